@@ -1,0 +1,150 @@
+//! Slots of bytes, packed by size class with no holes.
+//!
+//! Freeing a slot moves the last slot of its class into the gap. A few long-lived entries can
+//! therefore never pin pages that are otherwise empty, and memory follows the mix of sizes.
+
+/// The address of a slot: its page, then its position in the page.
+pub(super) type Id = u32;
+/// The address of no slot.
+pub(super) const NIL: Id = Id::MAX;
+
+const PAGE_BYTES: usize = 16 * 1024;
+const SLOT_BITS: u32 = 9;
+const MIN_SLOT: usize = PAGE_BYTES >> SLOT_BITS;
+/// Bytes in use that are sure to fit the address space, since a full page is over half used.
+pub(super) const MAX_BYTES: u64 = (PAGE_BYTES as u64 / 2) << (Id::BITS - SLOT_BITS);
+
+#[derive(Default)]
+struct Page {
+    bytes: Box<[u8]>,
+    slot_size: u32,
+    len: u32,
+    /// No slot here needs a sweep before this time.
+    due: u64,
+}
+
+#[derive(Default)]
+pub(super) struct Slab {
+    pages: Vec<Page>,
+    vacant: Vec<u32>,
+    /// The pages of each class, of which only the last has room.
+    classes: Vec<Vec<u32>>,
+}
+
+/// The size of the slot that holds `bytes`: at most 7 bytes or 1/32 more.
+pub(super) fn slot_size(bytes: usize) -> usize {
+    let bytes = bytes.max(MIN_SLOT);
+    bytes.next_multiple_of(1 << step_bits(bytes))
+}
+
+fn step_bits(bytes: usize) -> u32 {
+    (bytes - 1).ilog2().max(8) - 5
+}
+
+fn class(slot_size: usize) -> usize {
+    let bits = step_bits(slot_size);
+    (bits as usize - 3) * 32 + (slot_size >> bits)
+}
+
+fn split(id: Id) -> (usize, usize) {
+    ((id >> SLOT_BITS) as usize, (id & ((1 << SLOT_BITS) - 1)) as usize)
+}
+
+impl Slab {
+    #[inline]
+    pub fn get(&self, id: Id) -> &[u8] {
+        let (page, slot) = split(id);
+        let Page { bytes, slot_size, .. } = &self.pages[page];
+        &bytes[slot * *slot_size as usize..][..*slot_size as usize]
+    }
+
+    #[inline]
+    pub fn get_mut(&mut self, id: Id) -> &mut [u8] {
+        let (page, slot) = split(id);
+        let Page { bytes, slot_size, .. } = &mut self.pages[page];
+        &mut bytes[slot * *slot_size as usize..][..*slot_size as usize]
+    }
+
+    /// Takes a slot of `size`, which must come from [`slot_size`].
+    pub fn allocate(&mut self, size: usize) -> Id {
+        let class = class(size);
+        if self.classes.len() <= class {
+            self.classes.resize_with(class + 1, Vec::new);
+        }
+        let has_room = |page: &Page| (page.len as usize) * size < page.bytes.len();
+        let last = self.classes[class].last().copied();
+        let number =
+            last.filter(|&last| has_room(&self.pages[last as usize])).unwrap_or_else(|| {
+                let number = self.vacant.pop().unwrap_or_else(|| {
+                    self.pages.push(Page::default());
+                    self.pages.len() as u32 - 1
+                });
+                let bytes = vec![0; PAGE_BYTES / size * size].into();
+                self.pages[number as usize] =
+                    Page { bytes, slot_size: size as u32, len: 0, due: u64::MAX };
+                self.classes[class].push(number);
+                number
+            });
+        let page = &mut self.pages[number as usize];
+        page.len += 1;
+        number << SLOT_BITS | (page.len - 1)
+    }
+
+    /// Frees `id`. If another slot moved there, returns the address that it had.
+    pub fn free(&mut self, id: Id) -> Option<Id> {
+        let (page, slot) = split(id);
+        let size = self.pages[page].slot_size as usize;
+        let class = &mut self.classes[class(size)];
+        let last_page = *class.last()? as usize;
+        self.pages[last_page].len -= 1;
+        let last_slot = self.pages[last_page].len as usize;
+
+        let source = last_slot * size..(last_slot + 1) * size;
+        if let Ok([to, from]) = self.pages.get_disjoint_mut([page, last_page]) {
+            to.bytes[slot * size..][..size].copy_from_slice(&from.bytes[source]);
+            to.due = to.due.min(from.due);
+        } else {
+            self.pages[page].bytes.copy_within(source, slot * size);
+        }
+        if last_slot == 0 {
+            self.pages[last_page] = Page { due: u64::MAX, ..Page::default() };
+            self.vacant.extend(class.pop());
+        }
+        let last = (last_page << SLOT_BITS | last_slot) as Id;
+        (last != id).then_some(last)
+    }
+
+    /// Has the page of `id` swept no later than `due`.
+    pub fn mark_due(&mut self, id: Id, due: u64) {
+        let page = &mut self.pages[split(id).0];
+        page.due = page.due.min(due);
+    }
+
+    pub fn mark_all_due(&mut self) {
+        self.pages.iter_mut().for_each(|page| page.due = 0);
+    }
+
+    /// The first slot of the next page that is due, looking round from page `*cursor`.
+    pub fn next_due(&self, cursor: &mut usize, now: u64) -> Option<Id> {
+        let mut lap = (*cursor..self.pages.len()).chain(0..*cursor);
+        *cursor = lap.find(|&page| self.pages[page].due <= now)?;
+        Some((*cursor << SLOT_BITS) as Id)
+    }
+
+    /// Whether `id` is in use. It may be one past the last slot of the page that `first` starts.
+    pub fn holds(&self, first: Id, id: Id) -> bool {
+        id - first < self.pages[split(first).0].len
+    }
+
+    /// Records that the page of `id` was swept, and when it is next due.
+    pub fn swept(&mut self, id: Id, due: u64) {
+        self.pages[split(id).0].due = due;
+    }
+}
+
+#[cfg(test)]
+impl Slab {
+    pub fn allocated(&self) -> usize {
+        self.pages.iter().map(|page| page.bytes.len()).sum()
+    }
+}

@@ -1,0 +1,163 @@
+use super::*;
+use proptest::prelude::*;
+use std::collections::HashSet;
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+struct Due(u8);
+
+impl Meta for Due {
+    const SIZE: usize = 1;
+    fn write(self, bytes: &mut [u8]) {
+        bytes[0] = self.0;
+    }
+    fn read(bytes: &[u8]) -> Self {
+        Self(bytes[0])
+    }
+    fn due(self) -> u64 {
+        self.0.into()
+    }
+}
+
+fn lru<M: Meta>(capacity: u64) -> Lru<M> {
+    Lru::new(capacity, Options { seed: 1, ..Options::default() })
+}
+
+fn put(lru: &mut Lru<()>, key: u32, length: usize) {
+    lru.insert(&key.to_le_bytes(), &vec![0; length].into(), (), |_| ()).unwrap();
+}
+
+#[derive(Clone, Debug)]
+enum Step {
+    Insert(u8, usize, u8),
+    Get(u8),
+    Remove(u8),
+    Sweep(u8),
+}
+
+fn step() -> impl Strategy<Value = Step> {
+    let length = prop_oneof![6 => 0..40usize, 3 => 4000..4100usize, 1 => 8100..30_000usize];
+    prop_oneof![
+        12 => (0..80u8, length, any::<u8>()).prop_map(|(k, n, due)| Step::Insert(k, n, due)),
+        6 => (0..80u8).prop_map(Step::Get),
+        3 => (0..80u8).prop_map(Step::Remove),
+        1 => any::<u8>().prop_map(Step::Sweep),
+    ]
+}
+
+proptest! {
+    #![proptest_config(crate::seeded(200))]
+
+    #[test]
+    fn behaves_as_a_list_in_order_of_use(
+        capacity in prop_oneof![0..600u64, 10_000..150_000u64],
+        steps in prop::collection::vec(step(), 1..400),
+    ) {
+        let mut lru = lru::<Due>(capacity);
+        let sizes = self::lru::<Due>(0);
+        let mut model: Vec<(u8, Bytes, Due)> = Vec::new();
+        let used = |model: &[(u8, Bytes, Due)]| -> u64 {
+            model.iter().map(|entry| sizes.charge(1, entry.1.len())).sum()
+        };
+        let own = |entry: Entry<Due>| (entry.key[0], entry.to_bytes(), entry.meta);
+        for (serial, step) in steps.into_iter().enumerate() {
+            match step {
+                Step::Insert(key, length, due) => {
+                    let value: Bytes = (0..length).map(|n| (n + serial) as u8).collect();
+                    let (mut evicted, mut expected) = (Vec::new(), Vec::new());
+                    let result = lru.insert(&[key], &value, Due(due), |e| evicted.push(own(e)));
+                    prop_assert_eq!(result.is_ok(), sizes.charge(1, length) <= capacity);
+                    if result.is_ok() {
+                        model.retain(|entry| entry.0 != key);
+                        model.push((key, value, Due(due)));
+                        while used(&model) > capacity {
+                            expected.push(model.remove(0));
+                        }
+                    }
+                    prop_assert_eq!(evicted, expected);
+                }
+                Step::Get(key) => {
+                    let found = model.iter().position(|e| e.0 == key).map(|at| model.remove(at));
+                    prop_assert_eq!(&lru.get(&[key]).map(own), &found);
+                    model.extend(found);
+                }
+                Step::Remove(key) => {
+                    if let Some(handle) = lru.find(&[key]) {
+                        lru.remove(handle);
+                    }
+                    model.retain(|entry| entry.0 != key);
+                }
+                Step::Sweep(now) => {
+                    while lru.sweep(now.into(), |entry| entry.meta.0 > now) {}
+                    model.retain(|entry| entry.2.0 > now);
+                }
+            }
+            prop_assert_eq!((lru.len(), lru.used()), (model.len(), used(&model)));
+        }
+        let mut rest = Vec::new();
+        while lru.evict(|entry| rest.push(own(entry))) {}
+        prop_assert_eq!(rest, model);
+        prop_assert_eq!(lru.slab.allocated(), 0);
+    }
+}
+
+#[test]
+fn a_charge_is_the_entry_plus_a_small_overhead() {
+    let lru = lru::<()>(0);
+    for length in 0..20_000 {
+        let (charge, payload) = (lru.charge(16, length), 16 + length as u64);
+        assert!((payload + 20..=payload + payload / 32 + 28).contains(&charge), "{length}");
+    }
+}
+
+#[test]
+fn scattered_survivors_pin_no_memory() {
+    let mut lru = lru(1 << 30);
+    (0..100_000).for_each(|key| put(&mut lru, key, 20));
+    for key in (0..100_000u32).filter(|key| key % 100 != 0) {
+        lru.remove(lru.find(&key.to_le_bytes()).unwrap());
+    }
+    assert_eq!(lru.len(), 1000);
+    assert!(lru.slab.allocated() as u64 <= lru.used() + 16 * 1024);
+    assert!(lru.buckets.len() < 1300);
+}
+
+#[test]
+fn a_scan_sees_every_lasting_entry_while_the_table_grows_and_shrinks() {
+    let mut lru = lru(1 << 30);
+    (0..500).for_each(|key| put(&mut lru, key, 0));
+    let (mut seen, mut cursor) = (HashSet::new(), 0);
+    for round in 0.. {
+        cursor = lru.scan(cursor, |entry| seen.extend([word(entry.key, 0)]));
+        if cursor == 0 {
+            break;
+        }
+        for key in 1000..3000u32 {
+            match round % 40 {
+                0 => put(&mut lru, key, 0),
+                20 => lru.remove(lru.find(&key.to_le_bytes()).unwrap()),
+                _ => break,
+            }
+        }
+    }
+    assert!((0..500).all(|key| seen.contains(&key)));
+}
+
+#[test]
+fn marking_all_due_shows_the_sweep_every_entry() {
+    let mut lru = lru(1 << 30);
+    (0..5000).for_each(|key| put(&mut lru, key, 0));
+    assert!(!lru.sweep(0, |_| false));
+    lru.mark_all_due();
+    while lru.sweep(0, |entry| word(entry.key, 0) % 3 == 0) {}
+    assert_eq!(lru.len(), 1667);
+}
+
+#[test]
+fn usage_over_a_lowered_capacity_does_not_grow() {
+    let mut lru = lru(10_000);
+    (0..100).for_each(|key| put(&mut lru, key, 12));
+    let used = lru.used();
+    lru.set_capacity(100);
+    put(&mut lru, 100, 12);
+    assert_eq!((lru.len(), lru.used()), (100, used));
+}

@@ -1,0 +1,183 @@
+//! The consistent-hash ring.
+//!
+//! Placement is part of the public interface: [`key_hash`] and [`point`] never change.
+
+/// Points for a member of weight 1. With this many, the busiest of 50 members is within 5% of
+/// the mean by 4.5 standard deviations.
+pub const DEFAULT_POINTS: u32 = 8192;
+
+/// Where a key lies on the ring. CRC32 is linear, so similar keys clump unless it is mixed.
+pub fn key_hash(key: &[u8]) -> u32 {
+    mix(u64::from(crc32fast::hash(key)))
+}
+
+/// Where point number `index` of the member called `name` lies.
+pub fn point(name: &str, index: u32) -> u32 {
+    let mut crc = crc32fast::Hasher::new_with_initial(index);
+    crc.update(name.as_bytes());
+    // The polynomial sum tells apart names of one CRC, which would otherwise share every point.
+    let sum = name.bytes().fold(0u32, |sum, byte| sum.wrapping_mul(31).wrapping_add(byte.into()));
+    mix(u64::from(crc.finalize()) << 32 | u64::from(sum))
+}
+
+/// The high half of the SplitMix64 finaliser.
+fn mix(mut x: u64) -> u32 {
+    x = (x ^ (x >> 30)).wrapping_mul(0xbf58_476d_1ce4_e5b9);
+    x = (x ^ (x >> 27)).wrapping_mul(0x94d0_49bb_1331_11eb);
+    ((x ^ (x >> 31)) >> 32) as u32
+}
+
+/// One virtual node.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Point {
+    /// Its position. It owns the hashes after the previous point, up to and including this.
+    pub hash: u32,
+    /// The position of its member in the list that the ring was built from.
+    pub member: u32,
+}
+
+/// An immutable ring. Points that collide all stay, ordered by their members' names.
+#[derive(Clone, Debug)]
+pub struct Ring {
+    points: Vec<Point>,
+    /// For each value of a hash's top bits, the first point at or after it. A lookup then costs
+    /// two cache misses at any size, where a binary search would cost up to twenty.
+    starts: Vec<u32>,
+    shift: u32,
+}
+
+impl Ring {
+    /// Builds a ring from each member's name and number of points, placed by `place`.
+    pub fn new(members: &[(&str, u32)], place: impl Fn(&str, u32) -> u32) -> Self {
+        let mut points = Vec::new();
+        for (member, &(name, count)) in (0..).zip(members) {
+            points.extend((0..count).map(|index| Point { hash: place(name, index), member }));
+        }
+        let name = |point: &Point| members[point.member as usize].0;
+        points.sort_unstable_by(|a, b| a.hash.cmp(&b.hash).then_with(|| name(a).cmp(name(b))));
+
+        let bits = (points.len() / 2).max(2).ilog2();
+        let shift = 32 - bits;
+        let mut at = 0;
+        let first_from = |prefix: u32| {
+            at += points[at..].iter().take_while(|point| point.hash >> shift < prefix).count();
+            at as u32
+        };
+        let starts = (0..1 << bits).map(first_from).collect();
+        Self { points, starts, shift }
+    }
+
+    /// All points, in ring order.
+    pub fn points(&self) -> &[Point] {
+        &self.points
+    }
+
+    /// The members met on one lap clockwise from `hash`, with repeats.
+    pub fn walk(&self, hash: u32) -> impl Iterator<Item = usize> {
+        let near = self.starts[(hash >> self.shift) as usize] as usize;
+        let at = near + self.points[near..].iter().take_while(|point| point.hash < hash).count();
+        let (before, after) = self.points.split_at(at);
+        after.iter().chain(before).map(|point| point.member as usize)
+    }
+
+    /// The member that owns `hash`, unless the ring is empty.
+    pub fn owner(&self, hash: u32) -> Option<usize> {
+        self.walk(hash).next()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use proptest::prelude::*;
+
+    fn ring(names: &[String], points: u32, place: impl Fn(&str, u32) -> u32) -> Ring {
+        Ring::new(&names.iter().map(|name| (&**name, points)).collect::<Vec<_>>(), place)
+    }
+
+    fn busiest(names: &[String]) -> f64 {
+        let ring = ring(names, DEFAULT_POINTS, point);
+        let mut shares = vec![0u64; names.len()];
+        let mut previous = ring.points().last().unwrap().hash;
+        for point in ring.points() {
+            shares[point.member as usize] += u64::from(point.hash.wrapping_sub(previous));
+            previous = point.hash;
+        }
+        *shares.iter().max().unwrap() as f64 * names.len() as f64 / 2f64.powi(32)
+    }
+
+    fn local(count: usize) -> Vec<String> {
+        (0..count).map(|n| format!("127.0.0.1:{}", 8001 + n)).collect()
+    }
+
+    #[test]
+    fn the_busiest_of_3_to_50_members_is_within_5_percent_of_the_mean() {
+        for count in 3..=50 {
+            let hosts: Vec<_> = (0..count).map(|n| format!("cache-{n}.internal:8001")).collect();
+            for names in [local(count), hosts] {
+                let busiest = busiest(&names);
+                assert!(busiest <= 1.05, "{busiest} with {names:?}");
+            }
+        }
+    }
+
+    #[test]
+    fn names_with_one_crc_still_share_the_ring() {
+        assert_eq!(crc32fast::hash(b"plumless"), crc32fast::hash(b"buckeroo"));
+        assert!(busiest(&["plumless".into(), "buckeroo".into()]) <= 1.05);
+    }
+
+    #[test]
+    fn sequential_keys_spread_evenly() {
+        let ring = ring(&local(5), DEFAULT_POINTS, point);
+        let mut counts = [0; 5];
+        for n in 0..100_000 {
+            counts[ring.owner(key_hash(format!("key-{n}").as_bytes())).unwrap()] += 1;
+        }
+        assert!(counts.iter().all(|count| (19_000..=21_000).contains(count)), "{counts:?}");
+    }
+
+    #[test]
+    fn placement_is_pinned() {
+        let keys = ["Tom", "Jack", "Sam", "a/b", "key-0", "key-1"];
+        let hashes = keys.map(|key| key_hash(key.as_bytes()));
+        assert_eq!(hashes, [3068568420, 1051063676, 3041430909, 2026795194, 351762808, 540834467]);
+        assert_eq!(
+            [0, 1, 8191].map(|index| point("127.0.0.1:8001", index)),
+            [366027430, 3204167910, 29152106]
+        );
+        let ring = ring(&local(3), DEFAULT_POINTS, point);
+        assert_eq!(hashes.map(|hash| ring.owner(hash).unwrap()), [2, 2, 2, 1, 0, 0]);
+    }
+
+    #[test]
+    fn an_empty_ring_has_no_owner() {
+        assert_eq!(ring(&[], 10, point).owner(7), None);
+    }
+
+    proptest! {
+        #![proptest_config(crate::seeded(128))]
+
+        // The mask makes most points collide. The model sees names, not their order, and is
+        // asked again without one member: only that member's keys may move.
+        #[test]
+        fn lookups_match_a_linear_search(
+            names in prop::collection::btree_set("[a-e]{1,3}", 2..6)
+                .prop_map(Vec::from_iter).prop_shuffle(),
+            mask in prop::sample::select(vec![u32::MAX, 0xf000_0000]),
+            hashes in prop::collection::vec(any::<u32>(), 50),
+        ) {
+            let place = |name: &str, index| point(name, index) & mask;
+            let (all, rest) = (ring(&names, 9, place), ring(&names[1..], 9, place));
+            for hash in hashes.iter().flat_map(|&hash| [hash, hash & mask]) {
+                let distance = |name| (0..9).map(|n| place(name, n).wrapping_sub(hash)).min();
+                let expected = names.iter().min_by_key(|&name| (distance(name), name)).unwrap();
+                let owner = all.owner(hash).unwrap();
+                prop_assert_eq!(&names[owner], expected);
+                if owner != 0 {
+                    prop_assert_eq!(rest.owner(hash), Some(owner - 1));
+                }
+            }
+        }
+    }
+}

@@ -1,0 +1,85 @@
+//! Who may call: bearer tokens, and the rule against other sites' pages.
+
+use super::{Fatal, Refusal};
+use actix_web::HttpRequest;
+use actix_web::http::{StatusCode, Uri, header};
+use std::net::IpAddr;
+use std::path::Path;
+use subtle::ConstantTimeEq;
+
+/// A secret. It has no `Debug`, so that it cannot end up in a log.
+#[derive(Clone)]
+pub struct Token(String);
+
+impl Token {
+    /// Reads the file that `flag` names, if it names one.
+    pub fn read(flag: &str, path: Option<&Path>) -> Result<Option<Self>, Fatal> {
+        let Some(path) = path else { return Ok(None) };
+        let bad = |cause: &str| Fatal::Usage(format!("{flag} {}: {cause}", path.display()));
+        let text = std::fs::read_to_string(path).map_err(|error| bad(&error.to_string()))?;
+        match text.trim_start_matches('\u{feff}').trim() {
+            "" => Err(bad("the file is empty")),
+            token if token.bytes().all(|byte| byte.is_ascii_graphic()) => {
+                Ok(Some(Self(token.into())))
+            }
+            _ => Err(bad("expected one line of printable ASCII without spaces")),
+        }
+    }
+
+    /// The secret itself, to send to a peer.
+    pub fn reveal(&self) -> &str {
+        &self.0
+    }
+
+    fn is_in(&self, request: &HttpRequest) -> bool {
+        let header = request.headers().get(header::AUTHORIZATION);
+        let parts = header.and_then(|value| value.as_bytes().split_at_checked("Bearer ".len()));
+        parts.is_some_and(|(scheme, token)| {
+            scheme.eq_ignore_ascii_case(b"Bearer ")
+                && bool::from(token.trim_ascii().ct_eq(self.0.as_bytes()))
+        })
+    }
+}
+
+/// Admits or refuses the callers of some routes.
+#[derive(Clone)]
+pub struct Guard {
+    token: Option<Token>,
+}
+
+impl Guard {
+    /// Admits callers with `token`. With none, admits all but writes by other sites' pages.
+    pub fn new(token: Option<Token>) -> Self {
+        Self { token }
+    }
+
+    /// Refuses with 401 or 403.
+    pub fn check(&self, request: &HttpRequest) -> Result<(), Refusal> {
+        match &self.token {
+            Some(token) if !token.is_in(request) => {
+                let cause = "missing or wrong token: send \"Authorization: Bearer <token>\"";
+                Err(Refusal::new(StatusCode::UNAUTHORIZED, cause))
+            }
+            None if !request.method().is_safe() && is_from_another_site(request) => {
+                let cause = "a web page from another site may not write here";
+                Err(Refusal::new(StatusCode::FORBIDDEN, cause))
+            }
+            _ => Ok(()),
+        }
+    }
+}
+
+/// Browsers send `Origin` with every write. That it equals `Host` proves little, since a site
+/// can point its own name at this address, so the host must be one that DNS has no say in.
+fn is_from_another_site(request: &HttpRequest) -> bool {
+    let headers = request.headers();
+    let Some(origin) = headers.get(header::ORIGIN) else {
+        return headers.get("sec-fetch-site").is_some_and(|site| site == "cross-site");
+    };
+    let origin = Uri::try_from(origin.as_bytes()).ok();
+    !origin.as_ref().and_then(Uri::authority).is_some_and(|origin| {
+        let host = origin.host().trim_matches(['[', ']']);
+        headers.get(header::HOST).is_some_and(|ours| ours == origin.as_str())
+            && (host == "localhost" || host.parse::<IpAddr>().is_ok())
+    })
+}

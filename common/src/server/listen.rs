@@ -1,0 +1,276 @@
+//! Accepts connections and calls a [`Handler`] for each request.
+//!
+//! This is what `HttpServer` assembles, with [`Socket`] slipped in and HTTP/2 left out. Handlers
+//! match the raw path themselves, since actix's router decodes it lossily.
+
+use super::body::Budget;
+use super::flags::ServerFlags;
+use super::guard::{Guard, Token};
+use super::metrics::{Metrics, Operation, Tally};
+use super::socket::{Gate, Socket, Stream};
+use super::{Fatal, Refusal, process, tls};
+use actix_http::{ConnectionType, HttpService};
+use actix_server::GracefulShutdownSignal;
+use actix_service::{IntoServiceFactory, Service, ServiceFactory, ServiceFactoryExt};
+use actix_service::{fn_factory, fn_service, map_config};
+use actix_web::dev::{AppConfig, Payload, ServiceRequest, ServiceResponse};
+use actix_web::http::{Method, header};
+use actix_web::{App, HttpRequest, HttpResponse};
+use std::net::{SocketAddr, TcpListener};
+use std::rc::Rc;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+use tokio::net::TcpStream;
+use tokio::time::timeout;
+
+/// How many connections over the limit are accepted in order to be told so.
+const SURPLUS: usize = 256;
+/// How long one of those may take to send its request.
+const SURPLUS_PATIENCE: Duration = Duration::from_secs(1);
+const SHUTDOWN_SECONDS: u64 = 10;
+
+/// What all threads of a server share.
+pub struct Shared {
+    /// The flags that it was started with.
+    pub flags: ServerFlags,
+    /// Admits clients.
+    pub guard: Guard,
+    /// Bounds the bytes in flight.
+    pub budget: Budget,
+    /// Counts requests.
+    pub metrics: Metrics,
+    tls: Option<Arc<rustls::ServerConfig>>,
+}
+
+/// One request.
+pub struct Exchange<'a> {
+    /// Its head.
+    pub request: &'a HttpRequest,
+    /// What it counts as in the metrics, which the handler sets.
+    pub operation: Operation,
+    pub(super) shared: &'a Shared,
+    pub(super) payload: Payload,
+    /// The length of the body, unless it is chunked.
+    pub(super) length: Option<u64>,
+}
+
+impl Exchange<'_> {
+    /// Refuses any method but GET and HEAD.
+    pub fn expect_read(&self) -> Result<(), Refusal> {
+        let is_read = matches!(*self.request.method(), Method::GET | Method::HEAD);
+        if is_read { Ok(()) } else { Err(Refusal::method("GET, HEAD")) }
+    }
+
+    /// Refuses any method but `method`.
+    pub fn expect(&self, method: &'static str) -> Result<(), Refusal> {
+        if self.request.method() == method { Ok(()) } else { Err(Refusal::method(method)) }
+    }
+}
+
+/// Answers the requests of one thread.
+pub trait Handler: 'static {
+    /// Answers one. The future is dropped if the client goes away.
+    fn handle(
+        &self,
+        exchange: &mut Exchange,
+    ) -> impl Future<Output = Result<HttpResponse, Refusal>>;
+}
+
+impl Shared {
+    /// Checks the flags and reads the files that they name.
+    pub fn new(flags: ServerFlags) -> Result<Arc<Self>, Fatal> {
+        let token = Token::read("--token-file", flags.token_file.as_deref())?;
+        if token.is_none() && !flags.no_auth && !flags.bind.to_canonical().is_loopback() {
+            return Err(Fatal::Usage(format!(
+                "--bind {} reaches beyond loopback: give --token-file, or --no-auth to let anyone in",
+                flags.bind
+            )));
+        }
+        Ok(Arc::new(Self {
+            guard: Guard::new(token),
+            budget: Budget::new(flags.max_in_flight),
+            metrics: Metrics::new().map_err(|error| Fatal::Runtime(error.to_string()))?,
+            tls: tls::server_config(&flags)?,
+            flags,
+        }))
+    }
+
+    /// Takes the port. Connections wait in its backlog until [`Self::serve`].
+    pub fn bind(&self, port: u16) -> Result<TcpListener, Fatal> {
+        use socket2::{Domain, Socket, Type};
+        let address = SocketAddr::new(self.flags.bind, port);
+        let listen = || {
+            let socket = Socket::new(Domain::for_address(address), Type::STREAM, None)?;
+            socket.set_reuse_address(true)?;
+            socket.bind(&address.into())?;
+            socket.listen(4096)?;
+            Ok(socket.into())
+        };
+        listen().map_err(|error: std::io::Error| {
+            Fatal::Runtime(format!("cannot listen on {address}: {error}; see --port and --bind"))
+        })
+    }
+
+    /// Serves with a handler on each thread until `stop`, lets the requests in flight finish,
+    /// and returns what `stop` did.
+    pub async fn serve<H: Handler>(
+        self: Arc<Self>,
+        listener: TcpListener,
+        handler: impl Fn() -> H + Clone + Send + 'static,
+        stop: impl Future<Output = Result<(), Fatal>>,
+    ) -> Result<(), Fatal> {
+        let address = listener.local_addr()?;
+        let cores = || std::thread::available_parallelism().map_or(1, usize::from).min(512);
+        let threads = self.flags.threads.map_or_else(cores, usize::from);
+        let builder = actix_server::Server::build()
+            .workers(threads)
+            .max_concurrent_connections(
+                (self.flags.max_connections as usize + SURPLUS).div_ceil(threads),
+            )
+            .shutdown_timeout(SHUTDOWN_SECONDS)
+            .disable_signals();
+        let stopping = builder.graceful_shutdown_signal();
+        let factory = move || {
+            let tally = self.metrics.tally();
+            let worker = Worker {
+                shared: self.clone(),
+                handler: handler(),
+                tally,
+                stopping: stopping.clone(),
+            };
+            Rc::new(worker).connections()
+        };
+        let server = builder.listen("http", listener, factory)?.run();
+        let handle = server.handle();
+        let server = actix_web::rt::spawn(server);
+        // The server answers its first command once the workers are up.
+        handle.resume().await;
+        let mut result = Ok(());
+        if !server.is_finished() {
+            process::say(format_args!("listening on {address}"));
+            result = stop.await;
+            handle.stop(true).await;
+        }
+        server.await.map_err(|error| Fatal::Runtime(error.to_string()))??;
+        result
+    }
+}
+
+struct Worker<H> {
+    shared: Arc<Shared>,
+    handler: H,
+    tally: Tally,
+    stopping: GracefulShutdownSignal,
+}
+
+impl<H: Handler> Worker<H> {
+    fn connections(
+        self: Rc<Self>,
+    ) -> impl ServiceFactory<TcpStream, Config = (), Response = (), Error = (), InitError = ()>
+    {
+        fn_factory(move || {
+            let worker = self.clone();
+            async move {
+                let http = Rc::new(worker.clone().http().new_service(()).await?);
+                Ok(fn_service(move |stream| {
+                    let (worker, http) = (worker.clone(), http.clone());
+                    async move {
+                        let open = worker.shared.metrics.connection();
+                        let surplus = open.count > worker.shared.flags.max_connections.into();
+                        let socket = worker.greet(stream, surplus).await.ok_or(())?;
+                        http.call((socket, None)).await
+                    }
+                }))
+            }
+        })
+    }
+
+    /// Waits for the first byte, so that a silent connection holds no buffers, and shakes hands.
+    async fn greet(&self, stream: TcpStream, surplus: bool) -> Option<Socket> {
+        let flags = &self.shared.flags;
+        stream.set_nodelay(true).ok()?;
+        let patience = if surplus { SURPLUS_PATIENCE } else { flags.idle_timeout };
+        tokio::select! {
+            biased;
+            readable = timeout(patience, stream.readable()) => readable.ok()?.ok()?,
+            () = self.stopping.notified() => return None,
+        }
+        let stream: Box<dyn Stream> = match &self.shared.tls {
+            None => Box::new(stream),
+            Some(config) => {
+                let handshake = tokio_rustls::TlsAcceptor::from(config.clone()).accept(stream);
+                Box::new(Box::pin(timeout(flags.client_timeout, handshake)).await.ok()?.ok()?)
+            }
+        };
+        Some(Socket::new(stream, flags.client_timeout, surplus))
+    }
+
+    fn http(
+        self: Rc<Self>,
+    ) -> impl ServiceFactory<
+        (Socket, Option<SocketAddr>),
+        Config = (),
+        Response = (),
+        Error = (),
+        InitError = (),
+    > {
+        let (flags, stopping) = (&self.shared.flags, self.stopping.clone());
+        let worker = self.clone();
+        let app =
+            App::new().default_service(fn_service(move |request| worker.clone().answer(request)));
+        let app = app.into_factory().map_err(|error| error.error_response());
+        HttpService::build()
+            .keep_alive(flags.idle_timeout)
+            .client_request_timeout(flags.client_timeout)
+            // After a refusal the rest of the body is read and dropped for this long, so that a
+            // client that sends it all before reading still gets the answer.
+            .client_disconnect_timeout(flags.client_timeout)
+            .graceful_shutdown_signal(move || {
+                let stopping = stopping.clone();
+                async move { stopping.notified().await }
+            })
+            .on_connect_ext(|socket: &Socket, data| drop(data.insert(socket.gate.clone())))
+            .h1(map_config(app, |()| AppConfig::default()))
+            .map_err(|error| log::debug!("connection ended: {error}"))
+    }
+
+    async fn answer(self: Rc<Self>, request: ServiceRequest) -> actix_web::Result<ServiceResponse> {
+        let started = Instant::now();
+        let (request, payload) = request.into_parts();
+        let length = match payload {
+            Payload::None => Some(0),
+            _ => declared_length(&request),
+        };
+        let gate = request.conn_data::<Rc<Gate>>();
+        gate.inspect(|gate| gate.begin(length));
+        let mut exchange = Exchange {
+            request: &request,
+            operation: Operation::Other,
+            shared: &self.shared,
+            payload,
+            length,
+        };
+        let response = if gate.is_some_and(|gate| gate.surplus) {
+            let limit = self.shared.flags.max_connections;
+            let cause = format!("overloaded: too many connections (--max-connections is {limit})");
+            let mut response = Refusal::unavailable(cause).into_response();
+            response.head_mut().set_connection_type(ConnectionType::Close);
+            response
+        } else {
+            match self.handler.handle(&mut exchange).await {
+                Ok(response) => response,
+                Err(refusal) => {
+                    exchange.discard_small_body().await;
+                    refusal.into_response()
+                }
+            }
+        };
+        self.tally.record(exchange.operation, response.status(), started.elapsed());
+        gate.inspect(|gate| gate.end());
+        Ok(ServiceResponse::new(request, response))
+    }
+}
+
+fn declared_length(request: &HttpRequest) -> Option<u64> {
+    request.headers().get(header::CONTENT_LENGTH)?.to_str().ok()?.trim().parse().ok()
+}

@@ -1,0 +1,89 @@
+//! Start-up, signals and exit status.
+
+use clap::{ArgMatches, Command};
+use std::io::Write;
+use std::process::ExitCode;
+use tokio::signal::unix::{Signal, SignalKind, signal};
+
+/// Why a program stops.
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+pub enum Fatal {
+    /// Bad flags or config: exit status 2.
+    #[error("{0}")]
+    Usage(String),
+    /// A failure at run time: exit status 1.
+    #[error("{0}")]
+    Runtime(String),
+}
+
+impl From<std::io::Error> for Fatal {
+    fn from(error: std::io::Error) -> Self {
+        Self::Runtime(error.to_string())
+    }
+}
+
+impl From<clap::Error> for Fatal {
+    /// Folds clap's message into one line, so that the last line of output names the cause.
+    fn from(error: clap::Error) -> Self {
+        let text = error.render().to_string();
+        let lines = text.lines().map(str::trim).filter(|line| !line.is_empty());
+        let cause =
+            lines.take_while(|line| !["Usage:", "For more"].iter().any(|s| line.starts_with(s)));
+        Self::Usage(cause.collect::<Vec<_>>().join(" ").trim_start_matches("error: ").to_owned())
+    }
+}
+
+/// Parses the command line, or prints the help or the version and exits.
+pub fn arguments(command: Command) -> Result<ArgMatches, Fatal> {
+    command.try_get_matches().map_err(|error| match error.use_stderr() {
+        true => error.into(),
+        false => error.exit(),
+    })
+}
+
+/// Runs a program, and turns its result into an exit status.
+pub fn run(program: impl Future<Output = Result<(), Fatal>>) -> ExitCode {
+    // actix logs every worker's start, and every malformed request as an error.
+    env_logger::Builder::new()
+        .filter_level(log::LevelFilter::Info)
+        .filter_module("actix_server", log::LevelFilter::Warn)
+        .filter_module("actix_http", log::LevelFilter::Off)
+        .parse_default_env()
+        .format_timestamp_millis()
+        .format_target(false)
+        .init();
+    if let Err(error) = rlimit::increase_nofile_limit(1 << 20) {
+        log::warn!("cannot raise the open-file limit: {error}");
+    }
+    let Err(fatal) = actix_web::rt::System::new().block_on(program) else {
+        return ExitCode::SUCCESS;
+    };
+    log::set_max_level(log::LevelFilter::Off);
+    let _ = writeln!(std::io::stderr(), "error: {fatal}");
+    ExitCode::from(if matches!(fatal, Fatal::Usage(_)) { 2 } else { 1 })
+}
+
+/// Prints a line for scripts. A closed standard output is no reason to stop.
+pub fn say(line: impl std::fmt::Display) {
+    let _ = writeln!(std::io::stdout(), "{line}");
+}
+
+/// SIGTERM and SIGINT, caught from the moment that this is made.
+pub struct StopSignals([Signal; 2]);
+
+impl StopSignals {
+    /// Starts catching them.
+    pub fn catch() -> Result<Self, Fatal> {
+        Ok(Self([signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?]))
+    }
+
+    /// Waits for either.
+    pub async fn received(&mut self) {
+        let [terminate, interrupt] = &mut self.0;
+        let name = tokio::select! {
+            _ = terminate.recv() => "SIGTERM",
+            _ = interrupt.recv() => "SIGINT",
+        };
+        log::info!("stopping on {name}");
+    }
+}

@@ -1,0 +1,179 @@
+//! A client's connection, with two things that actix lacks.
+//!
+//! **A deadline on replies**, so that a client that stops reading cannot hold memory for ever.
+//!
+//! **One request at a time.** actix parses pipelined requests ahead, and keeps the HEAD and close
+//! flags of the last one that it parsed. A handler that awaits would be answered with a later
+//! request's flags. So the socket holds back whatever follows a request until it is answered.
+
+use bytes::{Buf, BytesMut};
+use std::cell::Cell;
+use std::io::{self, IoSlice};
+use std::pin::Pin;
+use std::rc::Rc;
+use std::task::{Context, Poll, Waker, ready};
+use std::time::Duration;
+use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
+use tokio::time::Sleep;
+
+/// What the socket may hand to actix next.
+#[derive(Clone, Copy, PartialEq)]
+enum Allow {
+    /// The rest of a head. `Some(n)`: it has begun, and its last `n` characters are line feeds.
+    Head(Option<u8>),
+    /// This many bytes of a body.
+    Body(u64),
+    /// Anything, from now on: only actix knows where the current request ends.
+    All,
+}
+
+/// Lets the handler tell the socket where requests end.
+pub(super) struct Gate {
+    allow: Cell<Allow>,
+    /// Set while the socket is holding bytes back.
+    held: Cell<Option<Waker>>,
+    /// The connection came when there were too many.
+    pub surplus: bool,
+}
+
+impl Gate {
+    /// A request has begun, with a body of `length` unless it is chunked.
+    pub fn begin(&self, length: Option<u64>) {
+        if length != Some(0) && self.allow.get() != Allow::All {
+            self.set(length.map_or(Allow::All, Allow::Body));
+        }
+    }
+
+    /// The request has its response.
+    pub fn end(&self) {
+        self.set(if self.allow.get() == Allow::Body(0) { Allow::Head(None) } else { Allow::All });
+    }
+
+    fn set(&self, allow: Allow) {
+        self.allow.set(allow);
+        if let Some(waker) = self.held.take() {
+            waker.wake();
+        }
+    }
+
+    /// How many of `bytes` may pass.
+    fn admit(&self, bytes: &[u8]) -> usize {
+        let mut feeds = match self.allow.get() {
+            Allow::All => return bytes.len(),
+            Allow::Body(left) => {
+                let count = left.min(bytes.len() as u64);
+                self.allow.set(Allow::Body(left - count));
+                return count as usize;
+            }
+            Allow::Head(feeds) => feeds,
+        };
+        for (at, &byte) in bytes.iter().enumerate() {
+            feeds = match byte {
+                b'\r' => feeds,
+                b'\n' if feeds == Some(1) => {
+                    self.allow.set(Allow::Body(0));
+                    return at + 1;
+                }
+                b'\n' => feeds.map(|_| 1),
+                _ => Some(0),
+            };
+        }
+        self.allow.set(Allow::Head(feeds));
+        bytes.len()
+    }
+}
+
+pub(super) trait Stream: AsyncRead + AsyncWrite + Unpin {}
+impl<T: AsyncRead + AsyncWrite + Unpin> Stream for T {}
+
+pub(super) struct Socket {
+    stream: Box<dyn Stream>,
+    pub gate: Rc<Gate>,
+    held: BytesMut,
+    write_timeout: Duration,
+    /// Runs from the first write that has to wait until the reply is flushed.
+    write_deadline: Option<Pin<Box<Sleep>>>,
+}
+
+impl Socket {
+    pub fn new(stream: Box<dyn Stream>, write_timeout: Duration, surplus: bool) -> Self {
+        let gate =
+            Rc::new(Gate { allow: Cell::new(Allow::Head(None)), held: Cell::new(None), surplus });
+        Self { stream, gate, held: BytesMut::new(), write_timeout, write_deadline: None }
+    }
+
+    fn bound<T>(&mut self, cx: &mut Context, poll: Poll<io::Result<T>>) -> Poll<io::Result<T>> {
+        if poll.is_ready() {
+            return poll;
+        }
+        let start = || Box::pin(tokio::time::sleep(self.write_timeout));
+        ready!(self.write_deadline.get_or_insert_with(start).as_mut().poll(cx));
+        Poll::Ready(Err(io::ErrorKind::TimedOut.into()))
+    }
+}
+
+impl AsyncRead for Socket {
+    fn poll_read(
+        mut self: Pin<&mut Self>,
+        cx: &mut Context,
+        buf: &mut ReadBuf,
+    ) -> Poll<io::Result<()>> {
+        let Self { stream, gate, held, .. } = &mut *self;
+        let start = buf.filled().len();
+        if held.is_empty() {
+            ready!(Pin::new(stream).poll_read(cx, buf))?;
+            let read = &buf.filled()[start..];
+            let count = gate.admit(read);
+            if count < read.len() {
+                held.extend_from_slice(&read[count..]);
+                buf.set_filled(start + count);
+            }
+        } else {
+            let count = gate.admit(&held[..held.len().min(buf.remaining())]);
+            buf.put_slice(&held[..count]);
+            held.advance(count);
+        }
+        if buf.filled().len() == start && !held.is_empty() {
+            gate.held.set(Some(cx.waker().clone()));
+            return Poll::Pending;
+        }
+        Poll::Ready(Ok(()))
+    }
+}
+
+impl AsyncWrite for Socket {
+    fn poll_write(
+        mut self: Pin<&mut Self>,
+        cx: &mut Context,
+        buf: &[u8],
+    ) -> Poll<io::Result<usize>> {
+        let poll = Pin::new(&mut self.stream).poll_write(cx, buf);
+        self.bound(cx, poll)
+    }
+
+    fn poll_write_vectored(
+        mut self: Pin<&mut Self>,
+        cx: &mut Context,
+        bufs: &[IoSlice],
+    ) -> Poll<io::Result<usize>> {
+        let poll = Pin::new(&mut self.stream).poll_write_vectored(cx, bufs);
+        self.bound(cx, poll)
+    }
+
+    fn is_write_vectored(&self) -> bool {
+        self.stream.is_write_vectored()
+    }
+
+    fn poll_flush(mut self: Pin<&mut Self>, cx: &mut Context) -> Poll<io::Result<()>> {
+        let poll = Pin::new(&mut self.stream).poll_flush(cx);
+        if poll.is_ready() {
+            self.write_deadline = None;
+        }
+        self.bound(cx, poll)
+    }
+
+    fn poll_shutdown(mut self: Pin<&mut Self>, cx: &mut Context) -> Poll<io::Result<()>> {
+        let poll = Pin::new(&mut self.stream).poll_shutdown(cx);
+        self.bound(cx, poll)
+    }
+}
