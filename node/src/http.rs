@@ -1,0 +1,86 @@
+//! The node's routes.
+
+use crate::Node;
+use crate::program::now;
+use actix_web::HttpResponse;
+use actix_web::http::StatusCode;
+use bytes::Bytes;
+use ringcache_common::server::metrics::{Operation, group_metrics};
+use ringcache_common::server::refusal::response;
+use ringcache_common::server::{Exchange, Handler, Refusal, Shared};
+use ringcache_common::wire::{BATCH_BYTES, CONTROL_BYTES, Kind, LARGE_VALUE, Route};
+use std::sync::Arc;
+
+#[derive(Clone)]
+pub struct Api {
+    pub node: Arc<Node>,
+    pub shared: Arc<Shared>,
+}
+
+impl Handler for Api {
+    async fn handle(&self, exchange: &mut Exchange<'_>) -> Result<HttpResponse, Refusal> {
+        let request = exchange.request;
+        let path = request.uri().path();
+        if path == "/health" {
+            exchange.expect_read()?;
+            return Ok(response(StatusCode::OK, "text/plain; charset=utf-8", "ok"));
+        }
+        self.shared.guard.check(request)?;
+        if let Some(route) = Route::ALL.into_iter().find(|route| route.path() == path) {
+            return self.link(route, exchange).await;
+        } else if let Some(key) = path.strip_prefix("/cache/") {
+            return self.cache(key, exchange).await;
+        }
+        match path {
+            "/stats" => {
+                exchange.expect_read()?;
+                Ok(HttpResponse::Ok().json(self.node.stats()))
+            }
+            "/metrics" => {
+                exchange.expect_read()?;
+                self.shared.scrape(|registry| group_metrics(registry, &self.node.group_stats()))
+            }
+            _ => Err(Refusal::no_route(path)),
+        }
+    }
+}
+
+impl Api {
+    async fn link(
+        &self,
+        route: Route,
+        exchange: &mut Exchange<'_>,
+    ) -> Result<HttpResponse, Refusal> {
+        exchange.expect("POST")?;
+        let body = if route == Route::Batch {
+            exchange.operation = Operation::Batch;
+            let limit = self.shared.flags.max_value + BATCH_BYTES as u64;
+            exchange.body(limit, "the node's --max-value, and room for a batch").await?
+        } else {
+            exchange.body(CONTROL_BYTES as u64, "a control message").await?
+        };
+        let reply = self
+            .node
+            .handle(route, body, now())
+            .map_err(|error| Refusal::bad(error.to_string()))?;
+        Ok(HttpResponse::with_body(StatusCode::OK, reply).map_into_boxed_body())
+    }
+
+    async fn cache(&self, key: &str, exchange: &mut Exchange<'_>) -> Result<HttpResponse, Refusal> {
+        let (mut op, responder) = exchange.command(key).await?;
+        if op.kind() == Kind::Get {
+            op.limit = u64::MAX;
+        }
+        let mut outcome = self.node.run_direct(op, now());
+        outcome.value = self.reserve(outcome.value)?;
+        responder.respond(outcome)
+    }
+
+    /// A slow reader keeps a large value alive after its eviction, so that counts as in flight.
+    fn reserve(&self, value: Bytes) -> Result<Bytes, Refusal> {
+        if value.len() <= LARGE_VALUE {
+            return Ok(value);
+        }
+        Ok(self.shared.budget.reserve(value.len() as u64)?.attach(value))
+    }
+}

@@ -1,0 +1,22 @@
+//! A ringcache storage node. It stores what it is told, and decides nothing about membership.
+//!
+//! ```text
+//! worker threads ──▶ http ──▶ Node ─┬─ fence   which batches may run
+//!                                   └─ store   groups, ops and expiry, over the shared LRU
+//! upkeep thread ───▶ Node::sweep
+//! ```
+//!
+//! [`Node`] does no I/O and reads no clock, so the simulation runs it as it is. One lock guards
+//! it, which keeps the LRU exact with any number of threads. A batch takes that lock once, and
+//! parsing, encoding and copies of large values happen outside it.
+
+mod fence;
+mod http;
+mod memory;
+mod node;
+mod program;
+mod store;
+
+pub use node::{Malformed, Node, Settings};
+pub use program::main;
+pub use store::Now;

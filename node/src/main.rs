@@ -1,0 +1,5 @@
+//! The `ringcache-node` program.
+
+fn main() -> std::process::ExitCode {
+    ringcache_node::main()
+}

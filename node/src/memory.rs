@@ -1,0 +1,54 @@
+//! Keeps resident memory close to the memory in use.
+//!
+//! The node uses the system allocator, which rounds large values up least. glibc's needs two
+//! nudges, and they are the only `unsafe` code in the project.
+
+use std::time::Instant;
+
+/// Bytes stored or freed since the last release that make another worthwhile.
+const TURNOVER: u64 = 2 << 20;
+/// Releasing takes at most one part in this many of the time.
+const PACE: u32 = 20;
+
+pub struct Allocator {
+    turnover: u64,
+    not_before: Instant,
+}
+
+impl Allocator {
+    /// Call before any thread starts.
+    pub fn configure() -> Self {
+        glibc::use_one_arena();
+        Self { turnover: 0, not_before: Instant::now() }
+    }
+
+    /// Gives free pages back to the system, which glibc does unasked only at the heap's top.
+    pub fn release_if_due(&mut self, turnover: u64) {
+        let started = Instant::now();
+        if turnover - self.turnover >= TURNOVER && started >= self.not_before {
+            glibc::trim();
+            *self = Self { turnover, not_before: started + started.elapsed() * PACE };
+        }
+    }
+}
+
+#[cfg(all(target_os = "linux", target_env = "gnu"))]
+#[allow(unsafe_code)]
+mod glibc {
+    /// With an arena for each thread, memory that one frees is of no use to the next to write.
+    pub fn use_one_arena() {
+        // SAFETY: it takes no pointer, and no other thread is allocating yet.
+        unsafe { libc::mallopt(libc::M_ARENA_MAX, 1) };
+    }
+
+    pub fn trim() {
+        // SAFETY: it takes no pointer, and locks the arena itself.
+        unsafe { libc::malloc_trim(0) };
+    }
+}
+
+#[cfg(not(all(target_os = "linux", target_env = "gnu")))]
+mod glibc {
+    pub fn use_one_arena() {}
+    pub fn trim() {}
+}
