@@ -1,0 +1,218 @@
+//! The body of `POST /batch`. All of it is checked before any op runs.
+
+use super::super::{find_group, parse_json};
+use super::MAX_OPS;
+use crate::config::group::{Group, Groups};
+use actix_web::http::StatusCode;
+use base64::prelude::{BASE64_STANDARD, Engine};
+use bytes::Bytes;
+use ringcache_common::key::Key;
+use ringcache_common::server::Refusal;
+use ringcache_common::server::command::{Conditions, Tags};
+use ringcache_common::server::refusal::printable;
+use ringcache_common::units::parse_duration;
+use ringcache_common::wire::{DEFAULT_GROUP, Kind, Op};
+use serde::Deserialize;
+use serde::de::{Deserializer, Error, SeqAccess, Visitor};
+use std::borrow::Cow;
+use std::fmt;
+
+/// An op, or the answer to one that cannot run, as it would be on its own.
+pub type Item<'a> = Result<(&'a Group, Op), Refusal>;
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields, expecting = "an object with a list of \"ops\"")]
+struct Body<'a> {
+    #[serde(borrow, deserialize_with = "bounded")]
+    ops: Vec<Fields<'a>>,
+}
+
+#[derive(Clone, Copy, Deserialize, PartialEq)]
+#[serde(rename_all = "lowercase")]
+enum Verb {
+    Get,
+    Set,
+    Delete,
+    Incr,
+}
+
+/// A string that is copied only if it has escapes.
+#[derive(Deserialize)]
+struct Text<'a>(#[serde(borrow)] Cow<'a, str>);
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields, expecting = "an op")]
+struct Fields<'a> {
+    op: Verb,
+    #[serde(borrow)]
+    group: Option<Text<'a>>,
+    key: Option<Text<'a>>,
+    key_base64: Option<Text<'a>>,
+    value: Option<Text<'a>>,
+    value_base64: Option<Text<'a>>,
+    #[serde(default, deserialize_with = "milliseconds")]
+    ttl: Option<u64>,
+    by: Option<i64>,
+    if_match: Option<Text<'a>>,
+    if_none_match: Option<Text<'a>>,
+}
+
+/// Stops at the first op too many, rather than holding millions in memory.
+fn bounded<'a, 'de: 'a, D: Deserializer<'de>>(
+    deserializer: D,
+) -> Result<Vec<Fields<'a>>, D::Error> {
+    struct Ops;
+    impl<'de> Visitor<'de> for Ops {
+        type Value = Vec<Fields<'de>>;
+
+        fn expecting(&self, f: &mut fmt::Formatter) -> fmt::Result {
+            f.write_str("a list of ops")
+        }
+
+        fn visit_seq<A: SeqAccess<'de>>(self, mut list: A) -> Result<Self::Value, A::Error> {
+            let mut ops = Vec::with_capacity(128);
+            while let Some(op) = list.next_element()? {
+                if ops.len() == MAX_OPS {
+                    return Err(A::Error::custom(TOO_MANY));
+                }
+                ops.push(op);
+            }
+            Ok(ops)
+        }
+    }
+    deserializer.deserialize_seq(Ops)
+}
+
+const TOO_MANY: &str = "too many ops";
+
+/// A duration, or a number of seconds.
+fn milliseconds<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Option<u64>, D::Error> {
+    struct Ttl;
+    impl Visitor<'_> for Ttl {
+        type Value = Option<u64>;
+
+        fn expecting(&self, f: &mut fmt::Formatter) -> fmt::Result {
+            f.write_str("a ttl such as \"30s\"")
+        }
+
+        fn visit_str<E: Error>(self, text: &str) -> Result<Self::Value, E> {
+            let ttl = parse_duration(text).map_err(|cause| E::custom(format!("ttl {cause}")))?;
+            Ok(Some(ttl.as_millis() as u64))
+        }
+
+        fn visit_f64<E: Error>(self, seconds: f64) -> Result<Self::Value, E> {
+            self.visit_str(&seconds.to_string())
+        }
+
+        fn visit_i64<E: Error>(self, seconds: i64) -> Result<Self::Value, E> {
+            self.visit_f64(seconds as f64)
+        }
+
+        fn visit_u64<E: Error>(self, seconds: u64) -> Result<Self::Value, E> {
+            self.visit_f64(seconds as f64)
+        }
+
+        fn visit_unit<E: Error>(self) -> Result<Self::Value, E> {
+            Ok(None)
+        }
+    }
+    deserializer.deserialize_any(Ttl)
+}
+
+/// Reads `body`. A malformed op refuses the whole batch.
+pub fn parse<'a>(
+    body: &Bytes,
+    groups: &'a Groups,
+    max_value: u64,
+) -> Result<Vec<Item<'a>>, Refusal> {
+    let Body { ops } = parse_json(body).map_err(|refusal| {
+        match refusal.cause.starts_with(&format!("bad JSON: {TOO_MANY}")) {
+            true => Refusal::new(
+                StatusCode::PAYLOAD_TOO_LARGE,
+                format!("{TOO_MANY}: the limit is {MAX_OPS}"),
+            ),
+            false => refusal,
+        }
+    })?;
+    let default = find_group(groups, DEFAULT_GROUP.as_bytes())?;
+    let mut items = Vec::with_capacity(ops.len());
+    for (at, mut fields) in ops.into_iter().enumerate() {
+        let group =
+            fields.group.take().map_or(Ok(default), |name| find_group(groups, name.0.as_bytes()));
+        let op =
+            fields.into_op(body).map_err(|cause| Refusal::bad(format!("ops[{at}]: {cause}")))?;
+        items.push(group.and_then(|group| {
+            let mut op = op;
+            op.key = Key::new(std::mem::take(&mut op.key))?.into_bytes();
+            if op.value.len() as u64 > max_value {
+                return Err(Refusal::too_large("--max-value", max_value));
+            }
+            group.adopt(&mut op);
+            Ok((group, op))
+        }));
+    }
+    Ok(items)
+}
+
+impl Fields<'_> {
+    fn into_op(self, body: &Bytes) -> Result<Op, String> {
+        let key = either("key", self.key, self.key_base64, body)?.ok_or("it has no key")?;
+        let value = either("value", self.value, self.value_base64, body)?;
+        let has_condition = self.if_match.is_some() || self.if_none_match.is_some();
+        let kind = match self.op {
+            Verb::Set if value.is_none() => return Err("a set needs a value".into()),
+            verb if verb != Verb::Set && value.is_some() => {
+                return Err("only a set takes a value".into());
+            }
+            verb if verb != Verb::Incr && self.by.is_some() => {
+                return Err("only an incr takes by".into());
+            }
+            Verb::Get | Verb::Delete if self.ttl.is_some() => {
+                return Err("only a set or an incr takes a ttl".into());
+            }
+            Verb::Get if has_condition => return Err("a get takes no condition".into()),
+            Verb::Get => Kind::Get,
+            Verb::Set => Kind::Set,
+            Verb::Delete => Kind::Delete,
+            Verb::Incr => Kind::Incr,
+        };
+        let mut op = Op::new(kind, Bytes::new(), key);
+        op.value = value.unwrap_or_default();
+        op.ttl_ms = self.ttl.unwrap_or(0);
+        op.delta = self.by.unwrap_or(i64::from(kind == Kind::Incr));
+        if has_condition {
+            let tags =
+                |list: Option<Text>| list.map(|list| Tags::parse(list.0.as_bytes())).transpose();
+            let apply = || {
+                Conditions {
+                    matching: tags(self.if_match)?,
+                    none_matching: tags(self.if_none_match)?,
+                }
+                .apply_to(&mut op)
+            };
+            apply().map_err(|refusal| refusal.cause)?;
+        }
+        Ok(op)
+    }
+}
+
+/// The bytes of a field that comes as text or in base64.
+fn either(
+    name: &str,
+    text: Option<Text>,
+    encoded: Option<Text>,
+    body: &Bytes,
+) -> Result<Option<Bytes>, String> {
+    match (text, encoded) {
+        (None, None) => Ok(None),
+        (Some(Text(Cow::Borrowed(text))), None) => Ok(Some(body.slice_ref(text.as_bytes()))),
+        (Some(Text(Cow::Owned(text))), None) => Ok(Some(text.into())),
+        (None, Some(encoded)) => match BASE64_STANDARD.decode(&*encoded.0) {
+            Ok(bytes) => Ok(Some(bytes.into())),
+            Err(error) => {
+                Err(format!("{name}_base64 is not base64: {}", printable(error.to_string())))
+            }
+        },
+        (Some(_), Some(_)) => Err(format!("give {name} or {name}_base64, not both")),
+    }
+}

@@ -1,0 +1,212 @@
+//! The router's routes.
+
+mod admin;
+mod batch;
+mod hot;
+mod page;
+mod stats;
+
+use crate::cluster::Cluster;
+use crate::config::group::{Group, Groups};
+use crate::data::{Client, Limits, Loader, Loads, Source};
+use crate::net::client::Credentials;
+use crate::net::origin::{HttpOrigins, Turns};
+use actix_web::HttpResponse;
+use actix_web::http::StatusCode;
+use actix_web::http::header::{HeaderName, HeaderValue};
+use hot::{HotKeys, Sampler};
+use parking_lot::Mutex;
+use ringcache_common::key::unescape;
+use ringcache_common::server::guard::Guard;
+use ringcache_common::server::refusal::{printable, response};
+use ringcache_common::server::{Exchange, Handler, Refusal, Shared};
+use ringcache_common::wire::{DEFAULT_GROUP, Kind};
+use std::cell::RefCell;
+use std::rc::Rc;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Acquire, Ordering::Release};
+
+/// Who may call `/admin`, and how to call others.
+pub struct Access {
+    pub admins: Guard,
+    pub nodes: Credentials,
+    pub origins: Credentials,
+}
+
+/// What all worker threads share.
+pub struct App {
+    shared: Arc<Shared>,
+    cluster: Arc<Cluster>,
+    access: Access,
+    limits: Limits,
+    turns: Arc<Turns>,
+    loads: Loads,
+    hot: HotKeys,
+    groups: Mutex<Groups>,
+    /// Rises when `groups` changes.
+    reloads: AtomicU64,
+}
+
+impl App {
+    pub fn new(
+        shared: Arc<Shared>,
+        cluster: Arc<Cluster>,
+        access: Access,
+        limits: Limits,
+        turns: Turns,
+        groups: Groups,
+    ) -> Self {
+        let (loads, hot, reloads) = Default::default();
+        Self {
+            shared,
+            cluster,
+            access,
+            limits,
+            turns: Arc::new(turns),
+            loads,
+            hot,
+            groups: Mutex::new(groups),
+            reloads,
+        }
+    }
+
+    pub fn set_groups(&self, groups: Groups) {
+        *self.groups.lock() = groups;
+        self.reloads.fetch_add(1, Release);
+    }
+}
+
+/// The handler of one thread.
+pub struct Api {
+    app: Arc<App>,
+    loader: Loader,
+    sampler: Sampler,
+    /// This thread's copy of the groups, as of that many reloads.
+    groups: RefCell<(u64, Rc<Groups>)>,
+    probes: stats::Probes,
+}
+
+impl Handler for Api {
+    async fn handle(&self, exchange: &mut Exchange<'_>) -> Result<HttpResponse, Refusal> {
+        let request = exchange.request;
+        let path = request.uri().path();
+        let (group, key) = if let Some(key) = path.strip_prefix("/cache/") {
+            (DEFAULT_GROUP, key)
+        } else if let Some(rest) = path.strip_prefix("/groups/") {
+            rest.split_once('/').unwrap_or((rest, ""))
+        } else {
+            // Boxed, to keep the future of a cache request small.
+            return Box::pin(self.other(path, exchange)).await;
+        };
+        self.app.shared.guard.check(request)?;
+        let groups = self.groups();
+        let group = match groups.get(group) {
+            Some(group) => group,
+            None => find_group(&groups, &unescape(group)?)?,
+        };
+        let (mut op, responder) = exchange.command(key).await?;
+        group.adopt(&mut op);
+        self.sampler.see(&self.app.hot, group, &op.key);
+        if op.kind() != Kind::Get {
+            return responder.respond(self.loader.client.write(op).await?);
+        }
+        let (outcome, source) = self.loader.read(group, op).await?;
+        let mut response = responder.respond(outcome).unwrap_or_else(Refusal::into_response);
+        let source = match source {
+            Source::Hit => const { HeaderValue::from_static("hit") },
+            Source::Miss => const { HeaderValue::from_static("miss") },
+            Source::Stale => const { HeaderValue::from_static("stale") },
+        };
+        response.headers_mut().insert(const { HeaderName::from_static("x-cache") }, source);
+        Ok(response)
+    }
+}
+
+impl Api {
+    pub fn new(app: Arc<App>) -> Self {
+        let loader = Loader {
+            client: Client::new(
+                app.cluster.clone(),
+                Rc::new(app.access.nodes.clone()),
+                app.limits.clone(),
+            ),
+            origins: Rc::new(HttpOrigins::new(
+                &app.access.origins,
+                app.turns.clone(),
+                app.shared.clone(),
+            )),
+            loads: app.loads.clone(),
+        };
+        let groups = RefCell::new((u64::MAX, Rc::default()));
+        Self { app, loader, sampler: Sampler::default(), groups, probes: Default::default() }
+    }
+
+    #[inline]
+    fn groups(&self) -> Rc<Groups> {
+        let (reloads, mut copy) = (self.app.reloads.load(Acquire), self.groups.borrow_mut());
+        if copy.0 != reloads {
+            *copy = (reloads, Rc::new(self.app.groups.lock().clone()));
+        }
+        copy.1.clone()
+    }
+
+    async fn other(
+        &self,
+        path: &str,
+        exchange: &mut Exchange<'_>,
+    ) -> Result<HttpResponse, Refusal> {
+        if let Some(asset) = page::asset(path) {
+            return exchange.expect_read().map(|()| asset);
+        } else if path == "/health" {
+            exchange.expect_read()?;
+            return match self.app.cluster.snapshot().is_healthy() {
+                true => Ok(response(StatusCode::OK, "text/plain; charset=utf-8", "ok")),
+                false => Err(Refusal::unavailable("no node is up")),
+            };
+        } else if let Some(rest) = path.strip_prefix("/admin/") {
+            self.app.access.admins.check(exchange.request)?;
+            return self.admin(rest, exchange).await;
+        }
+        self.app.shared.guard.check(exchange.request)?;
+        match path {
+            "/batch" => self.batch(exchange).await,
+            "/stats" => {
+                exchange.expect_read()?;
+                Ok(HttpResponse::Ok().json(self.stats().await))
+            }
+            "/metrics" => {
+                exchange.expect_read()?;
+                self.metrics().await
+            }
+            _ => Err(Refusal::no_route(path)),
+        }
+    }
+}
+
+fn find_group<'a>(groups: &'a Groups, name: &[u8]) -> Result<&'a Group, Refusal> {
+    let group = str::from_utf8(name).ok().and_then(|name| groups.get(name));
+    group.ok_or_else(|| Refusal::not_found(format!("no such group: {}", printable(name))))
+}
+
+/// Refuses a query on a route that takes none.
+fn expect_no_query(exchange: &Exchange) -> Result<(), Refusal> {
+    match exchange.request.query_string() {
+        "" => Ok(()),
+        query => Err(Refusal::bad(format!(
+            "unknown parameter {}: this route takes none",
+            printable(query)
+        ))),
+    }
+}
+
+/// Reads a JSON body, which editors on Windows may have given a byte-order mark.
+fn parse_json<'a, T: serde::Deserialize<'a>>(body: &'a [u8]) -> Result<T, Refusal> {
+    if let [0xff, 0xfe, ..] | [0xfe, 0xff, ..] | [0, _, ..] | [_, 0, ..] = body {
+        return Err(Refusal::bad("bad JSON: it looks like UTF-16; send it as UTF-8"));
+    }
+    let bad = |cause: &dyn std::fmt::Display| {
+        Refusal::bad(format!("bad JSON: {}", printable(cause.to_string())))
+    };
+    let text = str::from_utf8(body).map_err(|error| bad(&error))?;
+    serde_json::from_str(text.trim_start_matches('\u{feff}')).map_err(|error| bad(&error))
+}

@@ -1,0 +1,130 @@
+//! Tells the operator what changed: in the log, and on the status page.
+
+use super::membership::Membership;
+use super::view::{Member, Role, View};
+use crate::metrics::Counters;
+use log::Level;
+use parking_lot::Mutex;
+use std::collections::VecDeque;
+use std::sync::Once;
+use std::time::SystemTime;
+
+const ENTRIES: usize = 50;
+
+/// One change.
+#[derive(Clone, Debug, serde::Serialize)]
+pub struct Entry {
+    /// When, in milliseconds since 1970.
+    pub time_ms: u64,
+    /// What.
+    pub text: String,
+}
+
+pub struct Journal {
+    entries: Mutex<VecDeque<Entry>>,
+    other_router: Once,
+}
+
+impl Journal {
+    pub fn new() -> Self {
+        Self { entries: Mutex::default(), other_router: Once::new() }
+    }
+
+    pub fn entries(&self) -> Vec<Entry> {
+        self.entries.lock().iter().cloned().collect()
+    }
+
+    pub fn note(&self, level: Level, text: String) {
+        log::log!(level, "{text}");
+        let time_ms = SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default().as_millis() as u64;
+        let mut entries = self.entries.lock();
+        if entries.len() == ENTRIES {
+            entries.pop_front();
+        }
+        entries.push_back(Entry { time_ms, text });
+    }
+
+    pub fn warn_of_other_router(&self, node: &str) {
+        self.other_router.call_once(|| {
+            let risk = "without --etcd, one router can serve values that another has replaced";
+            self.note(Level::Warn, format!("another router is using node {node}: {risk}"));
+        });
+    }
+
+    /// Notes how the current view differs from `old`.
+    pub fn compare(&self, old: &View, membership: &Membership, counters: &Counters) {
+        let view = membership.view();
+        for member in &view.members {
+            let name = &member.name;
+            let Some(before) = old.member(name) else {
+                self.note(Level::Info, format!("node {name} was added at {}", member.address));
+                continue;
+            };
+            let state = match member.role {
+                Role::Serving => "up",
+                Role::Joining => "joining",
+                Role::Leaving => "leaving",
+            };
+            if member.down && !before.down {
+                counters.ejections.with_label_values(&[name]).inc();
+                let health = membership.health(name);
+                let cause = health
+                    .and_then(|health| health.failure())
+                    .unwrap_or("another router cannot reach it");
+                let hold = health.map(|health| health.hold()).filter(|hold| !hold.is_zero());
+                let hold = hold.map(|hold| {
+                    format!("; it is flapping, so it must answer for {hold:?} to return")
+                });
+                self.note(
+                    Level::Warn,
+                    format!("node {name} was ejected: {cause}{}", hold.unwrap_or_default()),
+                );
+            } else if before.boot != 0 && member.boot != before.boot {
+                self.note(Level::Info, format!("node {name} restarted, and is {state}"));
+            } else if (member.down, member.role) != (before.down, before.role) {
+                self.note(Level::Info, format!("node {name} is {state}"));
+            }
+        }
+        for gone in old.members.iter().filter(|member| view.member(&member.name).is_none()) {
+            let _ = counters.ejections.remove_label_values(&[&gone.name]);
+            self.note(Level::Info, format!("node {} has left", gone.name));
+        }
+        for (group, _) in view.emptied_at.iter().filter(|&(_, &at)| at > old.serial()) {
+            self.note(Level::Info, format!("group {group} was emptied"));
+        }
+        if view.routers != old.routers {
+            self.note(Level::Info, format!("routers sharing the view: {}", view.routers.len()));
+        }
+        let was_voided = |member: &Member| {
+            member.voided_at > old.serial()
+                && old.member(&member.name).is_some_and(|before| before.boot == member.boot)
+        };
+        if view.members.iter().all(was_voided) {
+            self.note(
+                Level::Warn,
+                "two routers changed the view in different ways, so every node was emptied".into(),
+            );
+        }
+        if shortfall(old).is_none() {
+            self.note_shortfall(view);
+        }
+    }
+
+    pub fn note_shortfall(&self, view: &View) {
+        if let Some(live) = shortfall(view) {
+            let copies = view.copies;
+            self.note(
+                Level::Warn,
+                format!(
+                    "fewer live nodes ({live}) than --copies ({copies}): keys have fewer copies"
+                ),
+            );
+        }
+    }
+}
+
+/// The number of live nodes, if that is too few.
+fn shortfall(view: &View) -> Option<usize> {
+    Some(view.members.iter().filter(|member| !member.down).count())
+        .filter(|&live| live < view.copies as usize)
+}

@@ -1,0 +1,345 @@
+//! Decides on the next view. Events and the time go in; views and snapshots come out.
+
+use super::health::{Answer, Health};
+use super::placement::Placement;
+use super::snapshot::{Lease, NodeState, Snapshot};
+use super::view::{Member, View};
+use crate::config::address::{Address, NodeSpec};
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::time::Duration;
+use tokio::time::Instant;
+
+/// With a registry, how long a router may rely on its view after last confirming it. Writes of
+/// a dropped node's keys wait this long, since that node may still be serving another router.
+pub const LEASE: Duration = Duration::from_millis(600);
+/// How long writes of keys that changed owners wait for the copies of earlier writes to land.
+const HANDOVER: Duration = Duration::from_millis(25);
+
+pub const NO_NODE: &str = "no node is available";
+const NO_REGISTRY: &str = "a node has failed, and the view cannot change while etcd is unreachable";
+
+/// The result of one probe.
+pub struct Probe {
+    pub name: String,
+    pub asked: Instant,
+    /// The serial of this router's view at that time.
+    pub serial: u32,
+    /// With the answer comes the node's view, if this router did not know it.
+    pub result: Result<(Answer, Option<View>), String>,
+}
+
+pub struct Membership {
+    id: u64,
+    pub placement: Arc<Placement>,
+    /// One for each member.
+    health: Vec<Health>,
+    /// With a registry, routers may reach one node by different addresses.
+    addresses: BTreeMap<String, Address>,
+    settled: Option<Arc<Placement>>,
+    /// When the current view will be settled, once all its nodes have it.
+    settles: Option<Instant>,
+    /// A view on one of our nodes that is newer than ours and does not come from it.
+    rival: Option<u64>,
+    synced: u64,
+    /// When the last node failed.
+    all_failed: Option<Instant>,
+    /// The live routers, oldest first, as they were when the registry held the given epoch.
+    routers: (u64, Vec<u64>),
+    pub registry_is_down: bool,
+    /// When the registry last showed nothing newer than our view.
+    confirmed: Option<Instant>,
+    origin: Instant,
+}
+
+impl Membership {
+    pub fn new(id: u64, view: View, nodes: &[NodeSpec], now: Instant) -> Self {
+        let mut membership = Self {
+            id,
+            health: view.members.iter().map(|_| Health::default()).collect(),
+            placement: Arc::new(Placement::new(view, None)),
+            addresses: BTreeMap::new(),
+            settled: None,
+            settles: None,
+            rival: None,
+            synced: 0,
+            all_failed: None,
+            routers: (0, Vec::new()),
+            registry_is_down: false,
+            confirmed: None,
+            origin: now,
+        };
+        membership.prefer_addresses(nodes);
+        membership
+    }
+
+    pub fn view(&self) -> &View {
+        &self.placement.view
+    }
+
+    fn is_shared(&self) -> bool {
+        self.view().cluster.is_some()
+    }
+
+    fn members(&self) -> impl Iterator<Item = (&Member, &Health)> + Clone {
+        self.view().members.iter().zip(&self.health)
+    }
+
+    pub fn health(&self, name: &str) -> Option<&Health> {
+        self.view().position(name).map(|at| &self.health[at])
+    }
+
+    pub fn prefer_addresses(&mut self, nodes: &[NodeSpec]) {
+        self.addresses.extend(nodes.iter().map(|node| (node.name.clone(), node.address.clone())));
+    }
+
+    /// Takes in a probe. Returns a view to adopt, if the node had a successor of ours.
+    pub fn probed(&mut self, probe: Probe, now: Instant) -> Option<View> {
+        let at = self.view().position(&probe.name)?;
+        let member = &self.placement.view.members[at];
+        if probe.serial < member.changed_at && !(member.down && probe.result.is_err()) {
+            return None;
+        }
+        let (mut result, theirs) = match probe.result {
+            Ok((answer, theirs)) => (Ok(answer), theirs),
+            Err(cause) => (Err(cause), None),
+        };
+        if let Ok(answer) = result
+            && let Some(twin) = self.twin(at, answer.boot)
+        {
+            result = Err(format!("it is the same node as {twin}"));
+        }
+        let is_member =
+            !member.down && result.as_ref().is_ok_and(|answer| answer.boot == member.boot);
+        let is_in_ring = !member.down;
+        if self.health[at].record(result, probe.asked, now) && is_in_ring {
+            // An ejection needs a fresh answer from another node.
+            self.poke_all();
+        }
+        if self.health.iter().any(|health| health.failure().is_none()) {
+            self.all_failed = None;
+        } else if self.all_failed.is_none() {
+            self.all_failed = Some(now);
+            self.poke_all();
+        }
+        let theirs = theirs.filter(|theirs| theirs.epoch > self.view().epoch)?;
+        let is_ours = theirs.cluster == self.view().cluster || !self.is_shared();
+        if is_ours && theirs.comes_from(self.view().epoch) {
+            return Some(theirs);
+        } else if is_member {
+            self.rival = self.rival.max(Some(theirs.epoch));
+        }
+        None
+    }
+
+    /// Another member that is process `boot` too, and has the better claim.
+    fn twin(&self, at: usize, boot: u64) -> Option<&str> {
+        let holds = |member: &Member| !member.down && member.boot == boot;
+        let twin = self.members().enumerate().find(|&(other, (member, health))| {
+            other != at
+                && health.answer().is_some_and(|answer| answer.boot == boot)
+                && (holds(member) || other < at)
+        });
+        twin.filter(|_| !holds(&self.view().members[at])).map(|(_, (member, _))| &*member.name)
+    }
+
+    pub fn poke_all(&self) {
+        self.health.iter().for_each(|health| health.peer.poke());
+    }
+
+    /// The registry was asked at `asked`, and held `epoch` and these live routers.
+    pub fn registry_read(&mut self, epoch: u64, routers: Vec<u64>, asked: Instant) {
+        self.registry_is_down = false;
+        self.routers = (epoch, routers);
+        if epoch <= self.view().epoch {
+            self.confirmed = self.confirmed.max(Some(asked));
+        }
+    }
+
+    pub fn synced(&mut self, epoch: u64) {
+        self.synced = epoch;
+    }
+
+    /// Makes `view` the current one.
+    pub fn adopt(&mut self, view: View, now: Instant) {
+        let old = self.placement.clone();
+        let mut health: Vec<_> = std::mem::take(&mut self.health).into_iter().map(Some).collect();
+        for member in &view.members {
+            let at = old.view.position(&member.name);
+            let mut kept = at.and_then(|at| health[at].take()).unwrap_or_default();
+            match at.map(|at| &old.view.members[at]) {
+                Some(before) if member.down && !before.down => kept.ejected(now),
+                Some(before) if !member.down && before.changed_at != member.changed_at => {
+                    kept.admitted(member.boot, now)
+                }
+                _ => {}
+            }
+            self.health.push(kept);
+        }
+        // The supervisors of removed members end when they next look.
+        health.into_iter().flatten().for_each(|health| health.peer.poke());
+        self.addresses.retain(|name, _| view.position(name).is_some());
+        self.settled.take_if(|settled| !view.comes_from(settled.view.epoch));
+        self.rival.take_if(|rival| *rival < view.epoch);
+        self.settles = None;
+        self.placement = Arc::new(Placement::new(view, Some(&old)));
+    }
+
+    /// The view that should follow the current one, if it calls for a change.
+    pub fn next(&self, now: Instant) -> Option<View> {
+        let view = self.view();
+        let routers = self.routers_to_list();
+        let (mut admitted, mut ejected) = (self.admissible(now, false), self.ejectable());
+        let is_stranded =
+            self.members().all(|(member, health)| member.down || health.failure().is_some());
+        if is_stranded {
+            admitted = self.admissible(now, true);
+        }
+        // Silence from every node says more about this router than about them. So a node is
+        // ejected only once another, which will be in the ring, has answered since it failed.
+        let in_ring = self.members().enumerate().filter(|&(at, (member, health))| {
+            health.answer().is_some()
+                && (!member.down || admitted.iter().any(|&(other, _)| other == at))
+        });
+        let witnessed = in_ring.filter_map(|(_, (_, health))| health.asked).max();
+        ejected.retain(|&at| witnessed >= self.health[at].since);
+        // For the same reason, a stranded router lets others readmit the nodes that it ejected.
+        let releases = is_stranded
+            && admitted.is_empty()
+            && view.members.iter().any(|m| m.ejected_by == Some(self.id));
+        let is_routine = routers.is_none()
+            && self.rival.is_none()
+            && !releases
+            && admitted.is_empty()
+            && ejected.is_empty();
+        if is_routine && self.synced != view.epoch {
+            return None;
+        }
+
+        let beyond = admitted.iter().map(|(_, answer)| answer.epoch).chain(self.rival).max();
+        let mut next = view.draft(beyond.unwrap_or(0));
+        if is_routine {
+            next.finish_sync();
+            return Some(next.seal());
+        }
+        if let Some(routers) = routers {
+            next.set_routers(routers);
+        }
+        if let Some(rival) = self.rival {
+            next.supersede(rival);
+        }
+        for member in next.members.iter_mut().filter(|_| releases) {
+            member.ejected_by.take_if(|router| *router == self.id);
+        }
+        admitted.into_iter().for_each(|(at, answer)| next.admit(at, answer.boot));
+        let by = next.routers.contains(&self.id).then_some(self.id);
+        ejected.into_iter().for_each(|at| next.eject(at, by));
+        next.ensure_service();
+        Some(next.seal())
+    }
+
+    /// The view's routers without the dead ones and with this one, if that is a change.
+    fn routers_to_list(&self) -> Option<Vec<u64>> {
+        let (epoch, live) = &self.routers;
+        let listed = &self.view().routers;
+        let wanted = live.iter().filter(|&router| *router == self.id || listed.contains(router));
+        let is_same = wanted.clone().count() == listed.len()
+            && wanted.clone().all(|router| listed.contains(router));
+        (*epoch == self.view().epoch && !is_same).then(|| wanted.copied().collect())
+    }
+
+    /// Members that answer, and are either down or a new process.
+    fn admissible(&self, now: Instant, ignore_holds: bool) -> Vec<(usize, Answer)> {
+        let candidates = self.members().enumerate().filter_map(|(at, (member, health))| {
+            let answer = health.answer()?;
+            let may_return = member.ejected_by.is_none_or(|router| router == self.id)
+                && (ignore_holds || health.has_served_hold(now));
+            let is_due = if member.down { may_return } else { answer.boot != member.boot };
+            (is_due && self.twin(at, answer.boot).is_none()).then_some((at, answer))
+        });
+        candidates.collect()
+    }
+
+    fn ejectable(&self) -> Vec<usize> {
+        let failed = self
+            .members()
+            .enumerate()
+            .filter(|(_, (member, health))| !member.down && health.failure().is_some());
+        failed.map(|(at, _)| at).collect()
+    }
+
+    /// Why every node has failed, once each has failed one more probe.
+    pub fn final_failures(&self) -> Option<String> {
+        let all_failed = self.all_failed?;
+        let causes = self.members().map(|(member, health)| {
+            let cause = health.failure().filter(|_| health.asked >= Some(all_failed))?;
+            Some(format!("{}: {cause}", member.name))
+        });
+        Some(causes.collect::<Option<Vec<_>>>()?.join("; "))
+    }
+
+    fn is_ready(&self, member: &Member, health: &Health) -> bool {
+        let is_current =
+            |answer: Answer| (answer.boot, answer.epoch) == (member.boot, self.view().epoch);
+        !member.down && health.answer().is_some_and(|answer| answer.is_ready && is_current(answer))
+    }
+
+    /// Settles the current view if its time has come. Otherwise returns that time, if known.
+    pub fn settle(&mut self, now: Instant) -> Option<Instant> {
+        if self.settles.is_none()
+            && self.members().all(|(member, health)| member.down || self.is_ready(member, health))
+        {
+            let since = self.settled.as_ref().map_or(0, |settled| settled.view.serial());
+            let must_outwait = self.is_shared() && self.view().dropped_at > since;
+            self.settles = Some(now + if must_outwait { LEASE } else { HANDOVER });
+        }
+        if self.settles? <= now {
+            self.settled = Some(self.placement.clone());
+        }
+        self.settles.filter(|&settles| settles > now)
+    }
+
+    /// Until when the view may be used: a lease after it was confirmed, either by the registry
+    /// or by most of its nodes.
+    pub fn leased_until(&self) -> Option<Instant> {
+        let in_ring = self.members().filter(|(member, _)| !member.down);
+        let agree = in_ring.clone().filter(|(member, health)| {
+            health.answer().is_some_and(|answer| {
+                answer.boot == member.boot && answer.epoch <= self.view().epoch
+            })
+        });
+        let mut asked: Vec<_> = agree.filter_map(|(_, health)| health.asked).collect();
+        asked.sort_unstable_by(|a, b| b.cmp(a));
+        asked
+            .get(in_ring.count() / 2)
+            .copied()
+            .max(self.confirmed)
+            .map(|confirmed| confirmed + LEASE)
+    }
+
+    pub fn snapshot(&self, version: u64) -> Snapshot {
+        let nodes = self.members().map(|(member, health)| NodeState {
+            peer: health.peer.clone(),
+            address: self.addresses.get(&member.name).unwrap_or(&member.address).clone(),
+            failed: health.failure().is_some()
+                || !member.down && health.answer().is_some_and(|answer| answer.boot != member.boot),
+            ready: self.is_ready(member, health),
+            session: health.session,
+        });
+        let stuck = match self.final_failures() {
+            Some(_) => Some(NO_NODE),
+            None => self.registry_is_down.then_some(NO_REGISTRY),
+        };
+        Snapshot {
+            version,
+            placement: self.placement.clone(),
+            nodes: nodes.collect(),
+            settled: self.settled.clone(),
+            is_witness: !self.is_shared() || self.view().routers.contains(&self.id),
+            is_mover: !self.is_shared()
+                || !self.registry_is_down && self.routers.1.first() == Some(&self.id),
+            stuck,
+            lease: self.is_shared().then(|| Lease::new(self.origin)),
+        }
+    }
+}

@@ -1,0 +1,117 @@
+//! All that a request needs to know of the cluster, published in one step.
+
+use super::Peer;
+use super::placement::{Owners, Placement};
+use super::view::Role;
+use crate::config::address::Address;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use tokio::time::Instant;
+
+/// A member as this router sees it.
+#[derive(Clone, Debug, PartialEq)]
+pub struct NodeState {
+    /// What the threads share about it.
+    pub peer: Arc<Peer>,
+    /// Where this router reaches it.
+    pub address: Address,
+    /// It does not answer, or is not the process that the view names.
+    pub failed: bool,
+    /// It takes batches of the current view.
+    pub ready: bool,
+    /// See [`Batch::session`](ringcache_common::wire::Batch::session).
+    pub session: u64,
+}
+
+/// Until when this router may rely on its view, where another could change it.
+#[derive(Debug)]
+pub(super) struct Lease {
+    origin: Instant,
+    micros: AtomicU64,
+}
+
+impl Lease {
+    pub fn new(origin: Instant) -> Self {
+        Self { origin, micros: AtomicU64::new(0) }
+    }
+
+    pub fn extend(&self, until: Instant) {
+        self.micros.fetch_max(until.duration_since(self.origin).as_micros() as u64, Relaxed);
+    }
+}
+
+/// The cluster at one moment.
+pub struct Snapshot {
+    /// Rises with each snapshot.
+    pub version: u64,
+    /// The current view.
+    pub placement: Arc<Placement>,
+    /// The state of each of its members.
+    pub nodes: Vec<NodeState>,
+    /// The latest view that all its nodes have, and that no router can be behind.
+    pub settled: Option<Arc<Placement>>,
+    /// A returning node will ask this router which writes it missed.
+    pub is_witness: bool,
+    /// This router moves the data.
+    pub is_mover: bool,
+    /// Why a failed node cannot be ejected, if it cannot.
+    pub stuck: Option<&'static str>,
+    /// Each snapshot has its own, so that a lease on a new view never vouches for an old one.
+    pub(super) lease: Option<Lease>,
+}
+
+impl Snapshot {
+    /// Whether the view is known to be current, or recent enough that writers wait for it.
+    #[inline]
+    pub fn is_leased(&self) -> bool {
+        let is_running = |lease: &Lease| {
+            (lease.origin.elapsed().as_micros() as u64) < lease.micros.load(Relaxed)
+        };
+        self.lease.as_ref().is_none_or(is_running)
+    }
+
+    /// Whether the current view is settled.
+    #[inline]
+    pub fn is_settled(&self) -> bool {
+        self.settled.as_ref().is_some_and(|settled| Arc::ptr_eq(settled, &self.placement))
+    }
+
+    /// Whether a key has had these owners ever since the settled view.
+    ///
+    /// A write of any other key must wait. If it did not, an old owner could still serve the old
+    /// value: to a router that is behind, or to one that restarts and finds only the older view.
+    pub fn is_unmoved(&self, hash: u32, owners: &Owners) -> bool {
+        let Some(settled) = &self.settled else { return false };
+        let (view, since) = (&self.placement.view, settled.view.serial());
+        let has_same_owners = || {
+            let before =
+                settled.owners(hash).all.into_iter().map(|at| &settled.view.members[at].name);
+            before.eq(owners.all.iter().map(|&at| &view.members[at].name))
+        };
+        owners.changed_at <= since
+            && (view.reshaped_at <= since || view.serial() == since + 1 && has_same_owners())
+    }
+
+    /// What the admin API calls the state of member `at`.
+    pub fn state(&self, at: usize) -> &'static str {
+        let member = &self.placement.view.members[at];
+        match member.role {
+            Role::Leaving => "leaving",
+            _ if self.nodes[at].failed => "down",
+            // A new member is down in the view until its first probe.
+            Role::Joining if !member.down || member.boot == 0 => "joining",
+            _ if member.down => "down",
+            _ => "up",
+        }
+    }
+
+    /// Whether any node can serve.
+    pub fn is_healthy(&self) -> bool {
+        self.placement
+            .view
+            .members
+            .iter()
+            .zip(&self.nodes)
+            .any(|(member, node)| member.serves() && !node.failed)
+    }
+}

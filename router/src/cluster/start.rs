@@ -1,0 +1,190 @@
+//! Finds the view to start from: in the registry, or else on the nodes.
+
+use super::supervisor::{ask, view_in};
+use super::view::{View, serial};
+use super::{Coordinator, Settings};
+use crate::config::address::NodeSpec;
+use crate::metrics::Counters;
+use crate::net::{Network, Registry};
+use crate::patience::Progress;
+use futures_util::future::join_all;
+use ringcache_common::ring::DEFAULT_POINTS;
+use ringcache_common::server::Fatal;
+use ringcache_common::wire::Control;
+use std::rc::Rc;
+use std::time::Duration;
+use tokio::time::{Instant, sleep};
+
+const RETRY: Duration = Duration::from_millis(50);
+
+/// A node that answered at start.
+struct Found {
+    name: String,
+    boot: u64,
+    view: Option<View>,
+}
+
+/// Probes the nodes and joins the cluster. Nothing is served until the coordinator runs.
+pub async fn start(
+    settings: Settings,
+    counters: Counters,
+    network: Rc<dyn Network>,
+    registry: Option<Rc<dyn Registry>>,
+) -> Result<Coordinator, Fatal> {
+    let view = match &registry {
+        None => resume(&settings, &survey(&settings, &settings.nodes, &*network).await?),
+        Some(registry) => join(&settings, &*network, &**registry).await?,
+    };
+    Ok(Coordinator::new(settings, counters, view, network, registry))
+}
+
+/// Probes `nodes` in parallel, each until it answers or the time is up.
+async fn survey(
+    settings: &Settings,
+    nodes: &[NodeSpec],
+    network: &dyn Network,
+) -> Result<Vec<Found>, Fatal> {
+    let deadline = Instant::now() + settings.startup_timeout;
+    let find = async |node: &NodeSpec| {
+        let (connection, control) = (network.connect(&node.address), Control::default());
+        loop {
+            let status = ask(&*connection, &control, settings.timeout, &Progress::default()).await;
+            let found = status.map_err(|error| error.to_string()).and_then(|status| {
+                let view = (status.epoch != 0).then(|| view_in(&status)).transpose()?;
+                Ok(Found { name: node.name.clone(), boot: status.boot, view })
+            });
+            match &found {
+                Ok(_) => log::info!("node {} at {} answered", node.name, node.address),
+                Err(_) if Instant::now() < deadline => {
+                    sleep(RETRY).await;
+                    continue;
+                }
+                Err(cause) => {
+                    log::warn!("node {} at {} did not answer: {cause}", node.name, node.address)
+                }
+            }
+            return found.map_err(|cause| format!("{}: {cause}", node.name));
+        }
+    };
+    let (mut found, mut missing) = (Vec::<Found>::new(), Vec::new());
+    for result in join_all(nodes.iter().map(find)).await {
+        match result {
+            Err(cause) => missing.push(cause),
+            Ok(node) => match found.iter().find(|other| other.boot == node.boot) {
+                Some(twin) => {
+                    return Err(Fatal::Usage(format!(
+                        "{} and {} are the same node",
+                        twin.name, node.name
+                    )));
+                }
+                None => found.push(node),
+            },
+        }
+    }
+    if settings.require_all && !missing.is_empty() {
+        Err(Fatal::Runtime(format!(
+            "--require-all is set, and not every node answered ({})",
+            missing.join("; ")
+        )))
+    } else if found.is_empty() && !settings.keep_running {
+        Err(Fatal::Runtime(format!("no nodes answered ({})", missing.join("; "))))
+    } else {
+        Ok(found)
+    }
+}
+
+/// The successor of the newest view on the nodes. It is a new epoch even if nothing else
+/// changed, which shuts out any batch of the previous router that is still on its way.
+fn resume(settings: &Settings, found: &[Found]) -> View {
+    let views = || found.iter().filter_map(|node| node.view.as_ref());
+    let newest = views().max_by_key(|view| view.epoch).cloned().unwrap_or_default();
+    let mut view = newest.draft(0);
+    view.cluster.clone_from(&settings.cluster);
+    view.restart(
+        &settings.nodes,
+        settings.vnodes.unwrap_or(DEFAULT_POINTS),
+        settings.copies.unwrap_or(1),
+    );
+    for at in 0..view.members.len() {
+        let member = &view.members[at];
+        match found.iter().find(|node| node.name == member.name) {
+            Some(node) if member.down || node.boot != member.boot => view.admit(at, node.boot),
+            None if !member.down => view.eject(at, None),
+            _ => {}
+        }
+    }
+    view.ensure_service();
+    // A view from before the history that we know of is merely old.
+    let horizon = newest.history.first().map_or(0, |&oldest| serial(oldest));
+    for rival in
+        views().filter(|other| !newest.comes_from(other.epoch) && other.serial() >= horizon)
+    {
+        log::warn!("the nodes come from different views, so all of them start empty");
+        view.supersede(rival.epoch);
+    }
+    view.seal()
+}
+
+/// Takes the view in the registry, or seeds it.
+async fn join(
+    settings: &Settings,
+    network: &dyn Network,
+    registry: &dyn Registry,
+) -> Result<View, Fatal> {
+    let mut deadline = Instant::now() + settings.startup_timeout;
+    loop {
+        let cause = match registry.read(0).await.map(|stored| stored.view) {
+            Ok(Some(view)) => {
+                survey(settings, &agreed_nodes(settings, &view)?, network).await?;
+                return Ok(view);
+            }
+            Ok(None) if settings.nodes.is_empty() => {
+                "etcd has no view for this --cluster yet: give the first router its nodes".into()
+            }
+            Ok(None) => {
+                let started = Instant::now();
+                let view = resume(settings, &survey(settings, &settings.nodes, network).await?);
+                deadline += started.elapsed();
+                match registry.swap(0, &view).await {
+                    Ok(true) => return Ok(view),
+                    Ok(false) if Instant::now() < deadline + RETRY => continue,
+                    Ok(false) => "etcd has an epoch but no view for this --cluster".into(),
+                    Err(cause) => cause,
+                }
+            }
+            Err(cause) => cause,
+        };
+        if Instant::now() >= deadline {
+            return Err(Fatal::Runtime(cause));
+        }
+        sleep(RETRY).await;
+    }
+}
+
+/// The members of `view` at the addresses that this router uses, if its settings agree.
+fn agreed_nodes(settings: &Settings, view: &View) -> Result<Vec<NodeSpec>, Fatal> {
+    for (flag, ours, theirs) in
+        [("--vnodes", settings.vnodes, view.vnodes), ("--copies", settings.copies, view.copies)]
+    {
+        if let Some(ours) = ours.filter(|&ours| ours != theirs) {
+            return Err(Fatal::Usage(format!(
+                "{flag} is {ours} here, but the cluster in etcd has {theirs}"
+            )));
+        }
+    }
+    for node in &settings.nodes {
+        if view.member(&node.name).is_none_or(|member| member.weight != node.weight) {
+            log::warn!(
+                "etcd decides the members, and has no node {} of weight {}",
+                node.name,
+                node.weight
+            );
+        }
+    }
+    let nodes = view.members.iter().map(|member| {
+        let ours = settings.nodes.iter().find(|node| node.name == member.name);
+        let address = ours.map_or(&member.address, |node| &node.address).clone();
+        NodeSpec { name: member.name.clone(), address, weight: member.weight }
+    });
+    Ok(nodes.collect())
+}

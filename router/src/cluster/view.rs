@@ -1,0 +1,220 @@
+//! The view: membership as a value.
+//!
+//! Each change makes a new view, whose *serial* is higher. Fields that end in `_at` hold the
+//! serial of the view that last made that kind of change. From them alone, a router can tell what
+//! a node that missed some views may keep, and which keys have changed hands.
+
+use crate::config::address::{Address, NodeSpec};
+use serde::{Deserialize, Serialize};
+use std::collections::BTreeMap;
+
+/// The version of the JSON form, in etcd and on nodes.
+pub const FORMAT: u32 = 1;
+/// The most nodes that hold one key.
+pub const MAX_COPIES: u32 = 8;
+/// The most ring points for a unit of weight.
+pub const MAX_VNODES: u32 = 65_536;
+const MAX_MEMBERS: usize = 1000;
+const MAX_MEMBER_POINTS: u64 = 1 << 20;
+const MAX_POINTS: u64 = 1 << 24;
+/// A node whose view is further back than this starts empty.
+const HISTORY: usize = 128;
+
+/// What a member does for the keys that the ring gives it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Role {
+    /// Takes reads and writes.
+    Serving,
+    /// Takes writes, and serves no reads until the mover has filled it.
+    Joining,
+    /// Takes reads and writes until the mover has filled its successors.
+    Leaving,
+}
+
+/// A node in a view.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub struct Member {
+    /// Its name, which is unique.
+    pub name: String,
+    /// Where it listens.
+    pub address: Address,
+    /// Its share of the ring.
+    pub weight: u32,
+    /// It is leaving only to join again with this weight.
+    pub next_weight: Option<u32>,
+    /// What it does while it is not down.
+    pub role: Role,
+    /// It is out of the ring.
+    pub down: bool,
+    /// With etcd, the router that ejected it, and the only one that may readmit it.
+    pub ejected_by: Option<u64>,
+    /// The process that holds its keys; 0 until one has answered.
+    pub boot: u64,
+    /// When its role, `down` or `boot` changed.
+    pub changed_at: u32,
+    /// When it was ejected.
+    pub ejected_at: u32,
+    /// Whatever it stored before this is void.
+    pub voided_at: u32,
+}
+
+impl Member {
+    /// Whether it holds keys that reads may use.
+    pub fn serves(&self) -> bool {
+        !self.down && self.role != Role::Joining
+    }
+
+    /// Whether it will own keys once the mover is done.
+    pub fn stays(&self) -> bool {
+        !self.down && self.role != Role::Leaving
+    }
+}
+
+/// Who the members are, and what became of them.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub struct View {
+    /// [`FORMAT`].
+    pub format: u32,
+    /// The serial, then a checksum of the rest. Routers without etcd that make the same change
+    /// get the same epoch, and ones that make different changes can tell.
+    pub epoch: u64,
+    /// The name of the view in etcd, if it is kept there.
+    pub cluster: Option<String>,
+    /// Ring points for a unit of weight.
+    pub vnodes: u32,
+    /// Nodes that hold each key.
+    pub copies: u32,
+    /// Sorted by name.
+    pub members: Vec<Member>,
+    /// With etcd, the routers that remember the writes that a down node misses.
+    pub routers: Vec<u64>,
+    /// When each group was emptied.
+    pub emptied_at: BTreeMap<String, u32>,
+    /// When ring points went away, or `vnodes` or `copies` changed.
+    pub reshaped_at: u32,
+    /// When a router went away, with its memory of missed writes.
+    pub router_left_at: u32,
+    /// When a node lost its keys in a way that it may not have been told of.
+    pub dropped_at: u32,
+    /// When the mover left every owner with all its keys.
+    pub synced_at: u32,
+    /// The epochs of the views before this one, oldest first.
+    pub history: Vec<u64>,
+}
+
+/// The serial in an epoch.
+pub fn serial(epoch: u64) -> u32 {
+    (epoch >> 32) as u32
+}
+
+/// Refuses a ring that would take unreasonable memory.
+pub fn check_size(vnodes: u32, weights: impl Iterator<Item = u32>) -> Result<(), String> {
+    let points: Vec<_> = weights.map(|weight| u64::from(weight) * u64::from(vnodes)).collect();
+    if points.len() > MAX_MEMBERS {
+        Err(format!("a cluster has at most {MAX_MEMBERS} nodes"))
+    } else if points.iter().any(|&count| count > MAX_MEMBER_POINTS)
+        || points.iter().sum::<u64>() > MAX_POINTS
+    {
+        Err(format!(
+            "the ring may have {MAX_MEMBER_POINTS} points a node and {MAX_POINTS} in all: lower --vnodes or the weights"
+        ))
+    } else {
+        Ok(())
+    }
+}
+
+impl View {
+    /// Its serial.
+    pub fn serial(&self) -> u32 {
+        serial(self.epoch)
+    }
+
+    /// The position of the member called `name`.
+    pub fn position(&self, name: &str) -> Option<usize> {
+        self.members.binary_search_by(|member| member.name.as_str().cmp(name)).ok()
+    }
+
+    /// The member called `name`.
+    pub fn member(&self, name: &str) -> Option<&Member> {
+        self.position(name).map(|at| &self.members[at])
+    }
+
+    /// Whether `epoch` is this view or one that it is known to come from.
+    pub fn comes_from(&self, epoch: u64) -> bool {
+        epoch == self.epoch || self.history.contains(&epoch)
+    }
+
+    /// Whether no node is joining or leaving and each key has one copy.
+    pub fn is_plain(&self) -> bool {
+        self.copies == 1 && self.members.iter().all(|member| member.role == Role::Serving)
+    }
+
+    /// Whether the mover has work.
+    pub fn needs_sync(&self) -> bool {
+        let has_changed = |at: u32| self.copies > 1 && at > self.synced_at;
+        let is_unfinished = |member: &Member| match member.role {
+            Role::Joining if !member.down => true,
+            Role::Leaving => true,
+            _ => has_changed(member.changed_at),
+        };
+        self.members.iter().any(Member::stays)
+            && (has_changed(self.reshaped_at) || self.members.iter().any(is_unfinished))
+    }
+
+    /// The JSON form.
+    pub fn encode(&self) -> Vec<u8> {
+        serde_json::to_vec(self).unwrap_or_default()
+    }
+
+    /// Reads the JSON form, and checks all that the rest of the router relies on.
+    pub fn decode(bytes: &[u8]) -> Result<Self, String> {
+        #[derive(Deserialize)]
+        struct Versioned {
+            format: u32,
+        }
+        let unreadable =
+            |error: serde_json::Error| format!("the stored view is unreadable: {error}");
+        let Versioned { format } = serde_json::from_slice(bytes).map_err(unreadable)?;
+        if format != FORMAT {
+            return Err(format!(
+                "the stored view has format {format}, and this router reads {FORMAT}: upgrade it"
+            ));
+        }
+        let view: Self = serde_json::from_slice(bytes).map_err(unreadable)?;
+        let is_sound = (1..=MAX_VNODES).contains(&view.vnodes)
+            && (1..=MAX_COPIES).contains(&view.copies)
+            && (1..u32::MAX / 2).contains(&view.serial())
+            && !view.members.is_empty()
+            && view.members.is_sorted_by(|a, b| a.name < b.name)
+            && view.members.iter().all(|member| {
+                let weights = member.next_weight.into_iter().chain([member.weight]);
+                weights.into_iter().all(|weight| NodeSpec::check(&member.name, weight).is_ok())
+            })
+            && view.check_size().is_ok();
+        if is_sound { Ok(view) } else { Err("the stored view has settings out of range".into()) }
+    }
+
+    pub(super) fn check_size(&self) -> Result<(), String> {
+        check_size(
+            self.vnodes,
+            self.members.iter().map(|member| member.weight.max(member.next_weight.unwrap_or(0))),
+        )
+    }
+
+    /// A copy to make changes in, whose serial is past this view's and that of epoch `beyond`.
+    pub(super) fn draft(&self, beyond: u64) -> Self {
+        let mut next = self.clone();
+        next.format = FORMAT;
+        next.epoch = u64::from(serial(self.epoch.max(beyond)).saturating_add(1)) << 32;
+        next.history.extend(Some(self.epoch).filter(|&epoch| epoch != 0));
+        next
+    }
+
+    /// Gives a draft its epoch.
+    pub(super) fn seal(mut self) -> Self {
+        self.history.drain(..self.history.len().saturating_sub(HISTORY));
+        self.epoch |= u64::from(crc32fast::hash(&self.encode()));
+        self
+    }
+}

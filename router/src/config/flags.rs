@@ -1,0 +1,147 @@
+//! The router's flags.
+
+use super::address::{Address, NodeSpec, items};
+use crate::cluster::view::{MAX_COPIES, MAX_VNODES};
+use crate::ctl::Ctl;
+use clap::builder::BoolishValueParser;
+use clap::{Parser, value_parser};
+use ringcache_common::server::flags::ServerFlags;
+use ringcache_common::units::{parse_duration, parse_duration_or_zero};
+use std::path::PathBuf;
+use std::time::Duration;
+
+const EXAMPLES: &str = "\
+Examples:
+  ringcache-router 127.0.0.1:8001 127.0.0.1:8002 127.0.0.1:8003 --port 8000
+  ringcache-router a=10.0.0.1:8001,b=10.0.0.2:8001 --copies 2 --keep-running
+  ringcache-router --config ringcache.toml --check
+  ringcache-router --etcd http://127.0.0.1:2379
+  ringcache-router drain b --router 127.0.0.1:8000";
+
+/// The ringcache router: spreads keys over storage nodes, and fails over without serving stale values.
+#[derive(Clone, Debug, PartialEq, Parser)]
+#[command(name = "ringcache-router", version, after_help = EXAMPLES, args_conflicts_with_subcommands = true)]
+pub struct Flags {
+    /// Nodes, as [name=][http[s]://]host:port, separated by spaces or commas
+    #[arg(env = "RINGCACHE_NODES", value_name = "NODES", value_parser = NodeSpec::parse_list)]
+    pub nodes: Vec<std::vec::Vec<NodeSpec>>,
+
+    /// Port to listen on; 0 picks a free one
+    #[arg(long, env = "RINGCACHE_PORT", value_name = "N", default_value = "8000")]
+    pub port: u16,
+
+    /// TOML file with any of these flags, [[nodes]] and [groups.NAME]; read again on SIGHUP
+    #[arg(long, env = "RINGCACHE_CONFIG", value_name = "FILE")]
+    pub config: Option<PathBuf>,
+
+    /// Check the flags and the config, and exit
+    #[arg(long, env = "RINGCACHE_CHECK", value_parser = BoolishValueParser::new())]
+    pub check: bool,
+
+    /// Nodes that hold each key [default: 1]
+    #[arg(long, env = "RINGCACHE_COPIES", value_name = "N", value_parser = value_parser!(u32).range(1..=MAX_COPIES as i64))]
+    pub copies: Option<u32>,
+
+    /// Ring points for a node of weight 1 [default: 8192]
+    #[arg(long, visible_alias = "replicas", env = "RINGCACHE_VNODES", value_name = "N", value_parser = value_parser!(u32).range(1..=MAX_VNODES as i64))]
+    pub vnodes: Option<u32>,
+
+    /// How long a node may make no progress
+    #[arg(long, env = "RINGCACHE_TIMEOUT", value_name = "D", default_value = "500ms", value_parser = parse_duration)]
+    pub timeout: Duration,
+
+    /// How long to wait for nodes at start
+    #[arg(long, env = "RINGCACHE_STARTUP_TIMEOUT", value_name = "D", default_value = "3s", value_parser = parse_duration_or_zero)]
+    pub startup_timeout: Duration,
+
+    /// Exit at start unless every node answered
+    #[arg(long, env = "RINGCACHE_REQUIRE_ALL", value_parser = BoolishValueParser::new())]
+    pub require_all: bool,
+
+    /// Time between health probes of a node
+    #[arg(long, env = "RINGCACHE_PROBE_INTERVAL", value_name = "D", default_value = "250ms", value_parser = parse_duration)]
+    pub probe_interval: Duration,
+
+    /// With no node left, answer 503 and keep probing instead of exiting
+    #[arg(long, env = "RINGCACHE_KEEP_RUNNING", value_parser = BoolishValueParser::new())]
+    pub keep_running: bool,
+
+    /// Ops that may wait on one link to a node; past it they get 503
+    #[arg(long, env = "RINGCACHE_MAX_QUEUE", value_name = "N", default_value = "32768", value_parser = value_parser!(u32).range(1..))]
+    pub max_queue: u32,
+
+    /// Requests in flight to each origin server
+    #[arg(long, env = "RINGCACHE_ORIGIN_CONCURRENCY", value_name = "N", default_value = "64", value_parser = value_parser!(u16).range(1..))]
+    pub origin_concurrency: u16,
+
+    /// PEM certificates to trust for https origins [default: the system's]
+    #[arg(long, env = "RINGCACHE_ORIGIN_CA", value_name = "FILE")]
+    pub origin_ca: Option<PathBuf>,
+
+    /// The token that /admin needs [default: that of --token-file]
+    #[arg(long, env = "RINGCACHE_ADMIN_TOKEN_FILE", value_name = "FILE")]
+    pub admin_token_file: Option<PathBuf>,
+
+    /// The token to send to nodes
+    #[arg(long, env = "RINGCACHE_NODE_TOKEN_FILE", value_name = "FILE")]
+    pub node_token_file: Option<PathBuf>,
+
+    /// PEM certificates to trust for https nodes [default: the system's]
+    #[arg(long, env = "RINGCACHE_NODE_CA", value_name = "FILE")]
+    pub node_ca: Option<PathBuf>,
+
+    #[command(flatten)]
+    pub(crate) server: ServerFlags,
+
+    #[command(flatten, next_help_heading = "Several routers")]
+    pub(crate) etcd: EtcdFlags,
+
+    #[command(subcommand)]
+    pub(crate) ctl: Option<Ctl>,
+}
+
+#[derive(Clone, Debug, PartialEq, clap::Args)]
+pub(crate) struct EtcdFlags {
+    /// Share the view with other routers through these etcd endpoints
+    #[arg(long, env = "RINGCACHE_ETCD", value_name = "URL[,URL]", value_parser = parse_endpoints)]
+    pub etcd: Option<std::vec::Vec<Address>>,
+
+    /// The name of the view in etcd
+    #[arg(long, env = "RINGCACHE_CLUSTER", value_name = "NAME", default_value = "default", value_parser = parse_cluster)]
+    pub cluster: String,
+
+    /// The etcd user to sign in as
+    #[arg(long, env = "RINGCACHE_ETCD_USER", value_name = "NAME")]
+    pub etcd_user: Option<String>,
+
+    /// That user's password
+    #[arg(long, env = "RINGCACHE_ETCD_PASSWORD_FILE", value_name = "FILE")]
+    pub etcd_password_file: Option<PathBuf>,
+
+    /// PEM certificates to trust for https endpoints [default: the system's]
+    #[arg(long, env = "RINGCACHE_ETCD_CA", value_name = "FILE")]
+    pub etcd_ca: Option<PathBuf>,
+
+    /// A PEM client certificate to show to etcd
+    #[arg(long, env = "RINGCACHE_ETCD_CERT", value_name = "FILE")]
+    pub etcd_cert: Option<PathBuf>,
+
+    /// The PEM private key for --etcd-cert
+    #[arg(long, env = "RINGCACHE_ETCD_KEY", value_name = "FILE")]
+    pub etcd_key: Option<PathBuf>,
+}
+
+fn parse_endpoints(text: &str) -> Result<Vec<Address>, String> {
+    let endpoints = items(text).map(str::parse).collect::<Result<Vec<_>, _>>()?;
+    if endpoints.is_empty() { Err("no endpoint given".into()) } else { Ok(endpoints) }
+}
+
+fn parse_cluster(text: &str) -> Result<String, String> {
+    let is_plain = |byte: u8| byte.is_ascii_alphanumeric() || b"-_.".contains(&byte);
+    let is_name = (1..=64).contains(&text.len()) && text.bytes().all(is_plain);
+    if is_name {
+        Ok(text.into())
+    } else {
+        Err("use 1 to 64 letters, digits, '-', '_' or '.'".into())
+    }
+}

@@ -1,0 +1,51 @@
+//! Flags, the config file, node addresses and groups.
+
+pub mod address;
+mod file;
+pub(crate) mod flags;
+pub mod group;
+
+use crate::cluster::view::check_size;
+use address::NodeSpec;
+use clap::{CommandFactory, FromArgMatches};
+use file::ConfigFile;
+use flags::Flags;
+use group::{Group, Groups};
+use ringcache_common::ring::DEFAULT_POINTS;
+use ringcache_common::server::{Fatal, process};
+use ringcache_common::wire::DEFAULT_GROUP;
+
+/// Everything that the router was told. A flag beats the environment, which beats the file.
+#[derive(Clone, Debug)]
+pub(crate) struct Config {
+    pub flags: Flags,
+    pub nodes: Vec<NodeSpec>,
+    pub groups: Groups,
+}
+
+impl Config {
+    /// Reads the command line, the environment and the config file as it is now.
+    pub fn load() -> Result<Self, Fatal> {
+        let mut flags = Flags::from_arg_matches(&process::arguments(Flags::command())?)?;
+        let mut file = ConfigFile::default();
+        if let (Some(path), None) = (&flags.config, &flags.ctl) {
+            file = ConfigFile::read(path).map_err(Fatal::Usage)?;
+            let command = file.defaults.iter().fold(Flags::command(), |command, (id, value)| {
+                command.mut_arg(id, |flag| flag.default_value(value.clone()))
+            });
+            flags = Flags::from_arg_matches(&process::arguments(command)?)?;
+        }
+        let given = flags.nodes.concat();
+        let nodes = if given.is_empty() { file.nodes } else { given };
+        if nodes.is_empty() && flags.etcd.etcd.is_none() && flags.ctl.is_none() {
+            return Err(Fatal::Usage(
+                "no nodes given: list them, as in `ringcache-router 127.0.0.1:8001`".into(),
+            ));
+        }
+        NodeSpec::check_distinct(&nodes).map_err(Fatal::Usage)?;
+        let weights = nodes.iter().map(|node| node.weight);
+        check_size(flags.vnodes.unwrap_or(DEFAULT_POINTS), weights).map_err(Fatal::Usage)?;
+        file.groups.entry(DEFAULT_GROUP.into()).or_insert_with(Group::default);
+        Ok(Self { flags, nodes, groups: file.groups })
+    }
+}

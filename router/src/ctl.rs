@@ -1,0 +1,191 @@
+//! The subcommands that list, add and drain the nodes of a running router.
+
+use crate::config::address::{Address, NodeSpec};
+use crate::net::CallError;
+use crate::net::client::{Credentials, read_success};
+use actix_web::http::Method;
+use indicatif::{ProgressBar, ProgressStyle};
+use ringcache_common::key::escape;
+use ringcache_common::server::Fatal;
+use ringcache_common::server::guard::Token;
+use ringcache_common::server::process::say;
+use ringcache_common::server::refusal::printable;
+use ringcache_common::units::parse_duration;
+use serde::Deserialize;
+use serde_json::{Value, json};
+use std::path::PathBuf;
+use std::time::Duration;
+use tokio::time::{Instant, sleep, timeout};
+
+const CALL_TIMEOUT: Duration = Duration::from_secs(10);
+const POLL: Duration = Duration::from_millis(100);
+const MAX_REPLY: usize = 4 << 20;
+
+#[derive(Clone, Debug, PartialEq, clap::Subcommand)]
+pub enum Ctl {
+    /// List the nodes of a running router
+    #[command(visible_alias = "list")]
+    Nodes(Remote),
+    /// Add a node, and wait until it has its keys
+    Add {
+        /// [name=][http[s]://]host:port
+        node: NodeSpec,
+        /// Its share of the ring, relative to the others
+        #[arg(long, value_name = "N", default_value = "1")]
+        weight: u32,
+        #[command(flatten)]
+        remote: Remote,
+    },
+    /// Hand a node's keys over, and wait until it has left
+    Drain {
+        /// The node's name
+        name: String,
+        #[command(flatten)]
+        remote: Remote,
+    },
+}
+
+#[derive(Clone, Debug, PartialEq, clap::Args)]
+pub struct Remote {
+    /// The router to ask
+    #[arg(long, env = "RINGCACHE_ROUTER", value_name = "URL", default_value = "127.0.0.1:8000")]
+    router: Address,
+    /// The token that its /admin needs
+    #[arg(long, env = "RINGCACHE_ADMIN_TOKEN_FILE", value_name = "FILE")]
+    admin_token_file: Option<PathBuf>,
+    /// PEM certificates to trust for an https router [default: the system's]
+    #[arg(long, env = "RINGCACHE_ROUTER_CA", value_name = "FILE")]
+    router_ca: Option<PathBuf>,
+    /// How long to wait for data to move; the move goes on regardless
+    #[arg(long, env = "RINGCACHE_WAIT", value_name = "D", default_value = "1h", value_parser = parse_duration)]
+    wait: Duration,
+}
+
+#[derive(Deserialize)]
+struct Listing {
+    nodes: Vec<Listed>,
+    moving: Option<Moving>,
+}
+
+#[derive(Deserialize)]
+struct Listed {
+    name: String,
+    address: String,
+    weight: u32,
+    state: String,
+}
+
+#[derive(Deserialize)]
+struct Moving {
+    entries: u64,
+    done: f64,
+}
+
+struct Session<'a> {
+    remote: &'a Remote,
+    client: awc::Client,
+}
+
+impl Ctl {
+    pub async fn run(&self) -> Result<(), Fatal> {
+        let (Self::Nodes(remote) | Self::Add { remote, .. } | Self::Drain { remote, .. }) = self;
+        let token = Token::read("--admin-token-file", remote.admin_token_file.as_deref())?;
+        let client =
+            Credentials::new("--router-ca", remote.router_ca.as_deref(), None, token)?.client();
+        let session = Session { remote, client };
+        let listing = match self {
+            Self::Nodes(_) => session.call(Method::GET, "", None).await?,
+            Self::Add { node, weight, .. } => {
+                let body = json!({"address": node.address, "name": node.name, "weight": weight});
+                session.call(Method::POST, "", Some(body)).await?;
+                session.wait_while(&node.name, "joining").await?
+            }
+            Self::Drain { name, .. } => {
+                session
+                    .call(Method::DELETE, &format!("/{}", escape(name.as_bytes())), None)
+                    .await?;
+                session.wait_while(name, "leaving").await?
+            }
+        };
+        print_table(&listing.nodes);
+        match self {
+            Self::Add { node, .. } if listing.state(&node.name) != Some("up") => {
+                Err(Fatal::Runtime(format!(
+                    "{} was added but does not answer: it will join when it does, or you can drain it",
+                    node.name
+                )))
+            }
+            _ => Ok(()),
+        }
+    }
+}
+
+impl Listing {
+    fn state(&self, name: &str) -> Option<&str> {
+        self.nodes.iter().find(|node| node.name == name).map(|node| &*node.state)
+    }
+}
+
+impl Session<'_> {
+    async fn call(
+        &self,
+        method: Method,
+        path: &str,
+        body: Option<Value>,
+    ) -> Result<Listing, Fatal> {
+        let request =
+            self.client.request(method, self.remote.router.url(&format!("/admin/nodes{path}")));
+        let sent = request.send_body(body.map(|body| body.to_string()).unwrap_or_default());
+        let reply =
+            timeout(CALL_TIMEOUT, async { read_success(sent.await?, MAX_REPLY, &|| ()).await })
+                .await;
+        let reply = reply
+            .unwrap_or_else(|_| Err(CallError::Broken(format!("no answer in {CALL_TIMEOUT:?}"))));
+        let failed = |cause: &dyn std::fmt::Display| {
+            Fatal::Runtime(format!("router {}: {cause}", self.remote.router))
+        };
+        serde_json::from_slice(&reply.map_err(|error| failed(&error))?)
+            .map_err(|_| failed(&"it is not a ringcache router"))
+    }
+
+    /// Shows progress on a terminal for as long as node `name` is in `state`.
+    async fn wait_while(&self, name: &str, state: &str) -> Result<Listing, Fatal> {
+        let style =
+            ProgressStyle::with_template("{prefix} [{bar:30}] {percent:>3}% {msg} {elapsed}");
+        let style = style.map_err(|error| Fatal::Runtime(error.to_string()))?.progress_chars("=> ");
+        let bar = ProgressBar::new(1000)
+            .with_style(style)
+            .with_prefix(format!("{} is {state}", printable(name)));
+        let deadline = Instant::now() + self.remote.wait;
+        while Instant::now() < deadline {
+            let listing = self.call(Method::GET, "", None).await?;
+            if listing.state(name) != Some(state) {
+                bar.finish();
+                return Ok(listing);
+            } else if let Some(Moving { entries, done }) = listing.moving {
+                bar.set_position((done * 1000.0) as u64);
+                bar.set_message(format!("{entries} entries"));
+            }
+            bar.tick();
+            sleep(POLL).await;
+        }
+        bar.abandon();
+        Err(Fatal::Runtime(format!(
+            "{name} is still {state} after {:?} (--wait)",
+            self.remote.wait
+        )))
+    }
+}
+
+fn print_table(nodes: &[Listed]) {
+    let heading = ["NAME", "ADDRESS", "WEIGHT", "STATE"].map(String::from);
+    let rows = nodes.iter().map(|node| {
+        [&node.name, &node.address, &node.weight.to_string(), &node.state].map(printable)
+    });
+    let rows: Vec<_> = [heading].into_iter().chain(rows).collect();
+    let [a, b] =
+        [0, 1].map(|column| rows.iter().map(|row| row[column].chars().count()).max().unwrap_or(0));
+    for [name, address, weight, state] in rows {
+        say(format_args!("{name:a$}  {address:b$}  {weight:6}  {state}"));
+    }
+}

@@ -1,0 +1,324 @@
+//! Batches the ops for one node.
+//!
+//! A link has one batch in flight. It sends whatever has queued as soon as it is free, and never
+//! waits to fill a batch. It does not judge the node: it asks for a probe, and keeps trying until
+//! it is closed.
+
+use super::Client;
+use crate::cluster::{Cluster, Peer};
+use crate::config::address::Address;
+use crate::net::{CallError, Connection};
+use crate::patience::{Progress, patiently};
+use ahash::AHashMap;
+use bytes::Bytes;
+use prost::Message;
+use ringcache_common::server::Refusal;
+use ringcache_common::wire::{
+    BATCH_BYTES, BATCH_OPS, Batch, Code, Kind, LARGE_VALUE, Op, Outcome, Reply, Route,
+};
+use std::cell::{Cell, RefCell};
+use std::collections::VecDeque;
+use std::pin::Pin;
+use std::rc::Rc;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::task::{Context, Poll};
+use std::time::Duration;
+use tokio::sync::{Notify, oneshot};
+use tokio::task::AbortHandle;
+
+/// After this many failed tries of one batch, the node is failed even if it answers probes.
+const TRIES: u32 = 4;
+/// A batch gets extra time for its size, as if it moved at this many bytes a second, because
+/// progress cannot be seen once it is in the kernel's buffers.
+const SLOWEST: u64 = 128 * 1024;
+
+/// Why an op has no outcome.
+#[derive(Clone, Debug)]
+pub(super) enum Failure {
+    /// It did not run, and never will.
+    NotRun,
+    /// It may have run.
+    Unknown,
+    /// It did not run, and this is the client's answer.
+    Refused(Refusal),
+}
+
+/// The op comes back with its result, so that a retry needs no copy of it.
+type Done = (Op, Result<Outcome, Failure>);
+
+/// The result of a queued op. Dropping it does not cancel the op.
+pub(super) struct Ticket(oneshot::Receiver<Done>);
+
+impl Future for Ticket {
+    type Output = Done;
+
+    #[inline]
+    fn poll(mut self: Pin<&mut Self>, cx: &mut Context) -> Poll<Done> {
+        Pin::new(&mut self.0)
+            .poll(cx)
+            .map(|done| done.unwrap_or_else(|_| (Op::default(), Err(Failure::Unknown))))
+    }
+}
+
+/// What a link is tied to. If any of it changes, the link is closed.
+#[derive(Clone, PartialEq)]
+pub(super) struct Target {
+    pub peer: Arc<Peer>,
+    pub address: Address,
+    pub boot: u64,
+    pub session: u64,
+}
+
+struct Waiter {
+    op: Op,
+    hash: u32,
+    epoch: u64,
+    /// While in flight, the position in the batch of the op that answers it.
+    position: usize,
+    reply: oneshot::Sender<Done>,
+}
+
+impl Waiter {
+    fn finish(self, result: Result<Outcome, Failure>) {
+        let _ = self.reply.send((self.op, result));
+    }
+}
+
+#[derive(Default)]
+struct Queues {
+    waiting: RefCell<VecDeque<Waiter>>,
+    flying: RefCell<Vec<Waiter>>,
+    /// Some try of the batch in flight may have reached the node.
+    may_have_run: Cell<bool>,
+    is_open: Cell<bool>,
+    has_work: Notify,
+}
+
+impl Queues {
+    fn fail_flying(&self, if_not_run: &Failure) {
+        let failure = if self.may_have_run.get() { &Failure::Unknown } else { if_not_run };
+        self.flying.borrow_mut().drain(..).for_each(|waiter| waiter.finish(Err(failure.clone())));
+    }
+}
+
+pub(super) struct Link {
+    queues: Rc<Queues>,
+    max_queue: usize,
+    task: Option<AbortHandle>,
+}
+
+impl Link {
+    pub fn open(client: &Client, target: Target) -> Self {
+        let queues = Rc::new(Queues { is_open: true.into(), ..Queues::default() });
+        let cluster = client.cluster.clone();
+        let head = Batch {
+            boot: target.boot,
+            router: cluster.settings.id,
+            session: target.session,
+            link: cluster.links.fetch_add(1, Relaxed),
+            ..Batch::default()
+        };
+        let connection = client.network.connect(&target.address);
+        let sender = Sender {
+            queues: queues.clone(),
+            cluster,
+            peer: target.peer,
+            connection,
+            head,
+            reads: AHashMap::new(),
+        };
+        let task = tokio::task::spawn_local(sender.run()).abort_handle();
+        Self { queues, max_queue: client.limits.max_queue, task: Some(task) }
+    }
+
+    pub fn closed() -> Self {
+        Self { queues: Rc::default(), max_queue: 0, task: None }
+    }
+
+    #[inline]
+    pub fn send(&self, op: Op, hash: u32, epoch: u64) -> Ticket {
+        let (reply, ticket) = oneshot::channel();
+        let waiter = Waiter { op, hash, epoch, position: 0, reply };
+        let mut waiting = self.queues.waiting.borrow_mut();
+        if !self.queues.is_open.get() {
+            waiter.finish(Err(Failure::NotRun));
+        } else if waiting.len() >= self.max_queue {
+            let cause =
+                format!("overloaded: a node's queue is full (--max-queue is {})", self.max_queue);
+            waiter.finish(Err(Failure::Refused(Refusal::unavailable(cause))));
+        } else {
+            if waiting.is_empty() {
+                self.queues.has_work.notify_one();
+            }
+            waiting.push_back(waiter);
+        }
+        Ticket(ticket)
+    }
+
+    /// Fails every op on the link.
+    pub fn close(&self) {
+        self.task.as_ref().inspect(|task| task.abort());
+        self.queues.is_open.set(false);
+        self.queues.fail_flying(&Failure::NotRun);
+        self.queues
+            .waiting
+            .take()
+            .into_iter()
+            .for_each(|waiter| waiter.finish(Err(Failure::NotRun)));
+    }
+}
+
+impl Drop for Link {
+    fn drop(&mut self) {
+        self.close();
+    }
+}
+
+struct Sender {
+    queues: Rc<Queues>,
+    cluster: Arc<Cluster>,
+    peer: Arc<Peer>,
+    connection: Box<dyn Connection>,
+    /// The batch's fields other than its ops.
+    head: Batch,
+    /// For each ring hash, the first read of the batch that is being packed.
+    reads: AHashMap<u32, usize>,
+}
+
+impl Sender {
+    async fn run(mut self) {
+        loop {
+            let Some((body, reply_limit)) = self.pack() else {
+                self.queues.has_work.notified().await;
+                continue;
+            };
+            match self.deliver(body, reply_limit).await {
+                Ok(reply) => self.unpack(reply),
+                Err(refusal) => self.queues.fail_flying(&Failure::Refused(refusal)),
+            }
+        }
+    }
+
+    /// Moves ops of one epoch from the queue into a batch. Equal reads become one op. That is
+    /// safe only here, before the batch leaves: later, a write could be acknowledged in between.
+    fn pack(&mut self) -> Option<(Bytes, usize)> {
+        let (mut waiting, mut flying) =
+            (self.queues.waiting.borrow_mut(), self.queues.flying.borrow_mut());
+        self.head.epoch = waiting.front()?.epoch;
+        self.head.number += 1;
+        self.head.clock = self.cluster.clock();
+        self.queues.may_have_run.set(false);
+        self.reads.clear();
+
+        let (mut count, mut bytes) = (0, 0);
+        for waiter in
+            waiting.iter().take(BATCH_OPS).take_while(|waiter| waiter.epoch == self.head.epoch)
+        {
+            if count > 0 && bytes + waiter.op.weight() > BATCH_BYTES {
+                break;
+            }
+            (count, bytes) = (count + 1, bytes + waiter.op.weight());
+        }
+        let mut body = Vec::with_capacity(bytes + 128);
+        let _ = self.head.encode(&mut body);
+        let (mut ops, mut largest) = (0, LARGE_VALUE);
+        for mut waiter in waiting.drain(..count) {
+            let mut twin = None;
+            if waiter.op.kind() == Kind::Get {
+                twin = flying.get(*self.reads.entry(waiter.hash).or_insert(flying.len()));
+            }
+            if let Some(twin) = twin.filter(|twin| twin.op == waiter.op) {
+                waiter.position = twin.position;
+            } else {
+                if matches!(waiter.op.kind(), Kind::Get | Kind::Fetch | Kind::Lease) {
+                    largest = largest.max(waiter.op.limit as usize);
+                }
+                waiter.op.append_to(&mut body);
+                (waiter.position, ops) = (ops, ops + 1);
+            }
+            flying.push(waiter);
+        }
+        self.cluster.traffic.fetch_add(u64::from(flying[0].op.kind() != Kind::Put), Relaxed);
+        self.cluster.counters.batch_ops.observe(ops as f64);
+        Some((body.into(), largest + 2 * BATCH_BYTES))
+    }
+
+    /// Sends a batch until it is answered. Each try has the same number, so it runs at most once.
+    async fn deliver(&self, body: Bytes, reply_limit: usize) -> Result<Reply, Refusal> {
+        let limit =
+            2 * self.cluster.settings.timeout + Duration::from_secs(body.len() as u64 / SLOWEST);
+        let (progress, mut tries) = (Progress::default(), 0);
+        let note_progress = || {
+            progress.note();
+            self.peer.heard.note();
+        };
+        loop {
+            let had_run = self.queues.may_have_run.replace(true);
+            let call =
+                self.connection.call(Route::Batch, body.clone(), reply_limit, &note_progress);
+            let cause =
+                match patiently(limit, &progress, call).await.map(|reply| reply.map(Reply::decode))
+                {
+                    Some(Ok(Ok(reply))) => {
+                        self.queues.may_have_run.set(had_run);
+                        return Ok(reply);
+                    }
+                    Some(Err(CallError::Refused(refusal))) if !had_run && was_not_run(&refusal) => {
+                        self.queues.may_have_run.set(false);
+                        return Err(for_client(refusal));
+                    }
+                    Some(Err(CallError::Unreachable(cause))) => {
+                        self.queues.may_have_run.set(had_run);
+                        cause
+                    }
+                    Some(Err(error)) => error.to_string(),
+                    Some(Ok(Err(error))) => error.to_string(),
+                    None => format!("no progress in {limit:?}"),
+                };
+            tries += 1;
+            match tries % TRIES {
+                0 => self.peer.complain(format!("its batches fail: {cause}")),
+                _ => self.peer.poke(),
+            }
+            // The second try is at once: most often an idle connection had been reset.
+            if tries > 1 {
+                tokio::time::sleep(Duration::from_millis(10 * u64::from(tries.min(10)))).await;
+            }
+        }
+    }
+
+    fn unpack(&self, Reply { clock, mut outcomes }: Reply) {
+        self.cluster.observe(clock);
+        if outcomes.is_empty() {
+            // The node is at another epoch, or is another process. A probe will say which.
+            self.peer.poke();
+            return self.queues.fail_flying(&Failure::NotRun);
+        }
+        let (mut waiting, mut flying) =
+            (self.queues.waiting.borrow_mut(), self.queues.flying.borrow_mut());
+        let is_shared = flying.iter().enumerate().any(|(at, waiter)| waiter.position != at);
+        let mut again = Vec::new();
+        for waiter in flying.drain(..) {
+            match outcomes.get_mut(waiter.position).filter(|outcome| outcome.code() != Code::Again)
+            {
+                Some(outcome) if is_shared => waiter.finish(Ok(outcome.clone())),
+                Some(outcome) => waiter.finish(Ok(std::mem::take(outcome))),
+                None => again.push(waiter),
+            }
+        }
+        again.into_iter().rev().for_each(|waiter| waiting.push_front(waiter));
+    }
+}
+
+/// Whether an HTTP error came before the batch was run. A proxy's 5xx may have come after.
+fn was_not_run(refusal: &Refusal) -> bool {
+    refusal.status.is_client_error() || refusal.cause.starts_with("overloaded")
+}
+
+fn for_client(refusal: Refusal) -> Refusal {
+    match refusal.status.as_u16() {
+        413 => refusal,
+        status => Refusal::unavailable(format!("the node answered {status}: {refusal}")),
+    }
+}

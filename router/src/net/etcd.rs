@@ -1,0 +1,289 @@
+//! The [`Registry`] in etcd, through its v3 JSON gateway.
+//!
+//! | key under `/ringcache/<cluster>/` | value |
+//! |---|---|
+//! | `view` | the view, as JSON |
+//! | `epoch` | its epoch in decimal, which is what a swap compares |
+//! | `routers/<id>` | nothing; it lasts as long as that router's lease |
+//!
+//! The gateway writes bytes in base64 and 64-bit numbers as strings, and leaves out defaults.
+
+use super::client::{Credentials, read_success};
+use super::{CallError, Registry, Stored};
+use crate::cluster::view::View;
+use crate::config::address::Address;
+use crate::config::flags::EtcdFlags;
+use crate::patience::{Progress, patiently};
+use actix_web::http::header;
+use base64::prelude::{BASE64_STANDARD, Engine};
+use futures_util::StreamExt;
+use futures_util::future::LocalBoxFuture;
+use ringcache_common::server::{Fatal, tls};
+use ringcache_common::wire::CONTROL_BYTES;
+use serde_json::{Value, json};
+use std::cell::{Cell, RefCell};
+use std::rc::Rc;
+use std::time::Duration;
+use tokio::sync::Notify;
+use tokio::time::{Instant, sleep, timeout};
+
+/// How long a dead router still counts as live.
+const LEASE_SECONDS: u32 = 5;
+const RENEW_EVERY: Duration = Duration::from_secs(1);
+const CALL_TIMEOUT: Duration = Duration::from_secs(1);
+/// A watch that stays silent this long is opened again, in case it died unnoticed.
+const WATCH_SILENCE: Duration = Duration::from_secs(30);
+const WATCH_RETRY: Duration = Duration::from_millis(250);
+
+pub struct Etcd {
+    client: awc::Client,
+    endpoints: Vec<Address>,
+    /// The endpoint that last worked.
+    current: Cell<usize>,
+    prefix: String,
+    router: u64,
+    /// The user's name and password, as etcd takes them.
+    login: Option<Value>,
+    token: RefCell<Option<String>>,
+    /// The lease's id, and when it was last renewed.
+    lease: RefCell<Option<(Value, Instant)>>,
+    changed: Notify,
+}
+
+fn encode(bytes: impl AsRef<[u8]>) -> String {
+    BASE64_STANDARD.encode(bytes)
+}
+
+fn decode(value: &Value) -> Option<String> {
+    String::from_utf8(BASE64_STANDARD.decode(value.as_str()?).ok()?).ok()
+}
+
+fn number(value: &Value) -> u64 {
+    value.as_str().and_then(|digits| digits.parse().ok()).unwrap_or(0)
+}
+
+impl Etcd {
+    /// `None` without `--etcd`. Nothing is sent yet.
+    pub fn new(flags: &EtcdFlags, router: u64) -> Result<Option<Rc<Self>>, Fatal> {
+        let Some(endpoints) = flags.etcd.clone() else { return Ok(None) };
+        let identity =
+            tls::identity("--etcd", flags.etcd_cert.as_deref(), flags.etcd_key.as_deref())?;
+        let login = match (&flags.etcd_user, &flags.etcd_password_file) {
+            (None, None) => None,
+            (Some(name), Some(path)) => {
+                let unreadable = |error| {
+                    Fatal::Usage(format!("--etcd-password-file {}: {error}", path.display()))
+                };
+                let text = std::fs::read_to_string(path).map_err(unreadable)?;
+                Some(
+                    json!({"name": name, "password": text.trim_start_matches('\u{feff}').trim_end_matches(['\r', '\n'])}),
+                )
+            }
+            _ => {
+                return Err(Fatal::Usage("--etcd-user and --etcd-password-file go together".into()));
+            }
+        };
+        Ok(Some(Rc::new(Self {
+            client: Credentials::new("--etcd-ca", flags.etcd_ca.as_deref(), identity, None)?
+                .client(),
+            endpoints,
+            current: Cell::new(0),
+            prefix: format!("/ringcache/{}/", flags.cluster),
+            router,
+            login,
+            token: RefCell::default(),
+            lease: RefCell::default(),
+            changed: Notify::new(),
+        })))
+    }
+
+    /// Wakes [`Registry::changed`] for whatever a watch brings. It starts from the present each
+    /// time, so compaction cannot break it; its first message covers what was missed.
+    pub async fn watch(self: Rc<Self>) {
+        loop {
+            let request = self.request(self.current.get(), "/v3/watch");
+            let opened = timeout(
+                CALL_TIMEOUT,
+                request.send_json(&json!({"create_request": self.range("")})),
+            )
+            .await;
+            if let Ok(Ok(mut messages)) = opened
+                && messages.status().is_success()
+            {
+                while let Ok(Some(Ok(message))) = timeout(WATCH_SILENCE, messages.next()).await {
+                    self.changed.notify_one();
+                    if message.windows(10).any(|word| word == b"\"canceled\"") {
+                        break;
+                    }
+                }
+            }
+            sleep(WATCH_RETRY).await;
+        }
+    }
+
+    /// Gives up the lease, so that other routers need not wait for it to run out.
+    pub async fn leave(&self) {
+        if let Some((id, _)) = self.lease.take() {
+            let _ = timeout(CALL_TIMEOUT, self.call("/v3/lease/revoke", &json!({"ID": id}))).await;
+        }
+    }
+
+    fn key(&self, name: &str) -> String {
+        encode(format!("{}{name}", self.prefix))
+    }
+
+    /// All keys in `folder`, which is empty or ends in a slash. `0` is the byte after `/`.
+    fn range(&self, folder: &str) -> Value {
+        let start = format!("{}{folder}", self.prefix);
+        json!({"key": encode(&start), "range_end": encode(format!("{}0", start.trim_end_matches('/')))})
+    }
+
+    fn epoch_is(&self, epoch: u64) -> Value {
+        match epoch {
+            0 => json!([{"key": self.key("epoch"), "target": "CREATE", "create_revision": "0"}]),
+            _ => {
+                json!([{"key": self.key("epoch"), "target": "VALUE", "value": encode(epoch.to_string())}])
+            }
+        }
+    }
+
+    fn request(&self, endpoint: usize, path: &str) -> awc::ClientRequest {
+        let request = self.client.post(self.endpoints[endpoint].url(path));
+        match &*self.token.borrow() {
+            Some(token) => request.insert_header((header::AUTHORIZATION, token.as_str())),
+            None => request,
+        }
+    }
+
+    async fn post(&self, endpoint: usize, path: &str, body: &Value) -> Result<Value, CallError> {
+        let exchange = async {
+            read_success(self.request(endpoint, path).send_json(body).await?, CONTROL_BYTES, &|| ())
+                .await
+        };
+        let silent = || CallError::Broken(format!("no answer in {CALL_TIMEOUT:?}"));
+        let reply =
+            patiently(CALL_TIMEOUT, &Progress::default(), exchange).await.ok_or_else(silent)??;
+        let reply: Value = serde_json::from_slice(&reply).unwrap_or_default();
+        // Streaming calls, such as keepalive, wrap each message.
+        let reply = reply.get("result").cloned().unwrap_or(reply);
+        if reply.get("header").is_some() {
+            Ok(reply)
+        } else {
+            Err(CallError::Broken("not an etcd reply".into()))
+        }
+    }
+
+    /// Posts, signing in first if there is no token or etcd has let it lapse.
+    async fn post_as_user(
+        &self,
+        endpoint: usize,
+        path: &str,
+        body: &Value,
+    ) -> Result<Value, CallError> {
+        let Some(login) = &self.login else { return self.post(endpoint, path, body).await };
+        if self.token.borrow().is_some() {
+            match self.post(endpoint, path, body).await {
+                Err(CallError::Refused(_)) => self.token.take(),
+                result => return result,
+            };
+        }
+        let reply = self.post(endpoint, "/v3/auth/authenticate", login).await?;
+        self.token.replace(reply["token"].as_str().map(String::from));
+        self.post(endpoint, path, body).await
+    }
+
+    /// Tries each endpoint once. Every call here is safe to repeat.
+    async fn call(&self, path: &str, body: &Value) -> Result<Value, String> {
+        let (first, count, mut causes) = (self.current.get(), self.endpoints.len(), Vec::new());
+        for endpoint in (first..first + count).map(|endpoint| endpoint % count) {
+            match self.post_as_user(endpoint, path, body).await {
+                Ok(reply) => {
+                    self.current.set(endpoint);
+                    return Ok(reply);
+                }
+                Err(error) => causes.push(format!("{}: {error}", self.endpoints[endpoint])),
+            }
+        }
+        Err(format!("etcd cannot be used ({})", causes.join("; ")))
+    }
+
+    /// Renews this router's lease, or takes a new one and puts its key under it.
+    async fn stay_registered(&self) -> Result<(), String> {
+        let (now, lease) = (Instant::now(), self.lease.borrow().clone());
+        let id = match lease {
+            Some((_, renewed)) if now < renewed + RENEW_EVERY => return Ok(()),
+            Some((id, _))
+                if number(&self.call("/v3/lease/keepalive", &json!({"ID": id})).await?["TTL"])
+                    > 0 =>
+            {
+                id
+            }
+            _ => {
+                let id = self.call("/v3/lease/grant", &json!({"TTL": LEASE_SECONDS})).await?["ID"]
+                    .take();
+                let key = self.key(&format!("routers/{}", self.router));
+                self.call("/v3/kv/put", &json!({"key": key, "lease": id})).await?;
+                id
+            }
+        };
+        self.lease.replace(Some((id, now)));
+        Ok(())
+    }
+}
+
+impl Registry for Etcd {
+    fn read(&self, known_epoch: u64) -> LocalBoxFuture<'_, Result<Stored, String>> {
+        Box::pin(async move {
+            self.stay_registered().await?;
+            let (routers, all) = (
+                json!({"request_range": self.range("routers/")}),
+                json!({"request_range": self.range("")}),
+            );
+            let read = json!({"compare": self.epoch_is(known_epoch), "success": [routers], "failure": [all]});
+            let reply = self.call("/v3/kv/txn", &read).await?;
+            let mut stored = Stored {
+                epoch: if reply["succeeded"] == true { known_epoch } else { 0 },
+                ..Stored::default()
+            };
+            let mut routers = Vec::new();
+            for pair in
+                reply["responses"][0]["response_range"]["kvs"].as_array().into_iter().flatten()
+            {
+                let key = decode(&pair["key"]).unwrap_or_default();
+                let name = key.strip_prefix(&self.prefix).unwrap_or_default();
+                if name == "view" {
+                    let view = View::decode(decode(&pair["value"]).unwrap_or_default().as_bytes())?;
+                    (stored.epoch, stored.view) = (view.epoch, Some(view));
+                } else if let Some(Ok(id)) = name.strip_prefix("routers/").map(str::parse::<u64>) {
+                    routers.push((number(&pair["create_revision"]), id));
+                }
+            }
+            routers.sort_unstable();
+            stored.routers = routers.into_iter().map(|(_, id)| id).collect();
+            if !stored.routers.contains(&self.router) {
+                self.lease.take();
+            }
+            Ok(stored)
+        })
+    }
+
+    fn swap<'a>(
+        &'a self,
+        expected: u64,
+        view: &'a View,
+    ) -> LocalBoxFuture<'a, Result<bool, String>> {
+        Box::pin(async move {
+            let put = |name, value: &[u8]| json!({"request_put": {"key": self.key(name), "value": encode(value)}});
+            let puts =
+                [put("epoch", view.epoch.to_string().as_bytes()), put("view", &view.encode())];
+            let reply = self
+                .call("/v3/kv/txn", &json!({"compare": self.epoch_is(expected), "success": puts}))
+                .await?;
+            Ok(reply["succeeded"] == true)
+        })
+    }
+
+    fn changed(&self) -> LocalBoxFuture<'_, ()> {
+        Box::pin(self.changed.notified())
+    }
+}

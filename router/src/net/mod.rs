@@ -1,0 +1,90 @@
+//! The world outside the router, as three traits, and their awc implementations.
+
+pub(crate) mod client;
+pub(crate) mod etcd;
+pub(crate) mod node;
+pub(crate) mod origin;
+
+use crate::cluster::view::View;
+use crate::config::address::Address;
+use crate::config::group::OriginUrl;
+use bytes::Bytes;
+use futures_util::future::LocalBoxFuture;
+use ringcache_common::server::Refusal;
+use ringcache_common::wire::Route;
+
+/// Why a call failed.
+#[derive(Clone, Debug, thiserror::Error)]
+pub enum CallError {
+    /// There was no connection, so nothing was sent.
+    #[error("{0}")]
+    Unreachable(String),
+    /// The peer may have got the call.
+    #[error("{0}")]
+    Broken(String),
+    /// The peer answered with an HTTP error, or this router had no means to call it.
+    #[error("HTTP {}: {}", .0.status.as_u16(), .0)]
+    Refused(Refusal),
+}
+
+impl CallError {
+    /// Whether one side was out of room, which is no sign that the peer is dead.
+    pub(crate) fn is_overload(&self) -> bool {
+        matches!(self, Self::Refused(refusal) if refusal.cause.starts_with("overloaded"))
+    }
+}
+
+/// Reaches nodes.
+pub trait Network {
+    /// A connection that opens, and resolves its host, whenever a call needs it to.
+    fn connect(&self, address: &Address) -> Box<dyn Connection>;
+}
+
+/// Carries calls to one node.
+pub trait Connection {
+    /// Sends `body` and returns a reply of up to `limit` bytes, with no timeout. It calls
+    /// `progress` as bytes move.
+    fn call<'a>(
+        &'a self,
+        route: Route,
+        body: Bytes,
+        limit: usize,
+        progress: &'a dyn Fn(),
+    ) -> LocalBoxFuture<'a, Result<Bytes, CallError>>;
+}
+
+/// Reaches origins.
+pub trait Origins {
+    /// The value at `url`, or `None` if the origin has none. It has no timeout.
+    fn fetch<'a>(
+        &'a self,
+        origin: &'a OriginUrl,
+        url: &'a str,
+    ) -> LocalBoxFuture<'a, Result<Option<Bytes>, Refusal>>;
+}
+
+/// What a [`Registry`] held at one moment.
+#[derive(Debug, Default)]
+pub struct Stored {
+    /// The view's epoch, or 0 if there is no view.
+    pub epoch: u64,
+    /// The view, unless the caller has it.
+    pub view: Option<View>,
+    /// The live routers, oldest first.
+    pub routers: Vec<u64>,
+}
+
+/// Where several routers keep one view. This is the whole seam between the router and etcd.
+/// Every call but `changed` ends in bounded time.
+pub trait Registry {
+    /// Reads it all, linearizably, and keeps this router among the live ones.
+    fn read(&self, known_epoch: u64) -> LocalBoxFuture<'_, Result<Stored, String>>;
+    /// Stores `view` if the stored epoch is `expected`. Returns whether it was.
+    fn swap<'a>(
+        &'a self,
+        expected: u64,
+        view: &'a View,
+    ) -> LocalBoxFuture<'a, Result<bool, String>>;
+    /// Waits until there may be something new to read.
+    fn changed(&self) -> LocalBoxFuture<'_, ()>;
+}

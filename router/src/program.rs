@@ -1,0 +1,169 @@
+//! Puts the router together, and runs it until it has to stop.
+
+use crate::api::{Access, Api, App};
+use crate::cluster::change::Command;
+use crate::cluster::{self, Cluster, Settings};
+use crate::config::Config;
+use crate::config::flags::Flags;
+use crate::data::{Client, Limits};
+use crate::metrics::Counters;
+use crate::net::Registry;
+use crate::net::client::Credentials;
+use crate::net::etcd::Etcd;
+use crate::net::origin::Turns;
+use ringcache_common::server::guard::{Guard, Token};
+use ringcache_common::server::process::{self, StopSignals};
+use ringcache_common::server::{Fatal, Shared};
+use std::process::ExitCode;
+use std::rc::Rc;
+use std::sync::Arc;
+use std::time::Duration;
+use tokio::signal::unix::{Signal, SignalKind, signal};
+use tokio::task::spawn_local;
+
+/// How long to put off serving, so that the first requests find every node ready.
+const SETTLING: Duration = Duration::from_secs(2);
+
+/// Runs a router, or one of its admin commands, with the process's command line.
+pub fn main() -> ExitCode {
+    process::run(async {
+        let config = Config::load()?;
+        if let Some(command) = &config.flags.ctl {
+            return command.run().await;
+        }
+        let id = ringcache_common::random_id();
+        let shared = Shared::new(config.flags.server.clone())?;
+        let access = access(&config.flags, &shared)?;
+        let etcd = Etcd::new(&config.flags.etcd, id)?;
+        if config.flags.check {
+            process::say(format_args!(
+                "config ok: {} nodes, {} groups",
+                config.nodes.len(),
+                config.groups.len()
+            ));
+            return Ok(());
+        }
+        let result = serve(config, id, shared, access, etcd.clone()).await;
+        if let Some(etcd) = etcd {
+            etcd.leave().await;
+        }
+        result
+    })
+}
+
+fn access(flags: &Flags, shared: &Shared) -> Result<Access, Fatal> {
+    let admin_token = Token::read("--admin-token-file", flags.admin_token_file.as_deref())?;
+    let node_token = Token::read("--node-token-file", flags.node_token_file.as_deref())?;
+    Ok(Access {
+        admins: admin_token.map_or_else(|| shared.guard.clone(), |token| Guard::new(Some(token))),
+        nodes: Credentials::new("--node-ca", flags.node_ca.as_deref(), None, node_token)?,
+        origins: Credentials::new("--origin-ca", flags.origin_ca.as_deref(), None, None)?,
+    })
+}
+
+async fn serve(
+    config: Config,
+    id: u64,
+    shared: Arc<Shared>,
+    access: Access,
+    etcd: Option<Rc<Etcd>>,
+) -> Result<(), Fatal> {
+    let (mut signals, hangups) = (StopSignals::catch()?, signal(SignalKind::hangup())?);
+    let flags = &config.flags;
+    let listener = shared.bind(flags.port)?;
+    let settings = Settings {
+        id,
+        nodes: config.nodes.clone(),
+        vnodes: flags.vnodes,
+        copies: flags.copies,
+        cluster: etcd.is_some().then(|| flags.etcd.cluster.clone()),
+        timeout: flags.timeout,
+        startup_timeout: flags.startup_timeout,
+        probe_interval: flags.probe_interval,
+        require_all: flags.require_all,
+        keep_running: flags.keep_running,
+    };
+    let counters = Counters::new(&shared.metrics.registry)
+        .map_err(|error| Fatal::Runtime(error.to_string()))?;
+    let network = Rc::new(access.nodes.clone());
+    let registry = etcd.map(|etcd| {
+        spawn_local(etcd.clone().watch());
+        etcd as Rc<dyn Registry>
+    });
+    let coordinator = tokio::select! {
+        started = cluster::start(settings, counters, network.clone(), registry) => started?,
+        () = signals.received() => return Ok(()),
+    };
+
+    let cluster = coordinator.cluster.clone();
+    let coordinator = spawn_local(coordinator.run());
+    let limits = Limits {
+        max_queue: flags.max_queue as usize,
+        max_value: flags.server.max_value,
+        budget: shared.budget.clone(),
+    };
+    spawn_local(Client::new(cluster.clone(), network, limits.clone()).move_data());
+    let _ = tokio::time::timeout(SETTLING, cluster.settled(0)).await;
+
+    let turns = Turns::new(flags.origin_concurrency.into());
+    let app = Arc::new(App::new(
+        shared.clone(),
+        cluster.clone(),
+        access,
+        limits,
+        turns,
+        config.groups.clone(),
+    ));
+    spawn_local(reload_on_hangup(hangups, config, cluster, app.clone()));
+    let stop = async {
+        tokio::select! {
+            fatal = coordinator => Err(fatal.unwrap_or_else(|error| Fatal::Runtime(error.to_string()))),
+            () = signals.received() => Ok(()),
+        }
+    };
+    shared.serve(listener, move || Api::new(app.clone()), stop).await
+}
+
+/// Takes nodes and groups from the config file again: all of its changes, or none.
+async fn reload_on_hangup(
+    mut hangups: Signal,
+    mut current: Config,
+    cluster: Arc<Cluster>,
+    app: Arc<App>,
+) {
+    let started_with = current.flags.clone();
+    while hangups.recv().await.is_some() {
+        if started_with.config.is_none() {
+            log::warn!("SIGHUP ignored: there is no --config to read");
+            continue;
+        }
+        let reload = async {
+            let new = Config::load().map_err(|fatal| fatal.to_string())?;
+            if new.nodes != current.nodes {
+                let is_gone = |name: &String| new.nodes.iter().all(|node| node.name != *name);
+                let removed =
+                    current.nodes.iter().map(|node| node.name.clone()).filter(is_gone).collect();
+                let command = Command::Reload { nodes: new.nodes.clone(), removed };
+                cluster.command(command).await.map_err(|refusal| refusal.to_string())?;
+            }
+            Ok::<_, String>(new)
+        };
+        match reload.await {
+            Err(cause) => log::error!("config refused, and the old one stays: {cause}"),
+            Ok(new) => {
+                if new.flags != started_with {
+                    log::warn!(
+                        "only nodes and groups change on SIGHUP: other settings need a restart"
+                    );
+                }
+                app.set_groups(new.groups.clone());
+                log::info!(
+                    "config reloaded: {} nodes, {} groups",
+                    new.nodes.len(),
+                    new.groups.len()
+                );
+                current = new;
+            }
+        }
+    }
+}
