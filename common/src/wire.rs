@@ -199,7 +199,7 @@ pub enum Code {
     Overtaken = 14,
     /// The key has no entry, and the node cannot rule out that a later one was removed.
     Unsure = 15,
-    /// The reply had no room for this read.
+    /// The batch is a repeat, and the outcomes of reads are not kept: send this one again.
     Again = 16,
 }
 

@@ -6,8 +6,9 @@ use std::collections::HashMap;
 
 /// How long a returning node waits for the routers' reports before it starts empty instead.
 const REPORT_PATIENCE_MS: u64 = 500;
-/// The most links in one epoch.
+/// The most links on record, and how long an idle one stays there at least.
 const MAX_LINKS: usize = 16_384;
+const LINK_MEMORY_MS: u64 = 10 * 60 * 1000;
 
 #[derive(Default)]
 pub struct Fence {
@@ -21,9 +22,9 @@ pub struct Fence {
 }
 
 /// What a link's latest batch did, in case it is sent again.
-#[derive(Default)]
 pub struct LastBatch {
     number: u64,
+    at_ms: u64,
     /// The outcomes of the ops that must not run twice, by position in the batch.
     pub writes: Vec<(usize, Outcome)>,
     /// How many ops ran. `None` until the batch has run.
@@ -39,7 +40,7 @@ impl Fence {
         self.epoch = epoch;
         self.view = Bytes::copy_from_slice(&assignment.view);
         self.sessions.clear();
-        self.links.clear();
+        self.forget_idle_links(now_ms);
         if !assignment.witnesses.is_empty() {
             self.witnesses.extend(&assignment.witnesses);
             self.witnesses.sort_unstable();
@@ -70,25 +71,32 @@ impl Fence {
         epoch == self.epoch && epoch != 0 && !self.is_awaiting()
     }
 
-    /// The record for `batch` if it may run, or may be answered again.
-    pub fn admit(&mut self, batch: &Batch) -> Option<&mut LastBatch> {
+    /// The record for `batch`, if it may run or has run already.
+    ///
+    /// A repeat is answered at any epoch: refusing it would tell the router that it never ran.
+    pub fn admit(&mut self, batch: &Batch, now_ms: u64) -> Option<&mut LastBatch> {
         let link = (batch.router, batch.link);
+        let known = self.links.get(&link).map(|last| last.number);
+        if known >= Some(batch.number) {
+            return self.links.get_mut(&link).filter(|last| last.number == batch.number);
+        } else if known.is_none() && self.links.len() >= MAX_LINKS {
+            self.forget_idle_links(now_ms);
+        }
         if !self.serves(batch.epoch)
-            || self.links.len() >= MAX_LINKS && !self.links.contains_key(&link)
+            || known.is_none() && self.links.len().max(self.sessions.len()) >= MAX_LINKS
         {
             return None;
         }
         let session = self.sessions.entry(batch.router).or_default();
         if batch.session < *session {
             return None;
-        } else if batch.session > *session {
-            *session = batch.session;
-            self.links.retain(|&(router, _), _| router != batch.router);
         }
-        let last = self.links.entry(link).or_default();
-        if batch.number > last.number {
-            *last = LastBatch { number: batch.number, ..LastBatch::default() };
-        }
-        (batch.number == last.number).then_some(last)
+        *session = batch.session;
+        let last = LastBatch { number: batch.number, at_ms: now_ms, writes: Vec::new(), ran: None };
+        Some(self.links.entry(link).insert_entry(last).into_mut())
+    }
+
+    fn forget_idle_links(&mut self, now_ms: u64) {
+        self.links.retain(|_, last| now_ms < last.at_ms + LINK_MEMORY_MS);
     }
 }

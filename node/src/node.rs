@@ -1,6 +1,6 @@
 //! The node's side of the link protocol.
 
-use crate::fence::Fence;
+use crate::fence::{Fence, LastBatch};
 use crate::store::{Forget, Now, Store, Via};
 use bytes::Bytes;
 use parking_lot::{Mutex, MutexGuard};
@@ -104,36 +104,31 @@ impl Node {
 
     fn batch(&self, mut batch: Batch, now: Now) -> Reply {
         batch.ops.iter_mut().for_each(detach);
-        let mut outcomes = Vec::with_capacity(batch.ops.len());
         let State { fence, store, .. } = &mut *self.state.lock();
-        if batch.boot == self.boot
-            && let Some(last) = fence.admit(&batch)
-        {
-            store.observe(batch.clock);
-            let (mut bytes, mut remembered) = (0, 0);
-            for (at, op) in batch.ops.iter().enumerate().take(last.ran.unwrap_or(BATCH_OPS)) {
-                let outcome = match last.writes.get(remembered) {
-                    Some((position, outcome)) if *position == at => {
-                        remembered += 1;
-                        outcome.clone()
-                    }
-                    // A repeat must report every write that ran, so it never stops early. A read
-                    // that no longer fits is left for the router to ask again.
-                    _ if bytes >= BATCH_BYTES && last.ran.is_some() => Code::Again.into(),
-                    _ if bytes >= BATCH_BYTES => break,
-                    _ => {
-                        let outcome = store.run(op, Via::Router, now);
-                        if changes_entries(op, &outcome) && last.ran.is_none() {
-                            last.writes.push((at, outcome.clone()));
-                            remembered += 1;
-                        }
-                        outcome
-                    }
-                };
-                bytes += outcome.value.len();
-                outcomes.push(outcome);
+        let last = if batch.boot == self.boot { fence.admit(&batch, now.ms) } else { None };
+        let mut outcomes = Vec::with_capacity(batch.ops.len());
+        match last {
+            None => {}
+            Some(LastBatch { ran: Some(ran), writes, .. }) => {
+                outcomes.resize(*ran, Code::Again.into());
+                writes.iter().for_each(|(at, outcome)| outcomes[*at] = outcome.clone());
             }
-            last.ran = Some(outcomes.len());
+            Some(last) => {
+                store.observe(batch.clock);
+                let mut bytes = 0;
+                for op in &batch.ops {
+                    let outcome = store.run(op, Via::Router, now);
+                    if changes_entries(op, &outcome) {
+                        last.writes.push((outcomes.len(), outcome.clone()));
+                    }
+                    bytes += outcome.value.len();
+                    outcomes.push(outcome);
+                    if bytes >= BATCH_BYTES {
+                        break;
+                    }
+                }
+                last.ran = Some(outcomes.len());
+            }
         }
         Reply { clock: store.clock(), outcomes }
     }
@@ -214,7 +209,7 @@ fn detach(op: &mut Op) {
 fn changes_entries(op: &Op, outcome: &Outcome) -> bool {
     match op.kind() {
         Kind::Get | Kind::Touch | Kind::Fetch => false,
-        Kind::Lease => outcome.value.is_empty(),
+        Kind::Lease => outcome.code() == Code::Granted,
         _ => true,
     }
 }

@@ -146,6 +146,7 @@ impl View {
                 ejected_by: None,
                 boot: 0,
                 changed_at: now,
+                served_at: 0,
                 ejected_at: now,
                 voided_at: now,
             };

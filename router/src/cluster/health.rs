@@ -42,16 +42,15 @@ impl Health {
         self.last.as_ref()?.as_ref().err().map(String::as_str)
     }
 
-    /// Returns whether the node has just begun to fail.
+    /// Returns whether the node has just begun to answer, or to fail.
     pub fn record(&mut self, result: Result<Answer, String>, asked: Instant, now: Instant) -> bool {
         let has_turned = self.last.as_ref().is_none_or(|last| last.is_ok() != result.is_ok());
-        let has_failed = has_turned && result.is_err();
         if has_turned {
             self.since = Some(now);
         }
-        self.session += u64::from(has_failed);
+        self.session += u64::from(has_turned && result.is_err());
         (self.last, self.asked) = (Some(result), Some(asked));
-        has_failed
+        has_turned
     }
 
     /// It is out of the ring, and only a later answer can bring it back.

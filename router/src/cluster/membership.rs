@@ -111,9 +111,8 @@ impl Membership {
         }
         let is_member =
             !member.down && result.as_ref().is_ok_and(|answer| answer.boot == member.boot);
-        let is_in_ring = !member.down;
-        if self.health[at].record(result, probe.asked, now) && is_in_ring {
-            // An ejection needs a fresh answer from another node.
+        if self.health[at].record(result, probe.asked, now) && !self.ejectable().is_empty() {
+            // An ejection needs fresh probes of both the failed node and another.
             self.poke_all();
         }
         if self.health.iter().any(|health| health.failure().is_none()) {
@@ -196,13 +195,18 @@ impl Membership {
             admitted = self.admissible(now, true);
         }
         // Silence from every node says more about this router than about them. So a node is
-        // ejected only once another, which will be in the ring, has answered since it failed.
-        let in_ring = self.members().enumerate().filter(|&(at, (member, health))| {
+        // ejected only if another, which will be in the ring, answered both before and after
+        // one of its failed probes.
+        let witnesses = self.members().enumerate().filter(|&(at, (member, health))| {
             health.answer().is_some()
                 && (!member.down || admitted.iter().any(|&(other, _)| other == at))
         });
-        let witnessed = in_ring.filter_map(|(_, (_, health))| health.asked).max();
-        ejected.retain(|&at| witnessed >= self.health[at].since);
+        ejected.retain(|&at| {
+            let failed = &self.health[at];
+            witnesses.clone().any(|(_, (_, witness))| {
+                witness.since <= failed.asked && witness.asked >= failed.since
+            })
+        });
         // For the same reason, a stranded router lets others readmit the nodes that it ejected.
         let releases = is_stranded
             && admitted.is_empty()

@@ -129,12 +129,12 @@ impl Placement {
         {
             return self.reach(at, copies, |other| !other.down || changed(other));
         }
-        let kinds: [fn(&Member) -> bool; 2] = [Member::serves, Member::stays];
-        let reaches = kinds
-            .iter()
-            .filter(|is| is(member))
-            .map(|is| self.reach(at, copies, |other| is(other) || changed(other)));
-        reaches.fold(Ranges::default(), |all, reach| all.union(&reach))
+        let serving = member
+            .serves()
+            .then(|| self.reach(at, copies, |other| other.serves() || other.served_at >= since));
+        let staying =
+            member.stays().then(|| self.reach(at, copies, |other| other.stays() || changed(other)));
+        serving.unwrap_or_default().union(&staying.unwrap_or_default())
     }
 
     /// The hashes that member `at` owns and may lack keys of.

@@ -53,6 +53,8 @@ pub struct Member {
     pub boot: u64,
     /// When its role, `down` or `boot` changed.
     pub changed_at: u32,
+    /// The latest view before this one in which it served.
+    pub served_at: u32,
     /// When it was ejected.
     pub ejected_at: u32,
     /// Whatever it stored before this is void.
@@ -207,6 +209,9 @@ impl View {
         let mut next = self.clone();
         next.format = FORMAT;
         next.epoch = u64::from(serial(self.epoch.max(beyond)).saturating_add(1)) << 32;
+        for member in next.members.iter_mut().filter(|member| member.serves()) {
+            member.served_at = self.serial();
+        }
         next.history.extend(Some(self.epoch).filter(|&epoch| epoch != 0));
         next
     }

@@ -96,6 +96,10 @@ struct Queues {
 }
 
 impl Queues {
+    fn fail_waiting(&self) {
+        self.waiting.take().into_iter().for_each(|waiter| waiter.finish(Err(Failure::NotRun)));
+    }
+
     fn fail_flying(&self, if_not_run: &Failure) {
         let failure = if self.may_have_run.get() { &Failure::Unknown } else { if_not_run };
         self.flying.borrow_mut().drain(..).for_each(|waiter| waiter.finish(Err(failure.clone())));
@@ -156,16 +160,17 @@ impl Link {
         Ticket(ticket)
     }
 
+    /// Takes no more ops, but lets the batch in flight finish.
+    pub fn retire(&self) {
+        self.queues.is_open.set(false);
+        self.queues.fail_waiting();
+    }
+
     /// Fails every op on the link.
     pub fn close(&self) {
         self.task.as_ref().inspect(|task| task.abort());
-        self.queues.is_open.set(false);
         self.queues.fail_flying(&Failure::NotRun);
-        self.queues
-            .waiting
-            .take()
-            .into_iter()
-            .for_each(|waiter| waiter.finish(Err(Failure::NotRun)));
+        self.retire();
     }
 }
 
@@ -188,16 +193,17 @@ struct Sender {
 
 impl Sender {
     async fn run(mut self) {
-        loop {
+        while self.queues.is_open.get() {
             let Some((body, reply_limit)) = self.pack() else {
                 self.queues.has_work.notified().await;
                 continue;
             };
             match self.deliver(body, reply_limit).await {
                 Ok(reply) => self.unpack(reply),
-                Err(refusal) => self.queues.fail_flying(&Failure::Refused(refusal)),
+                Err(failure) => self.queues.fail_flying(&failure),
             }
         }
+        self.queues.fail_waiting();
     }
 
     /// Moves ops of one epoch from the queue into a batch. Equal reads become one op. That is
@@ -245,7 +251,7 @@ impl Sender {
     }
 
     /// Sends a batch until it is answered. Each try has the same number, so it runs at most once.
-    async fn deliver(&self, body: Bytes, reply_limit: usize) -> Result<Reply, Refusal> {
+    async fn deliver(&self, body: Bytes, reply_limit: usize) -> Result<Reply, Failure> {
         let limit =
             2 * self.cluster.settings.timeout + Duration::from_secs(body.len() as u64 / SLOWEST);
         let (progress, mut tries) = (Progress::default(), 0);
@@ -266,7 +272,7 @@ impl Sender {
                     }
                     Some(Err(CallError::Refused(refusal))) if !had_run && was_not_run(&refusal) => {
                         self.queues.may_have_run.set(false);
-                        return Err(for_client(refusal));
+                        return Err(Failure::Refused(for_client(refusal)));
                     }
                     Some(Err(CallError::Unreachable(cause))) => {
                         self.queues.may_have_run.set(had_run);
@@ -277,6 +283,9 @@ impl Sender {
                     None => format!("no progress in {limit:?}"),
                 };
             tries += 1;
+            if !self.queues.is_open.get() {
+                return Err(Failure::NotRun);
+            }
             match tries % TRIES {
                 0 => self.peer.complain(format!("its batches fail: {cause}")),
                 _ => self.peer.poke(),

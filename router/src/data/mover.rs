@@ -147,7 +147,7 @@ impl Pass<'_> {
         match self.client.copy_to(self.routes, &owners, copy, hash).await {
             Copied::Everywhere => Some(()),
             Copied::Unsure => {
-                self.client.recopy(copy, hash, None, &mut Duration::default()).await.ok()
+                self.client.recopy(copy.clone(), hash, None, &mut Duration::default()).await.ok()
             }
             Copied::Interrupted => None,
         }

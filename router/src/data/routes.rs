@@ -2,7 +2,7 @@
 
 use super::Client;
 use super::link::{Link, Target, Ticket};
-use crate::cluster::Snapshot;
+use crate::cluster::{NodeState, Snapshot};
 use ringcache_common::wire::{Kind, LARGE_VALUE, Op};
 use std::cell::OnceCell;
 use std::rc::Rc;
@@ -21,34 +21,25 @@ struct Lanes {
 }
 
 impl Routes {
-    /// Keeps the links of `old` that are still good, and closes the rest, which fails their ops.
+    /// Keeps the links of `old` that are still good, and ends the rest.
     pub fn new(snapshot: Arc<Snapshot>, old: Option<&Self>) -> Self {
-        let members = snapshot.placement.view.members.iter();
-        let mut kept = vec![false; old.map_or(0, |old| old.nodes.len())];
-        let nodes = members.zip(&snapshot.nodes).map(|(member, node)| {
-            if member.down || node.failed {
-                return None;
-            }
-            let target = Target {
-                peer: node.peer.clone(),
-                address: node.address.clone(),
-                boot: member.boot,
-                session: node.session,
-            };
-            let same = old.and_then(|old| {
-                let at = old.snapshot.placement.view.position(&member.name)?;
-                old.nodes[at]
-                    .clone()
-                    .filter(|lanes| lanes.target == target)
-                    .inspect(|_| kept[at] = true)
-            });
-            Some(same.unwrap_or_else(|| Rc::new(Lanes { target, links: Default::default() })))
+        let view = &snapshot.placement.view;
+        let lanes = view.members.iter().zip(&snapshot.nodes).map(|(member, node)| {
+            let NodeState { peer, address, session, failed, .. } = node.clone();
+            let target = Target { peer, address, boot: member.boot, session };
+            (!member.down && !failed).then(|| Rc::new(Lanes { target, links: Default::default() }))
         });
-        let nodes = nodes.collect();
-        for (lanes, _) in old.iter().flat_map(|old| &old.nodes).zip(kept).filter(|(_, kept)| !kept)
+        let mut nodes: Vec<_> = lanes.collect();
+        for (member, lanes) in
+            old.iter().flat_map(|old| old.snapshot.placement.view.members.iter().zip(&old.nodes))
         {
-            for link in lanes.iter().flat_map(|lanes| &lanes.links) {
-                link.get_or_init(Link::closed).close();
+            let Some(lanes) = lanes else { continue };
+            let links = lanes.links.iter().map(|link| link.get_or_init(Link::closed));
+            match view.position(&member.name).map(|at| &mut nodes[at]) {
+                Some(Some(new)) if new.target == lanes.target => *new = lanes.clone(),
+                Some(_) => links.for_each(Link::close),
+                // It was drained, and may yet say how its last writes went.
+                None => links.for_each(Link::retire),
             }
         }
         Self { snapshot, nodes }

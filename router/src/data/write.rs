@@ -112,12 +112,12 @@ impl Client {
             let Some(copy) = copy_of(&op, &outcome) else { return Ok(outcome) };
             match self.copy_to(&plan.routes, &plan.owners.all[1..], &copy, hash).await {
                 Copied::Everywhere => {}
-                Copied::Unsure => self.recopy(&copy, hash, None, &mut waited).await?,
+                Copied::Unsure => self.recopy(copy, hash, None, &mut waited).await?,
                 Copied::Interrupted if is_repeatable && op.kind() != Kind::Fill => {
                     failed = Some((plan, Failure::Unknown));
                     continue;
                 }
-                Copied::Interrupted => self.recopy(&copy, hash, Some(&plan), &mut waited).await?,
+                Copied::Interrupted => self.recopy(copy, hash, Some(plan), &mut waited).await?,
             }
             return Ok(outcome);
         }
@@ -191,78 +191,69 @@ impl Client {
     /// Makes the other owners agree with the first as it is now.
     ///
     /// With `ran_under`, `copy` is the result of a write that cannot be run again, and whose
-    /// copying was interrupted. If the first owner has changed since, the new one gets it first.
+    /// copying was interrupted. It is carried from view to view until all owners of one have it.
+    /// That does not wait for a view to settle, so that it comes before the writes that do.
     pub(super) async fn recopy(
         &self,
-        copy: &Op,
+        mut copy: Op,
         hash: u32,
-        ran_under: Option<&Plan>,
+        mut ran_under: Option<Plan>,
         waited: &mut Duration,
     ) -> Result<(), Refusal> {
         let mut unsure = 0;
         loop {
-            let carried = match ran_under {
-                Some(before) => Some(self.carry(copy, hash, before, waited).await?),
-                None => None,
+            let plan = self.plan(&copy, hash, ran_under.is_none(), waited).await?;
+            let (routes, owners) = (plan.routes.clone(), plan.owners.all.clone());
+            let first_has_it = match &ran_under {
+                Some(before) => self.carry(&copy, hash, before, &plan).await?,
+                None => true,
             };
-            let plan = self.plan(copy, hash, true, waited).await?;
-            let (routes, owners) = (&plan.routes, &plan.owners.all);
             let mut copied = Copied::Interrupted;
-            if carried.is_none_or(|epoch| epoch == plan.placement().view.epoch) {
-                let fetch = Op { limit: self.limits.max_value, ..copy.sibling(Kind::Fetch) };
-                if let (_, Ok(now)) = self.send(routes, owners[0], fetch, hash).await {
-                    let kind = if now.code() == Code::Ok { Kind::Put } else { Kind::Drop };
-                    let Outcome { value, tag, ttl_ms, order, .. } = now;
-                    let current = Op {
-                        value,
-                        tag,
-                        ttl_ms,
-                        order,
-                        grace_ms: copy.grace_ms,
-                        limit: copy.limit,
-                        ..copy.sibling(kind)
-                    };
-                    copied = self.copy_to(routes, &owners[1..], &current, hash).await;
-                }
+            let fetch = Op { limit: self.limits.max_value, ..copy.sibling(Kind::Fetch) };
+            if first_has_it && let (_, Ok(now)) = self.send(&routes, owners[0], fetch, hash).await {
+                copy.set_kind(if now.code() == Code::Ok { Kind::Put } else { Kind::Drop });
+                let Outcome { value, tag, ttl_ms, order, .. } = now;
+                copy = Op { value, tag, ttl_ms, order, negative: false, ..copy };
+                ran_under = ran_under.and(Some(plan));
+                copied = self.copy_to(&routes, &owners[1..], &copy, hash).await;
             }
             match copied {
-                Copied::Interrupted => self.wait(routes, waited).await?,
+                Copied::Interrupted => self.wait(&routes, waited).await?,
                 Copied::Unsure if unsure + 1 < RECOPIES => unsure += 1,
-                Copied::Unsure | Copied::Everywhere => return Ok(()),
+                // Like any write, it is acknowledged only once no old owner can be read.
+                Copied::Unsure | Copied::Everywhere => {
+                    return self.plan(&copy, hash, true, waited).await.map(drop);
+                }
             }
         }
     }
 
-    /// Makes sure that the key's first owner has `copy` or a result that follows from it, and
-    /// returns the epoch in which it does. It does not wait for the view to settle, so that it
-    /// comes before the writes that do.
+    /// Sees to it that the first owner `now` has `copy` or a result that follows from it.
+    /// Returns false if that should be tried again.
     async fn carry(
         &self,
         copy: &Op,
         hash: u32,
         before: &Plan,
-        waited: &mut Duration,
-    ) -> Result<u64, Refusal> {
-        loop {
-            let plan = self.plan(copy, hash, false, waited).await?;
-            let (view, then) = (&plan.placement().view, before.placement().view.serial());
-            let (first, is_next_view) = (plan.first(), view.serial() <= then + 1);
-            let has_stayed = is_next_view || first.changed_at <= then && view.synced_at <= then;
-            if first.boot == before.first().boot && has_stayed {
-                return Ok(view.epoch);
-            } else if !is_next_view || !before.includes(first) {
-                return Err(in_doubt());
-            }
-            match self
-                .send(&plan.routes, plan.owners.all[0], copy.clone(), hash)
-                .await
-                .1
-                .map(|outcome| outcome.code())
-            {
-                Ok(Code::Ok | Code::Superseded) => return Ok(view.epoch),
-                Ok(_) | Err(Failure::Refused(_)) => return Err(in_doubt()),
-                Err(_) => self.wait(&plan.routes, waited).await?,
-            }
+        now: &Plan,
+    ) -> Result<bool, Refusal> {
+        let (view, then) = (&now.placement().view, before.placement().view.serial());
+        let (first, is_next_view) = (now.first(), view.serial() <= then + 1);
+        let has_stayed = is_next_view || first.changed_at <= then && view.synced_at <= then;
+        if first.boot == before.first().boot && has_stayed {
+            return Ok(true);
+        } else if !is_next_view || !before.includes(first) {
+            return Err(in_doubt());
+        }
+        match self
+            .send(&now.routes, now.owners.all[0], copy.clone(), hash)
+            .await
+            .1
+            .map(|outcome| outcome.code())
+        {
+            Ok(Code::Ok | Code::Superseded) => Ok(true),
+            Ok(_) | Err(Failure::Refused(_)) => Err(in_doubt()),
+            Err(Failure::NotRun | Failure::Unknown) => Ok(false),
         }
     }
 }

@@ -80,7 +80,9 @@ impl Etcd {
                 )
             }
             _ => {
-                return Err(Fatal::Usage("--etcd-user and --etcd-password-file go together".into()));
+                return Err(Fatal::Usage(
+                    "--etcd-user and --etcd-password-file go together".into(),
+                ));
             }
         };
         Ok(Some(Rc::new(Self {

@@ -1,0 +1,183 @@
+//! What the clients saw, and the checks on it.
+
+use std::cell::{Cell, RefCell};
+
+/// A place in the one order of all starts and ends.
+pub type Moment = u64;
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Effect {
+    Stores,
+    Deletes,
+    /// Adds 4 to this power, so that a counter's digits say which increments it holds.
+    Adds(u32),
+    /// An origin's answer, as of the start of the load.
+    Loaded,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum Ending {
+    Acknowledged,
+    /// Its condition did not hold, so it changed nothing.
+    Declined,
+    /// It got an error, or its router died.
+    Failed,
+}
+
+#[derive(Clone, Debug)]
+pub struct Write {
+    /// `None` for emptying the whole group.
+    pub key: Option<usize>,
+    pub effect: Effect,
+    pub router: u64,
+    pub start: Moment,
+    pub end: Option<(Moment, Ending)>,
+}
+
+#[derive(Debug)]
+pub struct Read {
+    pub key: usize,
+    pub start: Moment,
+    pub end: Moment,
+    /// The number of a write, or for a counter its value. `None` is a miss.
+    pub value: Option<u64>,
+}
+
+#[derive(Default)]
+pub struct History {
+    now: Cell<Moment>,
+    pub writes: RefCell<Vec<Write>>,
+    pub reads: RefCell<Vec<Read>>,
+    pub errors: RefCell<Vec<String>>,
+    /// The starts of routers that reached no node of the latest view: the promise's exception.
+    amnesties: RefCell<Vec<Moment>>,
+}
+
+impl History {
+    pub fn now(&self) -> Moment {
+        self.now.replace(self.now.get() + 1)
+    }
+
+    pub fn begin(&self, key: Option<usize>, effect: Effect, router: u64) -> usize {
+        let mut writes = self.writes.borrow_mut();
+        writes.push(Write { key, effect, router, start: self.now(), end: None });
+        writes.len() - 1
+    }
+
+    pub fn end(&self, write: usize, ending: Ending) {
+        self.writes.borrow_mut()[write].end = Some((self.now(), ending));
+    }
+
+    pub fn router_died(&self, router: u64) {
+        for write in self.writes.borrow_mut().iter_mut().filter(|write| write.router == router) {
+            write.end.get_or_insert((self.now(), Ending::Failed));
+        }
+    }
+
+    pub fn grant_amnesty(&self) {
+        self.amnesties.borrow_mut().push(self.now());
+    }
+
+    pub fn increments(&self, key: usize) -> u32 {
+        let writes = self.writes.borrow();
+        writes
+            .iter()
+            .filter(|write| write.key == Some(key) && matches!(write.effect, Effect::Adds(_)))
+            .count() as u32
+    }
+
+    /// Whether a write of `key` failed, and so may have reached only some of its copies.
+    pub fn is_in_doubt(&self, key: usize) -> bool {
+        let is_unsure = |write: &Write| {
+            write.effect == Effect::Loaded || matches!(write.end, None | Some((_, Ending::Failed)))
+        };
+        self.writes.borrow().iter().any(|write| write.key == Some(key) && is_unsure(write))
+    }
+
+    /// The writes that make up the value that `read` returned.
+    fn sources(&self, read: &Read) -> Result<Vec<Write>, String> {
+        let (writes, Some(value)) = (self.writes.borrow(), read.value) else {
+            return Ok(Vec::new());
+        };
+        let of_key = || writes.iter().filter(|write| write.key == Some(read.key));
+        let mut sources = Vec::new();
+        if self.increments(read.key) == 0 {
+            sources.extend(
+                writes.get(value as usize).filter(|write| write.key == Some(read.key)).cloned(),
+            );
+        }
+        for write in of_key() {
+            match write.effect {
+                Effect::Adds(digit) if value >> (2 * digit) & 3 == 1 => sources.push(write.clone()),
+                Effect::Adds(digit) if value >> (2 * digit) & 3 > 1 => {
+                    return Err(format!("applied twice: {write:?}"));
+                }
+                _ => {}
+            }
+        }
+        match sources.is_empty() || sources.iter().any(|write| write.start > read.end) {
+            true => Err(format!("nobody wrote the value of {read:?}")),
+            false => Ok(sources),
+        }
+    }
+
+    /// The promise: no read returns a value whose writes all ended before the start of another
+    /// write, if that one was acknowledged before the read began.
+    ///
+    /// With `is_shared`, a failed write has ended only as far as its own router is concerned.
+    pub fn check_freshness(&self, is_shared: bool) -> Result<(), String> {
+        for read in self.reads.borrow().iter().filter(|read| read.value.is_some()) {
+            let sources = self.sources(read)?;
+            let amnesty = self.amnesties.borrow().iter().copied().filter(|&at| at < read.end).max();
+            let writes = self.writes.borrow();
+            let mut acknowledged = writes.iter().filter(|write| {
+                write.key.is_none_or(|key| key == read.key)
+                    && write.effect != Effect::Loaded
+                    && Some(write.start) > amnesty
+                    && matches!(write.end, Some((end, Ending::Acknowledged)) if end < read.start)
+            });
+            let ended_before = |old: &Write, new: &Write| match old.end {
+                Some((_, Ending::Failed)) if is_shared && old.router != new.router => false,
+                Some((end, _)) => end < new.start,
+                None => false,
+            };
+            if let Some(newer) =
+                acknowledged.find(|new| sources.iter().all(|old| ended_before(old, new)))
+            {
+                return Err(format!(
+                    "stale: {read:?} came from {sources:?}, though {newer:?} was later"
+                ));
+            }
+        }
+        Ok(())
+    }
+
+    /// For runs in which nothing may be lost: no error, no miss unless a delete explains it, and
+    /// no counter without an increment that was acknowledged.
+    pub fn check_nothing_lost(&self) -> Result<(), String> {
+        if let Some(error) = self.errors.borrow().first() {
+            return Err(format!("a request failed: {error}"));
+        }
+        let writes = self.writes.borrow();
+        for read in self.reads.borrow().iter() {
+            let of_key = || writes.iter().filter(|write| write.key == Some(read.key));
+            let was_acknowledged = |write: &&Write| matches!(write.end, Some((end, Ending::Acknowledged)) if end < read.start);
+            for write in of_key().filter(was_acknowledged) {
+                let may_delete = |other: &Write| {
+                    other.effect == Effect::Deletes
+                        && other.start < read.end
+                        && other.end.is_none_or(|(end, _)| end > write.start)
+                };
+                let is_lost = match write.effect {
+                    Effect::Adds(digit) => read.value.unwrap_or(0) >> (2 * digit) & 3 == 0,
+                    Effect::Stores => read.value.is_none() && !of_key().any(may_delete),
+                    Effect::Deletes | Effect::Loaded => false,
+                };
+                if is_lost {
+                    return Err(format!("lost: {read:?} lacks {write:?}"));
+                }
+            }
+        }
+        Ok(())
+    }
+}

@@ -1,0 +1,86 @@
+//! A seeded, deterministic simulation of whole clusters on a virtual clock.
+//!
+//! It runs the real membership, link and store code. Only the network, etcd and the origin are
+//! stand-ins. `SEEDS=0..100000` picks other seeds, and `SEEDS=7 RUST_LOG=debug` tells the story
+//! of one.
+
+mod etcd;
+mod history;
+mod router;
+mod scale;
+mod scenario;
+mod traffic;
+mod world;
+
+use scenario::{Scenario, run};
+use std::ops::Range;
+use world::Sabotage;
+
+fn seeds(default: Range<u64>) -> Range<u64> {
+    let _ = env_logger::Builder::from_env(env_logger::Env::default().default_filter_or("off"))
+        .format_timestamp(None)
+        .try_init();
+    let Ok(text) = std::env::var("SEEDS") else { return default };
+    let number = |text: &str| text.parse::<u64>().expect("SEEDS is N or N..M");
+    text.split_once("..")
+        .map_or_else(|| number(&text)..number(&text) + 1, |(from, to)| number(from)..number(to))
+}
+
+/// Runs the seeds on all cores, and fails with the first few that go wrong.
+fn assert_all_pass(seeds: Range<u64>, scenario: Scenario) {
+    let cores = std::thread::available_parallelism().map_or(1, usize::from);
+    let failure = |seed| {
+        let result = std::panic::catch_unwind(|| run(seed, scenario))
+            .unwrap_or_else(|_| Err("it panicked".into()));
+        result.err().map(|cause| format!("seed {seed}: {cause}"))
+    };
+    let failures: Vec<_> = std::thread::scope(|scope| {
+        let share = |core| {
+            seeds.clone().skip(core).step_by(cores).filter_map(failure).take(4).collect::<Vec<_>>()
+        };
+        let threads: Vec<_> = (0..cores).map(|core| scope.spawn(move || share(core))).collect();
+        threads.into_iter().flat_map(|thread| thread.join().unwrap()).collect()
+    });
+    assert!(failures.is_empty(), "{}", failures.join("\n"));
+}
+
+#[test]
+fn no_read_is_stale_under_any_faults_and_hits_return_when_they_stop() {
+    assert_all_pass(seeds(0..1000), Scenario::Chaos(Sabotage::None));
+}
+
+#[test]
+fn joins_drains_and_single_crashes_fail_no_request_and_lose_no_key() {
+    assert_all_pass(seeds(0..300), Scenario::Orderly);
+}
+
+#[test]
+fn the_checker_finds_a_stale_read_when_any_safeguard_is_taken_out() {
+    for sabotage in [Sabotage::NoForgetting, Sabotage::NoReports, Sabotage::NoFence] {
+        let is_caught = |seed: &u64| {
+            run(*seed, Scenario::Chaos(sabotage)).is_err_and(|cause| cause.starts_with("stale"))
+        };
+        let seed =
+            (0..500).find(is_caught).unwrap_or_else(|| panic!("{sabotage:?} went unnoticed"));
+        println!("{sabotage:?} was caught at seed {seed}");
+    }
+}
+
+#[test]
+fn a_seed_always_gives_the_same_run() {
+    for seed in 0..30 {
+        let chaos = || run(seed, Scenario::Chaos(Sabotage::None));
+        assert_eq!(chaos(), chaos(), "seed {seed}");
+    }
+}
+
+#[test]
+fn ten_routers_on_forty_nodes_agree_on_a_crash() {
+    scale::survive(40, 10, 64).unwrap();
+}
+
+#[test]
+#[ignore = "a measurement that needs a minute and 2 GiB"]
+fn fifty_routers_on_two_hundred_nodes_agree_on_a_crash() {
+    scale::survive(200, 50, ringcache_common::ring::DEFAULT_POINTS).unwrap();
+}

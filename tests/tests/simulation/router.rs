@@ -1,0 +1,135 @@
+//! A real router, without its HTTP, that can be paused and killed.
+
+use crate::etcd::{Etcd, Session};
+use crate::traffic::{self, Origin};
+use crate::world::{Wires, World, spec};
+use ringcache_common::server::body::Budget;
+use ringcache_router::cluster::placement::Placement;
+use ringcache_router::cluster::{self, Cluster, Settings};
+use ringcache_router::data::{Client, Limits, Loader, Loads};
+use ringcache_router::metrics::Counters;
+use ringcache_router::net::Registry;
+use std::cell::{Cell, OnceCell, RefCell};
+use std::future::poll_fn;
+use std::pin::pin;
+use std::rc::Rc;
+use std::sync::Arc;
+use std::task::ready;
+use std::time::Duration;
+use tokio::task::{AbortHandle, LocalSet, spawn_local};
+use tokio::time::{Instant, sleep_until};
+
+/// What the routers of one run have in common.
+pub struct Deployment {
+    pub world: Rc<World>,
+    pub etcd: Option<Rc<Etcd>>,
+    pub copies: u32,
+    pub vnodes: u32,
+    /// Clients on each router.
+    pub clients: usize,
+    pub traffic: traffic::Mix,
+    /// The latest view that a dead router had settled.
+    pub last_settled: RefCell<Option<Arc<Placement>>>,
+}
+
+pub struct Router {
+    pub id: u64,
+    pub paused_until: Cell<Instant>,
+    /// Set once it has started.
+    pub running: OnceCell<(Arc<Cluster>, Loader)>,
+    /// Its tasks, which end when it does.
+    pub tasks: LocalSet,
+    task: OnceCell<AbortHandle>,
+}
+
+impl Router {
+    pub fn start(deployment: &Rc<Deployment>, slot: usize, machines: &[usize]) -> Rc<Self> {
+        let id = fastrand::u64(1..);
+        let (running, tasks, task) = Default::default();
+        let router =
+            Rc::new(Self { id, paused_until: Instant::now().into(), running, tasks, task });
+        let settings = Settings {
+            id,
+            nodes: machines.iter().copied().map(spec).collect(),
+            vnodes: Some(deployment.vnodes),
+            copies: Some(deployment.copies),
+            cluster: deployment.etcd.as_ref().map(|_| "default".into()),
+            timeout: Duration::from_millis(500),
+            startup_timeout: Duration::from_millis(300),
+            probe_interval: Duration::from_millis(250),
+            require_all: false,
+            keep_running: true,
+        };
+        let (this, deployed) = (router.clone(), deployment.clone());
+        let task = deployment.world.spawn(async move {
+            let mut process = pin!(this.tasks.run_until(this.main(deployed, slot, settings)));
+            let mut pause = pin!(sleep_until(Instant::now()));
+            poll_fn(|cx| {
+                if Instant::now() < this.paused_until.get() {
+                    pause.as_mut().reset(this.paused_until.get());
+                    ready!(pause.as_mut().poll(cx));
+                }
+                process.as_mut().poll(cx)
+            })
+            .await;
+        });
+        router.task.set(task.abort_handle()).unwrap();
+        router
+    }
+
+    pub fn cluster(&self) -> Option<&Arc<Cluster>> {
+        self.running.get().map(|(cluster, _)| cluster)
+    }
+
+    pub fn kill(&self, deployment: &Deployment) {
+        self.task.get().unwrap().abort();
+        deployment.world.history.router_died(self.id);
+        if let Some(settled) = self.cluster().and_then(|cluster| cluster.snapshot().settled.clone())
+        {
+            deployment.last_settled.replace(Some(settled));
+        }
+    }
+
+    async fn main(&self, deployment: Rc<Deployment>, slot: usize, settings: Settings) {
+        let world = &deployment.world;
+        let wires = Rc::new(Wires { world: world.clone(), slot, reached: Rc::default() });
+        let session = |etcd| {
+            Rc::new(Session { etcd, slot, router: self.id, seen: 0.into() }) as Rc<dyn Registry>
+        };
+        let registry = deployment.etcd.clone().map(session);
+        let counters = Counters::new(&prometheus::Registry::new()).unwrap();
+        // Started again if it exits, as a service manager would.
+        let coordinator = loop {
+            if let Ok(started) =
+                cluster::start(settings.clone(), counters.clone(), wires.clone(), registry.clone())
+                    .await
+            {
+                break started;
+            }
+        };
+        if let (None, Some(latest)) = (&registry, &*deployment.last_settled.borrow()) {
+            let mut took_part = latest.view.members.iter().filter(|member| !member.down);
+            if !took_part.any(|member| wires.reached.borrow().contains(&member.boot)) {
+                world.note(format_args!("no node of the latest view was reached"));
+                world.history.grant_amnesty();
+            }
+        }
+
+        let (cluster, loads) = (coordinator.cluster.clone(), Loads::default());
+        let limits = Limits { max_queue: 1000, max_value: 1 << 20, budget: Budget::new(1 << 20) };
+        // Each of these stands for a thread, with links of its own.
+        let thread = || Loader {
+            client: Client::new(cluster.clone(), wires.clone(), limits.clone()),
+            origins: Rc::new(Origin(world.clone())),
+            loads: loads.clone(),
+        };
+        let threads = [thread(), thread()];
+        spawn_local(thread().client.move_data());
+        for loader in threads.iter().cycle().take(deployment.clients) {
+            spawn_local(traffic::client(deployment.clone(), self.id, loader.clone()));
+        }
+        assert!(self.running.set((cluster, threads[0].clone())).is_ok());
+        let fatal = coordinator.run().await;
+        world.history.errors.borrow_mut().push(format!("a router exited: {fatal}"));
+    }
+}

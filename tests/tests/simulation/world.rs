@@ -1,0 +1,247 @@
+//! Real nodes, joined to the routers by a network that delays, drops, repeats and partitions.
+
+use crate::history::History;
+use bytes::Bytes;
+use futures_util::future::LocalBoxFuture;
+use prost::Message;
+use ringcache_common::ranges::Ranges;
+use ringcache_common::wire::{Batch, Control, Report, Route, Status};
+use ringcache_node::{Node, Now, Settings};
+use ringcache_router::config::address::{Address, NodeSpec};
+use ringcache_router::net::{CallError, Connection, Network};
+use std::cell::{Cell, RefCell};
+use std::collections::BTreeMap;
+use std::rc::{Rc, Weak};
+use std::time::Duration;
+use tokio::sync::oneshot;
+use tokio::task::LocalSet;
+use tokio::time::{Instant, sleep, sleep_until};
+
+/// A safeguard that the network takes out of the messages, to show that the checker notices.
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub enum Sabotage {
+    #[default]
+    None,
+    /// Nodes are told to keep all that they have.
+    NoForgetting,
+    /// Nodes are not told which writes they missed.
+    NoReports,
+    /// Late batches pass for current ones.
+    NoFence,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub enum Cut {
+    Refuses,
+    /// Holds messages back, and delivers some of them when it ends.
+    Swallows,
+}
+
+pub struct Machine {
+    /// The running node and its boot.
+    pub process: RefCell<Option<(Rc<Node>, u64)>>,
+    pub frozen_until: Cell<Instant>,
+    /// How far its wall clock is ahead.
+    skew_ms: u64,
+}
+
+pub struct World {
+    pub history: History,
+    pub machines: Vec<Machine>,
+    /// By router slot and machine, with when each cut ends.
+    pub cuts: RefCell<BTreeMap<(usize, usize), (Cut, Instant)>>,
+    /// One message in this many is delayed for long, lost or repeated; 0 for none.
+    pub mishap_odds: Cell<u32>,
+    pub calls: Cell<u64>,
+    pub connections: Cell<u64>,
+    /// Tasks here outlive a router's crash, as its packets do.
+    tasks: Weak<LocalSet>,
+    sabotage: Sabotage,
+    began: Instant,
+}
+
+pub fn millis(range: std::ops::Range<u64>) -> Duration {
+    Duration::from_millis(fastrand::u64(range))
+}
+
+pub fn spec(machine: usize) -> NodeSpec {
+    format!("n{machine}=machine:{}", machine + 1).parse().unwrap()
+}
+
+pub fn machine_at(address: &Address) -> usize {
+    address.to_string().rsplit(':').next().unwrap().parse::<usize>().unwrap() - 1
+}
+
+impl World {
+    pub fn new(tasks: &Rc<LocalSet>, machines: usize, sabotage: Sabotage) -> Rc<Self> {
+        let began = Instant::now();
+        let machine = |_| Machine {
+            process: None.into(),
+            frozen_until: began.into(),
+            skew_ms: fastrand::u64(..60_000),
+        };
+        let world = Rc::new(Self {
+            history: History::default(),
+            machines: (0..machines).map(machine).collect(),
+            cuts: RefCell::default(),
+            mishap_odds: 0.into(),
+            calls: 0.into(),
+            connections: 0.into(),
+            tasks: Rc::downgrade(tasks),
+            sabotage,
+            began,
+        });
+        (0..machines).for_each(|machine| world.boot(machine));
+        world
+    }
+
+    pub fn spawn<T: 'static>(
+        &self,
+        task: impl Future<Output = T> + 'static,
+    ) -> tokio::task::JoinHandle<T> {
+        self.tasks.upgrade().unwrap().spawn_local(task)
+    }
+
+    pub fn note(&self, what: std::fmt::Arguments) {
+        log::debug!("{:?} #{}: {what}", self.began.elapsed(), self.history.now());
+    }
+
+    /// Starts an empty node in place of whatever ran there.
+    pub fn boot(&self, machine: usize) {
+        let boot = fastrand::u64(1..);
+        let node =
+            Node::new(Settings { capacity: 1 << 20, max_value: 1 << 20, boot, hash_seed: boot });
+        self.machines[machine].process.replace(Some((Rc::new(node), boot)));
+    }
+
+    pub fn now(&self, machine: usize) -> Now {
+        let ms = self.began.elapsed().as_millis() as u64;
+        Now { ms, wall_ns: (1_000_000 + ms + self.machines[machine].skew_ms) * 1_000_000 }
+    }
+
+    fn has_mishap(&self) -> bool {
+        self.mishap_odds.get() != 0 && fastrand::u32(..self.mishap_odds.get()) == 0
+    }
+
+    fn cut(&self, path: (usize, usize)) -> Option<(Cut, Instant)> {
+        self.cuts.borrow().get(&path).copied().filter(|&(_, until)| Instant::now() < until)
+    }
+
+    /// Takes as long as a message would. Returns whether it arrives.
+    async fn travel(&self, path: (usize, usize)) -> bool {
+        match if self.has_mishap() { millis(0..1500) } else { millis(0..3) } {
+            Duration::ZERO => {}
+            delay => sleep(delay).await,
+        }
+        let Some((cut, until)) = self.cut(path) else { return !self.has_mishap() };
+        if matches!(cut, Cut::Swallows) {
+            sleep_until(until + millis(0..300)).await;
+        }
+        matches!(cut, Cut::Swallows) && fastrand::bool()
+    }
+
+    async fn exchange(&self, path: (usize, usize), route: Route, body: Bytes) -> Option<Bytes> {
+        let machine = &self.machines[path.1];
+        self.travel(path).await.then_some(())?;
+        while Instant::now() < machine.frozen_until.get() {
+            sleep_until(machine.frozen_until.get() + millis(0..3)).await;
+        }
+        let (node, _) = machine.process.borrow().clone()?;
+        let now = self.now(path.1);
+        let reply = node.handle(route, self.tamper(&node, route, body, now), now).unwrap();
+        if fastrand::u8(..8) == 0 {
+            node.sweep(now);
+        }
+        self.travel(path).await.then_some(reply)
+    }
+
+    fn tamper(&self, node: &Node, route: Route, body: Bytes, now: Now) -> Bytes {
+        match (self.sabotage, route) {
+            (Sabotage::NoForgetting | Sabotage::NoReports, Route::Control) => {
+                let mut control = Control::decode(body).unwrap();
+                match (&mut control.assignment, self.sabotage) {
+                    (Some(assignment), Sabotage::NoForgetting) => {
+                        assignment.keep = Ranges::all().to_wire()
+                    }
+                    (_, Sabotage::NoReports) => {
+                        control.report = control.report.map(|_| Report::default())
+                    }
+                    _ => {}
+                }
+                control.encode_to_vec().into()
+            }
+            (Sabotage::NoFence, Route::Batch) => {
+                let Status { epoch, .. } =
+                    Status::decode(node.handle(Route::Control, Bytes::new(), now).unwrap())
+                        .unwrap();
+                Batch { epoch, router: fastrand::u64(1..), ..Batch::decode(body).unwrap() }
+                    .encode_to_vec()
+                    .into()
+            }
+            _ => body,
+        }
+    }
+}
+
+/// The network as the router in one slot sees it.
+#[derive(Clone)]
+pub struct Wires {
+    pub world: Rc<World>,
+    pub slot: usize,
+    /// The boots of the nodes that have answered it.
+    pub reached: Rc<RefCell<Vec<u64>>>,
+}
+
+struct Wire(Wires, usize);
+
+impl Network for Wires {
+    fn connect(&self, address: &Address) -> Box<dyn Connection> {
+        self.world.connections.update(|open| open + 1);
+        Box::new(Wire(self.clone(), machine_at(address)))
+    }
+}
+
+impl Drop for Wire {
+    fn drop(&mut self) {
+        self.0.world.connections.update(|open| open - 1);
+    }
+}
+
+impl Connection for Wire {
+    fn call<'a>(
+        &'a self,
+        route: Route,
+        body: Bytes,
+        _: usize,
+        progress: &'a dyn Fn(),
+    ) -> LocalBoxFuture<'a, Result<Bytes, CallError>> {
+        let (world, path) = (&self.0.world, (self.0.slot, self.1));
+        world.calls.update(|calls| calls + 1);
+        Box::pin(async move {
+            if world.machines[path.1].process.borrow().is_none()
+                || matches!(world.cut(path), Some((Cut::Refuses, _)))
+            {
+                sleep(millis(1..3)).await;
+                return Err(CallError::Unreachable("refused".into()));
+            }
+            if world.has_mishap() {
+                let (world, body) = (world.clone(), body.clone());
+                self.0.world.spawn(async move {
+                    sleep(millis(0..2500)).await;
+                    world.exchange(path, route, body).await
+                });
+            }
+            let is_survey = route == Route::Control && body.is_empty();
+            let (sender, reply) = oneshot::channel();
+            let carrier = world.clone();
+            world.spawn(async move { sender.send(carrier.exchange(path, route, body).await) });
+            let reply =
+                reply.await.ok().flatten().ok_or_else(|| CallError::Broken("reset".into()))?;
+            progress();
+            if is_survey {
+                self.0.reached.borrow_mut().push(Status::decode(reply.clone()).unwrap().boot);
+            }
+            Ok(reply)
+        })
+    }
+}
