@@ -3,7 +3,7 @@
 use super::CallError;
 use actix_service::ServiceExt;
 use actix_tls::connect::{Connection, Connector};
-use actix_web::http::{Uri, Version, header};
+use actix_web::http::{Uri, header};
 use actix_web::rt::net::TcpStream;
 use awc::error::{ConnectError, PayloadError, SendRequestError};
 use awc::{Client, ClientResponse};
@@ -66,7 +66,8 @@ impl Credentials {
         Ok(Self { tls: Arc::new(tls), token })
     }
 
-    /// A client with a pool of its own. It has no timeout and follows no redirect.
+    /// A client with a pool of its own. It has no timeout, follows no redirect, and offers no
+    /// HTTP/2. (`max_http_version` would do that too, but it discards the TLS settings.)
     pub fn client(&self) -> Client {
         let tcp = Connector::default().service().map(|connection: Connection<Uri, TcpStream>| {
             let _ = connection.io_ref().set_nodelay(true);
@@ -75,7 +76,6 @@ impl Credentials {
         let connector = awc::Connector::new()
             .connector(tcp)
             .rustls_0_23(self.tls.clone())
-            .max_http_version(Version::HTTP_11)
             .limit(u16::MAX.into())
             .timeout(NEVER)
             .handshake_timeout(NEVER)

@@ -241,7 +241,8 @@ impl Registry for Etcd {
                 json!({"request_range": self.range("routers/")}),
                 json!({"request_range": self.range("")}),
             );
-            let read = json!({"compare": self.epoch_is(known_epoch), "success": [routers], "failure": [all]});
+            let if_known = if known_epoch == 0 { &all } else { &routers };
+            let read = json!({"compare": self.epoch_is(known_epoch), "success": [if_known], "failure": [all]});
             let reply = self.call("/v3/kv/txn", &read).await?;
             let mut stored = Stored {
                 epoch: if reply["succeeded"] == true { known_epoch } else { 0 },
