@@ -147,7 +147,7 @@ function drawPlot(name, least, label) {
 function draw(status) {
   const { stats, copies, hot_keys, events } = status;
   const memory = `${bytes(stats.used_bytes)} of ${bytes(stats.capacity_bytes)}`;
-  say(`${stats.items.toLocaleString("en")} items · ${memory} · ${copies} ${copies === 1 ? "copy" : "copies"} of each key`, false);
+  say(`${stats.items.toLocaleString("en")} ${stats.items === 1 ? "item" : "items"} · ${memory} · ${copies} ${copies === 1 ? "copy" : "copies"} of each key`, false);
   drawRing(status);
   drawNodes(status);
   takeSample(stats);
@@ -156,7 +156,7 @@ function draw(status) {
   drawPlot("latency", 1, (ms) => `${Number(ms.toPrecision(3))} ms`);
   fill("hot", hot_keys.map(({ key, group, requests }) => [
     element("td", "text", key),
-    element("td", "text quiet", group),
+    element("td", "quiet", group),
     element("td", "number", `≈ ${compact.format(requests)}`),
   ]));
   fill("events", events.slice(-EVENTS).reverse().map(({ time_ms, text }) => [

@@ -148,7 +148,7 @@ fn marking_all_due_shows_the_sweep_every_entry() {
     (0..5000).for_each(|key| put(&mut lru, key, 0));
     assert!(!lru.sweep(0, |_| false));
     lru.mark_all_due();
-    while lru.sweep(0, |entry| word(entry.key, 0) % 3 == 0) {}
+    while lru.sweep(0, |entry| word(entry.key, 0).is_multiple_of(3)) {}
     assert_eq!(lru.len(), 1667);
 }
 

@@ -151,7 +151,7 @@ fn the_plots_follow_the_traffic() {
     read_until(&mut client, samples);
     cluster.nodes[2].kill();
     read_until(&mut client, 2 * samples);
-    browser.view("status", 1200, 860);
+    browser.view("status", 1200, 980);
     let shown = browser.evaluate("parseFloat(document.getElementById('hits-now').textContent)");
     assert!((50.0..95.0).contains(&shown.as_f64().unwrap()), "{shown}");
     (0..2000).for_each(|_| drop(client.value("hottest")));

@@ -1,0 +1,88 @@
+//! Benchmarks, the soak run and the trace replay. `bench/run.sh` builds and runs this.
+
+mod chart;
+mod failover;
+mod library;
+mod load;
+mod memory;
+mod moving;
+mod race;
+mod replay;
+mod servers;
+mod shapes;
+mod soak;
+mod store;
+
+use clap::Parser;
+use std::process::ExitCode;
+
+/// That of the router, so that the constant server is a fair floor.
+#[global_allocator]
+static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+
+/// Measures ringcache. Each benchmark prints a Markdown table.
+#[derive(Parser)]
+#[command(name = "bench/run.sh")]
+enum Benchmark {
+    /// Race webdis, nginx and twemproxy (Debian: wrk webdis redis-server nginx-light memcached nutcracker)
+    Race(race::Options),
+    /// Other loads and cluster shapes, each beside the plain one (Debian: wrk)
+    Shapes(load::Rounds),
+    /// Resident memory, beside memcached's (Debian: memcached)
+    Memory,
+    /// Time per op as a node grows to 10 million entries, and while a million expire
+    Store,
+    /// The library's hit path, beside moka and quick_cache
+    Library,
+    /// The time to move a million keys, and what it costs clients (Debian: wrk)
+    Moving,
+    /// How long failures and recoveries take (Debian: etcd-server)
+    Failover,
+    /// Memory and open files under mixed load with faults
+    Soak {
+        /// How long to run
+        #[arg(long, default_value = "10")]
+        minutes: u32,
+    },
+    /// Replay a trace of keys, and print the hit rate
+    Replay(replay::Options),
+    /// Serve a constant: the most that actix-web can do
+    #[command(hide = true)]
+    Constant { address: std::net::SocketAddr, size: usize },
+}
+
+fn main() -> ExitCode {
+    match Benchmark::parse() {
+        Benchmark::Race(options) => race::run(&options),
+        Benchmark::Shapes(rounds) => shapes::run(&rounds),
+        Benchmark::Memory => memory::run(),
+        Benchmark::Store => store::run(),
+        Benchmark::Library => library::run(),
+        Benchmark::Moving => moving::run(),
+        Benchmark::Failover => failover::run(),
+        Benchmark::Soak { minutes } => soak::run(minutes),
+        Benchmark::Constant { address, size } => servers::serve_constant(address, size),
+        Benchmark::Replay(options) => {
+            if let Err(cause) = replay::run(&options) {
+                eprintln!("error: {cause}");
+                return ExitCode::from(2);
+            }
+        }
+    }
+    ExitCode::SUCCESS
+}
+
+fn median(values: impl IntoIterator<Item = f64>) -> f64 {
+    let mut values = Vec::from_iter(values);
+    values.sort_by(f64::total_cmp);
+    (values[(values.len() - 1) / 2] + values[values.len() / 2]) / 2.0
+}
+
+/// Prints the head of a table whose columns are separated by `|`.
+fn heading(columns: &str) {
+    println!("\n| {columns} |\n|---|{}", "--:|".repeat(columns.matches('|').count()));
+}
+
+fn mebibytes(bytes: u64) -> f64 {
+    bytes as f64 / f64::from(1 << 20)
+}
