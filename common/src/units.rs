@@ -46,6 +46,8 @@ pub fn parse_duration_or_zero(text: &str) -> Result<Duration, String> {
     let duration = match decimal(trimmed) {
         Some(seconds) => Duration::try_from_secs_f64(seconds).unwrap_or(Duration::MAX),
         None if trimmed.starts_with('-') => return Err(format!("{text:?} is negative")),
+        // humantime panics on some sums of huge numbers.
+        None if trimmed.bytes().filter(u8::is_ascii_digit).count() > 14 => Duration::MAX,
         // To humantime, a capital M is months: a costly way to mistype minutes.
         None => humantime::parse_duration(&trimmed.to_ascii_lowercase()).map_err(|_| {
             format!("{text:?} is not a duration: write it like 500ms, 30s, 5m, 2h or 7d")
@@ -98,7 +100,18 @@ mod tests {
         for (text, millis) in cases {
             assert_eq!(parse_duration(text), Ok(Duration::from_millis(millis)), "{text}");
         }
-        for text in ["", "0", "0s", "-5", "soon", "1ns", "101y", "99999999999999999999999"] {
+        for text in [
+            "",
+            "0",
+            "0s",
+            "-5",
+            "soon",
+            "1ns",
+            "101y",
+            "18446744073709551615s1000ms",
+            "999999999999y",
+            "99999999999999999999999",
+        ] {
             assert!(parse_duration(text).unwrap_err().contains(&format!("{text:?}")));
         }
     }

@@ -357,6 +357,9 @@ pub struct Status {
     /// The counts of each group, by the name that users know.
     #[prost(btree_map = "string, message", tag = "9")]
     pub groups: BTreeMap<String, Stats>,
+    /// A router has probed it within the last second.
+    #[prost(bool, tag = "10")]
+    pub is_in_use: bool,
 }
 
 /// The counts of a node, or of one group on it.

@@ -54,13 +54,15 @@ pub struct Node {
 struct State {
     fence: Fence,
     store: Store,
-    last_router: u64,
+    /// The router that probed last, and when.
+    last_probe: (u64, u64),
 }
 
 impl Node {
     /// An empty node with no assignment.
     pub fn new(settings: Settings) -> Self {
-        let state = State { fence: Fence::default(), store: Store::new(settings), last_router: 0 };
+        let state =
+            State { fence: Fence::default(), store: Store::new(settings), last_probe: (0, 0) };
         Self { boot: settings.boot, state: Mutex::new(state) }
     }
 
@@ -143,7 +145,7 @@ impl Node {
             false => Forget::Keys(report.missed.into_iter().collect()),
         });
 
-        let State { fence, store, last_router } = &mut *self.state.lock();
+        let State { fence, store, last_probe } = &mut *self.state.lock();
         if let Some((keep, assignment)) = assignment
             && fence.advance(control.epoch, &assignment, now.ms)
         {
@@ -162,6 +164,10 @@ impl Node {
         if fence.give_up_waiting(now.ms) {
             store.forget(Forget::Everything);
         }
+        let (previous_router, probed_ms) = *last_probe;
+        if control.router != 0 {
+            *last_probe = (control.router, now.ms);
+        }
         Status {
             product: PRODUCT.into(),
             boot: self.boot,
@@ -169,11 +175,8 @@ impl Node {
             view: if fence.epoch == control.epoch { Bytes::new() } else { fence.view.clone() },
             awaiting: fence.is_awaiting(),
             clock: store.clock(),
-            previous_router: if control.router == 0 {
-                0
-            } else {
-                std::mem::replace(last_router, control.router)
-            },
+            previous_router,
+            is_in_use: previous_router != 0 && now.ms < probed_ms + 1000,
             stats: control.wants_stats.then(|| store.stats()),
             groups: if control.wants_stats { store.group_stats() } else { BTreeMap::new() },
         }

@@ -44,3 +44,9 @@ pub async fn patiently<T>(
     }
     None
 }
+
+/// Extra time for a large message, at 128 KiB a second. Its progress cannot be seen once it is
+/// in the kernel's buffers.
+pub fn time_to_send(bytes: usize) -> Duration {
+    Duration::from_secs(bytes as u64 / (128 * 1024))
+}

@@ -2,10 +2,12 @@
 
 use super::{Exchange, Refusal};
 use crate::units::format_size;
-use crate::wire::LARGE_VALUE;
+use crate::wire::BATCH_BYTES;
+use actix_web::dev::Payload;
+use actix_web::error::PayloadError;
 use actix_web::http::StatusCode;
 use bytes::Bytes;
-use futures_util::{FutureExt, StreamExt};
+use futures_util::{Stream, StreamExt};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
@@ -41,18 +43,20 @@ impl Budget {
     /// Reserves `bytes`, or refuses with 503.
     pub fn reserve(&self, bytes: u64) -> Result<Reservation, Refusal> {
         let mut reservation = Reservation { budget: self.clone(), bytes: 0 };
-        reservation.grow(bytes)?;
+        reservation.grow_to(bytes)?;
         Ok(reservation)
     }
 }
 
 impl Reservation {
-    /// Reserves `more`. Large bodies leave the last quarter of the budget to small ones, and a
-    /// body that is alone always fits.
-    pub fn grow(&mut self, more: u64) -> Result<(), Refusal> {
-        let Budget { used, limit } = &self.budget;
-        let is_large = self.bytes.saturating_add(more) > LARGE_VALUE as u64;
-        let room = if is_large { limit / 4 * 3 } else { *limit };
+    /// Makes it cover `bytes`. Large bodies leave the last quarter of the budget to small ones
+    /// and to links' batches, and a body that is alone always fits.
+    pub fn grow_to(&mut self, bytes: u64) -> Result<(), Refusal> {
+        if bytes <= self.bytes.max(FREE) {
+            return Ok(());
+        }
+        let (Budget { used, limit }, more) = (&self.budget, bytes - self.bytes);
+        let room = if bytes > BATCH_BYTES as u64 { limit / 4 * 3 } else { *limit };
         let fits = |now: u64| now.checked_add(more).filter(|&sum| sum <= room || now == self.bytes);
         if used.fetch_update(Relaxed, Relaxed, fits).is_err() {
             return Err(Refusal::unavailable(format!(
@@ -60,7 +64,7 @@ impl Reservation {
                 format_size(*limit)
             )));
         }
-        self.bytes += more;
+        self.bytes = bytes;
         Ok(())
     }
 
@@ -94,38 +98,23 @@ impl Exchange<'_> {
         } else if self.length == Some(0) {
             return Ok(Bytes::new());
         }
-        // Most bodies came with the head, and need no timer and no copy.
-        let first = self.payload.next().now_or_never().flatten();
-        match first {
-            Some(Ok(whole)) if whole.len() as u64 == declared && declared <= FREE => Ok(whole),
+        let first = if self.has_arrived { self.payload.next().await } else { None };
+        let body = match first {
+            // Most bodies come with the head, and need no timer and no copy.
+            Some(Ok(whole)) if whole.len() as u64 == declared && declared <= FREE => whole,
             first => {
                 let timeout = self.shared.flags.client_timeout;
-                let mut chunks = futures_util::stream::iter(first).chain(&mut self.payload);
-                let budget = &self.shared.budget;
-                let read = async {
-                    let counted = |bytes: u64| if bytes > FREE { bytes } else { 0 };
-                    let mut reservation = budget.reserve(counted(declared))?;
-                    let mut body = Vec::with_capacity(declared as usize);
-                    while let Some(chunk) = chunks.next().await {
-                        let chunk = chunk
-                            .map_err(|_| Refusal::bad("the body was cut short or is malformed"))?;
-                        let length = (body.len() + chunk.len()) as u64;
-                        if length > limit {
-                            return Err(Refusal::too_large(limit_name, limit));
-                        } else if counted(length) > reservation.bytes {
-                            reservation.grow(length - reservation.bytes)?;
-                        }
-                        body.extend_from_slice(&chunk);
-                    }
-                    Ok(reservation.attach(body))
-                };
+                let chunks = futures_util::stream::iter(first).chain(&mut self.payload);
+                let read = collect(chunks, declared, (limit, limit_name), &self.shared.budget);
                 // Boxed, because the future of every request would otherwise carry the timer.
                 Box::pin(tokio::time::timeout(timeout, read)).await.unwrap_or_else(|_| {
                     let cause = format!("the body took over {timeout:?} (--client-timeout)");
                     Err(Refusal::new(StatusCode::REQUEST_TIMEOUT, cause))
-                })
+                })?
             }
-        }
+        };
+        (self.payload, self.length) = (Payload::None, Some(0));
+        Ok(body)
     }
 
     /// Gives a small unread body a moment to arrive, since the connection survives a refusal
@@ -138,6 +127,27 @@ impl Exchange<'_> {
     }
 }
 
+async fn collect(
+    mut chunks: impl Stream<Item = Result<Bytes, PayloadError>> + Unpin,
+    declared: u64,
+    (limit, limit_name): (u64, &str),
+    budget: &Budget,
+) -> Result<Bytes, Refusal> {
+    let mut reservation = budget.reserve(0)?;
+    reservation.grow_to(declared)?;
+    let mut body = Vec::with_capacity(declared as usize);
+    while let Some(chunk) = chunks.next().await {
+        let chunk = chunk.map_err(|_| Refusal::bad("the body was cut short or is malformed"))?;
+        let length = (body.len() + chunk.len()) as u64;
+        if length > limit {
+            return Err(Refusal::too_large(limit_name, limit));
+        }
+        reservation.grow_to(length)?;
+        body.extend_from_slice(&chunk);
+    }
+    Ok(reservation.attach(body))
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;
@@ -146,8 +156,8 @@ mod tests {
     fn large_bodies_leave_room_for_small_ones() {
         let budget = Budget::new(4 << 20);
         let large = budget.reserve(3 << 20).unwrap().attach(vec![1]);
-        assert_eq!(budget.reserve(100_000).unwrap_err().status, 503);
-        assert!(budget.reserve(60_000).is_ok());
+        assert_eq!(budget.reserve(300_000).unwrap_err().status, 503);
+        assert!(budget.reserve(250_000).is_ok());
         drop(large);
         assert_eq!(budget.used(), 0);
         assert!(budget.reserve(5 << 20).is_ok(), "a body that is alone fits");

@@ -52,6 +52,8 @@ pub struct Exchange<'a> {
     pub(super) payload: Payload,
     /// The length of the body, unless it is chunked.
     pub(super) length: Option<u64>,
+    /// All of the body has been received, so reading it needs no deadline.
+    pub(super) has_arrived: bool,
 }
 
 impl Exchange<'_> {
@@ -242,13 +244,14 @@ impl<H: Handler> Worker<H> {
             _ => declared_length(&request),
         };
         let gate = request.conn_data::<Rc<Gate>>();
-        gate.inspect(|gate| gate.begin(length));
+        let has_arrived = gate.is_some_and(|gate| gate.begin(length));
         let mut exchange = Exchange {
             request: &request,
             operation: Operation::Other,
             shared: &self.shared,
             payload,
             length,
+            has_arrived,
         };
         let response = if gate.is_some_and(|gate| gate.surplus) {
             let limit = self.shared.flags.max_connections;
@@ -266,7 +269,9 @@ impl<H: Handler> Worker<H> {
             }
         };
         self.tally.record(exchange.operation, response.status(), started.elapsed());
-        gate.inspect(|gate| gate.end());
+        if let Some(gate) = gate {
+            gate.end(exchange.payload);
+        }
         Ok(ServiceResponse::new(request, response))
     }
 }

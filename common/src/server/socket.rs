@@ -6,6 +6,7 @@
 //! flags of the last one that it parsed. A handler that awaits would be answered with a later
 //! request's flags. So the socket holds back whatever follows a request until it is answered.
 
+use actix_web::dev::Payload;
 use bytes::{Buf, BytesMut};
 use std::cell::Cell;
 use std::io::{self, IoSlice};
@@ -23,7 +24,7 @@ enum Allow {
     Head(Option<u8>),
     /// This many bytes of a body.
     Body(u64),
-    /// Anything, from now on: only actix knows where the current request ends.
+    /// Anything: only actix knows where the current request ends.
     All,
 }
 
@@ -32,21 +33,37 @@ pub(super) struct Gate {
     allow: Cell<Allow>,
     /// Set while the socket is holding bytes back.
     held: Cell<Option<Waker>>,
+    held_bytes: Cell<usize>,
+    /// A body that was not read. actix would drain a dropped chunked one with no deadline; with
+    /// this kept, it closes the connection within one.
+    abandoned: Cell<Option<Payload>>,
     /// The connection came when there were too many.
     pub surplus: bool,
 }
 
 impl Gate {
-    /// A request has begun, with a body of `length` unless it is chunked.
-    pub fn begin(&self, length: Option<u64>) {
-        if length != Some(0) && self.allow.get() != Allow::All {
+    /// A request has begun, with a body of `length` unless it is chunked. Returns whether all of
+    /// that has been received.
+    pub fn begin(&self, length: Option<u64>) -> bool {
+        let is_here = self.allow.get() == Allow::Body(0)
+            && length.is_some_and(|length| length <= self.held_bytes.get() as u64);
+        if length != Some(0) {
             self.set(length.map_or(Allow::All, Allow::Body));
         }
+        is_here
     }
 
-    /// The request has its response.
-    pub fn end(&self) {
-        self.set(if self.allow.get() == Allow::Body(0) { Allow::Head(None) } else { Allow::All });
+    /// The request has its response. `unread` is its body, if that was not read to the end.
+    pub fn end(&self, unread: Payload) {
+        let is_read = matches!(unread, Payload::None);
+        self.set(if is_read || self.allow.get() == Allow::Body(0) {
+            Allow::Head(None)
+        } else {
+            Allow::All
+        });
+        if !is_read {
+            self.abandoned.set(Some(unread));
+        }
     }
 
     fn set(&self, allow: Allow) {
@@ -97,8 +114,13 @@ pub(super) struct Socket {
 
 impl Socket {
     pub fn new(stream: Box<dyn Stream>, write_timeout: Duration, surplus: bool) -> Self {
-        let gate =
-            Rc::new(Gate { allow: Cell::new(Allow::Head(None)), held: Cell::new(None), surplus });
+        let gate = Rc::new(Gate {
+            allow: Cell::new(Allow::Head(None)),
+            held: Cell::new(None),
+            held_bytes: Cell::new(0),
+            abandoned: Cell::new(None),
+            surplus,
+        });
         Self { stream, gate, held: BytesMut::new(), write_timeout, write_deadline: None }
     }
 
@@ -118,7 +140,11 @@ impl AsyncRead for Socket {
         cx: &mut Context,
         buf: &mut ReadBuf,
     ) -> Poll<io::Result<()>> {
-        let Self { stream, gate, held, .. } = &mut *self;
+        let Self { stream, gate, held, write_deadline, .. } = &mut *self;
+        // actix would pile up the replies of a client that pipelines and does not read.
+        if write_deadline.is_some() && gate.allow.get() == Allow::Head(None) {
+            return Poll::Pending;
+        }
         let start = buf.filled().len();
         if held.is_empty() {
             ready!(Pin::new(stream).poll_read(cx, buf))?;
@@ -133,6 +159,7 @@ impl AsyncRead for Socket {
             buf.put_slice(&held[..count]);
             held.advance(count);
         }
+        gate.held_bytes.set(held.len());
         if buf.filled().len() == start && !held.is_empty() {
             gate.held.set(Some(cx.waker().clone()));
             return Poll::Pending;
@@ -166,8 +193,8 @@ impl AsyncWrite for Socket {
 
     fn poll_flush(mut self: Pin<&mut Self>, cx: &mut Context) -> Poll<io::Result<()>> {
         let poll = Pin::new(&mut self.stream).poll_flush(cx);
-        if poll.is_ready() {
-            self.write_deadline = None;
+        if poll.is_ready() && self.write_deadline.take().is_some() {
+            cx.waker().wake_by_ref();
         }
         self.bound(cx, poll)
     }

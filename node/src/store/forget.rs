@@ -4,11 +4,11 @@ use super::stamp::{Stamp, Via};
 use ringcache_common::key::fingerprint;
 use ringcache_common::ranges::Ranges;
 use ringcache_common::ring::key_hash;
-use ringcache_common::wire::MAX_MISSED;
+use ringcache_common::wire::{MAX_GROUPS, MAX_MISSED};
 use std::collections::HashSet;
 
 /// Past either bound, the rules give way to one that forgets everything.
-const MAX_RULES: usize = 64;
+const MAX_RULES: usize = MAX_GROUPS + 64;
 const MAX_KEYS: usize = 10 * MAX_MISSED;
 
 /// Which of the entries from before the current assignment to forget.
@@ -28,6 +28,16 @@ pub struct Forgotten(Vec<(u32, Forget)>);
 impl Forgotten {
     /// Adds a rule. Returns whether it could cover anything.
     pub fn add(&mut self, generation: u32, rule: Forget) -> bool {
+        // Views can come faster than sweeps end, and most repeat what the last one said.
+        self.0.retain(|(_, old)| match (old, &rule) {
+            (Forget::Outside(old), Forget::Outside(new)) => {
+                new != old && !new.minus(old).as_slice().is_empty()
+            }
+            (Forget::Groups(old), Forget::Groups(new)) => {
+                !old.iter().all(|name| new.contains(name))
+            }
+            _ => true,
+        });
         match (rule, self.0.last_mut()) {
             (Forget::Keys(keys), _) if keys.is_empty() => return false,
             (Forget::Groups(groups), _) if groups.is_empty() => return false,
@@ -59,5 +69,21 @@ impl Forgotten {
     /// The sweep has seen every entry since the last rule was added.
     pub fn applied(&mut self) {
         self.0.clear();
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_burst_of_views_forgets_no_more_than_they_say() {
+        let (mut forgotten, stamp) = (Forgotten::default(), Stamp::new(1, 0, Via::Router));
+        for generation in 1..2000 {
+            forgotten.add(generation, Forget::Outside(Ranges::all()));
+            forgotten.add(generation, Forget::Groups(vec![vec![generation as u8]]));
+        }
+        assert!(forgotten.covers(&[7], b"k", stamp));
+        assert!(!forgotten.covers(b"other", b"k", stamp));
     }
 }

@@ -55,10 +55,32 @@ impl View {
         (member.down, member.ejected_by, member.changed_at) = (false, None, now);
     }
 
-    /// With nobody to fill them from, joining members serve as they are.
-    pub(super) fn ensure_service(&mut self) {
+    /// Gives the draft its epoch. With nobody to fill them from, joining members serve as they are.
+    pub(super) fn conclude(mut self) -> Self {
         if !self.members.iter().any(Member::serves) {
             self.finish_joins();
+        }
+        self.seal()
+    }
+
+    /// The member whose turn it is to get its new weight. They take turns so that the others
+    /// have room for their keys.
+    pub(super) fn next_to_reweigh(&self) -> Option<usize> {
+        let has_others = self.members.iter().filter(|member| !member.down).count() > 1;
+        let may_begin = !self.needs_sync() && (has_others || self.members.len() == 1);
+        self.members
+            .iter()
+            .position(|member| !member.down && member.next_weight.is_some())
+            .filter(|_| may_begin)
+    }
+
+    /// A new weight takes a drain and a join, so that no key is lost.
+    pub(super) fn reweigh(&mut self, at: usize) {
+        let now = self.serial();
+        if let [only] = &mut self.members[..] {
+            (only.weight, self.reshaped_at) = (only.next_weight.take().unwrap_or(only.weight), now);
+        } else {
+            (self.members[at].role, self.members[at].changed_at) = (Role::Leaving, now);
         }
     }
 
@@ -191,25 +213,13 @@ impl View {
         self.members.iter().any(|member| member.name != name && member.role != Role::Leaving)
     }
 
-    /// Makes `node` a member. A new weight takes a drain and a join, so that no key is lost.
+    /// Makes `node` a member, or keeps it one.
     fn ensure(&mut self, node: &NodeSpec) {
-        let (now, has_other) = (self.serial(), self.has_other_than(&node.name));
+        let now = self.serial();
         let member = self.enrol(node, Role::Joining);
-        let (role, next_weight) = match member.role {
-            _ if member.weight != node.weight && has_other => (leaving(member), Some(node.weight)),
-            Role::Leaving => (Role::Serving, None),
-            role => (role, None),
-        };
-        if role != member.role {
-            (member.role, member.changed_at) = (role, now);
-        }
-        if role == Role::Leaving {
-            member.next_weight = next_weight;
-        } else {
-            member.next_weight = None;
-            if std::mem::replace(&mut member.weight, node.weight) != node.weight {
-                self.reshaped_at = now;
-            }
+        member.next_weight = Some(node.weight).filter(|&weight| weight != member.weight);
+        if member.role == Role::Leaving && member.next_weight.is_none() {
+            (member.role, member.changed_at) = (Role::Serving, now);
         }
     }
 
@@ -246,9 +256,4 @@ impl View {
             self.members.iter_mut().for_each(|member| member.voided_at = member.voided_at.max(at));
         }
     }
-}
-
-/// A joining member holds no keys that count, so it has nothing to leave with.
-fn leaving(member: &Member) -> Role {
-    if member.role == Role::Joining { Role::Joining } else { Role::Leaving }
 }

@@ -103,6 +103,8 @@ impl Coordinator {
         self.supervise(None);
         loop {
             let now = Instant::now();
+            self.membership.settle(now);
+            self.publish();
             self.propose(now);
             let settles = self.membership.settle(now);
             self.publish();
@@ -199,7 +201,8 @@ impl Coordinator {
                 self.swap(view.epoch, next, None, now);
                 continue;
             }
-            let Some((command, reply)) = self.commands.pop_front() else { return };
+            let is_due = |_: &mut _| self.membership.is_calm() || self.membership.is_blocked();
+            let Some((command, reply)) = self.commands.pop_front_if(is_due) else { return };
             let unchanged = view.draft(0);
             let mut next = unchanged.clone();
             match next.apply(&command) {
@@ -207,10 +210,7 @@ impl Coordinator {
                 Ok(()) if next == unchanged => {
                     self.commit(view.clone(), Some((command, reply)), now)
                 }
-                Ok(()) => {
-                    next.ensure_service();
-                    self.swap(view.epoch, next.seal(), Some((command, reply)), now);
-                }
+                Ok(()) => self.swap(view.epoch, next.conclude(), Some((command, reply)), now),
             }
         }
     }
@@ -293,7 +293,10 @@ impl Coordinator {
 async fn follow(cluster: Arc<Cluster>, registry: Rc<dyn Registry>) {
     loop {
         let asked = Instant::now();
-        let stored = registry.read(cluster.snapshot().placement.view.epoch).await;
+        // A router with no node lets its lease run out, so that another can move the data.
+        let snapshot = cluster.snapshot();
+        let stored =
+            registry.read(snapshot.placement.view.epoch, snapshot.stuck != Some(NO_NODE)).await;
         if cluster.events.send(Event::Read(asked, stored)).await.is_err() {
             return;
         }

@@ -19,11 +19,25 @@ pub struct Answer {
     pub is_ready: bool,
 }
 
+/// Why a probe failed.
+#[derive(Clone, Debug)]
+pub struct Failure {
+    pub cause: String,
+    /// Its host says that nothing listens there, which a partition would not.
+    pub is_gone: bool,
+}
+
+impl From<String> for Failure {
+    fn from(cause: String) -> Self {
+        Self { cause, is_gone: false }
+    }
+}
+
 #[derive(Debug, Default)]
 pub struct Health {
     pub peer: Arc<Peer>,
     /// The latest probe's result, unless the member has changed since.
-    pub last: Option<Result<Answer, String>>,
+    pub last: Option<Result<Answer, Failure>>,
     /// When that probe was sent.
     pub asked: Option<Instant>,
     /// When the node began to answer, or to fail.
@@ -38,12 +52,17 @@ impl Health {
         self.last.as_ref()?.as_ref().ok().copied()
     }
 
-    pub fn failure(&self) -> Option<&str> {
-        self.last.as_ref()?.as_ref().err().map(String::as_str)
+    pub fn failure(&self) -> Option<&Failure> {
+        self.last.as_ref()?.as_ref().err()
     }
 
     /// Returns whether the node has just begun to answer, or to fail.
-    pub fn record(&mut self, result: Result<Answer, String>, asked: Instant, now: Instant) -> bool {
+    pub fn record(
+        &mut self,
+        result: Result<Answer, Failure>,
+        asked: Instant,
+        now: Instant,
+    ) -> bool {
         let has_turned = self.last.as_ref().is_none_or(|last| last.is_ok() != result.is_ok());
         if has_turned {
             self.since = Some(now);

@@ -70,7 +70,7 @@ impl Journal {
                 let health = membership.health(name);
                 let cause = health
                     .and_then(|health| health.failure())
-                    .unwrap_or("another router cannot reach it");
+                    .map_or("another router cannot reach it", |failure| &failure.cause);
                 let hold = health.map(|health| health.hold()).filter(|hold| !hold.is_zero());
                 let hold = hold.map(|hold| {
                     format!("; it is flapping, so it must answer for {hold:?} to return")

@@ -1,9 +1,9 @@
 //! Decides on the next view. Events and the time go in; views and snapshots come out.
 
-use super::health::{Answer, Health};
+use super::health::{Answer, Failure, Health};
 use super::placement::Placement;
 use super::snapshot::{Lease, NodeState, Snapshot};
-use super::view::{Member, View};
+use super::view::{Member, Role, View};
 use crate::config::address::{Address, NodeSpec};
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -16,6 +16,8 @@ pub const LEASE: Duration = Duration::from_millis(600);
 /// How long writes of keys that changed owners wait for the copies of earlier writes to land.
 const HANDOVER: Duration = Duration::from_millis(25);
 
+const MAX_RECENT: usize = 16;
+
 pub const NO_NODE: &str = "no node is available";
 const NO_REGISTRY: &str = "a node has failed, and the view cannot change while etcd is unreachable";
 
@@ -26,7 +28,7 @@ pub struct Probe {
     /// The serial of this router's view at that time.
     pub serial: u32,
     /// With the answer comes the node's view, if this router did not know it.
-    pub result: Result<(Answer, Option<View>), String>,
+    pub result: Result<(Answer, Option<View>), Failure>,
 }
 
 pub struct Membership {
@@ -37,6 +39,8 @@ pub struct Membership {
     /// With a registry, routers may reach one node by different addresses.
     addresses: BTreeMap<String, Address>,
     settled: Option<Arc<Placement>>,
+    /// The views that another router may still hold: the settled one, and those after it.
+    recent: Vec<Arc<Placement>>,
     /// When the current view will be settled, once all its nodes have it.
     settles: Option<Instant>,
     /// A view on one of our nodes that is newer than ours and does not come from it.
@@ -60,6 +64,7 @@ impl Membership {
             placement: Arc::new(Placement::new(view, None)),
             addresses: BTreeMap::new(),
             settled: None,
+            recent: Vec::new(),
             settles: None,
             rival: None,
             synced: 0,
@@ -107,11 +112,11 @@ impl Membership {
         if let Ok(answer) = result
             && let Some(twin) = self.twin(at, answer.boot)
         {
-            result = Err(format!("it is the same node as {twin}"));
+            result = Err(format!("it is the same node as {twin}").into());
         }
         let is_member =
             !member.down && result.as_ref().is_ok_and(|answer| answer.boot == member.boot);
-        if self.health[at].record(result, probe.asked, now) && !self.ejectable().is_empty() {
+        if self.health[at].record(result, probe.asked, now) && self.is_blocked() {
             // An ejection needs fresh probes of both the failed node and another.
             self.poke_all();
         }
@@ -181,6 +186,8 @@ impl Membership {
         self.settled.take_if(|settled| !view.comes_from(settled.view.epoch));
         self.rival.take_if(|rival| *rival < view.epoch);
         self.settles = None;
+        self.recent.truncate(MAX_RECENT - 1);
+        self.recent.push(old.clone());
         self.placement = Arc::new(Placement::new(view, Some(&old)));
     }
 
@@ -194,20 +201,8 @@ impl Membership {
         if is_stranded {
             admitted = self.admissible(now, true);
         }
-        // Silence from every node says more about this router than about them. So a node is
-        // ejected only if another, which will be in the ring, answered both before and after
-        // one of its failed probes.
-        let witnesses = self.members().enumerate().filter(|&(at, (member, health))| {
-            health.answer().is_some()
-                && (!member.down || admitted.iter().any(|&(other, _)| other == at))
-        });
-        ejected.retain(|&at| {
-            let failed = &self.health[at];
-            witnesses.clone().any(|(_, (_, witness))| {
-                witness.since <= failed.asked && witness.asked >= failed.since
-            })
-        });
-        // For the same reason, a stranded router lets others readmit the nodes that it ejected.
+        ejected.retain(|&at| self.may_eject(at, &admitted));
+        // A stranded router may be the one at fault, so it lets others readmit the nodes that it ejected.
         let releases = is_stranded
             && admitted.is_empty()
             && view.members.iter().any(|m| m.ejected_by == Some(self.id));
@@ -216,16 +211,12 @@ impl Membership {
             && !releases
             && admitted.is_empty()
             && ejected.is_empty();
-        if is_routine && self.synced != view.epoch {
-            return None;
+        if is_routine {
+            return self.next_step();
         }
 
         let beyond = admitted.iter().map(|(_, answer)| answer.epoch).chain(self.rival).max();
         let mut next = view.draft(beyond.unwrap_or(0));
-        if is_routine {
-            next.finish_sync();
-            return Some(next.seal());
-        }
         if let Some(routers) = routers {
             next.set_routers(routers);
         }
@@ -238,8 +229,19 @@ impl Membership {
         admitted.into_iter().for_each(|(at, answer)| next.admit(at, answer.boot));
         let by = next.routers.contains(&self.id).then_some(self.id);
         ejected.into_iter().for_each(|at| next.eject(at, by));
-        next.ensure_service();
-        Some(next.seal())
+        Some(next.conclude())
+    }
+
+    /// The next step of a join, a drain or a change of weight, if one is due.
+    fn next_step(&self) -> Option<View> {
+        let view = self.view();
+        let reweighed = view.next_to_reweigh().filter(|_| self.is_calm());
+        let mut next = (reweighed.is_some() || self.synced == view.epoch).then(|| view.draft(0))?;
+        match reweighed {
+            Some(at) => next.reweigh(at),
+            None => next.finish_sync(),
+        }
+        Some(next.conclude())
     }
 
     /// The view's routers without the dead ones and with this one, if that is a change.
@@ -264,6 +266,37 @@ impl Membership {
         candidates.collect()
     }
 
+    /// Silence from every node says more about this router than about them. So a failed node is
+    /// ejected only if another, which will be in the ring, answered both before and after one of
+    /// its failed probes.
+    ///
+    /// With a registry, half of the ring must have answered or be gone for certain, and likewise
+    /// half of each recent ring. A silent majority could be renewing the lease of a router on the other side of a partition.
+    fn may_eject(&self, at: usize, admitted: &[(usize, Answer)]) -> bool {
+        let (member, failed) = (&self.view().members[at], &self.health[at]);
+        let has_answered = |health: &Health| {
+            health.answer().is_some()
+                && health.since <= failed.asked
+                && health.asked >= failed.since
+        };
+        let is_gone = |health: &Health| health.failure().is_some_and(|failure| failure.is_gone);
+        let in_ring = self.members().filter(|(member, _)| !member.down).map(|(_, health)| health);
+        let has_witness =
+            in_ring.chain(admitted.iter().map(|&(at, _)| &self.health[at])).any(has_answered);
+        let is_accounted_for = |then: &&Member| {
+            self.view().position(&then.name).is_none_or(|at| {
+                let (now, health) = (&self.view().members[at], &self.health[at]);
+                now.boot != then.boot || is_gone(health) || !now.down && has_answered(health)
+            })
+        };
+        let has_half = |placement: &Arc<Placement>| {
+            let ring = placement.view.members.iter().filter(|member| !member.down);
+            2 * ring.clone().filter(is_accounted_for).count() >= ring.count()
+        };
+        let needs_half = self.is_shared() && !is_gone(failed) && member.role != Role::Leaving;
+        has_witness && (!needs_half || self.recent.iter().chain([&self.placement]).all(has_half))
+    }
+
     fn ejectable(&self) -> Vec<usize> {
         let failed = self
             .members()
@@ -276,8 +309,8 @@ impl Membership {
     pub fn final_failures(&self) -> Option<String> {
         let all_failed = self.all_failed?;
         let causes = self.members().map(|(member, health)| {
-            let cause = health.failure().filter(|_| health.asked >= Some(all_failed))?;
-            Some(format!("{}: {cause}", member.name))
+            let failure = health.failure().filter(|_| health.asked >= Some(all_failed))?;
+            Some(format!("{}: {}", member.name, failure.cause))
         });
         Some(causes.collect::<Option<Vec<_>>>()?.join("; "))
     }
@@ -286,6 +319,17 @@ impl Membership {
         let is_current =
             |answer: Answer| (answer.boot, answer.epoch) == (member.boot, self.view().epoch);
         !member.down && health.answer().is_some_and(|answer| answer.is_ready && is_current(answer))
+    }
+
+    /// Whether a change that could wait may go ahead. Hard on the heels of another, it would make
+    /// nodes miss a view and forget, and catch writes that are still being carried over.
+    pub fn is_calm(&self) -> bool {
+        self.settled.as_ref().is_some_and(|settled| Arc::ptr_eq(settled, &self.placement))
+    }
+
+    /// Whether a node in the ring has failed, so that the view may never settle.
+    pub fn is_blocked(&self) -> bool {
+        !self.ejectable().is_empty()
     }
 
     /// Settles the current view if its time has come. Otherwise returns that time, if known.
@@ -299,6 +343,7 @@ impl Membership {
         }
         if self.settles? <= now {
             self.settled = Some(self.placement.clone());
+            self.recent.clear();
         }
         self.settles.filter(|&settles| settles > now)
     }

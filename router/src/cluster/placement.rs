@@ -222,8 +222,7 @@ mod tests {
         let mut view = View::default().draft(0);
         view.restart(&weights.iter().enumerate().map(spec).collect::<Vec<_>>(), vnodes, copies);
         (0..weights.len()).for_each(|at| view.admit(at, at as u64 + 1));
-        view.ensure_service();
-        view.seal()
+        view.conclude()
     }
 
     #[test]

@@ -22,6 +22,8 @@ struct Found {
     name: String,
     boot: u64,
     view: Option<View>,
+    /// Some router is probing it.
+    is_in_use: bool,
 }
 
 /// Probes the nodes and joins the cluster. Nothing is served until the coordinator runs.
@@ -44,30 +46,43 @@ async fn survey(
     nodes: &[NodeSpec],
     network: &dyn Network,
 ) -> Result<Vec<Found>, Fatal> {
-    let deadline = Instant::now() + settings.startup_timeout;
-    let find = async |node: &NodeSpec| {
-        let (connection, control) = (network.connect(&node.address), Control::default());
-        loop {
-            let status = ask(&*connection, &control, settings.timeout, &Progress::default()).await;
-            let found = status.map_err(|error| error.to_string()).and_then(|status| {
-                let view = (status.epoch != 0).then(|| view_in(&status)).transpose()?;
-                Ok(Found { name: node.name.clone(), boot: status.boot, view })
-            });
-            match &found {
-                Ok(_) => log::info!("node {} at {} answered", node.name, node.address),
-                Err(_) if Instant::now() < deadline => {
-                    sleep(RETRY).await;
-                    continue;
-                }
-                Err(cause) => {
-                    log::warn!("node {} at {} did not answer: {cause}", node.name, node.address)
-                }
-            }
-            return found.map_err(|cause| format!("{}: {cause}", node.name));
-        }
+    let look = async |node: &NodeSpec| {
+        let connection = network.connect(&node.address);
+        let status =
+            ask(&*connection, &Control::default(), settings.timeout, &Progress::default()).await;
+        let status = status.map_err(|error| error.to_string())?;
+        let view = (status.epoch != 0).then(|| view_in(&status)).transpose()?;
+        Ok(Found { name: node.name.clone(), boot: status.boot, view, is_in_use: status.is_in_use })
     };
+    let started = Instant::now();
+    let find = async |node: &NodeSpec| {
+        let mut found: Result<Found, String> = look(node).await;
+        while found.is_err() && started.elapsed() < settings.startup_timeout {
+            sleep(RETRY).await;
+            found = look(node).await;
+        }
+        match &found {
+            Ok(_) => log::info!("node {} at {} answered", node.name, node.address),
+            Err(cause) => {
+                log::warn!("node {} at {} did not answer: {cause}", node.name, node.address)
+            }
+        }
+        found.map_err(|cause| format!("{}: {cause}", node.name))
+    };
+    let mut results = join_all(nodes.iter().map(find)).await;
+    // Another router may have changed the view while this one waited for the slowest node.
+    if started.elapsed() > RETRY {
+        let refresh = async |(result, node): (&mut Result<Found, String>, &NodeSpec)| {
+            if let Ok(first) = result
+                && let Ok(second) = look(node).await
+            {
+                *first = Found { view: second.view.or(first.view.take()), ..second };
+            }
+        };
+        join_all(results.iter_mut().zip(nodes).map(refresh)).await;
+    }
     let (mut found, mut missing) = (Vec::<Found>::new(), Vec::new());
-    for result in join_all(nodes.iter().map(find)).await {
+    for result in results {
         match result {
             Err(cause) => missing.push(cause),
             Ok(node) => match found.iter().find(|other| other.boot == node.boot) {
@@ -79,6 +94,15 @@ async fn survey(
                 }
                 None => found.push(node),
             },
+        }
+    }
+    for node in found.iter().filter(|node| node.is_in_use) {
+        let theirs = node.view.as_ref().and_then(|view| view.cluster.as_ref());
+        if let Some(theirs) = theirs.filter(|&theirs| Some(theirs) != settings.cluster.as_ref()) {
+            let cause = format!("node {} is in use by the routers of an etcd cluster", node.name);
+            return Err(Fatal::Usage(format!(
+                "{cause}: join them with --etcd and --cluster {theirs}"
+            )));
         }
     }
     if settings.require_all && !missing.is_empty() {
@@ -113,7 +137,6 @@ fn resume(settings: &Settings, found: &[Found]) -> View {
             _ => {}
         }
     }
-    view.ensure_service();
     // A view from before the history that we know of is merely old.
     let horizon = newest.history.first().map_or(0, |&oldest| serial(oldest));
     for rival in
@@ -122,7 +145,7 @@ fn resume(settings: &Settings, found: &[Found]) -> View {
         log::warn!("the nodes come from different views, so all of them start empty");
         view.supersede(rival.epoch);
     }
-    view.seal()
+    view.conclude()
 }
 
 /// Takes the view in the registry, or seeds it.
@@ -133,7 +156,7 @@ async fn join(
 ) -> Result<View, Fatal> {
     let mut deadline = Instant::now() + settings.startup_timeout;
     loop {
-        let cause = match registry.read(0).await.map(|stored| stored.view) {
+        let cause = match registry.read(0, true).await.map(|stored| stored.view) {
             Ok(Some(view)) => {
                 survey(settings, &agreed_nodes(settings, &view)?, network).await?;
                 return Ok(view);

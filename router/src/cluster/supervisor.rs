@@ -4,13 +4,13 @@
 //! long queue or a large value cannot be mistaken for a failure.
 
 use super::coordinator::Event;
-use super::health::Answer;
+use super::health::{Answer, Failure};
 use super::membership::{LEASE, Probe};
 use super::view::View;
 use super::{Cluster, Peer, Snapshot};
 use crate::config::address::Address;
 use crate::net::{CallError, Connection, Network};
-use crate::patience::{Progress, patiently};
+use crate::patience::{Progress, patiently, time_to_send};
 use prost::Message;
 use ringcache_common::wire::{CONTROL_BYTES, Control, PRODUCT, Route, Status};
 use std::rc::Rc;
@@ -102,7 +102,7 @@ impl Supervisor {
             let (asked, before) = (Instant::now(), self.last);
             let complaint = self.peer.complaint.lock().take();
             let result = match complaint {
-                Some(cause) => Some(Err(cause)),
+                Some(cause) => Some(Err(cause.into())),
                 None => self.probe(&snapshot, at).await,
             };
             let member = &view.members[at];
@@ -135,7 +135,7 @@ impl Supervisor {
         &mut self,
         snapshot: &Snapshot,
         at: usize,
-    ) -> Option<Result<(Answer, Option<View>), String>> {
+    ) -> Option<Result<(Answer, Option<View>), Failure>> {
         let (view, address) = (&snapshot.placement.view, &snapshot.nodes[at].address);
         let (settings, member) = (&self.cluster.settings, &view.members[at]);
         let current = (member.boot, view.epoch);
@@ -158,7 +158,9 @@ impl Supervisor {
         self.connection.take_if(|(connected, _)| connected != address);
         let (_, connection) =
             self.connection.get_or_insert_with(|| (address.clone(), self.network.connect(address)));
-        let status = ask(&**connection, &control, settings.timeout, &self.peer.heard).await;
+        let limit = settings.timeout
+            + time_to_send(control.report.as_ref().map_or(0, Message::encoded_len));
+        let status = ask(&**connection, &control, limit, &self.peer.heard).await;
         if let Some(report) = control.report {
             match &status {
                 Ok(status) if (status.boot, status.epoch) == current => self.reported = current,
@@ -168,7 +170,12 @@ impl Supervisor {
         let status = match status {
             Ok(status) => status,
             Err(error) if error.is_overload() => return None,
-            Err(error) => return Some(Err(error.to_string())),
+            Err(error) => {
+                return Some(Err(Failure {
+                    cause: error.to_string(),
+                    is_gone: matches!(error, CallError::Gone),
+                }));
+            }
         };
 
         self.cluster.observe(status.clock);
@@ -186,6 +193,6 @@ impl Supervisor {
             (status.boot, status.epoch) == current && self.reported == current && !status.awaiting;
         let answer = Answer { boot: status.boot, epoch: status.epoch, is_ready };
         let theirs = (status.epoch > view.epoch).then(|| view_in(&status)).transpose();
-        Some(theirs.map(|theirs| (answer, theirs)))
+        Some(theirs.map(|theirs| (answer, theirs)).map_err(Failure::from))
     }
 }

@@ -41,7 +41,7 @@ pub struct Member {
     pub address: Address,
     /// Its share of the ring.
     pub weight: u32,
-    /// It is leaving only to join again with this weight.
+    /// It is to leave and join again with this weight.
     pub next_weight: Option<u32>,
     /// What it does while it is not down.
     pub role: Role,

@@ -8,7 +8,7 @@ use super::Client;
 use crate::cluster::{Cluster, Peer};
 use crate::config::address::Address;
 use crate::net::{CallError, Connection};
-use crate::patience::{Progress, patiently};
+use crate::patience::{Progress, patiently, time_to_send};
 use ahash::AHashMap;
 use bytes::Bytes;
 use prost::Message;
@@ -29,9 +29,8 @@ use tokio::task::AbortHandle;
 
 /// After this many failed tries of one batch, the node is failed even if it answers probes.
 const TRIES: u32 = 4;
-/// A batch gets extra time for its size, as if it moved at this many bytes a second, because
-/// progress cannot be seen once it is in the kernel's buffers.
-const SLOWEST: u64 = 128 * 1024;
+/// The same, for tries that were refused for lack of room.
+const TRIES_UNDER_LOAD: u32 = 100;
 
 /// Why an op has no outcome.
 #[derive(Clone, Debug)]
@@ -252,14 +251,14 @@ impl Sender {
 
     /// Sends a batch until it is answered. Each try has the same number, so it runs at most once.
     async fn deliver(&self, body: Bytes, reply_limit: usize) -> Result<Reply, Failure> {
-        let limit =
-            2 * self.cluster.settings.timeout + Duration::from_secs(body.len() as u64 / SLOWEST);
+        let limit = 2 * self.cluster.settings.timeout + time_to_send(body.len());
         let (progress, mut tries) = (Progress::default(), 0);
         let note_progress = || {
             progress.note();
             self.peer.heard.note();
         };
         loop {
+            let mut allowed = TRIES;
             let had_run = self.queues.may_have_run.replace(true);
             let call =
                 self.connection.call(Route::Batch, body.clone(), reply_limit, &note_progress);
@@ -274,9 +273,13 @@ impl Sender {
                         self.queues.may_have_run.set(false);
                         return Err(Failure::Refused(for_client(refusal)));
                     }
-                    Some(Err(CallError::Unreachable(cause))) => {
+                    Some(Err(error @ (CallError::Gone | CallError::Unreachable(_)))) => {
                         self.queues.may_have_run.set(had_run);
-                        cause
+                        error.to_string()
+                    }
+                    Some(Err(error)) if error.is_overload() => {
+                        allowed = TRIES_UNDER_LOAD;
+                        error.to_string()
                     }
                     Some(Err(error)) => error.to_string(),
                     Some(Ok(Err(error))) => error.to_string(),
@@ -286,7 +289,7 @@ impl Sender {
             if !self.queues.is_open.get() {
                 return Err(Failure::NotRun);
             }
-            match tries % TRIES {
+            match tries % allowed {
                 0 => self.peer.complain(format!("its batches fail: {cause}")),
                 _ => self.peer.poke(),
             }

@@ -170,9 +170,15 @@ impl Job {
         match fetched.unwrap_or_else(|_| Err(self.timed_out())) {
             Ok(Some(value)) => (fill.value, loaded.value) = (value.clone(), value),
             Ok(None) => {
-                // Even with no `negative_ttl`, the entry is needed to replace an expired value.
+                // Even with no `negative_ttl` the entry is needed: to replace an expired value, and
+                // for long enough that other routers' waiting reads see it.
+                let least = if client.cluster.settings.cluster.is_some() {
+                    2 * MAX_POLL
+                } else {
+                    Duration::from_millis(1)
+                };
                 (fill.negative, fill.ttl_ms) =
-                    (true, (group.negative_ttl.as_millis() as u64).max(1));
+                    (true, group.negative_ttl.max(least).as_millis() as u64);
                 loaded.set_code(Code::Negative);
             }
             Err(failure) => {

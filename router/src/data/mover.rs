@@ -2,13 +2,15 @@
 //!
 //! It works under one settled view, in which every write already reaches all owners. It reads
 //! each key from its first owner, a chunk at a time, and sends it on as a copy, which any later
-//! write or delete supersedes. If the view changes it starts again, so it keeps no state that
+//! write or delete supersedes. If owners change it starts again, so it keeps no state that
 //! would have to survive it.
 
 use super::Client;
 use super::routes::Routes;
 use super::write::Copied;
-use crate::cluster::Moving;
+use crate::cluster::placement::Placement;
+use crate::cluster::view::View;
+use crate::cluster::{Cluster, Moving};
 use crate::patience::{Progress, patiently};
 use futures_util::future::join_all;
 use prost::Message;
@@ -26,23 +28,29 @@ const MAX_REST: Duration = Duration::from_secs(1);
 const RETRY: Duration = Duration::from_millis(100);
 const LOG_EVERY: Duration = Duration::from_secs(2);
 
-/// One attempt to fill the owners of one view.
-struct Pass<'a> {
-    client: &'a Client,
-    routes: &'a Routes,
+/// The work of filling the owners of one placement, and how far it has come.
+struct Pass {
+    /// The view that it began under.
+    serial: u32,
     /// What each member may lack.
     lacking: Vec<Ranges>,
+    source: usize,
+    cursor: Cursor,
     moving: Moving,
+    started: Instant,
     logged: Instant,
 }
 
 impl Client {
     /// Moves data whenever the view calls for it and it is this router's turn. Never returns.
     pub async fn move_data(self: Rc<Self>) {
-        let mut finished = 0;
+        let (mut finished, mut paused) = (0, None::<Pass>);
         loop {
             let routes = self.routes();
             let (snapshot, view) = (&routes.snapshot, &routes.snapshot.placement.view);
+            paused.take_if(|pass| !pass.suits(view));
+            *self.cluster.moving.lock() =
+                paused.as_ref().map(|pass| pass.moving).filter(|_| snapshot.is_mover);
             if !(snapshot.is_mover
                 && snapshot.is_settled()
                 && view.epoch != finished
@@ -51,22 +59,12 @@ impl Client {
                 self.cluster.changed(snapshot.version).await;
                 continue;
             }
-            let lacking =
-                (0..view.members.len()).map(|at| snapshot.placement.lacking(at)).collect();
-            let mut pass = Pass {
-                client: &self,
-                routes: &routes,
-                lacking,
-                moving: Moving::default(),
-                logged: Instant::now(),
-            };
-            let (started, result) = (Instant::now(), pass.run().await);
-            *self.cluster.moving.lock() = None;
-            if result.is_some() {
+            let pass = paused.get_or_insert_with(|| Pass::new(&snapshot.placement));
+            if pass.run(&self, &routes).await.is_some() {
                 log::info!(
                     "moving data: done, {} entries in {:.1?}",
                     pass.moving.entries,
-                    started.elapsed()
+                    pass.started.elapsed()
                 );
                 finished = view.epoch;
                 self.cluster.synced(view.epoch).await;
@@ -77,43 +75,65 @@ impl Client {
     }
 }
 
-impl Pass<'_> {
+impl Pass {
+    fn new(placement: &Placement) -> Self {
+        let lacking = (0..placement.view.members.len()).map(|at| placement.lacking(at)).collect();
+        let (serial, now) = (placement.view.serial(), Instant::now());
+        Self {
+            serial,
+            lacking,
+            source: 0,
+            cursor: Cursor::default(),
+            moving: Moving::default(),
+            started: now,
+            logged: now,
+        }
+    }
+
+    /// Whether every key still has the owners that it had when this began.
+    fn suits(&self, view: &View) -> bool {
+        let changes = view
+            .members
+            .iter()
+            .map(|member| member.changed_at)
+            .chain([view.reshaped_at, view.synced_at]);
+        view.members.len() == self.lacking.len() && changes.max() <= Some(self.serial)
+    }
+
     /// `None` if it was interrupted.
-    async fn run(&mut self) -> Option<()> {
-        let placement = &self.routes.snapshot.placement;
-        let members = 0..self.lacking.len();
-        for source in members.clone() {
+    async fn run(&mut self, client: &Client, routes: &Routes) -> Option<()> {
+        while self.source < self.lacking.len() {
             // A node's own gaps are no reason to read it.
-            let others = members.clone().filter(|&at| at != source);
+            let others = self.lacking.iter().enumerate().filter(|&(at, _)| at != self.source);
             let wanted: Ranges =
-                others.flat_map(|at| self.lacking[at].as_slice()).copied().collect();
-            let ranges = placement.served_by(source).intersect(&wanted);
+                others.flat_map(|(_, lacking)| lacking.as_slice()).copied().collect();
+            let ranges = routes.snapshot.placement.served_by(self.source).intersect(&wanted);
             if !ranges.as_slice().is_empty() {
-                self.read_out(source, &ranges).await?;
+                self.read_out(client, routes, &ranges).await?;
             }
+            (self.source, self.cursor) = (self.source + 1, Cursor::default());
             tokio::task::yield_now().await;
         }
         Some(())
     }
 
-    async fn read_out(&mut self, source: usize, ranges: &Ranges) -> Option<()> {
-        let (cluster, snapshot) = (&self.client.cluster, &self.routes.snapshot);
-        let view = &snapshot.placement.view;
-        let connection = self.client.network.connect(&snapshot.nodes[source].address);
-        let (epoch, boot) = (view.epoch, view.members[source].boot);
-        let mut scan =
-            Scan { epoch, boot, clock: 0, ranges: ranges.to_wire(), cursor: Cursor::default() };
+    async fn read_out(&mut self, client: &Client, routes: &Routes, ranges: &Ranges) -> Option<()> {
+        let (cluster, view) = (&client.cluster, &routes.snapshot.placement.view);
+        let connection = client.network.connect(&routes.snapshot.nodes[self.source].address);
+        let mut scan = Scan {
+            epoch: view.epoch,
+            boot: view.members[self.source].boot,
+            ranges: ranges.to_wire(),
+            ..Scan::default()
+        };
         let (progress, mut traffic) = (Progress::default(), cluster.traffic.load(Relaxed));
         loop {
             let (started, now) = (Instant::now(), cluster.snapshot());
-            if now.placement.view.epoch != epoch || !now.is_mover {
+            if now.placement.view.epoch != view.epoch || !now.is_mover {
                 return None;
             }
-            self.report(
-                (source as f64 + scan.cursor.position as f64 / 2f64.powi(64))
-                    / view.members.len() as f64,
-            );
-            scan.clock = cluster.clock();
+            self.report(cluster);
+            (scan.clock, scan.cursor) = (cluster.clock(), self.cursor.clone());
             let note = || progress.note();
             let call = connection.call(
                 Route::Scan,
@@ -124,38 +144,45 @@ impl Pass<'_> {
             let reply = patiently(2 * cluster.settings.timeout, &progress, call).await?.ok()?;
             let Scanned { copies, next, .. } =
                 Scanned::decode(reply).ok().filter(|scanned| scanned.accepted)?;
-            join_all(copies.iter().map(|copy| self.deliver(source, copy)))
-                .await
-                .into_iter()
-                .collect::<Option<()>>()?;
+            for some in copies.chunks(client.limits.max_queue.div_ceil(2)) {
+                join_all(some.iter().map(|copy| self.deliver(client, routes, copy)))
+                    .await
+                    .into_iter()
+                    .collect::<Option<()>>()?;
+            }
             self.moving.entries += copies.len() as u64;
             cluster.counters.moved.inc_by(copies.len() as u64);
 
             let Some(next) = next else { return Some(()) };
-            scan.cursor = next;
+            self.cursor = next;
+            // This router cannot see the clients of others, so it takes them to be about.
             let before = std::mem::replace(&mut traffic, cluster.traffic.load(Relaxed));
-            if traffic != before {
+            if traffic != before || view.routers.len() > 1 {
                 sleep((started.elapsed() * REST).min(MAX_REST)).await;
             }
         }
     }
 
-    async fn deliver(&self, source: usize, copy: &Op) -> Option<()> {
+    async fn deliver(&self, client: &Client, routes: &Routes, copy: &Op) -> Option<()> {
         let hash = key_hash(&copy.key);
-        let mut owners = self.routes.snapshot.placement.owners(hash).all;
-        owners.retain(|&mut at| at != source && self.lacking[at].contains(hash));
-        match self.client.copy_to(self.routes, &owners, copy, hash).await {
+        let mut owners = routes.snapshot.placement.owners(hash).all;
+        owners.retain(|&mut at| at != self.source && self.lacking[at].contains(hash));
+        match client.copy_to(routes, &owners, copy, hash).await {
             Copied::Everywhere => Some(()),
             Copied::Unsure => {
-                self.client.recopy(copy.clone(), hash, None, &mut Duration::default()).await.ok()
+                Box::pin(client.recopy(copy.clone(), hash, None, &mut Duration::default()))
+                    .await
+                    .ok()
             }
             Copied::Interrupted => None,
         }
     }
 
-    fn report(&mut self, done: f64) {
+    fn report(&mut self, cluster: &Cluster) {
+        let done = (self.source as f64 + self.cursor.position as f64 / 2f64.powi(64))
+            / self.lacking.len() as f64;
         self.moving.done = self.moving.done.max(done);
-        *self.client.cluster.moving.lock() = Some(self.moving);
+        *cluster.moving.lock() = Some(self.moving);
         if self.logged.elapsed() >= LOG_EVERY {
             self.logged = Instant::now();
             log::info!(

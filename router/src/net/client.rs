@@ -14,6 +14,7 @@ use ringcache_common::server::refusal::printable;
 use ringcache_common::server::tls::{self, Identity};
 use ringcache_common::server::{Fatal, Refusal};
 use rustls::{ClientConfig, RootCertStore};
+use std::io::ErrorKind;
 use std::path::Path;
 use std::sync::{Arc, LazyLock};
 use std::time::Duration;
@@ -104,6 +105,11 @@ impl From<SendRequestError> for CallError {
                 Self::Refused(Refusal::unavailable(format!(
                     "overloaded: cannot open a connection: {error}"
                 )))
+            }
+            SendRequestError::Connect(ConnectError::Io(error))
+                if error.kind() == ErrorKind::ConnectionRefused =>
+            {
+                Self::Gone
             }
             SendRequestError::Connect(ConnectError::Disconnected) => {
                 Self::Broken("the connection was closed".into())

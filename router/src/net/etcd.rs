@@ -234,9 +234,11 @@ impl Etcd {
 }
 
 impl Registry for Etcd {
-    fn read(&self, known_epoch: u64) -> LocalBoxFuture<'_, Result<Stored, String>> {
+    fn read(&self, known_epoch: u64, stay: bool) -> LocalBoxFuture<'_, Result<Stored, String>> {
         Box::pin(async move {
-            self.stay_registered().await?;
+            if stay {
+                self.stay_registered().await?;
+            }
             let (routers, all) = (
                 json!({"request_range": self.range("routers/")}),
                 json!({"request_range": self.range("")}),

@@ -16,7 +16,10 @@ use ringcache_common::wire::Route;
 /// Why a call failed.
 #[derive(Clone, Debug, thiserror::Error)]
 pub enum CallError {
-    /// There was no connection, so nothing was sent.
+    /// Nothing listens at the address, so nothing was sent.
+    #[error("connection refused")]
+    Gone,
+    /// There was no connection for some other reason.
     #[error("{0}")]
     Unreachable(String),
     /// The peer may have got the call.
@@ -77,8 +80,8 @@ pub struct Stored {
 /// Where several routers keep one view. This is the whole seam between the router and etcd.
 /// Every call but `changed` ends in bounded time.
 pub trait Registry {
-    /// Reads it all, linearizably, and keeps this router among the live ones.
-    fn read(&self, known_epoch: u64) -> LocalBoxFuture<'_, Result<Stored, String>>;
+    /// Reads it all, linearizably, and with `stay` keeps this router among the live ones.
+    fn read(&self, known_epoch: u64, stay: bool) -> LocalBoxFuture<'_, Result<Stored, String>>;
     /// Stores `view` if the stored epoch is `expected`. Returns whether it was.
     fn swap<'a>(
         &'a self,

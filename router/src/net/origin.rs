@@ -3,7 +3,7 @@
 use super::client::{Credentials, read_body};
 use super::{CallError, Origins};
 use crate::config::group::OriginUrl;
-use actix_web::http::{StatusCode, header};
+use actix_web::http::{StatusCode, Version, header};
 use bytes::Bytes;
 use futures_util::future::LocalBoxFuture;
 use parking_lot::Mutex;
@@ -72,9 +72,17 @@ impl HttpOrigins {
         if ![StatusCode::OK, StatusCode::NOT_FOUND, StatusCode::GONE].contains(&status) {
             return Err(CallError::Broken(format!("it answered {status}")));
         }
+        // awc takes such a body for an empty one, instead of reading until the connection closes.
+        let is_framed = [header::CONTENT_LENGTH, header::TRANSFER_ENCODING]
+            .iter()
+            .any(|name| response.headers().contains_key(name));
+        if status == StatusCode::OK && response.version() == Version::HTTP_11 && !is_framed {
+            return Err(CallError::Broken(
+                "its reply has no Content-Length and is not chunked".into(),
+            ));
+        }
         let limit = self.shared.flags.max_value;
-        let (mut reservation, mut reserved) =
-            (self.shared.budget.reserve(0).map_err(CallError::Refused)?, 0);
+        let mut reservation = self.shared.budget.reserve(0).map_err(CallError::Refused)?;
         let body = read_body(&mut response, |size| {
             if size as u64 > limit {
                 return Err(CallError::Broken(format!(
@@ -82,9 +90,7 @@ impl HttpOrigins {
                     format_size(limit)
                 )));
             }
-            reservation
-                .grow((size - std::mem::replace(&mut reserved, size)) as u64)
-                .map_err(CallError::Refused)
+            reservation.grow_to(size as u64).map_err(CallError::Refused)
         });
         // The body of a 404 is read only so that the connection can be used again.
         match body.await {

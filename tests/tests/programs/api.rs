@@ -145,6 +145,8 @@ fn pipelined_requests_are_answered_in_order_each_as_it_asked() {
     on_node_and_router("", |server| {
         let mut client = server.client();
         let request = |method, rest| format!("{method} /cache/k HTTP/1.1\r\nhost: h\r\n{rest}");
+        client.send_raw(request("POST", "transfer-encoding: chunked\r\n\r\n0\r\n\r\n")).unwrap();
+        assert_eq!(client.receive("POST").unwrap().status, 200);
         let requests = [
             ("POST", "content-length: 7\r\n\r\na\r\n\r\nbc"),
             ("GET", "\r\n"),

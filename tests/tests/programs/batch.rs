@@ -99,6 +99,9 @@ fn ops_and_bytes_are_bounded() {
         .map(|result| result["status"].clone())
         .collect();
     assert_eq!(statuses, [200, 200, 200, 413, 413]);
+    // Each of these bytes takes six in JSON.
+    client.set("k", vec![0; 6 << 20]);
+    assert_eq!(client.post("/batch", gets(1)).json()["results"][0]["status"], 413);
 }
 
 #[test]

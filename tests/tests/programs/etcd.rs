@@ -164,6 +164,26 @@ fn a_router_that_is_cut_from_etcd_does_not_serve_from_an_ejected_node() {
 
 #[test]
 #[ignore = "needs etcd (Debian: etcd-server)"]
+fn the_smaller_side_of_a_partition_ejects_nothing_until_told_to() {
+    let (etcd, (nodes, _)) = (Etcd::start(), three_nodes());
+    let [a, b, c] = nodes.each_ref().map(|node| node.address);
+    let [to_a, to_b, to_c, to_etcd] = [a, b, c, etcd.program.address].map(Relay::to);
+    let minority = etcd.router(&named([to_a.address, to_b.address, c]));
+    let majority = router(&format!("--etcd {} {}", to_etcd.address, named([a, b, to_c.address])));
+    let (mut client, key) = (minority.client(), majority.client().key_on(&["a"]));
+    client.set(&key, "old");
+    [&to_a, &to_b, &to_c, &to_etcd].into_iter().for_each(Relay::cut);
+    assert_eq!(client.post(&format!("/cache/{key}"), "new").status, 503);
+    assert_eq!(majority.client().value(&key).as_deref(), Some("old"));
+
+    drop(majority);
+    assert_eq!(client.delete("/admin/nodes/a").status, 202);
+    client.until_state("a", "");
+    client.set(&key, "new");
+}
+
+#[test]
+#[ignore = "needs etcd (Debian: etcd-server)"]
 fn without_etcd_the_view_stands_and_only_a_dead_nodes_keys_fail() {
     let (mut etcd, (mut nodes, list)) = (Etcd::start(), three_nodes());
     let router = etcd.router(&list);
@@ -274,6 +294,12 @@ fn a_router_that_disagrees_or_cannot_read_the_view_refuses_to_join() {
         .exit();
         assert!(exit.0 == status && exit.1.contains(cause), "{exit:?}");
     }
+    for stray in [list.clone(), format!("{list} --etcd {} --cluster typo", etcd.program.address)] {
+        assert!(
+            matches!(Program::spawn(&mut server(ROUTER, &stray)).exit(), (2, cause) if cause.contains("--cluster default"))
+        );
+    }
+    assert_all_kept(&mut first.client(), 100);
 }
 
 #[test]

@@ -147,6 +147,31 @@ fn the_origins_faults_give_502_or_504_and_redirects_are_not_followed() {
 }
 
 #[test]
+fn a_reply_that_ends_with_its_connection_is_read_whole_or_refused() {
+    use std::io::{BufRead, BufReader, Write};
+    let origin = std::net::TcpListener::bind("127.0.0.1:0").unwrap();
+    let cluster = with_config(
+        &format!("[groups.g]\norigin = 'http://{}/{{key}}'", origin.local_addr().unwrap()),
+        "",
+    );
+    for (version, status, text) in [("1.1", 502, "no Content-Length"), ("1.0", 200, "630")] {
+        let mut client = crowd(&cluster, 1, |_| "/groups/g/k".into()).remove(0);
+        let (mut stream, _) = origin.accept().unwrap();
+        BufReader::new(&stream).lines().find(|line| line.as_ref().unwrap().is_empty());
+        stream
+            .write_all(format!("HTTP/{version} 200 OK\r\nconnection: close\r\n\r\n630").as_bytes())
+            .unwrap();
+        drop(stream);
+        let response = client.receive("GET").unwrap();
+        assert!(
+            response.status == status && response.text().contains(text),
+            "{:?}",
+            response.brief()
+        );
+    }
+}
+
+#[test]
 fn the_origins_404_is_remembered_for_a_while_and_a_write_replaces_it() {
     let origin = Mock::new(|_| (404, "nobody"));
     let (lasting, brief) =

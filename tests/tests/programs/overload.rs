@@ -82,6 +82,39 @@ fn a_client_has_a_bounded_time_to_send_and_to_read() {
 }
 
 #[test]
+fn a_refused_chunked_upload_cannot_hold_its_connection() {
+    on_node_and_router("--client-timeout 1s", |server| {
+        for path in ["/cache/", "/cache/k", "/health"] {
+            let request =
+                format!("POST {path} HTTP/1.1\r\nhost: h\r\ntransfer-encoding: chunked\r\n\r\n");
+            let mut reply = String::new();
+            stall(server, 1, request.as_bytes())[0]
+                .stream()
+                .unwrap()
+                .read_to_string(&mut reply)
+                .unwrap();
+            assert!(reply.starts_with("HTTP/1.1 4"), "{reply}");
+        }
+    });
+}
+
+#[test]
+fn a_client_that_pipelines_and_never_reads_is_stopped_by_its_own_replies() {
+    let node = node("");
+    let (mut client, requests) =
+        (node.client(), "DELETE /cache/k HTTP/1.1\r\nhost: h\r\n\r\n".repeat(1000));
+    client
+        .stream()
+        .unwrap()
+        .get_ref()
+        .set_write_timeout(Some(std::time::Duration::from_millis(500)))
+        .unwrap();
+    assert!((0..2000).any(|_| client.send_raw(&requests).is_err()));
+    assert!(node.resident() < 32 << 20);
+    (0..100_000).for_each(|_| assert_eq!(client.receive("DELETE").unwrap().status, 200));
+}
+
+#[test]
 fn connections_past_the_limit_get_503() {
     on_node_and_router("--max-connections 20", |server| {
         let mut held = stall(server, 20, b"GET /health HTTP/1.1\r\nhost: h\r\n\r\n");

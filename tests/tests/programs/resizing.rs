@@ -127,6 +127,23 @@ fn a_join_goes_on_after_the_router_dies_midway() {
 }
 
 #[test]
+fn a_drain_ends_despite_a_short_queue_and_other_changes_of_view() {
+    let files = Files::new();
+    let cluster = Cluster::new(
+        2,
+        &format!("--max-queue 100 --config {}", files.write("c.toml", "[groups.other]")),
+    );
+    let mut client = cluster.client();
+    (0..200).for_each(|round| client.fill(round * 100..(round + 1) * 100, number));
+    client.delete("/admin/nodes/a");
+    eventually("it has left", || {
+        assert_eq!(client.delete("/admin/groups/other").status, 200);
+        !client.states().contains_key("a")
+    });
+    assert_eq!(client.stat("items"), 20_000);
+}
+
+#[test]
 fn bad_admin_calls_change_nothing() {
     let cluster = Cluster::new(1, "");
     let mut client = cluster.client();
@@ -169,7 +186,7 @@ fn sighup_applies_a_sound_config_and_refuses_a_broken_one_whole() {
     router.until_logged("config refused, and the old one stays");
     assert_eq!(Vec::from_iter(client.states().into_keys()), ["a", "b"]);
 
-    write([0, 2, 1], "[groups.g]");
+    write([0, 4, 2], "[groups.g]");
     router.signal(Signal::SIGHUP);
     router.until_logged("config reloaded");
     eventually("the shares are 2 to 1", || {

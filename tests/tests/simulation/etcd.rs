@@ -49,7 +49,7 @@ impl Session {
 }
 
 impl Registry for Session {
-    fn read(&self, known_epoch: u64) -> LocalBoxFuture<'_, Result<Stored, String>> {
+    fn read(&self, known_epoch: u64, stay: bool) -> LocalBoxFuture<'_, Result<Stored, String>> {
         Box::pin(async move {
             self.travel().await?;
             let stored = {
@@ -57,6 +57,7 @@ impl Registry for Session {
                 let until = now + Duration::from_secs(5);
                 leases.retain(|&(_, until)| now < until);
                 match leases.iter_mut().find(|(router, _)| *router == self.router) {
+                    _ if !stay => {}
                     Some(lease) => lease.1 = until,
                     None => leases.push((self.router, until)),
                 }

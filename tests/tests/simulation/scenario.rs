@@ -7,6 +7,7 @@ use crate::world::{Cut, Sabotage, World, machine_at, millis, spec};
 use ringcache_common::ring::key_hash;
 use ringcache_common::wire::{Code, Kind, Outcome};
 use ringcache_router::cluster::change::Command;
+use ringcache_router::config::address::NodeSpec;
 use ringcache_router::config::group::Group;
 use std::rc::Rc;
 use std::time::Duration;
@@ -143,13 +144,16 @@ impl Run {
     }
 
     fn resize(&self) {
-        let mut node = spec(fastrand::usize(..MACHINES));
+        let node = spec(fastrand::usize(..MACHINES));
         self.command(match fastrand::u8(..5) {
             0 | 1 => Command::Add(node),
             2 | 3 => Command::Drain(node.name),
             _ => {
-                node.weight = fastrand::u32(1..=2);
-                Command::Reload { nodes: vec![node], removed: Vec::new() }
+                let weighed = |machine| NodeSpec { weight: fastrand::u32(1..=2), ..spec(machine) };
+                Command::Reload {
+                    nodes: (0..fastrand::usize(1..4)).map(weighed).collect(),
+                    removed: Vec::new(),
+                }
             }
         });
     }
@@ -209,7 +213,7 @@ impl Run {
                     .as_ref()
                     .inspect(|etcd| _ = etcd.cuts.borrow_mut().insert(slot, until));
             };
-            match fastrand::u8(..20) {
+            match fastrand::u8(..21) {
                 0..3 => self.crash(machine, outage),
                 3..6 => {
                     world.note(format_args!("n{machine} freezes for {outage:?}"));
@@ -231,6 +235,16 @@ impl Run {
                     (0..self.routers.len())
                         .filter(|&other| other != slot)
                         .for_each(|other| cut(other, machine));
+                }
+                17 => {
+                    // A clean split: one router and some nodes on one side, etcd on the other.
+                    cut_from_etcd(slot);
+                    for machine in 0..MACHINES {
+                        let is_with_it = fastrand::bool();
+                        (0..self.routers.len())
+                            .filter(|&other| (other == slot) != is_with_it)
+                            .for_each(|other| cut(other, machine));
+                    }
                 }
                 _ => self.resize(),
             }

@@ -218,11 +218,14 @@ impl Connection for Wire {
         let (world, path) = (&self.0.world, (self.0.slot, self.1));
         world.calls.update(|calls| calls + 1);
         Box::pin(async move {
-            if world.machines[path.1].process.borrow().is_none()
-                || matches!(world.cut(path), Some((Cut::Refuses, _)))
-            {
+            let is_gone = world.machines[path.1].process.borrow().is_none();
+            if is_gone || matches!(world.cut(path), Some((Cut::Refuses, _))) {
                 sleep(millis(1..3)).await;
-                return Err(CallError::Unreachable("refused".into()));
+                return Err(if is_gone {
+                    CallError::Gone
+                } else {
+                    CallError::Unreachable("no route".into())
+                });
             }
             if world.has_mishap() {
                 let (world, body) = (world.clone(), body.clone());

@@ -15,16 +15,22 @@ use ringcache_common::server::metrics::Operation;
 use ringcache_common::server::refusal::response;
 use ringcache_common::server::{Exchange, Refusal};
 use ringcache_common::wire::{Kind, Op};
+use smallvec::SmallVec;
 use std::cell::RefCell;
 
 const MAX_OPS: usize = 10_000;
 const MAX_REQUEST: u64 = 32 << 20;
 const MAX_REPLY: u64 = 32 << 20;
+/// Roughly what an op takes in memory while its batch runs.
+const OP_BYTES: u64 = 512;
 /// Keys in flight at once. Their values are held outside the reply's bound, at up to 64 KiB each.
 const WINDOW: usize = 512;
 
 /// An op that can run, with its position in the batch.
 type Job<'a> = (usize, &'a Group, Op);
+
+/// The ops on one key.
+type Chain<'a> = SmallVec<[Job<'a>; 1]>;
 
 impl Api {
     pub(super) async fn batch(&self, exchange: &mut Exchange<'_>) -> Result<HttpResponse, Refusal> {
@@ -35,6 +41,7 @@ impl Api {
         let groups = self.groups();
         let items = request::parse(&body, &groups, self.app.limits.max_value)?;
 
+        let _ops = self.app.limits.budget.reserve(items.len() as u64 * OP_BYTES)?;
         let mut reply = Reply::new(items.len(), self.app.limits.budget.reserve(0)?);
         let mut jobs = Vec::with_capacity(items.len());
         for (at, item) in items.into_iter().enumerate() {
@@ -68,15 +75,15 @@ impl Api {
     }
 
     async fn run_all(&self, jobs: Vec<Job<'_>>, reply: &mut Reply) {
-        let (mut chains, mut positions) = (Vec::<Vec<Job>>::new(), AHashMap::new());
+        let (mut chains, mut positions) = (Vec::<Chain>::new(), AHashMap::new());
         for job in jobs {
             let position =
                 *positions.entry((&job.1.name, job.2.key.clone())).or_insert(chains.len());
-            chains.resize_with(chains.len().max(position + 1), Vec::new);
+            chains.resize_with(chains.len().max(position + 1), Chain::new);
             chains[position].push(job);
         }
         let reply = RefCell::new(reply);
-        let run = async |chain: Vec<Job>| {
+        let run = async |chain: Chain| {
             for (at, group, op) in chain {
                 let kind = op.kind();
                 let result = match kind {

@@ -11,7 +11,7 @@ use std::io::Write;
 use std::ops::Range;
 
 /// The step in which a reply takes its share of the bytes in flight.
-const RESERVE_STEP: usize = 32 * 1024;
+const RESERVE_STEP: u64 = 8 * 1024;
 
 pub struct Reply {
     /// The start of the JSON, then each result and a comma, in the order of arrival.
@@ -19,30 +19,22 @@ pub struct Reply {
     /// Where each op's result is in `text`.
     results: Vec<Range<usize>>,
     reservation: Reservation,
-    reserved: usize,
 }
 
 const START: &[u8] = b"{\"results\":[";
 
 impl Reply {
     pub fn new(ops: usize, reservation: Reservation) -> Self {
-        let mut text = Vec::with_capacity((ops * 192).min(RESERVE_STEP));
+        let mut text = Vec::with_capacity((ops * 192).min(32 * 1024));
         text.extend_from_slice(START);
-        Self { text, results: vec![0..0; ops], reservation, reserved: RESERVE_STEP }
+        Self { text, results: vec![0..0; ops], reservation }
     }
 
     pub fn add(&mut self, at: usize, kind: Kind, result: Result<Outcome, Refusal>) {
         let start = self.text.len();
-        let written = result.and_then(successful).and_then(|outcome| {
-            // A write has happened by now, so its short result goes in whatever the size.
-            if kind == Kind::Get {
-                self.make_room(start + outcome.value.len())?;
-            }
-            self.write_outcome(kind, &outcome);
-            if kind == Kind::Get { self.make_room(self.text.len()) } else { Ok(()) }
-        });
+        let written =
+            result.and_then(successful).and_then(|outcome| self.write_outcome(kind, &outcome));
         if let Err(refusal) = written {
-            self.text.truncate(start);
             let _ = write!(self.text, "{{\"status\":{}", refusal.status.as_u16());
             if refusal.cause != "cache miss" {
                 self.text.extend_from_slice(b",\"error\":");
@@ -64,24 +56,39 @@ impl Reply {
     }
 
     #[inline]
-    fn make_room(&mut self, size: usize) -> Result<(), Refusal> {
-        if size as u64 > MAX_REPLY {
+    fn make_room(&mut self, more: usize) -> Result<(), Refusal> {
+        let size = (self.text.len() + more) as u64;
+        if size > MAX_REPLY {
             return Err(Refusal::too_large(
                 "the reply to a batch; ask for this key alone",
                 MAX_REPLY,
             ));
-        } else if size > self.reserved {
-            let more = (size - self.reserved).next_multiple_of(RESERVE_STEP);
-            self.reservation.grow(more as u64)?;
-            self.reserved += more;
         }
-        Ok(())
+        self.reservation.grow_to(size.next_multiple_of(RESERVE_STEP))
     }
 
-    fn write_outcome(&mut self, kind: Kind, outcome: &Outcome) {
+    fn write_outcome(&mut self, kind: Kind, outcome: &Outcome) -> Result<(), Refusal> {
+        let value = matches!(kind, Kind::Get | Kind::Incr).then(|| Encoding::of(&outcome.value));
+        // A write has happened by now, so its short result goes in whatever the size.
+        if let (Kind::Get, Some(value)) = (kind, &value) {
+            self.make_room(value.size())?;
+        }
         self.text.extend_from_slice(b"{\"status\":200");
-        if matches!(kind, Kind::Get | Kind::Incr) {
-            self.write_value(&outcome.value);
+        match value {
+            None => {}
+            Some(Encoding::Plain(bytes)) => {
+                self.text.extend_from_slice(b",\"value\":\"");
+                self.text.extend_from_slice(bytes);
+                self.text.push(b'"');
+            }
+            Some(Encoding::Escaped(text)) => {
+                self.text.extend_from_slice(b",\"value\":");
+                self.write_string(text);
+            }
+            Some(Encoding::Base64(bytes)) => {
+                self.text.extend_from_slice(b",\"value_base64\":");
+                self.write_string(&BASE64_STANDARD.encode(bytes));
+            }
         }
         if outcome.tag != 0 {
             self.text.extend_from_slice(b",\"etag\":\"\\\"");
@@ -91,27 +98,42 @@ impl Reply {
         if let Some(seconds) = seconds_left(outcome) {
             let _ = write!(self.text, ",\"ttl\":{seconds}");
         }
-    }
-
-    fn write_value(&mut self, value: &[u8]) {
-        // Without an early exit this vectorises, and most values need no escape.
-        let is_plain = value.iter().fold(true, |plain, byte| {
-            plain & (b' '..=b'~').contains(byte) & !matches!(byte, b'"' | b'\\')
-        });
-        if is_plain {
-            self.text.extend_from_slice(b",\"value\":\"");
-            self.text.extend_from_slice(value);
-            self.text.push(b'"');
-        } else if let Ok(text) = str::from_utf8(value) {
-            self.text.extend_from_slice(b",\"value\":");
-            self.write_string(text);
-        } else {
-            self.text.extend_from_slice(b",\"value_base64\":");
-            self.write_string(&BASE64_STANDARD.encode(value));
-        }
+        Ok(())
     }
 
     fn write_string(&mut self, text: &str) {
         let _ = serde_json::to_writer(&mut self.text, text);
+    }
+}
+
+/// How a value goes into JSON.
+enum Encoding<'a> {
+    Plain(&'a [u8]),
+    Escaped(&'a str),
+    Base64(&'a [u8]),
+}
+
+impl<'a> Encoding<'a> {
+    fn of(value: &'a [u8]) -> Self {
+        // Without an early exit this vectorises, and most values need no escape.
+        let is_plain = |byte: &u8| (b' '..=b'~').contains(byte) & !matches!(byte, b'"' | b'\\');
+        match value.iter().fold(true, |all, byte| all & is_plain(byte)) {
+            true => Self::Plain(value),
+            false => str::from_utf8(value).map_or(Self::Base64(value), Self::Escaped),
+        }
+    }
+
+    /// At least the bytes that it takes.
+    fn size(&self) -> usize {
+        let escaped = |byte| match byte {
+            b'"' | b'\\' | b'\n' | b'\r' | b'\t' => 2,
+            ..b' ' => 6,
+            _ => 1,
+        };
+        match self {
+            Self::Plain(bytes) => bytes.len(),
+            Self::Escaped(text) => text.bytes().map(escaped).sum(),
+            Self::Base64(bytes) => bytes.len().div_ceil(3) * 4,
+        }
     }
 }
