@@ -40,8 +40,8 @@ pub struct Point {
 #[derive(Clone, Debug)]
 pub struct Ring {
     points: Vec<Point>,
-    /// For each value of a hash's top bits, the first point at or after it. A lookup then costs
-    /// two cache misses at any size, where a binary search would cost up to twenty.
+    /// For each value of a hash's top bits, the first point at or after it, then the number of
+    /// points. It is small enough to stay in the CPU's cache.
     starts: Vec<u32>,
     shift: u32,
 }
@@ -56,14 +56,14 @@ impl Ring {
         let name = |point: &Point| members[point.member as usize].0;
         points.sort_unstable_by(|a, b| a.hash.cmp(&b.hash).then_with(|| name(a).cmp(name(b))));
 
-        let bits = (points.len() / 2).max(2).ilog2();
+        let bits = (points.len() / 32).max(2).ilog2();
         let shift = 32 - bits;
         let mut at = 0;
         let first_from = |prefix: u32| {
             at += points[at..].iter().take_while(|point| point.hash >> shift < prefix).count();
             at as u32
         };
-        let starts = (0..1 << bits).map(first_from).collect();
+        let starts = (0..=1 << bits).map(first_from).collect();
         Self { points, starts, shift }
     }
 
@@ -74,8 +74,13 @@ impl Ring {
 
     /// The members met on one lap clockwise from `hash`, with repeats.
     pub fn walk(&self, hash: u32) -> impl Iterator<Item = usize> {
-        let near = self.starts[(hash >> self.shift) as usize] as usize;
-        let at = near + self.points[near..].iter().take_while(|point| point.hash < hash).count();
+        // Points are evenly spread, so a guess within the span is a step or two from the answer.
+        let prefix = (hash >> self.shift) as usize;
+        let (low, high) = (self.starts[prefix] as usize, self.starts[prefix + 1] as usize);
+        let within = u64::from(hash & ((1 << self.shift) - 1));
+        let mut at = low + ((within * (high - low) as u64) >> self.shift) as usize;
+        at += self.points[at..high].iter().take_while(|point| point.hash < hash).count();
+        at -= self.points[low..at].iter().rev().take_while(|point| point.hash >= hash).count();
         let (before, after) = self.points.split_at(at);
         after.iter().chain(before).map(|point| point.member as usize)
     }

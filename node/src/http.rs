@@ -19,7 +19,7 @@ pub struct Api {
 
 impl Handler for Api {
     async fn handle(&self, exchange: &mut Exchange<'_>) -> Result<HttpResponse, Refusal> {
-        let request = exchange.request;
+        let request = &exchange.request.clone();
         let path = request.uri().path();
         if path == "/health" {
             exchange.expect_read()?;
@@ -67,7 +67,8 @@ impl Api {
     }
 
     async fn cache(&self, key: &str, exchange: &mut Exchange<'_>) -> Result<HttpResponse, Refusal> {
-        let (mut op, responder) = exchange.command(key).await?;
+        let (mut op, responder) = exchange.command(key)?;
+        exchange.read_value(&mut op).await?;
         if op.kind() == Kind::Get {
             op.limit = u64::MAX;
         }

@@ -1,6 +1,6 @@
 //! Keeps resident memory close to the memory in use.
 //!
-//! The node uses the system allocator, which rounds large values up least. glibc's needs two
+//! The node uses the system allocator, which rounds large values up least. glibc's needs a few
 //! nudges, and they are the only `unsafe` code in the project.
 
 use std::time::Instant;
@@ -18,7 +18,7 @@ pub struct Allocator {
 impl Allocator {
     /// Call before any thread starts.
     pub fn configure() -> Self {
-        glibc::use_one_arena();
+        glibc::configure();
         Self { turnover: 0, not_before: Instant::now() }
     }
 
@@ -36,9 +36,12 @@ impl Allocator {
 #[allow(unsafe_code)]
 mod glibc {
     /// With an arena for each thread, memory that one frees is of no use to the next to write.
-    pub fn use_one_arena() {
-        // SAFETY: it takes no pointer, and no other thread is allocating yet.
-        unsafe { libc::mallopt(libc::M_ARENA_MAX, 1) };
+    /// Fast bins only cost time here, since each batch's large buffers make glibc empty them.
+    pub fn configure() {
+        for (option, value) in [(libc::M_ARENA_MAX, 1), (libc::M_MXFAST, 0)] {
+            // SAFETY: it takes no pointer, and no other thread is allocating yet.
+            unsafe { libc::mallopt(option, value) };
+        }
     }
 
     pub fn trim() {
@@ -49,6 +52,6 @@ mod glibc {
 
 #[cfg(not(all(target_os = "linux", target_env = "gnu")))]
 mod glibc {
-    pub fn use_one_arena() {}
+    pub fn configure() {}
     pub fn trim() {}
 }

@@ -117,6 +117,7 @@ impl Node {
             }
             Some(last) => {
                 store.observe(batch.clock);
+                store.prefetch(&batch.ops);
                 let mut bytes = 0;
                 for op in &batch.ops {
                     let outcome = store.run(op, Via::Router, now);
@@ -197,9 +198,10 @@ fn decode_batch(body: Bytes) -> Result<Batch, Malformed> {
     if body.len() > 64 * 1024 && Census::decode(&body[..])?.ops.len() > BATCH_OPS {
         return Err(Malformed::TooManyOps);
     }
-    Some(Batch::decode(body)?)
-        .filter(|batch| batch.ops.len() <= BATCH_OPS)
-        .ok_or(Malformed::TooManyOps)
+    let mut batch =
+        Batch { ops: Vec::with_capacity((body.len() / 16).min(64)), ..Batch::default() };
+    batch.merge(body)?;
+    if batch.ops.len() <= BATCH_OPS { Ok(batch) } else { Err(Malformed::TooManyOps) }
 }
 
 /// A value that the LRU will share must not pin the buffer that it arrived in.

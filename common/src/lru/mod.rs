@@ -25,7 +25,7 @@ mod tests;
 
 use crate::key::MAX_KEY;
 use buckets::Buckets;
-use bytes::Bytes;
+use bytes::{Bytes, BytesMut};
 use slab::{Id, NIL, Slab};
 use std::marker::PhantomData;
 
@@ -105,6 +105,17 @@ impl<'a, M> Entry<'a, M> {
     /// Its value.
     pub fn value(&self) -> &'a [u8] {
         self.shared.map_or(self.value, |shared| shared)
+    }
+
+    /// As [`Self::to_bytes`], but a copy is carved out of `arena` instead of being allocated.
+    pub fn to_bytes_in(&self, arena: &mut BytesMut) -> Bytes {
+        self.shared.cloned().unwrap_or_else(|| {
+            if arena.capacity() < self.value.len() {
+                arena.reserve(MAX_INLINE);
+            }
+            arena.extend_from_slice(self.value);
+            arena.split().freeze()
+        })
     }
 
     /// Its value, copied only if it is stored inline.
@@ -205,6 +216,24 @@ impl<M: Meta> Lru<M> {
             id = word(slot, CHAIN);
         }
         None
+    }
+
+    /// Brings what reads of `keys` will touch into the CPU's cache. A lookup is a chain of cache
+    /// misses; taking many a step at a time lets the misses overlap.
+    pub fn prefetch<'a>(&self, keys: impl Iterator<Item = &'a [u8]>) {
+        let buckets: Vec<usize> = keys.map(|key| self.bucket_of(key)).collect();
+        let mut ids: Vec<Id> = buckets.into_iter().map(|bucket| self.buckets[bucket]).collect();
+        let touch = |id: Id| {
+            let slot = self.slab.get(id);
+            slot[0] ^ slot[slot.len() / 2] ^ slot[slot.len() - 1]
+        };
+        ids.retain(|&id| id != NIL);
+        let mut sum = ids.iter().fold(0, |sum, &id| sum ^ touch(id));
+        for id in ids.iter().flat_map(|&id| [CHAIN, NEWER, OLDER].map(|field| self.link(id, field)))
+        {
+            sum ^= if id == NIL { 0 } else { self.slab.get(id)[0] };
+        }
+        std::hint::black_box(sum);
     }
 
     /// Reads an entry without changing the order.

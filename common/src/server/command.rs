@@ -95,12 +95,14 @@ impl Conditions {
 pub struct Responder {
     kind: Kind,
     /// Those of a read. They are checked last, so that all reads of a key can share one op.
-    conditions: Conditions,
+    conditions: Option<Box<Conditions>>,
 }
 
 impl Exchange<'_> {
-    /// Reads a request for the key that `path` spells. The op is for the group `default`.
-    pub async fn command(&mut self, path: &str) -> Result<(Op, Responder), Refusal> {
+    /// Reads the head of a request for the key that `path` spells. The op is for the group
+    /// `default`, and one that stores still needs [`Self::read_value`].
+    #[inline]
+    pub fn command(&mut self, path: &str) -> Result<(Op, Responder), Refusal> {
         let kind = match *self.request.method() {
             Method::GET | Method::HEAD => Kind::Get,
             Method::POST | Method::PUT => Kind::Set,
@@ -121,14 +123,21 @@ impl Exchange<'_> {
         if kind != Kind::Get {
             std::mem::take(&mut conditions).apply_to(&mut op)?;
         }
-        if kind == Kind::Set {
-            op.value = self.body(self.shared.flags.max_value, "--max-value").await?;
-            if op.kind() == Kind::Incr && !op.value.is_empty() {
-                return Err(Refusal::bad("incr takes no body: give the amount as ?incr=N"));
-            }
-        }
+        let conditions = (conditions.matching.is_some() || conditions.none_matching.is_some())
+            .then(|| Box::new(conditions));
         let responder = Responder { kind: op.kind(), conditions };
         Ok((op, responder))
+    }
+
+    /// Reads the body into `op`, if that stores.
+    pub async fn read_value(&mut self, op: &mut Op) -> Result<(), Refusal> {
+        if matches!(op.kind(), Kind::Set | Kind::Incr) {
+            op.value = self.body(self.shared.flags.max_value, "--max-value").await?;
+        }
+        match op.kind() == Kind::Incr && !op.value.is_empty() {
+            true => Err(Refusal::bad("incr takes no body: give the amount as ?incr=N")),
+            false => Ok(()),
+        }
     }
 }
 
@@ -214,7 +223,8 @@ impl Responder {
     pub fn respond(self, outcome: Outcome) -> Result<HttpResponse, Refusal> {
         let outcome = successful(outcome)?;
         let (tag, left) = (outcome.tag, seconds_left(&outcome));
-        let Conditions { matching, none_matching } = self.conditions;
+        let Conditions { matching, none_matching } =
+            self.conditions.map(|boxed| *boxed).unwrap_or_default();
         let mut response = match self.kind {
             _ if matching.is_some_and(|tags| !tags.include(tag)) => return Err(condition_failed()),
             _ if none_matching.is_some_and(|tags| tags.include(tag)) => {

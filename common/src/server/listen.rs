@@ -9,24 +9,27 @@ use super::guard::{Guard, Token};
 use super::metrics::{Metrics, Operation, Tally};
 use super::socket::{Gate, Socket, Stream};
 use super::{Fatal, Refusal, process, tls};
-use actix_http::{ConnectionType, HttpService};
+use actix_http::{ConnectionType, HttpService, KeepAlive};
 use actix_server::GracefulShutdownSignal;
 use actix_service::{IntoServiceFactory, Service, ServiceFactory, ServiceFactoryExt};
 use actix_service::{fn_factory, fn_service, map_config};
 use actix_web::dev::{AppConfig, Payload, ServiceRequest, ServiceResponse};
 use actix_web::http::{Method, header};
+use actix_web::test::TestRequest;
 use actix_web::{App, HttpRequest, HttpResponse};
 use std::net::{SocketAddr, TcpListener};
 use std::rc::Rc;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 use tokio::net::TcpStream;
+use tokio::task::{JoinHandle, spawn_local};
 use tokio::time::timeout;
 
 /// How many connections over the limit are accepted in order to be told so.
 const SURPLUS: usize = 256;
 /// How long one of those may take to send its request.
 const SURPLUS_PATIENCE: Duration = Duration::from_secs(1);
+const IDLE_CHECKS: u32 = 4;
 const SHUTDOWN_SECONDS: u64 = 10;
 
 /// What all threads of a server share.
@@ -45,10 +48,11 @@ pub struct Shared {
 /// One request.
 pub struct Exchange<'a> {
     /// Its head.
-    pub request: &'a HttpRequest,
+    pub request: HttpRequest,
     /// What it counts as in the metrics, which the handler sets.
     pub operation: Operation,
     pub(super) shared: &'a Shared,
+    blank: &'a HttpRequest,
     pub(super) payload: Payload,
     /// The length of the body, unless it is chunked.
     pub(super) length: Option<u64>,
@@ -57,6 +61,12 @@ pub struct Exchange<'a> {
 }
 
 impl Exchange<'_> {
+    /// Swaps the head for a blank one, before a wait. actix then uses it for the next request
+    /// while it is still in the CPU's cache.
+    pub fn release_head(&mut self) {
+        self.request = self.blank.clone();
+    }
+
     /// Refuses any method but GET and HEAD.
     pub fn expect_read(&self) -> Result<(), Refusal> {
         let is_read = matches!(*self.request.method(), Method::GET | Method::HEAD);
@@ -138,6 +148,7 @@ impl Shared {
                 shared: self.clone(),
                 handler: handler(),
                 tally,
+                blank: TestRequest::default().to_http_request(),
                 stopping: stopping.clone(),
             };
             Rc::new(worker).connections()
@@ -162,6 +173,7 @@ struct Worker<H> {
     shared: Arc<Shared>,
     handler: H,
     tally: Tally,
+    blank: HttpRequest,
     stopping: GracefulShutdownSignal,
 }
 
@@ -180,7 +192,9 @@ impl<H: Handler> Worker<H> {
                         let open = worker.shared.metrics.connection();
                         let surplus = open.count > worker.shared.flags.max_connections.into();
                         let socket = worker.greet(stream, surplus).await.ok_or(())?;
-                        http.call((socket, None)).await
+                        let gate = socket.gate.clone();
+                        worker.close_when_idle(&gate, spawn_local(http.call((socket, None)))).await;
+                        Ok(())
                     }
                 }))
             }
@@ -207,6 +221,18 @@ impl<H: Handler> Worker<H> {
         Some(Socket::new(stream, flags.client_timeout, surplus))
     }
 
+    /// Looks at a connection now and then. actix's own timeout sets a timer for every request.
+    async fn close_when_idle<T>(&self, gate: &Gate, mut connection: JoinHandle<T>) {
+        let mut idle = 0;
+        while timeout(self.shared.flags.idle_timeout / IDLE_CHECKS, &mut connection).await.is_err()
+        {
+            idle = if gate.take_is_idle() { idle + 1 } else { 0 };
+            if idle == IDLE_CHECKS {
+                connection.abort();
+            }
+        }
+    }
+
     fn http(
         self: Rc<Self>,
     ) -> impl ServiceFactory<
@@ -222,7 +248,9 @@ impl<H: Handler> Worker<H> {
             App::new().default_service(fn_service(move |request| worker.clone().answer(request)));
         let app = app.into_factory().map_err(|error| error.error_response());
         HttpService::build()
-            .keep_alive(flags.idle_timeout)
+            .keep_alive(KeepAlive::Os)
+            // A larger body is written from where it is, without a copy.
+            .h1_write_buffer_size(8 * 1024)
             .client_request_timeout(flags.client_timeout)
             // After a refusal the rest of the body is read and dropped for this long, so that a
             // client that sends it all before reading still gets the answer.
@@ -243,17 +271,18 @@ impl<H: Handler> Worker<H> {
             Payload::None => Some(0),
             _ => declared_length(&request),
         };
-        let gate = request.conn_data::<Rc<Gate>>();
-        let has_arrived = gate.is_some_and(|gate| gate.begin(length));
+        let gate = request.conn_data::<Rc<Gate>>().cloned();
+        let has_arrived = gate.as_ref().is_some_and(|gate| gate.begin(length));
         let mut exchange = Exchange {
-            request: &request,
+            request,
+            blank: &self.blank,
             operation: Operation::Other,
             shared: &self.shared,
             payload,
             length,
             has_arrived,
         };
-        let response = if gate.is_some_and(|gate| gate.surplus) {
+        let response = if gate.as_ref().is_some_and(|gate| gate.surplus) {
             let limit = self.shared.flags.max_connections;
             let cause = format!("overloaded: too many connections (--max-connections is {limit})");
             let mut response = Refusal::unavailable(cause).into_response();
@@ -263,8 +292,9 @@ impl<H: Handler> Worker<H> {
             match self.handler.handle(&mut exchange).await {
                 Ok(response) => response,
                 Err(refusal) => {
+                    let response = refusal.into_response();
                     exchange.discard_small_body().await;
-                    refusal.into_response()
+                    response
                 }
             }
         };
@@ -272,7 +302,7 @@ impl<H: Handler> Worker<H> {
         if let Some(gate) = gate {
             gate.end(exchange.payload);
         }
-        Ok(ServiceResponse::new(request, response))
+        Ok(ServiceResponse::new(exchange.request, response))
     }
 }
 

@@ -37,6 +37,9 @@ pub(super) struct Gate {
     /// A body that was not read. actix would drain a dropped chunked one with no deadline; with
     /// this kept, it closes the connection within one.
     abandoned: Cell<Option<Payload>>,
+    is_answering: Cell<bool>,
+    /// Something was written since the last look.
+    was_used: Cell<bool>,
     /// The connection came when there were too many.
     pub surplus: bool,
 }
@@ -45,6 +48,7 @@ impl Gate {
     /// A request has begun, with a body of `length` unless it is chunked. Returns whether all of
     /// that has been received.
     pub fn begin(&self, length: Option<u64>) -> bool {
+        self.is_answering.set(true);
         let is_here = self.allow.get() == Allow::Body(0)
             && length.is_some_and(|length| length <= self.held_bytes.get() as u64);
         if length != Some(0) {
@@ -55,6 +59,7 @@ impl Gate {
 
     /// The request has its response. `unread` is its body, if that was not read to the end.
     pub fn end(&self, unread: Payload) {
+        self.is_answering.set(false);
         let is_read = matches!(unread, Payload::None);
         self.set(if is_read || self.allow.get() == Allow::Body(0) {
             Allow::Head(None)
@@ -64,6 +69,13 @@ impl Gate {
         if !is_read {
             self.abandoned.set(Some(unread));
         }
+    }
+
+    /// Whether nothing has happened since this was last asked.
+    pub fn take_is_idle(&self) -> bool {
+        !self.was_used.take()
+            && !self.is_answering.get()
+            && !matches!(self.allow.get(), Allow::Head(Some(_)))
     }
 
     fn set(&self, allow: Allow) {
@@ -119,12 +131,15 @@ impl Socket {
             held: Cell::new(None),
             held_bytes: Cell::new(0),
             abandoned: Cell::new(None),
+            is_answering: Cell::new(false),
+            was_used: Cell::new(true),
             surplus,
         });
         Self { stream, gate, held: BytesMut::new(), write_timeout, write_deadline: None }
     }
 
     fn bound<T>(&mut self, cx: &mut Context, poll: Poll<io::Result<T>>) -> Poll<io::Result<T>> {
+        self.gate.was_used.set(true);
         if poll.is_ready() {
             return poll;
         }

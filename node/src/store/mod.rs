@@ -10,7 +10,7 @@ pub use forget::Forget;
 pub use stamp::Via;
 
 use crate::Settings;
-use bytes::Bytes;
+use bytes::{Bytes, BytesMut};
 use forget::Forgotten;
 use graves::Graves;
 use leases::Leases;
@@ -73,6 +73,8 @@ pub struct Store {
     graves: Graves,
     leases: Leases,
     turnover: u64,
+    /// Holds small values on their way into a reply.
+    arena: BytesMut,
 }
 
 impl Store {
@@ -86,6 +88,7 @@ impl Store {
             graves: Graves::default(),
             leases: Leases::default(),
             turnover: 0,
+            arena: BytesMut::new(),
         };
         store.group(b"");
         store
@@ -115,6 +118,17 @@ impl Store {
         let label =
             |name: &Bytes| if name.is_empty() { DEFAULT_GROUP.into() } else { printable(name) };
         self.groups.iter().map(|group| (label(&group.name), group.stats())).collect()
+    }
+
+    /// Speeds up the ops of a batch that are in the same group as its first.
+    pub fn prefetch(&self, ops: &[Op]) {
+        if let [first, _, _, ..] = ops
+            && let Some(group) = self.groups.iter().find(|group| group.name == first.group)
+        {
+            group.lru.prefetch(
+                ops.iter().filter(|op| op.group.len() == group.name.len()).map(|op| &op.key[..]),
+            );
+        }
     }
 
     /// Marks the start of a new assignment, which cancels all loads.

@@ -83,7 +83,7 @@ impl Store {
             (false, false) => Code::Stale,
         };
         Outcome {
-            value: entry.to_bytes(),
+            value: entry.to_bytes_in(&mut self.arena),
             tag: stamp.tag,
             ttl_ms: stamp.ttl_ms(now.ms),
             ..code.into()

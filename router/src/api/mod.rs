@@ -8,19 +8,21 @@ mod stats;
 
 use crate::cluster::Cluster;
 use crate::config::group::{Group, Groups};
-use crate::data::{Client, Limits, Loader, Loads, Source};
+use crate::data::{Client, Limits, Loader, Loads, Reading, Source, without_origin};
 use crate::net::client::Credentials;
 use crate::net::origin::{HttpOrigins, Turns};
 use actix_web::HttpResponse;
 use actix_web::http::StatusCode;
 use actix_web::http::header::{HeaderName, HeaderValue};
+use futures_util::future::LocalBoxFuture;
 use hot::{HotKeys, Sampler};
 use parking_lot::Mutex;
 use ringcache_common::key::unescape;
+use ringcache_common::server::command::Responder;
 use ringcache_common::server::guard::Guard;
 use ringcache_common::server::refusal::{printable, response};
 use ringcache_common::server::{Exchange, Handler, Refusal, Shared};
-use ringcache_common::wire::{DEFAULT_GROUP, Kind};
+use ringcache_common::wire::{DEFAULT_GROUP, Kind, Outcome};
 use std::cell::RefCell;
 use std::rc::Rc;
 use std::sync::Arc;
@@ -86,40 +88,36 @@ pub struct Api {
     probes: stats::Probes,
 }
 
+/// What is left of a request once its head has been read.
+///
+/// A waiting request's memory is cold by the time its answer comes, so a plain read keeps little,
+/// and anything else is boxed to keep it from making every request's future larger.
+enum Task<'a> {
+    Read(Reading, Responder),
+    Other(LocalBoxFuture<'a, Result<HttpResponse, Refusal>>),
+}
+
 impl Handler for Api {
     async fn handle(&self, exchange: &mut Exchange<'_>) -> Result<HttpResponse, Refusal> {
-        let request = exchange.request;
-        let path = request.uri().path();
-        let (group, key) = if let Some(key) = path.strip_prefix("/cache/") {
-            (DEFAULT_GROUP, key)
-        } else if let Some(rest) = path.strip_prefix("/groups/") {
-            rest.split_once('/').unwrap_or((rest, ""))
-        } else {
-            // Boxed, to keep the future of a cache request small.
-            return Box::pin(self.other(path, exchange)).await;
-        };
-        self.app.shared.guard.check(request)?;
-        let groups = self.groups();
-        let group = match groups.get(group) {
-            Some(group) => group,
-            None => find_group(&groups, &unescape(group)?)?,
-        };
-        let (mut op, responder) = exchange.command(key).await?;
-        group.adopt(&mut op);
-        self.sampler.see(&self.app.hot, group, &op.key);
-        if op.kind() != Kind::Get {
-            return responder.respond(self.loader.client.write(op).await?);
+        match self.begin(exchange)? {
+            Task::Read(reading, responder) => Ok(answer_read(
+                responder,
+                without_origin(self.loader.client.finish_read(reading).await?),
+            )),
+            Task::Other(task) => task.await,
         }
-        let (outcome, source) = self.loader.read(group, op).await?;
-        let mut response = responder.respond(outcome).unwrap_or_else(Refusal::into_response);
-        let source = match source {
-            Source::Hit => const { HeaderValue::from_static("hit") },
-            Source::Miss => const { HeaderValue::from_static("miss") },
-            Source::Stale => const { HeaderValue::from_static("stale") },
-        };
-        response.headers_mut().insert(const { HeaderName::from_static("x-cache") }, source);
-        Ok(response)
     }
+}
+
+fn answer_read(responder: Responder, (outcome, source): (Outcome, Source)) -> HttpResponse {
+    let mut response = responder.respond(outcome).unwrap_or_else(Refusal::into_response);
+    let source = match source {
+        Source::Hit => const { HeaderValue::from_static("hit") },
+        Source::Miss => const { HeaderValue::from_static("miss") },
+        Source::Stale => const { HeaderValue::from_static("stale") },
+    };
+    response.headers_mut().insert(const { HeaderName::from_static("x-cache") }, source);
+    response
 }
 
 impl Api {
@@ -139,6 +137,45 @@ impl Api {
         };
         let groups = RefCell::new((u64::MAX, Rc::default()));
         Self { app, loader, sampler: Sampler::default(), groups, probes: Default::default() }
+    }
+
+    fn begin<'a>(&'a self, exchange: &'a mut Exchange<'_>) -> Result<Task<'a>, Refusal> {
+        let request = exchange.request.clone();
+        let path = request.uri().path();
+        let (group, key) = if let Some(key) = path.strip_prefix("/cache/") {
+            (DEFAULT_GROUP, key)
+        } else if let Some(rest) = path.strip_prefix("/groups/") {
+            rest.split_once('/').unwrap_or((rest, ""))
+        } else {
+            return Ok(Task::Other(Box::pin(async move {
+                self.other(request.uri().path(), exchange).await
+            })));
+        };
+        self.app.shared.guard.check(&request)?;
+        let groups = self.groups();
+        let group = match groups.get(group) {
+            Some(group) => group,
+            None => find_group(&groups, &unescape(group)?)?,
+        };
+        let (mut op, responder) = exchange.command(key)?;
+        exchange.release_head();
+        group.adopt(&mut op);
+        self.sampler.see(&self.app.hot, group, &op.key);
+        Ok(match op.kind() {
+            Kind::Get if group.origin.is_none() => {
+                Task::Read(self.loader.client.start_read(op), responder)
+            }
+            Kind::Get => {
+                let name = group.name.clone();
+                Task::Other(Box::pin(async move {
+                    Ok(answer_read(responder, self.loader.read(&groups[&name], op).await?))
+                }))
+            }
+            _ => Task::Other(Box::pin(async move {
+                exchange.read_value(&mut op).await?;
+                responder.respond(self.loader.client.write(op).await?)
+            })),
+        })
     }
 
     #[inline]
@@ -164,10 +201,10 @@ impl Api {
                 false => Err(Refusal::unavailable("no node is up")),
             };
         } else if let Some(rest) = path.strip_prefix("/admin/") {
-            self.app.access.admins.check(exchange.request)?;
+            self.app.access.admins.check(&exchange.request)?;
             return self.admin(rest, exchange).await;
         }
-        self.app.shared.guard.check(exchange.request)?;
+        self.app.shared.guard.check(&exchange.request)?;
         match path {
             "/batch" => self.batch(exchange).await,
             "/stats" => {

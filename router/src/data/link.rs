@@ -1,14 +1,14 @@
 //! Batches the ops for one node.
 //!
-//! A link has one batch in flight. It sends whatever has queued as soon as it is free, and never
-//! waits to fill a batch. It does not judge the node: it asks for a probe, and keeps trying until
+//! A link has one batch in flight. It sends whatever has queued as soon as it is free and the thread
+//! has no more requests at hand; it never waits on a timer to fill a batch. It does not judge the node: it asks for a probe, and keeps trying until
 //! it is closed.
 
 use super::Client;
 use crate::cluster::{Cluster, Peer};
 use crate::config::address::Address;
 use crate::net::{CallError, Connection};
-use crate::patience::{Progress, patiently, time_to_send};
+use crate::patience::{Progress, Watchdog, time_to_send};
 use ahash::AHashMap;
 use bytes::Bytes;
 use prost::Message;
@@ -31,6 +31,9 @@ use tokio::task::AbortHandle;
 const TRIES: u32 = 4;
 /// The same, for tries that were refused for lack of room.
 const TRIES_UNDER_LOAD: u32 = 100;
+
+/// Gathering ends once the thread has queued this many more ops, on any of its links.
+const GATHER_OPS: u64 = 256;
 
 /// Why an op has no outcome.
 #[derive(Clone, Debug)]
@@ -129,6 +132,8 @@ impl Link {
             peer: target.peer,
             connection,
             head,
+            last_count: 0,
+            activity: client.activity.clone(),
             reads: AHashMap::new(),
         };
         let task = tokio::task::spawn_local(sender.run()).abort_handle();
@@ -186,23 +191,45 @@ struct Sender {
     connection: Box<dyn Connection>,
     /// The batch's fields other than its ops.
     head: Batch,
+    /// The ops in the previous batch.
+    last_count: usize,
+    activity: Rc<Cell<u64>>,
     /// For each ring hash, the first read of the batch that is being packed.
     reads: AHashMap<u32, usize>,
 }
 
 impl Sender {
     async fn run(mut self) {
+        let mut watchdog = Watchdog::new(2 * self.cluster.settings.timeout);
         while self.queues.is_open.get() {
+            self.gather().await;
             let Some((body, reply_limit)) = self.pack() else {
                 self.queues.has_work.notified().await;
                 continue;
             };
-            match self.deliver(body, reply_limit).await {
+            match self.deliver(body, reply_limit, &mut watchdog).await {
                 Ok(reply) => self.unpack(reply),
                 Err(failure) => self.queues.fail_flying(&failure),
             }
         }
         self.queues.fail_waiting();
+    }
+
+    /// Lets the thread read the requests that have already arrived, for as long as that brings
+    /// more ops. A batch costs as much as several requests, and this waits for nothing.
+    async fn gather(&mut self) {
+        let (queued, start) = (self.queues.waiting.borrow().len(), self.activity.get());
+        // A lone client would only be delayed, and a long queue is a good batch already.
+        if queued == 0 || queued == 1 && self.last_count <= 1 || queued as u64 >= GATHER_OPS / 4 {
+            return;
+        }
+        loop {
+            let before = self.activity.get();
+            tokio::task::yield_now().await;
+            if self.activity.get() == before || self.activity.get() - start >= GATHER_OPS {
+                return;
+            }
+        }
     }
 
     /// Moves ops of one epoch from the queue into a batch. Equal reads become one op. That is
@@ -225,6 +252,7 @@ impl Sender {
             }
             (count, bytes) = (count + 1, bytes + waiter.op.weight());
         }
+        self.last_count = count;
         let mut body = Vec::with_capacity(bytes + 128);
         let _ = self.head.encode(&mut body);
         let (mut ops, mut largest) = (0, LARGE_VALUE);
@@ -250,8 +278,12 @@ impl Sender {
     }
 
     /// Sends a batch until it is answered. Each try has the same number, so it runs at most once.
-    async fn deliver(&self, body: Bytes, reply_limit: usize) -> Result<Reply, Failure> {
-        let limit = 2 * self.cluster.settings.timeout + time_to_send(body.len());
+    async fn deliver(
+        &self,
+        body: Bytes,
+        reply_limit: usize,
+        watchdog: &mut Watchdog,
+    ) -> Result<Reply, Failure> {
         let (progress, mut tries) = (Progress::default(), 0);
         let note_progress = || {
             progress.note();
@@ -262,29 +294,31 @@ impl Sender {
             let had_run = self.queues.may_have_run.replace(true);
             let call =
                 self.connection.call(Route::Batch, body.clone(), reply_limit, &note_progress);
-            let cause =
-                match patiently(limit, &progress, call).await.map(|reply| reply.map(Reply::decode))
-                {
-                    Some(Ok(Ok(reply))) => {
-                        self.queues.may_have_run.set(had_run);
-                        return Ok(reply);
-                    }
-                    Some(Err(CallError::Refused(refusal))) if !had_run && was_not_run(&refusal) => {
-                        self.queues.may_have_run.set(false);
-                        return Err(Failure::Refused(for_client(refusal)));
-                    }
-                    Some(Err(error @ (CallError::Gone | CallError::Unreachable(_)))) => {
-                        self.queues.may_have_run.set(had_run);
-                        error.to_string()
-                    }
-                    Some(Err(error)) if error.is_overload() => {
-                        allowed = TRIES_UNDER_LOAD;
-                        error.to_string()
-                    }
-                    Some(Err(error)) => error.to_string(),
-                    Some(Ok(Err(error))) => error.to_string(),
-                    None => format!("no progress in {limit:?}"),
-                };
+            let cause = match watchdog
+                .watch(time_to_send(body.len()), &progress, call)
+                .await
+                .map(|reply| reply.map(|reply| self.decode(reply)))
+            {
+                Some(Ok(Ok(reply))) => {
+                    self.queues.may_have_run.set(had_run);
+                    return Ok(reply);
+                }
+                Some(Err(CallError::Refused(refusal))) if !had_run && was_not_run(&refusal) => {
+                    self.queues.may_have_run.set(false);
+                    return Err(Failure::Refused(for_client(refusal)));
+                }
+                Some(Err(error @ (CallError::Gone | CallError::Unreachable(_)))) => {
+                    self.queues.may_have_run.set(had_run);
+                    error.to_string()
+                }
+                Some(Err(error)) if error.is_overload() => {
+                    allowed = TRIES_UNDER_LOAD;
+                    error.to_string()
+                }
+                Some(Err(error)) => error.to_string(),
+                Some(Ok(Err(error))) => error.to_string(),
+                None => "no progress".into(),
+            };
             tries += 1;
             if !self.queues.is_open.get() {
                 return Err(Failure::NotRun);
@@ -300,8 +334,14 @@ impl Sender {
         }
     }
 
+    fn decode(&self, body: Bytes) -> Result<Reply, prost::DecodeError> {
+        let mut reply = Reply { clock: 0, outcomes: Vec::with_capacity(self.last_count) };
+        reply.merge(body).map(|()| reply)
+    }
+
     fn unpack(&self, Reply { clock, mut outcomes }: Reply) {
         self.cluster.observe(clock);
+        self.activity.update(|count| count + 1);
         if outcomes.is_empty() {
             // The node is at another epoch, or is another process. A probe will say which.
             self.peer.poke();

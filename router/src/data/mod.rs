@@ -24,7 +24,7 @@ use crate::net::Network;
 use ringcache_common::server::Refusal;
 use ringcache_common::server::body::Budget;
 use routes::Routes;
-use std::cell::RefCell;
+use std::cell::{Cell, RefCell};
 use std::rc::Rc;
 use std::sync::Arc;
 use std::time::Duration;
@@ -50,13 +50,21 @@ pub struct Client {
     network: Rc<dyn Network>,
     limits: Limits,
     routes: RefCell<Rc<Routes>>,
+    /// Counts the ops queued and the replies read on all its links.
+    activity: Rc<Cell<u64>>,
 }
 
 impl Client {
     /// Makes a client, and spawns the task that closes its links to failed nodes.
     pub fn new(cluster: Arc<Cluster>, network: Rc<dyn Network>, limits: Limits) -> Rc<Self> {
         let routes = RefCell::new(Rc::new(Routes::new(cluster.snapshot(), None)));
-        let client = Rc::new(Self { cluster: cluster.clone(), network, limits, routes });
+        let client = Rc::new(Self {
+            cluster: cluster.clone(),
+            network,
+            limits,
+            routes,
+            activity: Rc::default(),
+        });
         let weak = Rc::downgrade(&client);
         tokio::task::spawn_local(async move {
             while let Some(version) = weak.upgrade().map(|client| client.routes().snapshot.version)

@@ -29,14 +29,14 @@ impl Client {
 
     /// Waits for a read, and tries again if need be.
     pub async fn finish_read(&self, Reading { hash, state }: Reading) -> Result<Outcome, Refusal> {
-        let state = match state {
+        let again = match state {
             Ok(ticket) => match ticket.await {
                 (_, Ok(outcome)) if outcome.code() != Code::Large => return Ok(outcome),
-                (op, result) => (Box::new(op), result),
+                (op, result) => Box::pin(self.read_again(op, result, hash)),
             },
-            Err(op) => (op, Err(Failure::NotRun)),
+            Err(op) => Box::pin(self.read_again(*op, Err(Failure::NotRun), hash)),
         };
-        Box::pin(self.read_again(*state.0, state.1, hash)).await
+        again.await
     }
 
     /// Goes on after a failure, or after the node said that the value is large.

@@ -57,6 +57,7 @@ impl Client {
     #[inline]
     pub(super) fn send(&self, routes: &Routes, at: usize, op: Op, hash: u32) -> Ticket {
         let Some(lanes) = &routes.nodes[at] else { return Link::closed().send(op, hash, 0) };
+        self.activity.update(|count| count + 1);
         let is_read = matches!(op.kind(), Kind::Get | Kind::Fetch);
         let size = if is_read { op.limit } else { op.value.len() as u64 };
         let open = || Link::open(self, lanes.target.clone());

@@ -56,26 +56,33 @@ fn in_doubt() -> Refusal {
 }
 
 impl Client {
-    /// Runs an op that changes a key, and returns once all its owners have the result.
-    pub async fn write(self: &Rc<Self>, op: Op) -> Result<Outcome, Refusal> {
+    /// Runs an op that changes a key, and resolves once all its owners have the result.
+    pub fn write(self: &Rc<Self>, op: Op) -> impl Future<Output = Result<Outcome, Refusal>> {
         let (hash, routes) = (key_hash(&op.key), self.routes());
+        // A task of its own, or a client that hung up would leave the copies apart.
+        let in_full = move |op, failed| {
+            let client = self.clone();
+            tokio::task::spawn_local(async move { client.write_to_all(op, hash, failed).await })
+        };
         let snapshot = &routes.snapshot;
         let sole_owner = snapshot.placement.sole_owner(hash).filter(|&at| routes.is_ready(at));
-        let (op, tried) = match sole_owner.filter(|_| snapshot.is_settled() && snapshot.is_leased())
-        {
-            None => (op, None),
-            Some(at) => match self.send(&routes, at, op, hash).await {
-                (_, Ok(outcome)) => return Ok(outcome),
-                (op, Err(failure)) => {
-                    (op, Some((Plan { owners: snapshot.placement.owners(hash), routes }, failure)))
-                }
-            },
+        let started = match sole_owner.filter(|_| snapshot.is_settled() && snapshot.is_leased()) {
+            Some(at) => Ok(self.send(&routes, at, op, hash)),
+            None => Err(in_full(op, None)),
         };
-        // A task of its own, or a client that hung up would leave the copies apart.
-        let client = self.clone();
-        let task =
-            tokio::task::spawn_local(async move { client.write_to_all(op, hash, tried).await });
-        task.await.unwrap_or_else(|_| Err(in_doubt()))
+        async move {
+            let task = match started {
+                Err(task) => task,
+                Ok(ticket) => match ticket.await {
+                    (_, Ok(outcome)) => return Ok(outcome),
+                    (op, Err(failure)) => {
+                        let owners = routes.snapshot.placement.owners(hash);
+                        in_full(op, Some((Plan { owners, routes }, failure)))
+                    }
+                },
+            };
+            task.await.unwrap_or_else(|_| Err(in_doubt()))
+        }
     }
 
     async fn write_to_all(
