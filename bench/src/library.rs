@@ -8,7 +8,7 @@ use std::hint::black_box;
 use std::time::Instant;
 
 const KEYS: usize = 20_000;
-const READS: usize = 2_000_000;
+const READS: usize = 500_000;
 
 /// Nanoseconds for each read on each thread.
 fn time(threads: usize, keys: &[String], read: impl Fn(&str) -> Option<Bytes> + Sync) -> f64 {

@@ -9,10 +9,10 @@ use std::time::{Duration, Instant};
 #[derive(clap::Args)]
 pub struct Rounds {
     /// Turns that each contender gets
-    #[arg(long, default_value = "5", value_parser = clap::value_parser!(u32).range(1..=100))]
+    #[arg(long, default_value = "15", value_parser = clap::value_parser!(u32).range(1..=100))]
     rounds: u32,
     /// The length of a turn
-    #[arg(long, default_value = "2", value_parser = clap::value_parser!(u32).range(1..=60))]
+    #[arg(long, default_value = "1", value_parser = clap::value_parser!(u32).range(1..=60))]
     seconds: u32,
 }
 

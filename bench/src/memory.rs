@@ -49,7 +49,7 @@ pub fn run() {
     }
     heading("one node of 64 MiB with 4 threads, after 320 MiB more of | resident MiB");
     let stack = node("--threads 4");
-    for (round, size) in [32, 1 << 20, 10_000, 200, 100_000, 32].into_iter().enumerate() {
+    for (round, size) in [32, 1 << 20, 10_000, 200].into_iter().enumerate() {
         println!("| {size}-byte values | {:.1} |", mebibytes(overfill(&stack, size, round).0));
     }
 }

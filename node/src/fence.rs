@@ -22,6 +22,7 @@ pub struct Fence {
 }
 
 /// What a link's latest batch did, in case it is sent again.
+#[derive(Default)]
 pub struct LastBatch {
     number: u64,
     at_ms: u64,
@@ -92,8 +93,10 @@ impl Fence {
             return None;
         }
         *session = batch.session;
-        let last = LastBatch { number: batch.number, at_ms: now_ms, writes: Vec::new(), ran: None };
-        Some(self.links.entry(link).insert_entry(last).into_mut())
+        let last = self.links.entry(link).or_default();
+        (last.number, last.at_ms, last.ran) = (batch.number, now_ms, None);
+        last.writes.clear();
+        Some(last)
     }
 
     fn forget_idle_links(&mut self, now_ms: u64) {

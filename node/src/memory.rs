@@ -5,13 +5,16 @@
 
 use std::time::Instant;
 
-/// Bytes stored or freed since the last release that make another worthwhile.
+/// Bytes stored or freed since the last release that make another worthwhile. Once
+/// writes pause, far fewer do.
 const TURNOVER: u64 = 2 << 20;
 /// Releasing takes at most one part in this many of the time.
 const PACE: u32 = 20;
 
 pub struct Allocator {
-    turnover: u64,
+    /// The turnover at the last release, and at the last look.
+    released: u64,
+    seen: u64,
     not_before: Instant,
 }
 
@@ -19,15 +22,17 @@ impl Allocator {
     /// Call before any thread starts.
     pub fn configure() -> Self {
         glibc::configure();
-        Self { turnover: 0, not_before: Instant::now() }
+        Self { released: 0, seen: 0, not_before: Instant::now() }
     }
 
     /// Gives free pages back to the system, which glibc does unasked only at the heap's top.
     pub fn release_if_due(&mut self, turnover: u64) {
         let started = Instant::now();
-        if turnover - self.turnover >= TURNOVER && started >= self.not_before {
+        let has_paused = std::mem::replace(&mut self.seen, turnover) == turnover;
+        let least = if has_paused { TURNOVER / 32 } else { TURNOVER };
+        if turnover - self.released >= least && started >= self.not_before {
             glibc::trim();
-            *self = Self { turnover, not_before: started + started.elapsed() * PACE };
+            (self.released, self.not_before) = (turnover, started + started.elapsed() * PACE);
         }
     }
 }

@@ -11,6 +11,7 @@ use ringcache_common::wire::{
     BATCH_BYTES, BATCH_OPS, Batch, Code, Control, Kind, Op, Outcome, PRODUCT, Reply, Route, Scan,
     Scanned, Stats, Status,
 };
+use std::cell::Cell;
 use std::collections::BTreeMap;
 
 /// What a node is made with.
@@ -45,6 +46,11 @@ struct Census {
     ops: Vec<()>,
 }
 
+thread_local! {
+    /// Empty between batches, and kept for their room.
+    static LISTS: Cell<(Vec<Op>, Vec<Outcome>)> = const { Cell::new((Vec::new(), Vec::new())) };
+}
+
 /// A node without its server.
 pub struct Node {
     boot: u64,
@@ -69,7 +75,7 @@ impl Node {
     /// Answers a router's call.
     pub fn handle(&self, route: Route, body: Bytes, now: Now) -> Result<Bytes, Malformed> {
         let reply = match route {
-            Route::Batch => self.batch(decode_batch(body)?, now).encode_to_vec(),
+            Route::Batch => self.batch(body, now)?,
             Route::Control => self.control(Control::decode(body)?, now).encode_to_vec(),
             Route::Scan => self.scan(&Scan::decode(body)?, now).encode_to_vec(),
         };
@@ -104,11 +110,21 @@ impl Node {
         self.state.lock().store.turnover()
     }
 
-    fn batch(&self, mut batch: Batch, now: Now) -> Reply {
+    fn batch(&self, body: Bytes, now: Now) -> Result<Vec<u8>, Malformed> {
+        let (ops, outcomes) = LISTS.take();
+        let mut batch = decode_batch(body, ops)?;
         batch.ops.iter_mut().for_each(detach);
+        let mut reply = self.run_batch(&batch, outcomes, now);
+        let encoded = reply.encode_to_vec();
+        batch.ops.clear();
+        reply.outcomes.clear();
+        LISTS.set((batch.ops, reply.outcomes));
+        Ok(encoded)
+    }
+
+    fn run_batch(&self, batch: &Batch, mut outcomes: Vec<Outcome>, now: Now) -> Reply {
         let State { fence, store, .. } = &mut *self.state.lock();
-        let last = if batch.boot == self.boot { fence.admit(&batch, now.ms) } else { None };
-        let mut outcomes = Vec::with_capacity(batch.ops.len());
+        let last = if batch.boot == self.boot { fence.admit(batch, now.ms) } else { None };
         match last {
             None => {}
             Some(LastBatch { ran: Some(ran), writes, .. }) => {
@@ -194,12 +210,11 @@ impl Node {
     }
 }
 
-fn decode_batch(body: Bytes) -> Result<Batch, Malformed> {
+fn decode_batch(body: Bytes, ops: Vec<Op>) -> Result<Batch, Malformed> {
     if body.len() > 64 * 1024 && Census::decode(&body[..])?.ops.len() > BATCH_OPS {
         return Err(Malformed::TooManyOps);
     }
-    let mut batch =
-        Batch { ops: Vec::with_capacity((body.len() / 16).min(64)), ..Batch::default() };
+    let mut batch = Batch { ops, ..Batch::default() };
     batch.merge(body)?;
     if batch.ops.len() <= BATCH_OPS { Ok(batch) } else { Err(Malformed::TooManyOps) }
 }

@@ -32,36 +32,83 @@ fn nested(field: u8, fields: &[Vec<u8>]) -> Vec<u8> {
 
 #[test]
 fn a_node_speaks_version_1_of_the_link_protocol() {
-    assert_eq!(Route::ALL.map(Route::path), ["/link/v1/batch", "/link/v1/control", "/link/v1/scan"]);
+    assert_eq!(
+        Route::ALL.map(Route::path),
+        ["/link/v1/batch", "/link/v1/control", "/link/v1/scan"]
+    );
     let node = Node::new(Settings { capacity: 1000, max_value: 100, boot: 7, hash_seed: 1 });
-    let call = |route, fields: &[Vec<u8>]| node.handle(route, fields.concat().into(), Now { ms: 0, wall_ns: 50 }).unwrap();
+    let call = |route, fields: &[Vec<u8>]| {
+        node.handle(route, fields.concat().into(), Now { ms: 0, wall_ns: 50 }).unwrap()
+    };
     let whole_ring = [[0; 4], [255; 4]].concat();
 
-    let assignment = nested(4, &[bytes(2, "view"), bytes(3, &whole_ring), bytes(5, 9u64.to_le_bytes())]);
+    let assignment =
+        nested(4, &[bytes(2, "view"), bytes(3, &whole_ring), bytes(5, 9u64.to_le_bytes())]);
     let status = call(Route::Control, &[fixed(1, 8), fixed(2, 3), fixed(3, 7), assignment]);
-    assert_eq!(status, [bytes(1, "ringcache-node"), fixed(2, 7), fixed(3, 3), small(5, 1)].concat());
-    let status = call(Route::Control, &[fixed(1, 9), fixed(2, 3), fixed(3, 7), nested(5, &[small(2, 1)])]);
-    assert_eq!(status, [bytes(1, "ringcache-node"), fixed(2, 7), fixed(3, 3), fixed(7, 8), small(10, 1)].concat());
+    assert_eq!(
+        status,
+        [bytes(1, "ringcache-node"), fixed(2, 7), fixed(3, 3), small(5, 1)].concat()
+    );
+    let status =
+        call(Route::Control, &[fixed(1, 9), fixed(2, 3), fixed(3, 7), nested(5, &[small(2, 1)])]);
+    assert_eq!(
+        status,
+        [bytes(1, "ringcache-node"), fixed(2, 7), fixed(3, 3), fixed(7, 8), small(10, 1)].concat()
+    );
 
-    let op = |kind, rest: &[Vec<u8>]| nested(8, &[small(1, kind), bytes(2, "g"), bytes(3, "k"), rest.concat()]);
+    let op = |kind, rest: &[Vec<u8>]| {
+        nested(8, &[small(1, kind), bytes(2, "g"), bytes(3, "k"), rest.concat()])
+    };
     let outcome = |code, rest: &[Vec<u8>]| nested(2, &[small(1, code), rest.concat()]);
     let exchanges = [
         (op(0, &[]), outcome(2, &[])),
-        (op(1, &[bytes(4, "4"), small(5, 90), small(8, 1)]), outcome(1, &[fixed(3, 61), small(4, 90)])),
+        (
+            op(1, &[bytes(4, "4"), small(5, 90), small(8, 1)]),
+            outcome(1, &[fixed(3, 61), small(4, 90)]),
+        ),
         (op(3, &[small(10, 2)]), outcome(1, &[bytes(2, "5"), fixed(3, 62), small(4, 90)])),
         (op(2, &[small(8, 3), bytes(9, 61u64.to_le_bytes())]), outcome(6, &[])),
         (op(2, &[]), outcome(1, &[fixed(5, 63)])),
         (op(9, &[fixed(11, 62), fixed(12, 62)]), outcome(13, &[])),
         (op(5, &[small(5, 90)]), outcome(11, &[fixed(3, 64)])),
-        (op(6, &[bytes(4, "v"), small(5, 90), small(6, 9), small(7, 99), fixed(11, 64)]), outcome(1, &[fixed(3, 65), small(4, 90)])),
+        (
+            op(6, &[bytes(4, "v"), small(5, 90), small(6, 9), small(7, 99), fixed(11, 64)]),
+            outcome(1, &[fixed(3, 65), small(4, 90)]),
+        ),
         (op(99, &[]), nested(2, &[])),
     ];
     let (ops, outcomes): (Vec<_>, Vec<_>) = exchanges.into_iter().unzip();
-    let reply = call(Route::Batch, &[fixed(1, 3), fixed(2, 7), fixed(3, 9), small(6, 1), fixed(7, 60), ops.concat()]);
-    assert_eq!(reply, [fixed(1, 65), outcomes.concat()].concat(), "{:?}", Reply::decode(&reply[..]));
+    let reply = call(
+        Route::Batch,
+        &[fixed(1, 3), fixed(2, 7), fixed(3, 9), small(6, 1), fixed(7, 60), ops.concat()],
+    );
+    assert_eq!(
+        reply,
+        [fixed(1, 65), outcomes.concat()].concat(),
+        "{:?}",
+        Reply::decode(&reply[..])
+    );
 
-    let scanned = call(Route::Scan, &[fixed(1, 3), fixed(2, 7), bytes(4, &whole_ring), nested(5, &[bytes(1, "g")])]);
-    let copy = [small(1, 9), bytes(2, "g"), bytes(3, "k"), bytes(4, "v"), small(5, 90), small(6, 9), small(7, 99), fixed(11, 65), fixed(12, 66)];
-    assert_eq!(scanned, [small(1, 1), nested(2, &copy)].concat(), "{:?}", Scanned::decode(&scanned[..]));
+    let scanned = call(
+        Route::Scan,
+        &[fixed(1, 3), fixed(2, 7), bytes(4, &whole_ring), nested(5, &[bytes(1, "g")])],
+    );
+    let copy = [
+        small(1, 9),
+        bytes(2, "g"),
+        bytes(3, "k"),
+        bytes(4, "v"),
+        small(5, 90),
+        small(6, 9),
+        small(7, 99),
+        fixed(11, 65),
+        fixed(12, 66),
+    ];
+    assert_eq!(
+        scanned,
+        [small(1, 1), nested(2, &copy)].concat(),
+        "{:?}",
+        Scanned::decode(&scanned[..])
+    );
     assert_eq!(Status::decode(call(Route::Control, &[])).unwrap().view, "view");
 }

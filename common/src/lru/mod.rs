@@ -43,6 +43,8 @@ const BUCKET_OVERHEAD: usize = size_of::<Id>();
 
 /// The largest value that is ever copied into its slot.
 pub const MAX_INLINE: usize = 8 * 1024;
+/// The most entries that one step of a sweep removes.
+const SWEEP_STEP: usize = 512;
 /// The most that one LRU holds, whatever capacity it is given: 64 GiB.
 pub const MAX_CAPACITY: u64 = slab::MAX_BYTES;
 
@@ -339,8 +341,12 @@ impl<M: Meta> Lru<M> {
     /// removes those that it refuses. Returns whether there was such a page.
     pub fn sweep(&mut self, now: u64, mut keep: impl FnMut(Entry<'_, M>) -> bool) -> bool {
         let Some(first) = self.slab.next_due(&mut self.sweep_cursor, now) else { return false };
-        let (mut id, mut due) = (first, u64::MAX);
+        let (mut id, mut due, before) = (first, u64::MAX, self.len);
         while self.slab.holds(first, id) {
+            if before - self.len == SWEEP_STEP {
+                // Each removal pulls in another entry, which may be dead too. The page stays due.
+                return true;
+            }
             let entry = self.peek(Handle(id));
             if keep(entry) {
                 due = due.min(entry.meta.due());

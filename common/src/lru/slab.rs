@@ -8,11 +8,15 @@ pub(super) type Id = u32;
 /// The address of no slot.
 pub(super) const NIL: Id = Id::MAX;
 
-const PAGE_BYTES: usize = 16 * 1024;
-const SLOT_BITS: u32 = 9;
-const MIN_SLOT: usize = PAGE_BYTES >> SLOT_BITS;
-/// Bytes in use that are sure to fit the address space, since a full page is over half used.
-pub(super) const MAX_BYTES: u64 = (PAGE_BYTES as u64 / 2) << (Id::BITS - SLOT_BITS);
+/// A class's pages double in size, from the first to the last of these, every so many pages. Small
+/// ones keep a rare class cheap. Large ones fit no gap left by a buffer that came and went, where
+/// they would leave a remainder that nothing can use.
+const PAGE_BYTES: [usize; 5] = [16 << 10, 32 << 10, 64 << 10, 128 << 10, 256 << 10];
+const PAGES_OF_A_SIZE: usize = 16;
+const SLOT_BITS: u32 = 10;
+const MIN_SLOT: usize = 32;
+/// Bytes in use that are sure to fit the address space: all but a few pages hold 32 KiB or more.
+pub(super) const MAX_BYTES: u64 = (16 << 10) << (Id::BITS - SLOT_BITS);
 
 #[derive(Default)]
 struct Page {
@@ -27,6 +31,8 @@ struct Page {
 pub(super) struct Slab {
     pages: Vec<Page>,
     vacant: Vec<u32>,
+    /// The page freed last. A full cache may need it again for its very next entry.
+    spare: Box<[u8]>,
     /// The pages of each class, of which only the last has room.
     classes: Vec<Vec<u32>>,
 }
@@ -79,7 +85,14 @@ impl Slab {
                     self.pages.push(Page::default());
                     self.pages.len() as u32 - 1
                 });
-                let bytes = vec![0; PAGE_BYTES / size * size].into();
+                let most = PAGE_BYTES
+                    [(self.classes[class].len() / PAGES_OF_A_SIZE).min(PAGE_BYTES.len() - 1)];
+                let length = (most / size).min(1 << SLOT_BITS) * size;
+                let bytes = if self.spare.len() == length {
+                    std::mem::take(&mut self.spare)
+                } else {
+                    vec![0; length].into()
+                };
                 self.pages[number as usize] =
                     Page { bytes, slot_size: size as u32, len: 0, due: u64::MAX };
                 self.classes[class].push(number);
@@ -107,7 +120,11 @@ impl Slab {
             self.pages[page].bytes.copy_within(source, slot * size);
         }
         if last_slot == 0 {
-            self.pages[last_page] = Page { due: u64::MAX, ..Page::default() };
+            self.spare = std::mem::replace(
+                &mut self.pages[last_page],
+                Page { due: u64::MAX, ..Page::default() },
+            )
+            .bytes;
             self.vacant.extend(class.pop());
         }
         let last = (last_page << SLOT_BITS | last_slot) as Id;

@@ -153,6 +153,17 @@ fn marking_all_due_shows_the_sweep_every_entry() {
 }
 
 #[test]
+fn a_sweep_step_is_short_even_when_every_entry_is_dead() {
+    let mut lru = lru(1 << 30);
+    (0..50_000).for_each(|key| put(&mut lru, key, 0));
+    lru.mark_all_due();
+    assert!(lru.sweep(0, |_| false));
+    assert_eq!(lru.len(), 50_000 - SWEEP_STEP);
+    while lru.sweep(0, |_| false) {}
+    assert!(lru.is_empty());
+}
+
+#[test]
 fn usage_over_a_lowered_capacity_does_not_grow() {
     let mut lru = lru(10_000);
     (0..100).for_each(|key| put(&mut lru, key, 12));
