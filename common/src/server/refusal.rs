@@ -57,6 +57,12 @@ impl Refusal {
         Self::new(StatusCode::SERVICE_UNAVAILABLE, cause)
     }
 
+    /// Whether this is a 503 for lack of room, given before any work was done. Its first word is
+    /// how a router tells a node's own 503 from that of a proxy in between.
+    pub fn is_overload(&self) -> bool {
+        self.status == StatusCode::SERVICE_UNAVAILABLE && self.cause.starts_with("overloaded")
+    }
+
     /// The response, with the headers that its status calls for.
     pub fn into_response(self) -> HttpResponse {
         let mut response = response(self.status, "text/plain; charset=utf-8", self.cause);

@@ -193,6 +193,7 @@ struct Sender {
     head: Batch,
     /// The ops in the previous batch.
     last_count: usize,
+    /// Rises with each op queued and each reply read on this thread.
     activity: Rc<Cell<u64>>,
     /// For each ring hash, the first read of the batch that is being packed.
     reads: AHashMap<u32, usize>,
@@ -365,7 +366,7 @@ impl Sender {
 
 /// Whether an HTTP error came before the batch was run. A proxy's 5xx may have come after.
 fn was_not_run(refusal: &Refusal) -> bool {
-    refusal.status.is_client_error() || refusal.cause.starts_with("overloaded")
+    refusal.status.is_client_error() || refusal.is_overload()
 }
 
 fn for_client(refusal: Refusal) -> Refusal {

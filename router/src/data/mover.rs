@@ -23,7 +23,7 @@ use std::time::Duration;
 use tokio::time::{Instant, sleep, timeout};
 
 /// While clients are about, the mover rests this many times as long as it works.
-const REST: u32 = 4;
+const REST: u32 = 7;
 const MAX_REST: Duration = Duration::from_secs(1);
 const RETRY: Duration = Duration::from_millis(100);
 const LOG_EVERY: Duration = Duration::from_secs(2);

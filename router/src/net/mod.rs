@@ -33,7 +33,7 @@ pub enum CallError {
 impl CallError {
     /// Whether one side was out of room, which is no sign that the peer is dead.
     pub(crate) fn is_overload(&self) -> bool {
-        matches!(self, Self::Refused(refusal) if refusal.cause.starts_with("overloaded"))
+        matches!(self, Self::Refused(refusal) if refusal.is_overload())
     }
 }
 

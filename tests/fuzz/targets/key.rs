@@ -10,7 +10,9 @@ libfuzzer_sys::fuzz_target!(|text: &str| {
         assert_eq!(Key::from_path(&escape(key.as_bytes()).to_string()), Ok(key));
     }
     let mut op = Op::new(Kind::Set, Default::default(), "k".into());
-    for refusal in [read_query(text, &mut op).err(), Tags::parse(text.as_bytes()).err()].iter().flatten() {
+    for refusal in
+        [read_query(text, &mut op).err(), Tags::parse(text.as_bytes()).err()].iter().flatten()
+    {
         assert!(!refusal.cause.contains(char::is_control));
     }
 });
