@@ -7,7 +7,8 @@ use ringcache_common::wire::{Kind, Op};
 
 libfuzzer_sys::fuzz_target!(|text: &str| {
     if let Ok(key) = Key::from_path(text) {
-        assert_eq!(Key::from_path(&escape(key.as_bytes()).to_string()), Ok(key));
+        let escaped = escape(key.as_bytes()).to_string();
+        assert_eq!(Key::from_path(&escaped), Ok(key));
     }
     let mut op = Op::new(Kind::Set, Default::default(), "k".into());
     for refusal in

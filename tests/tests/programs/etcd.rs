@@ -176,9 +176,14 @@ fn the_smaller_side_of_a_partition_ejects_nothing_until_told_to() {
     assert_eq!(client.post(&format!("/cache/{key}"), "new").status, 503);
     assert_eq!(majority.client().value(&key).as_deref(), Some("old"));
 
-    drop(majority);
+    // Without a, the silent node is only half of the ring, but the other router still has both.
     assert_eq!(client.delete("/admin/nodes/a").status, 202);
+    assert_eq!(client.post(&format!("/cache/{key}"), "new").status, 503);
+
+    drop(majority);
+    assert_eq!(client.delete("/admin/nodes/b").status, 202);
     client.until_state("a", "");
+    client.until_state("b", "");
     client.set(&key, "new");
 }
 
