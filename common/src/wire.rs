@@ -305,7 +305,7 @@ pub struct Assignment {
     #[prost(bytes = "bytes", tag = "2")]
     pub view: Bytes,
     /// The [ranges](crate::ranges::Ranges::to_wire) that it has owned without a break since
-    /// `from_epoch`. It forgets everything else.
+    /// `from_epoch`, or the whole ring if it has lost none. It forgets everything else.
     #[prost(fixed32, repeated, tag = "3")]
     pub keep: Vec<u32>,
     /// Groups to forget.

@@ -157,13 +157,26 @@ impl Placement {
         let lost_a_witness = was_out && view.router_left_at > from;
         let is_warm = view.comes_from(from_epoch) && member.voided_at <= from && !lost_a_witness;
         let emptied = view.emptied_at.iter().filter(|&(_, &at)| at > from);
+        let keep = match is_warm {
+            false => Ranges::default(),
+            true if self.takes_nothing_away_after(from) => Ranges::all(),
+            true => self.owned_since(at, from + 1),
+        };
         Assignment {
             from_epoch,
             view: self.encoded.clone(),
-            keep: if is_warm { self.owned_since(at, from + 1).to_wire() } else { Vec::new() },
+            keep: keep.to_wire(),
             emptied: emptied.map(|(group, _)| wire_name(group)).collect(),
             witnesses: if is_warm && was_out { view.routers.clone() } else { Vec::new() },
         }
+    }
+
+    /// Whether the members that are up still own all that they did at serial `from`. That is so
+    /// after an ejection or a change of routers, and spares working out thousands of ranges a node.
+    fn takes_nothing_away_after(&self, from: u32) -> bool {
+        let is_harmless =
+            |other: &Member| other.changed_at <= from || other.down && other.changed_at == from + 1;
+        self.view.reshaped_at <= from && self.view.members.iter().all(is_harmless)
     }
 
     /// The part of the ring whose reads go to each member.
@@ -262,7 +275,11 @@ mod tests {
                     prop_assert_eq!(served.contains(hash), owners.all[..owners.serving].first() == Some(&at));
                 }
                 for (from, first) in placements.iter().enumerate() {
-                    let kept = last.owned_since(at, first.view.serial());
+                    let mut kept = last.owned_since(at, first.view.serial());
+                    if !last.view.members[at].down {
+                        let keep = Ranges::from_wire(&last.assignment(at, first.view.epoch).keep);
+                        kept = kept.union(&keep.intersect(&first.owned_since(at, first.view.serial())));
+                    }
                     for &hash in hashes.iter().filter(|&&hash| kept.contains(hash)) {
                         for owners in placements[from..].iter().map(|placement| placement.owners(hash)) {
                             prop_assert!(owners.all.contains(&at) || owners.skipped.contains(&at));
