@@ -1,7 +1,17 @@
 //! A group's entries: those that it loaded, and those of its peers that it reads often.
+//!
+//! They are spread over shards, so that hits on different threads seldom wait for each other. The
+//! shards share one capacity, and an eviction takes the entry that was used longest ago in any.
 
 use bytes::Bytes;
-use ringcache_common::lru::{Entry, Lru, Options};
+use parking_lot::{Mutex, MutexGuard};
+use ringcache_common::lru::{Entry, Lru, MAX_CAPACITY, Meta, Options};
+use ringcache_common::ring::key_hash;
+use std::time::Instant;
+
+const MAX_SHARDS: u64 = 16;
+/// A shard has pages of its own, so a small cache gets fewer.
+const BYTES_FOR_A_SHARD: u64 = 1 << 20;
 
 /// What a group has done, and what it holds.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
@@ -25,48 +35,160 @@ pub struct Stats {
     pub used_bytes: u64,
 }
 
-pub struct Cache {
-    own: Lru<()>,
-    hot: Lru<()>,
+/// Where a value came from.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Source {
+    Loader,
+    /// These may take an eighth of the capacity.
+    Peer,
+}
+
+/// Nanoseconds since the cache was made.
+#[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub struct LastUse(u64);
+
+impl Meta for LastUse {
+    const SIZE: usize = size_of::<u64>();
+
+    fn write(self, bytes: &mut [u8]) {
+        bytes.copy_from_slice(&self.0.to_le_bytes());
+    }
+
+    fn read(bytes: &[u8]) -> Self {
+        Self(bytes.try_into().map_or(0, u64::from_le_bytes))
+    }
+}
+
+/// Aligned, so that no two share a cache line.
+#[repr(align(64))]
+struct Shard {
+    /// One for each [`Source`].
+    lrus: [Lru<LastUse>; 2],
+    hits: u64,
+    misses: u64,
+}
+
+/// What only misses change. Its lock is taken before any shard's.
+#[derive(Default)]
+pub struct Ledger {
     pub counts: Stats,
+    /// The bytes from each [`Source`].
+    used: [u64; 2],
+}
+
+pub struct Cache {
+    shards: Vec<Mutex<Shard>>,
+    ledger: Mutex<Ledger>,
+    capacity: u64,
+    started: Instant,
 }
 
 impl Cache {
     pub fn new(capacity: u64) -> Self {
         // No value is stored inline, so a hit shares it instead of copying it.
-        let lru = |capacity| Lru::new(capacity, Options { inline_limit: 0, ..Options::default() });
-        Self { own: lru(capacity), hot: lru(capacity / 8), counts: Stats::default() }
+        let lru = || Lru::new(MAX_CAPACITY, Options { inline_limit: 0, ..Options::default() });
+        let shard = |_| Mutex::new(Shard { lrus: [lru(), lru()], hits: 0, misses: 0 });
+        Self {
+            shards: (0..(capacity / BYTES_FOR_A_SHARD).clamp(1, MAX_SHARDS)).map(shard).collect(),
+            ledger: Mutex::default(),
+            capacity: capacity.min(MAX_CAPACITY),
+            started: Instant::now(),
+        }
     }
 
+    /// Reads a value, and counts a hit or a miss.
     #[inline]
-    pub fn get(&mut self, key: &str) -> Option<Bytes> {
-        let key = key.as_bytes();
-        self.own.get(key).or_else(|| self.hot.get(key)).map(|entry| entry.to_bytes())
+    pub fn get(&self, key: &str) -> Option<Bytes> {
+        let (now, shard) = (self.now(), &mut *self.shard(key));
+        for lru in &mut shard.lrus {
+            if let Some(handle) = lru.find(key.as_bytes()) {
+                lru.promote(handle);
+                lru.set_meta(handle, now);
+                shard.hits += 1;
+                return Some(lru.peek(handle).to_bytes());
+            }
+        }
+        shard.misses += 1;
+        None
+    }
+
+    /// Reads a value, and leaves no trace.
+    pub fn peek(&self, key: &str) -> Option<Bytes> {
+        let shard = self.shard(key);
+        shard.lrus.iter().find_map(|lru| Some(lru.peek(lru.find(key.as_bytes())?).to_bytes()))
     }
 
     /// Keeps a value if it fits at all, and shows `on_evict` what makes room for it.
     pub fn insert(
-        &mut self,
+        &self,
         key: &str,
         value: &Bytes,
-        is_hot: bool,
-        mut on_evict: impl FnMut(Entry<()>),
+        source: Source,
+        mut on_evict: impl FnMut(Entry<LastUse>),
     ) {
-        let mut on_evict = |entry: Entry<()>| {
-            self.counts.evictions += 1;
+        let Ledger { counts, used } = &mut *self.ledger();
+        let mut on_evict = |entry: Entry<LastUse>| {
+            counts.evictions += 1;
             on_evict(entry);
         };
-        let lru = if is_hot { &mut self.hot } else { &mut self.own };
-        let _ = lru.insert(key.as_bytes(), value, (), &mut on_evict);
-        while self.own.used() + self.hot.used() > self.own.capacity() {
-            let lru = if is_hot || self.own.len() > 1 { &mut self.own } else { &mut self.hot };
-            lru.evict(&mut on_evict);
+        let limits = [self.capacity, self.capacity / 8];
+        let charge = {
+            let (lru, at) = (&mut self.shard(key).lrus[source as usize], source as usize);
+            let (before, charge) = (lru.used(), lru.charge(key.len(), value.len()));
+            if charge > limits[at] {
+                return;
+            }
+            let _ = lru.insert(key.as_bytes(), value, self.now(), &mut on_evict);
+            used[at] = used[at] - before + lru.used();
+            charge
+        };
+        loop {
+            let victim = match *used {
+                [_, theirs] if theirs > limits[1] => Source::Peer,
+                [own, theirs] if own + theirs <= self.capacity => return,
+                // The new entry is the only loaded one.
+                [own, _] if source == Source::Loader && own <= charge => Source::Peer,
+                _ => Source::Loader,
+            };
+            used[victim as usize] -= self.evict(victim, &mut on_evict);
         }
     }
 
+    pub fn ledger(&self) -> MutexGuard<'_, Ledger> {
+        self.ledger.lock()
+    }
+
     pub fn stats(&self) -> Stats {
-        let (items, used_bytes) =
-            (self.own.len() + self.hot.len(), self.own.used() + self.hot.used());
-        Stats { items: items as u64, used_bytes, ..self.counts }
+        let ledger = self.ledger();
+        let mut stats = Stats { used_bytes: ledger.used.iter().sum(), ..ledger.counts };
+        for shard in self.shards.iter().map(Mutex::lock) {
+            stats.hits += shard.hits;
+            stats.misses += shard.misses;
+            stats.items += shard.lrus.iter().map(|lru| lru.len() as u64).sum::<u64>();
+        }
+        stats
+    }
+
+    /// Removes the oldest entry from `source`, and returns the bytes that this frees.
+    fn evict(&self, source: Source, on_evict: impl FnOnce(Entry<LastUse>)) -> u64 {
+        let ages = self
+            .shards
+            .iter()
+            .filter_map(|shard| Some((shard.lock().lrus[source as usize].oldest()?.meta, shard)));
+        let Some((_, shard)) = ages.min_by_key(|(last_use, _)| *last_use) else { return 0 };
+        let lru = &mut shard.lock().lrus[source as usize];
+        let before = lru.used();
+        lru.evict(on_evict);
+        before - lru.used()
+    }
+
+    #[inline]
+    fn shard(&self, key: &str) -> MutexGuard<'_, Shard> {
+        self.shards[key_hash(key.as_bytes()) as usize % self.shards.len()].lock()
+    }
+
+    #[inline]
+    fn now(&self) -> LastUse {
+        LastUse(self.started.elapsed().as_nanos() as u64)
     }
 }

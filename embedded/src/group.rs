@@ -1,7 +1,6 @@
-use crate::cache::{Cache, Stats};
+use crate::cache::{Cache, Source, Stats};
 use crate::{BoxFuture, Error, Peer, PeerError, PeerPicker};
 use bytes::Bytes;
-use parking_lot::Mutex;
 use ringcache_common::flight::Flights;
 use ringcache_common::key::MAX_KEY;
 use std::fmt;
@@ -52,7 +51,7 @@ pub struct GroupBuilder {
 }
 
 impl GroupBuilder {
-    /// Bounds the entries to `bytes`, counting about 115 bytes of overhead for each. Without
+    /// Bounds the entries to `bytes`, counting about 120 bytes of overhead for each. Without
     /// this, nothing is evicted below 64 GiB. A value that cannot fit is returned and not kept.
     pub fn capacity(self, bytes: u64) -> Self {
         Self { capacity: bytes, ..self }
@@ -76,7 +75,7 @@ impl GroupBuilder {
 
     /// Makes the group.
     pub fn build(self) -> Group {
-        let cache = Mutex::new(Cache::new(self.capacity));
+        let cache = Cache::new(self.capacity);
         Group(Arc::new(Inner {
             settings: self,
             cache,
@@ -92,7 +91,7 @@ pub struct Group(Arc<Inner>);
 
 struct Inner {
     settings: GroupBuilder,
-    cache: Mutex<Cache>,
+    cache: Cache,
     loads: Flights<String, Loaded>,
     /// Requests to peers. They are apart from `loads`, or two peers that each took the other for
     /// a key's owner would wait for each other.
@@ -120,7 +119,7 @@ impl Group {
 
     /// Its counts.
     pub fn stats(&self) -> Stats {
-        self.0.cache.lock().stats()
+        self.0.cache.stats()
     }
 
     /// Reads from memory, else from the peer that owns the key, else from the loader, if this
@@ -151,13 +150,7 @@ impl Group {
         if !(1..=MAX_KEY).contains(&key.len()) {
             return Err(Error::InvalidKey);
         }
-        let mut cache = self.0.cache.lock();
-        let value = cache.get(key);
-        match value {
-            Some(_) => cache.counts.hits += 1,
-            None => cache.counts.misses += 1,
-        }
-        Ok(value)
+        Ok(self.0.cache.get(key))
     }
 
     async fn fetch(self, peer: Arc<dyn Peer>, key: String) -> Loaded {
@@ -166,12 +159,12 @@ impl Group {
             Err(PeerError::Answered(error)) => Err(error),
             Err(unreachable) => {
                 log::debug!("group {:?} loads a key itself: {unreachable}", self.name());
-                self.0.cache.lock().counts.peer_errors += 1;
+                self.0.cache.ledger().counts.peer_errors += 1;
                 return self.load_once(&key).await;
             }
         };
         let count = {
-            let counts = &mut self.0.cache.lock().counts;
+            let counts = &mut self.0.cache.ledger().counts;
             counts.peer_loads += 1;
             counts.peer_loads
         };
@@ -179,7 +172,7 @@ impl Group {
             && self.0.settings.keeps_hot_copies
             && count.is_multiple_of(HOT_ODDS)
         {
-            self.keep(&key, value, true);
+            self.keep(&key, value, Source::Peer);
         }
         answer
     }
@@ -189,22 +182,19 @@ impl Group {
     }
 
     async fn load(self, key: String) -> Loaded {
-        {
-            // Another load may have begun and ended since this caller's miss.
-            let mut cache = self.0.cache.lock();
-            if let Some(value) = cache.get(&key) {
-                return Ok(value);
-            }
-            cache.counts.loads += 1;
+        // Another load may have begun and ended since this caller's miss.
+        if let Some(value) = self.0.cache.peek(&key) {
+            return Ok(value);
         }
+        self.0.cache.ledger().counts.loads += 1;
         let value = self.0.settings.loader.load_boxed(key.clone()).await?;
-        self.keep(&key, &value, false);
+        self.keep(&key, &value, Source::Loader);
         Ok(value)
     }
 
-    fn keep(&self, key: &str, value: &Bytes, is_hot: bool) {
+    fn keep(&self, key: &str, value: &Bytes, source: Source) {
         let (callback, mut evicted) = (self.0.settings.on_evict.as_ref(), Vec::new());
-        self.0.cache.lock().insert(key, value, is_hot, |entry| {
+        self.0.cache.insert(key, value, source, |entry| {
             evicted.extend(callback.map(|call| {
                 (call, String::from_utf8_lossy(entry.key).into_owned(), entry.to_bytes())
             }));

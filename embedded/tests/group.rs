@@ -94,6 +94,35 @@ async fn the_least_recently_used_entry_is_evicted_and_shown_to_the_callback() {
     assert!(matches!(group.get("").await, Err(Error::InvalidKey)));
 }
 
+#[tokio::test]
+async fn a_group_with_many_shards_evicts_like_one_list_and_keeps_a_value_of_most_of_its_size() {
+    const CAPACITY: usize = 16 << 20;
+    static VALUE: [u8; CAPACITY] = [0; CAPACITY];
+    // In MiB. Ten spare KiB in each cover the overhead.
+    let size = |key: &str| if key == "0" { 15 } else { 1 };
+    let value = move |key: &str| Bytes::from_static(&VALUE[..size(key) * (1014 << 10)]);
+    let evicted = Arc::new(Mutex::new(Vec::new()));
+    let log = evicted.clone();
+    let group = Group::builder("g", move |key: String| async move { Ok(value(&key)) })
+        .capacity(CAPACITY as u64)
+        .on_evict(move |key, _| log.lock().push(key.to_owned()))
+        .build();
+
+    let (mut random, mut list, mut expected) = (fastrand::Rng::with_seed(1), vec![], vec![]);
+    for key in std::iter::repeat_with(|| random.u8(..40).to_string()).take(3000) {
+        group.get(&key).await.unwrap();
+        list.retain(|other| *other != key);
+        list.push(key);
+        while list.iter().map(|key| size(key)).sum::<usize>() > 16 {
+            expected.push(list.remove(0));
+        }
+    }
+    assert_eq!(*evicted.lock(), expected);
+    let stats = group.stats();
+    assert_eq!((stats.items, stats.evictions), (list.len() as u64, expected.len() as u64));
+    assert_eq!((stats.hits + stats.misses, stats.misses), (3000, stats.loads));
+}
+
 #[test]
 fn registries_are_separate_and_refuse_a_name_twice() {
     let (first, second, group) =

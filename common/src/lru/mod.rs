@@ -253,6 +253,17 @@ impl<M: Meta> Lru<M> {
         }
     }
 
+    /// Replaces what the owner stored with an entry.
+    pub fn set_meta(&mut self, Handle(id): Handle, meta: M) {
+        self.slab.mark_due(id, meta.due());
+        meta.write(&mut self.slab.get_mut(id)[HEADER..][..M::SIZE]);
+    }
+
+    /// The entry that would be evicted next.
+    pub fn oldest(&self) -> Option<Entry<'_, M>> {
+        (!self.is_empty()).then(|| self.peek(Handle(self.oldest)))
+    }
+
     /// Makes an entry the newest.
     pub fn promote(&mut self, Handle(id): Handle) {
         if id != self.newest {
@@ -305,10 +316,8 @@ impl<M: Meta> Lru<M> {
 
     /// Shows `on_evict` the oldest entry and removes it. Returns whether there was one.
     pub fn evict(&mut self, on_evict: impl FnOnce(Entry<'_, M>)) -> bool {
-        if self.is_empty() {
-            return false;
-        }
-        on_evict(self.peek(Handle(self.oldest)));
+        let Some(oldest) = self.oldest() else { return false };
+        on_evict(oldest);
         self.remove(Handle(self.oldest));
         true
     }
@@ -400,9 +409,8 @@ impl<M: Meta> Lru<M> {
             (value.len(), &value[..])
         };
         self.set_link(id, LENGTHS, (length << 16 | key.len()) as u32);
-        self.slab.mark_due(id, meta.due());
-        let (meta_bytes, rest) = self.slab.get_mut(id)[HEADER..].split_at_mut(M::SIZE);
-        meta.write(meta_bytes);
+        self.set_meta(Handle(id), meta);
+        let rest = &mut self.slab.get_mut(id)[HEADER + M::SIZE..];
         rest[..key.len()].copy_from_slice(key);
         rest[key.len()..][..stored.len()].copy_from_slice(stored);
     }
