@@ -36,11 +36,7 @@ pub fn main() -> ExitCode {
         let access = access(&config.flags, &shared)?;
         let etcd = Etcd::new(&config.flags.etcd, id)?;
         if config.flags.check {
-            process::say(format_args!(
-                "config ok: {} nodes, {} groups",
-                config.nodes.len(),
-                config.groups.len()
-            ));
+            process::say(format_args!("config ok: {}", config.summary()));
             return Ok(());
         }
         let result = serve(config, id, shared, access, etcd.clone()).await;
@@ -157,11 +153,7 @@ async fn reload_on_hangup(
                     );
                 }
                 app.set_groups(new.groups.clone());
-                log::info!(
-                    "config reloaded: {} nodes, {} groups",
-                    new.nodes.len(),
-                    new.groups.len()
-                );
+                log::info!("config reloaded: {}", new.summary());
                 current = new;
             }
         }

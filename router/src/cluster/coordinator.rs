@@ -6,6 +6,7 @@ use super::membership::{LEASE, Membership, NO_NODE, Probe};
 use super::supervisor::Supervisor;
 use super::view::View;
 use super::{Cluster, Settings, Snapshot};
+use crate::config::counted;
 use crate::metrics::Counters;
 use crate::net::{Network, Registry, Stored};
 use log::Level;
@@ -78,7 +79,7 @@ impl Coordinator {
         });
         cluster.journal.note(
             Level::Info,
-            format!("router started with {} nodes", membership.view().members.len()),
+            format!("router started with {}", counted(membership.view().members.len(), "node")),
         );
         cluster.journal.note_shortfall(membership.view());
         let (commands, replies) = Default::default();

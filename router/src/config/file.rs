@@ -64,14 +64,10 @@ impl ConfigFile {
     fn parse(bytes: &[u8], directory: &Path) -> Result<Self, (usize, String)> {
         let (text, fault) = decode(bytes);
         let parsed = fault.map_or(Ok(()), Err).and_then(|()| {
-            let table = DeTable::parse(&text).map_err(|error| {
-                Fault(error.span().map_or(0, |span| span.start), printable(error.message()))
-            })?;
+            let table = DeTable::parse(&text).map_err(|error| syntax_fault(&text, &error))?;
             Self::from_table(table.get_ref(), directory)
         });
-        parsed.map_err(|Fault(at, cause)| {
-            (1 + text.bytes().take(at).filter(|&byte| byte == b'\n').count(), cause)
-        })
+        parsed.map_err(|Fault(at, cause)| (line_number(&text, at), cause))
     }
 
     fn from_table(table: &DeTable, directory: &Path) -> Result<Self, Fault> {
@@ -121,6 +117,21 @@ fn decode(bytes: &[u8]) -> (String, Option<Fault>) {
     let cause = || format!("this is not valid {}: save the file as UTF-8", encoding.name());
     let fault = is_malformed.then(|| Fault(text.find('\u{fffd}').unwrap_or(0), cause()));
     (text, fault)
+}
+
+/// Text pasted from a web page or a document often has characters that only look right.
+fn syntax_fault(text: &str, error: &toml::de::Error) -> Fault {
+    let at = error.span().map_or(0, |span| span.start);
+    let line = text.lines().nth(line_number(text, at) - 1).unwrap_or_default();
+    let is_lookalike = |c: &char| !c.is_ascii() && c.is_whitespace() || "\u{200b}‘’“”".contains(*c);
+    let hint = line.chars().find(is_lookalike).map(|c| {
+        format!("; this line has U+{:04X}, so retype its spaces and quotes", u32::from(c))
+    });
+    Fault(at, printable(error.message()) + &hint.unwrap_or_default())
+}
+
+fn line_number(text: &str, at: usize) -> usize {
+    1 + text.bytes().take(at).filter(|&byte| byte == b'\n').count()
 }
 
 fn settings<'a>(table: &'a DeTable<'a>) -> Result<Vec<Setting<'a>>, Fault> {
@@ -309,7 +320,7 @@ mod tests {
 
     #[test]
     fn a_fault_comes_with_its_line_and_cause() {
-        let cases: [(&[u8], usize, &str); 11] = [
+        let cases: [(&[u8], usize, &str); 13] = [
             (b"\ncopys = 2", 2, "copys: unknown setting; the nearest is copies"),
             (b"[groups.a]\n\ntll = 5", 3, "the nearest is ttl"),
             (b"[[nodes]]\nadress = 'h:1'", 2, "the nearest is address"),
@@ -320,6 +331,8 @@ mod tests {
             (b"[groups.a]\nttl = 0", 2, "at least 1ms"),
             (b"future = 1\nversion = 2", 2, "reads version 1"),
             (b"\n\nport = ", 3, ""),
+            ("\nport\u{a0}= 1".as_bytes(), 2, "this line has U+00A0"),
+            ("bind = “::1”".as_bytes(), 1, "this line has U+201C"),
             (b"port = 1\n# caf\xe9", 2, "save the file as UTF-8"),
         ];
         for (text, line, cause) in cases {

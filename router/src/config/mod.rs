@@ -48,4 +48,12 @@ impl Config {
         file.groups.entry(DEFAULT_GROUP.into()).or_insert_with(Group::default);
         Ok(Self { flags, nodes, groups: file.groups })
     }
+
+    pub fn summary(&self) -> String {
+        format!("{}, {}", counted(self.nodes.len(), "node"), counted(self.groups.len(), "group"))
+    }
+}
+
+pub(crate) fn counted(count: usize, noun: &str) -> String {
+    format!("{count} {noun}{}", if count == 1 { "" } else { "s" })
 }

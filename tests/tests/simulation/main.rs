@@ -80,7 +80,7 @@ fn ten_routers_on_forty_nodes_agree_on_a_crash() {
 }
 
 #[test]
-#[ignore = "a measurement that needs a minute and 2 GiB"]
+#[ignore = "a measurement that needs two minutes and 3 GiB"]
 fn fifty_routers_on_two_hundred_nodes_agree_on_a_crash() {
     scale::survive(200, 50, ringcache_common::ring::DEFAULT_POINTS).unwrap();
 }
