@@ -12,14 +12,19 @@ usage: ./run.sh [--port N] [--nodes N] [--capacity SIZE] [-- ROUTER FLAGS]
   --capacity SIZE  the memory of each (default 64MiB, or $CAPACITY)
 
 Example: ./run.sh --port 9000 --nodes 5 --capacity 256MiB -- --copies 2
+The programs' own RINGCACHE_PORT and RINGCACHE_CAPACITY work too, and come first.
 Set RINGCACHE_BIN to a folder with the two programs to skip the build.
 USAGE
 }
 
 fail() {
-    echo "run.sh: $2" >&2
+    # Once programs run, the cause waits until they have stopped, so that it is the last line.
+    if ((${#pids[@]})); then cause=$2; else echo "run.sh: $2" >&2; fi
     exit "$1"
 }
+
+pids=()
+cause=
 
 port=${RINGCACHE_PORT:-${PORT:-8000}}
 nodes=${NODES:-3}
@@ -52,7 +57,6 @@ if [[ -z $bin ]]; then
     bin=$target/release
 fi
 
-pids=()
 output=$(mktemp -d)
 # shellcheck disable=SC2317,SC2329 # The trap calls it.
 stop() {
@@ -65,6 +69,7 @@ stop() {
         fi
     done
     rm -rf "$output"
+    [[ -z $cause ]] || echo "run.sh: $cause" >&2
 }
 trap stop EXIT
 trap 'exit 0' INT TERM HUP
@@ -77,8 +82,13 @@ start() {
     "$@" >"$file" &
     pids+=($!)
     for _ in {1..600}; do
-        if read -r _ _ address <"$file"; then return; fi
-        kill -0 "$!" 2>/dev/null || fail 1 "$name did not start (see above); if a port is taken, try ./run.sh --port 9000"
+        if read -r word _ address <"$file" && [[ $word == listening ]]; then return; fi
+        if ! kill -0 "$!" 2>/dev/null; then
+            cat "$file"
+            wait "$!" && exit
+            (($? == 1)) || fail 2 "$name did not start: see the error above"
+            fail 1 "$name did not start: see the error above; if a port is taken, try ./run.sh --port 0"
+        fi
         sleep 0.05
     done
     fail 1 "$name did not listen within 30 s"
@@ -105,5 +115,6 @@ ringcache is ready. Try:
     curl -X DELETE $address/cache/Tom
 
 The status page is at http://$address/ and Ctrl-C stops everything.
+To see a failover, freeze a node with "kill -STOP ${pids[0]}", and thaw it with "kill -CONT ${pids[0]}".
 READY
 wait "${pids[nodes]}"

@@ -35,7 +35,8 @@ async fn api(scores: web::Data<Group>, query: web::Query<HashMap<String, String>
 pub fn start(port: u16) -> Result<(String, Vec<Group>), Box<dyn std::error::Error>> {
     let (mut listeners, mut urls, mut groups) = (Vec::new(), Vec::new(), Vec::new());
     for port in [port, 0, 0] {
-        let listener = TcpListener::bind(("127.0.0.1", port))?;
+        let listener = TcpListener::bind(("127.0.0.1", port))
+            .map_err(|error| format!("port {port}: {error}; give another as the argument"))?;
         urls.push(format!("http://{}", listener.local_addr()?));
         listeners.push(listener);
     }

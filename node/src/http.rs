@@ -40,6 +40,9 @@ impl Handler for Api {
                 exchange.expect_read()?;
                 self.shared.scrape(|registry| group_metrics(registry, &self.node.group_stats()))
             }
+            _ if ["/batch", "/groups/", "/admin/"].iter().any(|route| path.starts_with(route)) => {
+                Err(Refusal::not_found("no such route on a node: ask the router"))
+            }
             _ => Err(Refusal::no_route(path)),
         }
     }

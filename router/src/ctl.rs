@@ -73,6 +73,7 @@ struct Listed {
     address: String,
     weight: u32,
     state: String,
+    error: Option<String>,
 }
 
 #[derive(Deserialize)]
@@ -109,10 +110,11 @@ impl Ctl {
         };
         print_table(&listing.nodes);
         match self {
-            Self::Add { node, .. } if listing.state(&node.name) != Some("up") => {
+            Self::Add { node: NodeSpec { name, .. }, .. } if listing.state(name) != Some("up") => {
+                let cause = listing.find(name).and_then(|node| node.error.as_ref());
+                let cause = cause.map_or("it is not up".into(), printable);
                 Err(Fatal::Runtime(format!(
-                    "{} was added but does not answer: it will join when it does, or you can drain it",
-                    node.name
+                    "{name} was added but cannot join yet ({cause}); it joins when it can, or you can drain it"
                 )))
             }
             _ => Ok(()),
@@ -121,8 +123,12 @@ impl Ctl {
 }
 
 impl Listing {
+    fn find(&self, name: &str) -> Option<&Listed> {
+        self.nodes.iter().find(|node| node.name == name)
+    }
+
     fn state(&self, name: &str) -> Option<&str> {
-        self.nodes.iter().find(|node| node.name == name).map(|node| &*node.state)
+        self.find(name).map(|node| &*node.state)
     }
 }
 

@@ -158,7 +158,7 @@ pub fn read_query(query: &str, op: &mut Op) -> Result<(), Refusal> {
         let bad = |cause: &str| Refusal::bad(format!("parameter {}: {cause}", printable(name)));
         let value = printable(unescape(value).map_err(|error| bad(&error.to_string()))?);
         match name {
-            _ if !takes_parameters => return Err(bad("unknown; only POST and PUT take any")),
+            _ if !takes_parameters => return Err(bad("only POST and PUT take parameters")),
             "ttl" if op.ttl_ms == 0 => {
                 op.ttl_ms = parse_duration(&value).map_err(|cause| bad(&cause))?.as_millis() as u64;
             }

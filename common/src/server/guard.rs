@@ -9,18 +9,22 @@ use subtle::ConstantTimeEq;
 
 /// A secret. It has no `Debug`, so that it cannot end up in a log.
 #[derive(Clone)]
-pub struct Token(String);
+pub struct Token {
+    secret: String,
+    /// The flag that named its file.
+    flag: &'static str,
+}
 
 impl Token {
     /// Reads the file that `flag` names, if it names one.
-    pub fn read(flag: &str, path: Option<&Path>) -> Result<Option<Self>, Fatal> {
+    pub fn read(flag: &'static str, path: Option<&Path>) -> Result<Option<Self>, Fatal> {
         let Some(path) = path else { return Ok(None) };
         let bad = |cause: &str| Fatal::Usage(format!("{flag} {}: {cause}", path.display()));
         let text = std::fs::read_to_string(path).map_err(|error| bad(&error.to_string()))?;
         match text.trim_start_matches('\u{feff}').trim() {
             "" => Err(bad("the file is empty")),
             token if token.bytes().all(|byte| byte.is_ascii_graphic()) => {
-                Ok(Some(Self(token.into())))
+                Ok(Some(Self { secret: token.into(), flag }))
             }
             _ => Err(bad("expected one line of printable ASCII without spaces")),
         }
@@ -28,7 +32,7 @@ impl Token {
 
     /// The secret itself, to send to a peer.
     pub fn reveal(&self) -> &str {
-        &self.0
+        &self.secret
     }
 
     fn is_in(&self, request: &HttpRequest) -> bool {
@@ -36,7 +40,7 @@ impl Token {
         let parts = header.and_then(|value| value.as_bytes().split_at_checked("Bearer ".len()));
         parts.is_some_and(|(scheme, token)| {
             scheme.eq_ignore_ascii_case(b"Bearer ")
-                && bool::from(token.trim_ascii().ct_eq(self.0.as_bytes()))
+                && bool::from(token.trim_ascii().ct_eq(self.secret.as_bytes()))
         })
     }
 }
@@ -57,7 +61,10 @@ impl Guard {
     pub fn check(&self, request: &HttpRequest) -> Result<(), Refusal> {
         match &self.token {
             Some(token) if !token.is_in(request) => {
-                let cause = "missing or wrong token: send \"Authorization: Bearer <token>\"";
+                let cause = format!(
+                    "missing or wrong token: send \"Authorization: Bearer <token>\" with the one in {}",
+                    token.flag
+                );
                 Err(Refusal::new(StatusCode::UNAUTHORIZED, cause))
             }
             None if !request.method().is_safe() && is_from_another_site(request) => {

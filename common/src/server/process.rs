@@ -1,5 +1,6 @@
 //! Start-up, signals and exit status.
 
+use clap::error::ContextKind;
 use clap::{ArgMatches, Command};
 use std::io::Write;
 use std::process::ExitCode;
@@ -29,16 +30,31 @@ impl From<clap::Error> for Fatal {
         let lines = text.lines().map(str::trim).filter(|line| !line.is_empty());
         let cause =
             lines.take_while(|line| !["Usage:", "For more"].iter().any(|s| line.starts_with(s)));
-        Self::Usage(cause.collect::<Vec<_>>().join(" ").trim_start_matches("error: ").to_owned())
+        let cause = cause.collect::<Vec<_>>().join(" ").replace(" tip:", "; tip:");
+        Self::Usage(cause.trim_start_matches("error: ").to_owned())
     }
 }
 
 /// Parses the command line, or prints the help or the version and exits.
-pub fn arguments(command: Command) -> Result<ArgMatches, Fatal> {
-    command.try_get_matches().map_err(|error| match error.use_stderr() {
-        true => error.into(),
-        false => error.exit(),
+pub fn arguments(mut command: Command) -> Result<ArgMatches, Fatal> {
+    command.try_get_matches_from_mut(std::env::args_os()).map_err(|error| {
+        if !error.use_stderr() {
+            error.exit();
+        }
+        match variable_behind(&error, &command) {
+            Some(name) => Fatal::Usage(format!("{} (from {name})", Fatal::from(error))),
+            None => error.into(),
+        }
     })
+}
+
+/// The environment variable that holds the refused value. clap names only the flag.
+fn variable_behind(error: &clap::Error, command: &Command) -> Option<String> {
+    let (flag, value) =
+        (error.get(ContextKind::InvalidArg)?, error.get(ContextKind::InvalidValue)?);
+    let name =
+        command.get_arguments().find(|arg| arg.to_string() == flag.to_string())?.get_env()?;
+    (std::env::var(name).ok()? == value.to_string()).then(|| name.display().to_string())
 }
 
 /// Runs a program, and turns its result into an exit status.

@@ -35,7 +35,7 @@ impl Api {
         expect_no_query(exchange)?;
         let cluster = &self.app.cluster;
         match path.split_once('/').map_or((path, None), |(route, rest)| (route, Some(rest))) {
-            ("nodes", None) if exchange.request.method() == Method::POST => {
+            ("nodes", None | Some("")) if exchange.request.method() == Method::POST => {
                 let body = exchange.body(MAX_BODY, "an admin request").await?;
                 let NewNode { address, name, weight } = parse_json(&body)?;
                 cluster
@@ -45,7 +45,7 @@ impl Api {
                     .await?;
                 Ok(HttpResponse::Accepted().json(self.nodes(&cluster.snapshot())))
             }
-            ("nodes", None) => {
+            ("nodes", None | Some("")) => {
                 exchange.expect_read().map_err(|_| Refusal::method("GET, HEAD, POST"))?;
                 Ok(HttpResponse::Ok().json(self.nodes(&cluster.snapshot())))
             }
@@ -86,8 +86,13 @@ impl Api {
 
     fn nodes(&self, snapshot: &Snapshot) -> Value {
         let nodes = snapshot.placement.view.members.iter().enumerate().map(|(at, member)| {
-            let address = &snapshot.nodes[at].address;
-            json!({"name": member.name, "address": address, "weight": member.weight, "state": snapshot.state(at)})
+            json!({
+                "name": member.name,
+                "address": snapshot.nodes[at].address,
+                "weight": member.weight,
+                "state": snapshot.state(at),
+                "error": snapshot.nodes[at].cause,
+            })
         });
         let view = &snapshot.placement.view;
         json!({

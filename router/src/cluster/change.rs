@@ -225,9 +225,15 @@ impl View {
 
     fn drain(&mut self, name: &str) -> Result<(), Refusal> {
         let now = self.serial();
-        let at = self
-            .position(name)
-            .ok_or_else(|| Refusal::not_found(format!("no such node: {}", printable(name))))?;
+        let at = self.position(name).ok_or_else(|| {
+            let there = self.members.iter().find(|member| member.address.to_string() == name);
+            let hint = there.map(|member| format!("; the one there is called {}", member.name));
+            Refusal::not_found(format!(
+                "no such node: {}{}",
+                printable(name),
+                hint.unwrap_or_default()
+            ))
+        })?;
         if !self.has_other_than(name) {
             return Err(conflict(format!("{name} is the last node")));
         }

@@ -262,6 +262,7 @@ impl Coordinator {
             self.cluster.journal.note(Level::Error, format!("{NO_NODE} ({causes})"));
         }
         if is_news {
+            self.cluster.journal.note_absentees(&old, &new);
             self.cluster.publish(new);
         }
         if has_new_view {

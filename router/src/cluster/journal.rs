@@ -1,5 +1,6 @@
 //! Tells the operator what changed: in the log, and on the status page.
 
+use super::Snapshot;
 use super::membership::Membership;
 use super::view::{Member, Role, View};
 use crate::metrics::Counters;
@@ -7,9 +8,10 @@ use log::Level;
 use parking_lot::Mutex;
 use std::collections::VecDeque;
 use std::sync::Once;
-use std::time::SystemTime;
+use std::time::{Duration, Instant, SystemTime};
 
 const ENTRIES: usize = 50;
+const ORIGIN_WARNINGS: Duration = Duration::from_secs(60);
 
 /// One change.
 #[derive(Clone, Debug, serde::Serialize)]
@@ -23,11 +25,16 @@ pub struct Entry {
 pub struct Journal {
     entries: Mutex<VecDeque<Entry>>,
     other_router: Once,
+    origin_warning: Mutex<Option<Instant>>,
 }
 
 impl Journal {
     pub fn new() -> Self {
-        Self { entries: Mutex::default(), other_router: Once::new() }
+        Self {
+            entries: Mutex::default(),
+            other_router: Once::new(),
+            origin_warning: Mutex::default(),
+        }
     }
 
     pub fn entries(&self) -> Vec<Entry> {
@@ -49,6 +56,27 @@ impl Journal {
             let risk = "without --etcd, one router can serve values that another has replaced";
             self.note(Level::Warn, format!("another router is using node {node}: {risk}"));
         });
+    }
+
+    /// Says why a member that was never in the ring cannot join. No ejection will.
+    pub fn note_absentees(&self, old: &Snapshot, new: &Snapshot) {
+        for (member, node) in new.placement.view.members.iter().zip(&new.nodes) {
+            let had_failed = |at: usize| old.nodes[at].cause.is_some();
+            if let (0, Some(cause)) = (member.boot, &node.cause)
+                && !old.placement.view.position(&member.name).is_some_and(had_failed)
+            {
+                self.note(Level::Warn, format!("node {} cannot join yet: {cause}", member.name));
+            }
+        }
+    }
+
+    /// Logs a failed load, unless one was logged a short while ago.
+    pub fn warn_of_origin(&self, group: &str, cause: &str) {
+        let mut last = self.origin_warning.lock();
+        if last.is_none_or(|last| last.elapsed() >= ORIGIN_WARNINGS) {
+            *last = Some(Instant::now());
+            log::warn!("group {group}: {cause} (logged at most once in {ORIGIN_WARNINGS:?})");
+        }
     }
 
     /// Notes how the current view differs from `old`.

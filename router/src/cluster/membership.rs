@@ -372,6 +372,7 @@ impl Membership {
             address: self.addresses.get(&member.name).unwrap_or(&member.address).clone(),
             failed: health.failure().is_some()
                 || !member.down && health.answer().is_some_and(|answer| answer.boot != member.boot),
+            cause: health.failure().map(|failure| failure.cause.clone()),
             ready: self.is_ready(member, health),
             session: health.session,
         });

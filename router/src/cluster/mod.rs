@@ -87,7 +87,7 @@ pub struct Cluster {
     changed: Notify,
     events: mpsc::Sender<Event>,
     clock: AtomicU64,
-    journal: Journal,
+    pub(crate) journal: Journal,
     pub(crate) moving: Mutex<Option<Moving>>,
     /// Numbers the links.
     pub(crate) links: AtomicU64,

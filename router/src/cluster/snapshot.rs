@@ -17,6 +17,8 @@ pub struct NodeState {
     pub address: Address,
     /// It does not answer, or is not the process that the view names.
     pub failed: bool,
+    /// Why its last probe failed, if it did.
+    pub cause: Option<String>,
     /// It takes batches of the current view.
     pub ready: bool,
     /// See [`Batch::session`](ringcache_common::wire::Batch::session).

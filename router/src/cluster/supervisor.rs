@@ -44,6 +44,9 @@ pub async fn ask(
         Err(CallError::Refused(refusal)) if [404, 405, 501].contains(&refusal.status.as_u16()) => {
             Err(stranger())
         }
+        Err(CallError::Refused(refusal)) if refusal.status == 401 => {
+            Err(CallError::Broken("HTTP 401: it needs its token in --node-token-file".into()))
+        }
         result => result,
     };
     Status::decode(reply?)

@@ -86,6 +86,9 @@ impl ConfigFile {
                 "version" => {
                     return Err(setting.fault(format!("this ringcache reads version {FORMAT}")));
                 }
+                _ if GROUP_SETTINGS.contains(&name) => {
+                    return Err(setting.fault("this belongs under a [groups.NAME] line"));
+                }
                 "nodes" => file.nodes = nodes(&setting)?,
                 "groups" => file.groups = groups(&setting)?,
                 _ => {
@@ -320,10 +323,11 @@ mod tests {
 
     #[test]
     fn a_fault_comes_with_its_line_and_cause() {
-        let cases: [(&[u8], usize, &str); 13] = [
+        let cases: [(&[u8], usize, &str); 14] = [
             (b"\ncopys = 2", 2, "copys: unknown setting; the nearest is copies"),
             (b"[groups.a]\n\ntll = 5", 3, "the nearest is ttl"),
             (b"[[nodes]]\nadress = 'h:1'", 2, "the nearest is address"),
+            (b"capacity = '1GiB'", 1, "belongs under a [groups.NAME]"),
             (b"[group.a]", 1, "the nearest is groups"),
             (b"[[nodes]]\naddress = 'h:1'\n[[nodes]]\naddress = 'h:1'", 3, "repeated"),
             (b"port = 70000", 1, "port: bad value \"70000\""),

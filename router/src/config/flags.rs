@@ -23,7 +23,7 @@ Examples:
 #[command(name = "ringcache-router", version, after_help = EXAMPLES, args_conflicts_with_subcommands = true)]
 pub struct Flags {
     /// Nodes, as [name=][http[s]://]host:port, separated by spaces or commas
-    #[arg(env = "RINGCACHE_NODES", value_name = "NODES", value_parser = NodeSpec::parse_list)]
+    #[arg(env = "RINGCACHE_NODES", value_name = "NODES", value_parser = parse_nodes)]
     pub nodes: Vec<std::vec::Vec<NodeSpec>>,
 
     /// Port to listen on; 0 picks a free one
@@ -129,6 +129,14 @@ pub(crate) struct EtcdFlags {
     /// The PEM private key for --etcd-cert
     #[arg(long, env = "RINGCACHE_ETCD_KEY", value_name = "FILE")]
     pub etcd_key: Option<PathBuf>,
+}
+
+/// Whatever is neither a flag nor a subcommand in first place ends up here.
+fn parse_nodes(text: &str) -> Result<Vec<NodeSpec>, String> {
+    let hint =
+        "; the subcommands nodes, add and drain come before any flag, and a file needs --config";
+    NodeSpec::parse_list(text)
+        .map_err(|cause| if text.contains(':') { cause } else { cause + hint })
 }
 
 fn parse_endpoints(text: &str) -> Result<Vec<Address>, String> {

@@ -50,7 +50,8 @@ impl Config {
     }
 
     pub fn summary(&self) -> String {
-        format!("{}, {}", counted(self.nodes.len(), "node"), counted(self.groups.len(), "group"))
+        let (nodes, groups) = (self.nodes.len(), self.groups.len() - 1);
+        format!("{}, {} besides {DEFAULT_GROUP}", counted(nodes, "node"), counted(groups, "group"))
     }
 }
 

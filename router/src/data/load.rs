@@ -182,6 +182,7 @@ impl Job {
                 loaded.set_code(Code::Negative);
             }
             Err(failure) => {
+                client.cluster.journal.warn_of_origin(&group.name, &failure.cause);
                 fill.set_kind(Kind::Release);
                 let _ = client.write(fill).await;
                 return Err(failure);

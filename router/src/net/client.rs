@@ -114,6 +114,11 @@ impl From<SendRequestError> for CallError {
             SendRequestError::Connect(ConnectError::Disconnected) => {
                 Self::Broken("the connection was closed".into())
             }
+            SendRequestError::Connect(ConnectError::Io(error))
+                if error.kind() == ErrorKind::InvalidData =>
+            {
+                Self::Unreachable(printable(format!("the TLS handshake failed: {error}")))
+            }
             SendRequestError::Connect(error) => Self::Unreachable(printable(error.to_string())),
             error => Self::Broken(printable(error.to_string())),
         }

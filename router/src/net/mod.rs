@@ -1,4 +1,4 @@
-//! The world outside the router, as three traits, and their awc implementations.
+//! The world outside the router, as traits, and their awc implementations.
 
 pub(crate) mod client;
 pub(crate) mod etcd;

@@ -44,7 +44,8 @@ fn each_token_opens_only_its_own_routes() {
         assert!(!server.log().contains("secret"));
     }
     let refused = cluster.client().post("/batch", "{}");
-    refused.assert_refused(401, "token");
+    refused.assert_refused(401, "the one in --token-file");
+    cluster.client().get("/admin/nodes").assert_refused(401, "the one in --admin-token-file");
     assert_eq!(refused.header("www-authenticate"), "Bearer");
 
     cluster.router.kill();
@@ -61,7 +62,7 @@ fn each_token_opens_only_its_own_routes() {
     );
     let (code, cause) =
         Program::spawn(&mut server(ROUTER, &format!("{address} --startup-timeout 0"))).exit();
-    assert!(code == 1 && cause.contains("401"), "{cause}");
+    assert!(code == 1 && cause.contains("401: it needs its token in --node-token-file"), "{cause}");
 }
 
 #[test]

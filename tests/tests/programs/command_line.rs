@@ -19,7 +19,7 @@ fn bad_flags_exit_2_with_the_cause_on_the_last_line() {
     let cases = [
         (NODE, "--capacity lots", "not a size"),
         (NODE, "--capacity 0", "at least 1 byte"),
-        (NODE, "--capcity 1M", "--capacity"),
+        (NODE, "--capcity 1M", "found; tip: a similar argument exists: '--capacity'"),
         (NODE, "--port 70000", "--port"),
         (NODE, "--threads 0", "--threads"),
         (NODE, "--bind somewhere", "IP address"),
@@ -28,6 +28,8 @@ fn bad_flags_exit_2_with_the_cause_on_the_last_line() {
         (NODE, "--token-file /no/such/file", "--token-file"),
         (ROUTER, "", "no nodes given"),
         (ROUTER, "localhost", "host:port"),
+        (ROUTER, "--port 1 nodes", "come before any flag"),
+        (ROUTER, "ringcache.toml", "needs --config"),
         (ROUTER, "a=localhost:1,a=localhost:2", "name a is repeated"),
         (ROUTER, "localhost:1 --timeout 0", "--timeout"),
         (ROUTER, "localhost:1 --replicas 0", "--vnodes"),
@@ -38,11 +40,31 @@ fn bad_flags_exit_2_with_the_cause_on_the_last_line() {
 }
 
 #[test]
+fn a_bad_value_from_the_environment_names_its_variable() {
+    for (flags, is_named) in [("", true), ("--capacity much", false)] {
+        let (code, cause) =
+            Program::spawn(server(NODE, flags).env("RINGCACHE_CAPACITY", "lots")).exit();
+        assert_eq!((code, cause.ends_with("(from RINGCACHE_CAPACITY)")), (2, is_named), "{cause}");
+    }
+}
+
+#[test]
 fn a_taken_port_exits_1() {
     let taken = node("");
     let flags = format!("--bind={} --port={}", taken.address.ip(), taken.address.port());
     assert_exits(NODE, &flags, 1, &format!("cannot listen on {}", taken.address));
     assert_exits(ROUTER, &format!("{flags} {}", taken.address), 1, "in use");
+}
+
+#[test]
+fn an_https_address_for_a_plain_node_names_tls() {
+    let node = node("--client-timeout 1s");
+    assert_exits(
+        ROUTER,
+        &format!("https://{} --startup-timeout 0 --timeout 30s", node.address),
+        1,
+        "TLS",
+    );
 }
 
 #[test]
@@ -83,7 +105,10 @@ fn every_flag_has_an_environment_variable_and_a_line_in_the_manual() {
 fn check_validates_a_config_and_names_the_file_line_and_nearest_setting() {
     let example = concat!(env!("CARGO_MANIFEST_DIR"), "/../docs/deploy/ringcache.toml");
     let mut check = Program::spawn(command(ROUTER, "--check --config").arg(example));
-    assert_eq!((check.exit().0, &*check.stdout()), (0, "config ok: 3 nodes, 3 groups\n"));
+    assert_eq!(
+        (check.exit().0, &*check.stdout()),
+        (0, "config ok: 3 nodes, 2 groups besides default\n")
+    );
     let files = Files::new();
     let config =
         files.write("c.toml", "nodes = ['localhost:1']\r\n[groups.g]\r\nnegativ_ttl = 5\r\n");
@@ -191,6 +216,16 @@ fn run_sh_starts_a_cluster_and_stops_all_of_it() {
         (script.exit().0, capacity, script.log().matches("stopping on").count()),
         (0, 2 << 20, 3)
     );
+}
+
+#[test]
+fn run_sh_is_not_ready_unless_the_router_listens() {
+    let files = Files::new();
+    let (status, last_line) = run_sh(&files, "--port 0 -- --copis 2").exit();
+    assert!(status == 2 && last_line.ends_with("see the error above"), "{last_line}");
+    let mut script = run_sh(&files, "--port 0 -- --check");
+    assert_eq!(script.exit().0, 0);
+    assert_eq!(script.stdout(), "config ok: 3 nodes, 0 groups besides default\n");
 }
 
 #[test]

@@ -124,6 +124,7 @@ fn a_failed_load_reaches_all_its_callers_and_is_not_stored() {
         .into_iter()
         .for_each(|mut client| client.receive("GET").unwrap().assert_refused(502, "500"));
     assert_eq!(read(&mut cluster.client()), "200 v1 miss");
+    cluster.router.until_logged("group g: the origin");
 }
 
 #[test]

@@ -225,8 +225,10 @@ fn subcommands_list_add_and_drain_nodes() {
     assert_eq!(run("drain a"), (0, b.clone()));
     assert!(matches!(run("drain b/é"), (1, cause) if cause.contains("last node")));
     assert!(
-        matches!(run(&format!("add c={absent}")), (1, cause) if cause.contains("does not answer"))
+        matches!(run(&format!("add c={absent}")), (1, cause) if cause.contains("connection refused"))
     );
+    cluster.router.until_logged("node c cannot join yet: connection refused");
+    assert!(run(&format!("drain {absent}")).1.ends_with("the one there is called c"));
     assert_eq!(run("drain c"), (0, b));
     assert_all_kept(&mut cluster.client(), 1000);
 }
