@@ -4,6 +4,7 @@ use crate::config::address::{Address, NodeSpec};
 use crate::net::CallError;
 use crate::net::client::{Credentials, read_success};
 use actix_web::http::Method;
+use clap::builder::BoolishValueParser;
 use indicatif::{ProgressBar, ProgressStyle};
 use ringcache_common::key::escape;
 use ringcache_common::server::Fatal;
@@ -40,6 +41,9 @@ pub enum Ctl {
     Drain {
         /// The node's name
         name: String,
+        /// Eject it at once. With --etcd, only for a node that is known to be stopped
+        #[arg(long, env = "RINGCACHE_FORCE", value_parser = BoolishValueParser::new())]
+        force: bool,
         #[command(flatten)]
         remote: Remote,
     },
@@ -101,10 +105,10 @@ impl Ctl {
                 session.call(Method::POST, "", Some(body)).await?;
                 session.wait_while(&node.name, "joining").await?
             }
-            Self::Drain { name, .. } => {
-                session
-                    .call(Method::DELETE, &format!("/{}", escape(name.as_bytes())), None)
-                    .await?;
+            Self::Drain { name, force, .. } => {
+                let query = if *force { "?force=true" } else { "" };
+                let path = format!("/{}{query}", escape(name.as_bytes()));
+                session.call(Method::DELETE, &path, None).await?;
                 session.wait_while(name, "leaving").await?
             }
         };

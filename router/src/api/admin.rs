@@ -32,7 +32,10 @@ impl Api {
         path: &str,
         exchange: &mut Exchange<'_>,
     ) -> Result<HttpResponse, Refusal> {
-        expect_no_query(exchange)?;
+        let is_drain = path.starts_with("nodes/") && exchange.request.method() == Method::DELETE;
+        if !is_drain {
+            expect_no_query(exchange)?;
+        }
         let cluster = &self.app.cluster;
         match path.split_once('/').map_or((path, None), |(route, rest)| (route, Some(rest))) {
             ("nodes", None | Some("")) if exchange.request.method() == Method::POST => {
@@ -51,9 +54,12 @@ impl Api {
             }
             ("nodes", Some(name)) => {
                 exchange.expect("DELETE")?;
-                cluster
-                    .command(Command::Drain(String::from_utf8_lossy(&unescape(name)?).into()))
-                    .await?;
+                let command = match exchange.request.query_string() {
+                    "" | "force=false" => Command::Drain,
+                    "force=true" => Command::ForceOut,
+                    _ => return Err(Refusal::bad("unknown parameter: a drain takes force=true")),
+                };
+                cluster.command(command(String::from_utf8_lossy(&unescape(name)?).into())).await?;
                 Ok(HttpResponse::Accepted().json(self.nodes(&cluster.snapshot())))
             }
             ("locate", Some(key)) => {

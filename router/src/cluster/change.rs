@@ -14,6 +14,8 @@ pub enum Command {
     Add(NodeSpec),
     /// Hands a node's keys over and removes it.
     Drain(String),
+    /// Drains a node that the operator knows to be stopped, and ejects it without evidence.
+    ForceOut(String),
     /// Follows a new config: adds or updates `nodes`, and drains `removed`.
     Reload {
         /// The nodes that it lists.
@@ -186,6 +188,12 @@ impl View {
             }
             Command::Add(node) => self.ensure(node),
             Command::Drain(name) => self.drain(name)?,
+            Command::ForceOut(name) => {
+                self.drain(name)?;
+                if let Some(at) = self.position(name).filter(|&at| !self.members[at].down) {
+                    self.eject(at, None);
+                }
+            }
             Command::Reload { nodes, removed } => {
                 nodes.iter().for_each(|node| self.ensure(node));
                 for name in removed {

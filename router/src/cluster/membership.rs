@@ -3,7 +3,7 @@
 use super::health::{Answer, Failure, Health};
 use super::placement::Placement;
 use super::snapshot::{Lease, NodeState, Snapshot};
-use super::view::{Member, Role, View};
+use super::view::{Member, View};
 use crate::config::address::{Address, NodeSpec};
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -202,7 +202,7 @@ impl Membership {
             admitted = self.admissible(now, true);
         }
         ejected.retain(|&at| self.may_eject(at, &admitted));
-        // A stranded router may be the one at fault, so it lets others readmit the nodes that it ejected.
+        // A stranded router may be the one at fault, so it lets others readmit the nodes it ejected.
         let releases = is_stranded
             && admitted.is_empty()
             && view.members.iter().any(|m| m.ejected_by == Some(self.id));
@@ -271,9 +271,10 @@ impl Membership {
     /// its failed probes.
     ///
     /// With a registry, half of the ring must have answered or be gone for certain, and likewise
-    /// half of each recent ring. A silent majority could be renewing the lease of a router on the other side of a partition.
+    /// half of each recent ring. A silent majority could be renewing the lease of a router on the
+    /// other side of a partition.
     fn may_eject(&self, at: usize, admitted: &[(usize, Answer)]) -> bool {
-        let (member, failed) = (&self.view().members[at], &self.health[at]);
+        let failed = &self.health[at];
         let has_answered = |health: &Health| {
             health.answer().is_some()
                 && health.since <= failed.asked
@@ -284,7 +285,7 @@ impl Membership {
         let has_witness =
             in_ring.chain(admitted.iter().map(|&(at, _)| &self.health[at])).any(has_answered);
         let is_accounted_for = |then: &&Member| {
-            self.view().position(&then.name).is_none_or(|at| {
+            self.view().position(&then.name).is_some_and(|at| {
                 let (now, health) = (&self.view().members[at], &self.health[at]);
                 now.boot != then.boot || is_gone(health) || !now.down && has_answered(health)
             })
@@ -293,7 +294,7 @@ impl Membership {
             let ring = placement.view.members.iter().filter(|member| !member.down);
             2 * ring.clone().filter(is_accounted_for).count() >= ring.count()
         };
-        let needs_half = self.is_shared() && !is_gone(failed) && member.role != Role::Leaving;
+        let needs_half = self.is_shared() && !is_gone(failed);
         has_witness && (!needs_half || self.recent.iter().chain([&self.placement]).all(has_half))
     }
 
@@ -349,7 +350,8 @@ impl Membership {
     }
 
     /// Until when the view may be used: a lease after it was confirmed, either by the registry
-    /// or by most of its nodes.
+    /// or by most of its nodes. One of those must be staying, if any is: a node that leaves never
+    /// hears of the view that removes it.
     pub fn leased_until(&self) -> Option<Instant> {
         let in_ring = self.members().filter(|(member, _)| !member.down);
         let agree = in_ring.clone().filter(|(member, health)| {
@@ -357,13 +359,13 @@ impl Membership {
                 answer.boot == member.boot && answer.epoch <= self.view().epoch
             })
         });
+        let any_stays = self.view().members.iter().any(Member::stays);
+        let staying = agree.clone().filter(|(member, _)| member.stays() || !any_stays);
+        let by_one_that_stays = staying.filter_map(|(_, health)| health.asked).max();
         let mut asked: Vec<_> = agree.filter_map(|(_, health)| health.asked).collect();
         asked.sort_unstable_by(|a, b| b.cmp(a));
-        asked
-            .get(in_ring.count() / 2)
-            .copied()
-            .max(self.confirmed)
-            .map(|confirmed| confirmed + LEASE)
+        let by_nodes = asked.get(in_ring.count() / 2).copied().min(by_one_that_stays);
+        by_nodes.max(self.confirmed).map(|confirmed| confirmed + LEASE)
     }
 
     pub fn snapshot(&self, version: u64) -> Snapshot {
@@ -391,5 +393,72 @@ impl Membership {
             stuck,
             lease: self.is_shared().then(|| Lease::new(self.origin)),
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::cluster::change::Command;
+
+    const SECOND: Duration = Duration::from_secs(1);
+
+    /// A router with etcd on the nodes a, b and c, of which `leaving` are being drained.
+    fn draining(leaving: &[&str], now: Instant) -> Membership {
+        let mut view = View { cluster: Some("default".into()), ..View::default() }.draft(0);
+        view.restart(&NodeSpec::parse_list("a=h:1 b=h:2 c=h:3").unwrap(), 1, 1);
+        (0..3).for_each(|at| view.admit(at, at as u64 + 1));
+        leaving.iter().for_each(|&name| view.apply(&Command::Drain(name.into())).unwrap());
+        Membership::new(1, view.conclude(), &[], now)
+    }
+
+    fn probe(membership: &mut Membership, name: &str, answers: bool, asked: Instant) {
+        let view = membership.view();
+        let answer =
+            Answer { boot: view.member(name).unwrap().boot, epoch: view.epoch, is_ready: true };
+        let result = if answers { Ok((answer, None)) } else { Err(String::from("silent").into()) };
+        membership.probed(Probe { name: name.into(), asked, serial: view.serial(), result }, asked);
+    }
+
+    /// Probes twice, so that each failure has an answer before it and after it.
+    fn ejected(membership: &mut Membership, silent: &[&str], now: Instant) -> Vec<String> {
+        for asked in [now, now + SECOND] {
+            for Member { name, .. } in membership.view().members.clone() {
+                probe(membership, &name, !silent.contains(&&*name), asked);
+            }
+        }
+        let members = membership.next(now + SECOND).into_iter().flat_map(|view| view.members);
+        members.filter(|member| member.down).map(|member| member.name).collect()
+    }
+
+    #[test]
+    fn leaving_nodes_alone_do_not_renew_the_lease() {
+        let now = Instant::now();
+        let mut membership = draining(&["a", "b"], now);
+        ["a", "b"].into_iter().for_each(|name| probe(&mut membership, name, true, now + SECOND));
+        assert_eq!(membership.leased_until(), None);
+        probe(&mut membership, "c", true, now);
+        assert_eq!(membership.leased_until(), Some(now + LEASE));
+    }
+
+    #[test]
+    fn a_silent_majority_is_not_ejected_even_while_it_is_leaving() {
+        let now = Instant::now();
+        assert_eq!(ejected(&mut draining(&["a", "b"], now), &["a"], now), ["a"]);
+        assert_eq!(ejected(&mut draining(&["a", "b"], now), &["a", "b"], now), [""; 0]);
+    }
+
+    #[test]
+    fn a_node_that_has_just_left_counts_with_the_silent_ones() {
+        let now = Instant::now();
+        let mut membership = draining(&["a"], now);
+        let mut next = membership.view().draft(0);
+        next.finish_sync();
+        membership.adopt(next.conclude(), now);
+        assert_eq!(ejected(&mut membership, &["b"], now), [""; 0]);
+
+        ejected(&mut membership, &[], now + 2 * SECOND);
+        [4, 5].into_iter().for_each(|seconds| _ = membership.settle(now + seconds * SECOND));
+        assert_eq!(ejected(&mut membership, &["b"], now + 6 * SECOND), ["b"]);
     }
 }

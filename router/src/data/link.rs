@@ -1,8 +1,8 @@
 //! Batches the ops for one node.
 //!
-//! A link has one batch in flight. It sends whatever has queued as soon as it is free and the thread
-//! has no more requests at hand; it never waits on a timer to fill a batch. It does not judge the node: it asks for a probe, and keeps trying until
-//! it is closed.
+//! A link has one batch in flight. It sends whatever has queued as soon as it is free and the
+//! thread has no more requests at hand; it never waits on a timer to fill a batch. It does not
+//! judge the node: it asks for a probe, and keeps trying until it is closed.
 
 use super::Client;
 use crate::cluster::{Cluster, Peer};

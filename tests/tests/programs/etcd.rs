@@ -1,7 +1,9 @@
 //! Several routers on a real etcd.
 
 use crate::load::Load;
-use crate::setup::{Files, ROUTER, assert_all_kept, named, node, node_at, number, router, server};
+use crate::setup::{
+    Files, ROUTER, assert_all_kept, command, named, node, node_at, number, router, server,
+};
 use ringcache_tests::{Mock, Program, Relay, Signal, eventually, free_address, in_parallel};
 use serde_json::json;
 use std::net::SocketAddr;
@@ -176,12 +178,18 @@ fn the_smaller_side_of_a_partition_ejects_nothing_until_told_to() {
     assert_eq!(client.post(&format!("/cache/{key}"), "new").status, 503);
     assert_eq!(majority.client().value(&key).as_deref(), Some("old"));
 
-    // Without a, the silent node is only half of the ring, but the other router still has both.
-    assert_eq!(client.delete("/admin/nodes/a").status, 202);
+    // A drain does not show that they have stopped serving the other router.
+    assert_eq!(
+        ["a", "b"].map(|name| client.delete(&format!("/admin/nodes/{name}")).status),
+        [202; 2]
+    );
     assert_eq!(client.post(&format!("/cache/{key}"), "new").status, 503);
 
     drop(majority);
-    assert_eq!(client.delete("/admin/nodes/b").status, 202);
+    client.delete("/admin/nodes/a?froce=true").assert_refused(400, "force=true");
+    assert_eq!(client.delete("/admin/nodes/a?force=true").status, 202);
+    let drain = format!("drain b --force --router {}", minority.address);
+    assert_eq!(Program::spawn(&mut command(ROUTER, &drain)).exit().0, 0);
     client.until_state("a", "");
     client.until_state("b", "");
     client.set(&key, "new");
