@@ -123,7 +123,10 @@ fn traffic(router: std::net::SocketAddr, thread: usize, goes_on: impl Fn() -> bo
             }
             (50..80, 200) => acknowledged[key] = step,
             (_, 200 | 404) => {}
-            _ => counts[1] += 1,
+            (_, status) => {
+                counts[1] += 1;
+                eprintln!("{status}: {}", response.text());
+            }
         }
     }
     counts
