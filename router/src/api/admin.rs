@@ -118,7 +118,7 @@ impl Api {
         status["ring"] = snapshot.placement.sample(RING_SAMPLES).collect();
         status["stats"] = json!(stats);
         status["hot_keys"] = json!(self.app.hot.hottest());
-        status["events"] = json!(self.app.cluster.journal());
+        status["events"] = json!(self.app.cluster.journal.entries());
         status
     }
 }

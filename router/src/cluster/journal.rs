@@ -37,6 +37,7 @@ impl Journal {
         }
     }
 
+    /// The latest changes of membership, oldest first.
     pub fn entries(&self) -> Vec<Entry> {
         self.entries.lock().iter().cloned().collect()
     }

@@ -23,7 +23,6 @@ mod supervisor;
 pub mod view;
 
 pub use coordinator::Coordinator;
-pub use journal::Entry;
 pub use peer::Peer;
 pub use snapshot::{NodeState, Snapshot};
 pub use start::start;
@@ -132,11 +131,6 @@ impl Cluster {
         let busy = || Refusal::unavailable("the router cannot change the view just now");
         self.events.try_send(Event::Command(command, reply)).map_err(|_| busy())?;
         result.await.map_err(|_| busy())?
-    }
-
-    /// The latest changes of membership, oldest first.
-    pub fn journal(&self) -> Vec<Entry> {
-        self.journal.entries()
     }
 
     /// The latest clock seen on any node. Passing it on keeps tags rising across a failover.
