@@ -10,6 +10,16 @@ const BOTH: &str = "0,1";
 const NODE: &str = "--capacity 32MiB --threads 2";
 const CLIENTS: usize = 6;
 
+/// What one client saw.
+#[derive(Default)]
+struct Counts {
+    requests: u64,
+    /// Increments that were in flight to a node when it failed. With copies, a 503 is their due.
+    in_doubt: u64,
+    errors: u64,
+    stale: u64,
+}
+
 pub fn run(minutes: u32) {
     let (origin, config) =
         (Mock::new(|request| (200, request.target)), tempfile::NamedTempFile::new().unwrap());
@@ -48,14 +58,18 @@ pub fn run(minutes: u32) {
                     cells(&stack.processes[3])
                 );
             }
-            [0; 3]
+            Counts::default()
         }
         _ => traffic(address, thread, goes_on),
     });
-    let [requests, errors, stale] =
-        [0, 1, 2].map(|at| counts.iter().map(|count| count[at]).sum::<u64>());
-    println!("\n{requests} requests, {errors} errors, {stale} stale reads");
-    assert_eq!(stale, 0);
+    let sum = |field: fn(&Counts) -> u64| counts.iter().map(field).sum::<u64>();
+    let (errors, stale) = (sum(|counts| counts.errors), sum(|counts| counts.stale));
+    println!(
+        "\n{} requests, {} increments in doubt, {errors} other errors, {stale} stale reads",
+        sum(|counts| counts.requests),
+        sum(|counts| counts.in_doubt),
+    );
+    assert_eq!((errors, stale), (0, 0));
 }
 
 /// Freezes, restarts, or drains and adds a node, and lets the cluster run until `until`.
@@ -90,9 +104,10 @@ fn disturb(stack: &mut Stack, fault: u32, until: Instant) {
     std::thread::sleep(until.saturating_duration_since(Instant::now()));
 }
 
-/// Returns its requests, errors and stale reads. Each value starts with the step that wrote it.
-fn traffic(router: std::net::SocketAddr, thread: usize, goes_on: impl Fn() -> bool) -> [u64; 3] {
-    let (mut client, mut acknowledged, mut counts) = (Client::new(router), vec![0; 5000], [0; 3]);
+/// Each value starts with the step that wrote it.
+fn traffic(router: std::net::SocketAddr, thread: usize, goes_on: impl Fn() -> bool) -> Counts {
+    let (mut client, mut acknowledged, mut counts) =
+        (Client::new(router), vec![0; 5000], Counts::default());
     for step in (1u64..).take_while(|_| goes_on()) {
         let key = fastrand::usize(..acknowledged.len());
         let (path, size) = (
@@ -115,17 +130,18 @@ fn traffic(router: std::net::SocketAddr, thread: usize, goes_on: impl Fn() -> bo
                 client.get("/health")
             }
         };
-        counts[0] += 1;
+        counts.requests += 1;
         match (choice, response.status) {
             (..50, 200) => {
-                counts[2] +=
+                counts.stale +=
                     u64::from(response.text()[..20].parse::<u64>().unwrap() < acknowledged[key])
             }
             (50..80, 200) => acknowledged[key] = step,
             (_, 200 | 404) => {}
+            (80..85, 503) if response.text().contains("may or may not") => counts.in_doubt += 1,
             (_, status) => {
-                counts[1] += 1;
-                eprintln!("{status}: {}", response.text());
+                counts.errors += 1;
+                eprintln!("request of kind {choice} got {status}: {}", response.text());
             }
         }
     }

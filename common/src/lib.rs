@@ -7,10 +7,20 @@
 //! | [`ring`] | consistent hashing |
 //! | [`flight`] | singleflight |
 //!
-//! The `server` feature adds what only the node and the router need: `units` (sizes and
-//! durations), `ranges` (parts of the ring), `wire` (their protocol) and `server` (their HTTP).
+//! The `client` feature adds `client`, for HTTP calls. The `server` feature adds what only the node
+//! and the router need: `budget` (bytes in flight), `clock` (time that counts suspends), `units`
+//! (sizes and durations), `ranges` (parts of the ring), `wire` (their protocol) and `server` (their
+//! HTTP).
 
+#[cfg(feature = "server")]
+pub mod budget;
+#[cfg(feature = "client")]
+pub mod client;
+#[cfg(feature = "server")]
+pub mod clock;
 pub mod flight;
+#[cfg(any(feature = "client", feature = "server"))]
+mod framing;
 pub mod key;
 pub mod lru;
 #[cfg(feature = "server")]

@@ -29,6 +29,10 @@ pub const DEFAULT_GROUP: &str = "default";
 /// What [`Status::product`] always says.
 pub const PRODUCT: &str = "ringcache-node";
 
+/// The bytes that start [`Batch::ops`] and [`Op::value`] on the wire.
+const OPS_FIELD: u8 = 8 << 3 | 2;
+const VALUE_FIELD: u8 = 4 << 3 | 2;
+
 /// The three calls that a node answers.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Route {
@@ -152,10 +156,21 @@ impl Op {
 
     /// Adds the op to an encoded [`Batch`], which spares moving it into one.
     pub fn append_to(&self, batch: &mut Vec<u8>) {
-        const OPS_FIELD: u8 = 8 << 3 | 2;
         batch.push(OPS_FIELD);
         // It fails only for lack of room, and a `Vec` grows.
         let _ = self.encode_length_delimited(batch);
+    }
+
+    /// As [`Self::append_to`], but stops short of the value's bytes and returns them. They must
+    /// follow. Protobuf allows fields in any order.
+    pub fn append_all_but_value_to(&self, batch: &mut Vec<u8>) -> Bytes {
+        let mut fields = Self { value: Bytes::new(), ..self.clone() }.encode_to_vec();
+        fields.push(VALUE_FIELD);
+        let _ = prost::encode_length_delimiter(self.value.len(), &mut fields);
+        batch.push(OPS_FIELD);
+        let _ = prost::encode_length_delimiter(fields.len() + self.value.len(), batch);
+        batch.append(&mut fields);
+        self.value.clone()
     }
 
     /// Roughly the bytes that it adds to a batch.
@@ -293,6 +308,20 @@ pub struct Control {
     /// Asks for [`Status::stats`] and [`Status::groups`].
     #[prost(bool, tag = "6")]
     pub wants_stats: bool,
+    /// The groups' budgets, when they may have changed. Writes carry them too.
+    #[prost(message, repeated, tag = "7")]
+    pub budgets: Vec<GroupBudget>,
+}
+
+/// The memory that a group may take on a node.
+#[derive(Clone, PartialEq, Message)]
+pub struct GroupBudget {
+    /// As in [`Op::group`].
+    #[prost(bytes = "bytes", tag = "1")]
+    pub group: Bytes,
+    /// The bound, or 0 for the node's own.
+    #[prost(uint64, tag = "2")]
+    pub bytes: u64,
 }
 
 /// A node's part in a view.
@@ -314,6 +343,9 @@ pub struct Assignment {
     /// Routers whose reports must arrive before it serves again.
     #[prost(fixed64, repeated, tag = "5")]
     pub witnesses: Vec<u64>,
+    /// The view's serial, which marks the tags that the node makes under it.
+    #[prost(uint32, optional, tag = "6")]
+    pub serial: Option<u32>,
 }
 
 /// What one router wrote elsewhere while the node was out.

@@ -5,7 +5,7 @@
 
 use bytes::Bytes;
 use parking_lot::{Mutex, MutexGuard};
-use ringcache_common::lru::{Entry, Lru, MAX_CAPACITY, Meta, Options};
+use ringcache_common::lru::{Entry, Handle, ListId, Lru, MAX_CAPACITY, Meta, Options};
 use ringcache_common::ring::key_hash;
 use std::time::Instant;
 
@@ -62,10 +62,29 @@ impl Meta for LastUse {
 /// Aligned, so that no two share a cache line.
 #[repr(align(64))]
 struct Shard {
+    lru: Lru<LastUse>,
     /// One for each [`Source`].
-    lrus: [Lru<LastUse>; 2],
+    lists: [ListId; 2],
     hits: u64,
     misses: u64,
+}
+
+impl Shard {
+    fn new() -> Self {
+        // No value is stored inline, so a hit shares it instead of copying it.
+        let mut lru = Lru::new(Options { inline_limit: 0, ..Options::default() });
+        let lists = [(); 2].map(|()| lru.add_list(MAX_CAPACITY).expect("a new LRU has room"));
+        Self { lru, lists, hits: 0, misses: 0 }
+    }
+
+    #[inline]
+    fn find(&self, key: &str) -> Option<Handle> {
+        self.lists.iter().find_map(|&list| self.lru.find(list, key.as_bytes()))
+    }
+
+    fn oldest_use(&self, source: Source) -> Option<LastUse> {
+        Some(self.lru.oldest(self.lists[source as usize])?.meta)
+    }
 }
 
 /// What only misses change. Its lock is taken before any shard's.
@@ -85,9 +104,7 @@ pub struct Cache {
 
 impl Cache {
     pub fn new(capacity: u64) -> Self {
-        // No value is stored inline, so a hit shares it instead of copying it.
-        let lru = || Lru::new(MAX_CAPACITY, Options { inline_limit: 0, ..Options::default() });
-        let shard = |_| Mutex::new(Shard { lrus: [lru(), lru()], hits: 0, misses: 0 });
+        let shard = |_| Mutex::new(Shard::new());
         Self {
             shards: (0..(capacity / BYTES_FOR_A_SHARD).clamp(1, MAX_SHARDS)).map(shard).collect(),
             ledger: Mutex::default(),
@@ -100,22 +117,20 @@ impl Cache {
     #[inline]
     pub fn get(&self, key: &str) -> Option<Bytes> {
         let (now, shard) = (self.now(), &mut *self.shard(key));
-        for lru in &mut shard.lrus {
-            if let Some(handle) = lru.find(key.as_bytes()) {
-                lru.promote(handle);
-                lru.set_meta(handle, now);
-                shard.hits += 1;
-                return Some(lru.peek(handle).to_bytes());
-            }
-        }
-        shard.misses += 1;
-        None
+        let Some(handle) = shard.find(key) else {
+            shard.misses += 1;
+            return None;
+        };
+        shard.lru.promote(handle);
+        shard.lru.set_meta(handle, now);
+        shard.hits += 1;
+        Some(shard.lru.peek(handle).to_bytes())
     }
 
     /// Reads a value, and leaves no trace.
     pub fn peek(&self, key: &str) -> Option<Bytes> {
         let shard = self.shard(key);
-        shard.lrus.iter().find_map(|lru| Some(lru.peek(lru.find(key.as_bytes())?).to_bytes()))
+        Some(shard.lru.peek(shard.find(key)?).to_bytes())
     }
 
     /// Keeps a value if it fits at all, and shows `on_evict` what makes room for it.
@@ -133,12 +148,12 @@ impl Cache {
         };
         let limits = [self.capacity, self.capacity / 8];
         let charge = {
-            let (lru, at) = (&mut self.shard(key).lrus[source as usize], source as usize);
+            let (Shard { lru, lists, .. }, at) = (&mut *self.shard(key), source as usize);
             let (before, charge) = (lru.used(), lru.charge(key.len(), value.len()));
             if charge > limits[at] {
                 return;
             }
-            let _ = lru.insert(key.as_bytes(), value, self.now(), &mut on_evict);
+            let _ = lru.insert(lists[at], key.as_bytes(), value, self.now(), &mut on_evict);
             used[at] = used[at] - before + lru.used();
             charge
         };
@@ -164,21 +179,20 @@ impl Cache {
         for shard in self.shards.iter().map(Mutex::lock) {
             stats.hits += shard.hits;
             stats.misses += shard.misses;
-            stats.items += shard.lrus.iter().map(|lru| lru.len() as u64).sum::<u64>();
+            stats.items +=
+                shard.lists.iter().map(|&list| shard.lru.list(list).len() as u64).sum::<u64>();
         }
         stats
     }
 
     /// Removes the oldest entry from `source`, and returns the bytes that this frees.
     fn evict(&self, source: Source, on_evict: impl FnOnce(Entry<LastUse>)) -> u64 {
-        let ages = self
-            .shards
-            .iter()
-            .filter_map(|shard| Some((shard.lock().lrus[source as usize].oldest()?.meta, shard)));
+        let ages =
+            self.shards.iter().filter_map(|shard| Some((shard.lock().oldest_use(source)?, shard)));
         let Some((_, shard)) = ages.min_by_key(|(last_use, _)| *last_use) else { return 0 };
-        let lru = &mut shard.lock().lrus[source as usize];
+        let Shard { lru, lists, .. } = &mut *shard.lock();
         let before = lru.used();
-        lru.evict(on_evict);
+        lru.evict(lists[source as usize], on_evict);
         before - lru.used()
     }
 

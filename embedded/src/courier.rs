@@ -1,8 +1,9 @@
 //! Runs awc, whose futures are not `Send`, on a thread of its own.
 
 use crate::{PeerError, protocol};
-use awc::error::{ConnectError, SendRequestError};
+use awc::http::Method;
 use bytes::Bytes;
+use ringcache_common::client::{BodyError, Dialer, HttpClient, read_body};
 use std::time::Duration;
 use tokio::sync::{mpsc, oneshot};
 
@@ -31,19 +32,11 @@ impl Courier {
         let (sender, mut requests) = mpsc::channel::<(String, oneshot::Sender<Answer>)>(QUEUE);
         let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
         let serve = move || async move {
-            // awc's limit counts all hosts together, so one slow peer would block the others.
-            // Each peer has a limit of its own in the pool.
-            let connector =
-                awc::Connector::new().timeout(limits.connect_timeout).limit(u16::MAX.into());
-            let client = awc::Client::builder()
-                .connector(connector)
-                .disable_timeout()
-                .disable_redirects()
-                .finish();
+            let client =
+                HttpClient::new(&Dialer { tls: None, timeout: Some(limits.connect_timeout) });
             while let Some((url, reply)) = requests.recv().await {
                 let client = client.clone();
                 tokio::task::spawn_local(async move {
-                    // awc's own timeout would leave out the body.
                     let answer =
                         tokio::time::timeout(limits.timeout, ask(&client, &url, limits)).await;
                     reply.send(answer.unwrap_or_else(|_| {
@@ -64,19 +57,22 @@ impl Courier {
     }
 }
 
-async fn ask(client: &awc::Client, url: &str, limits: Limits) -> Answer {
-    let send = || client.get(url).insert_header(("accept-encoding", "identity")).send();
-    let sent = match send().await {
-        // The peer may have closed an idle connection just as it was taken from the pool.
-        Err(
-            SendRequestError::Connect(ConnectError::Disconnected)
-            | SendRequestError::Send(_)
-            | SendRequestError::Response(_),
-        ) => send().await,
-        sent => sent,
+/// Why a reply's body cannot be used.
+struct Unusable(String);
+
+impl From<BodyError> for Unusable {
+    fn from(error: BodyError) -> Self {
+        Self(error.to_string())
+    }
+}
+
+async fn ask(client: &HttpClient, url: &str, limits: Limits) -> Answer {
+    let send = |get: awc::ClientRequest| get.insert_header(("accept-encoding", "identity")).send();
+    let mut response = client.call(Method::GET, url, send).await.map_err(unreachable)?;
+    let admit = |size| match size <= limits.max_value.saturating_add(1024) {
+        true => Ok(()),
+        false => Err(Unusable(format!("its value is over {} bytes", limits.max_value))),
     };
-    let mut response = sent.map_err(unreachable)?;
-    let body =
-        response.body().limit(limits.max_value.saturating_add(1024)).await.map_err(unreachable)?;
+    let body = read_body(&mut response, admit).await.map_err(|cause| unreachable(cause.0))?;
     protocol::interpret(response.status(), response.headers(), body)
 }

@@ -41,7 +41,6 @@ impl Fence {
         self.epoch = epoch;
         self.view = Bytes::copy_from_slice(&assignment.view);
         self.sessions.clear();
-        self.forget_idle_links(now_ms);
         if !assignment.witnesses.is_empty() {
             self.witnesses.extend(&assignment.witnesses);
             self.witnesses.sort_unstable();
@@ -96,10 +95,11 @@ impl Fence {
         let last = self.links.entry(link).or_default();
         (last.number, last.at_ms, last.ran) = (batch.number, now_ms, None);
         last.writes.clear();
+        last.writes.shrink_to(batch.ops.len().max(64));
         Some(last)
     }
 
-    fn forget_idle_links(&mut self, now_ms: u64) {
+    pub fn forget_idle_links(&mut self, now_ms: u64) {
         self.links.retain(|_, last| now_ms < last.at_ms + LINK_MEMORY_MS);
     }
 }

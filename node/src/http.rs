@@ -1,7 +1,7 @@
 //! The node's routes.
 
 use crate::Node;
-use crate::program::now;
+use crate::clock::now;
 use actix_web::HttpResponse;
 use actix_web::http::StatusCode;
 use bytes::Bytes;
@@ -10,6 +10,9 @@ use ringcache_common::server::refusal::response;
 use ringcache_common::server::{Exchange, Handler, Refusal, Shared};
 use ringcache_common::wire::{BATCH_BYTES, CONTROL_BYTES, Kind, LARGE_VALUE, Route};
 use std::sync::Arc;
+
+const GREETING: &str = "This is a ringcache storage node. It holds keys for a ringcache-router, \
+    whose own port has the status page. Here there are /cache/<key>, /stats, /metrics and /health.\n";
 
 #[derive(Clone)]
 pub struct Api {
@@ -24,6 +27,10 @@ impl Handler for Api {
         if path == "/health" {
             exchange.expect_read()?;
             return Ok(response(StatusCode::OK, "text/plain; charset=utf-8", "ok"));
+        }
+        if path == "/" {
+            exchange.expect_read()?;
+            return Ok(response(StatusCode::OK, "text/plain; charset=utf-8", GREETING));
         }
         self.shared.guard.check(request)?;
         if let Some(route) = Route::ALL.into_iter().find(|route| route.path() == path) {
@@ -66,6 +73,8 @@ impl Api {
             .node
             .handle(route, body, now())
             .map_err(|error| Refusal::bad(error.to_string()))?;
+        // The ops have run, so a reply that is over the budget can only hold up others.
+        let reply = self.shared.budget.charge(reply.len() as u64).attach(reply);
         Ok(HttpResponse::with_body(StatusCode::OK, reply).map_into_boxed_body())
     }
 

@@ -10,6 +10,7 @@
 //! it, which keeps the LRU exact with any number of threads. A batch takes that lock once, and
 //! parsing, encoding and copies of large values happen outside it.
 
+mod clock;
 mod fence;
 mod http;
 mod memory;

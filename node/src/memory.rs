@@ -1,7 +1,7 @@
 //! Keeps resident memory close to the memory in use.
 //!
 //! The node uses the system allocator, which rounds large values up least. glibc's needs a few
-//! nudges, and they are the only `unsafe` code in the project.
+//! nudges, which take `unsafe` code.
 
 use std::time::Instant;
 

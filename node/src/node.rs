@@ -92,6 +92,9 @@ impl Node {
     pub fn sweep(&self, now: Now) -> bool {
         let mut state = self.state.lock();
         let more = state.store.sweep(now);
+        if !more {
+            state.fence.forget_idle_links(now.ms);
+        }
         // A waiting request gets the lock before the next step does.
         MutexGuard::unlock_fair(state);
         more
@@ -132,7 +135,7 @@ impl Node {
                 writes.iter().for_each(|(at, outcome)| outcomes[*at] = outcome.clone());
             }
             Some(last) => {
-                store.observe(batch.clock);
+                store.tags.observe(batch.clock, now);
                 store.prefetch(&batch.ops);
                 let mut bytes = 0;
                 for op in &batch.ops {
@@ -149,7 +152,7 @@ impl Node {
                 last.ran = Some(outcomes.len());
             }
         }
-        Reply { clock: store.clock(), outcomes }
+        Reply { clock: store.tags.latest(), outcomes }
     }
 
     fn control(&self, control: Control, now: Now) -> Status {
@@ -167,6 +170,7 @@ impl Node {
             && fence.advance(control.epoch, &assignment, now.ms)
         {
             store.begin_generation();
+            store.tags.begin_view(assignment.serial);
             store.forget(Forget::Outside(keep));
             store.forget(Forget::Groups(
                 assignment.emptied.iter().map(|name| name.to_vec()).collect(),
@@ -177,6 +181,9 @@ impl Node {
         {
             store.forget(missed);
             fence.reported(control.router);
+        }
+        if is_ours {
+            store.set_budgets(&control.budgets);
         }
         if fence.give_up_waiting(now.ms) {
             store.forget(Forget::Everything);
@@ -191,7 +198,7 @@ impl Node {
             epoch: fence.epoch,
             view: if fence.epoch == control.epoch { Bytes::new() } else { fence.view.clone() },
             awaiting: fence.is_awaiting(),
-            clock: store.clock(),
+            clock: store.tags.latest(),
             previous_router,
             is_in_use: previous_router != 0 && now.ms < probed_ms + 1000,
             stats: control.wants_stats.then(|| store.stats()),
@@ -205,7 +212,7 @@ impl Node {
         if scan.boot != self.boot || !fence.serves(scan.epoch) {
             return Scanned::default();
         }
-        store.observe(scan.clock);
+        store.tags.observe(scan.clock, now);
         store.scan(&ranges, &scan.cursor, now)
     }
 }

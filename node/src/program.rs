@@ -1,17 +1,19 @@
-//! The flags, the threads and the real clock.
+//! The flags and the threads.
 
+use crate::clock::now;
 use crate::http::Api;
 use crate::memory::Allocator;
-use crate::{Node, Now, Settings};
+use crate::{Node, Settings};
+use clap::builder::BoolishValueParser;
 use clap::{CommandFactory, FromArgMatches, Parser};
 use ringcache_common::server::flags::ServerFlags;
-use ringcache_common::server::process::{self, StopSignals};
+use ringcache_common::server::process::{self, Hint, StopSignals};
 use ringcache_common::server::{Fatal, Shared};
 use ringcache_common::units::{format_size, parse_size};
 use ringcache_common::{lru, random_id};
 use std::process::ExitCode;
-use std::sync::{Arc, LazyLock};
-use std::time::{Duration, Instant, SystemTime};
+use std::sync::Arc;
+use std::time::Duration;
 
 const SWEEP_INTERVAL: Duration = Duration::from_millis(100);
 
@@ -23,6 +25,14 @@ Examples:
 A node alone is a usable cache:
   curl -d 630 localhost:8001/cache/Tom
   curl localhost:8001/cache/Tom";
+
+const OF_THE_ROUTER: &str = "it is a flag of ringcache-router";
+const HINTS: [Hint; 4] = [
+    ("--copies", OF_THE_ROUTER),
+    ("--config", "a node takes only flags and RINGCACHE_ variables"),
+    ("--etcd", OF_THE_ROUTER),
+    ("--weight", "give it to `ringcache-router add`, or in the router's config"),
+];
 
 /// A ringcache storage node: an in-memory LRU, bounded in bytes, behind HTTP.
 #[derive(Parser)]
@@ -36,6 +46,10 @@ struct Flags {
     #[arg(long, env = "RINGCACHE_CAPACITY", value_name = "SIZE", default_value = "64MiB", value_parser = parse_capacity)]
     capacity: u64,
 
+    /// Check the flags, and exit
+    #[arg(long, env = "RINGCACHE_CHECK", value_parser = BoolishValueParser::new())]
+    check: bool,
+
     #[command(flatten)]
     server: ServerFlags,
 }
@@ -45,14 +59,6 @@ fn parse_capacity(text: &str) -> Result<u64, String> {
     Some(parse_size(text)?).filter(|&size| size <= lru::MAX_CAPACITY).ok_or(most)
 }
 
-/// The time now. Both readings advance with the monotonic clock.
-pub(crate) fn now() -> Now {
-    static START: LazyLock<(Instant, Duration)> =
-        LazyLock::new(|| (Instant::now(), SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default()));
-    let uptime = START.0.elapsed();
-    Now { ms: uptime.as_millis() as u64, wall_ns: (START.1 + uptime).as_nanos() as u64 }
-}
-
 /// Runs a node with the process's command line.
 pub fn main() -> ExitCode {
     let allocator = Allocator::configure();
@@ -60,8 +66,10 @@ pub fn main() -> ExitCode {
 }
 
 async fn serve(allocator: Allocator) -> Result<(), Fatal> {
-    let flags = Flags::from_arg_matches(&process::arguments(Flags::command())?)?;
-    let mut signals = StopSignals::catch()?;
+    let (mut signals, mut hangups) = (StopSignals::catch()?, process::hangups()?);
+    let matches = process::arguments(Flags::command(), &HINTS)?;
+    let flags = Flags::from_arg_matches(&matches)?;
+    flags.server.warnings(&matches).iter().for_each(|warning| log::warn!("{warning}"));
     let node = Arc::new(Node::new(Settings {
         capacity: flags.capacity,
         max_value: flags.server.max_value,
@@ -69,11 +77,21 @@ async fn serve(allocator: Allocator) -> Result<(), Fatal> {
         hash_seed: random_id(),
     }));
     let shared = Shared::new(flags.server)?;
+    if flags.check {
+        process::say(format_args!("flags ok: a capacity of {}", format_size(flags.capacity)));
+        return Ok(());
+    }
     let listener = shared.bind(flags.port)?;
     log::info!("node starting with a capacity of {}", format_size(flags.capacity));
 
     let swept = node.clone();
     std::thread::Builder::new().name("upkeep".into()).spawn(move || upkeep(&swept, allocator))?;
+    let reloaded = shared.clone();
+    actix_web::rt::spawn(async move {
+        while hangups.recv().await.is_some() {
+            reloaded.secrets.reload();
+        }
+    });
     let api = Api { node, shared: shared.clone() };
     let stop = async {
         signals.received().await;

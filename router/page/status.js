@@ -10,7 +10,7 @@
  * @property {number[]} shares
  * @property {(number | null)[]} ring
  * @property {Stats} stats
- * @property {{group: string, key: string, requests: number}[]} hot_keys
+ * @property {{group: string, key: string, requests: number, estimated: boolean}[]} hot_keys
  * @property {{time_ms: number, text: string}[]} events
  * @typedef {{rate: number, hits: number, latency: number}} Sample NaN where there was no traffic.
  */
@@ -154,10 +154,10 @@ function draw(status) {
   drawPlot("rate", 1, (rate) => `${compact.format(rate)}/s`);
   drawPlot("hits", 1, percent);
   drawPlot("latency", 1, (ms) => `${Number(ms.toPrecision(3))} ms`);
-  fill("hot", hot_keys.map(({ key, group, requests }) => [
+  fill("hot", hot_keys.map(({ key, group, requests, estimated }) => [
     element("td", "text", key),
     element("td", "quiet", group),
-    element("td", "number", `≈ ${compact.format(requests)}`),
+    element("td", "number", estimated ? `≈ ${compact.format(requests)}` : String(requests)),
   ]));
   fill("events", events.slice(-EVENTS).reverse().map(({ time_ms, text }) => [
     element("td", "quiet", new Date(time_ms).toLocaleTimeString("en-GB")),

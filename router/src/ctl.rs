@@ -1,4 +1,4 @@
-//! The subcommands that list, add and drain the nodes of a running router.
+//! The subcommands that list, add, drain and wait for the nodes of a running router.
 
 use crate::config::address::{Address, NodeSpec};
 use crate::net::CallError;
@@ -6,11 +6,13 @@ use crate::net::client::{Credentials, read_success};
 use actix_web::http::Method;
 use clap::builder::BoolishValueParser;
 use indicatif::{ProgressBar, ProgressStyle};
+use ringcache_common::client::HttpClient;
 use ringcache_common::key::escape;
 use ringcache_common::server::Fatal;
 use ringcache_common::server::guard::Token;
 use ringcache_common::server::process::say;
 use ringcache_common::server::refusal::printable;
+use ringcache_common::server::secrets::Secrets;
 use ringcache_common::units::parse_duration;
 use serde::Deserialize;
 use serde_json::{Value, json};
@@ -20,6 +22,8 @@ use tokio::time::{Instant, sleep, timeout};
 
 const CALL_TIMEOUT: Duration = Duration::from_secs(10);
 const POLL: Duration = Duration::from_millis(100);
+/// How long `add` gives a node that is still starting.
+const START_UP: Duration = Duration::from_secs(3);
 const MAX_REPLY: usize = 4 << 20;
 
 #[derive(Clone, Debug, PartialEq, clap::Subcommand)]
@@ -31,12 +35,14 @@ pub enum Ctl {
     Add {
         /// [name=][http[s]://]host:port
         node: NodeSpec,
-        /// Its share of the ring, relative to the others
-        #[arg(long, value_name = "N", default_value = "1")]
-        weight: u32,
+        /// Its share of the ring, relative to the others [default: what it had when drained, or 1]
+        #[arg(long, value_name = "N")]
+        weight: Option<u32>,
         #[command(flatten)]
         remote: Remote,
     },
+    /// Wait until every node is up and has its keys
+    Wait(Remote),
     /// Hand a node's keys over, and wait until it has left
     Drain {
         /// The node's name
@@ -68,7 +74,9 @@ pub struct Remote {
 #[derive(Deserialize)]
 struct Listing {
     nodes: Vec<Listed>,
+    synced: bool,
     moving: Option<Moving>,
+    warning: Option<String>,
 }
 
 #[derive(Deserialize)]
@@ -78,6 +86,7 @@ struct Listed {
     weight: u32,
     state: String,
     error: Option<String>,
+    evictions: Option<u64>,
 }
 
 #[derive(Deserialize)]
@@ -88,41 +97,31 @@ struct Moving {
 
 struct Session<'a> {
     remote: &'a Remote,
-    client: awc::Client,
+    credentials: Credentials,
+    client: HttpClient,
 }
 
 impl Ctl {
     pub async fn run(&self) -> Result<(), Fatal> {
-        let (Self::Nodes(remote) | Self::Add { remote, .. } | Self::Drain { remote, .. }) = self;
-        let token = Token::read("--admin-token-file", remote.admin_token_file.as_deref())?;
-        let client =
-            Credentials::new("--router-ca", remote.router_ca.as_deref(), None, token)?.client();
-        let session = Session { remote, client };
+        let (Self::Nodes(remote)
+        | Self::Wait(remote)
+        | Self::Add { remote, .. }
+        | Self::Drain { remote, .. }) = self;
+        let secrets = Secrets::default();
+        let token =
+            Token::load(&secrets, "--admin-token-file", remote.admin_token_file.as_deref())?;
+        let credentials = Credentials::new(&secrets, "--router-ca", remote.router_ca.as_deref())?
+            .with_token(token);
+        let session =
+            Session { remote, client: credentials.client(remote.router.is_tls()), credentials };
         let listing = match self {
-            Self::Nodes(_) => session.call(Method::GET, "", None).await?,
-            Self::Add { node, weight, .. } => {
-                let body = json!({"address": node.address, "name": node.name, "weight": weight});
-                session.call(Method::POST, "", Some(body)).await?;
-                session.wait_while(&node.name, "joining").await?
-            }
-            Self::Drain { name, force, .. } => {
-                let query = if *force { "?force=true" } else { "" };
-                let path = format!("/{}{query}", escape(name.as_bytes()));
-                session.call(Method::DELETE, &path, None).await?;
-                session.wait_while(name, "leaving").await?
-            }
+            Self::Nodes(_) => session.list().await?,
+            Self::Wait(_) => session.wait_until_whole().await?,
+            Self::Add { node, weight, .. } => session.add(node, *weight).await?,
+            Self::Drain { name, force, .. } => session.drain(name, *force).await?,
         };
         print_table(&listing.nodes);
-        match self {
-            Self::Add { node: NodeSpec { name, .. }, .. } if listing.state(name) != Some("up") => {
-                let cause = listing.find(name).and_then(|node| node.error.as_ref());
-                let cause = cause.map_or("it is not up".into(), printable);
-                Err(Fatal::Runtime(format!(
-                    "{name} was added but cannot join yet ({cause}); it joins when it can, or you can drain it"
-                )))
-            }
-            _ => Ok(()),
-        }
+        Ok(())
     }
 }
 
@@ -134,17 +133,63 @@ impl Listing {
     fn state(&self, name: &str) -> Option<&str> {
         self.find(name).map(|node| &*node.state)
     }
+
+    fn evictions_since(&self, before: &Self) -> u64 {
+        let rise = |node: &Listed| node.evictions?.checked_sub(before.find(&node.name)?.evictions?);
+        self.nodes.iter().filter_map(rise).fold(0, u64::saturating_add)
+    }
 }
 
 impl Session<'_> {
+    async fn list(&self) -> Result<Listing, Fatal> {
+        self.call(Method::GET, "", None).await
+    }
+
+    /// A node that cannot join is taken out again, so that a typing error leaves nothing behind.
+    async fn add(&self, node: &NodeSpec, weight: Option<u32>) -> Result<Listing, Fatal> {
+        let NodeSpec { name, address, .. } = node;
+        let body = json!({"address": address, "name": name, "weight": weight});
+        self.call(Method::POST, "", Some(body)).await?;
+        let deadline = Instant::now() + START_UP;
+        loop {
+            let listing = self.wait_while(name, "joining").await?;
+            if listing.state(name) == Some("up") {
+                return Ok(listing);
+            } else if Instant::now() >= deadline {
+                let cause = listing.find(name).and_then(|node| node.error.as_ref());
+                let cause = cause.map_or("it is not up".into(), printable);
+                if listing.state(name).is_some() {
+                    self.drain(name, false).await?;
+                }
+                return Err(Fatal::Runtime(format!(
+                    "{name} was not added, since it cannot join: {cause}"
+                )));
+            }
+            sleep(POLL).await;
+        }
+    }
+
+    async fn drain(&self, name: &str, force: bool) -> Result<Listing, Fatal> {
+        let before = self.list().await?;
+        let query = if force { "?force=true" } else { "" };
+        let path = format!("/{}{query}", escape(name.as_bytes()));
+        let warning = self.call(Method::DELETE, &path, None).await?.warning;
+        warning.inspect(|warning| log::warn!("{}", printable(warning)));
+        let after = self.wait_while(name, "leaving").await?;
+        if let evicted @ 1.. = after.evictions_since(&before) {
+            log::warn!("{evicted} entries were evicted from the other nodes during the drain");
+        }
+        Ok(after)
+    }
+
     async fn call(
         &self,
         method: Method,
         path: &str,
         body: Option<Value>,
     ) -> Result<Listing, Fatal> {
-        let request =
-            self.client.request(method, self.remote.router.url(&format!("/admin/nodes{path}")));
+        let url = self.remote.router.url(&format!("/admin/nodes{path}"));
+        let request = self.credentials.sign(self.client.request(method, &url));
         let sent = request.send_body(body.map(|body| body.to_string()).unwrap_or_default());
         let reply =
             timeout(CALL_TIMEOUT, async { read_success(sent.await?, MAX_REPLY, &|| ()).await })
@@ -158,8 +203,24 @@ impl Session<'_> {
             .map_err(|_| failed(&"it is not a ringcache router"))
     }
 
-    /// Shows progress on a terminal for as long as node `name` is in `state`.
+    async fn wait_until_whole(&self) -> Result<Listing, Fatal> {
+        let is_whole = |listing: &Listing| {
+            listing.synced && listing.nodes.iter().all(|node| node.state == "up")
+        };
+        self.wait_until("the cluster", "recovering", is_whole).await
+    }
+
     async fn wait_while(&self, name: &str, state: &str) -> Result<Listing, Fatal> {
+        self.wait_until(name, state, |listing| listing.state(name) != Some(state)).await
+    }
+
+    /// Until `is_done`, shows on a terminal that `name` is in `state`, and the progress.
+    async fn wait_until(
+        &self,
+        name: &str,
+        state: &str,
+        is_done: impl Fn(&Listing) -> bool,
+    ) -> Result<Listing, Fatal> {
         let style =
             ProgressStyle::with_template("{prefix} [{bar:30}] {percent:>3}% {msg} {elapsed}");
         let style = style.map_err(|error| Fatal::Runtime(error.to_string()))?.progress_chars("=> ");
@@ -168,8 +229,8 @@ impl Session<'_> {
             .with_prefix(format!("{} is {state}", printable(name)));
         let deadline = Instant::now() + self.remote.wait;
         while Instant::now() < deadline {
-            let listing = self.call(Method::GET, "", None).await?;
-            if listing.state(name) != Some(state) {
+            let listing = self.list().await?;
+            if is_done(&listing) {
                 bar.finish();
                 return Ok(listing);
             } else if let Some(Moving { entries, done }) = listing.moving {

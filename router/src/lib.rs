@@ -29,9 +29,11 @@ pub mod cluster;
 pub mod config;
 mod ctl;
 pub mod data;
+mod memory;
 pub mod metrics;
 pub mod net;
 mod patience;
 mod program;
+mod reload;
 
 pub use program::main;

@@ -19,6 +19,13 @@ pub struct Counters {
 }
 
 impl Counters {
+    /// Starts a group's counts of loads at 0, so that an alert on their increase sees the first.
+    pub fn expect_loads(&self, group: &str) {
+        for result in ["ok", "not_found", "error", "timeout"] {
+            self.loads.with_label_values(&[group, result]);
+        }
+    }
+
     /// Registers them all.
     pub fn new(registry: &Registry) -> prometheus::Result<Self> {
         let counter = |name, help| {

@@ -1,8 +1,7 @@
 //! Puts the router together, and runs it until it has to stop.
 
 use crate::api::{Access, Api, App};
-use crate::cluster::change::Command;
-use crate::cluster::{self, Cluster, Settings};
+use crate::cluster::{self, CensusTaker, Clock, Settings};
 use crate::config::Config;
 use crate::config::flags::Flags;
 use crate::data::{Client, Limits};
@@ -11,6 +10,7 @@ use crate::net::Registry;
 use crate::net::client::Credentials;
 use crate::net::etcd::Etcd;
 use crate::net::origin::Turns;
+use crate::reload::Reloader;
 use ringcache_common::server::guard::{Guard, Token};
 use ringcache_common::server::process::{self, StopSignals};
 use ringcache_common::server::{Fatal, Shared};
@@ -18,7 +18,6 @@ use std::process::ExitCode;
 use std::rc::Rc;
 use std::sync::Arc;
 use std::time::Duration;
-use tokio::signal::unix::{Signal, SignalKind, signal};
 use tokio::task::spawn_local;
 
 /// How long to put off serving, so that the first requests find every node ready.
@@ -34,7 +33,8 @@ pub fn main() -> ExitCode {
         let id = ringcache_common::random_id();
         let shared = Shared::new(config.flags.server.clone())?;
         let access = access(&config.flags, &shared)?;
-        let etcd = Etcd::new(&config.flags.etcd, id)?;
+        let etcd = Etcd::new(&config.flags.etcd, &shared.secrets, id)?;
+        config.log_warnings();
         if config.flags.check {
             process::say(format_args!("config ok: {}", config.summary()));
             return Ok(());
@@ -48,12 +48,15 @@ pub fn main() -> ExitCode {
 }
 
 fn access(flags: &Flags, shared: &Shared) -> Result<Access, Fatal> {
-    let admin_token = Token::read("--admin-token-file", flags.admin_token_file.as_deref())?;
-    let node_token = Token::read("--node-token-file", flags.node_token_file.as_deref())?;
+    let secrets = &shared.secrets;
+    let admin_token =
+        Token::load(secrets, "--admin-token-file", flags.admin_token_file.as_deref())?;
+    let node_token = Token::load(secrets, "--node-token-file", flags.node_token_file.as_deref())?;
     Ok(Access {
         admins: admin_token.map_or_else(|| shared.guard.clone(), |token| Guard::new(Some(token))),
-        nodes: Credentials::new("--node-ca", flags.node_ca.as_deref(), None, node_token)?,
-        origins: Credentials::new("--origin-ca", flags.origin_ca.as_deref(), None, None)?,
+        nodes: Credentials::new(secrets, "--node-ca", flags.node_ca.as_deref())?
+            .with_token(node_token),
+        origins: Credentials::new(secrets, "--origin-ca", flags.origin_ca.as_deref())?,
     })
 }
 
@@ -64,7 +67,7 @@ async fn serve(
     access: Access,
     etcd: Option<Rc<Etcd>>,
 ) -> Result<(), Fatal> {
-    let (mut signals, hangups) = (StopSignals::catch()?, signal(SignalKind::hangup())?);
+    let (mut signals, hangups) = (StopSignals::catch()?, process::hangups()?);
     let flags = &config.flags;
     let listener = shared.bind(flags.port)?;
     let settings = Settings {
@@ -72,12 +75,14 @@ async fn serve(
         nodes: config.nodes.clone(),
         vnodes: flags.vnodes,
         copies: flags.copies,
+        strict: flags.strict,
         cluster: etcd.is_some().then(|| flags.etcd.cluster.clone()),
         timeout: flags.timeout,
         startup_timeout: flags.startup_timeout,
         probe_interval: flags.probe_interval,
         require_all: flags.require_all,
         keep_running: flags.keep_running,
+        clock: Clock::system(),
     };
     let counters = Counters::new(&shared.metrics.registry)
         .map_err(|error| Fatal::Runtime(error.to_string()))?;
@@ -98,19 +103,16 @@ async fn serve(
         max_value: flags.server.max_value,
         budget: shared.budget.clone(),
     };
-    spawn_local(Client::new(cluster.clone(), network, limits.clone()).move_data());
+    spawn_local(Client::new(cluster.clone(), network.clone(), limits.clone()).move_data());
+    spawn_local(crate::memory::keep_releasing());
     let _ = tokio::time::timeout(SETTLING, cluster.settled(0)).await;
 
     let turns = Turns::new(flags.origin_concurrency.into());
-    let app = Arc::new(App::new(
-        shared.clone(),
-        cluster.clone(),
-        access,
-        limits,
-        turns,
-        config.groups.clone(),
-    ));
-    spawn_local(reload_on_hangup(hangups, config, cluster, app.clone()));
+    let app = Arc::new(App::new(shared.clone(), cluster.clone(), access, limits, turns));
+    app.set_groups(config.groups.clone());
+    let census = CensusTaker::new(cluster.clone(), network);
+    let reloader = Reloader { config, shared: shared.clone(), cluster, census, app: app.clone() };
+    spawn_local(reloader.run(hangups));
     let stop = async {
         tokio::select! {
             fatal = coordinator => Err(fatal.unwrap_or_else(|error| Fatal::Runtime(error.to_string()))),
@@ -118,44 +120,4 @@ async fn serve(
         }
     };
     shared.serve(listener, move || Api::new(app.clone()), stop).await
-}
-
-/// Takes nodes and groups from the config file again: all of its changes, or none.
-async fn reload_on_hangup(
-    mut hangups: Signal,
-    mut current: Config,
-    cluster: Arc<Cluster>,
-    app: Arc<App>,
-) {
-    let started_with = current.flags.clone();
-    while hangups.recv().await.is_some() {
-        if started_with.config.is_none() {
-            log::warn!("SIGHUP ignored: there is no --config to read");
-            continue;
-        }
-        let reload = async {
-            let new = Config::load().map_err(|fatal| fatal.to_string())?;
-            if new.nodes != current.nodes {
-                let is_gone = |name: &String| new.nodes.iter().all(|node| node.name != *name);
-                let removed =
-                    current.nodes.iter().map(|node| node.name.clone()).filter(is_gone).collect();
-                let command = Command::Reload { nodes: new.nodes.clone(), removed };
-                cluster.command(command).await.map_err(|refusal| refusal.to_string())?;
-            }
-            Ok::<_, String>(new)
-        };
-        match reload.await {
-            Err(cause) => log::error!("config refused, and the old one stays: {cause}"),
-            Ok(new) => {
-                if new.flags != started_with {
-                    log::warn!(
-                        "only nodes and groups change on SIGHUP: other settings need a restart"
-                    );
-                }
-                app.set_groups(new.groups.clone());
-                log::info!("config reloaded: {}", new.summary());
-                current = new;
-            }
-        }
-    }
 }

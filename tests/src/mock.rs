@@ -1,6 +1,6 @@
 use crate::http::{read_body, read_head};
 use crate::{eventually, own_ip};
-use std::io::{BufReader, Write};
+use std::io::{self, BufReader, Write};
 use std::net::{SocketAddr, TcpListener, TcpStream};
 use std::sync::{Arc, Condvar, Mutex};
 
@@ -12,6 +12,8 @@ pub struct Request {
     pub body: Vec<u8>,
     /// How many requests came before it.
     pub number: usize,
+    /// None of them came on its connection.
+    pub is_on_new_connection: bool,
 }
 
 #[derive(Default)]
@@ -33,6 +35,20 @@ impl Mock {
     pub fn new<B: AsRef<[u8]>>(
         answer: impl Fn(Request) -> (u16, B) + Send + Sync + 'static,
     ) -> Self {
+        Self::raw(move |request, stream| {
+            let (status, body) = answer(request);
+            let length = body.as_ref().len();
+            let head = format!(
+                "HTTP/1.1 {status} -\r\ncontent-length: {length}\r\nlocation: /moved\r\n\r\n"
+            );
+            stream.write_all(&[head.as_bytes(), body.as_ref()].concat())
+        })
+    }
+
+    /// Lets `answer` write any bytes in reply. If it fails, the connection is closed.
+    pub fn raw(
+        answer: impl Fn(Request, &mut TcpStream) -> io::Result<()> + Send + Sync + 'static,
+    ) -> Self {
         let listener = TcpListener::bind((own_ip(), 0)).unwrap();
         let mock = Self { address: listener.local_addr().unwrap(), state: Arc::default() };
         let (state, answer) = (mock.state.clone(), Arc::new(answer));
@@ -43,6 +59,7 @@ impl Mock {
                 let (state, answer, mut stream) =
                     (state.clone(), answer.clone(), BufReader::new(stream));
                 std::thread::spawn(move || {
+                    let mut is_on_new_connection = true;
                     while let Ok((first, headers)) = read_head(&mut stream) {
                         let (target, body) = (
                             first.split(' ').nth(1)?.to_owned(),
@@ -52,15 +69,9 @@ impl Mock {
                         let number = seen.targets.len();
                         seen.targets.push(target.clone());
                         drop(state.1.wait_while(seen, |state| state.is_held));
-                        let (status, body) = answer(Request { target, body, number });
-                        let length = body.as_ref().len();
-                        let head = format!(
-                            "HTTP/1.1 {status} -\r\ncontent-length: {length}\r\nlocation: /moved\r\n\r\n"
-                        );
-                        stream
-                            .get_mut()
-                            .write_all(&[head.as_bytes(), body.as_ref()].concat())
-                            .ok()?;
+                        let request = Request { target, body, number, is_on_new_connection };
+                        answer(request, stream.get_mut()).ok()?;
+                        is_on_new_connection = false;
                     }
                     Some(())
                 });

@@ -9,8 +9,8 @@ use ringcache_router::cluster::view::View;
 fn a_view_of_format_1_opens_whole() {
     let stored = include_str!("../formats/view-1.json").trim_end();
     assert_eq!(View::decode(stored.as_bytes()).unwrap().encode(), stored.as_bytes());
-    let newer = stored.replace("\"format\":1", "\"format\":2");
-    assert!(View::decode(newer.as_bytes()).unwrap_err().contains("format 2"));
+    let newer = stored.replace("\"format\":1", "\"format\":3");
+    assert!(View::decode(newer.as_bytes()).unwrap_err().contains("format 3"));
 }
 
 // Protobuf by hand, so that renumbering a field in the code cannot go unnoticed.

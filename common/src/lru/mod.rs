@@ -1,25 +1,26 @@
 //! An exact, byte-bounded LRU with O(1) operations.
 //!
-//! An entry is one slot, and the list and the hash chain run through the slots themselves:
+//! An entry is one slot, and the order of use and the hash chains run through the slots themselves.
+//! A value over the inline limit lives in a [`Bytes`] of its own, which readers share.
 //!
-//! ```text
-//! | newer u32 | older u32 | chain u32 | key length u16 | value length u16 | meta | key | value |
-//! ```
-//!
-//! A value over the inline limit lives in a [`Bytes`] of its own, which readers share, and the
-//! slot holds its number. There is no lock here, and no clock.
+//! Entries belong to *lists*, each with its own keys, order and capacity. All lists pack their slots
+//! into the same pages, so that many lists waste no more memory than one. There is no lock here,
+//! and no clock.
 //!
 //! ```
 //! use ringcache_common::lru::Lru;
 //!
-//! let mut lru = Lru::<()>::new(1024, Default::default());
-//! lru.insert(b"Tom", &"630".into(), (), |evicted| println!("{:?}", evicted.key))?;
-//! assert_eq!(lru.get(b"Tom").unwrap().value(), b"630");
+//! let mut lru = Lru::<()>::new(Default::default());
+//! let scores = lru.add_list(1024).unwrap();
+//! lru.insert(scores, b"Tom", &"630".into(), (), |evicted| println!("{:?}", evicted.key))?;
+//! assert_eq!(lru.get(scores, b"Tom").unwrap().value(), b"630");
 //! # Ok::<(), ringcache_common::lru::TooLarge>(())
 //! ```
 
 mod buckets;
+mod links;
 mod slab;
+mod slot;
 #[cfg(test)]
 mod tests;
 
@@ -27,15 +28,11 @@ use crate::key::MAX_KEY;
 use buckets::Buckets;
 use bytes::{Bytes, BytesMut};
 use slab::{Id, NIL, Slab};
+use slot::{HEADER, Link, Shape, word};
 use std::marker::PhantomData;
 
-const NEWER: usize = 0;
-const OLDER: usize = 4;
-const CHAIN: usize = 8;
-const LENGTHS: usize = 12;
-const HEADER: usize = 16;
-/// The value length that marks a shared value.
-const SHARED: usize = 0xffff;
+/// The most lists in one LRU.
+pub const MAX_LISTS: usize = 1024;
 /// A shared value's handle, reference count and allocator header.
 const SHARED_OVERHEAD: usize = 80;
 /// An entry's part of the bucket array.
@@ -92,9 +89,55 @@ pub struct TooLarge;
 #[derive(Clone, Copy, Debug)]
 pub struct Handle(Id);
 
+/// Names a list. They are numbered from 0, in the order in which they were added.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct ListId(u16);
+
+impl ListId {
+    /// Its number.
+    #[inline]
+    pub fn index(self) -> usize {
+        self.0.into()
+    }
+}
+
+/// One key space.
+pub struct List {
+    buckets: Buckets,
+    newest: Id,
+    oldest: Id,
+    len: usize,
+    used: u64,
+    capacity: u64,
+}
+
+impl List {
+    /// The number of entries.
+    pub fn len(&self) -> usize {
+        self.len
+    }
+
+    /// Whether there are no entries.
+    pub fn is_empty(&self) -> bool {
+        self.len == 0
+    }
+
+    /// The sum of the entries' [charges](Lru::charge).
+    pub fn used(&self) -> u64 {
+        self.used
+    }
+
+    /// The bound on [`Self::used`].
+    pub fn capacity(&self) -> u64 {
+        self.capacity
+    }
+}
+
 /// A borrowed entry.
 #[derive(Clone, Copy, Debug)]
 pub struct Entry<'a, M> {
+    /// The list that it is in.
+    pub list: ListId,
     /// Its key.
     pub key: &'a [u8],
     /// What the owner stored with it.
@@ -129,69 +172,56 @@ impl<'a, M> Entry<'a, M> {
 /// The cache. See the [module](self) for its layout.
 pub struct Lru<M> {
     slab: Slab,
-    buckets: Buckets,
+    lists: Vec<List>,
     hasher: ahash::RandomState,
-    newest: Id,
-    oldest: Id,
     shared: Vec<Bytes>,
     vacant_shared: Vec<u32>,
-    len: usize,
     used: u64,
-    capacity: u64,
     inline_limit: usize,
-    sweep_cursor: usize,
     meta: PhantomData<M>,
 }
 
-#[inline]
-fn word(bytes: &[u8], at: usize) -> u32 {
-    u32::from_le_bytes([bytes[at], bytes[at + 1], bytes[at + 2], bytes[at + 3]])
-}
-
 impl<M: Meta> Lru<M> {
-    /// An empty cache whose entries may take `capacity` bytes.
-    pub fn new(capacity: u64, Options { inline_limit, seed }: Options) -> Self {
+    /// A cache with no lists yet.
+    pub fn new(Options { inline_limit, seed }: Options) -> Self {
         Self {
             slab: Slab::default(),
-            buckets: Buckets::new(),
+            lists: Vec::new(),
             hasher: ahash::RandomState::with_seeds(seed, !seed, seed.rotate_left(32), seed),
-            newest: NIL,
-            oldest: NIL,
             shared: Vec::new(),
             vacant_shared: Vec::new(),
-            len: 0,
             used: 0,
-            capacity: capacity.min(MAX_CAPACITY),
             inline_limit: inline_limit.min(MAX_INLINE),
-            sweep_cursor: 0,
             meta: PhantomData,
         }
     }
 
-    /// The number of entries.
-    pub fn len(&self) -> usize {
-        self.len
+    /// Adds a list whose entries may take `capacity` bytes, unless there are [`MAX_LISTS`]. The
+    /// caller keeps all lists together within [`MAX_CAPACITY`].
+    pub fn add_list(&mut self, capacity: u64) -> Option<ListId> {
+        if self.lists.len() == MAX_LISTS {
+            return None;
+        }
+        let (buckets, capacity) = (Buckets::new(), capacity.min(MAX_CAPACITY));
+        self.lists.push(List { buckets, newest: NIL, oldest: NIL, len: 0, used: 0, capacity });
+        Some(ListId(self.lists.len() as u16 - 1))
     }
 
-    /// Whether there are no entries.
-    pub fn is_empty(&self) -> bool {
-        self.len == 0
+    /// The size of a list.
+    #[inline]
+    pub fn list(&self, list: ListId) -> &List {
+        &self.lists[list.index()]
     }
 
-    /// The sum of the entries' [charges](Self::charge).
+    /// The sum of the [charges](Self::charge) of all lists' entries.
     pub fn used(&self) -> u64 {
         self.used
     }
 
-    /// The bound on [`Self::used`].
-    pub fn capacity(&self) -> u64 {
-        self.capacity
-    }
-
-    /// Changes the bound. Usage over it no longer grows, and the caller [evicts](Self::evict)
-    /// the excess at its own pace.
-    pub fn set_capacity(&mut self, capacity: u64) {
-        self.capacity = capacity.min(MAX_CAPACITY);
+    /// Changes a list's bound. Usage over it no longer grows, and the caller
+    /// [evicts](Self::evict) the excess at its own pace.
+    pub fn set_capacity(&mut self, list: ListId, capacity: u64) {
+        self.lists[list.index()].capacity = capacity.min(MAX_CAPACITY);
     }
 
     /// The memory that an entry with a key and value of these lengths takes.
@@ -201,56 +231,54 @@ impl<M: Meta> Lru<M> {
     }
 
     /// Reads an entry and makes it the newest.
-    pub fn get(&mut self, key: &[u8]) -> Option<Entry<'_, M>> {
-        let handle = self.find(key)?;
+    pub fn get(&mut self, list: ListId, key: &[u8]) -> Option<Entry<'_, M>> {
+        let handle = self.find(list, key)?;
         self.promote(handle);
         Some(self.peek(handle))
     }
 
     /// Looks for an entry without changing the order.
-    pub fn find(&self, key: &[u8]) -> Option<Handle> {
-        let mut id = self.buckets[self.bucket_of(key)];
+    pub fn find(&self, list: ListId, key: &[u8]) -> Option<Handle> {
+        let mut id = self.list(list).buckets[self.bucket_of(list, key)];
         while id != NIL {
             let slot = self.slab.get(id);
             if Self::key_in(slot) == key {
                 return Some(Handle(id));
             }
-            id = word(slot, CHAIN);
+            id = Link::Chain.read(slot);
         }
         None
     }
 
     /// Brings what reads of `keys` will touch into the CPU's cache. A lookup is a chain of cache
     /// misses; taking many a step at a time lets the misses overlap.
-    pub fn prefetch<'a>(&self, keys: impl Iterator<Item = &'a [u8]>) {
-        let buckets: Vec<usize> = keys.map(|key| self.bucket_of(key)).collect();
-        let mut ids: Vec<Id> = buckets.into_iter().map(|bucket| self.buckets[bucket]).collect();
-        let touch = |id: Id| {
-            let slot = self.slab.get(id);
-            slot[0] ^ slot[slot.len() / 2] ^ slot[slot.len() - 1]
-        };
+    pub fn prefetch<'a>(&self, list: ListId, keys: impl Iterator<Item = &'a [u8]>) {
+        let buckets: Vec<usize> = keys.map(|key| self.bucket_of(list, key)).collect();
+        let heads = &self.list(list).buckets;
+        let mut ids: Vec<Id> = buckets.into_iter().map(|bucket| heads[bucket]).collect();
         ids.retain(|&id| id != NIL);
-        let mut sum = ids.iter().fold(0, |sum, &id| sum ^ touch(id));
-        for id in ids.iter().flat_map(|&id| [CHAIN, NEWER, OLDER].map(|field| self.link(id, field)))
-        {
-            sum ^= if id == NIL { 0 } else { self.slab.get(id)[0] };
+        let mut sum = 0;
+        for &id in &ids {
+            let slot = self.slab.get(id);
+            sum ^= slot[0] ^ slot[slot.len() / 2] ^ slot[slot.len() - 1];
+        }
+        for &id in &ids {
+            for neighbour in [Link::Chain, Link::Newer, Link::Older].map(|to| self.link(id, to)) {
+                sum ^= if neighbour == NIL { 0 } else { self.slab.get(neighbour)[0] };
+            }
         }
         std::hint::black_box(sum);
     }
 
     /// Reads an entry without changing the order.
+    #[inline]
     pub fn peek(&self, Handle(id): Handle) -> Entry<'_, M> {
         let slot = self.slab.get(id);
-        let key = Self::key_in(slot);
-        let meta = M::read(&slot[HEADER..][..M::SIZE]);
-        let rest = &slot[HEADER + M::SIZE + key.len()..];
-        match word(slot, LENGTHS) as usize >> 16 {
-            SHARED => {
-                let shared = Some(&self.shared[word(rest, 0) as usize]);
-                Entry { key, meta, value: &rest[..4], shared }
-            }
-            length => Entry { key, meta, value: &rest[..length], shared: None },
-        }
+        let shape = Shape::read(slot);
+        let (meta, rest) = slot[HEADER..slot.len() - shape.padding].split_at(M::SIZE);
+        let (key, value) = rest.split_at(shape.key_length);
+        let shared = shape.is_shared.then(|| &self.shared[word(value, 0) as usize]);
+        Entry { list: shape.list, key, meta: M::read(meta), value, shared }
     }
 
     /// Replaces what the owner stored with an entry.
@@ -259,16 +287,18 @@ impl<M: Meta> Lru<M> {
         meta.write(&mut self.slab.get_mut(id)[HEADER..][..M::SIZE]);
     }
 
-    /// The entry that would be evicted next.
-    pub fn oldest(&self) -> Option<Entry<'_, M>> {
-        (!self.is_empty()).then(|| self.peek(Handle(self.oldest)))
+    /// The entry that a list would evict next.
+    pub fn oldest(&self, list: ListId) -> Option<Entry<'_, M>> {
+        let oldest = self.list(list).oldest;
+        (oldest != NIL).then(|| self.peek(Handle(oldest)))
     }
 
-    /// Makes an entry the newest.
+    /// Makes an entry the newest of its list.
     pub fn promote(&mut self, Handle(id): Handle) {
-        if id != self.newest {
-            self.join(self.link(id, NEWER), self.link(id, OLDER));
-            self.push_newest(id);
+        let list = self.list_of(id);
+        if id != self.list(list).newest {
+            self.unlink(list, id);
+            self.push_newest(list, id);
         }
     }
 
@@ -278,81 +308,94 @@ impl<M: Meta> Lru<M> {
     /// An entry that cannot fit changes nothing.
     pub fn insert(
         &mut self,
+        list: ListId,
         key: &[u8],
         value: &Bytes,
         meta: M,
         mut on_evict: impl FnMut(Entry<'_, M>),
     ) -> Result<(), TooLarge> {
         let charge = self.charge(key.len(), value.len());
-        if charge > self.capacity || key.len() > MAX_KEY {
+        let &List { capacity, used, .. } = self.list(list);
+        if charge > capacity || key.len() > MAX_KEY {
             return Err(TooLarge);
         }
-        let limit = self.capacity.max(self.used);
         let size = self.slot_size(key.len(), value.len());
-        if let Some(Handle(id)) = self.find(key) {
-            let both_inline =
-                self.peek(Handle(id)).shared.is_none() && value.len() <= self.inline_limit;
-            if both_inline && self.slab.get(id).len() == size {
-                self.write(id, key, value, meta);
+        if let Some(Handle(id)) = self.find(list, key) {
+            let slot = self.slab.get(id);
+            let are_both_inline = !Shape::read(slot).is_shared && value.len() <= self.inline_limit;
+            if are_both_inline && slot.len() == size {
+                self.write(list, id, key, value, meta);
                 self.promote(Handle(id));
                 return Ok(());
             }
             self.remove(Handle(id));
         }
-        while self.used + charge > limit && self.evict(&mut on_evict) {}
+        let limit = capacity.max(used);
+        while self.list(list).used + charge > limit && self.evict(list, &mut on_evict) {}
 
         let id = self.slab.allocate(size);
-        self.write(id, key, value, meta);
-        self.push_newest(id);
-        self.chain(id);
-        self.len += 1;
+        self.write(list, id, key, value, meta);
+        self.push_newest(list, id);
+        self.chain(list, id);
         self.used += charge;
-        if self.len > self.buckets.len() {
-            let chain = self.buckets.grow();
-            self.rechain(chain);
+        let grown = &mut self.lists[list.index()];
+        grown.len += 1;
+        grown.used += charge;
+        if grown.len > grown.buckets.len() {
+            let chain = grown.buckets.grow();
+            self.rechain(list, chain);
         }
         Ok(())
     }
 
-    /// Shows `on_evict` the oldest entry and removes it. Returns whether there was one.
-    pub fn evict(&mut self, on_evict: impl FnOnce(Entry<'_, M>)) -> bool {
-        let Some(oldest) = self.oldest() else { return false };
+    /// Shows `on_evict` a list's oldest entry and removes it. Returns whether there was one.
+    pub fn evict(&mut self, list: ListId, on_evict: impl FnOnce(Entry<'_, M>)) -> bool {
+        let Some(oldest) = self.oldest(list) else { return false };
         on_evict(oldest);
-        self.remove(Handle(self.oldest));
+        self.remove(Handle(self.list(list).oldest));
         true
     }
 
     /// Removes an entry.
     pub fn remove(&mut self, Handle(id): Handle) {
         let entry = self.peek(Handle(id));
-        let shared = entry.shared.map(|_| word(entry.value, 0));
-        self.used -= self.charge(entry.key.len(), entry.value().len());
-        self.len -= 1;
-        if let Some(number) = shared {
+        let (list, charge) = (entry.list, self.charge(entry.key.len(), entry.value().len()));
+        if entry.shared.is_some() {
+            let number = word(entry.value, 0);
             self.shared[number as usize] = Bytes::new();
             self.vacant_shared.push(number);
         }
-        self.join(self.link(id, NEWER), self.link(id, OLDER));
-        self.redirect_chain(id, id, self.link(id, CHAIN));
+        self.unlink(list, id);
+        self.unchain(list, id);
         if let Some(moved_from) = self.slab.free(id) {
-            self.join(self.link(id, NEWER), id);
-            self.join(id, self.link(id, OLDER));
-            self.redirect_chain(id, moved_from, id);
+            self.follow_move(moved_from, id);
+            self.slab.mark_due(id, self.peek(Handle(id)).meta.due());
         }
+        self.used -= charge;
+        self.lists[list.index()].used -= charge;
+        self.lists[list.index()].len -= 1;
         // The slack keeps a full cache from splitting and merging one bucket over and over.
-        while self.buckets.len() > self.len + self.len / 4 + 16 {
-            let chain = self.buckets.shrink();
-            self.rechain(chain);
+        let most_buckets = self.list(list).len * 5 / 4 + 16;
+        while self.list(list).buckets.len() > most_buckets {
+            let chain = self.lists[list.index()].buckets.shrink();
+            self.rechain(list, chain);
         }
+    }
+
+    /// Whether [`Self::sweep`] has work at time `now`. At time 0, only that of
+    /// [`Self::mark_all_due`] counts.
+    #[inline]
+    pub fn is_due(&self, now: u64) -> bool {
+        self.slab.next_due(now).is_some()
     }
 
     /// Shows `keep` the entries of one page that has an entry [due](Meta::due) by `now`, and
     /// removes those that it refuses. Returns whether there was such a page.
     pub fn sweep(&mut self, now: u64, mut keep: impl FnMut(Entry<'_, M>) -> bool) -> bool {
-        let Some(first) = self.slab.next_due(&mut self.sweep_cursor, now) else { return false };
-        let (mut id, mut due, before) = (first, u64::MAX, self.len);
+        let Some(first) = self.slab.next_due(now) else { return false };
+        let (mut id, mut due, mut removed) = (first, u64::MAX, 0);
         while self.slab.holds(first, id) {
-            if before - self.len == SWEEP_STEP {
+            if removed == SWEEP_STEP {
                 // Each removal pulls in another entry, which may be dead too. The page stays due.
                 return true;
             }
@@ -362,6 +405,7 @@ impl<M: Meta> Lru<M> {
                 id += 1;
             } else {
                 self.remove(Handle(id));
+                removed += 1;
             }
         }
         self.slab.swept(first, due.max(now.saturating_add(1)));
@@ -374,13 +418,14 @@ impl<M: Meta> Lru<M> {
     }
 
     /// Shows `visit` the few entries at `cursor` and returns the next cursor. A scan from 0 back
-    /// to 0 shows, at least once, every entry that existed throughout.
-    pub fn scan(&self, cursor: u64, mut visit: impl FnMut(Entry<'_, M>)) -> u64 {
-        let (bucket, next) = self.buckets.step(cursor);
-        let mut id = self.buckets[bucket];
+    /// to 0 shows, at least once, every entry that was in the list throughout.
+    pub fn scan(&self, list: ListId, cursor: u64, mut visit: impl FnMut(Entry<'_, M>)) -> u64 {
+        let buckets = &self.list(list).buckets;
+        let (bucket, next) = buckets.step(cursor);
+        let mut id = buckets[bucket];
         while id != NIL {
             visit(self.peek(Handle(id)));
-            id = self.link(id, CHAIN);
+            id = self.link(id, Link::Chain);
         }
         next
     }
@@ -390,85 +435,27 @@ impl<M: Meta> Lru<M> {
         slab::slot_size(HEADER + M::SIZE + key + value)
     }
 
-    #[inline]
-    fn key_in(slot: &[u8]) -> &[u8] {
-        &slot[HEADER + M::SIZE..][..word(slot, LENGTHS) as usize & 0xffff]
-    }
-
-    fn write(&mut self, id: Id, key: &[u8], value: &Bytes, meta: M) {
-        let number;
-        let (length, stored) = if value.len() > self.inline_limit {
-            let vacant = self.vacant_shared.pop().unwrap_or_else(|| {
-                self.shared.push(Bytes::new());
-                self.shared.len() as u32 - 1
-            });
-            self.shared[vacant as usize] = value.clone();
-            number = vacant.to_le_bytes();
-            (SHARED, &number[..])
-        } else {
-            (value.len(), &value[..])
-        };
-        self.set_link(id, LENGTHS, (length << 16 | key.len()) as u32);
+    /// Fills all of a slot but its links.
+    fn write(&mut self, list: ListId, id: Id, key: &[u8], value: &Bytes, meta: M) {
+        let is_shared = value.len() > self.inline_limit;
+        let number = is_shared.then(|| self.share(value).to_le_bytes());
+        let stored = number.as_ref().map_or(&value[..], |number| number);
         self.set_meta(Handle(id), meta);
-        let rest = &mut self.slab.get_mut(id)[HEADER + M::SIZE..];
+        let slot = self.slab.get_mut(id);
+        let rest = &mut slot[HEADER + M::SIZE..];
         rest[..key.len()].copy_from_slice(key);
         rest[key.len()..][..stored.len()].copy_from_slice(stored);
+        let padding = rest.len() - key.len() - stored.len();
+        Shape { key_length: key.len(), padding, is_shared, list }.write(slot);
     }
 
-    fn link(&self, id: Id, field: usize) -> Id {
-        word(self.slab.get(id), field)
-    }
-
-    fn set_link(&mut self, id: Id, field: usize, to: Id) {
-        self.slab.get_mut(id)[field..][..4].copy_from_slice(&to.to_le_bytes());
-    }
-
-    /// Makes two entries neighbours in the list. `NIL` stands for that end of it.
-    fn join(&mut self, newer: Id, older: Id) {
-        match newer {
-            NIL => self.newest = older,
-            _ => self.set_link(newer, OLDER, older),
-        }
-        match older {
-            NIL => self.oldest = newer,
-            _ => self.set_link(older, NEWER, newer),
-        }
-    }
-
-    fn push_newest(&mut self, id: Id) {
-        self.join(id, self.newest);
-        self.join(NIL, id);
-    }
-
-    fn bucket_of(&self, key: &[u8]) -> usize {
-        self.buckets.of(self.hasher.hash_one(key))
-    }
-
-    fn chain(&mut self, id: Id) {
-        let bucket = self.bucket_of(Self::key_in(self.slab.get(id)));
-        self.set_link(id, CHAIN, self.buckets[bucket]);
-        self.buckets[bucket] = id;
-    }
-
-    fn rechain(&mut self, mut id: Id) {
-        while id != NIL {
-            let next = self.link(id, CHAIN);
-            self.chain(id);
-            id = next;
-        }
-    }
-
-    /// In the hash chain for the key in slot `id`, points the link to `from` at `to` instead.
-    fn redirect_chain(&mut self, id: Id, from: Id, to: Id) {
-        let bucket = self.bucket_of(Self::key_in(self.slab.get(id)));
-        let mut at = self.buckets[bucket];
-        if at == from {
-            self.buckets[bucket] = to;
-            return;
-        }
-        while self.link(at, CHAIN) != from {
-            at = self.link(at, CHAIN);
-        }
-        self.set_link(at, CHAIN, to);
+    /// Keeps a value outside the slots, and returns its number.
+    fn share(&mut self, value: &Bytes) -> u32 {
+        let number = self.vacant_shared.pop().unwrap_or_else(|| {
+            self.shared.push(Bytes::new());
+            self.shared.len() as u32 - 1
+        });
+        self.shared[number as usize] = value.clone();
+        number
     }
 }

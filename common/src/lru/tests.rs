@@ -18,12 +18,16 @@ impl Meta for Due {
     }
 }
 
+const LIST: ListId = ListId(0);
+
 fn lru<M: Meta>(capacity: u64) -> Lru<M> {
-    Lru::new(capacity, Options { seed: 1, ..Options::default() })
+    let mut lru = Lru::new(Options { seed: 1, ..Options::default() });
+    assert_eq!(lru.add_list(capacity), Some(LIST));
+    lru
 }
 
 fn put(lru: &mut Lru<()>, key: u32, length: usize) {
-    lru.insert(&key.to_le_bytes(), &vec![0; length].into(), (), |_| ()).unwrap();
+    lru.insert(LIST, &key.to_le_bytes(), &vec![0; length].into(), (), |_| ()).unwrap();
 }
 
 #[derive(Clone, Debug)]
@@ -53,7 +57,8 @@ proptest! {
         steps in prop::collection::vec(step(), 1..400),
     ) {
         let mut lru = lru::<Due>(capacity);
-        let sizes = self::lru::<Due>(0);
+        // Another list's entries share the pages, and are moved about with them.
+        let (sizes, other) = (self::lru::<Due>(0), lru.add_list(20_000).unwrap());
         let mut model: Vec<(u8, Bytes, Due)> = Vec::new();
         let used = |model: &[(u8, Bytes, Due)]| -> u64 {
             model.iter().map(|entry| sizes.charge(1, entry.1.len())).sum()
@@ -63,8 +68,9 @@ proptest! {
             match step {
                 Step::Insert(key, length, due) => {
                     let value: Bytes = (0..length).map(|n| (n + serial) as u8).collect();
+                    let _ = lru.insert(other, &[key / 2], &value, Due(due), |_| ());
                     let (mut evicted, mut expected) = (Vec::new(), Vec::new());
-                    let result = lru.insert(&[key], &value, Due(due), |e| evicted.push(own(e)));
+                    let result = lru.insert(LIST, &[key], &value, Due(due), |e| evicted.push(own(e)));
                     prop_assert_eq!(result.is_ok(), sizes.charge(1, length) <= capacity);
                     if result.is_ok() {
                         model.retain(|entry| entry.0 != key);
@@ -77,11 +83,11 @@ proptest! {
                 }
                 Step::Get(key) => {
                     let found = model.iter().position(|e| e.0 == key).map(|at| model.remove(at));
-                    prop_assert_eq!(&lru.get(&[key]).map(own), &found);
+                    prop_assert_eq!(&lru.get(LIST, &[key]).map(own), &found);
                     model.extend(found);
                 }
                 Step::Remove(key) => {
-                    if let Some(handle) = lru.find(&[key]) {
+                    if let Some(handle) = lru.find(LIST, &[key]) {
                         lru.remove(handle);
                     }
                     model.retain(|entry| entry.0 != key);
@@ -91,12 +97,13 @@ proptest! {
                     model.retain(|entry| entry.2.0 > now);
                 }
             }
-            prop_assert_eq!((lru.len(), lru.used()), (model.len(), used(&model)));
+            prop_assert_eq!((lru.list(LIST).len(), lru.list(LIST).used()), (model.len(), used(&model)));
         }
         let mut rest = Vec::new();
-        while lru.evict(|entry| rest.push(own(entry))) {}
+        while lru.evict(LIST, |entry| rest.push(own(entry))) {}
         prop_assert_eq!(rest, model);
-        prop_assert_eq!(lru.slab.allocated(), 0);
+        while lru.evict(other, |entry| assert_eq!(entry.list, other)) {}
+        prop_assert_eq!((lru.slab.allocated(), lru.used(), lru.is_due(u64::MAX)), (0, 0, false));
     }
 }
 
@@ -114,11 +121,11 @@ fn scattered_survivors_pin_no_memory() {
     let mut lru = lru(1 << 30);
     (0..100_000).for_each(|key| put(&mut lru, key, 20));
     for key in (0..100_000u32).filter(|key| key % 100 != 0) {
-        lru.remove(lru.find(&key.to_le_bytes()).unwrap());
+        lru.remove(lru.find(LIST, &key.to_le_bytes()).unwrap());
     }
-    assert_eq!(lru.len(), 1000);
+    assert_eq!(lru.list(LIST).len(), 1000);
     assert!(lru.slab.allocated() as u64 <= lru.used() + 16 * 1024);
-    assert!(lru.buckets.len() < 1300);
+    assert!(lru.list(LIST).buckets.len() < 1300);
 }
 
 #[test]
@@ -127,14 +134,14 @@ fn a_scan_sees_every_lasting_entry_while_the_table_grows_and_shrinks() {
     (0..500).for_each(|key| put(&mut lru, key, 0));
     let (mut seen, mut cursor) = (HashSet::new(), 0);
     for round in 0.. {
-        cursor = lru.scan(cursor, |entry| seen.extend([word(entry.key, 0)]));
+        cursor = lru.scan(LIST, cursor, |entry| seen.extend([word(entry.key, 0)]));
         if cursor == 0 {
             break;
         }
         for key in 1000..3000u32 {
             match round % 40 {
                 0 => put(&mut lru, key, 0),
-                20 => lru.remove(lru.find(&key.to_le_bytes()).unwrap()),
+                20 => lru.remove(lru.find(LIST, &key.to_le_bytes()).unwrap()),
                 _ => break,
             }
         }
@@ -149,7 +156,7 @@ fn marking_all_due_shows_the_sweep_every_entry() {
     assert!(!lru.sweep(0, |_| false));
     lru.mark_all_due();
     while lru.sweep(0, |entry| word(entry.key, 0).is_multiple_of(3)) {}
-    assert_eq!(lru.len(), 1667);
+    assert_eq!(lru.list(LIST).len(), 1667);
 }
 
 #[test]
@@ -158,9 +165,9 @@ fn a_sweep_step_is_short_even_when_every_entry_is_dead() {
     (0..50_000).for_each(|key| put(&mut lru, key, 0));
     lru.mark_all_due();
     assert!(lru.sweep(0, |_| false));
-    assert_eq!(lru.len(), 50_000 - SWEEP_STEP);
+    assert_eq!(lru.list(LIST).len(), 50_000 - SWEEP_STEP);
     while lru.sweep(0, |_| false) {}
-    assert!(lru.is_empty());
+    assert!(lru.list(LIST).is_empty());
 }
 
 #[test]
@@ -168,7 +175,22 @@ fn usage_over_a_lowered_capacity_does_not_grow() {
     let mut lru = lru(10_000);
     (0..100).for_each(|key| put(&mut lru, key, 12));
     let used = lru.used();
-    lru.set_capacity(100);
+    lru.set_capacity(LIST, 100);
     put(&mut lru, 100, 12);
-    assert_eq!((lru.len(), lru.used()), (100, used));
+    assert_eq!((lru.list(LIST).len(), lru.used()), (100, used));
+}
+
+#[test]
+fn many_lists_with_many_sizes_waste_no_more_than_one() {
+    let mut lru = lru(1 << 30);
+    let lists: Vec<_> = std::iter::from_fn(|| lru.add_list(1 << 30)).collect();
+    assert_eq!(lists.len(), MAX_LISTS - 1);
+    let value = |n: usize| Bytes::from(vec![n as u8; n * 7919 % MAX_INLINE]);
+    for n in 0..4000 {
+        lru.insert(lists[n % lists.len()], &n.to_le_bytes(), &value(n), (), |_| ()).unwrap();
+    }
+    assert!((lru.slab.allocated() as u64) < lru.used() + (2 << 20));
+    for n in 0..4000 {
+        assert_eq!(lru.get(lists[n % lists.len()], &n.to_le_bytes()).unwrap().value(), value(n));
+    }
 }

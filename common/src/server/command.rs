@@ -116,6 +116,9 @@ impl Exchange<'_> {
             self.operation = operation(op.kind());
         }
         let headers = self.request.headers();
+        if kind == Kind::Set && headers.contains_key(header::CONTENT_RANGE) {
+            return Err(Refusal::bad("Content-Range is not supported: send the whole value"));
+        }
         let mut conditions = Conditions {
             matching: Tags::from_headers(headers, header::IF_MATCH)?,
             none_matching: Tags::from_headers(headers, header::IF_NONE_MATCH)?,

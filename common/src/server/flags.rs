@@ -55,6 +55,17 @@ pub struct ServerFlags {
     pub tls_key: Option<PathBuf>,
 }
 
+impl ServerFlags {
+    /// What is accepted, but does nothing or surely not what was meant.
+    pub fn warnings(&self, matches: &clap::ArgMatches) -> Vec<String> {
+        let mut warnings = super::units_left_out::in_flags(matches);
+        if self.no_auth && self.token_file.is_some() {
+            warnings.push("--no-auth does nothing, since --token-file is set: remove one".into());
+        }
+        warnings
+    }
+}
+
 fn parse_ip(text: &str) -> Result<IpAddr, String> {
     let bare = text.strip_prefix('[').and_then(|text| text.strip_suffix(']')).unwrap_or(text);
     bare.parse().map_err(|_| "expected an IP address such as 127.0.0.1, 0.0.0.0 or ::1".into())

@@ -1,5 +1,6 @@
 //! Who may call: bearer tokens, and the rule against other sites' pages.
 
+use super::secrets::{Secret, Secrets};
 use super::{Fatal, Refusal};
 use actix_web::HttpRequest;
 use actix_web::http::{StatusCode, Uri, header};
@@ -7,41 +8,55 @@ use std::net::IpAddr;
 use std::path::Path;
 use subtle::ConstantTimeEq;
 
-/// A secret. It has no `Debug`, so that it cannot end up in a log.
+/// The old one and the new one.
+const MAX_TOKENS: usize = 2;
+
+/// The tokens in a file, one a line. All are accepted and the first is sent, so that a token can
+/// be replaced with no moment of refusal. It has no `Debug`, so that it cannot end up in a log.
 #[derive(Clone)]
 pub struct Token {
-    secret: String,
-    /// The flag that named its file.
+    lines: Secret<Vec<String>>,
+    /// The flag that named the file.
     flag: &'static str,
 }
 
 impl Token {
     /// Reads the file that `flag` names, if it names one.
-    pub fn read(flag: &'static str, path: Option<&Path>) -> Result<Option<Self>, Fatal> {
-        let Some(path) = path else { return Ok(None) };
-        let bad = |cause: &str| Fatal::Usage(format!("{flag} {}: {cause}", path.display()));
-        let text = std::fs::read_to_string(path).map_err(|error| bad(&error.to_string()))?;
-        match text.trim_start_matches('\u{feff}').trim() {
-            "" => Err(bad("the file is empty")),
-            token if token.bytes().all(|byte| byte.is_ascii_graphic()) => {
-                Ok(Some(Self { secret: token.into(), flag }))
-            }
-            _ => Err(bad("expected one line of printable ASCII without spaces")),
-        }
+    pub fn load(
+        secrets: &Secrets,
+        flag: &'static str,
+        path: Option<&Path>,
+    ) -> Result<Option<Self>, Fatal> {
+        let Some(path) = path.map(Path::to_owned) else { return Ok(None) };
+        Ok(Some(Self { lines: secrets.load(move || read_tokens(flag, &path))?, flag }))
     }
 
-    /// The secret itself, to send to a peer.
-    pub fn reveal(&self) -> &str {
-        &self.secret
+    /// The value of an `Authorization` header, to send to a peer.
+    pub fn bearer(&self) -> String {
+        format!("Bearer {}", self.lines.get()[0])
     }
 
     fn is_in(&self, request: &HttpRequest) -> bool {
         let header = request.headers().get(header::AUTHORIZATION);
         let parts = header.and_then(|value| value.as_bytes().split_at_checked("Bearer ".len()));
-        parts.is_some_and(|(scheme, token)| {
-            scheme.eq_ignore_ascii_case(b"Bearer ")
-                && bool::from(token.trim_ascii().ct_eq(self.secret.as_bytes()))
-        })
+        let Some((scheme, given)) = parts else { return false };
+        let is_given = |token: &String| bool::from(given.trim_ascii().ct_eq(token.as_bytes()));
+        scheme.eq_ignore_ascii_case(b"Bearer ") && self.lines.get().iter().any(is_given)
+    }
+}
+
+fn read_tokens(flag: &str, path: &Path) -> Result<Vec<String>, Fatal> {
+    let bad = |cause: &str| Fatal::Usage(format!("{flag} {}: {cause}", path.display()));
+    let text = std::fs::read_to_string(path).map_err(|error| bad(&error.to_string()))?;
+    let lines = text.trim_start_matches('\u{feff}').trim().lines().map(str::trim);
+    let tokens: Vec<String> = lines.map(String::from).collect();
+    let is_token = |line: &String| !line.is_empty() && line.bytes().all(|c| c.is_ascii_graphic());
+    match tokens.len() {
+        0 => Err(bad("the file is empty")),
+        1..=MAX_TOKENS if tokens.iter().all(is_token) => Ok(tokens),
+        _ => Err(bad(
+            "expected one line of printable ASCII without spaces, or two while the token changes",
+        )),
     }
 }
 

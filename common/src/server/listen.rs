@@ -3,18 +3,21 @@
 //! This is what `HttpServer` assembles, with [`Socket`] slipped in and HTTP/2 left out. Handlers
 //! match the raw path themselves, since actix's router decodes it lossily.
 
-use super::body::Budget;
 use super::flags::ServerFlags;
 use super::guard::{Guard, Token};
 use super::metrics::{Metrics, Operation, Tally};
+use super::secrets::{Secret, Secrets};
 use super::socket::{Gate, Socket, Stream};
 use super::{Fatal, Refusal, process, tls};
+use crate::budget::Budget;
+use crate::framing::Remaining;
 use actix_http::{ConnectionType, HttpService, KeepAlive};
 use actix_server::GracefulShutdownSignal;
 use actix_service::{IntoServiceFactory, Service, ServiceFactory, ServiceFactoryExt};
 use actix_service::{fn_factory, fn_service, map_config};
 use actix_web::dev::{AppConfig, Payload, ServiceRequest, ServiceResponse};
-use actix_web::http::{Method, header};
+use actix_web::http::Method;
+use actix_web::http::header::{self, HeaderValue};
 use actix_web::test::TestRequest;
 use actix_web::{App, HttpRequest, HttpResponse};
 use std::net::{SocketAddr, TcpListener};
@@ -42,7 +45,9 @@ pub struct Shared {
     pub budget: Budget,
     /// Counts requests.
     pub metrics: Metrics,
-    tls: Option<Arc<rustls::ServerConfig>>,
+    /// What SIGHUP reads again.
+    pub secrets: Secrets,
+    tls: Secret<Option<Arc<rustls::ServerConfig>>>,
 }
 
 /// One request.
@@ -91,7 +96,8 @@ pub trait Handler: 'static {
 impl Shared {
     /// Checks the flags and reads the files that they name.
     pub fn new(flags: ServerFlags) -> Result<Arc<Self>, Fatal> {
-        let token = Token::read("--token-file", flags.token_file.as_deref())?;
+        let secrets = Secrets::default();
+        let token = Token::load(&secrets, "--token-file", flags.token_file.as_deref())?;
         if token.is_none() && !flags.no_auth && !flags.bind.to_canonical().is_loopback() {
             return Err(Fatal::Usage(format!(
                 "--bind {} reaches beyond loopback: give --token-file, or --no-auth to let anyone in",
@@ -102,7 +108,8 @@ impl Shared {
             guard: Guard::new(token),
             budget: Budget::new(flags.max_in_flight),
             metrics: Metrics::new().map_err(|error| Fatal::Runtime(error.to_string()))?,
-            tls: tls::server_config(&flags)?,
+            tls: tls::server_config(&secrets, &flags)?,
+            secrets,
             flags,
         }))
     }
@@ -211,7 +218,7 @@ impl<H: Handler> Worker<H> {
             readable = timeout(patience, stream.readable()) => readable.ok()?.ok()?,
             () = self.stopping.notified() => return None,
         }
-        let stream: Box<dyn Stream> = match &self.shared.tls {
+        let stream: Box<dyn Stream> = match &*self.shared.tls.get() {
             None => Box::new(stream),
             Some(config) => {
                 let handshake = tokio_rustls::TlsAcceptor::from(config.clone()).accept(stream);
@@ -272,7 +279,14 @@ impl<H: Handler> Worker<H> {
             _ => declared_length(&request),
         };
         let gate = request.conn_data::<Rc<Gate>>().cloned();
-        let has_arrived = gate.as_ref().is_some_and(|gate| gate.begin(length));
+        let body = match length {
+            Some(length) => Remaining::Bytes(length),
+            None if request.headers().contains_key(header::TRANSFER_ENCODING) => Remaining::CHUNKED,
+            None => Remaining::Endless,
+        };
+        let has_arrived = gate.as_ref().is_some_and(|gate| gate.begin(body));
+        let is_read = matches!(*request.method(), Method::GET | Method::HEAD);
+        let wants_upgrade = request.head().connection_type() == ConnectionType::Upgrade;
         let mut exchange = Exchange {
             request,
             blank: &self.blank,
@@ -282,7 +296,7 @@ impl<H: Handler> Worker<H> {
             length,
             has_arrived,
         };
-        let response = if gate.as_ref().is_some_and(|gate| gate.surplus) {
+        let mut response = if gate.as_ref().is_some_and(|gate| gate.surplus) {
             let limit = self.shared.flags.max_connections;
             let cause = format!("overloaded: too many connections (--max-connections is {limit})");
             let mut response = Refusal::unavailable(cause).into_response();
@@ -298,6 +312,15 @@ impl<H: Handler> Worker<H> {
                 }
             }
         };
+        if is_read {
+            // Or a browser or proxy could keep a value, or a miss, after it has been replaced.
+            let no_cache = const { HeaderValue::from_static("no-cache") };
+            response.headers_mut().insert(header::CACHE_CONTROL, no_cache);
+        }
+        if wants_upgrade {
+            // One that the socket could not hide. actix would close without saying so.
+            response.head_mut().set_connection_type(ConnectionType::Close);
+        }
         self.tally.record(exchange.operation, response.status(), started.elapsed());
         if let Some(gate) = gate {
             gate.end(exchange.payload);

@@ -1,9 +1,11 @@
 //! Start-up, signals and exit status.
 
-use clap::error::ContextKind;
+use clap::error::{ContextKind, ErrorKind};
 use clap::{ArgMatches, Command};
+use parking_lot::Mutex;
 use std::io::Write;
 use std::process::ExitCode;
+use std::time::{Duration, Instant};
 use tokio::signal::unix::{Signal, SignalKind, signal};
 
 /// Why a program stops.
@@ -35,11 +37,20 @@ impl From<clap::Error> for Fatal {
     }
 }
 
+/// A flag that a program lacks but that people try, and what to do instead.
+pub type Hint = (&'static str, &'static str);
+
 /// Parses the command line, or prints the help or the version and exits.
-pub fn arguments(mut command: Command) -> Result<ArgMatches, Fatal> {
+pub fn arguments(mut command: Command, hints: &[Hint]) -> Result<ArgMatches, Fatal> {
     command.try_get_matches_from_mut(std::env::args_os()).map_err(|error| {
         if !error.use_stderr() {
             error.exit();
+        }
+        if error.kind() == ErrorKind::UnknownArgument
+            && let Some(given) = error.get(ContextKind::InvalidArg).map(ToString::to_string)
+            && let Some((flag, advice)) = hints.iter().find(|(flag, _)| *flag == given)
+        {
+            return Fatal::Usage(format!("there is no {flag} here: {advice}"));
         }
         match variable_behind(&error, &command) {
             Some(name) => Fatal::Usage(format!("{} (from {name})", Fatal::from(error))),
@@ -82,6 +93,33 @@ pub fn run(program: impl Future<Output = Result<(), Fatal>>) -> ExitCode {
 /// Prints a line for scripts. A closed standard output is no reason to stop.
 pub fn say(line: impl std::fmt::Display) {
     let _ = writeln!(std::io::stdout(), "{line}");
+}
+
+/// A warning that is logged at most once a minute.
+#[derive(Default)]
+pub struct Rarely(Mutex<Option<Instant>>);
+
+impl Rarely {
+    const GAP: Duration = Duration::from_secs(60);
+
+    /// One that has not been logged yet.
+    pub const fn new() -> Self {
+        Self(Mutex::new(None))
+    }
+
+    /// Logs `text`, unless it is too soon.
+    pub fn warn(&self, text: impl FnOnce() -> String) {
+        let mut last = self.0.lock();
+        if last.is_none_or(|last| last.elapsed() >= Self::GAP) {
+            *last = Some(Instant::now());
+            log::warn!("{} (logged at most once in {:?})", text(), Self::GAP);
+        }
+    }
+}
+
+/// SIGHUP, caught from now on.
+pub fn hangups() -> Result<Signal, Fatal> {
+    Ok(signal(SignalKind::hangup())?)
 }
 
 /// SIGTERM and SIGINT, caught from the moment that this is made.

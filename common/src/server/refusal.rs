@@ -1,5 +1,6 @@
 //! Errors as clients see them: a status and one line of text.
 
+use crate::budget::OverBudget;
 use crate::key::KeyError;
 use crate::units::format_size;
 use actix_web::HttpResponse;
@@ -75,6 +76,12 @@ impl Refusal {
             response.headers_mut().insert(name, HeaderValue::from_static(value));
         }
         response
+    }
+}
+
+impl From<OverBudget> for Refusal {
+    fn from(error: OverBudget) -> Self {
+        Self::unavailable(format!("overloaded: {error}"))
     }
 }
 

@@ -1,11 +1,16 @@
-//! A client's connection, with two things that actix lacks.
+//! A client's connection, with three things that actix lacks.
 //!
 //! **A deadline on replies**, so that a client that stops reading cannot hold memory for ever.
 //!
 //! **One request at a time.** actix parses pipelined requests ahead, and keeps the HEAD and close
 //! flags of the last one that it parsed. A handler that awaits would be answered with a later
 //! request's flags. So the socket holds back whatever follows a request until it is answered.
+//!
+//! **Keep-alive despite an offer to upgrade**, which Java's client makes with every request. actix
+//! closes the connection after one, so the socket hides the offer.
 
+use super::strangers;
+use crate::framing::Remaining;
 use actix_web::dev::Payload;
 use bytes::{Buf, BytesMut};
 use std::cell::Cell;
@@ -22,11 +27,12 @@ use tokio::time::Sleep;
 enum Allow {
     /// The rest of a head. `Some(n)`: it has begun, and its last `n` characters are line feeds.
     Head(Option<u8>),
-    /// This many bytes of a body.
-    Body(u64),
-    /// Anything: only actix knows where the current request ends.
-    All,
+    /// The rest of a body.
+    Body(Remaining),
 }
+
+/// Nothing, until the handler says what follows the head.
+const NOTHING: Allow = Allow::Body(Remaining::NOTHING);
 
 /// Lets the handler tell the socket where requests end.
 pub(super) struct Gate {
@@ -45,14 +51,13 @@ pub(super) struct Gate {
 }
 
 impl Gate {
-    /// A request has begun, with a body of `length` unless it is chunked. Returns whether all of
-    /// that has been received.
-    pub fn begin(&self, length: Option<u64>) -> bool {
+    /// A request with this body has begun. Returns whether all of that has been received.
+    pub fn begin(&self, body: Remaining) -> bool {
         self.is_answering.set(true);
-        let is_here = self.allow.get() == Allow::Body(0)
-            && length.is_some_and(|length| length <= self.held_bytes.get() as u64);
-        if length != Some(0) {
-            self.set(length.map_or(Allow::All, Allow::Body));
+        let is_here = self.allow.get() == NOTHING
+            && matches!(body, Remaining::Bytes(length) if length <= self.held_bytes.get() as u64);
+        if body != Remaining::NOTHING {
+            self.set(Allow::Body(body));
         }
         is_here
     }
@@ -61,10 +66,10 @@ impl Gate {
     pub fn end(&self, unread: Payload) {
         self.is_answering.set(false);
         let is_read = matches!(unread, Payload::None);
-        self.set(if is_read || self.allow.get() == Allow::Body(0) {
+        self.set(if is_read || self.allow.get() == NOTHING {
             Allow::Head(None)
         } else {
-            Allow::All
+            Allow::Body(Remaining::Endless)
         });
         if !is_read {
             self.abandoned.set(Some(unread));
@@ -86,29 +91,47 @@ impl Gate {
     }
 
     /// How many of `bytes` may pass.
-    fn admit(&self, bytes: &[u8]) -> usize {
+    fn admit(&self, bytes: &mut [u8]) -> usize {
         let mut feeds = match self.allow.get() {
-            Allow::All => return bytes.len(),
-            Allow::Body(left) => {
-                let count = left.min(bytes.len() as u64);
-                self.allow.set(Allow::Body(left - count));
-                return count as usize;
+            Allow::Body(mut body) => {
+                let count = body.take(bytes);
+                self.allow.set(Allow::Body(body));
+                return count;
             }
             Allow::Head(feeds) => feeds,
         };
-        for (at, &byte) in bytes.iter().enumerate() {
-            feeds = match byte {
+        let mut line_start = None;
+        for at in 0..bytes.len() {
+            feeds = match bytes[at] {
                 b'\r' => feeds,
                 b'\n' if feeds == Some(1) => {
-                    self.allow.set(Allow::Body(0));
+                    self.allow.set(NOTHING);
                     return at + 1;
                 }
-                b'\n' => feeds.map(|_| 1),
+                b'\n' => {
+                    if let Some(start) = line_start.replace(at + 1) {
+                        hide_upgrade(&mut bytes[start..at]);
+                    }
+                    feeds.map(|_| 1)
+                }
                 _ => Some(0),
             };
         }
         self.allow.set(Allow::Head(feeds));
         bytes.len()
+    }
+}
+
+/// Turns the option `upgrade` in a `Connection` header into one that means nothing.
+fn hide_upgrade(line: &mut [u8]) {
+    const NAME: &[u8] = b"connection:";
+    let Some((name, options)) = line.split_at_mut_checked(NAME.len()) else { return };
+    if name.eq_ignore_ascii_case(NAME) {
+        for option in options.split_mut(|byte| b", \t\r".contains(byte)) {
+            if option.eq_ignore_ascii_case(b"upgrade") {
+                option.copy_from_slice(b"ignored");
+            }
+        }
     }
 }
 
@@ -119,6 +142,7 @@ pub(super) struct Socket {
     stream: Box<dyn Stream>,
     pub gate: Rc<Gate>,
     held: BytesMut,
+    is_new: bool,
     write_timeout: Duration,
     /// Runs from the first write that has to wait until the reply is flushed.
     write_deadline: Option<Pin<Box<Sleep>>>,
@@ -135,7 +159,14 @@ impl Socket {
             was_used: Cell::new(true),
             surplus,
         });
-        Self { stream, gate, held: BytesMut::new(), write_timeout, write_deadline: None }
+        Self {
+            stream,
+            gate,
+            held: BytesMut::new(),
+            is_new: true,
+            write_timeout,
+            write_deadline: None,
+        }
     }
 
     fn bound<T>(&mut self, cx: &mut Context, poll: Poll<io::Result<T>>) -> Poll<io::Result<T>> {
@@ -155,7 +186,7 @@ impl AsyncRead for Socket {
         cx: &mut Context,
         buf: &mut ReadBuf,
     ) -> Poll<io::Result<()>> {
-        let Self { stream, gate, held, write_deadline, .. } = &mut *self;
+        let Self { stream, gate, held, is_new, write_deadline, .. } = &mut *self;
         // actix would pile up the replies of a client that pipelines and does not read.
         if write_deadline.is_some() && gate.allow.get() == Allow::Head(None) {
             return Poll::Pending;
@@ -163,14 +194,18 @@ impl AsyncRead for Socket {
         let start = buf.filled().len();
         if held.is_empty() {
             ready!(Pin::new(stream).poll_read(cx, buf))?;
-            let read = &buf.filled()[start..];
+            let read = &mut buf.filled_mut()[start..];
+            if std::mem::take(is_new) {
+                strangers::notice(read);
+            }
             let count = gate.admit(read);
             if count < read.len() {
                 held.extend_from_slice(&read[count..]);
                 buf.set_filled(start + count);
             }
         } else {
-            let count = gate.admit(&held[..held.len().min(buf.remaining())]);
+            let room = held.len().min(buf.remaining());
+            let count = gate.admit(&mut held[..room]);
             buf.put_slice(&held[..count]);
             held.advance(count);
         }

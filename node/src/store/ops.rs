@@ -4,7 +4,7 @@ use super::stamp::{Stamp, Via};
 use super::{Now, Store};
 use bytes::Bytes;
 use ringcache_common::key::{MAX_KEY, fingerprint};
-use ringcache_common::lru::Handle;
+use ringcache_common::lru::{Handle, ListId};
 use ringcache_common::wire::{Code, Condition, Kind, LARGE_VALUE, MAX_GROUP_NAME, Op, Outcome};
 
 type Found = Option<(Handle, Stamp)>;
@@ -34,30 +34,30 @@ impl Store {
             Kind::Set => self.set(group, op, &op.value, via, now),
             Kind::Incr => self.increment(group, op, value, via, now),
             Kind::Delete => {
-                let order = self.tick(now);
-                self.remove(group, op, found, order)
+                let order = self.tags.next(now);
+                self.remove(op, found, order)
             }
             Kind::Touch => {
-                found.inspect(|(handle, _)| self.groups[group].lru.promote(*handle));
+                found.inspect(|(handle, _)| self.lru.promote(*handle));
                 Code::Ok.into()
             }
             Kind::Lease if found.is_some_and(|(_, stamp)| stamp.is_fresh(now.ms)) => {
-                self.read(group, op, found, now)
+                self.read(op, found, now)
             }
             Kind::Lease => {
-                let ticket = self.tick(now);
+                let ticket = self.tags.next(now);
                 self.leases.ask(op, ticket, now.ms)
             }
             Kind::Fill | Kind::Release if !self.leases.redeem(op) => Code::Failed.into(),
             Kind::Fill => self.set(group, op, &op.value, via, now),
             Kind::Release => Code::Ok.into(),
-            Kind::Fetch => Outcome { order: self.tick(now), ..self.read(group, op, value, now) },
+            Kind::Fetch => Outcome { order: self.tags.next(now), ..self.read(op, value, now) },
             Kind::Put | Kind::Drop => self.copy(group, op, found, now),
         }
     }
 
-    fn get(&mut self, group: usize, op: &Op, found: Found, now: Now) -> Outcome {
-        let outcome = self.read(group, op, found, now);
+    fn get(&mut self, group: ListId, op: &Op, found: Found, now: Now) -> Outcome {
+        let outcome = self.read(op, found, now);
         let counts = &mut self.groups[group].counts;
         match outcome.code() {
             Code::Ok | Code::Stale => counts.hits += 1,
@@ -67,9 +67,9 @@ impl Store {
         outcome
     }
 
-    fn read(&mut self, group: usize, op: &Op, found: Found, now: Now) -> Outcome {
+    fn read(&mut self, op: &Op, found: Found, now: Now) -> Outcome {
         let Some((handle, stamp)) = found else { return Code::Miss.into() };
-        let lru = &mut self.groups[group].lru;
+        let lru = &mut self.lru;
         lru.promote(handle);
         let entry = lru.peek(handle);
         let size = entry.value().len() as u64;
@@ -90,8 +90,8 @@ impl Store {
         }
     }
 
-    fn set(&mut self, group: usize, op: &Op, value: &Bytes, via: Via, now: Now) -> Outcome {
-        let tag = self.tick(now);
+    fn set(&mut self, group: ListId, op: &Op, value: &Bytes, via: Via, now: Now) -> Outcome {
+        let tag = self.tags.next(now);
         let stamp = self.stamp(op, tag, via, now);
         self.insert(group, op, value, stamp, now)
     }
@@ -103,26 +103,26 @@ impl Store {
         stamp
     }
 
-    fn increment(&mut self, group: usize, op: &Op, found: Found, via: Via, now: Now) -> Outcome {
+    fn increment(&mut self, group: ListId, op: &Op, found: Found, via: Via, now: Now) -> Outcome {
         let Some((handle, mut stamp)) = found else {
             let value = Bytes::from(op.delta.to_string());
             return Outcome { value: value.clone(), ..self.set(group, op, &value, via, now) };
         };
-        let old = self.groups[group].lru.peek(handle).value();
+        let old = self.lru.peek(handle).value();
         let digits =
             Some(old).filter(|old| old.len() <= 32).and_then(|old| str::from_utf8(old).ok());
         let Some(old) = digits.and_then(|digits| digits.parse::<i64>().ok()) else {
             return Code::NotANumber.into();
         };
         let Some(sum) = old.checked_add(op.delta) else { return Code::Overflow.into() };
-        (stamp.tag, stamp.generation, stamp.via) = (self.tick(now), self.generation, via);
+        (stamp.tag, stamp.generation, stamp.via) = (self.tags.next(now), self.generation, via);
         let value = Bytes::from(sum.to_string());
         Outcome { value: value.clone(), ..self.insert(group, op, &value, stamp, now) }
     }
 
-    fn remove(&mut self, group: usize, op: &Op, found: Found, order: u64) -> Outcome {
+    fn remove(&mut self, op: &Op, found: Found, order: u64) -> Outcome {
         if let Some((handle, _)) = found {
-            let lru = &mut self.groups[group].lru;
+            let lru = &mut self.lru;
             let used = lru.used();
             lru.remove(handle);
             self.turnover += used - lru.used();
@@ -133,15 +133,15 @@ impl Store {
     }
 
     /// Copies arrive in any order. Each applies only if nothing later has been here.
-    fn copy(&mut self, group: usize, op: &Op, found: Found, now: Now) -> Outcome {
-        self.observe(op.order);
+    fn copy(&mut self, group: ListId, op: &Op, found: Found, now: Now) -> Outcome {
+        self.tags.observe(op.order, now);
         match found {
             Some((_, stamp)) if stamp.tag > op.order => {
                 let was_decided_here =
                     stamp.via == Via::Router && stamp.generation == self.generation;
                 return if was_decided_here { Code::Overtaken } else { Code::Superseded }.into();
             }
-            _ if op.kind() == Kind::Drop => return self.remove(group, op, found, op.order),
+            _ if op.kind() == Kind::Drop => return self.remove(op, found, op.order),
             Some((_, stamp)) if stamp.tag == op.tag => return Code::Ok.into(),
             Some(_) => {}
             None => match self.graves.deleted_after(fingerprint(&op.group, &op.key), op.order) {

@@ -1,11 +1,12 @@
 //! The routes under `/admin/`.
 
 use super::{Api, expect_no_query, find_group, parse_json};
-use crate::cluster::Snapshot;
+use crate::cluster::Census;
 use crate::cluster::change::Command;
 use crate::config::address::{Address, NodeSpec};
 use actix_web::HttpResponse;
 use actix_web::http::Method;
+use log::Level;
 use ringcache_common::key::{Key, unescape};
 use ringcache_common::ring::key_hash;
 use ringcache_common::server::{Exchange, Refusal};
@@ -19,7 +20,7 @@ const MAX_BODY: u64 = 8 * 1024;
 const RING_SAMPLES: u32 = 180;
 
 #[derive(Deserialize)]
-#[serde(deny_unknown_fields)]
+#[serde(deny_unknown_fields, expecting = "an object with an \"address\"")]
 struct NewNode {
     address: Address,
     name: Option<String>,
@@ -41,16 +42,15 @@ impl Api {
             ("nodes", None | Some("")) if exchange.request.method() == Method::POST => {
                 let body = exchange.body(MAX_BODY, "an admin request").await?;
                 let NewNode { address, name, weight } = parse_json(&body)?;
-                cluster
-                    .command(Command::Add(
-                        NodeSpec::new(address, name, weight).map_err(Refusal::bad)?,
-                    ))
-                    .await?;
-                Ok(HttpResponse::Accepted().json(self.nodes(&cluster.snapshot())))
+                let mut node = NodeSpec::new(address, name, weight).map_err(Refusal::bad)?;
+                let former = cluster.snapshot().placement.view.former_weight(&node.name);
+                node.weight = weight.unwrap_or(former);
+                cluster.command(Command::Add(node)).await?;
+                Ok(HttpResponse::Accepted().json(self.nodes(&self.census.take().await)))
             }
             ("nodes", None | Some("")) => {
                 exchange.expect_read().map_err(|_| Refusal::method("GET, HEAD, POST"))?;
-                Ok(HttpResponse::Ok().json(self.nodes(&cluster.snapshot())))
+                Ok(HttpResponse::Ok().json(self.nodes(&self.census.take().await)))
             }
             ("nodes", Some(name)) => {
                 exchange.expect("DELETE")?;
@@ -59,8 +59,17 @@ impl Api {
                     "force=true" => Command::ForceOut,
                     _ => return Err(Refusal::bad("unknown parameter: a drain takes force=true")),
                 };
-                cluster.command(command(String::from_utf8_lossy(&unescape(name)?).into())).await?;
-                Ok(HttpResponse::Accepted().json(self.nodes(&cluster.snapshot())))
+                let name = String::from_utf8_lossy(&unescape(name)?).into_owned();
+                let warning = self.census.take().await.lack_of_room(&name);
+                cluster.command(command(name)).await?;
+                if let Some(warning) = &warning {
+                    cluster.journal.note(Level::Warn, warning.clone());
+                }
+                let mut listing = self.nodes(&self.census.take().await);
+                if let Some(warning) = warning {
+                    listing["warning"] = warning.into();
+                }
+                Ok(HttpResponse::Accepted().json(listing))
             }
             ("locate", Some(key)) => {
                 exchange.expect_read()?;
@@ -72,7 +81,7 @@ impl Api {
             }
             ("groups", Some(name)) => {
                 exchange.expect("DELETE")?;
-                let name = find_group(&self.groups(), &unescape(name)?)?.name.clone();
+                let name = self.group_to_empty(&unescape(name)?).await?;
                 let serial = cluster.command(Command::Empty(name)).await?;
                 let patience = 2 * cluster.settings.timeout + Duration::from_secs(3);
                 match timeout(patience, cluster.settled(serial)).await {
@@ -90,33 +99,46 @@ impl Api {
         }
     }
 
-    fn nodes(&self, snapshot: &Snapshot) -> Value {
+    /// The name of a group in the config, or of one that an older config left on the nodes.
+    async fn group_to_empty(&self, name: &[u8]) -> Result<String, Refusal> {
+        let unknown = match find_group(&self.groups(), name) {
+            Ok(group) => return Ok(group.name.clone()),
+            Err(unknown) => unknown,
+        };
+        let mut groups = self.census.take().await.groups().into_iter();
+        let left = groups.find(|(left, stats)| left.as_bytes() == name && stats.items > 0);
+        left.map(|(name, _)| name).ok_or(unknown)
+    }
+
+    fn nodes(&self, census: &Census) -> Value {
+        let snapshot = &census.snapshot;
         let nodes = snapshot.placement.view.members.iter().enumerate().map(|(at, member)| {
             json!({
                 "name": member.name,
                 "address": snapshot.nodes[at].address,
                 "weight": member.weight,
-                "state": snapshot.state(at),
-                "error": snapshot.nodes[at].cause,
+                "state": census.state(at),
+                "error": census.error(at),
+                "evictions": census.status(at).and_then(|status| Some(status.stats?.evictions)),
             })
         });
         let view = &snapshot.placement.view;
         json!({
             "nodes": nodes.collect::<Vec<_>>(),
             "copies": view.copies,
-            "synced": !view.needs_sync(),
+            "strict": view.strict,
+            "synced": census.is_synced(),
             "moving": *self.app.cluster.moving.lock(),
         })
     }
 
     /// All that the status page shows.
     async fn status(&self) -> Value {
-        let stats = self.stats().await;
-        let snapshot = self.app.cluster.snapshot();
-        let mut status = self.nodes(&snapshot);
+        let census = self.census.take().await;
+        let (snapshot, mut status) = (&census.snapshot, self.nodes(&census));
         status["shares"] = snapshot.placement.shares().into();
         status["ring"] = snapshot.placement.sample(RING_SAMPLES).collect();
-        status["stats"] = json!(stats);
+        status["stats"] = json!(self.stats(&census));
         status["hot_keys"] = json!(self.app.hot.hottest());
         status["events"] = json!(self.app.cluster.journal.entries());
         status

@@ -6,7 +6,7 @@ mod hot;
 mod page;
 mod stats;
 
-use crate::cluster::Cluster;
+use crate::cluster::{CensusTaker, Cluster};
 use crate::config::group::{Group, Groups};
 use crate::data::{Client, Limits, Loader, Loads, Reading, Source, without_origin};
 use crate::net::client::Credentials;
@@ -56,9 +56,8 @@ impl App {
         access: Access,
         limits: Limits,
         turns: Turns,
-        groups: Groups,
     ) -> Self {
-        let (loads, hot, reloads) = Default::default();
+        let (loads, hot, groups, reloads) = Default::default();
         Self {
             shared,
             cluster,
@@ -67,12 +66,16 @@ impl App {
             turns: Arc::new(turns),
             loads,
             hot,
-            groups: Mutex::new(groups),
+            groups,
             reloads,
         }
     }
 
     pub fn set_groups(&self, groups: Groups) {
+        *self.cluster.budgets.lock() = groups.values().map(Group::budget).collect();
+        for group in groups.values().filter(|group| group.origin.is_some()) {
+            self.cluster.counters.expect_loads(&group.name);
+        }
         *self.groups.lock() = groups;
         self.reloads.fetch_add(1, Release);
     }
@@ -82,10 +85,10 @@ impl App {
 pub struct Api {
     app: Arc<App>,
     loader: Loader,
-    sampler: Sampler,
+    sampler: Rc<Sampler>,
     /// This thread's copy of the groups, as of that many reloads.
     groups: RefCell<(u64, Rc<Groups>)>,
-    probes: stats::Probes,
+    census: CensusTaker,
 }
 
 /// What is left of a request once its head has been read.
@@ -122,12 +125,9 @@ fn answer_read(responder: Responder, (outcome, source): (Outcome, Source)) -> Ht
 
 impl Api {
     pub fn new(app: Arc<App>) -> Self {
+        let network = Rc::new(app.access.nodes.clone());
         let loader = Loader {
-            client: Client::new(
-                app.cluster.clone(),
-                Rc::new(app.access.nodes.clone()),
-                app.limits.clone(),
-            ),
+            client: Client::new(app.cluster.clone(), network.clone(), app.limits.clone()),
             origins: Rc::new(HttpOrigins::new(
                 &app.access.origins,
                 app.turns.clone(),
@@ -136,7 +136,11 @@ impl Api {
             loads: app.loads.clone(),
         };
         let groups = RefCell::new((u64::MAX, Rc::default()));
-        Self { app, loader, sampler: Sampler::default(), groups, probes: Default::default() }
+        let (sampler, census) =
+            (Rc::<Sampler>::default(), CensusTaker::new(app.cluster.clone(), network));
+        tokio::task::spawn_local(sampler.clone().keep_time());
+        tokio::task::spawn_local(crate::memory::keep_releasing());
+        Self { app, loader, sampler, groups, census }
     }
 
     fn begin<'a>(&'a self, exchange: &'a mut Exchange<'_>) -> Result<Task<'a>, Refusal> {
@@ -209,7 +213,7 @@ impl Api {
             "/batch" => self.batch(exchange).await,
             "/stats" => {
                 exchange.expect_read()?;
-                Ok(HttpResponse::Ok().json(self.stats().await))
+                Ok(HttpResponse::Ok().json(self.stats(&self.census.take().await)))
             }
             "/metrics" => {
                 exchange.expect_read()?;
@@ -245,5 +249,13 @@ fn parse_json<'a, T: serde::Deserialize<'a>>(body: &'a [u8]) -> Result<T, Refusa
         Refusal::bad(format!("bad JSON: {}", printable(cause.to_string())))
     };
     let text = str::from_utf8(body).map_err(|error| bad(&error))?;
-    serde_json::from_str(text.trim_start_matches('\u{feff}')).map_err(|error| bad(&error))
+    let text = text.trim_start_matches('\u{feff}');
+    serde_json::from_str(text).map_err(|error| {
+        // Keeping track of the field is slow, so it is done only to explain a failure.
+        let mut again = serde_json::Deserializer::from_str(text);
+        match serde_path_to_error::deserialize::<_, T>(&mut again) {
+            Err(in_field) if error.is_data() => bad(&in_field),
+            _ => bad(&error),
+        }
+    })
 }

@@ -7,6 +7,8 @@ use ringcache_common::server::Refusal;
 use ringcache_common::server::refusal::printable;
 use ringcache_common::wire::MAX_GROUPS;
 
+const MAX_FORMER_WEIGHTS: usize = 64;
+
 /// A change that an operator asks for.
 #[derive(Clone, Debug)]
 pub enum Command {
@@ -125,8 +127,13 @@ impl View {
     /// Takes the place of the view `rival` too, which went another way from a common ancestor.
     /// Neither knows what was written under the other, so every node starts empty.
     pub(super) fn supersede(&mut self, rival: u64) {
-        let now = self.serial();
         self.history.push(rival);
+        self.void_all();
+    }
+
+    /// Has every node start empty.
+    pub(super) fn void_all(&mut self) {
+        let now = self.serial();
         self.dropped_at = now;
         for member in &mut self.members {
             (member.voided_at, member.changed_at) = (now, now);
@@ -176,6 +183,7 @@ impl View {
             };
             self.members.insert(at, member);
         }
+        self.former_weights.remove(&node.name);
         self.members[at].address = node.address.clone();
         &mut self.members[at]
     }
@@ -246,14 +254,22 @@ impl View {
             return Err(conflict(format!("{name} is the last node")));
         }
         let member = &mut self.members[at];
-        member.next_weight = None;
+        let weight = member.next_weight.take().unwrap_or(member.weight);
+        if weight != 1 {
+            if self.former_weights.len() >= MAX_FORMER_WEIGHTS {
+                self.former_weights.pop_first();
+            }
+            self.former_weights.entry(name.into()).or_insert(weight);
+        }
         match member.role {
             Role::Serving => (member.role, member.changed_at) = (Role::Leaving, now),
             Role::Leaving => {}
             // It serves nothing, so it has nothing to hand over.
             Role::Joining => {
-                self.members.remove(at);
-                self.reshaped_at = now;
+                // The points of one that never answered have kept no key from another node.
+                if self.members.remove(at).boot != 0 {
+                    self.reshaped_at = now;
+                }
             }
         }
         Ok(())

@@ -1,9 +1,9 @@
 //! What the probes of one node have shown.
 
 use super::Peer;
+use super::clock::Moment;
 use std::sync::Arc;
 use std::time::Duration;
-use tokio::time::Instant;
 
 /// An ejection this soon after a return counts as flapping.
 const FLAP_WINDOW: Duration = Duration::from_secs(30);
@@ -39,12 +39,12 @@ pub struct Health {
     /// The latest probe's result, unless the member has changed since.
     pub last: Option<Result<Answer, Failure>>,
     /// When that probe was sent.
-    pub asked: Option<Instant>,
+    pub asked: Option<Moment>,
     /// When the node began to answer, or to fail.
-    pub since: Option<Instant>,
+    pub since: Option<Moment>,
     pub session: u64,
     strikes: u32,
-    returned: Option<Instant>,
+    returned: Option<Moment>,
 }
 
 impl Health {
@@ -57,12 +57,7 @@ impl Health {
     }
 
     /// Returns whether the node has just begun to answer, or to fail.
-    pub fn record(
-        &mut self,
-        result: Result<Answer, Failure>,
-        asked: Instant,
-        now: Instant,
-    ) -> bool {
+    pub fn record(&mut self, result: Result<Answer, Failure>, asked: Moment, now: Moment) -> bool {
         let has_turned = self.last.as_ref().is_none_or(|last| last.is_ok() != result.is_ok());
         if has_turned {
             self.since = Some(now);
@@ -73,14 +68,14 @@ impl Health {
     }
 
     /// It is out of the ring, and only a later answer can bring it back.
-    pub fn ejected(&mut self, now: Instant) {
+    pub fn ejected(&mut self, now: Moment) {
         self.last.take_if(|last| last.is_ok());
         let is_flapping = self.returned.is_some_and(|returned| now < returned + FLAP_WINDOW);
         self.strikes = if is_flapping { self.strikes.saturating_add(1) } else { 1 };
     }
 
     /// It is in the ring, perhaps on another router's word, so older evidence no longer counts.
-    pub fn admitted(&mut self, boot: u64, now: Instant) {
+    pub fn admitted(&mut self, boot: u64, now: Moment) {
         self.returned = Some(now);
         self.last.take_if(|last| !last.as_ref().is_ok_and(|answer| answer.boot == boot));
     }
@@ -93,7 +88,7 @@ impl Health {
         }
     }
 
-    pub fn has_served_hold(&self, now: Instant) -> bool {
+    pub fn has_served_hold(&self, now: Moment) -> bool {
         self.since.is_some_and(|since| now >= since + self.hold())
     }
 }

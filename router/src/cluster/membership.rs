@@ -1,14 +1,14 @@
 //! Decides on the next view. Events and the time go in; views and snapshots come out.
 
+use super::clock::{Clock, Moment};
 use super::health::{Answer, Failure, Health};
 use super::placement::Placement;
 use super::snapshot::{Lease, NodeState, Snapshot};
-use super::view::{Member, View};
+use super::view::{Member, View, serial};
 use crate::config::address::{Address, NodeSpec};
 use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
-use tokio::time::Instant;
 
 /// With a registry, how long a router may rely on its view after last confirming it. Writes of
 /// a dropped node's keys wait this long, since that node may still be serving another router.
@@ -19,12 +19,12 @@ const HANDOVER: Duration = Duration::from_millis(25);
 const MAX_RECENT: usize = 16;
 
 pub const NO_NODE: &str = "no node is available";
-const NO_REGISTRY: &str = "a node has failed, and the view cannot change while etcd is unreachable";
+const NO_REGISTRY: &str = "a node has failed, and the view cannot change while etcd cannot be used";
 
 /// The result of one probe.
 pub struct Probe {
     pub name: String,
-    pub asked: Instant,
+    pub asked: Moment,
     /// The serial of this router's view at that time.
     pub serial: u32,
     /// With the answer comes the node's view, if this router did not know it.
@@ -42,24 +42,26 @@ pub struct Membership {
     /// The views that another router may still hold: the settled one, and those after it.
     recent: Vec<Arc<Placement>>,
     /// When the current view will be settled, once all its nodes have it.
-    settles: Option<Instant>,
+    settles: Option<Moment>,
     /// A view on one of our nodes that is newer than ours and does not come from it.
     rival: Option<u64>,
     synced: u64,
     /// When the last node failed.
-    all_failed: Option<Instant>,
+    all_failed: Option<Moment>,
     /// The live routers, oldest first, as they were when the registry held the given epoch.
     routers: (u64, Vec<u64>),
     pub registry_is_down: bool,
     /// When the registry last showed nothing newer than our view.
-    confirmed: Option<Instant>,
-    origin: Instant,
+    confirmed: Option<Moment>,
+    /// The serial of the view that this router started with.
+    first_serial: u32,
 }
 
 impl Membership {
-    pub fn new(id: u64, view: View, nodes: &[NodeSpec], now: Instant) -> Self {
+    pub fn new(id: u64, view: View, nodes: &[NodeSpec]) -> Self {
         let mut membership = Self {
             id,
+            first_serial: view.serial(),
             health: view.members.iter().map(|_| Health::default()).collect(),
             placement: Arc::new(Placement::new(view, None)),
             addresses: BTreeMap::new(),
@@ -72,7 +74,6 @@ impl Membership {
             routers: (0, Vec::new()),
             registry_is_down: false,
             confirmed: None,
-            origin: now,
         };
         membership.prefer_addresses(nodes);
         membership
@@ -99,7 +100,7 @@ impl Membership {
     }
 
     /// Takes in a probe. Returns a view to adopt, if the node had a successor of ours.
-    pub fn probed(&mut self, probe: Probe, now: Instant) -> Option<View> {
+    pub fn probed(&mut self, probe: Probe, now: Moment) -> Option<View> {
         let at = self.view().position(&probe.name)?;
         let member = &self.placement.view.members[at];
         if probe.serial < member.changed_at && !(member.down && probe.result.is_err()) {
@@ -152,8 +153,7 @@ impl Membership {
     }
 
     /// The registry was asked at `asked`, and held `epoch` and these live routers.
-    pub fn registry_read(&mut self, epoch: u64, routers: Vec<u64>, asked: Instant) {
-        self.registry_is_down = false;
+    pub fn registry_read(&mut self, epoch: u64, routers: Vec<u64>, asked: Moment) {
         self.routers = (epoch, routers);
         if epoch <= self.view().epoch {
             self.confirmed = self.confirmed.max(Some(asked));
@@ -165,7 +165,7 @@ impl Membership {
     }
 
     /// Makes `view` the current one.
-    pub fn adopt(&mut self, view: View, now: Instant) {
+    pub fn adopt(&mut self, view: View, now: Moment) {
         let old = self.placement.clone();
         let mut health: Vec<_> = std::mem::take(&mut self.health).into_iter().map(Some).collect();
         for member in &view.members {
@@ -192,7 +192,7 @@ impl Membership {
     }
 
     /// The view that should follow the current one, if it calls for a change.
-    pub fn next(&self, now: Instant) -> Option<View> {
+    pub fn next(&self, now: Moment) -> Option<View> {
         let view = self.view();
         let routers = self.routers_to_list();
         let (mut admitted, mut ejected) = (self.admissible(now, false), self.ejectable());
@@ -255,15 +255,31 @@ impl Membership {
     }
 
     /// Members that answer, and are either down or a new process.
-    fn admissible(&self, now: Instant, ignore_holds: bool) -> Vec<(usize, Answer)> {
+    fn admissible(&self, now: Moment, ignore_holds: bool) -> Vec<(usize, Answer)> {
         let candidates = self.members().enumerate().filter_map(|(at, (member, health))| {
             let answer = health.answer()?;
             let may_return = member.ejected_by.is_none_or(|router| router == self.id)
                 && (ignore_holds || health.has_served_hold(now));
             let is_due = if member.down { may_return } else { answer.boot != member.boot };
-            (is_due && self.twin(at, answer.boot).is_none()).then_some((at, answer))
+            let may_enter = self.twin(at, answer.boot).is_none() && !self.is_unannounced(member);
+            (is_due && may_enter).then_some((at, answer))
         });
         candidates.collect()
+    }
+
+    /// Whether `member` was added to a strict lone router, and no node of the ring knows yet.
+    ///
+    /// If it took writes now, a router that restarts with the old list could find a view that
+    /// lists just those nodes, and take their values for current.
+    fn is_unannounced(&self, member: &Member) -> bool {
+        let knows = |(other, health): (&Member, &Health)| {
+            let holds_it = |answer: Answer| {
+                answer.boot == other.boot && serial(answer.epoch) >= member.changed_at
+            };
+            !other.down && health.answer().is_some_and(holds_it)
+        };
+        let was_added = member.boot == 0 && member.changed_at > self.first_serial;
+        self.view().strict && !self.is_shared() && was_added && !self.members().any(knows)
     }
 
     /// Silence from every node says more about this router than about them. So a failed node is
@@ -272,7 +288,7 @@ impl Membership {
     ///
     /// With a registry, half of the ring must have answered or be gone for certain, and likewise
     /// half of each recent ring. A silent majority could be renewing the lease of a router on the
-    /// other side of a partition.
+    /// other side of a partition. In a strict cluster nodes renew no lease, so that does not apply.
     fn may_eject(&self, at: usize, admitted: &[(usize, Answer)]) -> bool {
         let failed = &self.health[at];
         let has_answered = |health: &Health| {
@@ -294,7 +310,7 @@ impl Membership {
             let ring = placement.view.members.iter().filter(|member| !member.down);
             2 * ring.clone().filter(is_accounted_for).count() >= ring.count()
         };
-        let needs_half = self.is_shared() && !is_gone(failed);
+        let needs_half = self.is_shared() && !self.view().strict && !is_gone(failed);
         has_witness && (!needs_half || self.recent.iter().chain([&self.placement]).all(has_half))
     }
 
@@ -334,7 +350,7 @@ impl Membership {
     }
 
     /// Settles the current view if its time has come. Otherwise returns that time, if known.
-    pub fn settle(&mut self, now: Instant) -> Option<Instant> {
+    pub fn settle(&mut self, now: Moment) -> Option<Moment> {
         if self.settles.is_none()
             && self.members().all(|(member, health)| member.down || self.is_ready(member, health))
         {
@@ -351,8 +367,11 @@ impl Membership {
 
     /// Until when the view may be used: a lease after it was confirmed, either by the registry
     /// or by most of its nodes. One of those must be staying, if any is: a node that leaves never
-    /// hears of the view that removes it.
-    pub fn leased_until(&self) -> Option<Instant> {
+    /// hears of the view that removes it. A strict router takes only the registry's word.
+    pub fn leased_until(&self) -> Option<Moment> {
+        if self.view().strict {
+            return self.confirmed.map(|confirmed| confirmed + LEASE);
+        }
         let in_ring = self.members().filter(|(member, _)| !member.down);
         let agree = in_ring.clone().filter(|(member, health)| {
             health.answer().is_some_and(|answer| {
@@ -368,7 +387,7 @@ impl Membership {
         by_nodes.max(self.confirmed).map(|confirmed| confirmed + LEASE)
     }
 
-    pub fn snapshot(&self, version: u64) -> Snapshot {
+    pub fn snapshot(&self, version: u64, clock: &Clock) -> Snapshot {
         let nodes = self.members().map(|(member, health)| NodeState {
             peer: health.peer.clone(),
             address: self.addresses.get(&member.name).unwrap_or(&member.address).clone(),
@@ -391,7 +410,7 @@ impl Membership {
             is_mover: !self.is_shared()
                 || !self.registry_is_down && self.routers.1.first() == Some(&self.id),
             stuck,
-            lease: self.is_shared().then(|| Lease::new(self.origin)),
+            lease: self.is_shared().then(|| Lease::new(clock.clone())),
         }
     }
 }
@@ -404,15 +423,15 @@ mod tests {
     const SECOND: Duration = Duration::from_secs(1);
 
     /// A router with etcd on the nodes a, b and c, of which `leaving` are being drained.
-    fn draining(leaving: &[&str], now: Instant) -> Membership {
+    fn draining(leaving: &[&str]) -> Membership {
         let mut view = View { cluster: Some("default".into()), ..View::default() }.draft(0);
         view.restart(&NodeSpec::parse_list("a=h:1 b=h:2 c=h:3").unwrap(), 1, 1);
         (0..3).for_each(|at| view.admit(at, at as u64 + 1));
         leaving.iter().for_each(|&name| view.apply(&Command::Drain(name.into())).unwrap());
-        Membership::new(1, view.conclude(), &[], now)
+        Membership::new(1, view.conclude(), &[])
     }
 
-    fn probe(membership: &mut Membership, name: &str, answers: bool, asked: Instant) {
+    fn probe(membership: &mut Membership, name: &str, answers: bool, asked: Moment) {
         let view = membership.view();
         let answer =
             Answer { boot: view.member(name).unwrap().boot, epoch: view.epoch, is_ready: true };
@@ -421,7 +440,7 @@ mod tests {
     }
 
     /// Probes twice, so that each failure has an answer before it and after it.
-    fn ejected(membership: &mut Membership, silent: &[&str], now: Instant) -> Vec<String> {
+    fn ejected(membership: &mut Membership, silent: &[&str], now: Moment) -> Vec<String> {
         for asked in [now, now + SECOND] {
             for Member { name, .. } in membership.view().members.clone() {
                 probe(membership, &name, !silent.contains(&&*name), asked);
@@ -433,8 +452,8 @@ mod tests {
 
     #[test]
     fn leaving_nodes_alone_do_not_renew_the_lease() {
-        let now = Instant::now();
-        let mut membership = draining(&["a", "b"], now);
+        let now = Moment::default();
+        let mut membership = draining(&["a", "b"]);
         ["a", "b"].into_iter().for_each(|name| probe(&mut membership, name, true, now + SECOND));
         assert_eq!(membership.leased_until(), None);
         probe(&mut membership, "c", true, now);
@@ -443,15 +462,15 @@ mod tests {
 
     #[test]
     fn a_silent_majority_is_not_ejected_even_while_it_is_leaving() {
-        let now = Instant::now();
-        assert_eq!(ejected(&mut draining(&["a", "b"], now), &["a"], now), ["a"]);
-        assert_eq!(ejected(&mut draining(&["a", "b"], now), &["a", "b"], now), [""; 0]);
+        let now = Moment::default();
+        assert_eq!(ejected(&mut draining(&["a", "b"]), &["a"], now), ["a"]);
+        assert_eq!(ejected(&mut draining(&["a", "b"]), &["a", "b"], now), [""; 0]);
     }
 
     #[test]
     fn a_node_that_has_just_left_counts_with_the_silent_ones() {
-        let now = Instant::now();
-        let mut membership = draining(&["a"], now);
+        let now = Moment::default();
+        let mut membership = draining(&["a"]);
         let mut next = membership.view().draft(0);
         next.finish_sync();
         membership.adopt(next.conclude(), now);

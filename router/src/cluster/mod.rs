@@ -8,9 +8,13 @@
 //! | `supervisor` | probes one node and brings it up to date |
 //! | `coordinator` | feeds `membership`, commits its views and publishes a [`Snapshot`] |
 //! | `start` | finds the view to start from |
+//! | `clock` | time that counts suspends |
+//! | `census` | asks the nodes how things stand just now |
 //! | `journal` | tells the operator what changed |
 
+mod census;
 pub mod change;
+mod clock;
 mod coordinator;
 mod health;
 mod journal;
@@ -22,11 +26,13 @@ mod start;
 mod supervisor;
 pub mod view;
 
+pub(crate) use census::{Census, CensusTaker};
+pub use clock::Clock;
 pub use coordinator::Coordinator;
 pub use peer::Peer;
 pub use snapshot::{NodeState, Snapshot};
 pub use start::start;
-pub(crate) use supervisor::ask;
+pub(crate) use supervisor::MAX_SHARED_PROBE_INTERVAL;
 
 use crate::config::address::NodeSpec;
 use crate::metrics::Counters;
@@ -35,6 +41,7 @@ use coordinator::Event;
 use journal::Journal;
 use parking_lot::Mutex;
 use ringcache_common::server::Refusal;
+use ringcache_common::wire::GroupBudget;
 use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
@@ -52,6 +59,8 @@ pub struct Settings {
     pub vnodes: Option<u32>,
     /// `--copies`, if given.
     pub copies: Option<u32>,
+    /// `--strict`, if given.
+    pub strict: Option<bool>,
     /// The name of the view in the registry, if there is a registry.
     pub cluster: Option<String>,
     /// `--timeout`.
@@ -64,6 +73,8 @@ pub struct Settings {
     pub require_all: bool,
     /// `--keep-running`.
     pub keep_running: bool,
+    /// What its leases are measured by.
+    pub clock: Clock,
 }
 
 /// How far the mover has come.
@@ -88,6 +99,8 @@ pub struct Cluster {
     clock: AtomicU64,
     pub(crate) journal: Journal,
     pub(crate) moving: Mutex<Option<Moving>>,
+    /// The budgets of the groups, which supervisors pass on to their nodes.
+    pub(crate) budgets: Mutex<Arc<[GroupBudget]>>,
     /// Numbers the links.
     pub(crate) links: AtomicU64,
     /// Counts the batches sent for clients, so that the mover can tell when they are about.

@@ -168,6 +168,7 @@ impl Placement {
             keep: keep.to_wire(),
             emptied: emptied.map(|(group, _)| wire_name(group)).collect(),
             witnesses: if is_warm && was_out { view.routers.clone() } else { Vec::new() },
+            serial: Some(view.serial()),
         }
     }
 

@@ -1,12 +1,12 @@
 //! All that a request needs to know of the cluster, published in one step.
 
 use super::Peer;
+use super::clock::{Clock, Moment};
 use super::placement::{Owners, Placement};
 use super::view::Role;
 use crate::config::address::Address;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
-use tokio::time::Instant;
 
 /// A member as this router sees it.
 #[derive(Clone, Debug, PartialEq)]
@@ -28,17 +28,22 @@ pub struct NodeState {
 /// Until when this router may rely on its view, where another could change it.
 #[derive(Debug)]
 pub(super) struct Lease {
-    origin: Instant,
-    micros: AtomicU64,
+    clock: Clock,
+    until_micros: AtomicU64,
 }
 
 impl Lease {
-    pub fn new(origin: Instant) -> Self {
-        Self { origin, micros: AtomicU64::new(0) }
+    pub fn new(clock: Clock) -> Self {
+        Self { clock, until_micros: AtomicU64::new(0) }
     }
 
-    pub fn extend(&self, until: Instant) {
-        self.micros.fetch_max(until.duration_since(self.origin).as_micros() as u64, Relaxed);
+    pub fn extend(&self, until: Moment) {
+        self.until_micros.fetch_max(until.as_micros(), Relaxed);
+    }
+
+    #[inline]
+    fn is_running(&self) -> bool {
+        self.clock.now().as_micros() < self.until_micros.load(Relaxed)
     }
 }
 
@@ -66,10 +71,7 @@ impl Snapshot {
     /// Whether the view is known to be current, or recent enough that writers wait for it.
     #[inline]
     pub fn is_leased(&self) -> bool {
-        let is_running = |lease: &Lease| {
-            (lease.origin.elapsed().as_micros() as u64) < lease.micros.load(Relaxed)
-        };
-        self.lease.as_ref().is_none_or(is_running)
+        self.lease.as_ref().is_none_or(Lease::is_running)
     }
 
     /// Whether the current view is settled.

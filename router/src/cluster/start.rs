@@ -124,6 +124,8 @@ fn resume(settings: &Settings, found: &[Found]) -> View {
     let newest = views().max_by_key(|view| view.epoch).cloned().unwrap_or_default();
     let mut view = newest.draft(0);
     view.cluster.clone_from(&settings.cluster);
+    view.strict = settings.strict.unwrap_or(false);
+    view.resumed_by = view.strict.then_some(settings.id);
     view.restart(
         &settings.nodes,
         settings.vnodes.unwrap_or(DEFAULT_POINTS),
@@ -145,7 +147,26 @@ fn resume(settings: &Settings, found: &[Found]) -> View {
         log::warn!("the nodes come from different views, so all of them start empty");
         view.supersede(rival.epoch);
     }
+    if view.strict && !is_surely_the_latest(&newest, settings, found) {
+        if newest.epoch != 0 {
+            log::warn!(
+                "--strict: all nodes start empty, since they are not exactly those of the last view"
+            );
+        }
+        view.void_all();
+    }
     view.conclude()
+}
+
+/// Whether no later view than `newest` can have been used for a write. Such a view would be on one
+/// of this one's members, so they must all be listed, be here, and have forgotten nothing.
+fn is_surely_the_latest(newest: &View, settings: &Settings, found: &[Found]) -> bool {
+    let is_unchanged = |node: &Found| {
+        newest.member(&node.name).is_some_and(|member| member.boot == node.boot)
+            && node.view.as_ref().is_none_or(|view| newest.comes_from(view.epoch))
+    };
+    let count = newest.members.len();
+    settings.nodes.len() == count && found.len() == count && found.iter().all(is_unchanged)
 }
 
 /// Takes the view in the registry, or seeds it.
@@ -194,6 +215,12 @@ fn agreed_nodes(settings: &Settings, view: &View) -> Result<Vec<NodeSpec>, Fatal
                 "{flag} is {ours} here, but the cluster in etcd has {theirs}"
             )));
         }
+    }
+    if settings.strict.is_some_and(|ours| ours != view.strict) {
+        let (ours, theirs) = if view.strict { ("off", "strict") } else { ("on", "not") };
+        return Err(Fatal::Usage(format!(
+            "--strict is {ours} here, but the cluster in etcd is {theirs}"
+        )));
     }
     for node in &settings.nodes {
         if view.member(&node.name).is_none_or(|member| member.weight != node.weight) {

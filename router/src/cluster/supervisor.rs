@@ -5,21 +5,24 @@
 
 use super::coordinator::Event;
 use super::health::{Answer, Failure};
-use super::membership::{LEASE, Probe};
+use super::membership::Probe;
 use super::view::View;
 use super::{Cluster, Peer, Snapshot};
 use crate::config::address::Address;
 use crate::net::{CallError, Connection, Network};
 use crate::patience::{Progress, patiently, time_to_send};
 use prost::Message;
-use ringcache_common::wire::{CONTROL_BYTES, Control, PRODUCT, Route, Status};
+use ringcache_common::wire::{CONTROL_BYTES, Control, GroupBudget, PRODUCT, Route, Status};
 use std::rc::Rc;
 use std::sync::Arc;
 use std::time::Duration;
-use tokio::time::{Instant, timeout};
+use tokio::time::timeout;
 
 /// The time between probes of a node that is about to be ready.
 const EAGER: Duration = Duration::from_millis(10);
+
+/// With a registry, probes keep the lease alive while it is away, so they come at least this often.
+pub const MAX_SHARED_PROBE_INTERVAL: Duration = Duration::from_millis(250);
 
 /// Sends `control`, and checks that a ringcache node answered within `limit` of its last sign of
 /// life.
@@ -29,7 +32,7 @@ pub async fn ask(
     limit: Duration,
     heard: &Progress,
 ) -> Result<Status, CallError> {
-    let body = bytes::Bytes::from(control.encode_to_vec());
+    let body = crate::net::Message::from(control.encode_to_vec());
     let call = || connection.call(Route::Control, body.clone(), CONTROL_BYTES, &|| ());
     let attempts = async {
         match call().await {
@@ -75,6 +78,8 @@ pub struct Supervisor {
     last: Option<(u64, u64)>,
     /// The boot and epoch that it has this router's report for.
     reported: (u64, u64),
+    /// The boot that has been given the groups' budgets, and what they were.
+    budgeted: (u64, Arc<[GroupBudget]>),
 }
 
 impl Supervisor {
@@ -84,15 +89,23 @@ impl Supervisor {
         name: String,
         peer: Arc<Peer>,
     ) -> Self {
-        Self { cluster, network, name, peer, connection: None, last: None, reported: (0, 0) }
+        Self {
+            cluster,
+            network,
+            name,
+            peer,
+            connection: None,
+            last: None,
+            reported: (0, 0),
+            budgeted: Default::default(),
+        }
     }
 
     /// Runs for as long as the node is a member.
     pub async fn run(mut self) {
         let mut interval = self.cluster.settings.probe_interval;
         if self.cluster.settings.cluster.is_some() {
-            // Probes keep the lease alive while the registry is away.
-            interval = interval.min(LEASE * 5 / 12);
+            interval = interval.min(MAX_SHARED_PROBE_INTERVAL);
         }
         loop {
             let snapshot = self.cluster.snapshot();
@@ -102,7 +115,7 @@ impl Supervisor {
             else {
                 return;
             };
-            let (asked, before) = (Instant::now(), self.last);
+            let (asked, before) = (self.cluster.settings.clock.now(), self.last);
             let complaint = self.peer.complaint.lock().take();
             let result = match complaint {
                 Some(cause) => Some(Err(cause.into())),
@@ -158,6 +171,11 @@ impl Supervisor {
             control.report = Some(self.cluster.while_at(view.epoch, || self.peer.take_report())?);
         }
 
+        let budgets = (member.boot, self.cluster.budgets.lock().clone());
+        if budgets != self.budgeted {
+            control.budgets = budgets.1.to_vec();
+        }
+
         self.connection.take_if(|(connected, _)| connected != address);
         let (_, connection) =
             self.connection.get_or_insert_with(|| (address.clone(), self.network.connect(address)));
@@ -182,6 +200,7 @@ impl Supervisor {
         };
 
         self.cluster.observe(status.clock);
+        self.budgeted = budgets;
         let is_same_node = self
             .last
             .replace((status.boot, status.epoch))

@@ -8,8 +8,9 @@ use crate::config::address::{Address, NodeSpec};
 use serde::{Deserialize, Serialize};
 use std::collections::BTreeMap;
 
-/// The version of the JSON form, in etcd and on nodes.
-pub const FORMAT: u32 = 1;
+/// The newest version of the JSON form, in etcd and on nodes. Only a strict view has it, so that
+/// routers that know nothing of `--strict` refuse that view, and read every other.
+pub const FORMAT: u32 = 2;
 /// The most nodes that hold one key.
 pub const MAX_COPIES: u32 = 8;
 /// The most ring points for a unit of weight.
@@ -76,7 +77,7 @@ impl Member {
 /// Who the members are, and what became of them.
 #[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
 pub struct View {
-    /// [`FORMAT`].
+    /// The version of its JSON form: see [`FORMAT`].
     pub format: u32,
     /// The serial, then a checksum of the rest. Routers without etcd that make the same change
     /// get the same epoch, and ones that make different changes can tell.
@@ -103,6 +104,16 @@ pub struct View {
     pub synced_at: u32,
     /// The epochs of the views before this one, oldest first.
     pub history: Vec<u64>,
+    /// The weights of nodes that were drained, where not 1, for when they are added again.
+    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
+    pub former_weights: BTreeMap<String, u32>,
+    /// `--strict`.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub strict: bool,
+    /// In a strict cluster, the router that last worked out the view from the nodes. It keeps that
+    /// view's epoch apart from any that an earlier router made from the same findings.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub resumed_by: Option<u64>,
 }
 
 /// The serial in an epoch.
@@ -142,6 +153,11 @@ impl View {
         self.position(name).map(|at| &self.members[at])
     }
 
+    /// The weight that the node called `name` had when it was drained, or else 1.
+    pub fn former_weight(&self, name: &str) -> u32 {
+        self.former_weights.get(name).copied().unwrap_or(1)
+    }
+
     /// Whether `epoch` is this view or one that it is known to come from.
     pub fn comes_from(&self, epoch: u64) -> bool {
         epoch == self.epoch || self.history.contains(&epoch)
@@ -178,9 +194,9 @@ impl View {
         let unreadable =
             |error: serde_json::Error| format!("the stored view is unreadable: {error}");
         let Versioned { format } = serde_json::from_slice(bytes).map_err(unreadable)?;
-        if format != FORMAT {
+        if !(1..=FORMAT).contains(&format) {
             return Err(format!(
-                "the stored view has format {format}, and this router reads {FORMAT}: upgrade it"
+                "the stored view has format {format}, and this router reads up to {FORMAT}: upgrade it"
             ));
         }
         let view: Self = serde_json::from_slice(bytes).map_err(unreadable)?;
@@ -193,6 +209,10 @@ impl View {
                 let weights = member.next_weight.into_iter().chain([member.weight]);
                 weights.into_iter().all(|weight| NodeSpec::check(&member.name, weight).is_ok())
             })
+            && view
+                .former_weights
+                .iter()
+                .all(|(name, &weight)| NodeSpec::check(name, weight).is_ok())
             && view.check_size().is_ok();
         if is_sound { Ok(view) } else { Err("the stored view has settings out of range".into()) }
     }
@@ -207,7 +227,6 @@ impl View {
     /// A copy to make changes in, whose serial is past this view's and that of epoch `beyond`.
     pub(super) fn draft(&self, beyond: u64) -> Self {
         let mut next = self.clone();
-        next.format = FORMAT;
         next.epoch = u64::from(serial(self.epoch.max(beyond)).saturating_add(1)) << 32;
         for member in next.members.iter_mut().filter(|member| member.serves()) {
             member.served_at = self.serial();
@@ -218,6 +237,7 @@ impl View {
 
     /// Gives a draft its epoch.
     pub(super) fn seal(mut self) -> Self {
+        self.format = if self.strict { FORMAT } else { 1 };
         self.history.drain(..self.history.len().saturating_sub(HISTORY));
         self.epoch |= u64::from(crc32fast::hash(&self.encode()));
         self

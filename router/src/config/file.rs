@@ -5,6 +5,7 @@ use super::flags::Flags;
 use super::group::{Group, Groups, MAX_GRACE, MAX_ORIGIN_TIMEOUT};
 use clap::{Arg, Command, CommandFactory};
 use ringcache_common::server::refusal::printable;
+use ringcache_common::server::units_left_out::{CAPACITY, Suspect};
 use ringcache_common::units::{parse_duration, parse_duration_or_zero, parse_size};
 use ringcache_common::wire::MAX_GROUPS;
 use std::io::Read;
@@ -16,7 +17,7 @@ use toml::de::{DeString, DeTable, DeValue};
 const FORMAT: &str = "1";
 const MAX_BYTES: u64 = 4 << 20;
 const NODE_SETTINGS: [&str; 3] = ["address", "name", "weight"];
-const GROUP_SETTINGS: [&str; 7] = [
+const GROUP_SETTINGS: [&str; 8] = [
     "capacity",
     "origin",
     "ttl",
@@ -24,6 +25,14 @@ const GROUP_SETTINGS: [&str; 7] = [
     "stale_while_revalidate",
     "stale_if_error",
     "origin_timeout",
+    "origin_cache_control",
+];
+const NEEDING_AN_ORIGIN: [&str; 5] = [
+    "negative_ttl",
+    "stale_while_revalidate",
+    "stale_if_error",
+    "origin_timeout",
+    "origin_cache_control",
 ];
 
 #[derive(Debug, Default)]
@@ -32,6 +41,7 @@ pub struct ConfigFile {
     pub defaults: Vec<(String, String)>,
     pub nodes: Vec<NodeSpec>,
     pub groups: Groups,
+    pub warnings: Vec<String>,
 }
 
 /// A fault at a byte offset.
@@ -90,7 +100,7 @@ impl ConfigFile {
                     return Err(setting.fault("this belongs under a [groups.NAME] line"));
                 }
                 "nodes" => file.nodes = nodes(&setting)?,
-                "groups" => file.groups = groups(&setting)?,
+                "groups" => file.groups = groups(&setting, &mut file.warnings)?,
                 _ => {
                     let others = ["version", "nodes", "groups"];
                     let known = flags().map(|flag| flag.get_id().as_str()).chain(others);
@@ -163,6 +173,32 @@ impl Setting<'_> {
         self.fault(format!("unknown setting; the nearest is {}", nearest.unwrap_or_default()))
     }
 
+    /// In TOML, a line at the end of the file belongs to the last table.
+    fn unknown_in_table<'a>(&self, known: impl IntoIterator<Item = &'a str>) -> Fault {
+        let is_flag = Flags::command().get_arguments().any(|flag| flag.get_id() == &self.name);
+        if is_flag || ["version", "replicas"].contains(&&*self.name) {
+            self.fault("this is a setting of the router: move it above the first [table] line")
+        } else {
+            self.unknown(known)
+        }
+    }
+
+    /// What is wrong with this setting of `group`, if it does nothing or lacks its unit.
+    fn warning_in(&self, group: &Group) -> Option<String> {
+        let name = &*self.name;
+        let suspect = match name {
+            _ if group.origin.is_none() && NEEDING_AN_ORIGIN.contains(&name) => {
+                return Some(format!(
+                    "{name} does nothing without an origin: add that, or leave it out"
+                ));
+            }
+            "capacity" => CAPACITY,
+            "origin_timeout" => Suspect::SecondsFrom(100),
+            _ => return None,
+        };
+        suspect.warning(name, &scalar(self.value)?)
+    }
+
     /// The value as it would be typed after a flag.
     fn text(&self) -> Result<String, Fault> {
         scalar(self.value).ok_or_else(|| self.fault("expected a string, a number or a boolean"))
@@ -232,7 +268,7 @@ fn nodes(list: &Setting) -> Result<Vec<NodeSpec>, Fault> {
                         "address" => address = Some(setting.parse(str::parse)?),
                         "name" => name = Some(setting.text()?),
                         "weight" => weight = Some(setting.parse(whole)?),
-                        _ => return Err(setting.unknown(NODE_SETTINGS)),
+                        _ => return Err(setting.unknown_in_table(NODE_SETTINGS)),
                     }
                 }
                 let address = address.ok_or_else(|| fault("this node has no address".into()))?;
@@ -245,7 +281,7 @@ fn nodes(list: &Setting) -> Result<Vec<NodeSpec>, Fault> {
     Ok(nodes)
 }
 
-fn groups(all: &Setting) -> Result<Groups, Fault> {
+fn groups(all: &Setting, warnings: &mut Vec<String>) -> Result<Groups, Fault> {
     let tables = all.value.as_table().ok_or_else(|| all.fault("expected [groups.NAME] tables"))?;
     if tables.len() >= MAX_GROUPS {
         return Err(all.fault(format!("there may be at most {} of them", MAX_GROUPS - 1)));
@@ -271,8 +307,17 @@ fn groups(all: &Setting) -> Result<Groups, Fault> {
                     group.origin_timeout =
                         setting.at_most(setting.parse(parse_duration)?, MAX_ORIGIN_TIMEOUT)?;
                 }
-                _ => return Err(setting.unknown(GROUP_SETTINGS)),
+                "origin_cache_control" => {
+                    let truth =
+                        |text: &str| text.parse().map_err(|_| "expected true or false".into());
+                    group.origin_cache_control = setting.parse(truth)?;
+                }
+                _ => return Err(setting.unknown_in_table(GROUP_SETTINGS)),
             }
+        }
+        for setting in settings(table)? {
+            let warning = setting.warning_in(&group);
+            warnings.extend(warning.map(|warning| format!("group {}: {warning}", group.name)));
         }
         groups.insert(group.name.clone(), group);
     }
@@ -323,7 +368,9 @@ mod tests {
 
     #[test]
     fn a_fault_comes_with_its_line_and_cause() {
-        let cases: [(&[u8], usize, &str); 14] = [
+        let cases: [(&[u8], usize, &str); 16] = [
+            (b"[groups.a]\nttl = 5\nthreads = 2", 3, "threads: this is a setting of the router"),
+            (b"[[nodes]]\naddress = 'h:1'\ncopies = 2", 3, "move it above the first [table]"),
             (b"\ncopys = 2", 2, "copys: unknown setting; the nearest is copies"),
             (b"[groups.a]\n\ntll = 5", 3, "the nearest is ttl"),
             (b"[[nodes]]\nadress = 'h:1'", 2, "the nearest is address"),

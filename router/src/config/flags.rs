@@ -6,6 +6,7 @@ use crate::ctl::Ctl;
 use clap::builder::BoolishValueParser;
 use clap::{Parser, value_parser};
 use ringcache_common::server::flags::ServerFlags;
+use ringcache_common::server::process::Hint;
 use ringcache_common::units::{parse_duration, parse_duration_or_zero};
 use std::path::PathBuf;
 use std::time::Duration;
@@ -17,6 +18,17 @@ Examples:
   ringcache-router --config ringcache.toml --check
   ringcache-router --etcd http://127.0.0.1:2379
   ringcache-router drain b --router 127.0.0.1:8000";
+
+pub const HINTS: [Hint; 6] = [
+    ("--nodes", LIST_THEM),
+    ("--node", LIST_THEM),
+    ("--servers", LIST_THEM),
+    ("--capacity", "give it to each ringcache-node, or to a group in the config file"),
+    ("--weight", "give it to `ringcache-router add`, or under [[nodes]] in the config file"),
+    ("--ttl", "give it to a group in the config file, such as [groups.default]"),
+];
+const LIST_THEM: &str =
+    "list the nodes with no flag, as in `ringcache-router 127.0.0.1:8001 127.0.0.1:8002`";
 
 /// The ringcache router: spreads keys over storage nodes, and fails over without serving stale values.
 #[derive(Clone, Debug, PartialEq, Parser)]
@@ -41,6 +53,10 @@ pub struct Flags {
     /// Nodes that hold each key [default: 1]
     #[arg(long, env = "RINGCACHE_COPIES", value_name = "N", value_parser = value_parser!(u32).range(1..=MAX_COPIES as i64))]
     pub copies: Option<u32>,
+
+    /// Never stale, with no exception: in doubt, answer 503 or forget
+    #[arg(long, env = "RINGCACHE_STRICT", value_name = "BOOL", num_args = 0..=1, require_equals = true, default_missing_value = "true", value_parser = BoolishValueParser::new())]
+    pub strict: Option<bool>,
 
     /// Ring points for a node of weight 1 [default: 8192]
     #[arg(long, visible_alias = "replicas", env = "RINGCACHE_VNODES", value_name = "N", value_parser = value_parser!(u32).range(1..=MAX_VNODES as i64))]
@@ -102,11 +118,11 @@ pub struct Flags {
 
 #[derive(Clone, Debug, PartialEq, clap::Args)]
 pub(crate) struct EtcdFlags {
-    /// Share the view with other routers through these etcd endpoints
+    /// Share the view (which nodes are members, and which are up) with other routers through these etcd endpoints
     #[arg(long, env = "RINGCACHE_ETCD", value_name = "URL[,URL]", value_parser = parse_endpoints)]
     pub etcd: Option<std::vec::Vec<Address>>,
 
-    /// The name of the view in etcd
+    /// The name of this cluster in etcd
     #[arg(long, env = "RINGCACHE_CLUSTER", value_name = "NAME", default_value = "default", value_parser = parse_cluster)]
     pub cluster: String,
 
@@ -133,8 +149,7 @@ pub(crate) struct EtcdFlags {
 
 /// Whatever is neither a flag nor a subcommand in first place ends up here.
 fn parse_nodes(text: &str) -> Result<Vec<NodeSpec>, String> {
-    let hint =
-        "; the subcommands nodes, add and drain come before any flag, and a file needs --config";
+    let hint = "; the subcommands nodes, add, drain and wait come before any flag, and a file needs --config";
     NodeSpec::parse_list(text)
         .map_err(|cause| if text.contains(':') { cause } else { cause + hint })
 }

@@ -5,7 +5,7 @@ use bytes::Bytes;
 use ringcache_common::key::escape;
 use ringcache_common::server::Refusal;
 use ringcache_common::server::refusal::printable;
-use ringcache_common::wire::{DEFAULT_GROUP, Kind, MAX_GROUP_NAME, Op};
+use ringcache_common::wire::{DEFAULT_GROUP, GroupBudget, Kind, MAX_GROUP_NAME, Op};
 use std::collections::BTreeMap;
 use std::str::FromStr;
 use std::time::Duration;
@@ -38,6 +38,8 @@ pub struct Group {
     pub stale_if_error: Duration,
     /// How long a load may take.
     pub origin_timeout: Duration,
+    /// The origin's `Cache-Control` decides whether a value is stored, and for how long.
+    pub origin_cache_control: bool,
 }
 
 impl Group {
@@ -56,6 +58,16 @@ impl Group {
         Ok(Self { name: name.into(), wire_name: wire_name(name), ..Self::default() })
     }
 
+    /// How long after expiry a value may still be of use.
+    pub fn grace(&self) -> Duration {
+        self.stale_while_revalidate.max(self.stale_if_error)
+    }
+
+    /// Its budget, as nodes are told of it.
+    pub fn budget(&self) -> GroupBudget {
+        GroupBudget { group: self.wire_name.clone(), bytes: self.capacity.unwrap_or(0) }
+    }
+
     /// Puts `op` in this group, with the group's budget and defaults.
     #[inline]
     pub fn adopt(&self, op: &mut Op) {
@@ -70,7 +82,7 @@ impl Group {
             op.ttl_ms = ttl_ms - fastrand::u64(..=ttl_ms / 10);
         }
         if self.origin.is_some() && !op.negative {
-            op.grace_ms = self.stale_while_revalidate.max(self.stale_if_error).as_millis() as u32;
+            op.grace_ms = self.grace().as_millis() as u32;
         }
     }
 }
@@ -87,6 +99,7 @@ impl Default for Group {
             stale_while_revalidate: Duration::ZERO,
             stale_if_error: Duration::ZERO,
             origin_timeout: Duration::from_secs(5),
+            origin_cache_control: false,
         }
     }
 }
@@ -108,6 +121,11 @@ impl OriginUrl {
     /// Its scheme, host and port.
     pub fn server(&self) -> &str {
         &self.server
+    }
+
+    /// Whether it is reached over TLS.
+    pub fn is_tls(&self) -> bool {
+        self.server.starts_with("https:")
     }
 
     /// The URL for `key`.
@@ -156,7 +174,9 @@ impl FromStr for OriginUrl {
         {
             Err(example.into())
         } else {
-            Ok(Self { template: template.into(), server, key_is_in_path: !before.contains('?') })
+            // `server` has the scheme in lower case.
+            let template = format!("{server}{}", &template[server.len()..]);
+            Ok(Self { template, server, key_is_in_path: !before.contains('?') })
         }
     }
 }

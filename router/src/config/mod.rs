@@ -4,12 +4,13 @@ pub mod address;
 mod file;
 pub(crate) mod flags;
 pub mod group;
+mod warnings;
 
 use crate::cluster::view::check_size;
 use address::NodeSpec;
 use clap::{CommandFactory, FromArgMatches};
 use file::ConfigFile;
-use flags::Flags;
+use flags::{Flags, HINTS};
 use group::{Group, Groups};
 use ringcache_common::ring::DEFAULT_POINTS;
 use ringcache_common::server::{Fatal, process};
@@ -21,19 +22,23 @@ pub(crate) struct Config {
     pub flags: Flags,
     pub nodes: Vec<NodeSpec>,
     pub groups: Groups,
+    /// Settings that are accepted, but do nothing or surely not what was meant.
+    warnings: Vec<String>,
 }
 
 impl Config {
     /// Reads the command line, the environment and the config file as it is now.
     pub fn load() -> Result<Self, Fatal> {
-        let mut flags = Flags::from_arg_matches(&process::arguments(Flags::command())?)?;
+        let mut matches = process::arguments(Flags::command(), &HINTS)?;
+        let mut flags = Flags::from_arg_matches(&matches)?;
         let mut file = ConfigFile::default();
         if let (Some(path), None) = (&flags.config, &flags.ctl) {
             file = ConfigFile::read(path).map_err(Fatal::Usage)?;
             let command = file.defaults.iter().fold(Flags::command(), |command, (id, value)| {
                 command.mut_arg(id, |flag| flag.default_value(value.clone()))
             });
-            flags = Flags::from_arg_matches(&process::arguments(command)?)?;
+            matches = process::arguments(command, &HINTS)?;
+            flags = Flags::from_arg_matches(&matches)?;
         }
         let given = flags.nodes.concat();
         let nodes = if given.is_empty() { file.nodes } else { given };
@@ -46,7 +51,14 @@ impl Config {
         let weights = nodes.iter().map(|node| node.weight);
         check_size(flags.vnodes.unwrap_or(DEFAULT_POINTS), weights).map_err(Fatal::Usage)?;
         file.groups.entry(DEFAULT_GROUP.into()).or_insert_with(Group::default);
-        Ok(Self { flags, nodes, groups: file.groups })
+        let mut warnings = flags.server.warnings(&matches);
+        warnings.append(&mut file.warnings);
+        warnings.extend(warnings::about(&flags, &nodes, &file.groups));
+        Ok(Self { flags, nodes, groups: file.groups, warnings })
+    }
+
+    pub fn log_warnings(&self) {
+        self.warnings.iter().for_each(|warning| log::warn!("{warning}"));
     }
 
     pub fn summary(&self) -> String {

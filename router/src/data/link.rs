@@ -7,11 +7,12 @@
 use super::Client;
 use crate::cluster::{Cluster, Peer};
 use crate::config::address::Address;
-use crate::net::{CallError, Connection};
+use crate::net::{CallError, Connection, Message};
 use crate::patience::{Progress, Watchdog, time_to_send};
 use ahash::AHashMap;
 use bytes::Bytes;
-use prost::Message;
+use prost::Message as _;
+use ringcache_common::budget::{Budget, OverBudget};
 use ringcache_common::server::Refusal;
 use ringcache_common::wire::{
     BATCH_BYTES, BATCH_OPS, Batch, Code, Kind, LARGE_VALUE, Op, Outcome, Reply, Route,
@@ -34,6 +35,13 @@ const TRIES_UNDER_LOAD: u32 = 100;
 
 /// Gathering ends once the thread has queued this many more ops, on any of its links.
 const GATHER_OPS: u64 = 256;
+
+/// An idle link gives back the room for a queue that is any longer.
+const IDLE_QUEUE: usize = 512;
+/// Values up to this size are a part of what any op costs, and take no room in the budget.
+pub(crate) const UNCHARGED_VALUE: usize = 256;
+/// A value of this size is nearly all of its reply, so a copy would free nothing.
+const HUGE_VALUE: usize = 4 * BATCH_BYTES;
 
 /// Why an op has no outcome.
 #[derive(Clone, Debug)]
@@ -131,6 +139,7 @@ impl Link {
             cluster,
             peer: target.peer,
             connection,
+            budget: client.limits.budget.clone(),
             head,
             last_count: 0,
             activity: client.activity.clone(),
@@ -189,6 +198,7 @@ struct Sender {
     cluster: Arc<Cluster>,
     peer: Arc<Peer>,
     connection: Box<dyn Connection>,
+    budget: Budget,
     /// The batch's fields other than its ops.
     head: Batch,
     /// The ops in the previous batch.
@@ -205,11 +215,12 @@ impl Sender {
         while self.queues.is_open.get() {
             self.gather().await;
             let Some((body, reply_limit)) = self.pack() else {
+                self.queues.waiting.borrow_mut().shrink_to(IDLE_QUEUE);
                 self.queues.has_work.notified().await;
                 continue;
             };
             match self.deliver(body, reply_limit, &mut watchdog).await {
-                Ok(reply) => self.unpack(reply),
+                Ok((reply, buffer)) => self.unpack(reply, &buffer),
                 Err(failure) => self.queues.fail_flying(&failure),
             }
         }
@@ -235,7 +246,7 @@ impl Sender {
 
     /// Moves ops of one epoch from the queue into a batch. Equal reads become one op. That is
     /// safe only here, before the batch leaves: later, a write could be acknowledged in between.
-    fn pack(&mut self) -> Option<(Bytes, usize)> {
+    fn pack(&mut self) -> Option<(Message, usize)> {
         let (mut waiting, mut flying) =
             (self.queues.waiting.borrow_mut(), self.queues.flying.borrow_mut());
         self.head.epoch = waiting.front()?.epoch;
@@ -254,7 +265,10 @@ impl Sender {
             (count, bytes) = (count + 1, bytes + waiter.op.weight());
         }
         self.last_count = count;
-        let mut body = Vec::with_capacity(bytes + 128);
+        // An op that is over a batch's size travels alone, and its value is not copied.
+        let is_oversize = bytes > BATCH_BYTES;
+        let mut body = Vec::with_capacity(if is_oversize { 0 } else { bytes + 128 });
+        let mut tail = Bytes::new();
         let _ = self.head.encode(&mut body);
         let (mut ops, mut largest) = (0, LARGE_VALUE);
         for mut waiter in waiting.drain(..count) {
@@ -268,23 +282,27 @@ impl Sender {
                 if matches!(waiter.op.kind(), Kind::Get | Kind::Fetch | Kind::Lease) {
                     largest = largest.max(waiter.op.limit as usize);
                 }
-                waiter.op.append_to(&mut body);
+                if is_oversize {
+                    tail = waiter.op.append_all_but_value_to(&mut body);
+                } else {
+                    waiter.op.append_to(&mut body);
+                }
                 (waiter.position, ops) = (ops, ops + 1);
             }
             flying.push(waiter);
         }
         self.cluster.traffic.fetch_add(u64::from(flying[0].op.kind() != Kind::Put), Relaxed);
         self.cluster.counters.batch_ops.observe(ops as f64);
-        Some((body.into(), largest + 2 * BATCH_BYTES))
+        Some((Message { head: body.into(), tail }, largest + 2 * BATCH_BYTES))
     }
 
     /// Sends a batch until it is answered. Each try has the same number, so it runs at most once.
     async fn deliver(
         &self,
-        body: Bytes,
+        body: Message,
         reply_limit: usize,
         watchdog: &mut Watchdog,
-    ) -> Result<Reply, Failure> {
+    ) -> Result<(Reply, Bytes), Failure> {
         let (progress, mut tries) = (Progress::default(), 0);
         let note_progress = || {
             progress.note();
@@ -296,7 +314,7 @@ impl Sender {
             let call =
                 self.connection.call(Route::Batch, body.clone(), reply_limit, &note_progress);
             let cause = match watchdog
-                .watch(time_to_send(body.len()), &progress, call)
+                .watch(time_to_send(body.size()), &progress, call)
                 .await
                 .map(|reply| reply.map(|reply| self.decode(reply)))
             {
@@ -335,12 +353,32 @@ impl Sender {
         }
     }
 
-    fn decode(&self, body: Bytes) -> Result<Reply, prost::DecodeError> {
+    /// The reply, and the buffer that its values are slices of.
+    fn decode(&self, body: Bytes) -> Result<(Reply, Bytes), prost::DecodeError> {
         let mut reply = Reply { clock: 0, outcomes: Vec::with_capacity(self.last_count) };
-        reply.merge(body).map(|()| reply)
+        reply.merge(body.clone()).map(|()| (reply, body))
     }
 
-    fn unpack(&self, Reply { clock, mut outcomes }: Reply) {
+    /// Gives a value memory of its own, and charges that. As a slice of `buffer` it would keep all
+    /// of that alive, for as long as its client takes.
+    fn detach(&self, value: &mut Bytes, buffer: &[u8], op: &Op) -> Result<(), OverBudget> {
+        if value.is_empty() || !buffer.as_ptr_range().contains(&value.as_ptr()) {
+            return Ok(());
+        }
+        // A read that raised its limit made its reservation then.
+        let is_paid_for = value.len() <= UNCHARGED_VALUE || op.kind() == Kind::Get && op.limit > 0;
+        let reservation =
+            (!is_paid_for).then(|| self.budget.reserve(value.len() as u64)).transpose()?;
+        if value.len() < HUGE_VALUE {
+            *value = Bytes::copy_from_slice(value);
+        }
+        if let Some(reservation) = reservation {
+            *value = reservation.attach(std::mem::take(value));
+        }
+        Ok(())
+    }
+
+    fn unpack(&self, Reply { clock, mut outcomes }: Reply, buffer: &[u8]) {
         self.cluster.observe(clock);
         self.activity.update(|count| count + 1);
         if outcomes.is_empty() {
@@ -353,12 +391,17 @@ impl Sender {
         let is_shared = flying.iter().enumerate().any(|(at, waiter)| waiter.position != at);
         let mut again = Vec::new();
         for waiter in flying.drain(..) {
-            match outcomes.get_mut(waiter.position).filter(|outcome| outcome.code() != Code::Again)
-            {
-                Some(outcome) if is_shared => waiter.finish(Ok(outcome.clone())),
-                Some(outcome) => waiter.finish(Ok(std::mem::take(outcome))),
-                None => again.push(waiter),
-            }
+            let outcome = outcomes.get_mut(waiter.position);
+            let Some(outcome) = outcome.filter(|outcome| outcome.code() != Code::Again) else {
+                again.push(waiter);
+                continue;
+            };
+            let result = match self.detach(&mut outcome.value, buffer, &waiter.op) {
+                Err(over_budget) => Err(Failure::Refused(over_budget.into())),
+                Ok(()) if is_shared => Ok(outcome.clone()),
+                Ok(()) => Ok(std::mem::take(outcome)),
+            };
+            waiter.finish(result);
         }
         again.into_iter().rev().for_each(|waiter| waiting.push_front(waiter));
     }

@@ -6,13 +6,15 @@
 //! that its lease still stands, so it never gets a value from before an acknowledged write.
 
 use super::Client;
+use super::backoff::Backoffs;
 use crate::config::group::{Group, OriginUrl};
-use crate::net::Origins;
+use crate::net::{FetchError, Fetched, Lifetime, Origins};
 use actix_web::http::StatusCode;
 use bytes::Bytes;
 use ringcache_common::flight::Flights;
+use ringcache_common::key::fingerprint;
 use ringcache_common::server::Refusal;
-use ringcache_common::wire::{Code, Kind, Op, Outcome};
+use ringcache_common::wire::{Code, Condition, Kind, Op, Outcome};
 use std::rc::Rc;
 use std::time::Duration;
 use tokio::task::spawn_local;
@@ -36,8 +38,13 @@ pub enum Source {
 
 type Answer = Result<(Outcome, Source), Refusal>;
 
-/// The loads of all threads, by lease ticket and key.
-pub type Loads = Flights<(u64, Bytes), Result<Outcome, Refusal>>;
+/// What the threads of a router know of each other's loads. Clones share it.
+#[derive(Clone, Default)]
+pub struct Loads {
+    /// By lease ticket and key.
+    flights: Flights<(u64, Bytes), Result<Outcome, Refusal>>,
+    backoffs: Backoffs,
+}
 
 /// One thread's read-through.
 #[derive(Clone)]
@@ -57,6 +64,8 @@ struct Job {
     origin: OriginUrl,
     url: String,
     get: Op,
+    /// An expired value can be served if the load fails, so a failing origin can be left alone.
+    has_fallback: bool,
 }
 
 impl Loader {
@@ -74,16 +83,20 @@ impl Loader {
             return Ok((cached, Source::Hit));
         }
         let url = origin.for_key(&get.key)?;
+        let is_within = |outcome: &Outcome, grace: Duration| {
+            outcome.code() == Code::Stale && Duration::from_millis(outcome.ttl_ms) < grace
+        };
         let job = Job {
             loader: self.clone(),
             group: group.clone(),
             origin: origin.clone(),
             url,
             get: get.clone(),
+            has_fallback: is_within(&cached, group.grace()),
         };
-        let is_within = |outcome: &Outcome, grace: Duration| {
-            outcome.code() == Code::Stale && Duration::from_millis(outcome.ttl_ms) < grace
-        };
+        if job.reason_to_hold_off().is_some() {
+            return Ok((cached, Source::Stale));
+        }
         // In a task of its own, so that the load goes on for the others if this caller hangs up.
         if is_within(&cached, group.stale_while_revalidate) {
             spawn_local(job.run(false));
@@ -124,21 +137,26 @@ impl Job {
         let Loader { client, loads, .. } = &self.loader;
         let term = self.group.origin_timeout + LEASE_SLACK;
         let (deadline, mut pause) = (Instant::now() + 2 * term, Duration::from_millis(1));
+        let mut awaited = None;
         while Instant::now() < deadline {
             let lease = client
                 .write(Op { ttl_ms: term.as_millis() as u64, ..self.get.sibling(Kind::Lease) })
                 .await?;
             let flight = (lease.tag, self.get.key.clone());
             let passenger = match lease.code() {
-                Code::Granted => {
-                    let (passenger, pilot) = loads.board(&flight);
+                Code::Held if !waits => break,
+                Code::Held if *awaited.get_or_insert(lease.tag) == lease.tag => {
+                    loads.flights.join(&flight)
+                }
+                // Held here means that the awaited load stored nothing, and another has begun.
+                // Waiting for one after another could take for ever, so this loads alongside.
+                Code::Granted | Code::Held => {
+                    let (passenger, pilot) = loads.flights.board(&flight);
                     if let Some(pilot) = pilot {
-                        pilot.land(self.load(lease.tag).await);
+                        pilot.land(self.load(&lease).await);
                     }
                     Some(passenger)
                 }
-                Code::Held if !waits => break,
-                Code::Held => loads.join(&flight),
                 Code::Large => match client.read(self.get.clone()).await? {
                     cached if cached.code() == Code::Ok => return Ok((cached, Source::Hit)),
                     _ => None,
@@ -154,52 +172,119 @@ impl Job {
         Err(self.timed_out())
     }
 
-    async fn load(&self, ticket: u64) -> Result<Outcome, Refusal> {
-        let (Loader { client, origins, .. }, group) = (&self.loader, &self.group);
+    fn fingerprint(&self) -> u64 {
+        fingerprint(&self.get.group, &self.get.key)
+    }
+
+    fn reason_to_hold_off(&self) -> Option<Refusal> {
+        self.loader.loads.backoffs.recent_failure(self.fingerprint()).filter(|_| self.has_fallback)
+    }
+
+    async fn load(&self, lease: &Outcome) -> Result<Outcome, Refusal> {
+        // Asked again, since a load may have failed while this one waited for its lease.
+        let fetched = match self.reason_to_hold_off() {
+            Some(failure) => Err(failure),
+            None => self.fetch().await,
+        };
+        match fetched {
+            Ok(fetched) => Ok(self.store(fetched, lease.tag).await),
+            Err(failure) => {
+                if lease.code() == Code::Granted {
+                    self.release(lease.tag).await;
+                }
+                Err(failure)
+            }
+        }
+    }
+
+    /// Asks the origin, and keeps track of how that went.
+    async fn fetch(&self) -> Result<Fetched, Refusal> {
+        let (Loader { client, origins, loads }, group) = (&self.loader, &self.group);
         let fetched = timeout(group.origin_timeout, origins.fetch(&self.origin, &self.url)).await;
         let result = match &fetched {
-            Ok(Ok(Some(_))) => "ok",
-            Ok(Ok(None)) => "not_found",
+            Ok(Ok(Fetched { value: Some(_), .. })) => "ok",
+            Ok(Ok(Fetched { value: None, .. })) => "not_found",
             Ok(Err(_)) => "error",
             Err(_) => "timeout",
         };
         client.cluster.counters.loads.with_label_values(&[&*group.name, result]).inc();
-
-        let mut fill = Op { tag: ticket, ..self.get.sibling(Kind::Fill) };
-        let mut loaded = Outcome::from(Code::Ok);
-        match fetched.unwrap_or_else(|_| Err(self.timed_out())) {
-            Ok(Some(value)) => (fill.value, loaded.value) = (value.clone(), value),
-            Ok(None) => {
-                // Even with no `negative_ttl` the entry is needed: to replace an expired value, and
-                // for long enough that other routers' waiting reads see it.
-                let least = if client.cluster.settings.cluster.is_some() {
-                    2 * MAX_POLL
-                } else {
-                    Duration::from_millis(1)
-                };
-                (fill.negative, fill.ttl_ms) =
-                    (true, group.negative_ttl.max(least).as_millis() as u64);
-                loaded.set_code(Code::Negative);
+        match fetched.unwrap_or_else(|_| Err(FetchError::from(self.timed_out()))) {
+            Ok(fetched) => {
+                loads.backoffs.succeeded(self.fingerprint());
+                Ok(fetched)
             }
-            Err(failure) => {
-                client.cluster.journal.warn_of_origin(&group.name, &failure.cause);
-                fill.set_kind(Kind::Release);
-                let _ = client.write(fill).await;
-                return Err(failure);
+            Err(error) => {
+                client.cluster.journal.warn_of_origin(&group.name, &error.refusal.cause);
+                if self.has_fallback {
+                    loads.backoffs.failed(self.fingerprint(), &error);
+                }
+                Err(error.refusal)
             }
         }
-        group.adopt(&mut fill);
-        // The callers get the value even if it cannot be stored.
-        match client.write(fill).await {
-            Ok(stored) if stored.code() == Code::Ok => {
+    }
+
+    /// Stores the origin's answer if it may and can. The callers get it either way.
+    async fn store(&self, fetched: Fetched, ticket: u64) -> Outcome {
+        let mut loaded = match &fetched.value {
+            Some(value) => Outcome { value: value.clone(), ..Code::Ok.into() },
+            None => Code::Negative.into(),
+        };
+        let stored = match self.fill(fetched, ticket) {
+            Some(fill) => self.loader.client.write(fill).await.ok(),
+            None => None,
+        };
+        match stored {
+            Some(stored) if stored.code() == Code::Ok => {
                 (loaded.tag, loaded.ttl_ms) = (stored.tag, stored.ttl_ms)
             }
-            Ok(_) => {}
-            Err(_) => {
-                drop(client.write(Op { tag: ticket, ..self.get.sibling(Kind::Release) }).await)
-            }
+            // A write came first, and has cancelled the lease.
+            Some(stored) if stored.code() == Code::Failed => {}
+            _ if self.has_fallback => self.drop_expired_value().await,
+            _ => self.release(ticket).await,
         }
-        Ok(loaded)
+        loaded
+    }
+
+    /// The op that stores `fetched`, unless the origin forbids that.
+    fn fill(&self, Fetched { value, lifetime }: Fetched, ticket: u64) -> Option<Op> {
+        let stated = match lifetime {
+            _ if !self.group.origin_cache_control => None,
+            Lifetime::Unstated => None,
+            Lifetime::For(ttl) => Some(ttl),
+            Lifetime::DoNotStore => return None,
+        };
+        let ttl = match value {
+            Some(_) => stated.unwrap_or_default(),
+            None => {
+                // Even with no `negative_ttl` the entry is needed: to replace an expired value, and
+                // for long enough that other routers' waiting reads see it.
+                let is_shared = self.loader.client.cluster.settings.cluster.is_some();
+                let least = if is_shared { 2 * MAX_POLL } else { Duration::from_millis(1) };
+                self.group.negative_ttl.min(stated.unwrap_or(Duration::MAX)).max(least)
+            }
+        };
+        let mut fill = Op {
+            tag: ticket,
+            ttl_ms: ttl.as_millis() as u64,
+            negative: value.is_none(),
+            value: value.unwrap_or_default(),
+            ..self.get.sibling(Kind::Fill)
+        };
+        self.group.adopt(&mut fill);
+        Some(fill)
+    }
+
+    async fn release(&self, ticket: u64) {
+        let _ =
+            self.loader.client.write(Op { tag: ticket, ..self.get.sibling(Kind::Release) }).await;
+    }
+
+    /// The origin has a newer value, so the expired one must not be served again. This ends the
+    /// lease too.
+    async fn drop_expired_value(&self) {
+        let mut delete = self.get.sibling(Kind::Delete);
+        delete.set_condition(Condition::Absent);
+        let _ = self.loader.client.write(delete).await;
     }
 
     fn timed_out(&self) -> Refusal {

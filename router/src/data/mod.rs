@@ -3,11 +3,13 @@
 //! | module | job |
 //! |---|---|
 //! | `load` | reads through a group's origin |
+//! | `backoff` | spares a failing origin |
 //! | `read`, `write` | send an op to its owners, and try again when the view changes |
 //! | `mover` | fills new owners in the background |
 //! | `routes` | this thread's links, for the current snapshot |
 //! | `link` | batches the ops for one node |
 
+mod backoff;
 mod link;
 mod load;
 mod mover;
@@ -15,14 +17,15 @@ mod read;
 mod routes;
 mod write;
 
+pub(crate) use link::UNCHARGED_VALUE;
 pub(crate) use load::without_origin;
 pub use load::{Loader, Loads, Source};
 pub use read::Reading;
 
 use crate::cluster::Cluster;
 use crate::net::Network;
+use ringcache_common::budget::Budget;
 use ringcache_common::server::Refusal;
-use ringcache_common::server::body::Budget;
 use routes::Routes;
 use std::cell::{Cell, RefCell};
 use std::rc::Rc;
@@ -33,6 +36,8 @@ use tokio::time::{Instant, timeout};
 /// The longest single wait before an op looks again.
 const TICK: Duration = Duration::from_millis(50);
 
+const STRICT_WITHOUT_ETCD: &str = "this router cannot confirm its view with etcd, and is --strict";
+
 /// The bounds on a client's work.
 #[derive(Clone, Debug)]
 pub struct Limits {
@@ -40,7 +45,7 @@ pub struct Limits {
     pub max_queue: usize,
     /// `--max-value`.
     pub max_value: u64,
-    /// Large values are read only with room in this.
+    /// Values are read only with room in this.
     pub budget: Budget,
 }
 
@@ -99,11 +104,15 @@ impl Client {
         };
         let is_hopeless = !snapshot.is_healthy()
             || *waited >= self.cluster.settings.timeout && has_failed_member();
-        if let Some(cause) = snapshot.stuck.filter(|_| is_hopeless) {
+        let is_strict = snapshot.placement.view.strict;
+        if is_strict && snapshot.stuck.is_some() && !snapshot.is_leased() {
+            return Err(Refusal::unavailable(STRICT_WITHOUT_ETCD));
+        } else if let Some(cause) = snapshot.stuck.filter(|_| is_hopeless) {
             return Err(Refusal::unavailable(cause));
         } else if *waited >= 2 * self.cluster.settings.timeout + Duration::from_secs(2) {
             return Err(Refusal::unavailable(match snapshot.is_leased() {
                 true => "the key's node is not ready",
+                false if is_strict => STRICT_WITHOUT_ETCD,
                 false => {
                     "this router is cut off from etcd and from most nodes, so its view may be old"
                 }

@@ -142,6 +142,7 @@ impl Pass {
                 &note,
             );
             let reply = patiently(2 * cluster.settings.timeout, &progress, call).await?.ok()?;
+            let reply = client.limits.budget.charge(reply.len() as u64).attach(reply);
             let Scanned { copies, next, .. } =
                 Scanned::decode(reply).ok().filter(|scanned| scanned.accepted)?;
             for some in copies.chunks(client.limits.max_queue.div_ceil(2)) {

@@ -1,95 +1,63 @@
-//! awc, set up as every caller here needs it.
+//! HTTP calls with this router's tokens and certificates, and their errors.
 
 use super::CallError;
-use actix_service::ServiceExt;
-use actix_tls::connect::{Connection, Connector};
-use actix_web::http::{Uri, header};
-use actix_web::rt::net::TcpStream;
+use super::trust::{Tls, client_config};
 use awc::error::{ConnectError, PayloadError, SendRequestError};
-use awc::{Client, ClientResponse};
+use awc::{ClientRequest, ClientResponse};
 use bytes::Bytes;
-use futures_util::{Stream, StreamExt};
+use futures_util::Stream;
+use ringcache_common::budget::OverBudget;
+use ringcache_common::client::{BodyError, Dialer, HttpClient, read_body};
 use ringcache_common::server::guard::Token;
 use ringcache_common::server::refusal::printable;
-use ringcache_common::server::tls::{self, Identity};
+use ringcache_common::server::secrets::{Secret, Secrets};
+use ringcache_common::server::tls::Identity;
 use ringcache_common::server::{Fatal, Refusal};
-use rustls::{ClientConfig, RootCertStore};
+use rustls::ClientConfig;
 use std::io::ErrorKind;
 use std::path::Path;
-use std::sync::{Arc, LazyLock};
-use std::time::Duration;
-
-/// Well under the servers' `--idle-timeout`, so that they seldom close a connection first.
-const KEEP_ALIVE: Duration = Duration::from_secs(60);
-/// Callers have their own timeouts. This is awc's, which cannot be turned off.
-const NEVER: Duration = Duration::from_secs(86_400);
+use std::rc::Rc;
 
 /// How to reach one kind of peer.
 #[derive(Clone)]
 pub struct Credentials {
-    tls: Arc<ClientConfig>,
-    token: Option<Token>,
+    tls: Secret<ClientConfig>,
+    pub token: Option<Token>,
 }
 
 impl Credentials {
     /// Trusts the certificates in `ca`, which `flag` names, or else the system's.
-    pub fn new(
-        flag: &str,
-        ca: Option<&Path>,
-        identity: Option<Identity>,
-        token: Option<Token>,
-    ) -> Result<Self, Fatal> {
-        static SYSTEM: LazyLock<Arc<RootCertStore>> = LazyLock::new(|| {
-            let mut roots = RootCertStore::empty();
-            roots.add_parsable_certificates(rustls_native_certs::load_native_certs().certs);
-            Arc::new(roots)
-        });
-        let bad =
-            |error: rustls::Error| Fatal::Usage(format!("cannot set up TLS with {flag}: {error}"));
-        let roots = match ca {
-            None => SYSTEM.clone(),
-            Some(path) => {
-                let mut roots = RootCertStore::empty();
-                tls::certificates(flag, path)?
-                    .into_iter()
-                    .try_for_each(|cert| roots.add(cert))
-                    .map_err(bad)?;
-                Arc::new(roots)
-            }
-        };
-        let builder = ClientConfig::builder_with_provider(tls::provider())
-            .with_safe_default_protocol_versions();
-        let builder = builder.map_err(bad)?.with_root_certificates(roots);
-        let tls = match identity {
-            Some((chain, key)) => builder.with_client_auth_cert(chain, key).map_err(bad)?,
-            None => builder.with_no_client_auth(),
-        };
-        Ok(Self { tls: Arc::new(tls), token })
+    pub fn new(secrets: &Secrets, flag: &'static str, ca: Option<&Path>) -> Result<Self, Fatal> {
+        Self::with_identity(secrets, flag, ca, || Ok(None))
     }
 
-    /// A client with a pool of its own. It has no timeout, follows no redirect, and offers no
-    /// HTTP/2. (`max_http_version` would do that too, but it discards the TLS settings.)
-    pub fn client(&self) -> Client {
-        let tcp = Connector::default().service().map(|connection: Connection<Uri, TcpStream>| {
-            let _ = connection.io_ref().set_nodelay(true);
-            connection
-        });
-        let connector = awc::Connector::new()
-            .connector(tcp)
-            .rustls_0_23(self.tls.clone())
-            .limit(u16::MAX.into())
-            .timeout(NEVER)
-            .handshake_timeout(NEVER)
-            .conn_keep_alive(KEEP_ALIVE)
-            .conn_lifetime(NEVER);
-        let builder = Client::builder()
-            .connector(connector)
-            .disable_timeout()
-            .disable_redirects()
-            .no_default_headers();
+    /// The same, and shows servers the certificate that `identity` reads.
+    pub fn with_identity(
+        secrets: &Secrets,
+        flag: &'static str,
+        ca: Option<&Path>,
+        identity: impl Fn() -> Result<Option<Identity>, Fatal> + Send + 'static,
+    ) -> Result<Self, Fatal> {
+        let ca = ca.map(Path::to_owned);
+        let tls = secrets.load(move || client_config(flag, ca.as_deref(), identity()?))?;
+        Ok(Self { tls, token: None })
+    }
+
+    pub fn with_token(self, token: Option<Token>) -> Self {
+        Self { token, ..self }
+    }
+
+    /// A client with a pool of its own, either for `https` URLs or for `http` ones.
+    pub fn client(&self, is_tls: bool) -> HttpClient {
+        let tls = is_tls.then(|| Rc::new(Tls(self.tls.clone())) as _);
+        HttpClient::new(&Dialer { tls, timeout: None })
+    }
+
+    /// Adds the token, if there is one.
+    pub fn sign(&self, request: ClientRequest) -> ClientRequest {
         match &self.token {
-            Some(token) => builder.bearer_auth(token.reveal()).finish(),
-            None => builder.finish(),
+            Some(token) => request.insert_header(("authorization", token.bearer())),
+            None => request,
         }
     }
 }
@@ -99,52 +67,48 @@ impl From<SendRequestError> for CallError {
         let is_ours =
             |code| [libc::EMFILE, libc::ENFILE, libc::ENOBUFS, libc::ENOMEM].contains(&code);
         match error {
-            SendRequestError::Connect(ConnectError::Io(error))
-                if error.raw_os_error().is_some_and(is_ours) =>
-            {
-                Self::Refused(Refusal::unavailable(format!(
-                    "overloaded: cannot open a connection: {error}"
-                )))
-            }
-            SendRequestError::Connect(ConnectError::Io(error))
-                if error.kind() == ErrorKind::ConnectionRefused =>
-            {
-                Self::Gone
+            SendRequestError::Connect(ConnectError::Io(error)) => {
+                if error.raw_os_error().is_some_and(is_ours) {
+                    let cause = format!("overloaded: cannot open a connection: {error}");
+                    Self::Refused(Refusal::unavailable(cause))
+                } else if error.kind() == ErrorKind::ConnectionRefused {
+                    Self::Gone
+                } else {
+                    Self::Unreachable(one_line(&error))
+                }
             }
             SendRequestError::Connect(ConnectError::Disconnected) => {
                 Self::Broken("the connection was closed".into())
             }
-            SendRequestError::Connect(ConnectError::Io(error))
-                if error.kind() == ErrorKind::InvalidData =>
-            {
-                Self::Unreachable(printable(format!("the TLS handshake failed: {error}")))
+            SendRequestError::Connect(error) => Self::Unreachable(one_line(&error)),
+            SendRequestError::Response(actix_web::error::ParseError::Io(error)) => {
+                Self::Broken(one_line(&error))
             }
-            SendRequestError::Connect(error) => Self::Unreachable(printable(error.to_string())),
-            error => Self::Broken(printable(error.to_string())),
+            error => Self::Broken(one_line(&error)),
         }
     }
 }
 
-/// Reads a body. After each piece, `admit` gets the size that it is now known to reach.
-pub async fn read_body<S: Stream<Item = Result<Bytes, PayloadError>> + Unpin>(
-    response: &mut ClientResponse<S>,
-    mut admit: impl FnMut(usize) -> Result<(), CallError>,
-) -> Result<Bytes, CallError> {
-    let declared = response.headers().get(header::CONTENT_LENGTH);
-    let declared = declared.and_then(|length| length.to_str().ok()?.parse().ok()).unwrap_or(0);
-    let (mut first, mut joined) = (Bytes::new(), Vec::new());
-    while let Some(piece) = response.next().await {
-        let piece = piece.map_err(|error| CallError::Broken(printable(error.to_string())))?;
-        admit((first.len() + joined.len() + piece.len()).max(declared))?;
-        if first.is_empty() && joined.is_empty() {
-            first = piece;
-        } else {
-            joined.reserve(declared.saturating_sub(joined.len()));
-            joined.extend_from_slice(&std::mem::take(&mut first));
-            joined.extend_from_slice(&piece);
-        }
+/// Advice comes after a semicolon, and must survive the cut of a long cause.
+fn one_line(error: &dyn std::fmt::Display) -> String {
+    error
+        .to_string()
+        .rsplitn(2, "; ")
+        .map(printable)
+        .reduce(|advice, cause| format!("{cause}; {advice}"))
+        .unwrap_or_default()
+}
+
+impl From<BodyError> for CallError {
+    fn from(error: BodyError) -> Self {
+        Self::Broken(one_line(&error))
     }
-    Ok(if joined.is_empty() { first } else { joined.into() })
+}
+
+impl From<OverBudget> for CallError {
+    fn from(error: OverBudget) -> Self {
+        Self::Refused(error.into())
+    }
 }
 
 /// Reads the body of a success, of up to `limit` bytes. Any other status is an error.

@@ -14,14 +14,17 @@ use crate::cluster::view::View;
 use crate::config::address::Address;
 use crate::config::flags::EtcdFlags;
 use crate::patience::{Progress, patiently};
-use actix_web::http::header;
+use actix_web::http::{Method, header};
 use base64::prelude::{BASE64_STANDARD, Engine};
 use futures_util::StreamExt;
 use futures_util::future::LocalBoxFuture;
+use ringcache_common::client::HttpClient;
+use ringcache_common::server::secrets::{Secret, Secrets};
 use ringcache_common::server::{Fatal, tls};
 use ringcache_common::wire::CONTROL_BYTES;
 use serde_json::{Value, json};
 use std::cell::{Cell, RefCell};
+use std::path::Path;
 use std::rc::Rc;
 use std::time::Duration;
 use tokio::sync::Notify;
@@ -36,18 +39,56 @@ const WATCH_SILENCE: Duration = Duration::from_secs(30);
 const WATCH_RETRY: Duration = Duration::from_millis(250);
 
 pub struct Etcd {
-    client: awc::Client,
-    endpoints: Vec<Address>,
+    endpoints: Vec<Endpoint>,
     /// The endpoint that last worked.
     current: Cell<usize>,
     prefix: String,
     router: u64,
     /// The user's name and password, as etcd takes them.
-    login: Option<Value>,
-    token: RefCell<Option<String>>,
+    login: Option<Secret<Value>>,
+    access: RefCell<Access>,
     /// The lease's id, and when it was last renewed.
     lease: RefCell<Option<(Value, Instant)>>,
     changed: Notify,
+}
+
+struct Endpoint {
+    address: Address,
+    client: HttpClient,
+}
+
+/// What the last sign-in gave.
+#[derive(Default, PartialEq)]
+enum Access {
+    #[default]
+    NotSignedIn,
+    Token(String),
+    /// etcd's authentication is off.
+    Open,
+}
+
+fn read_login(name: &str, password_file: &Path) -> Result<Value, Fatal> {
+    let text = std::fs::read_to_string(password_file).map_err(|error| {
+        Fatal::Usage(format!("--etcd-password-file {}: {error}", password_file.display()))
+    })?;
+    let password = text.trim_start_matches('\u{feff}').trim_end_matches(['\r', '\n']);
+    Ok(json!({"name": name, "password": password}))
+}
+
+/// An error, with what to do about it where etcd does not say.
+fn explain(error: &CallError) -> String {
+    match error {
+        CallError::Refused(refusal) if refusal.cause.contains("database space exceeded") => {
+            "it is over its quota (database space exceeded): compact and defragment it, \
+                disarm its alarm, and set --auto-compaction-retention"
+                .into()
+        }
+        CallError::Refused(refusal) if refusal.status == 404 && !refusal.cause.starts_with('{') => {
+            "HTTP 404: it has no JSON gateway; set enable-grpc-gateway to true in etcd's config"
+                .into()
+        }
+        error => error.to_string(),
+    }
 }
 
 fn encode(bytes: impl AsRef<[u8]>) -> String {
@@ -64,36 +105,34 @@ fn number(value: &Value) -> u64 {
 
 impl Etcd {
     /// `None` without `--etcd`. Nothing is sent yet.
-    pub fn new(flags: &EtcdFlags, router: u64) -> Result<Option<Rc<Self>>, Fatal> {
-        let Some(endpoints) = flags.etcd.clone() else { return Ok(None) };
-        let identity =
-            tls::identity("--etcd", flags.etcd_cert.as_deref(), flags.etcd_key.as_deref())?;
-        let login = match (&flags.etcd_user, &flags.etcd_password_file) {
+    pub fn new(
+        flags: &EtcdFlags,
+        secrets: &Secrets,
+        router: u64,
+    ) -> Result<Option<Rc<Self>>, Fatal> {
+        let Some(addresses) = flags.etcd.clone() else { return Ok(None) };
+        let (cert, key) = (flags.etcd_cert.clone(), flags.etcd_key.clone());
+        let identity = move || tls::identity("--etcd", cert.as_deref(), key.as_deref());
+        let credentials =
+            Credentials::with_identity(secrets, "--etcd-ca", flags.etcd_ca.as_deref(), identity)?;
+        let login = match (flags.etcd_user.clone(), flags.etcd_password_file.clone()) {
             (None, None) => None,
-            (Some(name), Some(path)) => {
-                let unreadable = |error| {
-                    Fatal::Usage(format!("--etcd-password-file {}: {error}", path.display()))
-                };
-                let text = std::fs::read_to_string(path).map_err(unreadable)?;
-                Some(
-                    json!({"name": name, "password": text.trim_start_matches('\u{feff}').trim_end_matches(['\r', '\n'])}),
-                )
-            }
+            (Some(name), Some(path)) => Some(secrets.load(move || read_login(&name, &path))?),
             _ => {
                 return Err(Fatal::Usage(
                     "--etcd-user and --etcd-password-file go together".into(),
                 ));
             }
         };
+        let endpoint =
+            |address: Address| Endpoint { client: credentials.client(address.is_tls()), address };
         Ok(Some(Rc::new(Self {
-            client: Credentials::new("--etcd-ca", flags.etcd_ca.as_deref(), identity, None)?
-                .client(),
-            endpoints,
+            endpoints: addresses.into_iter().map(endpoint).collect(),
             current: Cell::new(0),
             prefix: format!("/ringcache/{}/", flags.cluster),
             router,
             login,
-            token: RefCell::default(),
+            access: RefCell::default(),
             lease: RefCell::default(),
             changed: Notify::new(),
         })))
@@ -103,7 +142,8 @@ impl Etcd {
     /// time, so compaction cannot break it; its first message covers what was missed.
     pub async fn watch(self: Rc<Self>) {
         loop {
-            let request = self.request(self.current.get(), "/v3/watch");
+            let Endpoint { address, client } = &self.endpoints[self.current.get()];
+            let request = self.sign(client.request(Method::POST, &address.url("/v3/watch")));
             let opened = timeout(
                 CALL_TIMEOUT,
                 request.send_json(&json!({"create_request": self.range("")})),
@@ -149,18 +189,19 @@ impl Etcd {
         }
     }
 
-    fn request(&self, endpoint: usize, path: &str) -> awc::ClientRequest {
-        let request = self.client.post(self.endpoints[endpoint].url(path));
-        match &*self.token.borrow() {
-            Some(token) => request.insert_header((header::AUTHORIZATION, token.as_str())),
-            None => request,
+    fn sign(&self, request: awc::ClientRequest) -> awc::ClientRequest {
+        match &*self.access.borrow() {
+            Access::Token(token) => request.insert_header((header::AUTHORIZATION, token.as_str())),
+            Access::NotSignedIn | Access::Open => request,
         }
     }
 
     async fn post(&self, endpoint: usize, path: &str, body: &Value) -> Result<Value, CallError> {
+        let Endpoint { address, client } = &self.endpoints[endpoint];
         let exchange = async {
-            read_success(self.request(endpoint, path).send_json(body).await?, CONTROL_BYTES, &|| ())
-                .await
+            let send = |request| self.sign(request).send_json(body);
+            let response = client.call(Method::POST, &address.url(path), send).await?;
+            read_success(response, CONTROL_BYTES, &|| ()).await
         };
         let silent = || CallError::Broken(format!("no answer in {CALL_TIMEOUT:?}"));
         let reply =
@@ -183,14 +224,20 @@ impl Etcd {
         body: &Value,
     ) -> Result<Value, CallError> {
         let Some(login) = &self.login else { return self.post(endpoint, path, body).await };
-        if self.token.borrow().is_some() {
+        if *self.access.borrow() != Access::NotSignedIn {
             match self.post(endpoint, path, body).await {
-                Err(CallError::Refused(_)) => self.token.take(),
+                Err(CallError::Refused(_)) => self.access.take(),
                 result => return result,
             };
         }
-        let reply = self.post(endpoint, "/v3/auth/authenticate", login).await?;
-        self.token.replace(reply["token"].as_str().map(String::from));
+        let access = match self.post(endpoint, "/v3/auth/authenticate", &login.get()).await {
+            Ok(reply) => Access::Token(reply["token"].as_str().unwrap_or_default().into()),
+            Err(CallError::Refused(no)) if no.cause.contains("authentication is not enabled") => {
+                Access::Open
+            }
+            Err(error) => return Err(error),
+        };
+        self.access.replace(access);
         self.post(endpoint, path, body).await
     }
 
@@ -203,7 +250,11 @@ impl Etcd {
                     self.current.set(endpoint);
                     return Ok(reply);
                 }
-                Err(error) => causes.push(format!("{}: {error}", self.endpoints[endpoint])),
+                Err(error) => causes.push(format!(
+                    "{}: {}",
+                    self.endpoints[endpoint].address,
+                    explain(&error)
+                )),
             }
         }
         Err(format!("etcd cannot be used ({})", causes.join("; ")))

@@ -1,9 +1,11 @@
 //! The world outside the router, as traits, and their awc implementations.
 
+mod cache_control;
 pub(crate) mod client;
 pub(crate) mod etcd;
 pub(crate) mod node;
 pub(crate) mod origin;
+mod trust;
 
 use crate::cluster::view::View;
 use crate::config::address::Address;
@@ -12,6 +14,7 @@ use bytes::Bytes;
 use futures_util::future::LocalBoxFuture;
 use ringcache_common::server::Refusal;
 use ringcache_common::wire::Route;
+use std::time::Duration;
 
 /// Why a call failed.
 #[derive(Clone, Debug, thiserror::Error)]
@@ -43,27 +46,97 @@ pub trait Network {
     fn connect(&self, address: &Address) -> Box<dyn Connection>;
 }
 
+/// The bytes of a call to a node. They are in two parts, so that a large value needs no copy.
+#[derive(Clone, Debug, Default)]
+pub struct Message {
+    /// The first part, and most often the only one.
+    pub head: Bytes,
+    /// The rest.
+    pub tail: Bytes,
+}
+
+impl Message {
+    /// Its length in bytes.
+    pub fn size(&self) -> usize {
+        self.head.len() + self.tail.len()
+    }
+
+    /// Both parts as one.
+    pub fn joined(self) -> Bytes {
+        if self.tail.is_empty() { self.head } else { [self.head, self.tail].concat().into() }
+    }
+
+    fn pieces(self, most: usize) -> impl Iterator<Item = Bytes> {
+        [self.head, self.tail].into_iter().flat_map(move |mut part| {
+            std::iter::from_fn(move || {
+                (!part.is_empty()).then(|| part.split_to(most.min(part.len())))
+            })
+        })
+    }
+}
+
+impl From<Vec<u8>> for Message {
+    fn from(bytes: Vec<u8>) -> Self {
+        Self { head: bytes.into(), tail: Bytes::new() }
+    }
+}
+
 /// Carries calls to one node.
 pub trait Connection {
-    /// Sends `body` and returns a reply of up to `limit` bytes, with no timeout. It calls
+    /// Sends `message` and returns a reply of up to `limit` bytes, with no timeout. It calls
     /// `progress` as bytes move.
     fn call<'a>(
         &'a self,
         route: Route,
-        body: Bytes,
+        message: Message,
         limit: usize,
         progress: &'a dyn Fn(),
     ) -> LocalBoxFuture<'a, Result<Bytes, CallError>>;
 }
 
+/// An origin's answer.
+#[derive(Clone, Debug)]
+pub struct Fetched {
+    /// `None` if it has no such key.
+    pub value: Option<Bytes>,
+    /// What its `Cache-Control` says.
+    pub lifetime: Lifetime,
+}
+
+/// How long an origin lets its answer be kept.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Lifetime {
+    /// It does not say.
+    Unstated,
+    /// This long, which is not zero.
+    For(Duration),
+    /// Not at all.
+    DoNotStore,
+}
+
+/// Why an origin gave no answer.
+#[derive(Clone, Debug)]
+pub struct FetchError {
+    /// What to tell the client.
+    pub refusal: Refusal,
+    /// How long the origin asked to be left alone.
+    pub retry_after: Option<Duration>,
+}
+
+impl From<Refusal> for FetchError {
+    fn from(refusal: Refusal) -> Self {
+        Self { refusal, retry_after: None }
+    }
+}
+
 /// Reaches origins.
 pub trait Origins {
-    /// The value at `url`, or `None` if the origin has none. It has no timeout.
+    /// Asks for `url`, with no timeout.
     fn fetch<'a>(
         &'a self,
         origin: &'a OriginUrl,
         url: &'a str,
-    ) -> LocalBoxFuture<'a, Result<Option<Bytes>, Refusal>>;
+    ) -> LocalBoxFuture<'a, Result<Fetched, FetchError>>;
 }
 
 /// What a [`Registry`] held at one moment.

@@ -1,20 +1,25 @@
 //! Loads from origins, over awc.
 
-use super::client::{Credentials, read_body};
-use super::{CallError, Origins};
+use super::client::Credentials;
+use super::{CallError, FetchError, Fetched, Origins, cache_control};
 use crate::config::group::OriginUrl;
-use actix_web::http::{StatusCode, Version, header};
-use bytes::Bytes;
+use actix_web::http::{Method, StatusCode, header};
 use futures_util::future::LocalBoxFuture;
 use parking_lot::Mutex;
+use ringcache_common::client::{HttpClient, read_body};
 use ringcache_common::server::{Refusal, Shared};
 use ringcache_common::units::format_size;
 use std::collections::HashMap;
 use std::sync::Arc;
+use std::time::Duration;
 use tokio::sync::Semaphore;
+use tokio::time::timeout;
 
 /// Loads that may wait for their turn at one origin.
 const MAX_WAITING: usize = 8192;
+/// The body of a 404 is read, so that its connection can be used again, if that takes no more.
+const DISCARD_BYTES: usize = 64 * 1024;
+const DISCARD_TIME: Duration = Duration::from_millis(50);
 
 /// Bounds the requests in flight to each origin server, over all threads and groups.
 pub struct Turns {
@@ -43,60 +48,60 @@ impl Turns {
 }
 
 pub struct HttpOrigins {
-    client: awc::Client,
+    plain: HttpClient,
+    secure: HttpClient,
     turns: Arc<Turns>,
     shared: Arc<Shared>,
 }
 
+impl From<CallError> for FetchError {
+    fn from(error: CallError) -> Self {
+        Self::from(match error {
+            CallError::Refused(overload) => overload,
+            error => Refusal::new(StatusCode::BAD_GATEWAY, format!("the origin failed: {error}")),
+        })
+    }
+}
+
 impl HttpOrigins {
     pub fn new(credentials: &Credentials, turns: Arc<Turns>, shared: Arc<Shared>) -> Self {
-        Self { client: credentials.client(), turns, shared }
+        Self { plain: credentials.client(false), secure: credentials.client(true), turns, shared }
     }
 
-    async fn get(&self, url: &str) -> Result<Option<Bytes>, CallError> {
-        let send = async || {
+    async fn get(&self, origin: &OriginUrl, url: &str) -> Result<Fetched, FetchError> {
+        let client = if origin.is_tls() { &self.secure } else { &self.plain };
+        let sent = client.call(Method::GET, url, |request| {
             let agent = (header::USER_AGENT, concat!("ringcache/", env!("CARGO_PKG_VERSION")));
-            let request = self
-                .client
-                .get(url)
-                .insert_header(agent)
-                .insert_header((header::ACCEPT_ENCODING, "identity"));
-            request.send().await.map_err(CallError::from)
-        };
-        let mut response = match send().await {
-            // The origin may have closed an idle connection just as it was taken from the pool.
-            Err(CallError::Broken(_)) => send().await?,
-            result => result?,
-        };
-        let status = response.status();
-        if ![StatusCode::OK, StatusCode::NOT_FOUND, StatusCode::GONE].contains(&status) {
-            return Err(CallError::Broken(format!("it answered {status}")));
-        }
-        // awc takes such a body for an empty one, instead of reading until the connection closes.
-        let is_framed = [header::CONTENT_LENGTH, header::TRANSFER_ENCODING]
-            .iter()
-            .any(|name| response.headers().contains_key(name));
-        if status == StatusCode::OK && response.version() == Version::HTTP_11 && !is_framed {
-            return Err(CallError::Broken(
-                "its reply has no Content-Length and is not chunked".into(),
-            ));
-        }
-        let limit = self.shared.flags.max_value;
-        let mut reservation = self.shared.budget.reserve(0).map_err(CallError::Refused)?;
-        let body = read_body(&mut response, |size| {
-            if size as u64 > limit {
-                return Err(CallError::Broken(format!(
-                    "its value is over {} (--max-value)",
-                    format_size(limit)
-                )));
-            }
-            reservation.grow_to(size as u64).map_err(CallError::Refused)
+            request.insert_header(agent).insert_header((header::ACCEPT_ENCODING, "identity")).send()
         });
-        // The body of a 404 is read only so that the connection can be used again.
-        match body.await {
-            _ if status != StatusCode::OK => Ok(None),
-            body => Ok(Some(reservation.attach(body?))),
+        let mut response = sent.await.map_err(CallError::from)?;
+        let lifetime = cache_control::lifetime(response.headers());
+        match response.status() {
+            StatusCode::OK => {}
+            StatusCode::NOT_FOUND | StatusCode::GONE => {
+                let is_short = |size| match size {
+                    ..=DISCARD_BYTES => Ok(()),
+                    _ => Err(CallError::Broken("it is long".into())),
+                };
+                let _ = timeout(DISCARD_TIME, read_body(&mut response, is_short)).await;
+                return Ok(Fetched { value: None, lifetime });
+            }
+            status => {
+                let error = FetchError::from(CallError::Broken(format!("it answered {status}")));
+                let retry_after = cache_control::retry_after(response.headers());
+                return Err(FetchError { retry_after, ..error });
+            }
         }
+        let (limit, mut reservation) = (self.shared.flags.max_value, self.shared.budget.charge(0));
+        let admit = |size: usize| {
+            if size as u64 > limit {
+                let cause = format!("its value is over {} (--max-value)", format_size(limit));
+                return Err(CallError::Broken(cause));
+            }
+            Ok(reservation.grow_to(size as u64)?)
+        };
+        let body = read_body(&mut response, admit).await?;
+        Ok(Fetched { value: Some(reservation.attach(body)), lifetime })
     }
 }
 
@@ -105,16 +110,11 @@ impl Origins for HttpOrigins {
         &'a self,
         origin: &'a OriginUrl,
         url: &'a str,
-    ) -> LocalBoxFuture<'a, Result<Option<Bytes>, Refusal>> {
+    ) -> LocalBoxFuture<'a, Result<Fetched, FetchError>> {
         Box::pin(async move {
             let line = self.turns.line_for(origin.server())?;
             let _turn = line.acquire().await;
-            self.get(url).await.map_err(|error| match error {
-                CallError::Refused(overload) => overload,
-                error => {
-                    Refusal::new(StatusCode::BAD_GATEWAY, format!("the origin failed: {error}"))
-                }
-            })
+            self.get(origin, url).await
         })
     }
 }

@@ -88,7 +88,7 @@ fn every_flag_has_an_environment_variable_and_a_line_in_the_manual() {
         let help = String::from_utf8(command(program, arguments).output().unwrap().stdout).unwrap();
         let flags: Vec<_> = help
             .lines()
-            .filter_map(|line| line.trim().strip_prefix("--")?.split(' ').next())
+            .filter_map(|line| line.trim().strip_prefix("--")?.split([' ', '[']).next())
             .collect();
         assert!(flags.len() > 3 && (help.contains("Examples:") || arguments.contains("drain")));
         for flag in flags {

@@ -117,3 +117,33 @@ fn with_fewer_nodes_than_copies_it_serves_and_says_so_once() {
     cluster.router.until_logged("node b was ejected");
     assert_eq!(cluster.router.log().matches("fewer live nodes").count(), 1);
 }
+
+#[test]
+fn synced_is_false_from_the_moment_that_a_node_has_restarted() {
+    let mut cluster = Cluster::new(3, "--copies 2 --probe-interval 1h");
+    let mut client = cluster.client();
+    client.fill(0..5000, number);
+    for at in 0..3 {
+        cluster.restart_node(at);
+        ringcache_tests::eventually("all are up and synced", || {
+            let listing = client.get("/admin/nodes").json();
+            let nodes = listing["nodes"].as_array().unwrap();
+            listing["synced"] == true && nodes.iter().all(|node| node["state"] == "up")
+        });
+    }
+    assert_all_kept(&mut client, 5000);
+}
+
+/// The frozen node may have added the increment and will never say, and its copy has the old sum.
+#[test]
+fn an_increment_in_flight_to_a_node_that_freezes_is_in_doubt() {
+    let cluster = Cluster::new(3, "--copies 2 --probe-interval 1h");
+    let mut client = cluster.client();
+    let key = client.key_on(&["a"]);
+    client.set(&key, "10");
+    cluster.nodes[0].signal(ringcache_tests::Signal::SIGSTOP);
+    client
+        .post(&format!("/cache/{key}?incr=1"), "")
+        .assert_refused(503, "may or may not have happened");
+    assert_eq!(client.value(&key).as_deref(), Some("10"));
+}

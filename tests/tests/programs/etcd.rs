@@ -2,57 +2,12 @@
 
 use crate::load::Load;
 use crate::setup::{
-    Files, ROUTER, assert_all_kept, command, named, node, node_at, number, router, server,
+    Etcd, Files, ROUTER, assert_all_kept, command, named, node, node_at, number, router, server,
+    three_nodes,
 };
 use ringcache_tests::{Mock, Program, Relay, Signal, eventually, free_address, in_parallel};
 use serde_json::json;
-use std::net::SocketAddr;
 use std::process::Command;
-
-struct Etcd {
-    program: Program,
-    command: Command,
-    files: Files,
-}
-
-impl Etcd {
-    fn start() -> Self {
-        Self::with(free_address(), "http", "")
-    }
-
-    fn with(address: SocketAddr, scheme: &str, flags: &str) -> Self {
-        let (files, mut command, peers) =
-            (Files::new(), Command::new("etcd"), format!("http://{}", free_address()));
-        let clients = format!(
-            "--listen-client-urls {scheme}://{address} --advertise-client-urls {scheme}://{address}"
-        );
-        let peers = format!(
-            "--listen-peer-urls {peers} --initial-advertise-peer-urls {peers} --initial-cluster default={peers}"
-        );
-        command.args(
-            format!("--data-dir {} {clients} {peers} {flags}", files.path("data"))
-                .split_whitespace(),
-        );
-        let program = Program::serve_at(&mut command, address);
-        program.until_logged("ready to serve client requests");
-        Self { program, command, files }
-    }
-
-    fn restart(&mut self) {
-        self.program.kill();
-        self.program = Program::serve_at(&mut self.command, self.program.address);
-    }
-
-    fn router(&self, flags: &str) -> Program {
-        router(&format!("--etcd {} {flags}", self.program.address))
-    }
-}
-
-fn three_nodes() -> ([Program; 3], String) {
-    let nodes = [(); 3].map(|()| node(""));
-    let list = named(nodes.iter().map(|node| node.address));
-    (nodes, list)
-}
 
 fn until_all(routers: &[&Program], name: &str, state: &str) {
     routers.iter().for_each(|router| router.client().until_state(name, state));
@@ -288,16 +243,17 @@ fn a_router_that_disagrees_or_cannot_read_the_view_refuses_to_join() {
     assert!(matches!(alone.exit(), (1, cause) if cause.contains("--etcd")));
     assert_all_kept(&mut first.client(), 100);
 
-    // `/ringcache/future/view` is `{"format":2}`.
+    // `/ringcache/future/view` is `{"format":3}`.
     etcd.program.client().post(
         "/v3/kv/put",
-        r#"{"key": "L3JpbmdjYWNoZS9mdXR1cmUvdmlldw==", "value": "eyJmb3JtYXQiOjJ9"}"#,
+        r#"{"key": "L3JpbmdjYWNoZS9mdXR1cmUvdmlldw==", "value": "eyJmb3JtYXQiOjN9"}"#,
     );
     let cases = [
         ("--copies 2", 2, "--copies"),
+        ("--strict", 2, "--strict"),
         ("--vnodes 9", 2, "--vnodes"),
         ("--cluster new", 1, "first router"),
-        ("--cluster future", 1, "format 2"),
+        ("--cluster future", 1, "format 3"),
     ];
     for (flags, status, cause) in cases {
         let exit = Program::spawn(&mut server(

@@ -9,7 +9,7 @@ fn with_config(config: &str, flags: &str) -> Cluster {
     Cluster::new(2, &format!("--config {} {flags}", files.write("c.toml", config)))
 }
 
-fn before(origin: &Mock, settings: &str, flags: &str) -> Cluster {
+pub fn before(origin: &Mock, settings: &str, flags: &str) -> Cluster {
     with_config(
         &format!("[groups.g]\norigin = 'http://{}/scores/{{key}}'\n{settings}", origin.address),
         flags,
@@ -21,7 +21,7 @@ fn numbered(request: Request) -> (u16, String) {
 }
 
 /// The status, body and `X-Cache` of a read of the key `k` in the group `g`.
-fn read(client: &mut Client) -> String {
+pub fn read(client: &mut Client) -> String {
     let response = client.get("/groups/g/k");
     format!("{} {} {}", response.status, response.text(), response.header("x-cache"))
 }
@@ -148,31 +148,6 @@ fn the_origins_faults_give_502_or_504_and_redirects_are_not_followed() {
 }
 
 #[test]
-fn a_reply_that_ends_with_its_connection_is_read_whole_or_refused() {
-    use std::io::{BufRead, BufReader, Write};
-    let origin = std::net::TcpListener::bind("127.0.0.1:0").unwrap();
-    let cluster = with_config(
-        &format!("[groups.g]\norigin = 'http://{}/{{key}}'", origin.local_addr().unwrap()),
-        "",
-    );
-    for (version, status, text) in [("1.1", 502, "no Content-Length"), ("1.0", 200, "630")] {
-        let mut client = crowd(&cluster, 1, |_| "/groups/g/k".into()).remove(0);
-        let (mut stream, _) = origin.accept().unwrap();
-        BufReader::new(&stream).lines().find(|line| line.as_ref().unwrap().is_empty());
-        stream
-            .write_all(format!("HTTP/{version} 200 OK\r\nconnection: close\r\n\r\n630").as_bytes())
-            .unwrap();
-        drop(stream);
-        let response = client.receive("GET").unwrap();
-        assert!(
-            response.status == status && response.text().contains(text),
-            "{:?}",
-            response.brief()
-        );
-    }
-}
-
-#[test]
 fn the_origins_404_is_remembered_for_a_while_and_a_write_replaces_it() {
     let origin = Mock::new(|_| (404, "nobody"));
     let (lasting, brief) =
@@ -233,11 +208,18 @@ fn an_expired_value_covers_for_a_failing_origin_but_a_deleted_one_does_not() {
     client.post("/groups/g/k?ttl=1ms", "old");
     eventually("it is stale", || read(&mut client) == "200 old stale");
     origin.hold(true);
-    let mut loading = crowd(&cluster, 1, |_| "/groups/g/k".into()).remove(0);
-    origin.until_asked(2);
-    client.delete("/groups/g/k");
-    origin.hold(false);
-    loading.receive("GET").unwrap().assert_refused(502, "503");
+    // Reads are answered at once until the pause after the failure is over. The next one loads.
+    let last_read = std::thread::scope(|scope| {
+        let reader = scope.spawn(|| {
+            let mut client = cluster.client();
+            std::iter::repeat_with(|| client.get("/groups/g/k")).find(|read| read.status != 200)
+        });
+        origin.until_asked(2);
+        client.delete("/groups/g/k");
+        origin.hold(false);
+        reader.join().unwrap().unwrap()
+    });
+    last_read.assert_refused(502, "503");
     client.get("/groups/g/k").assert_refused(502, "503");
 }
 

@@ -3,20 +3,29 @@
 mod access;
 mod api;
 mod batch;
+mod clients;
+#[cfg(target_os = "linux")]
+mod clocks;
 mod command_line;
 mod copies;
 mod etcd;
+mod etcd_faults;
 mod failover;
 mod groups;
 mod healing;
 mod load;
+mod manual;
 #[cfg(target_os = "linux")]
 mod memory;
+mod mistakes;
 mod observing;
 mod operations;
+mod origins;
 #[cfg(target_os = "linux")]
 mod overload;
 mod page;
 mod resizing;
+mod secrets;
 mod setup;
 mod staleness;
+mod strict;

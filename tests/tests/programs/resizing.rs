@@ -228,7 +228,7 @@ fn subcommands_list_add_and_drain_nodes() {
         matches!(run(&format!("add c={absent}")), (1, cause) if cause.contains("connection refused"))
     );
     cluster.router.until_logged("node c cannot join yet: connection refused");
-    assert!(run(&format!("drain {absent}")).1.ends_with("the one there is called c"));
-    assert_eq!(run("drain c"), (0, b));
+    assert!(run(&format!("drain {}", new.address)).1.ends_with("the one there is called b/é"));
+    assert_eq!(run("wait"), (0, b));
     assert_all_kept(&mut cluster.client(), 1000);
 }

@@ -1,6 +1,6 @@
 //! Starts nodes, routers and whole clusters.
 
-use ringcache_tests::{Client, Program, Relay, own_ip};
+use ringcache_tests::{Client, Program, Relay, free_address, own_ip};
 use std::net::SocketAddr;
 use std::process::Command;
 use tempfile::TempDir;
@@ -156,4 +156,57 @@ pub fn assert_all_kept(client: &mut Client, count: usize) {
         .enumerate()
         .filter(|(n, value)| *value != Some(number(*n)));
     assert_eq!(wrong.take(3).collect::<Vec<_>>(), []);
+}
+
+/// A real etcd.
+pub struct Etcd {
+    pub program: Program,
+    command: Command,
+    pub files: Files,
+}
+
+impl Etcd {
+    pub fn start() -> Self {
+        Self::with(free_address(), "http", "")
+    }
+
+    pub fn with(address: SocketAddr, scheme: &str, flags: &str) -> Self {
+        let (files, mut command, peers) =
+            (Files::new(), Command::new("etcd"), format!("http://{}", free_address()));
+        let clients = format!(
+            "--listen-client-urls {scheme}://{address} --advertise-client-urls {scheme}://{address}"
+        );
+        let peers = format!(
+            "--listen-peer-urls {peers} --initial-advertise-peer-urls {peers} --initial-cluster default={peers}"
+        );
+        command.args(
+            format!("--data-dir {} {clients} {peers} {flags}", files.path("data"))
+                .split_whitespace(),
+        );
+        let program = Program::serve_at(&mut command, address);
+        program.until_logged("ready to serve client requests");
+        Self { program, command, files }
+    }
+
+    pub fn restart(&mut self) {
+        self.program.kill();
+        self.program = Program::serve_at(&mut self.command, self.program.address);
+    }
+
+    pub fn router(&self, flags: &str) -> Program {
+        router(&format!("--etcd {} {flags}", self.program.address))
+    }
+}
+
+pub fn three_nodes() -> ([Program; 3], String) {
+    let nodes = [(); 3].map(|()| node(""));
+    let list = named(nodes.iter().map(|node| node.address));
+    (nodes, list)
+}
+
+/// Runs a subcommand against `router`, to its end.
+pub fn subcommand(router: &Program, arguments: &str) -> (i32, Program) {
+    let mut program =
+        Program::spawn(&mut command(ROUTER, &format!("{arguments} --router {}", router.address)));
+    (program.exit().0, program)
 }

@@ -1,6 +1,7 @@
 //! What the clients saw, and the checks on it.
 
 use std::cell::{Cell, RefCell};
+use std::collections::{BTreeMap, BTreeSet};
 
 /// A place in the one order of all starts and ends.
 pub type Moment = u64;
@@ -49,6 +50,8 @@ pub struct History {
     pub writes: RefCell<Vec<Write>>,
     pub reads: RefCell<Vec<Read>>,
     pub errors: RefCell<Vec<String>>,
+    /// The values that were seen with each key and tag.
+    tags: RefCell<BTreeMap<(usize, u64), BTreeSet<u64>>>,
     /// The starts of routers that reached no node of the latest view: the promise's exception.
     amnesties: RefCell<Vec<Moment>>,
 }
@@ -76,6 +79,22 @@ impl History {
 
     pub fn grant_amnesty(&self) {
         self.amnesties.borrow_mut().push(self.now());
+    }
+
+    pub fn saw_tag(&self, key: usize, tag: u64, value: u64) {
+        if tag != 0 {
+            self.tags.borrow_mut().entry((key, tag)).or_default().insert(value);
+        }
+    }
+
+    /// A key never has one tag for two values, or a stale `If-Match` could succeed.
+    pub fn check_tags(&self) -> Result<(), String> {
+        match self.tags.borrow().iter().find(|(_, values)| values.len() > 1) {
+            Some(((key, tag), values)) => {
+                Err(format!("tag twice: {key} had {tag:x} for {values:?}"))
+            }
+            None => Ok(()),
+        }
     }
 
     pub fn increments(&self, key: usize) -> u32 {

@@ -5,6 +5,7 @@
 //! of one.
 
 mod etcd;
+mod faults;
 mod history;
 mod router;
 mod scale;
@@ -55,14 +56,26 @@ fn joins_drains_and_single_crashes_fail_no_request_and_lose_no_key() {
 }
 
 #[test]
-fn the_checker_finds_a_stale_read_when_any_safeguard_is_taken_out() {
-    for sabotage in [Sabotage::NoForgetting, Sabotage::NoReports, Sabotage::NoFence] {
-        let is_caught = |seed: &u64| {
-            run(*seed, Scenario::Chaos(sabotage)).is_err_and(|cause| cause.starts_with("stale"))
-        };
+fn with_strict_the_faults_behind_the_gaps_give_nothing_stale() {
+    assert_all_pass(seeds(0..500), Scenario::Gaps { strict: true });
+}
+
+#[test]
+fn the_checker_finds_the_fault_when_any_safeguard_is_taken_out() {
+    let cases = [
+        (Scenario::Chaos(Sabotage::NoForgetting), "stale"),
+        (Scenario::Chaos(Sabotage::NoReports), "stale"),
+        (Scenario::Chaos(Sabotage::NoFence), "stale"),
+        (Scenario::Chaos(Sabotage::StoppedClock), "stale"),
+        (Scenario::Chaos(Sabotage::UnmarkedTags), "tag twice"),
+        (Scenario::Gaps { strict: false }, "stale"),
+    ];
+    for (scenario, finding) in cases {
+        let is_caught =
+            |seed: &u64| run(*seed, scenario).is_err_and(|cause| cause.starts_with(finding));
         let seed =
-            (0..500).find(is_caught).unwrap_or_else(|| panic!("{sabotage:?} went unnoticed"));
-        println!("{sabotage:?} was caught at seed {seed}");
+            (0..2000).find(is_caught).unwrap_or_else(|| panic!("{scenario:?} went unnoticed"));
+        println!("{scenario:?} was caught at seed {seed}");
     }
 }
 

@@ -2,10 +2,10 @@
 
 use crate::etcd::{Etcd, Session};
 use crate::traffic::{self, Origin};
-use crate::world::{Wires, World, spec};
-use ringcache_common::server::body::Budget;
+use crate::world::{Sabotage, Wires, World, spec};
+use ringcache_common::budget::Budget;
 use ringcache_router::cluster::placement::Placement;
-use ringcache_router::cluster::{self, Cluster, Settings};
+use ringcache_router::cluster::{self, Clock, Cluster, Settings};
 use ringcache_router::data::{Client, Limits, Loader, Loads};
 use ringcache_router::metrics::Counters;
 use ringcache_router::net::Registry;
@@ -14,6 +14,7 @@ use std::future::poll_fn;
 use std::pin::pin;
 use std::rc::Rc;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::task::ready;
 use std::time::Duration;
 use tokio::task::{AbortHandle, LocalSet, spawn_local};
@@ -25,6 +26,9 @@ pub struct Deployment {
     pub etcd: Option<Rc<Etcd>>,
     pub copies: u32,
     pub vnodes: u32,
+    pub strict: bool,
+    /// Whether the checker makes the exception for a lone router that restarts.
+    pub excuses_lone_router: bool,
     /// Clients on each router.
     pub clients: usize,
     pub traffic: traffic::Mix,
@@ -35,6 +39,8 @@ pub struct Deployment {
 pub struct Router {
     pub id: u64,
     pub paused_until: Cell<Instant>,
+    /// The milliseconds that its clock has missed.
+    lost_ms: Arc<AtomicU64>,
     /// Set once it has started.
     pub running: OnceCell<(Arc<Cluster>, Loader)>,
     /// Its tasks, which end when it does.
@@ -45,9 +51,12 @@ pub struct Router {
 impl Router {
     pub fn start(deployment: &Rc<Deployment>, slot: usize, machines: &[usize]) -> Rc<Self> {
         let id = fastrand::u64(1..);
-        let (running, tasks, task) = Default::default();
+        let (started, (lost_ms, running, tasks, task)) = (Instant::now(), Default::default());
         let router =
-            Rc::new(Self { id, paused_until: Instant::now().into(), running, tasks, task });
+            Rc::new(Self { id, paused_until: started.into(), lost_ms, running, tasks, task });
+        let lost_ms = router.lost_ms.clone();
+        let clock =
+            move || started.elapsed().saturating_sub(Duration::from_millis(lost_ms.load(Relaxed)));
         let settings = Settings {
             id,
             nodes: machines.iter().copied().map(spec).collect(),
@@ -59,6 +68,8 @@ impl Router {
             probe_interval: Duration::from_millis(250),
             require_all: false,
             keep_running: true,
+            strict: Some(deployment.strict),
+            clock: Clock::new(clock),
         };
         let (this, deployed) = (router.clone(), deployment.clone());
         let task = deployment.world.spawn(async move {
@@ -79,6 +90,15 @@ impl Router {
 
     pub fn cluster(&self) -> Option<&Arc<Cluster>> {
         self.running.get().map(|(cluster, _)| cluster)
+    }
+
+    /// Its machine sleeps for `outage`.
+    pub fn suspend(&self, world: &World, outage: Duration) {
+        let from = self.paused_until.get().max(Instant::now());
+        self.paused_until.set(from + outage);
+        if world.sabotage == Sabotage::StoppedClock {
+            self.lost_ms.fetch_add(outage.as_millis() as u64, Relaxed);
+        }
     }
 
     pub fn kill(&self, deployment: &Deployment) {
@@ -109,7 +129,14 @@ impl Router {
         };
         if let (None, Some(latest)) = (&registry, &*deployment.last_settled.borrow()) {
             let mut took_part = latest.view.members.iter().filter(|member| !member.down);
-            if !took_part.any(|member| wires.reached.borrow().contains(&member.boot)) {
+            let is_excused = if deployment.strict {
+                // With none of the last ring's nodes on its list, it is another cluster's router.
+                !took_part.any(|member| settings.nodes.iter().any(|node| node.name == member.name))
+            } else {
+                !took_part.any(|member| wires.reached.borrow().contains(&member.boot))
+                    && deployment.excuses_lone_router
+            };
+            if is_excused {
                 world.note(format_args!("no node of the latest view was reached"));
                 world.history.grant_amnesty();
             }

@@ -16,6 +16,8 @@ pub fn survive(nodes: usize, routers: usize, vnodes: u32) -> Result<(), String> 
             etcd: Some(Rc::default()),
             copies: 1,
             vnodes,
+            strict: false,
+            excuses_lone_router: true,
             clients: 1,
             traffic: Mix { is_running: true.into(), has_unrepeatable_writes: false, pause_ms: 500 },
             last_settled: None.into(),

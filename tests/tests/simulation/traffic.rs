@@ -9,7 +9,7 @@ use ringcache_common::server::Refusal;
 use ringcache_common::wire::{Code, Condition, Kind, Op, Outcome};
 use ringcache_router::config::group::{Group, OriginUrl};
 use ringcache_router::data::Loader;
-use ringcache_router::net::Origins;
+use ringcache_router::net::{FetchError, Fetched, Lifetime, Origins};
 use std::cell::Cell;
 use std::ops::Range;
 use std::rc::Rc;
@@ -37,7 +37,7 @@ pub fn op(kind: Kind, key: usize) -> Op {
 }
 
 fn number(outcome: &Outcome) -> Option<u64> {
-    matches!(outcome.code(), Code::Ok | Code::Stale)
+    (matches!(outcome.code(), Code::Ok | Code::Stale) && !outcome.value.is_empty())
         .then(|| str::from_utf8(&outcome.value).unwrap().parse().unwrap())
 }
 
@@ -48,6 +48,7 @@ pub async fn client(deployment: Rc<Deployment>, router: u64, loader: Loader) {
     loaded.ttl = Some(Duration::from_millis(700));
     loaded.stale_while_revalidate = Duration::from_millis(300);
     loaded.stale_if_error = Duration::from_secs(5);
+    loaded.origin_cache_control = true;
     while mix.is_running.get() {
         let key = fastrand::usize(KEYS);
         let group = if LOADED.contains(&key) { &loaded } else { &plain };
@@ -89,6 +90,7 @@ pub async fn read(world: &World, loader: &Loader, group: &Group, key: usize) -> 
         Ok((outcome, _)) => {
             let read = Read { key, start, end: world.history.now(), value: number(&outcome) };
             world.history.reads.borrow_mut().push(read);
+            number(&outcome).inspect(|&value| world.history.saw_tag(key, outcome.tag, value));
             number(&outcome).map(|_| outcome)
         }
         Err(refusal) if refusal.cause == ORIGIN_FAILED => None,
@@ -114,7 +116,14 @@ pub async fn write(
         op.value = number.to_string().into();
     }
     let ending = match loader.client.write(op).await {
-        Ok(outcome) if outcome.code() == Code::Ok => Ending::Acknowledged,
+        Ok(outcome) if outcome.code() == Code::Ok => {
+            world.history.saw_tag(
+                key,
+                outcome.tag,
+                self::number(&outcome).unwrap_or(number as u64),
+            );
+            Ending::Acknowledged
+        }
         Ok(_) => Ending::Declined,
         Err(refusal) => {
             world.history.errors.borrow_mut().push(format!("write {number} of {key}: {refusal}"));
@@ -134,7 +143,7 @@ impl Origins for Origin {
         &'a self,
         _: &'a OriginUrl,
         url: &'a str,
-    ) -> LocalBoxFuture<'a, Result<Option<Bytes>, Refusal>> {
+    ) -> LocalBoxFuture<'a, Result<Fetched, FetchError>> {
         Box::pin(async move {
             let history = &self.0.history;
             let number =
@@ -142,8 +151,11 @@ impl Origins for Origin {
             history.end(number, Ending::Acknowledged);
             sleep(millis(0..400)).await;
             match fastrand::u8(..6) {
-                0 => Err(Refusal::unavailable(ORIGIN_FAILED)),
-                _ => Ok(Some(number.to_string().into())),
+                0 => Err(Refusal::unavailable(ORIGIN_FAILED).into()),
+                choice => Ok(Fetched {
+                    value: Some(number.to_string().into()),
+                    lifetime: if choice == 1 { Lifetime::DoNotStore } else { Lifetime::Unstated },
+                }),
             }
         })
     }

@@ -8,7 +8,7 @@ use ringcache_common::ranges::Ranges;
 use ringcache_common::wire::{Batch, Control, Report, Route, Status};
 use ringcache_node::{Node, Now, Settings};
 use ringcache_router::config::address::{Address, NodeSpec};
-use ringcache_router::net::{CallError, Connection, Network};
+use ringcache_router::net::{CallError, Connection, Message as Call, Network};
 use std::cell::{Cell, RefCell};
 use std::collections::BTreeMap;
 use std::rc::{Rc, Weak};
@@ -28,11 +28,17 @@ pub enum Sabotage {
     NoReports,
     /// Late batches pass for current ones.
     NoFence,
+    /// A router's clock stands still while its machine is suspended.
+    StoppedClock,
+    /// Nodes are not told the view's serial, and count on from the latest clock that they saw.
+    UnmarkedTags,
 }
 
 #[derive(Clone, Copy, Debug)]
 pub enum Cut {
     Refuses,
+    /// A firewall answers as if nothing were listening.
+    Resets,
     /// Holds messages back, and delivers some of them when it ends.
     Swallows,
 }
@@ -42,7 +48,7 @@ pub struct Machine {
     pub process: RefCell<Option<(Rc<Node>, u64)>>,
     pub frozen_until: Cell<Instant>,
     /// How far its wall clock is ahead.
-    skew_ms: u64,
+    pub skew_ms: Cell<u64>,
 }
 
 pub struct World {
@@ -56,12 +62,17 @@ pub struct World {
     pub connections: Cell<u64>,
     /// Tasks here outlive a router's crash, as its packets do.
     tasks: Weak<LocalSet>,
-    sabotage: Sabotage,
+    pub sabotage: Sabotage,
     began: Instant,
 }
 
 pub fn millis(range: std::ops::Range<u64>) -> Duration {
     Duration::from_millis(fastrand::u64(range))
+}
+
+/// Up to ten minutes, in whole minutes half of the time, so that some clocks agree exactly.
+pub fn random_skew() -> u64 {
+    if fastrand::bool() { fastrand::u64(..3) * 60_000 } else { fastrand::u64(..600_000) }
 }
 
 pub fn spec(machine: usize) -> NodeSpec {
@@ -78,7 +89,7 @@ impl World {
         let machine = |_| Machine {
             process: None.into(),
             frozen_until: began.into(),
-            skew_ms: fastrand::u64(..60_000),
+            skew_ms: random_skew().into(),
         };
         let world = Rc::new(Self {
             history: History::default(),
@@ -116,7 +127,8 @@ impl World {
 
     pub fn now(&self, machine: usize) -> Now {
         let ms = self.began.elapsed().as_millis() as u64;
-        Now { ms, wall_ns: (1_000_000 + ms + self.machines[machine].skew_ms) * 1_000_000 }
+        let running = if self.sabotage == Sabotage::UnmarkedTags { 0 } else { ms };
+        Now { ms, wall_ns: (1_000_000 + running + self.machines[machine].skew_ms.get()) * 1_000_000 }
     }
 
     fn has_mishap(&self) -> bool {
@@ -170,6 +182,11 @@ impl World {
                 }
                 control.encode_to_vec().into()
             }
+            (Sabotage::UnmarkedTags, Route::Control) => {
+                let mut control = Control::decode(body).unwrap();
+                control.assignment.iter_mut().for_each(|assignment| assignment.serial = None);
+                control.encode_to_vec().into()
+            }
             (Sabotage::NoFence, Route::Batch) => {
                 let Status { epoch, .. } =
                     Status::decode(node.handle(Route::Control, Bytes::new(), now).unwrap())
@@ -211,14 +228,16 @@ impl Connection for Wire {
     fn call<'a>(
         &'a self,
         route: Route,
-        body: Bytes,
+        message: Call,
         _: usize,
         progress: &'a dyn Fn(),
     ) -> LocalBoxFuture<'a, Result<Bytes, CallError>> {
         let (world, path) = (&self.0.world, (self.0.slot, self.1));
         world.calls.update(|calls| calls + 1);
+        let body = message.joined();
         Box::pin(async move {
-            let is_gone = world.machines[path.1].process.borrow().is_none();
+            let is_gone = world.machines[path.1].process.borrow().is_none()
+                || matches!(world.cut(path), Some((Cut::Resets, _)));
             if is_gone || matches!(world.cut(path), Some((Cut::Refuses, _))) {
                 sleep(millis(1..3)).await;
                 return Err(if is_gone {

@@ -7,6 +7,7 @@ use super::{Api, expect_no_query};
 use crate::config::group::Group;
 use crate::data::without_origin;
 use actix_web::HttpResponse;
+use actix_web::body::SizedStream;
 use actix_web::http::StatusCode;
 use ahash::AHashMap;
 use futures_util::{StreamExt, stream};
@@ -17,13 +18,14 @@ use ringcache_common::server::{Exchange, Refusal};
 use ringcache_common::wire::{Kind, Op};
 use smallvec::SmallVec;
 use std::cell::RefCell;
+use std::convert::Infallible;
 
 const MAX_OPS: usize = 10_000;
 const MAX_REQUEST: u64 = 32 << 20;
 const MAX_REPLY: u64 = 32 << 20;
 /// Roughly what an op takes in memory while its batch runs.
 const OP_BYTES: u64 = 512;
-/// Keys in flight at once. Their values are held outside the reply's bound, at up to 64 KiB each.
+/// Keys in flight at once.
 const WINDOW: usize = 512;
 
 /// An op that can run, with its position in the batch.
@@ -39,10 +41,10 @@ impl Api {
         expect_no_query(exchange)?;
         let body = exchange.body(MAX_REQUEST, "the body of a batch").await?;
         let groups = self.groups();
-        let items = request::parse(&body, &groups, self.app.limits.max_value)?;
+        let items = request::parse(&body, &groups, &self.app.limits)?;
 
         let _ops = self.app.limits.budget.reserve(items.len() as u64 * OP_BYTES)?;
-        let mut reply = Reply::new(items.len(), self.app.limits.budget.reserve(0)?);
+        let mut reply = Reply::new(items.len(), &self.app.limits.budget);
         let mut jobs = Vec::with_capacity(items.len());
         for (at, item) in items.into_iter().enumerate() {
             match item {
@@ -60,7 +62,14 @@ impl Api {
         } else {
             self.run_all(jobs, &mut reply).await;
         }
-        Ok(response(StatusCode::OK, "application/json", reply.finish()))
+        Ok(match &reply.finish()[..] {
+            [whole] => response(StatusCode::OK, "application/json", whole.clone()),
+            pieces => {
+                let length = pieces.iter().map(|piece| piece.len() as u64).sum();
+                let pieces = stream::iter(Vec::from(pieces).into_iter().map(Ok::<_, Infallible>));
+                response(StatusCode::OK, "application/json", SizedStream::new(length, pieces))
+            }
+        })
     }
 
     /// Plain reads have no order among themselves, and need no future each.

@@ -1,94 +1,118 @@
 //! The reply to `POST /batch`, written as results come in and bounded in bytes.
 
 use super::MAX_REPLY;
-use base64::prelude::{BASE64_STANDARD, Engine};
+use crate::data::UNCHARGED_VALUE;
+use base64::prelude::BASE64_STANDARD;
 use bytes::Bytes;
+use ringcache_common::budget::{Budget, Reservation, SMALL};
 use ringcache_common::server::Refusal;
-use ringcache_common::server::body::Reservation;
 use ringcache_common::server::command::{etag, seconds_left, successful};
 use ringcache_common::wire::{Kind, Outcome};
+use serde::Serialize;
 use std::io::Write;
 use std::ops::Range;
 
-/// The step in which a reply takes its share of the bytes in flight.
-const RESERVE_STEP: u64 = 8 * 1024;
+/// A value that takes more than this is not copied into the text, but sent as a piece of its own.
+const LONG_VALUE: usize = 4 * UNCHARGED_VALUE;
+const START: &[u8] = b"{\"results\":[";
+const END: &[u8] = b"]}";
 
 pub struct Reply {
     /// The start of the JSON, then each result and a comma, in the order of arrival.
     text: Vec<u8>,
-    /// Where each op's result is in `text`.
-    results: Vec<Range<usize>>,
+    /// Covers the values in `text`. The rest of a result is a part of what any op costs.
     reservation: Reservation,
+    short_bytes: usize,
+    long_bytes: usize,
+    results: Vec<Place>,
+    budget: Budget,
 }
 
-const START: &[u8] = b"{\"results\":[";
+/// Where the result of an op is.
+#[derive(Clone, Default)]
+struct Place {
+    text: Range<usize>,
+    /// A long value as JSON, and the offset in the reply's text at which it belongs.
+    long_value: Option<(usize, Bytes)>,
+}
 
 impl Reply {
-    pub fn new(ops: usize, reservation: Reservation) -> Self {
+    pub fn new(ops: usize, budget: &Budget) -> Self {
         let mut text = Vec::with_capacity((ops * 192).min(32 * 1024));
         text.extend_from_slice(START);
-        Self { text, results: vec![0..0; ops], reservation }
+        Self {
+            text,
+            reservation: budget.charge(0),
+            short_bytes: 0,
+            long_bytes: 0,
+            results: vec![Place::default(); ops],
+            budget: budget.clone(),
+        }
     }
 
     pub fn add(&mut self, at: usize, kind: Kind, result: Result<Outcome, Refusal>) {
         let start = self.text.len();
         let written =
             result.and_then(successful).and_then(|outcome| self.write_outcome(kind, &outcome));
-        if let Err(refusal) = written {
+        let long_value = written.unwrap_or_else(|refusal| {
             let _ = write!(self.text, "{{\"status\":{}", refusal.status.as_u16());
             if refusal.cause != "cache miss" {
                 self.text.extend_from_slice(b",\"error\":");
-                self.write_string(&refusal.cause);
+                let _ = serde_json::to_writer(&mut self.text, &refusal.cause);
             }
-        }
+            None
+        });
         self.text.extend_from_slice(b"},");
-        self.results[at] = start..self.text.len();
+        self.results[at] = Place { text: start..self.text.len(), long_value };
     }
 
-    pub fn finish(mut self) -> Bytes {
-        if !self.results.is_sorted_by_key(|result| result.start) {
-            let results = self.results.iter().map(|result| &self.text[result.clone()]);
-            self.text = [START].into_iter().chain(results).collect::<Vec<_>>().concat();
+    /// The whole reply, in pieces that are charged until they have been sent.
+    pub fn finish(self) -> Vec<Bytes> {
+        let Self { mut text, mut results, budget, long_bytes, .. } = self;
+        let charged = |text: Vec<u8>| budget.charge(text.capacity() as u64).attach(text);
+        if long_bytes == 0 && results.is_sorted_by_key(|result| result.text.start) {
+            text.pop_if(|last| *last == b',');
+            text.extend_from_slice(END);
+            return vec![charged(text)];
         }
-        self.text.pop_if(|last| *last == b',');
-        self.text.extend_from_slice(b"]}");
-        self.reservation.attach(self.text)
-    }
-
-    #[inline]
-    fn make_room(&mut self, more: usize) -> Result<(), Refusal> {
-        let size = (self.text.len() + more) as u64;
-        if size > MAX_REPLY {
-            return Err(Refusal::too_large(
-                "the reply to a batch; ask for this key alone",
-                MAX_REPLY,
-            ));
+        if let Some(last) = results.last_mut() {
+            last.text.end -= 1;
         }
-        self.reservation.grow_to(size.next_multiple_of(RESERVE_STEP))
+        let (mut pieces, mut short) = (Vec::new(), START.to_vec());
+        for Place { text: mut range, long_value } in results {
+            if let Some((offset, value)) = long_value {
+                short.extend_from_slice(&text[range.start..offset]);
+                pieces.extend([charged(std::mem::take(&mut short)), value]);
+                range.start = offset;
+            }
+            short.extend_from_slice(&text[range]);
+        }
+        short.extend_from_slice(END);
+        pieces.push(charged(short));
+        pieces
     }
 
-    fn write_outcome(&mut self, kind: Kind, outcome: &Outcome) -> Result<(), Refusal> {
+    /// Writes all but a long value, which it returns as in [`Place::long_value`].
+    fn write_outcome(
+        &mut self,
+        kind: Kind,
+        outcome: &Outcome,
+    ) -> Result<Option<(usize, Bytes)>, Refusal> {
         let value = matches!(kind, Kind::Get | Kind::Incr).then(|| Encoding::of(&outcome.value));
         // A write has happened by now, so its short result goes in whatever the size.
-        if let (Kind::Get, Some(value)) = (kind, &value) {
-            self.make_room(value.size())?;
-        }
+        let long_value = match (kind, &value) {
+            (Kind::Get, Some(value)) => self.make_room(value, &outcome.value)?,
+            _ => None,
+        };
         self.text.extend_from_slice(b"{\"status\":200");
-        match value {
-            None => {}
-            Some(Encoding::Plain(bytes)) => {
-                self.text.extend_from_slice(b",\"value\":\"");
-                self.text.extend_from_slice(bytes);
-                self.text.push(b'"');
+        let mut offset = 0;
+        if let Some(value) = value {
+            self.text.extend_from_slice(value.field());
+            offset = self.text.len();
+            if long_value.is_none() {
+                value.write_to(&mut self.text);
             }
-            Some(Encoding::Escaped(text)) => {
-                self.text.extend_from_slice(b",\"value\":");
-                self.write_string(text);
-            }
-            Some(Encoding::Base64(bytes)) => {
-                self.text.extend_from_slice(b",\"value_base64\":");
-                self.write_string(&BASE64_STANDARD.encode(bytes));
-            }
+            self.text.push(b'"');
         }
         if outcome.tag != 0 {
             self.text.extend_from_slice(b",\"etag\":\"\\\"");
@@ -98,11 +122,37 @@ impl Reply {
         if let Some(seconds) = seconds_left(outcome) {
             let _ = write!(self.text, ",\"ttl\":{seconds}");
         }
-        Ok(())
+        Ok(long_value.map(|value| (offset, value)))
     }
 
-    fn write_string(&mut self, text: &str) {
-        let _ = serde_json::to_writer(&mut self.text, text);
+    /// Reserves the memory for a value. If it is long, returns it as JSON.
+    #[inline]
+    fn make_room(&mut self, value: &Encoding, bytes: &Bytes) -> Result<Option<Bytes>, Refusal> {
+        let size = value.size();
+        if (self.text.len() + self.long_bytes + size) as u64 > MAX_REPLY {
+            return Err(Refusal::too_large(
+                "the reply to a batch; ask for this key alone",
+                MAX_REPLY,
+            ));
+        } else if size <= LONG_VALUE {
+            // Twice, since that is how `text` grows.
+            let needed = 2 * (self.short_bytes + size) as u64;
+            self.reservation.grow_to(needed.next_multiple_of(SMALL))?;
+            self.short_bytes += size;
+            return Ok(None);
+        }
+        let json = match value {
+            // It is charged already.
+            Encoding::Plain(_) => bytes.clone(),
+            _ => {
+                let reservation = self.budget.reserve(size as u64)?;
+                let mut json = Vec::with_capacity(size);
+                value.write_to(&mut json);
+                reservation.attach(json)
+            }
+        };
+        self.long_bytes += size;
+        Ok(Some(json))
     }
 }
 
@@ -120,6 +170,36 @@ impl<'a> Encoding<'a> {
         match value.iter().fold(true, |all, byte| all & is_plain(byte)) {
             true => Self::Plain(value),
             false => str::from_utf8(value).map_or(Self::Base64(value), Self::Escaped),
+        }
+    }
+
+    /// What comes before it in a result.
+    fn field(&self) -> &'static [u8] {
+        match self {
+            Self::Plain(_) | Self::Escaped(_) => b",\"value\":\"",
+            Self::Base64(_) => b",\"value_base64\":\"",
+        }
+    }
+
+    /// Writes it without quotes.
+    fn write_to(&self, json: &mut Vec<u8>) {
+        struct Unquoted;
+        impl serde_json::ser::Formatter for Unquoted {
+            fn begin_string<W: ?Sized + Write>(&mut self, _: &mut W) -> std::io::Result<()> {
+                Ok(())
+            }
+            fn end_string<W: ?Sized + Write>(&mut self, _: &mut W) -> std::io::Result<()> {
+                Ok(())
+            }
+        }
+        match self {
+            Self::Plain(bytes) => json.extend_from_slice(bytes),
+            Self::Escaped(text) => {
+                let _ = text.serialize(&mut serde_json::Serializer::with_formatter(json, Unquoted));
+            }
+            Self::Base64(bytes) => {
+                let _ = base64::write::EncoderWriter::new(json, &BASE64_STANDARD).write_all(bytes);
+            }
         }
     }
 

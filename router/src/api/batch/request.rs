@@ -3,6 +3,7 @@
 use super::super::{find_group, parse_json};
 use super::MAX_OPS;
 use crate::config::group::{Group, Groups};
+use crate::data::{Limits, UNCHARGED_VALUE};
 use actix_web::http::StatusCode;
 use base64::prelude::{BASE64_STANDARD, Engine};
 use bytes::Bytes;
@@ -52,6 +53,7 @@ struct Fields<'a> {
     value_base64: Option<Text<'a>>,
     #[serde(default, deserialize_with = "milliseconds")]
     ttl: Option<u64>,
+    #[serde(default, deserialize_with = "whole_number")]
     by: Option<i64>,
     if_match: Option<Text<'a>>,
     if_none_match: Option<Text<'a>>,
@@ -119,14 +121,31 @@ fn milliseconds<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Option<u64
     deserializer.deserialize_any(Ttl)
 }
 
+/// An integer, which some JSON libraries write as `2.0`.
+fn whole_number<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Option<i64>, D::Error> {
+    /// Past this, a float may not be the number that was written.
+    const EXACT: f64 = (1u64 << 53) as f64;
+    let Some(number) = Option::<serde_json::Number>::deserialize(deserializer)? else {
+        return Ok(None);
+    };
+    let float = number.as_f64().filter(|float| float.fract() == 0.0 && float.abs() < EXACT);
+    match number.as_i64().or(float.map(|float| float as i64)) {
+        Some(whole) => Ok(Some(whole)),
+        None => Err(D::Error::custom(format!("{number} is not a signed 64-bit integer"))),
+    }
+}
+
 /// Reads `body`. A malformed op refuses the whole batch.
 pub fn parse<'a>(
     body: &Bytes,
     groups: &'a Groups,
-    max_value: u64,
+    limits: &Limits,
 ) -> Result<Vec<Item<'a>>, Refusal> {
+    if body.trim_ascii_start().starts_with(b"[") {
+        return Err(Refusal::bad("bad JSON: this is a bare list; send {\"ops\": [...]}"));
+    }
     let Body { ops } = parse_json(body).map_err(|refusal| {
-        match refusal.cause.starts_with(&format!("bad JSON: {TOO_MANY}")) {
+        match refusal.cause.starts_with(&format!("bad JSON: ops: {TOO_MANY}")) {
             true => Refusal::new(
                 StatusCode::PAYLOAD_TOO_LARGE,
                 format!("{TOO_MANY}: the limit is {MAX_OPS}"),
@@ -144,8 +163,13 @@ pub fn parse<'a>(
         items.push(group.and_then(|group| {
             let mut op = op;
             op.key = Key::new(std::mem::take(&mut op.key))?.into_bytes();
-            if op.value.len() as u64 > max_value {
-                return Err(Refusal::too_large("--max-value", max_value));
+            if op.value.len() as u64 > limits.max_value {
+                return Err(Refusal::too_large("--max-value", limits.max_value));
+            }
+            let was_decoded = !body.as_ptr_range().contains(&op.value.as_ptr());
+            if was_decoded && op.value.len() > UNCHARGED_VALUE {
+                // Held already, and at most as much again as the body, which was allowed.
+                op.value = limits.budget.charge(op.value.len() as u64).attach(op.value);
             }
             group.adopt(&mut op);
             Ok((group, op))

@@ -1,0 +1,132 @@
+//! The bytes in flight: what requests and replies hold at once, over all threads and connections.
+//!
+//! Whoever is about to hold memory for a client reserves it first, and ties the reservation to the
+//! bytes, so that it ends exactly when they are freed. The larger a reservation, the sooner it is
+//! refused. Stalled large transfers therefore cannot starve small requests.
+
+use crate::units::format_size;
+use bytes::Bytes;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+
+/// Reservations over this size may fill only three quarters of the limit.
+const LARGE: u64 = 256 * 1024;
+/// Reservations up to this size may go over the limit, by [`OVERDRAFT`] in all.
+pub const SMALL: u64 = 8 * 1024;
+const OVERDRAFT: u64 = 4 << 20;
+
+/// The bytes that may be held at once. Clones share it.
+#[derive(Clone, Debug)]
+pub struct Budget {
+    used: Arc<AtomicU64>,
+    limit: u64,
+}
+
+/// A part of the [`Budget`], given back when dropped.
+#[derive(Debug)]
+pub struct Reservation {
+    budget: Budget,
+    bytes: u64,
+}
+
+/// The budget has no room just now.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+#[error("too many bytes in flight (--max-in-flight is {})", format_size(*.limit))]
+pub struct OverBudget {
+    limit: u64,
+}
+
+impl Budget {
+    /// A budget of `limit` bytes.
+    pub fn new(limit: u64) -> Self {
+        Self { used: Arc::default(), limit }
+    }
+
+    /// The bytes reserved now.
+    pub fn used(&self) -> u64 {
+        self.used.load(Relaxed)
+    }
+
+    /// Reserves `bytes`, if there is room.
+    pub fn reserve(&self, bytes: u64) -> Result<Reservation, OverBudget> {
+        let mut reservation = self.charge(0);
+        reservation.grow_to(bytes)?;
+        Ok(reservation)
+    }
+
+    /// Counts `bytes` that are held already, and that it is too late to refuse.
+    pub fn charge(&self, bytes: u64) -> Reservation {
+        self.used.fetch_add(bytes, Relaxed);
+        Reservation { budget: self.clone(), bytes }
+    }
+
+    /// The total that a reservation of `bytes` may bring it to.
+    fn ceiling(&self, bytes: u64) -> u64 {
+        match bytes {
+            ..=SMALL => self.limit + OVERDRAFT,
+            ..=LARGE => self.limit,
+            _ => self.limit / 4 * 3,
+        }
+    }
+}
+
+impl Reservation {
+    /// Makes it cover `bytes`. One that is nearly alone always fits, so that no size is refused
+    /// for ever.
+    pub fn grow_to(&mut self, bytes: u64) -> Result<(), OverBudget> {
+        if bytes <= self.bytes {
+            return Ok(());
+        }
+        let (limit, ceiling) = (self.budget.limit, self.budget.ceiling(bytes));
+        let grow = |used: u64| {
+            let others = used - self.bytes;
+            let is_nearly_alone = others <= OVERDRAFT.min(limit / 8);
+            others.checked_add(bytes).filter(|&total| total <= ceiling || is_nearly_alone)
+        };
+        self.budget.used.fetch_update(Relaxed, Relaxed, grow).map_err(|_| OverBudget { limit })?;
+        self.bytes = bytes;
+        Ok(())
+    }
+
+    /// Makes it cover `more` further bytes, as [`Self::grow_to`] does.
+    pub fn grow_by(&mut self, more: u64) -> Result<(), OverBudget> {
+        self.grow_to(self.bytes.saturating_add(more))
+    }
+
+    /// Keeps the reservation for as long as any part of `bytes` lives.
+    pub fn attach(self, bytes: impl AsRef<[u8]> + Send + 'static) -> Bytes {
+        struct Reserved<T> {
+            bytes: T,
+            _reservation: Reservation,
+        }
+        impl<T: AsRef<[u8]>> AsRef<[u8]> for Reserved<T> {
+            fn as_ref(&self) -> &[u8] {
+                self.bytes.as_ref()
+            }
+        }
+        Bytes::from_owner(Reserved { bytes, _reservation: self })
+    }
+}
+
+impl Drop for Reservation {
+    fn drop(&mut self) {
+        self.budget.used.fetch_sub(self.bytes, Relaxed);
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn larger_reservations_leave_room_for_smaller_ones() {
+        let budget = Budget::new(4 << 20);
+        let large = budget.reserve(3 << 20).unwrap().attach(vec![1]);
+        let fill = |size| Vec::from_iter(std::iter::from_fn(|| budget.reserve(size).ok()));
+        let held = [300_000, LARGE, SMALL].map(fill);
+        assert_eq!(held.each_ref().map(Vec::len), [0, 4, 512]);
+        drop((large, held));
+        assert_eq!(budget.used(), 0);
+        assert!(budget.reserve(5 << 20).is_ok(), "one that is alone fits");
+    }
+}

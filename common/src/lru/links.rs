@@ -1,0 +1,98 @@
+//! Keeps the two sets of pointers that run through the slots: the order of use, and the hash chains.
+
+use super::slab::{Id, NIL};
+use super::slot::{HEADER, Link, Shape};
+use super::{ListId, Lru, Meta};
+
+impl<M: Meta> Lru<M> {
+    #[inline]
+    pub(super) fn link(&self, id: Id, link: Link) -> Id {
+        link.read(self.slab.get(id))
+    }
+
+    #[inline]
+    fn set_link(&mut self, id: Id, link: Link, to: Id) {
+        link.write(self.slab.get_mut(id), to);
+    }
+
+    #[inline]
+    pub(super) fn key_in(slot: &[u8]) -> &[u8] {
+        &slot[HEADER + M::SIZE..][..Shape::read(slot).key_length]
+    }
+
+    #[inline]
+    pub(super) fn list_of(&self, id: Id) -> ListId {
+        Shape::read(self.slab.get(id)).list
+    }
+
+    /// Makes two entries neighbours in the order of use. `NIL` stands for that end of it.
+    pub(super) fn join(&mut self, list: ListId, newer: Id, older: Id) {
+        match newer {
+            NIL => self.lists[list.index()].newest = older,
+            _ => self.set_link(newer, Link::Older, older),
+        }
+        match older {
+            NIL => self.lists[list.index()].oldest = newer,
+            _ => self.set_link(older, Link::Newer, newer),
+        }
+    }
+
+    /// Takes an entry out of the order of use.
+    pub(super) fn unlink(&mut self, list: ListId, id: Id) {
+        self.join(list, self.link(id, Link::Newer), self.link(id, Link::Older));
+    }
+
+    pub(super) fn push_newest(&mut self, list: ListId, id: Id) {
+        self.join(list, id, self.lists[list.index()].newest);
+        self.join(list, NIL, id);
+    }
+
+    #[inline]
+    pub(super) fn bucket_of(&self, list: ListId, key: &[u8]) -> usize {
+        self.lists[list.index()].buckets.of(self.hasher.hash_one(key))
+    }
+
+    /// Puts an entry at the head of its bucket.
+    pub(super) fn chain(&mut self, list: ListId, id: Id) {
+        let bucket = self.bucket_of(list, Self::key_in(self.slab.get(id)));
+        let head = std::mem::replace(&mut self.lists[list.index()].buckets[bucket], id);
+        self.set_link(id, Link::Chain, head);
+    }
+
+    /// Puts each entry of the chain from `id` into its bucket, after the table has changed size.
+    pub(super) fn rechain(&mut self, list: ListId, mut id: Id) {
+        while id != NIL {
+            let next = self.link(id, Link::Chain);
+            self.chain(list, id);
+            id = next;
+        }
+    }
+
+    /// Takes an entry out of its bucket.
+    pub(super) fn unchain(&mut self, list: ListId, id: Id) {
+        let bucket = self.bucket_of(list, Self::key_in(self.slab.get(id)));
+        self.redirect_chain(list, bucket, id, self.link(id, Link::Chain));
+    }
+
+    /// Points whatever led to slot `from` at slot `to`, where the slab has moved that entry.
+    pub(super) fn follow_move(&mut self, from: Id, to: Id) {
+        let list = self.list_of(to);
+        self.join(list, self.link(to, Link::Newer), to);
+        self.join(list, to, self.link(to, Link::Older));
+        let bucket = self.bucket_of(list, Self::key_in(self.slab.get(to)));
+        self.redirect_chain(list, bucket, from, to);
+    }
+
+    fn redirect_chain(&mut self, list: ListId, bucket: usize, from: Id, to: Id) {
+        let head = &mut self.lists[list.index()].buckets[bucket];
+        if *head == from {
+            *head = to;
+            return;
+        }
+        let mut at = *head;
+        while self.link(at, Link::Chain) != from {
+            at = self.link(at, Link::Chain);
+        }
+        self.set_link(at, Link::Chain, to);
+    }
+}

@@ -1,0 +1,22 @@
+//! The real clock.
+
+use crate::Now;
+use ringcache_common::clock::since_boot;
+use std::sync::LazyLock;
+use std::time::{Duration, SystemTime};
+
+struct Start {
+    since_boot: Duration,
+    wall: Duration,
+}
+
+/// The time now. The wall clock is read only once, so neither reading ever steps.
+pub fn now() -> Now {
+    static START: LazyLock<Start> = LazyLock::new(|| Start {
+        since_boot: since_boot(),
+        wall: SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default(),
+    });
+    let start = &*START;
+    let uptime = since_boot().saturating_sub(start.since_boot);
+    Now { ms: uptime.as_millis() as u64, wall_ns: (start.wall + uptime).as_nanos() as u64 }
+}

@@ -1,0 +1,81 @@
+//! The groups that a node has seen, each with its list in the LRU.
+
+use super::stamp::Stamp;
+use bytes::Bytes;
+use ringcache_common::lru::{Entry, ListId, Lru};
+use ringcache_common::wire::{MAX_GROUPS, Stats};
+use std::collections::BTreeMap;
+use std::ops::{Index, IndexMut};
+
+pub struct Group {
+    pub name: Bytes,
+    /// The budget that a router gave last, or 0.
+    pub budget: u64,
+    pub counts: Stats,
+    /// The highest tag that was evicted or expired.
+    pub departed: u64,
+}
+
+#[derive(Default)]
+pub struct Groups {
+    by_name: BTreeMap<Bytes, ListId>,
+    by_list: Vec<Group>,
+}
+
+impl Groups {
+    #[inline]
+    pub fn find(&self, name: &[u8]) -> Option<ListId> {
+        self.by_name.get(name).copied()
+    }
+
+    /// Adds a group. Past the bound on their number, it takes the list of one that is empty.
+    pub fn add(&mut self, name: &[u8], lru: &mut Lru<Stamp>, capacity: u64) -> Option<ListId> {
+        let name = Bytes::copy_from_slice(name);
+        let group = Group { name: name.clone(), budget: 0, counts: Stats::default(), departed: 0 };
+        let list = if self.by_list.len() < 2 * MAX_GROUPS {
+            self.by_list.push(group);
+            lru.add_list(capacity)?
+        } else {
+            let list = self.lists().find(|&list| lru.list(list).is_empty())?;
+            let old = std::mem::replace(&mut self[list], group);
+            self.by_name.remove(&old.name);
+            lru.set_capacity(list, capacity);
+            list
+        };
+        self.by_name.insert(name, list);
+        Some(list)
+    }
+
+    /// The list of each group, in the order of their names.
+    pub fn lists(&self) -> impl Iterator<Item = ListId> {
+        self.by_name.values().copied()
+    }
+
+    pub fn note_evicted(&mut self, entry: Entry<Stamp>) {
+        let group = &mut self[entry.list];
+        group.counts.evictions += 1;
+        group.departed = group.departed.max(entry.meta.tag);
+    }
+
+    pub fn note_expired(&mut self, entry: Entry<Stamp>) {
+        let group = &mut self[entry.list];
+        group.counts.expired += 1;
+        group.departed = group.departed.max(entry.meta.tag);
+    }
+}
+
+impl Index<ListId> for Groups {
+    type Output = Group;
+
+    #[inline]
+    fn index(&self, list: ListId) -> &Group {
+        &self.by_list[list.index()]
+    }
+}
+
+impl IndexMut<ListId> for Groups {
+    #[inline]
+    fn index_mut(&mut self, list: ListId) -> &mut Group {
+        &mut self.by_list[list.index()]
+    }
+}

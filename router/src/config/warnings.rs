@@ -1,0 +1,59 @@
+//! Settings that are accepted, but do nothing or surely not what was meant.
+
+use super::address::{Address, NodeSpec};
+use super::counted;
+use super::flags::Flags;
+use super::group::{Groups, OriginUrl};
+use crate::cluster::MAX_SHARED_PROBE_INTERVAL;
+use crate::cluster::view::MAX_COPIES;
+
+/// Each says what was understood, and what to write.
+pub fn about(flags: &Flags, nodes: &[NodeSpec], groups: &Groups) -> Vec<String> {
+    let mut warnings = Vec::new();
+    if let Some(points) = flags.vnodes.filter(|&points| points <= MAX_COPIES) {
+        warnings.push(format!(
+            "--replicas (or --vnodes) {points} means {} for each node, which spreads keys unevenly: write --copies {points} to keep each key on that many nodes",
+            counted(points as usize, "ring point"),
+        ));
+    }
+    if flags.etcd.etcd.is_some() && flags.probe_interval > MAX_SHARED_PROBE_INTERVAL {
+        warnings.push(format!(
+            "--probe-interval is {MAX_SHARED_PROBE_INTERVAL:?} at most with --etcd: leave it out"
+        ));
+    }
+    let idle = idle_flags(flags, nodes, groups).into_iter();
+    warnings.extend(idle.map(|(flag, needs)| {
+        format!("{flag} does nothing without {needs}: add that, or leave it out")
+    }));
+    warnings
+}
+
+/// The flags that have no effect, each with what it lacks.
+fn idle_flags(
+    flags: &Flags,
+    nodes: &[NodeSpec],
+    groups: &Groups,
+) -> Vec<(&'static str, &'static str)> {
+    let etcd = &flags.etcd;
+    let is_alone = etcd.etcd.is_none();
+    let etcd_is_plain = !etcd.etcd.iter().flatten().any(Address::is_tls);
+    let origins_are_plain =
+        !groups.values().filter_map(|group| group.origin.as_ref()).any(OriginUrl::is_tls);
+    let nodes_are_plain = is_alone && !nodes.iter().any(|node| node.address.is_tls());
+    let secure_etcd = if is_alone { "--etcd" } else { "an https:// endpoint in --etcd" };
+    let cases = [
+        (is_alone && etcd.cluster != "default", "--cluster", "--etcd"),
+        (is_alone && etcd.etcd_user.is_some(), "--etcd-user", "--etcd"),
+        (is_alone && etcd.etcd_password_file.is_some(), "--etcd-password-file", "--etcd"),
+        (etcd_is_plain && etcd.etcd_ca.is_some(), "--etcd-ca", secure_etcd),
+        (etcd_is_plain && etcd.etcd_cert.is_some(), "--etcd-cert", secure_etcd),
+        (etcd_is_plain && etcd.etcd_key.is_some(), "--etcd-key", secure_etcd),
+        (origins_are_plain && flags.origin_ca.is_some(), "--origin-ca", "an https:// origin"),
+        (nodes_are_plain && flags.node_ca.is_some(), "--node-ca", "an https:// node"),
+    ];
+    cases
+        .into_iter()
+        .filter(|&(is_idle, ..)| is_idle)
+        .map(|(_, flag, needs)| (flag, needs))
+        .collect()
+}

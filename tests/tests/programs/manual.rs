@@ -1,0 +1,226 @@
+//! Runs the manual's recipes as they are written, with no pauses. Only addresses are changed.
+
+use crate::setup::{Files, NODE, ROUTER, assert_all_kept, number};
+use nix::sys::signal::{Signal, killpg};
+use nix::unistd::Pid;
+use ringcache_tests::{Client, eventually, own_ip};
+use serde_json::json;
+use std::net::{IpAddr, TcpListener};
+use std::os::unix::fs::{PermissionsExt, symlink};
+use std::os::unix::process::CommandExt;
+use std::process::{Child, Command};
+
+const ROOT: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/..");
+/// The ports in the manual. They become consecutive free ones.
+const PORTS: [u16; 9] = [8000, 8001, 8002, 8003, 8004, 8010, 9000, 2379, 2380];
+
+/// Stands in for systemd.
+const SYSTEMCTL: &str = r#"systemctl() {
+    local port=${2#*@}
+    if [[ -e $port.pid ]]; then
+        kill "$(<"$port.pid")"
+        while curl -so /dev/null "$RINGCACHE_BIND:$port/health"; do :; done
+    fi
+    ringcache-node --port "$port" &
+    echo $! >"$port.pid"
+}
+"#;
+
+/// The `N` fenced blocks of `language` on a page. Any that is added needs a test too.
+#[track_caller]
+fn blocks<const N: usize>(page: &str, language: &str) -> [String; N] {
+    let text = std::fs::read_to_string(format!("{ROOT}/{page}")).unwrap();
+    let fenced = text.split("```").skip(1).step_by(2);
+    let blocks = fenced.filter_map(|block| block.strip_prefix(&format!("{language}\n")));
+    Vec::from_iter(blocks.map(String::from)).try_into().unwrap()
+}
+
+/// A user's terminal, in an empty folder, with the programs installed.
+struct Terminal {
+    files: Files,
+    ip: IpAddr,
+    first_port: u16,
+    /// Each leads a process group, which holds what it left running.
+    shells: Vec<Child>,
+}
+
+impl Terminal {
+    fn new() -> Self {
+        let (files, ip) = (Files::new(), own_ip());
+        let links = [
+            (NODE, "ringcache-node"),
+            (ROUTER, "ringcache-router"),
+            (&format!("{ROOT}/run.sh"), "run.sh"),
+            (&format!("{ROOT}/README.md"), "README.md"),
+        ];
+        links.iter().for_each(|(target, name)| symlink(target, files.path(name)).unwrap());
+        let are_free = |&first: &u16| {
+            (first..first + PORTS.len() as u16).all(|port| TcpListener::bind((ip, port)).is_ok())
+        };
+        let first_port = (20_000..30_000).step_by(100).find(are_free).unwrap();
+        Self { files, ip, first_port, shells: Vec::new() }
+    }
+
+    fn localised(&self, text: &str) -> String {
+        let text = text.replace("localhost", "127.0.0.1").replace("127.0.0.1", "{ip}");
+        let numbered = PORTS.iter().enumerate();
+        let marked = numbered.fold(text, |text, (n, port)| {
+            text.replace(&port.to_string(), &format!("{{port {n}}}"))
+        });
+        let with_port = |text: String, n: u16| {
+            text.replace(&format!("{{port {n}}}"), &(self.first_port + n).to_string())
+        };
+        (0..PORTS.len() as u16).fold(marked, with_port).replace("{ip}", &self.ip.to_string())
+    }
+
+    fn client(&self) -> Client {
+        Client::new((self.ip, self.first_port).into())
+    }
+
+    /// Starts a script, and returns the path of its standard output.
+    fn start(&mut self, script: &str) -> String {
+        let (folder, output) =
+            (self.files.path(""), self.files.path(&format!("{}.out", self.shells.len())));
+        let defaults = [
+            ("RINGCACHE_BIND", "127.0.0.1"),
+            ("RINGCACHE_PORT", "8000"),
+            ("RINGCACHE_ROUTER", "127.0.0.1:8000"),
+            ("ETCD_LISTEN_CLIENT_URLS", "http://127.0.0.1:2379"),
+            ("ETCD_ADVERTISE_CLIENT_URLS", "http://127.0.0.1:2379"),
+            ("ETCD_LISTEN_PEER_URLS", "http://127.0.0.1:2380"),
+        ];
+        let mut shell = Command::new("bash");
+        shell.args(["-euc", &self.localised(script)]).current_dir(&folder).process_group(0);
+        shell.env_clear().envs(defaults.map(|(name, value)| (name, self.localised(value))));
+        shell
+            .env("PATH", format!("{folder}:{}", std::env::var("PATH").unwrap()))
+            .env("RINGCACHE_BIN", &folder);
+        let log = std::fs::File::options()
+            .create(true)
+            .append(true)
+            .open(self.files.path("log"))
+            .unwrap();
+        shell.stdout(std::fs::File::create(&output).unwrap()).stderr(log);
+        self.shells.push(shell.spawn().unwrap());
+        output
+    }
+
+    /// Runs a script that ends in `./run.sh`, until that is ready.
+    fn start_cluster(&mut self, script: &str) {
+        let output = self.start(script);
+        eventually("it is ready", || {
+            std::fs::read_to_string(&output).unwrap().contains("is ready")
+        });
+    }
+
+    /// Runs a script, which must succeed, and returns its output.
+    #[track_caller]
+    fn run(&mut self, script: &str) -> String {
+        let (output, shell) = (self.start(script), self.shells.last_mut().unwrap());
+        eventually("the script ends", || shell.try_wait().unwrap().is_some());
+        assert!(shell.wait().unwrap().success(), "{script}");
+        std::fs::read_to_string(output).unwrap()
+    }
+
+    /// Runs a script, whose output must have each of `parts`, in order.
+    #[track_caller]
+    fn expect(&mut self, script: &str, parts: &[&str]) {
+        let output = self.run(script);
+        let rest = parts
+            .iter()
+            .try_fold(&*output, |rest, part| Some(rest.split_once(&self.localised(part))?.1));
+        assert!(rest.is_some(), "{script}\ngave\n{output}");
+    }
+}
+
+impl Drop for Terminal {
+    fn drop(&mut self) {
+        for shell in &mut self.shells {
+            let _ = killpg(Pid::from_raw(shell.id() as i32), Signal::SIGKILL);
+            let _ = shell.wait();
+        }
+        if std::thread::panicking() {
+            eprintln!("{}", std::fs::read_to_string(self.files.path("log")).unwrap_or_default());
+        }
+    }
+}
+
+#[test]
+fn the_readme_and_the_api_page() {
+    let ([_build_and_test, first_steps], mut terminal) =
+        (blocks("README.md", "sh"), Terminal::new());
+    terminal.start_cluster("./run.sh");
+    assert_eq!(terminal.run(&first_steps), "630");
+    let [values, expiry, conditions, counters, batch] = blocks("docs/api.md", "sh");
+    assert_eq!(terminal.run(&values), "630");
+    terminal.expect(&expiry, &["x-cache-ttl: ", "abc"]);
+    terminal.expect(&conditions, &["304 Not Modified", "condition failed"]);
+    assert_eq!(terminal.run(&counters), "53");
+    terminal.expect(&batch, &["\"value\":\"x\"", "\"value\":\"2\"", "{\"status\":200}]}"]);
+    let values = ["Tom", "owner"].map(|key| terminal.client().value(key).unwrap());
+    assert_eq!(values, ["631", "me"]);
+}
+
+#[test]
+fn adding_and_draining() {
+    let ([subcommands, over_http, _, _], mut terminal) =
+        (blocks("docs/resizing.md", "sh"), Terminal::new());
+    terminal.start_cluster("./run.sh");
+    let mut client = terminal.client();
+    client.fill(0..5000, number);
+    terminal.run(&(subcommands + &over_http));
+    terminal.expect("ringcache-router wait", &["8002", "8003", "\na ", "8001  2  "]);
+    assert_eq!(client.states().len(), 3);
+    assert_all_kept(&mut client, 5000);
+}
+
+#[test]
+fn rolling_upgrades_keep_every_key_and_weight() {
+    let [_, _, with_copies, with_one_copy] = blocks("docs/resizing.md", "sh");
+    for (recipe, copies) in [(with_copies, 2), (with_one_copy, 1)] {
+        let mut terminal = Terminal::new();
+        let nodes = "nodes = [{address = '127.0.0.1:8001', weight = 2}, '127.0.0.1:8002', '127.0.0.1:8003']";
+        terminal.files.write("c.toml", terminal.localised(&format!("copies = {copies}\n{nodes}")));
+        terminal.run(&format!(
+            "{SYSTEMCTL}for port in 8001 8002 8003; do systemctl start n@$port; done"
+        ));
+        terminal.start_cluster("ringcache-router --config c.toml --require-all --startup-timeout 1m | { read -r; echo is ready; cat; }");
+        let mut client = terminal.client();
+        client.fill(0..5000, number);
+        terminal.run(&format!("{SYSTEMCTL}{recipe}"));
+        assert_all_kept(&mut client, 5000);
+        assert_eq!(client.get("/admin/nodes").json()["nodes"][0]["weight"], json!(2));
+    }
+}
+
+#[test]
+fn tokens() {
+    // `tests/install.sh` has the first three, and the replay's own tests the fourth.
+    let ([_, _, _, _, tokens], mut terminal) =
+        (blocks("docs/operations.md", "sh"), Terminal::new());
+    terminal.expect(&tokens, &["\"items\":0"]);
+    let mode = std::fs::metadata(terminal.files.path("admin.token")).unwrap().permissions().mode();
+    assert_eq!(mode & 0o777, 0o600);
+}
+
+#[test]
+#[ignore = "needs python3"]
+fn read_through() {
+    let ([config], [start, reads]) =
+        (blocks("docs/groups.md", "toml"), blocks("docs/groups.md", "sh"));
+    let mut terminal = Terminal::new();
+    terminal.files.write("groups.toml", terminal.localised(&config));
+    terminal.start_cluster(&start);
+    terminal.expect(&reads, &["x-cache: miss", "630", "x-cache: hit", "630"]);
+    assert_eq!(terminal.client().get("/groups/scores/Tom").header("x-cache"), "miss");
+}
+
+#[test]
+#[ignore = "needs etcd (Debian: etcd-server)"]
+fn several_routers() {
+    let ([start, _simulation], mut terminal) = (blocks("docs/routers.md", "sh"), Terminal::new());
+    let curl = "curl -s --retry 6 --retry-connrefused";
+    let script =
+        format!("{start}{curl} -d 630 localhost:8000/cache/Tom; {curl} localhost:8010/cache/Tom");
+    terminal.expect(&script, &["630"]);
+}

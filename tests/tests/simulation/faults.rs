@@ -1,0 +1,248 @@
+//! What goes wrong in a run, and what operators do meanwhile.
+
+use crate::history::{Effect, Ending};
+use crate::router::Router;
+use crate::scenario::{MACHINES, Run};
+use crate::world::{Cut, machine_at, millis, random_skew, spec};
+use ringcache_router::cluster::change::Command;
+use ringcache_router::config::address::NodeSpec;
+use std::time::Duration;
+use tokio::time::{Instant, sleep};
+
+/// Where a fault strikes, and for how long.
+#[derive(Clone, Copy)]
+struct Fault {
+    /// The router's.
+    slot: usize,
+    machine: usize,
+    outage: Duration,
+}
+
+impl Run {
+    fn command(&self, command: Command) {
+        let (router, world) =
+            (&self.routers[fastrand::usize(..self.routers.len())], self.world().clone());
+        let (Some(cluster), id) = (router.cluster().cloned(), router.id) else { return };
+        world.note(format_args!("{command:?}"));
+        router.tasks.spawn_local(async move {
+            let empties = matches!(command, Command::Empty(_))
+                .then(|| world.history.begin(None, Effect::Deletes, id));
+            if let (Ok(serial), Some(write)) = (cluster.command(command).await, empties) {
+                cluster.settled(serial).await;
+                world.history.end(write, Ending::Acknowledged);
+            }
+        });
+    }
+
+    fn resize(&self) {
+        let node = spec(fastrand::usize(..MACHINES));
+        self.command(match fastrand::u8(..5) {
+            0 | 1 => Command::Add(node),
+            2 | 3 => Command::Drain(node.name),
+            _ => {
+                let weighed = |machine| NodeSpec { weight: fastrand::u32(1..=2), ..spec(machine) };
+                Command::Reload {
+                    nodes: (0..fastrand::usize(1..4)).map(weighed).collect(),
+                    removed: Vec::new(),
+                }
+            }
+        });
+    }
+
+    /// Kills a node, and starts an empty one in its place after `outage`.
+    fn crash(&self, machine: usize, outage: Duration) {
+        let world = self.world().clone();
+        world.note(format_args!("n{machine} crashes for {outage:?}"));
+        world.machines[machine].process.take();
+        self.world().spawn(async move {
+            sleep(outage).await;
+            world.boot(machine);
+        });
+    }
+
+    pub async fn orderly(&self, crashes: bool) -> Result<(), String> {
+        for _ in 0..4 {
+            sleep(millis(50..300)).await;
+            let snapshot = self.routers[0].cluster().unwrap().snapshot();
+            let members = &snapshot.placement.view.members;
+            if crashes && members.len() > 1 && fastrand::bool() {
+                self.crash(
+                    machine_at(&members[fastrand::usize(..members.len())].address),
+                    millis(0..1000),
+                );
+            } else if members.len() > 1 {
+                self.resize();
+            } else {
+                self.command(Command::Add(spec(fastrand::usize(..MACHINES))));
+            }
+            sleep(millis(20..40)).await;
+            self.until_whole().await?;
+        }
+        Ok(())
+    }
+
+    /// Ten faults that overlap. With `has_gaps`, a third are those that need `--strict`.
+    pub async fn chaos(&mut self, has_gaps: bool) {
+        let world = self.world().clone();
+        world.mishap_odds.set([0, 300, 40][fastrand::usize(..3)]);
+        let mut quiet = Instant::now();
+        for _ in 0..10 {
+            sleep(millis(0..900)).await;
+            let fault = Fault {
+                machine: fastrand::usize(..MACHINES),
+                slot: fastrand::usize(..self.routers.len()),
+                outage: if fastrand::u8(..12) == 0 { millis(2000..7000) } else { millis(0..2000) },
+            };
+            if has_gaps && fastrand::u8(..3) == 0 {
+                self.open_gap(Fault { outage: fault.outage + Duration::from_secs(1), ..fault })
+                    .await;
+            } else {
+                self.disturb(fault);
+            }
+            quiet = quiet.max(Instant::now() + fault.outage + Duration::from_secs(1));
+        }
+        sleep(millis(500..1000)).await;
+        world.mishap_odds.set(0);
+        self.deployment.traffic.is_running.set(false);
+        // Long enough for every message and request that is under way to end.
+        tokio::time::sleep_until(
+            quiet.max(Instant::now() + Duration::from_millis(1500)) + Duration::from_millis(1200),
+        )
+        .await;
+    }
+
+    fn other_slots(&self, slot: usize) -> impl Iterator<Item = usize> {
+        (0..self.routers.len()).filter(move |&other| other != slot)
+    }
+
+    fn cut_in_this_way(&self, cut: Cut, Fault { slot, machine, outage }: Fault) {
+        self.world().note(format_args!("router {slot} to n{machine} {cut:?} for {outage:?}"));
+        self.world().cuts.borrow_mut().insert((slot, machine), (cut, Instant::now() + outage));
+    }
+
+    fn cut(&self, fault: Fault) {
+        self.cut_in_this_way(if fastrand::bool() { Cut::Refuses } else { Cut::Swallows }, fault);
+    }
+
+    fn cut_from_etcd(&self, Fault { slot, outage, .. }: Fault) {
+        if let Some(etcd) = &self.deployment.etcd {
+            self.world().note(format_args!("router {slot} is cut from etcd for {outage:?}"));
+            etcd.cuts.borrow_mut().insert(slot, Instant::now() + outage);
+        }
+    }
+
+    fn freeze(&self, Fault { machine, outage, .. }: Fault) {
+        self.world().note(format_args!("n{machine} freezes for {outage:?}"));
+        self.world().machines[machine].frozen_until.set(Instant::now() + outage);
+    }
+
+    /// One router and some nodes on one side, and etcd on the other.
+    fn split(&self, fault: Fault) {
+        self.cut_from_etcd(fault);
+        for machine in 0..MACHINES {
+            if fastrand::bool() {
+                self.cut(Fault { machine, ..fault });
+            } else {
+                self.other_slots(fault.slot)
+                    .for_each(|slot| self.cut(Fault { slot, machine, ..fault }));
+            }
+        }
+    }
+
+    fn disturb(&mut self, fault: Fault) {
+        let (Fault { slot, machine, outage }, slots) = (fault, 0..self.routers.len());
+        match fastrand::u8(..24) {
+            0..3 => self.crash(machine, outage),
+            3..6 => self.freeze(fault),
+            6..9 => self.cut(fault),
+            9 => slots.for_each(|slot| self.cut(Fault { slot, ..fault })),
+            10 => (0..MACHINES).for_each(|machine| self.cut(Fault { machine, ..fault })),
+            11 => {
+                self.world().note(format_args!("router {slot} pauses for {outage:?}"));
+                self.routers[slot].suspend(self.world(), outage);
+            }
+            12 | 13 => self.restart(slot),
+            14 => self.command(Command::Empty("default".into())),
+            15 => slots.for_each(|slot| self.cut_from_etcd(Fault { slot, ..fault })),
+            16 => {
+                // It alone still reaches a node that the others will eject.
+                self.cut_from_etcd(fault);
+                self.other_slots(slot).for_each(|slot| self.cut(Fault { slot, ..fault }));
+            }
+            17 => self.split(fault),
+            18 | 19 => {
+                self.world()
+                    .note(format_args!("router {slot} and n{machine} are suspended together"));
+                self.routers[slot].suspend(self.world(), outage);
+                self.freeze(fault);
+            }
+            20 => {
+                self.world().note(format_args!("the wall clock of n{machine} steps"));
+                self.world().machines[machine].skew_ms.set(random_skew());
+            }
+            _ => self.resize(),
+        }
+    }
+
+    /// The faults behind the lone router's exception, and behind the three partition gaps.
+    async fn open_gap(&mut self, fault: Fault) {
+        let most = || (0..MACHINES).filter(move |&machine| machine != fault.machine);
+        if self.deployment.etcd.is_none() {
+            // Keys are written past a node. The next router finds only that node's old view.
+            self.freeze(Fault { outage: Duration::from_millis(1200), ..fault });
+            sleep(millis(1000..1200)).await;
+            for machine in most() {
+                match fastrand::bool() {
+                    true => self.crash(machine, millis(0..500)),
+                    false => self.cut(Fault { machine, ..fault }),
+                }
+            }
+            return self.restart(fault.slot);
+        }
+        self.cut_from_etcd(fault);
+        let others: Vec<_> = self.other_slots(fault.slot).collect();
+        let cut_others_from_most = |cut| {
+            for (slot, machine) in others.iter().flat_map(|&slot| most().map(move |at| (slot, at)))
+            {
+                self.cut_in_this_way(cut, Fault { slot, machine, ..fault });
+            }
+        };
+        match fastrand::u8(..3) {
+            0 => cut_others_from_most(Cut::Resets),
+            1 => {
+                cut_others_from_most(Cut::Swallows);
+                most().for_each(|machine| self.command(Command::ForceOut(spec(machine).name)));
+            }
+            _ => {
+                for _ in 0..4 {
+                    self.split(Fault {
+                        slot: fastrand::usize(..self.routers.len()),
+                        outage: millis(300..1000),
+                        ..fault
+                    });
+                    sleep(millis(300..700)).await;
+                }
+            }
+        }
+    }
+
+    /// Replaces a router, half of the time with a changed list of nodes.
+    fn restart(&mut self, slot: usize) {
+        let old = &self.routers[slot];
+        let members =
+            old.cluster().map(|cluster| cluster.snapshot().placement.view.members.clone());
+        let mut machines: Vec<_> =
+            members.iter().flatten().map(|member| machine_at(&member.address)).collect();
+        if machines.is_empty() || fastrand::bool() {
+            let machine = fastrand::usize(..MACHINES);
+            match machines.iter().position(|&listed| listed == machine) {
+                Some(at) if machines.len() > 1 => _ = machines.remove(at),
+                Some(_) => {}
+                None => machines.push(machine),
+            }
+        }
+        self.world().note(format_args!("router {slot} restarts with {machines:?}"));
+        old.kill(&self.deployment);
+        self.routers[slot] = Router::start(&self.deployment, slot, &machines);
+    }
+}
