@@ -8,6 +8,7 @@ use crate::units::format_size;
 use bytes::Bytes;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use tokio::sync::Notify;
 
 /// Reservations over this size may fill only three quarters of the limit.
 const LARGE: u64 = 256 * 1024;
@@ -18,8 +19,15 @@ const OVERDRAFT: u64 = 4 << 20;
 /// The bytes that may be held at once. Clones share it.
 #[derive(Clone, Debug)]
 pub struct Budget {
-    used: Arc<AtomicU64>,
+    usage: Arc<Usage>,
     limit: u64,
+}
+
+#[derive(Debug, Default)]
+struct Usage {
+    bytes: AtomicU64,
+    /// Told when a reservation leaves the budget busy.
+    became_busy: Notify,
 }
 
 /// A part of the [`Budget`], given back when dropped.
@@ -39,12 +47,22 @@ pub struct OverBudget {
 impl Budget {
     /// A budget of `limit` bytes.
     pub fn new(limit: u64) -> Self {
-        Self { used: Arc::default(), limit }
+        Self { usage: Arc::default(), limit }
     }
 
     /// The bytes reserved now.
     pub fn used(&self) -> u64 {
-        self.used.load(Relaxed)
+        self.usage.bytes.load(Relaxed)
+    }
+
+    /// Whether over a quarter of it is reserved.
+    fn is_busy(&self) -> bool {
+        self.used() > self.limit / 4
+    }
+
+    /// Waits until over a quarter of it is reserved, or has been since the last wait. It is for one waiter.
+    pub async fn until_busy(&self) {
+        self.usage.became_busy.notified().await;
     }
 
     /// Reserves `bytes`, if there is room.
@@ -56,7 +74,7 @@ impl Budget {
 
     /// Counts `bytes` that are held already, and that it is too late to refuse.
     pub fn charge(&self, bytes: u64) -> Reservation {
-        self.used.fetch_add(bytes, Relaxed);
+        self.usage.bytes.fetch_add(bytes, Relaxed);
         Reservation { budget: self.clone(), bytes }
     }
 
@@ -83,8 +101,11 @@ impl Reservation {
             let is_nearly_alone = others <= OVERDRAFT.min(limit / 8);
             others.checked_add(bytes).filter(|&total| total <= ceiling || is_nearly_alone)
         };
-        self.budget.used.fetch_update(Relaxed, Relaxed, grow).map_err(|_| OverBudget { limit })?;
+        self.budget.usage.bytes.fetch_update(Relaxed, Relaxed, grow).map_err(|_| OverBudget { limit })?;
         self.bytes = bytes;
+        if self.budget.is_busy() {
+            self.budget.usage.became_busy.notify_one();
+        }
         Ok(())
     }
 
@@ -110,7 +131,7 @@ impl Reservation {
 
 impl Drop for Reservation {
     fn drop(&mut self) {
-        self.budget.used.fetch_sub(self.bytes, Relaxed);
+        self.budget.usage.bytes.fetch_sub(self.bytes, Relaxed);
     }
 }
 

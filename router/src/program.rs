@@ -5,6 +5,7 @@ use crate::cluster::{self, CensusTaker, Clock, Settings};
 use crate::config::Config;
 use crate::config::flags::Flags;
 use crate::data::{Client, Limits};
+use crate::memory;
 use crate::metrics::Counters;
 use crate::net::Registry;
 use crate::net::client::Credentials;
@@ -104,7 +105,8 @@ async fn serve(
         budget: shared.budget.clone(),
     };
     spawn_local(Client::new(cluster.clone(), network.clone(), limits.clone()).move_data());
-    spawn_local(crate::memory::keep_releasing());
+    spawn_local(memory::keep_releasing());
+    spawn_local(memory::release_eagerly_when_busy(shared.budget.clone()));
     let _ = tokio::time::timeout(SETTLING, cluster.settled(0)).await;
 
     let turns = Turns::new(flags.origin_concurrency.into());

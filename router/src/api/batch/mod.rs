@@ -24,7 +24,7 @@ const MAX_OPS: usize = 10_000;
 const MAX_REQUEST: u64 = 32 << 20;
 const MAX_REPLY: u64 = 32 << 20;
 /// Roughly what an op takes in memory while its batch runs.
-const OP_BYTES: u64 = 512;
+const OP_BYTES: u64 = 1024;
 /// Keys in flight at once.
 const WINDOW: usize = 512;
 
