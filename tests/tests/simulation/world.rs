@@ -127,8 +127,13 @@ impl World {
 
     pub fn now(&self, machine: usize) -> Now {
         let ms = self.began.elapsed().as_millis() as u64;
-        let running = if self.sabotage == Sabotage::UnmarkedTags { 0 } else { ms };
-        Now { ms, wall_ns: (1_000_000 + running + self.machines[machine].skew_ms.get()) * 1_000_000 }
+        let running_ns = match self.sabotage {
+            Sabotage::UnmarkedTags => 0,
+            // The virtual clock has whole milliseconds, which a real one is never read at.
+            _ => ms * 1_000_000 + fastrand::u64(..1_000_000),
+        };
+        let skew_ns = (1_000_000 + self.machines[machine].skew_ms.get()) * 1_000_000;
+        Now { ms, wall_ns: skew_ns + running_ns }
     }
 
     fn has_mishap(&self) -> bool {
