@@ -1,11 +1,10 @@
 //! Replays a trace: read each key, and store it on a miss.
 
-use crate::store::{START, node};
+use crate::store::{self, START, node};
 use crate::{heading, servers};
-use bytes::Bytes;
 use ringcache_common::key::{Key, escape};
+use ringcache_common::link::{Action, Op, Outcome};
 use ringcache_common::units::{format_size, parse_size};
-use ringcache_common::wire::{Code, Kind, Op};
 use std::collections::HashMap;
 use std::io::{BufRead, BufReader, Read};
 use std::path::PathBuf;
@@ -34,17 +33,15 @@ pub struct Options {
 type Access = Box<dyn FnMut(&Key, usize) -> bool>;
 
 fn set(key: &Key, size: usize) -> Op {
-    Op { value: vec![0; size].into(), ..Op::new(Kind::Set, Bytes::new(), key.clone().into_bytes()) }
+    store::op(key.clone(), store::set(vec![0; size].into()))
 }
 
 fn cache(capacity: u64, threads: Option<u16>) -> Access {
     let Some(threads) = threads else {
         let node = node(capacity);
         return Box::new(move |key, size| {
-            let is_hit = node
-                .run_direct(Op::new(Kind::Get, Bytes::new(), key.clone().into_bytes()), START)
-                .code()
-                == Code::Ok;
+            let outcome = node.run_direct(store::op(key.clone(), Action::GET), START);
+            let is_hit = matches!(outcome, Outcome::Found(_));
             if !is_hit {
                 node.run_direct(set(key, size), START);
             }

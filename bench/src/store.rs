@@ -3,7 +3,9 @@
 use crate::heading;
 use crate::servers::{SERVER_CORE, Stack};
 use bytes::Bytes;
-use ringcache_common::wire::{Code, Kind, Op};
+use ringcache_common::ids::BootId;
+use ringcache_common::key::Key;
+use ringcache_common::link::{Action, Condition, GroupName, Op, Outcome, Terms};
 use ringcache_node::{Node, Now, Settings};
 use serde_json::json;
 use std::time::{Duration, Instant};
@@ -14,21 +16,30 @@ pub fn node(capacity: u64) -> Node {
     Node::new(Settings {
         capacity,
         max_value: u64::MAX,
-        boot: 1,
+        boot: BootId(1),
         hash_seed: ringcache_common::random_id(),
     })
 }
 
+pub fn op(key: Key, action: Action) -> Op {
+    Op { group: GroupName::default(), key, action }
+}
+
+pub fn set(value: Bytes) -> Action {
+    Action::Set { value, terms: Terms::default(), condition: Condition::Always }
+}
+
 /// Returns the mean and the longest time of an op.
-fn time(node: &Node, kind: Kind, keys: impl ExactSizeIterator<Item = u64>) -> (Duration, Duration) {
+fn time(
+    node: &Node,
+    action: Action,
+    keys: impl ExactSizeIterator<Item = u64>,
+) -> (Duration, Duration) {
     let (count, mut total, mut longest) = (keys.len() as u32, Duration::ZERO, Duration::ZERO);
     for key in keys {
-        let op = Op {
-            value: Bytes::from_static(&[0; 32]),
-            ..Op::new(kind, Bytes::new(), format!("{key:016}").into())
-        };
+        let op = op(Key::new(format!("{key:016}")).unwrap(), action.clone());
         let started = Instant::now();
-        assert_eq!(node.run_direct(op, START).code(), Code::Ok);
+        assert!(matches!(node.run_direct(op, START), Outcome::Found(_) | Outcome::Stored { .. }));
         let took = started.elapsed();
         (total, longest) = (total + took, longest.max(took));
     }
@@ -40,9 +51,13 @@ pub fn run() {
     let node = node(2 << 30);
     for millions in 1..=10u32 {
         let count = millions * 1_000_000;
-        let (insert, slowest) = time(&node, Kind::Set, (count - 1_000_000..count).map(u64::from));
+        let (insert, slowest) = time(
+            &node,
+            set(Bytes::from_static(&[0; 32])),
+            (count - 1_000_000..count).map(u64::from),
+        );
         let (read, _) =
-            time(&node, Kind::Get, (0..1_000_000).map(|_| fastrand::u64(..u64::from(count))));
+            time(&node, Action::GET, (0..1_000_000).map(|_| fastrand::u64(..u64::from(count))));
         println!(
             "| {millions} million | {} | {} | {:.1} |",
             insert.as_nanos(),

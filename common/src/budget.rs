@@ -80,10 +80,12 @@ impl Budget {
 
     /// The total that a reservation of `bytes` may bring it to.
     fn ceiling(&self, bytes: u64) -> u64 {
-        match bytes {
-            ..=SMALL => self.limit + OVERDRAFT,
-            ..=LARGE => self.limit,
-            _ => self.limit / 4 * 3,
+        if bytes <= SMALL {
+            self.limit + OVERDRAFT
+        } else if bytes <= LARGE {
+            self.limit
+        } else {
+            self.limit / 4 * 3
         }
     }
 }
@@ -101,7 +103,11 @@ impl Reservation {
             let is_nearly_alone = others <= OVERDRAFT.min(limit / 8);
             others.checked_add(bytes).filter(|&total| total <= ceiling || is_nearly_alone)
         };
-        self.budget.usage.bytes.fetch_update(Relaxed, Relaxed, grow).map_err(|_| OverBudget { limit })?;
+        self.budget
+            .usage
+            .bytes
+            .fetch_update(Relaxed, Relaxed, grow)
+            .map_err(|_| OverBudget { limit })?;
         self.bytes = bytes;
         if self.budget.is_busy() {
             self.budget.usage.became_busy.notify_one();

@@ -7,31 +7,51 @@
 //! | [`ring`] | consistent hashing |
 //! | [`flight`] | singleflight |
 //!
-//! The `client` feature adds `client`, for HTTP calls. The `server` feature adds what only the node
-//! and the router need: `budget` (bytes in flight), `clock` (time that counts suspends), `units`
-//! (sizes and durations), `ranges` (parts of the ring), `wire` (their protocol) and `server` (their
-//! HTTP).
+//! The `client` feature adds `client`, the HTTP calls of the router and the library. The `server`
+//! feature adds what the node and the router both need:
+//!
+//! | module | job |
+//! |---|---|
+//! | `command`, `error` | what a client can ask of a key, and what it gets, in no protocol |
+//! | `link` | what a router and a node say to each other |
+//! | `ids`, `ranges` | the numbers that name things, and parts of the ring |
+//! | `http` | the HTTP server of both |
+//! | `program` | their flags, signals, secrets and metrics |
+//! | `budget` | the bytes in flight |
+//! | `clock`, `units`, `text` | time that counts suspends; sizes and durations; text from outside |
+
+pub mod flight;
+pub mod key;
+pub mod lru;
+pub mod ring;
+
+#[cfg(feature = "client")]
+pub mod client;
+#[cfg(any(feature = "client", feature = "server"))]
+mod framing;
 
 #[cfg(feature = "server")]
 pub mod budget;
-#[cfg(feature = "client")]
-pub mod client;
 #[cfg(feature = "server")]
 pub mod clock;
-pub mod flight;
-#[cfg(any(feature = "client", feature = "server"))]
-mod framing;
-pub mod key;
-pub mod lru;
+#[cfg(feature = "server")]
+pub mod command;
+#[cfg(feature = "server")]
+pub mod error;
+#[cfg(feature = "server")]
+pub mod http;
+#[cfg(feature = "server")]
+pub mod ids;
+#[cfg(feature = "server")]
+pub mod link;
+#[cfg(feature = "server")]
+pub mod program;
 #[cfg(feature = "server")]
 pub mod ranges;
-pub mod ring;
 #[cfg(feature = "server")]
-pub mod server;
+pub mod text;
 #[cfg(feature = "server")]
 pub mod units;
-#[cfg(feature = "server")]
-pub mod wire;
 
 /// An unpredictable number that is never 0.
 pub fn random_id() -> u64 {

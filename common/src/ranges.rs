@@ -52,16 +52,6 @@ impl Ranges {
         gaps.extend(next.zip(Some(u32::MAX)));
         Self(gaps)
     }
-
-    /// The form on the wire: the first and last hash of each range.
-    pub fn to_wire(&self) -> Vec<u32> {
-        self.0.iter().flat_map(|&(first, last)| [first, last]).collect()
-    }
-
-    /// Reads [`Self::to_wire`]. Whatever in it is not a range is left out.
-    pub fn from_wire(bounds: &[u32]) -> Self {
-        bounds.chunks_exact(2).map(|pair| (pair[0], pair[1])).collect()
-    }
 }
 
 impl FromIterator<(u32, u32)> for Ranges {
@@ -93,8 +83,8 @@ mod tests {
             bounds in [prop::collection::vec(-8..8i32, 0..9), prop::collection::vec(-8..8i32, 0..9)]
         ) {
             let bounds = bounds.map(|list| list.iter().map(|&n| n as u32).collect::<Vec<_>>());
-            let [a, b] = bounds.each_ref().map(|list| Ranges::from_wire(list));
-            prop_assert_eq!(&Ranges::from_wire(&a.to_wire()), &a);
+            let [a, b] = bounds.each_ref().map(|list| Ranges::from_iter(list.chunks_exact(2).map(|pair| (pair[0], pair[1]))));
+            prop_assert_eq!(&Ranges::from_iter(a.0.clone()), &a);
             for hash in (-9..9i32).map(|n| n as u32) {
                 let [in_a, in_b] = bounds.each_ref().map(|list| {
                     list.chunks_exact(2).any(|pair| (pair[0]..=pair[1]).contains(&hash))

@@ -1,9 +1,17 @@
-//! The real clock.
+//! The time, and the real clock that tells it.
 
-use crate::Now;
 use ringcache_common::clock::since_boot;
 use std::sync::LazyLock;
 use std::time::{Duration, SystemTime};
+
+/// The time, as a node needs it.
+#[derive(Clone, Copy, Debug)]
+pub struct Now {
+    /// Milliseconds that never step and that run on in a suspend, for expiry.
+    pub ms: u64,
+    /// Nanoseconds since 1970, which keep tags from repeating after a restart.
+    pub wall_ns: u64,
+}
 
 struct Start {
     since_boot: Duration,

@@ -1,8 +1,9 @@
 //! Which batches may run: those of the current epoch, each at most once, and none late.
 
+use ahash::AHashMap;
 use bytes::Bytes;
-use ringcache_common::wire::{Assignment, Batch, Outcome};
-use std::collections::HashMap;
+use ringcache_common::ids::{Epoch, RouterId, Session};
+use ringcache_common::link::{Assignment, Batch, BatchHead, Outcome};
 
 /// How long a returning node waits for the routers' reports before it starts empty instead.
 const REPORT_PATIENCE_MS: u64 = 500;
@@ -12,13 +13,19 @@ const LINK_MEMORY_MS: u64 = 10 * 60 * 1000;
 
 #[derive(Default)]
 pub struct Fence {
-    pub epoch: u64,
+    pub epoch: Epoch,
     pub view: Bytes,
     /// Routers that have yet to say what they wrote while this node was out.
-    witnesses: Vec<u64>,
+    reporters: Vec<RouterId>,
     reports_due_ms: u64,
-    sessions: HashMap<u64, u64>,
-    links: HashMap<(u64, u64), LastBatch>,
+    sessions: AHashMap<RouterId, Session>,
+    links: AHashMap<LinkId, LastBatch>,
+}
+
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+struct LinkId {
+    router: RouterId,
+    link: u64,
 }
 
 /// What a link's latest batch did, in case it is sent again.
@@ -28,75 +35,89 @@ pub struct LastBatch {
     at_ms: u64,
     /// The outcomes of the ops that must not run twice, by position in the batch.
     pub writes: Vec<(usize, Outcome)>,
-    /// How many ops ran. `None` until the batch has run.
-    pub ran: Option<usize>,
+    /// How many ops ran.
+    pub ran: usize,
+}
+
+/// What to do with a batch.
+pub enum Verdict<'a> {
+    /// Run it, and keep its record here.
+    Run(&'a mut LastBatch),
+    /// It has run: answer from its record.
+    Repeat(&'a LastBatch),
+    /// It is of another epoch, or late.
+    Refuse,
 }
 
 impl Fence {
     /// Moves to `epoch`, if `assignment` was made for the current one. Returns whether it did.
-    pub fn advance(&mut self, epoch: u64, assignment: &Assignment, now_ms: u64) -> bool {
-        if assignment.from_epoch != self.epoch || epoch <= self.epoch {
+    pub fn advance(&mut self, epoch: Epoch, assignment: &Assignment, now_ms: u64) -> bool {
+        if assignment.from != self.epoch || epoch <= self.epoch {
             return false;
         }
         self.epoch = epoch;
         self.view = Bytes::copy_from_slice(&assignment.view);
         self.sessions.clear();
-        if !assignment.witnesses.is_empty() {
-            self.witnesses.extend(&assignment.witnesses);
-            self.witnesses.sort_unstable();
-            self.witnesses.dedup();
+        if !assignment.reporters.is_empty() {
+            self.reporters.extend(&assignment.reporters);
+            self.reporters.sort_unstable();
+            self.reporters.dedup();
             self.reports_due_ms = now_ms + REPORT_PATIENCE_MS;
         }
         true
     }
 
-    pub fn reported(&mut self, router: u64) {
-        self.witnesses.retain(|&witness| witness != router);
+    pub fn reported(&mut self, router: RouterId) {
+        self.reporters.retain(|&reporter| reporter != router);
     }
 
-    pub fn is_awaiting(&self) -> bool {
-        !self.witnesses.is_empty()
+    pub fn awaits_reports(&self) -> bool {
+        !self.reporters.is_empty()
     }
 
     /// Stops waiting if reports are overdue. The caller must then forget everything.
     pub fn give_up_waiting(&mut self, now_ms: u64) -> bool {
-        let is_overdue = self.is_awaiting() && now_ms >= self.reports_due_ms;
+        let is_overdue = self.awaits_reports() && now_ms >= self.reports_due_ms;
         if is_overdue {
-            self.witnesses = Vec::new();
+            self.reporters = Vec::new();
         }
         is_overdue
     }
 
-    pub fn serves(&self, epoch: u64) -> bool {
-        epoch == self.epoch && epoch != 0 && !self.is_awaiting()
+    pub fn serves(&self, epoch: Epoch) -> bool {
+        let has_assignment = self.epoch != Epoch::default();
+        has_assignment && epoch == self.epoch && !self.awaits_reports()
     }
 
-    /// The record for `batch`, if it may run or has run already.
-    ///
-    /// A repeat is answered at any epoch: refusing it would tell the router that it never ran.
-    pub fn admit(&mut self, batch: &Batch, now_ms: u64) -> Option<&mut LastBatch> {
-        let link = (batch.router, batch.link);
-        let known = self.links.get(&link).map(|last| last.number);
-        if known >= Some(batch.number) {
-            return self.links.get_mut(&link).filter(|last| last.number == batch.number);
-        } else if known.is_none() && self.links.len() >= MAX_LINKS {
-            self.forget_idle_links(now_ms);
+    pub fn judge(&mut self, batch: &Batch, now_ms: u64) -> Verdict<'_> {
+        let BatchHead { router, link, number, .. } = batch.head;
+        let link = LinkId { router, link };
+        let may_run = match self.links.get(&link).map(|last| last.number) {
+            // At any epoch: refusing a repeat would tell the router that it never ran.
+            Some(last) if number == last => return Verdict::Repeat(&self.links[&link]),
+            Some(last) => number > last,
+            None => self.has_room_for_a_link(now_ms),
+        };
+        if !may_run || !self.serves(batch.head.epoch) {
+            return Verdict::Refuse;
         }
-        if !self.serves(batch.epoch)
-            || known.is_none() && self.links.len().max(self.sessions.len()) >= MAX_LINKS
-        {
-            return None;
+        let latest_session = self.sessions.entry(router).or_default();
+        if batch.head.session < *latest_session {
+            return Verdict::Refuse;
         }
-        let session = self.sessions.entry(batch.router).or_default();
-        if batch.session < *session {
-            return None;
-        }
-        *session = batch.session;
+        *latest_session = batch.head.session;
         let last = self.links.entry(link).or_default();
-        (last.number, last.at_ms, last.ran) = (batch.number, now_ms, None);
+        (last.number, last.at_ms) = (number, now_ms);
         last.writes.clear();
         last.writes.shrink_to(batch.ops.len().max(64));
-        Some(last)
+        Verdict::Run(last)
+    }
+
+    fn has_room_for_a_link(&mut self, now_ms: u64) -> bool {
+        if self.links.len() >= MAX_LINKS {
+            self.forget_idle_links(now_ms);
+        }
+        self.links.len() < MAX_LINKS && self.sessions.len() < MAX_LINKS
     }
 
     pub fn forget_idle_links(&mut self, now_ms: u64) {

@@ -1,14 +1,18 @@
 //! The node's routes.
 
-use crate::Node;
 use crate::clock::now;
+use crate::node::Node;
 use actix_web::HttpResponse;
 use actix_web::http::StatusCode;
 use bytes::Bytes;
-use ringcache_common::server::metrics::{Operation, group_metrics};
-use ringcache_common::server::refusal::response;
-use ringcache_common::server::{Exchange, Handler, Refusal, Shared};
-use ringcache_common::wire::{BATCH_BYTES, CONTROL_BYTES, Kind, LARGE_VALUE, Route};
+use ringcache_common::command::{Lookup, Written};
+use ringcache_common::http::keys::{Intent, read_response, write_response};
+use ringcache_common::http::{Exchange, Handler, Refusal, admit, metrics_response, response};
+use ringcache_common::link::{
+    Action, BATCH_BYTES, CONTROL_BYTES, GroupName, LARGE_VALUE, Op, Route, Terms,
+};
+use ringcache_common::program::Shared;
+use ringcache_common::program::metrics::{Operation, group_metrics};
 use std::sync::Arc;
 
 const GREETING: &str = "This is a ringcache storage node. It holds keys for a ringcache-router, \
@@ -32,7 +36,7 @@ impl Handler for Api {
             exchange.expect_read()?;
             return Ok(response(StatusCode::OK, "text/plain; charset=utf-8", GREETING));
         }
-        self.shared.guard.check(request)?;
+        admit(self.shared.token.as_ref(), request)?;
         if let Some(route) = Route::ALL.into_iter().find(|route| route.path() == path) {
             return self.link(route, exchange).await;
         } else if let Some(key) = path.strip_prefix("/cache/") {
@@ -45,7 +49,8 @@ impl Handler for Api {
             }
             "/metrics" => {
                 exchange.expect_read()?;
-                self.shared.scrape(|registry| group_metrics(registry, &self.node.group_stats()))
+                let groups = |registry: &_| group_metrics(registry, &self.node.group_stats());
+                metrics_response(self.shared.metrics.scrape(&self.shared.budget, groups))
             }
             _ if ["/batch", "/groups/", "/admin/"].iter().any(|route| path.starts_with(route)) => {
                 Err(Refusal::not_found("no such route on a node: ask the router"))
@@ -71,7 +76,7 @@ impl Api {
         };
         let reply = self
             .node
-            .handle(route, body, now())
+            .handle(route, &body, now())
             .map_err(|error| Refusal::bad(error.to_string()))?;
         // The ops have run, so a reply that is over the budget can only hold up others.
         let reply = self.shared.budget.charge(reply.len() as u64).attach(reply);
@@ -79,14 +84,23 @@ impl Api {
     }
 
     async fn cache(&self, key: &str, exchange: &mut Exchange<'_>) -> Result<HttpResponse, Refusal> {
-        let (mut op, responder) = exchange.command(key)?;
-        exchange.read_value(&mut op).await?;
-        if op.kind() == Kind::Get {
-            op.limit = u64::MAX;
+        let (key, intent) = exchange.intent(key)?;
+        let run =
+            |action| self.node.run_direct(Op { group: GroupName::default(), key, action }, now());
+        match intent {
+            Intent::Read(conditions) => {
+                let mut outcome = run(Action::Get { room: Some(u64::MAX) });
+                if let Some(value) = outcome.value_mut() {
+                    *value = self.reserve(std::mem::take(value))?;
+                }
+                read_response(Lookup::without_origin(outcome)?, conditions)
+            }
+            Intent::Write(mut write, condition) => {
+                exchange.read_value(&mut write).await?;
+                let action = write.into_action(condition, |ttl| Terms { ttl, ..Terms::default() });
+                write_response(Written::try_from(run(action))?)
+            }
         }
-        let mut outcome = self.node.run_direct(op, now());
-        outcome.value = self.reserve(outcome.value)?;
-        responder.respond(outcome)
     }
 
     /// A slow reader keeps a large value alive after its eviction, so that counts as in flight.

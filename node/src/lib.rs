@@ -16,8 +16,10 @@ mod http;
 mod memory;
 mod node;
 mod program;
+mod settings;
 mod store;
 
-pub use node::{Malformed, Node, Settings};
+pub use clock::Now;
+pub use node::Node;
 pub use program::main;
-pub use store::Now;
+pub use settings::Settings;

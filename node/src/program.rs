@@ -3,14 +3,16 @@
 use crate::clock::now;
 use crate::http::Api;
 use crate::memory::Allocator;
-use crate::{Node, Settings};
+use crate::node::Node;
+use crate::settings::Settings;
 use clap::builder::BoolishValueParser;
 use clap::{CommandFactory, FromArgMatches, Parser};
-use ringcache_common::server::flags::ServerFlags;
-use ringcache_common::server::process::{self, Hint, StopSignals};
-use ringcache_common::server::{Fatal, Shared};
+use ringcache_common::ids::BootId;
+use ringcache_common::program::flags::ServerFlags;
+use ringcache_common::program::process::{self, Hint, StopSignals};
+use ringcache_common::program::{Fatal, Shared};
 use ringcache_common::units::{format_size, parse_size};
-use ringcache_common::{lru, random_id};
+use ringcache_common::{http, lru, random_id};
 use std::process::ExitCode;
 use std::sync::Arc;
 use std::time::Duration;
@@ -73,7 +75,7 @@ async fn serve(allocator: Allocator) -> Result<(), Fatal> {
     let node = Arc::new(Node::new(Settings {
         capacity: flags.capacity,
         max_value: flags.server.max_value,
-        boot: random_id(),
+        boot: BootId(random_id()),
         hash_seed: random_id(),
     }));
     let shared = Shared::new(flags.server)?;
@@ -97,7 +99,7 @@ async fn serve(allocator: Allocator) -> Result<(), Fatal> {
         signals.received().await;
         Ok(())
     };
-    shared.serve(listener, move || api.clone(), stop).await
+    http::serve(shared, listener, move || api.clone(), stop).await
 }
 
 fn upkeep(node: &Node, mut allocator: Allocator) {

@@ -1,18 +1,18 @@
 //! The subcommands that list, add, drain and wait for the nodes of a running router.
 
-use crate::config::address::{Address, NodeSpec};
+use crate::address::{Address, NodeSpec};
 use crate::net::CallError;
-use crate::net::client::{Credentials, read_success};
+use crate::outbound::client::{Credentials, read_success};
 use actix_web::http::Method;
 use clap::builder::BoolishValueParser;
 use indicatif::{ProgressBar, ProgressStyle};
 use ringcache_common::client::HttpClient;
 use ringcache_common::key::escape;
-use ringcache_common::server::Fatal;
-use ringcache_common::server::guard::Token;
-use ringcache_common::server::process::say;
-use ringcache_common::server::refusal::printable;
-use ringcache_common::server::secrets::Secrets;
+use ringcache_common::program::Fatal;
+use ringcache_common::program::process::say;
+use ringcache_common::program::secrets::Secrets;
+use ringcache_common::program::token::Token;
+use ringcache_common::text::printable;
 use ringcache_common::units::parse_duration;
 use serde::Deserialize;
 use serde_json::{Value, json};
@@ -194,8 +194,9 @@ impl Session<'_> {
         let reply =
             timeout(CALL_TIMEOUT, async { read_success(sent.await?, MAX_REPLY, &|| ()).await })
                 .await;
-        let reply = reply
-            .unwrap_or_else(|_| Err(CallError::Broken(format!("no answer in {CALL_TIMEOUT:?}"))));
+        let reply = reply.unwrap_or_else(|_| {
+            Err(CallError::Broken(format!("no answer in {CALL_TIMEOUT:?}")).into())
+        });
         let failed = |cause: &dyn std::fmt::Display| {
             Fatal::Runtime(format!("router {}: {cause}", self.remote.router))
         };

@@ -1,14 +1,25 @@
 //! The ringcache router.
 //!
-//! A request flows one way, and each layer knows only the ones after it:
+//! A request flows one way, and each layer knows only the ones below it:
+//!
+//! | layer | job |
+//! |---|---|
+//! | `doors` | parse a request, call a command, write the reply. Only they know a protocol |
+//! | [`commands`] | all that a client or an operator can ask for, as typed calls and results |
+//! | [`data`] | takes an op to the owners of its key, over a batching link to each node |
+//! | [`cluster`] | the view, placement, probes and every decision about membership |
+//! | [`net`] | nodes and origins, as traits |
+//!
+//! Beside them:
 //!
 //! | module | job |
 //! |---|---|
-//! | `api` | HTTP routes, `/batch`, admin calls and the status page |
-//! | [`data`] | reads, writes, copies and loads, over a batching link to each node |
-//! | [`cluster`] | the view, placement, probes and every decision about membership |
-//! | [`net`] | the traits for nodes, origins and etcd, and their awc implementations |
-//! | [`config`] | flags, the config file, node addresses and groups |
+//! | `program`, `reload` | put the router together, and answer SIGHUP |
+//! | `config` | flags and the config file |
+//! | `outbound` | the HTTP calls behind the traits for nodes, origins and etcd |
+//! | `ctl` | the subcommands, which are clients of a running router |
+//! | [`address`], [`group`], [`origin_url`] | the values that an operator gives |
+//! | [`metrics`], `memory`, `patience`, `text` | counters; the allocator; timeouts; wording |
 //!
 //! ```text
 //! main thread      coordinator ◀── events ── a supervisor for each node, the mover, etcd
@@ -17,23 +28,29 @@
 //!                   Snapshot (view, ring, which nodes are ready)
 //!                       │ read with one atomic load
 //!                       ▼
-//! worker threads   api ──▶ Client ──▶ two links to each node
+//! worker threads   doors ──▶ Commands ──▶ Client ──▶ two links to each node
 //! ```
 //!
-//! [`data`] and [`cluster`] reach the world only through [`net`]'s traits and tokio's clock, so
-//! the simulation runs them unchanged. That is why they are public; the supported interface is
-//! the program's.
+//! The layers below the doors reach the world only through traits and clocks, so the simulation
+//! runs them unchanged. That is why they are public; the supported interface is the program's.
+//! `docs/architecture.md` has a glossary.
 
-mod api;
+pub mod address;
 pub mod cluster;
-pub mod config;
+pub mod commands;
+mod config;
 mod ctl;
 pub mod data;
+mod doors;
+pub mod group;
 mod memory;
 pub mod metrics;
 pub mod net;
+pub mod origin_url;
+mod outbound;
 mod patience;
 mod program;
 mod reload;
+mod text;
 
 pub use program::main;

@@ -1,7 +1,7 @@
 //! The router's own counters.
 
 use prometheus::{Histogram, HistogramOpts, IntCounter, IntCounterVec, Registry};
-use ringcache_common::server::metrics::counters;
+use ringcache_common::program::metrics::counters;
 
 /// What the router counts besides requests. None of it is touched by a plain read or write.
 #[derive(Clone)]

@@ -1,20 +1,23 @@
 //! Puts the router together, and runs it until it has to stop.
 
-use crate::api::{Access, Api, App};
-use crate::cluster::{self, CensusTaker, Clock, Settings};
+use crate::cluster::etcd::Etcd;
+use crate::cluster::{self, Clock, Settings};
+use crate::commands::{Cache, Commands};
 use crate::config::Config;
 use crate::config::flags::Flags;
 use crate::data::{Client, Limits};
+use crate::doors::http::HttpDoor;
 use crate::memory;
 use crate::metrics::Counters;
-use crate::net::Registry;
-use crate::net::client::Credentials;
-use crate::net::etcd::Etcd;
-use crate::net::origin::Turns;
+use crate::outbound::client::Credentials;
+use crate::outbound::etcd::EtcdClient;
+use crate::outbound::origin::{HttpOrigins, Turns};
 use crate::reload::Reloader;
-use ringcache_common::server::guard::{Guard, Token};
-use ringcache_common::server::process::{self, StopSignals};
-use ringcache_common::server::{Fatal, Shared};
+use ringcache_common::http;
+use ringcache_common::ids::{RouterId, Serial};
+use ringcache_common::program::process::{self, StopSignals};
+use ringcache_common::program::token::Token;
+use ringcache_common::program::{Fatal, Shared};
 use std::process::ExitCode;
 use std::rc::Rc;
 use std::sync::Arc;
@@ -24,23 +27,22 @@ use tokio::task::spawn_local;
 /// How long to put off serving, so that the first requests find every node ready.
 const SETTLING: Duration = Duration::from_secs(2);
 
-/// Runs a router, or one of its admin commands, with the process's command line.
+/// Runs a router, or one of its subcommands, with the process's command line.
 pub fn main() -> ExitCode {
     process::run(async {
         let config = Config::load()?;
         if let Some(command) = &config.flags.ctl {
             return command.run().await;
         }
-        let id = ringcache_common::random_id();
-        let shared = Shared::new(config.flags.server.clone())?;
-        let access = access(&config.flags, &shared)?;
-        let etcd = Etcd::new(&config.flags.etcd, &shared.secrets, id)?;
+        let id = RouterId(ringcache_common::random_id());
+        let parts = Parts::new(&config.flags)?;
+        let etcd = EtcdClient::new(&config.flags.etcd, &parts.shared.secrets, id)?;
         config.log_warnings();
         if config.flags.check {
             process::say(format_args!("config ok: {}", config.summary()));
             return Ok(());
         }
-        let result = serve(config, id, shared, access, etcd.clone()).await;
+        let result = serve(config, id, parts, etcd.clone()).await;
         if let Some(etcd) = etcd {
             etcd.leave().await;
         }
@@ -48,52 +50,78 @@ pub fn main() -> ExitCode {
     })
 }
 
-fn access(flags: &Flags, shared: &Shared) -> Result<Access, Fatal> {
-    let secrets = &shared.secrets;
-    let admin_token =
-        Token::load(secrets, "--admin-token-file", flags.admin_token_file.as_deref())?;
-    let node_token = Token::load(secrets, "--node-token-file", flags.node_token_file.as_deref())?;
-    Ok(Access {
-        admins: admin_token.map_or_else(|| shared.guard.clone(), |token| Guard::new(Some(token))),
-        nodes: Credentials::new(secrets, "--node-ca", flags.node_ca.as_deref())?
-            .with_token(node_token),
-        origins: Credentials::new(secrets, "--origin-ca", flags.origin_ca.as_deref())?,
-    })
+/// What each thread is set up from. Making it reads every file that the flags name.
+#[derive(Clone)]
+struct Parts {
+    shared: Arc<Shared>,
+    admin_token: Option<Token>,
+    nodes: Credentials,
+    origins: Credentials,
+    turns: Arc<Turns>,
 }
 
-async fn serve(
-    config: Config,
-    id: u64,
-    shared: Arc<Shared>,
-    access: Access,
-    etcd: Option<Rc<Etcd>>,
-) -> Result<(), Fatal> {
-    let (mut signals, hangups) = (StopSignals::catch()?, process::hangups()?);
+impl Parts {
+    fn new(flags: &Flags) -> Result<Self, Fatal> {
+        let shared = Shared::new(flags.server.clone())?;
+        let secrets = &shared.secrets;
+        let admin_token =
+            Token::load(secrets, "--admin-token-file", flags.admin_token_file.as_deref())?;
+        let node_token =
+            Token::load(secrets, "--node-token-file", flags.node_token_file.as_deref())?;
+        Ok(Self {
+            admin_token: admin_token.or_else(|| shared.token.clone()),
+            nodes: Credentials::new(secrets, "--node-ca", flags.node_ca.as_deref())?
+                .with_token(node_token),
+            origins: Credentials::new(secrets, "--origin-ca", flags.origin_ca.as_deref())?,
+            turns: Arc::new(Turns::new(flags.origin_concurrency.into())),
+            shared,
+        })
+    }
+
+    /// Sets up the current thread.
+    fn commands(&self, cache: &Arc<Cache>) -> Rc<Commands> {
+        spawn_local(memory::keep_releasing());
+        let origins = HttpOrigins::new(&self.origins, self.turns.clone(), self.shared.clone());
+        Commands::new(cache.clone(), Rc::new(self.nodes.clone()), Rc::new(origins))
+    }
+}
+
+fn settings(config: &Config, id: RouterId) -> Settings {
     let flags = &config.flags;
-    let listener = shared.bind(flags.port)?;
-    let settings = Settings {
+    Settings {
         id,
         nodes: config.nodes.clone(),
         vnodes: flags.vnodes,
         copies: flags.copies,
         strict: flags.strict,
-        cluster: etcd.is_some().then(|| flags.etcd.cluster.clone()),
+        cluster: flags.etcd.etcd.is_some().then(|| flags.etcd.cluster.clone()),
         timeout: flags.timeout,
         startup_timeout: flags.startup_timeout,
         probe_interval: flags.probe_interval,
         require_all: flags.require_all,
         keep_running: flags.keep_running,
         clock: Clock::system(),
-    };
+    }
+}
+
+async fn serve(
+    config: Config,
+    id: RouterId,
+    parts: Parts,
+    etcd: Option<Rc<EtcdClient>>,
+) -> Result<(), Fatal> {
+    let (mut signals, hangups) = (StopSignals::catch()?, process::hangups()?);
+    let (flags, shared) = (&config.flags, parts.shared.clone());
+    let listener = shared.bind(flags.port)?;
     let counters = Counters::new(&shared.metrics.registry)
         .map_err(|error| Fatal::Runtime(error.to_string()))?;
-    let network = Rc::new(access.nodes.clone());
-    let registry = etcd.map(|etcd| {
+    let network = Rc::new(parts.nodes.clone());
+    let etcd = etcd.map(|etcd| {
         spawn_local(etcd.clone().watch());
-        etcd as Rc<dyn Registry>
+        etcd as Rc<dyn Etcd>
     });
     let coordinator = tokio::select! {
-        started = cluster::start(settings, counters, network.clone(), registry) => started?,
+        started = cluster::start(settings(&config, id), counters, network.clone(), etcd) => started?,
         () = signals.received() => return Ok(()),
     };
 
@@ -104,16 +132,12 @@ async fn serve(
         max_value: flags.server.max_value,
         budget: shared.budget.clone(),
     };
-    spawn_local(Client::new(cluster.clone(), network.clone(), limits.clone()).move_data());
-    spawn_local(memory::keep_releasing());
+    spawn_local(Client::new(cluster.clone(), network, limits.clone()).move_data());
     spawn_local(memory::release_eagerly_when_busy(shared.budget.clone()));
-    let _ = tokio::time::timeout(SETTLING, cluster.settled(0)).await;
+    let cache = Cache::new(cluster.clone(), limits, config.groups.clone());
+    let _ = tokio::time::timeout(SETTLING, cluster.settled(Serial::default())).await;
 
-    let turns = Turns::new(flags.origin_concurrency.into());
-    let app = Arc::new(App::new(shared.clone(), cluster.clone(), access, limits, turns));
-    app.set_groups(config.groups.clone());
-    let census = CensusTaker::new(cluster.clone(), network);
-    let reloader = Reloader { config, shared: shared.clone(), cluster, census, app: app.clone() };
+    let reloader = Reloader { config, shared: shared.clone(), commands: parts.commands(&cache) };
     spawn_local(reloader.run(hangups));
     let stop = async {
         tokio::select! {
@@ -121,5 +145,10 @@ async fn serve(
             () = signals.received() => Ok(()),
         }
     };
-    shared.serve(listener, move || Api::new(app.clone()), stop).await
+    let door = move || HttpDoor {
+        commands: parts.commands(&cache),
+        shared: parts.shared.clone(),
+        admin_token: parts.admin_token.clone(),
+    };
+    http::serve(shared, listener, door, stop).await
 }

@@ -1,11 +1,11 @@
 //! SIGHUP: reads tokens, certificates, nodes and groups again.
 
-use crate::api::App;
-use crate::cluster::change::Command;
-use crate::cluster::{CensusTaker, Cluster};
+use crate::cluster::change::Change;
+use crate::commands::Commands;
 use crate::config::Config;
 use log::Level;
-use ringcache_common::server::Shared;
+use ringcache_common::program::Shared;
+use std::rc::Rc;
 use std::sync::Arc;
 use tokio::signal::unix::Signal;
 
@@ -13,9 +13,7 @@ pub struct Reloader {
     /// The flags that the router started with, and the nodes and groups that are in force.
     pub config: Config,
     pub shared: Arc<Shared>,
-    pub cluster: Arc<Cluster>,
-    pub census: CensusTaker,
-    pub app: Arc<App>,
+    pub commands: Rc<Commands>,
 }
 
 impl Reloader {
@@ -34,7 +32,7 @@ impl Reloader {
     /// Nobody can read the entries of a group that left the config while this router was stopped.
     /// Another router may still have that group, so they are not removed unasked.
     async fn warn_of_leftover_groups(&self) {
-        for (name, stats) in self.census.take().await.groups() {
+        for (name, stats) in self.commands.census().await.groups() {
             if stats.items > 0 && !self.config.groups.contains_key(&name) {
                 log::warn!(
                     "the nodes hold entries of group {name}, which is not in the config: DELETE /admin/groups/{name} frees them"
@@ -53,9 +51,11 @@ impl Reloader {
         if new.flags != self.config.flags {
             log::warn!("only nodes and groups change on SIGHUP: other settings need a restart");
         }
-        self.app.set_groups(new.groups.clone());
+        self.commands.cache.set_groups(new.groups.clone());
         for name in self.config.groups.keys().filter(|name| !new.groups.contains_key(*name)) {
-            if let Err(cause) = self.cluster.command(Command::Empty(name.clone())).await {
+            if let Err(cause) =
+                self.commands.cache.cluster.change(Change::Empty(name.clone())).await
+            {
                 log::warn!("group {name} was removed, but its entries stay: {cause}");
             }
         }
@@ -70,12 +70,18 @@ impl Reloader {
         let removed: Vec<_> = names.filter(is_gone).collect();
         // Nodes that are added along with it would bring room of their own.
         if new.nodes.len() + removed.len() == self.config.nodes.len() {
-            let census = self.census.take().await;
+            let census = self.commands.census().await;
             for warning in removed.iter().filter_map(|name| census.lack_of_room(name)) {
-                self.cluster.journal.note(Level::Warn, warning);
+                self.commands.cache.cluster.journal.note(Level::Warn, warning);
             }
         }
-        let command = Command::Reload { nodes: new.nodes.clone(), removed };
-        self.cluster.command(command).await.map(drop).map_err(|refusal| refusal.to_string())
+        let change = Change::Reload { nodes: new.nodes.clone(), removed };
+        self.commands
+            .cache
+            .cluster
+            .change(change)
+            .await
+            .map(drop)
+            .map_err(|error| error.to_string())
     }
 }

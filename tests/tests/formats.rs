@@ -1,7 +1,7 @@
 //! The formats that later releases must keep reading. Add to these; never change them.
 
-use prost::Message;
-use ringcache_common::wire::{Reply, Route, Scanned, Status};
+use ringcache_common::ids::BootId;
+use ringcache_common::link::{Message, Route, Status};
 use ringcache_node::{Node, Now, Settings};
 use ringcache_router::cluster::view::View;
 
@@ -11,6 +11,16 @@ fn a_view_of_format_1_opens_whole() {
     assert_eq!(View::decode(stored.as_bytes()).unwrap().encode(), stored.as_bytes());
     let newer = stored.replace("\"format\":1", "\"format\":3");
     assert!(View::decode(newer.as_bytes()).unwrap_err().contains("format 3"));
+}
+
+#[test]
+fn a_strict_view_of_format_2_opens_whole() {
+    let stored = include_str!("../formats/view-2.json").trim_end();
+    let view = View::decode(stored.as_bytes()).unwrap();
+    assert_eq!(
+        (view.strict, view.former_weight("gone"), &view.encode()[..]),
+        (true, 3, stored.as_bytes())
+    );
 }
 
 // Protobuf by hand, so that renumbering a field in the code cannot go unnoticed.
@@ -36,9 +46,10 @@ fn a_node_speaks_version_1_of_the_link_protocol() {
         Route::ALL.map(Route::path),
         ["/link/v1/batch", "/link/v1/control", "/link/v1/scan"]
     );
-    let node = Node::new(Settings { capacity: 1000, max_value: 100, boot: 7, hash_seed: 1 });
+    let node =
+        Node::new(Settings { capacity: 1000, max_value: 100, boot: BootId(7), hash_seed: 1 });
     let call = |route, fields: &[Vec<u8>]| {
-        node.handle(route, fields.concat().into(), Now { ms: 0, wall_ns: 50 }).unwrap()
+        node.handle(route, &fields.concat().into(), Now { ms: 0, wall_ns: 50 }).unwrap()
     };
     let whole_ring = [[0; 4], [255; 4]].concat();
 
@@ -82,12 +93,7 @@ fn a_node_speaks_version_1_of_the_link_protocol() {
         Route::Batch,
         &[fixed(1, 3), fixed(2, 7), fixed(3, 9), small(6, 1), fixed(7, 60), ops.concat()],
     );
-    assert_eq!(
-        reply,
-        [fixed(1, 65), outcomes.concat()].concat(),
-        "{:?}",
-        Reply::decode(&reply[..])
-    );
+    assert_eq!(reply, [fixed(1, 65), outcomes.concat()].concat());
 
     let scanned = call(
         Route::Scan,
@@ -104,11 +110,6 @@ fn a_node_speaks_version_1_of_the_link_protocol() {
         fixed(11, 65),
         fixed(12, 66),
     ];
-    assert_eq!(
-        scanned,
-        [small(1, 1), nested(2, &copy)].concat(),
-        "{:?}",
-        Scanned::decode(&scanned[..])
-    );
-    assert_eq!(Status::decode(call(Route::Control, &[])).unwrap().view, "view");
+    assert_eq!(scanned, [small(1, 1), nested(2, &copy)].concat());
+    assert_eq!(Status::decode(&call(Route::Control, &[]).into()).unwrap().view, "view");
 }

@@ -2,9 +2,9 @@
 
 use super::stamp::{Stamp, Via};
 use ringcache_common::key::fingerprint;
+use ringcache_common::link::{GroupName, MAX_GROUPS, MAX_MISSED};
 use ringcache_common::ranges::Ranges;
 use ringcache_common::ring::key_hash;
-use ringcache_common::wire::{MAX_GROUPS, MAX_MISSED};
 use std::collections::HashSet;
 
 /// Past either bound, the rules give way to one that forgets everything.
@@ -21,44 +21,64 @@ pub enum Forget {
     Groups(Vec<Vec<u8>>),
 }
 
-/// The rules that the sweep has not finished applying, each with the generation that made it.
+impl Forget {
+    /// It copies the names, which would otherwise keep a whole control message alive.
+    pub fn groups(names: &[GroupName]) -> Self {
+        Self::Groups(names.iter().map(|name| name.0.to_vec()).collect())
+    }
+
+    /// Whether `later` forgets at least as much, so that this rule adds nothing to it.
+    fn is_repeated_by(&self, later: &Self) -> bool {
+        match (self, later) {
+            (Self::Outside(kept), Self::Outside(kept_later)) => {
+                kept_later == kept || kept_later.minus(kept).as_slice().is_empty()
+            }
+            (Self::Groups(names), Self::Groups(later)) => {
+                names.iter().all(|name| later.contains(name))
+            }
+            _ => false,
+        }
+    }
+
+    fn key_count(&self) -> usize {
+        if let Self::Keys(keys) = self { keys.len() } else { 0 }
+    }
+}
+
+struct Rule {
+    /// It applies to entries of earlier generations.
+    generation: u32,
+    forget: Forget,
+}
+
+/// The rules that the sweep has not finished applying.
 #[derive(Default)]
-pub struct Forgotten(Vec<(u32, Forget)>);
+pub struct Forgotten(Vec<Rule>);
 
 impl Forgotten {
     /// Adds a rule. Returns whether it could cover anything.
-    pub fn add(&mut self, generation: u32, rule: Forget) -> bool {
+    pub fn add(&mut self, generation: u32, forget: Forget) -> bool {
         // Views can come faster than sweeps end, and most repeat what the last one said.
-        self.0.retain(|(_, old)| match (old, &rule) {
-            (Forget::Outside(old), Forget::Outside(new)) => {
-                new != old && !new.minus(old).as_slice().is_empty()
-            }
-            (Forget::Groups(old), Forget::Groups(new)) => {
-                !old.iter().all(|name| new.contains(name))
-            }
-            _ => true,
-        });
-        match (rule, self.0.last_mut()) {
+        self.0.retain(|old| !old.forget.is_repeated_by(&forget));
+        let of_this_generation = self.0.last_mut().filter(|last| last.generation == generation);
+        match (forget, of_this_generation) {
             (Forget::Keys(keys), _) if keys.is_empty() => return false,
             (Forget::Groups(groups), _) if groups.is_empty() => return false,
-            (Forget::Keys(keys), Some((made, Forget::Keys(all)))) if *made == generation => {
-                all.extend(keys)
-            }
-            (rule, _) => self.0.push((generation, rule)),
+            (Forget::Keys(keys), Some(Rule { forget: Forget::Keys(all), .. })) => all.extend(keys),
+            (forget, _) => self.0.push(Rule { generation, forget }),
         }
-        let keys = self
-            .0
-            .iter()
-            .map(|(_, rule)| if let Forget::Keys(keys) = rule { keys.len() } else { 0 });
-        if self.0.len() > MAX_RULES || keys.sum::<usize>() > MAX_KEYS {
-            self.0 = vec![(generation, Forget::Everything)];
+        let keys: usize = self.0.iter().map(|rule| rule.forget.key_count()).sum();
+        if self.0.len() > MAX_RULES || keys > MAX_KEYS {
+            self.0 = vec![Rule { generation, forget: Forget::Everything }];
         }
         true
     }
 
     #[inline]
-    pub fn covers(&self, group: &[u8], key: &[u8], stamp: Stamp) -> bool {
-        self.0.iter().filter(|(made, _)| stamp.generation < *made).any(|(_, rule)| match rule {
+    pub fn covers(&self, group: &GroupName, key: &[u8], stamp: Stamp) -> bool {
+        let group = &group.0[..];
+        let mut later_rules = self.0.iter().filter(|rule| stamp.generation < rule.generation);
+        later_rules.any(|rule| match &rule.forget {
             Forget::Everything => true,
             Forget::Outside(keep) => stamp.via == Via::Client || !keep.contains(key_hash(key)),
             Forget::Keys(keys) => keys.contains(&fingerprint(group, key)),
@@ -78,12 +98,13 @@ mod tests {
 
     #[test]
     fn a_burst_of_views_forgets_no_more_than_they_say() {
-        let (mut forgotten, stamp) = (Forgotten::default(), Stamp::new(1, 0, Via::Router));
+        let (mut forgotten, stamp) =
+            (Forgotten::default(), Stamp::new(Default::default(), 0, Via::Router));
         for generation in 1..2000 {
             forgotten.add(generation, Forget::Outside(Ranges::all()));
             forgotten.add(generation, Forget::Groups(vec![vec![generation as u8]]));
         }
-        assert!(forgotten.covers(&[7], b"k", stamp));
-        assert!(!forgotten.covers(b"other", b"k", stamp));
+        assert!(forgotten.covers(&GroupName(vec![7].into()), b"k", stamp));
+        assert!(!forgotten.covers(&GroupName::new("other"), b"k", stamp));
     }
 }

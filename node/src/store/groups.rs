@@ -2,36 +2,42 @@
 
 use super::stamp::Stamp;
 use bytes::Bytes;
+use ringcache_common::ids::Order;
+use ringcache_common::link::{GroupName, MAX_GROUPS, Stats};
 use ringcache_common::lru::{Entry, ListId, Lru};
-use ringcache_common::wire::{MAX_GROUPS, Stats};
 use std::collections::BTreeMap;
 use std::ops::{Index, IndexMut};
 
 pub struct Group {
-    pub name: Bytes,
-    /// The budget that a router gave last, or 0.
-    pub budget: u64,
+    pub name: GroupName,
+    /// The budget that a router gave last.
+    pub budget: Option<u64>,
     pub counts: Stats,
-    /// The highest tag that was evicted or expired.
-    pub departed: u64,
+    /// The latest write whose entry was evicted or has expired.
+    pub departed: Order,
 }
 
 #[derive(Default)]
 pub struct Groups {
-    by_name: BTreeMap<Bytes, ListId>,
+    by_name: BTreeMap<GroupName, ListId>,
     by_list: Vec<Group>,
 }
 
 impl Groups {
     #[inline]
-    pub fn find(&self, name: &[u8]) -> Option<ListId> {
+    pub fn find(&self, name: &GroupName) -> Option<ListId> {
         self.by_name.get(name).copied()
     }
 
     /// Adds a group. Past the bound on their number, it takes the list of one that is empty.
-    pub fn add(&mut self, name: &[u8], lru: &mut Lru<Stamp>, capacity: u64) -> Option<ListId> {
-        let name = Bytes::copy_from_slice(name);
-        let group = Group { name: name.clone(), budget: 0, counts: Stats::default(), departed: 0 };
+    pub fn add(&mut self, name: &GroupName, lru: &mut Lru<Stamp>, capacity: u64) -> Option<ListId> {
+        let name = GroupName(Bytes::copy_from_slice(&name.0));
+        let group = Group {
+            name: name.clone(),
+            budget: None,
+            counts: Stats::default(),
+            departed: Order::default(),
+        };
         let list = if self.by_list.len() < 2 * MAX_GROUPS {
             self.by_list.push(group);
             lru.add_list(capacity)?
@@ -54,13 +60,13 @@ impl Groups {
     pub fn note_evicted(&mut self, entry: Entry<Stamp>) {
         let group = &mut self[entry.list];
         group.counts.evictions += 1;
-        group.departed = group.departed.max(entry.meta.tag);
+        group.departed = group.departed.max(entry.meta.tag.order());
     }
 
     pub fn note_expired(&mut self, entry: Entry<Stamp>) {
         let group = &mut self[entry.list];
         group.counts.expired += 1;
-        group.departed = group.departed.max(entry.meta.tag);
+        group.departed = group.departed.max(entry.meta.tag.order());
     }
 }
 

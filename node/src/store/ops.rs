@@ -1,156 +1,175 @@
 //! What each op does.
 
 use super::stamp::{Stamp, Via};
-use super::{Now, Store};
+use super::{Found, Store};
+use crate::clock::Now;
 use bytes::Bytes;
-use ringcache_common::key::{MAX_KEY, fingerprint};
-use ringcache_common::lru::{Handle, ListId};
-use ringcache_common::wire::{Code, Condition, Kind, LARGE_VALUE, MAX_GROUP_NAME, Op, Outcome};
+use ringcache_common::ids::{Order, Permit, Tag};
+use ringcache_common::link::{Action, Condition, Content, Entry, LARGE_VALUE, Op, Outcome, Terms};
+use ringcache_common::lru::ListId;
 
-type Found = Option<(Handle, Stamp)>;
+/// The most digits, signs and leading zeros in a counter.
+const MAX_DIGITS: usize = 32;
+
+/// An op that is being run, and what is under its key.
+#[derive(Clone, Copy)]
+pub(super) struct Visit<'a> {
+    pub op: &'a Op,
+    pub via: Via,
+    pub now: Now,
+    pub list: ListId,
+    /// The entry, even if it has expired or only records an absence.
+    pub found: Option<Found>,
+}
+
+impl Visit<'_> {
+    /// The entry, if it is a fresh value.
+    fn value(&self) -> Option<Found> {
+        self.found.filter(|found| found.stamp.is_value(self.now.ms))
+    }
+
+    fn meets(&self, condition: &Condition) -> bool {
+        match condition {
+            Condition::Always => true,
+            Condition::Absent => self.value().is_none(),
+            Condition::Present => self.value().is_some(),
+            Condition::Matches(tags) => {
+                self.value().is_some_and(|found| tags.contains(&found.stamp.tag))
+            }
+        }
+    }
+}
 
 impl Store {
     pub fn run(&mut self, op: &Op, via: Via, now: Now) -> Outcome {
-        let is_valid = (1..=MAX_KEY).contains(&op.key.len()) && op.group.len() <= MAX_GROUP_NAME;
-        let (true, Ok(kind), Ok(condition)) =
-            (is_valid, Kind::try_from(op.kind), Condition::try_from(op.condition))
-        else {
-            return Code::Unsupported.into();
-        };
-        let Some(group) = self.group(&op.group) else { return Code::Unsupported.into() };
-        let found = self.find(group, &op.key, now);
-        let value = found.filter(|(_, stamp)| stamp.is_value(now.ms));
-        let holds = match condition {
-            Condition::Always => true,
-            Condition::Absent => value.is_none(),
-            Condition::Present => value.is_some(),
-            Condition::Matches => value.is_some_and(|(_, stamp)| op.tags.contains(&stamp.tag)),
-        };
-        match kind {
-            _ if !holds => Code::Failed.into(),
-            // A client without a router knows nothing of grace.
-            Kind::Get if via == Via::Client => self.get(group, op, value, now),
-            Kind::Get => self.get(group, op, found, now),
-            Kind::Set => self.set(group, op, &op.value, via, now),
-            Kind::Incr => self.increment(group, op, value, via, now),
-            Kind::Delete => {
+        let Some(list) = self.group(&op.group) else { return Outcome::Unsupported };
+        let visit = &Visit { op, via, now, list, found: self.find(list, op.key.as_bytes(), now) };
+        if !visit.meets(op.action.condition()) {
+            return Outcome::ConditionFailed;
+        }
+        match &op.action {
+            Action::Get { room } => self.get(visit, *room),
+            Action::Set { value, terms, .. } => self.set(visit, Some(value), terms),
+            Action::Increment { by, terms, .. } => self.increment(visit, *by, terms),
+            Action::Delete { .. } => {
                 let order = self.tags.next(now);
-                self.remove(op, found, order)
+                self.remove(visit, order)
             }
-            Kind::Touch => {
-                found.inspect(|(handle, _)| self.lru.promote(*handle));
-                Code::Ok.into()
+            Action::MarkUsed => {
+                visit.found.inspect(|found| self.lru.promote(found.handle));
+                Outcome::Done
             }
-            Kind::Lease if found.is_some_and(|(_, stamp)| stamp.is_fresh(now.ms)) => {
-                self.read(op, found, now)
+            Action::AskToLoad { term } => match visit.found {
+                Some(found) if found.stamp.is_fresh(now.ms) => self.read(found, None, now),
+                _ => self.permits.ask(op, Permit(self.tags.next(now).0), *term, now.ms),
+            },
+            Action::Fill { permit, .. } | Action::GiveUpLoad { permit }
+                if !self.permits.redeem(op, *permit) =>
+            {
+                Outcome::ConditionFailed
             }
-            Kind::Lease => {
-                let ticket = self.tags.next(now);
-                self.leases.ask(op, ticket, now.ms)
+            Action::Fill { content: Content::Value(value), terms, .. } => {
+                self.set(visit, Some(value), terms)
             }
-            Kind::Fill | Kind::Release if !self.leases.redeem(op) => Code::Failed.into(),
-            Kind::Fill => self.set(group, op, &op.value, via, now),
-            Kind::Release => Code::Ok.into(),
-            Kind::Fetch => Outcome { order: self.tags.next(now), ..self.read(op, value, now) },
-            Kind::Put | Kind::Drop => self.copy(group, op, found, now),
+            Action::Fill { content: Content::Absence, terms, .. } => self.set(visit, None, terms),
+            Action::GiveUpLoad { .. } => Outcome::Done,
+            Action::Fetch { room } => {
+                let entry = match visit.value().map(|found| self.read(found, Some(*room), now)) {
+                    Some(Outcome::Found(entry)) => Some(entry),
+                    _ => None,
+                };
+                Outcome::Fetched { entry, order: self.tags.next(now) }
+            }
+            Action::PutCopy(replica) => self.put_copy(visit, replica),
+            Action::DropCopy { order } => self.drop_copy(visit, *order),
         }
     }
 
-    fn get(&mut self, group: ListId, op: &Op, found: Found, now: Now) -> Outcome {
-        let outcome = self.read(op, found, now);
-        let counts = &mut self.groups[group].counts;
-        match outcome.code() {
-            Code::Ok | Code::Stale => counts.hits += 1,
-            Code::Large => {}
+    fn get(&mut self, visit: &Visit, room: Option<u64>) -> Outcome {
+        // A client without a router knows nothing of grace.
+        let found = if visit.via == Via::Client { visit.value() } else { visit.found };
+        let outcome = found.map_or(Outcome::Miss, |found| self.read(found, room, visit.now));
+        let counts = &mut self.groups[visit.list].counts;
+        match outcome {
+            Outcome::Found(_) | Outcome::Expired { .. } => counts.hits += 1,
+            // It is counted when the router asks again.
+            Outcome::NeedsRoom { .. } => {}
             _ => counts.misses += 1,
         }
         outcome
     }
 
-    fn read(&mut self, op: &Op, found: Found, now: Now) -> Outcome {
-        let Some((handle, stamp)) = found else { return Code::Miss.into() };
-        let lru = &mut self.lru;
-        lru.promote(handle);
-        let entry = lru.peek(handle);
+    fn read(&mut self, Found { handle, stamp }: Found, room: Option<u64>, now: Now) -> Outcome {
+        self.lru.promote(handle);
+        let (entry, is_fresh) = (self.lru.peek(handle), stamp.is_fresh(now.ms));
         let size = entry.value().len() as u64;
-        let code = match (stamp.negative, stamp.is_fresh(now.ms)) {
-            (true, true) => return Code::Negative.into(),
-            (true, false) => return Code::Miss.into(),
-            _ if size > op.limit.max(LARGE_VALUE as u64) => {
-                return Outcome { size, ..Code::Large.into() };
+        if stamp.is_absence {
+            return if is_fresh { Outcome::KnownAbsent } else { Outcome::Miss };
+        } else if size > room.unwrap_or(0).max(LARGE_VALUE as u64) {
+            return Outcome::NeedsRoom { size };
+        }
+        let (value, tag, ttl) = (entry.to_bytes_in(&mut self.arena), stamp.tag, stamp.ttl(now.ms));
+        match is_fresh {
+            true => Outcome::Found(Entry { value, tag, ttl }),
+            false => Outcome::Expired { value, tag, ago: ttl.unwrap_or_default() },
+        }
+    }
+
+    /// Stores a value, or with `None` the fact that the origin has none, under a new tag.
+    fn set(&mut self, visit: &Visit, value: Option<&Bytes>, terms: &Terms) -> Outcome {
+        let tag = Tag(self.tags.next(visit.now).0);
+        let mut stamp = Stamp::new(tag, self.generation, visit.via).lasting(terms, visit.now.ms);
+        stamp.is_absence = value.is_none();
+        self.store(visit, value.unwrap_or(&Bytes::new()), stamp, terms)
+    }
+
+    pub(super) fn store(
+        &mut self,
+        visit: &Visit,
+        value: &Bytes,
+        stamp: Stamp,
+        terms: &Terms,
+    ) -> Outcome {
+        if visit.via != Via::Client {
+            self.set_budget(visit.list, terms.budget);
+        }
+        self.insert(visit.list, visit.op, value, stamp, visit.now)
+    }
+
+    fn increment(&mut self, visit: &Visit, by: i64, terms: &Terms) -> Outcome {
+        let (sum, stored) = match visit.value() {
+            None => (by, self.set(visit, Some(&by.to_string().into()), terms)),
+            Some(Found { handle, mut stamp }) => {
+                let Some(old) = parse_counter(self.lru.peek(handle).value()) else {
+                    return Outcome::NotANumber;
+                };
+                let Some(sum) = old.checked_add(by) else { return Outcome::Overflow };
+                stamp.tag = Tag(self.tags.next(visit.now).0);
+                (stamp.generation, stamp.via) = (self.generation, visit.via);
+                (sum, self.store(visit, &sum.to_string().into(), stamp, terms))
             }
-            (false, true) => Code::Ok,
-            (false, false) => Code::Stale,
         };
-        Outcome {
-            value: entry.to_bytes_in(&mut self.arena),
-            tag: stamp.tag,
-            ttl_ms: stamp.ttl_ms(now.ms),
-            ..code.into()
+        match stored {
+            Outcome::Stored { tag, ttl } => Outcome::Counted { sum, tag, ttl },
+            refusal => refusal,
         }
     }
 
-    fn set(&mut self, group: ListId, op: &Op, value: &Bytes, via: Via, now: Now) -> Outcome {
-        let tag = self.tags.next(now);
-        let stamp = self.stamp(op, tag, via, now);
-        self.insert(group, op, value, stamp, now)
-    }
-
-    fn stamp(&self, op: &Op, tag: u64, via: Via, now: Now) -> Stamp {
-        let mut stamp =
-            Stamp::new(tag, self.generation, via).lasting(op.ttl_ms, op.grace_ms, now.ms);
-        stamp.negative = op.negative;
-        stamp
-    }
-
-    fn increment(&mut self, group: ListId, op: &Op, found: Found, via: Via, now: Now) -> Outcome {
-        let Some((handle, mut stamp)) = found else {
-            let value = Bytes::from(op.delta.to_string());
-            return Outcome { value: value.clone(), ..self.set(group, op, &value, via, now) };
-        };
-        let old = self.lru.peek(handle).value();
-        let digits =
-            Some(old).filter(|old| old.len() <= 32).and_then(|old| str::from_utf8(old).ok());
-        let Some(old) = digits.and_then(|digits| digits.parse::<i64>().ok()) else {
-            return Code::NotANumber.into();
-        };
-        let Some(sum) = old.checked_add(op.delta) else { return Code::Overflow.into() };
-        (stamp.tag, stamp.generation, stamp.via) = (self.tags.next(now), self.generation, via);
-        let value = Bytes::from(sum.to_string());
-        Outcome { value: value.clone(), ..self.insert(group, op, &value, stamp, now) }
-    }
-
-    fn remove(&mut self, op: &Op, found: Found, order: u64) -> Outcome {
-        if let Some((handle, _)) = found {
-            let lru = &mut self.lru;
-            let used = lru.used();
-            lru.remove(handle);
-            self.turnover += used - lru.used();
+    pub(super) fn remove(&mut self, visit: &Visit, order: Order) -> Outcome {
+        if let Some(found) = visit.found {
+            let used = self.lru.used();
+            self.lru.remove(found.handle);
+            self.turnover += used - self.lru.used();
         }
-        self.graves.bury(fingerprint(&op.group, &op.key), order);
-        self.leases.cancel(op);
-        Outcome { order, ..Code::Ok.into() }
+        self.tombstones.add(visit.op.fingerprint(), order);
+        self.permits.cancel(visit.op);
+        Outcome::Removed { order }
     }
+}
 
-    /// Copies arrive in any order. Each applies only if nothing later has been here.
-    fn copy(&mut self, group: ListId, op: &Op, found: Found, now: Now) -> Outcome {
-        self.tags.observe(op.order, now);
-        match found {
-            Some((_, stamp)) if stamp.tag > op.order => {
-                let was_decided_here =
-                    stamp.via == Via::Router && stamp.generation == self.generation;
-                return if was_decided_here { Code::Overtaken } else { Code::Superseded }.into();
-            }
-            _ if op.kind() == Kind::Drop => return self.remove(op, found, op.order),
-            Some((_, stamp)) if stamp.tag == op.tag => return Code::Ok.into(),
-            Some(_) => {}
-            None => match self.graves.deleted_after(fingerprint(&op.group, &op.key), op.order) {
-                Some(true) => return Code::Superseded.into(),
-                Some(false) if self.groups[group].departed <= op.order => {}
-                _ => return Code::Unsure.into(),
-            },
-        }
-        let stamp = self.stamp(op, op.tag, Via::Copy, now);
-        self.insert(group, op, &op.value, stamp, now)
+fn parse_counter(value: &[u8]) -> Option<i64> {
+    if value.len() > MAX_DIGITS {
+        return None;
     }
+    str::from_utf8(value).ok()?.parse().ok()
 }

@@ -1,10 +1,13 @@
 //! Makes room: dead entries give way first, and then the least recently used.
 
+use super::Store;
+use super::forget::Forgotten;
+use super::groups::Groups;
 use super::stamp::Stamp;
-use super::{Forgotten, Groups, Now, Store};
+use crate::clock::Now;
 use bytes::Bytes;
+use ringcache_common::link::{Op, Outcome};
 use ringcache_common::lru::{Entry, ListId, Meta};
-use ringcache_common::wire::{Code, Op, Outcome};
 
 /// The most evictions in one step of a sweep, which then holds the lock for well under 1 ms.
 const TRIM_ENTRIES: usize = 256;
@@ -37,16 +40,16 @@ impl Store {
             self.forgotten.applied();
         }
         if !has_worked {
-            self.leases.expire(now.ms);
+            self.permits.expire(now.ms);
         }
         has_worked
     }
 
-    /// Sets a group's bound on this node. 0 is the node's own capacity.
-    pub(super) fn set_budget(&mut self, list: ListId, budget: u64) {
+    /// Sets a group's bound on this node.
+    pub(super) fn set_budget(&mut self, list: ListId, budget: Option<u64>) {
         let capacity = self.settings.capacity;
         self.groups[list].budget = budget;
-        self.lru.set_capacity(list, if budget == 0 { capacity } else { budget.min(capacity) });
+        self.lru.set_capacity(list, budget.map_or(capacity, |budget| budget.min(capacity)));
         self.may_be_over_budget |= self.is_over_budget(list);
     }
 
@@ -61,21 +64,18 @@ impl Store {
         now: Now,
     ) -> Outcome {
         if value.len() as u64 > self.settings.max_value {
-            return Outcome { size: self.settings.max_value, ..Code::OverMaxValue.into() };
+            return Outcome::OverMaxValue { limit: self.settings.max_value };
         }
-        if stamp.via != super::Via::Client {
-            self.set_budget(list, op.limit);
-        }
-        let charge = self.lru.charge(op.key.len(), value.len());
+        let charge = self.lru.charge(op.key.as_bytes().len(), value.len());
         self.free_dead_entries(list, charge, now);
         let note_evicted = |entry: Entry<Stamp>| self.groups.note_evicted(entry);
-        if self.lru.insert(list, &op.key, value, stamp, note_evicted).is_err() {
-            return Outcome { size: self.lru.list(list).capacity(), ..Code::OverCapacity.into() };
+        if self.lru.insert(list, op.key.as_bytes(), value, stamp, note_evicted).is_err() {
+            return Outcome::OverCapacity { limit: self.lru.list(list).capacity() };
         }
         self.turnover += charge;
-        self.leases.cancel(op);
+        self.permits.cancel(op);
         while self.lru.used() > self.settings.capacity && self.evict_from_largest(list) {}
-        Outcome { tag: stamp.tag, ttl_ms: stamp.ttl_ms(now.ms), ..Code::Ok.into() }
+        Outcome::Stored { tag: stamp.tag, ttl: stamp.ttl(now.ms) }
     }
 
     /// Does the sweep's work early, if `charge` more bytes would otherwise evict a live entry.

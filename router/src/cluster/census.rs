@@ -3,15 +3,16 @@
 //! The last probe of a node may be a quarter of a second old, and a script can restart a node in
 //! less. So whatever an operator is told rests on answers to questions that were sent after theirs.
 
-use super::supervisor::ask;
+use super::probe::ask;
+use super::shared::Cluster;
+use super::snapshot::{Snapshot, State};
 use super::view::Role;
-use super::{Cluster, Snapshot};
-use crate::config::address::Address;
+use crate::address::Address;
 use crate::net::{CallError, Connection, Network};
 use crate::patience::Progress;
 use futures_util::future::join_all;
+use ringcache_common::link::{Control, Stats, Status};
 use ringcache_common::units::format_size;
-use ringcache_common::wire::{Control, Stats, Status};
 use std::collections::BTreeMap;
 use std::rc::Rc;
 use std::sync::Arc;
@@ -31,6 +32,7 @@ pub struct CensusTaker {
 
 /// A snapshot, and what its nodes said afterwards.
 pub struct Census {
+    /// The cluster when the questions were sent.
     pub snapshot: Arc<Snapshot>,
     /// By member. Those that are out of the ring, or known to have failed, were not asked.
     answers: Vec<Option<Result<Status, CallError>>>,
@@ -58,7 +60,7 @@ impl CensusTaker {
                 return None;
             }
             let answer = ask(&*connections[at].1, &control, patience, &Progress::default()).await;
-            if !answer.as_ref().is_ok_and(|status| status.boot == member.boot) {
+            if !answer.as_ref().is_ok_and(|status| Some(status.boot) == member.boot) {
                 node.peer.poke();
             }
             Some(answer)
@@ -72,7 +74,7 @@ impl Census {
     /// The answer of member `at`, if it is still the process that the view names.
     pub fn status(&self, at: usize) -> Option<&Status> {
         let status = self.answers[at].as_ref()?.as_ref().ok()?;
-        (status.boot == self.snapshot.placement.view.members[at].boot).then_some(status)
+        (Some(status.boot) == self.snapshot.placement.view.members[at].boot).then_some(status)
     }
 
     /// Why member `at` is down, if that is known.
@@ -80,14 +82,15 @@ impl Census {
         match &self.answers[at] {
             None => self.snapshot.nodes[at].cause.clone(),
             Some(Ok(_)) => self.status(at).is_none().then(|| "it has just restarted".into()),
-            Some(Err(error)) => (!error.is_overload()).then(|| error.to_string()),
+            Some(Err(CallError::Overloaded(_))) => None,
+            Some(Err(error)) => Some(error.to_string()),
         }
     }
 
-    /// What the admin API calls the state of member `at`.
-    pub fn state(&self, at: usize) -> &'static str {
+    /// The state of member `at`.
+    pub fn state(&self, at: usize) -> State {
         match self.snapshot.state(at) {
-            "up" | "joining" if self.error(at).is_some() => "down",
+            State::Up | State::Joining if self.error(at).is_some() => State::Down,
             state => state,
         }
     }
@@ -98,7 +101,7 @@ impl Census {
         let is_at_rest = |at: usize| {
             let member = &view.members[at];
             let has_this_view = self.status(at).is_some_and(|status| status.epoch == view.epoch);
-            !["joining", "leaving"].contains(&self.state(at))
+            ![State::Joining, State::Leaving].contains(&self.state(at))
                 && (member.down || has_this_view && member.next_weight.is_none())
         };
         self.snapshot.is_settled() && !view.needs_sync() && (0..view.members.len()).all(is_at_rest)

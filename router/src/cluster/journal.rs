@@ -1,7 +1,7 @@
 //! Tells the operator what changed: in the log, and on the status page.
 
-use super::Snapshot;
 use super::membership::Membership;
+use super::snapshot::Snapshot;
 use super::view::{Member, Role, View};
 use crate::metrics::Counters;
 use log::Level;
@@ -63,7 +63,7 @@ impl Journal {
     pub fn note_absentees(&self, old: &Snapshot, new: &Snapshot) {
         for (member, node) in new.placement.view.members.iter().zip(&new.nodes) {
             let had_failed = |at: usize| old.nodes[at].cause.is_some();
-            if let (0, Some(cause)) = (member.boot, &node.cause)
+            if let (None, Some(cause)) = (member.boot, &node.cause)
                 && !old.placement.view.position(&member.name).is_some_and(had_failed)
             {
                 self.note(Level::Warn, format!("node {} cannot join yet: {cause}", member.name));
@@ -96,7 +96,7 @@ impl Journal {
             };
             if member.down && !before.down {
                 counters.ejections.with_label_values(&[name]).inc();
-                let health = membership.health(name);
+                let health = membership.roster.find(name).map(|row| row.health);
                 let cause = health
                     .and_then(|health| health.failure())
                     .map_or("another router cannot reach it", |failure| &failure.cause);
@@ -108,7 +108,7 @@ impl Journal {
                     Level::Warn,
                     format!("node {name} was ejected: {cause}{}", hold.unwrap_or_default()),
                 );
-            } else if before.boot != 0 && member.boot != before.boot {
+            } else if before.boot.is_some() && member.boot != before.boot {
                 self.note(Level::Info, format!("node {name} restarted, and is {state}"));
             } else if (member.down, member.role) != (before.down, before.role) {
                 self.note(Level::Info, format!("node {name} is {state}"));

@@ -2,7 +2,7 @@
 
 use crate::patience::Progress;
 use parking_lot::Mutex;
-use ringcache_common::wire::{MAX_MISSED, Report};
+use ringcache_common::link::{MAX_MISSED, Report};
 use std::collections::HashSet;
 use tokio::sync::Notify;
 
@@ -44,15 +44,22 @@ impl Peer {
         }
     }
 
+    /// Notes that the node must forget all that it has.
+    pub(crate) fn miss_anything(&self) {
+        *self.missed.lock() = Missed { keys: HashSet::new(), overflowed: true };
+    }
+
     pub(super) fn take_report(&self) -> Report {
         let Missed { keys, overflowed } = std::mem::take(&mut *self.missed.lock());
-        Report { missed: keys.into_iter().collect(), overflowed }
+        if overflowed { Report::Anything } else { Report::Keys(keys.into_iter().collect()) }
     }
 
     /// Takes back a report that may not have arrived.
     pub(super) fn restore(&self, report: Report) {
-        self.missed.lock().overflowed |= report.overflowed;
-        report.missed.into_iter().for_each(|fingerprint| self.miss(fingerprint));
+        match report {
+            Report::Keys(keys) => keys.into_iter().for_each(|fingerprint| self.miss(fingerprint)),
+            Report::Anything => self.miss_anything(),
+        }
     }
 }
 

@@ -4,12 +4,12 @@
 //! first `copies` that stay. The two differ only while nodes join or leave. Writes go to all of
 //! them, and reads to the first that serves.
 
-use super::view::{Member, Role, View, serial};
-use crate::config::group::wire_name;
+use super::view::{Member, Role, View};
 use bytes::Bytes;
+use ringcache_common::ids::{Epoch, Serial};
+use ringcache_common::link::{Assignment, GroupName};
 use ringcache_common::ranges::Ranges;
 use ringcache_common::ring::{self, Ring};
-use ringcache_common::wire::Assignment;
 use smallvec::SmallVec;
 use std::sync::{Arc, OnceLock};
 
@@ -44,7 +44,7 @@ pub struct Owners {
     /// Down members that would be owners. They miss the write.
     pub skipped: Members,
     /// The latest change to any member that has a bearing on this key.
-    pub changed_at: u32,
+    pub changed_at: Serial,
 }
 
 impl Placement {
@@ -119,7 +119,7 @@ impl Placement {
 
     /// The hashes that member `at` has owned, or been skipped for, in every view from serial
     /// `since` on. A member that changed later is taken to have been in the way.
-    pub fn owned_since(&self, at: usize, since: u32) -> Ranges {
+    pub fn owned_since(&self, at: usize, since: Serial) -> Ranges {
         let (member, copies) = (&self.view.members[at], self.view.copies as usize);
         let changed = |other: &Member| other.changed_at > since;
         if member.down || self.view.reshaped_at > since {
@@ -151,32 +151,34 @@ impl Placement {
     }
 
     /// What to tell member `at`, whose node is at `from_epoch`. In doubt, it forgets.
-    pub fn assignment(&self, at: usize, from_epoch: u64) -> Assignment {
-        let (view, member, from) = (&self.view, &self.view.members[at], serial(from_epoch));
+    pub fn assignment(&self, at: usize, from_epoch: Epoch) -> Assignment {
+        let (view, member, from) = (&self.view, &self.view.members[at], from_epoch.serial());
         let was_out = member.ejected_at > from;
-        let lost_a_witness = was_out && view.router_left_at > from;
-        let is_warm = view.comes_from(from_epoch) && member.voided_at <= from && !lost_a_witness;
+        // A router that has gone may have written past the node, and can no longer say what.
+        let lost_a_reporter = was_out && view.router_left_at > from;
+        let is_warm = view.comes_from(from_epoch) && member.voided_at <= from && !lost_a_reporter;
         let emptied = view.emptied_at.iter().filter(|&(_, &at)| at > from);
         let keep = match is_warm {
             false => Ranges::default(),
             true if self.takes_nothing_away_after(from) => Ranges::all(),
-            true => self.owned_since(at, from + 1),
+            true => self.owned_since(at, from.next()),
         };
         Assignment {
-            from_epoch,
+            from: from_epoch,
             view: self.encoded.clone(),
-            keep: keep.to_wire(),
-            emptied: emptied.map(|(group, _)| wire_name(group)).collect(),
-            witnesses: if is_warm && was_out { view.routers.clone() } else { Vec::new() },
+            keep,
+            emptied: emptied.map(|(group, _)| GroupName::new(group)).collect(),
+            reporters: if is_warm && was_out { view.routers.clone() } else { Vec::new() },
             serial: Some(view.serial()),
         }
     }
 
     /// Whether the members that are up still own all that they did at serial `from`. That is so
     /// after an ejection or a change of routers, and spares working out thousands of ranges a node.
-    fn takes_nothing_away_after(&self, from: u32) -> bool {
-        let is_harmless =
-            |other: &Member| other.changed_at <= from || other.down && other.changed_at == from + 1;
+    fn takes_nothing_away_after(&self, from: Serial) -> bool {
+        let is_harmless = |other: &Member| {
+            other.changed_at <= from || other.down && other.changed_at == from.next()
+        };
         self.view.reshaped_at <= from && self.view.members.iter().all(is_harmless)
     }
 
@@ -226,16 +228,17 @@ impl Placement {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::config::address::NodeSpec;
+    use crate::address::NodeSpec;
     use proptest::prelude::*;
     use proptest::test_runner::{Config, RngSeed};
 
     fn view(weights: &[u32], vnodes: u32, copies: u32) -> View {
         let spec =
             |(n, &weight)| NodeSpec { weight, ..format!("n{n}=h:{}", n + 1).parse().unwrap() };
-        let mut view = View::default().draft(0);
+        let mut view = View::default().draft();
         view.restart(&weights.iter().enumerate().map(spec).collect::<Vec<_>>(), vnodes, copies);
-        (0..weights.len()).for_each(|at| view.admit(at, at as u64 + 1));
+        (0..weights.len())
+            .for_each(|at| view.admit(at, ringcache_common::ids::BootId(at as u64 + 1)));
         view.conclude()
     }
 
@@ -260,7 +263,7 @@ mod tests {
         ) {
             let mut placements = vec![Placement::new(view(&[1; 5], vnodes, copies), None)];
             for (at, down, role) in steps {
-                let mut next = placements.last().unwrap().view.draft(0);
+                let mut next = placements.last().unwrap().view.draft();
                 let (changed_at, role) = (next.serial(), [Role::Serving, Role::Joining, Role::Leaving][role]);
                 next.members[at] = Member { down, role, changed_at, ..next.members[at].clone() };
                 placements.push(Placement::new(next.seal(), placements.last()));
@@ -278,7 +281,7 @@ mod tests {
                 for (from, first) in placements.iter().enumerate() {
                     let mut kept = last.owned_since(at, first.view.serial());
                     if !last.view.members[at].down {
-                        let keep = Ranges::from_wire(&last.assignment(at, first.view.epoch).keep);
+                        let keep = last.assignment(at, first.view.epoch).keep;
                         kept = kept.union(&keep.intersect(&first.owned_since(at, first.view.serial())));
                     }
                     for &hash in hashes.iter().filter(|&&hash| kept.contains(hash)) {

@@ -1,10 +1,11 @@
 //! All that a request needs to know of the cluster, published in one step.
 
-use super::Peer;
 use super::clock::{Clock, Moment};
+use super::peer::Peer;
 use super::placement::{Owners, Placement};
 use super::view::Role;
-use crate::config::address::Address;
+use crate::address::Address;
+use ringcache_common::ids::Session;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
@@ -21,8 +22,47 @@ pub struct NodeState {
     pub cause: Option<String>,
     /// It takes batches of the current view.
     pub ready: bool,
-    /// See [`Batch::session`](ringcache_common::wire::Batch::session).
-    pub session: u64,
+    /// Rises each time that it begins to fail.
+    pub session: Session,
+}
+
+/// A member's state, as operators are told it.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum State {
+    /// It serves.
+    Up,
+    /// It does not answer, or is out of the ring.
+    Down,
+    /// It is being filled.
+    Joining,
+    /// It is handing its keys over.
+    Leaving,
+}
+
+impl State {
+    /// Every state.
+    pub const ALL: [Self; 4] = [Self::Up, Self::Down, Self::Joining, Self::Leaving];
+
+    /// Its name.
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Up => "up",
+            Self::Down => "down",
+            Self::Joining => "joining",
+            Self::Leaving => "leaving",
+        }
+    }
+}
+
+/// Why a failed node cannot be ejected.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
+pub enum Stuck {
+    /// Every node has failed.
+    #[error("no node is available")]
+    NoNode,
+    /// etcd cannot be read or written.
+    #[error("a node has failed, and the view cannot change while etcd cannot be used")]
+    NoEtcd,
 }
 
 /// Until when this router may rely on its view, where another could change it.
@@ -58,11 +98,11 @@ pub struct Snapshot {
     /// The latest view that all its nodes have, and that no router can be behind.
     pub settled: Option<Arc<Placement>>,
     /// A returning node will ask this router which writes it missed.
-    pub is_witness: bool,
+    pub is_reporter: bool,
     /// This router moves the data.
     pub is_mover: bool,
     /// Why a failed node cannot be ejected, if it cannot.
-    pub stuck: Option<&'static str>,
+    pub stuck: Option<Stuck>,
     /// Each snapshot has its own, so that a lease on a new view never vouches for an old one.
     pub(super) lease: Option<Lease>,
 }
@@ -92,21 +132,32 @@ impl Snapshot {
                 settled.owners(hash).all.into_iter().map(|at| &settled.view.members[at].name);
             before.eq(owners.all.iter().map(|&at| &view.members[at].name))
         };
-        owners.changed_at <= since
-            && (view.reshaped_at <= since || view.serial() == since + 1 && has_same_owners())
+        if owners.changed_at > since {
+            return false;
+        }
+        // Points that went away leave no mark on any member, so then the owners must be compared.
+        // That shows nothing of the views in between, so there must be none.
+        let is_the_very_next_view = view.serial() == since.next();
+        view.reshaped_at <= since || is_the_very_next_view && has_same_owners()
     }
 
-    /// What the admin API calls the state of member `at`.
-    pub fn state(&self, at: usize) -> &'static str {
+    /// The state of member `at`, as of its last probe.
+    pub fn state(&self, at: usize) -> State {
         let member = &self.placement.view.members[at];
         match member.role {
-            Role::Leaving => "leaving",
-            _ if self.nodes[at].failed => "down",
+            Role::Leaving => State::Leaving,
+            _ if self.nodes[at].failed => State::Down,
             // A new member is down in the view until its first probe.
-            Role::Joining if !member.down || member.boot == 0 => "joining",
-            _ if member.down => "down",
-            _ => "up",
+            Role::Joining if !member.down || member.boot.is_none() => State::Joining,
+            _ if member.down => State::Down,
+            _ => State::Up,
         }
+    }
+
+    /// Whether a member has failed, and is still in the ring.
+    pub fn has_failed_member(&self) -> bool {
+        let mut members = self.placement.view.members.iter().zip(&self.nodes);
+        members.any(|(member, node)| node.failed && !member.down)
     }
 
     /// Whether any node can serve.

@@ -1,16 +1,19 @@
-//! Finds the view to start from: in the registry, or else on the nodes.
+//! Finds the view to start from: in etcd, or else on the nodes.
 
-use super::supervisor::{ask, view_in};
-use super::view::{View, serial};
-use super::{Coordinator, Settings};
-use crate::config::address::NodeSpec;
+use super::coordinator::Coordinator;
+use super::etcd::{Etcd, Registration, Swap};
+use super::probe::{ask, view_in};
+use super::settings::Settings;
+use super::view::View;
+use crate::address::NodeSpec;
 use crate::metrics::Counters;
-use crate::net::{Network, Registry};
+use crate::net::Network;
 use crate::patience::Progress;
 use futures_util::future::join_all;
+use ringcache_common::ids::{BootId, Epoch};
+use ringcache_common::link::Control;
+use ringcache_common::program::Fatal;
 use ringcache_common::ring::DEFAULT_POINTS;
-use ringcache_common::server::Fatal;
-use ringcache_common::wire::Control;
 use std::rc::Rc;
 use std::time::Duration;
 use tokio::time::{Instant, sleep};
@@ -20,7 +23,7 @@ const RETRY: Duration = Duration::from_millis(50);
 /// A node that answered at start.
 struct Found {
     name: String,
-    boot: u64,
+    boot: BootId,
     view: Option<View>,
     /// Some router is probing it.
     is_in_use: bool,
@@ -31,13 +34,13 @@ pub async fn start(
     settings: Settings,
     counters: Counters,
     network: Rc<dyn Network>,
-    registry: Option<Rc<dyn Registry>>,
+    etcd: Option<Rc<dyn Etcd>>,
 ) -> Result<Coordinator, Fatal> {
-    let view = match &registry {
+    let view = match &etcd {
         None => resume(&settings, &survey(&settings, &settings.nodes, &*network).await?),
-        Some(registry) => join(&settings, &*network, &**registry).await?,
+        Some(etcd) => join(&settings, &*network, &**etcd).await?,
     };
-    Ok(Coordinator::new(settings, counters, view, network, registry))
+    Ok(Coordinator::new(settings, counters, view, network, etcd))
 }
 
 /// Probes `nodes` in parallel, each until it answers or the time is up.
@@ -51,7 +54,7 @@ async fn survey(
         let status =
             ask(&*connection, &Control::default(), settings.timeout, &Progress::default()).await;
         let status = status.map_err(|error| error.to_string())?;
-        let view = (status.epoch != 0).then(|| view_in(&status)).transpose()?;
+        let view = (status.epoch != Epoch::default()).then(|| view_in(&status)).transpose()?;
         Ok(Found { name: node.name.clone(), boot: status.boot, view, is_in_use: status.is_in_use })
     };
     let started = Instant::now();
@@ -81,15 +84,23 @@ async fn survey(
         };
         join_all(results.iter_mut().zip(nodes).map(refresh)).await;
     }
+    check_findings(settings, results)
+}
+
+/// The nodes that answered, unless what was found rules out a start.
+fn check_findings(
+    settings: &Settings,
+    results: Vec<Result<Found, String>>,
+) -> Result<Vec<Found>, Fatal> {
     let (mut found, mut missing) = (Vec::<Found>::new(), Vec::new());
     for result in results {
         match result {
             Err(cause) => missing.push(cause),
             Ok(node) => match found.iter().find(|other| other.boot == node.boot) {
-                Some(twin) => {
+                Some(first) => {
                     return Err(Fatal::Usage(format!(
                         "{} and {} are the same node",
-                        twin.name, node.name
+                        first.name, node.name
                     )));
                 }
                 None => found.push(node),
@@ -122,7 +133,7 @@ async fn survey(
 fn resume(settings: &Settings, found: &[Found]) -> View {
     let views = || found.iter().filter_map(|node| node.view.as_ref());
     let newest = views().max_by_key(|view| view.epoch).cloned().unwrap_or_default();
-    let mut view = newest.draft(0);
+    let mut view = newest.draft();
     view.cluster.clone_from(&settings.cluster);
     view.strict = settings.strict.unwrap_or(false);
     view.resumed_by = view.strict.then_some(settings.id);
@@ -134,21 +145,20 @@ fn resume(settings: &Settings, found: &[Found]) -> View {
     for at in 0..view.members.len() {
         let member = &view.members[at];
         match found.iter().find(|node| node.name == member.name) {
-            Some(node) if member.down || node.boot != member.boot => view.admit(at, node.boot),
+            Some(node) if !member.is_in_ring_as(node.boot) => view.admit(at, node.boot),
             None if !member.down => view.eject(at, None),
             _ => {}
         }
     }
     // A view from before the history that we know of is merely old.
-    let horizon = newest.history.first().map_or(0, |&oldest| serial(oldest));
-    for rival in
-        views().filter(|other| !newest.comes_from(other.epoch) && other.serial() >= horizon)
+    let horizon = newest.history.first().map(|oldest| oldest.serial()).unwrap_or_default();
+    for fork in views().filter(|other| !newest.comes_from(other.epoch) && other.serial() >= horizon)
     {
         log::warn!("the nodes come from different views, so all of them start empty");
-        view.supersede(rival.epoch);
+        view.supersede(fork.epoch);
     }
     if view.strict && !is_surely_the_latest(&newest, settings, found) {
-        if newest.epoch != 0 {
+        if newest.epoch != Epoch::default() {
             log::warn!(
                 "--strict: all nodes start empty, since they are not exactly those of the last view"
             );
@@ -162,22 +172,22 @@ fn resume(settings: &Settings, found: &[Found]) -> View {
 /// of this one's members, so they must all be listed, be here, and have forgotten nothing.
 fn is_surely_the_latest(newest: &View, settings: &Settings, found: &[Found]) -> bool {
     let is_unchanged = |node: &Found| {
-        newest.member(&node.name).is_some_and(|member| member.boot == node.boot)
+        newest.member(&node.name).is_some_and(|member| member.boot == Some(node.boot))
             && node.view.as_ref().is_none_or(|view| newest.comes_from(view.epoch))
     };
     let count = newest.members.len();
     settings.nodes.len() == count && found.len() == count && found.iter().all(is_unchanged)
 }
 
-/// Takes the view in the registry, or seeds it.
-async fn join(
-    settings: &Settings,
-    network: &dyn Network,
-    registry: &dyn Registry,
-) -> Result<View, Fatal> {
+/// Takes the view in etcd, or seeds it.
+async fn join(settings: &Settings, network: &dyn Network, etcd: &dyn Etcd) -> Result<View, Fatal> {
     let mut deadline = Instant::now() + settings.startup_timeout;
     loop {
-        let cause = match registry.read(0, true).await.map(|stored| stored.view) {
+        let cause = match etcd
+            .read(Epoch::default(), Registration::Renew)
+            .await
+            .map(|stored| stored.view)
+        {
             Ok(Some(view)) => {
                 survey(settings, &agreed_nodes(settings, &view)?, network).await?;
                 return Ok(view);
@@ -189,10 +199,10 @@ async fn join(
                 let started = Instant::now();
                 let view = resume(settings, &survey(settings, &settings.nodes, network).await?);
                 deadline += started.elapsed();
-                match registry.swap(0, &view).await {
-                    Ok(true) => return Ok(view),
-                    Ok(false) if Instant::now() < deadline + RETRY => continue,
-                    Ok(false) => "etcd has an epoch but no view for this --cluster".into(),
+                match etcd.swap(Epoch::default(), &view).await {
+                    Ok(Swap::Won) => return Ok(view),
+                    Ok(Swap::Lost) if Instant::now() < deadline + RETRY => continue,
+                    Ok(Swap::Lost) => "etcd has an epoch but no view for this --cluster".into(),
                     Err(cause) => cause,
                 }
             }

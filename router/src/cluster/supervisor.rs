@@ -3,16 +3,17 @@
 //! Only a probe finds a node dead. Probes have their own connection and their own thread, so a
 //! long queue or a large value cannot be mistaken for a failure.
 
-use super::coordinator::Event;
-use super::health::{Answer, Failure};
-use super::membership::Probe;
-use super::view::View;
-use super::{Cluster, Peer, Snapshot};
-use crate::config::address::Address;
+use super::events::Event;
+use super::peer::Peer;
+use super::probe::{Answer, Failure, Finding, Probe, ask, view_in};
+use super::shared::Cluster;
+use super::snapshot::Snapshot;
+use super::view::Member;
+use crate::address::Address;
 use crate::net::{CallError, Connection, Network};
-use crate::patience::{Progress, patiently, time_to_send};
-use prost::Message;
-use ringcache_common::wire::{CONTROL_BYTES, Control, GroupBudget, PRODUCT, Route, Status};
+use crate::patience::time_to_send;
+use ringcache_common::ids::{BootId, Epoch};
+use ringcache_common::link::{Control, GroupBudget, Report, Status};
 use std::rc::Rc;
 use std::sync::Arc;
 use std::time::Duration;
@@ -20,52 +21,21 @@ use tokio::time::timeout;
 
 /// The time between probes of a node that is about to be ready.
 const EAGER: Duration = Duration::from_millis(10);
-
-/// With a registry, probes keep the lease alive while it is away, so they come at least this often.
+/// With etcd, probes keep the lease alive while that is away, so they come at least this often.
 pub const MAX_SHARED_PROBE_INTERVAL: Duration = Duration::from_millis(250);
 
-/// Sends `control`, and checks that a ringcache node answered within `limit` of its last sign of
-/// life.
-pub async fn ask(
-    connection: &dyn Connection,
-    control: &Control,
-    limit: Duration,
-    heard: &Progress,
-) -> Result<Status, CallError> {
-    let body = crate::net::Message::from(control.encode_to_vec());
-    let call = || connection.call(Route::Control, body.clone(), CONTROL_BYTES, &|| ());
-    let attempts = async {
-        match call().await {
-            // An idle connection may have been reset, which says nothing about the node.
-            Err(CallError::Broken(_)) => call().await,
-            result => result,
-        }
-    };
-    let silent = || CallError::Broken(format!("no answer in {limit:?}"));
-    let stranger = || CallError::Broken("it is not a ringcache node".into());
-    let reply = match patiently(limit, heard, attempts).await.ok_or_else(silent)? {
-        Err(CallError::Refused(refusal)) if [404, 405, 501].contains(&refusal.status.as_u16()) => {
-            Err(stranger())
-        }
-        Err(CallError::Refused(refusal)) if refusal.status == 401 => {
-            Err(CallError::Broken("HTTP 401: it needs its token in --node-token-file".into()))
-        }
-        result => result,
-    };
-    Status::decode(reply?)
-        .ok()
-        .filter(|status| status.product == PRODUCT && status.boot != 0)
-        .ok_or_else(stranger)
+/// A node process, and the view that it is at.
+#[derive(Clone, Copy, PartialEq)]
+struct Position {
+    boot: BootId,
+    epoch: Epoch,
 }
 
-/// The view that came with `status`.
-pub fn view_in(status: &Status) -> Result<View, String> {
-    let view = View::decode(&status.view)?;
-    if view.epoch == status.epoch {
-        Ok(view)
-    } else {
-        Err("its view is not that of its epoch".into())
-    }
+/// The groups' budgets, as they were given to a process.
+#[derive(PartialEq)]
+struct Budgets {
+    boot: Option<BootId>,
+    groups: Arc<[GroupBudget]>,
 }
 
 pub struct Supervisor {
@@ -74,12 +44,11 @@ pub struct Supervisor {
     name: String,
     peer: Arc<Peer>,
     connection: Option<(Address, Box<dyn Connection>)>,
-    /// The node's boot and epoch when it last answered.
-    last: Option<(u64, u64)>,
-    /// The boot and epoch that it has this router's report for.
-    reported: (u64, u64),
-    /// The boot that has been given the groups' budgets, and what they were.
-    budgeted: (u64, Arc<[GroupBudget]>),
+    /// Where the node was when it last answered.
+    last_seen: Option<Position>,
+    /// Where it was when it last took this router's report.
+    reported_to: Option<Position>,
+    budgets_given: Option<Budgets>,
 }
 
 impl Supervisor {
@@ -89,52 +58,37 @@ impl Supervisor {
         name: String,
         peer: Arc<Peer>,
     ) -> Self {
-        Self {
-            cluster,
-            network,
-            name,
-            peer,
-            connection: None,
-            last: None,
-            reported: (0, 0),
-            budgeted: Default::default(),
-        }
+        let (connection, last_seen, reported_to, budgets_given) = (None, None, None, None);
+        Self { cluster, network, name, peer, connection, last_seen, reported_to, budgets_given }
     }
 
     /// Runs for as long as the node is a member.
     pub async fn run(mut self) {
-        let mut interval = self.cluster.settings.probe_interval;
-        if self.cluster.settings.cluster.is_some() {
-            interval = interval.min(MAX_SHARED_PROBE_INTERVAL);
-        }
         loop {
             let snapshot = self.cluster.snapshot();
             let view = &snapshot.placement.view;
-            let Some(at) =
-                view.position(&self.name).filter(|&at| snapshot.nodes[at].peer == self.peer)
-            else {
+            let Some(at) = view.position(&self.name) else { return };
+            if snapshot.nodes[at].peer != self.peer {
+                // It has left and been added again, and has a new supervisor.
                 return;
-            };
-            let (asked, before) = (self.cluster.settings.clock.now(), self.last);
+            }
+            let (asked, seen_before) = (self.cluster.settings.clock.now(), self.last_seen);
             let complaint = self.peer.complaint.lock().take();
-            let result = match complaint {
-                Some(cause) => Some(Err(cause.into())),
+            let finding = match complaint {
+                Some(cause) => Some(Finding::Failed(Failure::because(cause))),
                 None => self.probe(&snapshot, at).await,
             };
-            let member = &view.members[at];
-            let is_behind = |answer: &Answer| {
-                !member.down
-                    && answer.boot == member.boot
-                    && answer.epoch <= view.epoch
-                    && !answer.is_ready
+            let pause = match &finding {
+                Some(Finding::Answered { answer, .. })
+                    if is_catching_up(answer, &view.members[at], view.epoch) =>
+                {
+                    if self.last_seen == seen_before { EAGER } else { Duration::ZERO }
+                }
+                _ => self.interval(),
             };
-            let pause = match &result {
-                Some(Ok((answer, _))) if is_behind(answer) && self.last != before => Duration::ZERO,
-                Some(Ok((answer, _))) if is_behind(answer) => EAGER,
-                _ => interval,
-            };
-            if let Some(result) = result {
-                let probe = Probe { name: self.name.clone(), asked, serial: view.serial(), result };
+            if let Some(finding) = finding {
+                let probe =
+                    Probe { name: self.name.clone(), asked, serial: view.serial(), finding };
                 if self.cluster.events.send(Event::Probed(probe)).await.is_err() {
                     return;
                 }
@@ -146,75 +100,93 @@ impl Supervisor {
         }
     }
 
+    fn interval(&self) -> Duration {
+        let settings = &self.cluster.settings;
+        match settings.cluster {
+            Some(_) => settings.probe_interval.min(MAX_SHARED_PROBE_INTERVAL),
+            None => settings.probe_interval,
+        }
+    }
+
     /// `None` if the probe showed nothing about the node.
-    async fn probe(
-        &mut self,
-        snapshot: &Snapshot,
-        at: usize,
-    ) -> Option<Result<(Answer, Option<View>), Failure>> {
-        let (view, address) = (&snapshot.placement.view, &snapshot.nodes[at].address);
-        let (settings, member) = (&self.cluster.settings, &view.members[at]);
-        let current = (member.boot, view.epoch);
+    async fn probe(&mut self, snapshot: &Snapshot, at: usize) -> Option<Finding> {
+        let (view, member) = (&snapshot.placement.view, &snapshot.placement.view.members[at]);
+        let wanted = member.boot.map(|boot| Position { boot, epoch: view.epoch });
         let mut control = Control {
-            router: settings.id,
+            router: Some(self.cluster.settings.id),
             epoch: view.epoch,
             boot: member.boot,
             ..Control::default()
         };
-        if let Some((boot, epoch)) = self.last
-            && boot == member.boot
-            && !member.down
-            && self.reported != current
+        let is_owed_an_update = !member.down && self.reported_to != wanted;
+        // An assignment depends on the view that the node is at, so that must be known first.
+        if let Some(seen) = self.last_seen
+            && Some(seen.boot) == member.boot
+            && is_owed_an_update
         {
-            control.assignment =
-                (epoch < view.epoch).then(|| snapshot.placement.assignment(at, epoch));
+            if seen.epoch < view.epoch {
+                control.assignment = Some(snapshot.placement.assignment(at, seen.epoch));
+            }
             control.report = Some(self.cluster.while_at(view.epoch, || self.peer.take_report())?);
         }
-
-        let budgets = (member.boot, self.cluster.budgets.lock().clone());
-        if budgets != self.budgeted {
-            control.budgets = budgets.1.to_vec();
+        let budgets = Budgets { boot: member.boot, groups: self.cluster.budgets.lock().clone() };
+        if self.budgets_given.as_ref() != Some(&budgets) {
+            control.budgets = budgets.groups.to_vec();
         }
 
+        let result = self.send(&snapshot.nodes[at].address, &control).await;
+        let position =
+            result.as_ref().ok().map(|status| Position { boot: status.boot, epoch: status.epoch });
+        let is_where_wanted = position.is_some() && position == wanted;
+        match control.report {
+            Some(_) if is_where_wanted => self.reported_to = wanted,
+            Some(report) => self.peer.restore(report),
+            None => {}
+        }
+        let status = match result {
+            Ok(status) => status,
+            Err(CallError::Overloaded(_)) => return None,
+            Err(error) => {
+                let is_gone = matches!(error, CallError::Gone);
+                return Some(Finding::Failed(Failure { cause: error.to_string(), is_gone }));
+            }
+        };
+        self.cluster.observe(status.clock);
+        self.warn_of_other_routers(&status);
+        (self.last_seen, self.budgets_given) = (position, Some(budgets));
+
+        let is_ready = is_where_wanted && self.reported_to == wanted && !status.awaits_reports;
+        let answer = Answer { boot: status.boot, epoch: status.epoch, is_ready };
+        Some(match (status.epoch > view.epoch).then(|| view_in(&status)).transpose() {
+            Ok(newer_view) => Finding::Answered { answer, newer_view },
+            Err(cause) => Finding::Failed(Failure::because(cause)),
+        })
+    }
+
+    async fn send(&mut self, address: &Address, control: &Control) -> Result<Status, CallError> {
         self.connection.take_if(|(connected, _)| connected != address);
         let (_, connection) =
             self.connection.get_or_insert_with(|| (address.clone(), self.network.connect(address)));
-        let limit = settings.timeout
-            + time_to_send(control.report.as_ref().map_or(0, Message::encoded_len));
-        let status = ask(&**connection, &control, limit, &self.peer.heard).await;
-        if let Some(report) = control.report {
-            match &status {
-                Ok(status) if (status.boot, status.epoch) == current => self.reported = current,
-                _ => self.peer.restore(report),
-            }
-        }
-        let status = match status {
-            Ok(status) => status,
-            Err(error) if error.is_overload() => return None,
-            Err(error) => {
-                return Some(Err(Failure {
-                    cause: error.to_string(),
-                    is_gone: matches!(error, CallError::Gone),
-                }));
-            }
+        let report_bytes = match &control.report {
+            Some(Report::Keys(keys)) => size_of_val(&keys[..]),
+            _ => 0,
         };
+        let limit = self.cluster.settings.timeout + time_to_send(report_bytes);
+        ask(&**connection, control, limit, &self.peer.heard).await
+    }
 
-        self.cluster.observe(status.clock);
-        self.budgeted = budgets;
-        let is_same_node = self
-            .last
-            .replace((status.boot, status.epoch))
-            .is_some_and(|(boot, _)| boot == status.boot);
-        if is_same_node
-            && settings.cluster.is_none()
-            && ![0, settings.id].contains(&status.previous_router)
-        {
+    fn warn_of_other_routers(&self, status: &Status) {
+        let settings = &self.cluster.settings;
+        let has_probed_it_before = self.last_seen.is_some_and(|seen| seen.boot == status.boot);
+        let another_came_between =
+            status.previous_router.is_some_and(|router| router != settings.id);
+        if settings.cluster.is_none() && has_probed_it_before && another_came_between {
             self.cluster.journal.warn_of_other_router(&self.name);
         }
-        let is_ready =
-            (status.boot, status.epoch) == current && self.reported == current && !status.awaiting;
-        let answer = Answer { boot: status.boot, epoch: status.epoch, is_ready };
-        let theirs = (status.epoch > view.epoch).then(|| view_in(&status)).transpose();
-        Some(theirs.map(|theirs| (answer, theirs)).map_err(Failure::from))
     }
+}
+
+/// Whether the node is in the ring, and lacks only an assignment or a report.
+fn is_catching_up(answer: &Answer, member: &Member, epoch: Epoch) -> bool {
+    member.is_in_ring_as(answer.boot) && answer.epoch <= epoch && !answer.is_ready
 }

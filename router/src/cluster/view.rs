@@ -4,7 +4,8 @@
 //! serial of the view that last made that kind of change. From them alone, a router can tell what
 //! a node that missed some views may keep, and which keys have changed hands.
 
-use crate::config::address::{Address, NodeSpec};
+use crate::address::{Address, NodeSpec};
+use ringcache_common::ids::{BootId, Epoch, RouterId, Serial};
 use serde::{Deserialize, Serialize};
 use std::collections::BTreeMap;
 
@@ -49,20 +50,26 @@ pub struct Member {
     /// It is out of the ring.
     pub down: bool,
     /// With etcd, the router that ejected it, and the only one that may readmit it.
-    pub ejected_by: Option<u64>,
-    /// The process that holds its keys; 0 until one has answered.
-    pub boot: u64,
+    pub ejected_by: Option<RouterId>,
+    /// The process that holds its keys, once one has answered.
+    #[serde(with = "zero_for_none")]
+    pub boot: Option<BootId>,
     /// When its role, `down` or `boot` changed.
-    pub changed_at: u32,
+    pub changed_at: Serial,
     /// The latest view before this one in which it served.
-    pub served_at: u32,
+    pub served_at: Serial,
     /// When it was ejected.
-    pub ejected_at: u32,
+    pub ejected_at: Serial,
     /// Whatever it stored before this is void.
-    pub voided_at: u32,
+    pub voided_at: Serial,
 }
 
 impl Member {
+    /// Whether it is in the ring, as the process `boot`.
+    pub fn is_in_ring_as(&self, boot: BootId) -> bool {
+        !self.down && self.boot == Some(boot)
+    }
+
     /// Whether it holds keys that reads may use.
     pub fn serves(&self) -> bool {
         !self.down && self.role != Role::Joining
@@ -79,9 +86,8 @@ impl Member {
 pub struct View {
     /// The version of its JSON form: see [`FORMAT`].
     pub format: u32,
-    /// The serial, then a checksum of the rest. Routers without etcd that make the same change
-    /// get the same epoch, and ones that make different changes can tell.
-    pub epoch: u64,
+    /// Its name.
+    pub epoch: Epoch,
     /// The name of the view in etcd, if it is kept there.
     pub cluster: Option<String>,
     /// Ring points for a unit of weight.
@@ -90,20 +96,20 @@ pub struct View {
     pub copies: u32,
     /// Sorted by name.
     pub members: Vec<Member>,
-    /// With etcd, the routers that remember the writes that a down node misses.
-    pub routers: Vec<u64>,
+    /// With etcd, the *reporters*: the routers that remember the writes that a down node misses.
+    pub routers: Vec<RouterId>,
     /// When each group was emptied.
-    pub emptied_at: BTreeMap<String, u32>,
+    pub emptied_at: BTreeMap<String, Serial>,
     /// When ring points went away, or `vnodes` or `copies` changed.
-    pub reshaped_at: u32,
+    pub reshaped_at: Serial,
     /// When a router went away, with its memory of missed writes.
-    pub router_left_at: u32,
+    pub router_left_at: Serial,
     /// When a node lost its keys in a way that it may not have been told of.
-    pub dropped_at: u32,
+    pub dropped_at: Serial,
     /// When the mover left every owner with all its keys.
-    pub synced_at: u32,
+    pub synced_at: Serial,
     /// The epochs of the views before this one, oldest first.
-    pub history: Vec<u64>,
+    pub history: Vec<Epoch>,
     /// The weights of nodes that were drained, where not 1, for when they are added again.
     #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
     pub former_weights: BTreeMap<String, u32>,
@@ -113,12 +119,21 @@ pub struct View {
     /// In a strict cluster, the router that last worked out the view from the nodes. It keeps that
     /// view's epoch apart from any that an earlier router made from the same findings.
     #[serde(default, skip_serializing_if = "Option::is_none")]
-    pub resumed_by: Option<u64>,
+    pub resumed_by: Option<RouterId>,
 }
 
-/// The serial in an epoch.
-pub fn serial(epoch: u64) -> u32 {
-    (epoch >> 32) as u32
+/// Format 1 writes 0 for a boot that is not known.
+mod zero_for_none {
+    use ringcache_common::ids::BootId;
+    use serde::{Deserialize, Deserializer, Serialize, Serializer};
+
+    pub fn serialize<S: Serializer>(boot: &Option<BootId>, to: S) -> Result<S::Ok, S::Error> {
+        boot.unwrap_or_default().serialize(to)
+    }
+
+    pub fn deserialize<'de, D: Deserializer<'de>>(from: D) -> Result<Option<BootId>, D::Error> {
+        Ok(Some(BootId::deserialize(from)?).filter(|boot| boot.0 != 0))
+    }
 }
 
 /// Refuses a ring that would take unreasonable memory.
@@ -139,8 +154,13 @@ pub fn check_size(vnodes: u32, weights: impl Iterator<Item = u32>) -> Result<(),
 
 impl View {
     /// Its serial.
-    pub fn serial(&self) -> u32 {
-        serial(self.epoch)
+    pub fn serial(&self) -> Serial {
+        self.epoch.serial()
+    }
+
+    /// Whether several routers may share it.
+    pub fn is_in_etcd(&self) -> bool {
+        self.cluster.is_some()
     }
 
     /// The position of the member called `name`.
@@ -159,7 +179,7 @@ impl View {
     }
 
     /// Whether `epoch` is this view or one that it is known to come from.
-    pub fn comes_from(&self, epoch: u64) -> bool {
+    pub fn comes_from(&self, epoch: Epoch) -> bool {
         epoch == self.epoch || self.history.contains(&epoch)
     }
 
@@ -170,7 +190,7 @@ impl View {
 
     /// Whether the mover has work.
     pub fn needs_sync(&self) -> bool {
-        let has_changed = |at: u32| self.copies > 1 && at > self.synced_at;
+        let has_changed = |at: Serial| self.copies > 1 && at > self.synced_at;
         let is_unfinished = |member: &Member| match member.role {
             Role::Joining if !member.down => true,
             Role::Leaving => true,
@@ -202,7 +222,7 @@ impl View {
         let view: Self = serde_json::from_slice(bytes).map_err(unreadable)?;
         let is_sound = (1..=MAX_VNODES).contains(&view.vnodes)
             && (1..=MAX_COPIES).contains(&view.copies)
-            && (1..u32::MAX / 2).contains(&view.serial())
+            && (1..u32::MAX / 2).contains(&view.serial().0)
             && !view.members.is_empty()
             && view.members.is_sorted_by(|a, b| a.name < b.name)
             && view.members.iter().all(|member| {
@@ -224,14 +244,21 @@ impl View {
         )
     }
 
-    /// A copy to make changes in, whose serial is past this view's and that of epoch `beyond`.
-    pub(super) fn draft(&self, beyond: u64) -> Self {
+    /// A copy to make changes in, with the next serial.
+    pub(super) fn draft(&self) -> Self {
+        self.draft_beyond(self.epoch)
+    }
+
+    /// The same, with a serial that is past that of `other` too.
+    pub(super) fn draft_beyond(&self, other: Epoch) -> Self {
         let mut next = self.clone();
-        next.epoch = u64::from(serial(self.epoch.max(beyond)).saturating_add(1)) << 32;
+        next.epoch = Epoch::first_of(self.epoch.max(other).serial().next());
         for member in next.members.iter_mut().filter(|member| member.serves()) {
             member.served_at = self.serial();
         }
-        next.history.extend(Some(self.epoch).filter(|&epoch| epoch != 0));
+        if self.epoch != Epoch::default() {
+            next.history.push(self.epoch);
+        }
         next
     }
 
@@ -239,7 +266,7 @@ impl View {
     pub(super) fn seal(mut self) -> Self {
         self.format = if self.strict { FORMAT } else { 1 };
         self.history.drain(..self.history.len().saturating_sub(HISTORY));
-        self.epoch |= u64::from(crc32fast::hash(&self.encode()));
+        self.epoch.0 |= u64::from(crc32fast::hash(&self.encode()));
         self
     }
 }

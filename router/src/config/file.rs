@@ -1,13 +1,13 @@
 //! The config file: TOML with any flag, `[[nodes]]` and `[groups.NAME]`.
 
-use super::address::NodeSpec;
 use super::flags::Flags;
-use super::group::{Group, Groups, MAX_GRACE, MAX_ORIGIN_TIMEOUT};
+use crate::address::NodeSpec;
+use crate::group::{Group, Groups, MAX_GRACE, MAX_ORIGIN_TIMEOUT};
 use clap::{Arg, Command, CommandFactory};
-use ringcache_common::server::refusal::printable;
-use ringcache_common::server::units_left_out::{CAPACITY, Suspect};
+use ringcache_common::link::MAX_GROUPS;
+use ringcache_common::program::units_left_out::{CAPACITY, Suspect};
+use ringcache_common::text::printable;
 use ringcache_common::units::{parse_duration, parse_duration_or_zero, parse_size};
-use ringcache_common::wire::MAX_GROUPS;
 use std::io::Read;
 use std::path::Path;
 use std::time::Duration;

@@ -1,12 +1,12 @@
 //! The router's flags.
 
-use super::address::{Address, NodeSpec, items};
+use crate::address::{Address, NodeSpec, items};
 use crate::cluster::view::{MAX_COPIES, MAX_VNODES};
 use crate::ctl::Ctl;
 use clap::builder::BoolishValueParser;
 use clap::{Parser, value_parser};
-use ringcache_common::server::flags::ServerFlags;
-use ringcache_common::server::process::Hint;
+use ringcache_common::program::flags::ServerFlags;
+use ringcache_common::program::process::Hint;
 use ringcache_common::units::{parse_duration, parse_duration_or_zero};
 use std::path::PathBuf;
 use std::time::Duration;

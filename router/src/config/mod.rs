@@ -1,20 +1,19 @@
-//! Flags, the config file, node addresses and groups.
+//! Flags and the config file.
 
-pub mod address;
 mod file;
 pub(crate) mod flags;
-pub mod group;
 mod warnings;
 
+use crate::address::NodeSpec;
 use crate::cluster::view::check_size;
-use address::NodeSpec;
+use crate::group::{Group, Groups};
+use crate::text::counted;
 use clap::{CommandFactory, FromArgMatches};
 use file::ConfigFile;
 use flags::{Flags, HINTS};
-use group::{Group, Groups};
+use ringcache_common::link::DEFAULT_GROUP;
+use ringcache_common::program::{Fatal, process};
 use ringcache_common::ring::DEFAULT_POINTS;
-use ringcache_common::server::{Fatal, process};
-use ringcache_common::wire::DEFAULT_GROUP;
 
 /// Everything that the router was told. A flag beats the environment, which beats the file.
 #[derive(Clone, Debug)]
@@ -65,8 +64,4 @@ impl Config {
         let (nodes, groups) = (self.nodes.len(), self.groups.len() - 1);
         format!("{}, {} besides {DEFAULT_GROUP}", counted(nodes, "node"), counted(groups, "group"))
     }
-}
-
-pub(crate) fn counted(count: usize, noun: &str) -> String {
-    format!("{count} {noun}{}", if count == 1 { "" } else { "s" })
 }

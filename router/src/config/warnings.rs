@@ -1,11 +1,12 @@
 //! Settings that are accepted, but do nothing or surely not what was meant.
 
-use super::address::{Address, NodeSpec};
-use super::counted;
 use super::flags::Flags;
-use super::group::{Groups, OriginUrl};
+use crate::address::{Address, NodeSpec};
 use crate::cluster::MAX_SHARED_PROBE_INTERVAL;
 use crate::cluster::view::MAX_COPIES;
+use crate::group::Groups;
+use crate::origin_url::OriginUrl;
+use crate::text::counted;
 
 /// Each says what was understood, and what to write.
 pub fn about(flags: &Flags, nodes: &[NodeSpec], groups: &Groups) -> Vec<String> {

@@ -2,7 +2,7 @@
 
 use crate::net::FetchError;
 use parking_lot::Mutex;
-use ringcache_common::server::Refusal;
+use ringcache_common::error::Error;
 use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
@@ -21,12 +21,12 @@ pub struct Backoffs(Arc<Mutex<BTreeMap<u64, Backoff>>>);
 struct Backoff {
     pause: Duration,
     until: Instant,
-    failure: Refusal,
+    failure: Error,
 }
 
 impl Backoffs {
     /// The key's last failure, if it is too soon to try again.
-    pub fn recent_failure(&self, key: u64) -> Option<Refusal> {
+    pub fn recent_failure(&self, key: u64) -> Option<Error> {
         let keys = self.0.lock();
         let backoff = keys.get(&key).filter(|backoff| Instant::now() < backoff.until)?;
         Some(backoff.failure.clone())
@@ -45,7 +45,7 @@ impl Backoffs {
         }
         let asked = error.retry_after.unwrap_or_default().min(LONGEST_RETRY_AFTER);
         let until = Instant::now() + pause.max(asked);
-        keys.insert(key, Backoff { pause, until, failure: error.refusal.clone() });
+        keys.insert(key, Backoff { pause, until, failure: error.error.clone() });
     }
 
     pub fn succeeded(&self, key: u64) {

@@ -1,48 +1,35 @@
 //! Reads through a group's origin.
 //!
-//! A load needs a *lease* from the key's first owner, which grants one at a time. So a crowd of
+//! A load needs a *permit* from the key's first owner, which grants one at a time. So a crowd of
 //! misses makes one load however many routers it is spread over. Any write or delete cancels the
-//! lease, and with it the right to store the result. A caller shares a load only after seeing
-//! that its lease still stands, so it never gets a value from before an acknowledged write.
+//! permit, and with it the right to store the result. A caller shares a load only after seeing
+//! that its permit still stands, so it never gets a value from before an acknowledged write.
 
-use super::Client;
 use super::backoff::Backoffs;
-use crate::config::group::{Group, OriginUrl};
+use super::client::Client;
+use crate::group::Group;
 use crate::net::{FetchError, Fetched, Lifetime, Origins};
-use actix_web::http::StatusCode;
-use bytes::Bytes;
+use crate::origin_url::OriginUrl;
+use ringcache_common::command::{Lookup, Value, unexpected};
+use ringcache_common::error::Error;
 use ringcache_common::flight::Flights;
-use ringcache_common::key::fingerprint;
-use ringcache_common::server::Refusal;
-use ringcache_common::wire::{Code, Condition, Kind, Op, Outcome};
+use ringcache_common::ids::Permit;
+use ringcache_common::key::Key;
+use ringcache_common::link::{Action, Condition, Content, Op, Outcome, Terms};
 use std::rc::Rc;
 use std::time::Duration;
 use tokio::task::spawn_local;
 use tokio::time::{Instant, sleep, timeout};
 
-/// How much longer than its origin's timeout a lease lasts.
-const LEASE_SLACK: Duration = Duration::from_secs(1);
+/// How much longer than its origin's timeout a permit lasts.
+const PERMIT_SLACK: Duration = Duration::from_secs(1);
 /// The longest pause between looks at a key that another router is loading.
 const MAX_POLL: Duration = Duration::from_millis(50);
-
-/// Where the answer to a read came from.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub enum Source {
-    /// The cache.
-    Hit,
-    /// The origin, just now, or nowhere.
-    Miss,
-    /// The cache, past its TTL.
-    Stale,
-}
-
-type Answer = Result<(Outcome, Source), Refusal>;
 
 /// What the threads of a router know of each other's loads. Clones share it.
 #[derive(Clone, Default)]
 pub struct Loads {
-    /// By lease ticket and key.
-    flights: Flights<(u64, Bytes), Result<Outcome, Refusal>>,
+    flights: Flights<(Permit, Key), Result<Lookup, Error>>,
     backoffs: Backoffs,
 }
 
@@ -60,7 +47,7 @@ pub struct Loader {
 /// A key to load.
 struct Job {
     loader: Loader,
-    group: Group,
+    group: Rc<Group>,
     origin: OriginUrl,
     url: String,
     get: Op,
@@ -68,49 +55,49 @@ struct Job {
     has_fallback: bool,
 }
 
-impl Loader {
-    /// Runs a [`Kind::Get`] of `group`, loading the value if there is an origin and no fresh one.
-    pub async fn read(&self, group: &Group, get: Op) -> Answer {
-        match &group.origin {
-            None => Ok(without_origin(self.client.read(get).await?)),
-            Some(origin) => Box::pin(self.read_through(group, origin, get)).await,
-        }
-    }
+/// What to do about a load that someone else has begun.
+#[derive(Clone, Copy, PartialEq)]
+enum IfBusy {
+    Wait,
+    Leave,
+}
 
-    async fn read_through(&self, group: &Group, origin: &OriginUrl, get: Op) -> Answer {
+impl Loader {
+    /// Reads `key`, and loads it from `origin` if there is no fresh value.
+    pub async fn read(
+        &self,
+        group: &Rc<Group>,
+        origin: &OriginUrl,
+        key: Key,
+    ) -> Result<Lookup, Error> {
+        let get = group.op(key, Action::GET);
         let cached = self.client.read(get.clone()).await?;
-        if !matches!(cached.code(), Code::Miss | Code::Stale) {
-            return Ok((cached, Source::Hit));
+        if !matches!(cached, Outcome::Miss | Outcome::Expired { .. }) {
+            return fresh(cached);
         }
-        let url = origin.for_key(&get.key)?;
-        let is_within = |outcome: &Outcome, grace: Duration| {
-            outcome.code() == Code::Stale && Duration::from_millis(outcome.ttl_ms) < grace
-        };
+        let fallback = stale_within(&cached, group.grace());
         let job = Job {
             loader: self.clone(),
             group: group.clone(),
             origin: origin.clone(),
-            url,
+            url: origin.for_key(get.key.as_bytes())?,
             get: get.clone(),
-            has_fallback: is_within(&cached, group.grace()),
+            has_fallback: fallback.is_some(),
         };
-        if job.reason_to_hold_off().is_some() {
-            return Ok((cached, Source::Stale));
+        if let (Some(stale), Some(_)) = (fallback, job.reason_to_hold_off()) {
+            return Ok(stale);
         }
         // In a task of its own, so that the load goes on for the others if this caller hangs up.
-        if is_within(&cached, group.stale_while_revalidate) {
-            spawn_local(job.run(false));
-            return Ok((cached, Source::Stale));
+        if let Some(stale) = stale_within(&cached, group.stale_while_revalidate) {
+            spawn_local(job.run(IfBusy::Leave));
+            return Ok(stale);
         }
-        match spawn_local(job.run(true)).await.unwrap_or_else(|_| Err(abandoned())) {
-            Err(failure) if is_within(&cached, group.stale_if_error) => {
-                // Read again: the value may have been deleted or replaced during the load.
+        match spawn_local(job.run(IfBusy::Wait)).await.unwrap_or_else(|_| Err(abandoned())) {
+            // Read again: the value may have been deleted or replaced during the load.
+            Err(failure) if stale_within(&cached, group.stale_if_error).is_some() => {
                 match self.client.read(get).await? {
-                    cached if cached.code() == Code::Ok => Ok((cached, Source::Hit)),
-                    cached if is_within(&cached, group.stale_if_error) => {
-                        Ok((cached, Source::Stale))
-                    }
-                    _ => Err(failure),
+                    Outcome::Found(entry) => Ok(Lookup::Hit(entry.into())),
+                    cached => stale_within(&cached, group.stale_if_error).ok_or(failure),
                 }
             }
             answer => answer,
@@ -118,87 +105,88 @@ impl Loader {
     }
 }
 
-/// The answer for a group that has no origin, and so no use for expired values.
-#[inline]
-pub(crate) fn without_origin(outcome: Outcome) -> (Outcome, Source) {
-    match outcome.code() {
-        Code::Miss | Code::Stale | Code::Negative => (Code::Miss.into(), Source::Miss),
-        _ => (outcome, Source::Hit),
+/// The answer for an outcome that needs no load.
+fn fresh(outcome: Outcome) -> Result<Lookup, Error> {
+    match outcome {
+        Outcome::Found(entry) => Ok(Lookup::Hit(entry.into())),
+        Outcome::KnownAbsent => Ok(Lookup::NotAtOrigin { was_cached: true }),
+        other => Err(unexpected(&other)),
     }
 }
 
-fn abandoned() -> Refusal {
-    Refusal::unavailable("the load was abandoned")
+/// The value in `outcome`, if it expired less than `grace` ago.
+fn stale_within(outcome: &Outcome, grace: Duration) -> Option<Lookup> {
+    match outcome {
+        Outcome::Expired { value, tag, ago } if *ago < grace => Some(Lookup::Stale(Value {
+            bytes: value.clone(),
+            tag: Some(*tag),
+            ttl: Some(Duration::ZERO),
+        })),
+        _ => None,
+    }
+}
+
+fn abandoned() -> Error {
+    Error::Unavailable("the load was abandoned".into())
 }
 
 impl Job {
-    /// Loads the key, or with `waits` also waits for whoever is loading it.
-    async fn run(self, waits: bool) -> Answer {
+    /// Loads the key, or shares the load of whoever has its permit.
+    async fn run(self, if_busy: IfBusy) -> Result<Lookup, Error> {
         let Loader { client, loads, .. } = &self.loader;
-        let term = self.group.origin_timeout + LEASE_SLACK;
+        let term = self.group.origin_timeout + PERMIT_SLACK;
         let (deadline, mut pause) = (Instant::now() + 2 * term, Duration::from_millis(1));
         let mut awaited = None;
         while Instant::now() < deadline {
-            let lease = client
-                .write(Op { ttl_ms: term.as_millis() as u64, ..self.get.sibling(Kind::Lease) })
-                .await?;
-            let flight = (lease.tag, self.get.key.clone());
-            let passenger = match lease.code() {
-                Code::Held if !waits => break,
-                Code::Held if *awaited.get_or_insert(lease.tag) == lease.tag => {
-                    loads.flights.join(&flight)
+            let answer = client.write(self.get.with(Action::AskToLoad { term })).await?;
+            let passenger = match answer {
+                Outcome::PermitHeld(_) if if_busy == IfBusy::Leave => break,
+                Outcome::PermitHeld(permit) if *awaited.get_or_insert(permit) == permit => {
+                    loads.flights.join(&(permit, self.get.key.clone()))
                 }
                 // Held here means that the awaited load stored nothing, and another has begun.
                 // Waiting for one after another could take for ever, so this loads alongside.
-                Code::Granted | Code::Held => {
-                    let (passenger, pilot) = loads.flights.board(&flight);
+                Outcome::PermitGranted(permit) | Outcome::PermitHeld(permit) => {
+                    let (passenger, pilot) = loads.flights.board(&(permit, self.get.key.clone()));
                     if let Some(pilot) = pilot {
-                        pilot.land(self.load(&lease).await);
+                        let result = self.load(permit).await;
+                        if result.is_err() && answer == Outcome::PermitGranted(permit) {
+                            self.give_up(permit).await;
+                        }
+                        pilot.land(result);
                     }
                     Some(passenger)
                 }
-                Code::Large => match client.read(self.get.clone()).await? {
-                    cached if cached.code() == Code::Ok => return Ok((cached, Source::Hit)),
+                Outcome::NeedsRoom { .. } => match client.read(self.get.clone()).await? {
+                    Outcome::Found(entry) => return Ok(Lookup::Hit(entry.into())),
                     _ => None,
                 },
-                _ => return Ok((lease, Source::Hit)),
+                other => return fresh(other),
             };
             if let Some(passenger) = passenger {
-                return Ok((passenger.arrive().await.ok_or_else(abandoned)??, Source::Miss));
+                return passenger.arrive().await.ok_or_else(abandoned)?;
             }
             sleep(pause).await;
             pause = MAX_POLL.min(pause * 2);
         }
-        Err(self.timed_out())
+        Err(Error::OriginTimedOut(self.group.origin_timeout))
     }
 
-    fn fingerprint(&self) -> u64 {
-        fingerprint(&self.get.group, &self.get.key)
+    fn reason_to_hold_off(&self) -> Option<Error> {
+        let backoffs = &self.loader.loads.backoffs;
+        if self.has_fallback { backoffs.recent_failure(self.get.fingerprint()) } else { None }
     }
 
-    fn reason_to_hold_off(&self) -> Option<Refusal> {
-        self.loader.loads.backoffs.recent_failure(self.fingerprint()).filter(|_| self.has_fallback)
-    }
-
-    async fn load(&self, lease: &Outcome) -> Result<Outcome, Refusal> {
-        // Asked again, since a load may have failed while this one waited for its lease.
-        let fetched = match self.reason_to_hold_off() {
-            Some(failure) => Err(failure),
-            None => self.fetch().await,
-        };
-        match fetched {
-            Ok(fetched) => Ok(self.store(fetched, lease.tag).await),
-            Err(failure) => {
-                if lease.code() == Code::Granted {
-                    self.release(lease.tag).await;
-                }
-                Err(failure)
-            }
+    async fn load(&self, permit: Permit) -> Result<Lookup, Error> {
+        // Asked again, since a load may have failed while this one waited for its permit.
+        if let Some(failure) = self.reason_to_hold_off() {
+            return Err(failure);
         }
+        Ok(self.store(self.fetch().await?, permit).await)
     }
 
     /// Asks the origin, and keeps track of how that went.
-    async fn fetch(&self) -> Result<Fetched, Refusal> {
+    async fn fetch(&self) -> Result<Fetched, Error> {
         let (Loader { client, origins, loads }, group) = (&self.loader, &self.group);
         let fetched = timeout(group.origin_timeout, origins.fetch(&self.origin, &self.url)).await;
         let result = match &fetched {
@@ -208,90 +196,74 @@ impl Job {
             Err(_) => "timeout",
         };
         client.cluster.counters.loads.with_label_values(&[&*group.name, result]).inc();
-        match fetched.unwrap_or_else(|_| Err(FetchError::from(self.timed_out()))) {
+        let timed_out = FetchError::from(Error::OriginTimedOut(group.origin_timeout));
+        match fetched.unwrap_or(Err(timed_out)) {
             Ok(fetched) => {
-                loads.backoffs.succeeded(self.fingerprint());
+                loads.backoffs.succeeded(self.get.fingerprint());
                 Ok(fetched)
             }
-            Err(error) => {
-                client.cluster.journal.warn_of_origin(&group.name, &error.refusal.cause);
+            Err(failure) => {
+                client.cluster.journal.warn_of_origin(&group.name, &failure.error.to_string());
                 if self.has_fallback {
-                    loads.backoffs.failed(self.fingerprint(), &error);
+                    loads.backoffs.failed(self.get.fingerprint(), &failure);
                 }
-                Err(error.refusal)
+                Err(failure.error)
             }
         }
     }
 
     /// Stores the origin's answer if it may and can. The callers get it either way.
-    async fn store(&self, fetched: Fetched, ticket: u64) -> Outcome {
-        let mut loaded = match &fetched.value {
-            Some(value) => Outcome { value: value.clone(), ..Code::Ok.into() },
-            None => Code::Negative.into(),
-        };
-        let stored = match self.fill(fetched, ticket) {
-            Some(fill) => self.loader.client.write(fill).await.ok(),
+    async fn store(&self, fetched: Fetched, permit: Permit) -> Lookup {
+        let stored = match self.fill(fetched.clone(), permit) {
+            Some(fill) => self.loader.client.write(self.get.with(fill)).await.ok(),
             None => None,
         };
+        let (mut tag, mut ttl) = (None, None);
         match stored {
-            Some(stored) if stored.code() == Code::Ok => {
-                (loaded.tag, loaded.ttl_ms) = (stored.tag, stored.ttl_ms)
-            }
-            // A write came first, and has cancelled the lease.
-            Some(stored) if stored.code() == Code::Failed => {}
+            Some(Outcome::Stored { tag: given, ttl: left }) => (tag, ttl) = (Some(given), left),
+            // A write came first, and has cancelled the permit.
+            Some(Outcome::ConditionFailed) => {}
             _ if self.has_fallback => self.drop_expired_value().await,
-            _ => self.release(ticket).await,
+            _ => self.give_up(permit).await,
         }
-        loaded
+        match fetched.value {
+            Some(bytes) => Lookup::Loaded(Value { bytes, tag, ttl }),
+            None => Lookup::NotAtOrigin { was_cached: false },
+        }
     }
 
-    /// The op that stores `fetched`, unless the origin forbids that.
-    fn fill(&self, Fetched { value, lifetime }: Fetched, ticket: u64) -> Option<Op> {
+    /// The action that stores `fetched`, unless the origin forbids that.
+    fn fill(&self, Fetched { value, lifetime }: Fetched, permit: Permit) -> Option<Action> {
         let stated = match lifetime {
             _ if !self.group.origin_cache_control => None,
             Lifetime::Unstated => None,
             Lifetime::For(ttl) => Some(ttl),
             Lifetime::DoNotStore => return None,
         };
-        let ttl = match value {
-            Some(_) => stated.unwrap_or_default(),
-            None => {
-                // Even with no `negative_ttl` the entry is needed: to replace an expired value, and
-                // for long enough that other routers' waiting reads see it.
-                let is_shared = self.loader.client.cluster.settings.cluster.is_some();
-                let least = if is_shared { 2 * MAX_POLL } else { Duration::from_millis(1) };
-                self.group.negative_ttl.min(stated.unwrap_or(Duration::MAX)).max(least)
-            }
-        };
-        let mut fill = Op {
-            tag: ticket,
-            ttl_ms: ttl.as_millis() as u64,
-            negative: value.is_none(),
-            value: value.unwrap_or_default(),
-            ..self.get.sibling(Kind::Fill)
-        };
-        self.group.adopt(&mut fill);
-        Some(fill)
+        if let Some(value) = value {
+            return Some(Action::Fill {
+                permit,
+                content: Content::Value(value),
+                terms: self.group.terms(stated),
+            });
+        }
+        // Even with no `negative_ttl` the entry is needed: to replace an expired value, and for
+        // long enough that other routers' waiting reads see it.
+        let has_other_routers = self.loader.client.cluster.settings.cluster.is_some();
+        let least = if has_other_routers { 2 * MAX_POLL } else { Duration::from_millis(1) };
+        let ttl = self.group.negative_ttl.min(stated.unwrap_or(Duration::MAX)).max(least);
+        let terms = Terms { grace: Duration::ZERO, ..self.group.terms(Some(ttl)) };
+        Some(Action::Fill { permit, content: Content::Absence, terms })
     }
 
-    async fn release(&self, ticket: u64) {
-        let _ =
-            self.loader.client.write(Op { tag: ticket, ..self.get.sibling(Kind::Release) }).await;
+    async fn give_up(&self, permit: Permit) {
+        let _ = self.loader.client.write(self.get.with(Action::GiveUpLoad { permit })).await;
     }
 
     /// The origin has a newer value, so the expired one must not be served again. This ends the
-    /// lease too.
+    /// permit too.
     async fn drop_expired_value(&self) {
-        let mut delete = self.get.sibling(Kind::Delete);
-        delete.set_condition(Condition::Absent);
-        let _ = self.loader.client.write(delete).await;
-    }
-
-    fn timed_out(&self) -> Refusal {
-        let cause = format!(
-            "the origin did not answer in {:?} (origin_timeout)",
-            self.group.origin_timeout
-        );
-        Refusal::new(StatusCode::GATEWAY_TIMEOUT, cause)
+        let delete = Action::Delete { condition: Condition::Absent };
+        let _ = self.loader.client.write(self.get.with(delete)).await;
     }
 }

@@ -5,18 +5,18 @@
 //! write or delete supersedes. If owners change it starts again, so it keeps no state that
 //! would have to survive it.
 
-use super::Client;
+use super::client::Client;
 use super::routes::Routes;
-use super::write::Copied;
+use super::write::{Copied, Writer};
 use crate::cluster::placement::Placement;
 use crate::cluster::view::View;
 use crate::cluster::{Cluster, Moving};
 use crate::patience::{Progress, patiently};
 use futures_util::future::join_all;
-use prost::Message;
+use ringcache_common::ids::Serial;
+use ringcache_common::link::{Chunk, Cursor, MAX_VALUE, Message, Op, Route, Scan};
 use ringcache_common::ranges::Ranges;
 use ringcache_common::ring::key_hash;
-use ringcache_common::wire::{Cursor, MAX_VALUE, Op, Route, Scan, Scanned};
 use std::rc::Rc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
@@ -31,7 +31,7 @@ const LOG_EVERY: Duration = Duration::from_secs(2);
 /// The work of filling the owners of one placement, and how far it has come.
 struct Pass {
     /// The view that it began under.
-    serial: u32,
+    serial: Serial,
     /// What each member may lack.
     lacking: Vec<Ranges>,
     source: usize,
@@ -44,7 +44,7 @@ struct Pass {
 impl Client {
     /// Moves data whenever the view calls for it and it is this router's turn. Never returns.
     pub async fn move_data(self: Rc<Self>) {
-        let (mut finished, mut paused) = (0, None::<Pass>);
+        let (mut finished, mut paused) = (None, None::<Pass>);
         loop {
             let routes = self.routes();
             let (snapshot, view) = (&routes.snapshot, &routes.snapshot.placement.view);
@@ -53,7 +53,7 @@ impl Client {
                 paused.as_ref().map(|pass| pass.moving).filter(|_| snapshot.is_mover);
             if !(snapshot.is_mover
                 && snapshot.is_settled()
-                && view.epoch != finished
+                && Some(view.epoch) != finished
                 && view.needs_sync())
             {
                 self.cluster.changed(snapshot.version).await;
@@ -66,8 +66,8 @@ impl Client {
                     pass.moving.entries,
                     pass.started.elapsed()
                 );
-                finished = view.epoch;
-                self.cluster.synced(view.epoch).await;
+                finished = Some(view.epoch);
+                self.cluster.filled(view.epoch).await;
             } else {
                 let _ = timeout(RETRY, self.cluster.changed(snapshot.version)).await;
             }
@@ -119,11 +119,11 @@ impl Pass {
 
     async fn read_out(&mut self, client: &Client, routes: &Routes, ranges: &Ranges) -> Option<()> {
         let (cluster, view) = (&client.cluster, &routes.snapshot.placement.view);
-        let connection = client.network.connect(&routes.snapshot.nodes[self.source].address);
+        let connection = client.thread.network.connect(&routes.snapshot.nodes[self.source].address);
         let mut scan = Scan {
             epoch: view.epoch,
-            boot: view.members[self.source].boot,
-            ranges: ranges.to_wire(),
+            boot: view.members[self.source].boot?,
+            ranges: ranges.clone(),
             ..Scan::default()
         };
         let (progress, mut traffic) = (Progress::default(), cluster.traffic.load(Relaxed));
@@ -133,18 +133,13 @@ impl Pass {
                 return None;
             }
             self.report(cluster);
-            (scan.clock, scan.cursor) = (cluster.clock(), self.cursor.clone());
+            (scan.clock, scan.cursor) = (cluster.latest_order(), self.cursor.clone());
             let note = || progress.note();
-            let call = connection.call(
-                Route::Scan,
-                scan.encode_to_vec().into(),
-                2 * MAX_VALUE as usize,
-                &note,
-            );
+            let call =
+                connection.call(Route::Scan, scan.encode().into(), 2 * MAX_VALUE as usize, &note);
             let reply = patiently(2 * cluster.settings.timeout, &progress, call).await?.ok()?;
             let reply = client.limits.budget.charge(reply.len() as u64).attach(reply);
-            let Scanned { copies, next, .. } =
-                Scanned::decode(reply).ok().filter(|scanned| scanned.accepted)?;
+            let Chunk { copies, next } = Option::decode(&reply).ok()??;
             for some in copies.chunks(client.limits.max_queue.div_ceil(2)) {
                 join_all(some.iter().map(|copy| self.deliver(client, routes, copy)))
                     .await
@@ -165,16 +160,13 @@ impl Pass {
     }
 
     async fn deliver(&self, client: &Client, routes: &Routes, copy: &Op) -> Option<()> {
-        let hash = key_hash(&copy.key);
+        let hash = key_hash(copy.key.as_bytes());
         let mut owners = routes.snapshot.placement.owners(hash).all;
         owners.retain(|&mut at| at != self.source && self.lacking[at].contains(hash));
-        match client.copy_to(routes, &owners, copy, hash).await {
+        let mut writer = Writer::new(client, hash);
+        match writer.copy_to(routes, &owners, copy).await {
             Copied::Everywhere => Some(()),
-            Copied::Unsure => {
-                Box::pin(client.recopy(copy.clone(), hash, None, &mut Duration::default()))
-                    .await
-                    .ok()
-            }
+            Copied::Unsure => Box::pin(writer.repair(copy.clone())).await.ok(),
             Copied::Interrupted => None,
         }
     }

@@ -1,103 +1,114 @@
 //! Reads go to a key's first owner.
 
-use super::Client;
-use super::link::{Failure, Ticket};
+use super::client::{Client, Waited};
+use super::link::{Delivery, Pending};
 use super::routes::Routes;
+use ringcache_common::error::Error;
+use ringcache_common::link::{Action, MAX_VALUE, Op, Outcome};
 use ringcache_common::ring::key_hash;
-use ringcache_common::server::Refusal;
-use ringcache_common::wire::{Code, Kind, MAX_VALUE, Op, Outcome};
-use std::time::Duration;
 
-/// A read that has been queued, or that has to wait for a node first.
+/// A read that has begun.
 pub struct Reading {
     hash: u32,
-    state: Result<Ticket, Box<Op>>,
+    stage: Stage,
+}
+
+enum Stage {
+    Sent(Pending),
+    /// No owner can take it yet.
+    Waiting(Box<Op>),
+}
+
+impl Stage {
+    #[inline]
+    async fn delivery(self) -> Delivery {
+        match self {
+            Self::Sent(pending) => pending.await,
+            Self::Waiting(op) => Delivery::NotRun(*op),
+        }
+    }
 }
 
 impl Client {
-    /// Runs a [`Kind::Get`].
-    pub async fn read(&self, op: Op) -> Result<Outcome, Refusal> {
+    /// Runs an [`Action::Get`].
+    pub async fn read(&self, op: Op) -> Result<Outcome, Error> {
         self.finish_read(self.start_read(op)).await
     }
 
-    /// Queues a [`Kind::Get`] without waiting, so that many can share a batch.
+    /// Queues an [`Action::Get`] without waiting, so that many can share a batch.
     #[inline]
     pub fn start_read(&self, op: Op) -> Reading {
-        let hash = key_hash(&op.key);
-        Reading { hash, state: self.dispatch_read(&self.routes(), op, hash) }
+        let hash = key_hash(op.key.as_bytes());
+        Reading { hash, stage: self.dispatch_read(&self.routes(), op, hash) }
     }
 
     /// Waits for a read, and tries again if need be.
-    pub async fn finish_read(&self, Reading { hash, state }: Reading) -> Result<Outcome, Refusal> {
-        let again = match state {
-            Ok(ticket) => match ticket.await {
-                (_, Ok(outcome)) if outcome.code() != Code::Large => return Ok(outcome),
-                (op, result) => Box::pin(self.read_again(op, result, hash)),
-            },
-            Err(op) => Box::pin(self.read_again(*op, Err(Failure::NotRun), hash)),
+    #[inline]
+    pub async fn finish_read(&self, Reading { hash, stage }: Reading) -> Result<Outcome, Error> {
+        let again = match stage.delivery().await {
+            Delivery::Answered { outcome, .. } if !matches!(outcome, Outcome::NeedsRoom { .. }) => {
+                return Ok(outcome);
+            }
+            // Boxed, so that the usual read carries none of it.
+            delivery => Box::pin(self.read_again(delivery, hash)),
         };
         again.await
     }
 
     /// Goes on after a failure, or after the node said that the value is large.
-    async fn read_again(
-        &self,
-        mut op: Op,
-        mut result: Result<Outcome, Failure>,
-        hash: u32,
-    ) -> Result<Outcome, Refusal> {
-        let (mut waited, mut reservation, mut tried) = (Duration::ZERO, None, None);
+    async fn read_again(&self, mut delivery: Delivery, hash: u32) -> Result<Outcome, Error> {
+        let (mut waited, mut reservation, mut tried) = (Waited::default(), None, None);
         loop {
-            match result {
-                Ok(outcome)
-                    if outcome.code() == Code::Large
-                        && (op.limit + 1..=MAX_VALUE).contains(&outcome.size) =>
+            let op = match delivery {
+                Delivery::Answered { op, outcome: Outcome::NeedsRoom { size } }
+                    if Some(size) > op.action.room() && size <= MAX_VALUE =>
                 {
                     drop(reservation.take());
-                    reservation = Some(self.limits.budget.reserve(outcome.size)?);
-                    op.limit = outcome.size;
+                    reservation = Some(self.limits.budget.reserve(size)?);
+                    Op { action: Action::Get { room: Some(size) }, ..op }
                 }
-                Ok(mut outcome) => {
-                    if let Some(reservation) = reservation {
-                        outcome.value = reservation.attach(outcome.value);
+                Delivery::Answered { mut outcome, .. } => {
+                    if let Some((reservation, value)) = reservation.zip(outcome.value_mut()) {
+                        *value = reservation.attach(std::mem::take(value));
                     }
                     return Ok(outcome);
                 }
-                Err(Failure::Refused(refusal)) => return Err(refusal),
-                Err(Failure::NotRun | Failure::Unknown) => {
+                Delivery::Refused(error) => return Err(error),
+                Delivery::NotRun(op) | Delivery::Unknown(op) => {
                     if let Some(routes) = tried.as_deref() {
                         self.wait(routes, &mut waited).await?;
                     }
+                    op
                 }
-            }
-            let routes = tried.insert(self.routes());
-            (op, result) = match self.dispatch_read(routes, op, hash) {
-                Ok(ticket) => ticket.await,
-                Err(op) => (*op, Err(Failure::NotRun)),
             };
+            let routes = tried.insert(self.routes());
+            delivery = self.dispatch_read(routes, op, hash).delivery().await;
         }
     }
 
     /// Every owner that serves has every acknowledged write, so any of them will do.
     #[inline]
-    fn dispatch_read(&self, routes: &Routes, op: Op, hash: u32) -> Result<Ticket, Box<Op>> {
+    fn dispatch_read(&self, routes: &Routes, op: Op, hash: u32) -> Stage {
         let snapshot = &routes.snapshot;
         if !snapshot.is_leased() {
-            return Err(Box::new(op));
-        } else if let Some(at) =
-            snapshot.placement.sole_owner(hash).filter(|&at| routes.is_ready(at))
+            // Another router may have moved the key, and overwritten it there.
+            return Stage::Waiting(Box::new(op));
+        }
+        if let Some(at) = snapshot.placement.sole_owner(hash)
+            && routes.is_ready(at)
         {
-            return Ok(self.send(routes, at, op, hash));
+            return Stage::Sent(self.send(routes, at, op, hash));
         }
         let owners = snapshot.placement.owners(hash);
-        let first = owners.all[..owners.serving].iter().find(|&&at| !snapshot.nodes[at].failed);
-        let Some(&first) = first.filter(|&&at| routes.is_ready(at)) else {
-            return Err(Box::new(op));
-        };
+        let first =
+            match owners.all[..owners.serving].iter().find(|&&at| !snapshot.nodes[at].failed) {
+                Some(&first) if routes.is_ready(first) => first,
+                _ => return Stage::Waiting(Box::new(op)),
+            };
         // The other owners would otherwise evict the hottest keys first, never seeing them read.
         for &other in owners.all.iter().filter(|&&at| at != first && routes.is_ready(at)) {
-            drop(self.send(routes, other, op.sibling(Kind::Touch), hash));
+            drop(self.send(routes, other, op.with(Action::MarkUsed), hash));
         }
-        Ok(self.send(routes, first, op, hash))
+        Stage::Sent(self.send(routes, first, op, hash))
     }
 }

@@ -1,9 +1,7 @@
 //! One thread's links, for one snapshot.
 
-use super::Client;
-use super::link::{Link, Target, Ticket};
+use super::link::{Link, Target};
 use crate::cluster::{NodeState, Snapshot};
-use ringcache_common::wire::{Kind, LARGE_VALUE, Op};
 use std::cell::OnceCell;
 use std::rc::Rc;
 use std::sync::Arc;
@@ -14,10 +12,12 @@ pub(super) struct Routes {
     nodes: Vec<Option<Rc<Lanes>>>,
 }
 
-/// The links to one node: one for small values and one for large, each opened when first used.
-struct Lanes {
-    target: Target,
-    links: [OnceCell<Link>; 2],
+/// The links to one node, each opened when first used.
+pub(super) struct Lanes {
+    pub target: Target,
+    pub small: OnceCell<Link>,
+    /// For large values, which would hold up the small ones.
+    pub large: OnceCell<Link>,
 }
 
 impl Routes {
@@ -26,15 +26,17 @@ impl Routes {
         let view = &snapshot.placement.view;
         let lanes = view.members.iter().zip(&snapshot.nodes).map(|(member, node)| {
             let NodeState { peer, address, session, failed, .. } = node.clone();
-            let target = Target { peer, address, boot: member.boot, session };
-            (!member.down && !failed).then(|| Rc::new(Lanes { target, links: Default::default() }))
+            let target = Target { peer, address, boot: member.boot?, session };
+            (!member.down && !failed)
+                .then(|| Rc::new(Lanes { target, small: OnceCell::new(), large: OnceCell::new() }))
         });
         let mut nodes: Vec<_> = lanes.collect();
         for (member, lanes) in
             old.iter().flat_map(|old| old.snapshot.placement.view.members.iter().zip(&old.nodes))
         {
             let Some(lanes) = lanes else { continue };
-            let links = lanes.links.iter().map(|link| link.get_or_init(Link::closed));
+            let links =
+                [&lanes.small, &lanes.large].into_iter().map(|link| link.get_or_init(Link::closed));
             match view.position(&member.name).map(|at| &mut nodes[at]) {
                 Some(Some(new)) if new.target == lanes.target => *new = lanes.clone(),
                 Some(_) => links.for_each(Link::close),
@@ -45,23 +47,15 @@ impl Routes {
         Self { snapshot, nodes }
     }
 
+    /// The links to member `at`, unless it is out of the ring or has failed.
+    #[inline]
+    pub fn lanes(&self, at: usize) -> Option<&Lanes> {
+        self.nodes[at].as_deref()
+    }
+
     /// Whether member `at` takes ops now.
     #[inline]
     pub fn is_ready(&self, at: usize) -> bool {
         self.snapshot.nodes[at].ready
-    }
-}
-
-impl Client {
-    /// Queues `op`, whose key has this ring hash, for member `at`.
-    #[inline]
-    pub(super) fn send(&self, routes: &Routes, at: usize, op: Op, hash: u32) -> Ticket {
-        let Some(lanes) = &routes.nodes[at] else { return Link::closed().send(op, hash, 0) };
-        self.activity.update(|count| count + 1);
-        let is_read = matches!(op.kind(), Kind::Get | Kind::Fetch);
-        let size = if is_read { op.limit } else { op.value.len() as u64 };
-        let open = || Link::open(self, lanes.target.clone());
-        let link = lanes.links[usize::from(size > LARGE_VALUE as u64)].get_or_init(open);
-        link.send(op, hash, routes.snapshot.placement.view.epoch)
     }
 }

@@ -1,8 +1,8 @@
 //! Node addresses and origin URLs.
 #![no_main]
 
-use ringcache_router::config::address::NodeSpec;
-use ringcache_router::config::group::OriginUrl;
+use ringcache_router::address::NodeSpec;
+use ringcache_router::group::OriginUrl;
 
 libfuzzer_sys::fuzz_target!(|input: (&str, &[u8])| {
     let (text, key) = input;

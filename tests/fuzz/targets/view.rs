@@ -9,7 +9,7 @@ libfuzzer_sys::fuzz_target!(|bytes: &[u8]| {
     assert_eq!(View::decode(&view.encode()).as_ref(), Ok(&view));
     let placement = Placement::new(view, None);
     for at in 0..placement.view.members.len() {
-        for &epoch in placement.view.history.iter().chain(&[0]) {
+        for &epoch in placement.view.history.iter().chain(&[Default::default()]) {
             placement.assignment(at, epoch);
         }
         let is_owner = placement.owners(7).all.contains(&at);

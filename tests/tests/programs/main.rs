@@ -24,8 +24,10 @@ mod origins;
 #[cfg(target_os = "linux")]
 mod overload;
 mod page;
+mod release;
 mod resizing;
 mod secrets;
 mod setup;
 mod staleness;
 mod strict;
+mod upgrade;

@@ -187,8 +187,7 @@ fn running_out_of_files_is_survived_and_ejects_nobody() {
         server.until_logged("Too many open files");
         let response = client.post("/cache/k", "v");
         assert!(
-            response.status == 200
-                || response.text().starts_with("the node answered 503: overloaded"),
+            response.status == 200 || response.text().starts_with("overloaded: "),
             "{:?}",
             response.brief()
         );

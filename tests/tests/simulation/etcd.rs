@@ -1,9 +1,10 @@
-//! A stand-in for etcd: one linearizable register, and routers' leases.
+//! A stand-in for etcd: one linearizable register, and routers' registrations.
 
 use crate::world::millis;
 use futures_util::future::LocalBoxFuture;
+use ringcache_common::ids::{Epoch, RouterId};
+use ringcache_router::cluster::etcd::{self, Registration, Stored, Swap};
 use ringcache_router::cluster::view::View;
-use ringcache_router::net::{Registry, Stored};
 use std::cell::{Cell, RefCell};
 use std::collections::BTreeMap;
 use std::rc::Rc;
@@ -16,17 +17,17 @@ pub struct Etcd {
     pub view: RefCell<Option<View>>,
     /// Until when the router in each slot cannot reach it.
     pub cuts: RefCell<BTreeMap<usize, Instant>>,
-    /// Each live router, oldest first, and the end of its lease.
-    leases: RefCell<Vec<(u64, Instant)>>,
+    /// Each live router, oldest first, and the end of its registration.
+    registered: RefCell<Vec<(RouterId, Instant)>>,
     changed: Notify,
 }
 
 pub struct Session {
     pub etcd: Rc<Etcd>,
     pub slot: usize,
-    pub router: u64,
+    pub router: RouterId,
     /// The epoch that it last read.
-    pub seen: Cell<u64>,
+    pub seen: Cell<Epoch>,
 }
 
 impl Session {
@@ -43,23 +44,27 @@ impl Session {
         Ok(())
     }
 
-    fn epoch(&self) -> u64 {
-        self.etcd.view.borrow().as_ref().map_or(0, |view| view.epoch)
+    fn epoch(&self) -> Epoch {
+        self.etcd.view.borrow().as_ref().map_or(Epoch::default(), |view| view.epoch)
     }
 }
 
-impl Registry for Session {
-    fn read(&self, known_epoch: u64, stay: bool) -> LocalBoxFuture<'_, Result<Stored, String>> {
+impl etcd::Etcd for Session {
+    fn read(
+        &self,
+        known_epoch: Epoch,
+        registration: Registration,
+    ) -> LocalBoxFuture<'_, Result<Stored, String>> {
         Box::pin(async move {
             self.travel().await?;
             let stored = {
-                let (now, mut leases) = (Instant::now(), self.etcd.leases.borrow_mut());
+                let (now, mut registered) = (Instant::now(), self.etcd.registered.borrow_mut());
                 let until = now + Duration::from_secs(5);
-                leases.retain(|&(_, until)| now < until);
-                match leases.iter_mut().find(|(router, _)| *router == self.router) {
-                    _ if !stay => {}
-                    Some(lease) => lease.1 = until,
-                    None => leases.push((self.router, until)),
+                registered.retain(|&(_, until)| now < until);
+                match registered.iter_mut().find(|(router, _)| *router == self.router) {
+                    _ if registration == Registration::LetLapse => {}
+                    Some(entry) => entry.1 = until,
+                    None => registered.push((self.router, until)),
                 }
                 let view = self
                     .etcd
@@ -71,7 +76,7 @@ impl Registry for Session {
                 Stored {
                     epoch: self.epoch(),
                     view,
-                    routers: leases.iter().map(|&(router, _)| router).collect(),
+                    routers: registered.iter().map(|&(router, _)| router).collect(),
                 }
             };
             self.seen.set(stored.epoch);
@@ -81,9 +86,9 @@ impl Registry for Session {
 
     fn swap<'a>(
         &'a self,
-        expected: u64,
+        expected: Epoch,
         view: &'a View,
-    ) -> LocalBoxFuture<'a, Result<bool, String>> {
+    ) -> LocalBoxFuture<'a, Result<Swap, String>> {
         Box::pin(async move {
             self.travel().await?;
             let wins = self.epoch() == expected;
@@ -91,7 +96,7 @@ impl Registry for Session {
                 self.etcd.view.replace(Some(view.clone()));
                 self.etcd.changed.notify_waiters();
             }
-            self.travel().await.map(|()| wins)
+            self.travel().await.map(|()| if wins { Swap::Won } else { Swap::Lost })
         })
     }
 

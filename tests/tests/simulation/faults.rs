@@ -4,8 +4,8 @@ use crate::history::{Effect, Ending};
 use crate::router::Router;
 use crate::scenario::{MACHINES, Run};
 use crate::world::{Cut, machine_at, millis, random_skew, spec};
-use ringcache_router::cluster::change::Command;
-use ringcache_router::config::address::NodeSpec;
+use ringcache_router::address::NodeSpec;
+use ringcache_router::cluster::change::Change;
 use std::time::Duration;
 use tokio::time::{Instant, sleep};
 
@@ -19,15 +19,15 @@ struct Fault {
 }
 
 impl Run {
-    fn command(&self, command: Command) {
+    fn command(&self, command: Change) {
         let (router, world) =
             (&self.routers[fastrand::usize(..self.routers.len())], self.world().clone());
         let (Some(cluster), id) = (router.cluster().cloned(), router.id) else { return };
         world.note(format_args!("{command:?}"));
         router.tasks.spawn_local(async move {
-            let empties = matches!(command, Command::Empty(_))
+            let empties = matches!(command, Change::Empty(_))
                 .then(|| world.history.begin(None, Effect::Deletes, id));
-            if let (Ok(serial), Some(write)) = (cluster.command(command).await, empties) {
+            if let (Ok(serial), Some(write)) = (cluster.change(command).await, empties) {
                 cluster.settled(serial).await;
                 world.history.end(write, Ending::Acknowledged);
             }
@@ -37,11 +37,11 @@ impl Run {
     fn resize(&self) {
         let node = spec(fastrand::usize(..MACHINES));
         self.command(match fastrand::u8(..5) {
-            0 | 1 => Command::Add(node),
-            2 | 3 => Command::Drain(node.name),
+            0 | 1 => Change::Add(node),
+            2 | 3 => Change::Drain(node.name),
             _ => {
                 let weighed = |machine| NodeSpec { weight: fastrand::u32(1..=2), ..spec(machine) };
-                Command::Reload {
+                Change::Reload {
                     nodes: (0..fastrand::usize(1..4)).map(weighed).collect(),
                     removed: Vec::new(),
                 }
@@ -73,7 +73,7 @@ impl Run {
             } else if members.len() > 1 {
                 self.resize();
             } else {
-                self.command(Command::Add(spec(fastrand::usize(..MACHINES))));
+                self.command(Change::Add(spec(fastrand::usize(..MACHINES))));
             }
             sleep(millis(20..40)).await;
             self.until_whole().await?;
@@ -162,7 +162,7 @@ impl Run {
                 self.routers[slot].suspend(self.world(), outage);
             }
             12 | 13 => self.restart(slot),
-            14 => self.command(Command::Empty("default".into())),
+            14 => self.command(Change::Empty("default".into())),
             15 => slots.for_each(|slot| self.cut_from_etcd(Fault { slot, ..fault })),
             16 => {
                 // It alone still reaches a node that the others will eject.
@@ -211,7 +211,7 @@ impl Run {
             0 => cut_others_from_most(Cut::Resets),
             1 => {
                 cut_others_from_most(Cut::Swallows);
-                most().for_each(|machine| self.command(Command::ForceOut(spec(machine).name)));
+                most().for_each(|machine| self.command(Change::ForceOut(spec(machine).name)));
             }
             _ => {
                 for _ in 0..4 {

@@ -1,5 +1,6 @@
 //! What the clients saw, and the checks on it.
 
+use ringcache_common::ids::{RouterId, Tag};
 use std::cell::{Cell, RefCell};
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -30,7 +31,7 @@ pub struct Write {
     /// `None` for emptying the whole group.
     pub key: Option<usize>,
     pub effect: Effect,
-    pub router: u64,
+    pub router: RouterId,
     pub start: Moment,
     pub end: Option<(Moment, Ending)>,
 }
@@ -51,7 +52,7 @@ pub struct History {
     pub reads: RefCell<Vec<Read>>,
     pub errors: RefCell<Vec<String>>,
     /// The values that were seen with each key and tag.
-    tags: RefCell<BTreeMap<(usize, u64), BTreeSet<u64>>>,
+    tags: RefCell<BTreeMap<(usize, Tag), BTreeSet<u64>>>,
     /// The starts of routers that reached no node of the latest view: the promise's exception.
     amnesties: RefCell<Vec<Moment>>,
 }
@@ -61,7 +62,7 @@ impl History {
         self.now.replace(self.now.get() + 1)
     }
 
-    pub fn begin(&self, key: Option<usize>, effect: Effect, router: u64) -> usize {
+    pub fn begin(&self, key: Option<usize>, effect: Effect, router: RouterId) -> usize {
         let mut writes = self.writes.borrow_mut();
         writes.push(Write { key, effect, router, start: self.now(), end: None });
         writes.len() - 1
@@ -71,7 +72,7 @@ impl History {
         self.writes.borrow_mut()[write].end = Some((self.now(), ending));
     }
 
-    pub fn router_died(&self, router: u64) {
+    pub fn router_died(&self, router: RouterId) {
         for write in self.writes.borrow_mut().iter_mut().filter(|write| write.router == router) {
             write.end.get_or_insert((self.now(), Ending::Failed));
         }
@@ -81,8 +82,8 @@ impl History {
         self.amnesties.borrow_mut().push(self.now());
     }
 
-    pub fn saw_tag(&self, key: usize, tag: u64, value: u64) {
-        if tag != 0 {
+    pub fn saw_tag(&self, key: usize, tag: Option<Tag>, value: u64) {
+        if let Some(tag) = tag {
             self.tags.borrow_mut().entry((key, tag)).or_default().insert(value);
         }
     }
@@ -91,7 +92,7 @@ impl History {
     pub fn check_tags(&self) -> Result<(), String> {
         match self.tags.borrow().iter().find(|(_, values)| values.len() > 1) {
             Some(((key, tag), values)) => {
-                Err(format!("tag twice: {key} had {tag:x} for {values:?}"))
+                Err(format!("tag twice: {key} had {tag:?} for {values:?}"))
             }
             None => Ok(()),
         }

@@ -1,14 +1,16 @@
 //! A real router, without its HTTP, that can be paused and killed.
 
 use crate::etcd::{Etcd, Session};
-use crate::traffic::{self, Origin};
+use crate::traffic::{self, Origin, User};
 use crate::world::{Sabotage, Wires, World, spec};
 use ringcache_common::budget::Budget;
+use ringcache_common::ids::RouterId;
 use ringcache_router::cluster::placement::Placement;
 use ringcache_router::cluster::{self, Clock, Cluster, Settings};
-use ringcache_router::data::{Client, Limits, Loader, Loads};
+use ringcache_router::commands::{Cache, Commands};
+use ringcache_router::data::{Client, Limits};
+use ringcache_router::group::Groups;
 use ringcache_router::metrics::Counters;
-use ringcache_router::net::Registry;
 use std::cell::{Cell, OnceCell, RefCell};
 use std::future::poll_fn;
 use std::pin::pin;
@@ -37,12 +39,12 @@ pub struct Deployment {
 }
 
 pub struct Router {
-    pub id: u64,
+    pub id: RouterId,
     pub paused_until: Cell<Instant>,
     /// The milliseconds that its clock has missed.
     lost_ms: Arc<AtomicU64>,
     /// Set once it has started.
-    pub running: OnceCell<(Arc<Cluster>, Loader)>,
+    pub running: OnceCell<Rc<Commands>>,
     /// Its tasks, which end when it does.
     pub tasks: LocalSet,
     task: OnceCell<AbortHandle>,
@@ -50,7 +52,7 @@ pub struct Router {
 
 impl Router {
     pub fn start(deployment: &Rc<Deployment>, slot: usize, machines: &[usize]) -> Rc<Self> {
-        let id = fastrand::u64(1..);
+        let id = RouterId(fastrand::u64(1..));
         let (started, (lost_ms, running, tasks, task)) = (Instant::now(), Default::default());
         let router =
             Rc::new(Self { id, paused_until: started.into(), lost_ms, running, tasks, task });
@@ -89,7 +91,16 @@ impl Router {
     }
 
     pub fn cluster(&self) -> Option<&Arc<Cluster>> {
-        self.running.get().map(|(cluster, _)| cluster)
+        self.running.get().map(|commands| &commands.cache.cluster)
+    }
+
+    /// A client of this router, which must have started.
+    pub fn user(&self, world: &Rc<World>) -> User {
+        User {
+            world: world.clone(),
+            commands: self.running.get().unwrap().clone(),
+            router: self.id,
+        }
     }
 
     /// Its machine sleeps for `outage`.
@@ -114,26 +125,27 @@ impl Router {
         let world = &deployment.world;
         let wires = Rc::new(Wires { world: world.clone(), slot, reached: Rc::default() });
         let session = |etcd| {
-            Rc::new(Session { etcd, slot, router: self.id, seen: 0.into() }) as Rc<dyn Registry>
+            Rc::new(Session { etcd, slot, router: self.id, seen: Cell::default() })
+                as Rc<dyn cluster::etcd::Etcd>
         };
-        let registry = deployment.etcd.clone().map(session);
+        let etcd = deployment.etcd.clone().map(session);
         let counters = Counters::new(&prometheus::Registry::new()).unwrap();
         // Started again if it exits, as a service manager would.
         let coordinator = loop {
             if let Ok(started) =
-                cluster::start(settings.clone(), counters.clone(), wires.clone(), registry.clone())
+                cluster::start(settings.clone(), counters.clone(), wires.clone(), etcd.clone())
                     .await
             {
                 break started;
             }
         };
-        if let (None, Some(latest)) = (&registry, &*deployment.last_settled.borrow()) {
+        if let (None, Some(latest)) = (&etcd, &*deployment.last_settled.borrow()) {
             let mut took_part = latest.view.members.iter().filter(|member| !member.down);
             let is_excused = if deployment.strict {
                 // With none of the last ring's nodes on its list, it is another cluster's router.
                 !took_part.any(|member| settings.nodes.iter().any(|node| node.name == member.name))
             } else {
-                !took_part.any(|member| wires.reached.borrow().contains(&member.boot))
+                !took_part.any(|member| wires.reached.borrow().contains(&member.boot.unwrap()))
                     && deployment.excuses_lone_router
             };
             if is_excused {
@@ -142,20 +154,18 @@ impl Router {
             }
         }
 
-        let (cluster, loads) = (coordinator.cluster.clone(), Loads::default());
+        let cluster = coordinator.cluster.clone();
         let limits = Limits { max_queue: 1000, max_value: 1 << 20, budget: Budget::new(1 << 20) };
+        let cache = Cache::new(cluster.clone(), limits.clone(), Groups::new());
         // Each of these stands for a thread, with links of its own.
-        let thread = || Loader {
-            client: Client::new(cluster.clone(), wires.clone(), limits.clone()),
-            origins: Rc::new(Origin(world.clone())),
-            loads: loads.clone(),
-        };
-        let threads = [thread(), thread()];
-        spawn_local(thread().client.move_data());
-        for loader in threads.iter().cycle().take(deployment.clients) {
-            spawn_local(traffic::client(deployment.clone(), self.id, loader.clone()));
+        let threads = [(); 2]
+            .map(|()| Commands::new(cache.clone(), wires.clone(), Rc::new(Origin(world.clone()))));
+        spawn_local(Client::new(cluster, wires, limits).move_data());
+        for commands in threads.iter().cycle().take(deployment.clients) {
+            let user = User { world: world.clone(), commands: commands.clone(), router: self.id };
+            spawn_local(user.run(deployment.clone()));
         }
-        assert!(self.running.set((cluster, threads[0].clone())).is_ok());
+        assert!(self.running.set(threads[0].clone()).is_ok());
         let fatal = coordinator.run().await;
         world.history.errors.borrow_mut().push(format!("a router exited: {fatal}"));
     }

@@ -57,8 +57,8 @@ pub fn survive(nodes: usize, routers: usize, vnodes: u32) -> Result<(), String> 
             }
             sleep(Duration::from_millis(10)).await;
         }
-        let views =
-            run.routers[0].cluster().unwrap().snapshot().placement.view.serial() - view.serial();
+        let views = run.routers[0].cluster().unwrap().snapshot().placement.view.serial().0
+            - view.serial().0;
         println!(
             "  a crash: settled everywhere in {:?} and {views} view, with {} calls and {:.0?} of real time a router",
             started.elapsed(),

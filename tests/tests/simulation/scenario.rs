@@ -4,9 +4,10 @@ use crate::history::Effect;
 use crate::router::{Deployment, Router};
 use crate::traffic::{self, KEYS, Mix, PLAIN};
 use crate::world::{Sabotage, World, machine_at};
+use ringcache_common::link::{Action, Condition, Outcome};
 use ringcache_common::ring::key_hash;
-use ringcache_common::wire::{Code, Kind, Outcome};
-use ringcache_router::config::group::Group;
+use ringcache_router::cluster::State;
+use ringcache_router::group::Group;
 use std::rc::Rc;
 use std::time::Duration;
 use tokio::task::LocalSet;
@@ -117,11 +118,13 @@ impl Run {
                         |(at, member): (usize, &ringcache_router::cluster::view::Member)| {
                             let process =
                                 self.world().machines[machine_at(&member.address)].process.borrow();
-                            snapshot.state(at) == "up"
-                                && process.as_ref().is_some_and(|(_, boot)| *boot == member.boot)
+                            snapshot.state(at) == State::Up
+                                && process
+                                    .as_ref()
+                                    .is_some_and(|(_, boot)| Some(*boot) == member.boot)
                         };
                     snapshot.is_settled()
-                        && snapshot.is_witness
+                        && snapshot.is_reporter
                         && !view.needs_sync()
                         && view.epoch == snapshots[0].placement.view.epoch
                         && view.members.iter().enumerate().all(is_up)
@@ -158,16 +161,16 @@ impl Run {
         self.until_whole().await?;
         let placement = self.routers[0].cluster().unwrap().snapshot().placement.clone();
         for key in KEYS.filter(|&key| !world.history.is_in_doubt(key)) {
-            let get = traffic::op(Kind::Get, key);
-            let copies = placement.owners(key_hash(&get.key)).all.into_iter().map(|at| {
+            let get = Group::default().op(traffic::named(key), Action::GET);
+            let copies = placement.owners(key_hash(get.key.as_bytes())).all.into_iter().map(|at| {
                 let machine = machine_at(&placement.view.members[at].address);
                 let (node, _) = world.machines[machine].process.borrow().clone().unwrap();
                 node.run_direct(get.clone(), world.now(machine))
             });
             let copies: Vec<_> = copies.collect();
             let differs =
-                |copy: &Outcome| *copy != copies[0] && !(may_lack && copy.code() == Code::Miss);
-            if copies[0].code() == Code::Ok && copies.iter().any(differs) {
+                |copy: &Outcome| *copy != copies[0] && !(may_lack && *copy == Outcome::Miss);
+            if matches!(copies[0], Outcome::Found(_)) && copies.iter().any(differs) {
                 return Err(format!("the copies of {key} differ: {copies:?}"));
             }
         }
@@ -180,20 +183,13 @@ impl Run {
             let [writer, reader] =
                 [key, key + 1].map(|turn| &self.routers[turn % self.routers.len()]);
             let read = || {
-                let (world, loader) =
-                    (self.world().clone(), reader.running.get().unwrap().1.clone());
-                reader.tasks.spawn_local(async move {
-                    traffic::read(&world, &loader, &Group::default(), key).await
-                })
+                let user = reader.user(self.world());
+                reader.tasks.spawn_local(async move { user.read(&Rc::default(), key).await })
             };
             read().await.unwrap();
             if PLAIN.contains(&key) {
-                let (world, loader, id) =
-                    (self.world().clone(), writer.running.get().unwrap().1.clone(), writer.id);
-                let set = traffic::op(Kind::Set, key);
-                let write = async move {
-                    traffic::write(&world, &loader, id, key, Effect::Stores, set).await
-                };
+                let user = writer.user(self.world());
+                let write = async move { user.write(key, Effect::Stores, Condition::Always).await };
                 writer.tasks.spawn_local(write).await.unwrap();
                 read()
                     .await

@@ -5,11 +5,15 @@ use crate::router::Deployment;
 use crate::world::{World, millis};
 use bytes::Bytes;
 use futures_util::future::LocalBoxFuture;
-use ringcache_common::server::Refusal;
-use ringcache_common::wire::{Code, Condition, Kind, Op, Outcome};
-use ringcache_router::config::group::{Group, OriginUrl};
-use ringcache_router::data::Loader;
+use ringcache_common::command::{Value, Write, Written};
+use ringcache_common::error::Error;
+use ringcache_common::ids::RouterId;
+use ringcache_common::key::Key;
+use ringcache_common::link::Condition;
+use ringcache_router::commands::Commands;
+use ringcache_router::group::Group;
 use ringcache_router::net::{FetchError, Fetched, Lifetime, Origins};
+use ringcache_router::origin_url::OriginUrl;
 use std::cell::Cell;
 use std::ops::Range;
 use std::rc::Rc;
@@ -32,109 +36,114 @@ pub struct Mix {
     pub pause_ms: u64,
 }
 
-pub fn op(kind: Kind, key: usize) -> Op {
-    Op::new(kind, Bytes::new(), key.to_string().into())
+pub fn named(key: usize) -> Key {
+    Key::new(key.to_string()).unwrap()
 }
 
-fn number(outcome: &Outcome) -> Option<u64> {
-    (matches!(outcome.code(), Code::Ok | Code::Stale) && !outcome.value.is_empty())
-        .then(|| str::from_utf8(&outcome.value).unwrap().parse().unwrap())
+fn number(bytes: &Bytes) -> u64 {
+    str::from_utf8(bytes).unwrap().parse().unwrap()
 }
 
-pub async fn client(deployment: Rc<Deployment>, router: u64, loader: Loader) {
-    let (world, mix) = (&deployment.world, &deployment.traffic);
-    let (plain, mut loaded) = (Group::default(), Group::default());
-    loaded.origin = Some("http://origin/{key}".parse().unwrap());
-    loaded.ttl = Some(Duration::from_millis(700));
-    loaded.stale_while_revalidate = Duration::from_millis(300);
-    loaded.stale_if_error = Duration::from_secs(5);
-    loaded.origin_cache_control = true;
-    while mix.is_running.get() {
-        let key = fastrand::usize(KEYS);
-        let group = if LOADED.contains(&key) { &loaded } else { &plain };
-        let digit = world.history.increments(key);
-        match fastrand::u8(..10) {
-            ..6 => drop(read(world, &loader, group, key).await),
-            _ if COUNTERS.contains(&key) => {
-                if mix.has_unrepeatable_writes && digit < MAX_INCREMENTS {
-                    let add = Op { delta: 1 << (2 * digit), ..op(Kind::Incr, key) };
-                    write(world, &loader, router, key, Effect::Adds(digit), add).await;
+/// The group `default`, with an origin.
+fn loading_group() -> Rc<Group> {
+    let mut group = Group::default();
+    group.origin = Some("http://origin/{key}".parse().unwrap());
+    group.ttl = Some(Duration::from_millis(700));
+    group.stale_while_revalidate = Duration::from_millis(300);
+    group.stale_if_error = Duration::from_secs(5);
+    group.origin_cache_control = true;
+    Rc::new(group)
+}
+
+/// A client of one router, whose every request goes into the history.
+pub struct User {
+    pub world: Rc<World>,
+    pub commands: Rc<Commands>,
+    pub router: RouterId,
+}
+
+impl User {
+    pub async fn run(self, deployment: Rc<Deployment>) {
+        let (mix, plain, loading) = (&deployment.traffic, Rc::default(), loading_group());
+        while mix.is_running.get() {
+            let key = fastrand::usize(KEYS);
+            let group = if LOADED.contains(&key) { &loading } else { &plain };
+            let digit = self.world.history.increments(key);
+            match fastrand::u8(..10) {
+                ..6 => drop(self.read(group, key).await),
+                _ if COUNTERS.contains(&key) => {
+                    if mix.has_unrepeatable_writes && digit < MAX_INCREMENTS {
+                        self.write(key, Effect::Adds(digit), Condition::Always).await;
+                    }
                 }
+                6 => self.write(key, Effect::Deletes, Condition::Always).await,
+                7 if mix.has_unrepeatable_writes && PLAIN.contains(&key) => {
+                    let tag = self.read(group, key).await.and_then(|value| value.tag);
+                    let condition =
+                        tag.map_or(Condition::Absent, |tag| Condition::Matches(vec![tag]));
+                    self.write(key, Effect::Stores, condition).await;
+                }
+                _ => self.write(key, Effect::Stores, Condition::Always).await,
             }
-            6 => write(world, &loader, router, key, Effect::Deletes, op(Kind::Delete, key)).await,
-            7 if mix.has_unrepeatable_writes && PLAIN.contains(&key) => {
-                let mut swap = op(Kind::Set, key);
-                swap.tags.extend(read(world, &loader, group, key).await.map(|outcome| outcome.tag));
-                swap.set_condition(if swap.tags.is_empty() {
-                    Condition::Absent
-                } else {
-                    Condition::Matches
-                });
-                write(world, &loader, router, key, Effect::Stores, swap).await;
+            sleep(millis(0..mix.pause_ms)).await;
+        }
+    }
+
+    /// Returns the value, if it was a hit.
+    pub async fn read(&self, group: &Rc<Group>, key: usize) -> Option<Value> {
+        let (history, start) = (&self.world.history, self.world.history.now());
+        let result = self.commands.get(group, named(key)).await;
+        self.world.note(format_args!("read of {key} from #{start}: {result:?}"));
+        match result {
+            Ok(lookup) => {
+                let found = lookup.into_value();
+                let value = found.as_ref().map(|found| number(&found.bytes));
+                history.reads.borrow_mut().push(Read { key, start, end: history.now(), value });
+                found.inspect(|found| history.saw_tag(key, found.tag, number(&found.bytes)))
             }
-            _ => write(world, &loader, router, key, Effect::Stores, op(Kind::Set, key)).await,
-        }
-        sleep(millis(0..mix.pause_ms)).await;
-    }
-}
-
-/// Records a read, and returns it if it was a hit.
-pub async fn read(world: &World, loader: &Loader, group: &Group, key: usize) -> Option<Outcome> {
-    let start = world.history.now();
-    let result = loader.read(group, op(Kind::Get, key)).await;
-    world.note(format_args!(
-        "read of {key} from #{start}: {:?}",
-        result.as_ref().map(|(outcome, _)| number(outcome))
-    ));
-    match result {
-        Ok((outcome, _)) => {
-            let read = Read { key, start, end: world.history.now(), value: number(&outcome) };
-            world.history.reads.borrow_mut().push(read);
-            number(&outcome).inspect(|&value| world.history.saw_tag(key, outcome.tag, value));
-            number(&outcome).map(|_| outcome)
-        }
-        Err(refusal) if refusal.cause == ORIGIN_FAILED => None,
-        Err(refusal) => {
-            world.history.errors.borrow_mut().push(format!("read of {key}: {refusal}"));
-            None
+            Err(Error::OriginFailed(_)) => None,
+            Err(error) => {
+                history.errors.borrow_mut().push(format!("read of {key}: {error}"));
+                None
+            }
         }
     }
-}
 
-/// Records a write. A stored value is the write's own number.
-pub async fn write(
-    world: &World,
-    loader: &Loader,
-    router: u64,
-    key: usize,
-    effect: Effect,
-    mut op: Op,
-) {
-    let number = world.history.begin(Some(key), effect, router);
-    world.note(format_args!("write {number} of {key} begins: {effect:?}"));
-    if effect == Effect::Stores {
-        op.value = number.to_string().into();
+    /// A stored value is the write's own number.
+    pub async fn write(&self, key: usize, effect: Effect, condition: Condition) {
+        let history = &self.world.history;
+        let number = history.begin(Some(key), effect, self.router);
+        self.world.note(format_args!("write {number} of {key} begins: {effect:?}"));
+        let write = match effect {
+            Effect::Adds(digit) => Write::Increment { by: 1 << (2 * digit), ttl: None },
+            Effect::Deletes => Write::Delete,
+            Effect::Stores | Effect::Loaded => {
+                Write::Set { value: number.to_string().into(), ttl: None }
+            }
+        };
+        let result = self.commands.write(&Group::default(), named(key), write, condition).await;
+        match result {
+            Ok(Written::Stored { tag, .. }) => history.saw_tag(key, Some(tag), number as u64),
+            Ok(Written::Counted { sum, tag, .. }) => history.saw_tag(key, Some(tag), sum as u64),
+            _ => {}
+        }
+        self.end(number, result.map(|written| written != Written::ConditionFailed));
     }
-    let ending = match loader.client.write(op).await {
-        Ok(outcome) if outcome.code() == Code::Ok => {
-            world.history.saw_tag(
-                key,
-                outcome.tag,
-                self::number(&outcome).unwrap_or(number as u64),
-            );
-            Ending::Acknowledged
-        }
-        Ok(_) => Ending::Declined,
-        Err(refusal) => {
-            world.history.errors.borrow_mut().push(format!("write {number} of {key}: {refusal}"));
-            Ending::Failed
-        }
-    };
-    world.note(format_args!("write {number} of {key}: {ending:?}"));
-    world.history.end(number, ending);
-}
 
-const ORIGIN_FAILED: &str = "the origin failed";
+    /// `result` says whether the write was applied.
+    fn end(&self, number: usize, result: Result<bool, Error>) {
+        let ending = match result {
+            Ok(true) => Ending::Acknowledged,
+            Ok(false) => Ending::Declined,
+            Err(error) => {
+                self.world.history.errors.borrow_mut().push(format!("write {number}: {error}"));
+                Ending::Failed
+            }
+        };
+        self.world.note(format_args!("write {number}: {ending:?}"));
+        self.world.history.end(number, ending);
+    }
+}
 
 pub struct Origin(pub Rc<World>);
 
@@ -146,12 +155,15 @@ impl Origins for Origin {
     ) -> LocalBoxFuture<'a, Result<Fetched, FetchError>> {
         Box::pin(async move {
             let history = &self.0.history;
-            let number =
-                history.begin(url.rsplit('/').next().unwrap().parse().ok(), Effect::Loaded, 0);
+            let number = history.begin(
+                url.rsplit('/').next().unwrap().parse().ok(),
+                Effect::Loaded,
+                RouterId::default(),
+            );
             history.end(number, Ending::Acknowledged);
             sleep(millis(0..400)).await;
             match fastrand::u8(..6) {
-                0 => Err(Refusal::unavailable(ORIGIN_FAILED).into()),
+                0 => Err(Error::OriginFailed("by chance".into()).into()),
                 choice => Ok(Fetched {
                     value: Some(number.to_string().into()),
                     lifetime: if choice == 1 { Lifetime::DoNotStore } else { Lifetime::Unstated },

@@ -3,12 +3,12 @@
 use crate::history::History;
 use bytes::Bytes;
 use futures_util::future::LocalBoxFuture;
-use prost::Message;
+use ringcache_common::ids::{BootId, RouterId};
+use ringcache_common::link::{Batch, Control, Message, Report, Route, Status};
 use ringcache_common::ranges::Ranges;
-use ringcache_common::wire::{Batch, Control, Report, Route, Status};
 use ringcache_node::{Node, Now, Settings};
-use ringcache_router::config::address::{Address, NodeSpec};
-use ringcache_router::net::{CallError, Connection, Message as Call, Network};
+use ringcache_router::address::{Address, NodeSpec};
+use ringcache_router::net::{CallError, Connection, Network, Payload};
 use std::cell::{Cell, RefCell};
 use std::collections::BTreeMap;
 use std::rc::{Rc, Weak};
@@ -45,7 +45,7 @@ pub enum Cut {
 
 pub struct Machine {
     /// The running node and its boot.
-    pub process: RefCell<Option<(Rc<Node>, u64)>>,
+    pub process: RefCell<Option<(Rc<Node>, BootId)>>,
     pub frozen_until: Cell<Instant>,
     /// How far its wall clock is ahead.
     pub skew_ms: Cell<u64>,
@@ -119,9 +119,9 @@ impl World {
 
     /// Starts an empty node in place of whatever ran there.
     pub fn boot(&self, machine: usize) {
-        let boot = fastrand::u64(1..);
+        let boot = BootId(fastrand::u64(1..));
         let node =
-            Node::new(Settings { capacity: 1 << 20, max_value: 1 << 20, boot, hash_seed: boot });
+            Node::new(Settings { capacity: 1 << 20, max_value: 1 << 20, boot, hash_seed: boot.0 });
         self.machines[machine].process.replace(Some((Rc::new(node), boot)));
     }
 
@@ -165,7 +165,7 @@ impl World {
         }
         let (node, _) = machine.process.borrow().clone()?;
         let now = self.now(path.1);
-        let reply = node.handle(route, self.tamper(&node, route, body, now), now).unwrap();
+        let reply = node.handle(route, &self.tamper(&node, route, body, now), now).unwrap().into();
         if fastrand::u8(..8) == 0 {
             node.sweep(now);
         }
@@ -175,30 +175,27 @@ impl World {
     fn tamper(&self, node: &Node, route: Route, body: Bytes, now: Now) -> Bytes {
         match (self.sabotage, route) {
             (Sabotage::NoForgetting | Sabotage::NoReports, Route::Control) => {
-                let mut control = Control::decode(body).unwrap();
+                let mut control = Control::decode(&body).unwrap();
                 match (&mut control.assignment, self.sabotage) {
-                    (Some(assignment), Sabotage::NoForgetting) => {
-                        assignment.keep = Ranges::all().to_wire()
-                    }
+                    (Some(assignment), Sabotage::NoForgetting) => assignment.keep = Ranges::all(),
                     (_, Sabotage::NoReports) => {
-                        control.report = control.report.map(|_| Report::default())
+                        control.report = control.report.map(|_| Report::Keys(Vec::new()))
                     }
                     _ => {}
                 }
-                control.encode_to_vec().into()
+                control.encode().into()
             }
             (Sabotage::UnmarkedTags, Route::Control) => {
-                let mut control = Control::decode(body).unwrap();
+                let mut control = Control::decode(&body).unwrap();
                 control.assignment.iter_mut().for_each(|assignment| assignment.serial = None);
-                control.encode_to_vec().into()
+                control.encode().into()
             }
             (Sabotage::NoFence, Route::Batch) => {
-                let Status { epoch, .. } =
-                    Status::decode(node.handle(Route::Control, Bytes::new(), now).unwrap())
-                        .unwrap();
-                Batch { epoch, router: fastrand::u64(1..), ..Batch::decode(body).unwrap() }
-                    .encode_to_vec()
-                    .into()
+                let status = node.handle(Route::Control, &Bytes::new(), now).unwrap();
+                let mut batch = Batch::decode(&body).unwrap();
+                batch.head.epoch = Status::decode(&status.into()).unwrap().epoch;
+                batch.head.router = RouterId(fastrand::u64(1..));
+                batch.encode().into()
             }
             _ => body,
         }
@@ -211,7 +208,7 @@ pub struct Wires {
     pub world: Rc<World>,
     pub slot: usize,
     /// The boots of the nodes that have answered it.
-    pub reached: Rc<RefCell<Vec<u64>>>,
+    pub reached: Rc<RefCell<Vec<BootId>>>,
 }
 
 struct Wire(Wires, usize);
@@ -233,13 +230,13 @@ impl Connection for Wire {
     fn call<'a>(
         &'a self,
         route: Route,
-        message: Call,
+        payload: Payload,
         _: usize,
         progress: &'a dyn Fn(),
     ) -> LocalBoxFuture<'a, Result<Bytes, CallError>> {
         let (world, path) = (&self.0.world, (self.0.slot, self.1));
         world.calls.update(|calls| calls + 1);
-        let body = message.joined();
+        let body = payload.joined();
         Box::pin(async move {
             let is_gone = world.machines[path.1].process.borrow().is_none()
                 || matches!(world.cut(path), Some((Cut::Resets, _)));
@@ -266,7 +263,7 @@ impl Connection for Wire {
                 reply.await.ok().flatten().ok_or_else(|| CallError::Broken("reset".into()))?;
             progress();
             if is_survey {
-                self.0.reached.borrow_mut().push(Status::decode(reply.clone()).unwrap().boot);
+                self.0.reached.borrow_mut().push(Status::decode(&reply).unwrap().boot);
             }
             Ok(reply)
         })

@@ -1,0 +1,162 @@
+//! What a client can ask of one key, and what it gets, with no protocol in either.
+//!
+//! A door turns a request into one of these, and the result into a reply. The router and a node
+//! that is used alone share them.
+
+use crate::error::Error;
+use crate::ids::Tag;
+use crate::link::{Action, Condition, Entry, Outcome, Terms};
+use bytes::Bytes;
+use std::time::Duration;
+
+/// A change to a key.
+#[derive(Clone, Debug, PartialEq)]
+pub enum Write {
+    /// Stores a value.
+    Set {
+        /// The value.
+        value: Bytes,
+        /// Without one, the group's applies.
+        ttl: Option<Duration>,
+    },
+    /// Removes the value.
+    Delete,
+    /// Adds to a signed decimal value, which starts from 0.
+    Increment {
+        /// What to add.
+        by: i64,
+        /// Applies only if this creates the key.
+        ttl: Option<Duration>,
+    },
+}
+
+impl Write {
+    /// The op's action. `terms` adds the group's settings to a TTL.
+    #[inline]
+    pub fn into_action(
+        self,
+        condition: Condition,
+        terms: impl FnOnce(Option<Duration>) -> Terms,
+    ) -> Action {
+        match self {
+            Self::Set { value, ttl } => Action::Set { value, terms: terms(ttl), condition },
+            Self::Delete => Action::Delete { condition },
+            Self::Increment { by, ttl } => Action::Increment { by, terms: terms(ttl), condition },
+        }
+    }
+}
+
+/// How a [`Write`] ended.
+#[derive(Clone, Debug, PartialEq)]
+pub enum Written {
+    /// The value is stored.
+    Stored {
+        /// Its tag.
+        tag: Tag,
+        /// How long it lasts.
+        ttl: Option<Duration>,
+    },
+    /// The key has no value now.
+    Deleted,
+    /// The counter is at `sum`.
+    Counted {
+        /// Its value.
+        sum: i64,
+        /// Its tag.
+        tag: Tag,
+        /// How long it lasts.
+        ttl: Option<Duration>,
+    },
+    /// Nothing has changed, since the condition does not hold.
+    ConditionFailed,
+    /// Nothing has changed, since the value is no 64-bit decimal integer.
+    NotANumber,
+    /// Nothing has changed, since the sum would not be one.
+    Overflow,
+}
+
+impl TryFrom<Outcome> for Written {
+    type Error = Error;
+
+    #[inline]
+    fn try_from(outcome: Outcome) -> Result<Self, Error> {
+        match outcome {
+            Outcome::Stored { tag, ttl } => Ok(Self::Stored { tag, ttl }),
+            Outcome::Removed { .. } => Ok(Self::Deleted),
+            Outcome::Counted { sum, tag, ttl } => Ok(Self::Counted { sum, tag, ttl }),
+            Outcome::ConditionFailed => Ok(Self::ConditionFailed),
+            Outcome::NotANumber => Ok(Self::NotANumber),
+            Outcome::Overflow => Ok(Self::Overflow),
+            other => Err(unexpected(&other)),
+        }
+    }
+}
+
+/// A value that was read.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Value {
+    /// Its bytes.
+    pub bytes: Bytes,
+    /// It has none if it was loaded from the origin, and could not be stored.
+    pub tag: Option<Tag>,
+    /// How long it stays fresh, if it expires at all. That is zero for a stale one.
+    pub ttl: Option<Duration>,
+}
+
+impl From<Entry> for Value {
+    #[inline]
+    fn from(Entry { value, tag, ttl }: Entry) -> Self {
+        Self { bytes: value, tag: Some(tag), ttl }
+    }
+}
+
+/// How a read ended.
+#[derive(Clone, Debug, PartialEq)]
+pub enum Lookup {
+    /// The cache had the value.
+    Hit(Value),
+    /// The origin gave it just now.
+    Loaded(Value),
+    /// The cache had it past its TTL, which the group allows.
+    Stale(Value),
+    /// There is none, and no origin to ask.
+    Miss,
+    /// The origin has no such key.
+    NotAtOrigin {
+        /// It said so earlier, and was not asked again.
+        was_cached: bool,
+    },
+}
+
+impl Lookup {
+    /// The answer where there is no origin, and so no use for expired values.
+    #[inline]
+    pub fn without_origin(outcome: Outcome) -> Result<Self, Error> {
+        match outcome {
+            Outcome::Found(entry) => Ok(Self::Hit(entry.into())),
+            Outcome::Miss | Outcome::Expired { .. } | Outcome::KnownAbsent => Ok(Self::Miss),
+            other => Err(unexpected(&other)),
+        }
+    }
+
+    /// The value, wherever it came from.
+    #[inline]
+    pub fn into_value(self) -> Option<Value> {
+        match self {
+            Self::Hit(value) | Self::Loaded(value) | Self::Stale(value) => Some(value),
+            Self::Miss | Self::NotAtOrigin { .. } => None,
+        }
+    }
+}
+
+/// The error for an outcome that is no result of the command.
+pub fn unexpected(outcome: &Outcome) -> Error {
+    match *outcome {
+        Outcome::OverMaxValue { limit } => Error::too_large("the node's --max-value", limit),
+        Outcome::OverCapacity { limit } => Error::too_large(
+            "the node's --capacity or the group's capacity, for key, value and overhead",
+            limit,
+        ),
+        _ => Error::Unavailable("the node cannot run this operation".into()),
+    }
+}

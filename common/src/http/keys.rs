@@ -1,0 +1,213 @@
+//! `/cache/<key>` requests to commands, and their results to responses.
+
+use super::conditions::{Conditions, etag};
+use super::exchange::Exchange;
+use super::refusal::{Refusal, response};
+use crate::command::{Lookup, Value, Write, Written};
+use crate::ids::Tag;
+use crate::key::{Key, unescape};
+use crate::link::Condition;
+use crate::program::metrics::Operation;
+use crate::text::printable;
+use crate::units::parse_duration;
+use actix_web::HttpResponse;
+use actix_web::http::header::{self, HeaderName, HeaderValue};
+use actix_web::http::{Method, StatusCode};
+use bytes::Bytes;
+use std::time::Duration;
+
+/// What the head of a request asks for.
+pub enum Intent {
+    /// A GET or a HEAD.
+    Read(ReadConditions),
+    /// Anything else. It still needs [`Exchange::read_value`].
+    Write(Write, Condition),
+}
+
+/// The conditions of a read. They are checked last, so that all reads of a key can share one op.
+pub struct ReadConditions(Option<Box<Conditions>>);
+
+/// The query of a POST or PUT.
+#[derive(Debug, Default)]
+pub struct Parameters {
+    ttl: Option<Duration>,
+    incr: Option<i64>,
+}
+
+impl Parameters {
+    /// Reads a query string.
+    pub fn parse(query: &str) -> Result<Self, Refusal> {
+        let mut parameters = Self::default();
+        for (name, value) in pairs(query) {
+            let bad = |cause: &str| bad_parameter(name, cause);
+            let value = printable(unescape(value).map_err(|error| bad(&error.to_string()))?);
+            match name {
+                "ttl" if parameters.ttl.is_none() => {
+                    parameters.ttl = Some(parse_duration(&value).map_err(|cause| bad(&cause))?);
+                }
+                "incr" if parameters.incr.is_none() => {
+                    let cause = || bad(&format!("{value:?} is not a signed 64-bit integer"));
+                    parameters.incr = Some(value.parse().map_err(|_| cause())?);
+                }
+                "ttl" | "incr" => return Err(bad("given twice")),
+                _ => return Err(bad("unknown; the parameters are ttl and incr")),
+            }
+        }
+        Ok(parameters)
+    }
+}
+
+/// The names and values in a query string, still percent-encoded.
+pub fn pairs(query: &str) -> impl Iterator<Item = (&str, &str)> {
+    let pairs = query.split('&').filter(|pair| !pair.is_empty());
+    pairs.map(|pair| pair.split_once('=').unwrap_or((pair, "")))
+}
+
+/// 400, for the parameter called `name`.
+pub fn bad_parameter(name: &str, cause: &str) -> Refusal {
+    Refusal::bad(format!("parameter {}: {cause}", printable(name)))
+}
+
+impl Exchange<'_> {
+    /// Reads the head of a request for the key that `path` spells.
+    #[inline]
+    pub fn intent(&mut self, path: &str) -> Result<(Key, Intent), Refusal> {
+        self.operation = match *self.request.method() {
+            Method::GET | Method::HEAD => Operation::Get,
+            Method::POST | Method::PUT => Operation::Set,
+            Method::DELETE => Operation::Delete,
+            _ => return Err(Refusal::method("GET, HEAD, POST, PUT, DELETE")),
+        };
+        let key = Key::from_path(path)?;
+        let write = match self.operation {
+            Operation::Set => Some(self.set_or_increment()?),
+            Operation::Delete => Some(self.expect_no_parameters().map(|()| Write::Delete)?),
+            _ => self.expect_no_parameters().map(|()| None)?,
+        };
+        let conditions = Conditions::from_headers(self.request.headers())?;
+        let intent = match write {
+            Some(write) => Intent::Write(write, conditions.for_write()?),
+            None => {
+                let has_any = conditions.matching.is_some() || conditions.none_matching.is_some();
+                Intent::Read(ReadConditions(has_any.then(|| Box::new(conditions))))
+            }
+        };
+        Ok((key, intent))
+    }
+
+    #[inline]
+    fn expect_no_parameters(&self) -> Result<(), Refusal> {
+        match self.request.uri().query().and_then(|query| pairs(query).next()) {
+            Some((name, _)) => Err(bad_parameter(name, "only POST and PUT take parameters")),
+            None => Ok(()),
+        }
+    }
+
+    fn set_or_increment(&mut self) -> Result<Write, Refusal> {
+        let Parameters { ttl, incr } = Parameters::parse(self.request.query_string())?;
+        if self.request.headers().contains_key(header::CONTENT_RANGE) {
+            return Err(Refusal::bad("Content-Range is not supported: send the whole value"));
+        }
+        let Some(by) = incr else { return Ok(Write::Set { value: Bytes::new(), ttl }) };
+        self.operation = Operation::Incr;
+        Ok(Write::Increment { by, ttl })
+    }
+
+    /// Reads the body into `write`, if that stores one.
+    pub async fn read_value(&mut self, write: &mut Write) -> Result<(), Refusal> {
+        if *write == Write::Delete {
+            return Ok(());
+        }
+        let body = self.body(self.shared.flags.max_value, "--max-value").await?;
+        match write {
+            Write::Set { value, .. } => *value = body,
+            _ if body.is_empty() => {}
+            _ => return Err(Refusal::bad("incr takes no body: give the amount as ?incr=N")),
+        }
+        Ok(())
+    }
+}
+
+/// The value that a read found, or the 404.
+#[inline]
+pub fn value_of(lookup: Lookup) -> Result<Value, Refusal> {
+    let cause = match lookup {
+        Lookup::NotAtOrigin { .. } => "cache miss: the origin has no such key",
+        _ => "cache miss",
+    };
+    lookup.into_value().ok_or_else(|| Refusal::not_found(cause))
+}
+
+/// What a client is told of a write that was carried out.
+pub struct Receipt {
+    /// A counter's new value.
+    pub sum: Option<i64>,
+    /// The tag of the value, if one was stored.
+    pub tag: Option<Tag>,
+    /// How long that lasts.
+    pub ttl: Option<Duration>,
+}
+
+impl TryFrom<Written> for Receipt {
+    type Error = Refusal;
+
+    #[inline]
+    fn try_from(written: Written) -> Result<Self, Refusal> {
+        let conflict = |cause| Err(Refusal::new(StatusCode::CONFLICT, cause));
+        match written {
+            Written::Stored { tag, ttl } => Ok(Self { sum: None, tag: Some(tag), ttl }),
+            Written::Counted { sum, tag, ttl } => Ok(Self { sum: Some(sum), tag: Some(tag), ttl }),
+            Written::Deleted => Ok(Self { sum: None, tag: None, ttl: None }),
+            Written::ConditionFailed => Err(condition_failed()),
+            Written::NotANumber => conflict("the value is not a 64-bit decimal integer"),
+            Written::Overflow => conflict("the sum would overflow a signed 64-bit integer"),
+        }
+    }
+}
+
+fn condition_failed() -> Refusal {
+    Refusal::new(StatusCode::PRECONDITION_FAILED, "the If-Match or If-None-Match condition failed")
+}
+
+/// A TTL as clients see it: in seconds, rounded up.
+pub fn whole_seconds(ttl: Duration) -> u64 {
+    ttl.as_secs() + u64::from(ttl.subsec_nanos() > 0)
+}
+
+/// The response to a read.
+#[inline]
+pub fn read_response(lookup: Lookup, conditions: ReadConditions) -> Result<HttpResponse, Refusal> {
+    let Value { bytes, tag, ttl } = value_of(lookup)?;
+    let Conditions { matching, none_matching } =
+        conditions.0.map(|boxed| *boxed).unwrap_or_default();
+    let response = if matching.is_some_and(|tags| !tags.include(tag)) {
+        return Err(condition_failed());
+    } else if none_matching.is_some_and(|tags| tags.include(tag)) {
+        HttpResponse::new(StatusCode::NOT_MODIFIED)
+    } else {
+        response(StatusCode::OK, "application/octet-stream", bytes)
+    };
+    Ok(described(response, tag, ttl))
+}
+
+/// The response to a write.
+pub fn write_response(written: Written) -> Result<HttpResponse, Refusal> {
+    let Receipt { sum, tag, ttl } = written.try_into()?;
+    let response = match sum {
+        Some(sum) => response(StatusCode::OK, "text/plain; charset=utf-8", sum.to_string()),
+        None => HttpResponse::new(StatusCode::OK),
+    };
+    Ok(described(response, tag, ttl))
+}
+
+#[inline]
+fn described(mut response: HttpResponse, tag: Option<Tag>, ttl: Option<Duration>) -> HttpResponse {
+    let headers = response.headers_mut();
+    if let Some(Ok(etag)) = tag.map(|tag| HeaderValue::from_bytes(&etag(tag))) {
+        headers.insert(header::ETAG, etag);
+    }
+    if let Some(ttl) = ttl {
+        headers.insert(const { HeaderName::from_static("x-cache-ttl") }, whole_seconds(ttl).into());
+    }
+    response
+}

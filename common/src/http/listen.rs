@@ -1,0 +1,257 @@
+//! Accepts connections and calls a [`Handler`] for each request.
+//!
+//! This is what `HttpServer` assembles, with [`Socket`] slipped in and HTTP/2 left out. Handlers
+//! match the raw path themselves, since actix's router decodes it lossily.
+
+use super::exchange::Exchange;
+use super::refusal::Refusal;
+use super::socket::{Gate, Socket, Stream};
+use crate::framing::Remaining;
+use crate::program::metrics::{Ending, Operation, Tally};
+use crate::program::{Fatal, Shared, process};
+use actix_http::{ConnectionType, HttpService, KeepAlive};
+use actix_server::GracefulShutdownSignal;
+use actix_service::{IntoServiceFactory, Service, ServiceFactory, ServiceFactoryExt};
+use actix_service::{fn_factory, fn_service, map_config};
+use actix_web::dev::{AppConfig, Payload, ServiceRequest, ServiceResponse};
+use actix_web::http::header::{self, HeaderValue};
+use actix_web::http::{Method, StatusCode};
+use actix_web::{App, HttpRequest, HttpResponse};
+use std::cell::OnceCell;
+use std::net::{SocketAddr, TcpListener};
+use std::rc::Rc;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+use tokio::net::TcpStream;
+use tokio::task::{JoinHandle, spawn_local};
+use tokio::time::timeout;
+
+/// How many connections over the limit are accepted in order to be told so.
+const SURPLUS: usize = 256;
+/// How long one of those may take to send its request.
+const SURPLUS_PATIENCE: Duration = Duration::from_secs(1);
+const IDLE_CHECKS: u32 = 4;
+const SHUTDOWN_SECONDS: u64 = 10;
+
+/// Answers the requests of one thread.
+pub trait Handler: 'static {
+    /// Answers one. The future is dropped if the client goes away.
+    fn handle(
+        &self,
+        exchange: &mut Exchange,
+    ) -> impl Future<Output = Result<HttpResponse, Refusal>>;
+}
+
+/// Serves with a handler on each thread until `stop`, lets the requests in flight finish,
+/// and returns what `stop` did.
+pub async fn serve<H: Handler>(
+    shared: Arc<Shared>,
+    listener: TcpListener,
+    handler: impl Fn() -> H + Clone + Send + 'static,
+    stop: impl Future<Output = Result<(), Fatal>>,
+) -> Result<(), Fatal> {
+    let address = listener.local_addr()?;
+    let cores = || std::thread::available_parallelism().map_or(1, usize::from).min(512);
+    let threads = shared.flags.threads.map_or_else(cores, usize::from);
+    let builder = actix_server::Server::build()
+        .workers(threads)
+        .max_concurrent_connections(
+            (shared.flags.max_connections as usize + SURPLUS).div_ceil(threads),
+        )
+        .shutdown_timeout(SHUTDOWN_SECONDS)
+        .disable_signals();
+    let stopping = builder.graceful_shutdown_signal();
+    let factory = move || {
+        let tally = shared.metrics.tally();
+        let worker = Worker {
+            shared: shared.clone(),
+            handler: handler(),
+            tally,
+            spare_head: OnceCell::new(),
+            stopping: stopping.clone(),
+        };
+        Rc::new(worker).connections()
+    };
+    let server = builder.listen("http", listener, factory)?.run();
+    let handle = server.handle();
+    let server = actix_web::rt::spawn(server);
+    // The server answers its first command once the workers are up.
+    handle.resume().await;
+    let mut result = Ok(());
+    if !server.is_finished() {
+        process::say(format_args!("listening on {address}"));
+        result = stop.await;
+        handle.stop(true).await;
+    }
+    server.await.map_err(|error| Fatal::Runtime(error.to_string()))??;
+    result
+}
+
+struct Worker<H> {
+    shared: Arc<Shared>,
+    handler: H,
+    tally: Tally,
+    /// The head of this thread's first request, kept for [`Exchange::release_head`].
+    spare_head: OnceCell<HttpRequest>,
+    stopping: GracefulShutdownSignal,
+}
+
+impl<H: Handler> Worker<H> {
+    fn connections(
+        self: Rc<Self>,
+    ) -> impl ServiceFactory<TcpStream, Config = (), Response = (), Error = (), InitError = ()>
+    {
+        fn_factory(move || {
+            let worker = self.clone();
+            async move {
+                let http = Rc::new(worker.clone().http().new_service(()).await?);
+                Ok(fn_service(move |stream| {
+                    let (worker, http) = (worker.clone(), http.clone());
+                    async move {
+                        let open = worker.shared.metrics.connection();
+                        let surplus = open.count > worker.shared.flags.max_connections.into();
+                        let socket = worker.greet(stream, surplus).await.ok_or(())?;
+                        let gate = socket.gate.clone();
+                        worker.close_when_idle(&gate, spawn_local(http.call((socket, None)))).await;
+                        Ok(())
+                    }
+                }))
+            }
+        })
+    }
+
+    /// Waits for the first byte, so that a silent connection holds no buffers, and shakes hands.
+    async fn greet(&self, stream: TcpStream, surplus: bool) -> Option<Socket> {
+        let flags = &self.shared.flags;
+        stream.set_nodelay(true).ok()?;
+        let patience = if surplus { SURPLUS_PATIENCE } else { flags.idle_timeout };
+        tokio::select! {
+            biased;
+            readable = timeout(patience, stream.readable()) => readable.ok()?.ok()?,
+            () = self.stopping.notified() => return None,
+        }
+        let stream: Box<dyn Stream> = match &*self.shared.tls.get() {
+            None => Box::new(stream),
+            Some(config) => {
+                let handshake = tokio_rustls::TlsAcceptor::from(config.clone()).accept(stream);
+                Box::new(Box::pin(timeout(flags.client_timeout, handshake)).await.ok()?.ok()?)
+            }
+        };
+        Some(Socket::new(stream, flags.client_timeout, surplus))
+    }
+
+    /// Looks at a connection now and then. actix's own timeout sets a timer for every request.
+    async fn close_when_idle<T>(&self, gate: &Gate, mut connection: JoinHandle<T>) {
+        let mut idle = 0;
+        while timeout(self.shared.flags.idle_timeout / IDLE_CHECKS, &mut connection).await.is_err()
+        {
+            idle = if gate.take_is_idle() { idle + 1 } else { 0 };
+            if idle == IDLE_CHECKS {
+                connection.abort();
+            }
+        }
+    }
+
+    fn http(
+        self: Rc<Self>,
+    ) -> impl ServiceFactory<
+        (Socket, Option<SocketAddr>),
+        Config = (),
+        Response = (),
+        Error = (),
+        InitError = (),
+    > {
+        let (flags, stopping) = (&self.shared.flags, self.stopping.clone());
+        let worker = self.clone();
+        let app =
+            App::new().default_service(fn_service(move |request| worker.clone().answer(request)));
+        let app = app.into_factory().map_err(|error| error.error_response());
+        HttpService::build()
+            .keep_alive(KeepAlive::Os)
+            // A larger body is written from where it is, without a copy.
+            .h1_write_buffer_size(8 * 1024)
+            .client_request_timeout(flags.client_timeout)
+            // After a refusal the rest of the body is read and dropped for this long, so that a
+            // client that sends it all before reading still gets the answer.
+            .client_disconnect_timeout(flags.client_timeout)
+            .graceful_shutdown_signal(move || {
+                let stopping = stopping.clone();
+                async move { stopping.notified().await }
+            })
+            .on_connect_ext(|socket: &Socket, data| drop(data.insert(socket.gate.clone())))
+            .h1(map_config(app, |()| AppConfig::default()))
+            .map_err(|error| log::debug!("connection ended: {error}"))
+    }
+
+    async fn answer(self: Rc<Self>, request: ServiceRequest) -> actix_web::Result<ServiceResponse> {
+        let started = Instant::now();
+        let (request, payload) = request.into_parts();
+        let length = match payload {
+            Payload::None => Some(0),
+            _ => declared_length(&request),
+        };
+        let gate = request.conn_data::<Rc<Gate>>().cloned();
+        let body = match length {
+            Some(length) => Remaining::Bytes(length),
+            None if request.headers().contains_key(header::TRANSFER_ENCODING) => Remaining::CHUNKED,
+            None => Remaining::Endless,
+        };
+        let has_arrived = gate.as_ref().is_some_and(|gate| gate.begin(body));
+        let is_read = matches!(*request.method(), Method::GET | Method::HEAD);
+        let wants_upgrade = request.head().connection_type() == ConnectionType::Upgrade;
+        let mut exchange = Exchange {
+            spare_head: self.spare_head.get_or_init(|| request.clone()),
+            request,
+            operation: Operation::Other,
+            shared: &self.shared,
+            payload,
+            length,
+            has_arrived,
+        };
+        let mut response = if gate.as_ref().is_some_and(|gate| gate.surplus) {
+            let limit = self.shared.flags.max_connections;
+            let cause = format!("overloaded: too many connections (--max-connections is {limit})");
+            let mut response = Refusal::unavailable(cause).into_response();
+            response.head_mut().set_connection_type(ConnectionType::Close);
+            response
+        } else {
+            match self.handler.handle(&mut exchange).await {
+                Ok(response) => response,
+                Err(refusal) => {
+                    let response = refusal.into_response();
+                    exchange.discard_small_body().await;
+                    response
+                }
+            }
+        };
+        if is_read {
+            // Or a browser or proxy could keep a value, or a miss, after it has been replaced.
+            let no_cache = const { HeaderValue::from_static("no-cache") };
+            response.headers_mut().insert(header::CACHE_CONTROL, no_cache);
+        }
+        if wants_upgrade {
+            // One that the socket could not hide. actix would close without saying so.
+            response.head_mut().set_connection_type(ConnectionType::Close);
+        }
+        self.tally.record(exchange.operation, ending(response.status()), started.elapsed());
+        if let Some(gate) = gate {
+            gate.end(exchange.payload);
+        }
+        Ok(ServiceResponse::new(exchange.request, response))
+    }
+}
+
+fn ending(status: StatusCode) -> Ending {
+    match status.as_u16() {
+        ..400 => Ending::Ok,
+        404 => Ending::Miss,
+        409 | 412 => Ending::Conflict,
+        400..500 => Ending::Rejected,
+        503 => Ending::Unavailable,
+        _ => Ending::Error,
+    }
+}
+
+fn declared_length(request: &HttpRequest) -> Option<u64> {
+    request.headers().get(header::CONTENT_LENGTH)?.to_str().ok()?.trim().parse().ok()
+}

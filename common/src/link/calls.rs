@@ -1,0 +1,220 @@
+//! The calls that a node answers.
+
+use super::op::{GroupName, Op, Outcome};
+use crate::ids::{BootId, Epoch, Order, RouterId, Serial, Session};
+use crate::ranges::Ranges;
+use bytes::Bytes;
+use std::collections::BTreeMap;
+
+/// The three calls that a node answers.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Route {
+    /// [`Batch`] to [`Reply`].
+    Batch,
+    /// [`Control`] to [`Status`].
+    Control,
+    /// [`Scan`] to [`Chunk`].
+    Scan,
+}
+
+impl Route {
+    /// Every route, in the order of their discriminants.
+    pub const ALL: [Self; 3] = [Self::Batch, Self::Control, Self::Scan];
+
+    /// The path to POST to.
+    pub fn path(self) -> &'static str {
+        match self {
+            Self::Batch => "/link/v1/batch",
+            Self::Control => "/link/v1/control",
+            Self::Scan => "/link/v1/scan",
+        }
+    }
+}
+
+/// Ops to run in order.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct Batch {
+    /// Who sends it, to whom, and under which view.
+    pub head: BatchHead,
+    /// An op is `None` if it is not valid, or not known to this version.
+    pub ops: Vec<Option<Op>>,
+}
+
+/// What a node needs to decide whether a batch may run.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct BatchHead {
+    /// The view that placed its ops. The node runs only batches of its own epoch.
+    pub epoch: Epoch,
+    /// The node process that they are meant for.
+    pub boot: BootId,
+    /// The router process that sends them.
+    pub router: RouterId,
+    /// The node refuses a batch once it has seen a later session of that router.
+    pub session: Session,
+    /// Which of the router's links this is.
+    pub link: u64,
+    /// Rises with each batch of the link. A repeat gets its writes' first outcomes again.
+    pub number: u64,
+    /// The latest clock that the router has seen on any node.
+    pub clock: Order,
+}
+
+/// The answer to a [`Batch`].
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct Reply {
+    /// The node's clock: no tag that it holds is later.
+    pub clock: Order,
+    /// None if the batch was refused. If the reply filled up, the remaining ops did not run.
+    pub outcomes: Vec<Outcome>,
+}
+
+/// A probe, which may also bring the node up to date.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct Control {
+    /// The router process that asks, unless it is only looking.
+    pub router: Option<RouterId>,
+    /// The epoch of the router's view.
+    pub epoch: Epoch,
+    /// The node process that the assignment, the report and the budgets are meant for.
+    pub boot: Option<BootId>,
+    /// Moves the node to `epoch`.
+    pub assignment: Option<Assignment>,
+    /// Applies if the node is then at `epoch`.
+    pub report: Option<Report>,
+    /// Asks for [`Status::stats`] and [`Status::groups`].
+    pub wants_stats: bool,
+    /// The groups' budgets, when they may have changed. Writes carry them too.
+    pub budgets: Vec<GroupBudget>,
+}
+
+/// The memory that a group may take on a node.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct GroupBudget {
+    /// The group.
+    pub group: GroupName,
+    /// Without one, the node's capacity is the bound.
+    pub bytes: Option<u64>,
+}
+
+/// A node's part in a view.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct Assignment {
+    /// The node's epoch that this was worked out for. At any other, the node ignores it.
+    pub from: Epoch,
+    /// The view, which the node only hands back.
+    pub view: Bytes,
+    /// What it has owned without a break since `from`, or the whole ring if it has lost nothing.
+    /// It forgets everything else.
+    pub keep: Ranges,
+    /// Groups to forget.
+    pub emptied: Vec<GroupName>,
+    /// Routers whose reports must arrive before it serves again.
+    pub reporters: Vec<RouterId>,
+    /// The view's serial, which marks the tags that the node makes under it.
+    pub serial: Option<Serial>,
+}
+
+/// What one router wrote elsewhere while the node was out.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Report {
+    /// The keys with these [fingerprints](crate::key::fingerprint).
+    Keys(Vec<u64>),
+    /// It cannot say, so any key may have been written.
+    Anything,
+}
+
+/// The answer to a [`Control`].
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct Status {
+    /// Names this node process.
+    pub boot: BootId,
+    /// The epoch of its assignment.
+    pub epoch: Epoch,
+    /// Its view, if that is not the caller's.
+    pub view: Bytes,
+    /// It serves nothing until more reports arrive.
+    pub awaits_reports: bool,
+    /// As in [`Reply::clock`].
+    pub clock: Order,
+    /// The router that called before this one.
+    pub previous_router: Option<RouterId>,
+    /// A router has probed it within the last second.
+    pub is_in_use: bool,
+    /// Its totals.
+    pub stats: Option<Stats>,
+    /// The counts of each group, by the name that users know.
+    pub groups: BTreeMap<String, Stats>,
+}
+
+/// The counts of a node, or of one group on it.
+#[derive(Clone, Copy, PartialEq, prost::Message, serde::Serialize)]
+pub struct Stats {
+    /// Entries held.
+    #[prost(uint64, tag = "1")]
+    pub items: u64,
+    /// Their memory.
+    #[prost(uint64, tag = "2")]
+    pub used_bytes: u64,
+    /// The bound on that.
+    #[prost(uint64, tag = "3")]
+    pub capacity_bytes: u64,
+    /// Reads that found a value.
+    #[prost(uint64, tag = "4")]
+    pub hits: u64,
+    /// Reads that found none.
+    #[prost(uint64, tag = "5")]
+    pub misses: u64,
+    /// Entries removed to make room.
+    #[prost(uint64, tag = "6")]
+    pub evictions: u64,
+    /// Entries removed because their time ran out.
+    #[prost(uint64, tag = "7")]
+    pub expired: u64,
+}
+
+impl std::iter::Sum for Stats {
+    fn sum<I: Iterator<Item = Self>>(all: I) -> Self {
+        all.fold(Self::default(), |a, b| Self {
+            items: a.items.saturating_add(b.items),
+            used_bytes: a.used_bytes.saturating_add(b.used_bytes),
+            capacity_bytes: a.capacity_bytes.saturating_add(b.capacity_bytes),
+            hits: a.hits.saturating_add(b.hits),
+            misses: a.misses.saturating_add(b.misses),
+            evictions: a.evictions.saturating_add(b.evictions),
+            expired: a.expired.saturating_add(b.expired),
+        })
+    }
+}
+
+/// A position in a node's entries. The default is the start.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Cursor {
+    /// The group being read.
+    pub group: GroupName,
+    /// The place in it.
+    pub position: u64,
+}
+
+/// Asks for copies of some entries. The answer is a [`Chunk`], or `None` at another epoch.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct Scan {
+    /// As in [`BatchHead::epoch`].
+    pub epoch: Epoch,
+    /// As in [`BatchHead::boot`].
+    pub boot: BootId,
+    /// As in [`BatchHead::clock`].
+    pub clock: Order,
+    /// The part of the ring to read.
+    pub ranges: Ranges,
+    /// Where to go on.
+    pub cursor: Cursor,
+}
+
+/// One step of a [`Scan`].
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct Chunk {
+    /// An [`Action::PutCopy`](super::Action::PutCopy) for each entry.
+    pub copies: Vec<Op>,
+    /// Where to go on, unless this was the end.
+    pub next: Option<Cursor>,
+}

@@ -1,0 +1,144 @@
+//! The messages `Batch`, `Reply` and `Chunk`, which are lists of ops or of outcomes.
+
+use super::fields::{Reader, Writer};
+use super::{Malformed, Message, ops, outcomes};
+use crate::link::{Action, BATCH_OPS, Batch, BatchHead, Chunk, Cursor, Op, Reply};
+use bytes::Bytes;
+
+const OPS_FIELD: u64 = 8;
+
+/// Encodes a batch from ops that stay where they are.
+pub struct BatchWriter(Vec<u8>);
+
+impl BatchWriter {
+    /// Starts one, with room for ops of about `weight` bytes.
+    pub fn new(head: &BatchHead, weight: usize) -> Self {
+        let mut out = Vec::with_capacity(weight + 128);
+        out.fixed(1, head.epoch.0);
+        out.fixed(2, head.boot.0);
+        out.fixed(3, head.router.0);
+        out.varint(4, head.session.0);
+        out.varint(5, head.link);
+        out.varint(6, head.number);
+        out.fixed(7, head.clock.0);
+        Self(out)
+    }
+
+    /// Adds an op.
+    #[inline]
+    pub fn push(&mut self, op: &Op) {
+        ops::write(op, OPS_FIELD, &mut self.0);
+    }
+
+    /// Its bytes.
+    pub fn finish(self) -> Vec<u8> {
+        self.0
+    }
+
+    /// Adds a last op without copying its value. The batch is the two parts, one after the other.
+    pub fn finish_with(mut self, op: &Op) -> (Vec<u8>, Bytes) {
+        let value = ops::write_all_but_value(op, OPS_FIELD, &mut self.0);
+        (self.0, value)
+    }
+}
+
+impl Batch {
+    /// As [`Message::decode`], but keeps the room of its list of ops.
+    pub fn decode_over(&mut self, bytes: &Bytes) -> Result<(), Malformed> {
+        let (mut reader, head) = (Reader(bytes), &mut self.head);
+        *head = BatchHead::default();
+        self.ops.clear();
+        while let Some((number, field)) = reader.field()? {
+            match number {
+                1 => head.epoch.0 = field.number()?,
+                2 => head.boot.0 = field.number()?,
+                3 => head.router.0 = field.number()?,
+                4 => head.session.0 = field.number()?,
+                5 => head.link = field.number()?,
+                6 => head.number = field.number()?,
+                7 => head.clock.0 = field.number()?,
+                OPS_FIELD if self.ops.len() == BATCH_OPS => return Err(Malformed::TooManyOps),
+                OPS_FIELD => self.ops.push(ops::read(field.bytes()?, bytes)?),
+                _ => {}
+            }
+        }
+        Ok(())
+    }
+}
+
+impl Message for Batch {
+    fn encode(&self) -> Vec<u8> {
+        let mut writer = BatchWriter::new(&self.head, 0);
+        self.ops.iter().flatten().for_each(|op| writer.push(op));
+        writer.finish()
+    }
+
+    fn decode(bytes: &Bytes) -> Result<Self, Malformed> {
+        let mut batch = Self::default();
+        batch.decode_over(bytes).map(|()| batch)
+    }
+}
+
+impl Reply {
+    /// Its bytes, given that its values have about `value_bytes` in all.
+    pub fn encode(&self, value_bytes: usize) -> Vec<u8> {
+        let mut out = Vec::with_capacity(value_bytes + 32 * self.outcomes.len() + 16);
+        out.fixed(1, self.clock.0);
+        self.outcomes.iter().for_each(|outcome| outcomes::write(outcome, 2, &mut out));
+        out
+    }
+
+    /// Reads the reply to a batch with these actions. Values stay slices of `bytes`.
+    pub fn decode<'a>(
+        bytes: &Bytes,
+        mut actions: impl Iterator<Item = &'a Action>,
+    ) -> Result<Self, Malformed> {
+        let outcomes = Vec::with_capacity(actions.size_hint().1.unwrap_or(0));
+        let (mut reader, mut reply) = (Reader(bytes), Self { outcomes, ..Self::default() });
+        while let Some((number, field)) = reader.field()? {
+            match number {
+                1 => reply.clock.0 = field.number()?,
+                2 => {
+                    let action = actions.next().ok_or(Malformed::Encoding)?;
+                    reply.outcomes.push(outcomes::read(field.bytes()?, bytes, action)?);
+                }
+                _ => {}
+            }
+        }
+        Ok(reply)
+    }
+}
+
+/// `None` is a node's refusal.
+impl Message for Option<Chunk> {
+    fn encode(&self) -> Vec<u8> {
+        let mut out = Vec::new();
+        let Some(Chunk { copies, next }) = self else { return out };
+        out.varint(1, true.into());
+        copies.iter().for_each(|copy| ops::write(copy, 2, &mut out));
+        if let Some(next) = next.as_ref().map(Cursor::encode) {
+            out.begin(3, next.len());
+            out.raw(&next);
+        }
+        out
+    }
+
+    fn decode(bytes: &Bytes) -> Result<Self, Malformed> {
+        let (mut reader, mut chunk, mut is_accepted) = (Reader(bytes), Chunk::default(), false);
+        while let Some((number, field)) = reader.field()? {
+            match number {
+                1 => is_accepted = field.number()? != 0,
+                2 => {
+                    chunk.copies.push(ops::read(field.bytes()?, bytes)?.ok_or(Malformed::Encoding)?)
+                }
+                3 => chunk.next = Some(Cursor::decode(&Bytes::copy_from_slice(field.bytes()?))?),
+                _ => {}
+            }
+        }
+        let is_copy = |op: &Op| matches!(op.action, Action::PutCopy(_));
+        match chunk.copies.iter().all(is_copy) {
+            true => Ok(is_accepted.then_some(chunk)),
+            false => Err(Malformed::Encoding),
+        }
+    }
+}

@@ -1,0 +1,275 @@
+//! The messages of probes and scans.
+
+use super::{Malformed, Message, nonzero};
+use crate::ids::{BootId, Epoch, Order, RouterId, Serial};
+use crate::link::{Assignment, Control, Cursor, GroupBudget, GroupName, Report, Scan, Status};
+use crate::ranges::Ranges;
+use bytes::Bytes;
+use prost::Message as _;
+
+/// How a router tells a node from any other server that answers 200.
+const PRODUCT: &str = "ringcache-node";
+
+mod flat {
+    use crate::link::Stats;
+    use bytes::Bytes;
+    use std::collections::BTreeMap;
+
+    #[derive(Clone, PartialEq, prost::Message)]
+    pub struct Control {
+        #[prost(fixed64, tag = "1")]
+        pub router: u64,
+        #[prost(fixed64, tag = "2")]
+        pub epoch: u64,
+        #[prost(fixed64, tag = "3")]
+        pub boot: u64,
+        #[prost(message, optional, tag = "4")]
+        pub assignment: Option<Assignment>,
+        #[prost(message, optional, tag = "5")]
+        pub report: Option<Report>,
+        #[prost(bool, tag = "6")]
+        pub wants_stats: bool,
+        #[prost(message, repeated, tag = "7")]
+        pub budgets: Vec<GroupBudget>,
+    }
+
+    #[derive(Clone, PartialEq, prost::Message)]
+    pub struct GroupBudget {
+        #[prost(bytes = "bytes", tag = "1")]
+        pub group: Bytes,
+        #[prost(uint64, tag = "2")]
+        pub bytes: u64,
+    }
+
+    #[derive(Clone, PartialEq, prost::Message)]
+    pub struct Assignment {
+        #[prost(fixed64, tag = "1")]
+        pub from_epoch: u64,
+        #[prost(bytes = "bytes", tag = "2")]
+        pub view: Bytes,
+        #[prost(fixed32, repeated, tag = "3")]
+        pub keep: Vec<u32>,
+        #[prost(bytes = "bytes", repeated, tag = "4")]
+        pub emptied: Vec<Bytes>,
+        #[prost(fixed64, repeated, tag = "5")]
+        pub reporters: Vec<u64>,
+        #[prost(uint32, optional, tag = "6")]
+        pub serial: Option<u32>,
+    }
+
+    #[derive(Clone, PartialEq, prost::Message)]
+    pub struct Report {
+        #[prost(fixed64, repeated, tag = "1")]
+        pub missed: Vec<u64>,
+        #[prost(bool, tag = "2")]
+        pub anything: bool,
+    }
+
+    #[derive(Clone, PartialEq, prost::Message)]
+    pub struct Status {
+        #[prost(string, tag = "1")]
+        pub product: String,
+        #[prost(fixed64, tag = "2")]
+        pub boot: u64,
+        #[prost(fixed64, tag = "3")]
+        pub epoch: u64,
+        #[prost(bytes = "bytes", tag = "4")]
+        pub view: Bytes,
+        #[prost(bool, tag = "5")]
+        pub awaits_reports: bool,
+        #[prost(fixed64, tag = "6")]
+        pub clock: u64,
+        #[prost(fixed64, tag = "7")]
+        pub previous_router: u64,
+        #[prost(message, optional, tag = "8")]
+        pub stats: Option<Stats>,
+        #[prost(btree_map = "string, message", tag = "9")]
+        pub groups: BTreeMap<String, Stats>,
+        #[prost(bool, tag = "10")]
+        pub is_in_use: bool,
+    }
+
+    #[derive(Clone, PartialEq, prost::Message)]
+    pub struct Cursor {
+        #[prost(bytes = "bytes", tag = "1")]
+        pub group: Bytes,
+        #[prost(fixed64, tag = "2")]
+        pub position: u64,
+    }
+
+    #[derive(Clone, PartialEq, prost::Message)]
+    pub struct Scan {
+        #[prost(fixed64, tag = "1")]
+        pub epoch: u64,
+        #[prost(fixed64, tag = "2")]
+        pub boot: u64,
+        #[prost(fixed64, tag = "3")]
+        pub clock: u64,
+        #[prost(fixed32, repeated, tag = "4")]
+        pub ranges: Vec<u32>,
+        #[prost(message, required, tag = "5")]
+        pub cursor: Cursor,
+    }
+}
+
+impl Message for Control {
+    fn encode(&self) -> Vec<u8> {
+        let budget = |budget: &GroupBudget| flat::GroupBudget {
+            group: budget.group.0.clone(),
+            bytes: budget.bytes.unwrap_or(0),
+        };
+        let report = |report: &Report| match report {
+            Report::Keys(missed) => flat::Report { missed: missed.clone(), anything: false },
+            Report::Anything => flat::Report { missed: Vec::new(), anything: true },
+        };
+        let flat = flat::Control {
+            router: self.router.unwrap_or_default().0,
+            epoch: self.epoch.0,
+            boot: self.boot.unwrap_or_default().0,
+            assignment: self.assignment.as_ref().map(flat::Assignment::from),
+            report: self.report.as_ref().map(report),
+            wants_stats: self.wants_stats,
+            budgets: self.budgets.iter().map(budget).collect(),
+        };
+        flat.encode_to_vec()
+    }
+
+    fn decode(bytes: &Bytes) -> Result<Self, Malformed> {
+        let flat = flat::Control::decode(bytes.clone())?;
+        let budget = |flat::GroupBudget { group, bytes }| GroupBudget {
+            group: GroupName(group),
+            bytes: nonzero(bytes),
+        };
+        let report = |flat::Report { missed, anything }| match anything {
+            true => Report::Anything,
+            false => Report::Keys(missed),
+        };
+        Ok(Self {
+            router: nonzero(flat.router).map(RouterId),
+            epoch: Epoch(flat.epoch),
+            boot: nonzero(flat.boot).map(BootId),
+            assignment: flat.assignment.map(Assignment::from),
+            report: flat.report.map(report),
+            wants_stats: flat.wants_stats,
+            budgets: flat.budgets.into_iter().map(budget).collect(),
+        })
+    }
+}
+
+impl From<&Assignment> for flat::Assignment {
+    fn from(assignment: &Assignment) -> Self {
+        Self {
+            from_epoch: assignment.from.0,
+            view: assignment.view.clone(),
+            keep: bounds_of(&assignment.keep),
+            emptied: assignment.emptied.iter().map(|group| group.0.clone()).collect(),
+            reporters: assignment.reporters.iter().map(|router| router.0).collect(),
+            serial: assignment.serial.map(|serial| serial.0),
+        }
+    }
+}
+
+impl From<flat::Assignment> for Assignment {
+    fn from(flat: flat::Assignment) -> Self {
+        Self {
+            from: Epoch(flat.from_epoch),
+            view: flat.view,
+            keep: ranges_from(&flat.keep),
+            emptied: flat.emptied.into_iter().map(GroupName).collect(),
+            reporters: flat.reporters.into_iter().map(RouterId).collect(),
+            serial: flat.serial.map(Serial),
+        }
+    }
+}
+
+impl Message for Status {
+    fn encode(&self) -> Vec<u8> {
+        let flat = flat::Status {
+            product: PRODUCT.into(),
+            boot: self.boot.0,
+            epoch: self.epoch.0,
+            view: self.view.clone(),
+            awaits_reports: self.awaits_reports,
+            clock: self.clock.0,
+            previous_router: self.previous_router.unwrap_or_default().0,
+            stats: self.stats,
+            groups: self.groups.clone(),
+            is_in_use: self.is_in_use,
+        };
+        flat.encode_to_vec()
+    }
+
+    fn decode(bytes: &Bytes) -> Result<Self, Malformed> {
+        let flat = flat::Status::decode(bytes.clone())?;
+        if flat.product != PRODUCT || flat.boot == 0 {
+            return Err(Malformed::Encoding);
+        }
+        Ok(Self {
+            boot: BootId(flat.boot),
+            epoch: Epoch(flat.epoch),
+            view: flat.view,
+            awaits_reports: flat.awaits_reports,
+            clock: Order(flat.clock),
+            previous_router: nonzero(flat.previous_router).map(RouterId),
+            is_in_use: flat.is_in_use,
+            stats: flat.stats,
+            groups: flat.groups,
+        })
+    }
+}
+
+impl Message for Scan {
+    fn encode(&self) -> Vec<u8> {
+        let flat = flat::Scan {
+            epoch: self.epoch.0,
+            boot: self.boot.0,
+            clock: self.clock.0,
+            ranges: bounds_of(&self.ranges),
+            cursor: (&self.cursor).into(),
+        };
+        flat.encode_to_vec()
+    }
+
+    fn decode(bytes: &Bytes) -> Result<Self, Malformed> {
+        let flat = flat::Scan::decode(bytes.clone())?;
+        Ok(Self {
+            epoch: Epoch(flat.epoch),
+            boot: BootId(flat.boot),
+            clock: Order(flat.clock),
+            ranges: ranges_from(&flat.ranges),
+            cursor: flat.cursor.into(),
+        })
+    }
+}
+
+impl Message for Cursor {
+    fn encode(&self) -> Vec<u8> {
+        flat::Cursor::from(self).encode_to_vec()
+    }
+
+    fn decode(bytes: &Bytes) -> Result<Self, Malformed> {
+        Ok(flat::Cursor::decode(bytes.clone())?.into())
+    }
+}
+
+impl From<&Cursor> for flat::Cursor {
+    fn from(cursor: &Cursor) -> Self {
+        Self { group: cursor.group.0.clone(), position: cursor.position }
+    }
+}
+
+impl From<flat::Cursor> for Cursor {
+    fn from(flat: flat::Cursor) -> Self {
+        Self { group: GroupName(flat.group), position: flat.position }
+    }
+}
+
+/// The first and last hash of each range.
+fn bounds_of(ranges: &Ranges) -> Vec<u32> {
+    ranges.as_slice().iter().flat_map(|&(first, last)| [first, last]).collect()
+}
+
+/// Whatever in `bounds` is not a range is left out.
+fn ranges_from(bounds: &[u32]) -> Ranges {
+    bounds.chunks_exact(2).map(|pair| (pair[0], pair[1])).collect()
+}

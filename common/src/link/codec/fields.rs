@@ -1,0 +1,146 @@
+//! Reads and writes protobuf fields in place.
+//!
+//! prost's messages own their fields, which for every op would mean a second struct to fill, and
+//! reference counts to raise and lower.
+
+use super::Malformed;
+
+const VARINT: u8 = 0;
+const FIXED_64: u8 = 1;
+const BYTES: u8 = 2;
+const FIXED_32: u8 = 5;
+
+/// The value of a field.
+#[derive(Clone, Copy)]
+pub enum Field<'a> {
+    /// Of any width.
+    Number(u64),
+    /// Also a nested message, or a packed list.
+    Bytes(&'a [u8]),
+}
+
+impl<'a> Field<'a> {
+    #[inline]
+    pub fn number(self) -> Result<u64, Malformed> {
+        if let Self::Number(number) = self { Ok(number) } else { Err(Malformed::Encoding) }
+    }
+
+    #[inline]
+    pub fn bytes(self) -> Result<&'a [u8], Malformed> {
+        if let Self::Bytes(bytes) = self { Ok(bytes) } else { Err(Malformed::Encoding) }
+    }
+}
+
+/// The unread part of a message.
+pub struct Reader<'a>(pub &'a [u8]);
+
+impl<'a> Reader<'a> {
+    /// The next field and its number, unless the message is over.
+    #[inline]
+    pub fn field(&mut self) -> Result<Option<(u64, Field<'a>)>, Malformed> {
+        if self.0.is_empty() {
+            return Ok(None);
+        }
+        let key = self.varint()?;
+        let field = match key as u8 & 7 {
+            VARINT => Field::Number(self.varint()?),
+            FIXED_64 => Field::Number(u64::from_le_bytes(self.array()?)),
+            FIXED_32 => Field::Number(u32::from_le_bytes(self.array()?).into()),
+            BYTES => {
+                let length = usize::try_from(self.varint()?).ok();
+                let bytes = length.and_then(|length| self.0.split_off(..length));
+                Field::Bytes(bytes.ok_or(Malformed::Encoding)?)
+            }
+            _ => return Err(Malformed::Encoding),
+        };
+        Ok(Some((key >> 3, field)))
+    }
+
+    #[inline]
+    fn varint(&mut self) -> Result<u64, Malformed> {
+        let mut number = 0;
+        for shift in (0..u64::BITS).step_by(7) {
+            let [byte] = self.array()?;
+            number |= u64::from(byte & 0x7f) << shift;
+            if byte < 0x80 {
+                return Ok(number);
+            }
+        }
+        Err(Malformed::Encoding)
+    }
+
+    #[inline]
+    fn array<const N: usize>(&mut self) -> Result<[u8; N], Malformed> {
+        let (array, rest) = self.0.split_first_chunk().ok_or(Malformed::Encoding)?;
+        self.0 = rest;
+        Ok(*array)
+    }
+}
+
+/// Where fields go. As in proto3, one that is 0 or empty is left out.
+pub trait Writer {
+    fn raw(&mut self, bytes: &[u8]);
+
+    #[inline]
+    fn raw_varint(&mut self, mut number: u64) {
+        while number >= 0x80 {
+            self.raw(&[number as u8 | 0x80]);
+            number >>= 7;
+        }
+        self.raw(&[number as u8]);
+    }
+
+    #[inline]
+    fn key(&mut self, field: u64, kind: u8) {
+        self.raw_varint(field << 3 | u64::from(kind));
+    }
+
+    #[inline]
+    fn varint(&mut self, field: u64, number: u64) {
+        if number != 0 {
+            self.key(field, VARINT);
+            self.raw_varint(number);
+        }
+    }
+
+    #[inline]
+    fn fixed(&mut self, field: u64, number: u64) {
+        if number != 0 {
+            self.key(field, FIXED_64);
+            self.raw(&number.to_le_bytes());
+        }
+    }
+
+    #[inline]
+    fn bytes(&mut self, field: u64, bytes: &[u8]) {
+        if !bytes.is_empty() {
+            self.begin(field, bytes.len());
+            self.raw(bytes);
+        }
+    }
+
+    /// Starts a field whose `length` bytes the caller writes next.
+    #[inline]
+    fn begin(&mut self, field: u64, length: usize) {
+        self.key(field, BYTES);
+        self.raw_varint(length as u64);
+    }
+}
+
+impl Writer for Vec<u8> {
+    #[inline]
+    fn raw(&mut self, bytes: &[u8]) {
+        self.extend_from_slice(bytes);
+    }
+}
+
+/// Only counts, since a nested message's length comes before it.
+#[derive(Default)]
+pub struct Length(pub usize);
+
+impl Writer for Length {
+    #[inline]
+    fn raw(&mut self, bytes: &[u8]) {
+        self.0 += bytes.len();
+    }
+}

@@ -1,0 +1,254 @@
+//! The message `Op`.
+
+use super::fields::{Field, Length, Reader, Writer};
+use super::{Malformed, nonzero, ttl_from_ms, ttl_to_ms};
+use crate::ids::{Order, Permit, Tag};
+use crate::key::Key;
+use crate::link::{Action, Condition, Content, GroupName, MAX_GROUP_NAME, Op, Replica, Terms};
+use bytes::Bytes;
+use std::borrow::Cow;
+use std::time::Duration;
+
+mod kind {
+    pub const GET: u64 = 0;
+    pub const SET: u64 = 1;
+    pub const DELETE: u64 = 2;
+    pub const INCREMENT: u64 = 3;
+    pub const MARK_USED: u64 = 4;
+    pub const ASK_TO_LOAD: u64 = 5;
+    pub const FILL: u64 = 6;
+    pub const GIVE_UP_LOAD: u64 = 7;
+    pub const FETCH: u64 = 8;
+    pub const PUT_COPY: u64 = 9;
+    pub const DROP_COPY: u64 = 10;
+}
+
+mod condition {
+    pub const ALWAYS: u64 = 0;
+    pub const ABSENT: u64 = 1;
+    pub const PRESENT: u64 = 2;
+    pub const MATCHES: u64 = 3;
+}
+
+const VALUE_FIELD: u64 = 4;
+
+/// `link.proto` says what each field means for each kind.
+#[derive(Default)]
+struct Flat<'a> {
+    kind: u64,
+    group: &'a [u8],
+    key: &'a [u8],
+    value: &'a [u8],
+    ttl_ms: u64,
+    grace_ms: u64,
+    limit: u64,
+    condition: u64,
+    tags: Cow<'a, [Tag]>,
+    delta: i64,
+    tag: u64,
+    order: u64,
+    negative: bool,
+}
+
+/// Writes `op` as field number `field` of a message.
+#[inline]
+pub fn write(op: &Op, field: u64, out: &mut Vec<u8>) {
+    let (flat, mut length) = (Flat::from(op), Length::default());
+    flat.write(&mut length);
+    out.begin(field, length.0);
+    flat.write(out);
+}
+
+/// As [`write`], but puts the value last and stops short of its bytes, which it returns.
+pub fn write_all_but_value(op: &Op, field: u64, out: &mut Vec<u8>) -> Bytes {
+    let value = op.action.value().cloned().unwrap_or_default();
+    let mut fields = Vec::new();
+    Flat { value: &[], ..Flat::from(op) }.write(&mut fields);
+    fields.begin(VALUE_FIELD, value.len());
+    out.begin(field, fields.len() + value.len());
+    out.append(&mut fields);
+    value
+}
+
+/// Reads `bytes`, which lie in `buffer`. `None` is an op that is not valid, or not known.
+#[inline]
+pub fn read(bytes: &[u8], buffer: &Bytes) -> Result<Option<Op>, Malformed> {
+    Ok(Flat::read(bytes)?.into_op(buffer))
+}
+
+impl<'a> From<&'a Op> for Flat<'a> {
+    #[inline]
+    fn from(op: &'a Op) -> Self {
+        let mut flat = Self { group: &op.group.0, key: op.key.as_bytes(), ..Self::default() };
+        flat.value = op.action.value().map_or(&[], |value| value);
+        flat.condition = match op.action.condition() {
+            Condition::Always => condition::ALWAYS,
+            Condition::Absent => condition::ABSENT,
+            Condition::Present => condition::PRESENT,
+            Condition::Matches(tags) => {
+                flat.tags = tags.into();
+                condition::MATCHES
+            }
+        };
+        flat.kind = match &op.action {
+            Action::Get { room } => {
+                flat.limit = room.unwrap_or(0);
+                kind::GET
+            }
+            Action::Set { terms, .. } => {
+                flat.set_terms(terms);
+                kind::SET
+            }
+            Action::Delete { .. } => kind::DELETE,
+            Action::Increment { by, terms, .. } => {
+                flat.delta = *by;
+                flat.set_terms(terms);
+                kind::INCREMENT
+            }
+            Action::MarkUsed => kind::MARK_USED,
+            Action::AskToLoad { term } => {
+                flat.ttl_ms = ttl_to_ms(Some(*term));
+                kind::ASK_TO_LOAD
+            }
+            Action::Fill { permit, content, terms } => {
+                (flat.tag, flat.negative) = (permit.0, *content == Content::Absence);
+                flat.set_terms(terms);
+                kind::FILL
+            }
+            Action::GiveUpLoad { permit } => {
+                flat.tag = permit.0;
+                kind::GIVE_UP_LOAD
+            }
+            Action::Fetch { room } => {
+                flat.limit = *room;
+                kind::FETCH
+            }
+            Action::PutCopy(Replica { content, tag, order, terms }) => {
+                (flat.tag, flat.order) = (tag.0, order.0);
+                flat.negative = *content == Content::Absence;
+                flat.set_terms(terms);
+                kind::PUT_COPY
+            }
+            Action::DropCopy { order } => {
+                flat.order = order.0;
+                kind::DROP_COPY
+            }
+        };
+        flat
+    }
+}
+
+impl<'a> Flat<'a> {
+    #[inline]
+    fn set_terms(&mut self, terms: &Terms) {
+        self.ttl_ms = ttl_to_ms(terms.ttl);
+        self.grace_ms = terms.grace.as_millis() as u64;
+        self.limit = terms.budget.unwrap_or(0);
+    }
+
+    #[inline]
+    fn into_op(self, buffer: &Bytes) -> Option<Op> {
+        let value = || buffer.slice_ref(self.value);
+        let content = || if self.negative { Content::Absence } else { Content::Value(value()) };
+        let terms = || Terms {
+            ttl: ttl_from_ms(self.ttl_ms),
+            grace: Duration::from_millis(self.grace_ms),
+            budget: nonzero(self.limit),
+        };
+        let condition = match self.condition {
+            condition::ALWAYS => Condition::Always,
+            condition::ABSENT => Condition::Absent,
+            condition::PRESENT => Condition::Present,
+            condition::MATCHES => Condition::Matches(self.tags.to_vec()),
+            _ => return None,
+        };
+        let (permit, order) = (Permit(self.tag), Order(self.order));
+        let action = match self.kind {
+            kind::GET => Action::Get { room: nonzero(self.limit) },
+            kind::SET => Action::Set { value: value(), terms: terms(), condition },
+            kind::DELETE => Action::Delete { condition },
+            kind::INCREMENT => Action::Increment { by: self.delta, terms: terms(), condition },
+            kind::MARK_USED => Action::MarkUsed,
+            kind::ASK_TO_LOAD => Action::AskToLoad { term: Duration::from_millis(self.ttl_ms) },
+            kind::FILL => Action::Fill { permit, content: content(), terms: terms() },
+            kind::GIVE_UP_LOAD => Action::GiveUpLoad { permit },
+            kind::FETCH => Action::Fetch { room: self.limit },
+            kind::PUT_COPY => Action::PutCopy(Replica {
+                content: content(),
+                tag: Tag(self.tag),
+                order,
+                terms: terms(),
+            }),
+            kind::DROP_COPY => Action::DropCopy { order },
+            _ => return None,
+        };
+        let key = Key::new(buffer.slice_ref(self.key)).ok()?;
+        let group = GroupName(buffer.slice_ref(self.group));
+        (self.group.len() <= MAX_GROUP_NAME).then_some(Op { group, key, action })
+    }
+
+    #[inline]
+    fn write(&self, out: &mut impl Writer) {
+        out.varint(1, self.kind);
+        out.bytes(2, self.group);
+        out.bytes(3, self.key);
+        out.bytes(VALUE_FIELD, self.value);
+        out.varint(5, self.ttl_ms);
+        out.varint(6, self.grace_ms);
+        out.varint(7, self.limit);
+        out.varint(8, self.condition);
+        if !self.tags.is_empty() {
+            out.begin(9, 8 * self.tags.len());
+            self.tags.iter().for_each(|tag| out.raw(&tag.0.to_le_bytes()));
+        }
+        out.varint(10, zigzag(self.delta));
+        out.fixed(11, self.tag);
+        out.fixed(12, self.order);
+        out.varint(13, self.negative.into());
+    }
+
+    #[inline]
+    fn read(bytes: &'a [u8]) -> Result<Self, Malformed> {
+        let (mut flat, mut reader) = (Self::default(), Reader(bytes));
+        while let Some((number, field)) = reader.field()? {
+            match number {
+                1 => flat.kind = field.number()?,
+                2 => flat.group = field.bytes()?,
+                3 => flat.key = field.bytes()?,
+                VALUE_FIELD => flat.value = field.bytes()?,
+                5 => flat.ttl_ms = field.number()?,
+                6 => flat.grace_ms = field.number()?,
+                7 => flat.limit = field.number()?,
+                8 => flat.condition = field.number()?,
+                9 => read_tags(field, flat.tags.to_mut())?,
+                10 => flat.delta = unzigzag(field.number()?),
+                11 => flat.tag = field.number()?,
+                12 => flat.order = field.number()?,
+                13 => flat.negative = field.number()? != 0,
+                _ => {}
+            }
+        }
+        Ok(flat)
+    }
+}
+
+/// A list may come packed, or one number at a time.
+fn read_tags(field: Field, tags: &mut Vec<Tag>) -> Result<(), Malformed> {
+    match field {
+        Field::Number(tag) => tags.push(Tag(tag)),
+        Field::Bytes(packed) => {
+            let (words, []) = packed.as_chunks() else { return Err(Malformed::Encoding) };
+            tags.extend(words.iter().map(|&word| Tag(u64::from_le_bytes(word))));
+        }
+    }
+    Ok(())
+}
+
+/// `sint64`: 0, -1, 1, -2 become 0, 1, 2, 3.
+fn zigzag(number: i64) -> u64 {
+    (number << 1 ^ number >> 63) as u64
+}
+
+fn unzigzag(number: u64) -> i64 {
+    (number >> 1) as i64 ^ -((number & 1) as i64)
+}

@@ -1,0 +1,151 @@
+//! The message `Outcome`. What its code `OK` means depends on the op that it answers.
+
+use super::fields::{Length, Reader, Writer};
+use super::{Malformed, ttl_from_ms, ttl_to_ms};
+use crate::ids::{Order, Permit, Tag};
+use crate::link::{Action, Entry, Outcome};
+use bytes::Bytes;
+use std::time::Duration;
+
+mod code {
+    pub const UNSUPPORTED: u64 = 0;
+    pub const OK: u64 = 1;
+    pub const MISS: u64 = 2;
+    pub const EXPIRED: u64 = 3;
+    pub const KNOWN_ABSENT: u64 = 4;
+    pub const NEEDS_ROOM: u64 = 5;
+    pub const CONDITION_FAILED: u64 = 6;
+    pub const NOT_A_NUMBER: u64 = 7;
+    pub const OVERFLOW: u64 = 8;
+    pub const OVER_MAX_VALUE: u64 = 9;
+    pub const OVER_CAPACITY: u64 = 10;
+    pub const PERMIT_GRANTED: u64 = 11;
+    pub const PERMIT_HELD: u64 = 12;
+    pub const SUPERSEDED: u64 = 13;
+    pub const OVERTAKEN: u64 = 14;
+    pub const UNSURE: u64 = 15;
+    pub const AGAIN: u64 = 16;
+}
+
+/// `link.proto` says what each field means for each code.
+#[derive(Default)]
+struct Flat<'a> {
+    code: u64,
+    value: &'a [u8],
+    tag: u64,
+    ttl_ms: u64,
+    order: u64,
+    size: u64,
+}
+
+/// Writes `outcome` as field number `field` of a message.
+#[inline]
+pub fn write(outcome: &Outcome, field: u64, out: &mut Vec<u8>) {
+    let bare = |code| Flat { code, ..Flat::default() };
+    let stored = |tag: Tag, ttl| Flat { tag: tag.0, ttl_ms: ttl_to_ms(ttl), ..bare(code::OK) };
+    let mut digits = itoa::Buffer::new();
+    let flat = match *outcome {
+        Outcome::Found(Entry { ref value, tag, ttl }) => Flat { value, ..stored(tag, ttl) },
+        Outcome::Expired { ref value, tag, ago } => {
+            Flat { value, tag: tag.0, ttl_ms: ago.as_millis() as u64, ..bare(code::EXPIRED) }
+        }
+        Outcome::Miss => bare(code::MISS),
+        Outcome::KnownAbsent => bare(code::KNOWN_ABSENT),
+        Outcome::NeedsRoom { size } => Flat { size, ..bare(code::NEEDS_ROOM) },
+        Outcome::Stored { tag, ttl } => stored(tag, ttl),
+        Outcome::Counted { sum, tag, ttl } => {
+            Flat { value: digits.format(sum).as_bytes(), ..stored(tag, ttl) }
+        }
+        Outcome::Removed { order } => Flat { order: order.0, ..bare(code::OK) },
+        Outcome::Done => bare(code::OK),
+        Outcome::ConditionFailed => bare(code::CONDITION_FAILED),
+        Outcome::NotANumber => bare(code::NOT_A_NUMBER),
+        Outcome::Overflow => bare(code::OVERFLOW),
+        Outcome::OverMaxValue { limit } => Flat { size: limit, ..bare(code::OVER_MAX_VALUE) },
+        Outcome::OverCapacity { limit } => Flat { size: limit, ..bare(code::OVER_CAPACITY) },
+        Outcome::PermitGranted(permit) => Flat { tag: permit.0, ..bare(code::PERMIT_GRANTED) },
+        Outcome::PermitHeld(permit) => Flat { tag: permit.0, ..bare(code::PERMIT_HELD) },
+        Outcome::Fetched { entry: Some(Entry { ref value, tag, ttl }), order } => {
+            Flat { value, order: order.0, ..stored(tag, ttl) }
+        }
+        Outcome::Fetched { entry: None, order } => Flat { order: order.0, ..bare(code::MISS) },
+        Outcome::Superseded => bare(code::SUPERSEDED),
+        Outcome::Overtaken => bare(code::OVERTAKEN),
+        Outcome::Unsure => bare(code::UNSURE),
+        Outcome::Again => bare(code::AGAIN),
+        Outcome::Unsupported => bare(code::UNSUPPORTED),
+    };
+    let mut length = Length::default();
+    flat.write(&mut length);
+    out.begin(field, length.0);
+    flat.write(out);
+}
+
+/// Reads the outcome of `action` from `bytes`, which lie in `buffer`.
+#[inline]
+pub fn read(bytes: &[u8], buffer: &Bytes, action: &Action) -> Result<Outcome, Malformed> {
+    let flat = Flat::read(bytes)?;
+    let (tag, ttl, order) = (Tag(flat.tag), ttl_from_ms(flat.ttl_ms), Order(flat.order));
+    let entry = || Entry { value: buffer.slice_ref(flat.value), tag, ttl };
+    Ok(match (flat.code, action) {
+        (code::OK, Action::Get { .. } | Action::AskToLoad { .. }) => Outcome::Found(entry()),
+        (code::OK, Action::Set { .. } | Action::Fill { .. }) => Outcome::Stored { tag, ttl },
+        (code::OK, Action::Increment { .. }) => {
+            let sum = str::from_utf8(flat.value).ok().and_then(|digits| digits.parse().ok());
+            Outcome::Counted { sum: sum.ok_or(Malformed::Encoding)?, tag, ttl }
+        }
+        (code::OK, Action::Delete { .. }) => Outcome::Removed { order },
+        (code::OK, Action::Fetch { .. }) => Outcome::Fetched { entry: Some(entry()), order },
+        (code::MISS | code::NEEDS_ROOM, Action::Fetch { .. }) => {
+            Outcome::Fetched { entry: None, order }
+        }
+        (code::OK, _) => Outcome::Done,
+        (code::MISS, _) => Outcome::Miss,
+        (code::EXPIRED, _) => {
+            Outcome::Expired { value: entry().value, tag, ago: Duration::from_millis(flat.ttl_ms) }
+        }
+        (code::KNOWN_ABSENT, _) => Outcome::KnownAbsent,
+        (code::NEEDS_ROOM, _) => Outcome::NeedsRoom { size: flat.size },
+        (code::CONDITION_FAILED, _) => Outcome::ConditionFailed,
+        (code::NOT_A_NUMBER, _) => Outcome::NotANumber,
+        (code::OVERFLOW, _) => Outcome::Overflow,
+        (code::OVER_MAX_VALUE, _) => Outcome::OverMaxValue { limit: flat.size },
+        (code::OVER_CAPACITY, _) => Outcome::OverCapacity { limit: flat.size },
+        (code::PERMIT_GRANTED, _) => Outcome::PermitGranted(Permit(flat.tag)),
+        (code::PERMIT_HELD, _) => Outcome::PermitHeld(Permit(flat.tag)),
+        (code::SUPERSEDED, _) => Outcome::Superseded,
+        (code::OVERTAKEN, _) => Outcome::Overtaken,
+        (code::UNSURE, _) => Outcome::Unsure,
+        (code::AGAIN, _) => Outcome::Again,
+        _ => Outcome::Unsupported,
+    })
+}
+
+impl<'a> Flat<'a> {
+    #[inline]
+    fn write(&self, out: &mut impl Writer) {
+        out.varint(1, self.code);
+        out.bytes(2, self.value);
+        out.fixed(3, self.tag);
+        out.varint(4, self.ttl_ms);
+        out.fixed(5, self.order);
+        out.varint(6, self.size);
+    }
+
+    #[inline]
+    fn read(bytes: &'a [u8]) -> Result<Self, Malformed> {
+        let (mut flat, mut reader) = (Self::default(), Reader(bytes));
+        while let Some((number, field)) = reader.field()? {
+            match number {
+                1 => flat.code = field.number()?,
+                2 => flat.value = field.bytes()?,
+                3 => flat.tag = field.number()?,
+                4 => flat.ttl_ms = field.number()?,
+                5 => flat.order = field.number()?,
+                6 => flat.size = field.number()?,
+                _ => {}
+            }
+        }
+        Ok(flat)
+    }
+}

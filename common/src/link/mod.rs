@@ -1,0 +1,37 @@
+//! The link: what a router and a node say to each other.
+//!
+//! | module | job |
+//! |---|---|
+//! | `op` | what can be done to one key, and how that can end |
+//! | `calls` | the calls that a node answers: batches of ops, probes and scans |
+//! | `codec` | their bytes, which `link.proto` describes |
+
+mod calls;
+mod codec;
+mod op;
+
+pub use calls::{
+    Assignment, Batch, BatchHead, Chunk, Control, Cursor, GroupBudget, Reply, Report, Route, Scan,
+    Stats, Status,
+};
+pub use codec::{BatchWriter, Malformed, Message};
+pub use op::{Action, Condition, Content, Entry, GroupName, Op, Outcome, Replica, Terms};
+
+/// A batch stops growing at this many bytes, and so does its reply.
+pub const BATCH_BYTES: usize = 256 * 1024;
+/// The most ops in a batch.
+pub const BATCH_OPS: usize = 1024;
+/// Values over this size travel on a lane of their own, so that they hold up no small ones.
+pub const LARGE_VALUE: usize = 64 * 1024;
+/// The highest `--max-value`.
+pub const MAX_VALUE: u64 = 1 << 30;
+/// The most fingerprints in a [`Report`].
+pub const MAX_MISSED: usize = 200_000;
+/// The largest [`Control`] or [`Scan`], and the largest [`Status`].
+pub const CONTROL_BYTES: usize = 16 << 20;
+/// The most groups that a router has. A node has room for as many again, left from old configs.
+pub const MAX_GROUPS: usize = 256;
+/// The longest name of a group, in bytes.
+pub const MAX_GROUP_NAME: usize = 64;
+/// What users call the group whose name on the wire is empty.
+pub const DEFAULT_GROUP: &str = "default";

@@ -1,0 +1,264 @@
+//! What can be done to one key, and how that can end.
+
+use super::DEFAULT_GROUP;
+use crate::ids::{Order, Permit, Tag};
+use crate::key::{Key, fingerprint};
+use crate::text::printable;
+use bytes::Bytes;
+use std::time::Duration;
+
+/// A group, as nodes know it. The group `default` has the empty name, which costs nothing to send.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Hash, PartialOrd, Ord)]
+pub struct GroupName(pub Bytes);
+
+impl GroupName {
+    /// The group that users call `label`.
+    pub fn new(label: &str) -> Self {
+        match label {
+            DEFAULT_GROUP => Self::default(),
+            _ => Self(Bytes::copy_from_slice(label.as_bytes())),
+        }
+    }
+
+    /// What users call it.
+    pub fn label(&self) -> String {
+        if self.0.is_empty() { DEFAULT_GROUP.into() } else { printable(&self.0) }
+    }
+}
+
+/// One operation on one key.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Op {
+    /// The key's group.
+    pub group: GroupName,
+    /// The key.
+    pub key: Key,
+    /// What to do with it.
+    pub action: Action,
+}
+
+impl Op {
+    /// Another op on the same key.
+    pub fn with(&self, action: Action) -> Self {
+        Self { group: self.group.clone(), key: self.key.clone(), action }
+    }
+
+    /// The [`fingerprint`] of its key.
+    pub fn fingerprint(&self) -> u64 {
+        fingerprint(&self.group.0, self.key.as_bytes())
+    }
+
+    /// Roughly the bytes that it adds to a batch.
+    #[inline]
+    pub fn weight(&self) -> usize {
+        let tags = match self.action.condition() {
+            Condition::Matches(tags) => tags.len(),
+            _ => 0,
+        };
+        let value = self.action.value().map_or(0, Bytes::len);
+        self.group.0.len() + self.key.as_bytes().len() + value + 8 * tags + 64
+    }
+}
+
+/// What an [`Op`] does.
+#[derive(Clone, Debug, PartialEq)]
+#[allow(missing_docs, reason = "each variant's line explains its fields")]
+pub enum Action {
+    /// Reads the value. One over [`LARGE_VALUE`](super::LARGE_VALUE) comes only if `room` allows.
+    Get { room: Option<u64> },
+    /// Stores a value under a new tag.
+    Set { value: Bytes, terms: Terms, condition: Condition },
+    /// Removes the value.
+    Delete { condition: Condition },
+    /// Adds to a decimal value. The TTL in `terms` applies only if that creates the key.
+    Increment { by: i64, terms: Terms, condition: Condition },
+    /// Makes the entry the most recently used.
+    MarkUsed,
+
+    /// Reads a fresh value, or else asks for a permit to load one, which lasts for `term`.
+    AskToLoad { term: Duration },
+    /// Stores what was loaded, unless a write has cancelled the permit.
+    Fill { permit: Permit, content: Content, terms: Terms },
+    /// Hands a permit back unused.
+    GiveUpLoad { permit: Permit },
+
+    /// Reads the value in order to copy it, if it fits in `room`.
+    Fetch { room: u64 },
+    /// Stores a copy, unless the node knows of something later.
+    PutCopy(Replica),
+    /// Removes a copy as of `order`, unless the node knows of something later.
+    DropCopy { order: Order },
+}
+
+impl Action {
+    /// A plain read.
+    pub const GET: Self = Self::Get { room: None };
+
+    /// The value that it stores, if any.
+    #[inline]
+    pub fn value(&self) -> Option<&Bytes> {
+        match self {
+            Self::Set { value, .. }
+            | Self::Fill { content: Content::Value(value), .. }
+            | Self::PutCopy(Replica { content: Content::Value(value), .. }) => Some(value),
+            _ => None,
+        }
+    }
+
+    /// As [`Self::value`], to replace it.
+    #[inline]
+    pub fn value_mut(&mut self) -> Option<&mut Bytes> {
+        match self {
+            Self::Set { value, .. }
+            | Self::Fill { content: Content::Value(value), .. }
+            | Self::PutCopy(Replica { content: Content::Value(value), .. }) => Some(value),
+            _ => None,
+        }
+    }
+
+    /// The size of the largest value that it asks for, where that may be a large one.
+    #[inline]
+    pub fn room(&self) -> Option<u64> {
+        match *self {
+            Self::Get { room } => room,
+            Self::Fetch { room } => Some(room),
+            _ => None,
+        }
+    }
+
+    /// When it applies.
+    #[inline]
+    pub fn condition(&self) -> &Condition {
+        match self {
+            Self::Set { condition, .. }
+            | Self::Delete { condition }
+            | Self::Increment { condition, .. } => condition,
+            _ => &Condition::Always,
+        }
+    }
+}
+
+/// When a write applies.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub enum Condition {
+    /// Always.
+    #[default]
+    Always,
+    /// If the key has no value.
+    Absent,
+    /// If the key has a value.
+    Present,
+    /// If the value has one of these tags.
+    Matches(Vec<Tag>),
+}
+
+/// How an entry is kept.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Terms {
+    /// How long it is fresh, if not for ever.
+    pub ttl: Option<Duration>,
+    /// How long it is kept after that.
+    pub grace: Duration,
+    /// The memory that its group may take on the node, if that is limited.
+    pub budget: Option<u64>,
+}
+
+/// What an entry holds.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Content {
+    /// A value.
+    Value(Bytes),
+    /// The fact that the origin has no such key.
+    Absence,
+}
+
+/// An entry on its way from the key's first owner to another.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Replica {
+    /// What it holds.
+    pub content: Content,
+    /// Its tag.
+    pub tag: Tag,
+    /// The first owner's clock when it had this entry.
+    pub order: Order,
+    /// What is left of its terms.
+    pub terms: Terms,
+}
+
+/// A fresh value, as a node has it.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Entry {
+    /// Its bytes.
+    pub value: Bytes,
+    /// Its tag.
+    pub tag: Tag,
+    /// How long it stays fresh, if it expires at all.
+    pub ttl: Option<Duration>,
+}
+
+/// How an op ended.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[allow(missing_docs, reason = "each variant's line explains its fields")]
+pub enum Outcome {
+    /// A read found this.
+    Found(Entry),
+    /// A read found a value that expired `ago`, and is in its grace.
+    Expired { value: Bytes, tag: Tag, ago: Duration },
+    /// A read found nothing.
+    Miss,
+    /// The origin had no such key a short while ago.
+    KnownAbsent,
+    /// The value is larger than the read had room for.
+    NeedsRoom { size: u64 },
+
+    /// The value is stored.
+    Stored { tag: Tag, ttl: Option<Duration> },
+    /// The counter is at `sum`.
+    Counted { sum: i64, tag: Tag, ttl: Option<Duration> },
+    /// The key has no value as of `order`.
+    Removed { order: Order },
+    /// It is done, and there is nothing to tell.
+    Done,
+    /// The condition does not hold, or the permit was cancelled.
+    ConditionFailed,
+    /// The value is not a decimal integer.
+    NotANumber,
+    /// The sum does not fit in 64 bits.
+    Overflow,
+    /// The value is over the node's `--max-value`.
+    OverMaxValue { limit: u64 },
+    /// The entry is over the capacity of the node or of the group.
+    OverCapacity { limit: u64 },
+
+    /// The caller may load the key.
+    PermitGranted(Permit),
+    /// Another caller is loading it, with this permit.
+    PermitHeld(Permit),
+
+    /// What the key had as of `order`.
+    Fetched { entry: Option<Entry>, order: Order },
+    /// A later copy or removal arrived first.
+    Superseded,
+    /// The node has itself taken a later write of the key, as its first owner.
+    Overtaken,
+    /// The key has no entry, and the node cannot rule out that a later one was removed.
+    Unsure,
+
+    /// The batch is a repeat, and the outcomes of reads are not kept: send this op again.
+    Again,
+    /// The op is not valid, or not known to this version.
+    Unsupported,
+}
+
+impl Outcome {
+    /// The value that it brings, if any.
+    #[inline]
+    pub fn value_mut(&mut self) -> Option<&mut Bytes> {
+        match self {
+            Self::Found(Entry { value, .. })
+            | Self::Expired { value, .. }
+            | Self::Fetched { entry: Some(Entry { value, .. }), .. } => Some(value),
+            _ => None,
+        }
+    }
+}

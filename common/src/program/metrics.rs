@@ -1,0 +1,215 @@
+//! Request counts and latency, and their text for Prometheus.
+
+use crate::budget::Budget;
+use crate::link::Stats;
+use parking_lot::Mutex;
+use prometheus::core::Metric;
+use prometheus::local::LocalHistogram;
+use prometheus::{GaugeVec, HistogramOpts, HistogramVec, IntCounterVec, IntGauge, Opts, Registry};
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::time::Duration;
+
+/// The upper bounds of the latency buckets, in seconds.
+pub const LATENCY_BOUNDS: [f64; 16] = [
+    0.00005, 0.0001, 0.00025, 0.0005, 0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1.0,
+    2.5, 10.0,
+];
+
+/// What a request counts as.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Operation {
+    /// A read of one key.
+    Get,
+    /// A write of one key.
+    Set,
+    /// A delete of one key.
+    Delete,
+    /// An increment.
+    Incr,
+    /// A client's batch on the router, or a router's on a node.
+    Batch,
+    /// Anything that is not cache traffic.
+    Other,
+}
+
+const OPERATIONS: [&str; 6] = ["get", "set", "delete", "incr", "batch", "other"];
+const RESULTS: [&str; 6] = ["ok", "miss", "conflict", "rejected", "unavailable", "error"];
+
+/// How a request ended.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Ending {
+    /// It was carried out.
+    Ok,
+    /// What it asked for is not there.
+    Miss,
+    /// Its condition failed, or it does not suit the value.
+    Conflict,
+    /// It was malformed, too large or not allowed.
+    Rejected,
+    /// It may work later.
+    Unavailable,
+    /// An origin failed.
+    Error,
+}
+
+struct Counts {
+    requests: [[u64; RESULTS.len()]; OPERATIONS.len()],
+    latency: [LocalHistogram; OPERATIONS.len()],
+}
+
+/// One thread's counts since they were last collected. Threads share no cache line this way.
+pub struct Tally(Arc<Mutex<Counts>>);
+
+impl Tally {
+    /// Counts a request.
+    pub fn record(&self, operation: Operation, ending: Ending, took: Duration) {
+        let mut counts = self.0.lock();
+        counts.requests[operation as usize][ending as usize] += 1;
+        counts.latency[operation as usize].observe(took.as_secs_f64());
+    }
+}
+
+/// Counts one open connection until dropped.
+pub(crate) struct Connection {
+    open: IntGauge,
+    /// How many were open, with this one.
+    pub count: i64,
+}
+
+impl Drop for Connection {
+    fn drop(&mut self) {
+        self.open.dec();
+    }
+}
+
+/// The metrics of a server.
+pub struct Metrics {
+    /// A program adds its own metrics here.
+    pub registry: Registry,
+    requests: IntCounterVec,
+    latency: HistogramVec,
+    connections: IntGauge,
+    tallies: Mutex<Vec<Tally>>,
+}
+
+impl Metrics {
+    pub(super) fn new() -> prometheus::Result<Self> {
+        let registry = Registry::new();
+        let help = "Requests answered.";
+        let requests = counters(&registry, "requests_total", help, &["operation", "result"])?;
+        let options = HistogramOpts::new("ringcache_request_duration_seconds", "Time to answer.");
+        let latency = HistogramVec::new(options.buckets(LATENCY_BOUNDS.into()), &["operation"])?;
+        let connections = IntGauge::new("ringcache_connections", "Open client connections.")?;
+        registry.register(Box::new(latency.clone()))?;
+        registry.register(Box::new(connections.clone()))?;
+        Ok(Self { registry, requests, latency, connections, tallies: Mutex::default() })
+    }
+
+    pub(crate) fn tally(&self) -> Tally {
+        let latency = OPERATIONS.map(|name| self.latency.with_label_values(&[name]).local());
+        let counts = Arc::new(Mutex::new(Counts { requests: Default::default(), latency }));
+        self.tallies.lock().push(Tally(counts.clone()));
+        Tally(counts)
+    }
+
+    pub(crate) fn connection(&self) -> Connection {
+        self.connections.inc();
+        Connection { open: self.connections.clone(), count: self.connections.get() }
+    }
+
+    fn collect(&self) {
+        for tally in self.tallies.lock().iter() {
+            let mut counts = tally.0.lock();
+            counts.latency.iter().for_each(LocalHistogram::flush);
+            for (operation, row) in OPERATIONS.iter().zip(std::mem::take(&mut counts.requests)) {
+                for (result, count) in RESULTS.iter().zip(row) {
+                    self.requests.with_label_values(&[operation, result]).inc_by(count);
+                }
+            }
+        }
+    }
+
+    /// The cache requests answered so far, and how many took at most each of [`LATENCY_BOUNDS`].
+    pub fn traffic(&self) -> (u64, [u64; LATENCY_BOUNDS.len()]) {
+        self.collect();
+        let (mut total, mut within) = (0, [0; LATENCY_BOUNDS.len()]);
+        for operation in &OPERATIONS[..Operation::Other as usize] {
+            let metric = self.latency.with_label_values(&[operation]).metric();
+            total += metric.get_histogram().get_sample_count();
+            for (sum, bucket) in within.iter_mut().zip(metric.get_histogram().get_bucket()) {
+                *sum += bucket.cumulative_count();
+            }
+        }
+        (total, within)
+    }
+}
+
+/// Registers a family of counters called `ringcache_<name>`.
+pub fn counters(
+    registry: &Registry,
+    name: &str,
+    help: &str,
+    labels: &[&str],
+) -> prometheus::Result<IntCounterVec> {
+    let family = IntCounterVec::new(Opts::new(name, help).namespace("ringcache"), labels)?;
+    registry.register(Box::new(family.clone()))?;
+    Ok(family)
+}
+
+/// Registers a family of gauges called `ringcache_<name>`.
+pub fn gauges(
+    registry: &Registry,
+    name: &str,
+    help: &str,
+    labels: &[&str],
+) -> prometheus::Result<GaugeVec> {
+    let family = GaugeVec::new(Opts::new(name, help).namespace("ringcache"), labels)?;
+    registry.register(Box::new(family.clone()))?;
+    Ok(family)
+}
+
+/// Registers the counts of each group.
+pub fn group_metrics(
+    registry: &Registry,
+    groups: &BTreeMap<String, Stats>,
+) -> prometheus::Result<()> {
+    let counters = |name, help| counters(registry, name, help, &["group"]);
+    let gauges = |name, help| gauges(registry, name, help, &["group"]);
+    let hits = counters("hits_total", "Reads that found a value.")?;
+    let misses = counters("misses_total", "Reads that found none.")?;
+    let evictions = counters("evictions_total", "Entries removed to make room.")?;
+    let expired = counters("expired_total", "Entries whose time ran out.")?;
+    let items = gauges("items", "Entries held.")?;
+    let used = gauges("used_bytes", "Memory of the entries.")?;
+    let capacity = gauges("capacity_bytes", "Bound on the memory of the entries.")?;
+    for (group, stats) in groups {
+        let group = &[group];
+        hits.with_label_values(group).inc_by(stats.hits);
+        misses.with_label_values(group).inc_by(stats.misses);
+        evictions.with_label_values(group).inc_by(stats.evictions);
+        expired.with_label_values(group).inc_by(stats.expired);
+        items.with_label_values(group).set(stats.items as f64);
+        used.with_label_values(group).set(stats.used_bytes as f64);
+        capacity.with_label_values(group).set(stats.capacity_bytes as f64);
+    }
+    Ok(())
+}
+
+impl Metrics {
+    /// All metrics as text. `current` registers the figures that are read at each scrape.
+    pub fn scrape(
+        &self,
+        budget: &Budget,
+        current: impl FnOnce(&Registry) -> prometheus::Result<()>,
+    ) -> prometheus::Result<String> {
+        self.collect();
+        let now = Registry::new();
+        let help = "Memory held by request and reply bodies.";
+        let in_flight = gauges(&now, "in_flight_bytes", help, &[])?;
+        in_flight.with_label_values::<&str>(&[]).set(budget.used() as f64);
+        current(&now)?;
+        let families = [self.registry.gather(), now.gather()].concat();
+        prometheus::TextEncoder::new().encode_to_string(&families)
+    }
+}

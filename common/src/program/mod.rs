@@ -1,0 +1,23 @@
+//! What the node and the router have in common as programs.
+//!
+//! | module | job |
+//! |---|---|
+//! | [`process`] | start-up, signals and exit status |
+//! | [`flags`] | the flags of both |
+//! | [`units_left_out`] | warns of a bare number that was meant in another unit |
+//! | [`secrets`] | reads files at start, and again on SIGHUP |
+//! | [`token`], [`tls`] | the secrets themselves |
+//! | [`metrics`] | request counts and latency |
+//! | `shared` | all of these, for the threads of a server |
+
+pub mod flags;
+pub mod metrics;
+pub mod process;
+pub mod secrets;
+mod shared;
+pub mod tls;
+pub mod token;
+pub mod units_left_out;
+
+pub use process::Fatal;
+pub use shared::Shared;

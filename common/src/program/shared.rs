@@ -1,0 +1,65 @@
+//! What the threads of a server share.
+
+use super::flags::ServerFlags;
+use super::metrics::Metrics;
+use super::process::Fatal;
+use super::secrets::{Secret, Secrets};
+use super::tls;
+use super::token::Token;
+use crate::budget::Budget;
+use std::net::{SocketAddr, TcpListener};
+use std::sync::Arc;
+
+/// What all threads of a server share.
+pub struct Shared {
+    /// The flags that it was started with.
+    pub flags: ServerFlags,
+    /// What clients must show, if anything.
+    pub token: Option<Token>,
+    /// Bounds the bytes in flight.
+    pub budget: Budget,
+    /// Counts requests.
+    pub metrics: Metrics,
+    /// What SIGHUP reads again.
+    pub secrets: Secrets,
+    /// With this, every port speaks TLS.
+    pub tls: Secret<Option<Arc<rustls::ServerConfig>>>,
+}
+
+impl Shared {
+    /// Checks the flags and reads the files that they name.
+    pub fn new(flags: ServerFlags) -> Result<Arc<Self>, Fatal> {
+        let secrets = Secrets::default();
+        let token = Token::load(&secrets, "--token-file", flags.token_file.as_deref())?;
+        if token.is_none() && !flags.no_auth && !flags.bind.to_canonical().is_loopback() {
+            return Err(Fatal::Usage(format!(
+                "--bind {} reaches beyond loopback: give --token-file, or --no-auth to let anyone in",
+                flags.bind
+            )));
+        }
+        Ok(Arc::new(Self {
+            token,
+            budget: Budget::new(flags.max_in_flight),
+            metrics: Metrics::new().map_err(|error| Fatal::Runtime(error.to_string()))?,
+            tls: tls::server_config(&secrets, &flags)?,
+            secrets,
+            flags,
+        }))
+    }
+
+    /// Takes the port. Connections wait in its backlog until it is served.
+    pub fn bind(&self, port: u16) -> Result<TcpListener, Fatal> {
+        use socket2::{Domain, Socket, Type};
+        let address = SocketAddr::new(self.flags.bind, port);
+        let listen = || {
+            let socket = Socket::new(Domain::for_address(address), Type::STREAM, None)?;
+            socket.set_reuse_address(true)?;
+            socket.bind(&address.into())?;
+            socket.listen(4096)?;
+            Ok(socket.into())
+        };
+        listen().map_err(|error: std::io::Error| {
+            Fatal::Runtime(format!("cannot listen on {address}: {error}; see --port and --bind"))
+        })
+    }
+}

@@ -1,0 +1,59 @@
+//! Hands out copies of the entries, a chunk at a time.
+
+use super::Store;
+use super::groups::Group;
+use super::stamp::Stamp;
+use crate::clock::Now;
+use bytes::Bytes;
+use ringcache_common::ids::Order;
+use ringcache_common::key::Key;
+use ringcache_common::link::{Action, BATCH_BYTES, Chunk, Content, Cursor, Op, Replica, Terms};
+use ringcache_common::lru::Entry;
+use ringcache_common::ranges::Ranges;
+use ringcache_common::ring::key_hash;
+
+/// What one step may do, so that it holds the lock for well under 1 ms.
+const STEP_BUCKETS: usize = 4096;
+const STEP_ENTRIES: usize = 1024;
+
+impl Store {
+    /// Copies of the next fresh entries in `ranges`.
+    pub fn scan(&mut self, ranges: &Ranges, cursor: &Cursor, now: Now) -> Chunk {
+        let order = self.tags.next(now);
+        let mut lists = self.groups.lists().skip_while(|&at| self.groups[at].name < cursor.group);
+        let Some(list) = lists.next() else { return Chunk::default() };
+        let group = &self.groups[list];
+        let mut position = if group.name == cursor.group { cursor.position } else { 0 };
+        let (mut copies, mut bytes) = (Vec::new(), 0);
+        for _ in 0..STEP_BUCKETS {
+            position = self.lru.scan(list, position, |entry| {
+                if ranges.contains(key_hash(entry.key))
+                    && entry.meta.is_fresh(now.ms)
+                    && !self.forgotten.covers(&group.name, entry.key, entry.meta)
+                    && let Some(copy) = copy_of(group, entry, order, now)
+                {
+                    bytes += copy.weight();
+                    copies.push(copy);
+                }
+            });
+            if position == 0 || bytes >= BATCH_BYTES || copies.len() >= STEP_ENTRIES {
+                break;
+            }
+        }
+        let next = if position == 0 { lists.next() } else { Some(list) };
+        let next = next.map(|list| Cursor { group: self.groups[list].name.clone(), position });
+        Chunk { copies, next }
+    }
+}
+
+fn copy_of(group: &Group, entry: Entry<Stamp>, order: Order, now: Now) -> Option<Op> {
+    let stamp = entry.meta;
+    let content =
+        if stamp.is_absence { Content::Absence } else { Content::Value(entry.to_bytes()) };
+    let terms = Terms { ttl: stamp.ttl(now.ms), grace: stamp.grace(), budget: group.budget };
+    Some(Op {
+        group: group.name.clone(),
+        key: Key::new(Bytes::copy_from_slice(entry.key)).ok()?,
+        action: Action::PutCopy(Replica { content, tag: stamp.tag, order, terms }),
+    })
+}

@@ -1,0 +1,225 @@
+//! Decides on the next view. Events and the time go in; views and snapshots come out.
+//!
+//! | module | question |
+//! |---|---|
+//! | `roster`, `health` | who are the members, and what have their probes shown? |
+//! | `admission` | which nodes may enter the ring now? |
+//! | `ejection` | which failed nodes may be taken out of it now? |
+//! | `settling` | has everyone moved on to the current view? |
+//! | `lease` | until when may this router serve from that view? |
+//! | `etcd_state` | what did etcd last say? |
+
+mod admission;
+mod ejection;
+mod etcd_state;
+mod health;
+mod lease;
+mod roster;
+mod settling;
+#[cfg(test)]
+mod tests;
+
+pub use lease::LEASE;
+
+use super::clock::{Clock, Moment};
+use super::probe::{Failure, Finding, Probe};
+use super::snapshot::{Lease, NodeState, Snapshot, Stuck};
+use super::view::View;
+use crate::address::{Address, NodeSpec};
+use admission::Admission;
+use etcd_state::EtcdState;
+use ringcache_common::ids::{Epoch, RouterId};
+use roster::{Roster, Row};
+use settling::Settling;
+use std::collections::BTreeMap;
+
+pub struct Membership {
+    pub roster: Roster,
+    pub etcd: EtcdState,
+    settling: Settling,
+    admission: Admission,
+    /// With etcd, routers may reach one node by different addresses. These are this router's.
+    addresses: BTreeMap<String, Address>,
+    /// A view on one of our nodes that is newer than ours, and does not come from it.
+    fork: Option<Epoch>,
+    /// The latest view whose owners the mover has filled.
+    pub filled: Option<Epoch>,
+}
+
+impl Membership {
+    pub fn new(router: RouterId, view: View, nodes: &[NodeSpec]) -> Self {
+        let mut membership = Self {
+            admission: Admission { router, first_serial: view.serial() },
+            roster: Roster::new(view),
+            etcd: EtcdState::default(),
+            settling: Settling::default(),
+            addresses: BTreeMap::new(),
+            fork: None,
+            filled: None,
+        };
+        membership.prefer_addresses(nodes);
+        membership
+    }
+
+    pub fn view(&self) -> &View {
+        self.roster.view()
+    }
+
+    pub fn prefer_addresses(&mut self, nodes: &[NodeSpec]) {
+        self.addresses.extend(nodes.iter().map(|node| (node.name.clone(), node.address.clone())));
+    }
+
+    /// Takes in a probe. Returns a view to adopt, if the node had a successor of ours.
+    pub fn probed(&mut self, probe: Probe, now: Moment) -> Option<View> {
+        let Row { at, member, .. } = self.roster.find(&probe.name)?;
+        // It left before the member's latest change, which it must not undo. That a node which is
+        // down has failed undoes nothing.
+        let is_outdated = probe.serial < member.changed_at;
+        if is_outdated && !(member.down && matches!(probe.finding, Finding::Failed(_))) {
+            return None;
+        }
+        let (result, newer_view) = match probe.finding {
+            Finding::Failed(failure) => (Err(failure), None),
+            Finding::Answered { answer, newer_view } => {
+                match self.roster.duplicate_of(at, answer.boot) {
+                    Some(other) => (
+                        Err(Failure::because(format!("it is the same node as {other}"))),
+                        newer_view,
+                    ),
+                    None => (Ok(answer), newer_view),
+                }
+            }
+        };
+        self.roster.record(at, result, probe.asked, now);
+        self.successor(newer_view?, at)
+    }
+
+    /// Judges the view that member `at` has. If it is a fork, that is noted.
+    fn successor(&mut self, theirs: View, at: usize) -> Option<View> {
+        let ours = self.roster.view();
+        if theirs.epoch <= ours.epoch {
+            return None;
+        }
+        let is_of_this_cluster = theirs.cluster == ours.cluster || !ours.is_in_etcd();
+        if is_of_this_cluster && theirs.comes_from(ours.epoch) {
+            return Some(theirs);
+        }
+        if self.roster.row(at).answer_from_ring().is_some() {
+            self.fork = self.fork.max(Some(theirs.epoch));
+        }
+        None
+    }
+
+    /// Makes `view` the current one.
+    pub fn adopt(&mut self, view: View, now: Moment) {
+        self.addresses.retain(|name, _| view.position(name).is_some());
+        self.fork.take_if(|fork| *fork < view.epoch);
+        let old = self.roster.adopt(view, now);
+        self.settling.begin(old, self.roster.view());
+    }
+
+    /// The view that should follow the current one, if it calls for a change.
+    pub fn next(&self, now: Moment) -> Option<View> {
+        self.repair(now).or_else(|| self.next_step())
+    }
+
+    /// The view that deals with nodes and routers that have come or gone, if any have.
+    fn repair(&self, now: Moment) -> Option<View> {
+        let (view, own) = (self.view(), self.admission.router);
+        let routers = self.etcd.routers_to_list(view, own);
+        let entrants = self.admission.entrants(&self.roster, now);
+        let ejected = ejection::to_eject(&self.roster, &entrants, &self.settling.older_views);
+        // A router that reaches no node may be the one at fault. It lets others readmit the nodes
+        // that it ejected.
+        let gives_up_its_say = self.roster.is_cut_off()
+            && entrants.is_empty()
+            && view.members.iter().any(|member| member.ejected_by == Some(own));
+        let has_news = routers.is_some() || self.fork.is_some() || gives_up_its_say;
+        if !has_news && entrants.is_empty() && ejected.is_empty() {
+            return None;
+        }
+
+        // A node takes only a view that is later than the one it has.
+        let latest_elsewhere =
+            entrants.iter().map(|entrant| entrant.answer.epoch).chain(self.fork).max();
+        let mut next = view.draft_beyond(latest_elsewhere.unwrap_or_default());
+        if let Some(routers) = routers {
+            next.set_routers(routers);
+        }
+        if let Some(fork) = self.fork {
+            next.supersede(fork);
+        }
+        if gives_up_its_say {
+            next.members
+                .iter_mut()
+                .for_each(|member| _ = member.ejected_by.take_if(|router| *router == own));
+        }
+        entrants.iter().for_each(|entrant| next.admit(entrant.at, entrant.answer.boot));
+        let by = next.routers.contains(&own).then_some(own);
+        ejected.into_iter().for_each(|at| next.eject(at, by));
+        Some(next.conclude())
+    }
+
+    /// The next step of a join, a drain or a change of weight, if one is due.
+    fn next_step(&self) -> Option<View> {
+        let view = self.view();
+        let to_reweigh = view.next_to_reweigh().filter(|_| self.settling.is_settled());
+        if to_reweigh.is_none() && self.filled != Some(view.epoch) {
+            return None;
+        }
+        let mut next = view.draft();
+        match to_reweigh {
+            Some(at) => next.reweigh(at),
+            None => next.finish_sync(),
+        }
+        Some(next.conclude())
+    }
+
+    /// Whether an operator's change may go ahead. Hard on the heels of another, it would make
+    /// nodes miss a view and forget, and catch writes that are still being carried over. But a
+    /// view with a failed node in its ring may never settle, and the change may be the remedy.
+    pub fn may_change(&self) -> bool {
+        self.settling.is_settled() || self.roster.has_failure_in_ring()
+    }
+
+    /// Settles the current view if its time has come. Otherwise returns that time, if known.
+    pub fn settle(&mut self, now: Moment) -> Option<Moment> {
+        self.settling.advance(&self.roster, now)
+    }
+
+    pub fn leased_until(&self) -> Option<Moment> {
+        lease::end(&self.roster, self.etcd.confirmed)
+    }
+
+    pub fn snapshot(&self, version: u64, clock: &Clock) -> Snapshot {
+        let (view, own) = (self.view(), self.admission.router);
+        let stuck = match self.roster.final_failures() {
+            Some(_) => Some(Stuck::NoNode),
+            None => self.etcd.fault.as_ref().map(|_| Stuck::NoEtcd),
+        };
+        Snapshot {
+            version,
+            placement: self.roster.placement.clone(),
+            nodes: self.roster.rows().map(|row| self.node_state(row)).collect(),
+            settled: self.settling.last_settled.clone(),
+            is_reporter: !view.is_in_etcd() || view.routers.contains(&own),
+            is_mover: !view.is_in_etcd() || self.etcd.is_mover(own),
+            stuck,
+            lease: view.is_in_etcd().then(|| Lease::new(clock.clone())),
+        }
+    }
+
+    fn node_state(&self, row: Row) -> NodeState {
+        let Row { member, health, .. } = row;
+        let has_restarted =
+            row.is_in_ring() && health.answer().is_some() && row.answer_from_ring().is_none();
+        NodeState {
+            peer: health.peer.clone(),
+            address: self.addresses.get(&member.name).unwrap_or(&member.address).clone(),
+            failed: row.has_failed() || has_restarted,
+            cause: health.failure().map(|failure| failure.cause.clone()),
+            ready: self.roster.is_ready(row),
+            session: health.session,
+        }
+    }
+}

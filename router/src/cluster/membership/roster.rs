@@ -1,0 +1,162 @@
+//! Who are the members, and how is each of them?
+
+use super::health::Health;
+use crate::cluster::clock::Moment;
+use crate::cluster::placement::Placement;
+use crate::cluster::probe::{Answer, Failure};
+use crate::cluster::view::{Member, View};
+use ringcache_common::ids::BootId;
+use std::sync::Arc;
+
+/// The current view, and the health of its members.
+pub struct Roster {
+    pub placement: Arc<Placement>,
+    /// One for each member.
+    health: Vec<Health>,
+    /// When the last node failed, if all have.
+    all_failed: Option<Moment>,
+}
+
+/// A member, and what is known of it.
+#[derive(Clone, Copy)]
+pub struct Row<'a> {
+    /// Its position in the view.
+    pub at: usize,
+    pub member: &'a Member,
+    pub health: &'a Health,
+}
+
+impl Row<'_> {
+    pub fn is_in_ring(&self) -> bool {
+        !self.member.down
+    }
+
+    pub fn has_failed(&self) -> bool {
+        self.health.failure().is_some()
+    }
+
+    /// Its last answer, if that came from the process that is in the ring under its name.
+    pub fn answer_from_ring(&self) -> Option<Answer> {
+        self.health.answer().filter(|answer| self.member.is_in_ring_as(answer.boot))
+    }
+}
+
+impl Roster {
+    pub fn new(view: View) -> Self {
+        let health = view.members.iter().map(|_| Health::default()).collect();
+        Self { placement: Arc::new(Placement::new(view, None)), health, all_failed: None }
+    }
+
+    pub fn view(&self) -> &View {
+        &self.placement.view
+    }
+
+    pub fn row(&self, at: usize) -> Row<'_> {
+        Row { at, member: &self.view().members[at], health: &self.health[at] }
+    }
+
+    pub fn find(&self, name: &str) -> Option<Row<'_>> {
+        Some(self.row(self.view().position(name)?))
+    }
+
+    pub fn rows(&self) -> impl Iterator<Item = Row<'_>> + Clone {
+        (0..self.health.len()).map(|at| self.row(at))
+    }
+
+    /// The members that are not down.
+    pub fn ring(&self) -> impl Iterator<Item = Row<'_>> + Clone {
+        self.rows().filter(Row::is_in_ring)
+    }
+
+    /// Has every node probed now.
+    pub fn poke_all(&self) {
+        self.health.iter().for_each(|health| health.peer.poke());
+    }
+
+    /// Takes in the result of a probe of member `at`.
+    pub fn record(
+        &mut self,
+        at: usize,
+        result: Result<Answer, Failure>,
+        asked: Moment,
+        now: Moment,
+    ) {
+        let has_turned = self.health[at].record(result, asked, now);
+        if has_turned && self.has_failure_in_ring() {
+            // An ejection needs fresh probes of both the failed node and another.
+            self.poke_all();
+        }
+        if !self.rows().all(|row| row.has_failed()) {
+            self.all_failed = None;
+        } else if self.all_failed.is_none() {
+            self.all_failed = Some(now);
+            self.poke_all();
+        }
+    }
+
+    /// The name of another member that is the process `boot` too, and has the better claim: it
+    /// is in the ring as that process, or else it comes first. One node under two names would
+    /// hold two copies of a key, and take two assignments.
+    pub fn duplicate_of(&self, at: usize, boot: BootId) -> Option<&str> {
+        if self.row(at).member.is_in_ring_as(boot) {
+            return None;
+        }
+        let is_same_process =
+            |row: &Row| row.health.answer().is_some_and(|answer| answer.boot == boot);
+        let mut others = self.rows().filter(|row| row.at != at).filter(is_same_process);
+        let better = others.find(|row| row.member.is_in_ring_as(boot) || row.at < at)?;
+        Some(&better.member.name)
+    }
+
+    /// Whether the node takes batches of the current view.
+    pub fn is_ready(&self, row: Row) -> bool {
+        row.answer_from_ring()
+            .is_some_and(|answer| answer.is_ready && answer.epoch == self.view().epoch)
+    }
+
+    /// Whether a node in the ring has failed, so that the view may never settle.
+    pub fn has_failure_in_ring(&self) -> bool {
+        self.ring().any(|row| row.has_failed())
+    }
+
+    /// Whether this router reaches no node of the ring.
+    pub fn is_cut_off(&self) -> bool {
+        self.ring().all(|row| row.has_failed())
+    }
+
+    /// Why every node has failed, once each has failed one more probe.
+    pub fn final_failures(&self) -> Option<String> {
+        let all_failed = self.all_failed?;
+        let mut causes = Vec::new();
+        for Row { member, health, .. } in self.rows() {
+            if health.asked()? < all_failed {
+                return None;
+            }
+            causes.push(format!("{}: {}", member.name, health.failure()?.cause));
+        }
+        Some(causes.join("; "))
+    }
+
+    /// Makes `view` the current one, and returns the one before.
+    pub fn adopt(&mut self, view: View, now: Moment) -> Arc<Placement> {
+        let old = self.placement.clone();
+        let mut old_health: Vec<_> =
+            std::mem::take(&mut self.health).into_iter().map(Some).collect();
+        for member in &view.members {
+            let at = old.view.position(&member.name);
+            let mut health = at.and_then(|at| old_health[at].take()).unwrap_or_default();
+            match at.map(|at| &old.view.members[at]) {
+                Some(before) if member.down && !before.down => health.ejected(now),
+                Some(before) if !member.down && before.changed_at != member.changed_at => {
+                    health.admitted(member.boot, now)
+                }
+                _ => {}
+            }
+            self.health.push(health);
+        }
+        // The supervisors of removed members end when they next look.
+        old_health.into_iter().flatten().for_each(|health| health.peer.poke());
+        self.placement = Arc::new(Placement::new(view, Some(&old)));
+        old
+    }
+}

@@ -1,0 +1,74 @@
+use super::*;
+use crate::cluster::change::Change;
+use crate::cluster::probe::Answer;
+use crate::cluster::view::Member;
+use ringcache_common::ids::BootId;
+use std::time::Duration;
+
+const SECOND: Duration = Duration::from_secs(1);
+
+/// A router with etcd on the nodes a, b and c, of which `leaving` are being drained.
+fn draining(leaving: &[&str]) -> Membership {
+    let mut view = View { cluster: Some("default".into()), ..View::default() }.draft();
+    view.restart(&NodeSpec::parse_list("a=h:1 b=h:2 c=h:3").unwrap(), 1, 1);
+    (0..3).for_each(|at| view.admit(at, BootId(at as u64 + 1)));
+    leaving.iter().for_each(|&name| view.apply(&Change::Drain(name.into())).unwrap());
+    Membership::new(RouterId(1), view.conclude(), &[])
+}
+
+fn probe(membership: &mut Membership, name: &str, answers: bool, asked: Moment) {
+    let view = membership.view();
+    let answer = Answer {
+        boot: view.member(name).unwrap().boot.unwrap(),
+        epoch: view.epoch,
+        is_ready: true,
+    };
+    let finding = if answers {
+        Finding::Answered { answer, newer_view: None }
+    } else {
+        Finding::Failed(Failure::because("silent".into()))
+    };
+    membership.probed(Probe { name: name.into(), asked, serial: view.serial(), finding }, asked);
+}
+
+/// Probes twice, so that each failure has an answer before it and after it.
+fn ejected(membership: &mut Membership, silent: &[&str], now: Moment) -> Vec<String> {
+    for asked in [now, now + SECOND] {
+        for Member { name, .. } in membership.view().members.clone() {
+            probe(membership, &name, !silent.contains(&&*name), asked);
+        }
+    }
+    let members = membership.next(now + SECOND).into_iter().flat_map(|view| view.members);
+    members.filter(|member| member.down).map(|member| member.name).collect()
+}
+
+#[test]
+fn leaving_nodes_alone_do_not_renew_the_lease() {
+    let now = Moment::default();
+    let mut membership = draining(&["a", "b"]);
+    ["a", "b"].into_iter().for_each(|name| probe(&mut membership, name, true, now + SECOND));
+    assert_eq!(membership.leased_until(), None);
+    probe(&mut membership, "c", true, now);
+    assert_eq!(membership.leased_until(), Some(now + LEASE));
+}
+
+#[test]
+fn a_silent_majority_is_not_ejected_even_while_it_is_leaving() {
+    let now = Moment::default();
+    assert_eq!(ejected(&mut draining(&["a", "b"]), &["a"], now), ["a"]);
+    assert_eq!(ejected(&mut draining(&["a", "b"]), &["a", "b"], now), [""; 0]);
+}
+
+#[test]
+fn a_node_that_has_just_left_counts_with_the_silent_ones() {
+    let now = Moment::default();
+    let mut membership = draining(&["a"]);
+    let mut next = membership.view().draft();
+    next.finish_sync();
+    membership.adopt(next.conclude(), now);
+    assert_eq!(ejected(&mut membership, &["b"], now), [""; 0]);
+
+    ejected(&mut membership, &[], now + 2 * SECOND);
+    [4, 5].into_iter().for_each(|seconds| _ = membership.settle(now + seconds * SECOND));
+    assert_eq!(ejected(&mut membership, &["b"], now + 6 * SECOND), ["b"]);
+}

@@ -1,0 +1,83 @@
+//! One probe of a node, and what it can find.
+
+use super::clock::Moment;
+use super::view::View;
+use crate::net::{CallError, Connection, Payload};
+use crate::patience::{Progress, patiently};
+use ringcache_common::ids::{BootId, Epoch, Serial};
+use ringcache_common::link::{CONTROL_BYTES, Control, Message, Route, Status};
+use std::time::Duration;
+
+/// A finished probe.
+pub struct Probe {
+    /// The member's.
+    pub name: String,
+    pub asked: Moment,
+    /// The serial of this router's view at that time.
+    pub serial: Serial,
+    pub finding: Finding,
+}
+
+pub enum Finding {
+    /// With the answer comes the node's view, if that is newer than this router's.
+    Answered {
+        answer: Answer,
+        newer_view: Option<View>,
+    },
+    Failed(Failure),
+}
+
+/// A node's answer to a probe.
+#[derive(Clone, Copy, Debug)]
+pub struct Answer {
+    pub boot: BootId,
+    pub epoch: Epoch,
+    /// The node has this router's report for `epoch`, and needs no other.
+    pub is_ready: bool,
+}
+
+/// Why a probe failed.
+#[derive(Clone, Debug)]
+pub struct Failure {
+    pub cause: String,
+    /// Its host says that nothing listens there, which a partition would not.
+    pub is_gone: bool,
+}
+
+impl Failure {
+    pub fn because(cause: String) -> Self {
+        Self { cause, is_gone: false }
+    }
+}
+
+/// Sends `control`, and checks that a ringcache node answered within `limit` of its last sign of
+/// life.
+pub async fn ask(
+    connection: &dyn Connection,
+    control: &Control,
+    limit: Duration,
+    heard: &Progress,
+) -> Result<Status, CallError> {
+    let payload = Payload::from(control.encode());
+    let call = || connection.call(Route::Control, payload.clone(), CONTROL_BYTES, &|| ());
+    let attempts = async {
+        match call().await {
+            // An idle connection may have been reset, which says nothing about the node.
+            Err(CallError::Broken(_)) => call().await,
+            result => result,
+        }
+    };
+    let silent = || CallError::Broken(format!("no answer in {limit:?}"));
+    let reply = patiently(limit, heard, attempts).await.ok_or_else(silent)??;
+    Status::decode(&reply).map_err(|_| CallError::Rejected("it is not a ringcache node".into()))
+}
+
+/// The view that came with `status`.
+pub fn view_in(status: &Status) -> Result<View, String> {
+    let view = View::decode(&status.view)?;
+    if view.epoch == status.epoch {
+        Ok(view)
+    } else {
+        Err("its view is not that of its epoch".into())
+    }
+}

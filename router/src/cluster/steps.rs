@@ -1,0 +1,163 @@
+//! The steps from one view to the next that a router takes by itself. Each is made on a draft.
+//!
+//! `docs/architecture.md` draws them as the life of a node.
+
+use super::view::{Member, Role, View};
+use crate::address::NodeSpec;
+use ringcache_common::ids::{BootId, Epoch, RouterId, Serial};
+
+impl View {
+    /// Takes a member out of the ring.
+    pub(super) fn eject(&mut self, at: usize, by: Option<RouterId>) {
+        let now = self.serial();
+        let member = &mut self.members[at];
+        (member.down, member.ejected_by) = (true, by);
+        (member.changed_at, member.ejected_at, self.dropped_at) = (now, now, now);
+    }
+
+    /// Puts a member in the ring as process `boot`.
+    pub(super) fn admit(&mut self, at: usize, boot: BootId) {
+        let now = self.serial();
+        let member = &mut self.members[at];
+        if member.boot != Some(boot) {
+            (member.boot, member.voided_at) = (Some(boot), now);
+            if !member.down {
+                self.dropped_at = now;
+            }
+        }
+        // With other copies around, it would only hide them by serving before it is filled.
+        if self.copies > 1 && member.role == Role::Serving {
+            member.role = Role::Joining;
+        }
+        (member.down, member.ejected_by, member.changed_at) = (false, None, now);
+    }
+
+    /// Gives the draft its epoch. With nobody to fill them from, joining members serve as they are.
+    pub(super) fn conclude(mut self) -> Self {
+        if !self.members.iter().any(Member::serves) {
+            self.finish_joins();
+        }
+        self.seal()
+    }
+
+    /// The member whose turn it is to get its new weight. They take turns so that the others
+    /// have room for their keys.
+    pub(super) fn next_to_reweigh(&self) -> Option<usize> {
+        let has_others = self.members.iter().filter(|member| !member.down).count() > 1;
+        let may_begin = !self.needs_sync() && (has_others || self.members.len() == 1);
+        self.members
+            .iter()
+            .position(|member| !member.down && member.next_weight.is_some())
+            .filter(|_| may_begin)
+    }
+
+    /// A new weight takes a drain and a join, so that no key is lost.
+    pub(super) fn reweigh(&mut self, at: usize) {
+        let now = self.serial();
+        if let [only] = &mut self.members[..] {
+            (only.weight, self.reshaped_at) = (only.next_weight.take().unwrap_or(only.weight), now);
+        } else {
+            (self.members[at].role, self.members[at].changed_at) = (Role::Leaving, now);
+        }
+    }
+
+    fn finish_joins(&mut self) {
+        let now = self.serial();
+        for member in
+            self.members.iter_mut().filter(|member| !member.down && member.role == Role::Joining)
+        {
+            (member.role, member.changed_at) = (Role::Serving, now);
+        }
+    }
+
+    /// The mover has filled every owner: joining members serve, and leaving ones go.
+    pub(super) fn finish_sync(&mut self) {
+        let now = self.serial();
+        self.synced_at = now;
+        self.finish_joins();
+        self.members.retain_mut(|member| {
+            if member.role != Role::Leaving {
+                return true;
+            }
+            (self.reshaped_at, self.dropped_at) = (now, now);
+            let Some(weight) = member.next_weight.take() else { return false };
+            (member.weight, member.role, member.changed_at) = (weight, Role::Joining, now);
+            true
+        });
+    }
+
+    /// Makes `routers` the ones that remember missed writes.
+    pub(super) fn set_routers(&mut self, routers: Vec<RouterId>) {
+        if self.routers.iter().any(|router| !routers.contains(router)) {
+            self.router_left_at = self.serial();
+        }
+        for member in &mut self.members {
+            member.ejected_by = member.ejected_by.filter(|router| routers.contains(router));
+        }
+        self.routers = routers;
+    }
+
+    /// Takes the place of the view `fork` too, which went another way from a common ancestor.
+    /// Neither knows what was written under the other, so every node starts empty.
+    pub(super) fn supersede(&mut self, fork: Epoch) {
+        self.history.push(fork);
+        self.void_all();
+    }
+
+    /// Has every node start empty.
+    pub(super) fn void_all(&mut self) {
+        let now = self.serial();
+        self.dropped_at = now;
+        for member in &mut self.members {
+            (member.voided_at, member.changed_at) = (now, now);
+        }
+    }
+
+    /// A router starts, and its settings decide who the members are.
+    pub(super) fn restart(&mut self, nodes: &[NodeSpec], vnodes: u32, copies: u32) {
+        let now = self.serial();
+        let stays = |member: &Member| {
+            nodes.iter().any(|node| (&node.name, node.weight) == (&member.name, member.weight))
+        };
+        if (vnodes, copies) != (self.vnodes, self.copies) || !self.members.iter().all(stays) {
+            self.reshaped_at = now;
+        }
+        (self.vnodes, self.copies, self.router_left_at) = (vnodes, copies, now);
+        self.set_routers(Vec::new());
+        self.members.retain(|member| nodes.iter().any(|node| node.name == member.name));
+        for node in nodes {
+            let member = self.enrol(node, Role::Serving);
+            (member.weight, member.next_weight) = (node.weight, None);
+            if member.role == Role::Leaving {
+                (member.role, member.changed_at) = (Role::Serving, now);
+            }
+        }
+    }
+
+    /// The member for `node`, at its address. A new one is down until a probe finds it.
+    pub(super) fn enrol(&mut self, node: &NodeSpec, role: Role) -> &mut Member {
+        let now = self.serial();
+        let at = self.members.partition_point(|member| member.name < node.name);
+        if self.position(&node.name).is_none() {
+            let NodeSpec { name, address, weight } = node.clone();
+            let member = Member {
+                name,
+                address,
+                weight,
+                next_weight: None,
+                role,
+                down: true,
+                ejected_by: None,
+                boot: None,
+                changed_at: now,
+                served_at: Serial::default(),
+                ejected_at: now,
+                voided_at: now,
+            };
+            self.members.insert(at, member);
+        }
+        self.former_weights.remove(&node.name);
+        self.members[at].address = node.address.clone();
+        &mut self.members[at]
+    }
+}

@@ -1,0 +1,183 @@
+//! The hottest keys, in bounded memory: counted exactly at low rates, and sampled at high ones.
+
+use crate::group::Group;
+use parking_lot::Mutex;
+use ringcache_common::key::fingerprint;
+use ringcache_common::text::printable;
+use std::cell::Cell;
+use std::rc::Rc;
+use std::time::{Duration, Instant};
+
+/// A thread counts this many requests in each second. Of the rest, it samples one in `SAMPLING`.
+const EXACT_PER_SECOND: u32 = 512;
+const SAMPLING: u32 = 64;
+const SLOTS: usize = 64;
+const SHOWN: usize = 10;
+/// Counts cover the current period and the one before.
+const PERIOD: Duration = Duration::from_secs(30);
+/// A longer key is shown by its two ends.
+const SHOWN_BYTES: usize = 60;
+
+#[derive(serde::Serialize)]
+pub struct HotKey {
+    group: String,
+    key: String,
+    requests: u64,
+    /// The count rests on samples, or on a slot that the key did not have all the time.
+    estimated: bool,
+}
+
+struct Slot {
+    fingerprint: u64,
+    group: String,
+    key: String,
+    /// This period's, then the previous one's.
+    counts: [Count; 2],
+}
+
+#[derive(Clone, Copy, Default)]
+struct Count {
+    requests: u64,
+    /// The rank of the key that had the slot before. It ranks this one, but is not its own.
+    inherited: u64,
+    is_sampled: bool,
+}
+
+impl Slot {
+    fn rank(&self) -> u64 {
+        self.counts.iter().map(|count| count.requests + count.inherited).sum()
+    }
+}
+
+/// The Space-Saving algorithm: a new key takes the slot, and the rank, of the coldest.
+#[derive(Default)]
+pub struct HotKeys(Mutex<Table>);
+
+#[derive(Default)]
+struct Table {
+    slots: Vec<Slot>,
+    period_began: Option<Instant>,
+}
+
+/// Picks the requests of one thread that are counted.
+pub struct Sampler {
+    exact_left: Cell<u32>,
+    /// The requests to skip before the next sample. It is random, so that no rhythm in the traffic
+    /// can hide a key.
+    gap: Cell<u32>,
+}
+
+impl Default for Sampler {
+    fn default() -> Self {
+        Self { exact_left: EXACT_PER_SECOND.into(), gap: SAMPLING.into() }
+    }
+}
+
+impl Sampler {
+    /// Renews the allowance of exact counts, so that no request has to read a clock. Never returns.
+    pub async fn keep_time(self: Rc<Self>) {
+        loop {
+            tokio::time::sleep(Duration::from_secs(1)).await;
+            self.exact_left.set(EXACT_PER_SECOND);
+        }
+    }
+
+    #[inline]
+    pub fn see(&self, hot: &HotKeys, group: &Group, key: &[u8]) {
+        if let Some(left) = self.exact_left.get().checked_sub(1) {
+            self.exact_left.set(left);
+            hot.count(&group.name, key, 1);
+        } else if let Some(gap) = self.gap.get().checked_sub(1) {
+            self.gap.set(gap);
+        } else {
+            self.gap.set(fastrand::u32(..2 * SAMPLING - 1));
+            hot.count(&group.name, key, SAMPLING.into());
+        }
+    }
+}
+
+impl HotKeys {
+    fn with<T>(&self, action: impl FnOnce(&mut Vec<Slot>) -> T) -> T {
+        let Table { slots, period_began } = &mut *self.0.lock();
+        let began = period_began.get_or_insert_with(Instant::now);
+        let elapsed = began.elapsed();
+        if elapsed >= PERIOD {
+            *began = Instant::now();
+            slots.retain_mut(|slot| {
+                slot.counts = [Count::default(), slot.counts[0]];
+                slot.counts[1].requests > 0 && elapsed < 2 * PERIOD
+            });
+        }
+        action(slots)
+    }
+
+    fn count(&self, group: &str, key: &[u8], requests: u64) {
+        let fingerprint = fingerprint(group.as_bytes(), key);
+        self.with(|slots| {
+            let known = slots.iter().position(|slot| slot.fingerprint == fingerprint);
+            let at = known.unwrap_or_else(|| {
+                let mut counts = [Count::default(); 2];
+                if slots.len() == SLOTS {
+                    let coldest = (0..SLOTS).min_by_key(|&at| slots[at].rank()).unwrap_or(0);
+                    counts[0].inherited = slots.swap_remove(coldest).rank();
+                }
+                slots.push(Slot { fingerprint, group: group.into(), key: shortened(key), counts });
+                slots.len() - 1
+            });
+            slots[at].counts[0].requests += requests;
+            slots[at].counts[0].is_sampled |= requests > 1;
+        });
+    }
+
+    pub fn hottest(&self) -> Vec<HotKey> {
+        let shown = |Slot { group, key, counts, .. }: &Slot| HotKey {
+            group: group.clone(),
+            key: key.clone(),
+            requests: counts.iter().map(|count| count.requests).sum(),
+            estimated: counts.iter().any(|count| count.is_sampled || count.inherited > 0),
+        };
+        let mut keys: Vec<_> = self.with(|slots| slots.iter().map(shown).collect());
+        keys.sort_by_key(|key| std::cmp::Reverse(key.requests));
+        keys.truncate(SHOWN);
+        keys
+    }
+}
+
+fn shortened(key: &[u8]) -> String {
+    if key.len() <= SHOWN_BYTES {
+        return printable(key);
+    }
+    let (start, end) =
+        (printable(&key[..SHOWN_BYTES * 2 / 3]), printable(&key[key.len() - SHOWN_BYTES / 3..]));
+    // A cut may have split a character.
+    format!("{}…{}", start.trim_end_matches('\u{fffd}'), end.trim_start_matches('\u{fffd}'))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn low_rates_are_counted_exactly_and_long_keys_are_shortened() {
+        let (hot, sampler, group) = (HotKeys::default(), Sampler::default(), Group::default());
+        let long = format!("{}{}", "a".repeat(3000), "z".repeat(20));
+        ["k", &long, "k"].iter().for_each(|key| sampler.see(&hot, &group, key.as_bytes()));
+        let seen = hot.hottest().into_iter().map(|key| (key.key, key.requests, key.estimated));
+        let short = format!("{}…{}", "a".repeat(40), "z".repeat(20));
+        assert_eq!(Vec::from_iter(seen), [("k".into(), 2, false), (short, 1, false)]);
+    }
+
+    #[test]
+    fn a_hot_key_stands_out_among_many_cold_ones() {
+        fastrand::seed(1);
+        let (hot, sampler, group) = (HotKeys::default(), Sampler::default(), Group::default());
+        for n in 0..200_000 {
+            let key = if n % 10 == 0 { "hot".into() } else { format!("cold-{n}") };
+            sampler.see(&hot, &group, key.as_bytes());
+        }
+        let hottest = hot.hottest();
+        assert_eq!((&*hottest[0].key, hottest[1].requests), ("hot", 64));
+        assert!((16_000..24_000).contains(&hottest[0].requests));
+        assert_eq!(hot.with(|slots| slots.len()), SLOTS);
+    }
+}

@@ -1,0 +1,91 @@
+//! The commands on one key.
+//!
+//! Each has a `start_` form that queues its op and returns at once. A door that has several
+//! requests at hand starts them all before it waits for any, so that they share a batch.
+
+use super::Commands;
+use crate::data::{Reading, Writing};
+use crate::group::Group;
+use ringcache_common::command::{Lookup, Write, Written};
+use ringcache_common::error::Error;
+use ringcache_common::key::Key;
+use ringcache_common::link::{Action, Condition};
+use std::rc::Rc;
+use tokio::task::{JoinHandle, spawn_local};
+
+/// A read that has begun.
+pub enum PendingGet {
+    /// In a group with no origin.
+    Plain(Reading),
+    /// In a group with one.
+    ThroughOrigin(JoinHandle<Result<Lookup, Error>>),
+}
+
+impl Commands {
+    /// Reads a key. In a group with an origin, that loads it if need be.
+    pub async fn get(&self, group: &Rc<Group>, key: Key) -> Result<Lookup, Error> {
+        self.finish_get(self.start_get(group, key)).await
+    }
+
+    /// Begins [`Self::get`].
+    #[inline]
+    pub fn start_get(&self, group: &Rc<Group>, key: Key) -> PendingGet {
+        self.count(group, &key);
+        let Some(origin) = group.origin.clone() else {
+            return PendingGet::Plain(self.loader.client.start_read(group.op(key, Action::GET)));
+        };
+        let (loader, group) = (self.loader.clone(), group.clone());
+        PendingGet::ThroughOrigin(spawn_local(
+            async move { loader.read(&group, &origin, key).await },
+        ))
+    }
+
+    /// Waits for a read.
+    #[inline]
+    pub async fn finish_get(&self, pending: PendingGet) -> Result<Lookup, Error> {
+        match pending {
+            PendingGet::Plain(reading) => {
+                Lookup::without_origin(self.loader.client.finish_read(reading).await?)
+            }
+            PendingGet::ThroughOrigin(task) => task
+                .await
+                .unwrap_or_else(|_| Err(Error::Unavailable("the read was abandoned".into()))),
+        }
+    }
+
+    /// Changes a key if `condition` holds, and returns once all its owners have the result.
+    pub async fn write(
+        &self,
+        group: &Group,
+        key: Key,
+        write: Write,
+        condition: Condition,
+    ) -> Result<Written, Error> {
+        self.finish_write(self.start_write(group, key, write, condition)).await
+    }
+
+    /// Begins [`Self::write`].
+    #[inline]
+    pub fn start_write(
+        &self,
+        group: &Group,
+        key: Key,
+        write: Write,
+        condition: Condition,
+    ) -> Writing {
+        self.count(group, &key);
+        let action = write.into_action(condition, |ttl| group.terms(ttl));
+        self.loader.client.start_write(group.op(key, action))
+    }
+
+    /// Waits for a write.
+    #[inline]
+    pub async fn finish_write(&self, writing: Writing) -> Result<Written, Error> {
+        self.loader.client.finish_write(writing).await?.try_into()
+    }
+
+    #[inline]
+    fn count(&self, group: &Group, key: &Key) {
+        self.sampler.see(&self.cache.hot_keys, group, key.as_bytes());
+    }
+}

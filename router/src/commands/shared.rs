@@ -1,0 +1,67 @@
+//! What the commands of all threads have in common.
+
+use super::hot_keys::HotKeys;
+use crate::cluster::Cluster;
+use crate::data::{Limits, Loads};
+use crate::group::{Group, Groups};
+use parking_lot::Mutex;
+use std::collections::BTreeMap;
+use std::rc::Rc;
+use std::sync::Arc;
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::{Acquire, Release};
+
+/// The cache, as the threads of one router share it.
+pub struct Cache {
+    /// Its nodes.
+    pub cluster: Arc<Cluster>,
+    /// Its bounds.
+    pub limits: Limits,
+    pub(super) loads: Loads,
+    pub(super) hot_keys: HotKeys,
+    groups: Mutex<Groups>,
+    /// Rises when `groups` changes.
+    reloads: AtomicU64,
+}
+
+impl Cache {
+    /// One with these groups.
+    pub fn new(cluster: Arc<Cluster>, limits: Limits, groups: Groups) -> Arc<Self> {
+        let (loads, hot_keys, no_groups, reloads) = Default::default();
+        let cache = Self { cluster, limits, loads, hot_keys, groups: no_groups, reloads };
+        cache.set_groups(groups);
+        Arc::new(cache)
+    }
+
+    /// Replaces the groups, on all threads.
+    pub fn set_groups(&self, groups: Groups) {
+        *self.cluster.budgets.lock() = groups.values().map(Group::budget).collect();
+        for group in groups.values().filter(|group| group.origin.is_some()) {
+            self.cluster.counters.expect_loads(&group.name);
+        }
+        *self.groups.lock() = groups;
+        self.reloads.fetch_add(1, Release);
+    }
+}
+
+/// One thread's copy of the groups, so that a request takes no lock for its own.
+pub struct ThreadGroups {
+    reloads: u64,
+    by_name: BTreeMap<Vec<u8>, Rc<Group>>,
+}
+
+impl ThreadGroups {
+    pub fn of(cache: &Cache) -> Self {
+        let reloads = cache.reloads.load(Acquire);
+        let entry = |group: &Group| (group.name.clone().into_bytes(), Rc::new(group.clone()));
+        Self { reloads, by_name: cache.groups.lock().values().map(entry).collect() }
+    }
+
+    #[inline]
+    pub fn current(&mut self, cache: &Cache) -> &BTreeMap<Vec<u8>, Rc<Group>> {
+        if self.reloads != cache.reloads.load(Acquire) {
+            *self = Self::of(cache);
+        }
+        &self.by_name
+    }
+}

@@ -1,0 +1,116 @@
+//! One thread's way into the cluster.
+
+use super::link::{Link, Pending, Thread};
+use super::routes::Routes;
+use crate::cluster::{Cluster, Snapshot};
+use crate::net::Network;
+use ringcache_common::budget::Budget;
+use ringcache_common::error::Error;
+use ringcache_common::link::{LARGE_VALUE, Op};
+use std::cell::RefCell;
+use std::rc::Rc;
+use std::sync::Arc;
+use std::time::Duration;
+use tokio::time::{Instant, timeout};
+
+/// The longest single wait before an op looks again.
+const TICK: Duration = Duration::from_millis(50);
+
+/// The bounds on a client's work.
+#[derive(Clone, Debug)]
+pub struct Limits {
+    /// `--max-queue`.
+    pub max_queue: usize,
+    /// `--max-value`.
+    pub max_value: u64,
+    /// Values are read only with room in this.
+    pub budget: Budget,
+}
+
+/// One thread's way into the cluster.
+pub struct Client {
+    pub(super) cluster: Arc<Cluster>,
+    pub(super) limits: Limits,
+    pub(super) thread: Rc<Thread>,
+    routes: RefCell<Rc<Routes>>,
+}
+
+/// How long an op has waited for the cluster to be ready for it.
+#[derive(Default)]
+pub(super) struct Waited(Duration);
+
+impl Client {
+    /// Makes a client, and spawns the task that closes its links to failed nodes.
+    pub fn new(cluster: Arc<Cluster>, network: Rc<dyn Network>, limits: Limits) -> Rc<Self> {
+        let routes = RefCell::new(Rc::new(Routes::new(cluster.snapshot(), None)));
+        let thread = Rc::new(Thread {
+            cluster: cluster.clone(),
+            network,
+            budget: limits.budget.clone(),
+            max_queue: limits.max_queue,
+            activity: 0.into(),
+        });
+        let client = Rc::new(Self { cluster: cluster.clone(), limits, thread, routes });
+        let weak = Rc::downgrade(&client);
+        tokio::task::spawn_local(async move {
+            while let Some(version) = weak.upgrade().map(|client| client.routes().snapshot.version)
+            {
+                cluster.changed(version).await;
+            }
+        });
+        client
+    }
+
+    /// The routes for the current snapshot.
+    #[inline]
+    pub(super) fn routes(&self) -> Rc<Routes> {
+        let mut routes = self.routes.borrow_mut();
+        if routes.snapshot.version != self.cluster.version() {
+            *routes = Rc::new(Routes::new(self.cluster.snapshot(), Some(&routes)));
+        }
+        routes.clone()
+    }
+
+    /// Queues `op`, whose key has this ring hash, for member `at`.
+    #[inline]
+    pub(super) fn send(&self, routes: &Routes, at: usize, op: Op, hash: u32) -> Pending {
+        let epoch = routes.snapshot.placement.view.epoch;
+        let Some(lanes) = routes.lanes(at) else { return Link::closed().send(op, hash, epoch) };
+        self.thread.note_activity();
+        let size = op.action.room().or(op.action.value().map(|value| value.len() as u64));
+        let lane = if size > Some(LARGE_VALUE as u64) { &lanes.large } else { &lanes.small };
+        lane.get_or_init(|| Link::open(&self.thread, lanes.target.clone())).send(op, hash, epoch)
+    }
+
+    /// Waits a little for a snapshot newer than that of `routes`, or gives up on the op.
+    pub(super) async fn wait(&self, routes: &Routes, waited: &mut Waited) -> Result<(), Error> {
+        if let Some(cause) = self.reason_to_give_up(&routes.snapshot, waited.0) {
+            return Err(Error::Unavailable(cause));
+        }
+        self.cluster.counters.retries.inc();
+        let started = Instant::now();
+        // Boxed, because the future of every request would otherwise carry the timer.
+        let _ = Box::pin(timeout(TICK, self.cluster.changed(routes.snapshot.version))).await;
+        // Time for which the router itself was paused does not count.
+        waited.0 += started.elapsed().clamp(Duration::from_millis(1), TICK);
+        Ok(())
+    }
+
+    fn reason_to_give_up(&self, snapshot: &Snapshot, waited: Duration) -> Option<String> {
+        let timeout = self.cluster.settings.timeout;
+        let is_out_of_time = waited >= 2 * timeout + Duration::from_secs(2);
+        let lacks_strict_lease = snapshot.placement.view.strict && !snapshot.is_leased();
+        let needs_a_new_view =
+            !snapshot.is_healthy() || waited >= timeout && snapshot.has_failed_member();
+        let cause = match snapshot.stuck {
+            stuck if lacks_strict_lease && (stuck.is_some() || is_out_of_time) => {
+                "this router cannot confirm its view with etcd, and is --strict"
+            }
+            Some(stuck) if needs_a_new_view => return Some(stuck.to_string()),
+            _ if !is_out_of_time => return None,
+            _ if snapshot.is_leased() => "the key's node is not ready",
+            _ => "this router is cut off from etcd and from most nodes, so its view may be old",
+        };
+        Some(cause.into())
+    }
+}

@@ -1,0 +1,78 @@
+//! Runs a write on the first owner, and again after a failure if that cannot apply it twice.
+
+use super::copies::{Copied, copy_of};
+use super::plan::{Plan, Until, Writer};
+use crate::data::link::Delivery;
+use ringcache_common::error::Error;
+use ringcache_common::link::{Action, Condition, Op, Outcome};
+
+/// An attempt that has no outcome.
+pub struct Setback {
+    pub plan: Plan,
+    pub may_have_run: bool,
+}
+
+impl Writer<'_> {
+    /// Runs `op` until all owners have its result. `setback` is an earlier attempt's.
+    pub(super) async fn write(
+        mut self,
+        mut op: Op,
+        mut setback: Option<Setback>,
+    ) -> Result<Outcome, Error> {
+        // The plan under which it may have run, if it must not run twice.
+        let mut doubt: Option<Plan> = None;
+        loop {
+            if let Some(Setback { plan, may_have_run }) = setback.take() {
+                self.wait(&plan).await?;
+                if may_have_run && !is_repeatable(&op.action) {
+                    doubt = Some(plan);
+                }
+            }
+            let plan = self.plan(&op, Until::Settled).await?;
+            if doubt.as_ref().is_some_and(|before| !has_left_no_trace(before, &plan)) {
+                return Err(Error::InDoubt);
+            }
+            let outcome;
+            (op, outcome) = match self.send_to_first_owner(&plan, op).await {
+                Delivery::Answered { op, outcome } => (op, outcome),
+                Delivery::Refused(error) => return Err(error),
+                Delivery::NotRun(unsent) => {
+                    (op, setback) = (unsent, Some(Setback { plan, may_have_run: false }));
+                    continue;
+                }
+                Delivery::Unknown(unanswered) => {
+                    (op, setback) = (unanswered, Some(Setback { plan, may_have_run: true }));
+                    continue;
+                }
+            };
+            let Some(copy) = copy_of(&op, &outcome) else { return Ok(outcome) };
+            // A fill has used up its permit, so it would fail the second time.
+            let can_start_over =
+                is_repeatable(&op.action) && !matches!(op.action, Action::Fill { .. });
+            match self.copy_to(&plan.routes, plan.other_owners(), &copy).await {
+                Copied::Everywhere => {}
+                Copied::Unsure => self.repair(copy).await?,
+                Copied::Interrupted if can_start_over => {
+                    setback = Some(Setback { plan, may_have_run: true });
+                    continue;
+                }
+                Copied::Interrupted => self.carry_over(copy, plan).await?,
+            }
+            return Ok(outcome);
+        }
+    }
+}
+
+/// Whether running it twice is as good as running it once.
+fn is_repeatable(action: &Action) -> bool {
+    !matches!(action, Action::Increment { .. }) && *action.condition() == Condition::Always
+}
+
+/// Whether an op that may have run `before` can run again `now`: it ran on one node, which has
+/// lost the key, and nothing can have copied its result anywhere.
+fn has_left_no_trace(before: &Plan, now: &Plan) -> bool {
+    let (old, new) = (before.placement(), now.placement());
+    let nothing_was_copied =
+        old.is_plain && new.is_plain && old.view.synced_at == new.view.synced_at;
+    nothing_was_copied && !now.includes(before.first_owner())
+}

@@ -1,0 +1,76 @@
+//! Sends the first owner's result to the other owners.
+
+use super::plan::Writer;
+use crate::data::link::Delivery;
+use crate::data::routes::Routes;
+use futures_util::future::join_all;
+use ringcache_common::error::Error;
+use ringcache_common::link::{Action, Content, Op, Outcome, Replica, Terms};
+
+/// How copying ended, from the best to the worst.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Copied {
+    /// Every owner has this result or a later one, or cannot hold the value.
+    Everywhere,
+    /// An owner has no entry, and could not tell whether this one is out of date.
+    Unsure,
+    /// An owner failed, or the view changed.
+    Interrupted,
+}
+
+/// What the other owners need in order to match the first, if `op` changed anything.
+pub fn copy_of(op: &Op, outcome: &Outcome) -> Option<Op> {
+    let (content, terms, tag, ttl) = match (&op.action, outcome) {
+        (_, &Outcome::Removed { order }) => return Some(op.with(Action::DropCopy { order })),
+        (Action::Set { value, terms, .. }, &Outcome::Stored { tag, ttl }) => {
+            (Content::Value(value.clone()), terms, tag, ttl)
+        }
+        (Action::Fill { content, terms, .. }, &Outcome::Stored { tag, ttl }) => {
+            (content.clone(), terms, tag, ttl)
+        }
+        (Action::Increment { terms, .. }, &Outcome::Counted { sum, tag, ttl }) => {
+            (Content::Value(sum.to_string().into()), terms, tag, ttl)
+        }
+        _ => return None,
+    };
+    let replica = Replica { content, tag, order: tag.order(), terms: Terms { ttl, ..*terms } };
+    Some(op.with(Action::PutCopy(replica)))
+}
+
+impl Writer<'_> {
+    /// Sends `copy` to `members`.
+    pub async fn copy_to(&self, routes: &Routes, members: &[usize], copy: &Op) -> Copied {
+        let results = join_all(members.iter().map(|&at| self.copy_to_one(routes, at, copy))).await;
+        results.into_iter().max().unwrap_or(Copied::Everywhere)
+    }
+
+    async fn copy_to_one(&self, routes: &Routes, at: usize, copy: &Op) -> Copied {
+        let mut delivery = self.client.send(routes, at, copy.clone(), self.hash).await;
+        if let Action::PutCopy(Replica { order, .. }) = copy.action
+            && is_too_large(&delivery)
+        {
+            // It must at least lose the older value.
+            delivery = self
+                .client
+                .send(routes, at, copy.with(Action::DropCopy { order }), self.hash)
+                .await;
+        }
+        let Delivery::Answered { outcome, .. } = delivery else { return Copied::Interrupted };
+        match outcome {
+            Outcome::Done | Outcome::Superseded | Outcome::Overtaken => Copied::Everywhere,
+            Outcome::Unsure => Copied::Unsure,
+            _ => Copied::Interrupted,
+        }
+    }
+}
+
+fn is_too_large(delivery: &Delivery) -> bool {
+    matches!(
+        delivery,
+        Delivery::Refused(Error::TooLarge(_))
+            | Delivery::Answered {
+                outcome: Outcome::OverCapacity { .. } | Outcome::OverMaxValue { .. },
+                ..
+            }
+    )
+}

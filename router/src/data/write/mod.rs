@@ -1,0 +1,92 @@
+//! Writes run on a key's first owner, whose result is then copied to the others.
+//!
+//! The first owner gives each result an order from its clock, and the others keep the latest. So
+//! copies agree however writes interleave, also through different routers.
+//!
+//! | module | question |
+//! |---|---|
+//! | `plan` | where may this write go now? |
+//! | `attempts` | after a failure, may it run again? |
+//! | `copies` | did every other owner get its result? |
+//! | `repair` | if not, how do they come to agree? |
+
+mod attempts;
+mod copies;
+mod plan;
+mod repair;
+
+pub(super) use copies::Copied;
+pub(super) use plan::Writer;
+
+use super::client::Client;
+use super::link::{Delivery, Pending};
+use super::routes::Routes;
+use attempts::Setback;
+use plan::Plan;
+use ringcache_common::error::Error;
+use ringcache_common::link::{Op, Outcome};
+use ringcache_common::ring::key_hash;
+use std::rc::Rc;
+use tokio::task::{JoinHandle, spawn_local};
+
+/// A write that has begun. Dropping this does not cancel it.
+pub struct Writing(Stage);
+
+enum Stage {
+    /// The key has one owner and all is well, so one op does it.
+    Direct { pending: Pending, routes: Rc<Routes>, hash: u32 },
+    /// It has a task of its own, or a client that hung up would leave the copies apart.
+    InTask(JoinHandle<Result<Outcome, Error>>),
+}
+
+impl Client {
+    /// Runs an op that changes a key, and resolves once all its owners have the result.
+    pub async fn write(self: &Rc<Self>, op: Op) -> Result<Outcome, Error> {
+        self.finish_write(self.start_write(op)).await
+    }
+
+    /// Begins a write without waiting, so that many can share a batch.
+    #[inline]
+    pub fn start_write(self: &Rc<Self>, op: Op) -> Writing {
+        let (hash, routes) = (key_hash(op.key.as_bytes()), self.routes());
+        let snapshot = &routes.snapshot;
+        Writing(match snapshot.placement.sole_owner(hash) {
+            Some(at) if routes.is_ready(at) && snapshot.is_settled() && snapshot.is_leased() => {
+                Stage::Direct { pending: self.send(&routes, at, op, hash), routes, hash }
+            }
+            _ => Stage::InTask(self.spawn_write(op, hash, None)),
+        })
+    }
+
+    /// Waits until all owners have the result.
+    #[inline]
+    pub async fn finish_write(self: &Rc<Self>, Writing(stage): Writing) -> Result<Outcome, Error> {
+        let task = match stage {
+            Stage::InTask(task) => task,
+            Stage::Direct { pending, routes, hash } => {
+                let (op, may_have_run) = match pending.await {
+                    Delivery::Answered { outcome, .. } => return Ok(outcome),
+                    Delivery::Refused(error) => return Err(error),
+                    Delivery::NotRun(op) => (op, false),
+                    Delivery::Unknown(op) => (op, true),
+                };
+                self.spawn_write(
+                    op,
+                    hash,
+                    Some(Setback { plan: Plan::new(routes, hash), may_have_run }),
+                )
+            }
+        };
+        task.await.unwrap_or(Err(Error::InDoubt))
+    }
+
+    fn spawn_write(
+        self: &Rc<Self>,
+        op: Op,
+        hash: u32,
+        setback: Option<Setback>,
+    ) -> JoinHandle<Result<Outcome, Error>> {
+        let client = self.clone();
+        spawn_local(async move { Writer::new(&client, hash).write(op, setback).await })
+    }
+}

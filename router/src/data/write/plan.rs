@@ -1,0 +1,106 @@
+//! Where may a write go now?
+
+use crate::cluster::placement::{Owners, Placement};
+use crate::cluster::view::Member;
+use crate::data::client::{Client, Waited};
+use crate::data::link::Pending;
+use crate::data::routes::Routes;
+use ringcache_common::error::Error;
+use ringcache_common::link::{Action, Op};
+use std::rc::Rc;
+
+/// Sees the write of one key through any changes of view.
+pub struct Writer<'a> {
+    pub(super) client: &'a Client,
+    pub(super) hash: u32,
+    waited: Waited,
+}
+
+/// The owners of the key in one view.
+pub struct Plan {
+    pub routes: Rc<Routes>,
+    pub owners: Owners,
+}
+
+/// What a write waits for besides ready owners.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Until {
+    /// No former owner of the key can be read any more. Only then may a write be acknowledged.
+    Settled,
+    /// Nothing more. This is for a result that is being handed from old owners to new ones.
+    Ready,
+}
+
+impl Plan {
+    pub fn new(routes: Rc<Routes>, hash: u32) -> Self {
+        Self { owners: routes.snapshot.placement.owners(hash), routes }
+    }
+
+    pub fn placement(&self) -> &Placement {
+        &self.routes.snapshot.placement
+    }
+
+    pub fn first_owner(&self) -> &Member {
+        &self.placement().view.members[self.owners.all[0]]
+    }
+
+    pub fn other_owners(&self) -> &[usize] {
+        &self.owners.all[1..]
+    }
+
+    /// Whether the process of `member`, which may be of another view, is an owner in this one.
+    pub fn includes(&self, member: &Member) -> bool {
+        self.owners.all.iter().any(|&at| self.placement().view.members[at].boot == member.boot)
+    }
+}
+
+impl<'a> Writer<'a> {
+    pub fn new(client: &'a Client, hash: u32) -> Self {
+        Self { client, hash, waited: Waited::default() }
+    }
+
+    /// Waits a little for something newer than `plan`, or gives up.
+    pub(super) async fn wait(&mut self, plan: &Plan) -> Result<(), Error> {
+        self.client.wait(&plan.routes, &mut self.waited).await
+    }
+
+    pub(super) fn send_to_first_owner(&self, plan: &Plan, op: Op) -> Pending {
+        self.client.send(&plan.routes, plan.owners.all[0], op, self.hash)
+    }
+
+    /// Waits until `op` may be sent, and notes it for the members that will miss it.
+    pub(super) async fn plan(&mut self, op: &Op, until: Until) -> Result<Plan, Error> {
+        loop {
+            let plan = Plan::new(self.client.routes(), self.hash);
+            if self.may_send(&plan, until) && self.note_for_absent_owners(&plan, op) {
+                return Ok(plan);
+            }
+            self.wait(&plan).await?;
+        }
+    }
+
+    fn may_send(&self, Plan { routes, owners }: &Plan, until: Until) -> bool {
+        let snapshot = &routes.snapshot;
+        let are_all_ready = owners.serving > 0 && owners.all.iter().all(|&at| routes.is_ready(at));
+        let is_past_old_owners = snapshot.is_settled() || snapshot.is_unmoved(self.hash, owners);
+        are_all_ready && snapshot.is_leased() && (is_past_old_owners || until == Until::Ready)
+    }
+
+    /// Notes the key for each member that would own it but is down, so that it forgets the key
+    /// when it returns. Returns false if the note might not reach it; the write must then wait.
+    fn note_for_absent_owners(&self, Plan { routes, owners }: &Plan, op: &Op) -> bool {
+        let changes_no_entry =
+            matches!(op.action, Action::AskToLoad { .. } | Action::GiveUpLoad { .. });
+        if owners.skipped.is_empty() || changes_no_entry {
+            return true;
+        }
+        let (snapshot, fingerprint) = (&routes.snapshot, op.fingerprint());
+        // A returning node waits only for the reports of the routers that the view lists.
+        if !snapshot.is_reporter {
+            return false;
+        }
+        let note =
+            || owners.skipped.iter().for_each(|&at| snapshot.nodes[at].peer.miss(fingerprint));
+        self.client.cluster.while_at(snapshot.placement.view.epoch, note).is_some()
+    }
+}

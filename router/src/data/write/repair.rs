@@ -1,0 +1,106 @@
+//! Makes the owners of a key agree when plain copying did not.
+
+use super::copies::Copied;
+use super::plan::{Plan, Until, Writer};
+use crate::data::link::Delivery;
+use ringcache_common::error::Error;
+use ringcache_common::link::{Action, Content, Entry, Op, Outcome, Replica, Terms};
+
+/// How often to read a key again for an owner that is unsure of its copy. It has none meanwhile.
+const TRIES_WHILE_UNSURE: u32 = 3;
+
+impl Writer<'_> {
+    /// An owner was unsure of `copy`. This sends all of them what the first owner has now.
+    pub async fn repair(&mut self, copy: Op) -> Result<(), Error> {
+        self.reconcile(copy, None).await
+    }
+
+    /// `copy` is the result of a write that cannot run again, and its copying was interrupted.
+    /// This hands it from view to view until all owners of one have it.
+    pub(super) async fn carry_over(&mut self, copy: Op, ran_under: Plan) -> Result<(), Error> {
+        self.reconcile(copy, Some(ran_under)).await
+    }
+
+    /// `known_under` is the latest plan whose first owner is known to have a result that must not
+    /// be lost.
+    async fn reconcile(
+        &mut self,
+        mut copy: Op,
+        mut known_under: Option<Plan>,
+    ) -> Result<(), Error> {
+        // A result that is carried over does not wait for the view to settle, so that it reaches
+        // the new owners before the writes that do wait.
+        let until = if known_under.is_some() { Until::Ready } else { Until::Settled };
+        let terms = match &copy.action {
+            Action::PutCopy(replica) => replica.terms,
+            _ => Terms::default(),
+        };
+        let mut unsure_tries = 0;
+        while unsure_tries < TRIES_WHILE_UNSURE {
+            let plan = self.plan(&copy, until).await?;
+            let first_owner_has_it = match &known_under {
+                Some(before) => self.bring_to_first_owner(&copy, before, &plan).await?,
+                None => true,
+            };
+            let latest =
+                if first_owner_has_it { self.fetch(&plan, &copy, terms).await } else { None };
+            let Some(latest) = latest else {
+                self.wait(&plan).await?;
+                continue;
+            };
+            copy = latest;
+            match self.copy_to(&plan.routes, plan.other_owners(), &copy).await {
+                Copied::Everywhere => break,
+                Copied::Unsure => unsure_tries += 1,
+                Copied::Interrupted => self.wait(&plan).await?,
+            }
+            known_under = known_under.and(Some(plan));
+        }
+        // Like any write, it is acknowledged only once no old owner can be read.
+        self.plan(&copy, Until::Settled).await.map(drop)
+    }
+
+    /// What the first owner has now, as a copy for the others.
+    async fn fetch(&self, plan: &Plan, op: &Op, terms: Terms) -> Option<Op> {
+        let fetch = op.with(Action::Fetch { room: self.client.limits.max_value });
+        let Delivery::Answered { outcome, .. } = self.send_to_first_owner(plan, fetch).await else {
+            return None;
+        };
+        let Outcome::Fetched { entry, order } = outcome else { return None };
+        Some(op.with(match entry {
+            Some(Entry { value, tag, ttl }) => {
+                let terms = Terms { ttl, ..terms };
+                Action::PutCopy(Replica { content: Content::Value(value), tag, order, terms })
+            }
+            None => Action::DropCopy { order },
+        }))
+    }
+
+    /// Sees to it that the first owner `now` has `copy` or a result that follows from it.
+    /// Returns false if that should be tried again.
+    async fn bring_to_first_owner(
+        &self,
+        copy: &Op,
+        before: &Plan,
+        now: &Plan,
+    ) -> Result<bool, Error> {
+        let (view, then) = (&now.placement().view, before.placement().view.serial());
+        let (first, is_the_very_next_view) = (now.first_owner(), view.serial() <= then.next());
+        let is_same_process = first.boot == before.first_owner().boot;
+        let has_not_lost_the_key =
+            is_the_very_next_view || first.changed_at <= then && view.synced_at <= then;
+        if is_same_process && has_not_lost_the_key {
+            return Ok(true);
+        }
+        // Otherwise writes may have been made meanwhile that know nothing of this one.
+        let took_over_directly = is_the_very_next_view && before.includes(first);
+        if !took_over_directly {
+            return Err(Error::InDoubt);
+        }
+        match self.send_to_first_owner(now, copy.clone()).await {
+            Delivery::Answered { outcome: Outcome::Done | Outcome::Superseded, .. } => Ok(true),
+            Delivery::Answered { .. } | Delivery::Refused(_) => Err(Error::InDoubt),
+            Delivery::NotRun(_) | Delivery::Unknown(_) => Ok(false),
+        }
+    }
+}

@@ -1,0 +1,120 @@
+//! The routes under `/admin/`.
+
+use super::json::{expect_no_query, parse_json};
+use super::stats;
+use crate::address::Address;
+use crate::cluster::Census;
+use crate::commands::{Commands, Drain};
+use actix_web::HttpResponse;
+use actix_web::http::Method;
+use ringcache_common::http::{Exchange, Refusal};
+use ringcache_common::key::{Key, unescape};
+use ringcache_common::program::Shared;
+use serde::Deserialize;
+use serde_json::{Value, json};
+
+const MAX_BODY: u64 = 8 * 1024;
+/// The wedges in the status page's picture of the ring.
+const RING_SAMPLES: u32 = 180;
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields, expecting = "an object with an \"address\"")]
+struct NewNode {
+    address: Address,
+    name: Option<String>,
+    weight: Option<u32>,
+}
+
+/// Answers a request for `/admin/<path>`.
+pub async fn answer(
+    commands: &Commands,
+    shared: &Shared,
+    path: &str,
+    exchange: &mut Exchange<'_>,
+) -> Result<HttpResponse, Refusal> {
+    let is_drain = path.starts_with("nodes/") && exchange.request.method() == Method::DELETE;
+    if !is_drain {
+        expect_no_query(exchange)?;
+    }
+    match path.split_once('/').map_or((path, None), |(route, rest)| (route, Some(rest))) {
+        ("nodes", None | Some("")) if exchange.request.method() == Method::POST => {
+            let body = exchange.body(MAX_BODY, "an admin request").await?;
+            let NewNode { address, name, weight } = parse_json(&body)?;
+            commands.add_node(address, name, weight).await?;
+            Ok(HttpResponse::Accepted().json(listing(commands, &commands.census().await)))
+        }
+        ("nodes", None | Some("")) => {
+            exchange.expect_read().map_err(|_| Refusal::method("GET, HEAD, POST"))?;
+            Ok(HttpResponse::Ok().json(listing(commands, &commands.census().await)))
+        }
+        ("nodes", Some(name)) => {
+            exchange.expect("DELETE")?;
+            drain(commands, name, exchange.request.query_string()).await
+        }
+        ("locate", Some(key)) => {
+            exchange.expect_read()?;
+            Ok(HttpResponse::Ok().json(json!({"nodes": commands.locate(&Key::from_path(key)?)})))
+        }
+        ("groups", Some(name)) => {
+            exchange.expect("DELETE")?;
+            commands.empty_group(&unescape(name)?).await?;
+            Ok(HttpResponse::Ok().finish())
+        }
+        ("status", None) => {
+            exchange.expect_read()?;
+            Ok(HttpResponse::Ok().json(status(commands, shared).await))
+        }
+        _ => Err(Refusal::no_route(exchange.request.uri().path())),
+    }
+}
+
+async fn drain(commands: &Commands, name: &str, query: &str) -> Result<HttpResponse, Refusal> {
+    let how = match query {
+        "" | "force=false" => Drain::Gently,
+        "force=true" => Drain::ByForce,
+        _ => return Err(Refusal::bad("unknown parameter: a drain takes force=true")),
+    };
+    let warning =
+        commands.drain_node(String::from_utf8_lossy(&unescape(name)?).into(), how).await?;
+    let mut listing = listing(commands, &commands.census().await);
+    if let Some(warning) = warning {
+        listing["warning"] = warning.into();
+    }
+    Ok(HttpResponse::Accepted().json(listing))
+}
+
+fn listing(commands: &Commands, census: &Census) -> Value {
+    let snapshot = &census.snapshot;
+    let nodes = snapshot.placement.view.members.iter().enumerate().map(|(at, member)| {
+        json!({
+            "name": member.name,
+            "address": snapshot.nodes[at].address,
+            "weight": member.weight,
+            "state": census.state(at).name(),
+            "error": census.error(at),
+            "evictions": census.status(at).and_then(|status| Some(status.stats?.evictions)),
+        })
+    });
+    let view = &snapshot.placement.view;
+    json!({
+        "nodes": nodes.collect::<Vec<_>>(),
+        "copies": view.copies,
+        "strict": view.strict,
+        "synced": census.is_synced(),
+        "moving": *commands.cache.cluster.moving.lock(),
+    })
+}
+
+/// All that the status page shows.
+async fn status(commands: &Commands, shared: &Shared) -> Value {
+    // First, so that the page tells of nothing that its picture does not show yet.
+    let events = commands.cache.cluster.journal.entries();
+    let census = commands.census().await;
+    let (snapshot, mut status) = (&census.snapshot, listing(commands, &census));
+    status["shares"] = snapshot.placement.shares().into();
+    status["ring"] = snapshot.placement.sample(RING_SAMPLES).collect();
+    status["stats"] = json!(stats::summary(shared, &census));
+    status["hot_keys"] = json!(commands.hot_keys());
+    status["events"] = json!(events);
+    status
+}

@@ -1,0 +1,250 @@
+//! The body of `POST /batch`. All of it is checked before any op runs.
+
+use crate::commands::Commands;
+use crate::data::{Limits, UNCHARGED_VALUE};
+use crate::doors::http::json::parse_json;
+use crate::group::Group;
+use actix_web::http::StatusCode;
+use base64::prelude::{BASE64_STANDARD, Engine};
+use bytes::Bytes;
+use ringcache_common::command::Write;
+use ringcache_common::http::Refusal;
+use ringcache_common::http::conditions::{Conditions, Tags};
+use ringcache_common::key::Key;
+use ringcache_common::link::{Condition, DEFAULT_GROUP};
+use ringcache_common::text::printable;
+use ringcache_common::units::parse_duration;
+use serde::Deserialize;
+use serde::de::{Deserializer, Error, SeqAccess, Visitor};
+use std::borrow::Cow;
+use std::fmt;
+use std::rc::Rc;
+use std::time::Duration;
+
+const MAX_OPS: usize = 10_000;
+
+/// An op that can run.
+pub struct Job {
+    pub group: Rc<Group>,
+    pub key: Key,
+    /// `None` for a get.
+    pub write: Option<(Write, Condition)>,
+}
+
+/// An op as it was given. Its key may not be one.
+struct Given {
+    key: Bytes,
+    write: Option<(Write, Condition)>,
+}
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields, expecting = "an object with a list of \"ops\"")]
+struct Body<'a> {
+    #[serde(borrow, deserialize_with = "bounded")]
+    ops: Vec<Fields<'a>>,
+}
+
+#[derive(Clone, Copy, Deserialize, PartialEq)]
+#[serde(rename_all = "lowercase")]
+enum Verb {
+    Get,
+    Set,
+    Delete,
+    Incr,
+}
+
+/// A string that is copied only if it has escapes.
+#[derive(Deserialize)]
+struct Text<'a>(#[serde(borrow)] Cow<'a, str>);
+
+#[derive(Deserialize)]
+#[serde(deny_unknown_fields, expecting = "an op")]
+struct Fields<'a> {
+    op: Verb,
+    #[serde(borrow)]
+    group: Option<Text<'a>>,
+    key: Option<Text<'a>>,
+    key_base64: Option<Text<'a>>,
+    value: Option<Text<'a>>,
+    value_base64: Option<Text<'a>>,
+    #[serde(default, deserialize_with = "duration")]
+    ttl: Option<Duration>,
+    #[serde(default, deserialize_with = "whole_number")]
+    by: Option<i64>,
+    if_match: Option<Text<'a>>,
+    if_none_match: Option<Text<'a>>,
+}
+
+/// Stops at the first op too many, rather than holding millions in memory.
+fn bounded<'a, 'de: 'a, D: Deserializer<'de>>(
+    deserializer: D,
+) -> Result<Vec<Fields<'a>>, D::Error> {
+    struct Ops;
+    impl<'de> Visitor<'de> for Ops {
+        type Value = Vec<Fields<'de>>;
+
+        fn expecting(&self, f: &mut fmt::Formatter) -> fmt::Result {
+            f.write_str("a list of ops")
+        }
+
+        fn visit_seq<A: SeqAccess<'de>>(self, mut list: A) -> Result<Self::Value, A::Error> {
+            let mut ops = Vec::with_capacity(128);
+            while let Some(op) = list.next_element()? {
+                if ops.len() == MAX_OPS {
+                    return Err(A::Error::custom(TOO_MANY));
+                }
+                ops.push(op);
+            }
+            Ok(ops)
+        }
+    }
+    deserializer.deserialize_seq(Ops)
+}
+
+const TOO_MANY: &str = "too many ops";
+
+/// A duration, or a number of seconds.
+fn duration<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Option<Duration>, D::Error> {
+    struct Ttl;
+    impl Visitor<'_> for Ttl {
+        type Value = Option<Duration>;
+
+        fn expecting(&self, f: &mut fmt::Formatter) -> fmt::Result {
+            f.write_str("a ttl such as \"30s\"")
+        }
+
+        fn visit_str<E: Error>(self, text: &str) -> Result<Self::Value, E> {
+            let ttl = parse_duration(text).map_err(|cause| E::custom(format!("ttl {cause}")))?;
+            Ok(Some(ttl))
+        }
+
+        fn visit_f64<E: Error>(self, seconds: f64) -> Result<Self::Value, E> {
+            self.visit_str(&seconds.to_string())
+        }
+
+        fn visit_i64<E: Error>(self, seconds: i64) -> Result<Self::Value, E> {
+            self.visit_f64(seconds as f64)
+        }
+
+        fn visit_u64<E: Error>(self, seconds: u64) -> Result<Self::Value, E> {
+            self.visit_f64(seconds as f64)
+        }
+
+        fn visit_unit<E: Error>(self) -> Result<Self::Value, E> {
+            Ok(None)
+        }
+    }
+    deserializer.deserialize_any(Ttl)
+}
+
+/// An integer, which some JSON libraries write as `2.0`.
+fn whole_number<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Option<i64>, D::Error> {
+    /// Past this, a float may not be the number that was written.
+    const EXACT: f64 = (1u64 << 53) as f64;
+    let Some(number) = Option::<serde_json::Number>::deserialize(deserializer)? else {
+        return Ok(None);
+    };
+    let float = number.as_f64().filter(|float| float.fract() == 0.0 && float.abs() < EXACT);
+    match number.as_i64().or(float.map(|float| float as i64)) {
+        Some(whole) => Ok(Some(whole)),
+        None => Err(D::Error::custom(format!("{number} is not a signed 64-bit integer"))),
+    }
+}
+
+/// Reads `body`. A malformed op refuses the whole batch. One that is well formed but cannot run
+/// gets the answer that it would on its own.
+pub fn parse(body: &Bytes, commands: &Commands) -> Result<Vec<Result<Job, Refusal>>, Refusal> {
+    if body.trim_ascii_start().starts_with(b"[") {
+        return Err(Refusal::bad("bad JSON: this is a bare list; send {\"ops\": [...]}"));
+    }
+    let Body { ops } = parse_json(body).map_err(|refusal| {
+        match refusal.cause.starts_with(&format!("bad JSON: ops: {TOO_MANY}")) {
+            true => Refusal::new(
+                StatusCode::PAYLOAD_TOO_LARGE,
+                format!("{TOO_MANY}: the limit is {MAX_OPS}"),
+            ),
+            false => refusal,
+        }
+    })?;
+    let default = commands.group(DEFAULT_GROUP.as_bytes())?;
+    let mut items = Vec::with_capacity(ops.len());
+    for (at, mut fields) in ops.into_iter().enumerate() {
+        let group = match fields.group.take() {
+            Some(name) => commands.group(name.0.as_bytes()).map_err(Refusal::from),
+            None => Ok(default.clone()),
+        };
+        let given =
+            fields.check(body).map_err(|cause| Refusal::bad(format!("ops[{at}]: {cause}")))?;
+        items.push(group.and_then(|group| given.into_job(group, body, &commands.cache.limits)));
+    }
+    Ok(items)
+}
+
+impl Given {
+    fn into_job(mut self, group: Rc<Group>, body: &[u8], limits: &Limits) -> Result<Job, Refusal> {
+        let key = Key::new(self.key)?;
+        if let Some((Write::Set { value, .. }, _)) = &mut self.write {
+            if value.len() as u64 > limits.max_value {
+                return Err(Refusal::too_large("--max-value", limits.max_value));
+            }
+            let was_decoded = !body.as_ptr_range().contains(&value.as_ptr());
+            if was_decoded && value.len() > UNCHARGED_VALUE {
+                // Held already, and at most as much again as the body, which was allowed.
+                *value = limits.budget.charge(value.len() as u64).attach(std::mem::take(value));
+            }
+        }
+        Ok(Job { group, key, write: self.write })
+    }
+}
+
+impl Fields<'_> {
+    fn check(self, body: &Bytes) -> Result<Given, String> {
+        let key = either("key", self.key, self.key_base64, body)?.ok_or("it has no key")?;
+        let value = either("value", self.value, self.value_base64, body)?;
+        let has_condition = self.if_match.is_some() || self.if_none_match.is_some();
+        let write = match (self.op, value) {
+            (Verb::Set, None) => return Err("a set needs a value".into()),
+            (verb, Some(_)) if verb != Verb::Set => return Err("only a set takes a value".into()),
+            (verb, _) if verb != Verb::Incr && self.by.is_some() => {
+                return Err("only an incr takes by".into());
+            }
+            (Verb::Get | Verb::Delete, _) if self.ttl.is_some() => {
+                return Err("only a set or an incr takes a ttl".into());
+            }
+            (Verb::Get, _) if has_condition => return Err("a get takes no condition".into()),
+            (Verb::Get, _) => return Ok(Given { key, write: None }),
+            (Verb::Set, Some(value)) => Write::Set { value, ttl: self.ttl },
+            (Verb::Delete, _) => Write::Delete,
+            (Verb::Incr, _) => Write::Increment { by: self.by.unwrap_or(1), ttl: self.ttl },
+        };
+        let condition =
+            condition(self.if_match, self.if_none_match).map_err(|refusal| refusal.cause)?;
+        Ok(Given { key, write: Some((write, condition)) })
+    }
+}
+
+fn condition(if_match: Option<Text>, if_none_match: Option<Text>) -> Result<Condition, Refusal> {
+    let tags = |list: Option<Text>| list.map(|list| Tags::parse(list.0.as_bytes())).transpose();
+    Conditions { matching: tags(if_match)?, none_matching: tags(if_none_match)? }.for_write()
+}
+
+/// The bytes of a field that comes as text or in base64.
+fn either(
+    name: &str,
+    text: Option<Text>,
+    encoded: Option<Text>,
+    body: &Bytes,
+) -> Result<Option<Bytes>, String> {
+    match (text, encoded) {
+        (None, None) => Ok(None),
+        (Some(Text(Cow::Borrowed(text))), None) => Ok(Some(body.slice_ref(text.as_bytes()))),
+        (Some(Text(Cow::Owned(text))), None) => Ok(Some(text.into())),
+        (None, Some(encoded)) => match BASE64_STANDARD.decode(&*encoded.0) {
+            Ok(bytes) => Ok(Some(bytes.into())),
+            Err(error) => {
+                Err(format!("{name}_base64 is not base64: {}", printable(error.to_string())))
+            }
+        },
+        (Some(_), Some(_)) => Err(format!("give {name} or {name}_base64, not both")),
+    }
+}

@@ -1,0 +1,137 @@
+//! The HTTP door.
+//!
+//! | module | routes |
+//! |---|---|
+//! | this one | `/cache/<key>`, `/groups/<group>/<key>`, `/health`, and who may call what |
+//! | `batch` | `/batch` |
+//! | `admin` | `/admin/…` |
+//! | `stats` | `/stats`, `/metrics` |
+//! | `page` | `/` |
+
+mod admin;
+mod batch;
+mod json;
+mod page;
+mod stats;
+
+use crate::commands::{Commands, PendingGet};
+use actix_web::HttpResponse;
+use actix_web::http::StatusCode;
+use actix_web::http::header::{HeaderName, HeaderValue};
+use futures_util::future::LocalBoxFuture;
+use ringcache_common::command::Lookup;
+use ringcache_common::http::keys::{Intent, ReadConditions, read_response, write_response};
+use ringcache_common::http::{Exchange, Handler, Refusal, admit, response};
+use ringcache_common::key::unescape;
+use ringcache_common::link::DEFAULT_GROUP;
+use ringcache_common::program::Shared;
+use ringcache_common::program::token::Token;
+use std::rc::Rc;
+use std::sync::Arc;
+
+/// The HTTP door of one thread.
+pub struct HttpDoor {
+    pub commands: Rc<Commands>,
+    pub shared: Arc<Shared>,
+    /// What `/admin` needs.
+    pub admin_token: Option<Token>,
+}
+
+/// What is left of a request once its head has been read.
+///
+/// A waiting request's memory is cold by the time its answer comes, so a read keeps little, and
+/// anything else is boxed to keep it from making every request's future larger.
+enum Task<'a> {
+    Read(PendingGet, ReadConditions),
+    Other(LocalBoxFuture<'a, Result<HttpResponse, Refusal>>),
+}
+
+impl Handler for HttpDoor {
+    async fn handle(&self, exchange: &mut Exchange<'_>) -> Result<HttpResponse, Refusal> {
+        match self.begin(exchange)? {
+            Task::Read(pending, conditions) => {
+                Ok(answer_read(self.commands.finish_get(pending).await?, conditions))
+            }
+            Task::Other(task) => task.await,
+        }
+    }
+}
+
+fn answer_read(lookup: Lookup, conditions: ReadConditions) -> HttpResponse {
+    let source = match lookup {
+        Lookup::Hit(_) | Lookup::NotAtOrigin { was_cached: true } => {
+            const { HeaderValue::from_static("hit") }
+        }
+        Lookup::Stale(_) => const { HeaderValue::from_static("stale") },
+        _ => const { HeaderValue::from_static("miss") },
+    };
+    let mut response = read_response(lookup, conditions).unwrap_or_else(Refusal::into_response);
+    response.headers_mut().insert(const { HeaderName::from_static("x-cache") }, source);
+    response
+}
+
+impl HttpDoor {
+    fn begin<'a>(&'a self, exchange: &'a mut Exchange<'_>) -> Result<Task<'a>, Refusal> {
+        let request = exchange.request.clone();
+        let path = request.uri().path();
+        let (group, key) = if let Some(key) = path.strip_prefix("/cache/") {
+            (DEFAULT_GROUP, key)
+        } else if let Some(rest) = path.strip_prefix("/groups/") {
+            rest.split_once('/').unwrap_or((rest, ""))
+        } else {
+            return Ok(Task::Other(Box::pin(async move {
+                self.other(request.uri().path(), exchange).await
+            })));
+        };
+        admit(self.shared.token.as_ref(), &request)?;
+        let group = match self.commands.group(group.as_bytes()) {
+            Ok(group) => group,
+            Err(_) => self.commands.group(&unescape(group)?)?,
+        };
+        let (key, intent) = exchange.intent(key)?;
+        exchange.release_head();
+        Ok(match intent {
+            Intent::Read(conditions) => {
+                Task::Read(self.commands.start_get(&group, key), conditions)
+            }
+            Intent::Write(mut write, condition) => Task::Other(Box::pin(async move {
+                exchange.read_value(&mut write).await?;
+                let writing = self.commands.start_write(&group, key, write, condition);
+                write_response(self.commands.finish_write(writing).await?)
+            })),
+        })
+    }
+
+    async fn other(
+        &self,
+        path: &str,
+        exchange: &mut Exchange<'_>,
+    ) -> Result<HttpResponse, Refusal> {
+        let Self { commands, shared, admin_token } = self;
+        if let Some(asset) = page::asset(path) {
+            return exchange.expect_read().map(|()| asset);
+        } else if path == "/health" {
+            exchange.expect_read()?;
+            return match commands.cache.cluster.snapshot().is_healthy() {
+                true => Ok(response(StatusCode::OK, "text/plain; charset=utf-8", "ok")),
+                false => Err(Refusal::unavailable("no node is up")),
+            };
+        } else if let Some(rest) = path.strip_prefix("/admin/") {
+            admit(admin_token.as_ref(), &exchange.request)?;
+            return admin::answer(commands, shared, rest, exchange).await;
+        }
+        admit(shared.token.as_ref(), &exchange.request)?;
+        match path {
+            "/batch" => batch::answer(commands, exchange).await,
+            "/stats" => {
+                exchange.expect_read()?;
+                Ok(HttpResponse::Ok().json(stats::summary(shared, &commands.census().await)))
+            }
+            "/metrics" => {
+                exchange.expect_read()?;
+                stats::metrics(commands, shared).await
+            }
+            _ => Err(Refusal::no_route(path)),
+        }
+    }
+}

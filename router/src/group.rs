@@ -1,0 +1,126 @@
+//! Groups: key spaces with their own budget, default TTL and origin.
+
+use crate::origin_url::OriginUrl;
+use ringcache_common::key::Key;
+use ringcache_common::link::{
+    Action, DEFAULT_GROUP, GroupBudget, GroupName, MAX_GROUP_NAME, Op, Terms,
+};
+use ringcache_common::text::printable;
+use std::collections::BTreeMap;
+use std::time::Duration;
+
+/// The longest that an expired value is kept. Nodes store this in 32 bits of milliseconds.
+pub const MAX_GRACE: Duration = Duration::from_secs(30 * 86_400);
+/// The longest wait for an origin.
+pub const MAX_ORIGIN_TIMEOUT: Duration = Duration::from_secs(300);
+
+/// Groups by name. There is always one called `default`.
+pub type Groups = BTreeMap<String, Group>;
+
+/// The settings of one group.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Group {
+    /// The name in its URLs.
+    pub name: String,
+    name_on_nodes: GroupName,
+    /// Its budget on each node.
+    pub capacity: Option<u64>,
+    /// Where a miss is loaded from.
+    pub origin: Option<OriginUrl>,
+    /// The TTL of a value that is given none.
+    pub ttl: Option<Duration>,
+    /// How long the origin's 404 is remembered.
+    pub negative_ttl: Duration,
+    /// How long after expiry a value is served while it is loaded again.
+    pub stale_while_revalidate: Duration,
+    /// How long after expiry a value is served if the origin fails.
+    pub stale_if_error: Duration,
+    /// How long a load may take.
+    pub origin_timeout: Duration,
+    /// The origin's `Cache-Control` decides whether a value is stored, and for how long.
+    pub origin_cache_control: bool,
+}
+
+impl Group {
+    /// A group with no budget, TTL or origin.
+    pub fn new(name: &str) -> Result<Self, String> {
+        let is_plain = |byte: u8| byte.is_ascii_alphanumeric() || b"-_.".contains(&byte);
+        if !(1..=MAX_GROUP_NAME).contains(&name.len())
+            || !name.bytes().all(is_plain)
+            || name.starts_with('.')
+        {
+            return Err(format!(
+                "bad group name \"{}\": use 1 to {MAX_GROUP_NAME} letters, digits, '-', '_' or inner '.'",
+                printable(name)
+            ));
+        }
+        Ok(Self { name: name.into(), name_on_nodes: GroupName::new(name), ..Self::default() })
+    }
+
+    /// How long after expiry a value may still be of use.
+    pub fn grace(&self) -> Duration {
+        self.stale_while_revalidate.max(self.stale_if_error)
+    }
+
+    /// Its budget, as nodes are told of it.
+    pub fn budget(&self) -> GroupBudget {
+        GroupBudget { group: self.name_on_nodes.clone(), bytes: self.capacity }
+    }
+
+    /// What nodes call it.
+    pub fn name_on_nodes(&self) -> &GroupName {
+        &self.name_on_nodes
+    }
+
+    /// An op on one of its keys.
+    #[inline]
+    pub fn op(&self, key: Key, action: Action) -> Op {
+        Op { group: self.name_on_nodes.clone(), key, action }
+    }
+
+    /// How to keep a value that was given `ttl`, or none.
+    #[inline]
+    pub fn terms(&self, ttl: Option<Duration>) -> Terms {
+        // Up to a tenth shorter, so that keys loaded together do not expire together.
+        let shortened = |ttl: Duration| {
+            ttl - Duration::from_millis(fastrand::u64(..=ttl.as_millis() as u64 / 10))
+        };
+        Terms {
+            ttl: ttl.or_else(|| self.ttl.map(shortened)),
+            grace: if self.origin.is_some() { self.grace() } else { Duration::ZERO },
+            budget: self.capacity,
+        }
+    }
+}
+
+impl Default for Group {
+    fn default() -> Self {
+        Self {
+            name: DEFAULT_GROUP.into(),
+            name_on_nodes: GroupName::default(),
+            capacity: None,
+            origin: None,
+            ttl: None,
+            negative_ttl: Duration::ZERO,
+            stale_while_revalidate: Duration::ZERO,
+            stale_if_error: Duration::ZERO,
+            origin_timeout: Duration::from_secs(5),
+            origin_cache_control: false,
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn only_default_ttls_get_jitter() {
+        let group = Group { ttl: Some(Duration::from_secs(100)), ..Group::default() };
+        let ttl_ms = |given| group.terms(given).ttl.unwrap().as_millis();
+        fastrand::seed(1);
+        let ttls: std::collections::BTreeSet<_> = (0..100).map(|_| ttl_ms(None)).collect();
+        assert!(ttls.len() > 90 && ttls.iter().all(|ttl| (90_000..=100_000).contains(ttl)));
+        assert_eq!(ttl_ms(Some(Duration::from_secs(5))), 5000);
+    }
+}

@@ -1,0 +1,217 @@
+//! `link.proto` describes what the codec does: `protoc` reads our bytes, and we read its.
+
+use bytes::Bytes;
+use ringcache_common::ids::*;
+use ringcache_common::key::Key;
+use ringcache_common::link::*;
+use std::fmt::Debug;
+use std::io::Write;
+use std::process::{Command, Stdio};
+use std::time::Duration;
+
+/// What `protoc` makes of a message in text form.
+fn protoc(message: &str, text: &str) -> Bytes {
+    let mut protoc = Command::new("protoc")
+        .args([&format!("--encode=ringcache.link.v1.{message}"), "link.proto"])
+        .current_dir(concat!(env!("CARGO_MANIFEST_DIR"), "/../common"))
+        .stdin(Stdio::piped())
+        .stdout(Stdio::piped())
+        .spawn()
+        .unwrap();
+    protoc.stdin.take().unwrap().write_all(text.as_bytes()).unwrap();
+    let output = protoc.wait_with_output().unwrap();
+    assert!(output.status.success(), "{text}");
+    output.stdout.into()
+}
+
+#[track_caller]
+fn assert_agree<M: Message + PartialEq + Debug>(name: &str, ours: M, text: &str) {
+    let theirs = protoc(name, text);
+    assert_eq!((Bytes::from(ours.encode()), M::decode(&theirs)), (theirs, Ok(ours)), "{text}");
+}
+
+const TTL: Option<Duration> = Some(Duration::from_millis(5));
+const TERMS: Terms = Terms { ttl: TTL, grace: Duration::from_millis(6), budget: Some(7) };
+const TERMS_TEXT: &str = "ttl_ms: 5 grace_ms: 6 limit: 7";
+const VALUE: Bytes = Bytes::from_static(b"v");
+
+fn op(action: Action) -> Op {
+    Op { group: GroupName::new("g"), key: Key::new("k").unwrap(), action }
+}
+
+fn set() -> Action {
+    Action::Set { value: VALUE, terms: TERMS, condition: Condition::Matches(vec![Tag(1), Tag(2)]) }
+}
+
+fn increment() -> Action {
+    Action::Increment { by: -3, terms: TERMS, condition: Condition::Absent }
+}
+
+fn copy() -> Action {
+    Action::PutCopy(Replica {
+        content: Content::Value(VALUE),
+        tag: Tag(8),
+        order: Order(9),
+        terms: TERMS,
+    })
+}
+
+#[test]
+#[ignore = "needs protoc (Debian: protobuf-compiler)"]
+fn every_op() {
+    let cases = [
+        (Action::Get { room: Some(70_000) }, "kind: GET limit: 70000"),
+        (set(), "kind: SET value: 'v' TERMS condition: MATCHES tags: [1, 2]"),
+        (Action::Delete { condition: Condition::Present }, "kind: DELETE condition: PRESENT"),
+        (increment(), "kind: INCREMENT delta: -3 TERMS condition: ABSENT"),
+        (Action::MarkUsed, "kind: MARK_USED"),
+        (Action::AskToLoad { term: Duration::from_secs(1) }, "kind: ASK_TO_LOAD ttl_ms: 1000"),
+        (
+            Action::Fill { permit: Permit(4), content: Content::Absence, terms: TERMS },
+            "kind: FILL tag: 4 negative: true TERMS",
+        ),
+        (Action::GiveUpLoad { permit: Permit(4) }, "kind: GIVE_UP_LOAD tag: 4"),
+        (Action::Fetch { room: 9 }, "kind: FETCH limit: 9"),
+        (copy(), "kind: PUT_COPY value: 'v' tag: 8 order: 9 TERMS"),
+        (Action::DropCopy { order: Order(9) }, "kind: DROP_COPY order: 9"),
+    ];
+    let head = BatchHead {
+        epoch: Epoch(1),
+        boot: BootId(2),
+        router: RouterId(3),
+        session: Session(4),
+        link: 5,
+        number: 6,
+        clock: Order(7),
+    };
+    for (action, fields) in cases {
+        let fields = fields.replace("TERMS", TERMS_TEXT);
+        let text = format!(
+            "epoch: 1 boot: 2 router: 3 session: 4 link: 5 number: 6 clock: 7 ops {{ group: 'g' key: 'k' {fields} }}"
+        );
+        assert_agree("Batch", Batch { head, ops: vec![Some(op(action))] }, &text);
+    }
+}
+
+#[test]
+#[ignore = "needs protoc (Debian: protobuf-compiler)"]
+fn every_outcome() {
+    let (tag, order) = (Tag(3), Order(4));
+    let entry = Entry { value: VALUE, tag, ttl: TTL };
+    let (delete, fetch) =
+        (Action::Delete { condition: Condition::Always }, Action::Fetch { room: 1 });
+    let cases = [
+        (Action::GET, Outcome::Found(entry.clone()), "code: OK value: 'v' tag: 3 ttl_ms: 5"),
+        (
+            Action::GET,
+            Outcome::Expired { value: VALUE, tag, ago: Duration::ZERO },
+            "code: EXPIRED value: 'v' tag: 3",
+        ),
+        (Action::GET, Outcome::Miss, "code: MISS"),
+        (Action::GET, Outcome::KnownAbsent, "code: KNOWN_ABSENT"),
+        (Action::GET, Outcome::NeedsRoom { size: 6 }, "code: NEEDS_ROOM size: 6"),
+        (Action::GET, Outcome::Again, "code: AGAIN"),
+        (Action::GET, Outcome::Unsupported, "code: UNSUPPORTED"),
+        (Action::GET, Outcome::PermitGranted(Permit(3)), "code: PERMIT_GRANTED tag: 3"),
+        (Action::GET, Outcome::PermitHeld(Permit(3)), "code: PERMIT_HELD tag: 3"),
+        (set(), Outcome::Stored { tag, ttl: TTL }, "code: OK tag: 3 ttl_ms: 5"),
+        (set(), Outcome::ConditionFailed, "code: CONDITION_FAILED"),
+        (set(), Outcome::OverMaxValue { limit: 6 }, "code: OVER_MAX_VALUE size: 6"),
+        (set(), Outcome::OverCapacity { limit: 6 }, "code: OVER_CAPACITY size: 6"),
+        (increment(), Outcome::Counted { sum: -2, tag, ttl: None }, "code: OK value: '-2' tag: 3"),
+        (increment(), Outcome::NotANumber, "code: NOT_A_NUMBER"),
+        (increment(), Outcome::Overflow, "code: OVERFLOW"),
+        (delete, Outcome::Removed { order }, "code: OK order: 4"),
+        (
+            fetch.clone(),
+            Outcome::Fetched { entry: Some(entry), order },
+            "code: OK value: 'v' tag: 3 ttl_ms: 5 order: 4",
+        ),
+        (fetch, Outcome::Fetched { entry: None, order }, "code: MISS order: 4"),
+        (copy(), Outcome::Done, "code: OK"),
+        (copy(), Outcome::Superseded, "code: SUPERSEDED"),
+        (copy(), Outcome::Overtaken, "code: OVERTAKEN"),
+        (copy(), Outcome::Unsure, "code: UNSURE"),
+    ];
+    for (action, outcome, fields) in cases {
+        let ours = Reply { clock: Order(1), outcomes: vec![outcome] };
+        let theirs = protoc("Reply", &format!("clock: 1 outcomes {{ {fields} }}"));
+        assert_eq!(Reply::decode(&theirs, [&action].into_iter()).as_ref(), Ok(&ours));
+        assert_eq!(ours.encode(0), theirs, "{fields}");
+    }
+}
+
+#[test]
+#[ignore = "needs protoc (Debian: protobuf-compiler)"]
+fn probes_and_scans() {
+    let (group, ranges) = (GroupName::new("g"), || [(1, 2)].into_iter().collect());
+    let assignment = Assignment {
+        from: Epoch(4),
+        view: VALUE,
+        keep: ranges(),
+        emptied: vec![group.clone()],
+        reporters: vec![RouterId(5)],
+        serial: Some(Serial(0)),
+    };
+    let control = Control {
+        router: Some(RouterId(1)),
+        epoch: Epoch(2),
+        boot: Some(BootId(3)),
+        assignment: Some(assignment),
+        report: Some(Report::Keys(vec![6])),
+        wants_stats: true,
+        budgets: vec![GroupBudget { group: group.clone(), bytes: Some(7) }],
+    };
+    let text = "router: 1 epoch: 2 boot: 3 report { missed: 6 } wants_stats: true budgets { group: 'g' bytes: 7 }
+        assignment { from_epoch: 4 view: 'v' keep: [1, 2] emptied: 'g' reporters: 5 serial: 0 }";
+    assert_agree("Control", control, text);
+    let anything = Control { report: Some(Report::Anything), ..Control::default() };
+    assert_agree("Control", anything, "report { anything: true }");
+
+    let stats = Stats {
+        items: 1,
+        used_bytes: 2,
+        capacity_bytes: 3,
+        hits: 4,
+        misses: 5,
+        evictions: 6,
+        expired: 7,
+    };
+    let status = Status {
+        boot: BootId(1),
+        epoch: Epoch(2),
+        view: VALUE,
+        awaits_reports: true,
+        clock: Order(3),
+        previous_router: Some(RouterId(4)),
+        is_in_use: true,
+        stats: Some(stats),
+        groups: [("g".into(), stats)].into(),
+    };
+    let stats =
+        "{ items: 1 used_bytes: 2 capacity_bytes: 3 hits: 4 misses: 5 evictions: 6 expired: 7 }";
+    let text = format!(
+        "product: 'ringcache-node' boot: 1 epoch: 2 view: 'v' awaits_reports: true clock: 3 previous_router: 4
+        is_in_use: true stats {stats} groups {{ key: 'g' value {stats} }}"
+    );
+    assert_agree("Status", status, &text);
+
+    let cursor = Cursor { group, position: 4 };
+    let scan = Scan {
+        epoch: Epoch(1),
+        boot: BootId(2),
+        clock: Order(3),
+        ranges: ranges(),
+        cursor: cursor.clone(),
+    };
+    assert_agree(
+        "Scan",
+        scan,
+        "epoch: 1 boot: 2 clock: 3 ranges: [1, 2] cursor { group: 'g' position: 4 }",
+    );
+    let text = format!(
+        "accepted: true next {{ group: 'g' position: 4 }}
+        copies {{ kind: PUT_COPY group: 'g' key: 'k' value: 'v' tag: 8 order: 9 {TERMS_TEXT} }}"
+    );
+    assert_agree("Chunk", Some(Chunk { copies: vec![op(copy())], next: Some(cursor) }), &text);
+}
