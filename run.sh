@@ -11,6 +11,9 @@ usage: ./run.sh [--port N] [--nodes N] [--capacity SIZE] [-- ROUTER FLAGS]
   --nodes N        how many nodes (default 3, or $NODES)
   --capacity SIZE  the memory of each (default 64MiB, or $CAPACITY)
 
+The router also takes Redis clients on port 6379 and memcached clients on 11211,
+or on free ports where those are taken.
+
 Example: ./run.sh --port 9000 --nodes 5 --capacity 256MiB -- --copies 2
 The programs' own RINGCACHE_PORT and RINGCACHE_CAPACITY work too, and come first.
 Set RINGCACHE_BIN to a folder with the two programs to skip the build.
@@ -99,6 +102,13 @@ for ((n = 1; n <= nodes; n++)); do
     start "node $n" "$bin/ringcache-node" --port $((port ? port + n : 0)) --capacity "$capacity"
     addresses+=("$address")
 done
+# Prints the usual port of a door, or 0 if something is there already.
+usual_port() {
+    if ((port == 0)) || (: <"/dev/tcp/127.0.0.1/$1") 2>/dev/null; then echo 0; else echo "$1"; fi
+}
+# As variables, so that the router's own flags come first.
+export RINGCACHE_REDIS_PORT=${RINGCACHE_REDIS_PORT:-$(usual_port 6379)}
+export RINGCACHE_MEMCACHED_PORT=${RINGCACHE_MEMCACHED_PORT:-$(usual_port 11211)}
 start "the router" "$bin/ringcache-router" "${addresses[@]}" --port "$port" --require-all "$@"
 
 echo
@@ -107,6 +117,7 @@ for ((n = 0; n < nodes; n++)); do
 done
 cat <<READY
 router  $address  pid ${pids[nodes]}
+$(tail -n +2 "$output/$nodes")
 
 ringcache is ready. Try:
 

@@ -26,7 +26,7 @@ pub fn op(key: Key, action: Action) -> Op {
 }
 
 pub fn set(value: Bytes) -> Action {
-    Action::Set { value, terms: Terms::default(), condition: Condition::Always }
+    Action::Set { value, terms: Terms::default(), keeps_ttl: false, condition: Condition::Always }
 }
 
 /// Returns the mean and the longest time of an op.

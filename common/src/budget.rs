@@ -60,6 +60,11 @@ impl Budget {
         self.used() > self.limit / 4
     }
 
+    /// Whether half of it is reserved.
+    pub fn is_half_used(&self) -> bool {
+        self.used() >= self.limit / 2
+    }
+
     /// Waits until over a quarter of it is reserved, or has been since the last wait. It is for one waiter.
     pub async fn until_busy(&self) {
         self.usage.became_busy.notified().await;

@@ -5,7 +5,7 @@
 
 use crate::error::Error;
 use crate::ids::Tag;
-use crate::link::{Action, Condition, Entry, Outcome, Terms};
+use crate::link::{Action, Condition, Digits, Entry, Flags, Outcome, Terms};
 use bytes::Bytes;
 use std::time::Duration;
 
@@ -16,8 +16,10 @@ pub enum Write {
     Set {
         /// The value.
         value: Bytes,
-        /// Without one, the group's applies.
-        ttl: Option<Duration>,
+        /// How long it lasts.
+        ttl: Ttl,
+        /// What to keep with it.
+        flags: Flags,
     },
     /// Removes the value.
     Delete,
@@ -25,12 +27,43 @@ pub enum Write {
     Increment {
         /// What to add.
         by: i64,
-        /// Applies only if this creates the key.
+        /// Which values count as numbers.
+        digits: Digits,
+        /// Applies only if this creates the key. Without one, the group's does.
+        ttl: Option<Duration>,
+    },
+    /// Changes the expiry alone.
+    Expire {
+        /// `None` is for ever.
         ttl: Option<Duration>,
     },
 }
 
+/// How long a value that is being stored lasts.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Ttl {
+    /// For its group's `ttl`, or for ever if that has none.
+    OfGroup,
+    /// This long.
+    For(Duration),
+    /// For ever.
+    Unlimited,
+    /// As long as the value that it replaces would have. With no such value, as its group says.
+    Kept,
+}
+
+impl From<Option<Duration>> for Ttl {
+    fn from(given: Option<Duration>) -> Self {
+        given.map_or(Self::OfGroup, Self::For)
+    }
+}
+
 impl Write {
+    /// Stores `value`, with no flags.
+    pub fn set(value: Bytes, ttl: Ttl) -> Self {
+        Self::Set { value, ttl, flags: Flags::NONE }
+    }
+
     /// The op's action. `terms` adds the group's settings to a TTL.
     #[inline]
     pub fn into_action(
@@ -39,9 +72,26 @@ impl Write {
         terms: impl FnOnce(Option<Duration>) -> Terms,
     ) -> Action {
         match self {
-            Self::Set { value, ttl } => Action::Set { value, terms: terms(ttl), condition },
+            Self::Set { value, ttl, flags } => {
+                let terms = match ttl {
+                    Ttl::OfGroup | Ttl::Kept => terms(None),
+                    Ttl::For(ttl) => terms(Some(ttl)),
+                    Ttl::Unlimited => Terms { ttl: None, ..terms(None) },
+                };
+                Action::Set {
+                    value,
+                    terms: Terms { flags, ..terms },
+                    keeps_ttl: ttl == Ttl::Kept,
+                    condition,
+                }
+            }
             Self::Delete => Action::Delete { condition },
-            Self::Increment { by, ttl } => Action::Increment { by, terms: terms(ttl), condition },
+            Self::Increment { by, digits, ttl } => {
+                Action::Increment { by, digits, terms: terms(ttl), condition }
+            }
+            Self::Expire { ttl } => {
+                Action::Expire { terms: Terms { ttl, ..terms(ttl) }, condition }
+            }
         }
     }
 }
@@ -49,7 +99,7 @@ impl Write {
 /// How a [`Write`] ended.
 #[derive(Clone, Debug, PartialEq)]
 pub enum Written {
-    /// The value is stored.
+    /// The value is stored, or has its new expiry.
     Stored {
         /// Its tag.
         tag: Tag,
@@ -57,7 +107,10 @@ pub enum Written {
         ttl: Option<Duration>,
     },
     /// The key has no value now.
-    Deleted,
+    Deleted {
+        /// Whether it had one. A node of version 0.1 does not say.
+        had_value: Option<bool>,
+    },
     /// The counter is at `sum`.
     Counted {
         /// Its value.
@@ -67,6 +120,8 @@ pub enum Written {
         /// How long it lasts.
         ttl: Option<Duration>,
     },
+    /// Nothing has changed, since the write needs a value and there is none.
+    NoValue,
     /// Nothing has changed, since the condition does not hold.
     ConditionFailed,
     /// Nothing has changed, since the value is no 64-bit decimal integer.
@@ -81,9 +136,12 @@ impl TryFrom<Outcome> for Written {
     #[inline]
     fn try_from(outcome: Outcome) -> Result<Self, Error> {
         match outcome {
-            Outcome::Stored { tag, ttl } => Ok(Self::Stored { tag, ttl }),
-            Outcome::Removed { .. } => Ok(Self::Deleted),
-            Outcome::Counted { sum, tag, ttl } => Ok(Self::Counted { sum, tag, ttl }),
+            Outcome::Stored { tag, ttl } | Outcome::Retimed { tag, ttl } => {
+                Ok(Self::Stored { tag, ttl })
+            }
+            Outcome::Removed { had_value, .. } => Ok(Self::Deleted { had_value }),
+            Outcome::NoValue { .. } => Ok(Self::NoValue),
+            Outcome::Counted { sum, tag, ttl, .. } => Ok(Self::Counted { sum, tag, ttl }),
             Outcome::ConditionFailed => Ok(Self::ConditionFailed),
             Outcome::NotANumber => Ok(Self::NotANumber),
             Outcome::Overflow => Ok(Self::Overflow),
@@ -101,12 +159,14 @@ pub struct Value {
     pub tag: Option<Tag>,
     /// How long it stays fresh, if it expires at all. That is zero for a stale one.
     pub ttl: Option<Duration>,
+    /// What was kept with it.
+    pub flags: Flags,
 }
 
 impl From<Entry> for Value {
     #[inline]
-    fn from(Entry { value, tag, ttl }: Entry) -> Self {
-        Self { bytes: value, tag: Some(tag), ttl }
+    fn from(Entry { value, tag, ttl, flags, .. }: Entry) -> Self {
+        Self { bytes: value, tag: Some(tag), ttl, flags }
     }
 }
 

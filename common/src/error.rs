@@ -37,6 +37,11 @@ pub enum Error {
 }
 
 impl Error {
+    /// For a protocol that must say whether a deleted key had a value.
+    pub fn deleted_by_an_old_node() -> Self {
+        Self::Unavailable("the key is deleted, but its node is of version 0.1 and cannot say if it had a value: upgrade the nodes".into())
+    }
+
     /// Names the limit that was passed, and its size.
     pub fn too_large(limit: &str, size: u64) -> Self {
         Self::TooLarge(format!("too large: the limit is {} ({limit})", format_size(size)))

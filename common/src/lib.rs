@@ -16,6 +16,7 @@
 //! | `link` | what a router and a node say to each other |
 //! | `ids`, `ranges` | the numbers that name things, and parts of the ring |
 //! | `http` | the HTTP server of both |
+//! | `pipeline` | the connection loop of their other protocols |
 //! | `program` | their flags, signals, secrets and metrics |
 //! | `budget` | the bytes in flight |
 //! | `clock`, `units`, `text` | time that counts suspends; sizes and durations; text from outside |
@@ -44,6 +45,8 @@ pub mod http;
 pub mod ids;
 #[cfg(feature = "server")]
 pub mod link;
+#[cfg(feature = "server")]
+pub mod pipeline;
 #[cfg(feature = "server")]
 pub mod program;
 #[cfg(feature = "server")]

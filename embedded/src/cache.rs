@@ -48,14 +48,16 @@ pub enum Source {
 pub struct LastUse(u64);
 
 impl Meta for LastUse {
-    const SIZE: usize = size_of::<u64>();
+    fn size(self) -> usize {
+        size_of::<u64>()
+    }
 
     fn write(self, bytes: &mut [u8]) {
         bytes.copy_from_slice(&self.0.to_le_bytes());
     }
 
     fn read(bytes: &[u8]) -> Self {
-        Self(bytes.try_into().map_or(0, u64::from_le_bytes))
+        Self(bytes.first_chunk().map_or(0, |&word| u64::from_le_bytes(word)))
     }
 }
 
@@ -149,7 +151,7 @@ impl Cache {
         let limits = [self.capacity, self.capacity / 8];
         let charge = {
             let (Shard { lru, lists, .. }, at) = (&mut *self.shard(key), source as usize);
-            let (before, charge) = (lru.used(), lru.charge(key.len(), value.len()));
+            let (before, charge) = (lru.used(), lru.charge(key.len(), value.len(), LastUse(0)));
             if charge > limits[at] {
                 return;
             }

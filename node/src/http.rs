@@ -18,7 +18,6 @@ use std::sync::Arc;
 const GREETING: &str = "This is a ringcache storage node. It holds keys for a ringcache-router, \
     whose own port has the status page. Here there are /cache/<key>, /stats, /metrics and /health.\n";
 
-#[derive(Clone)]
 pub struct Api {
     pub node: Arc<Node>,
     pub shared: Arc<Shared>,
@@ -98,7 +97,7 @@ impl Api {
             Intent::Write(mut write, condition) => {
                 exchange.read_value(&mut write).await?;
                 let action = write.into_action(condition, |ttl| Terms { ttl, ..Terms::default() });
-                write_response(Written::try_from(run(action))?)
+                write_response(Written::try_from(run(action))?, exchange.operation)
             }
         }
     }

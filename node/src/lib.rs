@@ -1,8 +1,8 @@
 //! A ringcache storage node. It stores what it is told, and decides nothing about membership.
 //!
 //! ```text
-//! worker threads ──▶ http ──▶ Node ─┬─ fence   which batches may run
-//!                                   └─ store   groups, ops and expiry, over the shared LRU
+//! worker threads ──▶ http, frames ──▶ Node ─┬─ fence   which batches may run
+//!                                           └─ store   groups, ops and expiry, over the shared LRU
 //! upkeep thread ───▶ Node::sweep
 //! ```
 //!
@@ -12,6 +12,7 @@
 
 mod clock;
 mod fence;
+mod frames;
 mod http;
 mod memory;
 mod node;
@@ -20,6 +21,7 @@ mod settings;
 mod store;
 
 pub use clock::Now;
+pub use frames::{Decoder, Frame};
 pub use node::Node;
 pub use program::main;
 pub use settings::Settings;

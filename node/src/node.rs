@@ -8,8 +8,8 @@ use bytes::Bytes;
 use parking_lot::{Mutex, MutexGuard};
 use ringcache_common::ids::{BootId, RouterId};
 use ringcache_common::link::{
-    Action, BATCH_BYTES, Batch, Chunk, Control, Malformed, Message, Op, Outcome, Reply, Report,
-    Route, Scan, Stats, Status,
+    Action, BATCH_BYTES, Batch, Chunk, Control, KeyList, Level, ListKeys, Malformed, Message, Op,
+    Outcome, Reply, Report, Route, Scan, Stats, Status,
 };
 use ringcache_common::lru::MAX_INLINE;
 use std::cell::Cell;
@@ -54,6 +54,7 @@ impl Node {
         Ok(match route {
             Route::Batch => self.batch(body, now)?,
             Route::Control => self.control(Control::decode(body)?, now).encode(),
+            Route::Keys => self.keys(&ListKeys::decode(body)?, now).encode(),
             Route::Scan => self.scan(&Scan::decode(body)?, now).encode(),
         })
     }
@@ -61,7 +62,7 @@ impl Node {
     /// Runs the op of a client that came without a router.
     pub fn run_direct(&self, mut op: Op, now: Now) -> Outcome {
         detach(&mut op);
-        self.state.lock().store.run(&op, Via::Client, now)
+        self.state.lock().store.run(&op, Via::Client, Level::Full, now)
     }
 
     /// Frees a little of what has expired or been forgotten. Returns whether more is waiting.
@@ -122,7 +123,10 @@ impl Node {
                         outcomes.push(Outcome::Unsupported);
                         continue;
                     };
-                    let mut outcome = store.run(op, Via::Router, now);
+                    let mut outcome = store.run(op, Via::Router, batch.head.level, now);
+                    if batch.head.level == Level::Basic {
+                        outcome = outcome.for_basic_level();
+                    }
                     if must_not_run_twice(&op.action, &outcome) {
                         record.writes.push((outcomes.len(), outcome.clone()));
                     }
@@ -140,7 +144,8 @@ impl Node {
     }
 
     fn control(&self, control: Control, now: Now) -> Status {
-        let Control { router, epoch, boot, assignment, report, wants_stats, budgets } = control;
+        let Control { router, epoch, boot, assignment, report, wants_stats, budgets, level } =
+            control;
         // Before the lock is taken, since a report can be long.
         let missed = report.map(|report| match report {
             Report::Keys(keys) => Forget::Keys(keys.into_iter().collect()),
@@ -177,6 +182,8 @@ impl Node {
             clock: store.tags.latest(),
             previous_router: previous.map(|probe| probe.router),
             is_in_use: previous.is_some_and(|probe| now.ms < probe.at_ms + IN_USE_MS),
+            level,
+            is_forgetting: wants_stats && store.is_forgetting(),
             stats: wants_stats.then(|| store.stats()),
             groups: if wants_stats { store.group_stats() } else { BTreeMap::new() },
         }
@@ -188,7 +195,13 @@ impl Node {
             return None;
         }
         store.tags.observe(scan.clock, now);
-        Some(store.scan(&scan.ranges, &scan.cursor, now))
+        Some(store.scan(scan, now))
+    }
+
+    fn keys(&self, list: &ListKeys, now: Now) -> Option<KeyList> {
+        let State { fence, store, .. } = &*self.state.lock();
+        let may_answer = list.boot == self.boot && fence.serves(list.epoch);
+        may_answer.then(|| store.keys(&list.cursor, list.count, now))
     }
 }
 
@@ -201,7 +214,7 @@ fn detach(op: &mut Op) {
 
 fn must_not_run_twice(action: &Action, outcome: &Outcome) -> bool {
     match action {
-        Action::Get { .. } | Action::MarkUsed | Action::Fetch { .. } => false,
+        Action::Get { .. } | Action::MarkUsed | Action::Exists | Action::Fetch { .. } => false,
         Action::AskToLoad { .. } => matches!(outcome, Outcome::PermitGranted(_)),
         _ => true,
     }

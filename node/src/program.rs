@@ -1,6 +1,7 @@
 //! The flags and the threads.
 
 use crate::clock::now;
+use crate::frames::Port;
 use crate::http::Api;
 use crate::memory::Allocator;
 use crate::node::Node;
@@ -10,6 +11,7 @@ use clap::{CommandFactory, FromArgMatches, Parser};
 use ringcache_common::ids::BootId;
 use ringcache_common::program::flags::ServerFlags;
 use ringcache_common::program::process::{self, Hint, StopSignals};
+use ringcache_common::program::server::{Context, Server};
 use ringcache_common::program::{Fatal, Shared};
 use ringcache_common::units::{format_size, parse_size};
 use ringcache_common::{http, lru, random_id};
@@ -83,7 +85,7 @@ async fn serve(allocator: Allocator) -> Result<(), Fatal> {
         process::say(format_args!("flags ok: a capacity of {}", format_size(flags.capacity)));
         return Ok(());
     }
-    let listener = shared.bind(flags.port)?;
+    let listener = shared.bind("--port", flags.port)?;
     log::info!("node starting with a capacity of {}", format_size(flags.capacity));
 
     let swept = node.clone();
@@ -94,12 +96,16 @@ async fn serve(allocator: Allocator) -> Result<(), Fatal> {
             reloaded.secrets.reload();
         }
     });
-    let api = Api { node, shared: shared.clone() };
+    let door = move |context: Context| {
+        let node = node.clone();
+        let api = Api { node: node.clone(), shared: context.shared.clone() };
+        async move { Port::new(node, context.clone(), http::door(context, api).await) }
+    };
     let stop = async {
         signals.received().await;
         Ok(())
     };
-    http::serve(shared, listener, move || api.clone(), stop).await
+    Server::new(shared).door("listening", listener, door)?.run(stop).await
 }
 
 fn upkeep(node: &Node, mut allocator: Allocator) {

@@ -2,7 +2,7 @@
 
 /**
  * @typedef {{items: number, used_bytes: number, capacity_bytes: number, hits: number, misses: number}} Counts
- * @typedef {Counts & {requests: number, latency: [number, number][], nodes: Record<string, Counts>}} Stats
+ * @typedef {Counts & {requests: number, protocols: Record<string, number>, latency: [number, number][], nodes: Record<string, Counts>}} Stats
  * @typedef {object} Status
  * @property {{name: string, address: string, weight: number, state: string}[]} nodes
  * @property {number} copies
@@ -10,7 +10,7 @@
  * @property {number[]} shares
  * @property {(number | null)[]} ring
  * @property {Stats} stats
- * @property {{group: string, key: string, requests: number, estimated: boolean}[]} hot_keys
+ * @property {{group: string, key: string, requests: number, estimated: boolean, protocols: Record<string, number>}[]} hot_keys
  * @property {{time_ms: number, text: string}[]} events
  * @typedef {{rate: number, hits: number, latency: number}} Sample NaN where there was no traffic.
  */
@@ -152,11 +152,14 @@ function draw(status) {
   drawNodes(status);
   takeSample(stats);
   drawPlot("rate", 1, (rate) => `${compact.format(rate)}/s`);
+  const doors = Object.entries(stats.protocols).map(([name, count]) => `${name} ${compact.format(count)}`);
+  byId("rate-scale").append(` · in all: ${doors.join(", ")}`);
   drawPlot("hits", 1, percent);
   drawPlot("latency", 1, (ms) => `${Number(ms.toPrecision(3))} ms`);
-  fill("hot", hot_keys.map(({ key, group, requests, estimated }) => [
+  fill("hot", hot_keys.map(({ key, group, requests, estimated, protocols }) => [
     element("td", "text", key),
     element("td", "quiet", group),
+    element("td", "quiet", Object.keys(protocols).join(", ")),
     element("td", "number", estimated ? `≈ ${compact.format(requests)}` : String(requests)),
   ]));
   fill("events", events.slice(-EVENTS).reverse().map(({ time_ms, text }) => [

@@ -3,7 +3,7 @@
 use crate::origin_url::OriginUrl;
 use ringcache_common::key::Key;
 use ringcache_common::link::{
-    Action, DEFAULT_GROUP, GroupBudget, GroupName, MAX_GROUP_NAME, Op, Terms,
+    Action, DEFAULT_GROUP, Flags, GroupBudget, GroupName, MAX_GROUP_NAME, Op, Terms,
 };
 use ringcache_common::text::printable;
 use std::collections::BTreeMap;
@@ -23,6 +23,8 @@ pub struct Group {
     /// The name in its URLs.
     pub name: String,
     name_on_nodes: GroupName,
+    /// The number by which Redis clients select it.
+    pub database: Option<u32>,
     /// Its budget on each node.
     pub capacity: Option<u64>,
     /// Where a miss is loaded from.
@@ -89,6 +91,7 @@ impl Group {
             ttl: ttl.or_else(|| self.ttl.map(shortened)),
             grace: if self.origin.is_some() { self.grace() } else { Duration::ZERO },
             budget: self.capacity,
+            flags: Flags::NONE,
         }
     }
 }
@@ -98,6 +101,7 @@ impl Default for Group {
         Self {
             name: DEFAULT_GROUP.into(),
             name_on_nodes: GroupName::default(),
+            database: None,
             capacity: None,
             origin: None,
             ttl: None,

@@ -4,7 +4,7 @@
 //!
 //! | layer | job |
 //! |---|---|
-//! | `doors` | parse a request, call a command, write the reply. Only they know a protocol |
+//! | [`doors`] | parse a request, call a command, write the reply. Only they know a protocol |
 //! | [`commands`] | all that a client or an operator can ask for, as typed calls and results |
 //! | [`data`] | takes an op to the owners of its key, over a batching link to each node |
 //! | [`cluster`] | the view, placement, probes and every decision about membership |
@@ -41,7 +41,7 @@ pub mod commands;
 mod config;
 mod ctl;
 pub mod data;
-mod doors;
+pub mod doors;
 pub mod group;
 mod memory;
 pub mod metrics;

@@ -6,7 +6,10 @@ use crate::commands::{Cache, Commands};
 use crate::config::Config;
 use crate::config::flags::Flags;
 use crate::data::{Client, Limits};
+use crate::doors::Access;
 use crate::doors::http::HttpDoor;
+use crate::doors::memcached::{self, MemcachedDoor};
+use crate::doors::redis::{self, RedisDoor};
 use crate::memory;
 use crate::metrics::Counters;
 use crate::outbound::client::Credentials;
@@ -15,11 +18,16 @@ use crate::outbound::origin::{HttpOrigins, Turns};
 use crate::reload::Reloader;
 use ringcache_common::http;
 use ringcache_common::ids::{RouterId, Serial};
+use ringcache_common::program::metrics::Protocol;
 use ringcache_common::program::process::{self, StopSignals};
+use ringcache_common::program::server::Server;
 use ringcache_common::program::token::Token;
 use ringcache_common::program::{Fatal, Shared};
+use std::cell::RefCell;
+use std::future::ready;
+use std::net::TcpListener;
 use std::process::ExitCode;
-use std::rc::Rc;
+use std::rc::{Rc, Weak};
 use std::sync::Arc;
 use std::time::Duration;
 use tokio::task::spawn_local;
@@ -78,11 +86,69 @@ impl Parts {
         })
     }
 
-    /// Sets up the current thread.
-    fn commands(&self, cache: &Arc<Cache>) -> Rc<Commands> {
-        spawn_local(memory::keep_releasing());
-        let origins = HttpOrigins::new(&self.origins, self.turns.clone(), self.shared.clone());
-        Commands::new(cache.clone(), Rc::new(self.nodes.clone()), Rc::new(origins))
+    /// The commands of the current thread, for one of its doors.
+    fn commands(&self, cache: &Arc<Cache>, door: Protocol) -> Rc<Commands> {
+        thread_local!(static LATEST: RefCell<Weak<Commands>> = const { RefCell::new(Weak::new()) });
+        let commands = LATEST.with_borrow(Weak::upgrade).unwrap_or_else(|| {
+            spawn_local(memory::keep_releasing());
+            let origins = HttpOrigins::new(&self.origins, self.turns.clone(), self.shared.clone());
+            Commands::new(cache.clone(), Rc::new(self.nodes.clone()), Rc::new(origins))
+        });
+        let commands = commands.for_door(door);
+        LATEST.set(Rc::downgrade(&commands));
+        commands
+    }
+}
+
+/// The ports. They are taken first, so that a taken one stops the router before it touches a node.
+struct Ports {
+    http: TcpListener,
+    redis: Option<TcpListener>,
+    memcached: Option<TcpListener>,
+}
+
+impl Ports {
+    fn bind(shared: &Shared, flags: &Flags) -> Result<Self, Fatal> {
+        let optional =
+            |flag, port: Option<u16>| port.map(|port| shared.bind(flag, port)).transpose();
+        Ok(Self {
+            http: shared.bind("--port", flags.port)?,
+            redis: optional("--redis-port", flags.redis_port)?,
+            memcached: optional("--memcached-port", flags.memcached_port)?,
+        })
+    }
+
+    fn open_doors(self, parts: Parts, cache: Arc<Cache>, flags: &Flags) -> Result<Server, Fatal> {
+        let (shared, admin_token) = (parts.shared.clone(), parts.admin_token.clone());
+        let access = Access { token: shared.token.clone(), admin_token: admin_token.clone() };
+        let commands_for = move |door| parts.commands(&cache, door);
+
+        let commands = commands_for.clone();
+        let mut server = Server::new(shared).door("listening", self.http, move |context| {
+            let (shared, admin_token) = (context.shared.clone(), admin_token.clone());
+            http::door(
+                context,
+                HttpDoor { commands: commands(Protocol::Http), shared, admin_token },
+            )
+        })?;
+        if let Some(listener) = self.redis {
+            let port = Arc::new(redis::Port::new(access.clone(), listener.local_addr()?.port()));
+            let commands = commands_for.clone();
+            server = server.door("redis", listener, move |context| {
+                ready(RedisDoor::new(commands(Protocol::Redis), port.clone(), context))
+            })?;
+        }
+        if let Some(listener) = self.memcached {
+            let port = Arc::new(memcached::Port::new(
+                access,
+                listener.local_addr()?.port(),
+                flags.memcached_group.clone(),
+            ));
+            server = server.door("memcached", listener, move |context| {
+                ready(MemcachedDoor::new(commands_for(Protocol::Memcached), port.clone(), context))
+            })?;
+        }
+        Ok(server)
     }
 }
 
@@ -112,7 +178,7 @@ async fn serve(
 ) -> Result<(), Fatal> {
     let (mut signals, hangups) = (StopSignals::catch()?, process::hangups()?);
     let (flags, shared) = (&config.flags, parts.shared.clone());
-    let listener = shared.bind(flags.port)?;
+    let ports = Ports::bind(&shared, flags)?;
     let counters = Counters::new(&shared.metrics.registry)
         .map_err(|error| Fatal::Runtime(error.to_string()))?;
     let network = Rc::new(parts.nodes.clone());
@@ -137,7 +203,9 @@ async fn serve(
     let cache = Cache::new(cluster.clone(), limits, config.groups.clone());
     let _ = tokio::time::timeout(SETTLING, cluster.settled(Serial::default())).await;
 
-    let reloader = Reloader { config, shared: shared.clone(), commands: parts.commands(&cache) };
+    let commands = parts.commands(&cache, Protocol::Http);
+    let server = ports.open_doors(parts, cache, flags)?;
+    let reloader = Reloader { config, shared, commands };
     spawn_local(reloader.run(hangups));
     let stop = async {
         tokio::select! {
@@ -145,10 +213,5 @@ async fn serve(
             () = signals.received() => Ok(()),
         }
     };
-    let door = move || HttpDoor {
-        commands: parts.commands(&cache),
-        shared: parts.shared.clone(),
-        admin_token: parts.admin_token.clone(),
-    };
-    http::serve(shared, listener, door, stop).await
+    server.run(stop).await
 }

@@ -54,7 +54,7 @@ impl Reloader {
         self.commands.cache.set_groups(new.groups.clone());
         for name in self.config.groups.keys().filter(|name| !new.groups.contains_key(*name)) {
             if let Err(cause) =
-                self.commands.cache.cluster.change(Change::Empty(name.clone())).await
+                self.commands.cache.cluster.change(Change::Empty(vec![name.clone()])).await
             {
                 log::warn!("group {name} was removed, but its entries stay: {cause}");
             }

@@ -102,6 +102,16 @@ impl Client {
         self.stream()?.get_mut().write_all(bytes.as_ref())
     }
 
+    /// Reads until the server closes the connection.
+    #[track_caller]
+    pub fn rest(&mut self) -> String {
+        let mut bytes = Vec::new();
+        if let Err(error) = self.stream().unwrap().read_to_end(&mut bytes) {
+            assert_eq!(error.kind(), io::ErrorKind::ConnectionReset);
+        }
+        String::from_utf8_lossy(&bytes).into()
+    }
+
     /// Sends a whole request, with the path exactly as given.
     pub fn send(
         &mut self,

@@ -4,13 +4,17 @@
 //! Everything panics on failure, and every wait has a deadline.
 
 mod http;
+mod memcached;
 mod mock;
 mod program;
+mod redis;
 mod relay;
 
 pub use http::{Client, Response};
+pub use memcached::{Memcached, Packet};
 pub use mock::{Mock, Request};
 pub use program::{Program, Signal};
+pub use redis::{Redis, Reply};
 pub use relay::Relay;
 
 use std::net::{IpAddr, SocketAddr, TcpListener};

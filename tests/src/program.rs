@@ -1,4 +1,4 @@
-use crate::{Client, eventually};
+use crate::{Client, Memcached, Redis, eventually};
 pub use nix::sys::signal::Signal;
 use nix::unistd::Pid;
 use std::io::{BufRead, BufReader, Read};
@@ -46,8 +46,8 @@ impl Program {
             assert!(program.is_running(), "it exited at start");
             program.stdout().contains('\n')
         });
-        program.address =
-            program.stdout().trim().strip_prefix("listening on ").unwrap().parse().unwrap();
+        assert!(program.stdout().starts_with("listening on "));
+        program.address = program.door("listening");
         program
     }
 
@@ -66,6 +66,28 @@ impl Program {
     /// A new connection to it.
     pub fn client(&self) -> Client {
         Client::new(self.address)
+    }
+
+    /// Waits until it says `<word> on <address>`, and returns the address.
+    #[track_caller]
+    pub fn door(&self, word: &str) -> SocketAddr {
+        let start = format!("{word} on ");
+        let address =
+            || self.stdout().lines().find_map(|line| line.strip_prefix(&start)?.parse().ok());
+        eventually(&format!("it says {start:?}"), || address().is_some());
+        address().unwrap()
+    }
+
+    /// A new connection to its Redis port.
+    #[track_caller]
+    pub fn redis(&self) -> Redis {
+        Redis::new(self.door("redis"))
+    }
+
+    /// A new connection to its memcached port.
+    #[track_caller]
+    pub fn memcached(&self) -> Memcached {
+        Memcached::new(self.door("memcached"))
     }
 
     /// Its process id.

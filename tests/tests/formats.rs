@@ -44,7 +44,7 @@ fn nested(field: u8, fields: &[Vec<u8>]) -> Vec<u8> {
 fn a_node_speaks_version_1_of_the_link_protocol() {
     assert_eq!(
         Route::ALL.map(Route::path),
-        ["/link/v1/batch", "/link/v1/control", "/link/v1/scan"]
+        ["/link/v1/batch", "/link/v1/control", "/link/v1/scan", "/link/v1/keys"]
     );
     let node =
         Node::new(Settings { capacity: 1000, max_value: 100, boot: BootId(7), hash_seed: 1 });

@@ -31,7 +31,9 @@ fn assert_agree<M: Message + PartialEq + Debug>(name: &str, ours: M, text: &str)
 }
 
 const TTL: Option<Duration> = Some(Duration::from_millis(5));
-const TERMS: Terms = Terms { ttl: TTL, grace: Duration::from_millis(6), budget: Some(7) };
+const TERMS: Terms =
+    Terms { ttl: TTL, grace: Duration::from_millis(6), budget: Some(7), flags: Flags::NONE };
+const FLAGS: Flags = Flags { bits: 3, is_placeholder: true };
 const TERMS_TEXT: &str = "ttl_ms: 5 grace_ms: 6 limit: 7";
 const VALUE: Bytes = Bytes::from_static(b"v");
 
@@ -40,17 +42,23 @@ fn op(action: Action) -> Op {
 }
 
 fn set() -> Action {
-    Action::Set { value: VALUE, terms: TERMS, condition: Condition::Matches(vec![Tag(1), Tag(2)]) }
+    Action::Set {
+        value: VALUE,
+        terms: TERMS,
+        keeps_ttl: false,
+        condition: Condition::Matches(vec![Tag(1), Tag(2)]),
+    }
 }
 
 fn increment() -> Action {
-    Action::Increment { by: -3, terms: TERMS, condition: Condition::Absent }
+    Action::Increment { by: -3, digits: Digits::Loose, terms: TERMS, condition: Condition::Absent }
 }
 
 fn copy() -> Action {
     Action::PutCopy(Replica {
         content: Content::Value(VALUE),
         tag: Tag(8),
+        version: Order(8),
         order: Order(9),
         terms: TERMS,
     })
@@ -74,6 +82,29 @@ fn every_op() {
         (Action::Fetch { room: 9 }, "kind: FETCH limit: 9"),
         (copy(), "kind: PUT_COPY value: 'v' tag: 8 order: 9 TERMS"),
         (Action::DropCopy { order: Order(9) }, "kind: DROP_COPY order: 9"),
+        (Action::Exists, "kind: EXISTS"),
+        (
+            Action::Expire { terms: TERMS, condition: Condition::Unchanged(Order(4)) },
+            "kind: EXPIRE TERMS condition: UNCHANGED version: 4",
+        ),
+        (
+            Action::Set {
+                value: VALUE,
+                terms: Terms { flags: FLAGS, ..TERMS },
+                keeps_ttl: true,
+                condition: Condition::Always,
+            },
+            "kind: SET value: 'v' TERMS flags: 0x100000003 keeps_ttl: true",
+        ),
+        (
+            Action::Increment {
+                by: 1,
+                digits: Digits::Canonical,
+                terms: TERMS,
+                condition: Condition::Always,
+            },
+            "kind: INCREMENT delta: 1 TERMS canonical: true",
+        ),
     ];
     let head = BatchHead {
         epoch: Epoch(1),
@@ -83,13 +114,21 @@ fn every_op() {
         link: 5,
         number: 6,
         clock: Order(7),
+        level: Level::Full,
     };
     for (action, fields) in cases {
         let fields = fields.replace("TERMS", TERMS_TEXT);
         let text = format!(
-            "epoch: 1 boot: 2 router: 3 session: 4 link: 5 number: 6 clock: 7 ops {{ group: 'g' key: 'k' {fields} }}"
+            "epoch: 1 boot: 2 router: 3 session: 4 link: 5 number: 6 clock: 7 level: 1 ops {{ group: 'g' key: 'k' {fields} }}"
         );
-        assert_agree("Batch", Batch { head, ops: vec![Some(op(action))] }, &text);
+        // Not byte for byte, since the ops come last in ours.
+        let ours = Batch { head, ops: vec![Some(op(action))] };
+        let (encoded, theirs) = (Bytes::from(ours.encode()), protoc("Batch", &text));
+        assert_eq!(
+            (Batch::decode(&theirs), Batch::decode(&encoded), theirs.len()),
+            (Ok(ours.clone()), Ok(ours), encoded.len()),
+            "{text}"
+        );
     }
 }
 
@@ -97,14 +136,14 @@ fn every_op() {
 #[ignore = "needs protoc (Debian: protobuf-compiler)"]
 fn every_outcome() {
     let (tag, order) = (Tag(3), Order(4));
-    let entry = Entry { value: VALUE, tag, ttl: TTL };
+    let entry = Entry { value: VALUE, tag, version: tag.order(), ttl: TTL, flags: Flags::NONE };
     let (delete, fetch) =
         (Action::Delete { condition: Condition::Always }, Action::Fetch { room: 1 });
     let cases = [
         (Action::GET, Outcome::Found(entry.clone()), "code: OK value: 'v' tag: 3 ttl_ms: 5"),
         (
             Action::GET,
-            Outcome::Expired { value: VALUE, tag, ago: Duration::ZERO },
+            Outcome::Expired { value: VALUE, tag, flags: Flags::NONE, ago: Duration::ZERO },
             "code: EXPIRED value: 'v' tag: 3",
         ),
         (Action::GET, Outcome::Miss, "code: MISS"),
@@ -118,10 +157,29 @@ fn every_outcome() {
         (set(), Outcome::ConditionFailed, "code: CONDITION_FAILED"),
         (set(), Outcome::OverMaxValue { limit: 6 }, "code: OVER_MAX_VALUE size: 6"),
         (set(), Outcome::OverCapacity { limit: 6 }, "code: OVER_CAPACITY size: 6"),
-        (increment(), Outcome::Counted { sum: -2, tag, ttl: None }, "code: OK value: '-2' tag: 3"),
+        (
+            increment(),
+            Outcome::Counted { sum: -2, tag, ttl: None, flags: Flags::NONE },
+            "code: OK value: '-2' tag: 3",
+        ),
         (increment(), Outcome::NotANumber, "code: NOT_A_NUMBER"),
         (increment(), Outcome::Overflow, "code: OVERFLOW"),
-        (delete, Outcome::Removed { order }, "code: OK order: 4"),
+        (delete.clone(), Outcome::Removed { order, had_value: None }, "code: OK order: 4"),
+        (
+            delete,
+            Outcome::Removed { order, had_value: Some(true) },
+            "code: OK order: 4 presence: VALUE",
+        ),
+        (
+            set(),
+            Outcome::NoValue { order: Some(order) },
+            "code: CONDITION_FAILED order: 4 presence: NO_VALUE",
+        ),
+        (
+            Action::GET,
+            Outcome::Found(Entry { version: order, flags: FLAGS, ..entry.clone() }),
+            "code: OK value: 'v' tag: 3 ttl_ms: 5 flags: 0x100000003 version: 4",
+        ),
         (
             fetch.clone(),
             Outcome::Fetched { entry: Some(entry), order },
@@ -161,8 +219,9 @@ fn probes_and_scans() {
         report: Some(Report::Keys(vec![6])),
         wants_stats: true,
         budgets: vec![GroupBudget { group: group.clone(), bytes: Some(7) }],
+        level: Level::Full,
     };
-    let text = "router: 1 epoch: 2 boot: 3 report { missed: 6 } wants_stats: true budgets { group: 'g' bytes: 7 }
+    let text = "level: 1 router: 1 epoch: 2 boot: 3 report { missed: 6 } wants_stats: true budgets { group: 'g' bytes: 7 }
         assignment { from_epoch: 4 view: 'v' keep: [1, 2] emptied: 'g' reporters: 5 serial: 0 }";
     assert_agree("Control", control, text);
     let anything = Control { report: Some(Report::Anything), ..Control::default() };
@@ -185,6 +244,8 @@ fn probes_and_scans() {
         clock: Order(3),
         previous_router: Some(RouterId(4)),
         is_in_use: true,
+        level: Level::Full,
+        is_forgetting: true,
         stats: Some(stats),
         groups: [("g".into(), stats)].into(),
     };
@@ -192,7 +253,7 @@ fn probes_and_scans() {
         "{ items: 1 used_bytes: 2 capacity_bytes: 3 hits: 4 misses: 5 evictions: 6 expired: 7 }";
     let text = format!(
         "product: 'ringcache-node' boot: 1 epoch: 2 view: 'v' awaits_reports: true clock: 3 previous_router: 4
-        is_in_use: true stats {stats} groups {{ key: 'g' value {stats} }}"
+        is_in_use: true level: 1 is_forgetting: true stats {stats} groups {{ key: 'g' value {stats} }}"
     );
     assert_agree("Status", status, &text);
 
@@ -203,11 +264,16 @@ fn probes_and_scans() {
         clock: Order(3),
         ranges: ranges(),
         cursor: cursor.clone(),
+        level: Level::Full,
     };
+    let list = ListKeys { epoch: Epoch(1), boot: BootId(2), cursor: cursor.clone(), count: 5 };
+    assert_agree("ListKeys", list, "epoch: 1 boot: 2 cursor { group: 'g' position: 4 } count: 5");
+    let keys = KeyList { keys: vec![Key::new("k").unwrap()], next: Some(6) };
+    assert_agree("KeyList", Some(keys), "accepted: true keys: 'k' next: 6");
     assert_agree(
         "Scan",
         scan,
-        "epoch: 1 boot: 2 clock: 3 ranges: [1, 2] cursor { group: 'g' position: 4 }",
+        "level: 1 epoch: 1 boot: 2 clock: 3 ranges: [1, 2] cursor { group: 'g' position: 4 }",
     );
     let text = format!(
         "accepted: true next {{ group: 'g' position: 4 }}

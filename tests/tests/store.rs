@@ -12,8 +12,12 @@ fn expired_entries_give_way_before_live_ones() {
         Node::new(Settings { capacity: 4 << 20, max_value: 1000, boot: BootId(1), hash_seed: 1 });
     let set = |key: String, ttl, ms| {
         let terms = Terms { ttl, ..Terms::default() };
-        let action =
-            Action::Set { value: vec![0; 200].into(), terms, condition: Condition::Always };
+        let action = Action::Set {
+            value: vec![0; 200].into(),
+            terms,
+            keeps_ttl: false,
+            condition: Condition::Always,
+        };
         let op = Op { group: GroupName::default(), key: Key::new(key).unwrap(), action };
         assert!(matches!(node.run_direct(op, Now { ms, wall_ns: 0 }), Outcome::Stored { .. }));
     };

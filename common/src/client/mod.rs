@@ -132,6 +132,12 @@ impl Dialer {
     }
 
     async fn dial(self, uri: Uri) -> Result<Connection<Uri, Replies>, ConnectError> {
+        let transport = self.connect(&uri).await?;
+        Ok(Connection::new(uri, Replies::new(transport)))
+    }
+
+    /// A new connection to the host and port of `uri`, outside any pool.
+    pub async fn connect(&self, uri: &Uri) -> Result<Box<dyn Transport>, ConnectError> {
         let host = uri.host().unwrap_or_default().trim_matches(['[', ']']);
         let port = uri.port_u16().unwrap_or(if self.tls.is_some() { 443 } else { 80 });
         let target = match host.parse::<std::net::IpAddr>() {
@@ -140,10 +146,9 @@ impl Dialer {
         };
         let (tcp, _) = Connector::default().service().call(target).await?.into_parts();
         let _ = tcp.set_nodelay(true);
-        let transport = match &self.tls {
-            Some(tls) => tls.secure(host, tcp).await.map_err(ConnectError::Io)?,
-            None => Box::new(tcp),
-        };
-        Ok(Connection::new(uri, Replies::new(transport)))
+        match &self.tls {
+            Some(tls) => tls.secure(host, tcp).await.map_err(ConnectError::Io),
+            None => Ok(Box::new(tcp)),
+        }
     }
 }

@@ -3,10 +3,10 @@
 use super::conditions::{Conditions, etag};
 use super::exchange::Exchange;
 use super::refusal::{Refusal, response};
-use crate::command::{Lookup, Value, Write, Written};
+use crate::command::{Lookup, Ttl, Value, Write, Written};
 use crate::ids::Tag;
 use crate::key::{Key, unescape};
-use crate::link::Condition;
+use crate::link::{Condition, Digits, Flags};
 use crate::program::metrics::Operation;
 use crate::text::printable;
 use crate::units::parse_duration;
@@ -15,6 +15,8 @@ use actix_web::http::header::{self, HeaderName, HeaderValue};
 use actix_web::http::{Method, StatusCode};
 use bytes::Bytes;
 use std::time::Duration;
+
+const FLAGS: HeaderName = HeaderName::from_static("x-cache-flags");
 
 /// What the head of a request asks for.
 pub enum Intent {
@@ -76,11 +78,13 @@ impl Exchange<'_> {
             Method::GET | Method::HEAD => Operation::Get,
             Method::POST | Method::PUT => Operation::Set,
             Method::DELETE => Operation::Delete,
-            _ => return Err(Refusal::method("GET, HEAD, POST, PUT, DELETE")),
+            Method::PATCH => Operation::Touch,
+            _ => return Err(Refusal::method("GET, HEAD, POST, PUT, PATCH, DELETE")),
         };
         let key = Key::from_path(path)?;
         let write = match self.operation {
             Operation::Set => Some(self.set_or_increment()?),
+            Operation::Touch => Some(change_of_expiry(self.request.query_string())?),
             Operation::Delete => Some(self.expect_no_parameters().map(|()| Write::Delete)?),
             _ => self.expect_no_parameters().map(|()| None)?,
         };
@@ -98,7 +102,7 @@ impl Exchange<'_> {
     #[inline]
     fn expect_no_parameters(&self) -> Result<(), Refusal> {
         match self.request.uri().query().and_then(|query| pairs(query).next()) {
-            Some((name, _)) => Err(bad_parameter(name, "only POST and PUT take parameters")),
+            Some((name, _)) => Err(bad_parameter(name, "only POST, PUT and PATCH take parameters")),
             None => Ok(()),
         }
     }
@@ -108,9 +112,21 @@ impl Exchange<'_> {
         if self.request.headers().contains_key(header::CONTENT_RANGE) {
             return Err(Refusal::bad("Content-Range is not supported: send the whole value"));
         }
-        let Some(by) = incr else { return Ok(Write::Set { value: Bytes::new(), ttl }) };
-        self.operation = Operation::Incr;
-        Ok(Write::Increment { by, ttl })
+        let flags = self.request.headers().get(const { FLAGS }).map(parse_flags).transpose()?;
+        match (incr, flags) {
+            (None, flags) => Ok(Write::Set {
+                value: Bytes::new(),
+                ttl: Ttl::from(ttl),
+                flags: flags.unwrap_or_default(),
+            }),
+            (Some(_), Some(_)) => {
+                Err(Refusal::bad("incr takes no X-Cache-Flags: a counter keeps its own"))
+            }
+            (Some(by), None) => {
+                self.operation = Operation::Incr;
+                Ok(Write::Increment { by, digits: Digits::Loose, ttl })
+            }
+        }
     }
 
     /// Reads the body into `write`, if that stores one.
@@ -122,10 +138,28 @@ impl Exchange<'_> {
         match write {
             Write::Set { value, .. } => *value = body,
             _ if body.is_empty() => {}
+            Write::Expire { .. } => {
+                return Err(Refusal::bad("PATCH takes no body: it changes the expiry alone"));
+            }
             _ => return Err(Refusal::bad("incr takes no body: give the amount as ?incr=N")),
         }
         Ok(())
     }
+}
+
+fn change_of_expiry(query: &str) -> Result<Write, Refusal> {
+    let mut pairs = pairs(query);
+    match (pairs.next(), pairs.next()) {
+        (Some(("ttl", "none")), None) => Ok(Write::Expire { ttl: None }),
+        (Some(("ttl", _)), None) => Ok(Write::Expire { ttl: Parameters::parse(query)?.ttl }),
+        _ => Err(Refusal::bad("PATCH takes one parameter: ttl=30s, say, or ttl=none")),
+    }
+}
+
+fn parse_flags(header: &HeaderValue) -> Result<Flags, Refusal> {
+    let bits = header.to_str().ok().and_then(|digits| digits.parse::<u32>().ok());
+    bits.map(Flags::from)
+        .ok_or_else(|| Refusal::bad("X-Cache-Flags must be a number from 0 to 4294967295"))
 }
 
 /// The value that a read found, or the 404.
@@ -148,17 +182,19 @@ pub struct Receipt {
     pub ttl: Option<Duration>,
 }
 
-impl TryFrom<Written> for Receipt {
-    type Error = Refusal;
-
+impl Receipt {
+    /// The receipt for a write that counts as `operation`, or its error.
     #[inline]
-    fn try_from(written: Written) -> Result<Self, Refusal> {
+    pub fn new(written: Written, operation: Operation) -> Result<Self, Refusal> {
         let conflict = |cause| Err(Refusal::new(StatusCode::CONFLICT, cause));
         match written {
             Written::Stored { tag, ttl } => Ok(Self { sum: None, tag: Some(tag), ttl }),
             Written::Counted { sum, tag, ttl } => Ok(Self { sum: Some(sum), tag: Some(tag), ttl }),
-            Written::Deleted => Ok(Self { sum: None, tag: None, ttl: None }),
-            Written::ConditionFailed => Err(condition_failed()),
+            Written::Deleted { .. } => Ok(Self { sum: None, tag: None, ttl: None }),
+            Written::NoValue if operation == Operation::Touch => {
+                Err(Refusal::not_found("cache miss"))
+            }
+            Written::NoValue | Written::ConditionFailed => Err(condition_failed()),
             Written::NotANumber => conflict("the value is not a 64-bit decimal integer"),
             Written::Overflow => conflict("the sum would overflow a signed 64-bit integer"),
         }
@@ -177,22 +213,25 @@ pub fn whole_seconds(ttl: Duration) -> u64 {
 /// The response to a read.
 #[inline]
 pub fn read_response(lookup: Lookup, conditions: ReadConditions) -> Result<HttpResponse, Refusal> {
-    let Value { bytes, tag, ttl } = value_of(lookup)?;
+    let Value { bytes, tag, ttl, flags } = value_of(lookup)?;
     let Conditions { matching, none_matching } =
         conditions.0.map(|boxed| *boxed).unwrap_or_default();
-    let response = if matching.is_some_and(|tags| !tags.include(tag)) {
+    let mut response = if matching.is_some_and(|tags| !tags.include(tag)) {
         return Err(condition_failed());
     } else if none_matching.is_some_and(|tags| tags.include(tag)) {
         HttpResponse::new(StatusCode::NOT_MODIFIED)
     } else {
         response(StatusCode::OK, "application/octet-stream", bytes)
     };
+    if flags.bits != 0 {
+        response.headers_mut().insert(FLAGS, flags.bits.into());
+    }
     Ok(described(response, tag, ttl))
 }
 
 /// The response to a write.
-pub fn write_response(written: Written) -> Result<HttpResponse, Refusal> {
-    let Receipt { sum, tag, ttl } = written.try_into()?;
+pub fn write_response(written: Written, operation: Operation) -> Result<HttpResponse, Refusal> {
+    let Receipt { sum, tag, ttl } = Receipt::new(written, operation)?;
     let response = match sum {
         Some(sum) => response(StatusCode::OK, "text/plain; charset=utf-8", sum.to_string()),
         None => HttpResponse::new(StatusCode::OK),

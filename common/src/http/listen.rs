@@ -1,37 +1,32 @@
-//! Accepts connections and calls a [`Handler`] for each request.
+//! The HTTP door of one thread, which calls a [`Handler`] for each request.
 //!
 //! This is what `HttpServer` assembles, with [`Socket`] slipped in and HTTP/2 left out. Handlers
 //! match the raw path themselves, since actix's router decodes it lossily.
 
 use super::exchange::Exchange;
 use super::refusal::Refusal;
-use super::socket::{Gate, Socket, Stream};
+use super::socket::{Gate, Socket};
 use crate::framing::Remaining;
-use crate::program::metrics::{Ending, Operation, Tally};
-use crate::program::{Fatal, Shared, process};
+use crate::program::Shared;
+use crate::program::metrics::{Ending, Operation, Protocol, Tally};
+use crate::program::server::{Accepted, Context, Door};
 use actix_http::{ConnectionType, HttpService, KeepAlive};
 use actix_server::GracefulShutdownSignal;
 use actix_service::{IntoServiceFactory, Service, ServiceFactory, ServiceFactoryExt};
-use actix_service::{fn_factory, fn_service, map_config};
+use actix_service::{fn_service, map_config};
 use actix_web::dev::{AppConfig, Payload, ServiceRequest, ServiceResponse};
 use actix_web::http::header::{self, HeaderValue};
 use actix_web::http::{Method, StatusCode};
 use actix_web::{App, HttpRequest, HttpResponse};
 use std::cell::OnceCell;
-use std::net::{SocketAddr, TcpListener};
+use std::net::SocketAddr;
 use std::rc::Rc;
 use std::sync::Arc;
-use std::time::{Duration, Instant};
-use tokio::net::TcpStream;
+use std::time::Instant;
 use tokio::task::{JoinHandle, spawn_local};
 use tokio::time::timeout;
 
-/// How many connections over the limit are accepted in order to be told so.
-const SURPLUS: usize = 256;
-/// How long one of those may take to send its request.
-const SURPLUS_PATIENCE: Duration = Duration::from_secs(1);
 const IDLE_CHECKS: u32 = 4;
-const SHUTDOWN_SECONDS: u64 = 10;
 
 /// Answers the requests of one thread.
 pub trait Handler: 'static {
@@ -42,49 +37,30 @@ pub trait Handler: 'static {
     ) -> impl Future<Output = Result<HttpResponse, Refusal>>;
 }
 
-/// Serves with a handler on each thread until `stop`, lets the requests in flight finish,
-/// and returns what `stop` did.
-pub async fn serve<H: Handler>(
-    shared: Arc<Shared>,
-    listener: TcpListener,
-    handler: impl Fn() -> H + Clone + Send + 'static,
-    stop: impl Future<Output = Result<(), Fatal>>,
-) -> Result<(), Fatal> {
-    let address = listener.local_addr()?;
-    let cores = || std::thread::available_parallelism().map_or(1, usize::from).min(512);
-    let threads = shared.flags.threads.map_or_else(cores, usize::from);
-    let builder = actix_server::Server::build()
-        .workers(threads)
-        .max_concurrent_connections(
-            (shared.flags.max_connections as usize + SURPLUS).div_ceil(threads),
-        )
-        .shutdown_timeout(SHUTDOWN_SECONDS)
-        .disable_signals();
-    let stopping = builder.graceful_shutdown_signal();
-    let factory = move || {
-        let tally = shared.metrics.tally();
-        let worker = Worker {
-            shared: shared.clone(),
-            handler: handler(),
-            tally,
-            spare_head: OnceCell::new(),
-            stopping: stopping.clone(),
-        };
-        Rc::new(worker).connections()
-    };
-    let server = builder.listen("http", listener, factory)?.run();
-    let handle = server.handle();
-    let server = actix_web::rt::spawn(server);
-    // The server answers its first command once the workers are up.
-    handle.resume().await;
-    let mut result = Ok(());
-    if !server.is_finished() {
-        process::say(format_args!("listening on {address}"));
-        result = stop.await;
-        handle.stop(true).await;
+/// Makes the door of the current thread.
+pub async fn door<H: Handler>(context: Context, handler: H) -> impl Door {
+    let Context { shared, stopping } = context;
+    let tally = shared.metrics.tally(Protocol::Http);
+    let worker = Rc::new(Worker { shared, handler, tally, spare_head: OnceCell::new(), stopping });
+    let service =
+        worker.clone().http().new_service(()).await.expect("it has nothing that can fail");
+    HttpDoor { worker, service }
+}
+
+struct HttpDoor<H, S> {
+    worker: Rc<Worker<H>>,
+    service: S,
+}
+
+impl<H: Handler, S> Door for HttpDoor<H, S>
+where
+    S: Service<(Socket, Option<SocketAddr>), Future: 'static> + 'static,
+{
+    async fn serve(&self, client: Accepted) {
+        let socket = Socket::new(client, self.worker.shared.flags.client_timeout);
+        let gate = socket.gate.clone();
+        self.worker.close_when_idle(&gate, spawn_local(self.service.call((socket, None)))).await;
     }
-    server.await.map_err(|error| Fatal::Runtime(error.to_string()))??;
-    result
 }
 
 struct Worker<H> {
@@ -97,49 +73,6 @@ struct Worker<H> {
 }
 
 impl<H: Handler> Worker<H> {
-    fn connections(
-        self: Rc<Self>,
-    ) -> impl ServiceFactory<TcpStream, Config = (), Response = (), Error = (), InitError = ()>
-    {
-        fn_factory(move || {
-            let worker = self.clone();
-            async move {
-                let http = Rc::new(worker.clone().http().new_service(()).await?);
-                Ok(fn_service(move |stream| {
-                    let (worker, http) = (worker.clone(), http.clone());
-                    async move {
-                        let open = worker.shared.metrics.connection();
-                        let surplus = open.count > worker.shared.flags.max_connections.into();
-                        let socket = worker.greet(stream, surplus).await.ok_or(())?;
-                        let gate = socket.gate.clone();
-                        worker.close_when_idle(&gate, spawn_local(http.call((socket, None)))).await;
-                        Ok(())
-                    }
-                }))
-            }
-        })
-    }
-
-    /// Waits for the first byte, so that a silent connection holds no buffers, and shakes hands.
-    async fn greet(&self, stream: TcpStream, surplus: bool) -> Option<Socket> {
-        let flags = &self.shared.flags;
-        stream.set_nodelay(true).ok()?;
-        let patience = if surplus { SURPLUS_PATIENCE } else { flags.idle_timeout };
-        tokio::select! {
-            biased;
-            readable = timeout(patience, stream.readable()) => readable.ok()?.ok()?,
-            () = self.stopping.notified() => return None,
-        }
-        let stream: Box<dyn Stream> = match &*self.shared.tls.get() {
-            None => Box::new(stream),
-            Some(config) => {
-                let handshake = tokio_rustls::TlsAcceptor::from(config.clone()).accept(stream);
-                Box::new(Box::pin(timeout(flags.client_timeout, handshake)).await.ok()?.ok()?)
-            }
-        };
-        Some(Socket::new(stream, flags.client_timeout, surplus))
-    }
-
     /// Looks at a connection now and then. actix's own timeout sets a timer for every request.
     async fn close_when_idle<T>(&self, gate: &Gate, mut connection: JoinHandle<T>) {
         let mut idle = 0;
@@ -209,9 +142,7 @@ impl<H: Handler> Worker<H> {
             has_arrived,
         };
         let mut response = if gate.as_ref().is_some_and(|gate| gate.surplus) {
-            let limit = self.shared.flags.max_connections;
-            let cause = format!("overloaded: too many connections (--max-connections is {limit})");
-            let mut response = Refusal::unavailable(cause).into_response();
+            let mut response = Refusal::from(self.shared.too_many_connections()).into_response();
             response.head_mut().set_connection_type(ConnectionType::Close);
             response
         } else {

@@ -2,7 +2,7 @@
 //!
 //! | module | job |
 //! |---|---|
-//! | `listen` | accepts connections and calls a [`Handler`] |
+//! | `listen` | calls a [`Handler`] for each request |
 //! | `socket` | one request at a time on a connection, and a deadline on replies |
 //! | `strangers` | logs clients of other protocols |
 //! | `exchange`, `body` | a request, and its body within the budget of bytes in flight |
@@ -23,5 +23,5 @@ mod strangers;
 
 pub use exchange::Exchange;
 pub use guard::admit;
-pub use listen::{Handler, serve};
+pub use listen::{Handler, door};
 pub use refusal::{Refusal, metrics_response, response};

@@ -11,6 +11,7 @@
 
 use super::strangers;
 use crate::framing::Remaining;
+use crate::program::server::{Accepted, Stream};
 use actix_web::dev::Payload;
 use bytes::{Buf, BytesMut};
 use std::cell::Cell;
@@ -135,9 +136,6 @@ fn hide_upgrade(line: &mut [u8]) {
     }
 }
 
-pub(super) trait Stream: AsyncRead + AsyncWrite + Unpin {}
-impl<T: AsyncRead + AsyncWrite + Unpin> Stream for T {}
-
 pub(super) struct Socket {
     stream: Box<dyn Stream>,
     pub gate: Rc<Gate>,
@@ -149,7 +147,9 @@ pub(super) struct Socket {
 }
 
 impl Socket {
-    pub fn new(stream: Box<dyn Stream>, write_timeout: Duration, surplus: bool) -> Self {
+    pub fn new(client: Accepted, write_timeout: Duration) -> Self {
+        let Accepted { stream, unread, is_surplus: surplus } = client;
+        strangers::notice(&unread);
         let gate = Rc::new(Gate {
             allow: Cell::new(Allow::Head(None)),
             held: Cell::new(None),
@@ -162,8 +162,9 @@ impl Socket {
         Self {
             stream,
             gate,
-            held: BytesMut::new(),
-            is_new: true,
+            is_new: unread.is_empty(),
+            held: unread,
+
             write_timeout,
             write_deadline: None,
         }

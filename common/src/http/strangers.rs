@@ -37,10 +37,14 @@ enum Stranger {
 pub(super) fn notice(first_bytes: &[u8]) {
     static LINES: [Rarely; 3] = [const { Rarely::new() }; 3];
     let Some(stranger) = recognise(first_bytes) else { return };
-    let http_only = "which speaks only HTTP: keys are at /cache/<key>";
     LINES[stranger as usize].warn(|| match stranger {
-        Stranger::Redis => format!("a Redis client came to --port, {http_only}"),
-        Stranger::Memcached => format!("a memcached client came to --port, {http_only}"),
+        Stranger::Redis => {
+            "a Redis client came to --port, which is for HTTP: use a router's --redis-port".into()
+        }
+        Stranger::Memcached => {
+            "a memcached client came to --port, which is for HTTP: use a router's --memcached-port"
+                .into()
+        }
         Stranger::Tls => "a client tried TLS on --port: use http://, or set --tls-cert".into(),
     });
 }

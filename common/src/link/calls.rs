@@ -1,12 +1,13 @@
 //! The calls that a node answers.
 
-use super::op::{GroupName, Op, Outcome};
+use super::op::{GroupName, Level, Op, Outcome};
 use crate::ids::{BootId, Epoch, Order, RouterId, Serial, Session};
+use crate::key::Key;
 use crate::ranges::Ranges;
 use bytes::Bytes;
 use std::collections::BTreeMap;
 
-/// The three calls that a node answers.
+/// The calls that a node answers.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Route {
     /// [`Batch`] to [`Reply`].
@@ -15,11 +16,13 @@ pub enum Route {
     Control,
     /// [`Scan`] to [`Chunk`].
     Scan,
+    /// [`ListKeys`] to [`KeyList`].
+    Keys,
 }
 
 impl Route {
     /// Every route, in the order of their discriminants.
-    pub const ALL: [Self; 3] = [Self::Batch, Self::Control, Self::Scan];
+    pub const ALL: [Self; 4] = [Self::Batch, Self::Control, Self::Scan, Self::Keys];
 
     /// The path to POST to.
     pub fn path(self) -> &'static str {
@@ -27,6 +30,7 @@ impl Route {
             Self::Batch => "/link/v1/batch",
             Self::Control => "/link/v1/control",
             Self::Scan => "/link/v1/scan",
+            Self::Keys => "/link/v1/keys",
         }
     }
 }
@@ -57,6 +61,8 @@ pub struct BatchHead {
     pub number: u64,
     /// The latest clock that the router has seen on any node.
     pub clock: Order,
+    /// The router's.
+    pub level: Level,
 }
 
 /// The answer to a [`Batch`].
@@ -85,6 +91,8 @@ pub struct Control {
     pub wants_stats: bool,
     /// The groups' budgets, when they may have changed. Writes carry them too.
     pub budgets: Vec<GroupBudget>,
+    /// The router's.
+    pub level: Level,
 }
 
 /// The memory that a group may take on a node.
@@ -140,6 +148,10 @@ pub struct Status {
     pub previous_router: Option<RouterId>,
     /// A router has probed it within the last second.
     pub is_in_use: bool,
+    /// The lower of its level and the router's.
+    pub level: Level,
+    /// Its counts include entries that it has forgotten, and has yet to free.
+    pub is_forgetting: bool,
     /// Its totals.
     pub stats: Option<Stats>,
     /// The counts of each group, by the name that users know.
@@ -208,6 +220,8 @@ pub struct Scan {
     pub ranges: Ranges,
     /// Where to go on.
     pub cursor: Cursor,
+    /// The router's. At the basic level it gets no entry that has flags, which it would drop.
+    pub level: Level,
 }
 
 /// One step of a [`Scan`].
@@ -217,4 +231,26 @@ pub struct Chunk {
     pub copies: Vec<Op>,
     /// Where to go on, unless this was the end.
     pub next: Option<Cursor>,
+}
+
+/// Asks for some of a group's keys. The answer is a [`KeyList`], or `None` at another epoch.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct ListKeys {
+    /// As in [`BatchHead::epoch`].
+    pub epoch: Epoch,
+    /// As in [`BatchHead::boot`].
+    pub boot: BootId,
+    /// The group, and where to go on.
+    pub cursor: Cursor,
+    /// About how many to send.
+    pub count: u32,
+}
+
+/// Keys that have a value.
+#[derive(Clone, Debug, Default, PartialEq)]
+pub struct KeyList {
+    /// The keys.
+    pub keys: Vec<Key>,
+    /// The position to go on from, unless this was the end. Only its top 31 bits are used.
+    pub next: Option<u64>,
 }

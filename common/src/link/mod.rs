@@ -5,17 +5,21 @@
 //! | `op` | what can be done to one key, and how that can end |
 //! | `calls` | the calls that a node answers: batches of ops, probes and scans |
 //! | `codec` | their bytes, which `link.proto` describes |
+//! | [`frames`] | how batches travel without HTTP around each |
 
 mod calls;
 mod codec;
+pub mod frames;
 mod op;
 
 pub use calls::{
-    Assignment, Batch, BatchHead, Chunk, Control, Cursor, GroupBudget, Reply, Report, Route, Scan,
-    Stats, Status,
+    Assignment, Batch, BatchHead, Chunk, Control, Cursor, GroupBudget, KeyList, ListKeys, Reply,
+    Report, Route, Scan, Stats, Status,
 };
 pub use codec::{BatchWriter, Malformed, Message};
-pub use op::{Action, Condition, Content, Entry, GroupName, Op, Outcome, Replica, Terms};
+pub use op::{
+    Action, Condition, Content, Digits, Entry, Flags, GroupName, Level, Op, Outcome, Replica, Terms,
+};
 
 /// A batch stops growing at this many bytes, and so does its reply.
 pub const BATCH_BYTES: usize = 256 * 1024;

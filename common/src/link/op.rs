@@ -66,12 +66,17 @@ impl Op {
 pub enum Action {
     /// Reads the value. One over [`LARGE_VALUE`](super::LARGE_VALUE) comes only if `room` allows.
     Get { room: Option<u64> },
-    /// Stores a value under a new tag.
-    Set { value: Bytes, terms: Terms, condition: Condition },
+    /// Stores a value under a new tag. With `keeps_ttl`, the TTL in `terms` applies only if that
+    /// creates the key.
+    Set { value: Bytes, terms: Terms, keeps_ttl: bool, condition: Condition },
     /// Removes the value.
     Delete { condition: Condition },
     /// Adds to a decimal value. The TTL in `terms` applies only if that creates the key.
-    Increment { by: i64, terms: Terms, condition: Condition },
+    Increment { by: i64, digits: Digits, terms: Terms, condition: Condition },
+    /// Gives the value the TTL in `terms`. It keeps its tag and its flags.
+    Expire { terms: Terms, condition: Condition },
+    /// Asks whether there is a value, and leaves no trace.
+    Exists,
     /// Makes the entry the most recently used.
     MarkUsed,
 
@@ -126,12 +131,33 @@ impl Action {
         }
     }
 
+    /// The flags that it stores.
+    #[inline]
+    pub fn flags(&self) -> Flags {
+        match self {
+            Self::Set { terms, .. } | Self::PutCopy(Replica { terms, .. }) => terms.flags,
+            _ => Flags::NONE,
+        }
+    }
+
+    /// The least that a node must be for this. One of an earlier level would drop a field that it
+    /// does not know, and so get it wrong without saying so.
+    #[inline]
+    pub fn level(&self) -> Level {
+        let is_basic =
+            !matches!(self, Self::Expire { .. } | Self::Exists | Self::Set { keeps_ttl: true, .. })
+                && !matches!(self.condition(), Condition::Unchanged(_))
+                && self.flags() == Flags::NONE;
+        if is_basic { Level::Basic } else { Level::Full }
+    }
+
     /// When it applies.
     #[inline]
     pub fn condition(&self) -> &Condition {
         match self {
             Self::Set { condition, .. }
             | Self::Delete { condition }
+            | Self::Expire { condition, .. }
             | Self::Increment { condition, .. } => condition,
             _ => &Condition::Always,
         }
@@ -150,6 +176,47 @@ pub enum Condition {
     Present,
     /// If the value has one of these tags.
     Matches(Vec<Tag>),
+    /// If the entry has this [version](Entry::version).
+    Unchanged(Order),
+}
+
+/// How much of the link a program knows.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Level {
+    /// That of version 0.1.
+    #[default]
+    Basic,
+    /// Also flags, versions, changes of expiry and lists of keys.
+    Full,
+}
+
+/// Which values count as numbers.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Digits {
+    /// Also ones such as `+5` and `007`.
+    Loose,
+    /// Only those that are written as a sum would be.
+    Canonical,
+}
+
+/// What a client keeps with a value, and needs in order to read it.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Flags {
+    /// They mean nothing to the cache.
+    pub bits: u32,
+    /// The value only holds the place of one that some client is working out.
+    pub is_placeholder: bool,
+}
+
+impl Flags {
+    /// Those of most values.
+    pub const NONE: Self = Self { bits: 0, is_placeholder: false };
+}
+
+impl From<u32> for Flags {
+    fn from(bits: u32) -> Self {
+        Self { bits, is_placeholder: false }
+    }
 }
 
 /// How an entry is kept.
@@ -161,6 +228,8 @@ pub struct Terms {
     pub grace: Duration,
     /// The memory that its group may take on the node, if that is limited.
     pub budget: Option<u64>,
+    /// Its flags.
+    pub flags: Flags,
 }
 
 /// What an entry holds.
@@ -179,6 +248,8 @@ pub struct Replica {
     pub content: Content,
     /// Its tag.
     pub tag: Tag,
+    /// As in [`Entry::version`].
+    pub version: Order,
     /// The first owner's clock when it had this entry.
     pub order: Order,
     /// What is left of its terms.
@@ -192,8 +263,12 @@ pub struct Entry {
     pub value: Bytes,
     /// Its tag.
     pub tag: Tag,
+    /// When it last changed: the order of its tag, unless its expiry has changed since.
+    pub version: Order,
     /// How long it stays fresh, if it expires at all.
     pub ttl: Option<Duration>,
+    /// Its flags.
+    pub flags: Flags,
 }
 
 /// How an op ended.
@@ -203,7 +278,7 @@ pub enum Outcome {
     /// A read found this.
     Found(Entry),
     /// A read found a value that expired `ago`, and is in its grace.
-    Expired { value: Bytes, tag: Tag, ago: Duration },
+    Expired { value: Bytes, tag: Tag, flags: Flags, ago: Duration },
     /// A read found nothing.
     Miss,
     /// The origin had no such key a short while ago.
@@ -214,9 +289,13 @@ pub enum Outcome {
     /// The value is stored.
     Stored { tag: Tag, ttl: Option<Duration> },
     /// The counter is at `sum`.
-    Counted { sum: i64, tag: Tag, ttl: Option<Duration> },
-    /// The key has no value as of `order`.
-    Removed { order: Order },
+    Counted { sum: i64, tag: Tag, ttl: Option<Duration>, flags: Flags },
+    /// The value has its new expiry.
+    Retimed { tag: Tag, ttl: Option<Duration> },
+    /// The key has no value as of `order`. A node of the basic level does not say if it had one.
+    Removed { order: Order, had_value: Option<bool> },
+    /// The op needs a value, and there is none. With `order`, there is no expired entry either.
+    NoValue { order: Option<Order> },
     /// It is done, and there is nothing to tell.
     Done,
     /// The condition does not hold, or the permit was cancelled.
@@ -251,6 +330,19 @@ pub enum Outcome {
 }
 
 impl Outcome {
+    /// The same, without what a router of the basic level does not know.
+    pub fn for_basic_level(self) -> Self {
+        match self {
+            Self::Removed { order, .. } => Self::Removed { order, had_value: None },
+            Self::NoValue { .. } => Self::ConditionFailed,
+            // It would copy the value without its flags.
+            Self::Fetched { entry: Some(entry), order } if entry.flags != Flags::NONE => {
+                Self::Fetched { entry: None, order }
+            }
+            other => other,
+        }
+    }
+
     /// The value that it brings, if any.
     #[inline]
     pub fn value_mut(&mut self) -> Option<&mut Bytes> {

@@ -17,7 +17,7 @@ impl<M: Meta> Lru<M> {
 
     #[inline]
     pub(super) fn key_in(slot: &[u8]) -> &[u8] {
-        &slot[HEADER + M::SIZE..][..Shape::read(slot).key_length]
+        &slot[HEADER..][..Shape::read(slot).key_length]
     }
 
     #[inline]

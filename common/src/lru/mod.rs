@@ -45,13 +45,13 @@ const SWEEP_STEP: usize = 512;
 /// The most that one LRU holds, whatever capacity it is given: 64 GiB.
 pub const MAX_CAPACITY: u64 = slab::MAX_BYTES;
 
-/// Fixed-size data that the owner of an [`Lru`] keeps with each entry.
+/// Data that the owner of an [`Lru`] keeps with each entry. Its size may vary.
 pub trait Meta: Copy {
     /// Bytes in the slot.
-    const SIZE: usize;
-    /// Encodes into exactly `SIZE` bytes.
+    fn size(self) -> usize;
+    /// Encodes into exactly that many bytes.
     fn write(self, bytes: &mut [u8]);
-    /// Decodes what [`Meta::write`] wrote.
+    /// Decodes what [`Meta::write`] wrote at the start of `bytes`.
     fn read(bytes: &[u8]) -> Self;
     /// When [`Lru::sweep`] should look at the entry.
     fn due(self) -> u64 {
@@ -60,7 +60,9 @@ pub trait Meta: Copy {
 }
 
 impl Meta for () {
-    const SIZE: usize = 0;
+    fn size(self) -> usize {
+        0
+    }
     fn write(self, _: &mut [u8]) {}
     fn read(_: &[u8]) {}
 }
@@ -224,10 +226,10 @@ impl<M: Meta> Lru<M> {
         self.lists[list.index()].capacity = capacity.min(MAX_CAPACITY);
     }
 
-    /// The memory that an entry with a key and value of these lengths takes.
-    pub fn charge(&self, key: usize, value: usize) -> u64 {
+    /// The memory that an entry takes, with a key and a value of these lengths.
+    pub fn charge(&self, key: usize, value: usize, meta: M) -> u64 {
         let outside = if value > self.inline_limit { value + SHARED_OVERHEAD } else { 0 };
-        (self.slot_size(key, value) + BUCKET_OVERHEAD + outside) as u64
+        (self.slot_size(key, value, meta) + BUCKET_OVERHEAD + outside) as u64
     }
 
     /// Reads an entry and makes it the newest.
@@ -275,16 +277,19 @@ impl<M: Meta> Lru<M> {
     pub fn peek(&self, Handle(id): Handle) -> Entry<'_, M> {
         let slot = self.slab.get(id);
         let shape = Shape::read(slot);
-        let (meta, rest) = slot[HEADER..slot.len() - shape.padding].split_at(M::SIZE);
-        let (key, value) = rest.split_at(shape.key_length);
+        let (key, rest) = slot[HEADER..slot.len() - shape.padding].split_at(shape.key_length);
+        let meta = M::read(rest);
+        let value = &rest[meta.size()..];
         let shared = shape.is_shared.then(|| &self.shared[word(value, 0) as usize]);
-        Entry { list: shape.list, key, meta: M::read(meta), value, shared }
+        Entry { list: shape.list, key, meta, value, shared }
     }
 
-    /// Replaces what the owner stored with an entry.
+    /// Replaces what the owner stored with an entry, by something of the same size.
     pub fn set_meta(&mut self, Handle(id): Handle, meta: M) {
         self.slab.mark_due(id, meta.due());
-        meta.write(&mut self.slab.get_mut(id)[HEADER..][..M::SIZE]);
+        let slot = self.slab.get_mut(id);
+        let start = HEADER + Shape::read(slot).key_length;
+        meta.write(&mut slot[start..][..meta.size()]);
     }
 
     /// The entry that a list would evict next.
@@ -314,12 +319,12 @@ impl<M: Meta> Lru<M> {
         meta: M,
         mut on_evict: impl FnMut(Entry<'_, M>),
     ) -> Result<(), TooLarge> {
-        let charge = self.charge(key.len(), value.len());
+        let charge = self.charge(key.len(), value.len(), meta);
         let &List { capacity, used, .. } = self.list(list);
         if charge > capacity || key.len() > MAX_KEY {
             return Err(TooLarge);
         }
-        let size = self.slot_size(key.len(), value.len());
+        let size = self.slot_size(key.len(), value.len(), meta);
         if let Some(Handle(id)) = self.find(list, key) {
             let slot = self.slab.get(id);
             let are_both_inline = !Shape::read(slot).is_shared && value.len() <= self.inline_limit;
@@ -359,7 +364,8 @@ impl<M: Meta> Lru<M> {
     /// Removes an entry.
     pub fn remove(&mut self, Handle(id): Handle) {
         let entry = self.peek(Handle(id));
-        let (list, charge) = (entry.list, self.charge(entry.key.len(), entry.value().len()));
+        let (list, charge) =
+            (entry.list, self.charge(entry.key.len(), entry.value().len(), entry.meta));
         if entry.shared.is_some() {
             let number = word(entry.value, 0);
             self.shared[number as usize] = Bytes::new();
@@ -430,9 +436,9 @@ impl<M: Meta> Lru<M> {
         next
     }
 
-    fn slot_size(&self, key: usize, value: usize) -> usize {
+    fn slot_size(&self, key: usize, value: usize, meta: M) -> usize {
         let value = if value > self.inline_limit { size_of::<u32>() } else { value };
-        slab::slot_size(HEADER + M::SIZE + key + value)
+        slab::slot_size(HEADER + key + meta.size() + value)
     }
 
     /// Fills all of a slot but its links.
@@ -440,13 +446,14 @@ impl<M: Meta> Lru<M> {
         let is_shared = value.len() > self.inline_limit;
         let number = is_shared.then(|| self.share(value).to_le_bytes());
         let stored = number.as_ref().map_or(&value[..], |number| number);
-        self.set_meta(Handle(id), meta);
         let slot = self.slab.get_mut(id);
-        let rest = &mut slot[HEADER + M::SIZE..];
-        rest[..key.len()].copy_from_slice(key);
-        rest[key.len()..][..stored.len()].copy_from_slice(stored);
-        let padding = rest.len() - key.len() - stored.len();
+        let (key_room, rest) = slot[HEADER..].split_at_mut(key.len());
+        let value_room = &mut rest[meta.size()..];
+        key_room.copy_from_slice(key);
+        value_room[..stored.len()].copy_from_slice(stored);
+        let padding = value_room.len() - stored.len();
         Shape { key_length: key.len(), padding, is_shared, list }.write(slot);
+        self.set_meta(Handle(id), meta);
     }
 
     /// Keeps a value outside the slots, and returns its number.

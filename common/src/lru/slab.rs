@@ -49,19 +49,19 @@ pub(super) struct Slab {
     schedule: BTreeSet<(u64, usize)>,
 }
 
-/// The size of the slot that holds `bytes`: at most 7 bytes or 1/32 more.
+/// The size of the slot that holds `bytes`: at most 3 bytes or 1/32 more.
 pub(super) fn slot_size(bytes: usize) -> usize {
     let bytes = bytes.max(MIN_SLOT);
     bytes.next_multiple_of(1 << step_bits(bytes))
 }
 
 fn step_bits(bytes: usize) -> u32 {
-    (bytes - 1).ilog2().max(8) - 5
+    (bytes - 1).ilog2().max(7) - 5
 }
 
 fn class(slot_size: usize) -> usize {
     let bits = step_bits(slot_size);
-    (bits as usize - 3) * 32 + (slot_size >> bits)
+    (bits as usize - 2) * 32 + (slot_size >> bits)
 }
 
 fn split(id: Id) -> (usize, usize) {

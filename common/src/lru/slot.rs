@@ -1,13 +1,13 @@
 //! The bytes of one entry.
 //!
 //! ```text
-//! | newer u32 | older u32 | chain u32 | shape u32 | meta | key | value | padding |
+//! | newer u32 | older u32 | chain u32 | shape u32 | key | meta | value | padding |
 //! ```
 
 use super::ListId;
 use super::slab::Id;
 
-/// The bytes before the owner's [`Meta`](super::Meta).
+/// The bytes before the key.
 pub(super) const HEADER: usize = 16;
 const SHAPE: usize = 12;
 

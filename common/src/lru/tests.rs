@@ -6,7 +6,9 @@ use std::collections::HashSet;
 struct Due(u8);
 
 impl Meta for Due {
-    const SIZE: usize = 1;
+    fn size(self) -> usize {
+        1 + usize::from(self.0 % 7)
+    }
     fn write(self, bytes: &mut [u8]) {
         bytes[0] = self.0;
     }
@@ -61,7 +63,7 @@ proptest! {
         let (sizes, other) = (self::lru::<Due>(0), lru.add_list(20_000).unwrap());
         let mut model: Vec<(u8, Bytes, Due)> = Vec::new();
         let used = |model: &[(u8, Bytes, Due)]| -> u64 {
-            model.iter().map(|entry| sizes.charge(1, entry.1.len())).sum()
+            model.iter().map(|entry| sizes.charge(1, entry.1.len(), entry.2)).sum()
         };
         let own = |entry: Entry<Due>| (entry.key[0], entry.to_bytes(), entry.meta);
         for (serial, step) in steps.into_iter().enumerate() {
@@ -71,7 +73,7 @@ proptest! {
                     let _ = lru.insert(other, &[key / 2], &value, Due(due), |_| ());
                     let (mut evicted, mut expected) = (Vec::new(), Vec::new());
                     let result = lru.insert(LIST, &[key], &value, Due(due), |e| evicted.push(own(e)));
-                    prop_assert_eq!(result.is_ok(), sizes.charge(1, length) <= capacity);
+                    prop_assert_eq!(result.is_ok(), sizes.charge(1, length, Due(due)) <= capacity);
                     if result.is_ok() {
                         model.retain(|entry| entry.0 != key);
                         model.push((key, value, Due(due)));
@@ -111,7 +113,7 @@ proptest! {
 fn a_charge_is_the_entry_plus_a_small_overhead() {
     let lru = lru::<()>(0);
     for length in 0..20_000 {
-        let (charge, payload) = (lru.charge(16, length), 16 + length as u64);
+        let (charge, payload) = (lru.charge(16, length, ()), 16 + length as u64);
         assert!((payload + 20..=payload + payload / 32 + 28).contains(&charge), "{length}");
     }
 }

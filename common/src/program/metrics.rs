@@ -1,12 +1,13 @@
 //! Request counts and latency, and their text for Prometheus.
 
 use crate::budget::Budget;
+use crate::error::Error;
 use crate::link::Stats;
 use parking_lot::Mutex;
 use prometheus::core::Metric;
 use prometheus::local::LocalHistogram;
 use prometheus::{GaugeVec, HistogramOpts, HistogramVec, IntCounterVec, IntGauge, Opts, Registry};
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -15,6 +16,27 @@ pub const LATENCY_BOUNDS: [f64; 16] = [
     0.00005, 0.0001, 0.00025, 0.0005, 0.001, 0.0025, 0.005, 0.01, 0.025, 0.05, 0.1, 0.25, 0.5, 1.0,
     2.5, 10.0,
 ];
+
+/// The door that a request came by.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Protocol {
+    /// `--port`.
+    Http,
+    /// `--redis-port`.
+    Redis,
+    /// `--memcached-port`.
+    Memcached,
+}
+
+impl Protocol {
+    /// Every protocol, in the order of their discriminants.
+    pub const ALL: [Self; 3] = [Self::Http, Self::Redis, Self::Memcached];
+
+    /// Its name in metrics.
+    pub fn name(self) -> &'static str {
+        ["http", "redis", "memcached"][self as usize]
+    }
+}
 
 /// What a request counts as.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -27,13 +49,15 @@ pub enum Operation {
     Delete,
     /// An increment.
     Incr,
-    /// A client's batch on the router, or a router's on a node.
+    /// A change of expiry.
+    Touch,
+    /// A batch, transaction or script on the router, or a router's batch on a node.
     Batch,
     /// Anything that is not cache traffic.
     Other,
 }
 
-const OPERATIONS: [&str; 6] = ["get", "set", "delete", "incr", "batch", "other"];
+const OPERATIONS: [&str; 7] = ["get", "set", "delete", "incr", "touch", "batch", "other"];
 const RESULTS: [&str; 6] = ["ok", "miss", "conflict", "rejected", "unavailable", "error"];
 
 /// How a request ended.
@@ -53,7 +77,20 @@ pub enum Ending {
     Error,
 }
 
+impl From<&Error> for Ending {
+    fn from(error: &Error) -> Self {
+        match error {
+            Error::Invalid(_) | Error::TooLarge(_) => Self::Rejected,
+            Error::NotFound(_) => Self::Miss,
+            Error::Conflict(_) => Self::Conflict,
+            Error::Overloaded(_) | Error::Unavailable(_) | Error::InDoubt => Self::Unavailable,
+            Error::OriginFailed(_) | Error::OriginTimedOut(_) => Self::Error,
+        }
+    }
+}
+
 struct Counts {
+    protocol: Protocol,
     requests: [[u64; RESULTS.len()]; OPERATIONS.len()],
     latency: [LocalHistogram; OPERATIONS.len()],
 }
@@ -64,9 +101,20 @@ pub struct Tally(Arc<Mutex<Counts>>);
 impl Tally {
     /// Counts a request.
     pub fn record(&self, operation: Operation, ending: Ending, took: Duration) {
-        let mut counts = self.0.lock();
-        counts.requests[operation as usize][ending as usize] += 1;
-        counts.latency[operation as usize].observe(took.as_secs_f64());
+        self.record_all([(operation, ending)], took);
+    }
+
+    /// Counts requests that were answered together.
+    pub fn record_all(
+        &self,
+        requests: impl IntoIterator<Item = (Operation, Ending)>,
+        took: Duration,
+    ) {
+        let (mut counts, seconds) = (self.0.lock(), took.as_secs_f64());
+        for (operation, ending) in requests {
+            counts.requests[operation as usize][ending as usize] += 1;
+            counts.latency[operation as usize].observe(seconds);
+        }
     }
 }
 
@@ -88,6 +136,7 @@ pub struct Metrics {
     /// A program adds its own metrics here.
     pub registry: Registry,
     requests: IntCounterVec,
+    by_protocol: IntCounterVec,
     latency: HistogramVec,
     connections: IntGauge,
     tallies: Mutex<Vec<Tally>>,
@@ -98,17 +147,29 @@ impl Metrics {
         let registry = Registry::new();
         let help = "Requests answered.";
         let requests = counters(&registry, "requests_total", help, &["operation", "result"])?;
+        let labels = ["protocol", "operation", "result"];
+        let by_protocol =
+            counters(&registry, "protocol_requests_total", "The same, by door.", &labels)?;
         let options = HistogramOpts::new("ringcache_request_duration_seconds", "Time to answer.");
         let latency = HistogramVec::new(options.buckets(LATENCY_BOUNDS.into()), &["operation"])?;
         let connections = IntGauge::new("ringcache_connections", "Open client connections.")?;
         registry.register(Box::new(latency.clone()))?;
         registry.register(Box::new(connections.clone()))?;
-        Ok(Self { registry, requests, latency, connections, tallies: Mutex::default() })
+        Ok(Self {
+            registry,
+            requests,
+            by_protocol,
+            latency,
+            connections,
+            tallies: Mutex::default(),
+        })
     }
 
-    pub(crate) fn tally(&self) -> Tally {
+    /// Starts the counts of one door on the current thread.
+    pub fn tally(&self, protocol: Protocol) -> Tally {
         let latency = OPERATIONS.map(|name| self.latency.with_label_values(&[name]).local());
-        let counts = Arc::new(Mutex::new(Counts { requests: Default::default(), latency }));
+        let counts =
+            Arc::new(Mutex::new(Counts { protocol, requests: Default::default(), latency }));
         self.tallies.lock().push(Tally(counts.clone()));
         Tally(counts)
     }
@@ -125,9 +186,32 @@ impl Metrics {
             for (operation, row) in OPERATIONS.iter().zip(std::mem::take(&mut counts.requests)) {
                 for (result, count) in RESULTS.iter().zip(row) {
                     self.requests.with_label_values(&[operation, result]).inc_by(count);
+                    let labels = [counts.protocol.name(), operation, result];
+                    self.by_protocol.with_label_values(&labels).inc_by(count);
                 }
             }
         }
+    }
+
+    /// The cache requests answered so far, by each door that is open.
+    pub fn requests_by_protocol(&self) -> BTreeMap<&'static str, u64> {
+        self.collect();
+        let total = |protocol: &str| {
+            let of = |operation| {
+                RESULTS.map(|result| {
+                    self.by_protocol.with_label_values(&[protocol, operation, result]).get()
+                })
+            };
+            OPERATIONS[..Operation::Other as usize].iter().copied().flat_map(of).sum()
+        };
+        let open: BTreeSet<_> =
+            self.tallies.lock().iter().map(|tally| tally.0.lock().protocol.name()).collect();
+        open.into_iter().map(|protocol| (protocol, total(protocol))).collect()
+    }
+
+    /// The clients that are connected now.
+    pub fn connections(&self) -> i64 {
+        self.connections.get()
     }
 
     /// The cache requests answered so far, and how many took at most each of [`LATENCY_BOUNDS`].

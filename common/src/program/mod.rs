@@ -8,12 +8,14 @@
 //! | [`secrets`] | reads files at start, and again on SIGHUP |
 //! | [`token`], [`tls`] | the secrets themselves |
 //! | [`metrics`] | request counts and latency |
+//! | [`server`] | accepts connections, and hands each to its door |
 //! | `shared` | all of these, for the threads of a server |
 
 pub mod flags;
 pub mod metrics;
 pub mod process;
 pub mod secrets;
+pub mod server;
 mod shared;
 pub mod tls;
 pub mod token;

@@ -92,7 +92,7 @@ pub fn run(program: impl Future<Output = Result<(), Fatal>>) -> ExitCode {
 
 /// Prints a line for scripts. A closed standard output is no reason to stop.
 pub fn say(line: impl std::fmt::Display) {
-    let _ = writeln!(std::io::stdout(), "{line}");
+    let _ = std::io::stdout().write_all(format!("{line}\n").as_bytes());
 }
 
 /// A warning that is logged at most once a minute.

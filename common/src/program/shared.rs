@@ -7,6 +7,7 @@ use super::secrets::{Secret, Secrets};
 use super::tls;
 use super::token::Token;
 use crate::budget::Budget;
+use crate::error::Error;
 use std::net::{SocketAddr, TcpListener};
 use std::sync::Arc;
 
@@ -27,6 +28,12 @@ pub struct Shared {
 }
 
 impl Shared {
+    /// What a client is told that comes when there are too many.
+    pub fn too_many_connections(&self) -> Error {
+        let limit = self.flags.max_connections;
+        Error::Overloaded(format!("too many connections (--max-connections is {limit})"))
+    }
+
     /// Checks the flags and reads the files that they name.
     pub fn new(flags: ServerFlags) -> Result<Arc<Self>, Fatal> {
         let secrets = Secrets::default();
@@ -47,8 +54,8 @@ impl Shared {
         }))
     }
 
-    /// Takes the port. Connections wait in its backlog until it is served.
-    pub fn bind(&self, port: u16) -> Result<TcpListener, Fatal> {
+    /// Takes the port that `flag` gave. Connections wait in its backlog until it is served.
+    pub fn bind(&self, flag: &str, port: u16) -> Result<TcpListener, Fatal> {
         use socket2::{Domain, Socket, Type};
         let address = SocketAddr::new(self.flags.bind, port);
         let listen = || {
@@ -59,7 +66,7 @@ impl Shared {
             Ok(socket.into())
         };
         listen().map_err(|error: std::io::Error| {
-            Fatal::Runtime(format!("cannot listen on {address}: {error}; see --port and --bind"))
+            Fatal::Runtime(format!("cannot listen on {address}: {error}; see {flag} and --bind"))
         })
     }
 }

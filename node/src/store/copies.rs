@@ -10,11 +10,11 @@ use ringcache_common::link::{Content, Outcome, Replica};
 
 impl Store {
     pub(super) fn put_copy(&mut self, visit: &Visit, replica: &Replica) -> Outcome {
-        let Replica { content, tag, order, terms } = replica;
+        let Replica { content, tag, version, order, terms } = replica;
         self.tags.observe(*order, visit.now);
         let reason_not_to = match visit.found {
             Some(found) => {
-                let is_here_already = found.stamp.tag == *tag;
+                let is_here_already = found.stamp.version == *version;
                 self.later_entry(found, *order).or(is_here_already.then_some(Outcome::Done))
             }
             None => self.later_removal(visit, *order),
@@ -23,6 +23,7 @@ impl Store {
             return outcome;
         }
         let mut stamp = Stamp::new(*tag, self.generation, Via::Copy).lasting(terms, visit.now.ms);
+        (stamp.version, stamp.flags) = (*version, terms.flags);
         stamp.is_absence = *content == Content::Absence;
         self.store(visit, visit.op.action.value().unwrap_or(&Bytes::new()), stamp, terms)
     }
@@ -35,7 +36,7 @@ impl Store {
 
     /// The answer to a copy as of `order`, if the entry here is later.
     fn later_entry(&self, Found { stamp, .. }: Found, order: Order) -> Option<Outcome> {
-        if stamp.tag.order() <= order {
+        if stamp.version <= order {
             return None;
         }
         let was_decided_here = stamp.via == Via::Router && stamp.generation == self.generation;

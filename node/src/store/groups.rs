@@ -60,13 +60,13 @@ impl Groups {
     pub fn note_evicted(&mut self, entry: Entry<Stamp>) {
         let group = &mut self[entry.list];
         group.counts.evictions += 1;
-        group.departed = group.departed.max(entry.meta.tag.order());
+        group.departed = group.departed.max(entry.meta.version);
     }
 
     pub fn note_expired(&mut self, entry: Entry<Stamp>) {
         let group = &mut self[entry.list];
         group.counts.expired += 1;
-        group.departed = group.departed.max(entry.meta.tag.order());
+        group.departed = group.departed.max(entry.meta.version);
     }
 }
 

@@ -4,7 +4,7 @@
 //! |---|---|
 //! | `ops` | what does each op do? |
 //! | `copies` | does a copy apply, or has something later been here? |
-//! | `scan` | which entries come next, for a router that moves them? |
+//! | `scan` | which entries come next, for a router that moves or lists them? |
 //! | `room` | what gives way when memory is short? |
 //! | `forget` | which entries may no longer be served? |
 //! | `permits` | who may store a load from the origin? |
@@ -119,8 +119,16 @@ impl Store {
 
     /// Marks the start of a new assignment, which cancels all loads.
     pub fn begin_generation(&mut self, serial: Option<Serial>) {
+        if self.generation == stamp::MAX_GENERATION {
+            // Generations start again, so no entry of the old ones may stay.
+            *self = Self {
+                tags: std::mem::take(&mut self.tags),
+                turnover: self.turnover,
+                ..Self::new(self.settings)
+            };
+        }
         self.tags.begin_view(serial);
-        self.generation = self.generation.saturating_add(1);
+        self.generation += 1;
         self.permits = Permits::default();
     }
 
@@ -128,6 +136,11 @@ impl Store {
         if self.forgotten.add(self.generation, rule) {
             self.lru.mark_all_due();
         }
+    }
+
+    /// Whether the counts include entries that are forgotten.
+    pub fn is_forgetting(&self) -> bool {
+        self.lru.is_due(0)
     }
 
     /// Applies budgets without waiting for a write to bring them.

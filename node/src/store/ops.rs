@@ -5,7 +5,9 @@ use super::{Found, Store};
 use crate::clock::Now;
 use bytes::Bytes;
 use ringcache_common::ids::{Order, Permit, Tag};
-use ringcache_common::link::{Action, Condition, Content, Entry, LARGE_VALUE, Op, Outcome, Terms};
+use ringcache_common::link::{
+    Action, Condition, Content, Digits, Entry, Flags, LARGE_VALUE, Level, Op, Outcome, Terms,
+};
 use ringcache_common::lru::ListId;
 
 /// The most digits, signs and leading zeros in a counter.
@@ -16,6 +18,8 @@ const MAX_DIGITS: usize = 32;
 pub(super) struct Visit<'a> {
     pub op: &'a Op,
     pub via: Via,
+    /// Of the router that sent it.
+    pub level: Level,
     pub now: Now,
     pub list: ListId,
     /// The entry, even if it has expired or only records an absence.
@@ -32,6 +36,9 @@ impl Visit<'_> {
         match condition {
             Condition::Always => true,
             Condition::Absent => self.value().is_none(),
+            Condition::Unchanged(version) => {
+                self.value().is_some_and(|found| found.stamp.version == *version)
+            }
             Condition::Present => self.value().is_some(),
             Condition::Matches(tags) => {
                 self.value().is_some_and(|found| tags.contains(&found.stamp.tag))
@@ -41,16 +48,31 @@ impl Visit<'_> {
 }
 
 impl Store {
-    pub fn run(&mut self, op: &Op, via: Via, now: Now) -> Outcome {
+    pub fn run(&mut self, op: &Op, via: Via, level: Level, now: Now) -> Outcome {
         let Some(list) = self.group(&op.group) else { return Outcome::Unsupported };
-        let visit = &Visit { op, via, now, list, found: self.find(list, op.key.as_bytes(), now) };
+        let visit =
+            &Visit { op, via, level, now, list, found: self.find(list, op.key.as_bytes(), now) };
         if !visit.meets(op.action.condition()) {
-            return Outcome::ConditionFailed;
+            return if visit.value().is_some() {
+                Outcome::ConditionFailed
+            } else {
+                self.no_value(visit)
+            };
         }
         match &op.action {
             Action::Get { room } => self.get(visit, *room),
-            Action::Set { value, terms, .. } => self.set(visit, Some(value), terms),
-            Action::Increment { by, terms, .. } => self.increment(visit, *by, terms),
+            Action::Set { value, terms, keeps_ttl, .. } => {
+                let mut stamp = self.new_stamp(visit, terms);
+                if let Some(old) = visit.value().filter(|_| *keeps_ttl) {
+                    stamp = stamp.lasting_like(old.stamp);
+                }
+                self.store(visit, value, stamp, terms)
+            }
+            Action::Increment { by, digits, terms, .. } => {
+                self.increment(visit, *by, *digits, terms)
+            }
+            Action::Expire { terms, .. } => self.expire(visit, terms),
+            Action::Exists => visit.value().map_or(Outcome::Miss, |_| Outcome::Done),
             Action::Delete { .. } => {
                 let order = self.tags.next(now);
                 self.remove(visit, order)
@@ -68,10 +90,11 @@ impl Store {
             {
                 Outcome::ConditionFailed
             }
-            Action::Fill { content: Content::Value(value), terms, .. } => {
-                self.set(visit, Some(value), terms)
+            Action::Fill { content, terms, .. } => {
+                let mut stamp = self.new_stamp(visit, terms);
+                stamp.is_absence = *content == Content::Absence;
+                self.store(visit, op.action.value().unwrap_or(&Bytes::new()), stamp, terms)
             }
-            Action::Fill { content: Content::Absence, terms, .. } => self.set(visit, None, terms),
             Action::GiveUpLoad { .. } => Outcome::Done,
             Action::Fetch { room } => {
                 let entry = match visit.value().map(|found| self.read(found, Some(*room), now)) {
@@ -108,19 +131,26 @@ impl Store {
         } else if size > room.unwrap_or(0).max(LARGE_VALUE as u64) {
             return Outcome::NeedsRoom { size };
         }
-        let (value, tag, ttl) = (entry.to_bytes_in(&mut self.arena), stamp.tag, stamp.ttl(now.ms));
+        let (value, ttl) = (entry.to_bytes_in(&mut self.arena), stamp.ttl(now.ms));
+        let Stamp { tag, version, flags, .. } = stamp;
         match is_fresh {
-            true => Outcome::Found(Entry { value, tag, ttl }),
-            false => Outcome::Expired { value, tag, ago: ttl.unwrap_or_default() },
+            true => Outcome::Found(Entry { value, tag, version, ttl, flags }),
+            false => Outcome::Expired { value, tag, flags, ago: ttl.unwrap_or_default() },
         }
     }
 
-    /// Stores a value, or with `None` the fact that the origin has none, under a new tag.
-    fn set(&mut self, visit: &Visit, value: Option<&Bytes>, terms: &Terms) -> Outcome {
+    /// With no entry at all, the router gets an order at which to drop the other owners' copies.
+    fn no_value(&mut self, visit: &Visit) -> Outcome {
+        let wants_order = visit.found.is_none() && visit.level == Level::Full;
+        Outcome::NoValue { order: wants_order.then(|| self.tags.next(visit.now)) }
+    }
+
+    /// The stamp of a value that is written now, under a new tag.
+    fn new_stamp(&mut self, visit: &Visit, terms: &Terms) -> Stamp {
         let tag = Tag(self.tags.next(visit.now).0);
         let mut stamp = Stamp::new(tag, self.generation, visit.via).lasting(terms, visit.now.ms);
-        stamp.is_absence = value.is_none();
-        self.store(visit, value.unwrap_or(&Bytes::new()), stamp, terms)
+        stamp.flags = terms.flags;
+        stamp
     }
 
     pub(super) fn store(
@@ -136,21 +166,32 @@ impl Store {
         self.insert(visit.list, visit.op, value, stamp, visit.now)
     }
 
-    fn increment(&mut self, visit: &Visit, by: i64, terms: &Terms) -> Outcome {
-        let (sum, stored) = match visit.value() {
-            None => (by, self.set(visit, Some(&by.to_string().into()), terms)),
-            Some(Found { handle, mut stamp }) => {
-                let Some(old) = parse_counter(self.lru.peek(handle).value()) else {
-                    return Outcome::NotANumber;
-                };
-                let Some(sum) = old.checked_add(by) else { return Outcome::Overflow };
-                stamp.tag = Tag(self.tags.next(visit.now).0);
-                (stamp.generation, stamp.via) = (self.generation, visit.via);
-                (sum, self.store(visit, &sum.to_string().into(), stamp, terms))
-            }
-        };
-        match stored {
-            Outcome::Stored { tag, ttl } => Outcome::Counted { sum, tag, ttl },
+    fn increment(&mut self, visit: &Visit, by: i64, digits: Digits, terms: &Terms) -> Outcome {
+        let old = visit
+            .value()
+            .map_or(Some(0), |found| parse_counter(self.lru.peek(found.handle).value(), digits));
+        let Some(old) = old else { return Outcome::NotANumber };
+        let Some(sum) = old.checked_add(by) else { return Outcome::Overflow };
+        let mut stamp = self.new_stamp(visit, terms);
+        if let Some(Found { stamp: old, .. }) = visit.value() {
+            stamp = stamp.lasting_like(old);
+            // A router of the basic level would give the other owners a copy without the flags.
+            stamp.flags = if visit.level == Level::Full { old.flags } else { Flags::NONE };
+        }
+        match self.store(visit, &sum.to_string().into(), stamp, terms) {
+            Outcome::Stored { tag, ttl } => Outcome::Counted { sum, tag, ttl, flags: stamp.flags },
+            refusal => refusal,
+        }
+    }
+
+    fn expire(&mut self, visit: &Visit, terms: &Terms) -> Outcome {
+        let Some(Found { handle, stamp }) = visit.value() else { return self.no_value(visit) };
+        let mut stamp = stamp.lasting(terms, visit.now.ms);
+        (stamp.version, stamp.generation, stamp.via) =
+            (self.tags.next(visit.now), self.generation, visit.via);
+        // Stored anew, since its stamp may have changed in size.
+        match self.store(visit, &self.lru.peek(handle).to_bytes(), stamp, terms) {
+            Outcome::Stored { tag, ttl } => Outcome::Retimed { tag, ttl },
             refusal => refusal,
         }
     }
@@ -163,13 +204,14 @@ impl Store {
         }
         self.tombstones.add(visit.op.fingerprint(), order);
         self.permits.cancel(visit.op);
-        Outcome::Removed { order }
+        Outcome::Removed { order, had_value: Some(visit.value().is_some()) }
     }
 }
 
-fn parse_counter(value: &[u8]) -> Option<i64> {
+fn parse_counter(value: &[u8], digits: Digits) -> Option<i64> {
     if value.len() > MAX_DIGITS {
         return None;
     }
-    str::from_utf8(value).ok()?.parse().ok()
+    let is_canonical = matches!(value, [b'0'] | [b'1'..=b'9', ..] | [b'-', b'1'..=b'9', ..]);
+    str::from_utf8(value).ok()?.parse().ok().filter(|_| is_canonical || digits == Digits::Loose)
 }

@@ -66,7 +66,7 @@ impl Store {
         if value.len() as u64 > self.settings.max_value {
             return Outcome::OverMaxValue { limit: self.settings.max_value };
         }
-        let charge = self.lru.charge(op.key.as_bytes().len(), value.len());
+        let charge = self.lru.charge(op.key.as_bytes().len(), value.len(), stamp);
         self.free_dead_entries(list, charge, now);
         let note_evicted = |entry: Entry<Stamp>| self.groups.note_evicted(entry);
         if self.lru.insert(list, op.key.as_bytes(), value, stamp, note_evicted).is_err() {

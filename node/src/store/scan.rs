@@ -1,4 +1,4 @@
-//! Hands out copies of the entries, a chunk at a time.
+//! Hands out the entries, or their keys, some at a time.
 
 use super::Store;
 use super::groups::Group;
@@ -7,9 +7,10 @@ use crate::clock::Now;
 use bytes::Bytes;
 use ringcache_common::ids::Order;
 use ringcache_common::key::Key;
-use ringcache_common::link::{Action, BATCH_BYTES, Chunk, Content, Cursor, Op, Replica, Terms};
+use ringcache_common::link::{
+    Action, BATCH_BYTES, Chunk, Content, Cursor, Flags, KeyList, Level, Op, Replica, Scan, Terms,
+};
 use ringcache_common::lru::Entry;
-use ringcache_common::ranges::Ranges;
 use ringcache_common::ring::key_hash;
 
 /// What one step may do, so that it holds the lock for well under 1 ms.
@@ -17,8 +18,9 @@ const STEP_BUCKETS: usize = 4096;
 const STEP_ENTRIES: usize = 1024;
 
 impl Store {
-    /// Copies of the next fresh entries in `ranges`.
-    pub fn scan(&mut self, ranges: &Ranges, cursor: &Cursor, now: Now) -> Chunk {
+    /// Copies of the next fresh entries that `scan` asks for.
+    pub fn scan(&mut self, scan: &Scan, now: Now) -> Chunk {
+        let Scan { ranges, cursor, level, .. } = scan;
         let order = self.tags.next(now);
         let mut lists = self.groups.lists().skip_while(|&at| self.groups[at].name < cursor.group);
         let Some(list) = lists.next() else { return Chunk::default() };
@@ -28,6 +30,7 @@ impl Store {
         for _ in 0..STEP_BUCKETS {
             position = self.lru.scan(list, position, |entry| {
                 if ranges.contains(key_hash(entry.key))
+                    && (*level == Level::Full || entry.meta.flags == Flags::NONE)
                     && entry.meta.is_fresh(now.ms)
                     && !self.forgotten.covers(&group.name, entry.key, entry.meta)
                     && let Some(copy) = copy_of(group, entry, order, now)
@@ -44,16 +47,47 @@ impl Store {
         let next = next.map(|list| Cursor { group: self.groups[list].name.clone(), position });
         Chunk { copies, next }
     }
+
+    /// About `count` of the next keys that have a value.
+    pub fn keys(&self, cursor: &Cursor, count: u32, now: Now) -> KeyList {
+        let Some(list) = self.groups.find(&cursor.group) else { return KeyList::default() };
+        let (mut position, mut keys, mut bytes) = (cursor.position, Vec::new(), 0);
+        for _ in 0..STEP_BUCKETS {
+            position = self.lru.scan(list, position, |entry| {
+                if entry.meta.is_value(now.ms)
+                    && !self.forgotten.covers(&cursor.group, entry.key, entry.meta)
+                {
+                    bytes += entry.key.len();
+                    keys.extend(Key::new(Bytes::copy_from_slice(entry.key)));
+                }
+            });
+            if position == 0 || bytes >= BATCH_BYTES || keys.len() >= count as usize {
+                break;
+            }
+        }
+        KeyList { keys, next: (position != 0).then_some(position) }
+    }
 }
 
 fn copy_of(group: &Group, entry: Entry<Stamp>, order: Order, now: Now) -> Option<Op> {
     let stamp = entry.meta;
     let content =
         if stamp.is_absence { Content::Absence } else { Content::Value(entry.to_bytes()) };
-    let terms = Terms { ttl: stamp.ttl(now.ms), grace: stamp.grace(), budget: group.budget };
+    let terms = Terms {
+        ttl: stamp.ttl(now.ms),
+        grace: stamp.grace(),
+        budget: group.budget,
+        flags: stamp.flags,
+    };
     Some(Op {
         group: group.name.clone(),
         key: Key::new(Bytes::copy_from_slice(entry.key)).ok()?,
-        action: Action::PutCopy(Replica { content, tag: stamp.tag, order, terms }),
+        action: Action::PutCopy(Replica {
+            content,
+            tag: stamp.tag,
+            version: stamp.version,
+            order,
+            terms,
+        }),
     })
 }

@@ -1,12 +1,26 @@
-//! What the node keeps with each entry, in 24 bytes.
+//! What the node keeps with each entry. An entry pays only for the parts that it has.
+//!
+//! ```text
+//! | marks u8 | generation u24 | tag u64 | expiry u48? | grace u32? | flags u32? | version u64? |
+//! ```
 
-use ringcache_common::ids::Tag;
-use ringcache_common::link::Terms;
+use ringcache_common::ids::{Order, Tag};
+use ringcache_common::link::{Flags, Terms};
 use ringcache_common::lru::Meta;
 use ringcache_common::units::MAX_DURATION;
 use std::time::Duration;
 
+pub const MAX_GENERATION: u32 = (1 << 24) - 1;
 const NEVER: u64 = (1 << 48) - 1;
+const FIXED_BYTES: usize = 12;
+
+/// The marks, above the two bits of [`Via`].
+const IS_ABSENCE: u8 = 1 << 2;
+const IS_PLACEHOLDER: u8 = 1 << 3;
+/// The first of four, which say which optional parts follow.
+const FIRST_PART: u8 = 1 << 4;
+/// The bytes of each of those: expiry, grace, flags, version.
+const PART_BYTES: [usize; 4] = [6, 4, 4, 8];
 
 /// How an entry got here.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -19,14 +33,17 @@ pub enum Via {
     Client,
 }
 
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Copy, Debug, PartialEq)]
 pub struct Stamp {
     pub tag: Tag,
-    /// The end of freshness, in 48 bits.
+    /// When it last changed: the order of its tag, unless its expiry has changed since.
+    pub version: Order,
+    /// The end of freshness.
     expires_ms: u64,
     grace_ms: u32,
     /// The count of assignments when it was written.
     pub generation: u32,
+    pub flags: Flags,
     pub via: Via,
     /// It records that the origin has no such key, and has no value.
     pub is_absence: bool,
@@ -34,14 +51,29 @@ pub struct Stamp {
 
 impl Stamp {
     pub fn new(tag: Tag, generation: u32, via: Via) -> Self {
-        Self { tag, expires_ms: NEVER, grace_ms: 0, generation, via, is_absence: false }
+        let (version, flags) = (tag.order(), Flags::NONE);
+        Self {
+            tag,
+            version,
+            expires_ms: NEVER,
+            grace_ms: 0,
+            generation,
+            flags,
+            via,
+            is_absence: false,
+        }
     }
 
     /// Sets the lifetime.
     pub fn lasting(self, terms: &Terms, now_ms: u64) -> Self {
-        let Some(ttl) = terms.ttl else { return self };
+        let Some(ttl) = terms.ttl else { return Self { expires_ms: NEVER, grace_ms: 0, ..self } };
         let expires_ms = now_ms + ttl.min(MAX_DURATION).as_millis() as u64;
         Self { expires_ms, grace_ms: terms.grace.as_millis() as u32, ..self }
+    }
+
+    /// Takes the lifetime of `other`.
+    pub fn lasting_like(self, other: Self) -> Self {
+        Self { expires_ms: other.expires_ms, grace_ms: other.grace_ms, ..self }
     }
 
     pub fn is_fresh(self, now_ms: u64) -> bool {
@@ -61,39 +93,100 @@ impl Stamp {
     pub fn grace(self) -> Duration {
         Duration::from_millis(self.grace_ms.into())
     }
+
+    /// The optional parts, where they differ from what their absence means.
+    #[inline]
+    fn parts(self) -> [Option<u64>; 4] {
+        [
+            (self.expires_ms != NEVER).then_some(self.expires_ms),
+            (self.grace_ms != 0).then_some(self.grace_ms.into()),
+            (self.flags.bits != 0).then_some(self.flags.bits.into()),
+            (self.version != self.tag.order()).then_some(self.version.0),
+        ]
+    }
 }
 
 impl Meta for Stamp {
-    const SIZE: usize = 24;
-
-    fn write(self, bytes: &mut [u8]) {
-        let words = [
-            self.tag.0,
-            self.expires_ms | (self.via as u64) << 48 | u64::from(self.is_absence) << 56,
-            u64::from(self.grace_ms) | u64::from(self.generation) << 32,
-        ];
-        bytes.copy_from_slice(words.map(u64::to_le_bytes).as_flattened());
+    #[inline]
+    fn size(self) -> usize {
+        let parts = self.parts().into_iter().zip(PART_BYTES);
+        FIXED_BYTES
+            + parts.map(|(part, bytes)| if part.is_some() { bytes } else { 0 }).sum::<usize>()
     }
 
     #[inline]
-    fn read(bytes: &[u8]) -> Self {
-        let words = bytes.as_chunks().0;
-        let [tag, life, counts] = [0, 1, 2].map(|at| u64::from_le_bytes(words[at]));
+    fn write(self, bytes: &mut [u8]) {
+        let mut marks = self.via as u8;
+        marks |= if self.is_absence { IS_ABSENCE } else { 0 };
+        marks |= if self.flags.is_placeholder { IS_PLACEHOLDER } else { 0 };
+        let mut at = FIXED_BYTES;
+        for (n, part) in self.parts().into_iter().enumerate() {
+            let Some(number) = part else { continue };
+            bytes[at..][..PART_BYTES[n]].copy_from_slice(&number.to_le_bytes()[..PART_BYTES[n]]);
+            (marks, at) = (marks | FIRST_PART << n, at + PART_BYTES[n]);
+        }
+        bytes[..4].copy_from_slice(&(self.generation << 8 | u32::from(marks)).to_le_bytes());
+        bytes[4..FIXED_BYTES].copy_from_slice(&self.tag.0.to_le_bytes());
+    }
+
+    #[inline]
+    fn read(mut bytes: &[u8]) -> Self {
+        let mut take = |count: usize| {
+            let mut word = [0; 8];
+            word[..count].copy_from_slice(&bytes[..count]);
+            bytes = &bytes[count..];
+            u64::from_le_bytes(word)
+        };
+        let (first, tag) = (take(4) as u32, take(8));
+        let marks = first as u8;
+        let mut part = |n: usize| (marks & FIRST_PART << n != 0).then(|| take(PART_BYTES[n]));
+        let (expiry, grace, flags, version) = (part(0), part(1), part(2), part(3));
         Self {
             tag: Tag(tag),
-            expires_ms: life & NEVER,
-            grace_ms: counts as u32,
-            generation: (counts >> 32) as u32,
-            via: match (life >> 48) as u8 {
+            version: Order(version.unwrap_or(tag)),
+            expires_ms: expiry.unwrap_or(NEVER),
+            grace_ms: grace.unwrap_or(0) as u32,
+            generation: first >> 8,
+            flags: Flags {
+                bits: flags.unwrap_or(0) as u32,
+                is_placeholder: marks & IS_PLACEHOLDER != 0,
+            },
+            via: match marks & 3 {
                 0 => Via::Router,
                 1 => Via::Copy,
                 _ => Via::Client,
             },
-            is_absence: life >> 56 != 0,
+            is_absence: marks & IS_ABSENCE != 0,
         }
     }
 
+    #[inline]
     fn due(self) -> u64 {
-        self.expires_ms + u64::from(self.grace_ms)
+        if self.expires_ms == NEVER { u64::MAX } else { self.expires_ms + u64::from(self.grace_ms) }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn any_mix_of_parts_reads_back_and_costs_only_its_own_bytes() {
+        for choice in 0..64 {
+            let has = |part: usize| choice >> part & 1 == 1;
+            let stamp = Stamp {
+                expires_ms: if has(0) { NEVER - 1 } else { NEVER },
+                grace_ms: if has(1) { u32::MAX } else { 0 },
+                flags: Flags { bits: if has(2) { u32::MAX } else { 0 }, is_placeholder: has(4) },
+                version: Order(if has(3) { u64::MAX } else { 7 }),
+                is_absence: has(5),
+                ..Stamp::new(Tag(7), MAX_GENERATION, Via::Client)
+            };
+            let size =
+                12 + (0..4).filter(|&part| has(part)).map(|part| PART_BYTES[part]).sum::<usize>();
+            let mut bytes = vec![0; size];
+            stamp.write(&mut bytes);
+            assert_eq!((Stamp::read(&bytes), stamp.size()), (stamp, size));
+        }
     }
 }

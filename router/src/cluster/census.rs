@@ -11,7 +11,7 @@ use crate::address::Address;
 use crate::net::{CallError, Connection, Network};
 use crate::patience::Progress;
 use futures_util::future::join_all;
-use ringcache_common::link::{Control, Stats, Status};
+use ringcache_common::link::{Control, Level, Stats, Status};
 use ringcache_common::units::format_size;
 use std::collections::BTreeMap;
 use std::rc::Rc;
@@ -52,7 +52,12 @@ impl CensusTaker {
             *connections = addresses().map(connect).collect();
         }
         let view = &snapshot.placement.view;
-        let control = Control { epoch: view.epoch, wants_stats: true, ..Control::default() };
+        let control = Control {
+            epoch: view.epoch,
+            wants_stats: true,
+            level: Level::Full,
+            ..Control::default()
+        };
         let patience = self.cluster.settings.timeout.min(MAX_PATIENCE);
         let ask_member = async |at: usize| {
             let (member, node) = (&view.members[at], &snapshot.nodes[at]);
@@ -116,6 +121,27 @@ impl Census {
             *sum = [*sum, *stats].into_iter().sum();
         }
         groups
+    }
+
+    /// The totals over the nodes that answered.
+    pub fn totals(&self) -> Stats {
+        (0..self.answers.len()).filter_map(|at| self.status(at)?.stats).sum()
+    }
+
+    /// The keys in each group, taking every key to have all its copies.
+    pub fn keys_by_group(&self) -> BTreeMap<String, u64> {
+        let view = &self.snapshot.placement.view;
+        let live = view.members.iter().filter(|member| !member.down).count() as u64;
+        let copies = live.min(view.copies.into()).max(1);
+        self.groups()
+            .into_iter()
+            .map(|(name, stats)| (name, stats.items.div_ceil(copies)))
+            .collect()
+    }
+
+    /// Whether some node still counts entries that it has forgotten.
+    pub fn is_any_forgetting(&self) -> bool {
+        (0..self.answers.len()).filter_map(|at| self.status(at)).any(|status| status.is_forgetting)
     }
 
     /// A warning, if the other nodes lack the room for the entries of node `name`.

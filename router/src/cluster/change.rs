@@ -24,8 +24,8 @@ pub enum Change {
         /// The names that the old one listed, and it does not.
         removed: Vec<String>,
     },
-    /// Forgets all keys of a group.
-    Empty(String),
+    /// Forgets all keys of these groups.
+    Empty(Vec<String>),
 }
 
 impl View {
@@ -51,7 +51,7 @@ impl View {
                     }
                 }
             }
-            Change::Empty(group) => self.empty(group),
+            Change::Empty(groups) => groups.iter().for_each(|group| self.empty(group)),
         }
         for (at, member) in self.members.iter().enumerate() {
             if let Some(other) =

@@ -148,6 +148,7 @@ impl Coordinator {
             self.adopt(view, now);
         }
         let Membership { etcd, roster, .. } = &mut self.membership;
+        etcd.has_old_router = stored.has_old_router;
         etcd.record(stored.epoch, stored.routers, asked, roster.view());
         // Either the read is out of date, and the swap will fail, or etcd has lost data.
         let is_behind = stored.epoch < roster.view().epoch;
@@ -276,8 +277,9 @@ impl Coordinator {
         let old = self.cluster.snapshot();
         let new = self.membership.snapshot(old.version + 1, &self.cluster.settings.clock);
         let has_new_view = !Arc::ptr_eq(&old.placement, &new.placement);
-        let facts =
-            |snapshot: &Snapshot| (snapshot.is_settled(), snapshot.is_mover, snapshot.stuck);
+        let facts = |snapshot: &Snapshot| {
+            (snapshot.is_settled(), snapshot.is_mover, snapshot.stuck, snapshot.has_old_router)
+        };
         let is_news = has_new_view || new.nodes != old.nodes || facts(&new) != facts(&old);
         if let Some(lease) = if is_news { &new.lease } else { &old.lease }
             && let Some(until) = self.membership.leased_until()

@@ -13,6 +13,8 @@ pub struct Stored {
     pub view: Option<View>,
     /// The live routers, oldest first.
     pub routers: Vec<RouterId>,
+    /// One of them is of version 0.1.
+    pub has_old_router: bool,
 }
 
 /// Whether a router wants to count as live.

@@ -5,7 +5,7 @@ use super::view::View;
 use crate::net::{CallError, Connection, Payload};
 use crate::patience::{Progress, patiently};
 use ringcache_common::ids::{BootId, Epoch, Serial};
-use ringcache_common::link::{CONTROL_BYTES, Control, Message, Route, Status};
+use ringcache_common::link::{CONTROL_BYTES, Control, Level, Message, Route, Status};
 use std::time::Duration;
 
 /// A finished probe.
@@ -34,6 +34,7 @@ pub struct Answer {
     pub epoch: Epoch,
     /// The node has this router's report for `epoch`, and needs no other.
     pub is_ready: bool,
+    pub level: Level,
 }
 
 /// Why a probe failed.

@@ -5,7 +5,9 @@ use super::peer::Peer;
 use super::placement::{Owners, Placement};
 use super::view::Role;
 use crate::address::Address;
+use ringcache_common::error::Error;
 use ringcache_common::ids::Session;
+use ringcache_common::link::{Action, Flags, Level};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
@@ -24,6 +26,8 @@ pub struct NodeState {
     pub ready: bool,
     /// Rises each time that it begins to fail.
     pub session: Session,
+    /// How much of the link it is known to know.
+    pub level: Level,
 }
 
 /// A member's state, as operators are told it.
@@ -103,6 +107,10 @@ pub struct Snapshot {
     pub is_mover: bool,
     /// Why a failed node cannot be ejected, if it cannot.
     pub stuck: Option<Stuck>,
+    /// The name of a node in the ring that is of version 0.1, if there is one.
+    pub old_node: Option<String>,
+    /// Such a router shares the view.
+    pub has_old_router: bool,
     /// Each snapshot has its own, so that a lease on a new view never vouches for an old one.
     pub(super) lease: Option<Lease>,
 }
@@ -112,6 +120,23 @@ impl Snapshot {
     #[inline]
     pub fn is_leased(&self) -> bool {
         self.lease.as_ref().is_none_or(Lease::is_running)
+    }
+
+    /// Refuses what a program of version 0.1 in the cluster would get wrong. Any node may come to
+    /// own the key, and any router may come to move it.
+    #[inline]
+    pub fn check_versions(&self, action: &Action) -> Result<(), Error> {
+        if let Some(node) = self.old_node.as_ref().filter(|_| action.level() == Level::Full) {
+            let need = if action.flags() == Flags::NONE { "do this" } else { "keep flags" };
+            return Err(Error::Conflict(format!(
+                "node {node} is of version 0.1, and cannot {need}: upgrade it"
+            )));
+        } else if self.has_old_router && action.flags() != Flags::NONE {
+            let cause =
+                "a router of this cluster is of version 0.1, and would lose the flags: upgrade it";
+            return Err(Error::Conflict(cause.into()));
+        }
+        Ok(())
     }
 
     /// Whether the current view is settled.

@@ -13,7 +13,7 @@ use crate::address::Address;
 use crate::net::{CallError, Connection, Network};
 use crate::patience::time_to_send;
 use ringcache_common::ids::{BootId, Epoch};
-use ringcache_common::link::{Control, GroupBudget, Report, Status};
+use ringcache_common::link::{Control, GroupBudget, Level, Report, Status};
 use std::rc::Rc;
 use std::sync::Arc;
 use std::time::Duration;
@@ -116,6 +116,7 @@ impl Supervisor {
             router: Some(self.cluster.settings.id),
             epoch: view.epoch,
             boot: member.boot,
+            level: Level::Full,
             ..Control::default()
         };
         let is_owed_an_update = !member.down && self.reported_to != wanted;
@@ -156,7 +157,8 @@ impl Supervisor {
         (self.last_seen, self.budgets_given) = (position, Some(budgets));
 
         let is_ready = is_where_wanted && self.reported_to == wanted && !status.awaits_reports;
-        let answer = Answer { boot: status.boot, epoch: status.epoch, is_ready };
+        let answer =
+            Answer { boot: status.boot, epoch: status.epoch, is_ready, level: status.level };
         Some(match (status.epoch > view.epoch).then(|| view_in(&status)).transpose() {
             Ok(newer_view) => Finding::Answered { answer, newer_view },
             Err(cause) => Finding::Failed(Failure::because(cause)),

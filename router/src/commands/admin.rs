@@ -54,9 +54,13 @@ impl Commands {
 
     /// Forgets every key of a group, and returns once none can be read.
     pub async fn empty_group(&self, name: &[u8]) -> Result<(), Error> {
+        self.empty_groups(vec![self.name_of_group_to_empty(name).await?]).await
+    }
+
+    /// The same for several groups at once.
+    pub async fn empty_groups(&self, names: Vec<String>) -> Result<(), Error> {
         let cluster = &self.cache.cluster;
-        let serial =
-            cluster.change(Change::Empty(self.name_of_group_to_empty(name).await?)).await?;
+        let serial = cluster.change(Change::Empty(names)).await?;
         let patience = 2 * cluster.settings.timeout + Duration::from_secs(3);
         timeout(patience, cluster.settled(serial)).await.map_err(|_| {
             Error::Unavailable(

@@ -3,8 +3,10 @@
 use crate::group::Group;
 use parking_lot::Mutex;
 use ringcache_common::key::fingerprint;
+use ringcache_common::program::metrics::Protocol;
 use ringcache_common::text::printable;
 use std::cell::Cell;
+use std::collections::BTreeMap;
 use std::rc::Rc;
 use std::time::{Duration, Instant};
 
@@ -25,6 +27,8 @@ pub struct HotKey {
     requests: u64,
     /// The count rests on samples, or on a slot that the key did not have all the time.
     estimated: bool,
+    /// The requests again, by the door that they came by.
+    protocols: BTreeMap<&'static str, u64>,
 }
 
 struct Slot {
@@ -38,6 +42,7 @@ struct Slot {
 #[derive(Clone, Copy, Default)]
 struct Count {
     requests: u64,
+    by_door: [u64; Protocol::ALL.len()],
     /// The rank of the key that had the slot before. It ranks this one, but is not its own.
     inherited: u64,
     is_sampled: bool,
@@ -83,15 +88,15 @@ impl Sampler {
     }
 
     #[inline]
-    pub fn see(&self, hot: &HotKeys, group: &Group, key: &[u8]) {
+    pub fn see(&self, hot: &HotKeys, door: Protocol, group: &Group, key: &[u8]) {
         if let Some(left) = self.exact_left.get().checked_sub(1) {
             self.exact_left.set(left);
-            hot.count(&group.name, key, 1);
+            hot.count(door, &group.name, key, 1);
         } else if let Some(gap) = self.gap.get().checked_sub(1) {
             self.gap.set(gap);
         } else {
             self.gap.set(fastrand::u32(..2 * SAMPLING - 1));
-            hot.count(&group.name, key, SAMPLING.into());
+            hot.count(door, &group.name, key, SAMPLING.into());
         }
     }
 }
@@ -111,7 +116,7 @@ impl HotKeys {
         action(slots)
     }
 
-    fn count(&self, group: &str, key: &[u8], requests: u64) {
+    fn count(&self, door: Protocol, group: &str, key: &[u8], requests: u64) {
         let fingerprint = fingerprint(group.as_bytes(), key);
         self.with(|slots| {
             let known = slots.iter().position(|slot| slot.fingerprint == fingerprint);
@@ -125,6 +130,7 @@ impl HotKeys {
                 slots.len() - 1
             });
             slots[at].counts[0].requests += requests;
+            slots[at].counts[0].by_door[door as usize] += requests;
             slots[at].counts[0].is_sampled |= requests > 1;
         });
     }
@@ -135,6 +141,13 @@ impl HotKeys {
             key: key.clone(),
             requests: counts.iter().map(|count| count.requests).sum(),
             estimated: counts.iter().any(|count| count.is_sampled || count.inherited > 0),
+            protocols: Protocol::ALL
+                .into_iter()
+                .map(|door| {
+                    (door.name(), counts.iter().map(|count| count.by_door[door as usize]).sum())
+                })
+                .filter(|&(_, requests)| requests > 0)
+                .collect(),
         };
         let mut keys: Vec<_> = self.with(|slots| slots.iter().map(shown).collect());
         keys.sort_by_key(|key| std::cmp::Reverse(key.requests));
@@ -161,7 +174,9 @@ mod tests {
     fn low_rates_are_counted_exactly_and_long_keys_are_shortened() {
         let (hot, sampler, group) = (HotKeys::default(), Sampler::default(), Group::default());
         let long = format!("{}{}", "a".repeat(3000), "z".repeat(20));
-        ["k", &long, "k"].iter().for_each(|key| sampler.see(&hot, &group, key.as_bytes()));
+        ["k", &long, "k"]
+            .iter()
+            .for_each(|key| sampler.see(&hot, Protocol::Http, &group, key.as_bytes()));
         let seen = hot.hottest().into_iter().map(|key| (key.key, key.requests, key.estimated));
         let short = format!("{}…{}", "a".repeat(40), "z".repeat(20));
         assert_eq!(Vec::from_iter(seen), [("k".into(), 2, false), (short, 1, false)]);
@@ -173,7 +188,7 @@ mod tests {
         let (hot, sampler, group) = (HotKeys::default(), Sampler::default(), Group::default());
         for n in 0..200_000 {
             let key = if n % 10 == 0 { "hot".into() } else { format!("cold-{n}") };
-            sampler.see(&hot, &group, key.as_bytes());
+            sampler.see(&hot, Protocol::Http, &group, key.as_bytes());
         }
         let hottest = hot.hottest();
         assert_eq!((&*hottest[0].key, hottest[1].requests), ("hot", 64));

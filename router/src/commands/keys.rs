@@ -6,10 +6,10 @@
 use super::Commands;
 use crate::data::{Reading, Writing};
 use crate::group::Group;
-use ringcache_common::command::{Lookup, Write, Written};
+use ringcache_common::command::{Lookup, Write, Written, unexpected};
 use ringcache_common::error::Error;
 use ringcache_common::key::Key;
-use ringcache_common::link::{Action, Condition};
+use ringcache_common::link::{Action, Condition, Entry, Outcome};
 use std::rc::Rc;
 use tokio::task::{JoinHandle, spawn_local};
 
@@ -19,6 +19,14 @@ pub enum PendingGet {
     Plain(Reading),
     /// In a group with one.
     ThroughOrigin(JoinHandle<Result<Lookup, Error>>),
+}
+
+/// A write that has begun.
+pub enum PendingWrite {
+    /// It is on its way to the nodes.
+    Sent(Writing),
+    /// It waits behind an update of its key that other writes keep overtaking.
+    InLine(JoinHandle<Result<Outcome, Error>>),
 }
 
 impl Commands {
@@ -72,20 +80,49 @@ impl Commands {
         key: Key,
         write: Write,
         condition: Condition,
-    ) -> Writing {
+    ) -> PendingWrite {
         self.count(group, &key);
         let action = write.into_action(condition, |ttl| group.terms(ttl));
-        self.loader.client.start_write(group.op(key, action))
+        let op = group.op(key, action);
+        if !self.cache.turns.is_starving(&op) {
+            return PendingWrite::Sent(self.loader.client.start_write(op));
+        }
+        let (cache, client) = (self.cache.clone(), self.loader.client.clone());
+        PendingWrite::InLine(spawn_local(async move {
+            let _turn = cache.turns.wait(&op).await?;
+            client.write(op).await
+        }))
     }
 
     /// Waits for a write.
     #[inline]
-    pub async fn finish_write(&self, writing: Writing) -> Result<Written, Error> {
-        self.loader.client.finish_write(writing).await?.try_into()
+    pub async fn finish_write(&self, pending: PendingWrite) -> Result<Written, Error> {
+        match pending {
+            PendingWrite::Sent(writing) => {
+                self.loader.client.finish_write(writing).await?.try_into()
+            }
+            PendingWrite::InLine(task) => task.await.unwrap_or(Err(Error::InDoubt))?.try_into(),
+        }
+    }
+
+    /// Begins to read what the cache has under a key. It never asks an origin.
+    #[inline]
+    pub fn start_peek(&self, group: &Group, key: Key) -> Reading {
+        self.count(group, &key);
+        self.loader.client.start_read(group.op(key, Action::GET))
+    }
+
+    /// Waits for that.
+    pub async fn finish_peek(&self, reading: Reading) -> Result<Option<Entry>, Error> {
+        match self.loader.client.finish_read(reading).await? {
+            Outcome::Found(entry) => Ok(Some(entry)),
+            Outcome::Miss | Outcome::Expired { .. } | Outcome::KnownAbsent => Ok(None),
+            other => Err(unexpected(&other)),
+        }
     }
 
     #[inline]
-    fn count(&self, group: &Group, key: &Key) {
-        self.sampler.see(&self.cache.hot_keys, group, key.as_bytes());
+    pub(super) fn count(&self, group: &Group, key: &Key) {
+        self.sampler.see(&self.cache.hot_keys, self.door, group, key.as_bytes());
     }
 }

@@ -6,18 +6,28 @@
 //! | module | commands |
 //! |---|---|
 //! | `keys` | read and write one key |
+//! | `update`, `draft`, `turns` | change a key in any way, atomically |
+//! | `listing`, `pattern` | list and count a group's keys |
 //! | `admin` | add and drain nodes, empty a group, ask how things stand |
 //! | `hot_keys` | none: it counts the keys that the others are asked for |
 //! | `shared` | none: it holds what the threads' commands have in common |
 
 mod admin;
+mod draft;
 mod hot_keys;
 mod keys;
+mod listing;
+mod pattern;
 mod shared;
+mod turns;
+mod update;
 
 pub use admin::Drain;
-pub use keys::PendingGet;
+pub use draft::Draft;
+pub use keys::{PendingGet, PendingWrite};
+pub use pattern::Pattern;
 pub use shared::Cache;
+pub use update::Updated;
 
 use crate::cluster::CensusTaker;
 use crate::data::{Client, Loader};
@@ -25,6 +35,7 @@ use crate::group::Group;
 use crate::net::{Network, Origins};
 use hot_keys::Sampler;
 use ringcache_common::error::Error;
+use ringcache_common::program::metrics::Protocol;
 use ringcache_common::text::printable;
 use shared::ThreadGroups;
 use std::cell::RefCell;
@@ -32,13 +43,16 @@ use std::rc::Rc;
 use std::sync::Arc;
 
 /// The commands, for the doors of one thread.
+#[derive(Clone)]
 pub struct Commands {
     /// What it shares with the other threads.
     pub cache: Arc<Cache>,
     loader: Loader,
-    groups: RefCell<ThreadGroups>,
+    /// The door that its keys count for, among the hot ones.
+    door: Protocol,
+    groups: Rc<RefCell<ThreadGroups>>,
     sampler: Rc<Sampler>,
-    census: CensusTaker,
+    census: Rc<CensusTaker>,
 }
 
 impl Commands {
@@ -49,17 +63,34 @@ impl Commands {
         tokio::task::spawn_local(sampler.clone().keep_time());
         Rc::new(Self {
             loader: Loader { client, origins, loads: cache.loads.clone() },
-            groups: RefCell::new(ThreadGroups::of(&cache)),
+            door: Protocol::Http,
+            groups: Rc::new(RefCell::new(ThreadGroups::of(&cache))),
             sampler,
-            census: CensusTaker::new(cache.cluster.clone(), network),
+            census: Rc::new(CensusTaker::new(cache.cluster.clone(), network)),
             cache,
         })
+    }
+
+    /// The same commands for another door of this thread. Their ops fill the same batches.
+    pub fn for_door(&self, door: Protocol) -> Rc<Self> {
+        Rc::new(Self { door, ..self.clone() })
+    }
+
+    /// The group that has this `database` number.
+    #[inline]
+    pub fn database(&self, number: u32) -> Option<Rc<Group>> {
+        self.groups.borrow_mut().current(&self.cache).by_number.get(&number).cloned()
+    }
+
+    /// All groups that have one, in its order.
+    pub fn databases(&self) -> Vec<Rc<Group>> {
+        self.groups.borrow_mut().current(&self.cache).by_number.values().cloned().collect()
     }
 
     /// The group called `name`, as the config has it now.
     #[inline]
     pub fn group(&self, name: &[u8]) -> Result<Rc<Group>, Error> {
-        let group = self.groups.borrow_mut().current(&self.cache).get(name).cloned();
+        let group = self.groups.borrow_mut().current(&self.cache).by_name.get(name).cloned();
         group.ok_or_else(|| Error::NotFound(format!("no such group: {}", printable(name))))
     }
 }

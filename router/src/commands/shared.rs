@@ -1,6 +1,7 @@
 //! What the commands of all threads have in common.
 
 use super::hot_keys::HotKeys;
+use super::turns::Turns;
 use crate::cluster::Cluster;
 use crate::data::{Limits, Loads};
 use crate::group::{Group, Groups};
@@ -19,6 +20,7 @@ pub struct Cache {
     pub limits: Limits,
     pub(super) loads: Loads,
     pub(super) hot_keys: HotKeys,
+    pub(super) turns: Turns,
     groups: Mutex<Groups>,
     /// Rises when `groups` changes.
     reloads: AtomicU64,
@@ -27,8 +29,8 @@ pub struct Cache {
 impl Cache {
     /// One with these groups.
     pub fn new(cluster: Arc<Cluster>, limits: Limits, groups: Groups) -> Arc<Self> {
-        let (loads, hot_keys, no_groups, reloads) = Default::default();
-        let cache = Self { cluster, limits, loads, hot_keys, groups: no_groups, reloads };
+        let (loads, hot_keys, turns, no_groups, reloads) = Default::default();
+        let cache = Self { cluster, limits, loads, hot_keys, turns, groups: no_groups, reloads };
         cache.set_groups(groups);
         Arc::new(cache)
     }
@@ -47,21 +49,25 @@ impl Cache {
 /// One thread's copy of the groups, so that a request takes no lock for its own.
 pub struct ThreadGroups {
     reloads: u64,
-    by_name: BTreeMap<Vec<u8>, Rc<Group>>,
+    pub by_name: BTreeMap<Vec<u8>, Rc<Group>>,
+    pub by_number: BTreeMap<u32, Rc<Group>>,
 }
 
 impl ThreadGroups {
     pub fn of(cache: &Cache) -> Self {
         let reloads = cache.reloads.load(Acquire);
         let entry = |group: &Group| (group.name.clone().into_bytes(), Rc::new(group.clone()));
-        Self { reloads, by_name: cache.groups.lock().values().map(entry).collect() }
+        let by_name: BTreeMap<_, _> = cache.groups.lock().values().map(entry).collect();
+        let by_number =
+            by_name.values().filter_map(|group| Some((group.database?, group.clone()))).collect();
+        Self { reloads, by_name, by_number }
     }
 
     #[inline]
-    pub fn current(&mut self, cache: &Cache) -> &BTreeMap<Vec<u8>, Rc<Group>> {
+    pub fn current(&mut self, cache: &Cache) -> &Self {
         if self.reloads != cache.reloads.load(Acquire) {
             *self = Self::of(cache);
         }
-        &self.by_name
+        self
     }
 }

@@ -17,7 +17,8 @@ use toml::de::{DeString, DeTable, DeValue};
 const FORMAT: &str = "1";
 const MAX_BYTES: u64 = 4 << 20;
 const NODE_SETTINGS: [&str; 3] = ["address", "name", "weight"];
-const GROUP_SETTINGS: [&str; 8] = [
+const GROUP_SETTINGS: [&str; 9] = [
+    "database",
     "capacity",
     "origin",
     "ttl",
@@ -298,6 +299,18 @@ fn groups(all: &Setting, warnings: &mut Vec<String>) -> Result<Groups, Fault> {
             let grace = || setting.at_most(setting.parse(parse_duration_or_zero)?, MAX_GRACE);
             match &*setting.name {
                 "capacity" => group.capacity = Some(setting.parse(parse_size)?),
+                "database" => {
+                    let number =
+                        |text: &str| text.parse().map_err(|_| "expected a whole number".into());
+                    group.database = Some(setting.parse(number)?);
+                    if let Some(other) =
+                        groups.values().find(|other| other.database == group.database)
+                    {
+                        return Err(
+                            setting.fault(format!("group {} has that number too", other.name))
+                        );
+                    }
+                }
                 "origin" => group.origin = Some(setting.parse(str::parse)?),
                 "ttl" => group.ttl = Some(setting.parse(parse_duration)?),
                 "negative_ttl" => group.negative_ttl = setting.parse(parse_duration_or_zero)?,

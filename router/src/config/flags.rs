@@ -15,6 +15,7 @@ const EXAMPLES: &str = "\
 Examples:
   ringcache-router 127.0.0.1:8001 127.0.0.1:8002 127.0.0.1:8003 --port 8000
   ringcache-router a=10.0.0.1:8001,b=10.0.0.2:8001 --copies 2 --keep-running
+  ringcache-router 127.0.0.1:8001 --redis-port 6379 --memcached-port 11211
   ringcache-router --config ringcache.toml --check
   ringcache-router --etcd http://127.0.0.1:2379
   ringcache-router drain b --router 127.0.0.1:8000";
@@ -41,6 +42,18 @@ pub struct Flags {
     /// Port to listen on; 0 picks a free one
     #[arg(long, env = "RINGCACHE_PORT", value_name = "N", default_value = "8000")]
     pub port: u16,
+
+    /// Also serve Redis clients, on this port; 0 picks a free one
+    #[arg(long, env = "RINGCACHE_REDIS_PORT", value_name = "N")]
+    pub redis_port: Option<u16>,
+
+    /// Also serve memcached clients, on this port; 0 picks a free one
+    #[arg(long, env = "RINGCACHE_MEMCACHED_PORT", value_name = "N")]
+    pub memcached_port: Option<u16>,
+
+    /// The group that memcached clients use
+    #[arg(long, env = "RINGCACHE_MEMCACHED_GROUP", value_name = "NAME", default_value = "default")]
+    pub memcached_group: String,
 
     /// TOML file with any of these flags, [[nodes]] and [groups.NAME]; read again on SIGHUP
     #[arg(long, env = "RINGCACHE_CONFIG", value_name = "FILE")]

@@ -14,6 +14,7 @@ use flags::{Flags, HINTS};
 use ringcache_common::link::DEFAULT_GROUP;
 use ringcache_common::program::{Fatal, process};
 use ringcache_common::ring::DEFAULT_POINTS;
+use ringcache_common::text::printable;
 
 /// Everything that the router was told. A flag beats the environment, which beats the file.
 #[derive(Clone, Debug)]
@@ -53,6 +54,15 @@ impl Config {
         let mut warnings = flags.server.warnings(&matches);
         warnings.append(&mut file.warnings);
         warnings.extend(warnings::about(&flags, &nodes, &file.groups));
+        if flags.redis_port.is_some() {
+            number_databases(&mut file.groups);
+        }
+        if flags.memcached_port.is_some() && !file.groups.contains_key(&flags.memcached_group) {
+            let name = printable(&flags.memcached_group);
+            return Err(Fatal::Usage(format!(
+                "--memcached-group {name}: the config has no [groups.{name}]"
+            )));
+        }
         Ok(Self { flags, nodes, groups: file.groups, warnings })
     }
 
@@ -63,5 +73,17 @@ impl Config {
     pub fn summary(&self) -> String {
         let (nodes, groups) = (self.nodes.len(), self.groups.len() - 1);
         format!("{}, {} besides {DEFAULT_GROUP}", counted(nodes, "node"), counted(groups, "group"))
+    }
+}
+
+/// Gives each of Redis's 16 usual numbers that no group claims to `default` or to `db1` and so on.
+fn number_databases(groups: &mut Groups) {
+    for number in 0..16 {
+        let name = if number == 0 { DEFAULT_GROUP.into() } else { format!("db{number}") };
+        if groups.values().all(|group| group.database != Some(number))
+            && let Ok(usual) = Group::new(&name)
+        {
+            groups.entry(name).or_insert(usual).database.get_or_insert(number);
+        }
     }
 }

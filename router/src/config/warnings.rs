@@ -42,7 +42,15 @@ fn idle_flags(
         !groups.values().filter_map(|group| group.origin.as_ref()).any(OriginUrl::is_tls);
     let nodes_are_plain = is_alone && !nodes.iter().any(|node| node.address.is_tls());
     let secure_etcd = if is_alone { "--etcd" } else { "an https:// endpoint in --etcd" };
+    let has_numbers = groups.values().any(|group| group.database.is_some());
+    let has_memcached_group = flags.memcached_group != "default";
     let cases = [
+        (has_numbers && flags.redis_port.is_none(), "a group's database", "--redis-port"),
+        (
+            has_memcached_group && flags.memcached_port.is_none(),
+            "--memcached-group",
+            "--memcached-port",
+        ),
         (is_alone && etcd.cluster != "default", "--cluster", "--etcd"),
         (is_alone && etcd.etcd_user.is_some(), "--etcd-user", "--etcd"),
         (is_alone && etcd.etcd_password_file.is_some(), "--etcd-password-file", "--etcd"),

@@ -4,6 +4,7 @@ use super::link::{Link, Pending, Thread};
 use super::routes::Routes;
 use crate::cluster::{Cluster, Snapshot};
 use crate::net::Network;
+use bytes::Bytes;
 use ringcache_common::budget::Budget;
 use ringcache_common::error::Error;
 use ringcache_common::link::{LARGE_VALUE, Op};
@@ -25,6 +26,33 @@ pub struct Limits {
     pub max_value: u64,
     /// Values are read only with room in this.
     pub budget: Budget,
+}
+
+impl Limits {
+    /// Refuses a value that is over `--max-value`.
+    #[inline]
+    pub fn check_value(&self, length: usize) -> Result<(), Error> {
+        if length as u64 > self.max_value {
+            return Err(Error::too_large("--max-value", self.max_value));
+        }
+        Ok(())
+    }
+
+    /// Makes a value of `length` bytes, if that is allowed and there is room. `fill` gets zeros.
+    pub fn new_value(&self, length: usize, fill: impl FnOnce(&mut [u8])) -> Result<Bytes, Error> {
+        self.check_value(length)?;
+        let (reservation, mut value) = (self.budget.reserve(length as u64)?, vec![0; length]);
+        fill(&mut value);
+        Ok(reservation.attach(value))
+    }
+
+    /// Makes a value of two others, one after the other.
+    pub fn joined(&self, first: &[u8], second: &[u8]) -> Result<Bytes, Error> {
+        self.new_value(first.len() + second.len(), |value| {
+            value[..first.len()].copy_from_slice(first);
+            value[first.len()..].copy_from_slice(second);
+        })
+    }
 }
 
 /// One thread's way into the cluster.

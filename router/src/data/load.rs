@@ -15,7 +15,7 @@ use ringcache_common::error::Error;
 use ringcache_common::flight::Flights;
 use ringcache_common::ids::Permit;
 use ringcache_common::key::Key;
-use ringcache_common::link::{Action, Condition, Content, Op, Outcome, Terms};
+use ringcache_common::link::{Action, Condition, Content, Flags, Op, Outcome, Terms};
 use std::rc::Rc;
 use std::time::Duration;
 use tokio::task::spawn_local;
@@ -117,10 +117,11 @@ fn fresh(outcome: Outcome) -> Result<Lookup, Error> {
 /// The value in `outcome`, if it expired less than `grace` ago.
 fn stale_within(outcome: &Outcome, grace: Duration) -> Option<Lookup> {
     match outcome {
-        Outcome::Expired { value, tag, ago } if *ago < grace => Some(Lookup::Stale(Value {
+        Outcome::Expired { value, tag, flags, ago } if *ago < grace => Some(Lookup::Stale(Value {
             bytes: value.clone(),
             tag: Some(*tag),
             ttl: Some(Duration::ZERO),
+            flags: *flags,
         })),
         _ => None,
     }
@@ -227,7 +228,7 @@ impl Job {
             _ => self.give_up(permit).await,
         }
         match fetched.value {
-            Some(bytes) => Lookup::Loaded(Value { bytes, tag, ttl }),
+            Some(bytes) => Lookup::Loaded(Value { bytes, tag, ttl, flags: Flags::NONE }),
             None => Lookup::NotAtOrigin { was_cached: false },
         }
     }

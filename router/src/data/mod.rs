@@ -4,6 +4,7 @@
 //! |---|---|
 //! | `load`, `backoff` | read through a group's origin, and spare one that fails |
 //! | `read`, `write` | send an op to its owners, and try again when the view changes |
+//! | `list` | lists a group's keys |
 //! | `mover` | fills new owners in the background |
 //! | `client`, `routes` | this thread's links, for the current snapshot |
 //! | `link` | batches the ops for one node |
@@ -11,6 +12,7 @@
 mod backoff;
 mod client;
 mod link;
+mod list;
 mod load;
 mod mover;
 mod read;
@@ -19,6 +21,7 @@ mod write;
 
 pub use client::{Client, Limits};
 pub(crate) use link::UNCHARGED_VALUE;
+pub use list::Page;
 pub use load::{Loader, Loads};
 pub use read::Reading;
 pub use write::Writing;

@@ -14,7 +14,7 @@ use crate::cluster::{Cluster, Moving};
 use crate::patience::{Progress, patiently};
 use futures_util::future::join_all;
 use ringcache_common::ids::Serial;
-use ringcache_common::link::{Chunk, Cursor, MAX_VALUE, Message, Op, Route, Scan};
+use ringcache_common::link::{Chunk, Cursor, Level, MAX_VALUE, Message, Op, Route, Scan};
 use ringcache_common::ranges::Ranges;
 use ringcache_common::ring::key_hash;
 use std::rc::Rc;
@@ -124,6 +124,7 @@ impl Pass {
             epoch: view.epoch,
             boot: view.members[self.source].boot?,
             ranges: ranges.clone(),
+            level: Level::Full,
             ..Scan::default()
         };
         let (progress, mut traffic) = (Progress::default(), cluster.traffic.load(Relaxed));

@@ -2,6 +2,7 @@
 
 use super::link::{Link, Target};
 use crate::cluster::{NodeState, Snapshot};
+use crate::net::Connection;
 use std::cell::OnceCell;
 use std::rc::Rc;
 use std::sync::Arc;
@@ -18,6 +19,8 @@ pub(super) struct Lanes {
     pub small: OnceCell<Link>,
     /// For large values, which would hold up the small ones.
     pub large: OnceCell<Link>,
+    /// For lists of keys.
+    pub listing: OnceCell<Box<dyn Connection>>,
 }
 
 impl Routes {
@@ -27,8 +30,14 @@ impl Routes {
         let lanes = view.members.iter().zip(&snapshot.nodes).map(|(member, node)| {
             let NodeState { peer, address, session, failed, .. } = node.clone();
             let target = Target { peer, address, boot: member.boot?, session };
-            (!member.down && !failed)
-                .then(|| Rc::new(Lanes { target, small: OnceCell::new(), large: OnceCell::new() }))
+            (!member.down && !failed).then(|| {
+                Rc::new(Lanes {
+                    target,
+                    small: OnceCell::new(),
+                    large: OnceCell::new(),
+                    listing: OnceCell::new(),
+                })
+            })
         });
         let mut nodes: Vec<_> = lanes.collect();
         for (member, lanes) in

@@ -50,8 +50,11 @@ impl Credentials {
 
     /// A client with a pool of its own, either for `https` URLs or for `http` ones.
     pub fn client(&self, is_tls: bool) -> HttpClient {
-        let tls = is_tls.then(|| Rc::new(Tls(self.tls.clone())) as _);
-        HttpClient::new(&Dialer { tls, timeout: None })
+        HttpClient::new(&self.dialer(is_tls))
+    }
+
+    pub fn dialer(&self, is_tls: bool) -> Dialer {
+        Dialer { tls: is_tls.then(|| Rc::new(Tls(self.tls.clone())) as _), timeout: None }
     }
 
     /// Adds the token, if there is one.

@@ -4,7 +4,7 @@
 //! |---|---|
 //! | `view` | the view, as JSON |
 //! | `epoch` | its epoch in decimal, which is what a swap compares |
-//! | `routers/<id>` | nothing; it lasts as long as that router's registration, which is an etcd lease |
+//! | `routers/<id>` | the router's version, which 0.1 leaves out; it lasts as long as that router's registration, which is an etcd lease |
 //!
 //! The gateway writes bytes in base64 and 64-bit numbers as strings, and leaves out defaults.
 
@@ -287,7 +287,11 @@ impl EtcdClient {
                     .await?["ID"]
                     .take();
                 let key = self.key(&format!("routers/{}", self.router.0));
-                self.call("/v3/kv/put", &json!({"key": key, "lease": id})).await?;
+                self.call(
+                    "/v3/kv/put",
+                    &json!({"key": key, "value": encode(env!("CARGO_PKG_VERSION")), "lease": id}),
+                )
+                .await?;
                 id
             }
         };
@@ -328,6 +332,7 @@ impl Etcd for EtcdClient {
                     let view = View::decode(decode(&pair["value"]).unwrap_or_default().as_bytes())?;
                     (stored.epoch, stored.view) = (view.epoch, Some(view));
                 } else if let Some(Ok(id)) = name.strip_prefix("routers/").map(str::parse::<u64>) {
+                    stored.has_old_router |= pair["value"].is_null();
                     routers.push((number(&pair["create_revision"]), id));
                 }
             }

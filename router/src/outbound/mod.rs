@@ -4,6 +4,7 @@
 mod cache_control;
 pub mod client;
 pub mod etcd;
+mod frames;
 mod node;
 pub mod origin;
 mod trust;

@@ -1,6 +1,7 @@
-//! Calls to nodes, over awc.
+//! Calls to nodes: batches in frames where a node takes those, and all else over awc.
 
 use super::client::{Credentials, HttpError, read_success};
+use super::frames::{Framed, Upgrade};
 use crate::address::Address;
 use crate::net::{CallError, Connection, Network, Payload};
 use actix_web::body::{MessageBody, SizedStream};
@@ -9,11 +10,14 @@ use awc::{FrozenClientRequest, SendClientRequest};
 use bytes::Bytes;
 use futures_util::future::{Either, LocalBoxFuture, select};
 use futures_util::stream;
+use ringcache_common::client::Dialer;
 use ringcache_common::link::{BATCH_BYTES, Route};
 use ringcache_common::program::token::Token;
+use std::cell::Cell;
 use std::convert::Infallible;
 use std::pin::pin;
 use std::rc::Rc;
+use std::sync::Once;
 use tokio::sync::Notify;
 
 impl Network for Credentials {
@@ -25,7 +29,90 @@ impl Network for Credentials {
             let host = request.get_uri().authority().map(ToString::to_string).unwrap_or_default();
             request.insert_header((header::HOST, host)).freeze().map_err(|error| error.to_string())
         });
-        Box::new(HttpConnection { requests, token: self.token.clone() })
+        Box::new(NodeConnection {
+            address: address.clone(),
+            dialer: self.dialer(address.is_tls()),
+            http: HttpConnection { requests, token: self.token.clone() },
+            frames: Cell::default(),
+        })
+    }
+}
+
+struct NodeConnection {
+    address: Address,
+    dialer: Dialer,
+    http: HttpConnection,
+    frames: Cell<Frames>,
+}
+
+#[derive(Default)]
+enum Frames {
+    /// There is no connection yet, or a call has it.
+    #[default]
+    Closed,
+    Idle(Framed),
+    /// This node takes batches only over HTTP.
+    Refused,
+}
+
+impl Connection for NodeConnection {
+    fn call<'a>(
+        &'a self,
+        route: Route,
+        payload: Payload,
+        limit: usize,
+        progress: &'a dyn Fn(),
+    ) -> LocalBoxFuture<'a, Result<Bytes, CallError>> {
+        match route {
+            Route::Batch => Box::pin(self.batch(payload, limit, progress)),
+            _ => self.http.call(route, payload, limit, progress),
+        }
+    }
+}
+
+impl NodeConnection {
+    async fn batch(
+        &self,
+        payload: Payload,
+        limit: usize,
+        progress: &dyn Fn(),
+    ) -> Result<Bytes, CallError> {
+        let open = || Box::pin(Framed::open(&self.dialer, &self.address, self.http.token.as_ref()));
+        let upgrade = match self.frames.take() {
+            Frames::Refused => {
+                self.frames.set(Frames::Refused);
+                return self.http.call(Route::Batch, payload, limit, progress).await;
+            }
+            Frames::Idle(mut framed) => match framed.is_usable().await {
+                true => Upgrade::Done(framed),
+                false => open().await?,
+            },
+            Frames::Closed => open().await?,
+        };
+        let Upgrade::Done(mut framed) = upgrade else {
+            let reply = self.http.call(Route::Batch, payload, limit, progress).await?;
+            // Only now, since a node that was just stopping seems to refuse too.
+            if matches!(upgrade, Upgrade::Refused) {
+                self.do_without_frames();
+            }
+            return Ok(reply);
+        };
+        let result = framed.call(payload, limit, progress).await;
+        if !matches!(result, Err(CallError::Broken(_))) {
+            self.frames.set(Frames::Idle(framed));
+        }
+        result
+    }
+
+    fn do_without_frames(&self) {
+        static SAID: Once = Once::new();
+        self.frames.set(Frames::Refused);
+        SAID.call_once(|| {
+            log::warn!(
+                "batches to {} go by /link/v1/, which is slower: it is of version 0.1, or a proxy refuses the upgrade (said once)",
+                self.address
+            )
+        });
     }
 }
 
@@ -50,9 +137,7 @@ impl HttpConnection {
             None => request.send_body(body),
         })
     }
-}
 
-impl Connection for HttpConnection {
     fn call<'a>(
         &'a self,
         route: Route,
@@ -66,9 +151,7 @@ impl Connection for HttpConnection {
                 .map_err(|error| classify(route, error))
         })
     }
-}
 
-impl HttpConnection {
     async fn exchange(
         &self,
         route: Route,

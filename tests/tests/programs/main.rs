@@ -1,4 +1,4 @@
-//! The real node and router, driven over HTTP.
+//! The real node and router, driven through their ports.
 
 mod access;
 mod api;
@@ -8,6 +8,7 @@ mod clients;
 mod clocks;
 mod command_line;
 mod copies;
+mod doors;
 mod etcd;
 mod etcd_faults;
 mod failover;

@@ -74,6 +74,7 @@ impl etcd::Etcd for Session {
                     .filter(|view| view.epoch != known_epoch)
                     .cloned();
                 Stored {
+                    has_old_router: false,
                     epoch: self.epoch(),
                     view,
                     routers: registered.iter().map(|&(router, _)| router).collect(),

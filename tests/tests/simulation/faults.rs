@@ -162,7 +162,7 @@ impl Run {
                 self.routers[slot].suspend(self.world(), outage);
             }
             12 | 13 => self.restart(slot),
-            14 => self.command(Change::Empty("default".into())),
+            14 => self.command(Change::Empty(vec!["default".into()])),
             15 => slots.for_each(|slot| self.cut_from_etcd(Fault { slot, ..fault })),
             16 => {
                 // It alone still reaches a node that the others will eject.

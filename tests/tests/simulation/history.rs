@@ -11,6 +11,8 @@ pub type Moment = u64;
 pub enum Effect {
     Stores,
     Deletes,
+    /// Deletes the key if a scan lists it.
+    Sweeps,
     /// Adds 4 to this power, so that a counter's digits say which increments it holds.
     Adds(u32),
     /// An origin's answer, as of the start of the load.
@@ -157,6 +159,8 @@ impl History {
                     && matches!(write.end, Some((end, Ending::Acknowledged)) if end < read.start)
             });
             let ended_before = |old: &Write, new: &Write| match old.end {
+                // A scan sends nothing to a key that is not there, so a failed write may yet land.
+                Some((_, Ending::Failed)) if new.effect == Effect::Sweeps => false,
                 Some((_, Ending::Failed)) if is_shared && old.router != new.router => false,
                 Some((end, _)) => end < new.start,
                 None => false,
@@ -184,14 +188,15 @@ impl History {
             let was_acknowledged = |write: &&Write| matches!(write.end, Some((end, Ending::Acknowledged)) if end < read.start);
             for write in of_key().filter(was_acknowledged) {
                 let may_delete = |other: &Write| {
-                    other.effect == Effect::Deletes
+                    matches!(other.effect, Effect::Deletes | Effect::Sweeps)
+                        && !matches!(other.end, Some((_, Ending::Declined)))
                         && other.start < read.end
                         && other.end.is_none_or(|(end, _)| end > write.start)
                 };
                 let is_lost = match write.effect {
                     Effect::Adds(digit) => read.value.unwrap_or(0) >> (2 * digit) & 3 == 0,
                     Effect::Stores => read.value.is_none() && !of_key().any(may_delete),
-                    Effect::Deletes | Effect::Loaded => false,
+                    Effect::Deletes | Effect::Sweeps | Effect::Loaded => false,
                 };
                 if is_lost {
                     return Err(format!("lost: {read:?} lacks {write:?}"));

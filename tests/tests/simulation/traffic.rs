@@ -5,12 +5,12 @@ use crate::router::Deployment;
 use crate::world::{World, millis};
 use bytes::Bytes;
 use futures_util::future::LocalBoxFuture;
-use ringcache_common::command::{Value, Write, Written};
+use ringcache_common::command::{Ttl, Value, Write, Written};
 use ringcache_common::error::Error;
 use ringcache_common::ids::RouterId;
 use ringcache_common::key::Key;
-use ringcache_common::link::Condition;
-use ringcache_router::commands::Commands;
+use ringcache_common::link::{Condition, Digits};
+use ringcache_router::commands::{Commands, Draft, Pattern};
 use ringcache_router::group::Group;
 use ringcache_router::net::{FetchError, Fetched, Lifetime, Origins};
 use ringcache_router::origin_url::OriginUrl;
@@ -70,10 +70,15 @@ impl User {
             let group = if LOADED.contains(&key) { &loading } else { &plain };
             let digit = self.world.history.increments(key);
             match fastrand::u8(..10) {
+                0 if fastrand::u8(..12) == 0 => self.list_and_delete().await,
+                1 if !LOADED.contains(&key) && fastrand::bool() => self.persist(key).await,
                 ..6 => drop(self.read(group, key).await),
                 _ if COUNTERS.contains(&key) => {
                     if mix.has_unrepeatable_writes && digit < MAX_INCREMENTS {
-                        self.write(key, Effect::Adds(digit), Condition::Always).await;
+                        match fastrand::bool() {
+                            true => self.write(key, Effect::Adds(digit), Condition::Always).await,
+                            false => self.add_by_update(key, digit).await,
+                        }
                     }
                 }
                 6 => self.write(key, Effect::Deletes, Condition::Always).await,
@@ -115,11 +120,11 @@ impl User {
         let number = history.begin(Some(key), effect, self.router);
         self.world.note(format_args!("write {number} of {key} begins: {effect:?}"));
         let write = match effect {
-            Effect::Adds(digit) => Write::Increment { by: 1 << (2 * digit), ttl: None },
-            Effect::Deletes => Write::Delete,
-            Effect::Stores | Effect::Loaded => {
-                Write::Set { value: number.to_string().into(), ttl: None }
+            Effect::Adds(digit) => {
+                Write::Increment { by: 1 << (2 * digit), digits: Digits::Canonical, ttl: None }
             }
+            Effect::Deletes | Effect::Sweeps => Write::Delete,
+            Effect::Stores | Effect::Loaded => Write::set(number.to_string().into(), Ttl::OfGroup),
         };
         let result = self.commands.write(&Group::default(), named(key), write, condition).await;
         match result {
@@ -127,7 +132,62 @@ impl User {
             Ok(Written::Counted { sum, tag, .. }) => history.saw_tag(key, Some(tag), sum as u64),
             _ => {}
         }
-        self.end(number, result.map(|written| written != Written::ConditionFailed));
+        self.end(
+            number,
+            result.map(|written| !matches!(written, Written::ConditionFailed | Written::NoValue)),
+        );
+    }
+
+    /// An increment by the mechanism of appends, transactions and scripts.
+    async fn add_by_update(&self, key: usize, digit: u32) {
+        let write = self.world.history.begin(Some(key), Effect::Adds(digit), self.router);
+        self.world
+            .note(format_args!("write {write} of {key} begins: an update that adds digit {digit}"));
+        let add = async |draft: &mut Draft| {
+            let sum = draft.value().map_or(0, number) + (1 << (2 * digit));
+            draft.modify(sum.to_string().into());
+            sum
+        };
+        let result = self.commands.update(&Group::default(), named(key), add).await;
+        self.end(
+            write,
+            result.map(|sum| self.world.history.saw_tag(key, sum.tag, sum.result)).map(|()| true),
+        );
+    }
+
+    /// A change of expiry. If it finds no value, none from before may turn up later.
+    async fn persist(&self, key: usize) {
+        let write = self.world.history.begin(Some(key), Effect::Deletes, self.router);
+        self.world.note(format_args!("write {write} of {key} begins: a change of expiry"));
+        let result = self
+            .commands
+            .write(&Group::default(), named(key), Write::Expire { ttl: None }, Condition::Always)
+            .await;
+        self.end(write, result.map(|written| written == Written::NoValue));
+    }
+
+    /// Clears the plain keys as frameworks do. One that the scan misses is then read stale.
+    async fn list_and_delete(&self) {
+        let writes = Vec::from_iter(
+            PLAIN.map(|key| self.world.history.begin(Some(key), Effect::Sweeps, self.router)),
+        );
+        self.world.note(format_args!("writes {writes:?} begin: a scan and delete"));
+        let (group, pattern, mut cursor) = (Group::default(), Pattern::new(b"[0-6]").unwrap(), 0);
+        let sweep = async {
+            loop {
+                let page =
+                    self.commands.scan(&group, cursor, &pattern, fastrand::u32(1..8)).await?;
+                for key in page.keys {
+                    self.commands.write(&group, key, Write::Delete, Condition::Always).await?;
+                }
+                cursor = page.cursor;
+                if cursor == 0 {
+                    return Ok(true);
+                }
+            }
+        };
+        let result = sweep.await;
+        writes.into_iter().for_each(|write| self.end(write, result.clone()));
     }
 
     /// `result` says whether the write was applied.

@@ -4,7 +4,7 @@ use crate::history::History;
 use bytes::Bytes;
 use futures_util::future::LocalBoxFuture;
 use ringcache_common::ids::{BootId, RouterId};
-use ringcache_common::link::{Batch, Control, Message, Report, Route, Status};
+use ringcache_common::link::{Batch, Control, ListKeys, Message, Report, Route, Status};
 use ringcache_common::ranges::Ranges;
 use ringcache_node::{Node, Now, Settings};
 use ringcache_router::address::{Address, NodeSpec};
@@ -32,6 +32,8 @@ pub enum Sabotage {
     StoppedClock,
     /// Nodes are not told the view's serial, and count on from the latest clock that they saw.
     UnmarkedTags,
+    /// Each node leaves the first half of its keys out of a listing.
+    ShortLists,
 }
 
 #[derive(Clone, Copy, Debug)]
@@ -196,6 +198,11 @@ impl World {
                 batch.head.epoch = Status::decode(&status.into()).unwrap().epoch;
                 batch.head.router = RouterId(fastrand::u64(1..));
                 batch.encode().into()
+            }
+            (Sabotage::ShortLists, Route::Keys) => {
+                let mut list = ListKeys::decode(&body).unwrap();
+                list.cursor.position = list.cursor.position.max(1 << 63);
+                list.encode().into()
             }
             _ => body,
         }

@@ -1,7 +1,7 @@
 //! The messages `Batch`, `Reply` and `Chunk`, which are lists of ops or of outcomes.
 
 use super::fields::{Reader, Writer};
-use super::{Malformed, Message, ops, outcomes};
+use super::{Malformed, Message, level_from, ops, outcomes};
 use crate::link::{Action, BATCH_OPS, Batch, BatchHead, Chunk, Cursor, Op, Reply};
 use bytes::Bytes;
 
@@ -21,6 +21,7 @@ impl BatchWriter {
         out.varint(5, head.link);
         out.varint(6, head.number);
         out.fixed(7, head.clock.0);
+        out.varint(9, head.level as u64);
         Self(out)
     }
 
@@ -57,6 +58,7 @@ impl Batch {
                 5 => head.link = field.number()?,
                 6 => head.number = field.number()?,
                 7 => head.clock.0 = field.number()?,
+                9 => head.level = level_from(field.number()?),
                 OPS_FIELD if self.ops.len() == BATCH_OPS => return Err(Malformed::TooManyOps),
                 OPS_FIELD => self.ops.push(ops::read(field.bytes()?, bytes)?),
                 _ => {}

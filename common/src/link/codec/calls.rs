@@ -1,8 +1,11 @@
 //! The messages of probes and scans.
 
-use super::{Malformed, Message, nonzero};
+use super::{Malformed, Message, level_from, nonzero};
 use crate::ids::{BootId, Epoch, Order, RouterId, Serial};
-use crate::link::{Assignment, Control, Cursor, GroupBudget, GroupName, Report, Scan, Status};
+use crate::key::Key;
+use crate::link::{
+    Assignment, Control, Cursor, GroupBudget, GroupName, KeyList, ListKeys, Report, Scan, Status,
+};
 use crate::ranges::Ranges;
 use bytes::Bytes;
 use prost::Message as _;
@@ -31,6 +34,8 @@ mod flat {
         pub wants_stats: bool,
         #[prost(message, repeated, tag = "7")]
         pub budgets: Vec<GroupBudget>,
+        #[prost(uint64, tag = "8")]
+        pub level: u64,
     }
 
     #[derive(Clone, PartialEq, prost::Message)]
@@ -87,6 +92,10 @@ mod flat {
         pub groups: BTreeMap<String, Stats>,
         #[prost(bool, tag = "10")]
         pub is_in_use: bool,
+        #[prost(uint64, tag = "11")]
+        pub level: u64,
+        #[prost(bool, tag = "12")]
+        pub is_forgetting: bool,
     }
 
     #[derive(Clone, PartialEq, prost::Message)]
@@ -109,6 +118,30 @@ mod flat {
         pub ranges: Vec<u32>,
         #[prost(message, required, tag = "5")]
         pub cursor: Cursor,
+        #[prost(uint64, tag = "6")]
+        pub level: u64,
+    }
+
+    #[derive(Clone, PartialEq, prost::Message)]
+    pub struct ListKeys {
+        #[prost(fixed64, tag = "1")]
+        pub epoch: u64,
+        #[prost(fixed64, tag = "2")]
+        pub boot: u64,
+        #[prost(message, required, tag = "3")]
+        pub cursor: Cursor,
+        #[prost(uint32, tag = "4")]
+        pub count: u32,
+    }
+
+    #[derive(Clone, PartialEq, prost::Message)]
+    pub struct KeyList {
+        #[prost(bool, tag = "1")]
+        pub accepted: bool,
+        #[prost(bytes = "bytes", repeated, tag = "2")]
+        pub keys: Vec<Bytes>,
+        #[prost(fixed64, tag = "3")]
+        pub next: u64,
     }
 }
 
@@ -130,6 +163,7 @@ impl Message for Control {
             report: self.report.as_ref().map(report),
             wants_stats: self.wants_stats,
             budgets: self.budgets.iter().map(budget).collect(),
+            level: self.level as u64,
         };
         flat.encode_to_vec()
     }
@@ -152,6 +186,7 @@ impl Message for Control {
             report: flat.report.map(report),
             wants_stats: flat.wants_stats,
             budgets: flat.budgets.into_iter().map(budget).collect(),
+            level: level_from(flat.level),
         })
     }
 }
@@ -195,6 +230,8 @@ impl Message for Status {
             stats: self.stats,
             groups: self.groups.clone(),
             is_in_use: self.is_in_use,
+            level: self.level as u64,
+            is_forgetting: self.is_forgetting,
         };
         flat.encode_to_vec()
     }
@@ -212,6 +249,8 @@ impl Message for Status {
             clock: Order(flat.clock),
             previous_router: nonzero(flat.previous_router).map(RouterId),
             is_in_use: flat.is_in_use,
+            level: level_from(flat.level),
+            is_forgetting: flat.is_forgetting,
             stats: flat.stats,
             groups: flat.groups,
         })
@@ -226,6 +265,7 @@ impl Message for Scan {
             clock: self.clock.0,
             ranges: bounds_of(&self.ranges),
             cursor: (&self.cursor).into(),
+            level: self.level as u64,
         };
         flat.encode_to_vec()
     }
@@ -238,7 +278,39 @@ impl Message for Scan {
             clock: Order(flat.clock),
             ranges: ranges_from(&flat.ranges),
             cursor: flat.cursor.into(),
+            level: level_from(flat.level),
         })
+    }
+}
+
+impl Message for ListKeys {
+    fn encode(&self) -> Vec<u8> {
+        let (epoch, boot, cursor) = (self.epoch.0, self.boot.0, (&self.cursor).into());
+        flat::ListKeys { epoch, boot, cursor, count: self.count }.encode_to_vec()
+    }
+
+    fn decode(bytes: &Bytes) -> Result<Self, Malformed> {
+        let flat::ListKeys { epoch, boot, cursor, count } = flat::ListKeys::decode(bytes.clone())?;
+        Ok(Self { epoch: Epoch(epoch), boot: BootId(boot), cursor: cursor.into(), count })
+    }
+}
+
+/// `None` is a node's refusal.
+impl Message for Option<KeyList> {
+    fn encode(&self) -> Vec<u8> {
+        let Some(KeyList { keys, next }) = self else { return Vec::new() };
+        let keys = keys.iter().cloned().map(Key::into_bytes).collect();
+        flat::KeyList { accepted: true, keys, next: next.unwrap_or(0) }.encode_to_vec()
+    }
+
+    fn decode(bytes: &Bytes) -> Result<Self, Malformed> {
+        let flat::KeyList { accepted, keys, next } = flat::KeyList::decode(bytes.clone())?;
+        let keys = keys
+            .into_iter()
+            .map(Key::new)
+            .collect::<Result<_, _>>()
+            .map_err(|_| Malformed::Encoding)?;
+        Ok(accepted.then_some(KeyList { keys, next: nonzero(next) }))
     }
 }
 

@@ -18,7 +18,8 @@ mod outcomes;
 
 pub use batch::BatchWriter;
 
-use super::BATCH_OPS;
+use super::{BATCH_OPS, Flags, Level};
+use crate::ids::{Order, Tag};
 use bytes::Bytes;
 use std::time::Duration;
 
@@ -61,4 +62,30 @@ fn ttl_to_ms(ttl: Option<Duration>) -> u64 {
 #[inline]
 fn ttl_from_ms(ms: u64) -> Option<Duration> {
     nonzero(ms).map(Duration::from_millis)
+}
+
+#[inline]
+fn level_from(number: u64) -> Level {
+    if number == 0 { Level::Basic } else { Level::Full }
+}
+
+#[inline]
+fn flags_to_number(flags: Flags) -> u64 {
+    u64::from(flags.bits) | u64::from(flags.is_placeholder) << 32
+}
+
+#[inline]
+fn flags_from(number: u64) -> Flags {
+    Flags { bits: number as u32, is_placeholder: number >> 32 & 1 == 1 }
+}
+
+/// A version is left out where it is that of the tag.
+#[inline]
+fn version_to_number(version: Order, tag: Tag) -> u64 {
+    if version == tag.order() { 0 } else { version.0 }
+}
+
+#[inline]
+fn version_from(number: u64, tag: Tag) -> Order {
+    nonzero(number).map_or(tag.order(), Order)
 }

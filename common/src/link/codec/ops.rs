@@ -1,10 +1,15 @@
 //! The message `Op`.
 
 use super::fields::{Field, Length, Reader, Writer};
-use super::{Malformed, nonzero, ttl_from_ms, ttl_to_ms};
+use super::{
+    Malformed, flags_from, flags_to_number, nonzero, ttl_from_ms, ttl_to_ms, version_from,
+    version_to_number,
+};
 use crate::ids::{Order, Permit, Tag};
 use crate::key::Key;
-use crate::link::{Action, Condition, Content, GroupName, MAX_GROUP_NAME, Op, Replica, Terms};
+use crate::link::{
+    Action, Condition, Content, Digits, GroupName, MAX_GROUP_NAME, Op, Replica, Terms,
+};
 use bytes::Bytes;
 use std::borrow::Cow;
 use std::time::Duration;
@@ -21,6 +26,8 @@ mod kind {
     pub const FETCH: u64 = 8;
     pub const PUT_COPY: u64 = 9;
     pub const DROP_COPY: u64 = 10;
+    pub const EXPIRE: u64 = 11;
+    pub const EXISTS: u64 = 12;
 }
 
 mod condition {
@@ -28,6 +35,7 @@ mod condition {
     pub const ABSENT: u64 = 1;
     pub const PRESENT: u64 = 2;
     pub const MATCHES: u64 = 3;
+    pub const UNCHANGED: u64 = 4;
 }
 
 const VALUE_FIELD: u64 = 4;
@@ -48,6 +56,10 @@ struct Flat<'a> {
     tag: u64,
     order: u64,
     negative: bool,
+    flags: u64,
+    version: u64,
+    keeps_ttl: bool,
+    canonical: bool,
 }
 
 /// Writes `op` as field number `field` of a message.
@@ -89,22 +101,32 @@ impl<'a> From<&'a Op> for Flat<'a> {
                 flat.tags = tags.into();
                 condition::MATCHES
             }
+            Condition::Unchanged(version) => {
+                flat.version = version.0;
+                condition::UNCHANGED
+            }
         };
         flat.kind = match &op.action {
             Action::Get { room } => {
                 flat.limit = room.unwrap_or(0);
                 kind::GET
             }
-            Action::Set { terms, .. } => {
+            Action::Set { terms, keeps_ttl, .. } => {
+                flat.keeps_ttl = *keeps_ttl;
                 flat.set_terms(terms);
                 kind::SET
             }
             Action::Delete { .. } => kind::DELETE,
-            Action::Increment { by, terms, .. } => {
-                flat.delta = *by;
+            Action::Increment { by, digits, terms, .. } => {
+                (flat.delta, flat.canonical) = (*by, *digits == Digits::Canonical);
                 flat.set_terms(terms);
                 kind::INCREMENT
             }
+            Action::Expire { terms, .. } => {
+                flat.set_terms(terms);
+                kind::EXPIRE
+            }
+            Action::Exists => kind::EXISTS,
             Action::MarkUsed => kind::MARK_USED,
             Action::AskToLoad { term } => {
                 flat.ttl_ms = ttl_to_ms(Some(*term));
@@ -123,7 +145,8 @@ impl<'a> From<&'a Op> for Flat<'a> {
                 flat.limit = *room;
                 kind::FETCH
             }
-            Action::PutCopy(Replica { content, tag, order, terms }) => {
+            Action::PutCopy(Replica { content, tag, version, order, terms }) => {
+                flat.version = version_to_number(*version, *tag);
                 (flat.tag, flat.order) = (tag.0, order.0);
                 flat.negative = *content == Content::Absence;
                 flat.set_terms(terms);
@@ -144,6 +167,7 @@ impl<'a> Flat<'a> {
         self.ttl_ms = ttl_to_ms(terms.ttl);
         self.grace_ms = terms.grace.as_millis() as u64;
         self.limit = terms.budget.unwrap_or(0);
+        self.flags = flags_to_number(terms.flags);
     }
 
     #[inline]
@@ -154,20 +178,29 @@ impl<'a> Flat<'a> {
             ttl: ttl_from_ms(self.ttl_ms),
             grace: Duration::from_millis(self.grace_ms),
             budget: nonzero(self.limit),
+            flags: flags_from(self.flags),
         };
         let condition = match self.condition {
             condition::ALWAYS => Condition::Always,
             condition::ABSENT => Condition::Absent,
             condition::PRESENT => Condition::Present,
             condition::MATCHES => Condition::Matches(self.tags.to_vec()),
+            condition::UNCHANGED => Condition::Unchanged(Order(self.version)),
             _ => return None,
         };
         let (permit, order) = (Permit(self.tag), Order(self.order));
         let action = match self.kind {
             kind::GET => Action::Get { room: nonzero(self.limit) },
-            kind::SET => Action::Set { value: value(), terms: terms(), condition },
+            kind::SET => {
+                Action::Set { value: value(), terms: terms(), keeps_ttl: self.keeps_ttl, condition }
+            }
             kind::DELETE => Action::Delete { condition },
-            kind::INCREMENT => Action::Increment { by: self.delta, terms: terms(), condition },
+            kind::INCREMENT => {
+                let digits = if self.canonical { Digits::Canonical } else { Digits::Loose };
+                Action::Increment { by: self.delta, digits, terms: terms(), condition }
+            }
+            kind::EXPIRE => Action::Expire { terms: terms(), condition },
+            kind::EXISTS => Action::Exists,
             kind::MARK_USED => Action::MarkUsed,
             kind::ASK_TO_LOAD => Action::AskToLoad { term: Duration::from_millis(self.ttl_ms) },
             kind::FILL => Action::Fill { permit, content: content(), terms: terms() },
@@ -176,6 +209,7 @@ impl<'a> Flat<'a> {
             kind::PUT_COPY => Action::PutCopy(Replica {
                 content: content(),
                 tag: Tag(self.tag),
+                version: version_from(self.version, Tag(self.tag)),
                 order,
                 terms: terms(),
             }),
@@ -205,6 +239,10 @@ impl<'a> Flat<'a> {
         out.fixed(11, self.tag);
         out.fixed(12, self.order);
         out.varint(13, self.negative.into());
+        out.varint(14, self.flags);
+        out.fixed(15, self.version);
+        out.varint(16, self.keeps_ttl.into());
+        out.varint(17, self.canonical.into());
     }
 
     #[inline]
@@ -225,6 +263,10 @@ impl<'a> Flat<'a> {
                 11 => flat.tag = field.number()?,
                 12 => flat.order = field.number()?,
                 13 => flat.negative = field.number()? != 0,
+                14 => flat.flags = field.number()?,
+                15 => flat.version = field.number()?,
+                16 => flat.keeps_ttl = field.number()? != 0,
+                17 => flat.canonical = field.number()? != 0,
                 _ => {}
             }
         }

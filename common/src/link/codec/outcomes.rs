@@ -1,7 +1,10 @@
 //! The message `Outcome`. What its code `OK` means depends on the op that it answers.
 
 use super::fields::{Length, Reader, Writer};
-use super::{Malformed, ttl_from_ms, ttl_to_ms};
+use super::{
+    Malformed, flags_from, flags_to_number, nonzero, ttl_from_ms, ttl_to_ms, version_from,
+    version_to_number,
+};
 use crate::ids::{Order, Permit, Tag};
 use crate::link::{Action, Entry, Outcome};
 use bytes::Bytes;
@@ -27,6 +30,12 @@ mod code {
     pub const AGAIN: u64 = 16;
 }
 
+mod presence {
+    pub const UNSTATED: u64 = 0;
+    pub const NO_VALUE: u64 = 1;
+    pub const VALUE: u64 = 2;
+}
+
 /// `link.proto` says what each field means for each code.
 #[derive(Default)]
 struct Flat<'a> {
@@ -36,6 +45,9 @@ struct Flat<'a> {
     ttl_ms: u64,
     order: u64,
     size: u64,
+    presence: u64,
+    flags: u64,
+    version: u64,
 }
 
 /// Writes `outcome` as field number `field` of a message.
@@ -45,18 +57,33 @@ pub fn write(outcome: &Outcome, field: u64, out: &mut Vec<u8>) {
     let stored = |tag: Tag, ttl| Flat { tag: tag.0, ttl_ms: ttl_to_ms(ttl), ..bare(code::OK) };
     let mut digits = itoa::Buffer::new();
     let flat = match *outcome {
-        Outcome::Found(Entry { ref value, tag, ttl }) => Flat { value, ..stored(tag, ttl) },
-        Outcome::Expired { ref value, tag, ago } => {
-            Flat { value, tag: tag.0, ttl_ms: ago.as_millis() as u64, ..bare(code::EXPIRED) }
+        Outcome::Found(ref entry) => Flat::from(entry),
+        Outcome::Expired { ref value, tag, flags, ago } => {
+            let (ttl_ms, flags) = (ago.as_millis() as u64, flags_to_number(flags));
+            Flat { value, tag: tag.0, ttl_ms, flags, ..bare(code::EXPIRED) }
         }
         Outcome::Miss => bare(code::MISS),
         Outcome::KnownAbsent => bare(code::KNOWN_ABSENT),
         Outcome::NeedsRoom { size } => Flat { size, ..bare(code::NEEDS_ROOM) },
-        Outcome::Stored { tag, ttl } => stored(tag, ttl),
-        Outcome::Counted { sum, tag, ttl } => {
-            Flat { value: digits.format(sum).as_bytes(), ..stored(tag, ttl) }
+        Outcome::Stored { tag, ttl } | Outcome::Retimed { tag, ttl } => stored(tag, ttl),
+        Outcome::Counted { sum, tag, ttl, flags } => Flat {
+            value: digits.format(sum).as_bytes(),
+            flags: flags_to_number(flags),
+            ..stored(tag, ttl)
+        },
+        Outcome::Removed { order, had_value } => {
+            let presence = match had_value {
+                None => presence::UNSTATED,
+                Some(false) => presence::NO_VALUE,
+                Some(true) => presence::VALUE,
+            };
+            Flat { order: order.0, presence, ..bare(code::OK) }
         }
-        Outcome::Removed { order } => Flat { order: order.0, ..bare(code::OK) },
+        Outcome::NoValue { order } => Flat {
+            order: order.unwrap_or_default().0,
+            presence: presence::NO_VALUE,
+            ..bare(code::CONDITION_FAILED)
+        },
         Outcome::Done => bare(code::OK),
         Outcome::ConditionFailed => bare(code::CONDITION_FAILED),
         Outcome::NotANumber => bare(code::NOT_A_NUMBER),
@@ -65,8 +92,8 @@ pub fn write(outcome: &Outcome, field: u64, out: &mut Vec<u8>) {
         Outcome::OverCapacity { limit } => Flat { size: limit, ..bare(code::OVER_CAPACITY) },
         Outcome::PermitGranted(permit) => Flat { tag: permit.0, ..bare(code::PERMIT_GRANTED) },
         Outcome::PermitHeld(permit) => Flat { tag: permit.0, ..bare(code::PERMIT_HELD) },
-        Outcome::Fetched { entry: Some(Entry { ref value, tag, ttl }), order } => {
-            Flat { value, order: order.0, ..stored(tag, ttl) }
+        Outcome::Fetched { entry: Some(ref entry), order } => {
+            Flat { order: order.0, ..entry.into() }
         }
         Outcome::Fetched { entry: None, order } => Flat { order: order.0, ..bare(code::MISS) },
         Outcome::Superseded => bare(code::SUPERSEDED),
@@ -86,26 +113,37 @@ pub fn write(outcome: &Outcome, field: u64, out: &mut Vec<u8>) {
 pub fn read(bytes: &[u8], buffer: &Bytes, action: &Action) -> Result<Outcome, Malformed> {
     let flat = Flat::read(bytes)?;
     let (tag, ttl, order) = (Tag(flat.tag), ttl_from_ms(flat.ttl_ms), Order(flat.order));
-    let entry = || Entry { value: buffer.slice_ref(flat.value), tag, ttl };
+    let (flags, version) = (flags_from(flat.flags), version_from(flat.version, tag));
+    let entry = || Entry { value: buffer.slice_ref(flat.value), tag, version, ttl, flags };
     Ok(match (flat.code, action) {
         (code::OK, Action::Get { .. } | Action::AskToLoad { .. }) => Outcome::Found(entry()),
         (code::OK, Action::Set { .. } | Action::Fill { .. }) => Outcome::Stored { tag, ttl },
         (code::OK, Action::Increment { .. }) => {
             let sum = str::from_utf8(flat.value).ok().and_then(|digits| digits.parse().ok());
-            Outcome::Counted { sum: sum.ok_or(Malformed::Encoding)?, tag, ttl }
+            Outcome::Counted { sum: sum.ok_or(Malformed::Encoding)?, tag, ttl, flags }
         }
-        (code::OK, Action::Delete { .. }) => Outcome::Removed { order },
+        (code::OK, Action::Delete { .. }) => {
+            let had_value = nonzero(flat.presence).map(|presence| presence == presence::VALUE);
+            Outcome::Removed { order, had_value }
+        }
+        (code::OK, Action::Expire { .. }) => Outcome::Retimed { tag, ttl },
         (code::OK, Action::Fetch { .. }) => Outcome::Fetched { entry: Some(entry()), order },
         (code::MISS | code::NEEDS_ROOM, Action::Fetch { .. }) => {
             Outcome::Fetched { entry: None, order }
         }
         (code::OK, _) => Outcome::Done,
         (code::MISS, _) => Outcome::Miss,
-        (code::EXPIRED, _) => {
-            Outcome::Expired { value: entry().value, tag, ago: Duration::from_millis(flat.ttl_ms) }
-        }
+        (code::EXPIRED, _) => Outcome::Expired {
+            value: entry().value,
+            tag,
+            flags,
+            ago: Duration::from_millis(flat.ttl_ms),
+        },
         (code::KNOWN_ABSENT, _) => Outcome::KnownAbsent,
         (code::NEEDS_ROOM, _) => Outcome::NeedsRoom { size: flat.size },
+        (code::CONDITION_FAILED, _) if flat.presence == presence::NO_VALUE => {
+            Outcome::NoValue { order: nonzero(flat.order).map(Order) }
+        }
         (code::CONDITION_FAILED, _) => Outcome::ConditionFailed,
         (code::NOT_A_NUMBER, _) => Outcome::NotANumber,
         (code::OVERFLOW, _) => Outcome::Overflow,
@@ -121,6 +159,21 @@ pub fn read(bytes: &[u8], buffer: &Bytes, action: &Action) -> Result<Outcome, Ma
     })
 }
 
+impl<'a> From<&'a Entry> for Flat<'a> {
+    #[inline]
+    fn from(entry: &'a Entry) -> Self {
+        Self {
+            code: code::OK,
+            value: &entry.value,
+            tag: entry.tag.0,
+            ttl_ms: ttl_to_ms(entry.ttl),
+            flags: flags_to_number(entry.flags),
+            version: version_to_number(entry.version, entry.tag),
+            ..Self::default()
+        }
+    }
+}
+
 impl<'a> Flat<'a> {
     #[inline]
     fn write(&self, out: &mut impl Writer) {
@@ -130,6 +183,9 @@ impl<'a> Flat<'a> {
         out.varint(4, self.ttl_ms);
         out.fixed(5, self.order);
         out.varint(6, self.size);
+        out.varint(7, self.presence);
+        out.varint(8, self.flags);
+        out.fixed(9, self.version);
     }
 
     #[inline]
@@ -143,6 +199,9 @@ impl<'a> Flat<'a> {
                 4 => flat.ttl_ms = field.number()?,
                 5 => flat.order = field.number()?,
                 6 => flat.size = field.number()?,
+                7 => flat.presence = field.number()?,
+                8 => flat.flags = field.number()?,
+                9 => flat.version = field.number()?,
                 _ => {}
             }
         }

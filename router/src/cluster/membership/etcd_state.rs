@@ -10,6 +10,8 @@ pub struct EtcdState {
     epoch: Epoch,
     /// The routers that were live then, oldest first.
     live_routers: Vec<RouterId>,
+    /// One of them is of version 0.1.
+    pub has_old_router: bool,
     /// When it last showed nothing newer than this router's view.
     pub confirmed: Option<Moment>,
     /// Why it cannot be used, if it cannot.

@@ -29,6 +29,7 @@ use crate::address::{Address, NodeSpec};
 use admission::Admission;
 use etcd_state::EtcdState;
 use ringcache_common::ids::{Epoch, RouterId};
+use ringcache_common::link::Level;
 use roster::{Roster, Row};
 use settling::Settling;
 use std::collections::BTreeMap;
@@ -197,6 +198,8 @@ impl Membership {
             Some(_) => Some(Stuck::NoNode),
             None => self.etcd.fault.as_ref().map(|_| Stuck::NoEtcd),
         };
+        let is_old =
+            |row: &Row| row.health.answer().is_some_and(|answer| answer.level == Level::Basic);
         Snapshot {
             version,
             placement: self.roster.placement.clone(),
@@ -205,6 +208,8 @@ impl Membership {
             is_reporter: !view.is_in_etcd() || view.routers.contains(&own),
             is_mover: !view.is_in_etcd() || self.etcd.is_mover(own),
             stuck,
+            old_node: self.roster.ring().find(is_old).map(|row| row.member.name.clone()),
+            has_old_router: self.etcd.has_old_router,
             lease: view.is_in_etcd().then(|| Lease::new(clock.clone())),
         }
     }
@@ -220,6 +225,7 @@ impl Membership {
             cause: health.failure().map(|failure| failure.cause.clone()),
             ready: self.roster.is_ready(row),
             session: health.session,
+            level: health.answer().map(|answer| answer.level).unwrap_or_default(),
         }
     }
 }

@@ -22,6 +22,7 @@ fn probe(membership: &mut Membership, name: &str, answers: bool, asked: Moment) 
         boot: view.member(name).unwrap().boot.unwrap(),
         epoch: view.epoch,
         is_ready: true,
+        level: Level::Full,
     };
     let finding = if answers {
         Finding::Answered { answer, newer_view: None }

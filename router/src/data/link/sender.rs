@@ -11,7 +11,8 @@ use ringcache_common::budget::{Budget, OverBudget};
 use ringcache_common::error::Error;
 use ringcache_common::ids::{BootId, Session};
 use ringcache_common::link::{
-    Action, BATCH_BYTES, BATCH_OPS, BatchHead, BatchWriter, LARGE_VALUE, Outcome, Reply, Route,
+    Action, BATCH_BYTES, BATCH_OPS, BatchHead, BatchWriter, LARGE_VALUE, Level, Outcome, Reply,
+    Route,
 };
 use std::cell::Cell;
 use std::rc::Rc;
@@ -91,6 +92,7 @@ impl Sender {
             boot: target.boot,
             router: thread.cluster.settings.id,
             session: target.session,
+            level: Level::Full,
             link: thread.cluster.links.fetch_add(1, Relaxed),
             ..BatchHead::default()
         };

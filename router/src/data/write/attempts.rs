@@ -21,6 +21,7 @@ impl Writer<'_> {
     ) -> Result<Outcome, Error> {
         // The plan under which it may have run, if it must not run twice.
         let mut doubt: Option<Plan> = None;
+        let mut has_removed_a_value = false;
         loop {
             if let Some(Setback { plan, may_have_run }) = setback.take() {
                 self.wait(&plan).await?;
@@ -32,7 +33,7 @@ impl Writer<'_> {
             if doubt.as_ref().is_some_and(|before| !has_left_no_trace(before, &plan)) {
                 return Err(Error::InDoubt);
             }
-            let outcome;
+            let mut outcome;
             (op, outcome) = match self.send_to_first_owner(&plan, op).await {
                 Delivery::Answered { op, outcome } => (op, outcome),
                 Delivery::Refused(error) => return Err(error),
@@ -45,7 +46,26 @@ impl Writer<'_> {
                     continue;
                 }
             };
-            let Some(copy) = copy_of(&op, &outcome) else { return Ok(outcome) };
+            // A delete that starts over finds that it has removed the value already.
+            if let Outcome::Removed { had_value: Some(had_value), .. } = &mut outcome {
+                has_removed_a_value |= *had_value;
+                *had_value = has_removed_a_value;
+            }
+            if plan.other_owners().is_empty() {
+                return Ok(outcome);
+            }
+            let copy = match (&op.action, &outcome) {
+                // The others may lack the entry, or be about to get it, so they are sent all of it.
+                (Action::Expire { terms, .. }, Outcome::Retimed { .. }) => {
+                    let Some(copy) = self.fetch(&plan, &op, *terms).await else {
+                        setback = Some(Setback { plan, may_have_run: true });
+                        continue;
+                    };
+                    Some(copy)
+                }
+                _ => copy_of(&op, &outcome),
+            };
+            let Some(copy) = copy else { return Ok(outcome) };
             // A fill has used up its permit, so it would fail the second time.
             let can_start_over =
                 is_repeatable(&op.action) && !matches!(op.action, Action::Fill { .. });
@@ -65,7 +85,12 @@ impl Writer<'_> {
 
 /// Whether running it twice is as good as running it once.
 fn is_repeatable(action: &Action) -> bool {
-    !matches!(action, Action::Increment { .. }) && *action.condition() == Condition::Always
+    match action {
+        Action::Increment { .. } => false,
+        // It removes no value, however often it runs.
+        Action::Delete { condition: Condition::Absent } => true,
+        other => *other.condition() == Condition::Always,
+    }
 }
 
 /// Whether an op that may have run `before` can run again `now`: it ran on one node, which has

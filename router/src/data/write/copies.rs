@@ -5,7 +5,7 @@ use crate::data::link::Delivery;
 use crate::data::routes::Routes;
 use futures_util::future::join_all;
 use ringcache_common::error::Error;
-use ringcache_common::link::{Action, Content, Op, Outcome, Replica, Terms};
+use ringcache_common::link::{Action, Content, Level, Op, Outcome, Replica, Terms};
 
 /// How copying ended, from the best to the worst.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -18,22 +18,31 @@ pub enum Copied {
     Interrupted,
 }
 
-/// What the other owners need in order to match the first, if `op` changed anything.
+/// What the other owners need in order to match the first, if that follows from `outcome`.
 pub fn copy_of(op: &Op, outcome: &Outcome) -> Option<Op> {
     let (content, terms, tag, ttl) = match (&op.action, outcome) {
-        (_, &Outcome::Removed { order }) => return Some(op.with(Action::DropCopy { order })),
+        // Another owner may have kept what the first has evicted, and would bring it back.
+        (_, &Outcome::Removed { order, .. } | &Outcome::NoValue { order: Some(order) }) => {
+            return Some(op.with(Action::DropCopy { order }));
+        }
         (Action::Set { value, terms, .. }, &Outcome::Stored { tag, ttl }) => {
-            (Content::Value(value.clone()), terms, tag, ttl)
+            (Content::Value(value.clone()), *terms, tag, ttl)
         }
         (Action::Fill { content, terms, .. }, &Outcome::Stored { tag, ttl }) => {
-            (content.clone(), terms, tag, ttl)
+            (content.clone(), *terms, tag, ttl)
         }
-        (Action::Increment { terms, .. }, &Outcome::Counted { sum, tag, ttl }) => {
-            (Content::Value(sum.to_string().into()), terms, tag, ttl)
+        (Action::Increment { terms, .. }, &Outcome::Counted { sum, tag, ttl, flags }) => {
+            (Content::Value(sum.to_string().into()), Terms { flags, ..*terms }, tag, ttl)
         }
         _ => return None,
     };
-    let replica = Replica { content, tag, order: tag.order(), terms: Terms { ttl, ..*terms } };
+    let replica = Replica {
+        content,
+        tag,
+        version: tag.order(),
+        order: tag.order(),
+        terms: Terms { ttl, ..terms },
+    };
     Some(op.with(Action::PutCopy(replica)))
 }
 
@@ -45,16 +54,23 @@ impl Writer<'_> {
     }
 
     async fn copy_to_one(&self, routes: &Routes, at: usize, copy: &Op) -> Copied {
-        let mut delivery = self.client.send(routes, at, copy.clone(), self.hash).await;
-        if let Action::PutCopy(Replica { order, .. }) = copy.action
-            && is_too_large(&delivery)
-        {
-            // It must at least lose the older value.
-            delivery = self
-                .client
-                .send(routes, at, copy.with(Action::DropCopy { order }), self.hash)
-                .await;
+        if copy.action.level() == Level::Full && !routes.is_ready(at) {
+            // Its level is not known.
+            return Copied::Interrupted;
         }
+        let send = |op| self.client.send(routes, at, op, self.hash);
+        let delivery = match copy.action {
+            Action::PutCopy(Replica { order, .. }) => {
+                let would_lose_flags = copy.action.level() > routes.snapshot.nodes[at].level;
+                let delivery = if would_lose_flags { None } else { Some(send(copy.clone()).await) };
+                match delivery {
+                    Some(delivery) if !is_too_large(&delivery) => delivery,
+                    // It cannot hold this value, but must at least lose the older one.
+                    _ => send(copy.with(Action::DropCopy { order })).await,
+                }
+            }
+            _ => send(copy.clone()).await,
+        };
         let Delivery::Answered { outcome, .. } = delivery else { return Copied::Interrupted };
         match outcome {
             Outcome::Done | Outcome::Superseded | Outcome::Overtaken => Copied::Everywhere,

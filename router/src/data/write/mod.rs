@@ -51,7 +51,12 @@ impl Client {
         let (hash, routes) = (key_hash(op.key.as_bytes()), self.routes());
         let snapshot = &routes.snapshot;
         Writing(match snapshot.placement.sole_owner(hash) {
-            Some(at) if routes.is_ready(at) && snapshot.is_settled() && snapshot.is_leased() => {
+            Some(at)
+                if routes.is_ready(at)
+                    && snapshot.is_settled()
+                    && snapshot.is_leased()
+                    && snapshot.check_versions(&op.action).is_ok() =>
+            {
                 Stage::Direct { pending: self.send(&routes, at, op, hash), routes, hash }
             }
             _ => Stage::InTask(self.spawn_write(op, hash, None)),

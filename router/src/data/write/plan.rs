@@ -72,6 +72,9 @@ impl<'a> Writer<'a> {
     pub(super) async fn plan(&mut self, op: &Op, until: Until) -> Result<Plan, Error> {
         loop {
             let plan = Plan::new(self.client.routes(), self.hash);
+            if !matches!(op.action, Action::PutCopy(_)) {
+                plan.routes.snapshot.check_versions(&op.action)?;
+            }
             if self.may_send(&plan, until) && self.note_for_absent_owners(&plan, op) {
                 return Ok(plan);
             }

@@ -61,16 +61,22 @@ impl Writer<'_> {
     }
 
     /// What the first owner has now, as a copy for the others.
-    async fn fetch(&self, plan: &Plan, op: &Op, terms: Terms) -> Option<Op> {
+    pub(super) async fn fetch(&self, plan: &Plan, op: &Op, terms: Terms) -> Option<Op> {
         let fetch = op.with(Action::Fetch { room: self.client.limits.max_value });
         let Delivery::Answered { outcome, .. } = self.send_to_first_owner(plan, fetch).await else {
             return None;
         };
         let Outcome::Fetched { entry, order } = outcome else { return None };
         Some(op.with(match entry {
-            Some(Entry { value, tag, ttl }) => {
-                let terms = Terms { ttl, ..terms };
-                Action::PutCopy(Replica { content: Content::Value(value), tag, order, terms })
+            Some(Entry { value, tag, version, ttl, flags }) => {
+                let terms = Terms { ttl, flags, ..terms };
+                Action::PutCopy(Replica {
+                    content: Content::Value(value),
+                    tag,
+                    version,
+                    order,
+                    terms,
+                })
             }
             None => Action::DropCopy { order },
         }))
@@ -94,7 +100,9 @@ impl Writer<'_> {
         }
         // Otherwise writes may have been made meanwhile that know nothing of this one.
         let took_over_directly = is_the_very_next_view && before.includes(first);
-        if !took_over_directly {
+        let would_lose_flags =
+            copy.action.level() > now.routes.snapshot.nodes[now.owners.all[0]].level;
+        if !took_over_directly || would_lose_flags {
             return Err(Error::InDoubt);
         }
         match self.send_to_first_owner(now, copy.clone()).await {

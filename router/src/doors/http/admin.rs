@@ -4,16 +4,19 @@ use super::json::{expect_no_query, parse_json};
 use super::stats;
 use crate::address::Address;
 use crate::cluster::Census;
-use crate::commands::{Commands, Drain};
+use crate::commands::{Commands, Drain, Pattern};
 use actix_web::HttpResponse;
 use actix_web::http::Method;
+use ringcache_common::http::keys::{bad_parameter, pairs};
 use ringcache_common::http::{Exchange, Refusal};
-use ringcache_common::key::{Key, unescape};
+use ringcache_common::key::{Key, escape, unescape};
+use ringcache_common::link::DEFAULT_GROUP;
 use ringcache_common::program::Shared;
 use serde::Deserialize;
 use serde_json::{Value, json};
 
 const MAX_BODY: u64 = 8 * 1024;
+const KEYS_IN_A_STEP: u32 = 1000;
 /// The wedges in the status page's picture of the ring.
 const RING_SAMPLES: u32 = 180;
 
@@ -33,7 +36,7 @@ pub async fn answer(
     exchange: &mut Exchange<'_>,
 ) -> Result<HttpResponse, Refusal> {
     let is_drain = path.starts_with("nodes/") && exchange.request.method() == Method::DELETE;
-    if !is_drain {
+    if !is_drain && path != "keys" {
         expect_no_query(exchange)?;
     }
     match path.split_once('/').map_or((path, None), |(route, rest)| (route, Some(rest))) {
@@ -60,12 +63,40 @@ pub async fn answer(
             commands.empty_group(&unescape(name)?).await?;
             Ok(HttpResponse::Ok().finish())
         }
+        ("keys", None) => {
+            exchange.expect_read()?;
+            list_keys(commands, exchange.request.query_string()).await
+        }
         ("status", None) => {
             exchange.expect_read()?;
             Ok(HttpResponse::Ok().json(status(commands, shared).await))
         }
         _ => Err(Refusal::no_route(exchange.request.uri().path())),
     }
+}
+
+async fn list_keys(commands: &Commands, query: &str) -> Result<HttpResponse, Refusal> {
+    let (mut group, mut pattern, mut cursor) = (DEFAULT_GROUP.into(), Pattern::everything(), 0);
+    for (name, value) in pairs(query).filter(|(_, value)| !value.is_empty()) {
+        match name {
+            "group" => group = unescape(value)?,
+            "match" => pattern = Pattern::new(&unescape(value)?)?,
+            "cursor" => {
+                cursor = value
+                    .parse()
+                    .map_err(|_| bad_parameter(name, "give the last answer's, or 0"))?
+            }
+            _ => {
+                return Err(bad_parameter(
+                    name,
+                    "unknown; the parameters are group, match and cursor",
+                ));
+            }
+        }
+    }
+    let page = commands.scan(&*commands.group(&group)?, cursor, &pattern, KEYS_IN_A_STEP).await?;
+    let keys = Vec::from_iter(page.keys.iter().map(|key| escape(key.as_bytes()).to_string()));
+    Ok(HttpResponse::Ok().json(json!({"keys": keys, "cursor": page.cursor.to_string()})))
 }
 
 async fn drain(commands: &Commands, name: &str, query: &str) -> Result<HttpResponse, Refusal> {

@@ -97,7 +97,7 @@ impl HttpDoor {
             Intent::Write(mut write, condition) => Task::Other(Box::pin(async move {
                 exchange.read_value(&mut write).await?;
                 let writing = self.commands.start_write(&group, key, write, condition);
-                write_response(self.commands.finish_write(writing).await?)
+                write_response(self.commands.finish_write(writing).await?, exchange.operation)
             })),
         })
     }

@@ -16,6 +16,8 @@ pub struct ClusterStats {
     total: Stats,
     /// Cache requests that this router has answered.
     requests: u64,
+    /// The same, by door.
+    protocols: BTreeMap<&'static str, u64>,
     /// Pairs of a time in seconds and the requests that took no longer.
     latency: Vec<(f64, u64)>,
     nodes: BTreeMap<String, Stats>,
@@ -30,8 +32,16 @@ pub fn summary(shared: &Shared, census: &Census) -> ClusterStats {
         .collect();
     let groups = census.groups();
     let (requests, within) = shared.metrics.traffic();
+    let protocols = shared.metrics.requests_by_protocol();
     let latency = LATENCY_BOUNDS.into_iter().zip(within).collect();
-    ClusterStats { total: nodes.values().copied().sum(), requests, latency, nodes, groups }
+    ClusterStats {
+        total: nodes.values().copied().sum(),
+        requests,
+        protocols,
+        latency,
+        nodes,
+        groups,
+    }
 }
 
 pub async fn metrics(commands: &Commands, shared: &Shared) -> Result<HttpResponse, Refusal> {

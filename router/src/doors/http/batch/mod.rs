@@ -12,7 +12,8 @@ use ahash::AHashMap;
 use futures_util::{StreamExt, stream};
 use reply::{Answer, Reply};
 use request::Job;
-use ringcache_common::http::keys::value_of;
+use ringcache_common::command::Write;
+use ringcache_common::http::keys::{Receipt, value_of};
 use ringcache_common::http::{Exchange, Refusal, response};
 use ringcache_common::program::metrics::Operation;
 use smallvec::SmallVec;
@@ -94,7 +95,13 @@ async fn run(commands: &Commands, Job { group, key, write }: Job) -> Result<Answ
     match write {
         None => value_of(commands.get(&group, key).await?).map(Answer::Read),
         Some((write, condition)) => {
-            commands.write(&group, key, write, condition).await?.try_into().map(Answer::Written)
+            let operation = if matches!(write, Write::Expire { .. }) {
+                Operation::Touch
+            } else {
+                Operation::Set
+            };
+            Receipt::new(commands.write(&group, key, write, condition).await?, operation)
+                .map(Answer::Written)
         }
     }
 }

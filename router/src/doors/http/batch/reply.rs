@@ -118,6 +118,9 @@ impl Reply {
         }
         self.text.push(b'"');
         self.write_tag_and_ttl(value.tag, value.ttl);
+        if value.flags.bits != 0 {
+            let _ = write!(self.text, ",\"flags\":{}", value.flags.bits);
+        }
         Ok(long_value.map(|value| (offset, value)))
     }
 

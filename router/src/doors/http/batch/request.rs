@@ -7,11 +7,11 @@ use crate::group::Group;
 use actix_web::http::StatusCode;
 use base64::prelude::{BASE64_STANDARD, Engine};
 use bytes::Bytes;
-use ringcache_common::command::Write;
+use ringcache_common::command::{Ttl, Write};
 use ringcache_common::http::Refusal;
 use ringcache_common::http::conditions::{Conditions, Tags};
 use ringcache_common::key::Key;
-use ringcache_common::link::{Condition, DEFAULT_GROUP};
+use ringcache_common::link::{Condition, DEFAULT_GROUP, Digits};
 use ringcache_common::text::printable;
 use ringcache_common::units::parse_duration;
 use serde::Deserialize;
@@ -19,7 +19,6 @@ use serde::de::{Deserializer, Error, SeqAccess, Visitor};
 use std::borrow::Cow;
 use std::fmt;
 use std::rc::Rc;
-use std::time::Duration;
 
 const MAX_OPS: usize = 10_000;
 
@@ -51,6 +50,7 @@ enum Verb {
     Set,
     Delete,
     Incr,
+    Touch,
 }
 
 /// A string that is copied only if it has escapes.
@@ -68,7 +68,8 @@ struct Fields<'a> {
     value: Option<Text<'a>>,
     value_base64: Option<Text<'a>>,
     #[serde(default, deserialize_with = "duration")]
-    ttl: Option<Duration>,
+    ttl: Option<Ttl>,
+    flags: Option<u32>,
     #[serde(default, deserialize_with = "whole_number")]
     by: Option<i64>,
     if_match: Option<Text<'a>>,
@@ -103,19 +104,22 @@ fn bounded<'a, 'de: 'a, D: Deserializer<'de>>(
 
 const TOO_MANY: &str = "too many ops";
 
-/// A duration, or a number of seconds.
-fn duration<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Option<Duration>, D::Error> {
-    struct Ttl;
-    impl Visitor<'_> for Ttl {
-        type Value = Option<Duration>;
+/// A duration, a number of seconds, or "none".
+fn duration<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Option<Ttl>, D::Error> {
+    struct Reader;
+    impl Visitor<'_> for Reader {
+        type Value = Option<Ttl>;
 
         fn expecting(&self, f: &mut fmt::Formatter) -> fmt::Result {
             f.write_str("a ttl such as \"30s\"")
         }
 
         fn visit_str<E: Error>(self, text: &str) -> Result<Self::Value, E> {
+            if text == "none" {
+                return Ok(Some(Ttl::Unlimited));
+            }
             let ttl = parse_duration(text).map_err(|cause| E::custom(format!("ttl {cause}")))?;
-            Ok(Some(ttl))
+            Ok(Some(Ttl::For(ttl)))
         }
 
         fn visit_f64<E: Error>(self, seconds: f64) -> Result<Self::Value, E> {
@@ -134,7 +138,7 @@ fn duration<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Option<Duratio
             Ok(None)
         }
     }
-    deserializer.deserialize_any(Ttl)
+    deserializer.deserialize_any(Reader)
 }
 
 /// An integer, which some JSON libraries write as `2.0`.
@@ -202,6 +206,7 @@ impl Fields<'_> {
         let key = either("key", self.key, self.key_base64, body)?.ok_or("it has no key")?;
         let value = either("value", self.value, self.value_base64, body)?;
         let has_condition = self.if_match.is_some() || self.if_none_match.is_some();
+        let ttl = if let Some(Ttl::For(ttl)) = self.ttl { Some(ttl) } else { None };
         let write = match (self.op, value) {
             (Verb::Set, None) => return Err("a set needs a value".into()),
             (verb, Some(_)) if verb != Verb::Set => return Err("only a set takes a value".into()),
@@ -209,13 +214,27 @@ impl Fields<'_> {
                 return Err("only an incr takes by".into());
             }
             (Verb::Get | Verb::Delete, _) if self.ttl.is_some() => {
-                return Err("only a set or an incr takes a ttl".into());
+                return Err("only a set, an incr or a touch takes a ttl".into());
             }
+            (verb, _) if verb != Verb::Set && self.flags.is_some() => {
+                return Err("only a set takes flags".into());
+            }
+            (verb, _) if verb != Verb::Touch && self.ttl == Some(Ttl::Unlimited) => {
+                return Err("only a touch takes the ttl \"none\"".into());
+            }
+            (Verb::Touch, _) if self.ttl.is_none() => {
+                return Err("a touch needs a ttl, or \"none\"".into());
+            }
+            (Verb::Touch, _) => Write::Expire { ttl },
             (Verb::Get, _) if has_condition => return Err("a get takes no condition".into()),
             (Verb::Get, _) => return Ok(Given { key, write: None }),
-            (Verb::Set, Some(value)) => Write::Set { value, ttl: self.ttl },
+            (Verb::Set, Some(value)) => {
+                Write::Set { value, ttl: ttl.into(), flags: self.flags.unwrap_or(0).into() }
+            }
             (Verb::Delete, _) => Write::Delete,
-            (Verb::Incr, _) => Write::Increment { by: self.by.unwrap_or(1), ttl: self.ttl },
+            (Verb::Incr, _) => {
+                Write::Increment { by: self.by.unwrap_or(1), digits: Digits::Loose, ttl }
+            }
         };
         let condition =
             condition(self.if_match, self.if_none_match).map_err(|refusal| refusal.cause)?;

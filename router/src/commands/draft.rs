@@ -1,0 +1,113 @@
+//! A key's entry while an update edits it. Nothing here does I/O.
+
+use crate::group::Group;
+use bytes::Bytes;
+use ringcache_common::command::{Ttl, Write};
+use ringcache_common::link::{Condition, Entry, Flags};
+use std::time::Duration;
+
+/// What a key had, and what it is to have.
+#[derive(Clone)]
+pub struct Draft {
+    before: Option<Entry>,
+    now: Option<Held>,
+    has_new_value: bool,
+    /// It was edited in a way that would have changed a value, had there been one.
+    counts_as_write: bool,
+    group_ttl: Option<Duration>,
+}
+
+#[derive(Clone)]
+struct Held {
+    bytes: Bytes,
+    ttl: Ttl,
+    flags: Flags,
+}
+
+impl Draft {
+    /// A draft of `entry`, which is in `group`.
+    pub fn new(entry: Option<Entry>, group: &Group) -> Self {
+        let held =
+            |entry: &Entry| Held { bytes: entry.value.clone(), ttl: Ttl::Kept, flags: entry.flags };
+        let now = entry.as_ref().map(held);
+        Self {
+            before: entry,
+            now,
+            has_new_value: false,
+            counts_as_write: false,
+            group_ttl: group.ttl,
+        }
+    }
+
+    /// The entry as it was read.
+    pub fn before(&self) -> Option<&Entry> {
+        self.before.as_ref()
+    }
+
+    /// The value, with the edits so far.
+    pub fn value(&self) -> Option<&Bytes> {
+        Some(&self.now.as_ref()?.bytes)
+    }
+
+    /// How long that lasts, if it is there and expires at all.
+    pub fn ttl(&self) -> Option<Duration> {
+        match self.now.as_ref()?.ttl {
+            Ttl::OfGroup => self.group_ttl,
+            Ttl::For(ttl) => Some(ttl),
+            Ttl::Unlimited => None,
+            Ttl::Kept => self.before.as_ref()?.ttl,
+        }
+    }
+
+    /// Stores a new value.
+    pub fn set(&mut self, bytes: Bytes, ttl: Ttl, flags: Flags) {
+        let ttl = match (ttl, &self.now) {
+            (Ttl::Kept, Some(held)) => held.ttl,
+            (Ttl::Kept, None) => Ttl::OfGroup,
+            (given, _) => given,
+        };
+        (self.now, self.has_new_value) = (Some(Held { bytes, ttl, flags }), true);
+    }
+
+    /// Changes the value, or makes one. It keeps its TTL and its flags.
+    pub fn modify(&mut self, bytes: Bytes) {
+        let flags = self.now.as_ref().map_or(0, |held| held.flags.bits);
+        self.set(bytes, Ttl::Kept, flags.into());
+    }
+
+    /// Changes the expiry alone. `None` is for ever.
+    pub fn expire(&mut self, ttl: Option<Duration>) {
+        self.counts_as_write = true;
+        if let Some(held) = &mut self.now {
+            held.ttl = ttl.map_or(Ttl::Unlimited, Ttl::For);
+        }
+    }
+
+    /// Removes the value.
+    pub fn delete(&mut self) {
+        (self.now, self.counts_as_write) = (None, true);
+    }
+
+    /// Says that the command would have changed a value. If it found none because the key's node
+    /// is out, the value there must not come back as if nothing had happened.
+    pub fn count_as_write(&mut self) {
+        self.counts_as_write = true;
+    }
+
+    /// The condition that nobody else has changed the key.
+    pub(super) fn condition(&self) -> Condition {
+        self.before.as_ref().map_or(Condition::Absent, |entry| Condition::Unchanged(entry.version))
+    }
+
+    /// The write that makes the key as drafted, if it needs one.
+    pub(super) fn into_write(self) -> Option<Write> {
+        match self.now {
+            None => self.counts_as_write.then_some(Write::Delete),
+            Some(Held { bytes, ttl, flags }) if self.has_new_value => {
+                Some(Write::Set { value: bytes, ttl, flags })
+            }
+            Some(Held { ttl: Ttl::Kept, .. }) => None,
+            Some(_) => Some(Write::Expire { ttl: self.ttl() }),
+        }
+    }
+}

@@ -1,0 +1,205 @@
+//! Lists the keys of a group, one node after another, with a cursor that needs no state.
+//!
+//! People empty a cache by listing its keys and deleting them. So a key that could not be listed
+//! must never come back: a node that is out during a listing forgets everything when it returns.
+
+use super::client::{Client, Waited};
+use super::link::Delivery;
+use super::routes::Routes;
+use crate::cluster::Snapshot;
+use crate::cluster::view::View;
+use crate::net::CallError;
+use crate::patience::{Progress, patiently};
+use ringcache_common::error::Error;
+use ringcache_common::key::Key;
+use ringcache_common::link::{
+    Action, BATCH_BYTES, Cursor, GroupName, KeyList, ListKeys, Message, Op, Outcome, Route,
+};
+use ringcache_common::ring::key_hash;
+
+/// The parts of a cursor. They come to 53 bits, which JavaScript's numbers hold exactly.
+const POSITION_BITS: u32 = 31;
+const NODE_BITS: u32 = 10;
+const SERIAL_BITS: u32 = 12;
+
+/// One step of a listing.
+pub struct Page {
+    /// Its keys.
+    pub keys: Vec<Key>,
+    /// Where to go on, or 0 at the end. A listing starts from 0 too.
+    pub cursor: u64,
+}
+
+/// How far a listing has come.
+#[derive(Clone, Copy, Default, PartialEq)]
+struct Place {
+    /// Counts the members that have ever held keys. Others come and go without changing owners.
+    node: usize,
+    position: u64,
+}
+
+impl Place {
+    /// After a change of owners, keys may have moved behind the cursor. It then starts again.
+    fn from_cursor(cursor: u64, view: &View) -> Self {
+        if cursor >> (NODE_BITS + POSITION_BITS) != owners_serial(view) {
+            return Self::default();
+        }
+        let node = (cursor >> POSITION_BITS) as usize % (1 << NODE_BITS);
+        Self { node, position: cursor << (u64::BITS - POSITION_BITS) }
+    }
+
+    fn to_cursor(self, view: &View) -> u64 {
+        if self.node >= holders(view).count() {
+            return 0;
+        }
+        let node = owners_serial(view) << NODE_BITS | self.node as u64;
+        node << POSITION_BITS | self.position >> (u64::BITS - POSITION_BITS)
+    }
+}
+
+/// The positions of the members that have ever held keys.
+fn holders(view: &View) -> impl Iterator<Item = usize> {
+    (0..view.members.len()).filter(|&at| view.members[at].boot.is_some())
+}
+
+/// The low bits of the serial of the last view that changed any key's owners.
+fn owners_serial(view: &View) -> u64 {
+    let latest =
+        holders(view).map(|at| view.members[at].changed_at).fold(view.reshaped_at, Ord::max);
+    u64::from(latest.0) % (1 << SERIAL_BITS)
+}
+
+impl Client {
+    /// About `count` keys from one node. A full listing has every key that was there throughout.
+    pub async fn list(&self, group: &GroupName, cursor: u64, count: u32) -> Result<Page, Error> {
+        let mut waited = Waited::default();
+        loop {
+            let routes = self.routes();
+            routes.snapshot.check_versions(&Action::Exists)?;
+            if self.void_absent_members(&routes.snapshot)
+                && let Some(page) = self.try_to_list(&routes, group, cursor, count).await?
+            {
+                return Ok(page);
+            }
+            self.wait(&routes, &mut waited).await?;
+        }
+    }
+
+    /// Counts the keys by listing them. Nobody can delete by that, so no node has to forget.
+    pub async fn count(&self, group: &GroupName) -> Result<u64, Error> {
+        let (mut count, mut cursor, mut waited) = (0, 0, Waited::default());
+        loop {
+            let routes = self.routes();
+            routes.snapshot.check_versions(&Action::Exists)?;
+            if Place::from_cursor(cursor, &routes.snapshot.placement.view) == Place::default() {
+                count = 0;
+            }
+            match self.try_to_list(&routes, group, cursor, u32::MAX).await? {
+                Some(Page { keys, cursor: 0 }) => return Ok(count + keys.len() as u64),
+                Some(page) => (count, cursor) = (count + page.keys.len() as u64, page.cursor),
+                None => self.wait(&routes, &mut waited).await?,
+            }
+        }
+    }
+
+    /// `None` if that should be tried again.
+    async fn try_to_list(
+        &self,
+        routes: &Routes,
+        group: &GroupName,
+        cursor: u64,
+        count: u32,
+    ) -> Result<Option<Page>, Error> {
+        let (snapshot, view) = (&routes.snapshot, &routes.snapshot.placement.view);
+        if !(snapshot.is_leased() && snapshot.is_settled()) {
+            return Ok(None);
+        }
+        let place = Place::from_cursor(cursor, view);
+        let next_node = Place { node: place.node + 1, position: 0 };
+        let Some(at) = holders(view).nth(place.node).filter(|&at| !view.members[at].down) else {
+            return Ok(Some(Page { keys: Vec::new(), cursor: next_node.to_cursor(view) }));
+        };
+        let cursor = Cursor { group: group.clone(), position: place.position };
+        let Some(KeyList { keys, next }) = self.ask_for_keys(routes, at, cursor, count).await?
+        else {
+            return Ok(None);
+        };
+        let cursor = next.map_or(next_node, |position| Place { position, ..place }).to_cursor(view);
+        Ok(self.without_copies(routes, at, group, keys).await?.map(|keys| Page { keys, cursor }))
+    }
+
+    /// Notes that each member which is out must forget everything. Returns whether it could.
+    fn void_absent_members(&self, snapshot: &Snapshot) -> bool {
+        let view = &snapshot.placement.view;
+        let absent: Vec<_> = holders(view).filter(|&at| view.members[at].down).collect();
+        let note = || absent.iter().for_each(|&at| snapshot.nodes[at].peer.miss_anything());
+        absent.is_empty()
+            || snapshot.is_reporter && self.cluster.while_at(view.epoch, note).is_some()
+    }
+
+    async fn ask_for_keys(
+        &self,
+        routes: &Routes,
+        at: usize,
+        cursor: Cursor,
+        count: u32,
+    ) -> Result<Option<KeyList>, Error> {
+        let Some(lanes) = routes.lanes(at).filter(|_| routes.is_ready(at)) else { return Ok(None) };
+        let connection =
+            lanes.listing.get_or_init(|| self.thread.network.connect(&lanes.target.address));
+        let ask = ListKeys {
+            epoch: routes.snapshot.placement.view.epoch,
+            boot: lanes.target.boot,
+            cursor,
+            count,
+        };
+        let progress = Progress::default();
+        let note_progress = || progress.note();
+        let call =
+            connection.call(Route::Keys, ask.encode().into(), 2 * BATCH_BYTES, &note_progress);
+        match patiently(self.cluster.settings.timeout, &progress, call).await {
+            Some(Ok(reply)) => {
+                let reply = self.limits.budget.reserve(reply.len() as u64)?.attach(reply);
+                Ok(Option::decode(&reply).ok().flatten())
+            }
+            Some(Err(CallError::Overloaded(cause))) => Err(Error::Overloaded(cause)),
+            _ => {
+                lanes.target.peer.poke();
+                Ok(None)
+            }
+        }
+    }
+
+    /// Leaves out the keys that their first owner lists. One that it lacks stays in, since this
+    /// copy would be served after a failover.
+    async fn without_copies(
+        &self,
+        routes: &Routes,
+        at: usize,
+        group: &GroupName,
+        keys: Vec<Key>,
+    ) -> Result<Option<Vec<Key>>, Error> {
+        let placement = &routes.snapshot.placement;
+        let (mut kept, mut questions) = (Vec::new(), Vec::new());
+        for key in keys {
+            let hash = key_hash(key.as_bytes());
+            match placement.sole_owner(hash).or_else(|| placement.owners(hash).all.first().copied())
+            {
+                Some(first) if first != at => {
+                    let op = Op { group: group.clone(), key, action: Action::Exists };
+                    questions.push(self.send(routes, first, op, hash));
+                }
+                _ => kept.push(key),
+            }
+        }
+        for question in questions {
+            match question.await {
+                Delivery::Answered { outcome: Outcome::Done, .. } => {}
+                Delivery::Answered { op, .. } => kept.push(op.key),
+                Delivery::Refused(error) => return Err(error),
+                Delivery::NotRun(_) | Delivery::Unknown(_) => return Ok(None),
+            }
+        }
+        Ok(Some(kept))
+    }
+}

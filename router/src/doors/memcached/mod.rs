@@ -1,0 +1,73 @@
+//! The memcached door: three dialects over one set of commands, with the replies of memcached 1.6.
+//!
+//! | module | job |
+//! |---|---|
+//! | `request` | the commands and their results, whatever the dialect |
+//! | `parser` | cuts the input into requests, in the dialect that a connection starts in |
+//! | `text`, `meta`, `binary` | read one dialect's requests, and write its replies |
+//! | `session` | one connection: decides what runs when, and who may |
+//! | `run` | runs a command on a key, as one op where there is one for it |
+//! | `server` | `stats` and `flush_all` |
+
+mod binary;
+mod meta;
+mod parser;
+mod request;
+mod run;
+mod server;
+mod session;
+mod text;
+
+pub use parser::Parser;
+
+use super::Access;
+use crate::commands::Commands;
+use parking_lot::Mutex;
+use ringcache_common::pipeline;
+use ringcache_common::program::metrics::{Protocol, Tally};
+use ringcache_common::program::server::{Accepted, Context, Door};
+use session::Session;
+use std::rc::Rc;
+use std::sync::Arc;
+use std::time::Instant;
+use tokio::task::AbortHandle;
+
+/// Clients choose their commands by the first part.
+const VERSION: &str = concat!("1.6.0-ringcache-", env!("CARGO_PKG_VERSION"));
+
+/// What the door has in common on all threads.
+pub(crate) struct Port {
+    access: Access,
+    number: u16,
+    /// The name of the one group that it serves.
+    group: String,
+    opened: Instant,
+    /// A `flush_all` that waits for its time.
+    delayed_flush: Mutex<Option<AbortHandle>>,
+}
+
+impl Port {
+    pub fn new(access: Access, number: u16, group: String) -> Self {
+        Self { access, number, group, opened: Instant::now(), delayed_flush: Mutex::default() }
+    }
+}
+
+/// The door on one thread.
+pub(crate) struct MemcachedDoor {
+    commands: Rc<Commands>,
+    port: Arc<Port>,
+    context: Context,
+    tally: Tally,
+}
+
+impl MemcachedDoor {
+    pub fn new(commands: Rc<Commands>, port: Arc<Port>, context: Context) -> Self {
+        Self { commands, port, tally: context.shared.metrics.tally(Protocol::Memcached), context }
+    }
+}
+
+impl Door for MemcachedDoor {
+    async fn serve(&self, client: Accepted) {
+        pipeline::serve(Session::new(self), client, &self.context, &self.tally).await
+    }
+}

@@ -1,0 +1,68 @@
+//! `stats` and `flush_all`.
+
+use super::request::{Answer, Done, Expiry, Failure};
+use super::{MemcachedDoor, VERSION};
+use crate::doors::words::unix_time;
+use ringcache_common::units::MAX_DURATION;
+
+/// The figures of the port's group, under the names that memcached uses.
+pub async fn stats(door: &MemcachedDoor, section: &[u8]) -> Answer {
+    let (port, shared, census) = (&door.port, &door.context.shared, door.commands.census().await);
+    let group = census.groups().remove(&port.group).unwrap_or_default();
+    let capacity = if group.capacity_bytes > 0 {
+        group.capacity_bytes
+    } else {
+        census.totals().capacity_bytes
+    };
+    Ok(Done::Stats(match section {
+        b"" => vec![
+            ("pid", std::process::id().to_string()),
+            ("uptime", port.opened.elapsed().as_secs().to_string()),
+            ("time", unix_time().as_secs().to_string()),
+            ("version", VERSION.into()),
+            ("pointer_size", usize::BITS.to_string()),
+            ("max_connections", shared.flags.max_connections.to_string()),
+            ("curr_connections", shared.metrics.connections().to_string()),
+            ("cmd_get", group.hits.saturating_add(group.misses).to_string()),
+            ("get_hits", group.hits.to_string()),
+            ("get_misses", group.misses.to_string()),
+            ("limit_maxbytes", capacity.to_string()),
+            ("bytes", group.used_bytes.to_string()),
+            ("curr_items", census.keys_by_group().remove(&port.group).unwrap_or(0).to_string()),
+            ("evictions", group.evictions.to_string()),
+            ("reclaimed", group.expired.to_string()),
+        ],
+        b"settings" => vec![
+            ("maxbytes", capacity.to_string()),
+            ("maxconns", shared.flags.max_connections.to_string()),
+            ("tcpport", port.number.to_string()),
+            ("udpport", "0".into()),
+            ("evictions", "on".into()),
+            ("cas_enabled", "yes".into()),
+            ("auth_enabled_sasl", if port.access.token.is_some() { "yes" } else { "no" }.into()),
+            ("item_size_max", shared.flags.max_value.to_string()),
+            ("idle_timeout", shared.flags.idle_timeout.as_secs().to_string()),
+        ],
+        // They are about memcached's slabs, of which there are none.
+        b"items" | b"slabs" | b"sizes" => Vec::new(),
+        _ => return Err(Failure::UnknownCommand),
+    }))
+}
+
+/// Empties the port's group, now or later. As in memcached, it replaces a flush that is waiting.
+pub async fn flush(door: &MemcachedDoor, when: Expiry) -> Answer {
+    let (commands, group) = (door.commands.clone(), door.port.group.clone());
+    door.port.delayed_flush.lock().take().inspect(|earlier| earlier.abort());
+    let Expiry::In(delay) = when else {
+        commands.empty_group(group.as_bytes()).await?;
+        return Ok(Done::Ok);
+    };
+    let task = tokio::task::spawn_local(async move {
+        tokio::time::sleep(delay.min(MAX_DURATION)).await;
+        if let Err(error) = commands.empty_group(group.as_bytes()).await {
+            log::warn!("a delayed flush_all failed: {error}");
+        }
+    });
+    door.port.delayed_flush.lock().replace(task.abort_handle()).inspect(|earlier| earlier.abort());
+    Ok(Done::Ok)
+}

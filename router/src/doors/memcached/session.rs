@@ -1,0 +1,197 @@
+//! One connection: decides which of its requests may overlap, and who may make them.
+
+use super::parser::Parser;
+use super::request::{Action, Answer, Command, Done, Failure, Request, Style};
+use super::run::Running;
+use super::{MemcachedDoor, VERSION, binary, server, text};
+use crate::doors::access::Rights;
+use ringcache_common::error::Error;
+use ringcache_common::key::Key;
+use ringcache_common::pipeline::{Claims, Conversation, Finished, Input, Output};
+use ringcache_common::program::metrics::{Ending, Operation};
+
+pub struct Session<'a> {
+    door: &'a MemcachedDoor,
+    parser: Parser,
+    rights: Rights,
+    is_at_first_request: bool,
+    /// A key of the current `get` has failed so. That is sent in place of its `END`.
+    failed_key: Option<Failure>,
+    /// The parser has yet to hear of that failure.
+    must_drop_keys: bool,
+}
+
+pub enum Pending {
+    OnKey { running: Running, key: Key, operation: Operation, style: Style },
+    Other(Request),
+}
+
+impl<'a> Session<'a> {
+    pub fn new(door: &'a MemcachedDoor) -> Self {
+        let (parser, rights) =
+            (Parser::new(door.commands.cache.limits.max_value), door.port.access.initial_rights());
+        Self {
+            door,
+            parser,
+            rights,
+            is_at_first_request: true,
+            failed_key: None,
+            must_drop_keys: false,
+        }
+    }
+
+    /// What a command comes to for a client that may not have signed in.
+    fn admit(&self, Request { command, style }: Request) -> Request {
+        let command = match command {
+            // In text, a client signs in by a `set` whose value is a name, a space and a password.
+            Command::OnKey(key, Action::Store(store))
+                if store.is_plain_set() && matches!(style, Style::Text(_)) =>
+            {
+                let password = store.value.slice(
+                    store
+                        .value
+                        .iter()
+                        .position(|&byte| byte == b' ')
+                        .map_or(0, |space| space + 1)..,
+                );
+                match self.rights == Rights::None
+                    || self.door.port.access.sign_in(&password).is_some()
+                {
+                    true => Command::SignIn { password },
+                    false => Command::OnKey(key, Action::Store(store)),
+                }
+            }
+            Command::OnKey(..) | Command::Flush(_) | Command::Stats(_)
+                if self.rights == Rights::None =>
+            {
+                Command::Refused(Failure::NotAllowed(
+                    "unauthenticated: sign in with the token as the password",
+                ))
+            }
+            command => command,
+        };
+        Request { command, style }
+    }
+
+    async fn run_other(&mut self, command: Command) -> Answer {
+        let access = &self.door.port.access;
+        match command {
+            Command::EndOfKeys => {
+                self.must_drop_keys = false;
+                self.failed_key.take().map_or(Ok(Done::Ok), Err)
+            }
+            Command::Flush(_) if self.rights < Rights::Admin => {
+                Err(Failure::NotAllowed("flush_all needs the admin token: sign in with it"))
+            }
+            Command::Flush(when) => Box::pin(server::flush(self.door, when)).await,
+            Command::Stats(section) => Box::pin(server::stats(self.door, &section)).await,
+            Command::Version => Ok(Done::Text(VERSION)),
+            Command::ListMechanisms => Ok(Done::Text("PLAIN")),
+            Command::SignIn { password } if access.has_tokens() => {
+                let wrong = Failure::NotAllowed(
+                    "authentication failure: the password is not one of this router's tokens",
+                );
+                self.rights = access.sign_in(&password).ok_or(wrong)?;
+                Ok(Done::Ok)
+            }
+            Command::SignIn { .. } | Command::Nothing | Command::Quit | Command::OnKey(..) => {
+                Ok(Done::Ok)
+            }
+            Command::Refused(failure) | Command::Broken(failure) => Err(failure),
+        }
+    }
+
+    #[inline]
+    fn reply(&mut self, style: &Style, key: &[u8], answer: Answer, output: &mut Output) -> Ending {
+        let ending = match &answer {
+            Ok(Done::NotFound) => Ending::Miss,
+            Ok(Done::NotStored | Done::Changed | Done::NotANumber) => Ending::Conflict,
+            Ok(_) => Ending::Ok,
+            Err(Failure::Cache(error)) => error.into(),
+            Err(_) => Ending::Rejected,
+        };
+        match (style, answer) {
+            (Style::Text(style), Err(failure)) if style.is_of_a_key_list() => {
+                (self.failed_key, self.must_drop_keys) = (Some(failure), true);
+            }
+            (_, answer) => style.write(key, &answer, output),
+        }
+        ending
+    }
+}
+
+impl Conversation for Session<'_> {
+    type Request = Request;
+    type Pending = Pending;
+
+    #[inline]
+    fn parse(&mut self, input: &mut Input) -> Option<Request> {
+        if std::mem::take(&mut self.must_drop_keys) {
+            self.parser.drop_keys();
+        }
+        let request = self.parser.parse(input, self.rights > Rights::None)?;
+        let may_be_signing_in =
+            std::mem::take(&mut self.is_at_first_request) || self.rights == Rights::None;
+        Some(if may_be_signing_in { self.admit(request) } else { request })
+    }
+
+    fn is_in_a_request(&self) -> bool {
+        self.parser.is_in_a_request()
+    }
+
+    #[inline]
+    fn claim(&self, request: &Request, claims: &mut Claims) {
+        match &request.command {
+            Command::OnKey(key, action) => {
+                claims.key(key.as_bytes(), !matches!(action, Action::Get))
+            }
+            // Their replies are in order like any other, and that is all that they promise.
+            Command::EndOfKeys | Command::Refused(_) | Command::Version => {}
+            _ => claims.everything(),
+        }
+    }
+
+    #[inline]
+    fn start(&mut self, Request { command, style }: Request) -> Pending {
+        let Command::OnKey(key, action) = command else {
+            return Pending::Other(Request { command, style });
+        };
+        let (commands, operation) = (&self.door.commands, action.counts_as());
+        match commands.group(self.door.port.group.as_bytes()) {
+            Ok(group) => Pending::OnKey {
+                running: Running::start(commands, group, key.clone(), action),
+                key,
+                operation,
+                style,
+            },
+            Err(error) => {
+                Pending::Other(Request { command: Command::Refused(error.into()), style })
+            }
+        }
+    }
+
+    #[inline]
+    async fn finish(&mut self, pending: Pending, output: &mut Output) -> Finished {
+        match pending {
+            Pending::OnKey { running, key, operation, style } => {
+                let answer = running.finish(&self.door.commands, &key).await;
+                Finished::counted(operation, self.reply(&style, key.as_bytes(), answer, output))
+            }
+            Pending::Other(request) => {
+                let (closes, is_counted) =
+                    (request.closes(), !matches!(request.command, Command::EndOfKeys));
+                let answer = self.run_other(request.command).await;
+                let ending = self.reply(&request.style, b"", answer, output);
+                Finished { counts_as: is_counted.then_some((Operation::Other, ending)), closes }
+            }
+        }
+    }
+
+    fn turn_away(&mut self, error: &Error, input: &Input, output: &mut Output) {
+        let style = match self.parser.speaks_binary(input) {
+            Some(true) => Style::Binary(binary::Style::of(input.bytes())),
+            _ => Style::Text(text::Style::PLAIN),
+        };
+        style.write(b"", &Err(error.clone().into()), output);
+    }
+}

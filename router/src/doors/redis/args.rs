@@ -1,0 +1,101 @@
+//! Reads a command's arguments, one after another.
+
+use super::parser::Words;
+use super::reply::Refusal;
+use bytes::Bytes;
+use ringcache_common::key::Key;
+use ringcache_common::text::printable;
+
+/// The arguments that have not been read yet.
+pub struct Args {
+    /// The command's name, in lower case.
+    pub name: &'static str,
+    words: Words,
+    next: usize,
+}
+
+impl Args {
+    /// `words` begin with the name.
+    #[inline]
+    pub fn new(name: &'static str, words: Words) -> Self {
+        Self { name, words, next: 1 }
+    }
+
+    /// Those that are left.
+    #[inline]
+    pub fn rest(&self) -> &[Bytes] {
+        self.words.get(self.next..).unwrap_or_default()
+    }
+
+    /// Gives each word memory of its own, so that it can wait without keeping a buffer alive.
+    pub fn detach(&mut self, up_to: usize) {
+        for word in self.words.iter_mut().filter(|word| word.len() <= up_to) {
+            *word = Bytes::copy_from_slice(word);
+        }
+    }
+
+    #[inline]
+    pub fn optional(&mut self) -> Option<Bytes> {
+        let word = std::mem::take(self.words.get_mut(self.next)?);
+        self.next += 1;
+        Some(word)
+    }
+
+    #[inline]
+    pub fn word(&mut self) -> Result<Bytes, Refusal> {
+        self.optional().ok_or_else(Refusal::syntax)
+    }
+
+    #[inline]
+    pub fn key(&mut self) -> Result<Key, Refusal> {
+        Ok(Key::new(self.word()?)?)
+    }
+
+    pub fn integer(&mut self) -> Result<i64, Refusal> {
+        integer(&self.word()?).ok_or_else(Refusal::not_an_integer)
+    }
+
+    /// The next one as the name of an option or a subcommand, in upper case.
+    #[inline]
+    pub fn option(&mut self) -> Option<String> {
+        self.optional().map(|word| printable(word).to_ascii_uppercase())
+    }
+
+    /// Refuses a subcommand whose number of arguments is not among `counts`.
+    pub fn expect(
+        &self,
+        subcommand: &str,
+        counts: impl std::ops::RangeBounds<usize>,
+    ) -> Result<(), Refusal> {
+        match counts.contains(&self.rest().len()) {
+            true => Ok(()),
+            false => Err(wrong_count(&format!("{}|{subcommand}", self.name))),
+        }
+    }
+
+    /// Takes the `SYNC` or `ASYNC` that a flush may have. They make no difference here.
+    pub fn flush_mode(&mut self) -> Result<(), Refusal> {
+        match self.option().as_deref() {
+            None | Some("SYNC" | "ASYNC") if self.rest().is_empty() => Ok(()),
+            _ => Err(Refusal::syntax()),
+        }
+    }
+
+    pub fn unknown_subcommand(&self, subcommand: &str) -> Refusal {
+        Refusal::new(format!("unknown subcommand '{subcommand}' of '{}'", self.name))
+    }
+}
+
+pub fn wrong_count(command: &str) -> Refusal {
+    Refusal::new(format!("wrong number of arguments for '{command}' command"))
+}
+
+/// A number as Redis takes it: with no plus sign, space or leading zero.
+#[inline]
+pub fn integer(word: &[u8]) -> Option<i64> {
+    match *word {
+        [digit @ b'0'..=b'9'] => Some((digit - b'0').into()),
+        [b'1'..=b'9', ..] | [b'-', b'1'..=b'9', ..] => crate::doors::words::number(word),
+        _ => None,
+    }
+}

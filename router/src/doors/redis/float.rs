@@ -1,0 +1,78 @@
+//! The arithmetic of `INCRBYFLOAT`.
+//!
+//! Redis adds in a `long double` and prints 17 decimals, so that 0.1 + 0.2 is 0.3. Rust has no such
+//! type. Sums are exact to 17 decimals here, and fall back to `f64` beyond about 10²¹.
+
+use super::reply::Refusal;
+
+const DECIMALS: u32 = 17;
+const MAX_LENGTH: usize = 5 * 1024;
+
+#[derive(Clone, Copy, Debug)]
+pub struct Number {
+    rough: f64,
+    /// In units of the last decimal, if that fits.
+    exact: Option<i128>,
+}
+
+impl Number {
+    pub fn parse(word: &[u8]) -> Result<Self, Refusal> {
+        let number = |text: &str| {
+            let rough = text.parse().ok().filter(|rough: &f64| !rough.is_nan())?;
+            Some(Self { rough, exact: exactly(text) })
+        };
+        let text = Some(word)
+            .filter(|word| word.len() <= MAX_LENGTH)
+            .and_then(|word| str::from_utf8(word).ok());
+        text.and_then(number).ok_or_else(|| Refusal::new("value is not a valid float"))
+    }
+
+    /// The sum in decimal, with no exponent and no trailing zero.
+    pub fn plus(self, other: Self) -> Result<String, Refusal> {
+        if let Some(sum) = self.exact.zip(other.exact).and_then(|(a, b)| a.checked_add(b)) {
+            let (sign, one) = (if sum < 0 { "-" } else { "" }, 10u128.pow(DECIMALS));
+            let (whole, fraction) = (sum.unsigned_abs() / one, sum.unsigned_abs() % one);
+            let text = format!("{sign}{whole}.{fraction:0width$}", width = DECIMALS as usize);
+            return Ok(text.trim_end_matches('0').trim_end_matches('.').into());
+        }
+        match self.rough + other.rough {
+            sum if sum.is_finite() => Ok(sum.to_string()),
+            _ => Err(Refusal::new("increment would produce NaN or Infinity").conflict()),
+        }
+    }
+}
+
+/// `text` is a valid `f64`.
+fn exactly(text: &str) -> Option<i128> {
+    let (digits, exponent) = text.split_once(['e', 'E']).unwrap_or((text, "0"));
+    let (whole, fraction) = digits.split_once('.').unwrap_or((digits, ""));
+    let number: i128 = [whole, fraction].concat().parse().ok()?;
+    let shift = i32::from(exponent.parse::<i16>().ok()?) + DECIMALS as i32 - fraction.len() as i32;
+    match 10i128.checked_pow(shift.unsigned_abs()) {
+        Some(factor) if shift >= 0 => number.checked_mul(factor),
+        Some(divisor) => Some(number.checked_add(number.signum() * divisor / 2)? / divisor),
+        None => (shift < 0).then_some(0),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn sums_are_exact_to_17_decimals() {
+        for (a, b, sum) in [
+            ("0.1", "0.2", "0.3"),
+            ("1000.1", ".1", "1000.2"),
+            ("5.0e3", "2E2", "5200"),
+            ("-0.5", "+0.25", "-0.25"),
+            ("1", "-1.", "0"),
+            ("0", "0.000000000000000015", "0.00000000000000002"),
+            ("1", "1e-300", "1"),
+            ("1e25", "1e25", "20000000000000000000000000"),
+        ] {
+            let [a, b] = [a, b].map(|text| Number::parse(text.as_bytes()).unwrap());
+            assert_eq!(a.plus(b).unwrap(), sum);
+        }
+    }
+}

@@ -1,0 +1,160 @@
+//! `INFO`, `CONFIG GET` and `COMMAND`: the router's figures, under the names that Redis uses.
+
+use super::args::Args;
+use super::connection::Connection;
+use super::reply::{Answer, Reply};
+use super::several::OnKeys;
+use super::table::{self, COMMANDS, Command, Kind};
+use super::{REDIS_VERSION, RedisDoor};
+use crate::commands::Pattern;
+
+/// More patterns or names than this in one command are not looked at.
+const MAX_NAMES: usize = 256;
+
+/// `INFO [section ...]`
+pub async fn info(door: &RedisDoor, args: Args) -> Answer {
+    let is_named =
+        |name: &str| args.rest().iter().any(|word| word.eq_ignore_ascii_case(name.as_bytes()));
+    let wants_all =
+        args.rest().is_empty() || ["default", "all", "everything"].into_iter().any(is_named);
+    let (shared, census) = (&door.context.shared, door.commands.census().await);
+    let (totals, keys, uptime) =
+        (census.totals(), census.keys_by_group(), door.port.opened.elapsed().as_secs());
+    let keyspace = door.commands.databases().into_iter().filter_map(|group| {
+        let count = keys.get(&group.name).filter(|&&count| count > 0)?;
+        Some(format!("db{}:keys={count}", group.database?))
+    });
+    let sections = [
+        (
+            "Server",
+            vec![
+                format!("redis_version:{REDIS_VERSION}"),
+                format!("ringcache_version:{}", env!("CARGO_PKG_VERSION")),
+                "redis_mode:standalone".into(),
+                format!("arch_bits:{}", usize::BITS),
+                format!("process_id:{}", std::process::id()),
+                format!("tcp_port:{}", door.port.number),
+                format!("uptime_in_seconds:{uptime}"),
+                format!("uptime_in_days:{}", uptime / 86_400),
+            ],
+        ),
+        (
+            "Clients",
+            vec![
+                format!("connected_clients:{}", shared.metrics.connections()),
+                format!("maxclients:{}", shared.flags.max_connections),
+                "blocked_clients:0".into(),
+            ],
+        ),
+        (
+            "Memory",
+            vec![
+                format!("used_memory:{}", totals.used_bytes),
+                format!("used_memory_human:{:.2}M", totals.used_bytes as f64 / f64::from(1 << 20)),
+                format!("maxmemory:{}", totals.capacity_bytes),
+                "maxmemory_policy:allkeys-lru".into(),
+            ],
+        ),
+        ("Persistence", vec!["loading:0".into(), "aof_enabled:0".into()]),
+        (
+            "Stats",
+            vec![
+                format!("total_commands_processed:{}", shared.metrics.traffic().0),
+                format!("expired_keys:{}", totals.expired),
+                format!("evicted_keys:{}", totals.evictions),
+                format!("keyspace_hits:{}", totals.hits),
+                format!("keyspace_misses:{}", totals.misses),
+            ],
+        ),
+        ("Replication", vec!["role:master".into(), "connected_slaves:0".into()]),
+        ("Cluster", vec!["cluster_enabled:0".into()]),
+        ("Keyspace", keyspace.collect()),
+    ];
+    let wanted = sections.into_iter().filter(|(title, _)| wants_all || is_named(title));
+    let texts = wanted.map(|(title, lines)| {
+        lines.iter().fold(format!("# {title}\r\n"), |text, line| text + line + "\r\n")
+    });
+    Ok(Reply::Text(Vec::from_iter(texts).join("\r\n")))
+}
+
+/// `CONFIG GET pattern ...`
+pub async fn config(door: &RedisDoor, mut args: Args) -> Answer {
+    match args.option().unwrap_or_default().as_str() {
+        "GET" => args.expect("get", 1..MAX_NAMES)?,
+        other => return Err(args.unknown_subcommand(other)),
+    }
+    let (flags, totals) = (&door.context.shared.flags, door.commands.census().await.totals());
+    let highest = door.commands.databases().iter().filter_map(|group| group.database).max();
+    let settings = [
+        ("appendonly", "no".into()),
+        ("databases", (u64::from(highest.unwrap_or(0)) + 1).to_string()),
+        ("maxclients", flags.max_connections.to_string()),
+        ("maxmemory", totals.capacity_bytes.to_string()),
+        ("maxmemory-policy", "allkeys-lru".into()),
+        ("port", door.port.number.to_string()),
+        ("proto-max-bulk-len", flags.max_value.to_string()),
+        ("save", String::new()),
+        ("timeout", flags.idle_timeout.as_secs().to_string()),
+    ];
+    let patterns = args.rest().iter().map(|word| Pattern::new(&word.to_ascii_lowercase()));
+    let patterns = patterns.collect::<Result<Vec<_>, _>>()?;
+    let wanted = settings
+        .into_iter()
+        .filter(|(name, _)| patterns.iter().any(|pattern| pattern.matches(name.as_bytes())));
+    Ok(Reply::Map(wanted.map(|(name, value)| (name, Reply::bulk(value))).collect()))
+}
+
+/// `COMMAND [COUNT | LIST | INFO name ... | DOCS name ...]`
+pub fn command(_: &RedisDoor, _: &mut Connection, args: &mut Args) -> Answer {
+    let subcommand = args.option().unwrap_or("INFO".into());
+    args.expect(&subcommand.to_ascii_lowercase(), ..MAX_NAMES)?;
+    let named: Vec<_> = match args.rest() {
+        [] => COMMANDS.iter().map(Some).collect(),
+        names => names.iter().map(|name| table::find(name)).collect(),
+    };
+    match subcommand.as_str() {
+        "COUNT" => args.expect("count", ..1).map(|()| Reply::Integer(COMMANDS.len() as i64)),
+        "LIST" => {
+            Ok(Reply::Array(COMMANDS.iter().map(|command| Reply::bulk(command.name)).collect()))
+        }
+        "INFO" => Ok(Reply::Array(
+            named.into_iter().map(|command| command.map_or(Reply::Null, describe)).collect(),
+        )),
+        "DOCS" => Ok(Reply::Map(
+            named.into_iter().flatten().map(|command| (command.name, document(command))).collect(),
+        )),
+        other => Err(args.unknown_subcommand(other)),
+    }
+}
+
+fn document(command: &Command) -> Reply {
+    let group = match command.kind {
+        Kind::Reads(_) | Kind::Writes(_) => "string",
+        Kind::RunScript | Kind::RunKnownScript => "scripting",
+        Kind::Database(_) => "server",
+        _ => "connection",
+    };
+    let (summary, since) = (Reply::bulk("As in Redis 7.0"), Reply::bulk(REDIS_VERSION));
+    Reply::Map(vec![("summary", summary), ("since", since), ("group", Reply::bulk(group))])
+}
+
+/// Its name, arity and flags, where its keys are, and four lists that are empty here.
+fn describe(command: &Command) -> Reply {
+    let (flag, keys) = match command.kind {
+        Kind::Reads(keys) => (Some("readonly"), Some(keys)),
+        Kind::Writes(keys) => (Some("write"), Some(keys)),
+        Kind::RunScript | Kind::RunKnownScript => (Some("movablekeys"), None),
+        _ => (None, None),
+    };
+    let first_last_and_stride = match keys {
+        None => [0, 0, 0],
+        Some(OnKeys::One(_)) => [1, 1, 1],
+        Some(OnKeys::Set | OnKeys::SetIfAllAbsent) => [1, -1, 2],
+        Some(_) => [1, -1, 1],
+    };
+    let flags = Reply::Set(flag.into_iter().map(Reply::status).collect());
+    let mut items = vec![Reply::bulk(command.name), Reply::Integer(command.arity.into()), flags];
+    items.extend(first_last_and_stride.map(Reply::Integer));
+    items.resize(10, Reply::Set(Vec::new()));
+    Reply::Array(items)
+}

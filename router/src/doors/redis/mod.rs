@@ -1,0 +1,92 @@
+//! The Redis door: RESP2, RESP3 and inline commands, with the replies of Redis 7.0.
+//!
+//! | module | job |
+//! |---|---|
+//! | `parser`, `inline` | cut the input into requests, each a list of words |
+//! | `table`, `args` | say which command a request is, and read its arguments |
+//! | `session` | one connection: decides what runs when |
+//! | `step`, `options` | what a command does to one key |
+//! | `run` | runs a step on the cache, as one op where there is one for it |
+//! | `several` | commands on several keys, as a step for each |
+//! | `transaction`, `chains` | `MULTI` and `WATCH`: all the steps on a key, as one update |
+//! | `script` | Lua |
+//! | `connection`, `database`, `info` | the commands that name no key |
+//! | `float` | the arithmetic of `INCRBYFLOAT` |
+//! | `reply` | replies, and their bytes |
+
+mod args;
+mod chains;
+mod connection;
+mod database;
+mod float;
+mod info;
+mod inline;
+mod options;
+mod parser;
+mod reply;
+mod run;
+mod script;
+mod session;
+mod several;
+mod step;
+mod table;
+mod transaction;
+
+pub use parser::{Parsed, Parser};
+
+use super::Access;
+use crate::commands::Commands;
+use ringcache_common::pipeline;
+use ringcache_common::program::metrics::{Protocol, Tally};
+use ringcache_common::program::server::{Accepted, Context, Door};
+use script::Scripts;
+use session::Session;
+use std::rc::Rc;
+use std::sync::Arc;
+use std::sync::atomic::AtomicI64;
+use std::time::Instant;
+
+/// The version of Redis that it answers as. Clients choose their commands by it.
+const REDIS_VERSION: &str = "7.0.0";
+
+/// What the door has in common on all threads.
+pub(crate) struct Port {
+    access: Access,
+    number: u16,
+    opened: Instant,
+    /// The clients so far, which gives each its number.
+    clients: AtomicI64,
+    scripts: Scripts,
+}
+
+impl Port {
+    pub fn new(access: Access, number: u16) -> Self {
+        Self {
+            access,
+            number,
+            opened: Instant::now(),
+            clients: 0.into(),
+            scripts: Scripts::default(),
+        }
+    }
+}
+
+/// The door on one thread.
+pub(crate) struct RedisDoor {
+    commands: Rc<Commands>,
+    port: Arc<Port>,
+    context: Context,
+    tally: Tally,
+}
+
+impl RedisDoor {
+    pub fn new(commands: Rc<Commands>, port: Arc<Port>, context: Context) -> Self {
+        Self { commands, port, tally: context.shared.metrics.tally(Protocol::Redis), context }
+    }
+}
+
+impl Door for RedisDoor {
+    async fn serve(&self, client: Accepted) {
+        pipeline::serve(Session::new(self), client, &self.context, &self.tally).await
+    }
+}

@@ -1,0 +1,176 @@
+//! Replies, and their bytes in each version of the protocol.
+
+use bytes::Bytes;
+use ringcache_common::budget::OverBudget;
+use ringcache_common::error::Error;
+use ringcache_common::key::KeyError;
+use ringcache_common::pipeline::Output;
+use ringcache_common::program::metrics::Ending;
+
+/// The version of the protocol that a connection speaks.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Resp {
+    Two = 2,
+    Three = 3,
+}
+
+#[derive(Clone, Debug, PartialEq)]
+pub enum Reply {
+    /// One line.
+    Status(Bytes),
+    Error(Refusal),
+    Integer(i64),
+    Bulk(Bytes),
+    /// Lines for people to read.
+    Text(String),
+    Null,
+    NullArray,
+    Array(Vec<Reply>),
+    Set(Vec<Reply>),
+    Map(Vec<(&'static str, Reply)>),
+}
+
+/// An error reply.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Refusal {
+    /// It starts with a code, such as `ERR`.
+    pub text: Box<str>,
+    /// How it counts in the metrics.
+    pub ending: Ending,
+}
+
+/// What a command comes to.
+pub type Answer = Result<Reply, Refusal>;
+
+impl Refusal {
+    /// One with the usual code.
+    pub fn new(cause: impl std::fmt::Display) -> Self {
+        Self::coded(format!("ERR {cause}"))
+    }
+
+    /// One whose text has its code already.
+    pub fn coded(text: impl Into<Box<str>>) -> Self {
+        Self { text: text.into(), ending: Ending::Rejected }
+    }
+
+    /// For a command that does not suit the value.
+    pub fn conflict(self) -> Self {
+        Self { ending: Ending::Conflict, ..self }
+    }
+
+    /// For arguments that do not go together.
+    pub fn syntax() -> Self {
+        Self::new("syntax error")
+    }
+
+    /// For a word that should have been a number.
+    pub fn not_an_integer() -> Self {
+        Self::new("value is not an integer or out of range")
+    }
+
+    /// For what would need several nodes to change at one instant.
+    pub fn not_atomic(what: &str) -> Self {
+        Self::new(format!("{what} cannot be kept atomic: ringcache changes one key at a time"))
+    }
+}
+
+impl From<Error> for Refusal {
+    fn from(error: Error) -> Self {
+        Self { ending: Ending::from(&error), ..Self::new(error) }
+    }
+}
+
+impl From<OverBudget> for Refusal {
+    fn from(error: OverBudget) -> Self {
+        Error::from(error).into()
+    }
+}
+
+impl From<KeyError> for Refusal {
+    fn from(error: KeyError) -> Self {
+        Self::new(error)
+    }
+}
+
+impl From<Answer> for Reply {
+    #[inline]
+    fn from(answer: Answer) -> Self {
+        answer.unwrap_or_else(Self::Error)
+    }
+}
+
+impl Reply {
+    pub const OK: Self = Self::status("OK");
+
+    pub const fn status(line: &'static str) -> Self {
+        Self::Status(Bytes::from_static(line.as_bytes()))
+    }
+
+    pub fn bulk(bytes: impl Into<Bytes>) -> Self {
+        Self::Bulk(bytes.into())
+    }
+
+    /// A value, or null for a miss.
+    #[inline]
+    pub fn value(value: Option<Bytes>) -> Self {
+        value.map_or(Self::Null, Self::Bulk)
+    }
+
+    /// 1 for yes, and 0 for no.
+    pub fn yes_or_no(yes: bool) -> Self {
+        Self::Integer(yes.into())
+    }
+
+    pub fn write(&self, resp: Resp, output: &mut Output) {
+        match (self, resp) {
+            (Self::Status(line), _) => write_line(b'+', line, output),
+            (Self::Error(refusal), _) => write_line(b'-', refusal.text.as_bytes(), output),
+            (Self::Integer(number), _) => output.put(":").number(*number).put("\r\n"),
+            (Self::Bulk(bytes), _) => {
+                output.put("$").number(bytes.len()).put("\r\n").value(bytes).put("\r\n")
+            }
+            (Self::Text(text), Resp::Two) => {
+                output.put("$").number(text.len()).put("\r\n").put(text).put("\r\n")
+            }
+            (Self::Text(text), Resp::Three) => {
+                output.put("=").number(text.len() + 4).put("\r\ntxt:").put(text).put("\r\n")
+            }
+            (Self::Null | Self::NullArray, Resp::Three) => output.put("_\r\n"),
+            (Self::Null, Resp::Two) => output.put("$-1\r\n"),
+            (Self::NullArray, Resp::Two) => output.put("*-1\r\n"),
+            (Self::Set(items), Resp::Three) => write_items("~", items, resp, output),
+            (Self::Array(items) | Self::Set(items), _) => write_items("*", items, resp, output),
+            (Self::Map(pairs), _) => {
+                match resp {
+                    Resp::Two => output.put("*").number(2 * pairs.len()).put("\r\n"),
+                    Resp::Three => output.put("%").number(pairs.len()).put("\r\n"),
+                };
+                for (name, value) in pairs {
+                    Self::bulk(*name).write(resp, output);
+                    value.write(resp, output);
+                }
+                output
+            }
+        };
+    }
+}
+
+/// A line break in it would start a reply of its own, so it becomes a space.
+#[inline]
+fn write_line<'a>(mark: u8, line: &[u8], output: &'a mut Output) -> &'a mut Output {
+    for (n, part) in line.split(|byte| b"\r\n".contains(byte)).enumerate() {
+        output.put([if n == 0 { mark } else { b' ' }]).put(part);
+    }
+    output.put("\r\n")
+}
+
+fn write_items<'a>(
+    mark: &str,
+    items: &[Reply],
+    resp: Resp,
+    output: &'a mut Output,
+) -> &'a mut Output {
+    output.put(mark).number(items.len()).put("\r\n");
+    items.iter().for_each(|item| item.write(resp, output));
+    output
+}

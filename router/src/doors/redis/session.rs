@@ -1,0 +1,306 @@
+//! One connection: decides which of its requests may overlap, and keeps its transaction.
+
+use super::RedisDoor;
+use super::args::Args;
+use super::connection::{Connection, not_signed_in};
+use super::parser::{Parsed, Parser, WORD_BYTES};
+use super::reply::{Answer, Refusal, Reply};
+use super::run::Running;
+use super::several::OnKeys;
+use super::step::Step;
+use super::table::{Call, Control, Kind};
+use super::transaction::{Plan, Watched};
+use crate::doors::access::Rights;
+use ahash::AHashSet;
+use bytes::Bytes;
+use ringcache_common::budget::{Reservation, SMALL};
+use ringcache_common::error::Error;
+use ringcache_common::key::Key;
+use ringcache_common::pipeline::{Claims, Conversation, Finished, Input, Output};
+use ringcache_common::program::metrics::{Ending, Operation};
+use std::sync::atomic::Ordering::Relaxed;
+
+/// A command with more arguments runs alone, a part at a time.
+const MAX_OVERLAPPING: usize = 1024;
+/// Roughly what a queued command takes in memory besides its words, with its reply.
+const QUEUED_BYTES: u64 = 256;
+/// The same for one that describes the router or its commands.
+const QUEUED_DESCRIPTION_BYTES: u64 = 256 * 1024;
+
+pub struct Session<'a> {
+    door: &'a RedisDoor,
+    parser: Parser,
+    connection: Connection,
+    /// Between `MULTI` and `EXEC`.
+    queue: Option<Queue>,
+    /// A `WATCH` that failed stays here, so that `EXEC` does not run unguarded.
+    watched: Option<Result<Watched, Refusal>>,
+}
+
+struct Queue {
+    /// `None` once a command could not be queued.
+    calls: Option<Vec<Call>>,
+    held: Reservation,
+}
+
+pub enum Request {
+    Step(Key, Step),
+    Steps(OnKeys, Vec<(Key, Step)>, Option<Reservation>),
+    /// It runs after all before it, and before all after it.
+    Alone(Box<Call>, Option<Reservation>),
+    Answered(Answer),
+    Broken(Refusal),
+}
+
+pub enum Pending {
+    Step(Running, Operation),
+    Steps(OnKeys, Vec<Running>, Option<Reservation>),
+    Alone(Box<Call>, Option<Reservation>),
+    Answered(Answer),
+    Broken(Refusal),
+}
+
+impl<'a> Session<'a> {
+    pub fn new(door: &'a RedisDoor) -> Self {
+        let connection = Connection::new(door, door.port.clients.fetch_add(1, Relaxed) + 1);
+        let parser = Parser::new(door.commands.cache.limits.max_value);
+        Self { door, parser, connection, queue: None, watched: None }
+    }
+
+    #[inline]
+    fn sort(&mut self, mut call: Call, held: Option<Reservation>) -> Result<Request, Refusal> {
+        let is_open_to_all =
+            matches!(call.kind, Kind::SignIn(_) | Kind::Control(Control::Quit | Control::Reset));
+        if self.connection.rights == Rights::None && !is_open_to_all {
+            return Err(not_signed_in());
+        }
+        if let Some(queue) = &mut self.queue
+            && !matches!(call.kind, Kind::Control(control) if control != Control::Unwatch)
+        {
+            return queue.push(call).map(|()| Request::Answered(Ok(Reply::status("QUEUED"))));
+        }
+        let (limits, args) = (&self.door.commands.cache.limits, &mut call.args);
+        let keys = match call.kind {
+            Kind::Reads(keys @ OnKeys::One(_)) | Kind::Writes(keys @ OnKeys::One(_)) => {
+                return keys.step(args, limits).map(|(key, step)| Request::Step(key, step));
+            }
+            Kind::Reads(keys) if args.rest().len() <= MAX_OVERLAPPING => keys,
+            Kind::Writes(keys)
+                if args.rest().len() <= MAX_OVERLAPPING && !names_a_key_twice(keys, args) =>
+            {
+                keys
+            }
+            _ => return Ok(Request::Alone(Box::new(call), held)),
+        };
+        Ok(Request::Steps(keys, keys.steps(args, limits)?, held))
+    }
+
+    async fn run_alone(&mut self, call: Call, held: &mut Reservation) -> Answer {
+        let Kind::Control(control) = call.kind else {
+            let plan = Plan::new(self.door, self.connection.clone(), [call]);
+            self.connection = plan.connection.clone();
+            return Ok(plan.run(held).await.pop().unwrap_or(Reply::Null));
+        };
+        match (control, self.queue.is_some()) {
+            (Control::Multi, true) => return Err(Refusal::new("MULTI calls can not be nested")),
+            (Control::Watch, true) => {
+                return Err(Refusal::new("WATCH inside MULTI is not allowed"));
+            }
+            (Control::Discard, false) => return Err(Refusal::new("DISCARD without MULTI")),
+            (Control::Exec, _) => return self.exec(held).await,
+            (Control::Multi, false) => {
+                let held = self.door.commands.cache.limits.budget.charge(0);
+                self.queue = Some(Queue { calls: Some(Vec::new()), held });
+            }
+            (Control::Watch, false) => {
+                let earlier = self.watched.take();
+                let watched = self.watch(earlier, call.args).await;
+                self.watched.insert(watched).as_ref().map_err(Refusal::clone)?;
+            }
+            (Control::Discard | Control::Unwatch, _) => (self.queue, self.watched) = (None, None),
+            (Control::Reset, _) => {
+                (self.queue, self.watched) = (None, None);
+                self.connection = Connection::new(self.door, self.connection.id);
+                return Ok(Reply::status("RESET"));
+            }
+            (Control::Quit, _) => {}
+        }
+        Ok(Reply::OK)
+    }
+
+    async fn watch(
+        &self,
+        earlier: Option<Result<Watched, Refusal>>,
+        args: Args,
+    ) -> Result<Watched, Refusal> {
+        let (commands, group, earlier) =
+            (&self.door.commands, self.connection.group(self.door)?, earlier.transpose()?);
+        let key = Key::new(Bytes::copy_from_slice(&args.rest()[0]))?;
+        let watches_another = earlier
+            .as_ref()
+            .is_some_and(|earlier| earlier.key != key || earlier.group.name != group.name);
+        if watches_another || args.rest().iter().any(|other| other != key.as_bytes()) {
+            return Err(Refusal::not_atomic("a WATCH of several keys"));
+        } else if let Some(earlier) = earlier {
+            return Ok(earlier);
+        }
+        let entry = commands.finish_peek(commands.start_peek(&group, key.clone())).await?;
+        Ok(Watched { group, key, version: entry.map(|entry| entry.version) })
+    }
+
+    async fn exec(&mut self, held: &mut Reservation) -> Answer {
+        let queue = self.queue.take().ok_or_else(|| Refusal::new("EXEC without MULTI"))?;
+        let (watched, calls) = (self.watched.take(), queue.calls);
+        *held = queue.held;
+        let calls = calls.ok_or_else(|| {
+            Refusal::coded("EXECABORT Transaction discarded because of previous errors.")
+        })?;
+        let (watched, plan) =
+            (watched.transpose()?, Plan::new(self.door, self.connection.clone(), calls));
+        plan.check(watched.as_ref())?;
+        let connection = plan.connection.clone();
+        let replies = match watched {
+            Some(watched) => plan.run_watched(watched, held).await?,
+            None => Some(plan.run(held).await),
+        };
+        let Some(replies) = replies else { return Ok(Reply::NullArray) };
+        self.connection = connection;
+        Ok(Reply::Array(replies))
+    }
+
+    #[inline]
+    fn reply(&self, answer: Answer, operation: Operation, output: &mut Output) -> Finished {
+        let reply = Reply::from(answer);
+        reply.write(self.connection.resp, output);
+        Finished::counted(
+            operation,
+            match reply {
+                Reply::Error(refusal) => refusal.ending,
+                Reply::Null if operation == Operation::Set => Ending::Conflict,
+                Reply::Null if operation != Operation::Batch => Ending::Miss,
+                Reply::NullArray => Ending::Conflict,
+                _ => Ending::Ok,
+            },
+        )
+    }
+}
+
+/// Two writes of one key must not overlap.
+fn names_a_key_twice(keys: OnKeys, args: &Args) -> bool {
+    let (stride, mut seen) = (if matches!(keys, OnKeys::Set) { 2 } else { 1 }, AHashSet::new());
+    args.rest().len() > stride && !args.rest().iter().step_by(stride).all(|key| seen.insert(key))
+}
+
+impl Queue {
+    fn push(&mut self, mut call: Call) -> Result<(), Refusal> {
+        let Some(calls) = &mut self.calls else { return Ok(()) };
+        let words = call.args.rest().iter().map(|word| WORD_BYTES + (word.len() as u64).min(SMALL));
+        let is_a_description = matches!(call.args.name, "command" | "info" | "config");
+        self.held.grow_by(
+            words.sum::<u64>()
+                + if is_a_description { QUEUED_DESCRIPTION_BYTES } else { QUEUED_BYTES },
+        )?;
+        call.args.detach(SMALL as usize);
+        calls.push(call);
+        Ok(())
+    }
+}
+
+impl Conversation for Session<'_> {
+    type Request = Request;
+    type Pending = Pending;
+
+    #[inline]
+    fn parse(&mut self, input: &mut Input) -> Option<Request> {
+        let request = match self.parser.parse(input, self.connection.rights > Rights::None)? {
+            Parsed::Request(words, held) => Call::new(words).and_then(|call| self.sort(call, held)),
+            Parsed::Refused(refusal) => Err(refusal),
+            Parsed::Broken(refusal) => Ok(Request::Broken(refusal)),
+        };
+        Some(request.unwrap_or_else(|refusal| {
+            if let Some(queue) = &mut self.queue {
+                *queue = Queue { calls: None, held: input.budget().charge(0) };
+            }
+            Request::Answered(Err(refusal))
+        }))
+    }
+
+    fn is_in_a_request(&self) -> bool {
+        self.parser.is_in_a_request()
+    }
+
+    #[inline]
+    fn claim(&self, request: &Request, claims: &mut Claims) {
+        match request {
+            Request::Step(key, step) => claims.key(key.as_bytes(), step.writes()),
+            Request::Steps(_, steps, _) => {
+                steps.iter().for_each(|(key, step)| claims.key(key.as_bytes(), step.writes()))
+            }
+            Request::Alone(..) | Request::Broken(_) => claims.everything(),
+            Request::Answered(_) => {}
+        }
+    }
+
+    #[inline]
+    fn start(&mut self, request: Request) -> Pending {
+        let commands = &self.door.commands;
+        match (request, self.connection.group(self.door)) {
+            (Request::Step(key, step), Ok(group)) => {
+                let operation = step.counts_as();
+                Pending::Step(Running::start(commands, &group, key, step), operation)
+            }
+            (Request::Steps(keys, steps, held), Ok(group)) => {
+                let running = steps
+                    .into_iter()
+                    .map(|(key, step)| Running::start(commands, &group, key, step));
+                Pending::Steps(keys, running.collect(), held)
+            }
+            (Request::Step(..) | Request::Steps(..), Err(refusal)) => {
+                Pending::Answered(Err(refusal))
+            }
+            (Request::Alone(call, held), _) => Pending::Alone(call, held),
+            (Request::Answered(answer), _) => Pending::Answered(answer),
+            (Request::Broken(refusal), _) => Pending::Broken(refusal),
+        }
+    }
+
+    #[inline]
+    async fn finish(&mut self, pending: Pending, output: &mut Output) -> Finished {
+        let commands = &self.door.commands;
+        match pending {
+            Pending::Step(running, operation) => {
+                self.reply(running.finish(commands).await, operation, output)
+            }
+            Pending::Steps(keys, steps, _held) => {
+                let mut answers = Vec::with_capacity(steps.len());
+                for running in steps {
+                    answers.push(running.finish(commands).await);
+                }
+                self.reply(keys.combine(answers), keys.counts_as(), output)
+            }
+            Pending::Alone(call, held) => {
+                let closes = matches!(call.kind, Kind::Control(Control::Quit));
+                let operation = match call.kind {
+                    Kind::Reads(keys) | Kind::Writes(keys) => keys.counts_as(),
+                    Kind::RunScript | Kind::RunKnownScript | Kind::Control(Control::Exec) => {
+                        Operation::Batch
+                    }
+                    _ => Operation::Other,
+                };
+                let mut held = held.unwrap_or_else(|| commands.cache.limits.budget.charge(0));
+                let answer = Box::pin(self.run_alone(*call, &mut held)).await;
+                Finished { closes, ..self.reply(answer, operation, output) }
+            }
+            Pending::Answered(answer) => self.reply(answer, Operation::Other, output),
+            Pending::Broken(refusal) => {
+                Finished { closes: true, ..self.reply(Err(refusal), Operation::Other, output) }
+            }
+        }
+    }
+
+    fn turn_away(&mut self, error: &Error, _: &Input, output: &mut Output) {
+        // Clients know the start of this text.
+        let refusal = Refusal::new(format!("max number of clients reached: {error}"));
+        Reply::Error(refusal).write(self.connection.resp, output);
+    }
+}

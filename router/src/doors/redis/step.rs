@@ -1,0 +1,282 @@
+//! What a command does to one key. Nothing here does I/O.
+
+use super::args::integer;
+use super::float;
+use super::reply::{Answer, Refusal, Reply};
+use crate::commands::Draft;
+use crate::data::Limits;
+use crate::doors::words::unix_time;
+use bytes::Bytes;
+use ringcache_common::command::Ttl;
+use ringcache_common::link::Flags;
+use ringcache_common::program::metrics::Operation;
+use std::time::Duration;
+
+/// One key's share of a command.
+#[derive(Clone, Debug)]
+pub enum Step {
+    Read(Read),
+    Set(Set),
+    Delete,
+    GetAndDelete,
+    GetAndExpire(Expiry),
+    Expire(Expiry, ExpireIf),
+    Persist,
+    Append(Bytes),
+    SetRange { offset: usize, bytes: Bytes },
+    Increment(i64),
+    IncrementByFloat(float::Number),
+}
+
+/// A step that changes nothing.
+#[derive(Clone, Copy, Debug)]
+pub enum Read {
+    Value,
+    /// Both ends are in it, and count from the value's end if they are negative.
+    Range {
+        start: i64,
+        end: i64,
+    },
+    Length,
+    Exists,
+    Type,
+    TimeLeft(Unit),
+    TimeOfExpiry(Unit),
+}
+
+/// A unit of time, in milliseconds.
+#[derive(Clone, Copy, Debug)]
+pub enum Unit {
+    Seconds = 1000,
+    Milliseconds = 1,
+}
+
+#[derive(Clone, Debug)]
+pub struct Set {
+    pub value: Bytes,
+    /// `None` if the time that was given is past.
+    pub ttl: Option<Ttl>,
+    pub only_if: SetIf,
+    pub reply: SetReply,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum SetIf {
+    Always,
+    Absent,
+    Present,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq)]
+pub enum SetReply {
+    OkOrNull,
+    OneOrZero,
+    OldValue,
+}
+
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Expiry {
+    Past,
+    In(Duration),
+    Never,
+}
+
+/// `NX`, `XX`, `GT` and `LT`.
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub struct ExpireIf {
+    pub has_none: bool,
+    pub has_one: bool,
+    pub is_later: bool,
+    pub is_sooner: bool,
+}
+
+impl Step {
+    /// A `SET` with no condition.
+    pub fn set(value: Bytes, ttl: Ttl) -> Self {
+        Self::Set(Set { value, ttl: Some(ttl), only_if: SetIf::Always, reply: SetReply::OkOrNull })
+    }
+
+    #[inline]
+    pub fn writes(&self) -> bool {
+        !matches!(self, Self::Read(_))
+    }
+
+    /// Whether neither its effect nor its reply depends on what the key had.
+    pub fn replaces_anything(&self) -> bool {
+        matches!(self, Self::Set(Set { ttl, only_if: SetIf::Always, reply: SetReply::OkOrNull, .. }) if *ttl != Some(Ttl::Kept))
+    }
+
+    /// Refuses a value that is too large, before anything is done.
+    #[inline]
+    pub fn checked(self, limits: &Limits) -> Result<Self, Refusal> {
+        if let Self::Set(set) = &self {
+            limits.check_value(set.value.len())?;
+        }
+        Ok(self)
+    }
+
+    #[inline]
+    pub fn counts_as(&self) -> Operation {
+        match self {
+            Self::Read(_) => Operation::Get,
+            Self::Set(_) | Self::Append(_) | Self::SetRange { .. } => Operation::Set,
+            Self::Delete | Self::GetAndDelete => Operation::Delete,
+            Self::GetAndExpire(_) | Self::Expire(..) | Self::Persist => Operation::Touch,
+            Self::Increment(_) | Self::IncrementByFloat(_) => Operation::Incr,
+        }
+    }
+
+    /// Does it to `draft`.
+    pub fn apply(&self, draft: &mut Draft, limits: &Limits) -> Answer {
+        let old = draft.value().cloned();
+        let expires = draft.ttl().map_or(Expiry::Never, Expiry::In);
+        if self.writes() {
+            draft.count_as_write();
+        }
+        Ok(match self {
+            Self::Read(read) => read.answer(old, draft.ttl()),
+            Self::Set(set) => set.apply(draft),
+            Self::Delete => {
+                draft.delete();
+                Reply::yes_or_no(old.is_some())
+            }
+            Self::GetAndDelete => {
+                draft.delete();
+                Reply::value(old)
+            }
+            Self::GetAndExpire(expiry) => {
+                expiry.apply(draft);
+                Reply::value(old)
+            }
+            Self::Expire(expiry, only_if) if old.is_some() && only_if.allows(expires, *expiry) => {
+                expiry.apply(draft);
+                Reply::Integer(1)
+            }
+            Self::Persist if expires != Expiry::Never => {
+                draft.expire(None);
+                Reply::Integer(1)
+            }
+            Self::Expire(..) | Self::Persist => Reply::Integer(0),
+            Self::Append(bytes) => resize(draft, limits.joined(&old.unwrap_or_default(), bytes)?),
+            Self::SetRange { bytes, .. } if bytes.is_empty() => Read::Length.answer(old, None),
+            Self::SetRange { offset, bytes } => {
+                let (old, end) = (old.unwrap_or_default(), offset.saturating_add(bytes.len()));
+                let new = limits.new_value(old.len().max(end), |new| {
+                    new[..old.len()].copy_from_slice(&old);
+                    new[*offset..end].copy_from_slice(bytes);
+                })?;
+                resize(draft, new)
+            }
+            Self::Increment(by) => {
+                let old = old.map_or(Some(0), |old| integer(&old)).ok_or_else(not_a_counter)?;
+                let sum = old.checked_add(*by).ok_or_else(overflow)?;
+                draft.modify(sum.to_string().into());
+                Reply::Integer(sum)
+            }
+            Self::IncrementByFloat(by) => {
+                let old = float::Number::parse(old.as_deref().unwrap_or(b"0"))
+                    .map_err(Refusal::conflict)?;
+                let sum = Bytes::from(old.plus(*by)?);
+                draft.modify(sum.clone());
+                Reply::Bulk(sum)
+            }
+        })
+    }
+}
+
+pub fn not_a_counter() -> Refusal {
+    Refusal::not_an_integer().conflict()
+}
+
+pub fn overflow() -> Refusal {
+    Refusal::new("increment or decrement would overflow").conflict()
+}
+
+/// Changes the value, and answers with its new length.
+fn resize(draft: &mut Draft, value: Bytes) -> Reply {
+    let length = value.len() as i64;
+    draft.modify(value);
+    Reply::Integer(length)
+}
+
+impl Read {
+    /// The reply for a key that has `value` for another `ttl`.
+    pub fn answer(self, value: Option<Bytes>, ttl: Option<Duration>) -> Reply {
+        let time = |from: Duration, unit: Unit| match (&value, ttl) {
+            (None, _) => -2,
+            (_, None) => -1,
+            (_, Some(ttl)) => {
+                (from.saturating_add(ttl).as_millis() as i64).saturating_add(unit as i64 / 2)
+                    / unit as i64
+            }
+        };
+        match self {
+            Self::Value => Reply::value(value),
+            Self::Range { start, end } => {
+                Reply::Bulk(range(&value.unwrap_or_default(), start, end))
+            }
+            Self::Length => Reply::Integer(value.map_or(0, |value| value.len() as i64)),
+            Self::Exists => Reply::yes_or_no(value.is_some()),
+            Self::Type => Reply::status(if value.is_some() { "string" } else { "none" }),
+            Self::TimeLeft(unit) => Reply::Integer(time(Duration::ZERO, unit)),
+            Self::TimeOfExpiry(unit) => Reply::Integer(time(unix_time(), unit)),
+        }
+    }
+}
+
+fn range(value: &Bytes, start: i64, end: i64) -> Bytes {
+    let length = value.len() as i64;
+    let place = |index: i64| if index < 0 { (length + index).max(0) } else { index };
+    let (first, last) = (place(start), place(end).min(length - 1));
+    let is_backwards = first > last || start < 0 && end < start;
+    if is_backwards { Bytes::new() } else { value.slice(first as usize..=last as usize) }
+}
+
+impl Set {
+    fn apply(&self, draft: &mut Draft) -> Reply {
+        let old = draft.value().cloned();
+        let may_store = match self.only_if {
+            SetIf::Always => true,
+            SetIf::Absent => old.is_none(),
+            SetIf::Present => old.is_some(),
+        };
+        match self.ttl {
+            Some(ttl) if may_store => draft.set(self.value.clone(), ttl, Flags::NONE),
+            None if may_store => draft.delete(),
+            _ => {}
+        }
+        self.reply.to(may_store, old)
+    }
+}
+
+impl SetReply {
+    #[inline]
+    pub fn to(self, was_stored: bool, old: Option<Bytes>) -> Reply {
+        match self {
+            Self::OkOrNull if was_stored => Reply::OK,
+            Self::OkOrNull => Reply::Null,
+            Self::OneOrZero => Reply::yes_or_no(was_stored),
+            Self::OldValue => Reply::value(old),
+        }
+    }
+}
+
+impl Expiry {
+    fn apply(self, draft: &mut Draft) {
+        match self {
+            Self::Past => draft.delete(),
+            Self::In(ttl) => draft.expire(Some(ttl)),
+            Self::Never if draft.ttl().is_some() => draft.expire(None),
+            Self::Never => {}
+        }
+    }
+}
+
+impl ExpireIf {
+    fn allows(self, old: Expiry, new: Expiry) -> bool {
+        (!self.has_none || old == Expiry::Never)
+            && (!self.has_one || old != Expiry::Never)
+            && (!self.is_later || new > old)
+            && (!self.is_sooner || new < old)
+    }
+}

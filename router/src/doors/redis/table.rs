@@ -1,0 +1,195 @@
+//! Every command: its name, its number of words, and what kind it is.
+
+use super::RedisDoor;
+use super::args::{Args, wrong_count};
+use super::connection::{self, Connection};
+use super::database::OnDatabase;
+use super::options::{self, Time};
+use super::parser::Words;
+use super::reply::{Answer, Refusal};
+use super::several::OnKeys;
+use super::step::Unit::{Milliseconds, Seconds};
+use super::step::{Read, SetIf, SetReply, Step};
+use super::{float, info};
+use ringcache_common::text::printable;
+
+pub struct Command {
+    pub name: &'static str,
+    /// Its words, with the name. If that is negative, it may have more.
+    pub arity: i8,
+    pub kind: Kind,
+}
+
+#[derive(Clone, Copy)]
+pub enum Kind {
+    Reads(OnKeys),
+    Writes(OnKeys),
+    /// It needs nothing but its arguments, so a script can call it too.
+    Plain(fn(&mut Args) -> Answer),
+    /// It is about the connection, and needs no node.
+    Local(fn(&RedisDoor, &mut Connection, &mut Args) -> Answer),
+    /// The same, and it is allowed before signing in.
+    SignIn(fn(&RedisDoor, &mut Connection, &mut Args) -> Answer),
+    Database(OnDatabase),
+    /// `EVAL`.
+    RunScript,
+    /// `EVALSHA`.
+    RunKnownScript,
+    Control(Control),
+}
+
+/// The commands that a transaction does not queue, and `UNWATCH`.
+#[derive(Clone, Copy, PartialEq)]
+pub enum Control {
+    Multi,
+    Exec,
+    Discard,
+    Watch,
+    Unwatch,
+    Reset,
+    Quit,
+}
+
+const fn command(name: &'static str, arity: i8, kind: Kind) -> Command {
+    Command { name, arity, kind }
+}
+
+const fn reads(
+    name: &'static str,
+    arity: i8,
+    step: fn(&mut Args) -> Result<Step, Refusal>,
+) -> Command {
+    command(name, arity, Kind::Reads(OnKeys::One(step)))
+}
+
+const fn writes(
+    name: &'static str,
+    arity: i8,
+    step: fn(&mut Args) -> Result<Step, Refusal>,
+) -> Command {
+    command(name, arity, Kind::Writes(OnKeys::One(step)))
+}
+
+/// The most used come first.
+pub static COMMANDS: &[Command] = &[
+    reads("get", 2, |_| Ok(Step::Read(Read::Value))),
+    writes("set", -3, options::set),
+    writes("setex", 4, |args| options::set_for(args, Seconds)),
+    command("del", -2, Kind::Writes(OnKeys::Delete)),
+    command("mget", -2, Kind::Reads(OnKeys::Get)),
+    writes("incr", 2, |_| Ok(Step::Increment(1))),
+    writes("expire", -3, |args| options::expire(args, Time::FromNow(Seconds))),
+    command("exists", -2, Kind::Reads(OnKeys::Count)),
+    // Values
+    writes("psetex", 4, |args| options::set_for(args, Milliseconds)),
+    writes("setnx", 3, |args| options::set_with(args, SetIf::Absent, SetReply::OneOrZero)),
+    writes("getset", 3, |args| options::set_with(args, SetIf::Always, SetReply::OldValue)),
+    writes("getex", -2, options::get_and_expire),
+    writes("getdel", 2, |_| Ok(Step::GetAndDelete)),
+    writes("append", 3, |args| Ok(Step::Append(args.word()?))),
+    writes("setrange", 4, options::set_range),
+    reads("getrange", 4, |args| {
+        Ok(Step::Read(Read::Range { start: args.integer()?, end: args.integer()? }))
+    }),
+    reads("strlen", 2, |_| Ok(Step::Read(Read::Length))),
+    command("mset", -3, Kind::Writes(OnKeys::Set)),
+    command("msetnx", -3, Kind::Writes(OnKeys::SetIfAllAbsent)),
+    // Counters
+    writes("incrby", 3, |args| Ok(Step::Increment(args.integer()?))),
+    writes("decr", 2, |_| Ok(Step::Increment(-1))),
+    writes("decrby", 3, options::decrement),
+    writes("incrbyfloat", 3, |args| {
+        Ok(Step::IncrementByFloat(float::Number::parse(&args.word()?)?))
+    }),
+    // Keys
+    command("unlink", -2, Kind::Writes(OnKeys::Delete)),
+    command("touch", -2, Kind::Reads(OnKeys::Count)),
+    reads("type", 2, |_| Ok(Step::Read(Read::Type))),
+    writes("pexpire", -3, |args| options::expire(args, Time::FromNow(Milliseconds))),
+    writes("expireat", -3, |args| options::expire(args, Time::Since1970(Seconds))),
+    writes("pexpireat", -3, |args| options::expire(args, Time::Since1970(Milliseconds))),
+    writes("persist", 2, |_| Ok(Step::Persist)),
+    reads("ttl", 2, |_| Ok(Step::Read(Read::TimeLeft(Seconds)))),
+    reads("pttl", 2, |_| Ok(Step::Read(Read::TimeLeft(Milliseconds)))),
+    reads("expiretime", 2, |_| Ok(Step::Read(Read::TimeOfExpiry(Seconds)))),
+    reads("pexpiretime", 2, |_| Ok(Step::Read(Read::TimeOfExpiry(Milliseconds)))),
+    // Transactions and scripts
+    command("multi", 1, Kind::Control(Control::Multi)),
+    command("exec", 1, Kind::Control(Control::Exec)),
+    command("discard", 1, Kind::Control(Control::Discard)),
+    command("watch", -2, Kind::Control(Control::Watch)),
+    command("unwatch", 1, Kind::Control(Control::Unwatch)),
+    command("eval", -3, Kind::RunScript),
+    command("evalsha", -3, Kind::RunKnownScript),
+    command("script", -2, Kind::Database(OnDatabase::Script)),
+    command("function", -2, Kind::Local(connection::function)),
+    // The connection
+    command("ping", -1, Kind::Plain(connection::ping)),
+    command("echo", 2, Kind::Plain(connection::echo)),
+    command("time", 1, Kind::Plain(connection::time)),
+    command("hello", -1, Kind::SignIn(connection::hello)),
+    command("auth", -2, Kind::SignIn(connection::auth)),
+    command("select", 2, Kind::Local(connection::select)),
+    command("client", -2, Kind::Local(connection::client)),
+    command("command", -1, Kind::Local(info::command)),
+    command("reset", 1, Kind::Control(Control::Reset)),
+    command("quit", -1, Kind::Control(Control::Quit)),
+    // The whole database
+    command("scan", -2, Kind::Database(OnDatabase::Scan)),
+    command("keys", 2, Kind::Database(OnDatabase::Keys)),
+    command("dbsize", 1, Kind::Database(OnDatabase::Size)),
+    command("flushdb", -1, Kind::Database(OnDatabase::Flush)),
+    command("flushall", -1, Kind::Database(OnDatabase::FlushAll)),
+    command("info", -1, Kind::Database(OnDatabase::Info)),
+    command("config", -2, Kind::Database(OnDatabase::Config)),
+];
+
+/// The commands of Redis for hashes, lists, sets, sorted sets, streams and publishing.
+const OF_OTHER_TYPES: &str = "\
+    hdel hexists hget hgetall hincrby hincrbyfloat hkeys hlen hmget hmset hrandfield hscan hset \
+    hsetnx hstrlen hvals blmove blmpop blpop brpop brpoplpush lindex linsert llen lmove lmpop lpop \
+    lpos lpush lpushx lrange lrem lset ltrim rpop rpoplpush rpush rpushx sort sort_ro sadd scard \
+    sdiff sdiffstore sinter sintercard sinterstore sismember smembers smismember smove spop \
+    srandmember srem sscan sunion sunionstore bzmpop bzpopmax bzpopmin zadd zcard zcount zdiff \
+    zdiffstore zincrby zinter zintercard zinterstore zlexcount zmpop zmscore zpopmax zpopmin \
+    zrandmember zrange zrangebylex zrangebyscore zrangestore zrank zrem zremrangebylex \
+    zremrangebyrank zremrangebyscore zrevrange zrevrangebylex zrevrangebyscore zrevrank zscan \
+    zscore zunion zunionstore geoadd geodist geohash geopos georadius geosearch pfadd pfcount \
+    pfmerge xack xadd xautoclaim xclaim xdel xgroup xinfo xlen xpending xrange xread xreadgroup \
+    xrevrange xtrim psubscribe publish pubsub punsubscribe spublish ssubscribe subscribe \
+    sunsubscribe unsubscribe";
+
+#[inline]
+pub fn find(name: &[u8]) -> Option<&'static Command> {
+    COMMANDS.iter().find(|command| name.eq_ignore_ascii_case(command.name.as_bytes()))
+}
+
+/// A known command, with as many arguments as it takes.
+pub struct Call {
+    pub kind: Kind,
+    pub args: Args,
+}
+
+impl Call {
+    #[inline]
+    pub fn new(words: Words) -> Result<Self, Refusal> {
+        let command = words.first().and_then(|name| find(name)).ok_or_else(|| unknown(&words))?;
+        let least = usize::from(command.arity.unsigned_abs());
+        if words.len() < least || words.len() > least && command.arity > 0 {
+            return Err(wrong_count(command.name));
+        }
+        Ok(Self { kind: command.kind, args: Args::new(command.name, words) })
+    }
+}
+
+fn unknown(words: &Words) -> Refusal {
+    let name = words.first().map(printable).unwrap_or_default();
+    if OF_OTHER_TYPES.split(' ').any(|other| other.eq_ignore_ascii_case(&name)) {
+        return Refusal::new(format!(
+            "'{name}' is not served: ringcache holds strings only, and has no hashes, lists, sets, streams or channels"
+        ));
+    }
+    let first: String =
+        words.iter().skip(1).take(3).map(|word| format!("'{}' ", printable(word))).collect();
+    Refusal::new(format!("unknown command '{name}', with args beginning with: {first}"))
+}

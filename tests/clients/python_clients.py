@@ -1,0 +1,73 @@
+"""redis-py, django-redis and pymemcache, with their default settings."""
+
+import os
+import ssl
+import unittest
+
+import redis
+from django.conf import settings
+from django.core.cache import cache
+from pymemcache.client.base import Client
+
+HOST, PORT = os.environ["HOST"], int(os.environ["REDIS_PORT"])
+STORE = {"BACKEND": "django_redis.cache.RedisCache", "LOCATION": f"redis://{HOST}:{PORT}/1"}
+settings.configure(CACHES={"default": STORE})
+
+
+class Plain(unittest.TestCase):
+    def test_values_and_pipelines(self):
+        client = redis.Redis(HOST, PORT)
+        client.set("k", b"\x00\xff", ex=100)
+        self.assertEqual(client.mget("k", "none"), [b"\x00\xff", None])
+        self.assertEqual(client.pipeline().incr("n").expire("n", 9).execute(), [1, True])
+        self.assertEqual(list(client.scan_iter("k*")), [b"k"])
+        self.assertEqual(client.info()["redis_version"], "7.0.0")
+
+    def test_lock(self):
+        client = redis.Redis(HOST, PORT)
+        with client.lock("lock", timeout=100) as lock:
+            self.assertFalse(client.lock("lock").acquire(blocking=False))
+            lock.extend(100)
+            self.assertGreater(client.ttl("lock"), 150)
+        self.assertFalse(client.exists("lock"))
+
+    def test_a_transaction_starts_over_after_another_write(self):
+        client, seen = redis.Redis(HOST, PORT), []
+
+        def double(pipe):
+            seen.append(int(pipe.get("t")))
+            if len(seen) == 1:
+                client.set("t", 5)
+            pipe.multi()
+            pipe.set("t", 2 * seen[-1])
+
+        client.set("t", 1)
+        client.transaction(double, "t")
+        self.assertEqual((seen, client.get("t")), ([1, 5], b"10"))
+
+    def test_django_redis(self):
+        cache.set_many({"page:1": {"a": 1}, "page:2": 2, "count": 1}, 100)
+        self.assertEqual(cache.incr("count", 4), 5)
+        self.assertRaises(ValueError, cache.incr, "none")
+        self.assertEqual(cache.delete_pattern("page:*"), 2)
+        self.assertEqual(cache.get_many(["page:1", "count"]), {"count": 5})
+        with cache.lock("lock"):
+            self.assertFalse(cache.lock("lock").acquire(blocking=False))
+        cache.clear()
+        self.assertEqual(cache.keys("*"), [])
+
+
+class Secured(unittest.TestCase):
+    def test_both_ports(self):
+        token, certificate = os.environ["TOKEN"], os.environ["CERTIFICATE"]
+        tls = {"ssl": True, "ssl_ca_certs": certificate}
+        self.assertRaises(redis.AuthenticationError, redis.Redis(HOST, PORT, **tls).ping)
+        self.assertTrue(redis.Redis(HOST, PORT, password=token, **tls).set("k", "v" * 100_000))
+
+        context = ssl.create_default_context(cafile=certificate)
+        client = Client((HOST, int(os.environ["MEMCACHED_PORT"])), tls_context=context)
+        client.set("auth", f"anyone {token}", noreply=False)
+        self.assertEqual(client.get("k"), b"v" * 100_000)
+
+
+unittest.main()

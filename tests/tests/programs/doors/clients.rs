@@ -1,0 +1,141 @@
+//! Real clients and their own test suites, against a router with three nodes.
+//!
+//! `.ci/clients` installs them. Their scripts are in `tests/clients`.
+
+use super::{assert_has, cluster};
+use crate::setup::{Cluster, Files};
+use std::process::Command;
+
+const SCRIPTS: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/clients");
+const INSTALLED: &str = concat!(env!("CARGO_TARGET_TMPDIR"), "/clients");
+const TOKEN: &str = "token-of-sixteen-bytes";
+
+/// Runs a shell command that must succeed, and returns all that it printed.
+#[track_caller]
+fn run(cluster: &Cluster, script: &str) -> String {
+    let [redis, memcached] = ["redis", "memcached"].map(|door| cluster.router.door(door));
+    let output = Command::new("timeout")
+        .args(["300", "bash", "-o", "pipefail", "-ec", script])
+        .current_dir(SCRIPTS)
+        .env("PATH", format!("{INSTALLED}/python/bin:{}", std::env::var("PATH").unwrap()))
+        .env("NODE_PATH", format!("{INSTALLED}/node_modules"))
+        .env("PYTHONPATH", format!("{INSTALLED}/django/tests:{SCRIPTS}"))
+        .envs([("PYTHONDONTWRITEBYTECODE", "1"), ("INSTALLED", INSTALLED), ("TOKEN", TOKEN)])
+        .envs([
+            ("HOST", redis.ip().to_string()),
+            ("REDIS_PORT", redis.port().to_string()),
+            ("MEMCACHED_PORT", memcached.port().to_string()),
+        ])
+        .output()
+        .unwrap();
+    let printed = String::from_utf8_lossy(&[output.stdout, output.stderr].concat()).into_owned();
+    assert!(output.status.success(), "{printed}");
+    printed
+}
+
+fn patient_cluster() -> Cluster {
+    cluster("--timeout 5s")
+}
+
+#[test]
+#[ignore = "needs the clients that .ci/clients installs"]
+fn djangos_own_tests_of_its_redis_and_memcached_backends() {
+    for suite in ["RedisCacheTests", "PyMemcacheCacheTests", "PyLibMCCacheTests"] {
+        // One of the tests takes memcached's limit on a value for granted.
+        let cluster = cluster("--timeout 5s --max-value 1MiB");
+        let script = format!(
+            "python $INSTALLED/django/tests/runtests.py --settings django_settings --parallel 1 cache.tests.{suite}"
+        );
+        let printed = run(&cluster, &script);
+        let summary = Vec::from_iter(
+            printed.lines().filter(|line| line.starts_with("Ran ") || line.starts_with("OK")),
+        );
+        println!("{suite}: {summary:?}");
+        // Two of them are about culling, which only Django's own stores do.
+        assert_eq!(summary[1], "OK (skipped=2)", "{printed}");
+    }
+}
+
+#[test]
+#[ignore = "needs the clients that .ci/clients installs"]
+fn redis_py_and_django_redis() {
+    assert_has(run(&patient_cluster(), "python python_clients.py Plain"), "OK");
+}
+
+#[test]
+#[ignore = "needs the clients that .ci/clients installs"]
+fn redis_py_and_pymemcache_with_a_token_over_tls() {
+    let files = Files::new();
+    let (certificate, key) = files.certificate("127.0.0.1");
+    let cluster = cluster(&format!(
+        "--bind 127.0.0.1 --tls-cert {certificate} --tls-key {key} --token-file {}",
+        files.write("token", TOKEN)
+    ));
+    assert_has(
+        run(&cluster, &format!("CERTIFICATE={certificate} python python_clients.py Secured")),
+        "OK",
+    );
+}
+
+#[test]
+#[ignore = "needs the clients that .ci/clients installs"]
+fn node_redis_ioredis_and_memjs() {
+    assert_has(run(&patient_cluster(), "node node_clients.cjs"), "all passed");
+}
+
+#[test]
+#[ignore = "needs the clients that .ci/clients installs"]
+fn laravel_on_phpredis_and_the_sessions_of_php() {
+    assert_has(
+        run(&patient_cluster(), "php laravel.php && php sessions.php"),
+        "laravel passed\nsessions passed",
+    );
+}
+
+#[test]
+#[ignore = "needs the clients that .ci/clients installs"]
+fn dalli_and_the_stores_of_rails_also_with_a_token_by_sasl() {
+    assert_has(run(&patient_cluster(), "TOKEN= ruby ruby_clients.rb"), "all passed");
+    let files = Files::new();
+    assert_has(
+        run(
+            &cluster(&format!("--token-file {}", files.write("token", TOKEN))),
+            "ruby ruby_clients.rb",
+        ),
+        "all passed",
+    );
+}
+
+#[test]
+#[ignore = "needs redis-cli and redis-benchmark"]
+fn redis_cli_and_redis_benchmark() {
+    let (cluster, to) = (patient_cluster(), "-h $HOST -p $REDIS_PORT");
+    assert_has(
+        run(&cluster, &format!("seq -f 'SET key-%g v' 20000 | redis-cli {to} --pipe")),
+        "errors: 0, replies: 20000",
+    );
+    assert_eq!(
+        run(
+            &cluster,
+            &format!(
+                "redis-cli {to} --scan --pattern 'key-*' | sort -u | wc -l; redis-cli {to} -3 get key-1"
+            )
+        ),
+        "20000\nv\n"
+    );
+    let printed =
+        run(&cluster, &format!("redis-benchmark {to} -t ping,set,get,incr,mset -n 2000 --csv"));
+    assert_eq!((printed.lines().count(), printed.contains("WARNING")), (7, false), "{printed}");
+    assert_eq!(cluster.router.redis().call("GET counter:__rand_int__"), "\"2000\"");
+}
+
+#[test]
+#[ignore = "needs memccapable (Debian: libmemcached-tools)"]
+fn memccapable() {
+    assert_eq!(
+        run(&patient_cluster(), "memccapable -h $HOST -p $MEMCACHED_PORT -t 30")
+            .matches("[pass]")
+            .count(),
+        54
+    );
+}
