@@ -1,15 +1,13 @@
 //! Puts load on a stack, and measures its CPU time.
 
 use crate::servers::{KEYS, LOAD_CORE, Stack, pinned};
-use ringcache_tests::in_parallel;
-use std::io::{Read, Write};
-use std::time::{Duration, Instant};
+use std::io::Write;
 
 /// How long to measure.
 #[derive(clap::Args)]
 pub struct Rounds {
     /// Turns that each contender gets
-    #[arg(long, default_value = "15", value_parser = clap::value_parser!(u32).range(1..=100))]
+    #[arg(long, default_value = "7", value_parser = clap::value_parser!(u32).range(1..=100))]
     rounds: u32,
     /// The length of a turn
     #[arg(long, default_value = "1", value_parser = clap::value_parser!(u32).range(1..=60))]
@@ -64,12 +62,7 @@ impl Load {
         let (before, after) = stack.paths[usize::from(write_share == 1.0)];
         let mut wrk =
             pinned(LOAD_CORE, "wrk", &format!("-t1 -c{connections} -d{seconds}s --timeout 10s -s"));
-        wrk.arg(script.path()).args([
-            &format!("http://{}", stack.front().address),
-            "--",
-            before,
-            after,
-        ]);
+        wrk.arg(script.path()).args([&format!("http://{}", stack.address), "--", before, after]);
         wrk.args(
             [keys as f64, write_share, 100.0, zipf, large_share].map(|number| number.to_string()),
         );
@@ -85,54 +78,6 @@ impl Load {
         let [requests, errors, micros, p50, p99] = numbers[..] else { panic!("{report}") };
         assert!(errors == 0.0 && requests > 0.0, "{}: {report}", stack.name);
         Sample { cpu: cpu / requests, per_second: requests / micros * 1e6, p50, p99 }
-    }
-}
-
-/// Reads 100 keys a request on 64 connections. wrk cannot speak to twemproxy, so this drives both.
-pub fn multi_gets(stack: &Stack, seconds: u32) -> Sample {
-    let is_http = stack.name != "twemproxy";
-    let request = |_| {
-        let keys = std::iter::repeat_with(|| format!("key-{}", fastrand::usize(..KEYS))).take(100);
-        if !is_http {
-            return format!("get {}\r\n", Vec::from_iter(keys).join(" "));
-        }
-        let body = format!(
-            "{{\"ops\":[{}]}}",
-            Vec::from_iter(keys.map(|key| format!("{{\"op\":\"get\",\"key\":\"{key}\"}}")))
-                .join(",")
-        );
-        format!("POST /batch HTTP/1.1\r\nhost: h\r\ncontent-length: {}\r\n\r\n{body}", body.len())
-    };
-    let (requests, end) =
-        (Vec::from_iter((0..1000).map(request)), if is_http { "]}" } else { "END\r\n" });
-    let (cpu, started) = (stack.cpu_time(), Instant::now());
-    let counts = in_parallel(64, |connection| {
-        let (mut client, mut reply, mut count) = (stack.front().client(), vec![0; 64 * 1024], 0.0);
-        for request in requests.iter().cycle().skip(connection * 15) {
-            client.send_raw(request).unwrap();
-            let mut length = 0;
-            while !reply[..length].ends_with(end.as_bytes()) {
-                length += Some(client.stream().unwrap().read(&mut reply[length..]).unwrap())
-                    .filter(|&read| read > 0)
-                    .unwrap();
-            }
-            assert_eq!(
-                reply[..length].iter().filter(|&&byte| byte == b'x').count() / 100,
-                100,
-                "all are hits"
-            );
-            count += 100.0;
-            if started.elapsed() > Duration::from_secs(seconds.into()) {
-                break;
-            }
-        }
-        count
-    });
-    let keys: f64 = counts.iter().sum();
-    Sample {
-        cpu: (stack.cpu_time() - cpu) / keys,
-        per_second: keys / started.elapsed().as_secs_f64(),
-        ..Sample::default()
     }
 }
 

@@ -1,17 +1,20 @@
 //! Benchmarks, the soak run and the trace replay. `bench/run.sh` builds and runs this.
 
+mod batches;
 mod chart;
 mod failover;
 mod library;
 mod load;
 mod memory;
 mod moving;
+mod outages;
 mod race;
 mod replay;
 mod servers;
 mod shapes;
 mod soak;
 mod store;
+mod wire_load;
 
 use clap::Parser;
 use std::process::ExitCode;
@@ -26,12 +29,20 @@ static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 enum Benchmark {
     /// Race webdis, nginx and twemproxy (Debian: wrk webdis redis-server nginx-light memcached nutcracker)
     Race(race::Options),
+    /// Stale reads after five kinds of outage, beside twemproxy's (Debian: memcached nutcracker)
+    Outages,
     /// Other loads and cluster shapes, each beside the plain one (Debian: wrk)
     Shapes(load::Rounds),
     /// Resident memory, beside memcached's (Debian: memcached)
     Memory,
     /// Time per op as a node grows to 10 million entries, and while a million expire
     Store,
+    /// A node's time for a read among 10 million entries, in batches
+    Batches {
+        /// Also measure another build, whose programs are in this folder
+        #[arg(long, value_name = "FOLDER")]
+        beside: Option<std::path::PathBuf>,
+    },
     /// The library's hit path, beside moka and quick_cache
     Library,
     /// The time to move a million keys, and what it costs clients (Debian: wrk)
@@ -55,6 +66,8 @@ fn main() -> ExitCode {
     match Benchmark::parse() {
         Benchmark::Race(options) => race::run(&options),
         Benchmark::Shapes(rounds) => shapes::run(&rounds),
+        Benchmark::Outages => outages::run(),
+        Benchmark::Batches { beside } => batches::run(beside.as_deref()),
         Benchmark::Memory => memory::run(),
         Benchmark::Store => store::run(),
         Benchmark::Library => library::run(),

@@ -2,7 +2,6 @@
 
 use crate::servers::{SERVER_CORE, Stack, fill_memcached, memcached};
 use crate::{heading, mebibytes};
-use serde_json::json;
 use std::io::BufRead;
 use std::time::Duration;
 
@@ -14,42 +13,43 @@ fn keys(size: usize, round: usize) -> impl Iterator<Item = String> {
 }
 
 /// Returns the node's resident bytes and items, after a moment in which to give memory back.
-fn overfill(stack: &Stack, size: usize, round: usize) -> (u64, u64) {
-    let (mut client, node, value) = (stack.front().client(), &stack.processes[0], "x".repeat(size));
-    let mut keys = keys(size, round).peekable();
-    while keys.peek().is_some() {
-        let sets = keys
-            .by_ref()
-            .take((4 << 20) / (size + 400))
-            .map(|key| json!({"op": "set", "key": key, "value": value}));
-        assert!(client.batch(sets).iter().all(|result| result["status"] == 200));
-    }
+fn overfill(stack: &Stack, size: usize, round: usize, expiry: u32) -> (u64, u64) {
+    fill_memcached(&mut stack.front().memcached().0, keys(size, round), size, expiry);
     std::thread::sleep(Duration::from_millis(300));
-    (node.resident(), node.client().stat("items"))
+    (stack.processes[0].resident(), stack.processes[0].client().stat("items"))
 }
 
 pub fn run() {
-    let node =
-        |flags: &str| Stack::cluster(SERVER_CORE, 1, &format!("--capacity {CAPACITY} {flags}"), "");
+    let node = |flags: &str| {
+        Stack::cluster(
+            SERVER_CORE,
+            1,
+            &format!("--capacity {CAPACITY} {flags}"),
+            "--memcached-port 0",
+        )
+    };
     heading(
         "value size | ringcache, resident bytes per item | memcached | items per byte, ringcache ÷ memcached",
     );
-    for size in [32, 200, 1000] {
-        let (resident, items) = overfill(&node(""), size, 0);
+    for (expiry, size) in
+        [0, 3600].into_iter().flat_map(|expiry| [32, 200, 1000].map(|size| (expiry, size)))
+    {
+        let (resident, items) = overfill(&node(""), size, 0, expiry);
         let peer = memcached("-m 64");
         let mut client = peer.client();
-        fill_memcached(&mut client, keys(size, 0), size);
+        fill_memcached(&mut client, keys(size, 0), size, expiry);
         client.send_raw("stats\r\n").unwrap();
         let mut stats = client.stream().unwrap().lines();
         let theirs: f64 = stats
             .find_map(|line| line.unwrap().strip_prefix("STAT curr_items ")?.parse().ok())
             .unwrap();
         let (ours, theirs) = (resident as f64 / items as f64, peer.resident() as f64 / theirs);
-        println!("| {size} | {ours:.0} | {theirs:.0} | {:.2} |", theirs / ours);
+        let with = if expiry > 0 { ", with a TTL" } else { "" };
+        println!("| {size}{with} | {ours:.1} | {theirs:.1} | {:.2} |", theirs / ours);
     }
     heading("one node of 64 MiB with 4 threads, after 320 MiB more of | resident MiB");
     let stack = node("--threads 4");
     for (round, size) in [32, 1 << 20, 10_000, 200].into_iter().enumerate() {
-        println!("| {size}-byte values | {:.1} |", mebibytes(overfill(&stack, size, round).0));
+        println!("| {size}-byte values | {:.1} |", mebibytes(overfill(&stack, size, round, 0).0));
     }
 }

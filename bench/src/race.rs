@@ -1,9 +1,10 @@
 //! ringcache beside other cache proxies.
 
-use crate::load::{Load, READS, Rounds, Sample, WRITES, move_to_load_core, multi_gets};
-use crate::servers::Stack;
+use crate::load::{Load, READS, Rounds, Sample, WRITES, move_to_load_core};
+use crate::servers::{Stack, this_build};
+use crate::wire_load::{Verb, WireLoad};
 use crate::{chart, heading, median};
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 
 #[derive(clap::Args)]
 pub struct Options {
@@ -12,9 +13,76 @@ pub struct Options {
     /// Only the loads whose names have this text
     #[arg(long, default_value = "")]
     only: String,
+    /// Race another build of ringcache, whose two programs are in this folder, and no peer
+    #[arg(long, value_name = "FOLDER")]
+    beside: Option<PathBuf>,
     /// Also draw the results, as SVG
     #[arg(long, value_name = "FILE")]
     chart: Option<PathBuf>,
+}
+
+#[derive(Clone, Copy)]
+enum Race {
+    /// With values of this size.
+    Http(Load, usize),
+    /// With so many nodes.
+    Wire(WireLoad, usize),
+}
+
+const fn wire(verb: Verb, connections: usize, depth: usize) -> Race {
+    Race::Wire(WireLoad { verb, connections, depth }, 3)
+}
+
+const RACES: [(&str, Race); 13] = [
+    ("HTTP reads, 1 connection", Race::Http(Load { connections: 1, ..READS }, 100)),
+    ("HTTP reads", Race::Http(READS, 100)),
+    ("HTTP writes", Race::Http(WRITES, 100)),
+    ("HTTP reads of 16 KiB", Race::Http(READS, 16 * 1024)),
+    ("Redis GET, 1 connection", wire(Verb::RedisGet, 1, 1)),
+    ("Redis GET", wire(Verb::RedisGet, 64, 1)),
+    ("Redis SET", wire(Verb::RedisSet, 64, 1)),
+    (
+        "Redis GET, 30 nodes",
+        Race::Wire(WireLoad { verb: Verb::RedisGet, connections: 64, depth: 1 }, 30),
+    ),
+    ("Redis GET, pipeline 16", wire(Verb::RedisGet, 64, 16)),
+    ("Redis SET, pipeline 16", wire(Verb::RedisSet, 64, 16)),
+    ("memcached get", wire(Verb::MemcachedGet, 64, 1)),
+    ("memcached set", wire(Verb::MemcachedSet, 64, 1)),
+    ("memcached get of 100 keys", wire(Verb::MemcachedGet, 64, 100)),
+];
+
+/// They are no proxies, and only show what is possible.
+const FLOORS: [&str; 2] = ["actix-web alone", "one bare Redis"];
+
+impl Race {
+    fn ringcache(self, build: &Path) -> Stack {
+        match self {
+            Self::Http(_, size) => Stack::ringcache(build, 3, size, None),
+            Self::Wire(load, nodes) => Stack::ringcache(build, nodes, 100, Some(load.verb.door())),
+        }
+    }
+
+    fn peers(self) -> Vec<Stack> {
+        match self {
+            // nginx only reads.
+            Self::Http(load, size) if load.write_share > 0.0 => vec![Stack::webdis(size)],
+            Self::Http(_, size) => {
+                vec![Stack::webdis(size), Stack::nginx(size), Stack::constant(size)]
+            }
+            Self::Wire(load, nodes) if load.verb.door() == "redis" => {
+                vec![Stack::twemproxy_before_redis(nodes), Stack::bare_redis()]
+            }
+            Self::Wire(_, nodes) => vec![Stack::twemproxy_before_memcached(nodes)],
+        }
+    }
+
+    fn on(self, stack: &Stack, seconds: u32) -> Sample {
+        match self {
+            Self::Http(load, _) => load.on(stack, seconds),
+            Self::Wire(load, _) => load.on(stack, seconds),
+        }
+    }
 }
 
 /// The turns of each contender under one load. ringcache is the first.
@@ -23,91 +91,73 @@ struct Heat {
     contenders: Vec<(&'static str, Vec<Sample>)>,
 }
 
-const FLOOR: &str = "actix-web alone";
-const COLUMNS: [&str; 5] = ["ringcache", "webdis", "nginx", "twemproxy", FLOOR];
-
 impl Heat {
     /// Each contender's median, then the median over rounds of the best peer's figure over ours.
-    fn row(&self, name: &str, figure: fn(&Sample) -> f64, digits: usize) -> String {
-        let samples = |name| {
-            self.contenders
-                .iter()
-                .find(|contender| contender.0 == name)
-                .map(|contender| &contender.1)
+    fn print(&self, name: &str, figure: fn(&Sample) -> f64) {
+        let show = |samples: &[Sample]| match median(samples.iter().map(figure)) {
+            small @ ..10.0 => format!("{small:.2}"),
+            medium @ ..100.0 => format!("{medium:.1}"),
+            large => format!("{large:.0}"),
         };
-        let cell = |name| {
-            samples(name).map_or("".into(), |samples| {
-                format!("{:.digits$}", median(samples.iter().map(figure)))
-            })
-        };
-        let peers = self.contenders[1..].iter().filter(|(name, _)| *name != FLOOR);
-        let ratios = self.contenders[0].1.iter().enumerate().map(|(round, ours)| {
+        let (ours, others) = (&self.contenders[0].1, &self.contenders[1..]);
+        let peers = others.iter().filter(|(name, _)| !FLOORS.contains(name));
+        let best = |round: usize| {
             peers.clone().map(|(_, samples)| figure(&samples[round])).fold(f64::MAX, f64::min)
-                / figure(ours)
-        });
-        let (low, high) = ratios
-            .clone()
-            .fold((f64::MAX, 0.0f64), |(low, high), ratio| (low.min(ratio), high.max(ratio)));
-        format!(
-            "| {name} | {} | **{:.2}** ({low:.2} to {high:.2}) |",
-            COLUMNS.map(cell).join(" | "),
+        };
+        let ratios = (0..ours.len()).map(|round| best(round) / figure(&ours[round]));
+        let (low, high) =
+            (ratios.clone().fold(f64::MAX, f64::min), ratios.clone().fold(0.0, f64::max));
+        let others = Vec::from_iter(
+            others.iter().map(|(name, samples)| format!("{name} {}", show(samples))),
+        );
+        println!(
+            "| {name} | {} | {} | **{:.2}** ({low:.2} to {high:.2}) |",
+            show(ours),
+            others.join(", "),
             median(ratios)
-        )
+        );
     }
 }
 
-pub fn run(Options { rounds, only, chart }: &Options) {
+pub fn run(Options { rounds, only, beside, chart }: &Options) {
     move_to_load_core();
-    type Contenders = &'static [fn(usize) -> Stack];
-    const HTTP: Contenders = &[Stack::ringcache, Stack::webdis, Stack::nginx, Stack::constant];
-    let loads: [(&str, usize, Contenders, Option<Load>); 6] = [
-        ("100-byte reads, 64 connections", 100, HTTP, Some(READS)),
-        ("100-byte reads, 256 connections", 100, HTTP, Some(Load { connections: 256, ..READS })),
-        ("100-byte writes, 64 connections", 100, &[Stack::ringcache, Stack::webdis], Some(WRITES)),
-        ("16 KiB reads, 64 connections", 16 * 1024, HTTP, Some(READS)),
-        ("100-byte reads, 1 connection", 100, HTTP, Some(Load { connections: 1, ..READS })),
-        ("batches of 100 reads, per key", 100, &[Stack::ringcache, Stack::twemproxy], None),
-    ];
-    let columns = format!("{} | best peer ÷ ringcache", COLUMNS.join(" | "));
-    heading(&format!("server CPU µs per request | {columns}"));
+    const COLUMNS: &str = "ringcache | others | best peer ÷ ringcache";
+    heading(&format!("server CPU µs per key | {COLUMNS}"));
     let mut heats = Vec::new();
-    for (name, size, contenders, load) in loads.into_iter().filter(|(name, ..)| name.contains(only))
-    {
-        let stacks: Vec<_> = contenders.iter().map(|start| start(size)).collect();
-        let samples = rounds.interleave(stacks.len(), |at, seconds| match load {
-            Some(load) => load.on(&stacks[at], seconds),
-            None => multi_gets(&stacks[at], seconds),
-        });
-        let heat = Heat {
-            load: name,
-            contenders: stacks.iter().map(|stack| stack.name).zip(samples).collect(),
-        };
-        println!("{}", heat.row(name, |sample| sample.cpu, if load.is_some() { 1 } else { 2 }));
+    for (load, race) in RACES.into_iter().filter(|(name, _)| name.contains(only)) {
+        let mut stacks = vec![race.ringcache(&this_build())];
+        match beside {
+            Some(build) => stacks.push(race.ringcache(build).named("the other build")),
+            None => stacks.extend(race.peers()),
+        }
+        let samples = rounds.interleave(stacks.len(), |at, seconds| race.on(&stacks[at], seconds));
+        let heat =
+            Heat { load, contenders: stacks.iter().map(|stack| stack.name).zip(samples).collect() };
+        heat.print(load, |sample| sample.cpu);
         heats.push(heat);
     }
-    heading(&format!("latency of 100-byte reads, µs | {columns}"));
+    heading(&format!(
+        "latency in µs: the median with 1 connection, else the 99th percentile | {COLUMNS}"
+    ));
     for heat in &heats {
-        if heat.load == loads[0].0 {
-            println!("{}", heat.row("99th percentile, 64 connections", |sample| sample.p99, 0));
-        } else if heat.load == loads[4].0 {
-            println!("{}", heat.row("median, 1 connection", |sample| sample.p50, 0));
-        }
+        heat.print(
+            heat.load,
+            if heat.load.ends_with("1 connection") {
+                |sample| sample.p50
+            } else {
+                |sample| sample.p99
+            },
+        );
     }
     if let Some(path) = chart {
+        let rate = |samples: &[Sample]| 1e6 / median(samples.iter().map(|sample| sample.cpu));
         let bars = |heat: &Heat| {
-            let rate = |samples: &[Sample]| 1e6 / median(samples.iter().map(|sample| sample.cpu));
             (
                 heat.load,
                 heat.contenders.iter().map(|(name, samples)| (*name, rate(samples))).collect(),
             )
         };
-        std::fs::write(
-            path,
-            chart::draw(
-                "Requests per second of server CPU time",
-                &Vec::from_iter(heats.iter().map(bars)),
-            ),
-        )
-        .unwrap();
+        let panels = Vec::from_iter(heats.iter().map(bars));
+        std::fs::write(path, chart::draw("Keys per second of server CPU time", &panels)).unwrap();
     }
 }

@@ -1,9 +1,12 @@
 //! The contenders, each filled with `key-0` to `key-19999` and checked.
 
+use crate::wire_load::{Exchange, Verb};
 use actix_web::{App, HttpResponse, HttpServer, web};
 use ringcache_tests::{Client, Program, free_address, own_ip};
-use std::io::{BufRead, Write};
+use std::ffi::OsStr;
+use std::io::{BufRead, Read, Write};
 use std::net::SocketAddr;
+use std::path::{Path, PathBuf};
 use std::process::Command;
 use tempfile::TempDir;
 
@@ -12,21 +15,21 @@ pub const KEYS: usize = 20_000;
 pub const SERVER_CORE: &str = "0";
 pub const LOAD_CORE: &str = "1";
 
-/// A command on `cores`. Ours are found beside this program.
-pub fn pinned(cores: &str, program: &str, arguments: &str) -> Command {
+/// The folder of this program, and of the node and the router that were built with it.
+pub fn this_build() -> PathBuf {
+    std::env::current_exe().unwrap().with_file_name("")
+}
+
+/// A command on `cores`.
+pub fn pinned(cores: &str, program: impl AsRef<OsStr>, arguments: &str) -> Command {
     let mut command = Command::new("taskset");
-    command.args(["-c", cores]);
-    match program.starts_with("ringcache") {
-        true => command.arg(std::env::current_exe().unwrap().with_file_name(program)),
-        false => command.arg(program),
-    };
-    command.args(arguments.split_whitespace());
+    command.args(["-c", cores]).arg(program).args(arguments.split_whitespace());
     command
 }
 
-/// Starts `ringcache-node` or `ringcache-router`, by default with one thread on a free port.
-pub fn ours(cores: &str, program: &str, flags: &str) -> Program {
-    let mut command = pinned(cores, &format!("ringcache-{program}"), flags);
+/// Starts the `node` or the `router` of a build, by default with one thread on a free port.
+pub fn start(build: &Path, cores: &str, program: &str, flags: &str) -> Program {
+    let mut command = pinned(cores, build.join(format!("ringcache-{program}")), flags);
     Program::serve(
         command
             .env("RINGCACHE_BIND", own_ip().to_string())
@@ -34,10 +37,25 @@ pub fn ours(cores: &str, program: &str, flags: &str) -> Program {
     )
 }
 
+/// The same, of this build.
+pub fn ours(cores: &str, program: &str, flags: &str) -> Program {
+    start(&this_build(), cores, program, flags)
+}
+
+/// The CPU time of all its threads so far, in microseconds.
+pub fn cpu_time(process: &Program) -> f64 {
+    let threads = std::fs::read_dir(format!("/proc/{}/task", process.id())).unwrap();
+    let stats = threads
+        .filter_map(|thread| std::fs::read_to_string(thread.ok()?.path().join("schedstat")).ok());
+    stats.map(|stat| stat.split(' ').next().unwrap().parse::<f64>().unwrap() / 1000.0).sum()
+}
+
 /// Some processes, of which the last takes the requests.
 pub struct Stack {
     pub name: &'static str,
     pub processes: Vec<Program>,
+    /// Where the load goes.
+    pub address: SocketAddr,
     /// The path before a key, and what follows the key, for a read and for a write.
     pub paths: [(&'static str, &'static str); 2],
     _files: Option<TempDir>,
@@ -45,23 +63,20 @@ pub struct Stack {
 
 impl Stack {
     fn new(name: &'static str, processes: Vec<Program>, files: Option<TempDir>) -> Self {
-        Self { name, processes, paths: [("/cache/", ""); 2], _files: files }
+        let address = processes.last().unwrap().address;
+        Self { name, processes, address, paths: [("/cache/", ""); 2], _files: files }
+    }
+
+    pub fn named(self, name: &'static str) -> Self {
+        Self { name, ..self }
     }
 
     pub fn front(&self) -> &Program {
         self.processes.last().unwrap()
     }
 
-    /// The CPU time of all its threads so far, in microseconds.
     pub fn cpu_time(&self) -> f64 {
-        let threads = self
-            .processes
-            .iter()
-            .flat_map(|process| std::fs::read_dir(format!("/proc/{}/task", process.id())).unwrap());
-        let stats = threads.filter_map(|thread| {
-            std::fs::read_to_string(thread.ok()?.path().join("schedstat")).ok()
-        });
-        stats.map(|stat| stat.split(' ').next().unwrap().parse::<f64>().unwrap() / 1000.0).sum()
+        self.processes.iter().map(cpu_time).sum()
     }
 
     fn checked(self, size: usize) -> Self {
@@ -79,13 +94,22 @@ impl Stack {
 
     /// An empty cluster.
     pub fn cluster(cores: &str, nodes: usize, node_flags: &str, router_flags: &str) -> Self {
-        let mut processes: Vec<_> = (0..nodes).map(|_| ours(cores, "node", node_flags)).collect();
-        let list: String = processes
-            .iter()
-            .enumerate()
-            .map(|(n, node)| format!("n{n}={} ", node.address))
-            .collect();
-        processes.push(ours(cores, "router", &(list + router_flags)));
+        Self::cluster_of(&this_build(), cores, nodes, node_flags, router_flags)
+    }
+
+    pub fn cluster_of(
+        build: &Path,
+        cores: &str,
+        nodes: usize,
+        node_flags: &str,
+        router_flags: &str,
+    ) -> Self {
+        let mut processes: Vec<_> =
+            (0..nodes).map(|_| start(build, cores, "node", node_flags)).collect();
+        let list = String::from_iter(
+            processes.iter().enumerate().map(|(n, node)| format!("n{n}={} ", node.address)),
+        );
+        processes.push(start(build, cores, "router", &(list + router_flags)));
         Self::new("ringcache", processes, None)
     }
 
@@ -97,28 +121,50 @@ impl Stack {
         self.checked(size)
     }
 
-    pub fn ringcache(size: usize) -> Self {
-        Self::cluster(SERVER_CORE, 3, "--capacity 1GiB", "").filled(KEYS, size)
+    /// The load goes to `door`, or else to HTTP.
+    pub fn ringcache(build: &Path, nodes: usize, size: usize, door: Option<&str>) -> Self {
+        let flags = door.map(|door| format!("--{door}-port 0")).unwrap_or_default();
+        let stack = Self::cluster_of(build, SERVER_CORE, nodes, "--capacity 1GiB", &flags)
+            .filled(KEYS, size);
+        Self { address: stack.front().door(door.unwrap_or("listening")), ..stack }
+    }
+
+    /// Fills a stack that does not speak HTTP.
+    fn filled_by(self, verb: Verb) -> Self {
+        let mut client = Client::new(self.address);
+        for start in (0..KEYS).step_by(100) {
+            let Exchange { request, reply } = verb.exchange(start..start + 100);
+            let mut received = vec![0; reply.len()];
+            client
+                .send_raw(request)
+                .and_then(|()| client.stream()?.read_exact(&mut received))
+                .unwrap();
+            assert_eq!(received, reply.as_bytes());
+        }
+        self
+    }
+
+    pub fn bare_redis() -> Self {
+        Self::new("one bare Redis", vec![redis(&[])], None).filled_by(Verb::RedisSet)
     }
 
     pub fn constant(size: usize) -> Self {
         let address = free_address();
         let server = Program::serve_at(
-            &mut pinned(SERVER_CORE, "ringcache-bench", &format!("constant {address} {size}")),
+            &mut pinned(
+                SERVER_CORE,
+                this_build().join("ringcache-bench"),
+                &format!("constant {address} {size}"),
+            ),
             address,
         );
         Self::new("actix-web alone", vec![server], None).checked(size)
     }
 
     pub fn webdis(size: usize) -> Self {
-        let (redis, http) = (free_address(), free_address());
-        let flags = format!("--bind {} --port {} --protected-mode no", redis.ip(), redis.port());
-        let store = Program::serve_at(
-            pinned(SERVER_CORE, "redis-server", &flags).args(["--save", ""]),
-            redis,
-        );
+        let (store, http) = (redis(&[]), free_address());
         let config = serde_json::json!({
-            "redis_host": redis.ip(), "redis_port": redis.port(), "http_host": http.ip(), "http_port": http.port(),
+            "redis_host": store.address.ip(), "redis_port": store.address.port(), "http_host": http.ip(), "http_port": http.port(),
             "threads": 1, "daemonize": false, "verbosity": 0, "logfile": "/dev/null",
         });
         let (front, files) = configured("webdis", "", &config.to_string(), http);
@@ -141,7 +187,7 @@ impl Stack {
             (Vec::from_iter((0..3).map(|_| memcached("-m 1024"))), free_address());
         // Each gets every key, and nginx reads a third of them from it.
         processes.iter().for_each(|server| {
-            fill_memcached(&mut server.client(), (0..KEYS).map(|n| format!("key-{n}")), size)
+            fill_memcached(&mut server.client(), (0..KEYS).map(|n| format!("key-{n}")), size, 0)
         });
         let servers: String =
             processes.iter().map(|server| format!("server {}; ", server.address)).collect();
@@ -162,25 +208,40 @@ impl Stack {
         Self::new("nginx", processes, Some(files)).checked(size)
     }
 
-    /// It speaks memcached's protocol, not HTTP.
-    pub fn twemproxy(size: usize) -> Self {
-        let (mut processes, address, stats) =
-            (Vec::from_iter((0..3).map(|_| memcached("-m 1024"))), free_address(), free_address());
-        let servers: String =
-            processes.iter().map(|server| format!("   - {}:1\n", server.address)).collect();
-        let config = format!(
-            "pool:\n  listen: {address}\n  hash: murmur\n  distribution: ketama\n  servers:\n{servers}"
-        );
-        let (front, files) = configured(
-            "nutcracker",
-            &format!("-a {} -s {} -c", stats.ip(), stats.port()),
-            &config,
-            address,
-        );
-        fill_memcached(&mut front.client(), (0..KEYS).map(|n| format!("key-{n}")), size);
+    pub fn twemproxy_before_memcached(count: usize) -> Self {
+        Self::twemproxy((0..count).map(|_| memcached("-m 1024")).collect(), "")
+            .filled_by(Verb::MemcachedSet)
+    }
+
+    pub fn twemproxy_before_redis(count: usize) -> Self {
+        Self::twemproxy((0..count).map(|_| redis(&[])).collect(), "  redis: true\n")
+            .filled_by(Verb::RedisSet)
+    }
+
+    fn twemproxy(mut processes: Vec<Program>, settings: &str) -> Self {
+        let (front, files) = twemproxy(processes.iter().map(|server| server.address), settings);
         processes.push(front);
         Self::new("twemproxy", processes, Some(files))
     }
+}
+
+/// `settings` are lines for its pool.
+pub fn twemproxy(servers: impl Iterator<Item = SocketAddr>, settings: &str) -> (Program, TempDir) {
+    let (address, stats) = (free_address(), free_address());
+    let servers = String::from_iter(servers.map(|server| format!("   - {server}:1\n")));
+    let config = format!(
+        "pool:\n  listen: {address}\n  hash: murmur\n  distribution: ketama\n{settings}  servers:\n{servers}"
+    );
+    configured("nutcracker", &format!("-a {} -s {} -c", stats.ip(), stats.port()), &config, address)
+}
+
+pub fn redis(more: &[&str]) -> Program {
+    let address = free_address();
+    let flags = format!("--bind {} --port {} --protected-mode no", address.ip(), address.port());
+    Program::serve_at(
+        pinned(SERVER_CORE, "redis-server", &flags).args(["--save", ""]).args(more),
+        address,
+    )
 }
 
 /// Starts a program whose last argument is a config file.
@@ -203,14 +264,19 @@ pub fn memcached(flags: &str) -> Program {
     Program::serve_at(&mut pinned(SERVER_CORE, "memcached", &flags), address)
 }
 
-pub fn fill_memcached(client: &mut Client, keys: impl Iterator<Item = String>, size: usize) {
+pub fn fill_memcached(
+    client: &mut Client,
+    keys: impl Iterator<Item = String>,
+    size: usize,
+    expiry: u32,
+) {
     let (value, mut keys) = ("x".repeat(size), keys.peekable());
     while keys.peek().is_some() {
         let mut requests = Vec::new();
         let count = keys
             .by_ref()
-            .take(500)
-            .map(|key| write!(requests, "set {key} 0 0 {size}\r\n{value}\r\n").unwrap())
+            .take((1 << 22) / (size + 8000))
+            .map(|key| write!(requests, "set {key} 0 {expiry} {size}\r\n{value}\r\n").unwrap())
             .count();
         client.send_raw(requests).unwrap();
         client

@@ -99,14 +99,26 @@ impl Reservation {
     /// Makes it cover `bytes`. One that is nearly alone always fits, so that no size is refused
     /// for ever.
     pub fn grow_to(&mut self, bytes: u64) -> Result<(), OverBudget> {
+        self.grow(bytes, self.bytes)
+    }
+
+    /// Makes it cover `more` further bytes. This is for a pile of things that has no bound of its
+    /// own, so being alone does not help it.
+    pub fn grow_by(&mut self, more: u64) -> Result<(), OverBudget> {
+        self.grow(self.bytes.saturating_add(more), 0)
+    }
+
+    /// It is nearly alone if little is used besides `excused` bytes.
+    fn grow(&mut self, bytes: u64, excused: u64) -> Result<(), OverBudget> {
         if bytes <= self.bytes {
             return Ok(());
         }
         let (limit, ceiling) = (self.budget.limit, self.budget.ceiling(bytes));
         let grow = |used: u64| {
-            let others = used - self.bytes;
-            let is_nearly_alone = others <= OVERDRAFT.min(limit / 8);
-            others.checked_add(bytes).filter(|&total| total <= ceiling || is_nearly_alone)
+            let is_nearly_alone = used - excused <= OVERDRAFT.min(limit / 8);
+            (used - self.bytes)
+                .checked_add(bytes)
+                .filter(|&total| total <= ceiling || is_nearly_alone)
         };
         self.budget
             .usage
@@ -118,11 +130,6 @@ impl Reservation {
             self.budget.usage.became_busy.notify_one();
         }
         Ok(())
-    }
-
-    /// Makes it cover `more` further bytes, as [`Self::grow_to`] does.
-    pub fn grow_by(&mut self, more: u64) -> Result<(), OverBudget> {
-        self.grow_to(self.bytes.saturating_add(more))
     }
 
     /// Keeps the reservation for as long as any part of `bytes` lives.
@@ -160,5 +167,7 @@ mod tests {
         drop((large, held));
         assert_eq!(budget.used(), 0);
         assert!(budget.reserve(5 << 20).is_ok(), "one that is alone fits");
+        let mut pile = budget.charge(0);
+        assert_eq!((0..10).take_while(|_| pile.grow_by(1 << 20).is_ok()).count(), 3);
     }
 }

@@ -45,7 +45,8 @@ pub enum Verdict<'a> {
     Run(&'a mut LastBatch),
     /// It has run: answer from its record.
     Repeat(&'a LastBatch),
-    /// It is of another epoch, or late.
+    /// It is of another epoch, late, or meant for another process. Or this node still awaits
+    /// reports, or has no room to record another link.
     Refuse,
 }
 

@@ -28,8 +28,8 @@ async function ioredis() {
 
 async function memcached() {
   const client = memjs.Client.create(`${HOST}:${MEMCACHED_PORT}`, { timeout: 30 });
-  assert.deepEqual([await client.set("m", "b", { expires: 100 }), await client.add("m", "x")], [true, false]);
-  assert.deepEqual([await client.prepend("m", "a"), await client.touch("m", 200)], [true, true]);
+  assert.deepEqual([await client.set("m", "a", { expires: 100 }), await client.add("m", "x")], [true, false]);
+  assert.deepEqual([await client.append("m", "b"), await client.touch("m", 200)], [true, true]);
   assert.equal(String((await client.get("m")).value), "ab");
   await client.increment("count", 1, { initial: 5 });
   assert.equal((await client.increment("count", 2)).value, 7);

@@ -61,6 +61,9 @@ impl Op {
 }
 
 /// What an [`Op`] does.
+///
+/// Wherever a wrong default would go unnoticed, matches on this list every variant. The compiler
+/// then leads whoever adds one to each place that needs a decision.
 #[derive(Clone, Debug, PartialEq)]
 #[allow(missing_docs, reason = "each variant's line explains its fields")]
 pub enum Action {
@@ -106,7 +109,18 @@ impl Action {
             Self::Set { value, .. }
             | Self::Fill { content: Content::Value(value), .. }
             | Self::PutCopy(Replica { content: Content::Value(value), .. }) => Some(value),
-            _ => None,
+            Self::Get { .. }
+            | Self::Exists
+            | Self::MarkUsed
+            | Self::AskToLoad { .. }
+            | Self::GiveUpLoad { .. }
+            | Self::Fetch { .. }
+            | Self::DropCopy { .. }
+            | Self::Fill { .. }
+            | Self::PutCopy(_)
+            | Self::Delete { .. }
+            | Self::Increment { .. }
+            | Self::Expire { .. } => None,
         }
     }
 
@@ -117,7 +131,18 @@ impl Action {
             Self::Set { value, .. }
             | Self::Fill { content: Content::Value(value), .. }
             | Self::PutCopy(Replica { content: Content::Value(value), .. }) => Some(value),
-            _ => None,
+            Self::Get { .. }
+            | Self::Exists
+            | Self::MarkUsed
+            | Self::AskToLoad { .. }
+            | Self::GiveUpLoad { .. }
+            | Self::Fetch { .. }
+            | Self::DropCopy { .. }
+            | Self::Fill { .. }
+            | Self::PutCopy(_)
+            | Self::Delete { .. }
+            | Self::Increment { .. }
+            | Self::Expire { .. } => None,
         }
     }
 
@@ -159,7 +184,15 @@ impl Action {
             | Self::Delete { condition }
             | Self::Expire { condition, .. }
             | Self::Increment { condition, .. } => condition,
-            _ => &Condition::Always,
+            Self::Get { .. }
+            | Self::Exists
+            | Self::MarkUsed
+            | Self::AskToLoad { .. }
+            | Self::GiveUpLoad { .. }
+            | Self::Fetch { .. }
+            | Self::DropCopy { .. }
+            | Self::Fill { .. }
+            | Self::PutCopy(_) => &Condition::Always,
         }
     }
 }

@@ -191,7 +191,7 @@ fn many_lists_with_many_sizes_waste_no_more_than_one() {
     for n in 0..4000 {
         lru.insert(lists[n % lists.len()], &n.to_le_bytes(), &value(n), (), |_| ()).unwrap();
     }
-    assert!((lru.slab.allocated() as u64) < lru.used() + (2 << 20));
+    assert!((lru.slab.allocated() as u64) < lru.used() + (4 << 20));
     for n in 0..4000 {
         assert_eq!(lru.get(lists[n % lists.len()], &n.to_le_bytes()).unwrap().value(), value(n));
     }

@@ -71,7 +71,13 @@ impl Config {
     }
 
     pub fn summary(&self) -> String {
-        let (nodes, groups) = (self.nodes.len(), self.groups.len() - 1);
+        let is_a_numbered_one = |group: &Group| {
+            group.database.is_some_and(|number| group.name == format!("db{number}"))
+        };
+        let (nodes, groups) = (
+            self.nodes.len(),
+            self.groups.values().filter(|group| !is_a_numbered_one(group)).count() - 1,
+        );
         format!("{}, {} besides {DEFAULT_GROUP}", counted(nodes, "node"), counted(groups, "group"))
     }
 }

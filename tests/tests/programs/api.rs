@@ -101,9 +101,10 @@ fn bad_requests_name_their_cause_and_change_nothing() {
         }
         client.delete("/cache/k?ttl=5").assert_refused(400, "ttl");
         client.post("/cache/k", [0; 1001]).assert_refused(413, "1000 bytes (--max-value)");
-        let patch = client.call("PATCH", "/cache/k", &[], "new");
-        patch.assert_refused(405, "GET");
-        assert_eq!(patch.header("allow"), "GET, HEAD, POST, PUT, DELETE");
+        client.call("PATCH", "/cache/k?ttl=5", &[], "new").assert_refused(400, "no body");
+        let unknown = client.call("PURGE", "/cache/k", &[], "");
+        unknown.assert_refused(405, "GET");
+        assert_eq!(unknown.header("allow"), "GET, HEAD, POST, PUT, PATCH, DELETE");
         assert_eq!(client.value("k").as_deref(), Some("old"));
         client.set("k", [0; 1000]);
     });
@@ -198,14 +199,14 @@ fn ever_larger_overwrites_stay_within_the_capacity() {
 
 #[test]
 fn a_small_node_with_many_threads_is_an_exact_lru() {
-    let node = node("--capacity 520 --threads 8");
+    let node = node("--capacity 360 --threads 8");
     // Each connection lands on another thread.
     (0..10).for_each(|n| node.client().set(&number(n), "v"));
     assert!(node.client().value("0").is_some());
     node.client().set("new", "v");
     let kept: Vec<_> = (0..10).filter(|&n| node.client().value(&number(n)).is_some()).collect();
     assert_eq!(kept, [0, 2, 3, 4, 5, 6, 7, 8, 9]);
-    let stats = json!({"items": 10, "used_bytes": 520, "capacity_bytes": 520, "hits": 10, "misses": 1, "evictions": 1, "expired": 0});
+    let stats = json!({"items": 10, "used_bytes": 360, "capacity_bytes": 360, "hits": 10, "misses": 1, "evictions": 1, "expired": 0});
     assert_eq!(node.client().get("/stats").json(), stats);
 }
 

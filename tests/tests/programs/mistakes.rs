@@ -103,6 +103,6 @@ fn one_write_and_one_read_are_shown_as_two_requests() {
     client.value("Tom");
     assert_eq!(
         client.get("/admin/status").json()["hot_keys"],
-        json!([{"group": "default", "key": "Tom", "requests": 2, "estimated": false}])
+        json!([{"group": "default", "key": "Tom", "requests": 2, "protocols": {"http": 2}, "estimated": false}])
     );
 }

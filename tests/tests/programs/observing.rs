@@ -35,7 +35,7 @@ fn the_router_sums_up_the_cluster() {
         ("request_duration_seconds_count{operation=\"set\"}", 10),
         ("hits_total{group=\"default\"}", 9),
         ("misses_total{group=\"g\"}", 1),
-        ("used_bytes{group=\"g\"}", 52),
+        ("used_bytes{group=\"g\"}", 36),
         ("node_state{node=\"c\",state=\"down\"}", 1),
         ("ejections_total{node=\"c\"}", 1),
         ("origin_loads_total{group=\"g\",result=\"ok\"}", 1),
@@ -121,7 +121,7 @@ fn the_router_does_what_the_openapi_file_says() {
     for (template, item) in spec["paths"].as_object().unwrap() {
         let path =
             template.replace("{key}", "Tom").replace("{group}", "scores").replace("{name}", "b");
-        for method in ["POST", "PUT", "GET", "HEAD", "DELETE", "PATCH"] {
+        for method in ["POST", "PUT", "PATCH", "GET", "HEAD", "DELETE"] {
             let Some(operation) = item.get(method.to_lowercase()) else {
                 // HEAD goes wherever GET does.
                 assert!(
@@ -136,7 +136,7 @@ fn the_router_does_what_the_openapi_file_says() {
             }
             let response = client.call(
                 method,
-                &path,
+                &if method == "PATCH" { format!("{path}?ttl=1h") } else { path.clone() },
                 &[],
                 example["example"].to_string().replace("10.0.0.4:8001", &new.address.to_string()),
             );

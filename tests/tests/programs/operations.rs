@@ -47,7 +47,7 @@ fn expired_entries_are_freed_without_being_read() {
             .map(|n| json!({"op": "set", "key": n.to_string(), "value": "v", "ttl": "300ms"})),
     );
     eventually("they are freed", || client.stat("items") == 1);
-    assert_eq!((client.stat("expired"), client.stat("used_bytes")), (50_000, 52));
+    assert_eq!((client.stat("expired"), client.stat("used_bytes")), (50_000, 40));
 }
 
 #[test]

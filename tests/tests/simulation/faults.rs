@@ -3,7 +3,7 @@
 use crate::history::{Effect, Ending};
 use crate::router::Router;
 use crate::scenario::{MACHINES, Run};
-use crate::world::{Cut, machine_at, millis, random_skew, spec};
+use crate::world::{Cut, Sabotage, machine_at, millis, random_skew, spec};
 use ringcache_router::address::NodeSpec;
 use ringcache_router::cluster::change::Change;
 use std::time::Duration;
@@ -151,7 +151,9 @@ impl Run {
 
     fn disturb(&mut self, fault: Fault) {
         let (Fault { slot, machine, outage }, slots) = (fault, 0..self.routers.len());
-        match fastrand::u8(..24) {
+        // A clock that stands still does harm only in the two faults with these numbers.
+        let only = (self.world().sabotage == Sabotage::StoppedClock).then_some(18..20);
+        match fastrand::u8(only.unwrap_or(0..24)) {
             0..3 => self.crash(machine, outage),
             3..6 => self.freeze(fault),
             6..9 => self.cut(fault),

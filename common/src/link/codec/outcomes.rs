@@ -116,22 +116,28 @@ pub fn read(bytes: &[u8], buffer: &Bytes, action: &Action) -> Result<Outcome, Ma
     let (flags, version) = (flags_from(flat.flags), version_from(flat.version, tag));
     let entry = || Entry { value: buffer.slice_ref(flat.value), tag, version, ttl, flags };
     Ok(match (flat.code, action) {
-        (code::OK, Action::Get { .. } | Action::AskToLoad { .. }) => Outcome::Found(entry()),
-        (code::OK, Action::Set { .. } | Action::Fill { .. }) => Outcome::Stored { tag, ttl },
-        (code::OK, Action::Increment { .. }) => {
-            let sum = str::from_utf8(flat.value).ok().and_then(|digits| digits.parse().ok());
-            Outcome::Counted { sum: sum.ok_or(Malformed::Encoding)?, tag, ttl, flags }
-        }
-        (code::OK, Action::Delete { .. }) => {
-            let had_value = nonzero(flat.presence).map(|presence| presence == presence::VALUE);
-            Outcome::Removed { order, had_value }
-        }
-        (code::OK, Action::Expire { .. }) => Outcome::Retimed { tag, ttl },
-        (code::OK, Action::Fetch { .. }) => Outcome::Fetched { entry: Some(entry()), order },
+        (code::OK, _) => match action {
+            Action::Get { .. } | Action::AskToLoad { .. } => Outcome::Found(entry()),
+            Action::Set { .. } | Action::Fill { .. } => Outcome::Stored { tag, ttl },
+            Action::Increment { .. } => {
+                let sum = str::from_utf8(flat.value).ok().and_then(|digits| digits.parse().ok());
+                Outcome::Counted { sum: sum.ok_or(Malformed::Encoding)?, tag, ttl, flags }
+            }
+            Action::Delete { .. } => {
+                let had_value = nonzero(flat.presence).map(|presence| presence == presence::VALUE);
+                Outcome::Removed { order, had_value }
+            }
+            Action::Expire { .. } => Outcome::Retimed { tag, ttl },
+            Action::Fetch { .. } => Outcome::Fetched { entry: Some(entry()), order },
+            Action::Exists
+            | Action::MarkUsed
+            | Action::GiveUpLoad { .. }
+            | Action::PutCopy(_)
+            | Action::DropCopy { .. } => Outcome::Done,
+        },
         (code::MISS | code::NEEDS_ROOM, Action::Fetch { .. }) => {
             Outcome::Fetched { entry: None, order }
         }
-        (code::OK, _) => Outcome::Done,
         (code::MISS, _) => Outcome::Miss,
         (code::EXPIRED, _) => Outcome::Expired {
             value: entry().value,

@@ -89,7 +89,18 @@ fn is_repeatable(action: &Action) -> bool {
         Action::Increment { .. } => false,
         // It removes no value, however often it runs.
         Action::Delete { condition: Condition::Absent } => true,
-        other => *other.condition() == Condition::Always,
+        Action::Set { condition, .. }
+        | Action::Delete { condition }
+        | Action::Expire { condition, .. } => *condition == Condition::Always,
+        Action::Get { .. }
+        | Action::Exists
+        | Action::MarkUsed
+        | Action::AskToLoad { .. }
+        | Action::Fill { .. }
+        | Action::GiveUpLoad { .. }
+        | Action::Fetch { .. }
+        | Action::PutCopy(_)
+        | Action::DropCopy { .. } => true,
     }
 }
 

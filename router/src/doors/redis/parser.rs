@@ -48,7 +48,7 @@ pub struct Parser {
     missing: u64,
     /// The length of the next of them, once its header has been read.
     length: Option<u64>,
-    /// What the words so far take, leaving out those that the input has charged.
+    /// What the words so far take, and nothing has charged yet.
     bytes: u64,
     reservation: Option<Reservation>,
     is_dropping: bool,
@@ -185,7 +185,7 @@ impl Parser {
         }
         let reservation = self.reservation.get_or_insert_with(|| input.budget().charge(0));
         reservation
-            .grow_to(self.bytes.next_multiple_of(SMALL))
+            .grow_by(std::mem::take(&mut self.bytes))
             .map_err(|error| Stop::Refused(error.into()))
     }
 }

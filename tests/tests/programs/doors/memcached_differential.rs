@@ -7,6 +7,8 @@ use std::process::Command;
 
 /// `N` is only ever a counter of six digits, since memcached pads one that gets shorter.
 const KEYS: [&str; 4] = ["a", "b", "c", "N"];
+/// An expiry in January 1970.
+const PAST: u32 = 2_592_001;
 
 /// A word with `|` in it is one of those choices, and `~` is no word. `K` is the key, `#` its CAS
 /// number, and `=` the length of a value that then follows.
@@ -17,7 +19,7 @@ const TEXT: &str = "\
     get|gat|delete|incr|nosuch|set; mg K v f t";
 const META: &str = "\
     mg K v|~ f|~ c|~ s|~ k|~ q|~ Oxy|~ t|~; mg K T1000|T0|N2000 v|~ t|~ k|~ q|~; mg K T-1 v|~; mg K N2000 T1000 t v|~; \
-    mg YQ== b k|~ v|~; mg K v v|Tx|Pa|La; ms K = F9|~ T1000|T-1|~|~ MS|ME|MR|MA|MP|MX|~ C#|C1|~|~ k|~ q|~ O1|~; ms K = c ME|MR|~; \
+    mg YQ== b v|~; ms AAE= = b k; mg|md AAE= b k; mg K v v|Tx|Pa|La; ms K = F9|~ T1000|T-1|~|~ MS|ME|MR|MA|MP|MX|~ C#|C1|~|~ k|~ q|~ O1|~; ms K = c ME|MR|~; \
     md K C#|C1|~|~ q|~ k|~ O2|~; ma K D5|~ N1000|~ J7|~ v|~ q|~ C#|C1|~|~ T2000|~ t|~ c|~ k|~; \
     ma N MD|M-|MI|M+ N0 J500000 v; gets K; mg|ms|md|ma";
 
@@ -62,7 +64,7 @@ fn masked(reply: &str) -> Vec<String> {
 
 fn packet(random: &mut Rng, cas: &[u64]) -> Packet {
     let (at, value) = (random.usize(..3), value(random));
-    let (key, expiry) = (KEYS[at], pick(random, &[0u32, 0, 1000, 2_592_001]).to_be_bytes());
+    let (key, expiry) = (KEYS[at], pick(random, &[0u32, 0, 1000, PAST]).to_be_bytes());
     let counter = |initial: u64, expiry: u32| {
         [&3u64.to_be_bytes()[..], &initial.to_be_bytes(), &expiry.to_be_bytes()].concat()
     };
@@ -151,7 +153,15 @@ fn meta() {
 fn binary() {
     compare(|client, random, cas| {
         let sent = Vec::from_iter((0..random.usize(1..20)).map(|_| packet(random, cas)));
-        let masked = |reply: Packet| format!("{:?}", Packet { cas: reply.cas.min(1), ..reply });
+        // A value whose expiry is past leaves no entry here, and so gets no CAS number.
+        let is_past = |reply: &Packet| {
+            sent.iter().any(|sent| {
+                sent.opaque == reply.opaque && sent.extras.get(4..) == Some(&PAST.to_be_bytes())
+            })
+        };
+        let masked = |reply: Packet| {
+            format!("{:?}", Packet { cas: reply.cas.min((!is_past(&reply)).into()), ..reply })
+        };
         (format!("{sent:?}"), client.exchange(&sent).into_iter().map(masked).collect())
     });
 }

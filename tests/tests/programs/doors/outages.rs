@@ -87,7 +87,8 @@ fn what_a_released_node_would_get_wrong_is_refused_and_its_link_is_http() {
         memcached.call("set k 5 0 1·x·get k·").split_once(": "),
         Some(("SERVER_ERROR node b is of version 0.1, and cannot keep flags", "upgrade it·END·"))
     );
-    assert_eq!(cluster.router.log().matches("over HTTP").count(), 1);
+    cluster.client().fill(0..100, |_| "v".into());
+    assert_eq!(cluster.router.log().matches("go by /link/v1/").count(), 1);
 }
 
 #[test]
