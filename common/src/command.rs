@@ -65,7 +65,7 @@ impl Write {
     }
 
     /// The op's action. `terms` adds the group's settings to a TTL.
-    #[inline]
+    #[inline(always)]
     pub fn into_action(
         self,
         condition: Condition,

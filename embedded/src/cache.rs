@@ -6,7 +6,6 @@
 use bytes::Bytes;
 use parking_lot::{Mutex, MutexGuard};
 use ringcache_common::lru::{Entry, Handle, ListId, Lru, MAX_CAPACITY, Meta, Options};
-use ringcache_common::ring::key_hash;
 use std::time::Instant;
 
 const MAX_SHARDS: u64 = 16;
@@ -99,6 +98,7 @@ pub struct Ledger {
 
 pub struct Cache {
     shards: Vec<Mutex<Shard>>,
+    hasher: ahash::RandomState,
     ledger: Mutex<Ledger>,
     capacity: u64,
     started: Instant,
@@ -109,6 +109,7 @@ impl Cache {
         let shard = |_| Mutex::new(Shard::new());
         Self {
             shards: (0..(capacity / BYTES_FOR_A_SHARD).clamp(1, MAX_SHARDS)).map(shard).collect(),
+            hasher: ahash::RandomState::new(),
             ledger: Mutex::default(),
             capacity: capacity.min(MAX_CAPACITY),
             started: Instant::now(),
@@ -123,10 +124,12 @@ impl Cache {
             shard.misses += 1;
             return None;
         };
+        shard.lru.prefetch_neighbours(handle);
+        let value = shard.lru.peek(handle).to_bytes();
         shard.lru.promote(handle);
         shard.lru.set_meta(handle, now);
         shard.hits += 1;
-        Some(shard.lru.peek(handle).to_bytes())
+        Some(value)
     }
 
     /// Reads a value, and leaves no trace.
@@ -200,7 +203,8 @@ impl Cache {
 
     #[inline]
     fn shard(&self, key: &str) -> MutexGuard<'_, Shard> {
-        self.shards[key_hash(key.as_bytes()) as usize % self.shards.len()].lock()
+        let at = (self.hasher.hash_one(key) >> 32) * self.shards.len() as u64;
+        self.shards[(at >> 32) as usize].lock()
     }
 
     #[inline]

@@ -11,7 +11,7 @@ use ringcache_common::link::{
     Action, BATCH_BYTES, Batch, Chunk, Control, KeyList, Level, ListKeys, Malformed, Message, Op,
     Outcome, Reply, Report, Route, Scan, Stats, Status,
 };
-use ringcache_common::lru::MAX_INLINE;
+use ringcache_common::lru::{MAX_INLINE, WINDOW};
 use std::cell::Cell;
 use std::collections::BTreeMap;
 
@@ -117,8 +117,10 @@ impl Node {
             }
             Verdict::Run(record) => {
                 store.tags.observe(batch.head.clock, now);
-                store.prefetch(&batch.ops);
-                for op in &batch.ops {
+                for (at, op) in batch.ops.iter().enumerate() {
+                    if at % WINDOW == 0 {
+                        store.prefetch(&batch.ops[at..]);
+                    }
                     let Some(op) = op else {
                         outcomes.push(Outcome::Unsupported);
                         continue;

@@ -39,3 +39,5 @@ pub const MAX_GROUPS: usize = 256;
 pub const MAX_GROUP_NAME: usize = 64;
 /// What users call the group whose name on the wire is empty.
 pub const DEFAULT_GROUP: &str = "default";
+/// A value up to this size is copied out of a reply, where a larger one stays a slice of it.
+pub const SMALL_VALUE: usize = 256;

@@ -26,6 +26,7 @@ impl<M: Meta> Lru<M> {
     }
 
     /// Makes two entries neighbours in the order of use. `NIL` stands for that end of it.
+    #[inline]
     pub(super) fn join(&mut self, list: ListId, newer: Id, older: Id) {
         match newer {
             NIL => self.lists[list.index()].newest = older,
@@ -38,10 +39,12 @@ impl<M: Meta> Lru<M> {
     }
 
     /// Takes an entry out of the order of use.
+    #[inline]
     pub(super) fn unlink(&mut self, list: ListId, id: Id) {
         self.join(list, self.link(id, Link::Newer), self.link(id, Link::Older));
     }
 
+    #[inline]
     pub(super) fn push_newest(&mut self, list: ListId, id: Id) {
         self.join(list, id, self.lists[list.index()].newest);
         self.join(list, NIL, id);

@@ -19,10 +19,13 @@
 
 mod buckets;
 mod links;
+mod prefetch;
 mod slab;
 mod slot;
 #[cfg(test)]
 mod tests;
+
+pub use prefetch::WINDOW;
 
 use crate::key::MAX_KEY;
 use buckets::Buckets;
@@ -240,6 +243,7 @@ impl<M: Meta> Lru<M> {
     }
 
     /// Looks for an entry without changing the order.
+    #[inline]
     pub fn find(&self, list: ListId, key: &[u8]) -> Option<Handle> {
         let mut id = self.list(list).buckets[self.bucket_of(list, key)];
         while id != NIL {
@@ -252,28 +256,8 @@ impl<M: Meta> Lru<M> {
         None
     }
 
-    /// Brings what reads of `keys` will touch into the CPU's cache. A lookup is a chain of cache
-    /// misses; taking many a step at a time lets the misses overlap.
-    pub fn prefetch<'a>(&self, list: ListId, keys: impl Iterator<Item = &'a [u8]>) {
-        let buckets: Vec<usize> = keys.map(|key| self.bucket_of(list, key)).collect();
-        let heads = &self.list(list).buckets;
-        let mut ids: Vec<Id> = buckets.into_iter().map(|bucket| heads[bucket]).collect();
-        ids.retain(|&id| id != NIL);
-        let mut sum = 0;
-        for &id in &ids {
-            let slot = self.slab.get(id);
-            sum ^= slot[0] ^ slot[slot.len() / 2] ^ slot[slot.len() - 1];
-        }
-        for &id in &ids {
-            for neighbour in [Link::Chain, Link::Newer, Link::Older].map(|to| self.link(id, to)) {
-                sum ^= if neighbour == NIL { 0 } else { self.slab.get(neighbour)[0] };
-            }
-        }
-        std::hint::black_box(sum);
-    }
-
     /// Reads an entry without changing the order.
-    #[inline]
+    #[inline(always)]
     pub fn peek(&self, Handle(id): Handle) -> Entry<'_, M> {
         let slot = self.slab.get(id);
         let shape = Shape::read(slot);
@@ -285,6 +269,7 @@ impl<M: Meta> Lru<M> {
     }
 
     /// Replaces what the owner stored with an entry, by something of the same size.
+    #[inline]
     pub fn set_meta(&mut self, Handle(id): Handle, meta: M) {
         self.slab.mark_due(id, meta.due());
         let slot = self.slab.get_mut(id);
@@ -299,6 +284,7 @@ impl<M: Meta> Lru<M> {
     }
 
     /// Makes an entry the newest of its list.
+    #[inline]
     pub fn promote(&mut self, Handle(id): Handle) {
         let list = self.list_of(id);
         if id != self.list(list).newest {

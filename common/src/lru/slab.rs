@@ -16,7 +16,7 @@ pub(super) const NIL: Id = Id::MAX;
 const PAGE_BYTES: [usize; 5] = [16 << 10, 32 << 10, 64 << 10, 128 << 10, 256 << 10];
 const PAGES_OF_A_SIZE: usize = 16;
 const SLOT_BITS: u32 = 10;
-const MIN_SLOT: usize = 32;
+pub(super) const MIN_SLOT: usize = 32;
 /// The `due` of a page that needs no sweep, and of one whose every slot needs a look.
 const NEVER: u64 = u64::MAX;
 const MARKED: u64 = 0;

@@ -107,9 +107,9 @@ impl Store {
         }
     }
 
-    /// Speeds up the ops of a batch that are in the same group as its first.
+    /// Speeds up the next ops of a batch that are in the same group as its first.
     pub fn prefetch(&self, ops: &[Option<Op>]) {
-        if let [Some(first), _, _, ..] = ops
+        if let [Some(first), _, ..] = ops
             && let Some(list) = self.groups.find(&first.group)
         {
             let alike = ops.iter().flatten().filter(|op| op.group.0.len() == first.group.0.len());

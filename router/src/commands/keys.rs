@@ -27,6 +27,8 @@ pub enum PendingWrite {
     Sent(Writing),
     /// It waits behind an update of its key that other writes keep overtaking.
     InLine(JoinHandle<Result<Outcome, Error>>),
+    /// Its value is over `--max-value`.
+    TooLarge,
 }
 
 impl Commands {
@@ -36,7 +38,7 @@ impl Commands {
     }
 
     /// Begins [`Self::get`].
-    #[inline]
+    #[inline(always)]
     pub fn start_get(&self, group: &Rc<Group>, key: Key) -> PendingGet {
         self.count(group, &key);
         let Some(origin) = group.origin.clone() else {
@@ -73,7 +75,7 @@ impl Commands {
     }
 
     /// Begins [`Self::write`].
-    #[inline]
+    #[inline(always)]
     pub fn start_write(
         &self,
         group: &Group,
@@ -82,6 +84,10 @@ impl Commands {
         condition: Condition,
     ) -> PendingWrite {
         self.count(group, &key);
+        if matches!(&write, Write::Set { value, .. } if self.cache.limits.check_value(value.len()).is_err())
+        {
+            return PendingWrite::TooLarge;
+        }
         let action = write.into_action(condition, |ttl| group.terms(ttl));
         let op = group.op(key, action);
         if !self.cache.turns.is_starving(&op) {
@@ -100,6 +106,9 @@ impl Commands {
         match pending {
             PendingWrite::Sent(writing) => {
                 self.loader.client.finish_write(writing).await?.try_into()
+            }
+            PendingWrite::TooLarge => {
+                Err(Error::too_large("--max-value", self.cache.limits.max_value))
             }
             PendingWrite::InLine(task) => task.await.unwrap_or(Err(Error::InDoubt))?.try_into(),
         }

@@ -35,6 +35,7 @@ use crate::group::Group;
 use crate::net::{Network, Origins};
 use hot_keys::Sampler;
 use ringcache_common::error::Error;
+use ringcache_common::link::DEFAULT_GROUP;
 use ringcache_common::program::metrics::Protocol;
 use ringcache_common::text::printable;
 use shared::ThreadGroups;
@@ -90,7 +91,13 @@ impl Commands {
     /// The group called `name`, as the config has it now.
     #[inline]
     pub fn group(&self, name: &[u8]) -> Result<Rc<Group>, Error> {
-        let group = self.groups.borrow_mut().current(&self.cache).by_name.get(name).cloned();
+        let mut groups = self.groups.borrow_mut();
+        let groups = groups.current(&self.cache);
+        let group = if name == DEFAULT_GROUP.as_bytes() {
+            groups.default.clone()
+        } else {
+            groups.by_name.get(name).cloned()
+        };
         group.ok_or_else(|| Error::NotFound(format!("no such group: {}", printable(name))))
     }
 }

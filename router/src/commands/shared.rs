@@ -6,6 +6,7 @@ use crate::cluster::Cluster;
 use crate::data::{Limits, Loads};
 use crate::group::{Group, Groups};
 use parking_lot::Mutex;
+use ringcache_common::link::DEFAULT_GROUP;
 use std::collections::BTreeMap;
 use std::rc::Rc;
 use std::sync::Arc;
@@ -49,6 +50,8 @@ impl Cache {
 /// One thread's copy of the groups, so that a request takes no lock for its own.
 pub struct ThreadGroups {
     reloads: u64,
+    /// Most requests are for this one, so it is looked at first.
+    pub default: Option<Rc<Group>>,
     pub by_name: BTreeMap<Vec<u8>, Rc<Group>>,
     pub by_number: BTreeMap<u32, Rc<Group>>,
 }
@@ -60,7 +63,12 @@ impl ThreadGroups {
         let by_name: BTreeMap<_, _> = cache.groups.lock().values().map(entry).collect();
         let by_number =
             by_name.values().filter_map(|group| Some((group.database?, group.clone()))).collect();
-        Self { reloads, by_name, by_number }
+        Self {
+            reloads,
+            default: by_name.get(DEFAULT_GROUP.as_bytes()).cloned(),
+            by_name,
+            by_number,
+        }
     }
 
     #[inline]

@@ -1,6 +1,6 @@
 //! One thread's way into the cluster.
 
-use super::link::{Link, Pending, Thread};
+use super::link::{Link, Pending, Thread, Waiter};
 use super::routes::Routes;
 use crate::cluster::{Cluster, Snapshot};
 use crate::net::Network;
@@ -77,6 +77,8 @@ impl Client {
             budget: limits.budget.clone(),
             max_queue: limits.max_queue,
             activity: 0.into(),
+            crowd: 0.into(),
+            packed_at: 0.into(),
         });
         let client = Rc::new(Self { cluster: cluster.clone(), limits, thread, routes });
         let weak = Rc::downgrade(&client);
@@ -100,14 +102,20 @@ impl Client {
     }
 
     /// Queues `op`, whose key has this ring hash, for member `at`.
-    #[inline]
+    #[inline(always)]
     pub(super) fn send(&self, routes: &Routes, at: usize, op: Op, hash: u32) -> Pending {
-        let epoch = routes.snapshot.placement.view.epoch;
-        let Some(lanes) = routes.lanes(at) else { return Link::closed().send(op, hash, epoch) };
+        let (waiter, pending) = Waiter::new(op, hash, routes.snapshot.placement.view.epoch);
+        self.queue(routes, at, waiter);
+        pending
+    }
+
+    fn queue(&self, routes: &Routes, at: usize, waiter: Waiter) {
+        let Some(lanes) = routes.lanes(at) else { return waiter.not_run() };
         self.thread.note_activity();
-        let size = op.action.room().or(op.action.value().map(|value| value.len() as u64));
+        let action = &waiter.op().action;
+        let size = action.room().or(action.value().map(|value| value.len() as u64));
         let lane = if size > Some(LARGE_VALUE as u64) { &lanes.large } else { &lanes.small };
-        lane.get_or_init(|| Link::open(&self.thread, lanes.target.clone())).send(op, hash, epoch)
+        lane.get_or_init(|| Link::open(&self.thread, lanes.target.clone())).send(waiter);
     }
 
     /// Waits a little for a snapshot newer than that of `routes`, or gives up on the op.

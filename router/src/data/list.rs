@@ -193,7 +193,7 @@ impl Client {
             }
         }
         for question in questions {
-            match question.await {
+            match question.delivery().await {
                 Delivery::Answered { outcome: Outcome::Done, .. } => {}
                 Delivery::Answered { op, .. } => kept.push(op.key),
                 Delivery::Refused(error) => return Err(error),

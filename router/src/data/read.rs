@@ -6,6 +6,7 @@ use super::routes::Routes;
 use ringcache_common::error::Error;
 use ringcache_common::link::{Action, MAX_VALUE, Op, Outcome};
 use ringcache_common::ring::key_hash;
+use std::future::poll_fn;
 
 /// A read that has begun.
 pub struct Reading {
@@ -20,10 +21,9 @@ enum Stage {
 }
 
 impl Stage {
-    #[inline]
     async fn delivery(self) -> Delivery {
         match self {
-            Self::Sent(pending) => pending.await,
+            Self::Sent(pending) => pending.delivery().await,
             Self::Waiting(op) => Delivery::NotRun(*op),
         }
     }
@@ -36,27 +36,34 @@ impl Client {
     }
 
     /// Queues an [`Action::Get`] without waiting, so that many can share a batch.
-    #[inline]
+    #[inline(always)]
     pub fn start_read(&self, op: Op) -> Reading {
-        let hash = key_hash(op.key.as_bytes());
-        Reading { hash, stage: self.dispatch_read(&self.routes(), op, hash) }
+        let (hash, routes) = (key_hash(op.key.as_bytes()), self.routes());
+        let stage = match routes.snapshot.placement.sole_owner(hash) {
+            Some(at) if routes.is_ready(at) && routes.snapshot.is_leased() => {
+                Stage::Sent(self.send(&routes, at, op, hash))
+            }
+            _ => self.dispatch_read(&routes, op, hash),
+        };
+        Reading { hash, stage }
     }
 
     /// Waits for a read, and tries again if need be.
     #[inline]
     pub async fn finish_read(&self, Reading { hash, stage }: Reading) -> Result<Outcome, Error> {
-        let again = match stage.delivery().await {
-            Delivery::Answered { outcome, .. } if !matches!(outcome, Outcome::NeedsRoom { .. }) => {
-                return Ok(outcome);
-            }
-            // Boxed, so that the usual read carries none of it.
-            delivery => Box::pin(self.read_again(delivery, hash)),
-        };
-        again.await
+        let is_final = |outcome: &Outcome| !matches!(outcome, Outcome::NeedsRoom { .. });
+        if let Stage::Sent(pending) = &stage
+            && let Some(outcome) = poll_fn(|cx| pending.poll_outcome(cx, is_final)).await
+        {
+            return Ok(outcome);
+        }
+        // Boxed, so that the usual read carries none of it.
+        Box::pin(self.read_again(stage, hash)).await
     }
 
     /// Goes on after a failure, or after the node said that the value is large.
-    async fn read_again(&self, mut delivery: Delivery, hash: u32) -> Result<Outcome, Error> {
+    async fn read_again(&self, stage: Stage, hash: u32) -> Result<Outcome, Error> {
+        let mut delivery = stage.delivery().await;
         let (mut waited, mut reservation, mut tried) = (Waited::default(), None, None);
         loop {
             let op = match delivery {
@@ -87,17 +94,11 @@ impl Client {
     }
 
     /// Every owner that serves has every acknowledged write, so any of them will do.
-    #[inline]
     fn dispatch_read(&self, routes: &Routes, op: Op, hash: u32) -> Stage {
         let snapshot = &routes.snapshot;
         if !snapshot.is_leased() {
             // Another router may have moved the key, and overwritten it there.
             return Stage::Waiting(Box::new(op));
-        }
-        if let Some(at) = snapshot.placement.sole_owner(hash)
-            && routes.is_ready(at)
-        {
-            return Stage::Sent(self.send(routes, at, op, hash));
         }
         let owners = snapshot.placement.owners(hash);
         let first =

@@ -90,7 +90,7 @@ impl Reply {
         out
     }
 
-    /// Reads the reply to a batch with these actions. Values stay slices of `bytes`.
+    /// Reads the reply to a batch with these actions. All but small values stay slices of `bytes`.
     pub fn decode<'a>(
         bytes: &Bytes,
         mut actions: impl Iterator<Item = &'a Action>,

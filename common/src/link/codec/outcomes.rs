@@ -6,7 +6,7 @@ use super::{
     version_to_number,
 };
 use crate::ids::{Order, Permit, Tag};
-use crate::link::{Action, Entry, Outcome};
+use crate::link::{Action, Entry, Outcome, SMALL_VALUE};
 use bytes::Bytes;
 use std::time::Duration;
 
@@ -114,7 +114,14 @@ pub fn read(bytes: &[u8], buffer: &Bytes, action: &Action) -> Result<Outcome, Ma
     let flat = Flat::read(bytes)?;
     let (tag, ttl, order) = (Tag(flat.tag), ttl_from_ms(flat.ttl_ms), Order(flat.order));
     let (flags, version) = (flags_from(flat.flags), version_from(flat.version, tag));
-    let entry = || Entry { value: buffer.slice_ref(flat.value), tag, version, ttl, flags };
+    let value = || {
+        if flat.value.len() <= SMALL_VALUE {
+            Bytes::copy_from_slice(flat.value)
+        } else {
+            buffer.slice_ref(flat.value)
+        }
+    };
+    let entry = || Entry { value: value(), tag, version, ttl, flags };
     Ok(match (flat.code, action) {
         (code::OK, _) => match action {
             Action::Get { .. } | Action::AskToLoad { .. } => Outcome::Found(entry()),

@@ -7,13 +7,11 @@
 mod queues;
 mod sender;
 
-pub use queues::{Delivery, Pending};
+pub use queues::{Delivery, Pending, Waiter};
 pub use sender::{Target, Thread, UNCHARGED_VALUE};
 
-use queues::{Queues, Waiter};
+use queues::Queues;
 use ringcache_common::error::Error;
-use ringcache_common::ids::Epoch;
-use ringcache_common::link::Op;
 use sender::Sender;
 use std::rc::Rc;
 use tokio::task::AbortHandle;
@@ -36,10 +34,8 @@ impl Link {
         Self { queues: Rc::default(), max_queue: 0, task: None }
     }
 
-    /// Queues an op that was placed under the view `epoch`.
     #[inline]
-    pub fn send(&self, op: Op, hash: u32, epoch: Epoch) -> Pending {
-        let (waiter, pending) = Waiter::new(op, hash, epoch);
+    pub fn send(&self, waiter: Waiter) {
         let mut waiting = self.queues.waiting.borrow_mut();
         if !self.queues.is_open.get() {
             waiter.not_run();
@@ -52,7 +48,6 @@ impl Link {
             }
             waiting.push_back(waiter);
         }
-        pending
     }
 
     /// Takes no more ops, but lets the batch in flight finish.

@@ -5,9 +5,10 @@ use ringcache_common::ids::Epoch;
 use ringcache_common::link::{Op, Outcome};
 use std::cell::{Cell, RefCell};
 use std::collections::VecDeque;
-use std::pin::Pin;
-use std::task::{Context, Poll};
-use tokio::sync::{Notify, oneshot};
+use std::future::poll_fn;
+use std::rc::Rc;
+use std::task::{Context, Poll, Waker};
+use tokio::sync::Notify;
 
 /// What became of an op. It comes back too, so that a retry needs no copy of it.
 pub enum Delivery {
@@ -21,52 +22,108 @@ pub enum Delivery {
     Refused(Error),
 }
 
+/// An op, and what has become of it. It is written once and then stays in place, since moving
+/// something of this size from queue to queue would be much of what an op costs.
+struct Ticket {
+    op: Op,
+    fate: RefCell<Fate>,
+}
+
+enum Fate {
+    /// With the task that waits for it.
+    Open(Option<Waker>),
+    Answered(Outcome),
+    NotRun,
+    Unknown,
+    Refused(Error),
+}
+
 /// An op that has been queued. Dropping this does not cancel it.
-pub struct Pending(oneshot::Receiver<Delivery>);
+pub struct Pending(Rc<Ticket>);
 
-impl Future for Pending {
-    type Output = Delivery;
-
+impl Pending {
+    /// Waits until it has ended, and takes its outcome if it has one that `is_final`. Otherwise
+    /// [`Self::delivery`] has the rest.
     #[inline]
-    fn poll(mut self: Pin<&mut Self>, cx: &mut Context) -> Poll<Delivery> {
-        let delivery = Pin::new(&mut self.0).poll(cx);
-        delivery.map(|delivery| delivery.unwrap_or(Delivery::Refused(Error::InDoubt)))
+    pub fn poll_outcome(
+        &self,
+        cx: &Context,
+        is_final: impl Fn(&Outcome) -> bool,
+    ) -> Poll<Option<Outcome>> {
+        match &mut *self.0.fate.borrow_mut() {
+            Fate::Answered(outcome) if is_final(outcome) => {
+                Poll::Ready(Some(std::mem::replace(outcome, Outcome::Done)))
+            }
+            Fate::Open(waker) => {
+                *waker = Some(cx.waker().clone());
+                Poll::Pending
+            }
+            _ => Poll::Ready(None),
+        }
+    }
+
+    /// Waits until it has ended.
+    pub async fn delivery(self) -> Delivery {
+        poll_fn(|cx| self.poll_outcome(cx, |_| false)).await;
+        let fate = self.0.fate.replace(Fate::NotRun);
+        let op = Rc::try_unwrap(self.0).map_or_else(|shared| shared.op.clone(), |ticket| ticket.op);
+        match fate {
+            Fate::Answered(outcome) => Delivery::Answered { op, outcome },
+            Fate::NotRun => Delivery::NotRun(op),
+            Fate::Unknown | Fate::Open(_) => Delivery::Unknown(op),
+            Fate::Refused(error) => Delivery::Refused(error),
+        }
     }
 }
 
+/// The link's end of a [`Pending`] op.
 pub struct Waiter {
-    pub op: Op,
+    ticket: Rc<Ticket>,
     pub hash: u32,
     pub epoch: Epoch,
     /// While in flight, the position in the batch of the op that answers it.
     pub position: usize,
     /// While in flight: it was not sent, since an equal read before it was.
     pub is_riding_along: bool,
-    reply: oneshot::Sender<Delivery>,
 }
 
 impl Waiter {
-    #[inline]
+    #[inline(always)]
     pub fn new(op: Op, hash: u32, epoch: Epoch) -> (Self, Pending) {
-        let (reply, pending) = oneshot::channel();
-        (Self { op, hash, epoch, position: 0, is_riding_along: false, reply }, Pending(pending))
+        let ticket = Rc::new(Ticket { op, fate: RefCell::new(Fate::Open(None)) });
+        (
+            Self { ticket: ticket.clone(), hash, epoch, position: 0, is_riding_along: false },
+            Pending(ticket),
+        )
+    }
+
+    #[inline]
+    pub fn op(&self) -> &Op {
+        &self.ticket.op
     }
 
     #[inline]
     pub fn answer(self, outcome: Outcome) {
-        let _ = self.reply.send(Delivery::Answered { op: self.op, outcome });
+        self.end(Fate::Answered(outcome));
     }
 
     pub fn not_run(self) {
-        let _ = self.reply.send(Delivery::NotRun(self.op));
+        self.end(Fate::NotRun);
     }
 
     fn unknown(self) {
-        let _ = self.reply.send(Delivery::Unknown(self.op));
+        self.end(Fate::Unknown);
     }
 
     pub fn refuse(self, error: Error) {
-        let _ = self.reply.send(Delivery::Refused(error));
+        self.end(Fate::Refused(error));
+    }
+
+    #[inline]
+    fn end(self, fate: Fate) {
+        if let Fate::Open(Some(waker)) = self.ticket.fate.replace(fate) {
+            waker.wake();
+        }
     }
 }
 

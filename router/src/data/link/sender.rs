@@ -12,7 +12,7 @@ use ringcache_common::error::Error;
 use ringcache_common::ids::{BootId, Session};
 use ringcache_common::link::{
     Action, BATCH_BYTES, BATCH_OPS, BatchHead, BatchWriter, LARGE_VALUE, Level, Outcome, Reply,
-    Route,
+    Route, SMALL_VALUE,
 };
 use std::cell::Cell;
 use std::rc::Rc;
@@ -26,10 +26,12 @@ const TRIES: u32 = 4;
 const TRIES_UNDER_LOAD: u32 = 100;
 /// Gathering ends once the thread has queued this many more ops, on any of its links.
 const GATHER_OPS: u64 = 256;
+/// After so many batches in a row that seem to be a lone client's, gathering is not worth a look.
+const LONE_BATCHES: u32 = 8;
 /// An idle link gives back the room for a queue that is any longer.
 const IDLE_QUEUE: usize = 512;
 /// Values up to this size are a part of what any op costs, and take no room in the budget.
-pub const UNCHARGED_VALUE: usize = 256;
+pub const UNCHARGED_VALUE: usize = SMALL_VALUE;
 /// A value of this size is nearly all of its reply, so a copy would free nothing.
 const HUGE_VALUE: usize = 4 * BATCH_BYTES;
 
@@ -41,12 +43,24 @@ pub struct Thread {
     pub max_queue: usize,
     /// Counts the ops queued and the replies read.
     pub activity: Cell<u64>,
+    /// Set when ops overlap, and counted down by each batch that seems to be a lone client's.
+    pub crowd: Cell<u32>,
+    /// The activity when the last batch was packed.
+    pub packed_at: Cell<u64>,
 }
 
 impl Thread {
     #[inline]
     pub fn note_activity(&self) {
         self.activity.update(|count| count + 1);
+    }
+
+    /// Between two batches of a lone client there is exactly one reply, and one new op.
+    #[inline]
+    fn note_batch(&self, ops: usize) {
+        let is_lone =
+            self.activity.get() - self.packed_at.replace(self.activity.get()) == 2 && ops == 1;
+        self.crowd.update(|crowd| if is_lone { crowd.saturating_sub(1) } else { LONE_BATCHES });
     }
 }
 
@@ -80,8 +94,6 @@ pub struct Sender {
     peer: Arc<Peer>,
     connection: Box<dyn Connection>,
     head: BatchHead,
-    /// The ops in the previous batch.
-    last_count: usize,
     /// For each ring hash, the first read of the batch that is being packed.
     reads: AHashMap<u32, usize>,
 }
@@ -97,15 +109,7 @@ impl Sender {
             ..BatchHead::default()
         };
         let connection = thread.network.connect(&target.address);
-        Self {
-            thread,
-            queues,
-            peer: target.peer,
-            connection,
-            head,
-            last_count: 0,
-            reads: AHashMap::new(),
-        }
+        Self { thread, queues, peer: target.peer, connection, head, reads: AHashMap::new() }
     }
 
     pub async fn run(mut self) {
@@ -135,7 +139,7 @@ impl Sender {
     /// more ops. A batch costs as much as several requests, and this waits for nothing.
     async fn gather(&mut self) {
         let (queued, activity) = (self.queues.waiting.borrow().len(), &self.thread.activity);
-        let has_a_lone_client = queued == 1 && self.last_count <= 1;
+        let has_a_lone_client = queued == 1 && self.thread.crowd.get() == 0;
         let is_a_good_batch_already = queued as u64 >= GATHER_OPS / 4;
         if queued == 0 || has_a_lone_client || is_a_good_batch_already {
             return;
@@ -164,29 +168,29 @@ impl Sender {
 
         let (mut count, mut weight) = (0, 0);
         for waiter in waiting.iter().take(BATCH_OPS) {
-            let with_it = weight + waiter.op.weight();
+            let with_it = weight + waiter.op().weight();
             if waiter.epoch != self.head.epoch || count > 0 && with_it > BATCH_BYTES {
                 break;
             }
             (count, weight) = (count + 1, with_it);
         }
-        self.last_count = count;
+        self.thread.note_batch(count);
         let (mut sent, mut largest_value) = (0, LARGE_VALUE as u64);
         for mut waiter in waiting.drain(..count) {
-            let first_alike = match waiter.op.action {
+            let first_alike = match waiter.op().action {
                 Action::Get { .. } => {
                     flying.get(*self.reads.entry(waiter.hash).or_insert(flying.len()))
                 }
                 _ => None,
             };
-            let equal_read = first_alike.filter(|first| first.op == waiter.op);
+            let equal_read = first_alike.filter(|first| first.op() == waiter.op());
             waiter.is_riding_along = equal_read.is_some();
             waiter.position = equal_read.map_or(sent, |first| first.position);
             sent += usize::from(!waiter.is_riding_along);
-            largest_value = largest_value.max(waiter.op.action.room().unwrap_or(0));
+            largest_value = largest_value.max(waiter.op().action.room().unwrap_or(0));
             flying.push(waiter);
         }
-        if !matches!(flying[0].op.action, Action::PutCopy(_)) {
+        if !matches!(flying[0].op().action, Action::PutCopy(_)) {
             cluster.traffic.fetch_add(1, Relaxed);
         }
         cluster.counters.batch_ops.observe(sent as f64);
@@ -197,14 +201,14 @@ impl Sender {
     fn encode(&self, flying: &[Waiter], weight: usize) -> Payload {
         // An op that is over a batch's size travels alone, and its value is not copied.
         if weight > BATCH_BYTES {
-            let (head, tail) = BatchWriter::new(&self.head, 0).finish_with(&flying[0].op);
+            let (head, tail) = BatchWriter::new(&self.head, 0).finish_with(flying[0].op());
             return Payload { head: head.into(), tail };
         }
         let mut batch = BatchWriter::new(&self.head, weight);
         flying
             .iter()
             .filter(|waiter| !waiter.is_riding_along)
-            .for_each(|waiter| batch.push(&waiter.op));
+            .for_each(|waiter| batch.push(waiter.op()));
         batch.finish().into()
     }
 
@@ -260,7 +264,7 @@ impl Sender {
     fn decode(&self, buffer: Bytes) -> Result<Sent, CallError> {
         let flying = self.queues.flying.borrow();
         let sent = flying.iter().filter(|waiter| !waiter.is_riding_along);
-        match Reply::decode(&buffer, sent.map(|waiter| &waiter.op.action)) {
+        match Reply::decode(&buffer, sent.map(|waiter| &waiter.op().action)) {
             Ok(reply) => Ok(Sent::Answered { reply, buffer }),
             Err(malformed) => Err(CallError::Broken(malformed.to_string())),
         }
@@ -286,7 +290,7 @@ impl Sender {
                 }
                 Some(outcome) => outcome,
             };
-            match self.detach(outcome, buffer, &waiter.op.action) {
+            match self.detach(outcome, buffer, &waiter.op().action) {
                 Err(over_budget) => waiter.refuse(over_budget.into()),
                 Ok(()) if are_shared => waiter.answer(outcome.clone()),
                 Ok(()) => waiter.answer(std::mem::replace(outcome, Outcome::Done)),
@@ -309,8 +313,7 @@ impl Sender {
             return Ok(());
         }
         // A read that asked for room made its reservation then.
-        let is_paid_for =
-            value.len() <= UNCHARGED_VALUE || matches!(action, Action::Get { room: Some(_) });
+        let is_paid_for = matches!(action, Action::Get { room: Some(_) });
         let reservation =
             if is_paid_for { None } else { Some(self.thread.budget.reserve(value.len() as u64)?) };
         if value.len() < HUGE_VALUE {

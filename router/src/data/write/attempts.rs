@@ -34,7 +34,7 @@ impl Writer<'_> {
                 return Err(Error::InDoubt);
             }
             let mut outcome;
-            (op, outcome) = match self.send_to_first_owner(&plan, op).await {
+            (op, outcome) = match self.send_to_first_owner(&plan, op).delivery().await {
                 Delivery::Answered { op, outcome } => (op, outcome),
                 Delivery::Refused(error) => return Err(error),
                 Delivery::NotRun(unsent) => {

@@ -62,14 +62,15 @@ impl Writer<'_> {
         let delivery = match copy.action {
             Action::PutCopy(Replica { order, .. }) => {
                 let would_lose_flags = copy.action.level() > routes.snapshot.nodes[at].level;
-                let delivery = if would_lose_flags { None } else { Some(send(copy.clone()).await) };
+                let delivery =
+                    if would_lose_flags { None } else { Some(send(copy.clone()).delivery().await) };
                 match delivery {
                     Some(delivery) if !is_too_large(&delivery) => delivery,
                     // It cannot hold this value, but must at least lose the older one.
-                    _ => send(copy.with(Action::DropCopy { order })).await,
+                    _ => send(copy.with(Action::DropCopy { order })).delivery().await,
                 }
             }
-            _ => send(copy.clone()).await,
+            _ => send(copy.clone()).delivery().await,
         };
         let Delivery::Answered { outcome, .. } = delivery else { return Copied::Interrupted };
         match outcome {

@@ -26,6 +26,7 @@ use plan::Plan;
 use ringcache_common::error::Error;
 use ringcache_common::link::{Op, Outcome};
 use ringcache_common::ring::key_hash;
+use std::future::poll_fn;
 use std::rc::Rc;
 use tokio::task::{JoinHandle, spawn_local};
 
@@ -46,7 +47,7 @@ impl Client {
     }
 
     /// Begins a write without waiting, so that many can share a batch.
-    #[inline]
+    #[inline(always)]
     pub fn start_write(self: &Rc<Self>, op: Op) -> Writing {
         let (hash, routes) = (key_hash(op.key.as_bytes()), self.routes());
         let snapshot = &routes.snapshot;
@@ -66,20 +67,27 @@ impl Client {
     /// Waits until all owners have the result.
     #[inline]
     pub async fn finish_write(self: &Rc<Self>, Writing(stage): Writing) -> Result<Outcome, Error> {
+        if let Stage::Direct { pending, .. } = &stage
+            && let Some(outcome) = poll_fn(|cx| pending.poll_outcome(cx, |_| true)).await
+        {
+            return Ok(outcome);
+        }
+        // Boxed, so that the usual write carries none of it.
+        Box::pin(self.finish_in_task(stage)).await
+    }
+
+    async fn finish_in_task(self: &Rc<Self>, stage: Stage) -> Result<Outcome, Error> {
         let task = match stage {
             Stage::InTask(task) => task,
             Stage::Direct { pending, routes, hash } => {
-                let (op, may_have_run) = match pending.await {
+                let (op, may_have_run) = match pending.delivery().await {
                     Delivery::Answered { outcome, .. } => return Ok(outcome),
                     Delivery::Refused(error) => return Err(error),
                     Delivery::NotRun(op) => (op, false),
                     Delivery::Unknown(op) => (op, true),
                 };
-                self.spawn_write(
-                    op,
-                    hash,
-                    Some(Setback { plan: Plan::new(routes, hash), may_have_run }),
-                )
+                let setback = Setback { plan: Plan::new(routes, hash), may_have_run };
+                self.spawn_write(op, hash, Some(setback))
             }
         };
         task.await.unwrap_or(Err(Error::InDoubt))

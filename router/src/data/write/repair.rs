@@ -63,7 +63,9 @@ impl Writer<'_> {
     /// What the first owner has now, as a copy for the others.
     pub(super) async fn fetch(&self, plan: &Plan, op: &Op, terms: Terms) -> Option<Op> {
         let fetch = op.with(Action::Fetch { room: self.client.limits.max_value });
-        let Delivery::Answered { outcome, .. } = self.send_to_first_owner(plan, fetch).await else {
+        let Delivery::Answered { outcome, .. } =
+            self.send_to_first_owner(plan, fetch).delivery().await
+        else {
             return None;
         };
         let Outcome::Fetched { entry, order } = outcome else { return None };
@@ -105,7 +107,7 @@ impl Writer<'_> {
         if !took_over_directly || would_lose_flags {
             return Err(Error::InDoubt);
         }
-        match self.send_to_first_owner(now, copy.clone()).await {
+        match self.send_to_first_owner(now, copy.clone()).delivery().await {
             Delivery::Answered { outcome: Outcome::Done | Outcome::Superseded, .. } => Ok(true),
             Delivery::Answered { .. } | Delivery::Refused(_) => Err(Error::InDoubt),
             Delivery::NotRun(_) | Delivery::Unknown(_) => Ok(false),

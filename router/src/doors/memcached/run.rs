@@ -32,7 +32,7 @@ pub enum Purpose {
 }
 
 impl Running {
-    #[inline]
+    #[inline(always)]
     pub fn start(commands: &Rc<Commands>, group: Rc<Group>, key: Key, action: Action) -> Self {
         let if_tag =
             |cas: Option<Tag>| cas.map_or(Condition::Always, |tag| Condition::Matches(vec![tag]));

@@ -7,18 +7,29 @@ use ringcache_common::key::Key;
 use ringcache_common::text::printable;
 
 /// The arguments that have not been read yet.
+#[derive(Default)]
 pub struct Args {
     /// The command's name, in lower case.
     pub name: &'static str,
-    words: Words,
+    /// They begin with the name.
+    pub words: Words,
     next: usize,
 }
 
 impl Args {
-    /// `words` begin with the name.
+    /// Starts on `words`, which are those of the command `name`.
     #[inline]
-    pub fn new(name: &'static str, words: Words) -> Self {
-        Self { name, words, next: 1 }
+    pub fn begin(&mut self, name: &'static str) {
+        (self.name, self.next) = (name, 1);
+    }
+
+    /// Makes it ready for the words of the next request.
+    #[inline]
+    pub fn end(&mut self) {
+        self.words.clear();
+        if self.words.spilled() {
+            self.words = Words::new();
+        }
     }
 
     /// Those that are left.

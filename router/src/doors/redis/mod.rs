@@ -32,7 +32,7 @@ mod step;
 mod table;
 mod transaction;
 
-pub use parser::{Parsed, Parser};
+pub use parser::{Parsed, Parser, Words};
 
 use super::Access;
 use crate::commands::Commands;

@@ -32,7 +32,7 @@ pub type Words = SmallVec<[Bytes; 3]>;
 #[derive(Debug)]
 pub enum Parsed {
     /// One or more words, and the reservation that covers them if they are many.
-    Request(Words, Option<Reservation>),
+    Request(Option<Reservation>),
     /// A request that is over a limit. The rest of it is dropped as it arrives.
     Refused(Refusal),
     /// Broken framing, after which nothing can be understood.
@@ -43,7 +43,6 @@ pub enum Parsed {
 #[derive(Default)]
 pub struct Parser {
     max_value: u64,
-    words: Words,
     /// The words of this request that have yet to be taken.
     missing: u64,
     /// The length of the next of them, once its header has been read.
@@ -72,19 +71,23 @@ impl Parser {
         self.missing > 0
     }
 
-    /// Takes the next request, if all of it is there.
+    /// Takes the next request, if all of it is there. Its words gather in `words`, which the caller
+    /// empties after each.
     #[inline]
-    pub fn parse(&mut self, input: &mut Input, is_signed_in: bool) -> Option<Parsed> {
-        match self.read_request(input, is_signed_in) {
-            Ok(()) => {
-                Some(Parsed::Request(std::mem::take(&mut self.words), self.reservation.take()))
-            }
+    pub fn parse(
+        &mut self,
+        input: &mut Input,
+        words: &mut Words,
+        is_signed_in: bool,
+    ) -> Option<Parsed> {
+        match self.read_request(input, words, is_signed_in) {
+            Ok(()) => Some(Parsed::Request(self.reservation.take())),
             Err(Stop::NeedsInput) => None,
             Err(Stop::Broken(cause)) => {
                 Some(Parsed::Broken(Refusal::new(format!("Protocol error: {cause}"))))
             }
             Err(Stop::Refused(error)) => {
-                (self.words, self.reservation, self.is_dropping) = (Words::new(), None, true);
+                (*words, self.reservation, self.is_dropping) = (Words::new(), None, true);
                 Some(Parsed::Refused(error.into()))
             }
         }
@@ -92,16 +95,21 @@ impl Parser {
 
     /// Reads until it has a request that is not empty.
     #[inline]
-    fn read_request(&mut self, input: &mut Input, is_signed_in: bool) -> Result<(), Stop> {
-        while self.missing > 0 || self.words.is_empty() {
+    fn read_request(
+        &mut self,
+        input: &mut Input,
+        words: &mut Words,
+        is_signed_in: bool,
+    ) -> Result<(), Stop> {
+        while self.missing > 0 || words.is_empty() {
             if self.missing > 0 {
-                self.read_word(input, is_signed_in)?;
+                self.read_word(input, words, is_signed_in)?;
                 continue;
             }
             (self.bytes, self.is_dropping) = (0, false);
             match input.bytes().first().ok_or(Stop::NeedsInput)? {
                 b'*' => self.read_count(input, is_signed_in)?,
-                _ => self.read_inline(input)?,
+                _ => self.read_inline(input, words)?,
             }
         }
         Ok(())
@@ -121,7 +129,12 @@ impl Parser {
     }
 
     #[inline]
-    fn read_word(&mut self, input: &mut Input, is_signed_in: bool) -> Result<(), Stop> {
+    fn read_word(
+        &mut self,
+        input: &mut Input,
+        words: &mut Words,
+        is_signed_in: bool,
+    ) -> Result<(), Stop> {
         let length = match self.length {
             Some(length) => length,
             None => self.read_length(input, is_signed_in)?,
@@ -139,7 +152,7 @@ impl Parser {
                 return Err(Stop::Broken("a bulk string is longer than its length"));
             }
             word.truncate(length as usize);
-            self.words.push(word);
+            words.push(word);
             self.bytes += WORD_BYTES + if length + 2 > SMALL { 0 } else { length };
         }
         (self.length, self.missing) = (None, self.missing - 1);
@@ -160,7 +173,7 @@ impl Parser {
         }
     }
 
-    fn read_inline(&mut self, input: &mut Input) -> Result<(), Stop> {
+    fn read_inline(&mut self, input: &mut Input, words: &mut Words) -> Result<(), Stop> {
         let length = match input.line(MAX_INLINE) {
             Line::Whole(length) => length,
             Line::Partial => return Err(Stop::NeedsInput),
@@ -172,9 +185,9 @@ impl Parser {
                 "this is the Redis port: HTTP is served on the router's --port",
             ));
         }
-        self.words = inline::split(line).ok_or(Stop::Broken("unbalanced quotes in request"))?;
+        *words = inline::split(line).ok_or(Stop::Broken("unbalanced quotes in request"))?;
         input.skip(length as u64);
-        self.bytes = length as u64 + WORD_BYTES * self.words.len() as u64;
+        self.bytes = length as u64 + WORD_BYTES * words.len() as u64;
         self.reserve(input)
     }
 
@@ -191,8 +204,20 @@ impl Parser {
 }
 
 /// Takes a line that is a mark and a number. `None` if it is something else.
-#[inline]
+#[inline(always)]
 fn read_header(input: &mut Input) -> Result<Option<i64>, Stop> {
+    // Nearly all are this short.
+    let short = match *input.bytes() {
+        [_, one @ b'0'..=b'9', b'\r', b'\n', ..] => Some((one - b'0', 4)),
+        [_, ten @ b'1'..=b'9', one @ b'0'..=b'9', b'\r', b'\n', ..] => {
+            Some((10 * (ten - b'0') + (one - b'0'), 5))
+        }
+        _ => None,
+    };
+    if let Some((number, length)) = short {
+        input.skip(length);
+        return Ok(Some(number.into()));
+    }
     let length = match input.line(MAX_HEADER) {
         Line::Whole(length) => length,
         Line::Partial => return Err(Stop::NeedsInput),

@@ -123,6 +123,7 @@ impl Reply {
 
     pub fn write(&self, resp: Resp, output: &mut Output) {
         match (self, resp) {
+            (Self::Status(line), _) if line == "OK" => output.put("+OK\r\n"),
             (Self::Status(line), _) => write_line(b'+', line, output),
             (Self::Error(refusal), _) => write_line(b'-', refusal.text.as_bytes(), output),
             (Self::Integer(number), _) => output.put(":").number(*number).put("\r\n"),

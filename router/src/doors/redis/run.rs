@@ -21,7 +21,7 @@ pub enum Running {
 }
 
 impl Running {
-    #[inline]
+    #[inline(always)]
     pub fn start(commands: &Rc<Commands>, group: &Rc<Group>, key: Key, step: Step) -> Self {
         let (write, condition, reply) = match step {
             Step::Read(Read::Value) => return Self::Get(commands.start_get(group, key)),

@@ -8,7 +8,7 @@ use super::reply::{Answer, Refusal, Reply};
 use super::run::Running;
 use super::several::OnKeys;
 use super::step::Step;
-use super::table::{Call, Control, Kind};
+use super::table::{Call, Control, Kind, recognise};
 use super::transaction::{Plan, Watched};
 use crate::doors::access::Rights;
 use ahash::AHashSet;
@@ -30,6 +30,8 @@ const QUEUED_DESCRIPTION_BYTES: u64 = 256 * 1024;
 pub struct Session<'a> {
     door: &'a RedisDoor,
     parser: Parser,
+    /// Those of the request that is being read.
+    args: Args,
     connection: Connection,
     /// Between `MULTI` and `EXEC`.
     queue: Option<Queue>,
@@ -64,25 +66,27 @@ impl<'a> Session<'a> {
     pub fn new(door: &'a RedisDoor) -> Self {
         let connection = Connection::new(door, door.port.clients.fetch_add(1, Relaxed) + 1);
         let parser = Parser::new(door.commands.cache.limits.max_value);
-        Self { door, parser, connection, queue: None, watched: None }
+        Self { door, parser, args: Args::default(), connection, queue: None, watched: None }
     }
 
-    #[inline]
-    fn sort(&mut self, mut call: Call, held: Option<Reservation>) -> Result<Request, Refusal> {
+    #[inline(always)]
+    fn sort(&mut self, held: Option<Reservation>) -> Result<Request, Refusal> {
+        let (limits, args) = (&self.door.commands.cache.limits, &mut self.args);
+        let kind = recognise(args)?;
         let is_open_to_all =
-            matches!(call.kind, Kind::SignIn(_) | Kind::Control(Control::Quit | Control::Reset));
+            matches!(kind, Kind::SignIn(_) | Kind::Control(Control::Quit | Control::Reset));
         if self.connection.rights == Rights::None && !is_open_to_all {
             return Err(not_signed_in());
         }
         if let Some(queue) = &mut self.queue
-            && !matches!(call.kind, Kind::Control(control) if control != Control::Unwatch)
+            && !matches!(kind, Kind::Control(control) if control != Control::Unwatch)
         {
-            return queue.push(call).map(|()| Request::Answered(Ok(Reply::status("QUEUED"))));
+            queue.push(Call { kind, args: std::mem::take(args) })?;
+            return Ok(Request::Answered(Ok(Reply::status("QUEUED"))));
         }
-        let (limits, args) = (&self.door.commands.cache.limits, &mut call.args);
-        let keys = match call.kind {
-            Kind::Reads(keys @ OnKeys::One(_)) | Kind::Writes(keys @ OnKeys::One(_)) => {
-                return keys.step(args, limits).map(|(key, step)| Request::Step(key, step));
+        let keys = match kind {
+            Kind::Reads(OnKeys::One(read)) | Kind::Writes(OnKeys::One(read)) => {
+                return Ok(Request::Step(args.key()?, read(args)?));
             }
             Kind::Reads(keys) if args.rest().len() <= MAX_OVERLAPPING => keys,
             Kind::Writes(keys)
@@ -90,7 +94,12 @@ impl<'a> Session<'a> {
             {
                 keys
             }
-            _ => return Ok(Request::Alone(Box::new(call), held)),
+            _ => {
+                return Ok(Request::Alone(
+                    Box::new(Call { kind, args: std::mem::take(args) }),
+                    held,
+                ));
+            }
         };
         Ok(Request::Steps(keys, keys.steps(args, limits)?, held))
     }
@@ -212,11 +221,16 @@ impl Conversation for Session<'_> {
 
     #[inline]
     fn parse(&mut self, input: &mut Input) -> Option<Request> {
-        let request = match self.parser.parse(input, self.connection.rights > Rights::None)? {
-            Parsed::Request(words, held) => Call::new(words).and_then(|call| self.sort(call, held)),
+        let request = match self.parser.parse(
+            input,
+            &mut self.args.words,
+            self.connection.rights > Rights::None,
+        )? {
+            Parsed::Request(held) => self.sort(held),
             Parsed::Refused(refusal) => Err(refusal),
             Parsed::Broken(refusal) => Ok(Request::Broken(refusal)),
         };
+        self.args.end();
         Some(request.unwrap_or_else(|refusal| {
             if let Some(queue) = &mut self.queue {
                 *queue = Queue { calls: None, held: input.budget().charge(0) };

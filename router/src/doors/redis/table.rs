@@ -171,15 +171,24 @@ pub struct Call {
 }
 
 impl Call {
-    #[inline]
     pub fn new(words: Words) -> Result<Self, Refusal> {
-        let command = words.first().and_then(|name| find(name)).ok_or_else(|| unknown(&words))?;
-        let least = usize::from(command.arity.unsigned_abs());
-        if words.len() < least || words.len() > least && command.arity > 0 {
-            return Err(wrong_count(command.name));
-        }
-        Ok(Self { kind: command.kind, args: Args::new(command.name, words) })
+        let mut args = Args::default();
+        args.words = words;
+        Ok(Self { kind: recognise(&mut args)?, args })
     }
+}
+
+/// Checks the name and the number of the words of `args`, and readies it for reading the rest.
+#[inline]
+pub fn recognise(args: &mut Args) -> Result<Kind, Refusal> {
+    let words = &args.words;
+    let command = words.first().and_then(|name| find(name)).ok_or_else(|| unknown(words))?;
+    let least = usize::from(command.arity.unsigned_abs());
+    if words.len() < least || words.len() > least && command.arity > 0 {
+        return Err(wrong_count(command.name));
+    }
+    args.begin(command.name);
+    Ok(command.kind)
 }
 
 fn unknown(words: &Words) -> Refusal {
