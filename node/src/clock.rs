@@ -13,6 +13,10 @@ pub struct Now {
     pub wall_ns: u64,
 }
 
+/// Where [`Now::ms`] starts. It leaves room for an entry from a state file that has expired
+/// already, and is in its grace.
+const FIRST_MS: u64 = 1 << 32;
+
 struct Start {
     since_boot: Duration,
     wall: Duration,
@@ -26,5 +30,8 @@ pub fn now() -> Now {
     });
     let start = &*START;
     let uptime = since_boot().saturating_sub(start.since_boot);
-    Now { ms: uptime.as_millis() as u64, wall_ns: (start.wall + uptime).as_nanos() as u64 }
+    Now {
+        ms: FIRST_MS + uptime.as_millis() as u64,
+        wall_ns: (start.wall + uptime).as_nanos() as u64,
+    }
 }

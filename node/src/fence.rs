@@ -51,6 +51,11 @@ pub enum Verdict<'a> {
 }
 
 impl Fence {
+    /// One that is at `epoch` already.
+    pub fn at(epoch: Epoch, view: Bytes) -> Self {
+        Self { epoch, view, ..Self::default() }
+    }
+
     /// Moves to `epoch`, if `assignment` was made for the current one. Returns whether it did.
     pub fn advance(&mut self, epoch: Epoch, assignment: &Assignment, now_ms: u64) -> bool {
         if assignment.from != self.epoch || epoch <= self.epoch {

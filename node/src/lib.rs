@@ -4,6 +4,7 @@
 //! worker threads ──▶ http, frames ──▶ Node ─┬─ fence   which batches may run
 //!                                           └─ store   groups, ops and expiry, over the shared LRU
 //! upkeep thread ───▶ Node::sweep
+//! main thread ─────▶ state            reads the state file at the start, and writes it at the stop
 //! ```
 //!
 //! [`Node`] does no I/O and reads no clock, so the simulation runs it as it is. One lock guards
@@ -18,10 +19,12 @@ mod memory;
 mod node;
 mod program;
 mod settings;
+mod state;
 mod store;
 
 pub use clock::Now;
 pub use frames::{Decoder, Frame};
-pub use node::Node;
+pub use node::{Node, Stopped};
 pub use program::main;
 pub use settings::Settings;
+pub use state::{Circumstances, Unusable};

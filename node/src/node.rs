@@ -3,6 +3,8 @@
 use crate::clock::Now;
 use crate::fence::{Fence, Verdict};
 use crate::settings::Settings;
+use crate::state::format::{Header, Reader, Writer};
+use crate::state::{Circumstances, Unusable};
 use crate::store::{Forget, Store, Via};
 use bytes::Bytes;
 use parking_lot::{Mutex, MutexGuard};
@@ -14,6 +16,7 @@ use ringcache_common::link::{
 use ringcache_common::lru::{MAX_INLINE, WINDOW};
 use std::cell::Cell;
 use std::collections::BTreeMap;
+use std::io::{self, Read, Write};
 
 /// For this long after a probe, a node says that it is in use.
 const IN_USE_MS: u64 = 1000;
@@ -33,6 +36,8 @@ struct State {
     fence: Fence,
     store: Store,
     last_probe: Option<Probe>,
+    /// The process whose state file it has read, until a router has given it an assignment.
+    resumes: Option<BootId>,
 }
 
 #[derive(Clone, Copy)]
@@ -44,9 +49,41 @@ struct Probe {
 impl Node {
     /// An empty node with no assignment.
     pub fn new(settings: Settings) -> Self {
-        let state =
-            State { fence: Fence::default(), store: Store::new(settings), last_probe: None };
+        let state = State {
+            fence: Fence::default(),
+            store: Store::new(settings),
+            last_probe: None,
+            resumes: None,
+        };
         Self { boot: settings.boot, state: Mutex::new(state) }
+    }
+
+    /// A node that goes on from what [`Stopped::save`] wrote, and that is read in these circumstances.
+    pub fn resume(
+        settings: Settings,
+        file: impl Read,
+        read: &Circumstances,
+        now: Now,
+    ) -> Result<Self, Unusable> {
+        let (reader, Header { boot, epoch, view, clock, written }) = Reader::new(file)?;
+        let (mut store, mut list) = (Store::new(settings), None);
+        let max_value = settings.max_value.min(settings.capacity);
+        reader.read_records(read.age_of(&written)?, now.ms, max_value, |record| {
+            store.restore(record, &mut list, now)
+        })?;
+        store.finish_restore(clock, now);
+        let state =
+            State { fence: Fence::at(epoch, view), store, last_probe: None, resumes: Some(boot) };
+        Ok(Self { boot: settings.boot, state: Mutex::new(state) })
+    }
+
+    /// Holds up every request for as long as the result lives.
+    pub fn stop(&self) -> Stopped<'_> {
+        let mut state = self.state.lock();
+        if state.fence.awaits_reports() {
+            state.store.forget(Forget::Everything);
+        }
+        Stopped { boot: state.resumes.unwrap_or(self.boot), state }
     }
 
     /// Answers a router's call.
@@ -154,11 +191,12 @@ impl Node {
             Report::Anything => Forget::Everything,
         });
 
-        let State { fence, store, last_probe } = &mut *self.state.lock();
+        let State { fence, store, last_probe, resumes } = &mut *self.state.lock();
         if boot == Some(self.boot) {
             if let Some(assignment) = assignment
                 && fence.advance(epoch, &assignment, now.ms)
             {
+                *resumes = None;
                 store.begin_generation(assignment.serial);
                 store.forget(Forget::Outside(assignment.keep));
                 store.forget(Forget::groups(&assignment.emptied));
@@ -185,6 +223,7 @@ impl Node {
             previous_router: previous.map(|probe| probe.router),
             is_in_use: previous.is_some_and(|probe| now.ms < probe.at_ms + IN_USE_MS),
             level,
+            resumes: *resumes,
             is_forgetting: wants_stats && store.is_forgetting(),
             stats: wants_stats.then(|| store.stats()),
             groups: if wants_stats { store.group_stats() } else { BTreeMap::new() },
@@ -204,6 +243,30 @@ impl Node {
         let State { fence, store, .. } = &*self.state.lock();
         let may_answer = list.boot == self.boot && fence.serves(list.epoch);
         may_answer.then(|| store.keys(&list.cursor, list.count, now))
+    }
+}
+
+/// A node that takes no requests.
+pub struct Stopped<'a> {
+    /// The process that routers last knew to have its entries.
+    boot: BootId,
+    state: MutexGuard<'a, State>,
+}
+
+impl Stopped<'_> {
+    /// Writes a state file, and returns the number of its entries.
+    pub fn save(&self, file: impl Write, written: Circumstances, now: Now) -> io::Result<u64> {
+        let State { fence, store, .. } = &*self.state;
+        let header = Header {
+            boot: self.boot,
+            epoch: fence.epoch,
+            view: fence.view.clone(),
+            clock: store.tags.latest(),
+            written,
+        };
+        let mut writer = Writer::new(file, &header, now.ms)?;
+        let count = store.save(now, |record| writer.write(record))?;
+        writer.finish().map(|()| count)
     }
 }
 

@@ -6,6 +6,7 @@ use crate::http::Api;
 use crate::memory::Allocator;
 use crate::node::Node;
 use crate::settings::Settings;
+use crate::state::StateFile;
 use clap::builder::BoolishValueParser;
 use clap::{CommandFactory, FromArgMatches, Parser};
 use ringcache_common::ids::BootId;
@@ -15,6 +16,7 @@ use ringcache_common::program::server::{Context, Server};
 use ringcache_common::program::{Fatal, Shared};
 use ringcache_common::units::{format_size, parse_size};
 use ringcache_common::{http, lru, random_id};
+use std::path::PathBuf;
 use std::process::ExitCode;
 use std::sync::Arc;
 use std::time::Duration;
@@ -24,6 +26,7 @@ const SWEEP_INTERVAL: Duration = Duration::from_millis(100);
 const EXAMPLES: &str = "\
 Examples:
   ringcache-node --port 8001 --capacity 1GiB
+  ringcache-node --state-file /var/lib/ringcache/node.state
   ringcache-node --bind 0.0.0.0 --token-file node.token --tls-cert cert.pem --tls-key key.pem
 
 A node alone is a usable cache:
@@ -50,6 +53,10 @@ struct Flags {
     #[arg(long, env = "RINGCACHE_CAPACITY", value_name = "SIZE", default_value = "64MiB", value_parser = parse_capacity)]
     capacity: u64,
 
+    /// Keep the entries in this file from a clean stop until the next start
+    #[arg(long, env = "RINGCACHE_STATE_FILE", value_name = "FILE")]
+    state_file: Option<PathBuf>,
+
     /// Check the flags, and exit
     #[arg(long, env = "RINGCACHE_CHECK", value_parser = BoolishValueParser::new())]
     check: bool,
@@ -74,21 +81,29 @@ async fn serve(allocator: Allocator) -> Result<(), Fatal> {
     let matches = process::arguments(Flags::command(), &HINTS)?;
     let flags = Flags::from_arg_matches(&matches)?;
     flags.server.warnings(&matches).iter().for_each(|warning| log::warn!("{warning}"));
-    let node = Arc::new(Node::new(Settings {
+    let settings = Settings {
         capacity: flags.capacity,
         max_value: flags.server.max_value,
         boot: BootId(random_id()),
         hash_seed: random_id(),
-    }));
+    };
     let shared = Shared::new(flags.server)?;
     if flags.check {
+        flags.state_file.as_deref().map(StateFile::check).transpose()?;
         process::say(format_args!("flags ok: a capacity of {}", format_size(flags.capacity)));
         return Ok(());
     }
     let listener = shared.bind("--port", flags.port)?;
     log::info!("node starting with a capacity of {}", format_size(flags.capacity));
 
-    let swept = node.clone();
+    // After all else that can fail, since reading the file uses it up.
+    let state_file = flags.state_file.as_deref().map(StateFile::claim).transpose()?;
+    let node = Arc::new(match &state_file {
+        Some(file) => file.load(settings)?,
+        None => Node::new(settings),
+    });
+
+    let (swept, served) = (node.clone(), node.clone());
     std::thread::Builder::new().name("upkeep".into()).spawn(move || upkeep(&swept, allocator))?;
     let reloaded = shared.clone();
     actix_web::rt::spawn(async move {
@@ -97,15 +112,17 @@ async fn serve(allocator: Allocator) -> Result<(), Fatal> {
         }
     });
     let door = move |context: Context| {
-        let node = node.clone();
+        let node = served.clone();
         let api = Api { node: node.clone(), shared: context.shared.clone() };
         async move { Port::new(node, context.clone(), http::door(context, api).await) }
     };
     let stop = async {
         signals.received().await;
+        state_file.iter().for_each(StateFile::announce_stop);
         Ok(())
     };
-    Server::new(shared).door("listening", listener, door)?.run(stop).await
+    let result = Server::new(shared).door("listening", listener, door)?.run(stop).await;
+    result.and(state_file.map_or(Ok(()), |file| file.save(&node)))
 }
 
 fn upkeep(node: &Node, mut allocator: Allocator) {

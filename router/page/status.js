@@ -6,6 +6,7 @@
  * @typedef {object} Status
  * @property {{name: string, address: string, weight: number, state: string}[]} nodes
  * @property {number} copies
+ * @property {boolean} groups_differ
  * @property {{entries: number, done: number} | null} moving
  * @property {number[]} shares
  * @property {(number | null)[]} ring
@@ -106,6 +107,7 @@ function drawNodes({ nodes, shares, stats, moving }) {
     ];
   });
   fill("nodes", rows);
+  byId("groups-differ").hidden = !status.groups_differ;
   byId("moving").textContent = moving && `Moving data: ${percent(moving.done)}, ${compact.format(moving.entries)} entries`;
 }
 

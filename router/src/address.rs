@@ -90,6 +90,8 @@ pub struct NodeSpec {
     pub address: Address,
     /// Its share of the ring, relative to the others.
     pub weight: u32,
+    /// It comes from `--discover`.
+    pub is_discovered: bool,
 }
 
 impl NodeSpec {
@@ -102,7 +104,7 @@ impl NodeSpec {
         let (name, weight) =
             (name.unwrap_or_else(|| address.authority.clone()), weight.unwrap_or(1));
         Self::check(&name, weight)?;
-        Ok(Self { name, address, weight })
+        Ok(Self { name, address, weight, is_discovered: false })
     }
 
     pub(crate) fn check(name: &str, weight: u32) -> Result<(), String> {

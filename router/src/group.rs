@@ -96,6 +96,31 @@ impl Group {
     }
 }
 
+/// Equal for routers whose groups are, however their configs are written. Later versions must give
+/// the same for the settings that exist now.
+pub fn checksum(groups: &Groups) -> u32 {
+    let describe = |group: &Group| {
+        let times = [
+            group.ttl.unwrap_or_default(),
+            group.negative_ttl,
+            group.stale_while_revalidate,
+            group.stale_if_error,
+            group.origin_timeout,
+        ];
+        let origin = group.origin.as_ref().map(OriginUrl::template);
+        serde_json::json!([
+            group.name,
+            group.database,
+            group.capacity,
+            origin,
+            times.map(|time| time.as_millis()),
+            group.origin_cache_control
+        ])
+        .to_string()
+    };
+    crc32fast::hash(String::from_iter(groups.values().map(describe)).as_bytes())
+}
+
 impl Default for Group {
     fn default() -> Self {
         Self {

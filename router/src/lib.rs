@@ -16,6 +16,7 @@
 //! |---|---|
 //! | `program`, `reload` | put the router together, and answer SIGHUP |
 //! | `config` | flags and the config file |
+//! | `discovery` | adds and drains nodes as DNS says |
 //! | `outbound` | the HTTP calls behind the traits for nodes, origins and etcd |
 //! | `ctl` | the subcommands, which are clients of a running router |
 //! | [`address`], [`group`], [`origin_url`] | the values that an operator gives |
@@ -41,6 +42,7 @@ pub mod commands;
 mod config;
 mod ctl;
 pub mod data;
+mod discovery;
 pub mod doors;
 pub mod group;
 mod memory;

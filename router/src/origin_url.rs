@@ -19,6 +19,11 @@ impl OriginUrl {
         &self.server
     }
 
+    /// As it was given.
+    pub fn template(&self) -> &str {
+        &self.template
+    }
+
     /// Whether it is reached over TLS.
     pub fn is_tls(&self) -> bool {
         self.server.starts_with("https:")

@@ -1,11 +1,13 @@
 //! Puts the router together, and runs it until it has to stop.
 
 use crate::cluster::etcd::Etcd;
+use crate::cluster::view::check_size;
 use crate::cluster::{self, Clock, Settings};
 use crate::commands::{Cache, Commands};
 use crate::config::Config;
 use crate::config::flags::Flags;
 use crate::data::{Client, Limits};
+use crate::discovery::Discovery;
 use crate::doors::Access;
 use crate::doors::http::HttpDoor;
 use crate::doors::memcached::{self, MemcachedDoor};
@@ -23,6 +25,7 @@ use ringcache_common::program::process::{self, StopSignals};
 use ringcache_common::program::server::Server;
 use ringcache_common::program::token::Token;
 use ringcache_common::program::{Fatal, Shared};
+use ringcache_common::ring::DEFAULT_POINTS;
 use std::cell::RefCell;
 use std::future::ready;
 use std::net::TcpListener;
@@ -45,12 +48,16 @@ pub fn main() -> ExitCode {
         let id = RouterId(ringcache_common::random_id());
         let parts = Parts::new(&config.flags)?;
         let etcd = EtcdClient::new(&config.flags.etcd, &parts.shared.secrets, id)?;
+        etcd.iter().for_each(|etcd| {
+            etcd.describe(config.groups_checksum, config.flags.discover.is_some())
+        });
+        let discovery = Discovery::new(&config.flags)?;
         config.log_warnings();
         if config.flags.check {
             process::say(format_args!("config ok: {}", config.summary()));
             return Ok(());
         }
-        let result = serve(config, id, parts, etcd.clone()).await;
+        let result = serve(config, id, parts, etcd.clone(), discovery).await;
         if let Some(etcd) = etcd {
             etcd.leave().await;
         }
@@ -157,6 +164,7 @@ fn settings(config: &Config, id: RouterId) -> Settings {
     Settings {
         id,
         nodes: config.nodes.clone(),
+        discovers: flags.discover.is_some(),
         vnodes: flags.vnodes,
         copies: flags.copies,
         strict: flags.strict,
@@ -175,6 +183,7 @@ async fn serve(
     id: RouterId,
     parts: Parts,
     etcd: Option<Rc<EtcdClient>>,
+    discovery: Option<Discovery>,
 ) -> Result<(), Fatal> {
     let (mut signals, hangups) = (StopSignals::catch()?, process::hangups()?);
     let (flags, shared) = (&config.flags, parts.shared.clone());
@@ -182,17 +191,29 @@ async fn serve(
     let counters = Counters::new(&shared.metrics.registry)
         .map_err(|error| Fatal::Runtime(error.to_string()))?;
     let network = Rc::new(parts.nodes.clone());
-    let etcd = etcd.map(|etcd| {
-        spawn_local(etcd.clone().watch());
-        etcd as Rc<dyn Etcd>
-    });
+    let start = async {
+        let mut settings = settings(&config, id);
+        if let Some(discovery) = &discovery {
+            discovery.add_first_nodes(&mut settings.nodes, flags).await?;
+            let weights = settings.nodes.iter().map(|node| node.weight);
+            check_size(flags.vnodes.unwrap_or(DEFAULT_POINTS), weights).map_err(Fatal::Runtime)?;
+        }
+        let etcd = etcd.clone().map(|etcd| {
+            spawn_local(etcd.clone().watch());
+            etcd as Rc<dyn Etcd>
+        });
+        cluster::start(settings, counters, network.clone(), etcd).await
+    };
     let coordinator = tokio::select! {
-        started = cluster::start(settings(&config, id), counters, network.clone(), etcd) => started?,
+        started = start => started?,
         () = signals.received() => return Ok(()),
     };
 
     let cluster = coordinator.cluster.clone();
     let coordinator = spawn_local(coordinator.run());
+    if let Some(discovery) = discovery {
+        spawn_local(discovery.run(cluster.clone()));
+    }
     let limits = Limits {
         max_queue: flags.max_queue as usize,
         max_value: flags.server.max_value,
@@ -205,7 +226,7 @@ async fn serve(
 
     let commands = parts.commands(&cache, Protocol::Http);
     let server = ports.open_doors(parts, cache, flags)?;
-    let reloader = Reloader { config, shared, commands };
+    let reloader = Reloader { config, shared, commands, etcd };
     spawn_local(reloader.run(hangups));
     let stop = async {
         tokio::select! {

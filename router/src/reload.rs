@@ -3,6 +3,7 @@
 use crate::cluster::change::Change;
 use crate::commands::Commands;
 use crate::config::Config;
+use crate::outbound::etcd::EtcdClient;
 use log::Level;
 use ringcache_common::program::Shared;
 use std::rc::Rc;
@@ -14,6 +15,7 @@ pub struct Reloader {
     pub config: Config,
     pub shared: Arc<Shared>,
     pub commands: Rc<Commands>,
+    pub etcd: Option<Rc<EtcdClient>>,
 }
 
 impl Reloader {
@@ -52,6 +54,9 @@ impl Reloader {
             log::warn!("only nodes and groups change on SIGHUP: other settings need a restart");
         }
         self.commands.cache.set_groups(new.groups.clone());
+        if let Some(etcd) = &self.etcd {
+            etcd.describe(new.groups_checksum, self.config.flags.discover.is_some());
+        }
         for name in self.config.groups.keys().filter(|name| !new.groups.contains_key(*name)) {
             if let Err(cause) =
                 self.commands.cache.cluster.change(Change::Empty(vec![name.clone()])).await

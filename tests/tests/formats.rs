@@ -1,9 +1,11 @@
 //! The formats that later releases must keep reading. Add to these; never change them.
 
-use ringcache_common::ids::BootId;
-use ringcache_common::link::{Message, Route, Status};
-use ringcache_node::{Node, Now, Settings};
+use ringcache_common::ids::{BootId, Order, Tag};
+use ringcache_common::key::Key;
+use ringcache_common::link::{Action, Entry, GroupName, Message, Op, Outcome, Route, Status};
+use ringcache_node::{Circumstances, Node, Now, Settings, Unusable};
 use ringcache_router::cluster::view::View;
+use std::time::Duration;
 
 #[test]
 fn a_view_of_format_1_opens_whole() {
@@ -112,4 +114,83 @@ fn a_node_speaks_version_1_of_the_link_protocol() {
     ];
     assert_eq!(scanned, [small(1, 1), nested(2, &copy)].concat());
     assert_eq!(Status::decode(&call(Route::Control, &[]).into()).unwrap().view, "view");
+}
+
+const STATE: &[u8] = include_bytes!("../formats/state-1.bin");
+const WRITTEN: Circumstances = Circumstances {
+    inode: 1,
+    created_ns: 2,
+    wall_ms: 1_000_000,
+    machine_boot: 3,
+    since_boot_ms: 4000,
+};
+
+fn resume(state: &[u8], read: Circumstances) -> Result<Node, Unusable> {
+    let settings = Settings { capacity: 1000, max_value: 100, boot: BootId(8), hash_seed: 1 };
+    Node::resume(settings, state, &read, Now { ms: 1 << 32, wall_ns: 0 })
+}
+
+/// What a read of `k` in the group `g` finds, so many milliseconds after `node` has started.
+fn read(node: &Node, later_ms: u64) -> Outcome {
+    let op = Op { group: GroupName::new("g"), key: Key::new("k").unwrap(), action: Action::GET };
+    node.run_direct(op, Now { ms: (1 << 32) + later_ms, wall_ns: 0 })
+}
+
+#[test]
+fn a_state_file_of_format_1_opens_whole_and_is_written_alike() {
+    let (node, now) = (resume(STATE, WRITTEN).unwrap(), Now { ms: 1 << 32, wall_ns: 0 });
+    let mut again = Vec::new();
+    assert_eq!((node.stop().save(&mut again, WRITTEN, now).unwrap(), &again[..]), (4, STATE));
+    let status =
+        Status::decode(&node.handle(Route::Control, &Default::default(), now).unwrap().into())
+            .unwrap();
+    assert_eq!(
+        (status.resumes, status.epoch.0, status.clock.0, &status.view[..]),
+        (Some(BootId(7)), 5, 99, &b"view"[..])
+    );
+    let (ttl, flags) = (Some(Duration::from_secs(60)), 9.into());
+    assert_eq!(
+        read(&node, 0),
+        Outcome::Found(Entry {
+            value: "value".into(),
+            tag: Tag(11),
+            version: Order(12),
+            ttl,
+            flags
+        })
+    );
+}
+
+#[test]
+fn no_cut_or_changed_bit_of_a_state_file_goes_unnoticed() {
+    for at in 0..STATE.len() {
+        assert!(matches!(resume(&STATE[..at], WRITTEN), Err(Unusable::Cut)), "cut at {at}");
+        for bit in 0..8 {
+            let mut changed = STATE.to_vec();
+            changed[at] ^= 1 << bit;
+            assert!(resume(&changed, WRITTEN).is_err(), "bit {bit} of byte {at}");
+        }
+    }
+}
+
+#[test]
+fn the_time_of_a_stop_counts_and_a_clock_that_went_back_gives_nothing() {
+    let after = |machine_boot, since_boot_ms, wall_ms| {
+        resume(STATE, Circumstances { machine_boot, since_boot_ms, wall_ms, ..WRITTEN })
+    };
+    // On the same boot, and after a reboot: 50 of the entry's 60 seconds have passed.
+    for node in
+        [after(3, 54_000, 1_050_000), after(3, 54_000, 1_049_500), after(4, 20_000, 1_050_000)]
+            .map(Result::unwrap)
+    {
+        assert!(matches!(
+            (read(&node, 9999), read(&node, 10_000)),
+            (Outcome::Found(_), Outcome::Miss)
+        ));
+    }
+    for result in
+        [after(3, 5000, 999_999), after(3, 54_000, 1_010_000), after(4, 20_000, 1_010_000)]
+    {
+        assert!(matches!(result, Err(Unusable::ClockWentBack)));
+    }
 }

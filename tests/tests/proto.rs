@@ -246,6 +246,7 @@ fn probes_and_scans() {
         is_in_use: true,
         level: Level::Full,
         is_forgetting: true,
+        resumes: Some(BootId(5)),
         stats: Some(stats),
         groups: [("g".into(), stats)].into(),
     };
@@ -253,7 +254,7 @@ fn probes_and_scans() {
         "{ items: 1 used_bytes: 2 capacity_bytes: 3 hits: 4 misses: 5 evictions: 6 expired: 7 }";
     let text = format!(
         "product: 'ringcache-node' boot: 1 epoch: 2 view: 'v' awaits_reports: true clock: 3 previous_router: 4
-        is_in_use: true level: 1 is_forgetting: true stats {stats} groups {{ key: 'g' value {stats} }}"
+        is_in_use: true level: 1 is_forgetting: true resumes: 5 stats {stats} groups {{ key: 'g' value {stats} }}"
     );
     assert_agree("Status", status, &text);
 

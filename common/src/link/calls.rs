@@ -150,6 +150,8 @@ pub struct Status {
     pub is_in_use: bool,
     /// The lower of its level and the router's.
     pub level: Level,
+    /// It has read the state that this process saved as it stopped, and has served no router since.
+    pub resumes: Option<BootId>,
     /// Its counts include entries that it has forgotten, and has yet to free.
     pub is_forgetting: bool,
     /// Its totals.

@@ -283,6 +283,15 @@ impl<M: Meta> Lru<M> {
         (oldest != NIL).then(|| self.peek(Handle(oldest)))
     }
 
+    /// A list's entries, from the least recently used on.
+    pub fn oldest_first(&self, list: ListId) -> impl Iterator<Item = Entry<'_, M>> {
+        let present = |id| (id != NIL).then_some(id);
+        let ids = std::iter::successors(present(self.list(list).oldest), move |&id| {
+            present(self.link(id, Link::Newer))
+        });
+        ids.map(|id| self.peek(Handle(id)))
+    }
+
     /// Makes an entry the newest of its list.
     #[inline]
     pub fn promote(&mut self, Handle(id): Handle) {

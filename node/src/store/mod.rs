@@ -5,6 +5,7 @@
 //! | `ops` | what does each op do? |
 //! | `copies` | does a copy apply, or has something later been here? |
 //! | `scan` | which entries come next, for a router that moves or lists them? |
+//! | `saving` | what goes into a state file, and what comes back from one? |
 //! | `room` | what gives way when memory is short? |
 //! | `forget` | which entries may no longer be served? |
 //! | `permits` | who may store a load from the origin? |
@@ -18,13 +19,14 @@ mod groups;
 mod ops;
 mod permits;
 mod room;
+mod saving;
 mod scan;
 mod stamp;
 mod tags;
 mod tombstones;
 
 pub use forget::Forget;
-pub use stamp::Via;
+pub use stamp::{Stamp, Via};
 
 use crate::clock::Now;
 use crate::settings::Settings;
@@ -35,7 +37,6 @@ use permits::Permits;
 use ringcache_common::ids::Serial;
 use ringcache_common::link::{GroupBudget, GroupName, Op, Stats};
 use ringcache_common::lru::{Handle, ListId, Lru, Options};
-use stamp::Stamp;
 use std::collections::BTreeMap;
 use tags::TagClock;
 use tombstones::Tombstones;

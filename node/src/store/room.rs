@@ -74,8 +74,14 @@ impl Store {
         }
         self.turnover += charge;
         self.permits.cancel(op);
-        while self.lru.used() > self.settings.capacity && self.evict_from_largest(list) {}
+        self.fit_into_capacity(list);
         Outcome::Stored { tag: stamp.tag, ttl: stamp.ttl(now.ms) }
+    }
+
+    /// Evicts until the node is within its capacity, after a write to `written`.
+    #[inline]
+    pub(super) fn fit_into_capacity(&mut self, written: ListId) {
+        while self.lru.used() > self.settings.capacity && self.evict_from_largest(written) {}
     }
 
     /// Does the sweep's work early, if `charge` more bytes would otherwise evict a live entry.

@@ -76,6 +76,18 @@ impl Stamp {
         Self { expires_ms: other.expires_ms, grace_ms: other.grace_ms, ..self }
     }
 
+    /// The milliseconds until it expires, which are negative once it has.
+    pub fn expires_in(self, now_ms: u64) -> Option<i64> {
+        (self.expires_ms != NEVER).then(|| self.expires_ms as i64 - now_ms as i64)
+    }
+
+    /// The reverse of that.
+    pub fn expiring_in(self, ms: i64, grace: Duration, now_ms: u64) -> Self {
+        let expiry = ms.min(MAX_DURATION.as_millis() as i64).saturating_add_unsigned(now_ms);
+        let grace_ms = if expiry < 0 { 0 } else { grace.as_millis() as u32 };
+        Self { expires_ms: expiry.max(0) as u64, grace_ms, ..self }
+    }
+
     pub fn is_fresh(self, now_ms: u64) -> bool {
         now_ms < self.expires_ms
     }

@@ -32,6 +32,8 @@ const MAX_REQUESTS: usize = 64;
 const RETRY: Duration = Duration::from_millis(200);
 /// How often to try an etcd that answers reads, but has refused a write.
 const WRITE_RETRY: Duration = Duration::from_secs(1);
+const GROUPS_DIFFER: &str =
+    "the groups differ between the routers of this cluster: give them all the same [groups]";
 
 /// The one task that changes a router's view.
 pub struct Coordinator {
@@ -148,7 +150,15 @@ impl Coordinator {
             self.adopt(view, now);
         }
         let Membership { etcd, roster, .. } = &mut self.membership;
-        etcd.has_old_router = stored.has_old_router;
+        match (etcd.colleagues.one_has_other_groups, stored.colleagues.one_has_other_groups) {
+            (false, true) => self.cluster.journal.note(Level::Warn, GROUPS_DIFFER.into()),
+            (true, false) => self
+                .cluster
+                .journal
+                .note(Level::Info, "all routers have the same groups again".into()),
+            _ => {}
+        }
+        etcd.colleagues = stored.colleagues;
         etcd.record(stored.epoch, stored.routers, asked, roster.view());
         // Either the read is out of date, and the swap will fail, or etcd has lost data.
         let is_behind = stored.epoch < roster.view().epoch;
@@ -278,7 +288,7 @@ impl Coordinator {
         let new = self.membership.snapshot(old.version + 1, &self.cluster.settings.clock);
         let has_new_view = !Arc::ptr_eq(&old.placement, &new.placement);
         let facts = |snapshot: &Snapshot| {
-            (snapshot.is_settled(), snapshot.is_mover, snapshot.stuck, snapshot.has_old_router)
+            (snapshot.is_settled(), snapshot.is_mover, snapshot.stuck, snapshot.colleagues)
         };
         let is_news = has_new_view || new.nodes != old.nodes || facts(&new) != facts(&old);
         if let Some(lease) = if is_news { &new.lease } else { &old.lease }

@@ -13,8 +13,19 @@ pub struct Stored {
     pub view: Option<View>,
     /// The live routers, oldest first.
     pub routers: Vec<RouterId>,
-    /// One of them is of version 0.1.
-    pub has_old_router: bool,
+    /// What they say of themselves.
+    pub colleagues: Colleagues,
+}
+
+/// What the other live routers of a cluster are like. The default is right for a lone router.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub struct Colleagues {
+    /// One is of version 0.1.
+    pub one_is_old: bool,
+    /// One has groups, or settings of groups, that this router has not.
+    pub one_has_other_groups: bool,
+    /// One that has been running for longer has `--discover`, and so decides on the nodes.
+    pub an_older_one_discovers: bool,
 }
 
 /// Whether a router wants to count as live.

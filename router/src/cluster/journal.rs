@@ -109,7 +109,9 @@ impl Journal {
                     format!("node {name} was ejected: {cause}{}", hold.unwrap_or_default()),
                 );
             } else if before.boot.is_some() && member.boot != before.boot {
-                self.note(Level::Info, format!("node {name} restarted, and is {state}"));
+                let how =
+                    if member.voided_at == before.voided_at { " from its state file" } else { "" };
+                self.note(Level::Info, format!("node {name} restarted{how}, and is {state}"));
             } else if (member.down, member.role) != (before.down, before.role) {
                 self.note(Level::Info, format!("node {name} is {state}"));
             }

@@ -10,7 +10,8 @@
 //! | `supervisor`, `probe` | probes one node, and brings it up to date |
 //! | [`etcd`], `follower` | where several routers keep the view, and the task that reads it |
 //! | `start` | finds the view to start from |
-//! | `shared`, `peer` | what the threads of a router share: in all, and about one node |
+//! | `peer` | the writes that a node misses while it is out, and its signs of life |
+//! | `shared` | what the threads of a router share |
 //! | `census`, `journal` | tell the operator how things stand, and what has changed |
 //! | `settings`, `clock` | how the router was started, and time that counts suspends |
 

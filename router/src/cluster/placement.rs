@@ -238,7 +238,7 @@ mod tests {
         let mut view = View::default().draft();
         view.restart(&weights.iter().enumerate().map(spec).collect::<Vec<_>>(), vnodes, copies);
         (0..weights.len())
-            .for_each(|at| view.admit(at, ringcache_common::ids::BootId(at as u64 + 1)));
+            .for_each(|at| view.admit(at, ringcache_common::ids::BootId(at as u64 + 1), None));
         view.conclude()
     }
 

@@ -31,6 +31,8 @@ pub enum Finding {
 #[derive(Clone, Copy, Debug)]
 pub struct Answer {
     pub boot: BootId,
+    /// The process whose last state it has read from a file.
+    pub resumes: Option<BootId>,
     pub epoch: Epoch,
     /// The node has this router's report for `epoch`, and needs no other.
     pub is_ready: bool,

@@ -12,6 +12,8 @@ pub struct Settings {
     pub id: RouterId,
     /// The nodes that it was given.
     pub nodes: Vec<NodeSpec>,
+    /// It has `--discover`, whose first answer is among `nodes`.
+    pub discovers: bool,
     /// `--vnodes`, if given.
     pub vnodes: Option<u32>,
     /// `--copies`, if given.

@@ -1,6 +1,7 @@
 //! All that a request needs to know of the cluster, published in one step.
 
 use super::clock::{Clock, Moment};
+use super::etcd::Colleagues;
 use super::peer::Peer;
 use super::placement::{Owners, Placement};
 use super::view::Role;
@@ -109,8 +110,8 @@ pub struct Snapshot {
     pub stuck: Option<Stuck>,
     /// The name of a node in the ring that is of version 0.1, if there is one.
     pub old_node: Option<String>,
-    /// Such a router shares the view.
-    pub has_old_router: bool,
+    /// What the routers that share the view are like.
+    pub colleagues: Colleagues,
     /// Each snapshot has its own, so that a lease on a new view never vouches for an old one.
     pub(super) lease: Option<Lease>,
 }
@@ -131,7 +132,7 @@ impl Snapshot {
             return Err(Error::Conflict(format!(
                 "node {node} is of version 0.1, and cannot {need}: upgrade it"
             )));
-        } else if self.has_old_router && action.flags() != Flags::NONE {
+        } else if self.colleagues.one_is_old && action.flags() != Flags::NONE {
             let cause =
                 "a router of this cluster is of version 0.1, and would lose the flags: upgrade it";
             return Err(Error::Conflict(cause.into()));

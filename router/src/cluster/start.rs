@@ -23,7 +23,9 @@ const RETRY: Duration = Duration::from_millis(50);
 /// A node that answered at start.
 struct Found {
     name: String,
+    is_discovered: bool,
     boot: BootId,
+    resumes: Option<BootId>,
     view: Option<View>,
     /// Some router is probing it.
     is_in_use: bool,
@@ -31,16 +33,50 @@ struct Found {
 
 /// Probes the nodes and joins the cluster. Nothing is served until the coordinator runs.
 pub async fn start(
-    settings: Settings,
+    mut settings: Settings,
     counters: Counters,
     network: Rc<dyn Network>,
     etcd: Option<Rc<dyn Etcd>>,
 ) -> Result<Coordinator, Fatal> {
     let view = match &etcd {
-        None => resume(&settings, &survey(&settings, &settings.nodes, &*network).await?),
-        Some(etcd) => join(&settings, &*network, &**etcd).await?,
+        None => view_from_nodes(&mut settings, &*network).await?,
+        Some(etcd) => join(&mut settings, &*network, &**etcd).await?,
     };
     Ok(Coordinator::new(settings, counters, view, network, etcd))
+}
+
+/// Works out a view from those that the nodes have.
+///
+/// Where DNS has found the members before, they stay as they were, whatever it says just now.
+/// Discovery then adds and drains nodes in the way that loses no key.
+async fn view_from_nodes(settings: &mut Settings, network: &dyn Network) -> Result<View, Fatal> {
+    let mut found = survey(settings, &settings.nodes, network).await?;
+    let newest = newest_view(&found);
+    if settings.discovers && newest.members.iter().any(|member| member.is_discovered) {
+        let mut nodes = settings.nodes.clone();
+        nodes.retain(|node| !node.is_discovered || newest.member(&node.name).is_some());
+        for member in newest.members.iter().filter(|member| member.is_discovered) {
+            let is_taken =
+                |node: &NodeSpec| node.name == member.name || node.address == member.address;
+            if !nodes.iter().any(is_taken) {
+                nodes.push(member.spec());
+            }
+        }
+        if nodes != settings.nodes {
+            found = survey(settings, &nodes, network).await?;
+            settings.nodes = nodes;
+        }
+    }
+    Ok(resume(settings, &found))
+}
+
+fn newest_view(found: &[Found]) -> View {
+    found
+        .iter()
+        .filter_map(|node| node.view.as_ref())
+        .max_by_key(|view| view.epoch)
+        .cloned()
+        .unwrap_or_default()
 }
 
 /// Probes `nodes` in parallel, each until it answers or the time is up.
@@ -55,7 +91,14 @@ async fn survey(
             ask(&*connection, &Control::default(), settings.timeout, &Progress::default()).await;
         let status = status.map_err(|error| error.to_string())?;
         let view = (status.epoch != Epoch::default()).then(|| view_in(&status)).transpose()?;
-        Ok(Found { name: node.name.clone(), boot: status.boot, view, is_in_use: status.is_in_use })
+        Ok(Found {
+            name: node.name.clone(),
+            is_discovered: node.is_discovered,
+            boot: status.boot,
+            resumes: status.resumes,
+            view,
+            is_in_use: status.is_in_use,
+        })
     };
     let started = Instant::now();
     let find = async |node: &NodeSpec| {
@@ -97,6 +140,8 @@ fn check_findings(
         match result {
             Err(cause) => missing.push(cause),
             Ok(node) => match found.iter().find(|other| other.boot == node.boot) {
+                // DNS may give two addresses of one node. The second is never admitted.
+                Some(_) if node.is_discovered => {}
                 Some(first) => {
                     return Err(Fatal::Usage(format!(
                         "{} and {} are the same node",
@@ -132,7 +177,7 @@ fn check_findings(
 /// changed, which shuts out any batch of the previous router that is still on its way.
 fn resume(settings: &Settings, found: &[Found]) -> View {
     let views = || found.iter().filter_map(|node| node.view.as_ref());
-    let newest = views().max_by_key(|view| view.epoch).cloned().unwrap_or_default();
+    let newest = newest_view(found);
     let mut view = newest.draft();
     view.cluster.clone_from(&settings.cluster);
     view.strict = settings.strict.unwrap_or(false);
@@ -145,7 +190,9 @@ fn resume(settings: &Settings, found: &[Found]) -> View {
     for at in 0..view.members.len() {
         let member = &view.members[at];
         match found.iter().find(|node| node.name == member.name) {
-            Some(node) if !member.is_in_ring_as(node.boot) => view.admit(at, node.boot),
+            Some(node) if !member.is_in_ring_as(node.boot) => {
+                view.admit(at, node.boot, node.resumes)
+            }
             None if !member.down => view.eject(at, None),
             _ => {}
         }
@@ -180,7 +227,11 @@ fn is_surely_the_latest(newest: &View, settings: &Settings, found: &[Found]) -> 
 }
 
 /// Takes the view in etcd, or seeds it.
-async fn join(settings: &Settings, network: &dyn Network, etcd: &dyn Etcd) -> Result<View, Fatal> {
+async fn join(
+    settings: &mut Settings,
+    network: &dyn Network,
+    etcd: &dyn Etcd,
+) -> Result<View, Fatal> {
     let mut deadline = Instant::now() + settings.startup_timeout;
     loop {
         let cause = match etcd
@@ -197,7 +248,7 @@ async fn join(settings: &Settings, network: &dyn Network, etcd: &dyn Etcd) -> Re
             }
             Ok(None) => {
                 let started = Instant::now();
-                let view = resume(settings, &survey(settings, &settings.nodes, network).await?);
+                let view = view_from_nodes(settings, network).await?;
                 deadline += started.elapsed();
                 match etcd.swap(Epoch::default(), &view).await {
                     Ok(Swap::Won) => return Ok(view),
@@ -232,7 +283,7 @@ fn agreed_nodes(settings: &Settings, view: &View) -> Result<Vec<NodeSpec>, Fatal
             "--strict is {ours} here, but the cluster in etcd is {theirs}"
         )));
     }
-    for node in &settings.nodes {
+    for node in settings.nodes.iter().filter(|node| !node.is_discovered) {
         if view.member(&node.name).is_none_or(|member| member.weight != node.weight) {
             log::warn!(
                 "etcd decides the members, and has no node {} of weight {}",
@@ -244,7 +295,7 @@ fn agreed_nodes(settings: &Settings, view: &View) -> Result<Vec<NodeSpec>, Fatal
     let nodes = view.members.iter().map(|member| {
         let ours = settings.nodes.iter().find(|node| node.name == member.name);
         let address = ours.map_or(&member.address, |node| &node.address).clone();
-        NodeSpec { name: member.name.clone(), address, weight: member.weight }
+        NodeSpec { address, ..member.spec() }
     });
     Ok(nodes.collect())
 }

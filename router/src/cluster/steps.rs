@@ -15,11 +15,14 @@ impl View {
         (member.changed_at, member.ejected_at, self.dropped_at) = (now, now, now);
     }
 
-    /// Puts a member in the ring as process `boot`.
-    pub(super) fn admit(&mut self, at: usize, boot: BootId) {
+    /// Puts a member in the ring as process `boot`, which has the last state of process `resumes`.
+    pub(super) fn admit(&mut self, at: usize, boot: BootId, resumes: Option<BootId>) {
         let now = self.serial();
         let member = &mut self.members[at];
-        if member.boot != Some(boot) {
+        if resumes.is_some() && resumes == member.boot {
+            // It is as if that process had been frozen. Any other state is old, and void.
+            member.boot = Some(boot);
+        } else if member.boot != Some(boot) {
             (member.boot, member.voided_at) = (Some(boot), now);
             if !member.down {
                 self.dropped_at = now;
@@ -139,7 +142,7 @@ impl View {
         let now = self.serial();
         let at = self.members.partition_point(|member| member.name < node.name);
         if self.position(&node.name).is_none() {
-            let NodeSpec { name, address, weight } = node.clone();
+            let NodeSpec { name, address, weight, is_discovered } = node.clone();
             let member = Member {
                 name,
                 address,
@@ -153,11 +156,13 @@ impl View {
                 served_at: Serial::default(),
                 ejected_at: now,
                 voided_at: now,
+                is_discovered,
             };
             self.members.insert(at, member);
         }
         self.former_weights.remove(&node.name);
         self.members[at].address = node.address.clone();
+        self.members[at].is_discovered = node.is_discovered;
         &mut self.members[at]
     }
 }

@@ -157,8 +157,13 @@ impl Supervisor {
         (self.last_seen, self.budgets_given) = (position, Some(budgets));
 
         let is_ready = is_where_wanted && self.reported_to == wanted && !status.awaits_reports;
-        let answer =
-            Answer { boot: status.boot, epoch: status.epoch, is_ready, level: status.level };
+        let answer = Answer {
+            boot: status.boot,
+            resumes: status.resumes,
+            epoch: status.epoch,
+            is_ready,
+            level: status.level,
+        };
         Some(match (status.epoch > view.epoch).then(|| view_in(&status)).transpose() {
             Ok(newer_view) => Finding::Answered { answer, newer_view },
             Err(cause) => Finding::Failed(Failure::because(cause)),

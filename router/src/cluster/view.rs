@@ -62,9 +62,18 @@ pub struct Member {
     pub ejected_at: Serial,
     /// Whatever it stored before this is void.
     pub voided_at: Serial,
+    /// `--discover` added it, and may drain it.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub is_discovered: bool,
 }
 
 impl Member {
+    /// It, as an operator or DNS would give it.
+    pub fn spec(&self) -> NodeSpec {
+        let Self { name, address, weight, is_discovered, .. } = self.clone();
+        NodeSpec { name, address, weight, is_discovered }
+    }
+
     /// Whether it is in the ring, as the process `boot`.
     pub fn is_in_ring_as(&self, boot: BootId) -> bool {
         !self.down && self.boot == Some(boot)
@@ -104,7 +113,8 @@ pub struct View {
     pub reshaped_at: Serial,
     /// When a router went away, with its memory of missed writes.
     pub router_left_at: Serial,
-    /// When a node lost its keys in a way that it may not have been told of.
+    /// When a node lost the ownership of keys in a way that it may not have been told of: by an
+    /// ejection, say. It may still hold them, and serve them to a router that is behind.
     pub dropped_at: Serial,
     /// When the mover left every owner with all its keys.
     pub synced_at: Serial,

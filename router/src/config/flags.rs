@@ -3,11 +3,13 @@
 use crate::address::{Address, NodeSpec, items};
 use crate::cluster::view::{MAX_COPIES, MAX_VNODES};
 use crate::ctl::Ctl;
+use crate::discovery::{Source, parse_server};
 use clap::builder::BoolishValueParser;
 use clap::{Parser, value_parser};
 use ringcache_common::program::flags::ServerFlags;
 use ringcache_common::program::process::Hint;
 use ringcache_common::units::{parse_duration, parse_duration_or_zero};
+use std::net::SocketAddr;
 use std::path::PathBuf;
 use std::time::Duration;
 
@@ -16,11 +18,13 @@ Examples:
   ringcache-router 127.0.0.1:8001 127.0.0.1:8002 127.0.0.1:8003 --port 8000
   ringcache-router a=10.0.0.1:8001,b=10.0.0.2:8001 --copies 2 --keep-running
   ringcache-router 127.0.0.1:8001 --redis-port 6379 --memcached-port 11211
+  ringcache-router --discover srv:_cache._tcp.example.internal
   ringcache-router --config ringcache.toml --check
   ringcache-router --etcd http://127.0.0.1:2379
   ringcache-router drain b --router 127.0.0.1:8000";
 
-pub const HINTS: [Hint; 6] = [
+pub const HINTS: [Hint; 7] = [
+    ("--state-file", "give one to each ringcache-node"),
     ("--nodes", LIST_THEM),
     ("--node", LIST_THEM),
     ("--servers", LIST_THEM),
@@ -38,6 +42,18 @@ pub struct Flags {
     /// Nodes, as [name=][http[s]://]host:port, separated by spaces or commas
     #[arg(env = "RINGCACHE_NODES", value_name = "NODES", value_parser = parse_nodes)]
     pub nodes: Vec<std::vec::Vec<NodeSpec>>,
+
+    /// Also find nodes in DNS: dns:NAME:PORT for A and AAAA records, or srv:NAME
+    #[arg(long, env = "RINGCACHE_DISCOVER", value_name = "SOURCE")]
+    pub discover: Option<Source>,
+
+    /// Time between those look-ups; a change counts once three in a row have shown it
+    #[arg(long, env = "RINGCACHE_DISCOVER_INTERVAL", value_name = "D", default_value = "5s", value_parser = parse_duration)]
+    pub discover_interval: Duration,
+
+    /// The DNS server for them, as IP or IP:PORT [default: the system's]
+    #[arg(long, env = "RINGCACHE_DNS_SERVER", value_name = "ADDR", value_parser = parse_server)]
+    pub dns_server: Option<SocketAddr>,
 
     /// Port to listen on; 0 picks a free one
     #[arg(long, env = "RINGCACHE_PORT", value_name = "N", default_value = "8000")]

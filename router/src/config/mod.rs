@@ -6,7 +6,7 @@ mod warnings;
 
 use crate::address::NodeSpec;
 use crate::cluster::view::check_size;
-use crate::group::{Group, Groups};
+use crate::group::{self, Group, Groups};
 use crate::text::counted;
 use clap::{CommandFactory, FromArgMatches};
 use file::ConfigFile;
@@ -22,6 +22,8 @@ pub(crate) struct Config {
     pub flags: Flags,
     pub nodes: Vec<NodeSpec>,
     pub groups: Groups,
+    /// Of the groups as configured, without those that `--redis-port` brings.
+    pub groups_checksum: u32,
     /// Settings that are accepted, but do nothing or surely not what was meant.
     warnings: Vec<String>,
 }
@@ -42,9 +44,13 @@ impl Config {
         }
         let given = flags.nodes.concat();
         let nodes = if given.is_empty() { file.nodes } else { given };
-        if nodes.is_empty() && flags.etcd.etcd.is_none() && flags.ctl.is_none() {
+        if nodes.is_empty()
+            && flags.etcd.etcd.is_none()
+            && flags.discover.is_none()
+            && flags.ctl.is_none()
+        {
             return Err(Fatal::Usage(
-                "no nodes given: list them, as in `ringcache-router 127.0.0.1:8001`".into(),
+                "no nodes given: list them, as in `ringcache-router 127.0.0.1:8001`, or use --discover".into(),
             ));
         }
         NodeSpec::check_distinct(&nodes).map_err(Fatal::Usage)?;
@@ -54,6 +60,7 @@ impl Config {
         let mut warnings = flags.server.warnings(&matches);
         warnings.append(&mut file.warnings);
         warnings.extend(warnings::about(&flags, &nodes, &file.groups));
+        let groups_checksum = group::checksum(&file.groups);
         if flags.redis_port.is_some() {
             number_databases(&mut file.groups);
         }
@@ -63,7 +70,7 @@ impl Config {
                 "--memcached-group {name}: the config has no [groups.{name}]"
             )));
         }
-        Ok(Self { flags, nodes, groups: file.groups, warnings })
+        Ok(Self { flags, nodes, groups: file.groups, groups_checksum, warnings })
     }
 
     pub fn log_warnings(&self) {

@@ -40,11 +40,19 @@ fn idle_flags(
     let etcd_is_plain = !etcd.etcd.iter().flatten().any(Address::is_tls);
     let origins_are_plain =
         !groups.values().filter_map(|group| group.origin.as_ref()).any(OriginUrl::is_tls);
-    let nodes_are_plain = is_alone && !nodes.iter().any(|node| node.address.is_tls());
+    let nodes_are_plain =
+        is_alone && flags.discover.is_none() && !nodes.iter().any(|node| node.address.is_tls());
     let secure_etcd = if is_alone { "--etcd" } else { "an https:// endpoint in --etcd" };
     let has_numbers = groups.values().any(|group| group.database.is_some());
     let has_memcached_group = flags.memcached_group != "default";
+    let lacks_discovery = flags.discover.is_none();
     let cases = [
+        (lacks_discovery && flags.dns_server.is_some(), "--dns-server", "--discover"),
+        (
+            lacks_discovery && flags.discover_interval.as_millis() != 5000,
+            "--discover-interval",
+            "--discover",
+        ),
         (has_numbers && flags.redis_port.is_none(), "a group's database", "--redis-port"),
         (
             has_memcached_group && flags.memcached_port.is_none(),

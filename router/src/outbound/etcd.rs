@@ -4,13 +4,13 @@
 //! |---|---|
 //! | `view` | the view, as JSON |
 //! | `epoch` | its epoch in decimal, which is what a swap compares |
-//! | `routers/<id>` | the router's version, which 0.1 leaves out; it lasts as long as that router's registration, which is an etcd lease |
+//! | `routers/<id>` | a [`Profile`] as JSON, which version 0.1 leaves out; it lasts as long as that router's registration, which is an etcd lease |
 //!
 //! The gateway writes bytes in base64 and 64-bit numbers as strings, and leaves out defaults.
 
 use super::client::{Credentials, HttpError, read_success};
 use crate::address::Address;
-use crate::cluster::etcd::{Etcd, Registration, Stored, Swap};
+use crate::cluster::etcd::{Colleagues, Etcd, Registration, Stored, Swap};
 use crate::cluster::view::View;
 use crate::config::flags::EtcdFlags;
 use crate::net::CallError;
@@ -24,8 +24,10 @@ use ringcache_common::ids::{Epoch, RouterId};
 use ringcache_common::link::CONTROL_BYTES;
 use ringcache_common::program::secrets::{Secret, Secrets};
 use ringcache_common::program::{Fatal, tls};
+use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 use std::cell::{Cell, RefCell};
+use std::collections::BTreeMap;
 use std::path::Path;
 use std::rc::Rc;
 use std::time::Duration;
@@ -51,6 +53,17 @@ pub struct EtcdClient {
     access: RefCell<Access>,
     registered: RefCell<Option<Registered>>,
     changed: Notify,
+    profile: RefCell<Profile>,
+}
+
+/// What a router tells the others of itself. Fields are only ever added.
+#[derive(Clone, Default, PartialEq, Serialize, Deserialize)]
+#[serde(default)]
+struct Profile {
+    version: String,
+    /// A checksum of the groups in its config.
+    groups: u32,
+    discovers: bool,
 }
 
 #[derive(Clone)]
@@ -58,6 +71,7 @@ struct Registered {
     /// The id of the etcd lease that this router's key is under.
     id: Value,
     renewed: Instant,
+    profile: Profile,
 }
 
 struct Endpoint {
@@ -143,7 +157,17 @@ impl EtcdClient {
             access: RefCell::default(),
             registered: RefCell::default(),
             changed: Notify::new(),
+            profile: RefCell::default(),
         })))
+    }
+
+    /// Sets what the other routers are told: the checksum of the groups, and whether it discovers.
+    pub fn describe(&self, groups: u32, discovers: bool) {
+        self.profile.replace(Profile {
+            version: env!("CARGO_PKG_VERSION").into(),
+            groups,
+            discovers,
+        });
     }
 
     /// Wakes [`Etcd::changed`] for whatever a watch brings. It starts from the present each
@@ -273,30 +297,51 @@ impl EtcdClient {
     /// Renews this router's registration, or makes a new one.
     async fn stay_registered(&self) -> Result<(), String> {
         let (now, registered) = (Instant::now(), self.registered.borrow().clone());
-        let id = match registered {
-            Some(Registered { renewed, .. }) if now < renewed + RENEW_EVERY => return Ok(()),
-            Some(Registered { id, .. })
-                if number(&self.call("/v3/lease/keepalive", &json!({"ID": id})).await?["TTL"])
-                    > 0 =>
-            {
-                id
+        let profile = self.profile.borrow().clone();
+        let is_described =
+            registered.as_ref().is_some_and(|registered| registered.profile == profile);
+        let kept = match registered {
+            Some(Registered { renewed, .. }) if is_described && now < renewed + RENEW_EVERY => {
+                return Ok(());
             }
-            _ => {
-                let id = self
-                    .call("/v3/lease/grant", &json!({"TTL": REGISTRATION_SECONDS}))
-                    .await?["ID"]
-                    .take();
-                let key = self.key(&format!("routers/{}", self.router.0));
-                self.call(
-                    "/v3/kv/put",
-                    &json!({"key": key, "value": encode(env!("CARGO_PKG_VERSION")), "lease": id}),
-                )
-                .await?;
-                id
+            Some(Registered { id, .. }) => {
+                let reply = self.call("/v3/lease/keepalive", &json!({"ID": id})).await?;
+                (number(&reply["TTL"]) > 0).then_some(id)
+            }
+            None => None,
+        };
+        let must_put = kept.is_none() || !is_described;
+        let id = match kept {
+            Some(id) => id,
+            None => {
+                self.call("/v3/lease/grant", &json!({"TTL": REGISTRATION_SECONDS})).await?["ID"]
+                    .take()
             }
         };
-        self.registered.replace(Some(Registered { id, renewed: now }));
+        if must_put {
+            let (key, value) =
+                (self.key(&format!("routers/{}", self.router.0)), json!(profile).to_string());
+            self.call("/v3/kv/put", &json!({"key": key, "value": encode(value), "lease": id}))
+                .await?;
+        }
+        self.registered.replace(Some(Registered { id, renewed: now, profile }));
         Ok(())
+    }
+
+    /// `routers` are the live ones, oldest first.
+    fn colleagues(&self, routers: &[(RouterId, Option<Profile>)]) -> Colleagues {
+        let (mut colleagues, mut is_older) = (Colleagues::default(), true);
+        for (router, profile) in routers {
+            match profile {
+                _ if *router == self.router => is_older = false,
+                None => colleagues.one_is_old = true,
+                Some(Profile { groups, discovers, .. }) => {
+                    colleagues.one_has_other_groups |= *groups != self.profile.borrow().groups;
+                    colleagues.an_older_one_discovers |= *discovers && is_older;
+                }
+            }
+        }
+        colleagues
     }
 }
 
@@ -322,7 +367,7 @@ impl Etcd for EtcdClient {
                 epoch: if reply["succeeded"] == true { known } else { Epoch::default() },
                 ..Stored::default()
             };
-            let mut routers = Vec::new();
+            let mut routers = BTreeMap::new();
             for pair in
                 reply["responses"][0]["response_range"]["kvs"].as_array().into_iter().flatten()
             {
@@ -332,12 +377,15 @@ impl Etcd for EtcdClient {
                     let view = View::decode(decode(&pair["value"]).unwrap_or_default().as_bytes())?;
                     (stored.epoch, stored.view) = (view.epoch, Some(view));
                 } else if let Some(Ok(id)) = name.strip_prefix("routers/").map(str::parse::<u64>) {
-                    stored.has_old_router |= pair["value"].is_null();
-                    routers.push((number(&pair["create_revision"]), id));
+                    let profile =
+                        decode(&pair["value"]).and_then(|text| serde_json::from_str(&text).ok());
+                    routers.insert((number(&pair["create_revision"]), RouterId(id)), profile);
                 }
             }
-            routers.sort_unstable();
-            stored.routers = routers.into_iter().map(|(_, id)| RouterId(id)).collect();
+            let routers =
+                Vec::from_iter(routers.into_iter().map(|((_, id), profile)| (id, profile)));
+            stored.colleagues = self.colleagues(&routers);
+            stored.routers = routers.into_iter().map(|(id, _)| id).collect();
             if !stored.routers.contains(&self.router) {
                 self.registered.take();
             }

@@ -53,10 +53,26 @@ impl Run {
     fn crash(&self, machine: usize, outage: Duration) {
         let world = self.world().clone();
         world.note(format_args!("n{machine} crashes for {outage:?}"));
-        world.machines[machine].process.take();
+        world.halt(machine, false);
         self.world().spawn(async move {
             sleep(outage).await;
-            world.boot(machine);
+            world.boot(machine, None);
+        });
+    }
+
+    /// Stops a node cleanly. After `outage` it starts from its state, or else from an older one.
+    fn restart_from_state(&self, Fault { machine, outage, .. }: Fault) {
+        let (world, takes_any) = (self.world().clone(), fastrand::u8(..3) == 0);
+        world.note(format_args!(
+            "n{machine} stops for {outage:?}, and takes any state: {takes_any}"
+        ));
+        world.halt(machine, true);
+        self.world().spawn(async move {
+            // Half of them are back before any router has ejected them.
+            sleep(if fastrand::bool() { outage } else { millis(0..4) }).await;
+            let states = world.machines[machine].states.borrow();
+            let state = if takes_any { fastrand::choice(&*states) } else { states.last() };
+            world.boot(machine, state.map(Vec::as_slice));
         });
     }
 
@@ -153,7 +169,7 @@ impl Run {
         let (Fault { slot, machine, outage }, slots) = (fault, 0..self.routers.len());
         // A clock that stands still does harm only in the two faults with these numbers.
         let only = (self.world().sabotage == Sabotage::StoppedClock).then_some(18..20);
-        match fastrand::u8(only.unwrap_or(0..24)) {
+        match fastrand::u8(only.unwrap_or(0..29)) {
             0..3 => self.crash(machine, outage),
             3..6 => self.freeze(fault),
             6..9 => self.cut(fault),
@@ -182,6 +198,7 @@ impl Run {
                 self.world().note(format_args!("the wall clock of n{machine} steps"));
                 self.world().machines[machine].skew_ms.set(random_skew());
             }
+            21..26 => self.restart_from_state(fault),
             _ => self.resize(),
         }
     }

@@ -69,6 +69,7 @@ fn the_checker_finds_the_fault_when_any_safeguard_is_taken_out() {
         (Scenario::Chaos(Sabotage::StoppedClock), "stale"),
         (Scenario::Chaos(Sabotage::UnmarkedTags), "tag twice"),
         (Scenario::Chaos(Sabotage::ShortLists), "stale"),
+        (Scenario::Chaos(Sabotage::AnyStateWillDo), "stale"),
         (Scenario::Gaps { strict: false }, "stale"),
     ];
     for (scenario, finding) in cases {

@@ -62,6 +62,7 @@ impl Router {
         let settings = Settings {
             id,
             nodes: machines.iter().copied().map(spec).collect(),
+            discovers: false,
             vnodes: Some(deployment.vnodes),
             copies: Some(deployment.copies),
             cluster: deployment.etcd.as_ref().map(|_| "default".into()),

@@ -67,7 +67,7 @@ pub fn survive(nodes: usize, routers: usize, vnodes: u32) -> Result<(), String> 
         );
 
         run.routers.remove(0).kill(&run.deployment);
-        world.boot(0);
+        world.boot(0, None);
         run.until_whole().await?;
         world.history.check_freshness(true)?;
         world.history.errors.take().into_iter().next().map_or(Ok(()), Err)

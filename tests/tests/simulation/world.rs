@@ -6,7 +6,7 @@ use futures_util::future::LocalBoxFuture;
 use ringcache_common::ids::{BootId, RouterId};
 use ringcache_common::link::{Batch, Control, ListKeys, Message, Report, Route, Status};
 use ringcache_common::ranges::Ranges;
-use ringcache_node::{Node, Now, Settings};
+use ringcache_node::{Circumstances, Node, Now, Settings};
 use ringcache_router::address::{Address, NodeSpec};
 use ringcache_router::net::{CallError, Connection, Network, Payload};
 use std::cell::{Cell, RefCell};
@@ -34,6 +34,8 @@ pub enum Sabotage {
     UnmarkedTags,
     /// Each node leaves the first half of its keys out of a listing.
     ShortLists,
+    /// A node passes off any state file as that of the process before it.
+    AnyStateWillDo,
 }
 
 #[derive(Clone, Copy, Debug)]
@@ -51,6 +53,10 @@ pub struct Machine {
     pub frozen_until: Cell<Instant>,
     /// How far its wall clock is ahead.
     pub skew_ms: Cell<u64>,
+    /// The state files that its nodes have written, oldest first.
+    pub states: RefCell<Vec<Vec<u8>>>,
+    /// The process that ran before the present one.
+    last_boot: Cell<Option<BootId>>,
 }
 
 pub struct World {
@@ -92,6 +98,8 @@ impl World {
             process: None.into(),
             frozen_until: began.into(),
             skew_ms: random_skew().into(),
+            states: RefCell::default(),
+            last_boot: None.into(),
         };
         let world = Rc::new(Self {
             history: History::default(),
@@ -104,7 +112,7 @@ impl World {
             sabotage,
             began,
         });
-        (0..machines).for_each(|machine| world.boot(machine));
+        (0..machines).for_each(|machine| world.boot(machine, None));
         world
     }
 
@@ -119,12 +127,36 @@ impl World {
         log::debug!("{:?} #{}: {what}", self.began.elapsed(), self.history.now());
     }
 
-    /// Starts an empty node in place of whatever ran there.
-    pub fn boot(&self, machine: usize) {
+    /// Starts a node in place of whatever ran there: empty, or from a state file.
+    pub fn boot(&self, machine: usize, state: Option<&[u8]>) {
         let boot = BootId(fastrand::u64(1..));
-        let node =
-            Node::new(Settings { capacity: 1 << 20, max_value: 1 << 20, boot, hash_seed: boot.0 });
+        let settings = Settings { capacity: 1 << 20, max_value: 1 << 20, boot, hash_seed: boot.0 };
+        let resume = |state| {
+            Node::resume(settings, state, &self.circumstances(), self.now(machine)).unwrap()
+        };
+        let node = state.map_or_else(|| Node::new(settings), resume);
         self.machines[machine].process.replace(Some((Rc::new(node), boot)));
+    }
+
+    /// Ends the node that runs there, if any does. With `saves`, it writes a state file first.
+    pub fn halt(&self, machine: usize, saves: bool) {
+        let Machine { process, states, last_boot, .. } = &self.machines[machine];
+        let Some((node, boot)) = process.take() else { return };
+        last_boot.set(Some(boot));
+        if saves {
+            let mut state = Vec::new();
+            node.stop().save(&mut state, self.circumstances(), self.now(machine)).unwrap();
+            states.borrow_mut().push(state);
+        }
+    }
+
+    /// Every file seems to be in its own place, as on a disk that was rolled back. So it is left to
+    /// the routers to recognise an old one.
+    fn circumstances(&self) -> Circumstances {
+        Circumstances {
+            wall_ms: self.began.elapsed().as_millis() as u64,
+            ..Circumstances::default()
+        }
     }
 
     pub fn now(&self, machine: usize) -> Now {
@@ -167,7 +199,14 @@ impl World {
         }
         let (node, _) = machine.process.borrow().clone()?;
         let now = self.now(path.1);
-        let reply = node.handle(route, &self.tamper(&node, route, body, now), now).unwrap().into();
+        let mut reply =
+            node.handle(route, &self.tamper(&node, route, body, now), now).unwrap().into();
+        if (self.sabotage, route) == (Sabotage::AnyStateWillDo, Route::Control) {
+            let status = Status::decode(&reply).unwrap();
+            reply = Status { resumes: status.resumes.and(machine.last_boot.get()), ..status }
+                .encode()
+                .into();
+        }
         if fastrand::u8(..8) == 0 {
             node.sweep(now);
         }
@@ -214,7 +253,7 @@ impl World {
 pub struct Wires {
     pub world: Rc<World>,
     pub slot: usize,
-    /// The boots of the nodes that have answered it.
+    /// The boots of the nodes that have answered it, and of those whose state they have read.
     pub reached: Rc<RefCell<Vec<BootId>>>,
 }
 
@@ -270,7 +309,8 @@ impl Connection for Wire {
                 reply.await.ok().flatten().ok_or_else(|| CallError::Broken("reset".into()))?;
             progress();
             if is_survey {
-                self.0.reached.borrow_mut().push(Status::decode(&reply).unwrap().boot);
+                let status = Status::decode(&reply).unwrap();
+                self.0.reached.borrow_mut().extend(status.resumes.into_iter().chain([status.boot]));
             }
             Ok(reply)
         })

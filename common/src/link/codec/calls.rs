@@ -96,6 +96,8 @@ mod flat {
         pub level: u64,
         #[prost(bool, tag = "12")]
         pub is_forgetting: bool,
+        #[prost(fixed64, tag = "13")]
+        pub resumes: u64,
     }
 
     #[derive(Clone, PartialEq, prost::Message)]
@@ -232,6 +234,7 @@ impl Message for Status {
             is_in_use: self.is_in_use,
             level: self.level as u64,
             is_forgetting: self.is_forgetting,
+            resumes: self.resumes.unwrap_or_default().0,
         };
         flat.encode_to_vec()
     }
@@ -251,6 +254,7 @@ impl Message for Status {
             is_in_use: flat.is_in_use,
             level: level_from(flat.level),
             is_forgetting: flat.is_forgetting,
+            resumes: nonzero(flat.resumes).map(BootId),
             stats: flat.stats,
             groups: flat.groups,
         })

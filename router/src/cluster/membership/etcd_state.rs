@@ -1,6 +1,7 @@
 //! What did etcd last say?
 
 use crate::cluster::clock::Moment;
+use crate::cluster::etcd::Colleagues;
 use crate::cluster::view::View;
 use ringcache_common::ids::{Epoch, RouterId};
 
@@ -10,8 +11,7 @@ pub struct EtcdState {
     epoch: Epoch,
     /// The routers that were live then, oldest first.
     live_routers: Vec<RouterId>,
-    /// One of them is of version 0.1.
-    pub has_old_router: bool,
+    pub colleagues: Colleagues,
     /// When it last showed nothing newer than this router's view.
     pub confirmed: Option<Moment>,
     /// Why it cannot be used, if it cannot.

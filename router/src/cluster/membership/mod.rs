@@ -24,9 +24,9 @@ pub use lease::LEASE;
 use super::clock::{Clock, Moment};
 use super::probe::{Failure, Finding, Probe};
 use super::snapshot::{Lease, NodeState, Snapshot, Stuck};
-use super::view::View;
+use super::view::{Member, View};
 use crate::address::{Address, NodeSpec};
-use admission::Admission;
+use admission::{Admission, Entrant};
 use etcd_state::EtcdState;
 use ringcache_common::ids::{Epoch, RouterId};
 use ringcache_common::link::Level;
@@ -73,8 +73,8 @@ impl Membership {
     /// Takes in a probe. Returns a view to adopt, if the node had a successor of ours.
     pub fn probed(&mut self, probe: Probe, now: Moment) -> Option<View> {
         let Row { at, member, .. } = self.roster.find(&probe.name)?;
-        // It left before the member's latest change, which it must not undo. That a node which is
-        // down has failed undoes nothing.
+        // A probe that was sent before the member's latest change must not undo that change. The
+        // one exception is a failed probe of a member that is down anyway.
         let is_outdated = probe.serial < member.changed_at;
         if is_outdated && !(member.down && matches!(probe.finding, Finding::Failed(_))) {
             return None;
@@ -113,7 +113,13 @@ impl Membership {
 
     /// Makes `view` the current one.
     pub fn adopt(&mut self, view: View, now: Moment) {
-        self.addresses.retain(|name, _| view.position(name).is_some());
+        let old_view = self.roster.view();
+        // Where DNS has moved a node, the address that this router once found is out of date.
+        let has_moved = |member: &Member| {
+            member.is_discovered
+                && old_view.member(&member.name).is_some_and(|old| old.address != member.address)
+        };
+        self.addresses.retain(|name, _| view.member(name).is_some_and(|member| !has_moved(member)));
         self.fork.take_if(|fork| *fork < view.epoch);
         let old = self.roster.adopt(view, now);
         self.settling.begin(old, self.roster.view());
@@ -155,7 +161,11 @@ impl Membership {
                 .iter_mut()
                 .for_each(|member| _ = member.ejected_by.take_if(|router| *router == own));
         }
-        entrants.iter().for_each(|entrant| next.admit(entrant.at, entrant.answer.boot));
+        for Entrant { at, answer } in entrants {
+            // A router of version 0.1 would repeat an increment that the saved state already has.
+            let resumes = answer.resumes.filter(|_| !self.etcd.colleagues.one_is_old);
+            next.admit(at, answer.boot, resumes);
+        }
         let by = next.routers.contains(&own).then_some(own);
         ejected.into_iter().for_each(|at| next.eject(at, by));
         Some(next.conclude())
@@ -209,7 +219,7 @@ impl Membership {
             is_mover: !view.is_in_etcd() || self.etcd.is_mover(own),
             stuck,
             old_node: self.roster.ring().find(is_old).map(|row| row.member.name.clone()),
-            has_old_router: self.etcd.has_old_router,
+            colleagues: self.etcd.colleagues,
             lease: view.is_in_etcd().then(|| Lease::new(clock.clone())),
         }
     }

@@ -41,6 +41,8 @@ impl Settling {
     pub fn begin(&mut self, old: Arc<Placement>, new: &View) {
         self.stage = Stage::Spreading;
         self.last_settled.take_if(|settled| !new.comes_from(settled.view.epoch));
+        // The oldest are kept, since a router that was cut off holds one of those. To lose one of
+        // the rest takes partitions in such quick succession that it is a documented gap.
         self.older_views.truncate(MAX_OLDER_VIEWS - 1);
         self.older_views.push(old);
     }

@@ -11,7 +11,7 @@ const SECOND: Duration = Duration::from_secs(1);
 fn draining(leaving: &[&str]) -> Membership {
     let mut view = View { cluster: Some("default".into()), ..View::default() }.draft();
     view.restart(&NodeSpec::parse_list("a=h:1 b=h:2 c=h:3").unwrap(), 1, 1);
-    (0..3).for_each(|at| view.admit(at, BootId(at as u64 + 1)));
+    (0..3).for_each(|at| view.admit(at, BootId(at as u64 + 1), None));
     leaving.iter().for_each(|&name| view.apply(&Change::Drain(name.into())).unwrap());
     Membership::new(RouterId(1), view.conclude(), &[])
 }
@@ -19,6 +19,7 @@ fn draining(leaving: &[&str]) -> Membership {
 fn probe(membership: &mut Membership, name: &str, answers: bool, asked: Moment) {
     let view = membership.view();
     let answer = Answer {
+        resumes: None,
         boot: view.member(name).unwrap().boot.unwrap(),
         epoch: view.epoch,
         is_ready: true,

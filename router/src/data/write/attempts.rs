@@ -110,5 +110,12 @@ fn has_left_no_trace(before: &Plan, now: &Plan) -> bool {
     let (old, new) = (before.placement(), now.placement());
     let nothing_was_copied =
         old.is_plain && new.is_plain && old.view.synced_at == new.view.synced_at;
-    nothing_was_copied && !now.includes(before.first_owner())
+    // A new process has the result too, if it has read the state that the old one saved.
+    let ran_on = before.first_owner();
+    let has_its_entries = |&at: &usize| {
+        let owner = &new.view.members[at];
+        owner.boot == ran_on.boot
+            || owner.name == ran_on.name && owner.voided_at == ran_on.voided_at
+    };
+    nothing_was_copied && !now.owners.all.iter().any(has_its_entries)
 }

@@ -146,6 +146,7 @@ async fn status(commands: &Commands, shared: &Shared) -> Value {
     status["ring"] = snapshot.placement.sample(RING_SAMPLES).collect();
     status["stats"] = json!(stats::summary(shared, &census));
     status["hot_keys"] = json!(commands.hot_keys());
+    status["groups_differ"] = snapshot.colleagues.one_has_other_groups.into();
     status["events"] = json!(events);
     status
 }

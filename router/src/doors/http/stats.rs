@@ -68,6 +68,11 @@ pub async fn metrics(commands: &Commands, shared: &Shared) -> Result<HttpRespons
             ("view_serial", "Rises with each change of the view.", f64::from(view.serial().0)),
             ("synced", "1 if every owner has all its keys.", f64::from(census.is_synced())),
             (
+                "groups_differ",
+                "1 if another router of the cluster has other groups.",
+                f64::from(snapshot.colleagues.one_has_other_groups),
+            ),
+            (
                 "view_stuck",
                 "1 if etcd cannot be used, or every node is unreachable.",
                 f64::from(snapshot.stuck.is_some()),

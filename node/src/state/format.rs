@@ -1,0 +1,253 @@
+//! The bytes of a state file, format 1. Numbers are little-endian.
+//!
+//! ```text
+//! file     "ringcache state\n" | format u32 | header | record ... | 0 u8 | CRC32 of all that u32
+//! header   boot, epoch, clock, inode, created, wall, machine boot, since boot, view's length: u64
+//!          each | CRC32 of those u32 | view
+//! record   1 u8 | budget u64 | name's length u8 | name                starts a group
+//!          2 u8 | marks u8 | key's length u16 | value's length u32 | flags u32 | grace u32 |
+//!          tag u64 | version u64 | expiry i64 | key | value           the group's next newer entry
+//! ```
+//!
+//! Times are in milliseconds. An expiry counts from when the file was written, and the greatest
+//! number means never. The marks are: 1 a copy, 2 not from a router, 4 an absence, 8 a placeholder.
+
+use super::metered::Metered;
+use super::{Circumstances, Unusable};
+use crate::store::{Stamp, Via};
+use bytes::{Buf, BufMut, Bytes};
+use ringcache_common::ids::{BootId, Epoch, Order, Tag};
+use ringcache_common::key::MAX_KEY;
+use ringcache_common::link::{CONTROL_BYTES, Flags, GroupBudget, GroupName, MAX_GROUP_NAME};
+use std::io::{self, BufReader, BufWriter, Read, Write};
+use std::time::Duration;
+
+pub const MAGIC: &[u8; 16] = b"ringcache state\n";
+const FORMAT: u32 = 1;
+const BUFFER: usize = 256 * 1024;
+const HEADER_BYTES: usize = 9 * 8;
+const ENTRY_BYTES: usize = 39;
+/// The CRC32 of any bytes that are followed by their own.
+const WHOLE: u32 = 0x2144_df1c;
+
+const END: u8 = 0;
+const GROUP: u8 = 1;
+const ENTRY: u8 = 2;
+
+const IS_COPY: u8 = 1;
+const IS_FROM_A_CLIENT: u8 = 2;
+const IS_ABSENCE: u8 = 4;
+const IS_PLACEHOLDER: u8 = 8;
+
+/// All of a node's state but its entries.
+pub struct Header {
+    /// The process that last served routers from these entries.
+    pub boot: BootId,
+    pub epoch: Epoch,
+    pub view: Bytes,
+    /// No tag is later.
+    pub clock: Order,
+    pub written: Circumstances,
+}
+
+pub enum Record<'a> {
+    Group(GroupBudget),
+    Entry { key: &'a [u8], value: &'a [u8], stamp: Stamp },
+}
+
+pub struct Writer<W: Write> {
+    out: BufWriter<Metered<W>>,
+    now_ms: u64,
+}
+
+impl<W: Write> Writer<W> {
+    /// Begins a file at the time `now_ms` of the node's clock.
+    pub fn new(file: W, header: &Header, now_ms: u64) -> io::Result<Self> {
+        let Circumstances { inode, created_ns, wall_ms, machine_boot, since_boot_ms } =
+            header.written;
+        let numbers = [
+            header.boot.0,
+            header.epoch.0,
+            header.clock.0,
+            inode,
+            created_ns,
+            wall_ms,
+            machine_boot,
+            since_boot_ms,
+            header.view.len() as u64,
+        ];
+        let numbers = numbers.map(u64::to_le_bytes).concat();
+        let mut out = BufWriter::with_capacity(BUFFER, Metered::new(file));
+        out.write_all(
+            &[
+                &MAGIC[..],
+                &FORMAT.to_le_bytes(),
+                &numbers,
+                &crc32fast::hash(&numbers).to_le_bytes(),
+                &header.view,
+            ]
+            .concat(),
+        )?;
+        Ok(Self { out, now_ms })
+    }
+
+    pub fn write(&mut self, record: Record) -> io::Result<()> {
+        let (key, value, stamp) = match record {
+            Record::Entry { key, value, stamp } => (key, value, stamp),
+            Record::Group(GroupBudget { group, bytes }) => {
+                let budget = bytes.unwrap_or(0).to_le_bytes();
+                return self.out.write_all(
+                    &[&[GROUP][..], &budget, &[group.0.len() as u8], &group.0].concat(),
+                );
+            }
+        };
+        let marks = [
+            (stamp.via == Via::Copy, IS_COPY),
+            (stamp.via == Via::Client, IS_FROM_A_CLIENT),
+            (stamp.is_absence, IS_ABSENCE),
+            (stamp.flags.is_placeholder, IS_PLACEHOLDER),
+        ];
+        let mut head = [ENTRY; 1 + ENTRY_BYTES];
+        let mut fields = &mut head[1..];
+        fields.put_u8(marks.iter().map(|&(is_set, mark)| if is_set { mark } else { 0 }).sum());
+        fields.put_u16_le(key.len() as u16);
+        fields.put_u32_le(value.len() as u32);
+        fields.put_u32_le(stamp.flags.bits);
+        fields.put_u32_le(stamp.grace().as_millis() as u32);
+        fields.put_u64_le(stamp.tag.0);
+        fields.put_u64_le(stamp.version.0);
+        fields.put_i64_le(stamp.expires_in(self.now_ms).unwrap_or(i64::MAX));
+        [&head, key, value].into_iter().try_for_each(|part| self.out.write_all(part))
+    }
+
+    pub fn finish(mut self) -> io::Result<()> {
+        self.out.write_all(&[END])?;
+        self.out.flush()?;
+        let checksum = self.out.get_ref().checksum();
+        self.out.write_all(&checksum.to_le_bytes())?;
+        self.out.flush()
+    }
+}
+
+pub struct Reader<R> {
+    input: BufReader<Metered<R>>,
+    /// The key and the value of the latest entry.
+    buffer: Vec<u8>,
+}
+
+impl<R: Read> Reader<R> {
+    pub fn new(file: R) -> Result<(Self, Header), Unusable> {
+        let mut reader = Self {
+            input: BufReader::with_capacity(BUFFER, Metered::new(file)),
+            buffer: Vec::new(),
+        };
+        match (reader.array()? == *MAGIC, u32::from_le_bytes(reader.array()?)) {
+            (true, FORMAT) => {}
+            (true, newer) if newer > FORMAT => return Err(Unusable::Newer(newer)),
+            _ => return Err(Unusable::Damaged),
+        }
+        let numbers: [u8; HEADER_BYTES] = reader.array()?;
+        let mut fields = &numbers[..];
+        let [
+            boot,
+            epoch,
+            clock,
+            inode,
+            created_ns,
+            wall_ms,
+            machine_boot,
+            since_boot_ms,
+            view_length,
+        ] = [(); 9].map(|()| fields.get_u64_le());
+        if reader.array()? != crc32fast::hash(&numbers).to_le_bytes()
+            || view_length > CONTROL_BYTES as u64
+        {
+            return Err(Unusable::Damaged);
+        }
+        let written = Circumstances { inode, created_ns, wall_ms, machine_boot, since_boot_ms };
+        let view = Bytes::copy_from_slice(reader.bytes(view_length)?);
+        Ok((
+            reader,
+            Header { boot: BootId(boot), epoch: Epoch(epoch), view, clock: Order(clock), written },
+        ))
+    }
+
+    /// Shows `take` each record of a file that is `age_ms` old at `now_ms`, but for values over
+    /// `max_value`. Only at the end is it known whether they were sound.
+    pub fn read_records(
+        mut self,
+        age_ms: u64,
+        now_ms: u64,
+        max_value: u64,
+        mut take: impl FnMut(Record),
+    ) -> Result<(), Unusable> {
+        loop {
+            match self.array()? {
+                [GROUP] => take(Record::Group(self.group()?)),
+                [ENTRY] => self.entry(age_ms, now_ms, max_value)?.into_iter().for_each(&mut take),
+                [END] => break,
+                _ => return Err(Unusable::Damaged),
+            }
+        }
+        self.array::<4>()?;
+        let is_whole = self.input.read(&mut [0])? == 0 && self.input.get_ref().checksum() == WHOLE;
+        if is_whole { Ok(()) } else { Err(Unusable::Damaged) }
+    }
+
+    fn group(&mut self) -> Result<GroupBudget, Unusable> {
+        let (budget, [length]) = (u64::from_le_bytes(self.array()?), self.array()?);
+        if usize::from(length) > MAX_GROUP_NAME {
+            return Err(Unusable::Damaged);
+        }
+        let group = GroupName(Bytes::copy_from_slice(self.bytes(length.into())?));
+        Ok(GroupBudget { group, bytes: (budget != 0).then_some(budget) })
+    }
+
+    fn entry(
+        &mut self,
+        age_ms: u64,
+        now_ms: u64,
+        max_value: u64,
+    ) -> Result<Option<Record<'_>>, Unusable> {
+        let head: [u8; ENTRY_BYTES] = self.array()?;
+        let mut fields = &head[..];
+        let (marks, key_length, value_length) =
+            (fields.get_u8(), usize::from(fields.get_u16_le()), u64::from(fields.get_u32_le()));
+        if !(1..=MAX_KEY).contains(&key_length) {
+            return Err(Unusable::Damaged);
+        } else if value_length > max_value {
+            io::copy(
+                &mut (&mut self.input).take(key_length as u64 + value_length),
+                &mut io::sink(),
+            )?;
+            return Ok(None);
+        }
+        let via = match marks & (IS_COPY | IS_FROM_A_CLIENT) {
+            0 => Via::Router,
+            IS_COPY => Via::Copy,
+            _ => Via::Client,
+        };
+        let flags =
+            Flags { bits: fields.get_u32_le(), is_placeholder: marks & IS_PLACEHOLDER != 0 };
+        let grace = Duration::from_millis(fields.get_u32_le().into());
+        let mut stamp = Stamp::new(Tag(fields.get_u64_le()), 0, via);
+        (stamp.version, stamp.flags, stamp.is_absence) =
+            (Order(fields.get_u64_le()), flags, marks & IS_ABSENCE != 0);
+        let expiry = fields.get_i64_le();
+        if expiry != i64::MAX {
+            stamp = stamp.expiring_in(expiry.saturating_sub_unsigned(age_ms), grace, now_ms);
+        }
+        let (key, value) = self.bytes(key_length as u64 + value_length)?.split_at(key_length);
+        Ok(Some(Record::Entry { key, value, stamp }))
+    }
+
+    fn array<const N: usize>(&mut self) -> io::Result<[u8; N]> {
+        let mut bytes = [0; N];
+        self.input.read_exact(&mut bytes).map(|()| bytes)
+    }
+
+    fn bytes(&mut self, count: u64) -> io::Result<&[u8]> {
+        self.buffer.resize(count as usize, 0);
+        self.input.read_exact(&mut self.buffer).map(|()| &self.buffer[..])
+    }
+}
