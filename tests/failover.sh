@@ -1,5 +1,5 @@
 #!/usr/bin/env bash
-# Kills the nodes of a cluster one by one, and checks each step with curl.
+# Kills the nodes of a cluster one by one, and checks each step with curl. It tries all three doors first.
 # Set RINGCACHE_BIN to a folder with the two programs to skip the build.
 set -euo pipefail
 
@@ -21,6 +21,14 @@ check() {
 # Prints a response's body and status.
 request() { curl --silent --noproxy '*' --max-time 10 --write-out ' %{http_code}' "$@" || true; }
 owner_of() { request "$router/admin/locate/$1" | cut -d '"' -f 4; }
+# say DOOR LINE...: prints the replies on one line.
+say() {
+    local address
+    address=$(awk -v door="$1" '$1 == door { print $3 }' "$log")
+    exec 3<>"/dev/tcp/${address%:*}/${address##*:}"
+    printf '%s\r\n' "${@:2}" >&3
+    timeout 10 tr -d '\r' <&3 | paste -sd ' '
+}
 kill_node() { kill -KILL "$(awk -v node="$1" '$1 == "node" && $2 == node { print $4 }' "$log")"; }
 
 echo "Starting a cluster, which may need a build..."
@@ -32,6 +40,8 @@ router=$(awk '$1 == "router" { print $2 }' "$log")
 
 check "a set is stored" " 200" "$(request -d 630 "$router/cache/Tom")"
 check "a read finds it" "630 200" "$(request "$router/cache/Tom")"
+check "so does a Redis client" "\$3 630 +OK" "$(say redis 'GET Tom' QUIT)"
+check "so does a memcached client" "VALUE Tom 0 3 630 END" "$(say memcached 'get Tom' quit)"
 
 echo "Killing Tom's node, and reading first."
 first=$(owner_of Tom)

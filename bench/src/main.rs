@@ -10,6 +10,7 @@ mod moving;
 mod outages;
 mod race;
 mod replay;
+mod restart;
 mod servers;
 mod shapes;
 mod soak;
@@ -47,6 +48,8 @@ enum Benchmark {
     Library,
     /// The time to move a million keys, and what it costs clients (Debian: wrk)
     Moving,
+    /// The time to save 1 GiB to a state file and to load it, beside Redis (Debian: redis-server)
+    Restart,
     /// How long failures and recoveries take (Debian: etcd-server)
     Failover,
     /// Memory and open files under mixed load with faults
@@ -72,6 +75,7 @@ fn main() -> ExitCode {
         Benchmark::Store => store::run(),
         Benchmark::Library => library::run(),
         Benchmark::Moving => moving::run(),
+        Benchmark::Restart => restart::run(),
         Benchmark::Failover => failover::run(),
         Benchmark::Soak { minutes } => soak::run(minutes),
         Benchmark::Constant { address, size } => servers::serve_constant(address, size),

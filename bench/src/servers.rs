@@ -104,8 +104,17 @@ impl Stack {
         node_flags: &str,
         router_flags: &str,
     ) -> Self {
-        let mut processes: Vec<_> =
-            (0..nodes).map(|_| start(build, cores, "node", node_flags)).collect();
+        let nodes = (0..nodes).map(|_| start(build, cores, "node", node_flags));
+        Self::before(nodes.collect(), build, cores, router_flags)
+    }
+
+    /// Puts a router before nodes.
+    pub fn before(
+        mut processes: Vec<Program>,
+        build: &Path,
+        cores: &str,
+        router_flags: &str,
+    ) -> Self {
         let list = String::from_iter(
             processes.iter().enumerate().map(|(n, node)| format!("n{n}={} ", node.address)),
         );

@@ -22,7 +22,7 @@ pub enum Finding {
     /// With the answer comes the node's view, if that is newer than this router's.
     Answered {
         answer: Answer,
-        newer_view: Option<View>,
+        newer_view: Option<Box<View>>,
     },
     Failed(Failure),
 }

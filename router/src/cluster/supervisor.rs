@@ -164,7 +164,7 @@ impl Supervisor {
             is_ready,
             level: status.level,
         };
-        Some(match (status.epoch > view.epoch).then(|| view_in(&status)).transpose() {
+        Some(match (status.epoch > view.epoch).then(|| view_in(&status).map(Box::new)).transpose() {
             Ok(newer_view) => Finding::Answered { answer, newer_view },
             Err(cause) => Finding::Failed(Failure::because(cause)),
         })

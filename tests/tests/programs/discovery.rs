@@ -142,28 +142,26 @@ fn a_failed_or_empty_answer_changes_nothing() {
 #[test]
 #[ignore = "needs dnsmasq (Debian: dnsmasq-base)"]
 fn a_hundred_records_arrive_over_tcp() {
-    // Only the first has a node behind it.
-    let live = node("");
-    let addresses =
-        Vec::from_iter([live.address].into_iter().chain(
-            (1..100).map(|_| SocketAddr::new(ringcache_tests::own_ip(), live.address.port())),
+    for uses_srv in [true, false] {
+        // Only the first has a node behind it.
+        let live = node("");
+        let (port, others) = (live.address.port(), std::iter::repeat_with(ringcache_tests::own_ip));
+        let records = |(n, ip)| {
+            format!(
+                "{} --host-record=all.internal,{ip}",
+                srv(&format!("node-{n}"), SocketAddr::new(ip, port))
+            )
+        };
+        let dns = Dns::new(&Vec::from_iter(
+            [live.address.ip()].into_iter().chain(others).take(100).enumerate().map(records),
         ));
-    let with_both = |(n, &address): (usize, &SocketAddr)| {
-        format!(
-            "{} --host-record=all.internal,{}",
-            srv(&format!("node-{n}"), address),
-            address.ip()
-        )
-    };
-    let dns = Dns::new(&Vec::from_iter(addresses.iter().enumerate().map(with_both)));
-    for (source, name) in [
-        (format!("srv:{SERVICE}"), "node-0.internal".into()),
-        (format!("dns:all.internal:{}", live.address.port()), live.address.to_string()),
-    ] {
-        let states =
-            router(&format!("{} --startup-timeout 0 --vnodes 64 --timeout 5s", dns.flags(&source)))
-                .client()
-                .states();
+        let (flags, name) = match uses_srv {
+            true => (dns.srv_flags(), "node-0.internal".into()),
+            false => (dns.flags(&format!("dns:all.internal:{port}")), live.address.to_string()),
+        };
+        let states = router(&format!("{flags} --startup-timeout 0 --vnodes 64 --timeout 5s"))
+            .client()
+            .states();
         assert_eq!((states.len(), &*states[&name]), (100, "up"));
     }
 }

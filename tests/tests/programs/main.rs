@@ -13,6 +13,7 @@ mod doors;
 mod etcd;
 mod etcd_faults;
 mod failover;
+mod frames;
 mod groups;
 mod healing;
 mod load;

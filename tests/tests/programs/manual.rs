@@ -224,3 +224,18 @@ fn several_routers() {
         format!("{start}{curl} -d 630 localhost:8000/cache/Tom; {curl} localhost:8010/cache/Tom");
     terminal.expect(&script, &["630"]);
 }
+
+#[test]
+#[ignore = "needs systemd-analyze"]
+fn the_systemd_units_are_valid() {
+    let terminal = Terminal::new();
+    let units = ["ringcache-node@.service", "ringcache-router.service"].map(|name| {
+        let unit = std::fs::read_to_string(format!("{ROOT}/docs/deploy/{name}")).unwrap();
+        terminal
+            .files
+            .write(name, unit.replace("/usr/local/bin/", &terminal.files.path("")))
+            .replace("@.", "@8001.")
+    });
+    let output = Command::new("systemd-analyze").arg("verify").args(units).output().unwrap();
+    assert_eq!((output.status.code(), &*String::from_utf8_lossy(&output.stderr)), (Some(0), ""));
+}

@@ -138,7 +138,13 @@ fn the_router_does_what_the_openapi_file_says() {
                 method,
                 &if method == "PATCH" { format!("{path}?ttl=1h") } else { path.clone() },
                 &[],
-                example["example"].to_string().replace("10.0.0.4:8001", &new.address.to_string()),
+                if method == "PATCH" {
+                    String::new()
+                } else {
+                    example["example"]
+                        .to_string()
+                        .replace("10.0.0.4:8001", &new.address.to_string())
+                },
             );
             let described = resolve(&spec, &operation["responses"][response.status.to_string()]);
             assert!(

@@ -92,7 +92,7 @@ impl Membership {
             }
         };
         self.roster.record(at, result, probe.asked, now);
-        self.successor(newer_view?, at)
+        self.successor(*newer_view?, at)
     }
 
     /// Judges the view that member `at` has. If it is a fork, that is noted.

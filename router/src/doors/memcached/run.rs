@@ -215,7 +215,8 @@ fn count(draft: &mut Draft, change: &Count) -> Done {
         create(draft, counter(initial).bytes, Flags::NONE, expiry);
         return Done::Created(touched(draft, counter(initial), change.touch));
     };
-    if change.cas.is_some_and(|cas| cas != entry.tag) {
+    // memcached looks for an empty value first.
+    if !entry.value.is_empty() && change.cas.is_some_and(|cas| cas != entry.tag) {
         return Done::Changed;
     }
     let sum = match (number::<u64>(entry.value.trim_ascii()), change.delta) {
