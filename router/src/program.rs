@@ -173,7 +173,8 @@ fn settings(config: &Config, id: RouterId) -> Settings {
         startup_timeout: flags.startup_timeout,
         probe_interval: flags.probe_interval,
         require_all: flags.require_all,
-        keep_running: flags.keep_running,
+        // DNS may yet bring other nodes.
+        keep_running: flags.keep_running || flags.discover.is_some(),
         clock: Clock::system(),
     }
 }

@@ -2,7 +2,7 @@
 //!
 //! It works in *rounds*. A round starts every whole request that has arrived, up to one that must
 //! wait for an earlier one, and then writes their replies in order. Replies go out when no further
-//! request is at hand. While a client is slow to take them, the loop reads on up to a bound, since
+//! request is at hand, or they are many. While a client is slow to take them, the loop reads on up to a bound, since
 //! many clients send a whole pipeline before they read.
 //!
 //! | module | job |
@@ -195,7 +195,10 @@ impl<C: Conversation> Loop<'_, C> {
             let finished = self.conversation.finish(pending, &mut self.output).await;
             self.output.end_reply();
             self.counts.extend(finished.counts_as);
-            if finished.closes {
+            // A large value is fetched only now, so this keeps a round of them to the client's pace.
+            let is_lost = self.output.is_worth_sending()
+                && !wire.exchange(&mut self.input, &mut self.output, Awaiting::Room).await;
+            if finished.closes || is_lost {
                 end = Round::Closes;
             }
         }

@@ -39,7 +39,7 @@ pub enum Unusable {
     #[error("it is a copy or a restored backup, so later writes may be missing from it")]
     Copied,
     /// It is not known how long ago it was written.
-    #[error("the wall clock has gone back since it was written, so what has expired is not known")]
+    #[error("the wall clock has gone back, or this is another machine, so its age is not known")]
     ClockWentBack,
     /// The disk failed.
     #[error("it cannot be read: {0}")]

@@ -63,7 +63,13 @@ async fn view_from_nodes(settings: &mut Settings, network: &dyn Network) -> Resu
             }
         }
         if nodes != settings.nodes {
-            found = survey(settings, &nodes, network).await?;
+            let first = std::mem::replace(&mut found, survey(settings, &nodes, network).await?);
+            // The newest view may be on a node that is no member by this name.
+            for node in first {
+                if found.iter().all(|other| other.name != node.name) {
+                    found.push(node);
+                }
+            }
             settings.nodes = nodes;
         }
     }

@@ -164,10 +164,12 @@ impl Supervisor {
             is_ready,
             level: status.level,
         };
-        Some(match (status.epoch > view.epoch).then(|| view_in(&status).map(Box::new)).transpose() {
-            Ok(newer_view) => Finding::Answered { answer, newer_view },
-            Err(cause) => Finding::Failed(Failure::because(cause)),
-        })
+        Some(
+            match (status.epoch > view.epoch).then(|| view_in(&status).map(Box::new)).transpose() {
+                Ok(newer_view) => Finding::Answered { answer, newer_view },
+                Err(cause) => Finding::Failed(Failure::because(cause)),
+            },
+        )
     }
 
     async fn send(&mut self, address: &Address, control: &Control) -> Result<Status, CallError> {

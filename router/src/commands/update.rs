@@ -44,6 +44,7 @@ impl Commands {
             let (result, condition) = (edit(&mut draft).await, draft.condition());
             let Some(write) = draft.into_write() else { return Ok(Updated { result, tag: None }) };
             let action = write.into_action(condition, |ttl| group.terms(ttl));
+            self.cache.limits.check_value(action.value().map_or(0, |value| value.len()))?;
             match client.write(get.with(action)).await?.try_into()? {
                 Written::Stored { tag, .. } => return Ok(Updated { result, tag: Some(tag) }),
                 Written::Deleted { .. } => return Ok(Updated { result, tag: None }),

@@ -8,7 +8,7 @@ use bytes::Bytes;
 use ringcache_common::budget::Budget;
 use ringcache_common::error::Error;
 use ringcache_common::link::{LARGE_VALUE, Op};
-use std::cell::RefCell;
+use std::cell::{Cell, RefCell};
 use std::rc::Rc;
 use std::sync::Arc;
 use std::time::Duration;
@@ -61,6 +61,8 @@ pub struct Client {
     pub(super) limits: Limits,
     pub(super) thread: Rc<Thread>,
     routes: RefCell<Rc<Routes>>,
+    /// When an op last gave up, and how long it had waited.
+    last_given_up: Cell<Option<(Instant, Duration)>>,
 }
 
 /// How long an op has waited for the cluster to be ready for it.
@@ -80,7 +82,13 @@ impl Client {
             crowd: 0.into(),
             packed_at: 0.into(),
         });
-        let client = Rc::new(Self { cluster: cluster.clone(), limits, thread, routes });
+        let client = Rc::new(Self {
+            cluster: cluster.clone(),
+            limits,
+            thread,
+            routes,
+            last_given_up: None.into(),
+        });
         let weak = Rc::downgrade(&client);
         tokio::task::spawn_local(async move {
             while let Some(version) = weak.upgrade().map(|client| client.routes().snapshot.version)
@@ -118,9 +126,20 @@ impl Client {
         lane.get_or_init(|| Link::open(&self.thread, lanes.target.clone())).send(waiter);
     }
 
+    /// What an op that has been held up `since` then counts as having waited.
+    ///
+    /// A door finishes its ops one after another. Those that sat behind one that gave up have
+    /// waited with it, or a read of 100 keys could take 100 times as long to fail.
+    pub(super) fn waited_in_line(&self, since: Option<Instant>) -> Waited {
+        let overlap =
+            |(since, (at, waited)): (Instant, (Instant, Duration))| (at - since).min(waited);
+        Waited(since.zip(self.last_given_up.get()).map(overlap).unwrap_or_default())
+    }
+
     /// Waits a little for a snapshot newer than that of `routes`, or gives up on the op.
     pub(super) async fn wait(&self, routes: &Routes, waited: &mut Waited) -> Result<(), Error> {
         if let Some(cause) = self.reason_to_give_up(&routes.snapshot, waited.0) {
+            self.last_given_up.set(Some((Instant::now(), waited.0)));
             return Err(Error::Unavailable(cause));
         }
         self.cluster.counters.retries.inc();

@@ -1,12 +1,13 @@
 //! Reads go to a key's first owner.
 
-use super::client::{Client, Waited};
+use super::client::Client;
 use super::link::{Delivery, Pending};
 use super::routes::Routes;
 use ringcache_common::error::Error;
 use ringcache_common::link::{Action, MAX_VALUE, Op, Outcome};
 use ringcache_common::ring::key_hash;
 use std::future::poll_fn;
+use tokio::time::Instant;
 
 /// A read that has begun.
 pub struct Reading {
@@ -16,15 +17,26 @@ pub struct Reading {
 
 enum Stage {
     Sent(Pending),
-    /// No owner can take it yet.
-    Waiting(Box<Op>),
+    /// No owner has been able to take it since then.
+    Waiting(Box<(Op, Instant)>),
 }
 
 impl Stage {
     async fn delivery(self) -> Delivery {
         match self {
             Self::Sent(pending) => pending.delivery().await,
-            Self::Waiting(op) => Delivery::NotRun(*op),
+            Self::Waiting(waiting) => Delivery::NotRun(waiting.0),
+        }
+    }
+
+    fn waiting(op: Op) -> Self {
+        Self::Waiting(Box::new((op, Instant::now())))
+    }
+
+    fn held_up_since(&self) -> Option<Instant> {
+        match self {
+            Self::Sent(pending) => pending.failed_at(),
+            Self::Waiting(waiting) => Some(waiting.1),
         }
     }
 }
@@ -63,8 +75,8 @@ impl Client {
 
     /// Goes on after a failure, or after the node said that the value is large.
     async fn read_again(&self, stage: Stage, hash: u32) -> Result<Outcome, Error> {
-        let mut delivery = stage.delivery().await;
-        let (mut waited, mut reservation, mut tried) = (Waited::default(), None, None);
+        let mut waited = self.waited_in_line(stage.held_up_since());
+        let (mut delivery, mut reservation, mut tried) = (stage.delivery().await, None, None);
         loop {
             let op = match delivery {
                 Delivery::Answered { op, outcome: Outcome::NeedsRoom { size } }
@@ -98,13 +110,13 @@ impl Client {
         let snapshot = &routes.snapshot;
         if !snapshot.is_leased() {
             // Another router may have moved the key, and overwritten it there.
-            return Stage::Waiting(Box::new(op));
+            return Stage::waiting(op);
         }
         let owners = snapshot.placement.owners(hash);
         let first =
             match owners.all[..owners.serving].iter().find(|&&at| !snapshot.nodes[at].failed) {
                 Some(&first) if routes.is_ready(first) => first,
-                _ => return Stage::Waiting(Box::new(op)),
+                _ => return Stage::waiting(op),
             };
         // The other owners would otherwise evict the hottest keys first, never seeing them read.
         for &other in owners.all.iter().filter(|&&at| at != first && routes.is_ready(at)) {

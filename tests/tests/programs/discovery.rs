@@ -185,6 +185,27 @@ fn routers_whose_answers_differ_do_not_fight() {
 }
 
 #[test]
+#[ignore = "needs dnsmasq and etcd"]
+fn a_router_starts_although_every_node_has_been_replaced() {
+    let etcd = Etcd::start();
+    for shared in [String::new(), format!("--etcd {}", etcd.program.address)] {
+        let files = Files::new();
+        for name in ["old", "new"] {
+            let mut only = node(&format!("--state-file {}", files.path("state")));
+            let dns = Dns::new(&[srv(name, only.address)]);
+            let mut router =
+                router(&format!("{} {shared} --startup-timeout 200ms", dns.srv_flags()));
+            until_members(&router, &[name]);
+            router.client().set("k", name);
+            for program in [&mut router, &mut only] {
+                program.signal(Signal::SIGTERM);
+                program.exit();
+            }
+        }
+    }
+}
+
+#[test]
 fn a_bad_source_is_refused_with_what_to_write() {
     for (flags, cause) in [
         ("--discover cache.internal", "dns:NAME:PORT"),

@@ -12,7 +12,7 @@ use std::process::{Child, Command};
 
 const ROOT: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/..");
 /// The ports in the manual. They become consecutive free ones.
-const PORTS: [u16; 9] = [8000, 8001, 8002, 8003, 8004, 8010, 9000, 2379, 2380];
+const PORTS: [u16; 11] = [8000, 8001, 8002, 8003, 8004, 8010, 9000, 2379, 2380, 6379, 11211];
 
 /// Stands in for systemd.
 const SYSTEMCTL: &str = r#"systemctl() {
@@ -21,7 +21,7 @@ const SYSTEMCTL: &str = r#"systemctl() {
         kill "$(<"$port.pid")"
         while curl -so /dev/null "$RINGCACHE_BIND:$port/health"; do :; done
     fi
-    ringcache-node --port "$port" &
+    ringcache-node --port "$port" ${STATE:+--state-file "$port.state"} &
     echo $! >"$port.pid"
 }
 "#;
@@ -84,6 +84,8 @@ impl Terminal {
         let defaults = [
             ("RINGCACHE_BIND", "127.0.0.1"),
             ("RINGCACHE_PORT", "8000"),
+            ("RINGCACHE_REDIS_PORT", "6379"),
+            ("RINGCACHE_MEMCACHED_PORT", "11211"),
             ("RINGCACHE_ROUTER", "127.0.0.1:8000"),
             ("ETCD_LISTEN_CLIENT_URLS", "http://127.0.0.1:2379"),
             ("ETCD_ADVERTISE_CLIENT_URLS", "http://127.0.0.1:2379"),
@@ -147,7 +149,7 @@ impl Drop for Terminal {
 
 #[test]
 fn the_readme_and_the_api_page() {
-    let ([_build_and_test, first_steps], mut terminal) =
+    let ([_build_and_test, first_steps, _other_doors], mut terminal) =
         (blocks("README.md", "sh"), Terminal::new());
     terminal.start_cluster("./run.sh");
     assert_eq!(terminal.run(&first_steps), "630");
@@ -163,7 +165,7 @@ fn the_readme_and_the_api_page() {
 
 #[test]
 fn adding_and_draining() {
-    let ([subcommands, over_http, _, _], mut terminal) =
+    let ([subcommands, over_http], mut terminal) =
         (blocks("docs/resizing.md", "sh"), Terminal::new());
     terminal.start_cluster("./run.sh");
     let mut client = terminal.client();
@@ -176,21 +178,45 @@ fn adding_and_draining() {
 
 #[test]
 fn rolling_upgrades_keep_every_key_and_weight() {
-    let [_, _, with_copies, with_one_copy] = blocks("docs/resizing.md", "sh");
-    for (recipe, copies) in [(with_copies, 2), (with_one_copy, 1)] {
-        let mut terminal = Terminal::new();
+    let [_, restarting, draining] = blocks("docs/restarts.md", "sh");
+    for (recipe, copies, state) in
+        [(&restarting, 2, ""), (&restarting, 1, "yes"), (&draining, 1, "")]
+    {
+        let (mut terminal, systemctl) = (Terminal::new(), format!("STATE={state}\n{SYSTEMCTL}"));
         let nodes = "nodes = [{address = '127.0.0.1:8001', weight = 2}, '127.0.0.1:8002', '127.0.0.1:8003']";
         terminal.files.write("c.toml", terminal.localised(&format!("copies = {copies}\n{nodes}")));
         terminal.run(&format!(
-            "{SYSTEMCTL}for port in 8001 8002 8003; do systemctl start n@$port; done"
+            "{systemctl}for port in 8001 8002 8003; do systemctl start n@$port; done"
         ));
         terminal.start_cluster("ringcache-router --config c.toml --require-all --startup-timeout 1m | { read -r; echo is ready; cat; }");
         let mut client = terminal.client();
         client.fill(0..5000, number);
-        terminal.run(&format!("{SYSTEMCTL}{recipe}"));
+        terminal.run(&format!("{systemctl}{recipe}"));
         assert_all_kept(&mut client, 5000);
         assert_eq!(client.get("/admin/nodes").json()["nodes"][0]["weight"], json!(2));
     }
+}
+
+#[test]
+fn a_node_alone_restarts_warm() {
+    let [restart, _, _] = blocks("docs/restarts.md", "sh");
+    Terminal::new().expect(&restart, &["listening on", "listening on", "630"]);
+}
+
+#[test]
+#[ignore = "needs redis-cli"]
+fn the_other_doors() {
+    let ([_, _, readme], [redis], [memcached]) = (
+        blocks("README.md", "sh"),
+        blocks("docs/redis.md", "sh"),
+        blocks("docs/memcached.md", "sh"),
+    );
+    let (mut terminal, on_this_host) =
+        (Terminal::new(), |script: &str| script.replace("redis-cli", "redis-cli -h localhost"));
+    terminal.start_cluster("./run.sh");
+    terminal.expect(&on_this_host(&readme), &["OK", "589", "STORED", "VALUE Jack 0 3", "589"]);
+    terminal.expect(&on_this_host(&redis), &["OK", "630"]);
+    terminal.expect(&memcached, &["VALUE Tom 7 3", "x-cache-flags: 7", "630"]);
 }
 
 #[test]
@@ -219,6 +245,8 @@ fn read_through() {
 #[ignore = "needs etcd (Debian: etcd-server)"]
 fn several_routers() {
     let ([start, _simulation], mut terminal) = (blocks("docs/routers.md", "sh"), Terminal::new());
+    // Two routers cannot share the ports of the other doors.
+    let start = format!("unset RINGCACHE_REDIS_PORT RINGCACHE_MEMCACHED_PORT\n{start}");
     let curl = "curl -s --retry 6 --retry-connrefused";
     let script =
         format!("{start}{curl} -d 630 localhost:8000/cache/Tom; {curl} localhost:8010/cache/Tom");

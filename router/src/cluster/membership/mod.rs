@@ -24,7 +24,7 @@ pub use lease::LEASE;
 use super::clock::{Clock, Moment};
 use super::probe::{Failure, Finding, Probe};
 use super::snapshot::{Lease, NodeState, Snapshot, Stuck};
-use super::view::{Member, View};
+use super::view::View;
 use crate::address::{Address, NodeSpec};
 use admission::{Admission, Entrant};
 use etcd_state::EtcdState;
@@ -67,7 +67,9 @@ impl Membership {
     }
 
     pub fn prefer_addresses(&mut self, nodes: &[NodeSpec]) {
-        self.addresses.extend(nodes.iter().map(|node| (node.name.clone(), node.address.clone())));
+        // Where DNS found a node, the view decides: one router's answer may be out of date.
+        let by_hand = nodes.iter().filter(|node| !node.is_discovered);
+        self.addresses.extend(by_hand.map(|node| (node.name.clone(), node.address.clone())));
     }
 
     /// Takes in a probe. Returns a view to adopt, if the node had a successor of ours.
@@ -113,13 +115,7 @@ impl Membership {
 
     /// Makes `view` the current one.
     pub fn adopt(&mut self, view: View, now: Moment) {
-        let old_view = self.roster.view();
-        // Where DNS has moved a node, the address that this router once found is out of date.
-        let has_moved = |member: &Member| {
-            member.is_discovered
-                && old_view.member(&member.name).is_some_and(|old| old.address != member.address)
-        };
-        self.addresses.retain(|name, _| view.member(name).is_some_and(|member| !has_moved(member)));
+        self.addresses.retain(|name, _| view.position(name).is_some());
         self.fork.take_if(|fork| *fork < view.epoch);
         let old = self.roster.adopt(view, now);
         self.settling.begin(old, self.roster.view());

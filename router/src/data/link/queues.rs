@@ -9,6 +9,7 @@ use std::future::poll_fn;
 use std::rc::Rc;
 use std::task::{Context, Poll, Waker};
 use tokio::sync::Notify;
+use tokio::time::Instant;
 
 /// What became of an op. It comes back too, so that a retry needs no copy of it.
 pub enum Delivery {
@@ -33,8 +34,9 @@ enum Fate {
     /// With the task that waits for it.
     Open(Option<Waker>),
     Answered(Outcome),
-    NotRun,
-    Unknown,
+    /// With when that became known.
+    NotRun(Instant),
+    Unknown(Instant),
     Refused(Error),
 }
 
@@ -62,15 +64,23 @@ impl Pending {
         }
     }
 
+    /// When its link failed, if that has happened.
+    pub fn failed_at(&self) -> Option<Instant> {
+        match *self.0.fate.borrow() {
+            Fate::NotRun(at) | Fate::Unknown(at) => Some(at),
+            _ => None,
+        }
+    }
+
     /// Waits until it has ended.
     pub async fn delivery(self) -> Delivery {
         poll_fn(|cx| self.poll_outcome(cx, |_| false)).await;
-        let fate = self.0.fate.replace(Fate::NotRun);
+        let fate = self.0.fate.replace(Fate::Open(None));
         let op = Rc::try_unwrap(self.0).map_or_else(|shared| shared.op.clone(), |ticket| ticket.op);
         match fate {
             Fate::Answered(outcome) => Delivery::Answered { op, outcome },
-            Fate::NotRun => Delivery::NotRun(op),
-            Fate::Unknown | Fate::Open(_) => Delivery::Unknown(op),
+            Fate::NotRun(_) => Delivery::NotRun(op),
+            Fate::Unknown(_) | Fate::Open(_) => Delivery::Unknown(op),
             Fate::Refused(error) => Delivery::Refused(error),
         }
     }
@@ -108,11 +118,11 @@ impl Waiter {
     }
 
     pub fn not_run(self) {
-        self.end(Fate::NotRun);
+        self.end(Fate::NotRun(Instant::now()));
     }
 
     fn unknown(self) {
-        self.end(Fate::Unknown);
+        self.end(Fate::Unknown(Instant::now()));
     }
 
     pub fn refuse(self, error: Error) {

@@ -18,7 +18,7 @@ mod repair;
 pub(super) use copies::Copied;
 pub(super) use plan::Writer;
 
-use super::client::Client;
+use super::client::{Client, Waited};
 use super::link::{Delivery, Pending};
 use super::routes::Routes;
 use attempts::Setback;
@@ -60,7 +60,7 @@ impl Client {
             {
                 Stage::Direct { pending: self.send(&routes, at, op, hash), routes, hash }
             }
-            _ => Stage::InTask(self.spawn_write(op, hash, None)),
+            _ => Stage::InTask(self.spawn_write(op, hash, None, Waited::default())),
         })
     }
 
@@ -80,6 +80,7 @@ impl Client {
         let task = match stage {
             Stage::InTask(task) => task,
             Stage::Direct { pending, routes, hash } => {
+                let waited = self.waited_in_line(pending.failed_at());
                 let (op, may_have_run) = match pending.delivery().await {
                     Delivery::Answered { outcome, .. } => return Ok(outcome),
                     Delivery::Refused(error) => return Err(error),
@@ -87,7 +88,7 @@ impl Client {
                     Delivery::Unknown(op) => (op, true),
                 };
                 let setback = Setback { plan: Plan::new(routes, hash), may_have_run };
-                self.spawn_write(op, hash, Some(setback))
+                self.spawn_write(op, hash, Some(setback), waited)
             }
         };
         task.await.unwrap_or(Err(Error::InDoubt))
@@ -98,8 +99,11 @@ impl Client {
         op: Op,
         hash: u32,
         setback: Option<Setback>,
+        waited: Waited,
     ) -> JoinHandle<Result<Outcome, Error>> {
         let client = self.clone();
-        spawn_local(async move { Writer::new(&client, hash).write(op, setback).await })
+        spawn_local(
+            async move { Writer::new(&client, hash).having(waited).write(op, setback).await },
+        )
     }
 }

@@ -59,6 +59,10 @@ impl<'a> Writer<'a> {
         Self { client, hash, waited: Waited::default() }
     }
 
+    pub(super) fn having(self, waited: Waited) -> Self {
+        Self { waited, ..self }
+    }
+
     /// Waits a little for something newer than `plan`, or gives up.
     pub(super) async fn wait(&mut self, plan: &Plan) -> Result<(), Error> {
         self.client.wait(&plan.routes, &mut self.waited).await

@@ -14,6 +14,8 @@ use std::time::Duration;
 pub const MAX_KEY: usize = 250;
 /// A greater expiry is a Unix time.
 const MAX_RELATIVE: i64 = 30 * 86_400;
+/// What libmemcached makes of an expiry of -1.
+const MINUS_ONE: i64 = u32::MAX as i64;
 
 /// A command, and how its reply is to be written.
 #[derive(Debug)]
@@ -117,7 +119,7 @@ impl Expiry {
     pub fn new(number: i64) -> Self {
         let left = match number {
             0 => return Self::None,
-            ..0 => Duration::ZERO,
+            ..0 | MINUS_ONE => Duration::ZERO,
             1..=MAX_RELATIVE => Duration::from_secs(number as u64),
             _ => Duration::from_secs(number as u64).saturating_sub(unix_time()),
         };

@@ -1,7 +1,7 @@
 //! Runs edits of many keys. All those of one key, its *chain*, become one update.
 
 use super::RedisDoor;
-use super::reply::{Answer, Refusal, Reply};
+use super::reply::{Answer, Refusal};
 use super::run::Running;
 use super::script::Invocation;
 use super::step::Step;
@@ -9,10 +9,13 @@ use crate::commands::Draft;
 use crate::group::Group;
 use ahash::AHashMap;
 use futures_util::future::join_all;
-use ringcache_common::budget::{Reservation, SMALL};
+use ringcache_common::budget::Reservation;
+use ringcache_common::error::Error;
 use ringcache_common::ids::Order;
 use ringcache_common::key::Key;
 use ringcache_common::link::GroupName;
+use ringcache_common::program::metrics::Ending;
+use std::cell::RefCell;
 use std::rc::Rc;
 
 /// So many keys are worked on at a time.
@@ -20,6 +23,13 @@ const WINDOW: usize = 512;
 
 /// A key of a group.
 pub type Place = (GroupName, Key);
+
+/// The key that a connection watches, and the entry that it had then.
+pub struct Watched {
+    pub group: Rc<Group>,
+    pub key: Key,
+    pub version: Option<Order>,
+}
 
 pub enum Edit {
     Step(Step),
@@ -60,75 +70,88 @@ impl Chains {
 
     /// The answers, in the order in which the edits were added. `held` grows to cover them.
     pub async fn run(self, door: &RedisDoor, held: &mut Reservation) -> Vec<Answer> {
-        let mut answers = vec![Ok(Reply::Null); self.edits];
+        let runner = Runner { door, held: RefCell::new(held) };
+        let not_run =
+            Error::Unavailable("it was not run, since an earlier key could not be served".into());
+        let mut answers = vec![Err(not_run.into()); self.edits];
         for window in self.chains.chunks(WINDOW) {
-            for (chain, results) in
-                window.iter().zip(join_all(window.iter().map(|chain| chain.run(door))).await)
+            let (results, mut is_unavailable) =
+                (join_all(window.iter().map(|chain| runner.run(chain))).await, false);
+            for ((at, _), answer) in
+                window.iter().flat_map(|chain| &chain.edits).zip(results.into_iter().flatten())
             {
-                for ((at, _), answer) in chain.edits.iter().zip(results) {
-                    answers[*at] = answer.and_then(|reply| hold(reply, held));
-                }
+                is_unavailable |=
+                    answer.as_ref().is_err_and(|refusal| refusal.ending == Ending::Unavailable);
+                answers[*at] = answer;
+            }
+            // Each further window would wait as long again.
+            if is_unavailable {
+                break;
             }
         }
         answers
     }
 
-    /// The same for edits of the one key `watched`, unless its entry is no longer `version`.
+    /// The same for edits of the one key that is `watched`, unless that has changed.
     pub async fn run_if_unchanged(
         self,
         door: &RedisDoor,
-        group: &Group,
-        watched: Key,
-        version: Option<Order>,
+        watched: Watched,
+        held: &mut Reservation,
     ) -> Result<Option<Vec<Answer>>, Refusal> {
+        let (runner, Watched { group, key, version }) =
+            (Runner { door, held: RefCell::new(held) }, watched);
         let edits = self.chains.first().map_or(&[][..], |chain| &chain.edits);
         let edit =
             async |draft: &mut Draft| match draft.before().map(|entry| entry.version) == version {
-                true => Some(apply(edits, door, draft).await),
+                true => Some(runner.apply(edits, draft).await),
                 false => None,
             };
-        Ok(door.commands.update(group, watched, edit).await?.result)
+        Ok(door.commands.update(&group, key, edit).await?.result)
     }
 }
 
-/// Charges a small value, of which there may be very many. A larger one is charged already.
-fn hold(reply: Reply, held: &mut Reservation) -> Answer {
-    if let Reply::Bulk(value) = &reply {
-        held.grow_by(2 * (value.len() as u64).min(SMALL))?;
-    }
+/// Charges a reply, of which there may be very many.
+pub fn hold(answer: Answer, held: &mut Reservation) -> Answer {
+    let reply = answer?;
+    held.grow_by(reply.weight())?;
     Ok(reply)
 }
 
-impl Chain {
-    async fn run(&self, door: &RedisDoor) -> Vec<Answer> {
-        let (commands, key) = (&door.commands, self.key.clone());
-        let edit = async |draft: &mut Draft| apply(&self.edits, door, draft).await;
-        let answers = match &self.edits[..] {
-            [(_, Edit::Step(step))] => {
-                return vec![
-                    Running::start(commands, &self.group, key, step.clone()).finish(commands).await,
-                ];
-            }
-            [(_, Edit::Step(first)), ..] if first.replaces_anything() => {
-                Box::pin(commands.overwrite(&self.group, key, edit)).await
-            }
-            _ => Box::pin(commands.update(&self.group, key, edit))
-                .await
-                .map(|updated| updated.result),
-        };
-        answers.unwrap_or_else(|error| vec![Err(error.into()); self.edits.len()])
-    }
+struct Runner<'a> {
+    door: &'a RedisDoor,
+    held: RefCell<&'a mut Reservation>,
 }
 
-async fn apply(edits: &[(usize, Edit)], door: &RedisDoor, draft: &mut Draft) -> Vec<Answer> {
-    let (limits, mut answers) = (&door.commands.cache.limits, Vec::new());
-    for (_, edit) in edits {
-        answers.push(match edit {
-            Edit::Step(step) => step.apply(draft, limits),
-            Edit::Script(script) => door.port.scripts.run(script, draft, limits).await,
-        });
-        // A long chain of edits to a large value would otherwise keep the thread.
-        tokio::task::coop::consume_budget().await;
+impl Runner<'_> {
+    async fn run(&self, Chain { group, key, edits }: &Chain) -> Vec<Answer> {
+        let (commands, key) = (&self.door.commands, key.clone());
+        let edit = async |draft: &mut Draft| self.apply(edits, draft).await;
+        let answers = match &edits[..] {
+            [(_, Edit::Step(step))] => {
+                let answer =
+                    Running::start(commands, group, key, step.clone()).finish(commands).await;
+                return vec![hold(answer, &mut self.held.borrow_mut())];
+            }
+            [(_, Edit::Step(first)), ..] if first.replaces_anything() => {
+                Box::pin(commands.overwrite(group, key, edit)).await
+            }
+            _ => Box::pin(commands.update(group, key, edit)).await.map(|updated| updated.result),
+        };
+        answers.unwrap_or_else(|error| vec![Err(error.into()); edits.len()])
     }
-    answers
+
+    async fn apply(&self, edits: &[(usize, Edit)], draft: &mut Draft) -> Vec<Answer> {
+        let (limits, mut answers) = (&self.door.commands.cache.limits, Vec::new());
+        for (_, edit) in edits {
+            let answer = match edit {
+                Edit::Step(step) => step.apply(draft, limits),
+                Edit::Script(script) => self.door.port.scripts.run(script, draft, limits).await,
+            };
+            answers.push(hold(answer, &mut self.held.borrow_mut()));
+            // A long chain of edits to a large value would otherwise keep the thread.
+            tokio::task::coop::consume_budget().await;
+        }
+        answers
+    }
 }

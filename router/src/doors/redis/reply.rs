@@ -1,7 +1,7 @@
 //! Replies, and their bytes in each version of the protocol.
 
 use bytes::Bytes;
-use ringcache_common::budget::OverBudget;
+use ringcache_common::budget::{OverBudget, SMALL};
 use ringcache_common::error::Error;
 use ringcache_common::key::KeyError;
 use ringcache_common::pipeline::Output;
@@ -119,6 +119,17 @@ impl Reply {
     /// 1 for yes, and 0 for no.
     pub fn yes_or_no(yes: bool) -> Self {
         Self::Integer(yes.into())
+    }
+
+    /// Roughly the memory that it and its bytes take, beyond values that are charged already.
+    pub fn weight(&self) -> u64 {
+        let inside = match self {
+            Self::Status(bytes) | Self::Bulk(bytes) => 2 * (bytes.len() as u64).min(SMALL),
+            Self::Error(refusal) => 2 * refusal.text.len() as u64,
+            Self::Array(items) | Self::Set(items) => items.iter().map(Self::weight).sum(),
+            _ => 0,
+        };
+        size_of::<Self>() as u64 + inside
     }
 
     pub fn write(&self, resp: Resp, output: &mut Output) {

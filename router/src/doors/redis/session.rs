@@ -2,6 +2,7 @@
 
 use super::RedisDoor;
 use super::args::Args;
+use super::chains::Watched;
 use super::connection::{Connection, not_signed_in};
 use super::parser::{Parsed, Parser, WORD_BYTES};
 use super::reply::{Answer, Refusal, Reply};
@@ -9,7 +10,7 @@ use super::run::Running;
 use super::several::OnKeys;
 use super::step::Step;
 use super::table::{Call, Control, Kind, recognise};
-use super::transaction::{Plan, Watched};
+use super::transaction::Plan;
 use crate::doors::access::Rights;
 use ahash::AHashSet;
 use bytes::Bytes;

@@ -4,7 +4,7 @@
 
 use super::RedisDoor;
 use super::args::Args;
-use super::chains::{Chains, Edit, Place};
+use super::chains::{Chains, Edit, Place, Watched, hold};
 use super::connection::Connection;
 use super::database::OnDatabase;
 use super::reply::{Answer, Refusal, Reply};
@@ -15,16 +15,6 @@ use crate::commands::Draft;
 use crate::group::Group;
 use ahash::AHashSet;
 use ringcache_common::budget::Reservation;
-use ringcache_common::ids::Order;
-use ringcache_common::key::Key;
-use std::rc::Rc;
-
-/// The key that a connection watches, and the entry that it had then.
-pub struct Watched {
-    pub group: Rc<Group>,
-    pub key: Key,
-    pub version: Option<Order>,
-}
 
 /// Where a command's reply comes from.
 enum Source {
@@ -141,8 +131,8 @@ impl<'a> Plan<'a> {
         watched: Watched,
         held: &mut Reservation,
     ) -> Result<Option<Vec<Reply>>, Refusal> {
-        let (Stage { chains, sources }, Watched { group, key, version }) = (self.last, watched);
-        Ok(match chains.run_if_unchanged(self.door, &group, key, version).await? {
+        let Stage { chains, sources } = self.last;
+        Ok(match chains.run_if_unchanged(self.door, watched, held).await? {
             Some(answers) => Some(gather(self.door, sources, answers, held).await),
             None => None,
         })
@@ -166,7 +156,10 @@ async fn gather(
             Source::ScriptOnKey => answers.next().unwrap_or(Ok(Reply::Null)),
             Source::ScriptAlone(script) => {
                 let mut nothing = Draft::new(None, &Group::default());
-                door.port.scripts.run(&script, &mut nothing, &door.commands.cache.limits).await
+                hold(
+                    door.port.scripts.run(&script, &mut nothing, &door.commands.cache.limits).await,
+                    held,
+                )
             }
             Source::Database(command, call) => {
                 let (connection, args) = *call;

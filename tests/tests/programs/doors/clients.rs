@@ -52,10 +52,7 @@ fn djangos_own_tests_of_its_redis_and_memcached_backends() {
         );
         println!("{suite}: {summary:?}");
         // Django skips a few by itself, such as those about culling, which only its own stores do.
-        assert!(
-            ["OK (skipped=2)", "OK (skipped=3)", "OK (skipped=4)"].contains(&summary[1]),
-            "{printed}"
-        );
+        assert_eq!(summary[1], "OK (skipped=3)", "{printed}");
     }
 }
 

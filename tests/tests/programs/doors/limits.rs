@@ -102,6 +102,26 @@ fn clients_that_never_read_are_held_back_and_then_dropped() {
 }
 
 #[test]
+fn a_pipeline_may_read_more_than_the_budget_and_a_transaction_may_not() {
+    let cluster = cluster(FLAGS);
+    let (mut redis, mut http) = (cluster.router.redis(), cluster.client());
+    [("large", 1 << 20), ("k", 4000)]
+        .into_iter()
+        .for_each(|(key, size)| http.set(key, "x".repeat(size)));
+    assert!(!redis.call(&["GET large"; 100].join("; ")).contains("ERR"));
+    let script = format!(
+        "EVAL {} 0",
+        "local t = {} for n = 1, 50000 do t[n] = 1 end return t".replace(' ', "\t")
+    );
+    for (start, command, count) in [("WATCH k; MULTI", "GET k", 20_000), ("MULTI", &script, 30)] {
+        redis.call(start);
+        (0..count / 10).for_each(|_| drop(redis.call(&[command; 10].join("; "))));
+        assert_has(redis.command(&["EXEC"]).items().last().unwrap(), "--max-in-flight");
+    }
+    assert_unharmed(&cluster);
+}
+
+#[test]
 fn an_endless_transaction_is_refused() {
     let cluster = cluster(FLAGS);
     let mut redis = cluster.router.redis();

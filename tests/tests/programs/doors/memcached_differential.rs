@@ -5,7 +5,8 @@ use fastrand::Rng;
 use ringcache_tests::{Memcached, Packet, Program, free_address};
 use std::process::Command;
 
-/// `N` is only ever a counter of six digits, since memcached pads one that gets shorter.
+/// `N` is only ever a counter of six digits, since memcached pads one that gets shorter, and
+/// loses the new TTL of one that gets longer.
 const KEYS: [&str; 4] = ["a", "b", "c", "N"];
 /// An expiry in January 1970.
 const PAST: u32 = 2_592_001;
@@ -13,15 +14,15 @@ const PAST: u32 = 2_592_001;
 /// A word with `|` in it is one of those choices, and `~` is no word. `K` is the key, `#` its CAS
 /// number, and `=` the length of a value that then follows.
 const TEXT: &str = "\
-    get K a|b|N|~ c|~; gets K b|~; gat|gats 0|1000|-1|x K N|~; set|add|replace K 0|7|4294967295 0|0|1000|-1|2592001 = noreply|~|~; \
+    get K a|b|N|~ c|~; gets K b|~; gat|gats 0|1000|-1|x K N|~; set|add|replace K 0|7|4294967295 0|0|1000|-1|2592001|4294967295 = noreply|~|~; \
     append|prepend K 3 -1|0 = noreply|~; cas K 5 0|1000|-1 = #|#|1 noreply|~|~; delete K 0|~|~ noreply|~|~; delete K 5; \
     incr K 1|30|x|-1 noreply|~|~; set N 9 0 6·500000; incr|decr N 3|10; touch K 0|1000|-1|x noreply|~|~; verbosity 0 noreply|~; \
     get|gat|delete|incr|nosuch|set; mg K v f t";
 const META: &str = "\
     mg K v|~ f|~ c|~ s|~ k|~ q|~ Oxy|~ t|~; mg K T1000|T0|N2000 v|~ t|~ k|~ q|~; mg K T-1 v|~; mg K N2000 T1000 t v|~; \
     mg YQ== b v|~; ms AAE= = b k; mg|md AAE= b k; mg K v v|Tx|Pa|La; ms K = F9|~ T1000|T-1|~|~ MS|ME|MR|MA|MP|MX|~ C#|C1|~|~ k|~ q|~ O1|~; ms K = c ME|MR|~; \
-    md K C#|C1|~|~ q|~ k|~ O2|~; ma K D5|~ N1000|~ J7|~ v|~ q|~ C#|C1|~|~ T2000|~ t|~ c|~ k|~; \
-    ma N MD|M-|MI|M+ N0 J500000 v; gets K; mg|ms|md|ma";
+    md K C#|C1|~|~ q|~ k|~ O2|~; ma K D5|~ N1000|~ J7|~ v|~ q|~ C#|C1|~|~ t|~ c|~ k|~; \
+    ma N MD|M-|MI|M+ N0 J500000 v T2000|T1000|~ t; gets K; mg|ms|md|ma";
 
 fn pick<T: Copy>(random: &mut Rng, choices: &[T]) -> T {
     choices[random.usize(..choices.len())]

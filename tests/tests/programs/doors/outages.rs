@@ -18,7 +18,7 @@ fn a_command_that_finds_nothing_while_the_node_is_out_keeps_the_old_value_from_r
         "GETEX K EX 5",
         "GETDEL K",
         "DEL K",
-        "EVAL redis.call('pexpire',KEYS[1],5) 1 K",
+        "EVAL if(redis.call('get',KEYS[1]))then(redis.call)('del',KEYS[1])end 1 K",
     ];
     let on_memcached = [
         "touch K 5·",
@@ -69,6 +69,20 @@ fn a_get_of_many_keys_with_no_node_to_reach_gets_one_error() {
     let reply = cluster.router.memcached().call(&format!("get{keys}·"));
     assert!(reply.starts_with("SERVER_ERROR") && reply.matches('·').count() == 1, "{reply}");
     assert_has(cluster.router.redis().call(&format!("MGET{keys}")), "-ERR");
+}
+
+#[test]
+#[ignore = "needs etcd"]
+fn keys_of_a_node_that_cannot_be_ejected_fail_together() {
+    let (mut etcd, (mut nodes, list)) = (Etcd::start(), three_nodes());
+    let router = etcd.router(&format!("{list} {DOORS}"));
+    etcd.program.kill();
+    nodes[0].kill();
+    // One after another, a third of these would take several times a test's deadline.
+    let keys = String::from_iter((0..1000).map(|n| format!(" k{n}")));
+    for command in ["MGET", "DEL"] {
+        assert_has(router.redis().call(&format!("{command}{keys}")), "-ERR");
+    }
 }
 
 #[test]

@@ -40,6 +40,7 @@ fn what_cannot_be_served_or_kept_atomic_says_so_and_changes_nothing() {
         ("WATCH a; MULTI; SET a 1; SET b 1; EXEC", "atomic"),
         ("MULTI; SET a 1; DBSIZE; SET a 2; EXEC", "atomic"),
         (&format!("MSET a 1 b {large}"), "--max-value"),
+        (&format!("GETSET a {large}"), "--max-value"),
         ("SETRANGE a 500000000 x", "--max-value"),
         (&format!("SET {} v", "k".repeat(4097)), "the limit is 4096"),
         ("SELECT 16", "out of range"),

@@ -94,6 +94,14 @@ fn an_endless_or_greedy_script_is_stopped_and_writes_nothing() {
         ("xpcall(function() while true do end end, function() while true do end end)", "stopped"),
         ("return ('a'):rep(300):find('.-.-.-.-.-.-b')", "stopped"),
         ("while true do (''):rep(2^31 - 1) end", "stopped"),
+        (
+            "local s, t = ('x'):rep(2^20), {} for n = 1, 99999 do t[n] = s end table.sort(t, function(a, b) return not redis.sha1hex(a) end)",
+            "stopped",
+        ),
+        (
+            "local t = {} for n = 1, 9 do t[n] = setmetatable({}, {__lt = rawequal}) end while true do table.sort(t, rawequal) end",
+            "stopped",
+        ),
         ("local s = 'x' while true do s = s .. s end", "memory"),
         ("pcall(string.rep, 'x', 2^30) return 1", "memory"),
         ("local t = {} for n = 1, 40 do t = {t, t} end return t", "memory"),
@@ -108,6 +116,8 @@ fn an_endless_or_greedy_script_is_stopped_and_writes_nothing() {
     for (script, cause) in [
         ("table.insert({}, -2^31, 1)", "out of range"),
         ("return unpack({}, 0, 2^31 - 1)", "out of range"),
+        ("math.abs = function() return 0 end return unpack({}, 0, '2147483647')", "out of range"),
+        ("return unpack({}, 0 / 0, 0)", "out of range"),
         ("local function f() return 1 + f() end return f()", "-ERR"),
         ("local function f() return ('x'):gsub('x', f) end return f()", "-ERR"),
         ("local t = {} t[1] = t return cjson.encode(t)", "nested"),

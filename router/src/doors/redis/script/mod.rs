@@ -158,6 +158,8 @@ impl Scripts {
         let (reply, edited) =
             self.in_a_sandbox(&invocation.script, input_bytes, limits, run).await??;
         *draft = edited;
+        // It may have found nothing to change only because the key's node is out.
+        draft.count_as_write();
         Ok(reply)
     }
 

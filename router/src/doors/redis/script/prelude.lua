@@ -26,17 +26,19 @@ end
 
 local raw_rep, raw_insert, raw_sort = string.rep, table.insert, table.sort
 
+-- Lua's own checks overflow. This calls nothing that a script could replace, and refuses NaN.
 local function within(index, what)
-  if math.abs(index) > 2 ^ 24 then error(what .. " is out of range", 3) end
-  return index
+  local number = index + 0
+  if type(number) == "number" and number >= -2 ^ 24 and number <= 2 ^ 24 then return number end
+  error(what .. " is out of range", 3)
 end
 
 function string.rep(text, times) return text == "" and "" or raw_rep(text, times) end
 
 function table.insert(list, ...)
   within(#list, "the table's length")
-  if select("#", ...) == 2 then within((...), "the position") end
-  raw_insert(list, ...)
+  if select("#", ...) ~= 2 then return raw_insert(list, ...) end
+  raw_insert(list, within((...), "the position"), (select(2, ...)))
 end
 
 local raw_remove = table.remove
@@ -45,7 +47,13 @@ function table.remove(list, ...)
   return raw_remove(list, ...)
 end
 
-function table.sort(list, before) raw_sort(list, before or function(a, b) return a < b end) end
+-- Each comparison runs some Lua, even with a native function, so that the time is looked at.
+function table.sort(list, before)
+  raw_sort(list, function(a, b)
+    if before then return (before(a, b)) end
+    return a < b
+  end)
+end
 
 function unpack(list, first, last)
   return raw_unpack(list, within(first or 1, "the start"), within(last or #list, "the end"))
