@@ -3,7 +3,7 @@
 
 use ringcache_common::ids::{BootId, Epoch};
 use ringcache_common::link::{
-    Assignment, BatchHead, BatchWriter, Control, Message, Route, Scan, Status,
+    Assignment, BatchHead, BatchWriter, Control, ListKeys, Message, Route, Scan, Status,
 };
 use ringcache_node::{Node, Now, Settings};
 
@@ -31,6 +31,7 @@ libfuzzer_sys::fuzz_target!(|calls: Vec<(u8, &[u8])>| {
                 BatchWriter::new(&head, 0).finish()
             }
             Route::Scan => Scan { epoch, boot: BOOT, ..Scan::default() }.encode(),
+            Route::Keys => ListKeys { epoch, boot: BOOT, ..ListKeys::default() }.encode(),
             Route::Control => advance(epoch),
         };
         body.extend(bytes);
