@@ -71,6 +71,25 @@ impl<M: Meta> Lru<M> {
         }
     }
 
+    /// Makes a list's table large enough for `count` entries, which are about to be added.
+    pub fn reserve(&mut self, list: ListId, count: usize) {
+        while self.list(list).buckets.len() < count {
+            let chain = self.lists[list.index()].buckets.grow();
+            self.rechain(list, chain);
+        }
+    }
+
+    /// Makes a list's table no larger than its entries need.
+    #[inline]
+    pub fn shrink_table(&mut self, list: ListId) {
+        // The slack keeps a full cache from splitting and merging one bucket over and over.
+        let most_buckets = self.list(list).len * 5 / 4 + 16;
+        while self.list(list).buckets.len() > most_buckets {
+            let chain = self.lists[list.index()].buckets.shrink();
+            self.rechain(list, chain);
+        }
+    }
+
     /// Takes an entry out of its bucket.
     pub(super) fn unchain(&mut self, list: ListId, id: Id) {
         let bucket = self.bucket_of(list, Self::key_in(self.slab.get(id)));

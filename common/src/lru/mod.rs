@@ -312,6 +312,19 @@ impl<M: Meta> Lru<M> {
         key: &[u8],
         value: &Bytes,
         meta: M,
+        on_evict: impl FnMut(Entry<'_, M>),
+    ) -> Result<(), TooLarge> {
+        self.put(list, self.find(list, key), key, value, meta, on_evict)
+    }
+
+    /// As [`Self::insert`], where `old` is what [`Self::find`] gives for the key.
+    pub fn put(
+        &mut self,
+        list: ListId,
+        old: Option<Handle>,
+        key: &[u8],
+        value: &Bytes,
+        meta: M,
         mut on_evict: impl FnMut(Entry<'_, M>),
     ) -> Result<(), TooLarge> {
         let charge = self.charge(key.len(), value.len(), meta);
@@ -320,7 +333,7 @@ impl<M: Meta> Lru<M> {
             return Err(TooLarge);
         }
         let size = self.slot_size(key.len(), value.len(), meta);
-        if let Some(Handle(id)) = self.find(list, key) {
+        if let Some(Handle(id)) = old {
             let slot = self.slab.get(id);
             let are_both_inline = !Shape::read(slot).is_shared && value.len() <= self.inline_limit;
             if are_both_inline && slot.len() == size {
@@ -375,12 +388,7 @@ impl<M: Meta> Lru<M> {
         self.used -= charge;
         self.lists[list.index()].used -= charge;
         self.lists[list.index()].len -= 1;
-        // The slack keeps a full cache from splitting and merging one bucket over and over.
-        let most_buckets = self.list(list).len * 5 / 4 + 16;
-        while self.list(list).buckets.len() > most_buckets {
-            let chain = self.lists[list.index()].buckets.shrink();
-            self.rechain(list, chain);
-        }
+        self.shrink_table(list);
     }
 
     /// Whether [`Self::sweep`] has work at time `now`. At time 0, only that of

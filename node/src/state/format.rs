@@ -4,7 +4,7 @@
 //! file     "ringcache state\n" | format u32 | header | record ... | 0 u8 | CRC32 of all that u32
 //! header   boot, epoch, clock, inode, created, wall, machine boot, since boot, view's length: u64
 //!          each | CRC32 of those u32 | view
-//! record   1 u8 | budget u64 | name's length u8 | name                starts a group
+//! record   1 u8 | budget u64 | most entries u64 | name's length u8 | name     starts a group
 //!          2 u8 | marks u8 | key's length u16 | value's length u32 | flags u32 | grace u32 |
 //!          tag u64 | version u64 | expiry i64 | key | value           the group's next newer entry
 //! ```
@@ -51,8 +51,13 @@ pub struct Header {
 }
 
 pub enum Record<'a> {
-    Group(GroupBudget),
-    Entry { key: &'a [u8], value: &'a [u8], stamp: Stamp },
+    /// With a bound on the number of its entries.
+    Group(GroupBudget, u64),
+    Entry {
+        key: &'a [u8],
+        value: &'a [u8],
+        stamp: Stamp,
+    },
 }
 
 pub struct Writer<W: Write> {
@@ -94,10 +99,17 @@ impl<W: Write> Writer<W> {
     pub fn write(&mut self, record: Record) -> io::Result<()> {
         let (key, value, stamp) = match record {
             Record::Entry { key, value, stamp } => (key, value, stamp),
-            Record::Group(GroupBudget { group, bytes }) => {
+            Record::Group(GroupBudget { group, bytes }, count) => {
                 let budget = bytes.unwrap_or(0).to_le_bytes();
                 return self.out.write_all(
-                    &[&[GROUP][..], &budget, &[group.0.len() as u8], &group.0].concat(),
+                    &[
+                        &[GROUP][..],
+                        &budget,
+                        &count.to_le_bytes(),
+                        &[group.0.len() as u8],
+                        &group.0,
+                    ]
+                    .concat(),
                 );
             }
         };
@@ -183,7 +195,7 @@ impl<R: Read> Reader<R> {
     ) -> Result<(), Unusable> {
         loop {
             match self.array()? {
-                [GROUP] => take(Record::Group(self.group()?)),
+                [GROUP] => take(self.group()?),
                 [ENTRY] => self.entry(age_ms, now_ms, max_value)?.into_iter().for_each(&mut take),
                 [END] => break,
                 _ => return Err(Unusable::Damaged),
@@ -194,13 +206,14 @@ impl<R: Read> Reader<R> {
         if is_whole { Ok(()) } else { Err(Unusable::Damaged) }
     }
 
-    fn group(&mut self) -> Result<GroupBudget, Unusable> {
-        let (budget, [length]) = (u64::from_le_bytes(self.array()?), self.array()?);
+    fn group(&mut self) -> Result<Record<'_>, Unusable> {
+        let [budget, count] = [self.array()?, self.array()?].map(u64::from_le_bytes);
+        let [length] = self.array()?;
         if usize::from(length) > MAX_GROUP_NAME {
             return Err(Unusable::Damaged);
         }
         let group = GroupName(Bytes::copy_from_slice(self.bytes(length.into())?));
-        Ok(GroupBudget { group, bytes: (budget != 0).then_some(budget) })
+        Ok(Record::Group(GroupBudget { group, bytes: (budget != 0).then_some(budget) }, count))
     }
 
     fn entry(

@@ -64,6 +64,11 @@ fn flags_stay_through_changes_copies_and_moves_until_a_new_value() {
         memcached.call("get k1 k2 k3·"),
         "VALUE k1 0 1·h·VALUE k2 0 1·r·VALUE k3 4294967295 1·f·END·"
     );
+    let results = http.batch([
+        json!({"op": "set", "key": "b", "value": "", "flags": 7.0}),
+        json!({"op": "get", "key": "b"}),
+    ]);
+    assert_eq!(results[1]["flags"], 7);
     assert_eq!(http.get("/cache/k1").headers.get("x-cache-flags"), None);
     http.call("PUT", "/cache/k3", &[("x-cache-flags", "-1")], "f")
         .assert_refused(400, "X-Cache-Flags");

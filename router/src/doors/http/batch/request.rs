@@ -69,7 +69,8 @@ struct Fields<'a> {
     value_base64: Option<Text<'a>>,
     #[serde(default, deserialize_with = "duration")]
     ttl: Option<Ttl>,
-    flags: Option<u32>,
+    #[serde(default, deserialize_with = "whole_number")]
+    flags: Option<i64>,
     #[serde(default, deserialize_with = "whole_number")]
     by: Option<i64>,
     if_match: Option<Text<'a>>,
@@ -229,7 +230,9 @@ impl Fields<'_> {
             (Verb::Get, _) if has_condition => return Err("a get takes no condition".into()),
             (Verb::Get, _) => return Ok(Given { key, write: None }),
             (Verb::Set, Some(value)) => {
-                Write::Set { value, ttl: ttl.into(), flags: self.flags.unwrap_or(0).into() }
+                let flags = u32::try_from(self.flags.unwrap_or(0))
+                    .map_err(|_| "flags go from 0 to 4294967295")?;
+                Write::Set { value, ttl: ttl.into(), flags: flags.into() }
             }
             (Verb::Delete, _) => Write::Delete,
             (Verb::Incr, _) => {
