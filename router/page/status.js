@@ -107,7 +107,6 @@ function drawNodes({ nodes, shares, stats, moving }) {
     ];
   });
   fill("nodes", rows);
-  byId("groups-differ").hidden = !status.groups_differ;
   byId("moving").textContent = moving && `Moving data: ${percent(moving.done)}, ${compact.format(moving.entries)} entries`;
 }
 
@@ -149,6 +148,7 @@ function drawPlot(name, least, label) {
 function draw(status) {
   const { stats, copies, hot_keys, events } = status;
   const memory = `${bytes(stats.used_bytes)} of ${bytes(stats.capacity_bytes)}`;
+  byId("groups-differ").hidden = !status.groups_differ;
   say(`${stats.items.toLocaleString("en")} ${stats.items === 1 ? "item" : "items"} · ${memory} · ${copies} ${copies === 1 ? "copy" : "copies"} of each key`, false);
   drawRing(status);
   drawNodes(status);
