@@ -2,7 +2,7 @@
 #![no_main]
 
 use ringcache_router::address::NodeSpec;
-use ringcache_router::group::OriginUrl;
+use ringcache_router::origin_url::OriginUrl;
 
 libfuzzer_sys::fuzz_target!(|input: (&str, &[u8])| {
     let (text, key) = input;
