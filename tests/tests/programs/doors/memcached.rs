@@ -32,6 +32,7 @@ fn what_broke_other_servers_and_proxies() {
             "set n 7 0 20·18446744073709551615·incr n 2·decr n 5·get n·",
             "STORED·1·0·VALUE n 7 1·0·END·",
         ),
+        ("set t 0 500 1·9·ma t T0·ma t t·mg t v t·", "STORED·HD·HD t-1·VA 2 t-1·11·"),
         ("mg f h·", "CLIENT_ERROR invalid flag: 'h' is not served·"),
     ] {
         assert_eq!(client.call(request), reply, "{request:.80}");

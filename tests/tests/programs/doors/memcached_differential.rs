@@ -5,8 +5,8 @@ use fastrand::Rng;
 use ringcache_tests::{Memcached, Packet, Program, free_address};
 use std::process::Command;
 
-/// `N` is only ever a counter of six digits, since memcached pads one that gets shorter, and
-/// loses the new TTL of one that gets longer.
+/// `N` is only ever a counter of six digits, since memcached pads one that gets shorter. Its TTL is
+/// compared only as it is set: memcached loses that of `ma` if another thread holds the entry.
 const KEYS: [&str; 4] = ["a", "b", "c", "N"];
 /// An expiry in January 1970.
 const PAST: u32 = 2_592_001;
@@ -22,7 +22,7 @@ const META: &str = "\
     mg K v|~ f|~ c|~ s|~ k|~ q|~ Oxy|~ t|~; mg K T1000|T0|N2000 v|~ t|~ k|~ q|~; mg K T-1 v|~; mg K N2000 T1000 t v|~; \
     mg YQ== b v|~; ms AAE= = b k; mg|md AAE= b k; mg K v v|Tx|Pa|La; ms K = F9|~ T1000|T-1|~|~ MS|ME|MR|MA|MP|MX|~ C#|C1|~|~ k|~ q|~ O1|~; ms K = c ME|MR|~; \
     md K C#|C1|~|~ q|~ k|~ O2|~; ma K D5|~ N1000|~ J7|~ v|~ q|~ C#|C1|~|~ t|~ c|~ k|~; \
-    ma N MD|M-|MI|M+ N0 J500000 v T2000|T1000|~ t; gets K; mg|ms|md|ma";
+    ma N MD|M-|MI|M+ N0 J500000 v T2000|T1000 t; ma N N0 J500000 v; gets K; mg|ms|md|ma";
 
 fn pick<T: Copy>(random: &mut Rng, choices: &[T]) -> T {
     choices[random.usize(..choices.len())]
