@@ -196,7 +196,8 @@ impl Stack {
             (Vec::from_iter((0..3).map(|_| memcached("-m 1024"))), free_address());
         // Each gets every key, and nginx reads a third of them from it.
         processes.iter().for_each(|server| {
-            fill_memcached(&mut server.client(), (0..KEYS).map(|n| format!("key-{n}")), size, 0)
+            let keys = (0..KEYS).map(|n| format!("key-{n}"));
+            assert_eq!(fill_memcached(&mut server.client(), keys, size, 0), 0);
         });
         let servers: String =
             processes.iter().map(|server| format!("server {}; ", server.address)).collect();
@@ -273,13 +274,15 @@ pub fn memcached(flags: &str) -> Program {
     Program::serve_at(&mut pinned(SERVER_CORE, "memcached", &flags), address)
 }
 
+/// Returns how many were not stored.
+#[must_use]
 pub fn fill_memcached(
     client: &mut Client,
     keys: impl Iterator<Item = String>,
     size: usize,
     expiry: u32,
-) {
-    let (value, mut keys) = ("x".repeat(size), keys.peekable());
+) -> usize {
+    let (value, mut keys, mut refused) = ("x".repeat(size), keys.peekable(), 0);
     while keys.peek().is_some() {
         let mut requests = Vec::new();
         let count = keys
@@ -288,13 +291,10 @@ pub fn fill_memcached(
             .map(|key| write!(requests, "set {key} 0 {expiry} {size}\r\n{value}\r\n").unwrap())
             .count();
         client.send_raw(requests).unwrap();
-        client
-            .stream()
-            .unwrap()
-            .lines()
-            .take(count)
-            .for_each(|line| assert_eq!(line.unwrap(), "STORED"));
+        let replies = client.stream().unwrap().lines().take(count).map(Result::unwrap);
+        refused += count - replies.filter(|reply| reply == "STORED").count();
     }
+    refused
 }
 
 pub fn serve_constant(address: SocketAddr, size: usize) {
