@@ -27,9 +27,13 @@ impl Run {
         router.tasks.spawn_local(async move {
             let empties = matches!(command, Change::Empty(_))
                 .then(|| world.history.begin(None, Effect::Deletes, id));
-            if let (Ok(serial), Some(write)) = (cluster.change(command).await, empties) {
-                cluster.settled(serial).await;
-                world.history.end(write, Ending::Acknowledged);
+            match (cluster.change(command).await, empties) {
+                (Ok(serial), Some(write)) => {
+                    cluster.settled(serial).await;
+                    world.history.end(write, Ending::Acknowledged);
+                }
+                (Err(_), Some(write)) => world.history.end(write, Ending::Failed),
+                (_, None) => {}
             }
         });
     }

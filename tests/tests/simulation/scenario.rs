@@ -146,13 +146,7 @@ impl Run {
     /// a returning node `may_lack` a key that another brought back.
     async fn check_copies_agree(&self, may_lack: bool) -> Result<(), String> {
         let (world, deadline) = (self.world(), Instant::now() + Duration::from_secs(10));
-        while world
-            .history
-            .writes
-            .borrow()
-            .iter()
-            .any(|write| write.end.is_none() && write.key.is_some())
-        {
+        while world.history.writes.borrow().iter().any(|write| write.end.is_none()) {
             if Instant::now() > deadline {
                 return Err("a write never ended".into());
             }
