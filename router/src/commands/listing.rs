@@ -31,10 +31,12 @@ impl Commands {
         pattern: &Pattern,
         count: u32,
     ) -> Result<Page, Error> {
-        let (mut left, mut keys, mut steps) = (count.clamp(1, MAX_COUNT), Vec::new(), 0);
+        let count = count.clamp(1, MAX_COUNT) as usize;
+        let (mut looked_at, mut keys, mut steps) = (0, Vec::new(), 0);
         loop {
+            let left = (count - looked_at) as u32;
             let page = self.loader.client.list(group.name_on_nodes(), cursor, left).await?;
-            (cursor, left) = (page.cursor, left.saturating_sub(page.keys.len().max(1) as u32));
+            (cursor, looked_at) = (page.cursor, looked_at + page.looked_at.max(1));
             for key in page.keys {
                 steps += pattern.cost(key.as_bytes());
                 if steps > STEPS_AT_A_TIME {
@@ -43,8 +45,8 @@ impl Commands {
                 }
                 keys.extend(pattern.matches(key.as_bytes()).then_some(key));
             }
-            if cursor == 0 || left == 0 {
-                return Ok(Page { keys, cursor });
+            if cursor == 0 || looked_at >= count {
+                return Ok(Page { keys, cursor, looked_at });
             }
         }
     }

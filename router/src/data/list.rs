@@ -2,6 +2,10 @@
 //!
 //! People empty a cache by listing its keys and deleting them. So a key that could not be listed
 //! must never come back: a node that is out during a listing forgets everything when it returns.
+//!
+//! With copies it goes round the nodes twice: for the keys that each is first owner of, and then for
+//! copies that their first owner lacks, which a failover would bring back. In a single round, an
+//! owner could lose a key after its copy had been passed over, and before its own turn.
 
 use super::client::{Client, Waited};
 use super::link::Delivery;
@@ -19,8 +23,8 @@ use ringcache_common::ring::key_hash;
 
 /// The parts of a cursor. They come to 53 bits, which JavaScript's numbers hold exactly.
 const POSITION_BITS: u32 = 31;
-const NODE_BITS: u32 = 10;
-const SERIAL_BITS: u32 = 12;
+const TURN_BITS: u32 = 11;
+const SERIAL_BITS: u32 = 11;
 
 /// One step of a listing.
 pub struct Page {
@@ -28,36 +32,54 @@ pub struct Page {
     pub keys: Vec<Key>,
     /// Where to go on, or 0 at the end. A listing starts from 0 too.
     pub cursor: u64,
+    /// How many keys it looked at, with those that it left out.
+    pub looked_at: usize,
+}
+
+/// Which of a node's keys are listed in its turn.
+#[derive(Clone, Copy)]
+enum Round {
+    /// Those that it is the first owner of.
+    Owned,
+    /// Its copies of keys that their first owner lacks.
+    Orphans,
 }
 
 /// How far a listing has come.
 #[derive(Clone, Copy, Default, PartialEq)]
 struct Place {
-    /// Counts the members that have ever held keys. Others come and go without changing owners.
-    node: usize,
+    /// Its position in [`turns`].
+    turn: usize,
     position: u64,
 }
 
 impl Place {
     /// After a change of owners, keys may have moved behind the cursor. It then starts again.
     fn from_cursor(cursor: u64, view: &View) -> Self {
-        if cursor >> (NODE_BITS + POSITION_BITS) != owners_serial(view) {
+        if cursor >> (TURN_BITS + POSITION_BITS) != owners_serial(view) {
             return Self::default();
         }
-        let node = (cursor >> POSITION_BITS) as usize % (1 << NODE_BITS);
-        Self { node, position: cursor << (u64::BITS - POSITION_BITS) }
+        let turn = (cursor >> POSITION_BITS) as usize % (1 << TURN_BITS);
+        Self { turn, position: cursor << (u64::BITS - POSITION_BITS) }
     }
 
     fn to_cursor(self, view: &View) -> u64 {
-        if self.node >= holders(view).count() {
+        if self.turn >= turns(view).count() {
             return 0;
         }
-        let node = owners_serial(view) << NODE_BITS | self.node as u64;
-        node << POSITION_BITS | self.position >> (u64::BITS - POSITION_BITS)
+        let turn = owners_serial(view) << TURN_BITS | self.turn as u64;
+        turn << POSITION_BITS | self.position >> (u64::BITS - POSITION_BITS)
     }
 }
 
-/// The positions of the members that have ever held keys.
+/// The members to ask, in order, and for what.
+fn turns(view: &View) -> impl Iterator<Item = (usize, Round)> {
+    let rounds: &[Round] =
+        if view.is_plain() { &[Round::Owned] } else { &[Round::Owned, Round::Orphans] };
+    rounds.iter().flat_map(|&round| holders(view).map(move |at| (at, round)))
+}
+
+/// The positions of the members that have ever held keys. Others come and go without changing owners.
 fn holders(view: &View) -> impl Iterator<Item = usize> {
     (0..view.members.len()).filter(|&at| view.members[at].boot.is_some())
 }
@@ -95,7 +117,7 @@ impl Client {
                 count = 0;
             }
             match self.try_to_list(&routes, group, cursor, u32::MAX).await? {
-                Some(Page { keys, cursor: 0 }) => return Ok(count + keys.len() as u64),
+                Some(Page { keys, cursor: 0, .. }) => return Ok(count + keys.len() as u64),
                 Some(page) => (count, cursor) = (count + page.keys.len() as u64, page.cursor),
                 None => self.wait(&routes, &mut waited).await?,
             }
@@ -115,17 +137,21 @@ impl Client {
             return Ok(None);
         }
         let place = Place::from_cursor(cursor, view);
-        let next_node = Place { node: place.node + 1, position: 0 };
-        let Some(at) = holders(view).nth(place.node).filter(|&at| !view.members[at].down) else {
-            return Ok(Some(Page { keys: Vec::new(), cursor: next_node.to_cursor(view) }));
+        let next_turn = Place { turn: place.turn + 1, position: 0 };
+        let turn = turns(view).nth(place.turn).filter(|&(at, _)| !view.members[at].down);
+        let Some((at, round)) = turn else {
+            let cursor = next_turn.to_cursor(view);
+            return Ok(Some(Page { keys: Vec::new(), cursor, looked_at: 0 }));
         };
         let cursor = Cursor { group: group.clone(), position: place.position };
         let Some(KeyList { keys, next }) = self.ask_for_keys(routes, at, cursor, count).await?
         else {
             return Ok(None);
         };
-        let cursor = next.map_or(next_node, |position| Place { position, ..place }).to_cursor(view);
-        Ok(self.without_copies(routes, at, group, keys).await?.map(|keys| Page { keys, cursor }))
+        let cursor = next.map_or(next_turn, |position| Place { position, ..place }).to_cursor(view);
+        let looked_at = keys.len();
+        let keys = self.of_this_round(routes, at, round, group, keys).await?;
+        Ok(keys.map(|keys| Page { keys, cursor, looked_at }))
     }
 
     /// Notes that each member which is out must forget everything. Returns whether it could.
@@ -170,12 +196,12 @@ impl Client {
         }
     }
 
-    /// Leaves out the keys that their first owner lists. One that it lacks stays in, since this
-    /// copy would be served after a failover.
-    async fn without_copies(
+    /// Picks from the keys of member `at`. `None` if that should be tried again.
+    async fn of_this_round(
         &self,
         routes: &Routes,
         at: usize,
+        round: Round,
         group: &GroupName,
         keys: Vec<Key>,
     ) -> Result<Option<Vec<Key>>, Error> {
@@ -183,13 +209,15 @@ impl Client {
         let (mut kept, mut questions) = (Vec::new(), Vec::new());
         for key in keys {
             let hash = key_hash(key.as_bytes());
-            match placement.sole_owner(hash).or_else(|| placement.owners(hash).all.first().copied())
-            {
-                Some(first) if first != at => {
+            let first =
+                placement.sole_owner(hash).or_else(|| placement.owners(hash).all.first().copied());
+            match (round, first.filter(|&first| first != at)) {
+                (Round::Owned, None) => kept.push(key),
+                (Round::Orphans, Some(first)) => {
                     let op = Op { group: group.clone(), key, action: Action::Exists };
                     questions.push(self.send(routes, first, op, hash));
                 }
-                _ => kept.push(key),
+                (Round::Owned, Some(_)) | (Round::Orphans, None) => {}
             }
         }
         for question in questions {

@@ -130,6 +130,27 @@ fn a_scan_lists_every_key_across_a_join_and_a_crash_and_on_any_connection() {
 }
 
 #[test]
+fn a_scan_lists_a_copy_whose_first_owner_loses_the_key_meanwhile() {
+    let cluster = cluster("--copies 2");
+    cluster.client().fill(0..600, |_| "v".into());
+    let (mut redis, mut loser) = (cluster.router.redis(), cluster.nodes[2].client());
+    let (mut cursor, mut listed, mut has_lost) = ("0".to_owned(), Vec::new(), false);
+    loop {
+        let page = redis.command(&["SCAN", &cursor, "COUNT", "20"]);
+        listed.extend(page.items()[1].items().iter().map(Reply::to_string));
+        cursor = page.items()[0].text().into();
+        if cursor == "0" {
+            break;
+        } else if listed.len() > 250 && !std::mem::replace(&mut has_lost, true) {
+            // As eviction would, after the first node's turn and before that of the last.
+            (0..600).for_each(|n| drop(loser.delete(&format!("/cache/key-{n}"))));
+        }
+    }
+    assert_eq!(loser.stat("items"), 0);
+    assert_eq!((listed.len(), BTreeSet::from_iter(&listed).len()), (600, 600));
+}
+
+#[test]
 fn tokens_open_the_keys_and_only_the_admin_token_empties() {
     let files = Files::new();
     let [token, admin] = ["token-of-sixteen-bytes", "admin-of-sixteen-bytes"];
