@@ -128,7 +128,9 @@ async fn survey(
             if let Ok(first) = result
                 && let Ok(second) = look(node).await
             {
-                *first = Found { view: second.view.or(first.view.take()), ..second };
+                // A node that has restarted meanwhile may have no view now, or an older one.
+                let views = first.view.take().into_iter().chain(second.view);
+                *first = Found { view: views.max_by_key(|view| view.epoch), ..second };
             }
         };
         join_all(results.iter_mut().zip(nodes).map(refresh)).await;

@@ -51,6 +51,11 @@ fn no_read_is_stale_under_any_faults_and_hits_return_when_they_stop() {
 }
 
 #[test]
+fn a_starting_router_keeps_the_newest_view_when_its_node_restarts_from_an_older_file() {
+    run(55_147, Scenario::Chaos(Sabotage::None)).unwrap();
+}
+
+#[test]
 fn joins_drains_and_single_crashes_fail_no_request_and_lose_no_key() {
     assert_all_pass(seeds(0..300), Scenario::Orderly);
 }
