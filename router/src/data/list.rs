@@ -133,7 +133,8 @@ impl Client {
         count: u32,
     ) -> Result<Option<Page>, Error> {
         let (snapshot, view) = (&routes.snapshot, &routes.snapshot.placement.view);
-        if !(snapshot.is_leased() && snapshot.is_settled()) {
+        // A router that has reached no node cannot know which of them hold keys.
+        if !(snapshot.is_healthy() && snapshot.is_leased() && snapshot.is_settled()) {
             return Ok(None);
         }
         let place = Place::from_cursor(cursor, view);

@@ -1,8 +1,8 @@
 //! What the Redis port does besides agreeing with Redis.
 
 use super::{assert_has, cluster};
-use crate::setup::{Files, node};
-use ringcache_tests::{Mock, Redis, Reply};
+use crate::setup::{Files, node, router};
+use ringcache_tests::{Mock, Redis, Reply, free_address};
 use std::collections::BTreeSet;
 
 #[test]
@@ -148,6 +148,15 @@ fn a_scan_lists_a_copy_whose_first_owner_loses_the_key_meanwhile() {
     }
     assert_eq!(loser.stat("items"), 0);
     assert_eq!((listed.len(), BTreeSet::from_iter(&listed).len()), (600, 600));
+}
+
+#[test]
+fn a_router_that_has_reached_no_node_does_not_say_that_there_are_no_keys() {
+    let flags = "--redis-port 0 --keep-running --startup-timeout 100ms";
+    let router = router(&format!("{} {flags}", free_address()));
+    for command in ["SCAN 0", "KEYS *", "DBSIZE"] {
+        assert_has(router.redis().call(command), "no node is available");
+    }
 }
 
 #[test]
