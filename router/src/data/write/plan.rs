@@ -6,6 +6,7 @@ use crate::data::client::{Client, Waited};
 use crate::data::link::Pending;
 use crate::data::routes::Routes;
 use ringcache_common::error::Error;
+use ringcache_common::ids::Serial;
 use ringcache_common::link::{Action, Op};
 use std::rc::Rc;
 
@@ -46,6 +47,13 @@ impl Plan {
 
     pub fn other_owners(&self) -> &[usize] {
         &self.owners.all[1..]
+    }
+
+    /// The latest view that may have changed the key's owners, or emptied its group.
+    pub fn last_change(&self) -> Serial {
+        let view = &self.placement().view;
+        let marks = view.emptied_at.values().copied().chain([view.reshaped_at]);
+        marks.fold(self.owners.changed_at, Serial::max)
     }
 
     /// Whether the process of `member`, which may be of another view, is an owner in this one.

@@ -93,15 +93,16 @@ impl Writer<'_> {
         now: &Plan,
     ) -> Result<bool, Error> {
         let (view, then) = (&now.placement().view, before.placement().view.serial());
-        let (first, is_the_very_next_view) = (now.first_owner(), view.serial() <= then.next());
+        // Later views that have no bearing on this key, such as a router's arrival, do not count.
+        let (first, has_missed_no_change) = (now.first_owner(), now.last_change() <= then.next());
         let is_same_process = first.boot == before.first_owner().boot;
         let has_not_lost_the_key =
-            is_the_very_next_view || first.changed_at <= then && view.synced_at <= then;
+            has_missed_no_change || first.changed_at <= then && view.synced_at <= then;
         if is_same_process && has_not_lost_the_key {
             return Ok(true);
         }
         // Otherwise writes may have been made meanwhile that know nothing of this one.
-        let took_over_directly = is_the_very_next_view && before.includes(first);
+        let took_over_directly = has_missed_no_change && before.includes(first);
         let would_lose_flags =
             copy.action.level() > now.routes.snapshot.nodes[now.owners.all[0]].level;
         if !took_over_directly || would_lose_flags {
