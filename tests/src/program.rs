@@ -125,6 +125,13 @@ impl Program {
         }
     }
 
+    /// Sends it SIGTERM, and waits until it has exited with status 0.
+    #[track_caller]
+    pub fn stop(&mut self) {
+        self.signal(Signal::SIGTERM);
+        assert_eq!(self.exit().0, 0);
+    }
+
     /// Kills it, and waits until it is gone.
     pub fn kill(&mut self) {
         let _ = self.child.kill().and_then(|()| self.child.wait());

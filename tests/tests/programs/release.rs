@@ -1,50 +1,57 @@
-//! The programs of version 0.1, built from the repository's history.
+//! The programs of earlier releases, built from the repository's history.
 
 use std::process::Command;
-use std::sync::LazyLock;
+use std::sync::OnceLock;
 
-const COMMIT: &str = "78301aa";
 const ROOT: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/..");
 
-/// The paths of a node and a router.
-#[derive(Clone)]
-pub struct Programs {
-    pub node: String,
-    pub router: String,
+pub static VERSION_0_1: Release = Release::at("78301aa");
+pub static VERSION_0_2: Release = Release::at("ad3ab0e");
+
+pub struct Release {
+    commit: &'static str,
+    /// The folder of its programs, which are built on first use.
+    programs: OnceLock<String>,
 }
 
-/// Built on first use, unless `RELEASED_BIN` names a folder that has them.
-pub static RELEASED: LazyLock<Programs> = LazyLock::new(|| {
-    let folder = std::env::var("RELEASED_BIN").unwrap_or_else(|_| build());
-    Programs {
-        node: format!("{folder}/ringcache-node"),
-        router: format!("{folder}/ringcache-router"),
+impl Release {
+    const fn at(commit: &'static str) -> Self {
+        Self { commit, programs: OnceLock::new() }
     }
-});
+
+    /// The path of its node.
+    pub fn node(&self) -> String {
+        format!("{}/ringcache-node", self.programs.get_or_init(|| self.build()))
+    }
+
+    /// The path of its router.
+    pub fn router(&self) -> String {
+        format!("{}/ringcache-router", self.programs.get_or_init(|| self.build()))
+    }
+
+    /// A file as it was then.
+    pub fn file(&self, path: &str) -> String {
+        let object = format!("{}:{path}", self.commit);
+        String::from_utf8(output(Command::new("git").args(["-C", ROOT, "show", &object]))).unwrap()
+    }
+
+    fn build(&self) -> String {
+        let folder = format!("{}/{}", env!("CARGO_TARGET_TMPDIR"), self.commit);
+        let archive = format!("{folder}.tar");
+        std::fs::create_dir_all(&folder).unwrap();
+        output(Command::new("git").args(["-C", ROOT, "archive", "-o", &archive, self.commit]));
+        output(Command::new("tar").args(["-xf", &archive, "-C", &folder]));
+        let arguments = "build --locked --target-dir target -p ringcache-node -p ringcache-router";
+        let quickly = [("CARGO_PROFILE_DEV_OPT_LEVEL", "0"), ("CARGO_PROFILE_DEV_DEBUG", "false")];
+        let mut cargo = Command::new(env!("CARGO"));
+        output(cargo.args(arguments.split(' ')).envs(quickly).current_dir(&folder));
+        format!("{folder}/target/debug")
+    }
+}
 
 #[track_caller]
 fn output(command: &mut Command) -> Vec<u8> {
     let output = command.output().unwrap();
     assert!(output.status.success(), "{command:?}: {}", String::from_utf8_lossy(&output.stderr));
     output.stdout
-}
-
-fn build() -> String {
-    let folder = format!("{}/{COMMIT}", env!("CARGO_TARGET_TMPDIR"));
-    let archive = format!("{folder}.tar");
-    std::fs::create_dir_all(&folder).unwrap();
-    output(Command::new("git").args(["-C", ROOT, "archive", "--output", &archive, COMMIT]));
-    output(Command::new("tar").args(["-xf", &archive, "-C", &folder]));
-    let arguments = "build --locked --target-dir target -p ringcache-node -p ringcache-router";
-    let quickly = [("CARGO_PROFILE_DEV_OPT_LEVEL", "0"), ("CARGO_PROFILE_DEV_DEBUG", "false")];
-    output(
-        Command::new(env!("CARGO")).args(arguments.split(' ')).envs(quickly).current_dir(&folder),
-    );
-    format!("{folder}/target/debug")
-}
-
-/// A file as it was in the release.
-pub fn file(path: &str) -> String {
-    let shown = output(Command::new("git").args(["-C", ROOT, "show", &format!("{COMMIT}:{path}")]));
-    String::from_utf8(shown).unwrap()
 }

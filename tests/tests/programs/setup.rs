@@ -33,6 +33,11 @@ pub fn node_at(address: SocketAddr) -> Program {
     node(&format!("--bind {} --port {}", address.ip(), address.port()))
 }
 
+/// Starts a node where `old` was.
+pub fn node_in_place_of(old: &Program, flags: &str) -> Program {
+    node(&format!("--bind {} --port {} {flags}", old.address.ip(), old.address.port()))
+}
+
 pub fn router(flags: &str) -> Program {
     Program::serve(&mut server(ROUTER, flags))
 }

@@ -3,23 +3,13 @@
 use crate::doors::DOORS;
 use crate::load::Load;
 use crate::setup::{
-    Cluster, Etcd, Files, NAMES, NODE, assert_all_kept, named, node, number, server,
+    Cluster, Etcd, Files, NAMES, NODE, assert_all_kept, named, node, node_in_place_of, number,
+    server,
 };
 use ringcache_tests::{Program, Signal, eventually};
 use std::fs;
 use std::os::unix::fs::PermissionsExt;
 use std::process::Command;
-
-#[track_caller]
-fn stop(node: &mut Program) {
-    node.signal(Signal::SIGTERM);
-    assert_eq!(node.exit().0, 0);
-}
-
-/// Starts a node where `old` was.
-fn again(old: &Program, flags: &str) -> Program {
-    node(&format!("--bind {} --port {} {flags}", old.address.ip(), old.address.port()))
-}
 
 /// The flag for a file that holds `key-0` to `key-999`, and the file's path.
 fn saved(files: &Files) -> (String, String) {
@@ -27,7 +17,7 @@ fn saved(files: &Files) -> (String, String) {
     let mut first = node(&flag);
     let mut client = first.client();
     (0..1000).for_each(|n| client.set(&format!("key-{n}"), number(n)));
-    stop(&mut first);
+    first.stop();
     (flag, files.path("state"))
 }
 
@@ -82,7 +72,7 @@ fn a_smaller_capacity_keeps_the_most_recently_used() {
     let flag = saved(&files).0;
     let mut second = node(&flag);
     assert!(second.client().value("key-0").is_some());
-    stop(&mut second);
+    second.stop();
     // Each of these entries takes 44 bytes, and key-0 takes 40.
     let third = node(&format!("{flag} --capacity 440"));
     let mut client = third.client();
@@ -181,11 +171,11 @@ fn a_router_takes_it_back_without_what_was_written_meanwhile() {
     client.fill(0..1000, number);
     let key = client.key_on(&["a"]);
     redis.call(&format!("SELECT 1; SET {key} in-a-group"));
-    stop(&mut cluster.nodes[0]);
+    cluster.nodes[0].stop();
     client.until_state("a", "down");
     client.fill(0..100, |_| "new".into());
     (100..200).for_each(|n| drop(client.delete(&format!("/cache/key-{n}"))));
-    cluster.nodes[0] = again(&cluster.nodes[0], &flags[0]);
+    cluster.nodes[0] = node_in_place_of(&cluster.nodes[0], &flags[0]);
     client.until_state("a", "up");
     cluster.router.until_logged("node a restarted from its state file");
     for (n, value) in client.values(0..1000).into_iter().enumerate() {
@@ -205,9 +195,9 @@ fn a_router_recognises_an_old_file_that_the_node_cannot() {
     let (mut client, key) = (cluster.client(), cluster.client().key_on(&["a"]));
     for (value, from, to) in [("old", "a", "aside"), ("new", "aside", "a")] {
         client.set(&key, value);
-        stop(&mut cluster.nodes[0]);
+        cluster.nodes[0].stop();
         fs::rename(files.path(from), files.path(to)).unwrap();
-        cluster.nodes[0] = again(&cluster.nodes[0], &flags[0]);
+        cluster.nodes[0] = node_in_place_of(&cluster.nodes[0], &flags[0]);
         client.until_state("a", "up");
     }
     cluster.nodes[0].until_logged("read 1 entries");
@@ -220,9 +210,10 @@ fn a_whole_cluster_that_is_stopped_comes_back_warm() {
     let (nodes, flags) = stateful_nodes(&files);
     let mut cluster = Cluster::of(nodes, "");
     cluster.client().fill(0..1000, number);
-    stop(&mut cluster.router);
-    cluster.nodes.iter_mut().for_each(stop);
-    cluster.nodes = cluster.nodes.iter().zip(&flags).map(|(old, flag)| again(old, flag)).collect();
+    cluster.router.stop();
+    cluster.nodes.iter_mut().for_each(Program::stop);
+    cluster.nodes =
+        cluster.nodes.iter().zip(&flags).map(|(old, flag)| node_in_place_of(old, flag)).collect();
     cluster.restart_router();
     assert_all_kept(&mut cluster.client(), 1000);
 }
@@ -231,8 +222,8 @@ fn roll_under_load(nodes: &mut [Program], flags: &[String], routers: &[&Program]
     routers[0].client().fill(0..5000, number);
     let load = Load::on(&Vec::from_iter(routers.iter().map(|router| router.address)));
     for (at, node) in nodes.iter_mut().enumerate() {
-        stop(node);
-        *node = again(node, &flags[at]);
+        node.stop();
+        *node = node_in_place_of(node, &flags[at]);
         for router in routers {
             router.client().until_state(NAMES[at], "up");
             router.client().until_synced();

@@ -1,13 +1,13 @@
-//! Rolls live clusters from the release to this build.
+//! Rolls live clusters from each release to this build.
 
 use crate::load::Load;
-use crate::release::{self, RELEASED};
-use crate::setup::{Etcd, Files, NAMES, ROUTER, named, node, node_at, number, server};
+use crate::release::{Release, VERSION_0_1, VERSION_0_2};
+use crate::setup::{Etcd, Files, NAMES, ROUTER, named, node, node_in_place_of, number, server};
 use ringcache_tests::{Client, Program, Signal, eventually};
 use serde_json::{Value, json};
 
 const KEYS: usize = 2000;
-/// The release is built without optimisation.
+/// The releases are built without optimisation.
 const PATIENCE: &str = "--timeout 5s";
 
 #[derive(Clone, Copy, PartialEq)]
@@ -16,28 +16,57 @@ enum First {
     Routers,
 }
 
+/// How a cluster is run.
+#[derive(Clone, Copy)]
+struct Setup {
+    release: &'static Release,
+    copies: u32,
+    has_state_files: bool,
+    is_strict: bool,
+}
+
+/// Version 0.1 has neither state files nor `--strict`.
+const SETUPS: [Setup; 5] = [
+    Setup { release: &VERSION_0_1, copies: 1, has_state_files: false, is_strict: false },
+    Setup { release: &VERSION_0_1, copies: 2, has_state_files: false, is_strict: false },
+    Setup { release: &VERSION_0_2, copies: 1, has_state_files: true, is_strict: false },
+    Setup { release: &VERSION_0_2, copies: 1, has_state_files: true, is_strict: true },
+    Setup { release: &VERSION_0_2, copies: 2, has_state_files: false, is_strict: true },
+];
+
+impl Setup {
+    fn node_flags(&self, files: &Files, name: &str) -> String {
+        let flag = self.has_state_files.then(|| format!("--state-file {}", files.path(name)));
+        flag.unwrap_or_default()
+    }
+}
+
 struct Fleet {
+    setup: Setup,
     nodes: Vec<Program>,
     routers: Vec<Program>,
     flags: String,
-    copies: u32,
+    files: Files,
     /// Each key's value, tag and TTL, as last read.
     entries: Vec<Value>,
 }
 
 impl Fleet {
-    fn released(copies: u32, etcd: Option<&Etcd>) -> Self {
-        let nodes = Vec::from_iter((0..3).map(|_| Program::serve(&mut server(&RELEASED.node, ""))));
+    fn released(setup: Setup, etcd: Option<&Etcd>) -> Self {
+        let (files, Setup { release, copies, .. }) = (Files::new(), setup);
+        let start = |program: &str, flags: &str| Program::serve(&mut server(program, flags));
+        let old_node = |name: &&str| start(&release.node(), &setup.node_flags(&files, name));
+        let nodes = Vec::from_iter(NAMES[..3].iter().map(old_node));
         let shared =
             etcd.map(|etcd| format!("--etcd {}", etcd.program.address)).unwrap_or_default();
         let flags = format!(
-            "{} --copies {copies} {PATIENCE} {shared}",
-            named(nodes.iter().map(|node| node.address))
+            "{} --copies {copies} {PATIENCE} {shared} {}",
+            named(nodes.iter().map(|node| node.address)),
+            if setup.is_strict { "--strict" } else { "" }
         );
         let count = if etcd.is_some() { 2 } else { 1 };
-        let routers =
-            (0..count).map(|_| Program::serve(&mut server(&RELEASED.router, &flags))).collect();
-        let mut fleet = Self { nodes, routers, flags, copies, entries: Vec::new() };
+        let routers = (0..count).map(|_| start(&release.router(), &flags)).collect();
+        let mut fleet = Self { setup, nodes, routers, flags, files, entries: Vec::new() };
         fleet.write(0..KEYS, "first");
         fleet
     }
@@ -85,7 +114,8 @@ impl Fleet {
     fn upgrade_node(&mut self, at: usize) {
         let (name, address, mut client) = (NAMES[at], self.nodes[at].address, self.client());
         let load = Load::on(&Vec::from_iter(self.routers.iter().map(|router| router.address)));
-        if self.copies == 1 {
+        let is_drained = self.setup.copies == 1 && !self.setup.has_state_files;
+        if is_drained {
             assert_eq!(client.delete(&format!("/admin/nodes/{name}")).status, 202);
             self.routers.iter().for_each(|router| router.client().until_state(name, ""));
         }
@@ -94,18 +124,24 @@ impl Fleet {
         let before = Vec::from_iter(self.routers.iter().map(restarts));
         self.nodes[at].signal(Signal::SIGTERM);
         self.nodes[at].exit();
-        self.nodes[at] = node_at(address);
-        if self.copies == 1 {
+        self.nodes[at] =
+            node_in_place_of(&self.nodes[at], &self.setup.node_flags(&self.files, name));
+        if is_drained {
             let body = json!({"name": name, "address": address}).to_string();
             assert_eq!(client.post("/admin/nodes", body).status, 202);
         } else {
-            // A released router says `synced` before it has noticed.
+            // A router of version 0.1 says `synced` before it has noticed.
             eventually("all have seen it", || {
                 self.routers.iter().zip(&before).all(|(router, &count)| restarts(router) > count)
             });
         }
         self.until_whole();
-        assert_eq!(load.finish(), Default::default());
+        let mut findings = load.finish();
+        if self.setup.copies == 1 && !is_drained {
+            // The load's own keys miss while their only node is away.
+            findings.lost.clear();
+        }
+        assert_eq!(findings, Default::default());
         self.check_and_write(&format!("node {name}"));
     }
 
@@ -122,9 +158,9 @@ impl Fleet {
 }
 
 fn roll(first: First, has_etcd: bool) {
-    for copies in [1, 2] {
+    for setup in SETUPS {
         let etcd = has_etcd.then(Etcd::start);
-        let mut fleet = Fleet::released(copies, etcd.as_ref());
+        let mut fleet = Fleet::released(setup, etcd.as_ref());
         if first == First::Nodes {
             (0..3).for_each(|at| fleet.upgrade_node(at));
         }
@@ -136,39 +172,41 @@ fn roll(first: First, has_etcd: bool) {
 }
 
 #[test]
-#[ignore = "builds the release from the repository's history"]
+#[ignore = "builds the releases from the repository's history"]
 fn alone_with_the_nodes_first() {
     roll(First::Nodes, false);
 }
 
 #[test]
-#[ignore = "builds the release from the repository's history"]
+#[ignore = "builds the releases from the repository's history"]
 fn alone_with_the_router_first() {
     roll(First::Routers, false);
 }
 
 #[test]
-#[ignore = "builds the release from the repository's history, and needs etcd"]
+#[ignore = "builds the releases from the repository's history, and needs etcd"]
 fn on_etcd_with_the_nodes_first() {
     roll(First::Nodes, true);
 }
 
 #[test]
-#[ignore = "builds the release from the repository's history, and needs etcd"]
+#[ignore = "builds the releases from the repository's history, and needs etcd"]
 fn on_etcd_with_the_routers_first() {
     roll(First::Routers, true);
 }
 
 #[test]
 #[ignore = "needs the repository's history"]
-fn the_releases_example_config_still_serves() {
-    let (files, nodes) = (Files::new(), [(); 3].map(|()| node("")));
-    let config = files.write("ringcache.toml", release::file("docs/deploy/ringcache.toml"));
-    let list = named(nodes.iter().map(|node| node.address));
-    let router = Program::serve(&mut server(ROUTER, &format!("{list} --config {config}")));
-    let stored = router.client().post("/groups/sessions/k", "v");
-    assert!((1620..=1800).contains(&stored.header("x-cache-ttl").parse().unwrap()));
-    assert_eq!((router.client().stat("items"), router.log().contains("WARN")), (2, false));
+fn the_releases_example_configs_still_serve() {
+    for release in [&VERSION_0_1, &VERSION_0_2] {
+        let (files, nodes) = (Files::new(), [(); 3].map(|()| node("")));
+        let config = files.write("ringcache.toml", release.file("docs/deploy/ringcache.toml"));
+        let list = named(nodes.iter().map(|node| node.address));
+        let router = Program::serve(&mut server(ROUTER, &format!("{list} --config {config}")));
+        let stored = router.client().post("/groups/sessions/k", "v");
+        assert!((1620..=1800).contains(&stored.header("x-cache-ttl").parse().unwrap()));
+        assert_eq!((router.client().stat("items"), router.log().contains("WARN")), (2, false));
+    }
 }
 
 /// The library's own tests compile and run its example. If that has to change, they must keep a
@@ -177,5 +215,7 @@ fn the_releases_example_config_still_serves() {
 #[ignore = "needs the repository's history"]
 fn the_library_is_tested_with_the_releases_example() {
     let current = include_str!("../../../embedded/examples/scores.rs");
-    assert_eq!(release::file("embedded/examples/scores.rs"), current);
+    for release in [&VERSION_0_1, &VERSION_0_2] {
+        assert_eq!(release.file("embedded/examples/scores.rs"), current);
+    }
 }

@@ -1,7 +1,7 @@
 //! The promise holds through the other doors, also for commands that find nothing.
 
 use super::{DOORS, assert_has};
-use crate::release::RELEASED;
+use crate::release::VERSION_0_1;
 use crate::setup::{Cluster, Etcd, ROUTER, named, node, server, three_nodes};
 use ringcache_tests::{Program, Signal, eventually};
 
@@ -89,7 +89,7 @@ fn keys_of_a_node_that_cannot_be_ejected_fail_together() {
 #[ignore = "builds the release from the repository's history"]
 fn what_a_released_node_would_get_wrong_is_refused_and_its_link_is_http() {
     let cluster = Cluster::of(
-        vec![node(""), Program::serve(&mut server(&RELEASED.node, ""))],
+        vec![node(""), Program::serve(&mut server(&VERSION_0_1.node(), ""))],
         &format!("{DOORS} --copies 2 --timeout 5s"),
     );
     let (mut redis, mut memcached) = (cluster.router.redis(), cluster.router.memcached());
@@ -114,7 +114,7 @@ fn flags_are_refused_while_a_released_router_shares_the_cluster() {
         named(nodes.iter().map(|node| node.address)),
         etcd.program.address
     );
-    let mut old = Program::serve(&mut server(&RELEASED.router, &flags));
+    let mut old = Program::serve(&mut server(&VERSION_0_1.router(), &flags));
     let new = Program::serve(&mut server(ROUTER, &format!("{flags} {DOORS}")));
     assert_has(
         new.memcached().call("set k 5 0 1·x·"),
