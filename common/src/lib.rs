@@ -30,6 +30,8 @@ pub mod ring;
 pub mod client;
 #[cfg(any(feature = "client", feature = "server"))]
 mod framing;
+#[cfg(any(feature = "client", feature = "server"))]
+mod tcp;
 
 #[cfg(feature = "server")]
 pub mod budget;

@@ -32,8 +32,10 @@ impl Courier {
         let (sender, mut requests) = mpsc::channel::<(String, oneshot::Sender<Answer>)>(QUEUE);
         let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;
         let serve = move || async move {
-            let client =
-                HttpClient::new(&Dialer { tls: None, timeout: Some(limits.connect_timeout) });
+            let client = HttpClient::new(&Dialer {
+                timeout: Some(limits.connect_timeout),
+                ..Dialer::default()
+            });
             while let Some((url, reply)) = requests.recv().await {
                 let client = client.clone();
                 tokio::task::spawn_local(async move {

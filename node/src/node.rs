@@ -10,16 +10,13 @@ use bytes::Bytes;
 use parking_lot::{Mutex, MutexGuard};
 use ringcache_common::ids::{BootId, RouterId};
 use ringcache_common::link::{
-    Action, BATCH_BYTES, Batch, Chunk, Control, KeyList, Level, ListKeys, Malformed, Message, Op,
-    Outcome, Reply, Report, Route, Scan, Stats, Status,
+    Action, BATCH_BYTES, Batch, Chunk, Control, IN_USE_FOR, KeyList, Level, ListKeys, Malformed,
+    Message, Op, Outcome, Reply, Report, Route, Scan, Stats, Status,
 };
 use ringcache_common::lru::{MAX_INLINE, WINDOW};
 use std::cell::Cell;
 use std::collections::BTreeMap;
 use std::io::{self, Read, Write};
-
-/// For this long after a probe, a node says that it is in use.
-const IN_USE_MS: u64 = 1000;
 
 thread_local! {
     /// Empty between batches, and kept for the room in their lists.
@@ -35,27 +32,23 @@ pub struct Node {
 struct State {
     fence: Fence,
     store: Store,
-    last_probe: Option<Probe>,
+    /// The last router that probed this very process.
+    last_router: Option<RouterId>,
+    /// When a router that has its view last probed it, or had a batch run.
+    used_at_ms: Option<u64>,
     /// The process whose state file it has read, until a router has given it an assignment.
     resumes: Option<BootId>,
-}
-
-#[derive(Clone, Copy)]
-struct Probe {
-    router: RouterId,
-    at_ms: u64,
 }
 
 impl Node {
     /// An empty node with no assignment.
     pub fn new(settings: Settings) -> Self {
-        let state = State {
-            fence: Fence::default(),
-            store: Store::new(settings),
-            last_probe: None,
-            resumes: None,
-        };
-        Self { boot: settings.boot, state: Mutex::new(state) }
+        Self::with(settings.boot, Fence::default(), Store::new(settings), None)
+    }
+
+    fn with(boot: BootId, fence: Fence, store: Store, resumes: Option<BootId>) -> Self {
+        let state = State { fence, store, last_router: None, used_at_ms: None, resumes };
+        Self { boot, state: Mutex::new(state) }
     }
 
     /// A node that goes on from what [`Stopped::save`] wrote, and that is read in these circumstances.
@@ -72,9 +65,7 @@ impl Node {
             store.restore(record, &mut list, now)
         })?;
         store.finish_restore(clock, now);
-        let state =
-            State { fence: Fence::at(epoch, view), store, last_probe: None, resumes: Some(boot) };
-        Ok(Self { boot: settings.boot, state: Mutex::new(state) })
+        Ok(Self::with(settings.boot, Fence::at(epoch, view), store, Some(boot)))
     }
 
     /// Holds up every request for as long as the result lives.
@@ -141,7 +132,7 @@ impl Node {
 
     /// Fills `reply`, and returns the bytes of the values in it.
     fn run_batch(&self, batch: &Batch, reply: &mut Reply, now: Now) -> usize {
-        let State { fence, store, .. } = &mut *self.state.lock();
+        let State { fence, store, used_at_ms, .. } = &mut *self.state.lock();
         let is_for_this_process = batch.head.boot == self.boot;
         let verdict =
             if is_for_this_process { fence.judge(batch, now.ms) } else { Verdict::Refuse };
@@ -153,6 +144,7 @@ impl Node {
                 record.writes.iter().for_each(|(at, outcome)| outcomes[*at] = outcome.clone());
             }
             Verdict::Run(record) => {
+                *used_at_ms = Some(now.ms);
                 store.tags.observe(batch.head.clock, now);
                 for (at, op) in batch.ops.iter().enumerate() {
                     if at % WINDOW == 0 {
@@ -191,7 +183,9 @@ impl Node {
             Report::Anything => Forget::Everything,
         });
 
-        let State { fence, store, last_probe, resumes } = &mut *self.state.lock();
+        let State { fence, store, last_router, used_at_ms, resumes } = &mut *self.state.lock();
+        let previous_router = *last_router;
+        let is_in_use = used_at_ms.is_some_and(|ms| now.ms < ms + IN_USE_FOR.as_millis() as u64);
         if boot == Some(self.boot) {
             if let Some(assignment) = assignment
                 && fence.advance(epoch, &assignment, now.ms)
@@ -208,20 +202,22 @@ impl Node {
                 router.inspect(|&router| fence.reported(router));
             }
             store.set_budgets(&budgets);
+            *last_router = router.or(previous_router);
+            if router.is_some() && epoch == fence.epoch {
+                *used_at_ms = Some(now.ms);
+            }
         }
         if fence.give_up_waiting(now.ms) {
             store.forget(Forget::Everything);
         }
-        let previous = *last_probe;
-        *last_probe = router.map(|router| Probe { router, at_ms: now.ms }).or(previous);
         Status {
             boot: self.boot,
             epoch: fence.epoch,
             view: if fence.epoch == epoch { Bytes::new() } else { fence.view.clone() },
             awaits_reports: fence.awaits_reports(),
             clock: store.tags.latest(),
-            previous_router: previous.map(|probe| probe.router),
-            is_in_use: previous.is_some_and(|probe| now.ms < probe.at_ms + IN_USE_MS),
+            previous_router,
+            is_in_use,
             level,
             resumes: *resumes,
             is_forgetting: wants_stats && store.is_forgetting(),

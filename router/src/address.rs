@@ -24,6 +24,11 @@ impl Address {
         format!("http{}://{}{path}", if self.tls { "s" } else { "" }, self.authority)
     }
 
+    /// Its name or IP address, as in a URL.
+    pub fn host(&self) -> &str {
+        self.authority.rsplit_once(':').map_or(&self.authority, |(host, _)| host)
+    }
+
     /// Whether it is reached over TLS.
     pub fn is_tls(&self) -> bool {
         self.tls

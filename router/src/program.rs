@@ -51,7 +51,7 @@ pub fn main() -> ExitCode {
         etcd.iter().for_each(|etcd| {
             etcd.describe(config.groups_checksum, config.flags.discover.is_some())
         });
-        let discovery = Discovery::new(&config.flags)?;
+        let discovery = parts.discovery(&config.flags)?;
         config.log_warnings();
         if config.flags.check {
             process::say(format_args!("config ok: {}", config.summary()));
@@ -91,6 +91,12 @@ impl Parts {
             turns: Arc::new(Turns::new(flags.origin_concurrency.into())),
             shared,
         })
+    }
+
+    fn discovery(&self, flags: &Flags) -> Result<Option<Discovery>, Fatal> {
+        let (network, hosts) = (Rc::new(self.nodes.clone()), self.nodes.hosts.clone());
+        let start = |source| Discovery::new(source, flags.dns_server, network, hosts);
+        flags.discover.clone().map(start).transpose()
     }
 
     /// The commands of the current thread, for one of its doors.
@@ -195,7 +201,7 @@ async fn serve(
     let start = async {
         let mut settings = settings(&config, id);
         if let Some(discovery) = &discovery {
-            discovery.add_first_nodes(&mut settings.nodes, flags).await?;
+            discovery.add_first_nodes(&mut settings, flags.keep_running).await?;
             let weights = settings.nodes.iter().map(|node| node.weight);
             check_size(flags.vnodes.unwrap_or(DEFAULT_POINTS), weights).map_err(Fatal::Runtime)?;
         }
@@ -213,7 +219,7 @@ async fn serve(
     let cluster = coordinator.cluster.clone();
     let coordinator = spawn_local(coordinator.run());
     if let Some(discovery) = discovery {
-        spawn_local(discovery.run(cluster.clone()));
+        spawn_local(discovery.run(cluster.clone(), flags.discover_interval));
     }
     let limits = Limits {
         max_queue: flags.max_queue as usize,

@@ -4,11 +4,14 @@
 //! |---|---|
 //! | `replies` | lies beneath awc, and shows it only the one final reply to each request |
 //! | `body` | reads a body whole, and decodes it |
+//! | `hosts` | names that are not looked up at the system's resolver |
 
 mod body;
+mod hosts;
 mod replies;
 
 pub use body::{BodyError, read_body};
+pub use hosts::KnownHosts;
 
 use actix_rt::net::TcpStream;
 use actix_service::{Service, fn_service};
@@ -49,6 +52,8 @@ pub struct Dialer {
     pub tls: Option<Rc<dyn Handshake>>,
     /// The longest wait for a connection.
     pub timeout: Option<Duration>,
+    /// Any other name is left to the system.
+    pub hosts: KnownHosts,
 }
 
 /// The head of a reply, or why there is none. Its exact type depends on awc's features.
@@ -140,12 +145,12 @@ impl Dialer {
     pub async fn connect(&self, uri: &Uri) -> Result<Box<dyn Transport>, ConnectError> {
         let host = uri.host().unwrap_or_default().trim_matches(['[', ']']);
         let port = uri.port_u16().unwrap_or(if self.tls.is_some() { 443 } else { 80 });
-        let target = match host.parse::<std::net::IpAddr>() {
-            Ok(ip) => ConnectInfo::with_addr(host.to_owned(), (ip, port).into()),
-            Err(_) => ConnectInfo::new(host.to_owned()).set_port(port),
-        };
+        let mut target = ConnectInfo::new(host.to_owned()).set_port(port);
+        if let Some(ips) = self.hosts.addresses(host) {
+            target = target.set_addrs(ips.into_iter().map(|ip| (ip, port).into()));
+        }
         let (tcp, _) = Connector::default().service().call(target).await?.into_parts();
-        let _ = tcp.set_nodelay(true);
+        let _ = crate::tcp::prepare(&tcp);
         match &self.tls {
             Some(tls) => tls.secure(host, tcp).await.map_err(ConnectError::Io),
             None => Ok(Box::new(tcp)),

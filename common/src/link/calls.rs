@@ -6,6 +6,10 @@ use crate::key::Key;
 use crate::ranges::Ranges;
 use bytes::Bytes;
 use std::collections::BTreeMap;
+use std::time::Duration;
+
+/// For this long after a router has used it, a node says that it is in use.
+pub const IN_USE_FOR: Duration = Duration::from_secs(1);
 
 /// The calls that a node answers.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -146,7 +150,7 @@ pub struct Status {
     pub clock: Order,
     /// The router that called before this one.
     pub previous_router: Option<RouterId>,
-    /// A router has probed it within the last second.
+    /// A router that has its view has used it within [`IN_USE_FOR`].
     pub is_in_use: bool,
     /// The lower of its level and the router's.
     pub level: Level,

@@ -13,8 +13,8 @@ pub mod frames;
 mod op;
 
 pub use calls::{
-    Assignment, Batch, BatchHead, Chunk, Control, Cursor, GroupBudget, KeyList, ListKeys, Reply,
-    Report, Route, Scan, Stats, Status,
+    Assignment, Batch, BatchHead, Chunk, Control, Cursor, GroupBudget, IN_USE_FOR, KeyList,
+    ListKeys, Reply, Report, Route, Scan, Stats, Status,
 };
 pub use codec::{BatchWriter, Malformed, Message};
 pub use op::{

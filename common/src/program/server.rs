@@ -127,7 +127,7 @@ async fn accept(context: Rc<Context>, door: Rc<impl Door>, stream: TcpStream) ->
 /// Waits for the first byte, and shakes hands.
 async fn greet(context: &Context, stream: TcpStream, is_surplus: bool) -> Option<Box<dyn Stream>> {
     let flags = &context.shared.flags;
-    stream.set_nodelay(true).ok()?;
+    crate::tcp::prepare(&stream).ok()?;
     let patience = if is_surplus { SURPLUS_PATIENCE } else { flags.idle_timeout };
     tokio::select! {
         biased;

@@ -34,6 +34,8 @@ const RETRY: Duration = Duration::from_millis(200);
 const WRITE_RETRY: Duration = Duration::from_secs(1);
 const GROUPS_DIFFER: &str =
     "the groups differ between the routers of this cluster: give them all the same [groups]";
+const ANOTHER_CLUSTER: &str =
+    "etcd holds the view of another cluster: give each its own --cluster, or restart this router";
 
 /// The one task that changes a router's view.
 pub struct Coordinator {
@@ -143,6 +145,11 @@ impl Coordinator {
     }
 
     fn etcd_was_read(&mut self, stored: Stored, asked: Moment, now: Moment) {
+        let ours = self.membership.view();
+        let is_foreign = |theirs: &View| !ours.is_kin_of(theirs) && !ours.is_in_line_with(theirs);
+        if stored.view.as_ref().is_some_and(is_foreign) {
+            return self.etcd_failed(ANOTHER_CLUSTER.into());
+        }
         if self.swaps.next_trial.is_none() {
             self.etcd_works();
         }
@@ -267,7 +274,7 @@ impl Coordinator {
         self.adopt(view, now);
         if let Some(Request { change, reply, .. }) = request {
             if let Change::Reload { nodes, .. } = &change {
-                self.membership.prefer_addresses(nodes);
+                self.membership.roster.prefer_addresses(nodes);
             }
             self.replies.push(reply);
         }
@@ -302,7 +309,7 @@ impl Coordinator {
             self.cluster.journal.note(Level::Error, format!("{} ({causes})", Stuck::NoNode));
         }
         if is_news {
-            self.cluster.journal.note_absentees(&old, &new);
+            self.cluster.journal.compare_nodes(&old, &new);
             self.cluster.publish(new);
         }
         if has_new_view {

@@ -59,14 +59,19 @@ impl Journal {
         });
     }
 
-    /// Says why a member that was never in the ring cannot join. No ejection will.
-    pub fn note_absentees(&self, old: &Snapshot, new: &Snapshot) {
+    /// Notes what no change of the view will show: why a member that was never in the ring cannot
+    /// join, and where a member has moved.
+    pub fn compare_nodes(&self, old: &Snapshot, new: &Snapshot) {
         for (member, node) in new.placement.view.members.iter().zip(&new.nodes) {
-            let had_failed = |at: usize| old.nodes[at].cause.is_some();
+            let before = old.placement.view.position(&member.name).map(|at| &old.nodes[at]);
+            let (name, address) = (&member.name, &node.address);
+            if before.is_some_and(|before| before.address != *address) {
+                self.note(Level::Info, format!("node {name} is looked for at {address} now"));
+            }
             if let (None, Some(cause)) = (member.boot, &node.cause)
-                && !old.placement.view.position(&member.name).is_some_and(had_failed)
+                && before.is_none_or(|before| before.cause.is_none())
             {
-                self.note(Level::Warn, format!("node {} cannot join yet: {cause}", member.name));
+                self.note(Level::Warn, format!("node {name} cannot join yet: {cause}"));
             }
         }
     }

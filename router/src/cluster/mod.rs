@@ -4,6 +4,7 @@
 //! |---|---|
 //! | [`view`] | membership as a value |
 //! | `steps`, [`change`] | from one view to the next: by the router's own decision, or an operator's |
+//! | `kin`, `stranger` | tell this cluster's views and nodes from another's |
 //! | [`placement`] | the owners of a key, and what a node may keep |
 //! | `membership` | decides on the next view, with no I/O and no clock |
 //! | `coordinator` | feeds `membership` its `events`, commits views and publishes a [`Snapshot`] |
@@ -23,6 +24,7 @@ pub mod etcd;
 mod events;
 mod follower;
 mod journal;
+mod kin;
 mod membership;
 mod peer;
 pub mod placement;
@@ -32,6 +34,7 @@ mod shared;
 mod snapshot;
 mod start;
 mod steps;
+mod stranger;
 mod supervisor;
 pub mod view;
 
@@ -40,6 +43,7 @@ pub(crate) use census::CensusTaker;
 pub use clock::Clock;
 pub use coordinator::Coordinator;
 pub use peer::Peer;
+pub(crate) use probe::look_at;
 pub use settings::Settings;
 pub use shared::{Cluster, Moving};
 pub use snapshot::{NodeState, Snapshot, State, Stuck};

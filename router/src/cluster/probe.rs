@@ -2,7 +2,8 @@
 
 use super::clock::Moment;
 use super::view::View;
-use crate::net::{CallError, Connection, Payload};
+use crate::address::Address;
+use crate::net::{CallError, Connection, Network, Payload};
 use crate::patience::{Progress, patiently};
 use ringcache_common::ids::{BootId, Epoch, Serial};
 use ringcache_common::link::{CONTROL_BYTES, Control, Level, Message, Route, Status};
@@ -12,6 +13,8 @@ use std::time::Duration;
 pub struct Probe {
     /// The member's.
     pub name: String,
+    /// Where it was looked for.
+    pub address: Address,
     pub asked: Moment,
     /// The serial of this router's view at that time.
     pub serial: Serial,
@@ -19,7 +22,7 @@ pub struct Probe {
 }
 
 pub enum Finding {
-    /// With the answer comes the node's view, if that is newer than this router's.
+    /// With the answer comes the node's view, if that is a newer one of this cluster.
     Answered {
         answer: Answer,
         newer_view: Option<Box<View>>,
@@ -73,6 +76,15 @@ pub async fn ask(
     let silent = || CallError::Broken(format!("no answer in {limit:?}"));
     let reply = patiently(limit, heard, attempts).await.ok_or_else(silent)??;
     Status::decode(&reply).map_err(|_| CallError::Rejected("it is not a ringcache node".into()))
+}
+
+/// Looks at the node at `address`, on a connection of its own and in no router's name.
+pub async fn look_at(
+    network: &dyn Network,
+    address: &Address,
+    limit: Duration,
+) -> Result<Status, CallError> {
+    ask(&*network.connect(address), &Control::default(), limit, &Progress::default()).await
 }
 
 /// The view that came with `status`.

@@ -8,7 +8,8 @@ use super::peer::Peer;
 use super::probe::{Answer, Failure, Finding, Probe, ask, view_in};
 use super::shared::Cluster;
 use super::snapshot::Snapshot;
-use super::view::Member;
+use super::stranger::{Stranger, is_foreign};
+use super::view::{Member, View};
 use crate::address::Address;
 use crate::net::{CallError, Connection, Network};
 use crate::patience::time_to_send;
@@ -49,6 +50,8 @@ pub struct Supervisor {
     /// Where it was when it last took this router's report.
     reported_to: Option<Position>,
     budgets_given: Option<Budgets>,
+    /// Set if the node that last answered has the view of another cluster.
+    stranger: Option<Stranger>,
 }
 
 impl Supervisor {
@@ -58,8 +61,17 @@ impl Supervisor {
         name: String,
         peer: Arc<Peer>,
     ) -> Self {
-        let (connection, last_seen, reported_to, budgets_given) = (None, None, None, None);
-        Self { cluster, network, name, peer, connection, last_seen, reported_to, budgets_given }
+        Self {
+            cluster,
+            network,
+            name,
+            peer,
+            connection: None,
+            last_seen: None,
+            reported_to: None,
+            budgets_given: None,
+            stranger: None,
+        }
     }
 
     /// Runs for as long as the node is a member.
@@ -87,8 +99,8 @@ impl Supervisor {
                 _ => self.interval(),
             };
             if let Some(finding) = finding {
-                let probe =
-                    Probe { name: self.name.clone(), asked, serial: view.serial(), finding };
+                let (name, address) = (self.name.clone(), snapshot.nodes[at].address.clone());
+                let probe = Probe { name, address, asked, serial: view.serial(), finding };
                 if self.cluster.events.send(Event::Probed(probe)).await.is_err() {
                     return;
                 }
@@ -111,18 +123,21 @@ impl Supervisor {
     /// `None` if the probe showed nothing about the node.
     async fn probe(&mut self, snapshot: &Snapshot, at: usize) -> Option<Finding> {
         let (view, member) = (&snapshot.placement.view, &snapshot.placement.view.members[at]);
-        let wanted = member.boot.map(|boot| Position { boot, epoch: view.epoch });
+        // A node that may be another cluster's is only looked at.
+        let own_boot =
+            member.boot.filter(|_| self.stranger.is_none_or(|other| other.is_ours_now(member)));
+        let wanted = own_boot.map(|boot| Position { boot, epoch: view.epoch });
         let mut control = Control {
-            router: Some(self.cluster.settings.id),
+            router: own_boot.map(|_| self.cluster.settings.id),
             epoch: view.epoch,
-            boot: member.boot,
+            boot: own_boot,
             level: Level::Full,
             ..Control::default()
         };
         let is_owed_an_update = !member.down && self.reported_to != wanted;
         // An assignment depends on the view that the node is at, so that must be known first.
         if let Some(seen) = self.last_seen
-            && Some(seen.boot) == member.boot
+            && Some(seen.boot) == own_boot
             && is_owed_an_update
         {
             if seen.epoch < view.epoch {
@@ -130,7 +145,7 @@ impl Supervisor {
             }
             control.report = Some(self.cluster.while_at(view.epoch, || self.peer.take_report())?);
         }
-        let budgets = Budgets { boot: member.boot, groups: self.cluster.budgets.lock().clone() };
+        let budgets = Budgets { boot: own_boot, groups: self.cluster.budgets.lock().clone() };
         if self.budgets_given.as_ref() != Some(&budgets) {
             control.budgets = budgets.groups.to_vec();
         }
@@ -152,24 +167,42 @@ impl Supervisor {
                 return Some(Finding::Failed(Failure { cause: error.to_string(), is_gone }));
             }
         };
-        self.cluster.observe(status.clock);
-        self.warn_of_other_routers(&status);
+        self.warn_of_other_routers(&status, member);
         (self.last_seen, self.budgets_given) = (position, Some(budgets));
 
-        let is_ready = is_where_wanted && self.reported_to == wanted && !status.awaits_reports;
         let answer = Answer {
             boot: status.boot,
             resumes: status.resumes,
             epoch: status.epoch,
-            is_ready,
+            is_ready: is_where_wanted && self.reported_to == wanted && !status.awaits_reports,
             level: status.level,
         };
-        Some(
-            match (status.epoch > view.epoch).then(|| view_in(&status).map(Box::new)).transpose() {
-                Ok(newer_view) => Finding::Answered { answer, newer_view },
-                Err(cause) => Finding::Failed(Failure::because(cause)),
-            },
-        )
+        Some(match self.examine_view(&status, view, member) {
+            Ok(newer_view) => Finding::Answered { answer, newer_view },
+            Err(failure) => Finding::Failed(failure),
+        })
+    }
+
+    /// Fails if the node's view rules out using it. Returns that view if it is a newer one of ours.
+    fn examine_view(
+        &mut self,
+        status: &Status,
+        ours: &View,
+        member: &Member,
+    ) -> Result<Option<Box<View>>, Failure> {
+        let is_known = status.epoch == Epoch::default() || ours.comes_from(status.epoch);
+        let theirs = (!is_known).then(|| view_in(status)).transpose().map_err(Failure::because)?;
+        if theirs.as_ref().is_some_and(|theirs| is_foreign(theirs, ours)) {
+            let now = self.cluster.settings.clock.now();
+            let stranger =
+                self.stranger.insert(Stranger::judge(self.stranger, status, member, now));
+            // As when nothing listens there: it serves no router of this cluster.
+            let failure = |cause: &str| Failure { cause: cause.into(), is_gone: true };
+            return stranger.objection.map(failure).map_or(Ok(None), Err);
+        }
+        self.stranger = None;
+        self.cluster.observe(status.clock);
+        Ok(theirs.filter(|theirs| theirs.epoch > ours.epoch).map(Box::new))
     }
 
     async fn send(&mut self, address: &Address, control: &Control) -> Result<Status, CallError> {
@@ -184,9 +217,12 @@ impl Supervisor {
         ask(&**connection, control, limit, &self.peer.heard).await
     }
 
-    fn warn_of_other_routers(&self, status: &Status) {
+    fn warn_of_other_routers(&self, status: &Status, member: &Member) {
         let settings = &self.cluster.settings;
-        let has_probed_it_before = self.last_seen.is_some_and(|seen| seen.boot == status.boot);
+        // A node is first looked at, and only then probed in this router's name.
+        let has_probed_it_before = self.stranger.is_none()
+            && member.boot == Some(status.boot)
+            && self.reported_to.is_some_and(|reported| reported.boot == status.boot);
         let another_came_between =
             status.previous_router.is_some_and(|router| router != settings.id);
         if settings.cluster.is_none() && has_probed_it_before && another_came_between {

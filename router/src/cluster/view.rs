@@ -79,6 +79,11 @@ impl Member {
         !self.down && self.boot == Some(boot)
     }
 
+    /// Whether the process `boot`, which has the last state of process `resumes`, has its keys.
+    pub fn is_continued_by(&self, boot: BootId, resumes: Option<BootId>) -> bool {
+        self.boot.is_some_and(|own| own == boot || Some(own) == resumes)
+    }
+
     /// Whether it holds keys that reads may use.
     pub fn serves(&self) -> bool {
         !self.down && self.role != Role::Joining
@@ -130,6 +135,10 @@ pub struct View {
     /// view's epoch apart from any that an earlier router made from the same findings.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub resumed_by: Option<RouterId>,
+    /// Tells its cluster from others: the epoch of the first view in which a node had answered.
+    /// Routers up to version 0.2 drop it, and it is then made anew.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub identity: Option<Epoch>,
 }
 
 /// Format 1 writes 0 for a boot that is not known.
@@ -277,6 +286,9 @@ impl View {
         self.format = if self.strict { FORMAT } else { 1 };
         self.history.drain(..self.history.len().saturating_sub(HISTORY));
         self.epoch.0 |= u64::from(crc32fast::hash(&self.encode()));
+        if self.members.iter().any(|member| member.boot.is_some()) {
+            self.identity.get_or_insert(self.epoch);
+        }
         self
     }
 }

@@ -47,7 +47,7 @@ pub struct Flags {
     #[arg(long, env = "RINGCACHE_DISCOVER", value_name = "SOURCE")]
     pub discover: Option<Source>,
 
-    /// Time between those look-ups; a change counts once three in a row have shown it
+    /// Time between those look-ups; a node joins when 3 have listed it, and leaves when 12 or more have not
     #[arg(long, env = "RINGCACHE_DISCOVER_INTERVAL", value_name = "D", default_value = "5s", value_parser = parse_duration)]
     pub discover_interval: Duration,
 

@@ -1,39 +1,50 @@
 //! How does an answer differ from the view, and has it for long enough?
 
+use super::absences::Absences;
 use super::dns::{Answer, Listed};
 use crate::address::NodeSpec;
 use crate::cluster::change::Change;
 use crate::cluster::view::{Member, Role, View};
+use std::time::Duration;
 
-/// A difference counts once so many answers in a row have shown it.
-const ANSWERS_IN_A_ROW: u32 = 3;
+/// A new node, or a new address, counts once so many answers have shown it.
+const SIGHTINGS: u32 = 3;
 
-#[derive(Clone, PartialEq)]
-enum Difference {
-    /// The node is to be a member, at this address.
-    Wanted(NodeSpec),
-    /// The member of this name is to be drained.
-    Gone(String),
+/// What the answers so far speak for.
+pub struct Evidence {
+    /// The time between answers.
+    interval: Duration,
+    candidates: Vec<Candidate>,
+    absences: Absences,
 }
 
-/// The differences that the latest answer showed, each with how many in a row have.
-#[derive(Default)]
-pub struct Steadiness(Vec<(Difference, u32)>);
+/// A node that is to be a member, at this address.
+struct Candidate {
+    node: NodeSpec,
+    sightings: u32,
+    /// Answers since the last of them.
+    misses: u32,
+}
 
-impl Steadiness {
-    /// Takes in an answer, or the lack of one. Returns the change that is now due.
-    pub fn observe(&mut self, answer: Option<&Answer>, view: &View) -> Option<Change> {
-        let count = |difference: Difference| {
-            let before = self.0.iter().find(|(earlier, _)| *earlier == difference);
-            (difference, before.map_or(0, |(_, count)| *count).saturating_add(1))
-        };
-        self.0 =
-            answer.into_iter().flat_map(|answer| differences(answer, view)).map(count).collect();
-        let (mut nodes, mut removed) = (Vec::new(), Vec::new());
-        for (difference, _) in self.0.iter().filter(|(_, count)| *count >= ANSWERS_IN_A_ROW) {
-            match difference.clone() {
-                Difference::Wanted(node) => nodes.push(node),
-                Difference::Gone(name) => removed.push(name),
+impl Evidence {
+    pub fn new(interval: Duration) -> Self {
+        Self { interval, candidates: Vec::new(), absences: Absences::default() }
+    }
+
+    /// Takes in an answer, and returns the change that is now due. The members called `down` have
+    /// been in the ring, and do not answer now.
+    pub fn observe(&mut self, answer: &Answer, view: &View, down: &[&str]) -> Option<Change> {
+        let repeats = answer.ttl.div_duration_f64(self.interval);
+        self.absences.begin_answer(repeats, |name| view.member(name).is_some_and(is_staying));
+        let listed = listed_members(answer, view);
+        listed.iter().for_each(|name| self.absences.listed(name));
+        let mut nodes = self.due_candidates(wanted(answer, view), &listed);
+        let mut removed = Vec::new();
+        for member in view.members.iter().filter(|member| member.is_discovered) {
+            let name = member.name.as_str();
+            let is_missing = is_staying(member) && answer.covers(name) && !listed.contains(&name);
+            if is_missing && self.absences.missing(name, down.contains(&name)) {
+                removed.push(member.name.clone());
             }
         }
         leave_out_clashes(&mut nodes, view);
@@ -44,6 +55,24 @@ impl Steadiness {
             removed.pop();
         }
         (!nodes.is_empty() || !removed.is_empty()).then_some(Change::Reload { nodes, removed })
+    }
+
+    /// Those of the `wanted` nodes that have been seen often enough.
+    fn due_candidates(&mut self, wanted: Vec<NodeSpec>, listed_members: &[&str]) -> Vec<NodeSpec> {
+        let patience = self.absences.patience();
+        self.candidates.retain_mut(|Candidate { node, misses, .. }| {
+            *misses += 1;
+            let is_listed_otherwise = listed_members.contains(&node.name.as_str());
+            wanted.contains(node) || !is_listed_otherwise && *misses < patience
+        });
+        for node in wanted {
+            match self.candidates.iter_mut().find(|candidate| candidate.node == node) {
+                Some(known) => (known.sightings, known.misses) = (known.sightings + 1, 0),
+                None => self.candidates.push(Candidate { node, sightings: 1, misses: 0 }),
+            }
+        }
+        let is_due = |known: &&Candidate| known.misses == 0 && known.sightings >= SIGHTINGS;
+        self.candidates.iter().filter(is_due).map(|known| known.node.clone()).collect()
     }
 }
 
@@ -75,29 +104,31 @@ fn member_for<'a>(listed: &Listed, view: &'a View) -> Option<&'a Member> {
     view.member(&listed.name).or_else(|| view.members.iter().find(is_this_one))
 }
 
-fn differences(answer: &Answer, view: &View) -> Vec<Difference> {
-    let is_staying = |member: &Member| member.role != Role::Leaving || member.next_weight.is_some();
-    let (mut differences, mut listed_members) = (Vec::new(), Vec::new());
+fn is_staying(member: &Member) -> bool {
+    member.role != Role::Leaving || member.next_weight.is_some()
+}
+
+/// The names of the members that `answer` has a record for.
+fn listed_members<'a>(answer: &'a Answer, view: &'a View) -> Vec<&'a str> {
+    let mut names = Vec::new();
     for listed in &answer.nodes {
-        let member = member_for(listed, view);
-        listed_members.extend(member.map(|member| &member.name));
+        names.extend(member_for(listed, view).map(|member| member.name.as_str()));
         if listed.addresses.is_empty() {
-            listed_members.extend(&listed.alias);
-        }
-        let wanted = match member {
-            Some(member) if !member.is_discovered => None,
-            Some(member) => spec(listed, Some(member), member.weight)
-                .filter(|node| node.address != member.address || !is_staying(member)),
-            None => spec(listed, None, view.former_weight(&listed.name)),
-        };
-        differences.extend(wanted.map(Difference::Wanted));
-    }
-    for member in view.members.iter().filter(|member| member.is_discovered && is_staying(member)) {
-        if answer.covers(&member.name) && !listed_members.contains(&&member.name) {
-            differences.push(Difference::Gone(member.name.clone()));
+            names.extend(listed.alias.as_deref());
         }
     }
-    differences
+    names
+}
+
+/// The nodes of `answer` that are no members, are leaving, or have another address.
+fn wanted(answer: &Answer, view: &View) -> Vec<NodeSpec> {
+    let difference = |listed: &Listed| match member_for(listed, view) {
+        Some(member) if !member.is_discovered => None,
+        Some(member) => spec(listed, Some(member), member.weight)
+            .filter(|node| node.address != member.address || !is_staying(member)),
+        None => spec(listed, None, view.former_weight(&listed.name)),
+    };
+    answer.nodes.iter().filter_map(difference).collect()
 }
 
 /// Two members cannot share an address. A node whose address is taken waits until it is free.
@@ -130,51 +161,90 @@ mod tests {
         View { members: members.collect(), ..View::default() }
     }
 
-    /// The change that each answer brings. An empty one is a failure.
-    fn changes(members: &str, answers: &[&str]) -> Vec<String> {
-        let (view, mut steadiness) = (view(members), Steadiness::default());
-        let observe = |answer: &&str| {
-            let listed = |node: NodeSpec| Listed {
-                name: node.name,
-                alias: None,
-                addresses: vec![node.address],
-            };
-            let nodes =
-                Vec::from_iter(NodeSpec::parse_list(answer).unwrap().into_iter().map(listed));
-            let answer = (!nodes.is_empty()).then_some(Answer { nodes, is_silent_on: None });
-            let Some(Change::Reload { nodes, removed }) =
-                steadiness.observe(answer.as_ref(), &view)
-            else {
-                return String::new();
-            };
-            let wanted = nodes.iter().map(|node| format!("+{}={}", node.name, node.address));
-            Vec::from_iter(wanted.chain(removed.iter().map(|name| format!("-{name}")))).join(" ")
-        };
-        answers.iter().map(observe).collect()
+    fn answer(nodes: &str, ttl: Duration) -> Answer {
+        let listed =
+            |node: NodeSpec| Listed { name: node.name, alias: None, addresses: vec![node.address] };
+        let nodes = NodeSpec::parse_list(nodes).unwrap().into_iter().map(listed).collect();
+        Answer { nodes, is_silent_on: None, ttl }
+    }
+
+    /// An answer, how often it is given, and the members that are down meanwhile.
+    type Spell<'a> = (&'a str, usize, &'a [&'a str]);
+
+    /// The first change, after the number of the answer that brings it.
+    fn first_change(members: &str, spells: &[Spell], ttl: Duration) -> String {
+        let (view, mut evidence) = (view(members), Evidence::new(Duration::from_secs(5)));
+        let answers = spells.iter().flat_map(|&(nodes, count, down)| vec![(nodes, down); count]);
+        for (number, (nodes, down)) in (1..).zip(answers) {
+            if let Some(Change::Reload { nodes, removed }) =
+                evidence.observe(&answer(nodes, ttl), &view, down)
+            {
+                let wanted = nodes.iter().map(|node| format!(" +{}={}", node.name, node.address));
+                let gone = removed.iter().map(|name| format!(" -{name}"));
+                return format!("{number}:{}", String::from_iter(wanted.chain(gone)));
+            }
+        }
+        String::new()
+    }
+
+    const BOTH: &str = "a=h:1 b=h:2";
+    const ONLY_A: &str = "a=h:1";
+
+    #[track_caller]
+    fn assert_change(spells: &[Spell], expected: &str) {
+        assert_eq!(first_change(BOTH, spells, Duration::ZERO), expected);
     }
 
     #[test]
-    fn only_a_difference_that_lasts_changes_anything() {
-        let (same, other) = ("a=h:1 b=h:2", "a=h:1 c=h:3");
-        assert_eq!(
-            changes(same, &[other, other, same, other, other, "", other, other]).concat(),
-            ""
-        );
-        assert_eq!(changes(same, &[other, other, other]), ["", "", "+c=h:3 -b"]);
-        // One record that comes and goes does not hold up another's change.
-        assert_eq!(changes(same, &["a=h:1", "a=h:1 c=h:3", "a=h:1"]), ["", "", "-b"]);
+    fn a_record_counts_when_it_has_been_seen_three_times_or_missed_twelve() {
+        let with_c = ("a=h:1 b=h:2 c=h:3", 1, &[][..]);
+        assert_change(&[with_c, (BOTH, 5, &[]), with_c, (BOTH, 5, &[]), with_c], "13: +c=h:3");
+        assert_change(&[with_c, with_c, (BOTH, 12, &[]), with_c, with_c], "");
+        assert_change(&[(ONLY_A, 20, &[])], "12: -b");
+        let moved = ("a=h:1 b=h:3", 2, &[][..]);
+        assert_change(&[moved, (BOTH, 1, &[]), moved], "");
+    }
+
+    #[test]
+    fn a_member_that_may_be_restarting_gets_longer_and_then_the_full_time() {
+        assert_change(&[(ONLY_A, 200, &["b"])], "120: -b");
+        assert_change(&[(ONLY_A, 100, &["b"]), (ONLY_A, 20, &[])], "112: -b");
+        assert_change(&[(ONLY_A, 100, &["b"]), (BOTH, 1, &[]), (ONLY_A, 20, &[])], "113: -b");
+    }
+
+    #[test]
+    fn gaps_and_caches_make_it_more_patient_for_a_while() {
+        let (gap, gone) = ((ONLY_A, 5, &[][..]), (ONLY_A, 200, &[][..]));
+        assert_change(&[gap, (BOTH, 1, &[]), gone], "41: -b");
+        assert_change(&[gap, (BOTH, 200, &[]), gone], "217: -b");
+        assert_eq!(first_change(BOTH, &[gone], Duration::from_secs(60)), "24: -b");
+        assert_eq!(first_change(BOTH, &[gone], Duration::from_secs(86_400)), "120: -b");
+    }
+
+    #[test]
+    fn answers_that_list_a_random_few_change_nothing() {
+        for (listed, count) in [(8, 12), (8, 100), (1, 3)] {
+            let mut nodes = Vec::from_iter((100..100 + count).map(|n| format!("n{n}=h:{n}")));
+            let (members, mut random) = (nodes.join(" "), fastrand::Rng::with_seed(count));
+            let answers = Vec::from_iter((0..2000).map(|_| {
+                random.shuffle(&mut nodes);
+                nodes[..listed].join(" ")
+            }));
+            let spells = Vec::from_iter(answers.iter().map(|nodes| (nodes.as_str(), 1, &[][..])));
+            assert_eq!(first_change(&members, &spells, Duration::ZERO), "", "{listed} of {count}");
+        }
     }
 
     #[test]
     fn addresses_move_and_are_never_shared() {
         for (members, answer, change) in [
-            ("a=h:1 b=h:2", "a=h:2 b=h:1", "+a=h:2 +b=h:1"),
-            ("a=h:1 b=h:2", "a=h:1 c=h:2", "-b"),
-            ("a=h:1 b=h:2", "c=h:1 d=h:2", "-a"),
-            ("a=h:1", "a=h:1 b=h:2 c=h:2", "+b=h:2"),
-            ("a=h:1 hand=h:2", "b=h:2 c=h:3", "+c=h:3 -a"),
+            (BOTH, "a=h:2 b=h:1", "3: +a=h:2 +b=h:1"),
+            (BOTH, "a=h:1 c=h:2", "12: -b"),
+            (BOTH, "c=h:1 d=h:2", "12: -a"),
+            (ONLY_A, "a=h:1 b=h:2 c=h:2", "3: +b=h:2"),
+            ("a=h:1 hand=h:2", "b=h:2 c=h:3", "3: +c=h:3"),
         ] {
-            assert_eq!(changes(members, &[answer; 3])[2], change, "{members} to {answer}");
+            assert_eq!(first_change(members, &[(answer, 20, &[])], Duration::ZERO), change);
         }
     }
 }

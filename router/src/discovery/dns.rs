@@ -1,26 +1,29 @@
 //! What does DNS say now?
 
+use super::resolver::Resolver;
 use super::source::Source;
 use crate::address::Address;
-use futures_util::{StreamExt, future, stream};
-use hickory_resolver::config::{NameServerConfig, ResolveHosts, ResolverConfig};
-use hickory_resolver::net::runtime::TokioRuntimeProvider;
-use hickory_resolver::proto::rr::{Name, RData, RecordType};
-use hickory_resolver::{Resolver, TokioResolver};
+use futures_util::future::{self, Either};
+use futures_util::{StreamExt, stream};
+use hickory_resolver::proto::rr::{Name, RData, Record, RecordType};
+use ringcache_common::client::KnownHosts;
 use ringcache_common::text::printable;
 use std::collections::BTreeSet;
 use std::net::{IpAddr, SocketAddr};
+use std::pin::pin;
 use std::time::Duration;
+use tokio::time::{Instant, timeout, timeout_at};
 
-/// For one query, and for all those that make up an answer.
-const QUERY_TIMEOUT: Duration = Duration::from_secs(1);
-const ANSWER_TIMEOUT: Duration = Duration::from_secs(10);
+/// For the records of the name, and again for the addresses of all SRV targets.
+const PATIENCE: Duration = Duration::from_secs(10);
 /// So many SRV targets are looked up at a time.
-const AT_ONCE: usize = 8;
+const AT_ONCE: usize = 16;
 
 pub struct Dns {
-    resolver: TokioResolver,
+    resolver: Resolver,
     source: Source,
+    /// With `--dns-server`, takes the addresses of the nodes that are called by their names.
+    pub hosts: Option<KnownHosts>,
 }
 
 /// An answer that names at least one node.
@@ -28,6 +31,8 @@ pub struct Answer {
     pub nodes: Vec<Listed>,
     /// The query for this kind of address failed, so the answer says nothing about nodes of it.
     pub is_silent_on: Option<RecordType>,
+    /// For how long a cache may repeat it.
+    pub ttl: Duration,
 }
 
 pub struct Listed {
@@ -39,38 +44,24 @@ pub struct Listed {
 }
 
 impl Dns {
-    pub fn new(source: Source, server: Option<SocketAddr>) -> Result<Self, String> {
-        let mut builder = match server {
-            None => Resolver::builder_tokio().map_err(|error| error.to_string())?,
-            Some(server) => {
-                let mut config = NameServerConfig::udp_and_tcp(server.ip());
-                config
-                    .connections
-                    .iter_mut()
-                    .for_each(|connection| connection.port = server.port());
-                Resolver::builder_with_config(
-                    ResolverConfig::from_name_servers(vec![config]),
-                    TokioRuntimeProvider::default(),
-                )
-            }
-        };
-        let options = builder.options_mut();
-        // Each answer must be a new one, or a brief fault would seem to last.
-        (options.cache_size, options.use_hosts_file) = (0, ResolveHosts::Never);
-        (options.timeout, options.attempts) = (QUERY_TIMEOUT, 1);
-        Ok(Self { resolver: builder.build().map_err(|error| error.to_string())?, source })
+    pub fn new(
+        source: Source,
+        server: Option<SocketAddr>,
+        hosts: KnownHosts,
+    ) -> Result<Self, String> {
+        Ok(Self { resolver: Resolver::new(server)?, source, hosts: server.map(|_| hosts) })
+    }
+
+    /// Whether each address of an answer stands for a node.
+    pub fn lists_addresses(&self) -> bool {
+        self.source.port.is_some()
     }
 
     pub async fn ask(&self) -> Result<Answer, String> {
-        let answer = async {
-            match self.source.port {
-                Some(port) => self.ask_for_addresses(port).await,
-                None => self.ask_for_services().await,
-            }
+        let answer = match self.source.port {
+            Some(port) => self.ask_for_addresses(port).await,
+            None => self.ask_for_services().await,
         };
-        let answer = tokio::time::timeout(ANSWER_TIMEOUT, answer)
-            .await
-            .unwrap_or_else(|_| Err("no answer in time".into()));
         let is_of_use =
             |answer: &Answer| answer.nodes.iter().any(|node| !node.addresses.is_empty());
         let answer = answer.and_then(|answer| {
@@ -81,49 +72,65 @@ impl Dns {
         answer.map_err(|cause| printable(format!("{}: {cause}", self.source.name)))
     }
 
+    async fn records_of_the_name(&self, kind: RecordType) -> Result<Vec<Record>, String> {
+        let records = timeout(PATIENCE, self.resolver.records(&self.source.name, kind)).await;
+        records.unwrap_or_else(|_| Err("no answer in time".into()))
+    }
+
     async fn ask_for_addresses(&self, port: u16) -> Result<Answer, String> {
-        let (ips, is_silent_on) = self.ips(&self.source.name).await?;
+        let [four, six] =
+            [RecordType::A, RecordType::AAAA].map(|kind| self.records_of_the_name(kind));
+        let (records, is_silent_on) = match future::join(four, six).await {
+            (Ok(four), Ok(six)) => ([four, six].concat(), None),
+            (Ok(four), Err(_)) if !four.is_empty() => (four, Some(RecordType::AAAA)),
+            (Err(_), Ok(six)) if !six.is_empty() => (six, Some(RecordType::A)),
+            (Err(cause), _) | (_, Err(cause)) => return Err(cause),
+        };
         let listed = |ip| {
             let name = SocketAddr::new(ip, port).to_string();
             Listed { addresses: Vec::from_iter(self.address(&name)), name, alias: None }
         };
-        Ok(Answer { nodes: ips.into_iter().map(listed).collect(), is_silent_on })
+        let nodes = ips_in(&records).into_iter().map(listed).collect();
+        Ok(Answer { nodes, is_silent_on, ttl: ttl_of(&records) })
     }
 
     async fn ask_for_services(&self) -> Result<Answer, String> {
-        let records = self.records(&self.source.name, RecordType::SRV).await?;
-        let services = BTreeSet::from_iter(records.into_iter().filter_map(|record| match record {
-            RData::SRV(service) if !service.target.is_root() => {
-                Some((service.target.to_lowercase(), service.port))
-            }
-            _ => None,
-        }));
-        let listed = services.iter().map(|(target, port)| {
+        let records = self.records_of_the_name(RecordType::SRV).await?;
+        let services =
+            BTreeSet::from_iter(records.iter().filter_map(|record| match &record.data {
+                RData::SRV(service) if !service.target.is_root() => {
+                    Some((service.target.to_lowercase(), service.port))
+                }
+                _ => None,
+            }));
+        let deadline = Instant::now() + PATIENCE;
+        let listed = services.iter().map(async |(target, port)| {
+            let host = target.to_ascii().trim_end_matches('.').to_owned();
+            let addresses = timeout_at(deadline, self.addresses(target, &host, *port)).await;
             let has_other_ports =
                 services.iter().any(|other| other.0 == *target && other.1 != *port);
-            self.service(target, *port, has_other_ports)
+            let with_port = format!("{host}:{port}");
+            let (name, alias) = if has_other_ports { (with_port, host) } else { (host, with_port) };
+            Listed { name, alias: Some(alias), addresses: addresses.unwrap_or_default() }
         });
-        Ok(Answer {
-            nodes: stream::iter(listed).buffered(AT_ONCE).collect().await,
-            is_silent_on: None,
-        })
+        let nodes = stream::iter(listed).buffered(AT_ONCE).collect().await;
+        Ok(Answer { nodes, is_silent_on: None, ttl: ttl_of(&records) })
     }
 
-    async fn service(&self, target: &Name, port: u16, has_other_ports: bool) -> Listed {
-        let host = target.to_ascii().trim_end_matches('.').to_owned();
-        let with_port = format!("{host}:{port}");
-        let addresses = match self.source.uses_tls {
-            // Its certificate is for its name.
-            true => Vec::from_iter(self.address(&with_port)),
-            false => {
-                let ips = self.ips(target).await.unwrap_or_default().0;
-                ips.into_iter()
-                    .filter_map(|ip| self.address(&SocketAddr::new(ip, port).to_string()))
-                    .collect()
+    /// Where to reach an SRV target. With TLS that is by name, since its certificate is for that.
+    async fn addresses(&self, target: &Name, host: &str, port: u16) -> Vec<Address> {
+        if !self.source.uses_tls {
+            let at = |ip| self.address(&SocketAddr::new(ip, port).to_string());
+            return self.ips(target).await.into_iter().filter_map(at).collect();
+        }
+        if let Some(hosts) = &self.hosts {
+            let ips = self.ips(target).await;
+            if ips.is_empty() {
+                return Vec::new();
             }
-        };
-        let (name, alias) = if has_other_ports { (with_port, host) } else { (host, with_port) };
-        Listed { name, alias: Some(alias), addresses }
+            hosts.insert(host, ips.into_iter().collect());
+        }
+        Vec::from_iter(self.address(&format!("{host}:{port}")))
     }
 
     fn address(&self, host_and_port: &str) -> Option<Address> {
@@ -132,35 +139,37 @@ impl Dns {
             .ok()
     }
 
-    /// A name's addresses, IPv4 first, and the kind whose query failed if just one did.
-    async fn ips(&self, name: &Name) -> Result<(BTreeSet<IpAddr>, Option<RecordType>), String> {
-        let (records, failed) = match future::join(
-            self.records(name, RecordType::A),
-            self.records(name, RecordType::AAAA),
-        )
-        .await
-        {
-            (Ok(four), Ok(six)) => ([four, six].concat(), None),
-            (Ok(four), Err(_)) => (four, Some(RecordType::AAAA)),
-            (Err(_), Ok(six)) if !six.is_empty() => (six, Some(RecordType::A)),
-            (Err(cause), _) => return Err(cause),
-        };
-        Ok((records.iter().filter_map(RData::ip_addr).collect(), failed))
-    }
-
-    async fn records(&self, name: &Name, kind: RecordType) -> Result<Vec<RData>, String> {
-        match self.resolver.lookup(name.clone(), kind).await {
-            Ok(found) => Ok(found.answers().iter().map(|record| record.data.clone()).collect()),
-            Err(error) if error.is_no_records_found() => Ok(Vec::new()),
-            Err(error) => Err(error.to_string()),
+    /// A target's IPv4 addresses, or else its IPv6 ones. Some servers never answer for those.
+    async fn ips(&self, target: &Name) -> BTreeSet<IpAddr> {
+        let of_kind =
+            async |kind| ips_in(&self.resolver.records(target, kind).await.unwrap_or_default());
+        let (four, six) = (pin!(of_kind(RecordType::A)), pin!(of_kind(RecordType::AAAA)));
+        match future::select(four, six).await {
+            Either::Left((four, six)) if four.is_empty() => six.await,
+            Either::Left((four, _)) => four,
+            Either::Right((six, four)) => {
+                Some(four.await).filter(|four| !four.is_empty()).unwrap_or(six)
+            }
         }
     }
+}
+
+fn ips_in(records: &[Record]) -> BTreeSet<IpAddr> {
+    records.iter().filter_map(|record| record.data.ip_addr()).collect()
+}
+
+fn ttl_of(records: &[Record]) -> Duration {
+    Duration::from_secs(records.iter().map(|record| record.ttl).max().unwrap_or(0).into())
+}
+
+/// Whether the node called `name`, which `dns:` has found, is at an IPv6 address.
+pub fn is_ipv6(name: &str) -> bool {
+    name.starts_with('[')
 }
 
 impl Answer {
     /// Whether a node called `name` would be in it, if DNS had that node.
     pub fn covers(&self, name: &str) -> bool {
-        self.is_silent_on
-            != Some(if name.starts_with('[') { RecordType::AAAA } else { RecordType::A })
+        self.is_silent_on != Some(if is_ipv6(name) { RecordType::AAAA } else { RecordType::A })
     }
 }

@@ -8,7 +8,7 @@ use awc::{ClientRequest, ClientResponse};
 use bytes::Bytes;
 use futures_util::Stream;
 use ringcache_common::budget::OverBudget;
-use ringcache_common::client::{BodyError, Dialer, HttpClient, read_body};
+use ringcache_common::client::{BodyError, Dialer, HttpClient, KnownHosts, read_body};
 use ringcache_common::program::Fatal;
 use ringcache_common::program::secrets::{Secret, Secrets};
 use ringcache_common::program::tls::Identity;
@@ -24,6 +24,7 @@ use std::rc::Rc;
 pub struct Credentials {
     tls: Secret<ClientConfig>,
     pub token: Option<Token>,
+    pub hosts: KnownHosts,
 }
 
 impl Credentials {
@@ -41,7 +42,7 @@ impl Credentials {
     ) -> Result<Self, Fatal> {
         let ca = ca.map(Path::to_owned);
         let tls = secrets.load(move || client_config(flag, ca.as_deref(), identity()?))?;
-        Ok(Self { tls, token: None })
+        Ok(Self { tls, token: None, hosts: KnownHosts::default() })
     }
 
     pub fn with_token(self, token: Option<Token>) -> Self {
@@ -54,7 +55,8 @@ impl Credentials {
     }
 
     pub fn dialer(&self, is_tls: bool) -> Dialer {
-        Dialer { tls: is_tls.then(|| Rc::new(Tls(self.tls.clone())) as _), timeout: None }
+        let tls = is_tls.then(|| Rc::new(Tls(self.tls.clone())) as _);
+        Dialer { tls, timeout: None, hosts: self.hosts.clone() }
     }
 
     /// Adds the token, if there is one.

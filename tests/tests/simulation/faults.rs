@@ -80,6 +80,32 @@ impl Run {
         });
     }
 
+    /// Two nodes stop cleanly, and each comes back at the other's address.
+    fn swap_addresses(&self, Fault { machine, outage, .. }: Fault) {
+        let (world, other) = (self.world(), (machine + fastrand::usize(1..MACHINES)) % MACHINES);
+        world.note(format_args!("n{machine} and n{other} swap addresses within {outage:?}"));
+        [machine, other].into_iter().for_each(|machine| world.halt(machine, true));
+        world.swap_disks(machine, other);
+        for machine in [machine, other] {
+            let world = world.clone();
+            self.world().spawn(async move {
+                sleep(if fastrand::bool() { outage } else { millis(0..4) }).await;
+                let states = world.machines[machine].states.borrow();
+                world.boot(machine, states.last().map(Vec::as_slice));
+            });
+        }
+    }
+
+    /// A node dies. Until `outage` is over, a node of the neighbour has its address.
+    fn reuse_address(&self, Fault { machine, outage, .. }: Fault) {
+        self.crash(machine, outage);
+        if let Some(neighbour) = &self.neighbour {
+            self.world()
+                .note(format_args!("a node of the neighbour has the address of n{machine}"));
+            self.world().reuse_address(machine, neighbour.visitor());
+        }
+    }
+
     pub async fn orderly(&self, crashes: bool) -> Result<(), String> {
         for _ in 0..4 {
             sleep(millis(50..300)).await;
@@ -173,7 +199,7 @@ impl Run {
         let (Fault { slot, machine, outage }, slots) = (fault, 0..self.routers.len());
         // A clock that stands still does harm only in the two faults with these numbers.
         let only = (self.world().sabotage == Sabotage::StoppedClock).then_some(18..20);
-        match fastrand::u8(only.unwrap_or(0..29)) {
+        match fastrand::u8(only.unwrap_or(0..34)) {
             0..3 => self.crash(machine, outage),
             3..6 => self.freeze(fault),
             6..9 => self.cut(fault),
@@ -203,6 +229,8 @@ impl Run {
                 self.world().machines[machine].skew_ms.set(random_skew());
             }
             21..26 => self.restart_from_state(fault),
+            26..28 => self.swap_addresses(fault),
+            28..31 => self.reuse_address(fault),
             _ => self.resize(),
         }
     }

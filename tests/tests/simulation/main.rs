@@ -7,9 +7,11 @@
 mod etcd;
 mod faults;
 mod history;
+mod neighbour;
 mod router;
 mod scale;
 mod scenario;
+mod starts;
 mod traffic;
 mod world;
 
@@ -52,12 +54,19 @@ fn no_read_is_stale_under_any_faults_and_hits_return_when_they_stop() {
 
 #[test]
 fn a_starting_router_keeps_the_newest_view_when_its_node_restarts_from_an_older_file() {
-    run(55_147, Scenario::Chaos(Sabotage::None)).unwrap();
+    assert!(starts::keeps_the_newest_view());
 }
 
 #[test]
 fn joins_drains_and_single_crashes_fail_no_request_and_lose_no_key() {
     assert_all_pass(seeds(0..300), Scenario::Orderly);
+}
+
+#[test]
+fn views_that_move_no_key_leave_no_write_in_doubt() {
+    for seed in seeds(0..200) {
+        assert_eq!(starts::together_on_etcd(seed), Ok(()), "seed {seed}");
+    }
 }
 
 #[test]
@@ -75,6 +84,7 @@ fn the_checker_finds_the_fault_when_any_safeguard_is_taken_out() {
         (Scenario::Chaos(Sabotage::UnmarkedTags), "tag twice"),
         (Scenario::Chaos(Sabotage::ShortLists), "stale"),
         (Scenario::Chaos(Sabotage::AnyStateWillDo), "stale"),
+        (Scenario::Chaos(Sabotage::NeverInUse), "the neighbour"),
         (Scenario::Gaps { strict: false }, "stale"),
     ];
     for (scenario, finding) in cases {

@@ -2,10 +2,11 @@
 
 use crate::etcd::{Etcd, Session};
 use crate::traffic::{self, Origin, User};
-use crate::world::{Sabotage, Wires, World, spec};
+use crate::world::{HOST, Sabotage, Wires, World, spec_on};
 use ringcache_common::budget::Budget;
 use ringcache_common::ids::RouterId;
 use ringcache_router::cluster::placement::Placement;
+use ringcache_router::cluster::view::{Member, View};
 use ringcache_router::cluster::{self, Clock, Cluster, Settings};
 use ringcache_router::commands::{Cache, Commands};
 use ringcache_router::data::{Client, Limits};
@@ -25,6 +26,8 @@ use tokio::time::{Instant, sleep_until};
 /// What the routers of one run have in common.
 pub struct Deployment {
     pub world: Rc<World>,
+    /// What the addresses of its nodes start with.
+    pub host: &'static str,
     pub etcd: Option<Rc<Etcd>>,
     pub copies: u32,
     pub vnodes: u32,
@@ -36,6 +39,28 @@ pub struct Deployment {
     pub traffic: traffic::Mix,
     /// The latest view that a dead router had settled.
     pub last_settled: RefCell<Option<Arc<Placement>>>,
+}
+
+impl Deployment {
+    /// A lone router with one copy and no clients.
+    pub fn plain(world: Rc<World>) -> Self {
+        Self {
+            world,
+            host: HOST,
+            etcd: None,
+            copies: 1,
+            vnodes: 4,
+            strict: false,
+            excuses_lone_router: true,
+            clients: 0,
+            traffic: traffic::Mix {
+                is_running: true.into(),
+                has_unrepeatable_writes: true,
+                pause_ms: 200,
+            },
+            last_settled: None.into(),
+        }
+    }
 }
 
 pub struct Router {
@@ -61,7 +86,7 @@ impl Router {
             move || started.elapsed().saturating_sub(Duration::from_millis(lost_ms.load(Relaxed)));
         let settings = Settings {
             id,
-            nodes: machines.iter().copied().map(spec).collect(),
+            nodes: machines.iter().map(|&machine| spec_on(deployment.host, machine)).collect(),
             discovers: false,
             vnodes: Some(deployment.vnodes),
             copies: Some(deployment.copies),
@@ -124,7 +149,7 @@ impl Router {
 
     async fn main(&self, deployment: Rc<Deployment>, slot: usize, settings: Settings) {
         let world = &deployment.world;
-        let wires = Rc::new(Wires { world: world.clone(), slot, reached: Rc::default() });
+        let wires = Rc::new(Wires { world: world.clone(), slot, surveyed: Rc::default() });
         let session = |etcd| {
             Rc::new(Session { etcd, slot, router: self.id, seen: Cell::default() })
                 as Rc<dyn cluster::etcd::Etcd>
@@ -139,6 +164,7 @@ impl Router {
             {
                 break started;
             }
+            wires.surveyed.take();
         };
         if let (None, Some(latest)) = (&etcd, &*deployment.last_settled.borrow()) {
             let mut took_part = latest.view.members.iter().filter(|member| !member.down);
@@ -146,7 +172,8 @@ impl Router {
                 // With none of the last ring's nodes on its list, it is another cluster's router.
                 !took_part.any(|member| settings.nodes.iter().any(|node| node.name == member.name))
             } else {
-                !took_part.any(|member| wires.reached.borrow().contains(&member.boot.unwrap()))
+                let started = &coordinator.cluster.snapshot().placement.view;
+                !took_part.any(|member| was_reached(member, &wires, started))
                     && deployment.excuses_lone_router
             };
             if is_excused {
@@ -170,4 +197,13 @@ impl Router {
         let fatal = coordinator.run().await;
         world.history.errors.borrow_mut().push(format!("a router exited: {fatal}"));
     }
+}
+
+/// Whether a starting router has had an answer from `member`. A node that seemed to be in use by
+/// another cluster, and was left out of the `started` view for that, does not count.
+fn was_reached(member: &Member, wires: &Wires, started: &View) -> bool {
+    wires.surveyed.borrow().values().any(|status| {
+        let is_in_ring = started.members.iter().any(|member| member.is_in_ring_as(status.boot));
+        member.is_continued_by(status.boot, status.resumes) && (is_in_ring || !status.is_in_use)
+    })
 }

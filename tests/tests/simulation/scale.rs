@@ -12,20 +12,16 @@ use tokio::time::{Instant, sleep};
 pub fn survive(nodes: usize, routers: usize, vnodes: u32) -> Result<(), String> {
     simulate(1, async |tasks| {
         let deployment = Rc::new(Deployment {
-            world: World::new(tasks, nodes, Sabotage::None),
             etcd: Some(Rc::default()),
-            copies: 1,
             vnodes,
-            strict: false,
-            excuses_lone_router: true,
             clients: 1,
             traffic: Mix { is_running: true.into(), has_unrepeatable_writes: false, pause_ms: 500 },
-            last_settled: None.into(),
+            ..Deployment::plain(World::new(tasks, nodes, Sabotage::None))
         });
         let (world, machines) = (deployment.world.clone(), Vec::from_iter(0..nodes));
         let routers =
             (0..routers).map(|slot| Router::start(&deployment, slot, &machines)).collect();
-        let mut run = Run { deployment, routers };
+        let mut run = Run { deployment, routers, neighbour: None };
         let started = Instant::now();
         run.until_whole().await?;
         println!(

@@ -1,12 +1,14 @@
 //! One run: a deployment, random faults under traffic, recovery, and the checks.
 
 use crate::history::Effect;
+use crate::neighbour::Neighbour;
 use crate::router::{Deployment, Router};
 use crate::traffic::{self, KEYS, Mix, PLAIN};
 use crate::world::{Sabotage, World, machine_at};
 use ringcache_common::link::{Action, Condition, Outcome};
 use ringcache_common::ring::key_hash;
 use ringcache_router::cluster::State;
+use ringcache_router::cluster::view::{Member, View};
 use ringcache_router::group::Group;
 use std::rc::Rc;
 use std::time::Duration;
@@ -28,6 +30,7 @@ pub enum Scenario {
 pub struct Run {
     pub deployment: Rc<Deployment>,
     pub routers: Vec<Rc<Router>>,
+    pub neighbour: Option<Neighbour>,
 }
 
 /// Runs `body` on a virtual clock, with all randomness drawn from `seed`.
@@ -55,7 +58,6 @@ pub fn run(seed: u64, scenario: Scenario) -> Result<String, String> {
         let crashes = scenario == Scenario::Orderly && copies > 1 && fastrand::bool();
         let routers = if is_shared { fastrand::usize(2..=3) } else { 1 };
         let deployment = Rc::new(Deployment {
-            world: World::new(tasks, MACHINES, sabotage),
             etcd: is_shared.then(Rc::default),
             copies,
             vnodes: fastrand::u32(1..8),
@@ -71,21 +73,25 @@ pub fn run(seed: u64, scenario: Scenario) -> Result<String, String> {
                 has_unrepeatable_writes: !crashes,
                 pause_ms: [20, 80, 200][fastrand::usize(..3)],
             },
-            last_settled: None.into(),
+            ..Deployment::plain(World::new(tasks, MACHINES, sabotage))
         });
         let world = deployment.world.clone();
         world.note(format_args!("{routers} routers, {copies} copies"));
+        let has_neighbour = scenario != Scenario::Orderly && fastrand::u8(..3) == 0;
+        let neighbour = if has_neighbour { Some(Neighbour::start(tasks).await?) } else { None };
         let machines: Vec<_> = (0..fastrand::usize(2..=4)).collect();
         let routers =
             (0..routers).map(|slot| Router::start(&deployment, slot, &machines)).collect();
-        let mut run = Run { deployment, routers };
+        let mut run = Run { deployment, routers, neighbour };
         run.until_whole().await?;
         match scenario {
             Scenario::Chaos(_) | Scenario::Gaps { .. } => run.chaos(has_gaps).await,
             Scenario::Orderly => run.orderly(crashes).await?,
         }
         run.deployment.traffic.is_running.set(false);
+        run.neighbour.iter().for_each(Neighbour::stop_traffic);
         run.until_whole().await?;
+        run.neighbour.iter().try_for_each(Neighbour::check_untouched)?;
         run.check_copies_agree(scenario != Scenario::Orderly).await?;
         run.check_hits_return().await?;
         world.history.check_freshness(is_shared)?;
@@ -102,6 +108,11 @@ impl Run {
         &self.deployment.world
     }
 
+    /// The view of the first router, which must have started.
+    pub fn view(&self) -> View {
+        self.routers[0].cluster().unwrap().snapshot().placement.view.clone()
+    }
+
     /// Waits until all routers have one settled view, in which every node is up and filled.
     pub async fn until_whole(&self) -> Result<(), String> {
         let deadline = Instant::now() + Duration::from_secs(60);
@@ -114,15 +125,12 @@ impl Run {
             let is_whole = snapshots.len() == self.routers.len()
                 && snapshots.iter().all(|snapshot| {
                     let view = &snapshot.placement.view;
-                    let is_up =
-                        |(at, member): (usize, &ringcache_router::cluster::view::Member)| {
-                            let process =
-                                self.world().machines[machine_at(&member.address)].process.borrow();
-                            snapshot.state(at) == State::Up
-                                && process
-                                    .as_ref()
-                                    .is_some_and(|(_, boot)| Some(*boot) == member.boot)
-                        };
+                    let is_up = |(at, member): (usize, &Member)| {
+                        let machine = machine_at(&snapshot.nodes[at].address);
+                        let process = self.world().machines[machine].process.borrow();
+                        snapshot.state(at) == State::Up
+                            && process.as_ref().is_some_and(|(_, boot)| Some(*boot) == member.boot)
+                    };
                     snapshot.is_settled()
                         && snapshot.is_reporter
                         && !view.needs_sync()
@@ -153,11 +161,12 @@ impl Run {
             sleep(Duration::from_millis(50)).await;
         }
         self.until_whole().await?;
-        let placement = self.routers[0].cluster().unwrap().snapshot().placement.clone();
+        let snapshot = self.routers[0].cluster().unwrap().snapshot();
         for key in KEYS.filter(|&key| !world.history.is_in_doubt(key)) {
             let get = Group::default().op(traffic::named(key), Action::GET);
-            let copies = placement.owners(key_hash(get.key.as_bytes())).all.into_iter().map(|at| {
-                let machine = machine_at(&placement.view.members[at].address);
+            let owners = snapshot.placement.owners(key_hash(get.key.as_bytes()));
+            let copies = owners.all.into_iter().map(|at| {
+                let machine = machine_at(&snapshot.nodes[at].address);
                 let (node, _) = world.machines[machine].process.borrow().clone().unwrap();
                 node.run_direct(get.clone(), world.now(machine))
             });

@@ -36,6 +36,8 @@ pub enum Sabotage {
     ShortLists,
     /// A node passes off any state file as that of the process before it.
     AnyStateWillDo,
+    /// No node says that a router is using it.
+    NeverInUse,
 }
 
 #[derive(Clone, Copy, Debug)]
@@ -57,6 +59,8 @@ pub struct Machine {
     pub states: RefCell<Vec<Vec<u8>>>,
     /// The process that ran before the present one.
     last_boot: Cell<Option<BootId>>,
+    /// The present one is a node of another cluster, which has been given this address.
+    is_visitor: Cell<bool>,
 }
 
 pub struct World {
@@ -83,8 +87,15 @@ pub fn random_skew() -> u64 {
     if fastrand::bool() { fastrand::u64(..3) * 60_000 } else { fastrand::u64(..600_000) }
 }
 
+/// The network of the cluster that is put to the test.
+pub const HOST: &str = "machine";
+
 pub fn spec(machine: usize) -> NodeSpec {
-    format!("n{machine}=machine:{}", machine + 1).parse().unwrap()
+    spec_on(HOST, machine)
+}
+
+pub fn spec_on(host: &str, machine: usize) -> NodeSpec {
+    format!("n{machine}={host}:{}", machine + 1).parse().unwrap()
 }
 
 pub fn machine_at(address: &Address) -> usize {
@@ -100,6 +111,7 @@ impl World {
             skew_ms: random_skew().into(),
             states: RefCell::default(),
             last_boot: None.into(),
+            is_visitor: false.into(),
         };
         let world = Rc::new(Self {
             history: History::default(),
@@ -136,12 +148,27 @@ impl World {
         };
         let node = state.map_or_else(|| Node::new(settings), resume);
         self.machines[machine].process.replace(Some((Rc::new(node), boot)));
+        self.machines[machine].is_visitor.set(false);
+    }
+
+    /// Kills the node that runs there, and gives its address to the one on `visitor`.
+    pub fn reuse_address(&self, machine: usize, visitor: &Machine) {
+        self.halt(machine, false);
+        self.machines[machine].process.replace(visitor.process.borrow().clone());
+        self.machines[machine].is_visitor.set(true);
+    }
+
+    /// Has each of two machines go on from the other's disk.
+    pub fn swap_disks(&self, one: usize, other: usize) {
+        let (one, other) = (&self.machines[one], &self.machines[other]);
+        one.states.swap(&other.states);
+        one.last_boot.swap(&other.last_boot);
     }
 
     /// Ends the node that runs there, if any does. With `saves`, it writes a state file first.
     pub fn halt(&self, machine: usize, saves: bool) {
-        let Machine { process, states, last_boot, .. } = &self.machines[machine];
-        let Some((node, boot)) = process.take() else { return };
+        let Machine { process, states, last_boot, is_visitor, .. } = &self.machines[machine];
+        let Some((node, boot)) = process.take().filter(|_| !is_visitor.get()) else { return };
         last_boot.set(Some(boot));
         if saves {
             let mut state = Vec::new();
@@ -199,18 +226,24 @@ impl World {
         }
         let (node, _) = machine.process.borrow().clone()?;
         let now = self.now(path.1);
-        let mut reply =
-            node.handle(route, &self.tamper(&node, route, body, now), now).unwrap().into();
-        if (self.sabotage, route) == (Sabotage::AnyStateWillDo, Route::Control) {
-            let status = Status::decode(&reply).unwrap();
-            reply = Status { resumes: status.resumes.and(machine.last_boot.get()), ..status }
-                .encode()
-                .into();
-        }
+        let reply = node.handle(route, &self.tamper(&node, route, body, now), now).unwrap();
+        let reply = self.tamper_with_reply(machine, route, reply.into());
         if fastrand::u8(..8) == 0 {
             node.sweep(now);
         }
         self.travel(path).await.then_some(reply)
+    }
+
+    fn tamper_with_reply(&self, machine: &Machine, route: Route, reply: Bytes) -> Bytes {
+        let status = || Status::decode(&reply).unwrap();
+        let changed = match (self.sabotage, route) {
+            (Sabotage::AnyStateWillDo, Route::Control) => {
+                Status { resumes: status().resumes.and(machine.last_boot.get()), ..status() }
+            }
+            (Sabotage::NeverInUse, Route::Control) => Status { is_in_use: false, ..status() },
+            _ => return reply,
+        };
+        changed.encode().into()
     }
 
     fn tamper(&self, node: &Node, route: Route, body: Bytes, now: Now) -> Bytes {
@@ -253,8 +286,8 @@ impl World {
 pub struct Wires {
     pub world: Rc<World>,
     pub slot: usize,
-    /// The boots of the nodes that have answered it, and of those whose state they have read.
-    pub reached: Rc<RefCell<Vec<BootId>>>,
+    /// The last answer of each node process that it has looked at while starting.
+    pub surveyed: Rc<RefCell<BTreeMap<BootId, Status>>>,
 }
 
 struct Wire(Wires, usize);
@@ -310,7 +343,7 @@ impl Connection for Wire {
             progress();
             if is_survey {
                 let status = Status::decode(&reply).unwrap();
-                self.0.reached.borrow_mut().extend(status.resumes.into_iter().chain([status.boot]));
+                self.0.surveyed.borrow_mut().insert(status.boot, status);
             }
             Ok(reply)
         })

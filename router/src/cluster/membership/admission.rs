@@ -27,8 +27,8 @@ impl Admission {
         let entrant = |row: Row| {
             let answer = row.health.answer()?;
             let is_due = if row.is_in_ring() {
-                // It has restarted.
-                row.member.boot != Some(answer.boot)
+                // It has restarted, or has been under a view that the next one must go beyond.
+                row.member.boot != Some(answer.boot) || answer.epoch > roster.view().epoch
             } else {
                 self.may_readmit(row) && (waives_holds || row.health.has_served_hold(now))
             };

@@ -1,5 +1,6 @@
 //! What have the probes of one node shown?
 
+use crate::address::Address;
 use crate::cluster::clock::Moment;
 use crate::cluster::peer::Peer;
 use crate::cluster::probe::{Answer, Failure};
@@ -18,6 +19,8 @@ pub struct Health {
     /// `None` before the first probe, and once a change of the member has outdated the last.
     pub last: Option<Observation>,
     pub session: Session,
+    /// Where it is probed.
+    address: Option<Address>,
     /// Ejections in a row, each soon after a return.
     strikes: u32,
     returned: Option<Moment>,
@@ -57,6 +60,16 @@ impl Health {
         self.last =
             Some(Observation { result, asked, since: unchanged.map_or(now, |last| last.since) });
         has_turned
+    }
+
+    /// From now on it is probed at `address`. Nothing that was seen or sent elsewhere counts.
+    pub fn look_at(&mut self, address: &Address) {
+        if self.address.as_ref() != Some(address) && self.address.replace(address.clone()).is_some()
+        {
+            self.last = None;
+            self.session.0 += 1;
+            self.peer.poke();
+        }
     }
 
     /// It is out of the ring, and only a later answer can bring it back.

@@ -3,12 +3,14 @@
 //! | module | question |
 //! |---|---|
 //! | `roster`, `health` | who are the members, and what have their probes shown? |
+//! | `addresses` | where does this router reach each of them? |
 //! | `admission` | which nodes may enter the ring now? |
 //! | `ejection` | which failed nodes may be taken out of it now? |
 //! | `settling` | has everyone moved on to the current view? |
 //! | `lease` | until when may this router serve from that view? |
 //! | `etcd_state` | what did etcd last say? |
 
+mod addresses;
 mod admission;
 mod ejection;
 mod etcd_state;
@@ -25,22 +27,19 @@ use super::clock::{Clock, Moment};
 use super::probe::{Failure, Finding, Probe};
 use super::snapshot::{Lease, NodeState, Snapshot, Stuck};
 use super::view::View;
-use crate::address::{Address, NodeSpec};
+use crate::address::NodeSpec;
 use admission::{Admission, Entrant};
 use etcd_state::EtcdState;
 use ringcache_common::ids::{Epoch, RouterId};
 use ringcache_common::link::Level;
-use roster::{Roster, Row};
+use roster::{Answerer, Roster, Row};
 use settling::Settling;
-use std::collections::BTreeMap;
 
 pub struct Membership {
     pub roster: Roster,
     pub etcd: EtcdState,
     settling: Settling,
     admission: Admission,
-    /// With etcd, routers may reach one node by different addresses. These are this router's.
-    addresses: BTreeMap<String, Address>,
     /// A view on one of our nodes that is newer than ours, and does not come from it.
     fork: Option<Epoch>,
     /// The latest view whose owners the mover has filled.
@@ -49,32 +48,26 @@ pub struct Membership {
 
 impl Membership {
     pub fn new(router: RouterId, view: View, nodes: &[NodeSpec]) -> Self {
-        let mut membership = Self {
+        Self {
             admission: Admission { router, first_serial: view.serial() },
-            roster: Roster::new(view),
+            roster: Roster::new(view, nodes),
             etcd: EtcdState::default(),
             settling: Settling::default(),
-            addresses: BTreeMap::new(),
             fork: None,
             filled: None,
-        };
-        membership.prefer_addresses(nodes);
-        membership
+        }
     }
 
     pub fn view(&self) -> &View {
         self.roster.view()
     }
 
-    pub fn prefer_addresses(&mut self, nodes: &[NodeSpec]) {
-        // Where DNS found a node, the view decides: one router's answer may be out of date.
-        let by_hand = nodes.iter().filter(|node| !node.is_discovered);
-        self.addresses.extend(by_hand.map(|node| (node.name.clone(), node.address.clone())));
-    }
-
     /// Takes in a probe. Returns a view to adopt, if the node had a successor of ours.
     pub fn probed(&mut self, probe: Probe, now: Moment) -> Option<View> {
         let Row { at, member, .. } = self.roster.find(&probe.name)?;
+        if probe.address != *self.roster.address(at) {
+            return None;
+        }
         // A probe that was sent before the member's latest change must not undo that change. The
         // one exception is a failed probe of a member that is down anyway.
         let is_outdated = probe.serial < member.changed_at;
@@ -83,15 +76,16 @@ impl Membership {
         }
         let (result, newer_view) = match probe.finding {
             Finding::Failed(failure) => (Err(failure), None),
-            Finding::Answered { answer, newer_view } => {
-                match self.roster.duplicate_of(at, answer.boot) {
-                    Some(other) => (
-                        Err(Failure::because(format!("it is the same node as {other}"))),
-                        newer_view,
-                    ),
-                    None => (Ok(answer), newer_view),
+            Finding::Answered { answer, newer_view } => match self.roster.identify(at, answer) {
+                Answerer::Itself => (Ok(answer), newer_view),
+                Answerer::SameAs(other) => {
+                    (Err(Failure::because(format!("it is the same node as {other}"))), newer_view)
                 }
-            }
+                Answerer::Moved { member } => {
+                    self.roster.swap_addresses(at, member);
+                    return None;
+                }
+            },
         };
         self.roster.record(at, result, probe.asked, now);
         self.successor(*newer_view?, at)
@@ -115,7 +109,6 @@ impl Membership {
 
     /// Makes `view` the current one.
     pub fn adopt(&mut self, view: View, now: Moment) {
-        self.addresses.retain(|name, _| view.position(name).is_some());
         self.fork.take_if(|fork| *fork < view.epoch);
         let old = self.roster.adopt(view, now);
         self.settling.begin(old, self.roster.view());
@@ -221,12 +214,12 @@ impl Membership {
     }
 
     fn node_state(&self, row: Row) -> NodeState {
-        let Row { member, health, .. } = row;
+        let Row { at, health, .. } = row;
         let has_restarted =
             row.is_in_ring() && health.answer().is_some() && row.answer_from_ring().is_none();
         NodeState {
             peer: health.peer.clone(),
-            address: self.addresses.get(&member.name).unwrap_or(&member.address).clone(),
+            address: self.roster.address(at).clone(),
             failed: row.has_failed() || has_restarted,
             cause: health.failure().map(|failure| failure.cause.clone()),
             ready: self.roster.is_ready(row),

@@ -1,6 +1,8 @@
 //! Who are the members, and how is each of them?
 
+use super::addresses::Addresses;
 use super::health::Health;
+use crate::address::{Address, NodeSpec};
 use crate::cluster::clock::Moment;
 use crate::cluster::placement::Placement;
 use crate::cluster::probe::{Answer, Failure};
@@ -13,6 +15,7 @@ pub struct Roster {
     pub placement: Arc<Placement>,
     /// One for each member.
     health: Vec<Health>,
+    addresses: Addresses,
     /// When the last node failed, if all have.
     all_failed: Option<Moment>,
 }
@@ -24,6 +27,16 @@ pub struct Row<'a> {
     pub at: usize,
     pub member: &'a Member,
     pub health: &'a Health,
+}
+
+/// Who gave the answer at a member's address.
+pub enum Answerer<'a> {
+    /// The member, or a new process that may take its place.
+    Itself,
+    /// The member of this name, which answers at its own address too.
+    SameAs(&'a str),
+    /// Another member, which has left its own address.
+    Moved { member: usize },
 }
 
 impl Row<'_> {
@@ -42,9 +55,16 @@ impl Row<'_> {
 }
 
 impl Roster {
-    pub fn new(view: View) -> Self {
-        let health = view.members.iter().map(|_| Health::default()).collect();
-        Self { placement: Arc::new(Placement::new(view, None)), health, all_failed: None }
+    /// `nodes` are those that the router was given.
+    pub fn new(view: View, nodes: &[NodeSpec]) -> Self {
+        let mut roster = Self {
+            health: view.members.iter().map(|_| Health::default()).collect(),
+            placement: Arc::new(Placement::new(view, None)),
+            addresses: Addresses::default(),
+            all_failed: None,
+        };
+        roster.prefer_addresses(nodes);
+        roster
     }
 
     pub fn view(&self) -> &View {
@@ -66,6 +86,29 @@ impl Roster {
     /// The members that are not down.
     pub fn ring(&self) -> impl Iterator<Item = Row<'_>> + Clone {
         self.rows().filter(Row::is_in_ring)
+    }
+
+    /// Where this router reaches member `at`.
+    pub fn address(&self, at: usize) -> &Address {
+        self.addresses.of(&self.view().members[at])
+    }
+
+    pub fn prefer_addresses(&mut self, nodes: &[NodeSpec]) {
+        self.addresses.prefer(nodes);
+        self.update_addresses();
+    }
+
+    pub fn swap_addresses(&mut self, one: usize, other: usize) {
+        let members = &self.placement.view.members;
+        self.addresses.swap(&members[one], &members[other]);
+        self.update_addresses();
+    }
+
+    fn update_addresses(&mut self) {
+        self.addresses.keep_to(&self.placement.view);
+        for (member, health) in self.placement.view.members.iter().zip(&mut self.health) {
+            health.look_at(self.addresses.of(member));
+        }
     }
 
     /// Has every node probed now.
@@ -91,6 +134,27 @@ impl Roster {
         } else if self.all_failed.is_none() {
             self.all_failed = Some(now);
             self.poke_all();
+        }
+    }
+
+    /// Who gave `answer` at the address of member `at`. What a node says of itself counts for more
+    /// than where it is.
+    pub fn identify(&self, at: usize, answer: Answer) -> Answerer<'_> {
+        let gave =
+            |row: &Row, answer: Answer| row.member.is_continued_by(answer.boot, answer.resumes);
+        let is_another = self.row(at).member.boot.is_some() && !gave(&self.row(at), answer);
+        match is_another.then(|| self.rows().find(|row| gave(row, answer))).flatten() {
+            Some(other) => {
+                // The process whose state it resumes has ended, whatever its last probe showed.
+                let is_there =
+                    |last: Answer| gave(&other, last) && Some(last.boot) != answer.resumes;
+                if other.health.last.is_none() || other.health.answer().is_some_and(is_there) {
+                    Answerer::SameAs(&other.member.name)
+                } else {
+                    Answerer::Moved { member: other.at }
+                }
+            }
+            None => self.duplicate_of(at, answer.boot).map_or(Answerer::Itself, Answerer::SameAs),
         }
     }
 
@@ -157,6 +221,7 @@ impl Roster {
         // The supervisors of removed members end when they next look.
         old_health.into_iter().flatten().for_each(|health| health.peer.poke());
         self.placement = Arc::new(Placement::new(view, Some(&old)));
+        self.update_addresses();
         old
     }
 }

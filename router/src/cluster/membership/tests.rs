@@ -30,7 +30,8 @@ fn probe(membership: &mut Membership, name: &str, answers: bool, asked: Moment) 
     } else {
         Finding::Failed(Failure::because("silent".into()))
     };
-    membership.probed(Probe { name: name.into(), asked, serial: view.serial(), finding }, asked);
+    let (name, address) = (name.into(), view.member(name).unwrap().address.clone());
+    membership.probed(Probe { name, address, asked, serial: view.serial(), finding }, asked);
 }
 
 /// Probes twice, so that each failure has an answer before it and after it.
