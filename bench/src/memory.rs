@@ -15,7 +15,7 @@ fn keys(size: usize, round: usize) -> impl Iterator<Item = String> {
 /// Returns the node's resident bytes and items, after a moment in which to give memory back.
 fn overfill(stack: &Stack, size: usize, round: usize, expiry: u32) -> (u64, u64) {
     let mut client = stack.front().memcached().0;
-    assert_eq!(fill_memcached(&mut client, keys(size, round), size, expiry), 0);
+    fill_memcached(&mut client, keys(size, round), size, expiry);
     std::thread::sleep(Duration::from_millis(300));
     (stack.processes[0].resident(), stack.processes[0].client().stat("items"))
 }
@@ -38,8 +38,7 @@ pub fn run() {
         let (resident, items) = overfill(&node(""), size, 0, expiry);
         let peer = memcached("-m 64");
         let mut client = peer.client();
-        // A full memcached refuses a few while its LRU thread lags, and is then no less full.
-        let _ = fill_memcached(&mut client, keys(size, 0), size, expiry);
+        fill_memcached(&mut client, keys(size, 0), size, expiry);
         client.send_raw("stats\r\n").unwrap();
         let mut stats = client.stream().unwrap().lines();
         let theirs: f64 = stats

@@ -98,10 +98,9 @@ pub fn run(options: &Options) -> Result<(), String> {
         (HashMap::new(), |n: usize| Key::new(n.to_le_bytes().to_vec()).unwrap());
     let probe = node(1 << 20);
     probe.run_direct(set(&numbered(0), 0), START);
-    let counted = options
-        .entries
-        .iter()
-        .map(|&count| (format!("{count} entries"), u64::from(count) * probe.stats().used_bytes));
+    let counted = options.entries.iter().map(|&count| {
+        (format!("{count} entries"), u64::from(count) * probe.stats(START).used_bytes)
+    });
     let sizes = options.capacity.iter().map(|&bytes| (format_size(bytes), bytes)).chain(counted);
     let mut caches: Vec<_> =
         sizes.map(|(name, bytes)| (name, cache(bytes, options.threads), 0u64)).collect();

@@ -2,7 +2,7 @@
 
 use crate::wire_load::{Exchange, Verb};
 use actix_web::{App, HttpResponse, HttpServer, web};
-use ringcache_tests::{Client, Program, free_address, own_ip};
+use ringcache_tests::{Client, Program, eventually, free_address, own_ip};
 use std::ffi::OsStr;
 use std::io::{BufRead, Read, Write};
 use std::net::SocketAddr;
@@ -197,7 +197,7 @@ impl Stack {
         // Each gets every key, and nginx reads a third of them from it.
         processes.iter().for_each(|server| {
             let keys = (0..KEYS).map(|n| format!("key-{n}"));
-            assert_eq!(fill_memcached(&mut server.client(), keys, size, 0), 0);
+            fill_memcached(&mut server.client(), keys, size, 0);
         });
         let servers: String =
             processes.iter().map(|server| format!("server {}; ", server.address)).collect();
@@ -274,27 +274,31 @@ pub fn memcached(flags: &str) -> Program {
     Program::serve_at(&mut pinned(SERVER_CORE, "memcached", &flags), address)
 }
 
-/// Returns how many were not stored.
-#[must_use]
+/// Stores every key. A full memcached refuses a few while its LRU thread lags, so those are sent again.
 pub fn fill_memcached(
     client: &mut Client,
     keys: impl Iterator<Item = String>,
     size: usize,
     expiry: u32,
-) -> usize {
-    let (value, mut keys, mut refused) = ("x".repeat(size), keys.peekable(), 0);
+) {
+    let (value, mut keys) = ("x".repeat(size), keys.peekable());
     while keys.peek().is_some() {
-        let mut requests = Vec::new();
-        let count = keys
-            .by_ref()
-            .take((1 << 22) / (size + 8000))
-            .map(|key| write!(requests, "set {key} 0 {expiry} {size}\r\n{value}\r\n").unwrap())
-            .count();
-        client.send_raw(requests).unwrap();
-        let replies = client.stream().unwrap().lines().take(count).map(Result::unwrap);
-        refused += count - replies.filter(|reply| reply == "STORED").count();
+        let mut left = Vec::from_iter(keys.by_ref().take((1 << 22) / (size + 8000)));
+        eventually("every value is stored", || {
+            let mut requests = Vec::new();
+            for key in &left {
+                write!(requests, "set {key} 0 {expiry} {size}\r\n{value}\r\n").unwrap();
+            }
+            client.send_raw(requests).unwrap();
+            let mut replies = client.stream().unwrap().lines().map(Result::unwrap);
+            left.retain(|_| match replies.next().unwrap().as_str() {
+                "STORED" => false,
+                "SERVER_ERROR out of memory storing object" => true,
+                other => panic!("a set got {other:?}"),
+            });
+            left.is_empty()
+        });
     }
-    refused
 }
 
 pub fn serve_constant(address: SocketAddr, size: usize) {

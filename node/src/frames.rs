@@ -71,6 +71,8 @@ impl<D: Door> Port<D> {
 }
 
 impl<D: Door> Door for Port<D> {
+    const IS_HTTP: bool = true;
+
     async fn serve(&self, mut client: Accepted) {
         let shared = &self.context.shared;
         let upgraded = match client.is_surplus {

@@ -44,11 +44,11 @@ impl Handler for Api {
         match path {
             "/stats" => {
                 exchange.expect_read()?;
-                Ok(HttpResponse::Ok().json(self.node.stats()))
+                Ok(HttpResponse::Ok().json(self.node.stats(now())))
             }
             "/metrics" => {
                 exchange.expect_read()?;
-                let groups = |registry: &_| group_metrics(registry, &self.node.group_stats());
+                let groups = |registry: &_| group_metrics(registry, &self.node.group_stats(now()));
                 metrics_response(self.shared.metrics.scrape(&self.shared.budget, groups))
             }
             _ if ["/batch", "/groups/", "/admin/"].iter().any(|route| path.starts_with(route)) => {

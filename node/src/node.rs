@@ -8,7 +8,7 @@ use crate::state::{Circumstances, Unusable};
 use crate::store::{Forget, Store, Via};
 use bytes::Bytes;
 use parking_lot::{Mutex, MutexGuard};
-use ringcache_common::ids::{BootId, RouterId};
+use ringcache_common::ids::{BootId, Epoch, RouterId};
 use ringcache_common::link::{
     Action, BATCH_BYTES, Batch, Chunk, Control, IN_USE_FOR, KeyList, Level, ListKeys, Malformed,
     Message, Op, Outcome, Reply, Report, Route, Scan, Stats, Status,
@@ -61,9 +61,9 @@ impl Node {
         let (reader, Header { boot, epoch, view, clock, written }) = Reader::new(file)?;
         let (mut store, mut list) = (Store::new(settings), None);
         let max_value = settings.max_value.min(settings.capacity);
-        reader.read_records(read.age_of(&written)?, now.ms, max_value, |record| {
-            store.restore(record, &mut list, now)
-        })?;
+        let age = read.age_of(&written, epoch != Epoch::default())?;
+        reader
+            .read_records(age, now.ms, max_value, |record| store.restore(record, &mut list, now))?;
         store.finish_restore(clock, now);
         Ok(Self::with(settings.boot, Fence::at(epoch, view), store, Some(boot)))
     }
@@ -106,12 +106,12 @@ impl Node {
     }
 
     /// The node's totals.
-    pub fn stats(&self) -> Stats {
-        self.state.lock().store.stats()
+    pub fn stats(&self, now: Now) -> Stats {
+        self.state.lock().store.stats(now)
     }
 
-    pub(crate) fn group_stats(&self) -> BTreeMap<String, Stats> {
-        self.state.lock().store.group_stats()
+    pub(crate) fn group_stats(&self, now: Now) -> BTreeMap<String, Stats> {
+        self.state.lock().store.group_stats(now)
     }
 
     pub(crate) fn turnover(&self) -> u64 {
@@ -221,8 +221,8 @@ impl Node {
             level,
             resumes: *resumes,
             is_forgetting: wants_stats && store.is_forgetting(),
-            stats: wants_stats.then(|| store.stats()),
-            groups: if wants_stats { store.group_stats() } else { BTreeMap::new() },
+            stats: wants_stats.then(|| store.stats(now)),
+            groups: if wants_stats { store.group_stats(now) } else { BTreeMap::new() },
         }
     }
 

@@ -87,7 +87,7 @@ async fn serve(allocator: Allocator) -> Result<(), Fatal> {
         boot: BootId(random_id()),
         hash_seed: random_id(),
     };
-    let shared = Shared::new(flags.server)?;
+    let shared = Shared::new(flags.server, 0)?;
     if flags.check {
         flags.state_file.as_deref().map(StateFile::check).transpose()?;
         process::say(format_args!("flags ok: a capacity of {}", format_size(flags.capacity)));
@@ -97,8 +97,15 @@ async fn serve(allocator: Allocator) -> Result<(), Fatal> {
     log::info!("node starting with a capacity of {}", format_size(flags.capacity));
 
     // After all else that can fail, since reading the file uses it up.
-    let state_file = flags.state_file.as_deref().map(StateFile::claim).transpose()?;
-    let node = Arc::new(match &state_file {
+    let mut state_file = match &flags.state_file {
+        None => None,
+        Some(path) => tokio::select! {
+            biased;
+            claimed = StateFile::claim(path) => Some(claimed?),
+            () = signals.received() => return Ok(()),
+        },
+    };
+    let node = Arc::new(match &mut state_file {
         Some(file) => file.load(settings)?,
         None => Node::new(settings),
     });

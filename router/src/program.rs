@@ -46,7 +46,7 @@ pub fn main() -> ExitCode {
             return command.run().await;
         }
         let id = RouterId(ringcache_common::random_id());
-        let parts = Parts::new(&config.flags)?;
+        let parts = Parts::new(&config)?;
         let etcd = EtcdClient::new(&config.flags.etcd, &parts.shared.secrets, id)?;
         etcd.iter().for_each(|etcd| {
             etcd.describe(config.groups_checksum, config.flags.discover.is_some())
@@ -76,8 +76,9 @@ struct Parts {
 }
 
 impl Parts {
-    fn new(flags: &Flags) -> Result<Self, Fatal> {
-        let shared = Shared::new(flags.server.clone())?;
+    fn new(config: &Config) -> Result<Self, Fatal> {
+        let flags = &config.flags;
+        let shared = Shared::new(flags.server.clone(), outbound_connections(config))?;
         let secrets = &shared.secrets;
         let admin_token =
             Token::load(secrets, "--admin-token-file", flags.admin_token_file.as_deref())?;
@@ -111,6 +112,24 @@ impl Parts {
         LATEST.set(Rc::downgrade(&commands));
         commands
     }
+}
+
+/// About the most connections that the router opens itself.
+fn outbound_connections(config: &Config) -> usize {
+    /// Each thread's two links, listing and census; and the probes and the mover.
+    const TO_A_NODE_BY_EACH_THREAD: usize = 4;
+    const TO_A_NODE_BESIDES: usize = 4;
+    /// How many nodes to expect where etcd or DNS will say.
+    const UNLISTED_NODES: usize = 16;
+    const TO_ETCD_AND_DNS: usize = 48;
+
+    let Config { flags, nodes, groups, .. } = config;
+    let finds_more = flags.discover.is_some() || flags.etcd.etcd.is_some();
+    let nodes = nodes.len().max(if finds_more { UNLISTED_NODES } else { 0 });
+    let origins = groups.values().filter(|group| group.origin.is_some()).count();
+    nodes * (flags.server.threads() * TO_A_NODE_BY_EACH_THREAD + TO_A_NODE_BESIDES)
+        + origins * usize::from(flags.origin_concurrency)
+        + if finds_more { TO_ETCD_AND_DNS } else { 0 }
 }
 
 /// The ports. They are taken first, so that a taken one stops the router before it touches a node.

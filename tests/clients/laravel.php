@@ -20,5 +20,13 @@ $lock = $cache->lock('lock', 100);
 expect([true, false], [$lock->get(), $cache->lock('lock', 100)->get()]);
 expect([false, true], [$cache->lock('lock')->release(), $lock->release()]);
 
+// Tags need sets. Their flush must not seem to have worked.
+try {
+    $cache->tags('people')->flush();
+} catch (RedisException $error) {
+    $code = strtok($error->getMessage(), ' ');
+}
+expect('UNSUPPORTED', $code ?? 'no exception');
+
 expect([true, null], [$cache->flush(), $cache->get('a')]);
 echo "laravel passed\n";

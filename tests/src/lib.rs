@@ -3,6 +3,7 @@
 //! Nothing here goes through actix or awc, so that a test sees exactly the bytes on the wire.
 //! Everything panics on failure, and every wait has a deadline.
 
+mod dns;
 mod http;
 mod memcached;
 mod mock;
@@ -10,6 +11,7 @@ mod program;
 mod redis;
 mod relay;
 
+pub use dns::{MockDns, Question, Resource};
 pub use http::{Client, Response};
 pub use memcached::{Memcached, Packet};
 pub use mock::{Mock, Request};

@@ -26,7 +26,12 @@ pub struct Relay {
 impl Relay {
     /// Starts one.
     pub fn to(target: SocketAddr) -> Self {
-        let listener = TcpListener::bind((own_ip(), 0)).unwrap();
+        Self::from((own_ip(), 0).into(), target)
+    }
+
+    /// Starts one at `address`.
+    pub fn from(address: SocketAddr, target: SocketAddr) -> Self {
+        let listener = TcpListener::bind(address).unwrap();
         let relay = Self { address: listener.local_addr().unwrap(), state: Arc::default() };
         let state = relay.state.clone();
         std::thread::spawn(move || {

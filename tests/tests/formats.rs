@@ -178,18 +178,17 @@ fn the_time_of_a_stop_counts_and_a_clock_that_went_back_gives_nothing() {
     let after = |machine_boot, since_boot_ms, wall_ms| {
         resume(STATE, Circumstances { machine_boot, since_boot_ms, wall_ms, ..WRITTEN })
     };
-    // On the same boot, and after a reboot: 50 of the entry's 60 seconds have passed.
-    for node in
-        [after(3, 54_000, 1_050_000), after(3, 54_000, 1_049_500), after(4, 20_000, 1_050_000)]
-            .map(Result::unwrap)
-    {
+    // On the same boot, after a reboot, and on a machine that has been running for long: 50 of the
+    // entry's 60 seconds have passed.
+    let same_boot = [after(3, 54_000, 1_050_000), after(3, 54_000, 1_049_500)];
+    let other_boot = [after(4, 20_000, 1_050_000), after(4, 9_000_000, 1_050_000)];
+    for node in same_boot.into_iter().chain(other_boot).map(Result::unwrap) {
         assert!(matches!(
             (read(&node, 9999), read(&node, 10_000)),
             (Outcome::Found(_), Outcome::Miss)
         ));
     }
-    for result in
-        [after(3, 5000, 999_999), after(3, 54_000, 1_010_000), after(4, 20_000, 1_010_000)]
+    for result in [after(3, 5000, 999_999), after(3, 54_000, 1_010_000), after(4, 20_000, 999_999)]
     {
         assert!(matches!(result, Err(Unusable::ClockWentBack)));
     }

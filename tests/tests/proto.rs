@@ -235,6 +235,8 @@ fn probes_and_scans() {
         misses: 5,
         evictions: 6,
         expired: 7,
+        expiring: 8,
+        time_left_ms: 9,
     };
     let status = Status {
         boot: BootId(1),
@@ -251,7 +253,8 @@ fn probes_and_scans() {
         groups: [("g".into(), stats)].into(),
     };
     let stats =
-        "{ items: 1 used_bytes: 2 capacity_bytes: 3 hits: 4 misses: 5 evictions: 6 expired: 7 }";
+        "{ items: 1 used_bytes: 2 capacity_bytes: 3 hits: 4 misses: 5 evictions: 6 expired: 7
+        expiring: 8 time_left_ms: 9 }";
     let text = format!(
         "product: 'ringcache-node' boot: 1 epoch: 2 view: 'v' awaits_reports: true clock: 3 previous_router: 4
         is_in_use: true level: 1 is_forgetting: true resumes: 5 stats {stats} groups {{ key: 'g' value {stats} }}"

@@ -21,10 +21,11 @@ fn expired_entries_give_way_before_live_ones() {
         let op = Op { group: GroupName::default(), key: Key::new(key).unwrap(), action };
         assert!(matches!(node.run_direct(op, Now { ms, wall_ns: 0 }), Outcome::Stored { .. }));
     };
-    for n in (0..).take_while(|_| node.stats().used_bytes < (4 << 20) * 94 / 100) {
+    let stats = || node.stats(Now { ms: 0, wall_ns: 0 });
+    for n in (0..).take_while(|_| stats().used_bytes < (4 << 20) * 94 / 100) {
         set(format!("live-{n}"), None, 0);
     }
     // No sweep runs, as if it had fallen behind.
     (0..100_000).for_each(|n| set(format!("brief-{n}"), Some(Duration::from_millis(5)), n / 100));
-    assert_eq!(node.stats().evictions, 0);
+    assert_eq!(stats().evictions, 0);
 }

@@ -10,6 +10,7 @@ use crate::framing::Remaining;
 use crate::program::Shared;
 use crate::program::metrics::{Ending, Operation, Protocol, Tally};
 use crate::program::server::{Accepted, Context, Door};
+use crate::units::MAX_DURATION;
 use actix_http::{ConnectionType, HttpService, KeepAlive};
 use actix_server::GracefulShutdownSignal;
 use actix_service::{IntoServiceFactory, Service, ServiceFactory, ServiceFactoryExt};
@@ -56,6 +57,8 @@ impl<H: Handler, S> Door for HttpDoor<H, S>
 where
     S: Service<(Socket, Option<SocketAddr>), Future: 'static> + 'static,
 {
+    const IS_HTTP: bool = true;
+
     async fn serve(&self, client: Accepted) {
         let socket = Socket::new(client, self.worker.shared.flags.client_timeout);
         let gate = socket.gate.clone();
@@ -75,9 +78,9 @@ struct Worker<H> {
 impl<H: Handler> Worker<H> {
     /// Looks at a connection now and then. actix's own timeout sets a timer for every request.
     async fn close_when_idle<T>(&self, gate: &Gate, mut connection: JoinHandle<T>) {
+        let idle_timeout = self.shared.flags.http_idle_timeout().unwrap_or(MAX_DURATION);
         let mut idle = 0;
-        while timeout(self.shared.flags.idle_timeout / IDLE_CHECKS, &mut connection).await.is_err()
-        {
+        while timeout(idle_timeout / IDLE_CHECKS, &mut connection).await.is_err() {
             idle = if gate.take_is_idle() { idle + 1 } else { 0 };
             if idle == IDLE_CHECKS {
                 connection.abort();
@@ -142,7 +145,8 @@ impl<H: Handler> Worker<H> {
             has_arrived,
         };
         let mut response = if gate.as_ref().is_some_and(|gate| gate.surplus) {
-            let mut response = Refusal::from(self.shared.too_many_connections()).into_response();
+            let mut response =
+                Refusal::from(self.shared.connection_limit.refusal()).into_response();
             response.head_mut().set_connection_type(ConnectionType::Close);
             response
         } else {

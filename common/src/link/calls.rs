@@ -188,6 +188,14 @@ pub struct Stats {
     /// Entries removed because their time ran out.
     #[prost(uint64, tag = "7")]
     pub expired: u64,
+    /// Entries held that have a TTL.
+    #[prost(uint64, tag = "8")]
+    #[serde(skip)]
+    pub expiring: u64,
+    /// The milliseconds for which those will still be kept, added up.
+    #[prost(uint64, tag = "9")]
+    #[serde(skip)]
+    pub time_left_ms: u64,
 }
 
 impl std::iter::Sum for Stats {
@@ -200,6 +208,8 @@ impl std::iter::Sum for Stats {
             misses: a.misses.saturating_add(b.misses),
             evictions: a.evictions.saturating_add(b.evictions),
             expired: a.expired.saturating_add(b.expired),
+            expiring: a.expiring.saturating_add(b.expiring),
+            time_left_ms: a.time_left_ms.saturating_add(b.time_left_ms),
         })
     }
 }

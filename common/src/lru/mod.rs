@@ -19,18 +19,19 @@
 
 mod buckets;
 mod links;
+mod list;
 mod prefetch;
 mod slab;
 mod slot;
 #[cfg(test)]
 mod tests;
 
+pub use list::{List, ListId};
 pub use prefetch::WINDOW;
 
 use crate::key::MAX_KEY;
-use buckets::Buckets;
 use bytes::{Bytes, BytesMut};
-use slab::{Id, NIL, Slab};
+use slab::{Id, NEVER, NIL, Slab};
 use slot::{HEADER, Link, Shape, word};
 use std::marker::PhantomData;
 
@@ -93,50 +94,6 @@ pub struct TooLarge;
 /// The place of an entry, good until the next insertion or removal.
 #[derive(Clone, Copy, Debug)]
 pub struct Handle(Id);
-
-/// Names a list. They are numbered from 0, in the order in which they were added.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct ListId(u16);
-
-impl ListId {
-    /// Its number.
-    #[inline]
-    pub fn index(self) -> usize {
-        self.0.into()
-    }
-}
-
-/// One key space.
-pub struct List {
-    buckets: Buckets,
-    newest: Id,
-    oldest: Id,
-    len: usize,
-    used: u64,
-    capacity: u64,
-}
-
-impl List {
-    /// The number of entries.
-    pub fn len(&self) -> usize {
-        self.len
-    }
-
-    /// Whether there are no entries.
-    pub fn is_empty(&self) -> bool {
-        self.len == 0
-    }
-
-    /// The sum of the entries' [charges](Lru::charge).
-    pub fn used(&self) -> u64 {
-        self.used
-    }
-
-    /// The bound on [`Self::used`].
-    pub fn capacity(&self) -> u64 {
-        self.capacity
-    }
-}
 
 /// A borrowed entry.
 #[derive(Clone, Copy, Debug)]
@@ -207,8 +164,7 @@ impl<M: Meta> Lru<M> {
         if self.lists.len() == MAX_LISTS {
             return None;
         }
-        let (buckets, capacity) = (Buckets::new(), capacity.min(MAX_CAPACITY));
-        self.lists.push(List { buckets, newest: NIL, oldest: NIL, len: 0, used: 0, capacity });
+        self.lists.push(List::new(capacity.min(MAX_CAPACITY)));
         Some(ListId(self.lists.len() as u16 - 1))
     }
 
@@ -271,6 +227,19 @@ impl<M: Meta> Lru<M> {
     /// Replaces what the owner stored with an entry, by something of the same size.
     #[inline]
     pub fn set_meta(&mut self, Handle(id): Handle, meta: M) {
+        self.retime(id, meta);
+        self.write_meta(id, meta);
+    }
+
+    /// The entry at `id` is about to get `meta`.
+    #[inline]
+    fn retime(&mut self, id: Id, meta: M) {
+        let Entry { list, meta: old, .. } = self.peek(Handle(id));
+        self.lists[list.index()].retime(old.due(), meta.due());
+    }
+
+    #[inline]
+    fn write_meta(&mut self, id: Id, meta: M) {
         self.slab.mark_due(id, meta.due());
         let slot = self.slab.get_mut(id);
         let start = HEADER + Shape::read(slot).key_length;
@@ -337,6 +306,7 @@ impl<M: Meta> Lru<M> {
             let slot = self.slab.get(id);
             let are_both_inline = !Shape::read(slot).is_shared && value.len() <= self.inline_limit;
             if are_both_inline && slot.len() == size {
+                self.retime(id, meta);
                 self.write(list, id, key, value, meta);
                 self.promote(Handle(id));
                 return Ok(());
@@ -353,6 +323,7 @@ impl<M: Meta> Lru<M> {
         self.used += charge;
         let grown = &mut self.lists[list.index()];
         grown.len += 1;
+        grown.retime(NEVER, meta.due());
         grown.used += charge;
         if grown.len > grown.buckets.len() {
             let chain = grown.buckets.grow();
@@ -372,8 +343,8 @@ impl<M: Meta> Lru<M> {
     /// Removes an entry.
     pub fn remove(&mut self, Handle(id): Handle) {
         let entry = self.peek(Handle(id));
-        let (list, charge) =
-            (entry.list, self.charge(entry.key.len(), entry.value().len(), entry.meta));
+        let (list, due) = (entry.list, entry.meta.due());
+        let charge = self.charge(entry.key.len(), entry.value().len(), entry.meta);
         if entry.shared.is_some() {
             let number = word(entry.value, 0);
             self.shared[number as usize] = Bytes::new();
@@ -386,8 +357,10 @@ impl<M: Meta> Lru<M> {
             self.slab.mark_due(id, self.peek(Handle(id)).meta.due());
         }
         self.used -= charge;
-        self.lists[list.index()].used -= charge;
-        self.lists[list.index()].len -= 1;
+        let shrunk = &mut self.lists[list.index()];
+        shrunk.used -= charge;
+        shrunk.len -= 1;
+        shrunk.retime(due, NEVER);
         self.shrink_table(list);
     }
 
@@ -456,7 +429,7 @@ impl<M: Meta> Lru<M> {
         value_room[..stored.len()].copy_from_slice(stored);
         let padding = value_room.len() - stored.len();
         Shape { key_length: key.len(), padding, is_shared, list }.write(slot);
-        self.set_meta(Handle(id), meta);
+        self.write_meta(id, meta);
     }
 
     /// Keeps a value outside the slots, and returns its number.

@@ -18,7 +18,7 @@ const PAGES_OF_A_SIZE: usize = 16;
 const SLOT_BITS: u32 = 10;
 pub(super) const MIN_SLOT: usize = 32;
 /// The `due` of a page that needs no sweep, and of one whose every slot needs a look.
-const NEVER: u64 = u64::MAX;
+pub(super) const NEVER: u64 = u64::MAX;
 const MARKED: u64 = 0;
 /// Bytes in use that are sure to fit the address space: all but a few pages hold 32 KiB or more.
 pub(super) const MAX_BYTES: u64 = (16 << 10) << (Id::BITS - SLOT_BITS);

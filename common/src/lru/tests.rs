@@ -100,6 +100,9 @@ proptest! {
                 }
             }
             prop_assert_eq!((lru.list(LIST).len(), lru.list(LIST).used()), (model.len(), used(&model)));
+            let due_sum: u64 = model.iter().map(|entry| entry.2.due()).sum();
+            let mean = due_sum.checked_div(model.len() as u64).unwrap_or(0);
+            prop_assert_eq!(lru.list(LIST).timed(), (model.len(), mean));
         }
         let mut rest = Vec::new();
         while lru.evict(LIST, |entry| rest.push(own(entry))) {}

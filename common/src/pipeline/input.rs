@@ -19,6 +19,8 @@ pub struct Input {
     /// So many further bytes are to be dropped.
     to_skip: u64,
     last_read_was_full: bool,
+    /// The bytes that have arrived since that was last asked.
+    received: u64,
 }
 
 /// The start of the input, as a line.
@@ -41,6 +43,7 @@ impl Input {
             searched: 0,
             to_skip: 0,
             last_read_was_full: false,
+            received: 0,
         }
     }
 
@@ -138,6 +141,11 @@ impl Input {
         }
     }
 
+    #[inline]
+    pub(super) fn take_received(&mut self) -> u64 {
+        std::mem::take(&mut self.received)
+    }
+
     /// Calls `read` with room to read into.
     #[inline]
     pub(super) fn fill<T>(&mut self, read: impl FnOnce(&mut BytesMut) -> T) -> T {
@@ -150,6 +158,7 @@ impl Input {
         }
         let (before, result) = (self.bytes.len(), read(&mut self.bytes));
         if self.bytes.len() > before {
+            self.received += (self.bytes.len() - before) as u64;
             self.last_read_was_full = self.bytes.len() - before >= SMALL_READ / 2;
             self.skip(0);
         }

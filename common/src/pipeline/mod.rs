@@ -133,8 +133,8 @@ pub async fn serve(
         Loop { conversation, context, tally, input, output, held, claims, started, counts };
     let mut wire = Wire::new(client.stream, context);
     if client.is_surplus {
-        wire.exchange(&mut state.input, &mut state.output, Awaiting::NextRequest).await;
-        let error = context.shared.too_many_connections();
+        wire.glance(&mut state.input, &mut state.output).await;
+        let error = context.shared.connection_limit.refusal();
         state.conversation.turn_away(&error, &state.input, &mut state.output);
     } else {
         state.run(&mut wire).await;
@@ -202,8 +202,8 @@ impl<C: Conversation> Loop<'_, C> {
                 end = Round::Closes;
             }
         }
-        wire.note_request();
-        self.tally.record_all(self.counts.drain(..), began.elapsed());
+        wire.note_round(began);
+        self.tally.record_all(self.counts.drain(..), began.elapsed(), self.input.take_received());
         // Requests that need no node would otherwise keep the thread for as long as they come.
         tokio::task::coop::consume_budget().await;
         end

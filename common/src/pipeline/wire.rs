@@ -13,8 +13,12 @@ use tokio::time::{Instant, Sleep, sleep, timeout};
 
 /// The timeouts are looked at this many times in the shorter of them. No request sets a timer.
 const LOOKS: u32 = 4;
-/// Closing on unread input would reset the connection, and could take the last reply with it.
-const LINGER: Duration = Duration::from_millis(500);
+/// Closing on unread input would reset the connection, and could take the last replies with it. So
+/// input is dropped until the client closes, falls quiet, or has lingered for too long.
+const QUIET: Duration = Duration::from_millis(100);
+const LINGER: Duration = Duration::from_millis(1250);
+/// A server that stops reads on for this long, since what has arrived may be unanswered deletes.
+const LAST_CALL: Duration = Duration::from_millis(250);
 
 /// What the loop needs before it can go on.
 #[derive(Clone, Copy, PartialEq)]
@@ -32,6 +36,8 @@ pub struct Wire<'a> {
     context: &'a Context,
     stopping: Pin<Box<dyn Future<Output = ()> + 'a>>,
     is_stopping: bool,
+    /// The server is stopping, and the last call is over.
+    has_read_enough: bool,
     timer: Pin<Box<Sleep>>,
     tick: Duration,
     /// For how long the next request, or the rest of it, has been awaited.
@@ -47,12 +53,13 @@ pub struct Wire<'a> {
 impl<'a> Wire<'a> {
     pub fn new(stream: Box<dyn Stream>, context: &'a Context) -> Self {
         let flags = &context.shared.flags;
-        let tick = flags.client_timeout.min(flags.idle_timeout) / LOOKS;
+        let tick = flags.client_timeout.min(flags.idle_timeout().unwrap_or(Duration::MAX)) / LOOKS;
         Self {
             stream,
             context,
             stopping: Box::pin(context.stopping.notified()),
             is_stopping: false,
+            has_read_enough: false,
             timer: Box::pin(sleep(tick)),
             tick,
             since_request: Duration::ZERO,
@@ -62,10 +69,18 @@ impl<'a> Wire<'a> {
         }
     }
 
-    /// A request has been answered, so the client has its full time for the next.
+    /// Requests that `began` then have been answered, so the client has its full time for the next.
     #[inline]
-    pub fn note_request(&mut self) {
+    pub fn note_round(&mut self, began: std::time::Instant) {
         self.since_request = Duration::ZERO;
+        let stopping_since = self.context.shared.stopping_since.get();
+        self.has_read_enough = stopping_since.is_some_and(|&since| began > since + LAST_CALL);
+    }
+
+    /// Takes what the client has sent by now, without waiting for more.
+    pub async fn glance(&mut self, input: &mut Input, output: &mut Output) {
+        let _ =
+            Box::pin(timeout(QUIET / 4, self.exchange(input, output, Awaiting::NextRequest))).await;
     }
 
     /// Sends what it can until what is awaited has come. Returns false if it never will.
@@ -91,12 +106,13 @@ impl<'a> Wire<'a> {
             Awaiting::Flush => {}
             _ if output.is_backed_up() => {}
             Awaiting::Room => return Poll::Ready(true),
+            _ if self.has_read_enough => return Poll::Ready(false),
             Awaiting::NextRequest | Awaiting::RestOfRequest => {
                 if let Poll::Ready(read) =
                     input.fill(|room| pin!(self.stream.read_buf(room)).poll(cx))
                 {
                     if awaiting == Awaiting::NextRequest {
-                        self.note_request();
+                        self.since_request = Duration::ZERO;
                     }
                     return Poll::Ready(matches!(read, Ok(1..)));
                 }
@@ -155,10 +171,11 @@ impl<'a> Wire<'a> {
             self.timer.as_mut().reset(Instant::now() + self.tick);
             if is_flushed {
                 self.since_request += self.tick;
-                let is_idle = awaiting == Awaiting::NextRequest;
-                if self.since_request
-                    > if is_idle { flags.idle_timeout } else { flags.client_timeout }
-                {
+                let limit = match awaiting {
+                    Awaiting::NextRequest => flags.idle_timeout(),
+                    _ => Some(flags.client_timeout),
+                };
+                if limit.is_some_and(|limit| self.since_request > limit) {
                     return Poll::Ready(());
                 }
             } else {
@@ -176,11 +193,12 @@ impl<'a> Wire<'a> {
         if !self.exchange(input, output, Awaiting::Flush).await || self.cannot_write {
             return;
         }
-        let linger = if self.is_stopping { Duration::ZERO } else { LINGER };
         let drain = async {
             self.stream.shutdown().await?;
-            tokio::io::copy(&mut self.stream, &mut tokio::io::sink()).await
+            let mut dropped = vec![0; 16 * 1024];
+            while timeout(QUIET, self.stream.read(&mut dropped)).await?? > 0 {}
+            io::Result::Ok(())
         };
-        let _ = Box::pin(timeout(linger, drain)).await;
+        let _ = Box::pin(timeout(LINGER, drain)).await;
     }
 }

@@ -1,11 +1,13 @@
 //! The flags of both programs.
 
-use crate::units::{parse_duration, parse_size};
+use crate::units::{parse_duration, parse_duration_or_zero, parse_size};
 use clap::builder::BoolishValueParser;
 use clap::value_parser;
 use std::net::IpAddr;
 use std::path::PathBuf;
 use std::time::Duration;
+
+const HTTP_IDLE_TIMEOUT: Duration = Duration::from_secs(300);
 
 /// How a program serves HTTP. Each adds its own `--port`.
 #[derive(Clone, Debug, PartialEq, clap::Args)]
@@ -16,15 +18,15 @@ pub struct ServerFlags {
 
     /// Worker threads [default: the cores available]
     #[arg(long, env = "RINGCACHE_THREADS", value_name = "N", value_parser = value_parser!(u16).range(1..=512))]
-    pub threads: Option<u16>,
+    threads: Option<u16>,
 
     /// The largest value accepted, up to 1GiB
     #[arg(long, env = "RINGCACHE_MAX_VALUE", value_name = "SIZE", default_value = "16MiB", value_parser = parse_max_value)]
     pub max_value: u64,
 
-    /// Connections past this many get 503
+    /// Connections past this many are refused; a low open-file limit lowers it
     #[arg(long, env = "RINGCACHE_MAX_CONNECTIONS", value_name = "N", default_value = "16384", value_parser = value_parser!(u32).range(1..))]
-    pub max_connections: u32,
+    pub(super) max_connections: u32,
 
     /// Memory for the bodies of requests and replies; past it, large ones get 503
     #[arg(long, env = "RINGCACHE_MAX_IN_FLIGHT", value_name = "SIZE", default_value = "256MiB", value_parser = parse_size)]
@@ -34,9 +36,9 @@ pub struct ServerFlags {
     #[arg(long, env = "RINGCACHE_CLIENT_TIMEOUT", value_name = "D", default_value = "30s", value_parser = parse_duration)]
     pub client_timeout: Duration,
 
-    /// Time after which an unused connection is closed
-    #[arg(long, env = "RINGCACHE_IDLE_TIMEOUT", value_name = "D", default_value = "5m", value_parser = parse_duration)]
-    pub idle_timeout: Duration,
+    /// Time after which an unused connection is closed; 0 or "off" for never [default: 5m for HTTP, and else never]
+    #[arg(long, env = "RINGCACHE_IDLE_TIMEOUT", value_name = "D", value_parser = parse_idle_timeout)]
+    idle_timeout: Option<Duration>,
 
     /// Callers must send "Authorization: Bearer <the token in this file>"
     #[arg(long, env = "RINGCACHE_TOKEN_FILE", value_name = "FILE")]
@@ -56,6 +58,23 @@ pub struct ServerFlags {
 }
 
 impl ServerFlags {
+    /// The number of worker threads.
+    pub fn threads(&self) -> usize {
+        let cores = || std::thread::available_parallelism().map_or(1, usize::from).min(512);
+        self.threads.map_or_else(cores, usize::from)
+    }
+
+    /// When an unused connection that is not HTTP is closed, if ever. Clients of Redis and
+    /// memcached do not expect that: they may lose their next command without a word.
+    pub fn idle_timeout(&self) -> Option<Duration> {
+        self.idle_timeout.filter(|timeout| !timeout.is_zero())
+    }
+
+    /// When an unused HTTP connection is closed, if ever.
+    pub fn http_idle_timeout(&self) -> Option<Duration> {
+        self.idle_timeout.map_or(Some(HTTP_IDLE_TIMEOUT), |_| self.idle_timeout())
+    }
+
     /// What is accepted, but does nothing or surely not what was meant.
     pub fn warnings(&self, matches: &clap::ArgMatches) -> Vec<String> {
         let mut warnings = super::units_left_out::in_flags(matches);
@@ -69,6 +88,15 @@ impl ServerFlags {
 fn parse_ip(text: &str) -> Result<IpAddr, String> {
     let bare = text.strip_prefix('[').and_then(|text| text.strip_suffix(']')).unwrap_or(text);
     bare.parse().map_err(|_| "expected an IP address such as 127.0.0.1, 0.0.0.0 or ::1".into())
+}
+
+/// Zero stands for never.
+fn parse_idle_timeout(text: &str) -> Result<Duration, String> {
+    let is_off = text.trim().eq_ignore_ascii_case("off");
+    if is_off || parse_duration_or_zero(text) == Ok(Duration::ZERO) {
+        return Ok(Duration::ZERO);
+    }
+    parse_duration(text).map_err(|cause| format!("{cause}; or write 0 or off for never"))
 }
 
 fn parse_max_value(text: &str) -> Result<u64, String> {

@@ -9,6 +9,7 @@ use prometheus::local::LocalHistogram;
 use prometheus::{GaugeVec, HistogramOpts, HistogramVec, IntCounterVec, IntGauge, Opts, Registry};
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
 /// The upper bounds of the latency buckets, in seconds.
@@ -93,6 +94,8 @@ struct Counts {
     protocol: Protocol,
     requests: [[u64; RESULTS.len()]; OPERATIONS.len()],
     latency: [LocalHistogram; OPERATIONS.len()],
+    /// Unlike the rest, this is never reset.
+    bytes_read: u64,
 }
 
 /// One thread's counts since they were last collected. Threads share no cache line this way.
@@ -101,16 +104,18 @@ pub struct Tally(Arc<Mutex<Counts>>);
 impl Tally {
     /// Counts a request.
     pub fn record(&self, operation: Operation, ending: Ending, took: Duration) {
-        self.record_all([(operation, ending)], took);
+        self.record_all([(operation, ending)], took, 0);
     }
 
-    /// Counts requests that were answered together.
+    /// Counts requests that were answered together, and the bytes that were read for them.
     pub fn record_all(
         &self,
         requests: impl IntoIterator<Item = (Operation, Ending)>,
         took: Duration,
+        bytes_read: u64,
     ) {
         let (mut counts, seconds) = (self.0.lock(), took.as_secs_f64());
+        counts.bytes_read += bytes_read;
         for (operation, ending) in requests {
             counts.requests[operation as usize][ending as usize] += 1;
             counts.latency[operation as usize].observe(seconds);
@@ -139,6 +144,7 @@ pub struct Metrics {
     by_protocol: IntCounterVec,
     latency: HistogramVec,
     connections: IntGauge,
+    connections_ever: AtomicU64,
     tallies: Mutex<Vec<Tally>>,
 }
 
@@ -161,6 +167,7 @@ impl Metrics {
             by_protocol,
             latency,
             connections,
+            connections_ever: 0.into(),
             tallies: Mutex::default(),
         })
     }
@@ -168,14 +175,15 @@ impl Metrics {
     /// Starts the counts of one door on the current thread.
     pub fn tally(&self, protocol: Protocol) -> Tally {
         let latency = OPERATIONS.map(|name| self.latency.with_label_values(&[name]).local());
-        let counts =
-            Arc::new(Mutex::new(Counts { protocol, requests: Default::default(), latency }));
+        let counts = Counts { protocol, requests: Default::default(), latency, bytes_read: 0 };
+        let counts = Arc::new(Mutex::new(counts));
         self.tallies.lock().push(Tally(counts.clone()));
         Tally(counts)
     }
 
     pub(crate) fn connection(&self) -> Connection {
         self.connections.inc();
+        self.connections_ever.fetch_add(1, Relaxed);
         Connection { open: self.connections.clone(), count: self.connections.get() }
     }
 
@@ -212,6 +220,20 @@ impl Metrics {
     /// The clients that are connected now.
     pub fn connections(&self) -> i64 {
         self.connections.get()
+    }
+
+    /// The clients that have connected so far.
+    pub fn connections_ever(&self) -> u64 {
+        self.connections_ever.load(Relaxed)
+    }
+
+    /// The bytes that the clients of a door other than HTTP have sent so far.
+    pub fn bytes_read(&self, protocol: Protocol) -> u64 {
+        let of_door = |tally: &Tally| {
+            let counts = tally.0.lock();
+            if counts.protocol == protocol { counts.bytes_read } else { 0 }
+        };
+        self.tallies.lock().iter().map(of_door).sum()
     }
 
     /// The cache requests answered so far, and how many took at most each of [`LATENCY_BOUNDS`].

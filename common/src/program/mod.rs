@@ -8,9 +8,11 @@
 //! | [`secrets`] | reads files at start, and again on SIGHUP |
 //! | [`token`], [`tls`] | the secrets themselves |
 //! | [`metrics`] | request counts and latency |
+//! | [`connections`] | how many clients may be connected at once |
 //! | [`server`] | accepts connections, and hands each to its door |
 //! | `shared` | all of these, for the threads of a server |
 
+pub mod connections;
 pub mod flags;
 pub mod metrics;
 pub mod process;

@@ -3,8 +3,10 @@
 use clap::error::{ContextKind, ErrorKind};
 use clap::{ArgMatches, Command};
 use parking_lot::Mutex;
+use std::ffi::OsStr;
 use std::io::Write;
 use std::process::ExitCode;
+use std::sync::Once;
 use std::time::{Duration, Instant};
 use tokio::signal::unix::{Signal, SignalKind, signal};
 
@@ -41,7 +43,8 @@ impl From<clap::Error> for Fatal {
 pub type Hint = (&'static str, &'static str);
 
 /// Parses the command line, or prints the help or the version and exits.
-pub fn arguments(mut command: Command, hints: &[Hint]) -> Result<ArgMatches, Fatal> {
+pub fn arguments(command: Command, hints: &[Hint]) -> Result<ArgMatches, Fatal> {
+    let mut command = without_service_links(command);
     command.try_get_matches_from_mut(std::env::args_os()).map_err(|error| {
         if !error.use_stderr() {
             error.exit();
@@ -57,6 +60,30 @@ pub fn arguments(mut command: Command, hints: &[Hint]) -> Result<ArgMatches, Fat
             None => error.into(),
         }
     })
+}
+
+/// For a Service called `ringcache`, Kubernetes sets `RINGCACHE_PORT=tcp://10.0.0.1:8000` in every
+/// pod of the namespace. Such variables are not meant for our flags.
+fn without_service_links(command: Command) -> Command {
+    static SAID: Once = Once::new();
+    let is_link = |name: &str| {
+        let value = std::env::var(name).unwrap_or_default();
+        let schemes = ["tcp://", "udp://", "sctp://"];
+        name.ends_with("_PORT") && schemes.iter().any(|scheme| value.starts_with(scheme))
+    };
+    let mut ignored = Vec::new();
+    let command = command.mut_args(|flag| match flag.get_env().and_then(OsStr::to_str) {
+        Some(name) if is_link(name) => {
+            ignored.push(name.to_owned());
+            flag.env(None)
+        }
+        _ => flag,
+    });
+    if !ignored.is_empty() {
+        let names = ignored.join(" and ");
+        SAID.call_once(|| log::info!("ignoring {names}: Kubernetes sets such a URL for a Service"));
+    }
+    command
 }
 
 /// The environment variable that holds the refused value. clap names only the flag.

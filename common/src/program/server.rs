@@ -1,22 +1,21 @@
 //! Accepts connections on every port, on one set of threads, and hands each to its door.
 
-use super::process::{self, Fatal};
+use super::process::{self, Fatal, Rarely};
 use super::shared::Shared;
+use crate::units::MAX_DURATION;
 use actix_server::{GracefulShutdownSignal, ServerBuilder};
 use actix_service::{fn_factory, fn_service};
 use bytes::BytesMut;
 use std::net::TcpListener;
 use std::rc::Rc;
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::TcpStream;
 use tokio::time::timeout;
 
-/// How many connections over the limit are accepted in order to be told so.
-const SURPLUS: usize = 256;
-/// How long one of those may take to send its request.
-const SURPLUS_PATIENCE: Duration = Duration::from_secs(1);
+/// How long a connection over the limit may take to send its request.
+const SURPLUS_PATIENCE: Duration = Duration::from_millis(250);
 const SHUTDOWN_SECONDS: u64 = 10;
 
 /// A connection, plain or encrypted.
@@ -44,6 +43,9 @@ pub struct Context {
 
 /// Serves the connections of one port on one thread.
 pub trait Door: 'static {
+    /// HTTP's clients expect unused connections to be closed, and no reply before they ask.
+    const IS_HTTP: bool = false;
+
     /// Serves one to its end.
     fn serve(&self, client: Accepted) -> impl Future<Output = ()>;
 }
@@ -59,13 +61,11 @@ pub struct Server {
 impl Server {
     /// One with no port yet.
     pub fn new(shared: Arc<Shared>) -> Self {
-        let cores = || std::thread::available_parallelism().map_or(1, usize::from).min(512);
-        let threads = shared.flags.threads.map_or_else(cores, usize::from);
+        let (threads, limit) = (shared.flags.threads(), shared.connection_limit);
+        log::info!("taking up to {} connections ({limit})", limit.served);
         let builder = actix_server::Server::build()
             .workers(threads)
-            .max_concurrent_connections(
-                (shared.flags.max_connections as usize + SURPLUS).div_ceil(threads),
-            )
+            .max_concurrent_connections(((limit.served + limit.surplus) as usize).div_ceil(threads))
             .shutdown_timeout(SHUTDOWN_SECONDS)
             .disable_signals();
         let context = Context { shared, stopping: builder.graceful_shutdown_signal() };
@@ -108,6 +108,7 @@ impl Server {
             // In one write, so that a script that has seen the first line has them all.
             process::say(self.announcement.join("\n"));
             result = stop.await;
+            self.context.shared.stopping_since.get_or_init(Instant::now);
             handle.stop(true).await;
         }
         server.await.map_err(|error| Fatal::Runtime(error.to_string()))??;
@@ -115,24 +116,38 @@ impl Server {
     }
 }
 
-async fn accept(context: Rc<Context>, door: Rc<impl Door>, stream: TcpStream) -> Result<(), ()> {
-    let open = context.shared.metrics.connection();
-    let is_surplus = open.count > context.shared.flags.max_connections.into();
-    let stream = greet(&context, stream, is_surplus).await.ok_or(())?;
+async fn accept<D: Door>(context: Rc<Context>, door: Rc<D>, stream: TcpStream) -> Result<(), ()> {
+    static REFUSING: Rarely = Rarely::new();
+    let (open, limit) = (context.shared.metrics.connection(), &context.shared.connection_limit);
+    let is_surplus = open.count as u64 > limit.served;
+    if is_surplus {
+        REFUSING.warn(|| format!("refusing a connection, since {limit}"));
+    }
+    let stream = greet::<D>(&context, stream, is_surplus).await.ok_or(())?;
     // Boxed only now, so that a silent connection holds none of it.
     Box::pin(door.serve(Accepted { stream, unread: BytesMut::new(), is_surplus })).await;
     Ok(())
 }
 
 /// Waits for the first byte, and shakes hands.
-async fn greet(context: &Context, stream: TcpStream, is_surplus: bool) -> Option<Box<dyn Stream>> {
+async fn greet<D: Door>(
+    context: &Context,
+    stream: TcpStream,
+    is_surplus: bool,
+) -> Option<Box<dyn Stream>> {
     let flags = &context.shared.flags;
     crate::tcp::prepare(&stream).ok()?;
-    let patience = if is_surplus { SURPLUS_PATIENCE } else { flags.idle_timeout };
-    tokio::select! {
+    let idle_timeout = if D::IS_HTTP { flags.http_idle_timeout() } else { flags.idle_timeout() };
+    let patience = if is_surplus { SURPLUS_PATIENCE } else { idle_timeout.unwrap_or(MAX_DURATION) };
+    let has_spoken = tokio::select! {
         biased;
-        readable = timeout(patience, stream.readable()) => readable.ok()?.ok()?,
+        readable = timeout(patience, stream.readable()) => matches!(readable, Ok(Ok(()))),
         () = context.stopping.notified() => return None,
+    };
+    // A pool opens connections before it needs them, and must learn that this one is refused.
+    let is_told_unasked = is_surplus && !D::IS_HTTP && context.shared.tls.get().is_none();
+    if !has_spoken && !is_told_unasked {
+        return None;
     }
     let Some(config) = (*context.shared.tls.get()).clone() else { return Some(Box::new(stream)) };
     let handshake = tokio_rustls::TlsAcceptor::from(config).accept(stream);

@@ -1,5 +1,6 @@
 //! What the threads of a server share.
 
+use super::connections::ConnectionLimit;
 use super::flags::ServerFlags;
 use super::metrics::Metrics;
 use super::process::Fatal;
@@ -7,9 +8,9 @@ use super::secrets::{Secret, Secrets};
 use super::tls;
 use super::token::Token;
 use crate::budget::Budget;
-use crate::error::Error;
 use std::net::{SocketAddr, TcpListener};
-use std::sync::Arc;
+use std::sync::{Arc, OnceLock};
+use std::time::Instant;
 
 /// What all threads of a server share.
 pub struct Shared {
@@ -19,6 +20,10 @@ pub struct Shared {
     pub token: Option<Token>,
     /// Bounds the bytes in flight.
     pub budget: Budget,
+    /// Bounds the clients.
+    pub connection_limit: ConnectionLimit,
+    /// When the server was told to stop.
+    pub(crate) stopping_since: OnceLock<Instant>,
     /// Counts requests.
     pub metrics: Metrics,
     /// What SIGHUP reads again.
@@ -28,14 +33,9 @@ pub struct Shared {
 }
 
 impl Shared {
-    /// What a client is told that comes when there are too many.
-    pub fn too_many_connections(&self) -> Error {
-        let limit = self.flags.max_connections;
-        Error::Overloaded(format!("too many connections (--max-connections is {limit})"))
-    }
-
-    /// Checks the flags and reads the files that they name.
-    pub fn new(flags: ServerFlags) -> Result<Arc<Self>, Fatal> {
+    /// Checks the flags and reads the files that they name. The program expects to open about
+    /// `outbound` connections itself.
+    pub fn new(flags: ServerFlags, outbound: usize) -> Result<Arc<Self>, Fatal> {
         let secrets = Secrets::default();
         let token = Token::load(&secrets, "--token-file", flags.token_file.as_deref())?;
         if token.is_none() && !flags.no_auth && !flags.bind.to_canonical().is_loopback() {
@@ -44,8 +44,12 @@ impl Shared {
                 flags.bind
             )));
         }
+        let (files, wanted) = (rlimit::Resource::NOFILE.get_soft()?, flags.max_connections.into());
+        let threads = flags.threads() as u64;
         Ok(Arc::new(Self {
             token,
+            connection_limit: ConnectionLimit::new(wanted, files, threads, outbound as u64),
+            stopping_since: OnceLock::new(),
             budget: Budget::new(flags.max_in_flight),
             metrics: Metrics::new().map_err(|error| Fatal::Runtime(error.to_string()))?,
             tls: tls::server_config(&secrets, &flags)?,

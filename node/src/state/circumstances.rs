@@ -38,13 +38,16 @@ impl Circumstances {
         }
     }
 
-    /// The milliseconds since a file was `written`, if it may be used.
-    pub(crate) fn age_of(&self, written: &Self) -> Result<u64, Unusable> {
+    /// The milliseconds since a file was `written`, if it may be used. `has_router` says that its
+    /// node had one, which will say whether the file is the latest.
+    pub(crate) fn age_of(&self, written: &Self, has_router: bool) -> Result<u64, Unusable> {
         if (self.inode, self.created_ns) != (written.inode, written.created_ns) {
             return Err(Unusable::Copied);
         }
         let at_least = match self.machine_boot == written.machine_boot {
             true => self.since_boot_ms.saturating_sub(written.since_boot_ms),
+            // Its disk may have moved to a machine that has been running for long.
+            false if has_router => 0,
             false => self.since_boot_ms,
         };
         match self.wall_ms.checked_sub(written.wall_ms) {

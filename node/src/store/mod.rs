@@ -88,22 +88,25 @@ impl Store {
         self.turnover
     }
 
-    pub fn stats(&self) -> Stats {
-        let total = self.groups.lists().map(|list| self.stats_of(list)).sum();
+    pub fn stats(&self, now: Now) -> Stats {
+        let total = self.groups.lists().map(|list| self.stats_of(list, now)).sum();
         Stats { capacity_bytes: self.settings.capacity, ..total }
     }
 
-    pub fn group_stats(&self) -> BTreeMap<String, Stats> {
-        let entry = |list| (self.groups[list].name.label(), self.stats_of(list));
+    pub fn group_stats(&self, now: Now) -> BTreeMap<String, Stats> {
+        let entry = |list| (self.groups[list].name.label(), self.stats_of(list, now));
         self.groups.lists().map(entry).collect()
     }
 
-    fn stats_of(&self, list: ListId) -> Stats {
+    fn stats_of(&self, list: ListId, now: Now) -> Stats {
         let size = self.lru.list(list);
+        let (expiring, mean_due_ms) = size.timed();
         Stats {
             items: size.len() as u64,
             used_bytes: size.used(),
             capacity_bytes: size.capacity(),
+            expiring: expiring as u64,
+            time_left_ms: mean_due_ms.saturating_sub(now.ms).saturating_mul(expiring as u64),
             ..self.groups[list].counts
         }
     }

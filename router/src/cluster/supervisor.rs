@@ -190,7 +190,10 @@ impl Supervisor {
         ours: &View,
         member: &Member,
     ) -> Result<Option<Box<View>>, Failure> {
-        let is_known = status.epoch == Epoch::default() || ours.comes_from(status.epoch);
+        // Another cluster may be running on a view that this one comes from.
+        let may_be_taken = status.is_in_use && member.boot != Some(status.boot);
+        let is_known = [Epoch::default(), ours.epoch].contains(&status.epoch)
+            || ours.comes_from(status.epoch) && !may_be_taken;
         let theirs = (!is_known).then(|| view_in(status)).transpose().map_err(Failure::because)?;
         if theirs.as_ref().is_some_and(|theirs| is_foreign(theirs, ours)) {
             let now = self.cluster.settings.clock.now();

@@ -41,16 +41,47 @@ struct Slot {
 
 #[derive(Clone, Copy, Default)]
 struct Count {
-    requests: u64,
-    by_door: [u64; Protocol::ALL.len()],
+    /// By door, the requests that were counted one by one, and the samples of the rest.
+    exact: [u64; Protocol::ALL.len()],
+    samples: [u64; Protocol::ALL.len()],
     /// The rank of the key that had the slot before. It ranks this one, but is not its own.
     inherited: u64,
-    is_sampled: bool,
+}
+
+#[derive(Clone, Copy)]
+enum Seen {
+    Exactly,
+    AsSample,
+}
+
+impl Count {
+    fn requests(&self) -> u64 {
+        self.exact.iter().sum::<u64>() + u64::from(SAMPLING) * self.samples.iter().sum::<u64>()
+    }
 }
 
 impl Slot {
     fn rank(&self) -> u64 {
-        self.counts.iter().map(|count| count.requests + count.inherited).sum()
+        self.counts.iter().map(|count| count.requests() + count.inherited).sum()
+    }
+
+    /// `None` if all that is known of the key is one sample, which any key may happen to be.
+    fn shown(&self) -> Option<HotKey> {
+        let samples: u64 = self.counts.iter().flat_map(|count| count.samples).sum();
+        let weight = if samples > 1 { SAMPLING.into() } else { 0 };
+        let by_door = Protocol::ALL.map(|door| {
+            let of =
+                |count: &Count| count.exact[door as usize] + weight * count.samples[door as usize];
+            (door.name(), self.counts.iter().map(of).sum::<u64>())
+        });
+        let requests = by_door.iter().map(|(_, requests)| requests).sum();
+        (requests > 0).then(|| HotKey {
+            group: self.group.clone(),
+            key: self.key.clone(),
+            requests,
+            estimated: samples > 0 || self.counts.iter().any(|count| count.inherited > 0),
+            protocols: by_door.into_iter().filter(|&(_, requests)| requests > 0).collect(),
+        })
     }
 }
 
@@ -91,12 +122,12 @@ impl Sampler {
     pub fn see(&self, hot: &HotKeys, door: Protocol, group: &Group, key: &[u8]) {
         if let Some(left) = self.exact_left.get().checked_sub(1) {
             self.exact_left.set(left);
-            hot.count(door, &group.name, key, 1);
+            hot.count(door, &group.name, key, Seen::Exactly);
         } else if let Some(gap) = self.gap.get().checked_sub(1) {
             self.gap.set(gap);
         } else {
             self.gap.set(fastrand::u32(..2 * SAMPLING - 1));
-            hot.count(door, &group.name, key, SAMPLING.into());
+            hot.count(door, &group.name, key, Seen::AsSample);
         }
     }
 }
@@ -110,13 +141,13 @@ impl HotKeys {
             *began = Instant::now();
             slots.retain_mut(|slot| {
                 slot.counts = [Count::default(), slot.counts[0]];
-                slot.counts[1].requests > 0 && elapsed < 2 * PERIOD
+                slot.counts[1].requests() > 0 && elapsed < 2 * PERIOD
             });
         }
         action(slots)
     }
 
-    fn count(&self, door: Protocol, group: &str, key: &[u8], requests: u64) {
+    fn count(&self, door: Protocol, group: &str, key: &[u8], seen: Seen) {
         let fingerprint = fingerprint(group.as_bytes(), key);
         self.with(|slots| {
             let known = slots.iter().position(|slot| slot.fingerprint == fingerprint);
@@ -129,27 +160,15 @@ impl HotKeys {
                 slots.push(Slot { fingerprint, group: group.into(), key: shortened(key), counts });
                 slots.len() - 1
             });
-            slots[at].counts[0].requests += requests;
-            slots[at].counts[0].by_door[door as usize] += requests;
-            slots[at].counts[0].is_sampled |= requests > 1;
+            match seen {
+                Seen::Exactly => slots[at].counts[0].exact[door as usize] += 1,
+                Seen::AsSample => slots[at].counts[0].samples[door as usize] += 1,
+            }
         });
     }
 
     pub fn hottest(&self) -> Vec<HotKey> {
-        let shown = |Slot { group, key, counts, .. }: &Slot| HotKey {
-            group: group.clone(),
-            key: key.clone(),
-            requests: counts.iter().map(|count| count.requests).sum(),
-            estimated: counts.iter().any(|count| count.is_sampled || count.inherited > 0),
-            protocols: Protocol::ALL
-                .into_iter()
-                .map(|door| {
-                    (door.name(), counts.iter().map(|count| count.by_door[door as usize]).sum())
-                })
-                .filter(|&(_, requests)| requests > 0)
-                .collect(),
-        };
-        let mut keys: Vec<_> = self.with(|slots| slots.iter().map(shown).collect());
+        let mut keys: Vec<_> = self.with(|slots| slots.iter().filter_map(Slot::shown).collect());
         keys.sort_by_key(|key| std::cmp::Reverse(key.requests));
         keys.truncate(SHOWN);
         keys
@@ -191,7 +210,7 @@ mod tests {
             sampler.see(&hot, Protocol::Http, &group, key.as_bytes());
         }
         let hottest = hot.hottest();
-        assert_eq!((&*hottest[0].key, hottest[1].requests), ("hot", 64));
+        assert_eq!((&*hottest[0].key, hottest.len()), ("hot", 1));
         assert!((16_000..24_000).contains(&hottest[0].requests));
         assert_eq!(hot.with(|slots| slots.len()), SLOTS);
     }

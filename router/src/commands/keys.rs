@@ -17,15 +17,15 @@ use tokio::task::{JoinHandle, spawn_local};
 pub enum PendingGet {
     /// In a group with no origin.
     Plain(Reading),
-    /// In a group with one.
-    ThroughOrigin(JoinHandle<Result<Lookup, Error>>),
+    /// In a group with one, or behind a flush.
+    InTask(JoinHandle<Result<Lookup, Error>>),
 }
 
 /// A write that has begun.
 pub enum PendingWrite {
     /// It is on its way to the nodes.
     Sent(Writing),
-    /// It waits behind an update of its key that other writes keep overtaking.
+    /// It waits behind a flush, or an update of its key that other writes keep overtaking.
     InLine(JoinHandle<Result<Outcome, Error>>),
     /// Its value is over `--max-value`.
     TooLarge,
@@ -41,13 +41,20 @@ impl Commands {
     #[inline(always)]
     pub fn start_get(&self, group: &Rc<Group>, key: Key) -> PendingGet {
         self.count(group, &key);
-        let Some(origin) = group.origin.clone() else {
+        let flush = self.cache.flushes.ahead();
+        if group.origin.is_none() && flush.is_none() {
             return PendingGet::Plain(self.loader.client.start_read(group.op(key, Action::GET)));
-        };
-        let (loader, group) = (self.loader.clone(), group.clone());
-        PendingGet::ThroughOrigin(spawn_local(
-            async move { loader.read(&group, &origin, key).await },
-        ))
+        }
+        let (cache, loader, group) = (self.cache.clone(), self.loader.clone(), group.clone());
+        PendingGet::InTask(spawn_local(async move {
+            cache.flushes.wait(flush).await?;
+            match &group.origin {
+                Some(origin) => loader.read(&group, origin, key).await,
+                None => {
+                    Lookup::without_origin(loader.client.read(group.op(key, Action::GET)).await?)
+                }
+            }
+        }))
     }
 
     /// Waits for a read.
@@ -57,7 +64,7 @@ impl Commands {
             PendingGet::Plain(reading) => {
                 Lookup::without_origin(self.loader.client.finish_read(reading).await?)
             }
-            PendingGet::ThroughOrigin(task) => task
+            PendingGet::InTask(task) => task
                 .await
                 .unwrap_or_else(|_| Err(Error::Unavailable("the read was abandoned".into()))),
         }
@@ -90,12 +97,14 @@ impl Commands {
         }
         let action = write.into_action(condition, |ttl| group.terms(ttl));
         let op = group.op(key, action);
-        if !self.cache.turns.is_starving(&op) {
+        let (flush, is_starving) = (self.cache.flushes.ahead(), self.cache.turns.is_starving(&op));
+        if flush.is_none() && !is_starving {
             return PendingWrite::Sent(self.loader.client.start_write(op));
         }
         let (cache, client) = (self.cache.clone(), self.loader.client.clone());
         PendingWrite::InLine(spawn_local(async move {
-            let _turn = cache.turns.wait(&op).await?;
+            cache.flushes.wait(flush).await?;
+            let _turn = if is_starving { Some(cache.turns.wait(&op).await?) } else { None };
             client.write(op).await
         }))
     }

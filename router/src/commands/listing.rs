@@ -2,7 +2,6 @@
 
 use super::Commands;
 use super::pattern::Pattern;
-use crate::data::Page;
 use crate::group::Group;
 use bytes::Bytes;
 use ringcache_common::budget::Reservation;
@@ -19,6 +18,14 @@ const KEY_BYTES: u64 = 128;
 /// Matching lets other requests run after about this many steps.
 const STEPS_AT_A_TIME: usize = 1 << 20;
 
+/// One step of a listing.
+pub struct Matches {
+    /// The keys that it found.
+    pub keys: Vec<Key>,
+    /// Where to go on, or 0 at the end.
+    pub cursor: u64,
+}
+
 impl Commands {
     /// One step of a listing, which looks at about `count` keys and returns those that match.
     ///
@@ -30,7 +37,7 @@ impl Commands {
         mut cursor: u64,
         pattern: &Pattern,
         count: u32,
-    ) -> Result<Page, Error> {
+    ) -> Result<Matches, Error> {
         let count = count.clamp(1, MAX_COUNT) as usize;
         let (mut looked_at, mut keys, mut steps) = (0, Vec::new(), 0);
         loop {
@@ -46,7 +53,7 @@ impl Commands {
                 keys.extend(pattern.matches(key.as_bytes()).then_some(key));
             }
             if cursor == 0 || looked_at >= count {
-                return Ok(Page { keys, cursor, looked_at });
+                return Ok(Matches { keys, cursor });
             }
         }
     }

@@ -9,11 +9,13 @@
 //! | `update`, `draft`, `turns` | change a key in any way, atomically |
 //! | `listing`, `pattern` | list and count a group's keys |
 //! | `admin` | add and drain nodes, empty a group, ask how things stand |
+//! | `flushes` | empty a group for a client that does not wait |
 //! | `hot_keys` | none: it counts the keys that the others are asked for |
 //! | `shared` | none: it holds what the threads' commands have in common |
 
 mod admin;
 mod draft;
+mod flushes;
 mod hot_keys;
 mod keys;
 mod listing;
@@ -25,6 +27,7 @@ mod update;
 pub use admin::Drain;
 pub use draft::Draft;
 pub use keys::{PendingGet, PendingWrite};
+pub use listing::Matches;
 pub use pattern::Pattern;
 pub use shared::Cache;
 pub use update::Updated;

@@ -1,5 +1,6 @@
 //! What the commands of all threads have in common.
 
+use super::flushes::Flushes;
 use super::hot_keys::HotKeys;
 use super::turns::Turns;
 use crate::cluster::Cluster;
@@ -22,6 +23,7 @@ pub struct Cache {
     pub(super) loads: Loads,
     pub(super) hot_keys: HotKeys,
     pub(super) turns: Turns,
+    pub(super) flushes: Flushes,
     groups: Mutex<Groups>,
     /// Rises when `groups` changes.
     reloads: AtomicU64,
@@ -30,8 +32,9 @@ pub struct Cache {
 impl Cache {
     /// One with these groups.
     pub fn new(cluster: Arc<Cluster>, limits: Limits, groups: Groups) -> Arc<Self> {
-        let (loads, hot_keys, turns, no_groups, reloads) = Default::default();
-        let cache = Self { cluster, limits, loads, hot_keys, turns, groups: no_groups, reloads };
+        let (loads, hot_keys, turns, flushes, no_groups, reloads) = Default::default();
+        let cache =
+            Self { cluster, limits, loads, hot_keys, turns, flushes, groups: no_groups, reloads };
         cache.set_groups(groups);
         Arc::new(cache)
     }

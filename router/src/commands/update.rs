@@ -35,6 +35,7 @@ impl Commands {
         mut edit: impl AsyncFnMut(&mut Draft) -> T,
     ) -> Result<Updated<T>, Error> {
         self.count(group, &key);
+        self.after_flushes().await?;
         let (client, get) = (&self.loader.client, group.op(key, Action::GET));
         let turn = self.cache.turns.wait(&get).await?;
         let (deadline, mut tries) = (Instant::now() + PATIENCE, 0);

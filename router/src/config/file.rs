@@ -133,15 +133,33 @@ fn decode(bytes: &[u8]) -> (String, Option<Fault>) {
     (text, fault)
 }
 
-/// Text pasted from a web page or a document often has characters that only look right.
 fn syntax_fault(text: &str, error: &toml::de::Error) -> Fault {
-    let at = error.span().map_or(0, |span| span.start);
+    let (at, message) = (error.span().map_or(0, |span| span.start), printable(error.message()));
     let line = text.lines().nth(line_number(text, at) - 1).unwrap_or_default();
-    let is_lookalike = |c: &char| !c.is_ascii() && c.is_whitespace() || "\u{200b}‘’“”".contains(*c);
-    let hint = line.chars().find(is_lookalike).map(|c| {
-        format!("; this line has U+{:04X}, so retype its spaces and quotes", u32::from(c))
-    });
-    Fault(at, printable(error.message()) + &hint.unwrap_or_default())
+    let without_comment = line.split('#').next().unwrap_or(line);
+    match lookalike_in(without_comment) {
+        Some(character) => {
+            Fault(at, format!("this line has {character}, so retype it ({message})"))
+        }
+        None => Fault(at, message),
+    }
+}
+
+/// Text pasted from a web page or a document often has characters that only look right.
+fn lookalike_in(text: &str) -> Option<String> {
+    text.chars().find_map(|character| {
+        let name = match character {
+            '\u{a0}' | '\u{2007}' | '\u{202f}' => "a no-break space",
+            '\u{ad}' | '\u{200b}'..='\u{200f}' | '\u{2060}' | '\u{feff}' => {
+                "an invisible character"
+            }
+            '\u{2010}'..='\u{2015}' | '\u{2212}' => "a typographic dash",
+            '‘' | '’' | '“' | '”' | '„' => "a curly quote",
+            _ if character.is_whitespace() && !character.is_ascii() => "an unusual space",
+            _ => return None,
+        };
+        Some(format!("{name} (U+{:04X})", u32::from(character)))
+    })
 }
 
 fn line_number(text: &str, at: usize) -> usize {
@@ -164,7 +182,10 @@ fn settings<'a>(table: &'a DeTable<'a>) -> Result<Vec<Setting<'a>>, Fault> {
 
 impl Setting<'_> {
     fn fault(&self, cause: impl std::fmt::Display) -> Fault {
-        Fault(self.key.span().start, format!("{}: {cause}", printable(&**self.key.get_ref())))
+        let (key, value) = (self.key.get_ref(), scalar(self.value).unwrap_or_default());
+        let lookalike = lookalike_in(key).or_else(|| lookalike_in(&value));
+        let hint = lookalike.map(|character| format!("; it has {character}")).unwrap_or_default();
+        Fault(self.key.span().start, format!("{}: {cause}{hint}", printable(&**key)))
     }
 
     fn unknown<'a>(&self, known: impl IntoIterator<Item = &'a str>) -> Fault {
@@ -381,7 +402,7 @@ mod tests {
 
     #[test]
     fn a_fault_comes_with_its_line_and_cause() {
-        let cases: [(&[u8], usize, &str); 16] = [
+        let cases: [(&[u8], usize, &str); 18] = [
             (b"[groups.a]\nttl = 5\nthreads = 2", 3, "threads: this is a setting of the router"),
             (b"[[nodes]]\naddress = 'h:1'\ncopies = 2", 3, "move it above the first [table]"),
             (b"\ncopys = 2", 2, "copys: unknown setting; the nearest is copies"),
@@ -395,8 +416,10 @@ mod tests {
             (b"[groups.a]\nttl = 0", 2, "at least 1ms"),
             (b"future = 1\nversion = 2", 2, "reads version 1"),
             (b"\n\nport = ", 3, ""),
-            ("\nport\u{a0}= 1".as_bytes(), 2, "this line has U+00A0"),
-            ("bind = “::1”".as_bytes(), 1, "this line has U+201C"),
+            ("\nport\u{a0}= 1".as_bytes(), 2, "this line has a no-break space (U+00A0)"),
+            ("bind = “::1”".as_bytes(), 1, "this line has a curly quote (U+201C)"),
+            ("'port\u{a0}' = 1".as_bytes(), 1, "it has a no-break space"),
+            ("bind = '::1\u{200b}'".as_bytes(), 1, "it has an invisible character (U+200B)"),
             (b"port = 1\n# caf\xe9", 2, "save the file as UTF-8"),
         ];
         for (text, line, cause) in cases {

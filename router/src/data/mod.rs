@@ -21,7 +21,6 @@ mod write;
 
 pub use client::{Client, Limits};
 pub(crate) use link::UNCHARGED_VALUE;
-pub use list::Page;
 pub use load::{Loader, Loads};
 pub use read::Reading;
 pub use write::Writing;

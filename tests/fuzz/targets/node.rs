@@ -41,6 +41,6 @@ libfuzzer_sys::fuzz_target!(|calls: Vec<(u8, &[u8])>| {
             epoch = status.epoch;
         }
         while choice >= 128 && node.sweep(now) {}
-        assert!(node.stats().used_bytes <= CAPACITY);
+        assert!(node.stats(now).used_bytes <= CAPACITY);
     }
 });

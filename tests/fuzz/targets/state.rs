@@ -23,7 +23,7 @@ libfuzzer_sys::fuzz_target!(|data: &[u8]| {
     file.extend(data.iter().chain(&[0]));
     file.extend(crc32fast::hash(&file).to_le_bytes());
     if let Ok(node) = resume(&file) {
-        assert!(node.stats().used_bytes <= SETTINGS.capacity);
+        assert!(node.stats(Now { ms: 0, wall_ns: 0 }).used_bytes <= SETTINGS.capacity);
         let again = saved(&node);
         assert_eq!(saved(&resume(&again).unwrap()), again);
         while node.sweep(Now { ms: 1 << 40, wall_ns: 0 }) {}

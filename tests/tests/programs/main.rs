@@ -1,12 +1,15 @@
 //! The real node and router, driven through their ports.
 
 mod access;
+mod addresses;
 mod api;
 mod batch;
 mod clients;
 #[cfg(target_os = "linux")]
 mod clocks;
 mod command_line;
+#[cfg(target_os = "linux")]
+mod containers;
 mod copies;
 mod discovery;
 mod doors;
@@ -27,6 +30,7 @@ mod origins;
 #[cfg(target_os = "linux")]
 mod overload;
 mod page;
+mod partial_dns;
 mod release;
 mod resizing;
 mod secrets;

@@ -1,6 +1,6 @@
 //! Limits on connections, bytes, queues and time.
 
-use crate::setup::{Cluster, NODE, ROUTER, named, node, on_node_and_router, server};
+use crate::setup::{Cluster, ROUTER, named, node, on_node_and_router, server};
 use ringcache_tests::{Client, Program, Signal, eventually, in_parallel};
 use std::io::Read;
 use std::process::Command;
@@ -178,9 +178,12 @@ fn ten_thousand_idle_connections_are_held_while_serving() {
 
 #[test]
 fn running_out_of_files_is_survived_and_ejects_nobody() {
-    let nodes = [limited("-n 64", &server(NODE, "")), node("")];
-    let router = limited("-n 64", &server(ROUTER, &named(nodes.iter().map(|node| node.address))));
+    let nodes = [node(""), node("")];
+    let router = Program::serve(&mut server(ROUTER, &named(nodes.iter().map(|node| node.address))));
     for server in [&router, &nodes[0]] {
+        // Lowered only now, or it would keep files back.
+        rlimit::prlimit(server.id() as i32, rlimit::Resource::NOFILE, Some((64, 64)), None)
+            .unwrap();
         let mut client = server.client();
         assert_eq!(client.get("/health").status, 200);
         let flood = stall(server, 100, b"");

@@ -5,6 +5,7 @@
 
 use crate::address::{Address, NodeSpec};
 use crate::cluster::view::{Member, View};
+use ringcache_common::ids::BootId;
 use std::collections::BTreeMap;
 
 /// Both maps are by the member's name.
@@ -19,6 +20,8 @@ struct Moved {
     /// Where this router was told that the member is.
     listed: Address,
     actual: Address,
+    /// The member's process, as of the last view.
+    boot: Option<BootId>,
 }
 
 impl Addresses {
@@ -43,7 +46,7 @@ impl Addresses {
             if listed == actual {
                 self.moved.remove(&member.name);
             } else {
-                self.moved.insert(member.name.clone(), Moved { listed, actual });
+                self.moved.insert(member.name.clone(), Moved { listed, actual, boot: member.boot });
             }
         }
     }
@@ -54,6 +57,9 @@ impl Addresses {
         while let Some(name) = self.moved.keys().find(|name| !self.still_holds(name, view)) {
             self.moved.remove(&name.clone());
         }
+        for (name, moved) in &mut self.moved {
+            moved.boot = view.member(name).and_then(|member| member.boot);
+        }
     }
 
     fn still_holds(&self, name: &str, view: &View) -> bool {
@@ -63,9 +69,11 @@ impl Addresses {
         let is_taken = |address: &Address| {
             view.members.iter().any(|other| other.name != name && self.of(other) == address)
         };
-        // One that is out may come back at its own address, once that is free.
+        // Once its own address is free, it stays away only as the process that it is. Another router
+        // may know nothing of the move, and the two would take turns to admit what each finds.
+        let is_unchanged = !member.down && member.boot == moved.boot;
         *self.listed(member) == moved.listed
             && !is_taken(&moved.actual)
-            && (!member.down || is_taken(&moved.listed))
+            && (is_unchanged || is_taken(&moved.listed))
     }
 }

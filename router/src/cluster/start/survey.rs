@@ -116,11 +116,13 @@ impl<'a> Survey<'a> {
     async fn look_again(&mut self) {
         let results = join_all(self.found.iter().map(|found| self.look(&found.node))).await;
         for (first, result) in self.found.iter_mut().zip(results) {
-            if let Ok(second) = result {
-                // A node that has restarted meanwhile may have no view now, or an older one.
-                let views = first.view.take().into_iter().chain(second.view);
-                *first = Found { view: views.max_by_key(|view| view.epoch), ..second };
+            let Ok(mut second) = result else { continue };
+            // A node that has restarted meanwhile may have no view now, or an older one.
+            let epoch = |found: &Found| found.view.as_ref().map(|view| view.epoch);
+            if epoch(first) > epoch(&second) && !second.is_in_use {
+                (second.view, second.is_in_use) = (first.view.take(), first.is_in_use);
             }
+            *first = second;
         }
     }
 
@@ -155,16 +157,16 @@ impl<'a> Survey<'a> {
     /// The nodes that a router with the view `ours` may use, unless the findings rule out a start.
     pub fn usable_by(self, ours: Option<&View>) -> Result<Vec<Found>, Fatal> {
         let Self { settings, found, mut missing, .. } = self;
-        let (taken, free): (Vec<_>, Vec<_>) =
-            found.into_iter().partition(|found| found.is_taken(ours));
-        for found in if free.is_empty() { &taken } else { &free } {
+        let (taken, usable): (Vec<_>, Vec<_>) =
+            without_repeats(found)?.into_iter().partition(|found| found.is_taken(ours));
+        for found in if usable.is_empty() { &taken } else { &usable } {
             found.check_cluster_name(settings)?;
         }
         for Found { node, .. } in taken {
             log::warn!("node {} is not used: {IN_USE}", node.name);
             missing.push(format!("{}: {IN_USE}", node.name));
         }
-        let (usable, missing) = (without_repeats(free)?, missing.join("; "));
+        let missing = missing.join("; ");
         if settings.require_all && !missing.is_empty() {
             let cause = "--require-all is set, and not every node answered";
             Err(Fatal::Runtime(format!("{cause} ({missing})")))

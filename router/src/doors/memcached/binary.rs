@@ -87,7 +87,7 @@ const OPCODES: [(Verb, u8, Option<u8>); 21] = [
 #[derive(Clone, Copy, Debug)]
 pub struct Style {
     verb: Verb,
-    is_quiet: bool,
+    pub is_quiet: bool,
     opcode: u8,
     opaque: u32,
 }

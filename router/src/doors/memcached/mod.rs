@@ -7,9 +7,12 @@
 //! | `text`, `meta`, `binary` | read one dialect's requests, and write its replies |
 //! | `session` | one connection: decides what runs when, and who may |
 //! | `run` | runs a command on a key, as one op where there is one for it |
-//! | `server` | `stats` and `flush_all` |
+//! | `server`, `counts` | `stats` and `flush_all` |
+//! | `dump` | `lru_crawler metadump` |
 
 mod binary;
+mod counts;
+mod dump;
 mod meta;
 mod parser;
 mod request;
@@ -22,6 +25,7 @@ pub use parser::Parser;
 
 use super::Access;
 use crate::commands::Commands;
+use counts::{Counts, ThreadCounts};
 use parking_lot::Mutex;
 use ringcache_common::pipeline;
 use ringcache_common::program::metrics::{Protocol, Tally};
@@ -44,11 +48,13 @@ pub(crate) struct Port {
     opened: Instant,
     /// A `flush_all` that waits for its time.
     delayed_flush: Mutex<Option<AbortHandle>>,
+    counts: Counts,
 }
 
 impl Port {
     pub fn new(access: Access, number: u16, group: String) -> Self {
-        Self { access, number, group, opened: Instant::now(), delayed_flush: Mutex::default() }
+        let (delayed_flush, counts) = Default::default();
+        Self { access, number, group, opened: Instant::now(), delayed_flush, counts }
     }
 }
 
@@ -58,16 +64,20 @@ pub(crate) struct MemcachedDoor {
     port: Arc<Port>,
     context: Context,
     tally: Tally,
+    counts: Arc<ThreadCounts>,
 }
 
 impl MemcachedDoor {
     pub fn new(commands: Rc<Commands>, port: Arc<Port>, context: Context) -> Self {
-        Self { commands, port, tally: context.shared.metrics.tally(Protocol::Memcached), context }
+        let tally = context.shared.metrics.tally(Protocol::Memcached);
+        Self { commands, counts: port.counts.for_a_new_thread(), port, tally, context }
     }
 }
 
 impl Door for MemcachedDoor {
     async fn serve(&self, client: Accepted) {
-        pipeline::serve(Session::new(self), client, &self.context, &self.tally).await
+        pipeline::serve(Session::new(self), client, &self.context, &self.tally).await;
+        // A router that is stopping waits for its connections, and so for a flush that one began.
+        let _ = self.commands.after_flushes().await;
     }
 }

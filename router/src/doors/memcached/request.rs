@@ -8,7 +8,6 @@ use ringcache_common::error::Error;
 use ringcache_common::ids::Tag;
 use ringcache_common::key::Key;
 use ringcache_common::pipeline::Output;
-use ringcache_common::program::metrics::Operation;
 use std::time::Duration;
 
 pub const MAX_KEY: usize = 250;
@@ -39,6 +38,8 @@ pub enum Command {
     Flush(Expiry),
     /// With the name of a section, or none.
     Stats(Bytes),
+    /// Lists the keys from this cursor on. Each page is a request of its own.
+    Dump(u64),
     Version,
     /// It only waits for those before it.
     Nothing,
@@ -149,19 +150,6 @@ impl Store {
     }
 }
 
-impl Action {
-    #[inline]
-    pub fn counts_as(&self) -> Operation {
-        match self {
-            Self::Get | Self::Fetch { touch: None, .. } => Operation::Get,
-            Self::Fetch { .. } | Self::Touch(_) => Operation::Touch,
-            Self::Store(_) | Self::FailedSet(_) => Operation::Set,
-            Self::Delete { .. } => Operation::Delete,
-            Self::Count(_) => Operation::Incr,
-        }
-    }
-}
-
 /// How a command ended.
 #[derive(Debug)]
 pub enum Done {
@@ -216,6 +204,15 @@ pub enum Style {
 }
 
 impl Style {
+    /// Whether the client waits for no reply to a command that succeeds.
+    pub fn is_quiet(&self) -> bool {
+        match self {
+            Self::Text(style) => style.noreply,
+            Self::Meta(_) => false,
+            Self::Binary(style) => style.is_quiet,
+        }
+    }
+
     #[inline]
     pub fn write(&self, key: &[u8], answer: &Answer, output: &mut Output) {
         match self {

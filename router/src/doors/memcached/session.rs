@@ -1,9 +1,10 @@
 //! One connection: decides which of its requests may overlap, and who may make them.
 
+use super::counts::Kind;
 use super::parser::Parser;
 use super::request::{Action, Answer, Command, Done, Failure, Request, Style};
 use super::run::Running;
-use super::{MemcachedDoor, VERSION, binary, server, text};
+use super::{MemcachedDoor, VERSION, binary, dump, server, text};
 use crate::doors::access::Rights;
 use ringcache_common::error::Error;
 use ringcache_common::key::Key;
@@ -19,10 +20,12 @@ pub struct Session<'a> {
     failed_key: Option<Failure>,
     /// The parser has yet to hear of that failure.
     must_drop_keys: bool,
+    /// The rest of a dump, which comes before any further request.
+    next_page: Option<Request>,
 }
 
 pub enum Pending {
-    OnKey { running: Running, key: Key, operation: Operation, style: Style },
+    OnKey { running: Running, key: Key, kind: Kind, style: Style },
     Other(Request),
 }
 
@@ -37,6 +40,7 @@ impl<'a> Session<'a> {
             is_at_first_request: true,
             failed_key: None,
             must_drop_keys: false,
+            next_page: None,
         }
     }
 
@@ -61,7 +65,7 @@ impl<'a> Session<'a> {
                     false => Command::OnKey(key, Action::Store(store)),
                 }
             }
-            Command::OnKey(..) | Command::Flush(_) | Command::Stats(_)
+            Command::OnKey(..) | Command::Flush(_) | Command::Stats(_) | Command::Dump(_)
                 if self.rights == Rights::None =>
             {
                 Command::Refused(Failure::NotAllowed(
@@ -73,8 +77,11 @@ impl<'a> Session<'a> {
         Request { command, style }
     }
 
-    async fn run_other(&mut self, command: Command) -> Answer {
+    async fn run_other(&mut self, command: Command, is_quiet: bool) -> Answer {
         let access = &self.door.port.access;
+        if matches!(command, Command::Stats(_) | Command::Nothing | Command::Quit) {
+            self.door.commands.after_flushes().await?;
+        }
         match command {
             Command::EndOfKeys => {
                 self.must_drop_keys = false;
@@ -83,7 +90,7 @@ impl<'a> Session<'a> {
             Command::Flush(_) if self.rights < Rights::Admin => {
                 Err(Failure::NotAllowed("flush_all needs the admin token: sign in with it"))
             }
-            Command::Flush(when) => Box::pin(server::flush(self.door, when)).await,
+            Command::Flush(when) => Box::pin(server::flush(self.door, when, is_quiet)).await,
             Command::Stats(section) => Box::pin(server::stats(self.door, &section)).await,
             Command::Version => Ok(Done::Text(VERSION)),
             Command::ListMechanisms => Ok(Done::Text("PLAIN")),
@@ -94,11 +101,31 @@ impl<'a> Session<'a> {
                 self.rights = access.sign_in(&password).ok_or(wrong)?;
                 Ok(Done::Ok)
             }
-            Command::SignIn { .. } | Command::Nothing | Command::Quit | Command::OnKey(..) => {
-                Ok(Done::Ok)
-            }
+            Command::SignIn { .. }
+            | Command::Nothing
+            | Command::Quit
+            | Command::OnKey(..)
+            | Command::Dump(_) => Ok(Done::Ok),
             Command::Refused(failure) | Command::Broken(failure) => Err(failure),
         }
+    }
+
+    /// Writes one page of a dump, and after the last one its end.
+    async fn dump(&mut self, cursor: u64, style: Style, output: &mut Output) -> Finished {
+        let MemcachedDoor { commands, port, .. } = self.door;
+        let page = async {
+            dump::write_page(commands, &*commands.group(port.group.as_bytes())?, cursor, output)
+                .await
+        };
+        let answer = match page.await {
+            Ok(0) => Ok(Done::Ok),
+            Ok(cursor) => {
+                self.next_page = Some(Request { command: Command::Dump(cursor), style });
+                return Finished { counts_as: None, closes: false };
+            }
+            Err(error) => Err(error.into()),
+        };
+        Finished::counted(Operation::Other, self.reply(&style, b"", answer, output))
     }
 
     #[inline]
@@ -126,7 +153,9 @@ impl Conversation for Session<'_> {
 
     #[inline]
     fn parse(&mut self, input: &mut Input) -> Option<Request> {
-        if std::mem::take(&mut self.must_drop_keys) {
+        if self.next_page.is_some() {
+            return self.next_page.take();
+        } else if std::mem::take(&mut self.must_drop_keys) {
             self.parser.drop_keys();
         }
         let request = self.parser.parse(input, self.rights > Rights::None)?;
@@ -156,12 +185,12 @@ impl Conversation for Session<'_> {
         let Command::OnKey(key, action) = command else {
             return Pending::Other(Request { command, style });
         };
-        let (commands, operation) = (&self.door.commands, action.counts_as());
+        let (commands, kind) = (&self.door.commands, Kind::of(&action));
         match commands.group(self.door.port.group.as_bytes()) {
             Ok(group) => Pending::OnKey {
                 running: Running::start(commands, group, key.clone(), action),
                 key,
-                operation,
+                kind,
                 style,
             },
             Err(error) => {
@@ -173,14 +202,19 @@ impl Conversation for Session<'_> {
     #[inline]
     async fn finish(&mut self, pending: Pending, output: &mut Output) -> Finished {
         match pending {
-            Pending::OnKey { running, key, operation, style } => {
+            Pending::OnKey { running, key, kind, style } => {
                 let answer = running.finish(&self.door.commands, &key).await;
-                Finished::counted(operation, self.reply(&style, key.as_bytes(), answer, output))
+                self.door.counts.add(kind, &answer);
+                let ending = self.reply(&style, key.as_bytes(), answer, output);
+                Finished::counted(kind.operation(), ending)
+            }
+            Pending::Other(Request { command: Command::Dump(cursor), style }) => {
+                Box::pin(self.dump(cursor, style, output)).await
             }
             Pending::Other(request) => {
                 let (closes, is_counted) =
                     (request.closes(), !matches!(request.command, Command::EndOfKeys));
-                let answer = self.run_other(request.command).await;
+                let answer = self.run_other(request.command, request.style.is_quiet()).await;
                 let ending = self.reply(&request.style, b"", answer, output);
                 Finished { counts_as: is_counted.then_some((Operation::Other, ending)), closes }
             }

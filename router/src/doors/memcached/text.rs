@@ -29,7 +29,7 @@ pub struct KeyList {
 pub struct Style {
     wording: Wording,
     /// Not even errors are sent: the client would take them for the reply to its next command.
-    noreply: bool,
+    pub noreply: bool,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -91,7 +91,7 @@ fn read_command(
     value: &mut Option<u64>,
 ) -> Result<Command, Failure> {
     let mut words: SmallVec<[&[u8]; 6]> = words(line).collect();
-    let may_be_quiet = !matches!(name, b"stats" | b"version" | b"mn")
+    let may_be_quiet = !matches!(name, b"stats" | b"version" | b"mn" | b"lru_crawler")
         && (words.len() > 1 || matches!(name, b"flush_all" | b"verbosity"));
     if may_be_quiet && matches!(words[..], [.., b"noreply"]) {
         words.pop();
@@ -107,7 +107,8 @@ fn read_command(
             *value = number(length);
             let cas = match (name, rest) {
                 (b"cas", [cas]) => Some(Tag(number(cas).ok_or_else(bad_line)?)),
-                (b"cas", _) | (_, [_, ..]) => return Err(bad_line()),
+                (b"cas", []) => return Err(Failure::UnknownCommand),
+                (_, [_, ..]) => return Err(bad_line()),
                 (_, []) => None,
             };
             let (flags, expiry) = number(flags)
@@ -143,6 +144,12 @@ fn read_command(
             "END",
             Ok(Command::Stats(words.first().map(|name| line.slice_ref(name)).unwrap_or_default())),
         ),
+        (b"lru_crawler", &[b"metadump", classes]) => {
+            // All entries are shown as being of one slab class.
+            let is_ours = |class: &[u8]| matches!(class, b"all" | b"hash" | b"1");
+            let wants_keys = classes.split(|&byte| byte == b',').any(is_ours);
+            ("END", Ok(if wants_keys { Command::Dump(0) } else { Command::Nothing }))
+        }
         (b"quit", _) => {
             style.noreply = true;
             ("", Ok(Command::Quit))

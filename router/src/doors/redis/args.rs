@@ -2,6 +2,7 @@
 
 use super::parser::Words;
 use super::reply::Refusal;
+use super::unserved;
 use bytes::Bytes;
 use ringcache_common::key::Key;
 use ringcache_common::text::printable;
@@ -93,7 +94,7 @@ impl Args {
     }
 
     pub fn unknown_subcommand(&self, subcommand: &str) -> Refusal {
-        Refusal::new(format!("unknown subcommand '{subcommand}' of '{}'", self.name))
+        unserved::subcommand(self.name, subcommand)
     }
 }
 

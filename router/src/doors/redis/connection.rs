@@ -52,7 +52,9 @@ impl Connection {
                 "Client names cannot contain spaces, newlines or special characters.",
             ));
         } else if name.len() > MAX_NAME {
-            return Err(Refusal::new(format!("a client's name may have {MAX_NAME} bytes at most")));
+            return Err(Refusal::unsupported(format!(
+                "a client's name may have {MAX_NAME} bytes at most"
+            )));
         }
         self.name = (!name.is_empty()).then(|| Bytes::copy_from_slice(name));
         Ok(Reply::OK)

@@ -18,6 +18,7 @@ pub enum OnDatabase {
     FlushAll,
     Info,
     Config,
+    Memory,
     Script,
 }
 
@@ -66,6 +67,7 @@ impl OnDatabase {
             }
             Self::Info => info::info(door, args).await,
             Self::Config => info::config(door, args).await,
+            Self::Memory => info::memory(door, connection, args).await,
             Self::Script => door.port.scripts.manage(args, &commands.cache.limits).await,
         }
     }

@@ -1,12 +1,13 @@
-//! `INFO`, `CONFIG GET` and `COMMAND`: the router's figures, under the names that Redis uses.
+//! `INFO`, `CONFIG GET`, `MEMORY` and `COMMAND`: the router's figures, under the names that Redis uses.
 
 use super::args::Args;
 use super::connection::Connection;
-use super::reply::{Answer, Reply};
+use super::reply::{Answer, Refusal, Reply};
 use super::several::OnKeys;
 use super::table::{self, COMMANDS, Command, Kind};
 use super::{REDIS_VERSION, RedisDoor};
 use crate::commands::Pattern;
+use ringcache_common::program::metrics::Protocol;
 
 /// More patterns or names than this in one command are not looked at.
 const MAX_NAMES: usize = 256;
@@ -20,9 +21,14 @@ pub async fn info(door: &RedisDoor, args: Args) -> Answer {
     let (shared, census) = (&door.context.shared, door.commands.census().await);
     let (totals, keys, uptime) =
         (census.totals(), census.keys_by_group(), door.port.opened.elapsed().as_secs());
+    let groups = census.groups();
     let keyspace = door.commands.databases().into_iter().filter_map(|group| {
-        let count = keys.get(&group.name).filter(|&&count| count > 0)?;
-        Some(format!("db{}:keys={count}", group.database?))
+        let (&count, stats) = (keys.get(&group.name)?, groups.get(&group.name)?);
+        // Like the keys, these are counted once for all their copies.
+        let expires =
+            (u128::from(stats.expiring) * u128::from(count)).checked_div(stats.items.into())?;
+        let mean = stats.time_left_ms.checked_div(stats.expiring).unwrap_or(0);
+        Some(format!("db{}:keys={count},expires={expires},avg_ttl={mean}", group.database?))
     });
     let sections = [
         (
@@ -42,7 +48,7 @@ pub async fn info(door: &RedisDoor, args: Args) -> Answer {
             "Clients",
             vec![
                 format!("connected_clients:{}", shared.metrics.connections()),
-                format!("maxclients:{}", shared.flags.max_connections),
+                format!("maxclients:{}", shared.connection_limit.served),
                 "blocked_clients:0".into(),
             ],
         ),
@@ -59,6 +65,8 @@ pub async fn info(door: &RedisDoor, args: Args) -> Answer {
         (
             "Stats",
             vec![
+                format!("total_connections_received:{}", shared.metrics.connections_ever()),
+                format!("total_net_input_bytes:{}", shared.metrics.bytes_read(Protocol::Redis)),
                 format!("total_commands_processed:{}", shared.metrics.traffic().0),
                 format!("expired_keys:{}", totals.expired),
                 format!("evicted_keys:{}", totals.evictions),
@@ -88,13 +96,13 @@ pub async fn config(door: &RedisDoor, mut args: Args) -> Answer {
     let settings = [
         ("appendonly", "no".into()),
         ("databases", (u64::from(highest.unwrap_or(0)) + 1).to_string()),
-        ("maxclients", flags.max_connections.to_string()),
+        ("maxclients", door.context.shared.connection_limit.served.to_string()),
         ("maxmemory", totals.capacity_bytes.to_string()),
         ("maxmemory-policy", "allkeys-lru".into()),
         ("port", door.port.number.to_string()),
         ("proto-max-bulk-len", flags.max_value.to_string()),
         ("save", String::new()),
-        ("timeout", flags.idle_timeout.as_secs().to_string()),
+        ("timeout", flags.idle_timeout().unwrap_or_default().as_secs().to_string()),
     ];
     let patterns = args.rest().iter().map(|word| Pattern::new(&word.to_ascii_lowercase()));
     let patterns = patterns.collect::<Result<Vec<_>, _>>()?;
@@ -102,6 +110,28 @@ pub async fn config(door: &RedisDoor, mut args: Args) -> Answer {
         .into_iter()
         .filter(|(name, _)| patterns.iter().any(|pattern| pattern.matches(name.as_bytes())));
     Ok(Reply::Map(wanted.map(|(name, value)| (name, Reply::bulk(value))).collect()))
+}
+
+/// `MEMORY USAGE key [SAMPLES n]`, which is an estimate for one copy.
+pub async fn memory(door: &RedisDoor, connection: &Connection, mut args: Args) -> Answer {
+    /// What a node keeps with any entry, and with one that expires.
+    const ENTRY_BYTES: usize = 32;
+    const EXPIRY_BYTES: usize = 6;
+
+    match args.option().unwrap_or_default().as_str() {
+        "USAGE" => args.expect("usage", 1..)?,
+        other => return Err(args.unknown_subcommand(other)),
+    }
+    let (key, commands) = (args.key()?, &door.commands);
+    while let Some(option) = args.option() {
+        if option != "SAMPLES" || args.integer()? < 0 {
+            return Err(Refusal::syntax());
+        }
+    }
+    let reading = commands.start_peek(&*connection.group(door)?, key.clone());
+    let Some(entry) = commands.finish_peek(reading).await? else { return Ok(Reply::Null) };
+    let overhead = ENTRY_BYTES + entry.ttl.map_or(0, |_| EXPIRY_BYTES);
+    Ok(Reply::Integer((overhead + key.as_bytes().len() + entry.value.len()) as i64))
 }
 
 /// `COMMAND [COUNT | LIST | INFO name ... | DOCS name ...]`

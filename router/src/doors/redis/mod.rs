@@ -4,6 +4,7 @@
 //! |---|---|
 //! | `parser`, `inline` | cut the input into requests, each a list of words |
 //! | `table`, `args` | say which command a request is, and read its arguments |
+//! | `unserved` | refuses the commands that are not in the table |
 //! | `session` | one connection: decides what runs when |
 //! | `step`, `options` | what a command does to one key |
 //! | `run` | runs a step on the cache, as one op where there is one for it |
@@ -31,6 +32,7 @@ mod several;
 mod step;
 mod table;
 mod transaction;
+mod unserved;
 
 pub use parser::{Parsed, Parser, Words};
 

@@ -48,6 +48,12 @@ impl Refusal {
         Self::coded(format!("ERR {cause}"))
     }
 
+    /// For what Redis would do, and ringcache does not. Some clients take `ERR` for "false" and go
+    /// on, so that a delete would seem to have worked. They raise an error for any other code.
+    pub fn unsupported(cause: impl std::fmt::Display) -> Self {
+        Self::coded(format!("UNSUPPORTED {cause}"))
+    }
+
     /// One whose text has its code already.
     pub fn coded(text: impl Into<Box<str>>) -> Self {
         Self { text: text.into(), ending: Ending::Rejected }
@@ -70,13 +76,19 @@ impl Refusal {
 
     /// For what would need several nodes to change at one instant.
     pub fn not_atomic(what: &str) -> Self {
-        Self::new(format!("{what} cannot be kept atomic: ringcache changes one key at a time"))
+        Self::unsupported(format!(
+            "{what} cannot be kept atomic: ringcache changes one key at a time"
+        ))
     }
 }
 
 impl From<Error> for Refusal {
     fn from(error: Error) -> Self {
-        Self { ending: Ending::from(&error), ..Self::new(error) }
+        let refusal = match Ending::from(&error) {
+            Ending::Unavailable | Ending::Error => Self::coded(format!("UNAVAILABLE {error}")),
+            _ => Self::unsupported(&error),
+        };
+        Self { ending: Ending::from(&error), ..refusal }
     }
 }
 
@@ -88,7 +100,7 @@ impl From<OverBudget> for Refusal {
 
 impl From<KeyError> for Refusal {
     fn from(error: KeyError) -> Self {
-        Self::new(error)
+        Self::unsupported(error)
     }
 }
 

@@ -313,9 +313,9 @@ impl Conversation for Session<'_> {
         }
     }
 
-    fn turn_away(&mut self, error: &Error, _: &Input, output: &mut Output) {
-        // Clients know the start of this text.
-        let refusal = Refusal::new(format!("max number of clients reached: {error}"));
+    fn turn_away(&mut self, _: &Error, _: &Input, output: &mut Output) {
+        // Clients know just this text. The log says which limit it is.
+        let refusal = Refusal::new("max number of clients reached");
         Reply::Error(refusal).write(self.connection.resp, output);
     }
 }

@@ -10,8 +10,7 @@ use super::reply::{Answer, Refusal};
 use super::several::OnKeys;
 use super::step::Unit::{Milliseconds, Seconds};
 use super::step::{Read, SetIf, SetReply, Step};
-use super::{float, info};
-use ringcache_common::text::printable;
+use super::{float, info, unserved};
 
 pub struct Command {
     pub name: &'static str,
@@ -142,22 +141,8 @@ pub static COMMANDS: &[Command] = &[
     command("flushall", -1, Kind::Database(OnDatabase::FlushAll)),
     command("info", -1, Kind::Database(OnDatabase::Info)),
     command("config", -2, Kind::Database(OnDatabase::Config)),
+    command("memory", -2, Kind::Database(OnDatabase::Memory)),
 ];
-
-/// The commands of Redis for hashes, lists, sets, sorted sets, streams and publishing.
-const OF_OTHER_TYPES: &str = "\
-    hdel hexists hget hgetall hincrby hincrbyfloat hkeys hlen hmget hmset hrandfield hscan hset \
-    hsetnx hstrlen hvals blmove blmpop blpop brpop brpoplpush lindex linsert llen lmove lmpop lpop \
-    lpos lpush lpushx lrange lrem lset ltrim rpop rpoplpush rpush rpushx sort sort_ro sadd scard \
-    sdiff sdiffstore sinter sintercard sinterstore sismember smembers smismember smove spop \
-    srandmember srem sscan sunion sunionstore bzmpop bzpopmax bzpopmin zadd zcard zcount zdiff \
-    zdiffstore zincrby zinter zintercard zinterstore zlexcount zmpop zmscore zpopmax zpopmin \
-    zrandmember zrange zrangebylex zrangebyscore zrangestore zrank zrem zremrangebylex \
-    zremrangebyrank zremrangebyscore zrevrange zrevrangebylex zrevrangebyscore zrevrank zscan \
-    zscore zunion zunionstore geoadd geodist geohash geopos georadius geosearch pfadd pfcount \
-    pfmerge xack xadd xautoclaim xclaim xdel xgroup xinfo xlen xpending xrange xread xreadgroup \
-    xrevrange xtrim psubscribe publish pubsub punsubscribe spublish ssubscribe subscribe \
-    sunsubscribe unsubscribe";
 
 #[inline]
 pub fn find(name: &[u8]) -> Option<&'static Command> {
@@ -182,23 +167,12 @@ impl Call {
 #[inline]
 pub fn recognise(args: &mut Args) -> Result<Kind, Refusal> {
     let words = &args.words;
-    let command = words.first().and_then(|name| find(name)).ok_or_else(|| unknown(words))?;
+    let command =
+        words.first().and_then(|name| find(name)).ok_or_else(|| unserved::command(words))?;
     let least = usize::from(command.arity.unsigned_abs());
     if words.len() < least || words.len() > least && command.arity > 0 {
         return Err(wrong_count(command.name));
     }
     args.begin(command.name);
     Ok(command.kind)
-}
-
-fn unknown(words: &Words) -> Refusal {
-    let name = words.first().map(printable).unwrap_or_default();
-    if OF_OTHER_TYPES.split(' ').any(|other| other.eq_ignore_ascii_case(&name)) {
-        return Refusal::new(format!(
-            "'{name}' is not served: ringcache holds strings only, and has no hashes, lists, sets, streams or channels"
-        ));
-    }
-    let first: String =
-        words.iter().skip(1).take(3).map(|word| format!("'{}' ", printable(word))).collect();
-    Refusal::new(format!("unknown command '{name}', with args beginning with: {first}"))
 }

@@ -130,6 +130,15 @@ fn redis_cli_and_redis_benchmark() {
 }
 
 #[test]
+#[ignore = "needs memcached-tool (Debian: memcached)"]
+fn memcached_tool_dumps_the_keys() {
+    let cluster = patient_cluster();
+    cluster.router.memcached().call("set a:b 7 0 2·hi·");
+    let script = "/usr/share/memcached/scripts/memcached-tool $HOST:$MEMCACHED_PORT dump";
+    assert_has(run(&cluster, script), "add a:b 7 0 2\r\nhi\r\n");
+}
+
+#[test]
 #[ignore = "needs memccapable (Debian: libmemcached-tools)"]
 fn memccapable() {
     assert_eq!(

@@ -62,7 +62,7 @@ fn after_a_refusal_the_connection_is_still_in_step() {
         format!("SET k {}", "x".repeat(2 << 20)),
     ] {
         let reply = redis.call(&format!("{command}; PING"));
-        assert!(reply.starts_with("-ERR") && reply.ends_with("; +PONG"), "{reply}");
+        assert!(reply.starts_with("-UN") && reply.ends_with("; +PONG"), "{reply}");
     }
     assert!(cluster.router.memcached().call(&format!("get{keys}·get k·")).ends_with("room·END·"));
     assert_unharmed(&cluster);
@@ -108,7 +108,7 @@ fn a_pipeline_may_read_more_than_the_budget_and_a_transaction_may_not() {
     [("large", 1 << 20), ("k", 4000)]
         .into_iter()
         .for_each(|(key, size)| http.set(key, "x".repeat(size)));
-    assert!(!redis.call(&["GET large"; 100].join("; ")).contains("ERR"));
+    assert!(!redis.call(&["GET large"; 100].join("; ")).contains('-'));
     let script = format!(
         "EVAL {} 0",
         "local t = {} for n = 1, 50000 do t[n] = 1 end return t".replace(' ', "\t")
@@ -148,7 +148,7 @@ fn keys_refuses_a_huge_database_and_a_hard_pattern_takes_no_longer() {
             "+OK"
         );
     }
-    assert_has(redis.call("DBSIZE; KEYS *"), ":1000001; -ERR there are over 1000000 keys");
+    assert_has(redis.call("DBSIZE; KEYS *"), ":1000001; -UNSUPPORTED there are over 1000000 keys");
     assert_unharmed(&cluster);
 }
 

@@ -2,6 +2,8 @@
 
 mod across;
 mod clients;
+mod connections;
+mod figures;
 #[cfg(target_os = "linux")]
 mod limits;
 mod memcached;

@@ -68,7 +68,7 @@ fn a_get_of_many_keys_with_no_node_to_reach_gets_one_error() {
     let keys = String::from_iter((0..100_000).map(|n| format!(" k{n}")));
     let reply = cluster.router.memcached().call(&format!("get{keys}·"));
     assert!(reply.starts_with("SERVER_ERROR") && reply.matches('·').count() == 1, "{reply}");
-    assert_has(cluster.router.redis().call(&format!("MGET{keys}")), "-ERR");
+    assert_has(cluster.router.redis().call(&format!("MGET{keys}")), "-UNAVAILABLE");
 }
 
 #[test]
@@ -81,7 +81,7 @@ fn keys_of_a_node_that_cannot_be_ejected_fail_together() {
     // One after another, a third of these would take several times a test's deadline.
     let keys = String::from_iter((0..1000).map(|n| format!(" k{n}")));
     for command in ["MGET", "DEL"] {
-        assert_has(router.redis().call(&format!("{command}{keys}")), "-ERR");
+        assert_has(router.redis().call(&format!("{command}{keys}")), "-UNAVAILABLE");
     }
 }
 

@@ -36,7 +36,7 @@ fn what_cannot_be_served_or_kept_atomic_says_so_and_changes_nothing() {
         ("HSET a f v", "strings only"),
         ("SUBSCRIBE a", "strings only"),
         ("MSETNX a 1 b 2", "atomic"),
-        ("WATCH a b; MULTI; SET a 1; EXEC", "+QUEUED; -ERR a WATCH of several keys"),
+        ("WATCH a b; MULTI; SET a 1; EXEC", "+QUEUED; -UNSUPPORTED a WATCH of several keys"),
         ("WATCH a; MULTI; SET a 1; SET b 1; EXEC", "atomic"),
         ("MULTI; SET a 1; DBSIZE; SET a 2; EXEC", "atomic"),
         (&format!("MSET a 1 b {large}"), "--max-value"),
@@ -88,7 +88,10 @@ fn databases_are_groups_with_their_ttl_and_origin() {
     assert_eq!(http.get("/groups/db2/k").status, 404);
     assert!((850..=1000).contains(&redis.call("TTL k")[1..].parse().unwrap()));
     assert_eq!(redis.call("EXISTS a; GET a; MGET a b"), r#":0; "/a"; *["/a", "/b"]"#);
-    assert_has(redis.call("INFO keyspace"), "db0:keys=1\r\ndb1:keys=1\r\ndb2:keys=3\r\n");
+    assert_has(
+        redis.call("INFO keyspace"),
+        "db1:keys=1,expires=0,avg_ttl=0\r\ndb2:keys=3,expires=3,",
+    );
     assert_eq!(
         redis.call("FLUSHDB; DBSIZE; SELECT 1; DBSIZE; FLUSHALL ASYNC; DBSIZE"),
         "+OK; :0; +OK; :1; +OK; :0"
@@ -199,7 +202,7 @@ fn the_router_describes_itself_with_true_figures() {
         "ringcache_version:",
         "keyspace_hits:1\r",
         "keyspace_misses:1\r",
-        "db0:keys=1\r",
+        "db0:keys=1,",
         &port,
     ] {
         assert_has(&info, line);

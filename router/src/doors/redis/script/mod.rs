@@ -178,7 +178,8 @@ impl Scripts {
         let (_held, text) = (limits.budget.reserve(more)?, script.text.clone());
         let task =
             tokio::task::spawn_blocking(move || Sandbox::new(&text, MEMORY + more).map(work));
-        let result = task.await.map_err(|_| Refusal::new("the script was abandoned"))??;
+        let result =
+            task.await.map_err(|_| Error::Unavailable("the script was abandoned".into()))??;
         self.keep(script);
         Ok(result)
     }

@@ -37,7 +37,7 @@ pub struct Watch {
 impl Watch {
     pub fn check(&self) -> mlua::Result<()> {
         if Instant::now() >= self.deadline {
-            return self.stop(Refusal::new(format!(
+            return self.stop(Refusal::unsupported(format!(
                 "the script was stopped at its limit of {TIME_LIMIT:?}"
             )));
         }
@@ -182,7 +182,7 @@ impl Sandbox {
             Ok(Call { kind: Kind::Reads(keys) | Kind::Writes(keys), args }) => (keys, args),
             Ok(Call { kind: Kind::Plain(run), mut args }) => return Ok(run(&mut args)),
             Ok(Call { args, .. }) => {
-                return Ok(Err(Refusal::new(format!(
+                return Ok(Err(Refusal::unsupported(format!(
                     "'{}' is not allowed from a script",
                     args.name
                 ))));

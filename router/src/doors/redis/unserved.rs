@@ -1,0 +1,63 @@
+//! What Redis has and ringcache lacks, so that a refusal can say which it is.
+//!
+//! Clients probe for `CLIENT`, `CONFIG`, `CLUSTER` and `MODULE`, which hosted servers often hide,
+//! and expect `ERR` then. So those are left out here, and are refused as unknown.
+
+use super::reply::Refusal;
+use bytes::Bytes;
+use ringcache_common::text::printable;
+
+/// The commands of Redis for hashes, lists, sets, sorted sets, streams and publishing.
+const OF_OTHER_TYPES: &str = "\
+    hdel hexists hget hgetall hincrby hincrbyfloat hkeys hlen hmget hmset hrandfield hscan hset \
+    hsetnx hstrlen hvals blmove blmpop blpop brpop brpoplpush lindex linsert llen lmove lmpop lpop \
+    lpos lpush lpushx lrange lrem lset ltrim rpop rpoplpush rpush rpushx sort sort_ro sadd scard \
+    sdiff sdiffstore sinter sintercard sinterstore sismember smembers smismember smove spop \
+    srandmember srem sscan sunion sunionstore bzmpop bzpopmax bzpopmin zadd zcard zcount zdiff \
+    zdiffstore zincrby zinter zintercard zinterstore zlexcount zmpop zmscore zpopmax zpopmin \
+    zrandmember zrange zrangebylex zrangebyscore zrangestore zrank zrem zremrangebylex \
+    zremrangebyrank zremrangebyscore zrevrange zrevrangebylex zrevrangebyscore zrevrank zscan \
+    zscore zunion zunionstore geoadd geodist geohash geopos georadius geosearch pfadd pfcount \
+    pfmerge xack xadd xautoclaim xclaim xdel xgroup xinfo xlen xpending xrange xread xreadgroup \
+    xrevrange xtrim psubscribe publish pubsub punsubscribe spublish ssubscribe subscribe \
+    sunsubscribe unsubscribe xsetid georadius_ro georadiusbymember georadiusbymember_ro \
+    geosearchstore";
+
+const OTHERS: &str = "\
+    acl bgrewriteaof bgsave bitcount bitfield bitfield_ro bitop bitpos copy debug dump eval_ro \
+    evalsha_ro failover fcall fcall_ro getbit lastsave latency lcs lolwut migrate monitor move \
+    object pfdebug pfselftest psync randomkey rename renamenx replconf replicaof restore \
+    restore-asking role save setbit shutdown slaveof slowlog substr swapdb sync wait";
+
+const SUBCOMMANDS: &str = "\
+    command|getkeys command|getkeysandflags command|help function|delete function|dump \
+    function|help function|kill function|list function|load function|restore function|stats \
+    memory|doctor memory|help memory|malloc-stats memory|purge memory|stats script|debug \
+    script|help";
+
+fn is_among(names: &str, name: &str) -> bool {
+    names.split(' ').any(|other| other.eq_ignore_ascii_case(name))
+}
+
+/// For a request whose first word is no command here.
+pub fn command(words: &[Bytes]) -> Refusal {
+    let name = words.first().map(printable).unwrap_or_default();
+    if is_among(OF_OTHER_TYPES, &name) {
+        let cause =
+            "ringcache holds strings only, and has no hashes, lists, sets, streams or channels";
+        return Refusal::unsupported(format!("'{name}' is not served: {cause}"));
+    } else if is_among(OTHERS, &name) {
+        return Refusal::unsupported(format!("'{name}' is not served by ringcache"));
+    }
+    let first: String =
+        words.iter().skip(1).take(3).map(|word| format!("'{}' ", printable(word))).collect();
+    Refusal::new(format!("unknown command '{name}', with args beginning with: {first}"))
+}
+
+/// For a `subcommand` that `command` lacks here.
+pub fn subcommand(command: &str, subcommand: &str) -> Refusal {
+    match is_among(SUBCOMMANDS, &format!("{command}|{subcommand}")) {
+        true => Refusal::unsupported(format!("'{subcommand}' of '{command}' is not served")),
+        false => Refusal::new(format!("unknown subcommand '{subcommand}' of '{command}'")),
+    }
+}
