@@ -20,13 +20,13 @@ $lock = $cache->lock('lock', 100);
 expect([true, false], [$lock->get(), $cache->lock('lock', 100)->get()]);
 expect([false, true], [$cache->lock('lock')->release(), $lock->release()]);
 
-// Tags need sets. Their flush must not seem to have worked.
+// Tags need sets. A value that is stored with one could never be flushed, so that must not seem to work.
 try {
-    $cache->tags('people')->flush();
+    $cache->tags('people')->put('Tom', 630, 100);
 } catch (RedisException $error) {
     $code = strtok($error->getMessage(), ' ');
 }
-expect('UNSUPPORTED', $code ?? 'no exception');
+expect(['UNSUPPORTED', null], [$code ?? 'no exception', $cache->tags('people')->get('Tom')]);
 
 expect([true, null], [$cache->flush(), $cache->get('a')]);
 echo "laravel passed\n";
