@@ -2,6 +2,8 @@
 
 mod batches;
 mod chart;
+mod distance;
+mod exchanges;
 mod failover;
 mod library;
 mod load;
@@ -9,6 +11,7 @@ mod memory;
 mod moving;
 mod outages;
 mod race;
+mod relay;
 mod replay;
 mod restart;
 mod servers;
@@ -30,6 +33,8 @@ static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 enum Benchmark {
     /// Race webdis, nginx and twemproxy (Debian: wrk webdis redis-server nginx-light memcached nutcracker)
     Race(race::Options),
+    /// Race twemproxy with the servers a round trip away (Debian: redis-server memcached nutcracker)
+    Distance(distance::Options),
     /// Stale reads after five kinds of outage, beside twemproxy's (Debian: memcached nutcracker)
     Outages,
     /// Other loads and cluster shapes, each beside the plain one (Debian: wrk)
@@ -63,11 +68,18 @@ enum Benchmark {
     /// Serve a constant: the most that actix-web can do
     #[command(hide = true)]
     Constant { address: std::net::SocketAddr, size: usize },
+    /// Relay to a server, so that a round trip takes this many microseconds
+    #[command(hide = true)]
+    Relay { address: std::net::SocketAddr, target: std::net::SocketAddr, micros: u64 },
 }
 
 fn main() -> ExitCode {
     match Benchmark::parse() {
         Benchmark::Race(options) => race::run(&options),
+        Benchmark::Distance(options) => distance::run(&options),
+        Benchmark::Relay { address, target, micros } => {
+            relay::serve(address, target, std::time::Duration::from_micros(micros))
+        }
         Benchmark::Shapes(rounds) => shapes::run(&rounds),
         Benchmark::Outages => outages::run(),
         Benchmark::Batches { beside } => batches::run(beside.as_deref()),

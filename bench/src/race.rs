@@ -1,8 +1,9 @@
 //! ringcache beside other cache proxies.
 
+use crate::exchanges::Verb;
 use crate::load::{Load, READS, Rounds, Sample, WRITES, move_to_load_core};
-use crate::servers::{Stack, this_build};
-use crate::wire_load::{Verb, WireLoad};
+use crate::servers::{KEYS, SERVER_CORE, Stack, this_build};
+use crate::wire_load::WireLoad;
 use crate::{chart, heading, median};
 use std::path::{Path, PathBuf};
 
@@ -30,10 +31,10 @@ enum Race {
 }
 
 const fn wire(verb: Verb, connections: usize, depth: usize) -> Race {
-    Race::Wire(WireLoad { verb, connections, depth }, 3)
+    Race::Wire(WireLoad::new(verb, connections, depth), 3)
 }
 
-const RACES: [(&str, Race); 13] = [
+const RACES: [(&str, Race); 14] = [
     ("HTTP reads, 1 connection", Race::Http(Load { connections: 1, ..READS }, 100)),
     ("HTTP reads", Race::Http(READS, 100)),
     ("HTTP writes", Race::Http(WRITES, 100)),
@@ -41,12 +42,13 @@ const RACES: [(&str, Race); 13] = [
     ("Redis GET, 1 connection", wire(Verb::RedisGet, 1, 1)),
     ("Redis GET", wire(Verb::RedisGet, 64, 1)),
     ("Redis SET", wire(Verb::RedisSet, 64, 1)),
-    (
-        "Redis GET, 30 nodes",
-        Race::Wire(WireLoad { verb: Verb::RedisGet, connections: 64, depth: 1 }, 30),
-    ),
+    ("Redis GET, 30 nodes", Race::Wire(WireLoad::new(Verb::RedisGet, 64, 1), 30)),
     ("Redis GET, pipeline 16", wire(Verb::RedisGet, 64, 16)),
     ("Redis SET, pipeline 16", wire(Verb::RedisSet, 64, 16)),
+    (
+        "Redis script",
+        Race::Wire(WireLoad { keys: 10_000, ..WireLoad::new(Verb::RedisScript, 64, 1) }, 3),
+    ),
     ("memcached get", wire(Verb::MemcachedGet, 64, 1)),
     ("memcached set", wire(Verb::MemcachedSet, 64, 1)),
     ("memcached get of 100 keys", wire(Verb::MemcachedGet, 64, 100)),
@@ -58,8 +60,14 @@ const FLOORS: [&str; 2] = ["actix-web alone", "one bare Redis"];
 impl Race {
     fn ringcache(self, build: &Path) -> Stack {
         match self {
-            Self::Http(_, size) => Stack::ringcache(build, 3, size, None),
-            Self::Wire(load, nodes) => Stack::ringcache(build, nodes, 100, Some(load.verb.door())),
+            Self::Http(_, size) => {
+                Stack::cluster_of(build, SERVER_CORE, 3, "--capacity 1GiB", "").filled(KEYS, size)
+            }
+            Self::Wire(load, nodes) => {
+                let flags = format!("--{}-port 0", load.verb.door());
+                let stack = Stack::cluster_of(build, SERVER_CORE, nodes, "--capacity 1GiB", &flags);
+                Stack { address: stack.front().door(load.verb.door()), ..stack }
+            }
         }
     }
 
@@ -129,6 +137,9 @@ pub fn run(Options { rounds, only, beside, chart }: &Options) {
         match beside {
             Some(build) => stacks.push(race.ringcache(build).named("the other build")),
             None => stacks.extend(race.peers()),
+        }
+        if let Race::Wire(load, _) = race {
+            stacks.iter().for_each(|stack| load.fill(stack));
         }
         let samples = rounds.interleave(stacks.len(), |at, seconds| race.on(&stacks[at], seconds));
         let heat =

@@ -1,13 +1,13 @@
-//! The contenders, each filled with `key-0` to `key-19999` and checked.
+//! The contenders. Those for HTTP are filled with `key-0` to `key-19999`, and checked.
 
-use crate::wire_load::{Exchange, Verb};
 use actix_web::{App, HttpResponse, HttpServer, web};
 use ringcache_tests::{Client, Program, eventually, free_address, own_ip};
 use std::ffi::OsStr;
-use std::io::{BufRead, Read, Write};
+use std::io::{BufRead, Write};
 use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
 use std::process::Command;
+use std::time::Duration;
 use tempfile::TempDir;
 
 pub const KEYS: usize = 20_000;
@@ -58,7 +58,7 @@ pub struct Stack {
     pub address: SocketAddr,
     /// The path before a key, and what follows the key, for a read and for a write.
     pub paths: [(&'static str, &'static str); 2],
-    _files: Option<TempDir>,
+    pub _files: Option<TempDir>,
 }
 
 impl Stack {
@@ -130,31 +130,25 @@ impl Stack {
         self.checked(size)
     }
 
-    /// The load goes to `door`, or else to HTTP.
-    pub fn ringcache(build: &Path, nodes: usize, size: usize, door: Option<&str>) -> Self {
-        let flags = door.map(|door| format!("--{door}-port 0")).unwrap_or_default();
-        let stack = Self::cluster_of(build, SERVER_CORE, nodes, "--capacity 1GiB", &flags)
-            .filled(KEYS, size);
-        Self { address: stack.front().door(door.unwrap_or("listening")), ..stack }
-    }
-
-    /// Fills a stack that does not speak HTTP.
-    fn filled_by(self, verb: Verb) -> Self {
-        let mut client = Client::new(self.address);
-        for start in (0..KEYS).step_by(100) {
-            let Exchange { request, reply } = verb.exchange(start..start + 100);
-            let mut received = vec![0; reply.len()];
-            client
-                .send_raw(request)
-                .and_then(|()| client.stream()?.read_exact(&mut received))
-                .unwrap();
-            assert_eq!(received, reply.as_bytes());
-        }
-        self
+    /// Puts each of `servers` behind a relay, and has `front` put a proxy before those.
+    pub fn far_from(
+        servers: Vec<Program>,
+        round_trip: Duration,
+        front: impl FnOnce(Vec<Program>) -> Self,
+    ) -> Self {
+        let relay = |server: &Program| {
+            let (address, micros) = (free_address(), round_trip.as_micros());
+            let arguments = format!("relay {address} {} {micros}", server.address);
+            let program = this_build().join("ringcache-bench");
+            Program::serve_at(&mut pinned(LOAD_CORE, program, &arguments), address)
+        };
+        let mut stack = front(servers.iter().map(relay).collect());
+        stack.processes.splice(..0, servers);
+        stack
     }
 
     pub fn bare_redis() -> Self {
-        Self::new("one bare Redis", vec![redis(&[])], None).filled_by(Verb::RedisSet)
+        Self::new("one bare Redis", vec![redis(&[])], None)
     }
 
     pub fn constant(size: usize) -> Self {
@@ -220,15 +214,14 @@ impl Stack {
 
     pub fn twemproxy_before_memcached(count: usize) -> Self {
         Self::twemproxy((0..count).map(|_| memcached("-m 1024")).collect(), "")
-            .filled_by(Verb::MemcachedSet)
     }
 
     pub fn twemproxy_before_redis(count: usize) -> Self {
         Self::twemproxy((0..count).map(|_| redis(&[])).collect(), "  redis: true\n")
-            .filled_by(Verb::RedisSet)
     }
 
-    fn twemproxy(mut processes: Vec<Program>, settings: &str) -> Self {
+    /// `settings` are lines for its pool.
+    pub fn twemproxy(mut processes: Vec<Program>, settings: &str) -> Self {
         let (front, files) = twemproxy(processes.iter().map(|server| server.address), settings);
         processes.push(front);
         Self::new("twemproxy", processes, Some(files))

@@ -1,24 +1,19 @@
-//! Load in the protocols that wrk does not speak. Every byte of every reply is checked.
+//! Load in the protocols that wrk does not speak. Every reply is checked.
 
+use crate::exchanges::{Exchange, Verb};
 use crate::load::Sample;
 use crate::servers::{KEYS, Stack};
-use ringcache_tests::{DEADLINE, Redis};
+use futures_util::future::try_join_all;
+use ringcache_tests::DEADLINE;
 use std::rc::Rc;
 use std::time::{Duration, Instant};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::TcpStream;
 
-/// So many keys' worth of requests are made beforehand, and then sent over and over.
-const PREPARED: usize = 3 * KEYS;
-
-#[derive(Clone, Copy)]
-pub enum Verb {
-    RedisGet,
-    RedisSet,
-    /// All the keys are in one command.
-    MemcachedGet,
-    MemcachedSet,
-}
+/// About so many bytes of values' worth of requests are made beforehand, and sent over and over.
+const PREPARED: usize = 3 * KEYS * 100;
+/// So many connections fill a stack.
+const FILLERS: usize = 200;
 
 #[derive(Clone, Copy)]
 pub struct WireLoad {
@@ -26,62 +21,63 @@ pub struct WireLoad {
     pub connections: usize,
     /// The keys that a connection asks for before it waits.
     pub depth: usize,
+    /// It uses `key-0` and so on, up to this number.
+    pub keys: usize,
+    /// Of each value.
+    pub size: usize,
 }
 
-pub struct Exchange {
-    pub request: String,
-    pub reply: String,
-}
-
-impl Verb {
-    /// The word with which a router announces the port for it.
-    pub fn door(self) -> &'static str {
-        if matches!(self, Self::RedisGet | Self::RedisSet) { "redis" } else { "memcached" }
-    }
-
-    /// For `key-N`, with values of 100 bytes.
-    pub fn exchange(self, keys: impl Iterator<Item = usize>) -> Exchange {
-        let (keys, value) = (Vec::from_iter(keys.map(|n| format!("key-{n}"))), "x".repeat(100));
-        let each =
-            |text: &dyn Fn(&str) -> String| String::from_iter(keys.iter().map(|key| text(key)));
-        let (request, reply) = match self {
-            Self::RedisGet => (
-                each(&|key| Redis::encode(&["GET", key])),
-                each(&|_| format!("$100\r\n{value}\r\n")),
-            ),
-            Self::RedisSet => {
-                (each(&|key| Redis::encode(&["SET", key, &value])), "+OK\r\n".repeat(keys.len()))
-            }
-            Self::MemcachedGet => (
-                format!("get {}\r\n", keys.join(" ")),
-                each(&|key| format!("VALUE {key} 0 100\r\n{value}\r\n")) + "END\r\n",
-            ),
-            Self::MemcachedSet => (
-                each(&|key| format!("set {key} 0 0 100\r\n{value}\r\n")),
-                "STORED\r\n".repeat(keys.len()),
-            ),
-        };
-        Exchange { request, reply }
-    }
+fn key(number: usize) -> String {
+    format!("key-{number}")
 }
 
 impl WireLoad {
+    pub const fn new(verb: Verb, connections: usize, depth: usize) -> Self {
+        Self { verb, connections, depth, keys: KEYS, size: 100 }
+    }
+
+    /// Gives each key what this load needs it to have.
+    pub fn fill(self, stack: &Stack) {
+        let (value, fillers) = ("x".repeat(self.size), FILLERS.min(self.keys));
+        let fill = async |first: usize| {
+            let mut client = Client::to(stack).await;
+            for number in (first..self.keys).step_by(fillers) {
+                client.run(&self.verb.preparation(&key(number), &value)).await;
+            }
+        };
+        actix_web::rt::System::new()
+            .block_on(futures_util::future::join_all((0..fillers).map(fill)));
+    }
+
+    /// What each connection sends over and over.
+    fn scripts(self) -> Vec<Rc<[Exchange]>> {
+        let value = "x".repeat(self.size);
+        if self.verb == Verb::RedisGetDel {
+            // Each deletes only what it has just stored.
+            let pair = |number| {
+                [Verb::RedisSet, self.verb].map(|verb| verb.exchange(&[key(number)], &value))
+            };
+            let own = |first| (first..self.keys).step_by(self.connections).flat_map(pair).collect();
+            return (0..self.connections).map(own).collect();
+        }
+        let keys = || Vec::from_iter((0..self.depth).map(|_| key(fastrand::usize(..self.keys))));
+        let count = (PREPARED / self.size / self.depth).max(self.keys.min(200));
+        vec![(0..count).map(|_| self.verb.exchange(&keys(), &value)).collect(); self.connections]
+    }
+
     pub fn on(self, stack: &Stack, seconds: u32) -> Sample {
-        let random_keys = || std::iter::repeat_with(|| fastrand::usize(..KEYS)).take(self.depth);
-        let exchanges: Rc<[Exchange]> =
-            (0..PREPARED / self.depth).map(|_| self.verb.exchange(random_keys())).collect();
+        let scripts = self.scripts();
         actix_web::rt::System::new().block_on(async {
-            let mut streams = Vec::new();
+            let mut clients = Vec::new();
             for _ in 0..self.connections {
-                streams.push(TcpStream::connect(stack.address).await.unwrap());
+                clients.push(Client::to(stack).await);
             }
             let (cpu, started) = (stack.cpu_time(), Instant::now());
             let end = started + Duration::from_secs(seconds.into());
-            let tasks = streams
-                .into_iter()
-                .map(|stream| actix_web::rt::spawn(converse(stream, exchanges.clone(), end)));
-            let times =
-                tokio::time::timeout(2 * DEADLINE, futures_util::future::try_join_all(tasks)).await;
+            let tasks = clients.into_iter().zip(scripts);
+            let tasks =
+                tasks.map(|(client, script)| actix_web::rt::spawn(client.converse(script, end)));
+            let times = tokio::time::timeout(2 * DEADLINE, try_join_all(tasks)).await;
             let (cpu, elapsed) = (stack.cpu_time() - cpu, started.elapsed());
             let mut times = times.expect("a reply was short").unwrap().concat();
             times.sort_unstable();
@@ -93,25 +89,43 @@ impl WireLoad {
     }
 }
 
-/// Returns the time of each exchange.
-async fn converse(mut stream: TcpStream, exchanges: Rc<[Exchange]>, end: Instant) -> Vec<Duration> {
-    stream.set_nodelay(true).unwrap();
-    let (mut times, mut received, mut last) =
-        (Vec::new(), Vec::with_capacity(64 * 1024), Instant::now());
-    for Exchange { request, reply } in
-        exchanges.iter().cycle().skip(fastrand::usize(..exchanges.len()))
-    {
-        stream.write_all(request.as_bytes()).await.unwrap();
-        received.clear();
-        while received.len() < reply.len() {
-            assert!(stream.read_buf(&mut received).await.unwrap() > 0, "the server closed");
-        }
-        assert!(received == reply.as_bytes(), "{:?}", String::from_utf8_lossy(&received));
-        let now = Instant::now();
-        times.push(now - std::mem::replace(&mut last, now));
-        if now >= end {
-            break;
+struct Client {
+    stream: TcpStream,
+    received: Vec<u8>,
+}
+
+impl Client {
+    async fn to(stack: &Stack) -> Self {
+        let stream = TcpStream::connect(stack.address).await.unwrap();
+        stream.set_nodelay(true).unwrap();
+        Self { stream, received: Vec::with_capacity(64 * 1024) }
+    }
+
+    async fn run(&mut self, Exchange { request, reply }: &Exchange) {
+        self.stream.write_all(request.as_bytes()).await.unwrap();
+        self.received.clear();
+        loop {
+            assert!(
+                self.stream.read_buf(&mut self.received).await.unwrap() > 0,
+                "the server closed"
+            );
+            if reply.is_met_by(&self.received) {
+                return;
+            }
         }
     }
-    times
+
+    /// Starts at any even place of `script`, and returns the time of each exchange.
+    async fn converse(mut self, script: Rc<[Exchange]>, end: Instant) -> Vec<Duration> {
+        let (mut times, mut last) = (Vec::new(), Instant::now());
+        for exchange in script.iter().cycle().skip(fastrand::usize(..script.len()) & !1) {
+            self.run(exchange).await;
+            let now = Instant::now();
+            times.push(now - std::mem::replace(&mut last, now));
+            if now >= end {
+                break;
+            }
+        }
+        times
+    }
 }

@@ -56,7 +56,7 @@ impl Budget {
     }
 
     /// Whether over a quarter of it is reserved.
-    fn is_busy(&self) -> bool {
+    pub fn is_busy(&self) -> bool {
         self.used() > self.limit / 4
     }
 
@@ -130,6 +130,11 @@ impl Reservation {
             self.budget.usage.became_busy.notify_one();
         }
         Ok(())
+    }
+
+    /// Makes it cover what `other` does too.
+    pub fn absorb(&mut self, mut other: Self) {
+        self.bytes += std::mem::take(&mut other.bytes);
     }
 
     /// Keeps the reservation for as long as any part of `bytes` lives.

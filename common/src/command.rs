@@ -142,7 +142,7 @@ impl TryFrom<Outcome> for Written {
             Outcome::Removed { had_value, .. } => Ok(Self::Deleted { had_value }),
             Outcome::NoValue { .. } => Ok(Self::NoValue),
             Outcome::Counted { sum, tag, ttl, .. } => Ok(Self::Counted { sum, tag, ttl }),
-            Outcome::ConditionFailed => Ok(Self::ConditionFailed),
+            Outcome::ConditionFailed | Outcome::Changed(_) => Ok(Self::ConditionFailed),
             Outcome::NotANumber => Ok(Self::NotANumber),
             Outcome::Overflow => Ok(Self::Overflow),
             other => Err(unexpected(&other)),

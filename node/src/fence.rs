@@ -4,12 +4,17 @@ use ahash::AHashMap;
 use bytes::Bytes;
 use ringcache_common::ids::{Epoch, RouterId, Session};
 use ringcache_common::link::{Assignment, Batch, BatchHead, Outcome};
+use ringcache_common::lru::MAX_INLINE;
 
 /// How long a returning node waits for the routers' reports before it starts empty instead.
 const REPORT_PATIENCE_MS: u64 = 500;
 /// The most links on record, and how long an idle one stays there at least.
 const MAX_LINKS: usize = 16_384;
 const LINK_MEMORY_MS: u64 = 10 * 60 * 1000;
+/// The most bytes of values in the records of all links together. One of up to `ALWAYS_KEPT` bytes
+/// fits even then.
+const KEPT_BYTES: usize = 4 << 20;
+const ALWAYS_KEPT: usize = 32;
 
 #[derive(Default)]
 pub struct Fence {
@@ -20,6 +25,8 @@ pub struct Fence {
     reports_due_ms: u64,
     sessions: AHashMap<RouterId, Session>,
     links: AHashMap<LinkId, LastBatch>,
+    /// The sum of their `value_bytes`.
+    kept_bytes: usize,
 }
 
 #[derive(Clone, Copy, PartialEq, Eq, Hash)]
@@ -34,15 +41,54 @@ pub struct LastBatch {
     number: u64,
     at_ms: u64,
     /// The outcomes of the ops that must not run twice, by position in the batch.
-    pub writes: Vec<(usize, Outcome)>,
+    kept: Vec<(usize, Outcome)>,
+    value_bytes: usize,
     /// How many ops ran.
-    pub ran: usize,
+    ran: usize,
+}
+
+impl LastBatch {
+    /// Gives the answer to a repeat.
+    pub fn repeat(&self, outcomes: &mut Vec<Outcome>) {
+        outcomes.resize(self.ran, Outcome::Again);
+        self.kept.iter().for_each(|(at, outcome)| outcomes[*at] = outcome.clone());
+    }
+}
+
+/// Makes the record of the batch that is running.
+pub struct Recorder<'a> {
+    last: &'a mut LastBatch,
+    kept_bytes: &'a mut usize,
+}
+
+impl Recorder<'_> {
+    /// The largest value that can still be kept.
+    pub fn room(&self) -> u64 {
+        KEPT_BYTES.saturating_sub(*self.kept_bytes).max(ALWAYS_KEPT) as u64
+    }
+
+    /// The next op has run. With an `outcome`, it must not run again.
+    #[inline]
+    pub fn note(&mut self, outcome: Option<&Outcome>) {
+        if let Some(mut outcome) = outcome.cloned() {
+            if let Some(value) = outcome.value_mut() {
+                // A small one is a slice of a larger buffer.
+                if value.len() <= MAX_INLINE {
+                    *value = Bytes::copy_from_slice(value);
+                }
+                self.last.value_bytes += value.len();
+                *self.kept_bytes += value.len();
+            }
+            self.last.kept.push((self.last.ran, outcome));
+        }
+        self.last.ran += 1;
+    }
 }
 
 /// What to do with a batch.
 pub enum Verdict<'a> {
-    /// Run it, and keep its record here.
-    Run(&'a mut LastBatch),
+    /// Run it, and keep its record.
+    Run(Recorder<'a>),
     /// It has run: answer from its record.
     Repeat(&'a LastBatch),
     /// It is of another epoch, late, or meant for another process. Or this node still awaits
@@ -113,10 +159,11 @@ impl Fence {
         }
         *latest_session = batch.head.session;
         let last = self.links.entry(link).or_default();
-        (last.number, last.at_ms) = (number, now_ms);
-        last.writes.clear();
-        last.writes.shrink_to(batch.ops.len().max(64));
-        Verdict::Run(last)
+        (last.number, last.at_ms, last.ran) = (number, now_ms, 0);
+        self.kept_bytes -= std::mem::take(&mut last.value_bytes);
+        last.kept.clear();
+        last.kept.shrink_to(batch.ops.len().max(64));
+        Verdict::Run(Recorder { last, kept_bytes: &mut self.kept_bytes })
     }
 
     fn has_room_for_a_link(&mut self, now_ms: u64) -> bool {
@@ -128,5 +175,6 @@ impl Fence {
 
     pub fn forget_idle_links(&mut self, now_ms: u64) {
         self.links.retain(|_, last| now_ms < last.at_ms + LINK_MEMORY_MS);
+        self.kept_bytes = self.links.values().map(|last| last.value_bytes).sum();
     }
 }

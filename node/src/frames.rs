@@ -182,7 +182,7 @@ impl Conversation for Link<'_> {
         claims.everything();
     }
 
-    fn start(&mut self, frame: Frame) -> Frame {
+    fn start(&mut self, frame: Frame, _: Option<&Frame>) -> Frame {
         if is_admitted(self.shared, &self.token) { frame } else { Frame::Broken }
     }
 

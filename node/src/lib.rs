@@ -2,6 +2,7 @@
 //!
 //! ```text
 //! worker threads ──▶ http, frames ──▶ Node ─┬─ fence   which batches may run
+//!                                           ├─ batch   runs one, and records it for a repeat
 //!                                           └─ store   groups, ops and expiry, over the shared LRU
 //! upkeep thread ───▶ Node::sweep
 //! main thread ─────▶ state            reads the state file at the start, and writes it at the stop
@@ -11,6 +12,7 @@
 //! it, which keeps the LRU exact with any number of threads. A batch takes that lock once, and
 //! parsing, encoding and copies of large values happen outside it.
 
+mod batch;
 mod clock;
 mod fence;
 mod frames;

@@ -1,19 +1,20 @@
 //! The node's side of the link protocol.
 
+use crate::batch;
 use crate::clock::Now;
 use crate::fence::{Fence, Verdict};
 use crate::settings::Settings;
 use crate::state::format::{Header, Reader, Writer};
 use crate::state::{Circumstances, Unusable};
-use crate::store::{Forget, Store, Via};
+use crate::store::{Caller, Forget, Store, Via, at_least_large};
 use bytes::Bytes;
 use parking_lot::{Mutex, MutexGuard};
 use ringcache_common::ids::{BootId, Epoch, RouterId};
 use ringcache_common::link::{
-    Action, BATCH_BYTES, Batch, Chunk, Control, IN_USE_FOR, KeyList, Level, ListKeys, Malformed,
-    Message, Op, Outcome, Reply, Report, Route, Scan, Stats, Status,
+    Batch, Chunk, Control, IN_USE_FOR, KeyList, Level, ListKeys, Malformed, Message, Op, Outcome,
+    Reply, Report, Route, Scan, Stats, Status,
 };
-use ringcache_common::lru::{MAX_INLINE, WINDOW};
+use ringcache_common::lru::MAX_INLINE;
 use std::cell::Cell;
 use std::collections::BTreeMap;
 use std::io::{self, Read, Write};
@@ -90,7 +91,8 @@ impl Node {
     /// Runs the op of a client that came without a router.
     pub fn run_direct(&self, mut op: Op, now: Now) -> Outcome {
         detach(&mut op);
-        self.state.lock().store.run(&op, Via::Client, Level::Full, now)
+        let caller = Caller { via: Via::Client, level: Level::Full, room: at_least_large(0) };
+        self.state.lock().store.run(&op, caller, now)
     }
 
     /// Frees a little of what has expired or been forgotten. Returns whether more is waiting.
@@ -136,38 +138,13 @@ impl Node {
         let is_for_this_process = batch.head.boot == self.boot;
         let verdict =
             if is_for_this_process { fence.judge(batch, now.ms) } else { Verdict::Refuse };
-        let (outcomes, mut value_bytes) = (&mut reply.outcomes, 0);
+        let mut value_bytes = 0;
         match verdict {
             Verdict::Refuse => {}
-            Verdict::Repeat(record) => {
-                outcomes.resize(record.ran, Outcome::Again);
-                record.writes.iter().for_each(|(at, outcome)| outcomes[*at] = outcome.clone());
-            }
+            Verdict::Repeat(record) => record.repeat(&mut reply.outcomes),
             Verdict::Run(record) => {
                 *used_at_ms = Some(now.ms);
-                store.tags.observe(batch.head.clock, now);
-                for (at, op) in batch.ops.iter().enumerate() {
-                    if at % WINDOW == 0 {
-                        store.prefetch(&batch.ops[at..]);
-                    }
-                    let Some(op) = op else {
-                        outcomes.push(Outcome::Unsupported);
-                        continue;
-                    };
-                    let mut outcome = store.run(op, Via::Router, batch.head.level, now);
-                    if batch.head.level == Level::Basic {
-                        outcome = outcome.for_basic_level();
-                    }
-                    if must_not_run_twice(&op.action, &outcome) {
-                        record.writes.push((outcomes.len(), outcome.clone()));
-                    }
-                    value_bytes += outcome.value_mut().map_or(0, |value| value.len());
-                    outcomes.push(outcome);
-                    if value_bytes >= BATCH_BYTES {
-                        break;
-                    }
-                }
-                record.ran = outcomes.len();
+                value_bytes = batch::run(batch, store, record, &mut reply.outcomes, now);
             }
         }
         reply.clock = store.tags.latest();
@@ -270,13 +247,5 @@ impl Stopped<'_> {
 fn detach(op: &mut Op) {
     if let Some(value) = op.action.value_mut().filter(|value| value.len() > MAX_INLINE) {
         *value = Bytes::copy_from_slice(value);
-    }
-}
-
-fn must_not_run_twice(action: &Action, outcome: &Outcome) -> bool {
-    match action {
-        Action::Get { .. } | Action::MarkUsed | Action::Exists | Action::Fetch { .. } => false,
-        Action::AskToLoad { .. } => matches!(outcome, Outcome::PermitGranted(_)),
-        _ => true,
     }
 }

@@ -83,6 +83,9 @@ pub trait Connection {
         limit: usize,
         progress: &'a dyn Fn(),
     ) -> LocalBoxFuture<'a, Result<Bytes, CallError>>;
+
+    /// Whether a batch can be sent while others are in flight, at no further cost.
+    fn overlaps_batches(&self) -> bool;
 }
 
 /// An origin's answer.

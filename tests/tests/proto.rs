@@ -83,6 +83,8 @@ fn every_op() {
         (copy(), "kind: PUT_COPY value: 'v' tag: 8 order: 9 TERMS"),
         (Action::DropCopy { order: Order(9) }, "kind: DROP_COPY order: 9"),
         (Action::Exists, "kind: EXISTS"),
+        (Action::GetAndDelete, "kind: GET_AND_DELETE"),
+        (Action::GetAndExpire { terms: TERMS }, "kind: GET_AND_EXPIRE TERMS"),
         (
             Action::Expire { terms: TERMS, condition: Condition::Unchanged(Order(4)) },
             "kind: EXPIRE TERMS condition: UNCHANGED version: 4",
@@ -114,12 +116,15 @@ fn every_op() {
         link: 5,
         number: 6,
         clock: Order(7),
-        level: Level::Full,
+        level: Level::OneTrip,
+        room: 8,
+        is_ordered: true,
     };
     for (action, fields) in cases {
         let fields = fields.replace("TERMS", TERMS_TEXT);
         let text = format!(
-            "epoch: 1 boot: 2 router: 3 session: 4 link: 5 number: 6 clock: 7 level: 1 ops {{ group: 'g' key: 'k' {fields} }}"
+            "epoch: 1 boot: 2 router: 3 session: 4 link: 5 number: 6 clock: 7 level: 2 room: 8 is_ordered: true
+            ops {{ group: 'g' key: 'k' {fields} }}"
         );
         // Not byte for byte, since the ops come last in ours.
         let ours = Batch { head, ops: vec![Some(op(action))] };
@@ -161,6 +166,16 @@ fn every_outcome() {
             increment(),
             Outcome::Counted { sum: -2, tag, ttl: None, flags: Flags::NONE },
             "code: OK value: '-2' tag: 3",
+        ),
+        (
+            set(),
+            Outcome::Changed(entry.clone()),
+            "code: CONDITION_FAILED value: 'v' tag: 3 ttl_ms: 5 presence: VALUE",
+        ),
+        (
+            Action::GetAndDelete,
+            Outcome::Taken { entry: entry.clone(), order },
+            "code: OK value: 'v' tag: 3 ttl_ms: 5 order: 4 presence: VALUE",
         ),
         (increment(), Outcome::NotANumber, "code: NOT_A_NUMBER"),
         (increment(), Outcome::Overflow, "code: OVERFLOW"),

@@ -1,6 +1,7 @@
 //! The calls that a node answers.
 
-use super::op::{GroupName, Level, Op, Outcome};
+use super::op::{GroupName, Level, Op};
+use super::outcome::Outcome;
 use crate::ids::{BootId, Epoch, Order, RouterId, Serial, Session};
 use crate::key::Key;
 use crate::ranges::Ranges;
@@ -67,6 +68,12 @@ pub struct BatchHead {
     pub clock: Order,
     /// The router's.
     pub level: Level,
+    /// The largest value that an op may bring without having asked for room, up to
+    /// [`BATCH_BYTES`](super::BATCH_BYTES). A plain read may always bring one that is not large.
+    pub room: u64,
+    /// Some ops must run after earlier ones on their key. So a repeat gets the first outcomes of its
+    /// reads too, and the batch [may end early](Outcome::ends_an_ordered_batch).
+    pub is_ordered: bool,
 }
 
 /// The answer to a [`Batch`].

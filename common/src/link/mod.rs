@@ -11,6 +11,7 @@ mod calls;
 mod codec;
 pub mod frames;
 mod op;
+mod outcome;
 
 pub use calls::{
     Assignment, Batch, BatchHead, Chunk, Control, Cursor, GroupBudget, IN_USE_FOR, KeyList,
@@ -18,8 +19,9 @@ pub use calls::{
 };
 pub use codec::{BatchWriter, Malformed, Message};
 pub use op::{
-    Action, Condition, Content, Digits, Entry, Flags, GroupName, Level, Op, Outcome, Replica, Terms,
+    Action, Condition, Content, Digits, Entry, Flags, GroupName, Level, Op, Replica, Terms,
 };
+pub use outcome::Outcome;
 
 /// A batch stops growing at this many bytes, and so does its reply.
 pub const BATCH_BYTES: usize = 256 * 1024;

@@ -1,4 +1,4 @@
-//! What can be done to one key, and how that can end.
+//! What can be done to one key.
 
 use super::DEFAULT_GROUP;
 use crate::ids::{Order, Permit, Tag};
@@ -78,6 +78,10 @@ pub enum Action {
     Increment { by: i64, digits: Digits, terms: Terms, condition: Condition },
     /// Gives the value the TTL in `terms`. It keeps its tag and its flags.
     Expire { terms: Terms, condition: Condition },
+    /// Reads the value and removes it, if the batch has room for it.
+    GetAndDelete,
+    /// Reads the value and does as [`Self::Expire`], if the batch has room for it.
+    GetAndExpire { terms: Terms },
     /// Asks whether there is a value, and leaves no trace.
     Exists,
     /// Makes the entry the most recently used.
@@ -110,6 +114,8 @@ impl Action {
             | Self::Fill { content: Content::Value(value), .. }
             | Self::PutCopy(Replica { content: Content::Value(value), .. }) => Some(value),
             Self::Get { .. }
+            | Self::GetAndDelete
+            | Self::GetAndExpire { .. }
             | Self::Exists
             | Self::MarkUsed
             | Self::AskToLoad { .. }
@@ -132,6 +138,8 @@ impl Action {
             | Self::Fill { content: Content::Value(value), .. }
             | Self::PutCopy(Replica { content: Content::Value(value), .. }) => Some(value),
             Self::Get { .. }
+            | Self::GetAndDelete
+            | Self::GetAndExpire { .. }
             | Self::Exists
             | Self::MarkUsed
             | Self::AskToLoad { .. }
@@ -169,6 +177,9 @@ impl Action {
     /// does not know, and so get it wrong without saying so.
     #[inline]
     pub fn level(&self) -> Level {
+        if matches!(self, Self::GetAndDelete | Self::GetAndExpire { .. }) {
+            return Level::OneTrip;
+        }
         let is_basic =
             !matches!(self, Self::Expire { .. } | Self::Exists | Self::Set { keeps_ttl: true, .. })
                 && !matches!(self.condition(), Condition::Unchanged(_))
@@ -185,6 +196,8 @@ impl Action {
             | Self::Expire { condition, .. }
             | Self::Increment { condition, .. } => condition,
             Self::Get { .. }
+            | Self::GetAndDelete
+            | Self::GetAndExpire { .. }
             | Self::Exists
             | Self::MarkUsed
             | Self::AskToLoad { .. }
@@ -221,6 +234,13 @@ pub enum Level {
     Basic,
     /// Also flags, versions, changes of expiry and lists of keys.
     Full,
+    /// Also what saves round trips: ordered batches, reads that write, and room for large values.
+    OneTrip,
+}
+
+impl Level {
+    /// That of this version.
+    pub const LATEST: Self = Self::OneTrip;
 }
 
 /// Which values count as numbers.
@@ -302,88 +322,4 @@ pub struct Entry {
     pub ttl: Option<Duration>,
     /// Its flags.
     pub flags: Flags,
-}
-
-/// How an op ended.
-#[derive(Clone, Debug, PartialEq, Eq)]
-#[allow(missing_docs, reason = "each variant's line explains its fields")]
-pub enum Outcome {
-    /// A read found this.
-    Found(Entry),
-    /// A read found a value that expired `ago`, and is in its grace.
-    Expired { value: Bytes, tag: Tag, flags: Flags, ago: Duration },
-    /// A read found nothing.
-    Miss,
-    /// The origin had no such key a short while ago.
-    KnownAbsent,
-    /// The value is larger than the read had room for.
-    NeedsRoom { size: u64 },
-
-    /// The value is stored.
-    Stored { tag: Tag, ttl: Option<Duration> },
-    /// The counter is at `sum`.
-    Counted { sum: i64, tag: Tag, ttl: Option<Duration>, flags: Flags },
-    /// The value has its new expiry.
-    Retimed { tag: Tag, ttl: Option<Duration> },
-    /// The key has no value as of `order`. A node of the basic level does not say if it had one.
-    Removed { order: Order, had_value: Option<bool> },
-    /// The op needs a value, and there is none. With `order`, there is no expired entry either.
-    NoValue { order: Option<Order> },
-    /// It is done, and there is nothing to tell.
-    Done,
-    /// The condition does not hold, or the permit was cancelled.
-    ConditionFailed,
-    /// The value is not a decimal integer.
-    NotANumber,
-    /// The sum does not fit in 64 bits.
-    Overflow,
-    /// The value is over the node's `--max-value`.
-    OverMaxValue { limit: u64 },
-    /// The entry is over the capacity of the node or of the group.
-    OverCapacity { limit: u64 },
-
-    /// The caller may load the key.
-    PermitGranted(Permit),
-    /// Another caller is loading it, with this permit.
-    PermitHeld(Permit),
-
-    /// What the key had as of `order`.
-    Fetched { entry: Option<Entry>, order: Order },
-    /// A later copy or removal arrived first.
-    Superseded,
-    /// The node has itself taken a later write of the key, as its first owner.
-    Overtaken,
-    /// The key has no entry, and the node cannot rule out that a later one was removed.
-    Unsure,
-
-    /// The batch is a repeat, and the outcomes of reads are not kept: send this op again.
-    Again,
-    /// The op is not valid, or not known to this version.
-    Unsupported,
-}
-
-impl Outcome {
-    /// The same, without what a router of the basic level does not know.
-    pub fn for_basic_level(self) -> Self {
-        match self {
-            Self::Removed { order, .. } => Self::Removed { order, had_value: None },
-            Self::NoValue { .. } => Self::ConditionFailed,
-            // It would copy the value without its flags.
-            Self::Fetched { entry: Some(entry), order } if entry.flags != Flags::NONE => {
-                Self::Fetched { entry: None, order }
-            }
-            other => other,
-        }
-    }
-
-    /// The value that it brings, if any.
-    #[inline]
-    pub fn value_mut(&mut self) -> Option<&mut Bytes> {
-        match self {
-            Self::Found(Entry { value, .. })
-            | Self::Expired { value, .. }
-            | Self::Fetched { entry: Some(Entry { value, .. }), .. } => Some(value),
-            _ => None,
-        }
-    }
 }

@@ -7,6 +7,8 @@ use bytes::{Buf, Bytes, BytesMut};
 const SMALL_READ: usize = 8 * 1024;
 const LARGE_READ: usize = 32 * 1024;
 const LEAST_ROOM: usize = 1024;
+/// A round that has had this many bytes waits for no more. Small values are not charged.
+const ROUND_BYTES: u64 = 256 * 1024;
 
 /// What a parser reads from. It does no I/O.
 pub struct Input {
@@ -139,6 +141,12 @@ impl Input {
         if here > 0 {
             (self.searched, self.reservation) = (0, None);
         }
+    }
+
+    /// Whether further bytes may be waiting, and this round has not had too many.
+    #[inline]
+    pub(super) fn may_have_more(&self) -> bool {
+        self.bytes.capacity() == self.bytes.len() && self.received < ROUND_BYTES
     }
 
     #[inline]

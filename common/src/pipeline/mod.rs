@@ -1,32 +1,39 @@
 //! The connection loop of every protocol that is not HTTP: Redis, memcached, and the link's frames.
 //!
 //! It works in *rounds*. A round starts every whole request that has arrived, up to one that must
-//! wait for an earlier one, and then writes their replies in order. Replies go out when no further
+//! wait for an earlier one and cannot travel with it, and then writes their replies in order. Replies go out when no further
 //! request is at hand, or they are many. While a client is slow to take them, the loop reads on up to a bound, since
 //! many clients send a whole pipeline before they read.
 //!
 //! | module | job |
 //! |---|---|
+//! | `claims` | which requests must not overlap |
 //! | `input`, `output` | the bytes from and to the client, within the budget |
 //! | `wire` | moves them, and keeps the timeouts |
 
+mod claims;
 mod input;
 mod output;
 mod wire;
 
+pub use claims::Claims;
 pub use input::{Input, Line};
 pub use output::Output;
 
+use crate::budget::Reservation;
 use crate::error::Error;
 use crate::program::metrics::{Ending, Operation, Tally};
 use crate::program::server::{Accepted, Context};
-use ahash::AHashMap;
+use claims::Need;
 use std::time::Instant;
 use wire::{Awaiting, Wire};
 
-const MAX_ROUND: usize = 256;
+/// A round ends at about this many requests.
+const MAX_ROUND: usize = 1024;
 /// A round of up to this many requests is a part of what any connection costs.
 const FREE_ROUND: usize = 16;
+/// Beyond that, room is reserved for so many at a time.
+const RESERVED_AT_ONCE: usize = 128;
 /// Roughly what a request takes in memory while it runs.
 const REQUEST_BYTES: u64 = 512;
 
@@ -43,8 +50,12 @@ pub trait Conversation {
     fn is_in_a_request(&self) -> bool;
     /// Says what the request must not overlap with.
     fn claim(&self, request: &Self::Request, claims: &mut Claims);
-    /// Begins it without waiting.
-    fn start(&mut self, request: Self::Request) -> Self::Pending;
+    /// Whether it can begin now and still run after `earlier`, the last request on its key.
+    fn can_follow(&self, _request: &Self::Request, _earlier: &Self::Pending) -> bool {
+        false
+    }
+    /// Begins it without waiting. `earlier` is given if it follows that.
+    fn start(&mut self, request: Self::Request, earlier: Option<&Self::Pending>) -> Self::Pending;
     /// Waits for it, and writes its reply.
     fn finish(
         &mut self,
@@ -69,32 +80,6 @@ impl Finished {
     #[inline]
     pub fn counted(operation: Operation, ending: Ending) -> Self {
         Self { counts_as: Some((operation, ending)), closes: false }
-    }
-}
-
-/// The keys that the requests of a round use.
-#[derive(Default)]
-pub struct Claims {
-    /// By a hash of the key, whether some request writes it.
-    keys: AHashMap<u64, bool>,
-    /// The latest request clashes with an earlier one.
-    has_clash: bool,
-    is_exclusive: bool,
-}
-
-impl Claims {
-    /// The request uses `key`. It waits for earlier ones on that key, unless they all only read.
-    #[inline]
-    pub fn key(&mut self, key: &[u8], writes: bool) {
-        let hash = self.keys.hasher().hash_one(key);
-        if let Some(was_written) = self.keys.insert(hash, writes) {
-            self.has_clash |= was_written || writes;
-        }
-    }
-
-    /// The request runs after all those before it, and before all those after it.
-    pub fn everything(&mut self) {
-        (self.has_clash, self.is_exclusive) = (true, true);
     }
 }
 
@@ -163,31 +148,53 @@ impl<C: Conversation> Loop<'_, C> {
         }
     }
 
-    async fn round(&mut self, wire: &mut Wire<'_>) -> Round {
-        let (began, mut reservation) = (Instant::now(), None);
-        self.claims.keys.clear();
-        let mut end = loop {
+    /// `reservation` comes to cover them.
+    async fn start_requests(
+        &mut self,
+        wire: &mut Wire<'_>,
+        reservation: &mut Option<Reservation>,
+    ) -> Round {
+        let mut covered = FREE_ROUND + 1;
+        loop {
             let count = self.started.len();
-            if count == FREE_ROUND + 1 {
-                reservation =
-                    self.context.shared.budget.reserve(MAX_ROUND as u64 * REQUEST_BYTES).ok();
-            }
-            if count == MAX_ROUND || count > FREE_ROUND && reservation.is_none() {
-                break Round::MayHaveMore;
+            if count >= covered {
+                let held = reservation.get_or_insert_with(|| self.context.shared.budget.charge(0));
+                covered += RESERVED_AT_ONCE;
+                if count >= MAX_ROUND
+                    || held.grow_by(RESERVED_AT_ONCE as u64 * REQUEST_BYTES).is_err()
+                {
+                    return Round::MayHaveMore;
+                }
             }
             let next = self.held.take().or_else(|| self.conversation.parse(&mut self.input));
-            let Some(request) = next else { break Round::NeedsInput };
-            (self.claims.has_clash, self.claims.is_exclusive) = (false, false);
-            self.conversation.claim(&request, &mut self.claims);
-            if self.claims.has_clash && count > 0 {
+            let Some(request) = next else {
+                // A long pipeline takes several reads, and need not take several round trips.
+                if count > 0 && self.input.may_have_more() && wire.top_up(&mut self.input).await {
+                    continue;
+                }
+                return Round::NeedsInput;
+            };
+            let need = self.claims.of(count, |claims| self.conversation.claim(&request, claims));
+            let earlier = match need {
+                Need::After(at) => Some(&self.started[at]),
+                _ => None,
+            };
+            let follows = earlier.is_some_and(|it| self.conversation.can_follow(&request, it));
+            if need != Need::Nothing && count > 0 && !follows {
                 self.held = Some(request);
-                break Round::MayHaveMore;
+                return Round::MayHaveMore;
             }
-            self.started.push(self.conversation.start(request));
-            if self.claims.is_exclusive {
-                break Round::MayHaveMore;
+            let pending = self.conversation.start(request, earlier);
+            self.started.push(pending);
+            if need == Need::Alone {
+                return Round::MayHaveMore;
             }
-        };
+        }
+    }
+
+    async fn round(&mut self, wire: &mut Wire<'_>) -> Round {
+        let (began, mut reservation) = (Instant::now(), None);
+        let mut end = self.start_requests(wire, &mut reservation).await;
         if self.started.is_empty() {
             return end;
         }

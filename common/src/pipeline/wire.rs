@@ -77,6 +77,16 @@ impl<'a> Wire<'a> {
         self.has_read_enough = stopping_since.is_some_and(|&since| began > since + LAST_CALL);
     }
 
+    /// Reads once more if that needs no wait, and so lets no other task run. Returns whether it
+    /// brought anything. An error or the end of the input shows again at the next read.
+    pub async fn top_up(&mut self, input: &mut Input) -> bool {
+        poll_fn(|cx| {
+            let read = input.fill(|room| pin!(self.stream.read_buf(room)).poll(cx));
+            Poll::Ready(matches!(read, Poll::Ready(Ok(1..))))
+        })
+        .await
+    }
+
     /// Takes what the client has sent by now, without waiting for more.
     pub async fn glance(&mut self, input: &mut Input, output: &mut Output) {
         let _ =

@@ -26,6 +26,7 @@ mod tags;
 mod tombstones;
 
 pub use forget::Forget;
+pub use ops::{Caller, at_least_large};
 pub use stamp::{Stamp, Via};
 
 use crate::clock::Now;

@@ -13,6 +13,15 @@ use ringcache_common::lru::ListId;
 /// The most digits, signs and leading zeros in a counter.
 const MAX_DIGITS: usize = 32;
 
+/// Who asks for an op.
+#[derive(Clone, Copy)]
+pub struct Caller {
+    pub via: Via,
+    pub level: Level,
+    /// The largest value that it takes, for an op that does not say.
+    pub room: u64,
+}
+
 /// An op that is being run, and what is under its key.
 #[derive(Clone, Copy)]
 pub(super) struct Visit<'a> {
@@ -20,6 +29,7 @@ pub(super) struct Visit<'a> {
     pub via: Via,
     /// Of the router that sent it.
     pub level: Level,
+    room: u64,
     pub now: Now,
     pub list: ListId,
     /// The entry, even if it has expired or only records an absence.
@@ -48,19 +58,17 @@ impl Visit<'_> {
 }
 
 impl Store {
-    pub fn run(&mut self, op: &Op, via: Via, level: Level, now: Now) -> Outcome {
+    pub fn run(&mut self, op: &Op, Caller { via, level, room }: Caller, now: Now) -> Outcome {
         let Some(list) = self.group(&op.group) else { return Outcome::Unsupported };
-        let visit =
-            &Visit { op, via, level, now, list, found: self.find(list, op.key.as_bytes(), now) };
+        let found = self.find(list, op.key.as_bytes(), now);
+        let visit = &Visit { op, via, level, room, now, list, found };
         if !visit.meets(op.action.condition()) {
-            return if visit.value().is_some() {
-                Outcome::ConditionFailed
-            } else {
-                self.no_value(visit)
-            };
+            return self.condition_failed(visit);
         }
         match &op.action {
-            Action::Get { room } => self.get(visit, *room),
+            Action::Get { room: asked } => self.get(visit, asked.map_or(room, at_least_large)),
+            Action::GetAndDelete => self.get_and_delete(visit),
+            Action::GetAndExpire { terms } => self.get_and_expire(visit, terms),
             Action::Set { value, terms, keeps_ttl, .. } => {
                 let mut stamp = self.new_stamp(visit, terms);
                 if let Some(old) = visit.value().filter(|_| *keeps_ttl) {
@@ -82,7 +90,9 @@ impl Store {
                 Outcome::Done
             }
             Action::AskToLoad { term } => match visit.found {
-                Some(found) if found.stamp.is_fresh(now.ms) => self.read(found, None, now),
+                Some(found) if found.stamp.is_fresh(now.ms) => {
+                    self.read(found, at_least_large(0), now)
+                }
                 _ => self.permits.ask(op, Permit(self.tags.next(now).0), *term, now.ms),
             },
             Action::Fill { permit, .. } | Action::GiveUpLoad { permit }
@@ -97,10 +107,11 @@ impl Store {
             }
             Action::GiveUpLoad { .. } => Outcome::Done,
             Action::Fetch { room } => {
-                let entry = match visit.value().map(|found| self.read(found, Some(*room), now)) {
-                    Some(Outcome::Found(entry)) => Some(entry),
-                    _ => None,
-                };
+                let entry =
+                    match visit.value().map(|found| self.read(found, at_least_large(*room), now)) {
+                        Some(Outcome::Found(entry)) => Some(entry),
+                        _ => None,
+                    };
                 Outcome::Fetched { entry, order: self.tags.next(now) }
             }
             Action::PutCopy(replica) => self.put_copy(visit, replica),
@@ -108,7 +119,49 @@ impl Store {
         }
     }
 
-    fn get(&mut self, visit: &Visit, room: Option<u64>) -> Outcome {
+    /// An update that has lost learns what to start over from.
+    fn condition_failed(&mut self, visit: &Visit) -> Outcome {
+        let Some(found) = visit.value() else { return self.no_value(visit) };
+        let is_an_update = matches!(visit.op.action.condition(), Condition::Unchanged(_));
+        let is_told = is_an_update && visit.level >= Level::OneTrip;
+        match is_told.then(|| self.read(found, visit.room, visit.now)) {
+            Some(Outcome::Found(entry)) => Outcome::Changed(entry),
+            _ => Outcome::ConditionFailed,
+        }
+    }
+
+    fn get_and_delete(&mut self, visit: &Visit) -> Outcome {
+        let (read, order) = (self.get_fresh(visit), self.tags.next(visit.now));
+        match read {
+            Outcome::Found(entry) => {
+                self.remove(visit, order);
+                Outcome::Taken { entry, order }
+            }
+            Outcome::Miss => self.remove(visit, order),
+            refusal => refusal,
+        }
+    }
+
+    fn get_and_expire(&mut self, visit: &Visit, terms: &Terms) -> Outcome {
+        let entry = match self.get_fresh(visit) {
+            Outcome::Found(entry) => entry,
+            Outcome::Miss => return self.no_value(visit),
+            refusal => return refusal,
+        };
+        match self.expire(visit, terms) {
+            // Its version is the last reading of the clock.
+            Outcome::Retimed { ttl, .. } => {
+                Outcome::Found(Entry { ttl, version: self.tags.latest(), ..entry })
+            }
+            refusal => refusal,
+        }
+    }
+
+    fn get_fresh(&mut self, visit: &Visit) -> Outcome {
+        self.get(&Visit { found: visit.value(), ..*visit }, visit.room)
+    }
+
+    fn get(&mut self, visit: &Visit, room: u64) -> Outcome {
         // A client without a router knows nothing of grace.
         let found = if visit.via == Via::Client { visit.value() } else { visit.found };
         let outcome = found.map_or(Outcome::Miss, |found| self.read(found, room, visit.now));
@@ -122,13 +175,13 @@ impl Store {
         outcome
     }
 
-    fn read(&mut self, Found { handle, stamp }: Found, room: Option<u64>, now: Now) -> Outcome {
+    fn read(&mut self, Found { handle, stamp }: Found, room: u64, now: Now) -> Outcome {
         self.lru.promote(handle);
         let (entry, is_fresh) = (self.lru.peek(handle), stamp.is_fresh(now.ms));
         let size = entry.value().len() as u64;
         if stamp.is_absence {
             return if is_fresh { Outcome::KnownAbsent } else { Outcome::Miss };
-        } else if size > room.unwrap_or(0).max(LARGE_VALUE as u64) {
+        } else if size > room {
             return Outcome::NeedsRoom { size };
         }
         let (value, ttl) = (entry.to_bytes_in(&mut self.arena), stamp.ttl(now.ms));
@@ -141,7 +194,7 @@ impl Store {
 
     /// With no entry at all, the router gets an order at which to drop the other owners' copies.
     fn no_value(&mut self, visit: &Visit) -> Outcome {
-        let wants_order = visit.found.is_none() && visit.level == Level::Full;
+        let wants_order = visit.found.is_none() && visit.level >= Level::Full;
         Outcome::NoValue { order: wants_order.then(|| self.tags.next(visit.now)) }
     }
 
@@ -176,7 +229,7 @@ impl Store {
         if let Some(Found { stamp: old, .. }) = visit.value() {
             stamp = stamp.lasting_like(old);
             // A router of the basic level would give the other owners a copy without the flags.
-            stamp.flags = if visit.level == Level::Full { old.flags } else { Flags::NONE };
+            stamp.flags = if visit.level >= Level::Full { old.flags } else { Flags::NONE };
         }
         match self.store(visit, &sum.to_string().into(), stamp, terms) {
             Outcome::Stored { tag, ttl } => Outcome::Counted { sum, tag, ttl, flags: stamp.flags },
@@ -206,6 +259,11 @@ impl Store {
         self.permits.cancel(visit.op);
         Outcome::Removed { order, had_value: Some(visit.value().is_some()) }
     }
+}
+
+/// A value that is not large needs no room.
+pub fn at_least_large(room: u64) -> u64 {
+    room.max(LARGE_VALUE as u64)
 }
 
 fn parse_counter(value: &[u8], digits: Digits) -> Option<i64> {

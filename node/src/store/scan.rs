@@ -30,7 +30,7 @@ impl Store {
         for _ in 0..STEP_BUCKETS {
             position = self.lru.scan(list, position, |entry| {
                 if ranges.contains(key_hash(entry.key))
-                    && (*level == Level::Full || entry.meta.flags == Flags::NONE)
+                    && (*level >= Level::Full || entry.meta.flags == Flags::NONE)
                     && entry.meta.is_fresh(now.ms)
                     && !self.forgotten.covers(&group.name, entry.key, entry.meta)
                     && let Some(copy) = copy_of(group, entry, order, now)

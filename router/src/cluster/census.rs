@@ -55,7 +55,7 @@ impl CensusTaker {
         let control = Control {
             epoch: view.epoch,
             wants_stats: true,
-            level: Level::Full,
+            level: Level::LATEST,
             ..Control::default()
         };
         let patience = self.cluster.settings.timeout.min(MAX_PATIENCE);

@@ -110,6 +110,8 @@ pub struct Snapshot {
     pub stuck: Option<Stuck>,
     /// The name of a node in the ring that is of version 0.1, if there is one.
     pub old_node: Option<String>,
+    /// The lowest level of the nodes in the ring that answer.
+    pub level: Level,
     /// What the routers that share the view are like.
     pub colleagues: Colleagues,
     /// Each snapshot has its own, so that a lease on a new view never vouches for an old one.
@@ -127,7 +129,7 @@ impl Snapshot {
     /// own the key, and any router may come to move it.
     #[inline]
     pub fn check_versions(&self, action: &Action) -> Result<(), Error> {
-        if let Some(node) = self.old_node.as_ref().filter(|_| action.level() == Level::Full) {
+        if let Some(node) = self.old_node.as_ref().filter(|_| action.level() >= Level::Full) {
             let need = if action.flags() == Flags::NONE { "do this" } else { "keep flags" };
             return Err(Error::Conflict(format!(
                 "node {node} is of version 0.1, and cannot {need}: upgrade it"

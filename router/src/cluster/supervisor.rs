@@ -131,7 +131,7 @@ impl Supervisor {
             router: own_boot.map(|_| self.cluster.settings.id),
             epoch: view.epoch,
             boot: own_boot,
-            level: Level::Full,
+            level: Level::LATEST,
             ..Control::default()
         };
         let is_owed_an_update = !member.down && self.reported_to != wanted;

@@ -6,7 +6,8 @@
 //! | module | commands |
 //! |---|---|
 //! | `keys` | read and write one key |
-//! | `update`, `draft`, `turns` | change a key in any way, atomically |
+//! | `get_and` | read a key, and remove it or change its expiry |
+//! | `update` | change a key in any way, atomically |
 //! | `listing`, `pattern` | list and count a group's keys |
 //! | `admin` | add and drain nodes, empty a group, ask how things stand |
 //! | `flushes` | empty a group for a client that does not wait |
@@ -14,23 +15,22 @@
 //! | `shared` | none: it holds what the threads' commands have in common |
 
 mod admin;
-mod draft;
 mod flushes;
+mod get_and;
 mod hot_keys;
 mod keys;
 mod listing;
 mod pattern;
 mod shared;
-mod turns;
 mod update;
 
 pub use admin::Drain;
-pub use draft::Draft;
+pub use get_and::{AndThen, PendingGetAnd};
 pub use keys::{PendingGet, PendingWrite};
 pub use listing::Matches;
 pub use pattern::Pattern;
 pub use shared::Cache;
-pub use update::Updated;
+pub use update::{Draft, PendingUpdate, Updated};
 
 use crate::cluster::CensusTaker;
 use crate::data::{Client, Loader};
@@ -45,6 +45,7 @@ use shared::ThreadGroups;
 use std::cell::RefCell;
 use std::rc::Rc;
 use std::sync::Arc;
+use update::Lines;
 
 /// The commands, for the doors of one thread.
 #[derive(Clone)]
@@ -55,6 +56,7 @@ pub struct Commands {
     /// The door that its keys count for, among the hot ones.
     door: Protocol,
     groups: Rc<RefCell<ThreadGroups>>,
+    lines: Lines,
     sampler: Rc<Sampler>,
     census: Rc<CensusTaker>,
 }
@@ -69,6 +71,7 @@ impl Commands {
             loader: Loader { client, origins, loads: cache.loads.clone() },
             door: Protocol::Http,
             groups: Rc::new(RefCell::new(ThreadGroups::of(&cache))),
+            lines: Lines::default(),
             sampler,
             census: Rc::new(CensusTaker::new(cache.cluster.clone(), network)),
             cache,

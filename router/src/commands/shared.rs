@@ -2,7 +2,7 @@
 
 use super::flushes::Flushes;
 use super::hot_keys::HotKeys;
-use super::turns::Turns;
+use super::update::{Guesses, Turns};
 use crate::cluster::Cluster;
 use crate::data::{Limits, Loads};
 use crate::group::{Group, Groups};
@@ -23,6 +23,7 @@ pub struct Cache {
     pub(super) loads: Loads,
     pub(super) hot_keys: HotKeys,
     pub(super) turns: Turns,
+    pub(super) guesses: Guesses,
     pub(super) flushes: Flushes,
     groups: Mutex<Groups>,
     /// Rises when `groups` changes.
@@ -32,9 +33,18 @@ pub struct Cache {
 impl Cache {
     /// One with these groups.
     pub fn new(cluster: Arc<Cluster>, limits: Limits, groups: Groups) -> Arc<Self> {
-        let (loads, hot_keys, turns, flushes, no_groups, reloads) = Default::default();
-        let cache =
-            Self { cluster, limits, loads, hot_keys, turns, flushes, groups: no_groups, reloads };
+        let (loads, hot_keys, turns, guesses, flushes, no_groups, reloads) = Default::default();
+        let cache = Self {
+            cluster,
+            limits,
+            loads,
+            hot_keys,
+            turns,
+            guesses,
+            flushes,
+            groups: no_groups,
+            reloads,
+        };
         cache.set_groups(groups);
         Arc::new(cache)
     }

@@ -7,7 +7,7 @@ use crate::net::Network;
 use bytes::Bytes;
 use ringcache_common::budget::Budget;
 use ringcache_common::error::Error;
-use ringcache_common::link::{LARGE_VALUE, Op};
+use ringcache_common::link::{LARGE_VALUE, Level, Op};
 use std::cell::{Cell, RefCell};
 use std::rc::Rc;
 use std::sync::Arc;
@@ -65,6 +65,18 @@ pub struct Client {
     last_given_up: Cell<Option<(Instant, Duration)>>,
 }
 
+/// An op that has just been queued, and that a later one on its key can travel with.
+///
+/// The caller must finish the two in order. If they are parted, the later one is sent only then.
+#[derive(Clone, Copy)]
+pub struct Lead<'a>(&'a Pending);
+
+impl<'a> Lead<'a> {
+    pub(super) fn of(pending: &'a Pending) -> Option<Self> {
+        pending.is_open().then_some(Self(pending))
+    }
+}
+
 /// How long an op has waited for the cluster to be ready for it.
 #[derive(Default)]
 pub(super) struct Waited(Duration);
@@ -73,15 +85,8 @@ impl Client {
     /// Makes a client, and spawns the task that closes its links to failed nodes.
     pub fn new(cluster: Arc<Cluster>, network: Rc<dyn Network>, limits: Limits) -> Rc<Self> {
         let routes = RefCell::new(Rc::new(Routes::new(cluster.snapshot(), None)));
-        let thread = Rc::new(Thread {
-            cluster: cluster.clone(),
-            network,
-            budget: limits.budget.clone(),
-            max_queue: limits.max_queue,
-            activity: 0.into(),
-            crowd: 0.into(),
-            packed_at: 0.into(),
-        });
+        let thread =
+            Rc::new(Thread::new(cluster.clone(), network, limits.budget.clone(), limits.max_queue));
         let client = Rc::new(Self {
             cluster: cluster.clone(),
             limits,
@@ -112,18 +117,55 @@ impl Client {
     /// Queues `op`, whose key has this ring hash, for member `at`.
     #[inline(always)]
     pub(super) fn send(&self, routes: &Routes, at: usize, op: Op, hash: u32) -> Pending {
+        self.send_after(None, routes, at, op, hash)
+    }
+
+    /// The same. With `earlier`, it runs after that op or is handed back unsent.
+    #[inline(always)]
+    pub(super) fn send_after(
+        &self,
+        earlier: Option<&Pending>,
+        routes: &Routes,
+        at: usize,
+        op: Op,
+        hash: u32,
+    ) -> Pending {
         let (waiter, pending) = Waiter::new(op, hash, routes.snapshot.placement.view.epoch);
-        self.queue(routes, at, waiter);
+        self.queue(routes, at, waiter, earlier);
         pending
     }
 
-    fn queue(&self, routes: &Routes, at: usize, waiter: Waiter) {
+    /// Whether the nodes know how to keep the ops of one key in order, and the other ways of saving
+    /// a round trip.
+    #[inline]
+    pub fn has_one_trip_nodes(&self) -> bool {
+        self.routes().snapshot.level >= Level::OneTrip
+    }
+
+    /// Queues `op` behind an `earlier` one on its key, or postpones it if that cannot be done.
+    pub(super) fn follow(
+        &self,
+        Lead(earlier): Lead,
+        routes: &Routes,
+        op: Op,
+        hash: u32,
+    ) -> Pending {
+        let owner = routes.sole_writer(hash, &op.action);
+        if let Some(at) = owner.filter(|&at| routes.snapshot.nodes[at].level >= Level::OneTrip) {
+            return self.send_after(Some(earlier), routes, at, op, hash);
+        }
+        let (waiter, pending) = Waiter::new(op, hash, routes.snapshot.placement.view.epoch);
+        waiter.postpone();
+        pending
+    }
+
+    fn queue(&self, routes: &Routes, at: usize, waiter: Waiter, earlier: Option<&Pending>) {
         let Some(lanes) = routes.lanes(at) else { return waiter.not_run() };
         self.thread.note_activity();
         let action = &waiter.op().action;
         let size = action.room().or(action.value().map(|value| value.len() as u64));
         let lane = if size > Some(LARGE_VALUE as u64) { &lanes.large } else { &lanes.small };
-        lane.get_or_init(|| Link::open(&self.thread, lanes.target.clone())).send(waiter);
+        lane.get_or_init(|| Link::open(&self.thread, lanes.target.clone())).send(waiter, earlier);
     }
 
     /// What an op that has been held up `since` then counts as having waited.

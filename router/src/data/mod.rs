@@ -19,7 +19,7 @@ mod read;
 mod routes;
 mod write;
 
-pub use client::{Client, Limits};
+pub use client::{Client, Lead, Limits};
 pub(crate) use link::UNCHARGED_VALUE;
 pub use load::{Loader, Loads};
 pub use read::Reading;

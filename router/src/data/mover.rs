@@ -124,7 +124,7 @@ impl Pass {
             epoch: view.epoch,
             boot: view.members[self.source].boot?,
             ranges: ranges.clone(),
-            level: Level::Full,
+            level: Level::LATEST,
             ..Scan::default()
         };
         let (progress, mut traffic) = (Progress::default(), cluster.traffic.load(Relaxed));

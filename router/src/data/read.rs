@@ -1,6 +1,6 @@
 //! Reads go to a key's first owner.
 
-use super::client::Client;
+use super::client::{Client, Lead};
 use super::link::{Delivery, Pending};
 use super::routes::Routes;
 use ringcache_common::error::Error;
@@ -13,6 +13,14 @@ use tokio::time::Instant;
 pub struct Reading {
     hash: u32,
     stage: Stage,
+}
+
+impl Reading {
+    /// It as the lead of a later op on its key, if it can be one.
+    pub fn lead(&self) -> Option<Lead<'_>> {
+        let Stage::Sent(pending) = &self.stage else { return None };
+        Lead::of(pending)
+    }
 }
 
 enum Stage {
@@ -60,6 +68,12 @@ impl Client {
         Reading { hash, stage }
     }
 
+    /// Queues an [`Action::Get`] that is to run after `lead`.
+    pub fn start_read_after(&self, lead: Lead, op: Op) -> Reading {
+        let hash = key_hash(op.key.as_bytes());
+        Reading { hash, stage: Stage::Sent(self.follow(lead, &self.routes(), op, hash)) }
+    }
+
     /// Waits for a read, and tries again if need be.
     #[inline]
     pub async fn finish_read(&self, Reading { hash, stage }: Reading) -> Result<Outcome, Error> {
@@ -76,7 +90,12 @@ impl Client {
     /// Goes on after a failure, or after the node said that the value is large.
     async fn read_again(&self, stage: Stage, hash: u32) -> Result<Outcome, Error> {
         let mut waited = self.waited_in_line(stage.held_up_since());
+        let is_followed = matches!(&stage, Stage::Sent(pending) if pending.is_followed());
         let (mut delivery, mut reservation, mut tried) = (stage.delivery().await, None, None);
+        if is_followed && matches!(delivery, Delivery::Unknown(_)) {
+            // A second try could see a write that was to come after it. A miss is always allowed.
+            return Ok(Outcome::Miss);
+        }
         loop {
             let op = match delivery {
                 Delivery::Answered { op, outcome: Outcome::NeedsRoom { size } }

@@ -3,6 +3,7 @@
 use super::link::{Link, Target};
 use crate::cluster::{NodeState, Snapshot};
 use crate::net::Connection;
+use ringcache_common::link::Action;
 use std::cell::OnceCell;
 use std::rc::Rc;
 use std::sync::Arc;
@@ -60,6 +61,18 @@ impl Routes {
     #[inline]
     pub fn lanes(&self, at: usize) -> Option<&Lanes> {
         self.nodes[at].as_deref()
+    }
+
+    /// The key's one owner, if all is well, so that a write is just one op.
+    #[inline]
+    pub fn sole_writer(&self, hash: u32, action: &Action) -> Option<usize> {
+        let snapshot = &self.snapshot;
+        snapshot.placement.sole_owner(hash).filter(|&at| {
+            self.is_ready(at)
+                && snapshot.is_settled()
+                && snapshot.is_leased()
+                && snapshot.check_versions(action).is_ok()
+        })
     }
 
     /// Whether member `at` takes ops now.

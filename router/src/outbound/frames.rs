@@ -13,21 +13,30 @@ use ringcache_common::text::printable;
 use std::future::poll_fn;
 use std::io;
 use std::pin::pin;
+use std::rc::Rc;
 use std::task::Poll;
-use tokio::io::{AsyncReadExt, AsyncWriteExt};
+use tokio::io::{AsyncReadExt, AsyncWriteExt, ReadHalf, WriteHalf};
 
 const BUFFER: usize = 16 * 1024;
 
-/// A connection with no call in flight. One whose call fails or is cancelled is dropped, so a
-/// reply can never be taken for that of a later batch.
-pub struct Framed {
-    stream: Box<dyn Transport>,
+/// The half of a connection that sends batches. It is dropped if that fails or is cancelled.
+pub struct Sending {
+    stream: WriteHalf<Box<dyn Transport>>,
+    /// The other half has a clone.
+    pair: Rc<()>,
+}
+
+/// The half that reads the replies. It is dropped if one is not read whole, so a reply can never be
+/// taken for that of a later batch.
+pub struct Receiving {
+    stream: ReadHalf<Box<dyn Transport>>,
     buffer: BytesMut,
+    _pair: Rc<()>,
 }
 
 /// How a request to upgrade ended.
 pub enum Upgrade {
-    Done(Framed),
+    Done(Sending, Receiving),
     /// The node, or a proxy before it, will not.
     Refused,
     /// It cannot just now.
@@ -38,34 +47,62 @@ fn broken(error: io::Error) -> CallError {
     CallError::Broken(printable(error.to_string()))
 }
 
-impl Framed {
-    pub async fn open(
-        dialer: &Dialer,
-        address: &Address,
-        token: Option<&Token>,
-    ) -> Result<Upgrade, CallError> {
-        let uri = Uri::try_from(address.url(PATH))
-            .map_err(|error| CallError::Unreachable(error.to_string()))?;
-        let stream =
-            dialer.connect(&uri).await.map_err(|error| SendRequestError::Connect(error.into()))?;
-        let host = uri.authority().map(ToString::to_string).unwrap_or_default();
-        let authorization = token.map(|token| format!("authorization: {}\r\n", token.bearer()));
-        let request = format!(
-            "GET {PATH} HTTP/1.1\r\nhost: {host}\r\nconnection: upgrade\r\nupgrade: {PROTOCOL}\r\n{}\r\n",
-            authorization.unwrap_or_default()
-        );
-        let mut framed = Self { stream, buffer: BytesMut::new() };
-        Ok(match framed.status_of(&request).await {
-            Some(101) if framed.buffer.is_empty() => Upgrade::Done(framed),
-            Some(401 | 503) => Upgrade::Later,
-            _ => Upgrade::Refused,
-        })
+pub async fn open(
+    dialer: &Dialer,
+    address: &Address,
+    token: Option<&Token>,
+) -> Result<Upgrade, CallError> {
+    let uri = Uri::try_from(address.url(PATH))
+        .map_err(|error| CallError::Unreachable(error.to_string()))?;
+    let stream =
+        dialer.connect(&uri).await.map_err(|error| SendRequestError::Connect(error.into()))?;
+    let host = uri.authority().map(ToString::to_string).unwrap_or_default();
+    let authorization = token.map(|token| format!("authorization: {}\r\n", token.bearer()));
+    let request = format!(
+        "GET {PATH} HTTP/1.1\r\nhost: {host}\r\nconnection: upgrade\r\nupgrade: {PROTOCOL}\r\n{}\r\n",
+        authorization.unwrap_or_default()
+    );
+    let ((reading, writing), pair) = (tokio::io::split(stream), Rc::new(()));
+    let mut receiving = Receiving { stream: reading, buffer: BytesMut::new(), _pair: pair.clone() };
+    let mut sending = Sending { stream: writing, pair };
+    let status = async {
+        sending.stream.write_all(request.as_bytes()).await.ok()?;
+        sending.stream.flush().await.ok()?;
+        receiving.status().await
+    };
+    Ok(match status.await {
+        Some(101) if receiving.buffer.is_empty() => Upgrade::Done(sending, receiving),
+        Some(401 | 503) => Upgrade::Later,
+        _ => Upgrade::Refused,
+    })
+}
+
+impl Sending {
+    /// Whether a reply could still be read.
+    pub fn has_other_half(&self) -> bool {
+        Rc::strong_count(&self.pair) > 1
     }
 
-    /// Sends an HTTP request, and reads the head of its answer.
-    async fn status_of(&mut self, request: &str) -> Option<u16> {
-        self.stream.write_all(request.as_bytes()).await.ok()?;
-        self.stream.flush().await.ok()?;
+    pub async fn send(&mut self, payload: Payload, progress: &dyn Fn()) -> Result<(), CallError> {
+        let size = payload.size();
+        let header = Header { kind: Kind::Message, length: size as u32 }.encode();
+        let mut frame = Buf::chain(&header[..], payload.head).chain(payload.tail);
+        while frame.has_remaining() {
+            if self.stream.write_buf(&mut frame).await.map_err(broken)? == 0 {
+                return Err(broken(io::ErrorKind::WriteZero.into()));
+            }
+            // That the kernel has taken a small batch says nothing about the node.
+            if size > BATCH_BYTES {
+                progress();
+            }
+        }
+        self.stream.flush().await.map_err(broken)
+    }
+}
+
+impl Receiving {
+    /// Reads the head of an HTTP answer.
+    async fn status(&mut self) -> Option<u16> {
         while self.buffer.len() < BUFFER {
             self.read_more(1024).await.ok()?;
             let mut headers = [httparse::EMPTY_HEADER; 64];
@@ -88,15 +125,8 @@ impl Framed {
             && poll_fn(|cx| Poll::Ready(read.as_mut().poll(cx).is_pending())).await
     }
 
-    /// Sends a batch, and returns its reply. The connection can be used again unless this fails
-    /// with [`CallError::Broken`].
-    pub async fn call(
-        &mut self,
-        payload: Payload,
-        limit: usize,
-        progress: &dyn Fn(),
-    ) -> Result<Bytes, CallError> {
-        self.send(payload, progress).await.map_err(broken)?;
+    /// Reads the next reply. It can be used again unless this fails with [`CallError::Broken`].
+    pub async fn receive(&mut self, limit: usize, progress: &dyn Fn()) -> Result<Bytes, CallError> {
         while self.buffer.len() < HEADER {
             self.read_more(BUFFER / 2).await.map_err(broken)?;
         }
@@ -125,22 +155,6 @@ impl Framed {
                 Err(CallError::Rejected(format!("the node answered: {}", printable(message))))
             }
         }
-    }
-
-    async fn send(&mut self, payload: Payload, progress: &dyn Fn()) -> io::Result<()> {
-        let size = payload.size();
-        let header = Header { kind: Kind::Message, length: size as u32 }.encode();
-        let mut frame = Buf::chain(&header[..], payload.head).chain(payload.tail);
-        while frame.has_remaining() {
-            if self.stream.write_buf(&mut frame).await? == 0 {
-                return Err(io::ErrorKind::WriteZero.into());
-            }
-            // That the kernel has taken a small batch says nothing about the node.
-            if size > BATCH_BYTES {
-                progress();
-            }
-        }
-        self.stream.flush().await
     }
 
     async fn read_more(&mut self, room: usize) -> io::Result<()> {

@@ -1,7 +1,7 @@
 //! Calls to nodes: batches in frames where a node takes those, and all else over awc.
 
 use super::client::{Credentials, HttpError, read_success};
-use super::frames::{Framed, Upgrade};
+use super::frames::{self, Receiving, Sending, Upgrade};
 use crate::address::Address;
 use crate::net::{CallError, Connection, Network, Payload};
 use actix_web::body::{MessageBody, SizedStream};
@@ -19,6 +19,7 @@ use std::pin::pin;
 use std::rc::Rc;
 use std::sync::Once;
 use tokio::sync::Notify;
+use tokio::sync::oneshot::{self, error::TryRecvError};
 
 impl Network for Credentials {
     fn connect(&self, address: &Address) -> Box<dyn Connection> {
@@ -34,6 +35,7 @@ impl Network for Credentials {
             dialer: self.dialer(address.is_tls()),
             http: HttpConnection { requests, token: self.token.clone() },
             frames: Cell::default(),
+            last_call: Cell::default(),
         })
     }
 }
@@ -43,16 +45,44 @@ struct NodeConnection {
     dialer: Dialer,
     http: HttpConnection,
     frames: Cell<Frames>,
+    /// Where the next batch gets the connection from.
+    last_call: Cell<Option<Handover>>,
 }
 
-#[derive(Default)]
+/// Whether the node takes frames.
+#[derive(Clone, Copy, Default, PartialEq)]
 enum Frames {
-    /// There is no connection yet, or a call has it.
     #[default]
-    Closed,
-    Idle(Framed),
-    /// This node takes batches only over HTTP.
+    Untried,
+    Taken,
+    /// It takes batches only over HTTP.
     Refused,
+}
+
+/// Each call hands the sending half on to the next once its batch is out, and the receiving half
+/// once its reply is in. So batches overlap, and each gets its own reply. A call that fails or is
+/// cancelled hands nothing on.
+struct Handover {
+    sending: oneshot::Receiver<Sending>,
+    receiving: oneshot::Receiver<Receiving>,
+}
+
+/// The receiving half, or where it will come from.
+enum Turn {
+    Now(Receiving),
+    After(oneshot::Receiver<Receiving>),
+}
+
+impl Handover {
+    /// The halves of the connection, if that is still good.
+    async fn take(mut self) -> Option<(Sending, Turn)> {
+        let sending = self.sending.await.ok().filter(Sending::has_other_half)?;
+        match self.receiving.try_recv() {
+            Ok(mut idle) => idle.is_usable().await.then_some((sending, Turn::Now(idle))),
+            Err(TryRecvError::Empty) => Some((sending, Turn::After(self.receiving))),
+            Err(TryRecvError::Closed) => None,
+        }
+    }
 }
 
 impl Connection for NodeConnection {
@@ -64,9 +94,15 @@ impl Connection for NodeConnection {
         progress: &'a dyn Fn(),
     ) -> LocalBoxFuture<'a, Result<Bytes, CallError>> {
         match route {
-            Route::Batch => Box::pin(self.batch(payload, limit, progress)),
+            Route::Batch if self.frames.get() != Frames::Refused => {
+                Box::pin(self.batch(payload, limit, progress))
+            }
             _ => self.http.call(route, payload, limit, progress),
         }
+    }
+
+    fn overlaps_batches(&self) -> bool {
+        self.frames.get() == Frames::Taken
     }
 }
 
@@ -77,31 +113,49 @@ impl NodeConnection {
         limit: usize,
         progress: &dyn Fn(),
     ) -> Result<Bytes, CallError> {
-        let open = || Box::pin(Framed::open(&self.dialer, &self.address, self.http.token.as_ref()));
-        let upgrade = match self.frames.take() {
-            Frames::Refused => {
-                self.frames.set(Frames::Refused);
-                return self.http.call(Route::Batch, payload, limit, progress).await;
-            }
-            Frames::Idle(mut framed) => match framed.is_usable().await {
-                true => Upgrade::Done(framed),
-                false => open().await?,
+        let ((pass_sending, sending), (pass_receiving, receiving)) =
+            (oneshot::channel(), oneshot::channel());
+        let handed_over = match self.last_call.replace(Some(Handover { sending, receiving })) {
+            Some(handover) => handover.take().await,
+            None => None,
+        };
+        let open = || Box::pin(frames::open(&self.dialer, &self.address, self.http.token.as_ref()));
+        let (mut sending, turn) = match handed_over {
+            Some(halves) => halves,
+            None => match open().await? {
+                Upgrade::Done(sending, receiving) => (sending, Turn::Now(receiving)),
+                refusal => return Box::pin(self.by_http(refusal, payload, limit, progress)).await,
             },
-            Frames::Closed => open().await?,
         };
-        let Upgrade::Done(mut framed) = upgrade else {
-            let reply = self.http.call(Route::Batch, payload, limit, progress).await?;
-            // Only now, since a node that was just stopping seems to refuse too.
-            if matches!(upgrade, Upgrade::Refused) {
-                self.do_without_frames();
-            }
-            return Ok(reply);
+        self.frames.set(Frames::Taken);
+        sending.send(payload, progress).await?;
+        let _ = pass_sending.send(sending);
+        let lost = |_| CallError::Broken("the connection failed during an earlier batch".into());
+        let mut receiving = match turn {
+            Turn::Now(receiving) => receiving,
+            Turn::After(earlier) => earlier.await.map_err(lost)?,
         };
-        let result = framed.call(payload, limit, progress).await;
+        let result = receiving.receive(limit, progress).await;
         if !matches!(result, Err(CallError::Broken(_))) {
-            self.frames.set(Frames::Idle(framed));
+            let _ = pass_receiving.send(receiving);
         }
         result
+    }
+
+    async fn by_http(
+        &self,
+        upgrade: Upgrade,
+        payload: Payload,
+        limit: usize,
+        progress: &dyn Fn(),
+    ) -> Result<Bytes, CallError> {
+        self.frames.set(Frames::Untried);
+        let reply = self.http.call(Route::Batch, payload, limit, progress).await?;
+        // Only now, since a node that was just stopping seems to refuse too.
+        if matches!(upgrade, Upgrade::Refused) {
+            self.do_without_frames();
+        }
+        Ok(reply)
     }
 
     fn do_without_frames(&self) {

@@ -2,8 +2,9 @@
 
 use crate::history::{Effect, Ending};
 use crate::router::Router;
+use crate::sabotage::Sabotage;
 use crate::scenario::{MACHINES, Run};
-use crate::world::{Cut, Sabotage, machine_at, millis, random_skew, spec};
+use crate::world::{Cut, machine_at, millis, random_skew, spec};
 use ringcache_router::address::NodeSpec;
 use ringcache_router::cluster::change::Change;
 use std::time::Duration;

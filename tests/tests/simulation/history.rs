@@ -28,6 +28,20 @@ pub enum Ending {
     Failed,
 }
 
+/// The place of a command among those that a client has sent together, all on one key.
+#[derive(Clone, Copy, Debug)]
+pub struct Turn {
+    /// Names the pipeline.
+    pub began: Moment,
+    pub index: usize,
+}
+
+fn is_before(earlier: Option<Turn>, later: Option<Turn>) -> bool {
+    earlier
+        .zip(later)
+        .is_some_and(|(one, other)| one.began == other.began && one.index < other.index)
+}
+
 #[derive(Clone, Debug)]
 pub struct Write {
     /// `None` for emptying the whole group.
@@ -36,6 +50,14 @@ pub struct Write {
     pub router: RouterId,
     pub start: Moment,
     pub end: Option<(Moment, Ending)>,
+    pub turn: Option<Turn>,
+}
+
+impl Write {
+    fn was_acknowledged_before(&self, read: &Read) -> bool {
+        let Some((end, Ending::Acknowledged)) = self.end else { return false };
+        end < read.start || is_before(self.turn, read.turn)
+    }
 }
 
 #[derive(Debug)]
@@ -45,6 +67,7 @@ pub struct Read {
     pub end: Moment,
     /// The number of a write, or for a counter its value. `None` is a miss.
     pub value: Option<u64>,
+    pub turn: Option<Turn>,
 }
 
 #[derive(Default)]
@@ -66,7 +89,7 @@ impl History {
 
     pub fn begin(&self, key: Option<usize>, effect: Effect, router: RouterId) -> usize {
         let mut writes = self.writes.borrow_mut();
-        writes.push(Write { key, effect, router, start: self.now(), end: None });
+        writes.push(Write { key, effect, router, start: self.now(), end: None, turn: None });
         writes.len() - 1
     }
 
@@ -150,15 +173,19 @@ impl History {
     pub fn check_freshness(&self, is_shared: bool) -> Result<(), String> {
         for read in self.reads.borrow().iter().filter(|read| read.value.is_some()) {
             let sources = self.sources(read)?;
+            if let Some(later) = sources.iter().find(|write| is_before(read.turn, write.turn)) {
+                return Err(format!("out of order: {read:?} saw {later:?}"));
+            }
             let amnesty = self.amnesties.borrow().iter().copied().filter(|&at| at < read.end).max();
             let writes = self.writes.borrow();
             let mut acknowledged = writes.iter().filter(|write| {
                 write.key.is_none_or(|key| key == read.key)
                     && write.effect != Effect::Loaded
                     && Some(write.start) > amnesty
-                    && matches!(write.end, Some((end, Ending::Acknowledged)) if end < read.start)
+                    && write.was_acknowledged_before(read)
             });
             let ended_before = |old: &Write, new: &Write| match old.end {
+                _ if is_before(old.turn, new.turn) => true,
                 // A scan sends nothing to a key that is not there, so a failed write may yet land.
                 Some((_, Ending::Failed)) if new.effect == Effect::Sweeps => false,
                 Some((_, Ending::Failed)) if is_shared && old.router != new.router => false,
@@ -185,8 +212,7 @@ impl History {
         let writes = self.writes.borrow();
         for read in self.reads.borrow().iter() {
             let of_key = || writes.iter().filter(|write| write.key == Some(read.key));
-            let was_acknowledged = |write: &&Write| matches!(write.end, Some((end, Ending::Acknowledged)) if end < read.start);
-            for write in of_key().filter(was_acknowledged) {
+            for write in of_key().filter(|write| write.was_acknowledged_before(read)) {
                 let may_delete = |other: &Write| {
                     matches!(other.effect, Effect::Deletes | Effect::Sweeps)
                         && !matches!(other.end, Some((_, Ending::Declined)))

@@ -8,16 +8,18 @@ mod etcd;
 mod faults;
 mod history;
 mod neighbour;
+mod pipelines;
 mod router;
+mod sabotage;
 mod scale;
 mod scenario;
 mod starts;
 mod traffic;
 mod world;
 
+use sabotage::Sabotage;
 use scenario::{Scenario, run};
 use std::ops::Range;
-use world::Sabotage;
 
 fn seeds(default: Range<u64>) -> Range<u64> {
     let _ = env_logger::Builder::from_env(env_logger::Env::default().default_filter_or("off"))
@@ -59,7 +61,7 @@ fn a_starting_router_keeps_the_newest_view_when_its_node_restarts_from_an_older_
 
 #[test]
 fn joins_drains_and_single_crashes_fail_no_request_and_lose_no_key() {
-    assert_all_pass(seeds(0..300), Scenario::Orderly);
+    assert_all_pass(seeds(0..300), Scenario::Orderly(Sabotage::None));
 }
 
 #[test]
@@ -85,6 +87,9 @@ fn the_checker_finds_the_fault_when_any_safeguard_is_taken_out() {
         (Scenario::Chaos(Sabotage::ShortLists), "stale"),
         (Scenario::Chaos(Sabotage::AnyStateWillDo), "stale"),
         (Scenario::Chaos(Sabotage::NeverInUse), "the neighbour"),
+        (Scenario::Chaos(Sabotage::NoOrder), "out of order"),
+        (Scenario::Chaos(Sabotage::NoMemoryOfBatches), "applied twice"),
+        (Scenario::Orderly(Sabotage::AnyVersionWillDo), "lost"),
         (Scenario::Gaps { strict: false }, "stale"),
     ];
     for (scenario, finding) in cases {

@@ -1,8 +1,9 @@
 //! A second cluster in the same network. It has no faults, so it must notice nothing.
 
 use crate::router::{Deployment, Router};
+use crate::sabotage::Sabotage;
 use crate::scenario::Run;
-use crate::world::{Machine, Sabotage, World};
+use crate::world::{Machine, World};
 use ringcache_common::ids::Epoch;
 use std::rc::Rc;
 use tokio::task::LocalSet;

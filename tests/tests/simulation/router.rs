@@ -1,8 +1,9 @@
 //! A real router, without its HTTP, that can be paused and killed.
 
 use crate::etcd::{Etcd, Session};
+use crate::sabotage::Sabotage;
 use crate::traffic::{self, Origin, User};
-use crate::world::{HOST, Sabotage, Wires, World, spec_on};
+use crate::world::{HOST, Wires, World, spec_on};
 use ringcache_common::budget::Budget;
 use ringcache_common::ids::RouterId;
 use ringcache_router::cluster::placement::Placement;

@@ -1,9 +1,10 @@
 //! A large deployment: what grows with nodes and routers, and how long a change of view takes.
 
 use crate::router::{Deployment, Router};
+use crate::sabotage::Sabotage;
 use crate::scenario::{Run, simulate};
 use crate::traffic::Mix;
-use crate::world::{Sabotage, World};
+use crate::world::World;
 use std::rc::Rc;
 use std::time::Duration;
 use tokio::time::{Instant, sleep};

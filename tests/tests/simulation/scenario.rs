@@ -3,8 +3,9 @@
 use crate::history::Effect;
 use crate::neighbour::Neighbour;
 use crate::router::{Deployment, Router};
+use crate::sabotage::Sabotage;
 use crate::traffic::{self, KEYS, Mix, PLAIN};
-use crate::world::{Sabotage, World, machine_at};
+use crate::world::{World, machine_at};
 use ringcache_common::link::{Action, Condition, Outcome};
 use ringcache_common::ring::key_hash;
 use ringcache_router::cluster::State;
@@ -24,7 +25,7 @@ pub enum Scenario {
     /// Chaos, with the faults that only `--strict` withstands, and no excuse for a lone router.
     Gaps { strict: bool },
     /// Joins and drains, or with copies one crash at a time. Nothing may fail or be lost.
-    Orderly,
+    Orderly(Sabotage),
 }
 
 pub struct Run {
@@ -48,14 +49,17 @@ pub fn simulate<T>(seed: u64, body: impl AsyncFnOnce(&Rc<LocalSet>) -> T) -> T {
 /// Returns a digest of the run's history, or what went wrong.
 pub fn run(seed: u64, scenario: Scenario) -> Result<String, String> {
     simulate(seed, async |tasks| {
-        let sabotage =
-            if let Scenario::Chaos(sabotage) = scenario { sabotage } else { Sabotage::None };
+        let (sabotage, is_orderly) = match scenario {
+            Scenario::Chaos(sabotage) => (sabotage, false),
+            Scenario::Gaps { .. } => (Sabotage::None, false),
+            Scenario::Orderly(sabotage) => (sabotage, true),
+        };
         let has_gaps = matches!(scenario, Scenario::Gaps { .. });
         let (is_shared, copies) = (
             fastrand::u8(..if has_gaps { 2 } else { 3 }) == 0,
             [1, 1, 2, 2, 3][fastrand::usize(..5)],
         );
-        let crashes = scenario == Scenario::Orderly && copies > 1 && fastrand::bool();
+        let crashes = is_orderly && copies > 1 && fastrand::bool();
         let routers = if is_shared { fastrand::usize(2..=3) } else { 1 };
         let deployment = Rc::new(Deployment {
             etcd: is_shared.then(Rc::default),
@@ -64,7 +68,7 @@ pub fn run(seed: u64, scenario: Scenario) -> Result<String, String> {
             strict: match scenario {
                 Scenario::Gaps { strict } => strict,
                 Scenario::Chaos(_) => false,
-                Scenario::Orderly => fastrand::bool(),
+                Scenario::Orderly(_) => fastrand::bool(),
             },
             excuses_lone_router: !has_gaps,
             clients: if is_shared { 2 } else { 4 },
@@ -76,8 +80,10 @@ pub fn run(seed: u64, scenario: Scenario) -> Result<String, String> {
             ..Deployment::plain(World::new(tasks, MACHINES, sabotage))
         });
         let world = deployment.world.clone();
+        world.latency_ms.set([3, 3, 3, 8][fastrand::usize(..4)]);
+        world.is_cramped.set(fastrand::u8(..5) == 0);
         world.note(format_args!("{routers} routers, {copies} copies"));
-        let has_neighbour = scenario != Scenario::Orderly && fastrand::u8(..3) == 0;
+        let has_neighbour = !is_orderly && fastrand::u8(..3) == 0;
         let neighbour = if has_neighbour { Some(Neighbour::start(tasks).await?) } else { None };
         let machines: Vec<_> = (0..fastrand::usize(2..=4)).collect();
         let routers =
@@ -86,17 +92,17 @@ pub fn run(seed: u64, scenario: Scenario) -> Result<String, String> {
         run.until_whole().await?;
         match scenario {
             Scenario::Chaos(_) | Scenario::Gaps { .. } => run.chaos(has_gaps).await,
-            Scenario::Orderly => run.orderly(crashes).await?,
+            Scenario::Orderly(_) => run.orderly(crashes).await?,
         }
         run.deployment.traffic.is_running.set(false);
         run.neighbour.iter().for_each(Neighbour::stop_traffic);
         run.until_whole().await?;
         run.neighbour.iter().try_for_each(Neighbour::check_untouched)?;
-        run.check_copies_agree(scenario != Scenario::Orderly).await?;
+        run.check_copies_agree(!is_orderly).await?;
         run.check_hits_return().await?;
         world.history.check_freshness(is_shared)?;
         world.history.check_tags()?;
-        if scenario == Scenario::Orderly {
+        if is_orderly {
             world.history.check_nothing_lost()?;
         }
         Ok(format!("{} events, {} calls", world.history.now(), world.calls.get()))

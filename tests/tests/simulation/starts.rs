@@ -1,9 +1,10 @@
 //! Starts of routers that random faults too seldom bring about.
 
 use crate::router::{Deployment, Router};
+use crate::sabotage::Sabotage;
 use crate::scenario::{Run, simulate};
 use crate::traffic::Mix;
-use crate::world::{Sabotage, World, millis};
+use crate::world::{World, millis};
 use std::rc::Rc;
 use std::time::Duration;
 use tokio::time::sleep;

@@ -1,15 +1,16 @@
 //! Clients, and the origin behind some of their keys.
 
 use crate::history::{Effect, Ending, Read};
+use crate::pipelines::write_for;
 use crate::router::Deployment;
 use crate::world::{World, millis};
 use bytes::Bytes;
 use futures_util::future::LocalBoxFuture;
-use ringcache_common::command::{Ttl, Value, Write, Written};
+use ringcache_common::command::{Value, Write, Written};
 use ringcache_common::error::Error;
 use ringcache_common::ids::RouterId;
 use ringcache_common::key::Key;
-use ringcache_common::link::{Condition, Digits};
+use ringcache_common::link::Condition;
 use ringcache_router::commands::{Commands, Draft, Pattern};
 use ringcache_router::group::Group;
 use ringcache_router::net::{FetchError, Fetched, Lifetime, Origins};
@@ -21,11 +22,11 @@ use std::time::Duration;
 use tokio::time::sleep;
 
 pub const PLAIN: Range<usize> = 0..7;
-const COUNTERS: Range<usize> = 7..10;
+pub const COUNTERS: Range<usize> = 7..10;
 const LOADED: Range<usize> = 10..12;
 pub const KEYS: Range<usize> = 0..12;
 /// Base-4 digits in a positive 64-bit integer.
-const MAX_INCREMENTS: u32 = 31;
+pub const MAX_INCREMENTS: u32 = 31;
 
 /// What the clients do.
 pub struct Mix {
@@ -40,7 +41,7 @@ pub fn named(key: usize) -> Key {
     Key::new(key.to_string()).unwrap()
 }
 
-fn number(bytes: &Bytes) -> u64 {
+pub fn number(bytes: &Bytes) -> u64 {
     str::from_utf8(bytes).unwrap().parse().unwrap()
 }
 
@@ -72,6 +73,9 @@ impl User {
             match fastrand::u8(..10) {
                 0 if fastrand::u8(..12) == 0 => self.list_and_delete().await,
                 1 if !LOADED.contains(&key) && fastrand::bool() => self.persist(key).await,
+                2 if !LOADED.contains(&key) => {
+                    self.pipeline(key, mix.has_unrepeatable_writes).await
+                }
                 ..6 => drop(self.read(group, key).await),
                 _ if COUNTERS.contains(&key) => {
                     if mix.has_unrepeatable_writes && digit < MAX_INCREMENTS {
@@ -103,7 +107,13 @@ impl User {
             Ok(lookup) => {
                 let found = lookup.into_value();
                 let value = found.as_ref().map(|found| number(&found.bytes));
-                history.reads.borrow_mut().push(Read { key, start, end: history.now(), value });
+                history.reads.borrow_mut().push(Read {
+                    key,
+                    start,
+                    end: history.now(),
+                    value,
+                    turn: None,
+                });
                 found.inspect(|found| history.saw_tag(key, found.tag, number(&found.bytes)))
             }
             Err(Error::OriginFailed(_)) => None,
@@ -119,13 +129,7 @@ impl User {
         let history = &self.world.history;
         let number = history.begin(Some(key), effect, self.router);
         self.world.note(format_args!("write {number} of {key} begins: {effect:?}"));
-        let write = match effect {
-            Effect::Adds(digit) => {
-                Write::Increment { by: 1 << (2 * digit), digits: Digits::Canonical, ttl: None }
-            }
-            Effect::Deletes | Effect::Sweeps => Write::Delete,
-            Effect::Stores | Effect::Loaded => Write::set(number.to_string().into(), Ttl::OfGroup),
-        };
+        let write = write_for(effect, number as u64);
         let result = self.commands.write(&Group::default(), named(key), write, condition).await;
         match result {
             Ok(Written::Stored { tag, .. }) => history.saw_tag(key, Some(tag), number as u64),
@@ -143,12 +147,12 @@ impl User {
         let write = self.world.history.begin(Some(key), Effect::Adds(digit), self.router);
         self.world
             .note(format_args!("write {write} of {key} begins: an update that adds digit {digit}"));
-        let add = async |draft: &mut Draft| {
+        let add = async move |draft: &mut Draft| {
             let sum = draft.value().map_or(0, number) + (1 << (2 * digit));
             draft.modify(sum.to_string().into());
             sum
         };
-        let result = self.commands.update(&Group::default(), named(key), add).await;
+        let result = self.commands.start_update(&Rc::default(), named(key), add).finish().await;
         self.end(
             write,
             result.map(|sum| self.world.history.saw_tag(key, sum.tag, sum.result)).map(|()| true),
@@ -191,7 +195,7 @@ impl User {
     }
 
     /// `result` says whether the write was applied.
-    fn end(&self, number: usize, result: Result<bool, Error>) {
+    pub fn end(&self, number: usize, result: Result<bool, Error>) {
         let ending = match result {
             Ok(true) => Ending::Acknowledged,
             Ok(false) => Ending::Declined,

@@ -1,11 +1,11 @@
 //! Real nodes, joined to the routers by a network that delays, drops, repeats and partitions.
 
 use crate::history::History;
+use crate::sabotage::Sabotage;
 use bytes::Bytes;
 use futures_util::future::LocalBoxFuture;
-use ringcache_common::ids::{BootId, RouterId};
-use ringcache_common::link::{Batch, Control, ListKeys, Message, Report, Route, Status};
-use ringcache_common::ranges::Ranges;
+use ringcache_common::ids::BootId;
+use ringcache_common::link::{Message, Route, Status};
 use ringcache_node::{Circumstances, Node, Now, Settings};
 use ringcache_router::address::{Address, NodeSpec};
 use ringcache_router::net::{CallError, Connection, Network, Payload};
@@ -16,29 +16,6 @@ use std::time::Duration;
 use tokio::sync::oneshot;
 use tokio::task::LocalSet;
 use tokio::time::{Instant, sleep, sleep_until};
-
-/// A safeguard that the network takes out of the messages, to show that the checker notices.
-#[derive(Clone, Copy, Debug, Default, PartialEq)]
-pub enum Sabotage {
-    #[default]
-    None,
-    /// Nodes are told to keep all that they have.
-    NoForgetting,
-    /// Nodes are not told which writes they missed.
-    NoReports,
-    /// Late batches pass for current ones.
-    NoFence,
-    /// A router's clock stands still while its machine is suspended.
-    StoppedClock,
-    /// Nodes are not told the view's serial, and count on from the latest clock that they saw.
-    UnmarkedTags,
-    /// Each node leaves the first half of its keys out of a listing.
-    ShortLists,
-    /// A node passes off any state file as that of the process before it.
-    AnyStateWillDo,
-    /// No node says that a router is using it.
-    NeverInUse,
-}
 
 #[derive(Clone, Copy, Debug)]
 pub enum Cut {
@@ -58,7 +35,7 @@ pub struct Machine {
     /// The state files that its nodes have written, oldest first.
     pub states: RefCell<Vec<Vec<u8>>>,
     /// The process that ran before the present one.
-    last_boot: Cell<Option<BootId>>,
+    pub last_boot: Cell<Option<BootId>>,
     /// The present one is a node of another cluster, which has been given this address.
     is_visitor: Cell<bool>,
 }
@@ -70,6 +47,10 @@ pub struct World {
     pub cuts: RefCell<BTreeMap<(usize, usize), (Cut, Instant)>>,
     /// One message in this many is delayed for long, lost or repeated; 0 for none.
     pub mishap_odds: Cell<u32>,
+    /// A message takes less than this.
+    pub latency_ms: Cell<u64>,
+    /// Batches offer no room for values, and often end early, as with large values.
+    pub is_cramped: Cell<bool>,
     pub calls: Cell<u64>,
     pub connections: Cell<u64>,
     /// Tasks here outlive a router's crash, as its packets do.
@@ -118,6 +99,8 @@ impl World {
             machines: (0..machines).map(machine).collect(),
             cuts: RefCell::default(),
             mishap_odds: 0.into(),
+            latency_ms: 3.into(),
+            is_cramped: false.into(),
             calls: 0.into(),
             connections: 0.into(),
             tasks: Rc::downgrade(tasks),
@@ -207,7 +190,7 @@ impl World {
 
     /// Takes as long as a message would. Returns whether it arrives.
     async fn travel(&self, path: (usize, usize)) -> bool {
-        match if self.has_mishap() { millis(0..1500) } else { millis(0..3) } {
+        match if self.has_mishap() { millis(0..1500) } else { millis(0..self.latency_ms.get()) } {
             Duration::ZERO => {}
             delay => sleep(delay).await,
         }
@@ -232,52 +215,6 @@ impl World {
             node.sweep(now);
         }
         self.travel(path).await.then_some(reply)
-    }
-
-    fn tamper_with_reply(&self, machine: &Machine, route: Route, reply: Bytes) -> Bytes {
-        let status = || Status::decode(&reply).unwrap();
-        let changed = match (self.sabotage, route) {
-            (Sabotage::AnyStateWillDo, Route::Control) => {
-                Status { resumes: status().resumes.and(machine.last_boot.get()), ..status() }
-            }
-            (Sabotage::NeverInUse, Route::Control) => Status { is_in_use: false, ..status() },
-            _ => return reply,
-        };
-        changed.encode().into()
-    }
-
-    fn tamper(&self, node: &Node, route: Route, body: Bytes, now: Now) -> Bytes {
-        match (self.sabotage, route) {
-            (Sabotage::NoForgetting | Sabotage::NoReports, Route::Control) => {
-                let mut control = Control::decode(&body).unwrap();
-                match (&mut control.assignment, self.sabotage) {
-                    (Some(assignment), Sabotage::NoForgetting) => assignment.keep = Ranges::all(),
-                    (_, Sabotage::NoReports) => {
-                        control.report = control.report.map(|_| Report::Keys(Vec::new()))
-                    }
-                    _ => {}
-                }
-                control.encode().into()
-            }
-            (Sabotage::UnmarkedTags, Route::Control) => {
-                let mut control = Control::decode(&body).unwrap();
-                control.assignment.iter_mut().for_each(|assignment| assignment.serial = None);
-                control.encode().into()
-            }
-            (Sabotage::NoFence, Route::Batch) => {
-                let status = node.handle(Route::Control, &Bytes::new(), now).unwrap();
-                let mut batch = Batch::decode(&body).unwrap();
-                batch.head.epoch = Status::decode(&status.into()).unwrap().epoch;
-                batch.head.router = RouterId(fastrand::u64(1..));
-                batch.encode().into()
-            }
-            (Sabotage::ShortLists, Route::Keys) => {
-                let mut list = ListKeys::decode(&body).unwrap();
-                list.cursor.position = list.cursor.position.max(1 << 63);
-                list.encode().into()
-            }
-            _ => body,
-        }
     }
 }
 
@@ -306,6 +243,11 @@ impl Drop for Wire {
 }
 
 impl Connection for Wire {
+    /// They even overtake each other, which they could not on one connection.
+    fn overlaps_batches(&self) -> bool {
+        true
+    }
+
     fn call<'a>(
         &'a self,
         route: Route,

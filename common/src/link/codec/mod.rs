@@ -66,7 +66,11 @@ fn ttl_from_ms(ms: u64) -> Option<Duration> {
 
 #[inline]
 fn level_from(number: u64) -> Level {
-    if number == 0 { Level::Basic } else { Level::Full }
+    match number {
+        0 => Level::Basic,
+        1 => Level::Full,
+        _ => Level::OneTrip,
+    }
 }
 
 #[inline]

@@ -28,6 +28,8 @@ mod kind {
     pub const DROP_COPY: u64 = 10;
     pub const EXPIRE: u64 = 11;
     pub const EXISTS: u64 = 12;
+    pub const GET_AND_DELETE: u64 = 13;
+    pub const GET_AND_EXPIRE: u64 = 14;
 }
 
 mod condition {
@@ -126,6 +128,11 @@ impl<'a> From<&'a Op> for Flat<'a> {
                 flat.set_terms(terms);
                 kind::EXPIRE
             }
+            Action::GetAndDelete => kind::GET_AND_DELETE,
+            Action::GetAndExpire { terms } => {
+                flat.set_terms(terms);
+                kind::GET_AND_EXPIRE
+            }
             Action::Exists => kind::EXISTS,
             Action::MarkUsed => kind::MARK_USED,
             Action::AskToLoad { term } => {
@@ -200,6 +207,8 @@ impl<'a> Flat<'a> {
                 Action::Increment { by: self.delta, digits, terms: terms(), condition }
             }
             kind::EXPIRE => Action::Expire { terms: terms(), condition },
+            kind::GET_AND_DELETE => Action::GetAndDelete,
+            kind::GET_AND_EXPIRE => Action::GetAndExpire { terms: terms() },
             kind::EXISTS => Action::Exists,
             kind::MARK_USED => Action::MarkUsed,
             kind::ASK_TO_LOAD => Action::AskToLoad { term: Duration::from_millis(self.ttl_ms) },

@@ -79,6 +79,12 @@ pub fn write(outcome: &Outcome, field: u64, out: &mut Vec<u8>) {
             };
             Flat { order: order.0, presence, ..bare(code::OK) }
         }
+        Outcome::Taken { ref entry, order } => {
+            Flat { order: order.0, presence: presence::VALUE, ..entry.into() }
+        }
+        Outcome::Changed(ref entry) => {
+            Flat { code: code::CONDITION_FAILED, presence: presence::VALUE, ..entry.into() }
+        }
         Outcome::NoValue { order } => Flat {
             order: order.unwrap_or_default().0,
             presence: presence::NO_VALUE,
@@ -124,13 +130,18 @@ pub fn read(bytes: &[u8], buffer: &Bytes, action: &Action) -> Result<Outcome, Ma
     let entry = || Entry { value: value(), tag, version, ttl, flags };
     Ok(match (flat.code, action) {
         (code::OK, _) => match action {
-            Action::Get { .. } | Action::AskToLoad { .. } => Outcome::Found(entry()),
+            Action::Get { .. } | Action::GetAndExpire { .. } | Action::AskToLoad { .. } => {
+                Outcome::Found(entry())
+            }
             Action::Set { .. } | Action::Fill { .. } => Outcome::Stored { tag, ttl },
             Action::Increment { .. } => {
                 let sum = str::from_utf8(flat.value).ok().and_then(|digits| digits.parse().ok());
                 Outcome::Counted { sum: sum.ok_or(Malformed::Encoding)?, tag, ttl, flags }
             }
-            Action::Delete { .. } => {
+            Action::GetAndDelete if flat.presence == presence::VALUE => {
+                Outcome::Taken { entry: entry(), order }
+            }
+            Action::Delete { .. } | Action::GetAndDelete => {
                 let had_value = nonzero(flat.presence).map(|presence| presence == presence::VALUE);
                 Outcome::Removed { order, had_value }
             }
@@ -156,6 +167,9 @@ pub fn read(bytes: &[u8], buffer: &Bytes, action: &Action) -> Result<Outcome, Ma
         (code::NEEDS_ROOM, _) => Outcome::NeedsRoom { size: flat.size },
         (code::CONDITION_FAILED, _) if flat.presence == presence::NO_VALUE => {
             Outcome::NoValue { order: nonzero(flat.order).map(Order) }
+        }
+        (code::CONDITION_FAILED, _) if flat.presence == presence::VALUE => {
+            Outcome::Changed(entry())
         }
         (code::CONDITION_FAILED, _) => Outcome::ConditionFailed,
         (code::NOT_A_NUMBER, _) => Outcome::NotANumber,

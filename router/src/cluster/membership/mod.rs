@@ -199,6 +199,7 @@ impl Membership {
         };
         let is_old =
             |row: &Row| row.health.answer().is_some_and(|answer| answer.level == Level::Basic);
+        let answers = self.roster.ring().filter_map(|row| row.health.answer());
         Snapshot {
             version,
             placement: self.roster.placement.clone(),
@@ -208,6 +209,7 @@ impl Membership {
             is_mover: !view.is_in_etcd() || self.etcd.is_mover(own),
             stuck,
             old_node: self.roster.ring().find(is_old).map(|row| row.member.name.clone()),
+            level: answers.map(|answer| answer.level).min().unwrap_or(Level::LATEST),
             colleagues: self.etcd.colleagues,
             lease: view.is_in_etcd().then(|| Lease::new(clock.clone())),
         }

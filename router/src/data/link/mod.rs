@@ -1,65 +1,83 @@
 //! Batches the ops for one node.
 //!
-//! A link has one batch in flight. It sends whatever has queued as soon as it is free and the
-//! thread has no more requests at hand; it never waits on a timer to fill a batch. It does not
+//! A link sends whatever has queued as soon as the thread has no more requests at hand. It waits
+//! neither for a timer nor for its earlier batches, of which several may be in flight. It does not
 //! judge the node: it asks for a probe, and keeps trying until it is closed.
+//!
+//! | module | job |
+//! |---|---|
+//! | `ticket` | an op, and the way back to whoever waits for it |
+//! | `window` | what waits and what is in flight, with no I/O |
+//! | `courier` | the task that sends the batches of one slot of the window |
+//! | `state`, `thread` | what a link's couriers share, and what a thread's links do |
+//! | `values` | finds room for what a reply brings |
 
-mod queues;
-mod sender;
+mod courier;
+mod state;
+mod thread;
+mod ticket;
+mod values;
+mod window;
 
-pub use queues::{Delivery, Pending, Waiter};
-pub use sender::{Target, Thread, UNCHARGED_VALUE};
+pub use state::Target;
+pub use thread::Thread;
+pub use ticket::{Delivery, Pending, Waiter};
+pub use values::UNCHARGED_VALUE;
 
-use queues::Queues;
+use courier::Courier;
 use ringcache_common::error::Error;
-use sender::Sender;
+use state::State;
 use std::rc::Rc;
-use tokio::task::AbortHandle;
 
-pub struct Link {
-    queues: Rc<Queues>,
-    max_queue: usize,
-    task: Option<AbortHandle>,
-}
+/// It has no state if it was closed before it was ever used.
+pub struct Link(Option<Rc<State>>);
 
 impl Link {
     pub fn open(thread: &Rc<Thread>, target: Target) -> Self {
-        let queues = Rc::new(Queues { is_open: true.into(), ..Queues::default() });
-        let sender = Sender::new(thread.clone(), queues.clone(), target);
-        let task = tokio::task::spawn_local(sender.run()).abort_handle();
-        Self { queues, max_queue: thread.max_queue, task: Some(task) }
+        Self(Some(Rc::new(State::new(thread.clone(), target))))
     }
 
     pub fn closed() -> Self {
-        Self { queues: Rc::default(), max_queue: 0, task: None }
+        Self(None)
     }
 
+    /// Queues an op. With `earlier`, it runs after that op or is handed back unsent.
     #[inline]
-    pub fn send(&self, waiter: Waiter) {
-        let mut waiting = self.queues.waiting.borrow_mut();
-        if !self.queues.is_open.get() {
-            waiter.not_run();
-        } else if waiting.len() >= self.max_queue {
-            let cause = format!("a node's queue is full (--max-queue is {})", self.max_queue);
-            waiter.refuse(Error::Overloaded(cause));
-        } else {
-            if waiting.is_empty() {
-                self.queues.has_work.notify_one();
-            }
-            waiting.push_back(waiter);
+    pub fn send(&self, waiter: Waiter, earlier: Option<&Pending>) {
+        let Some(link) = self.0.as_ref().filter(|link| link.is_open.get()) else {
+            return waiter.not_run();
+        };
+        let (mut window, max_queue) = (link.window.borrow_mut(), link.thread.max_queue);
+        let queued = window.waiting();
+        if queued >= max_queue {
+            let cause = format!("a node's queue is full (--max-queue is {max_queue})");
+            return waiter.refuse(Error::Overloaded(cause));
+        }
+        match earlier {
+            Some(earlier) => window.push_behind(earlier, waiter),
+            None => window.push(waiter),
+        }
+        drop(window);
+        // If others wait, a courier has been called, or will be when the next batch lands.
+        if queued == 0 {
+            Courier::call(link);
         }
     }
 
-    /// Takes no more ops, but lets the batch in flight finish.
+    /// Takes no more ops, but lets the batches in flight finish.
     pub fn retire(&self) {
-        self.queues.is_open.set(false);
-        self.queues.fail_waiting();
+        if let Some(link) = &self.0 {
+            link.is_open.set(false);
+            link.window.borrow_mut().fail_waiting();
+        }
     }
 
     /// Fails every op on the link.
     pub fn close(&self) {
-        self.task.as_ref().inspect(|task| task.abort());
-        self.queues.fail_flying();
+        if let Some(link) = &self.0 {
+            link.couriers.borrow().iter().for_each(|(_, task)| task.abort());
+            link.window.borrow_mut().fail_flying();
+        }
         self.retire();
     }
 }

@@ -10,6 +10,14 @@ use ringcache_common::link::{Action, Condition, Op, Outcome};
 pub struct Setback {
     pub plan: Plan,
     pub may_have_run: bool,
+    /// If it has run, a later op on its key may have too, which a second run would undo.
+    pub is_followed: bool,
+}
+
+impl Setback {
+    fn new(plan: Plan, may_have_run: bool) -> Option<Self> {
+        Some(Self { plan, may_have_run, is_followed: false })
+    }
 }
 
 impl Writer<'_> {
@@ -23,9 +31,9 @@ impl Writer<'_> {
         let mut doubt: Option<Plan> = None;
         let mut has_removed_a_value = false;
         loop {
-            if let Some(Setback { plan, may_have_run }) = setback.take() {
+            if let Some(Setback { plan, may_have_run, is_followed }) = setback.take() {
                 self.wait(&plan).await?;
-                if may_have_run && !is_repeatable(&op.action) {
+                if may_have_run && (is_followed || !is_repeatable(&op.action)) {
                     doubt = Some(plan);
                 }
             }
@@ -38,11 +46,11 @@ impl Writer<'_> {
                 Delivery::Answered { op, outcome } => (op, outcome),
                 Delivery::Refused(error) => return Err(error),
                 Delivery::NotRun(unsent) => {
-                    (op, setback) = (unsent, Some(Setback { plan, may_have_run: false }));
+                    (op, setback) = (unsent, Setback::new(plan, false));
                     continue;
                 }
                 Delivery::Unknown(unanswered) => {
-                    (op, setback) = (unanswered, Some(Setback { plan, may_have_run: true }));
+                    (op, setback) = (unanswered, Setback::new(plan, true));
                     continue;
                 }
             };
@@ -58,7 +66,7 @@ impl Writer<'_> {
                 // The others may lack the entry, or be about to get it, so they are sent all of it.
                 (Action::Expire { terms, .. }, Outcome::Retimed { .. }) => {
                     let Some(copy) = self.fetch(&plan, &op, *terms).await else {
-                        setback = Some(Setback { plan, may_have_run: true });
+                        setback = Setback::new(plan, true);
                         continue;
                     };
                     Some(copy)
@@ -73,7 +81,7 @@ impl Writer<'_> {
                 Copied::Everywhere => {}
                 Copied::Unsure => self.repair(copy).await?,
                 Copied::Interrupted if can_start_over => {
-                    setback = Some(Setback { plan, may_have_run: true });
+                    setback = Setback::new(plan, true);
                     continue;
                 }
                 Copied::Interrupted => self.carry_over(copy, plan).await?,
@@ -86,13 +94,14 @@ impl Writer<'_> {
 /// Whether running it twice is as good as running it once.
 fn is_repeatable(action: &Action) -> bool {
     match action {
-        Action::Increment { .. } => false,
+        Action::Increment { .. } | Action::GetAndDelete => false,
         // It removes no value, however often it runs.
         Action::Delete { condition: Condition::Absent } => true,
         Action::Set { condition, .. }
         | Action::Delete { condition }
         | Action::Expire { condition, .. } => *condition == Condition::Always,
         Action::Get { .. }
+        | Action::GetAndExpire { .. }
         | Action::Exists
         | Action::MarkUsed
         | Action::AskToLoad { .. }

@@ -5,7 +5,8 @@ use crate::data::link::Delivery;
 use crate::data::routes::Routes;
 use futures_util::future::join_all;
 use ringcache_common::error::Error;
-use ringcache_common::link::{Action, Content, Level, Op, Outcome, Replica, Terms};
+use ringcache_common::ids::Order;
+use ringcache_common::link::{Action, Content, Entry, Level, Op, Outcome, Replica, Terms};
 
 /// How copying ended, from the best to the worst.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -22,8 +23,16 @@ pub enum Copied {
 pub fn copy_of(op: &Op, outcome: &Outcome) -> Option<Op> {
     let (content, terms, tag, ttl) = match (&op.action, outcome) {
         // Another owner may have kept what the first has evicted, and would bring it back.
-        (_, &Outcome::Removed { order, .. } | &Outcome::NoValue { order: Some(order) }) => {
+        (
+            _,
+            &Outcome::Removed { order, .. }
+            | &Outcome::Taken { order, .. }
+            | &Outcome::NoValue { order: Some(order) },
+        ) => {
             return Some(op.with(Action::DropCopy { order }));
+        }
+        (Action::GetAndExpire { terms }, Outcome::Found(entry)) => {
+            return Some(op.with(put_copy(entry.clone(), entry.version, *terms)));
         }
         (Action::Set { value, terms, .. }, &Outcome::Stored { tag, ttl }) => {
             (Content::Value(value.clone()), *terms, tag, ttl)
@@ -46,6 +55,16 @@ pub fn copy_of(op: &Op, outcome: &Outcome) -> Option<Op> {
     Some(op.with(Action::PutCopy(replica)))
 }
 
+/// Stores `entry`, which the first owner had as of `order`.
+pub fn put_copy(
+    Entry { value, tag, version, ttl, flags }: Entry,
+    order: Order,
+    terms: Terms,
+) -> Action {
+    let terms = Terms { ttl, flags, ..terms };
+    Action::PutCopy(Replica { content: Content::Value(value), tag, version, order, terms })
+}
+
 impl Writer<'_> {
     /// Sends `copy` to `members`.
     pub async fn copy_to(&self, routes: &Routes, members: &[usize], copy: &Op) -> Copied {
@@ -54,7 +73,7 @@ impl Writer<'_> {
     }
 
     async fn copy_to_one(&self, routes: &Routes, at: usize, copy: &Op) -> Copied {
-        if copy.action.level() == Level::Full && !routes.is_ready(at) {
+        if copy.action.level() >= Level::Full && !routes.is_ready(at) {
             // Its level is not known.
             return Copied::Interrupted;
         }

@@ -18,7 +18,7 @@ mod repair;
 pub(super) use copies::Copied;
 pub(super) use plan::Writer;
 
-use super::client::{Client, Waited};
+use super::client::{Client, Lead, Waited};
 use super::link::{Delivery, Pending};
 use super::routes::Routes;
 use attempts::Setback;
@@ -32,6 +32,14 @@ use tokio::task::{JoinHandle, spawn_local};
 
 /// A write that has begun. Dropping this does not cancel it.
 pub struct Writing(Stage);
+
+impl Writing {
+    /// It as the lead of a later op on its key, if it can be one.
+    pub fn lead(&self) -> Option<Lead<'_>> {
+        let Stage::Direct { pending, .. } = &self.0 else { return None };
+        Lead::of(pending)
+    }
+}
 
 enum Stage {
     /// The key has one owner and all is well, so one op does it.
@@ -50,18 +58,16 @@ impl Client {
     #[inline(always)]
     pub fn start_write(self: &Rc<Self>, op: Op) -> Writing {
         let (hash, routes) = (key_hash(op.key.as_bytes()), self.routes());
-        let snapshot = &routes.snapshot;
-        Writing(match snapshot.placement.sole_owner(hash) {
-            Some(at)
-                if routes.is_ready(at)
-                    && snapshot.is_settled()
-                    && snapshot.is_leased()
-                    && snapshot.check_versions(&op.action).is_ok() =>
-            {
-                Stage::Direct { pending: self.send(&routes, at, op, hash), routes, hash }
-            }
-            _ => Stage::InTask(self.spawn_write(op, hash, None, Waited::default())),
+        Writing(match routes.sole_writer(hash, &op.action) {
+            Some(at) => Stage::Direct { pending: self.send(&routes, at, op, hash), routes, hash },
+            None => Stage::InTask(self.spawn_write(op, hash, None, Waited::default())),
         })
+    }
+
+    /// Begins a write that is to run after `lead`.
+    pub fn start_write_after(&self, lead: Lead, op: Op) -> Writing {
+        let (hash, routes) = (key_hash(op.key.as_bytes()), self.routes());
+        Writing(Stage::Direct { pending: self.follow(lead, &routes, op, hash), routes, hash })
     }
 
     /// Waits until all owners have the result.
@@ -80,15 +86,17 @@ impl Client {
         let task = match stage {
             Stage::InTask(task) => task,
             Stage::Direct { pending, routes, hash } => {
-                let waited = self.waited_in_line(pending.failed_at());
+                let (failed_at, is_followed) = (pending.failed_at(), pending.is_followed());
                 let (op, may_have_run) = match pending.delivery().await {
                     Delivery::Answered { outcome, .. } => return Ok(outcome),
                     Delivery::Refused(error) => return Err(error),
                     Delivery::NotRun(op) => (op, false),
                     Delivery::Unknown(op) => (op, true),
                 };
-                let setback = Setback { plan: Plan::new(routes, hash), may_have_run };
-                self.spawn_write(op, hash, Some(setback), waited)
+                // One that was only postponed has had no setback.
+                let plan = failed_at.map(|_| Plan::new(routes, hash));
+                let setback = plan.map(|plan| Setback { plan, may_have_run, is_followed });
+                self.spawn_write(op, hash, setback, self.waited_in_line(failed_at))
             }
         };
         task.await.unwrap_or(Err(Error::InDoubt))

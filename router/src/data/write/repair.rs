@@ -1,10 +1,10 @@
 //! Makes the owners of a key agree when plain copying did not.
 
-use super::copies::Copied;
+use super::copies::{Copied, put_copy};
 use super::plan::{Plan, Until, Writer};
 use crate::data::link::Delivery;
 use ringcache_common::error::Error;
-use ringcache_common::link::{Action, Content, Entry, Op, Outcome, Replica, Terms};
+use ringcache_common::link::{Action, Op, Outcome, Terms};
 
 /// How often to read a key again for an owner that is unsure of its copy. It has none meanwhile.
 const TRIES_WHILE_UNSURE: u32 = 3;
@@ -69,19 +69,11 @@ impl Writer<'_> {
             return None;
         };
         let Outcome::Fetched { entry, order } = outcome else { return None };
-        Some(op.with(match entry {
-            Some(Entry { value, tag, version, ttl, flags }) => {
-                let terms = Terms { ttl, flags, ..terms };
-                Action::PutCopy(Replica {
-                    content: Content::Value(value),
-                    tag,
-                    version,
-                    order,
-                    terms,
-                })
-            }
-            None => Action::DropCopy { order },
-        }))
+        Some(
+            op.with(
+                entry.map_or(Action::DropCopy { order }, |entry| put_copy(entry, order, terms)),
+            ),
+        )
     }
 
     /// Sees to it that the first owner `now` has `copy` or a result that follows from it.

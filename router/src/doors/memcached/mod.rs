@@ -6,13 +6,14 @@
 //! | `parser` | cuts the input into requests, in the dialect that a connection starts in |
 //! | `text`, `meta`, `binary` | read one dialect's requests, and write its replies |
 //! | `session` | one connection: decides what runs when, and who may |
-//! | `run` | runs a command on a key, as one op where there is one for it |
+//! | `run`, `edits` | run a command on a key: as one op where there is one for it, or else as an update |
 //! | `server`, `counts` | `stats` and `flush_all` |
 //! | `dump` | `lru_crawler metadump` |
 
 mod binary;
 mod counts;
 mod dump;
+mod edits;
 mod meta;
 mod parser;
 mod request;

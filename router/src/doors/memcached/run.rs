@@ -1,24 +1,50 @@
 //! Runs a command on a key: as one op where a node has one for it, and else as an update.
 
-use super::request::{Action, Answer, Count, Delta, Done, Expiry, Mode, Store};
-use crate::commands::{Commands, Draft, PendingGet, PendingWrite, Updated};
-use crate::data::Limits;
-use crate::doors::words::number;
+use super::edits;
+use super::request::{Action, Answer, Done, Expiry, Mode, Store};
+use crate::commands::{
+    AndThen, Commands, Draft, PendingGet, PendingGetAnd, PendingUpdate, PendingWrite, Updated,
+};
+use crate::data::Lead;
 use crate::group::Group;
-use bytes::Bytes;
 use ringcache_common::command::{Value, Write, Written};
 use ringcache_common::error::Error;
 use ringcache_common::ids::Tag;
 use ringcache_common::key::Key;
-use ringcache_common::link::{Condition, Flags};
+use ringcache_common::link::Condition;
 use std::rc::Rc;
+use std::time::Duration;
 use tokio::task::{JoinHandle, spawn_local};
 
 /// A command that has begun.
 pub enum Running {
     Get(PendingGet),
     Write(PendingWrite, Purpose),
+    GetAnd(Box<PendingGetAnd>, AndThen),
+    Update(PendingUpdate<Result<Done, Error>>),
+    /// It takes several steps.
     InTask(JoinHandle<Answer>),
+}
+
+/// How a command is run.
+#[derive(PartialEq)]
+enum Way {
+    AsOneOp,
+    AsUpdate,
+    InSteps,
+}
+
+impl Way {
+    #[inline]
+    fn of(action: &Action) -> Self {
+        match action {
+            Action::Store(Store { mode: Mode::Append | Mode::Prepend, .. })
+            | Action::Count(_)
+            | Action::Fetch { touch: Some(_), create: Some(_) } => Self::AsUpdate,
+            Action::Fetch { touch: None, .. } | Action::FailedSet(_) => Self::InSteps,
+            _ => Self::AsOneOp,
+        }
+    }
 }
 
 /// What a write was sent for, which says what its result means.
@@ -32,12 +58,50 @@ pub enum Purpose {
 }
 
 impl Running {
+    /// Whether `action` can begin now, and still run after this one.
+    pub fn can_lead(&self, action: &Action, group: &Group) -> bool {
+        match Way::of(action) {
+            Way::AsOneOp if matches!(action, Action::Get) && group.origin.is_some() => false,
+            Way::AsOneOp => self.lead().is_some(),
+            Way::AsUpdate => matches!(self, Self::Update(_)),
+            Way::InSteps => false,
+        }
+    }
+
+    fn lead(&self) -> Option<Lead<'_>> {
+        match self {
+            Self::Get(get) => get.lead(),
+            Self::Write(write, _) => write.lead(),
+            Self::GetAnd(get, _) => get.lead(),
+            Self::Update(_) | Self::InTask(_) => None,
+        }
+    }
+
+    /// It runs after `earlier`, which must be able to [lead](Self::can_lead) it.
     #[inline(always)]
-    pub fn start(commands: &Rc<Commands>, group: Rc<Group>, key: Key, action: Action) -> Self {
+    pub fn start(
+        commands: &Rc<Commands>,
+        group: Rc<Group>,
+        key: Key,
+        action: Action,
+        earlier: Option<&Self>,
+    ) -> Self {
+        let lead = earlier.and_then(Self::lead);
         let if_tag =
             |cas: Option<Tag>| cas.map_or(Condition::Always, |tag| Condition::Matches(vec![tag]));
         let (write, condition, purpose) = match action {
-            Action::Get => return Self::Get(commands.start_get(&group, key)),
+            Action::Get => return Self::Get(commands.start_get_after(lead, &group, key)),
+            Action::Fetch { touch: Some(expiry), create: None } => {
+                let then = match expiry {
+                    Expiry::None => AndThen::Expire(None),
+                    Expiry::In(ttl) => AndThen::Expire(Some(ttl)),
+                    Expiry::Past => AndThen::Delete,
+                };
+                return Self::GetAnd(
+                    Box::new(commands.start_get_and(lead, &group, key, then)),
+                    then,
+                );
+            }
             Action::Store(Store {
                 mode: mode @ (Mode::Set | Mode::Add | Mode::Replace),
                 value,
@@ -66,6 +130,9 @@ impl Running {
             Action::Touch(Expiry::None) => {
                 (Write::Expire { ttl: None }, Condition::Always, Purpose::Touch)
             }
+            action if Way::of(&action) == Way::AsUpdate => {
+                return Self::Update(start_update(commands, &group, key, action));
+            }
             action => {
                 return Self::InTask(spawn_local(run_in_steps(
                     commands.clone(),
@@ -75,7 +142,7 @@ impl Running {
                 )));
             }
         };
-        Self::Write(commands.start_write(&group, key, write, condition), purpose)
+        Self::Write(commands.start_write_after(lead, &group, key, write, condition), purpose)
     }
 
     #[inline]
@@ -90,6 +157,16 @@ impl Running {
                 }
                 (written, purpose) => purpose.result(written?),
             },
+            Self::GetAnd(get, then) => {
+                Ok(match (Box::pin(commands.finish_get_and(*get)).await?, then) {
+                    (None, _) => Done::NotFound,
+                    (Some(value), AndThen::Expire(_)) => Done::Found(value),
+                    (Some(value), AndThen::Delete) => {
+                        Done::Found(Value { ttl: Some(Duration::ZERO), ..value })
+                    }
+                })
+            }
+            Self::Update(update) => finish_update(update).await,
             Self::InTask(task) => task.await.unwrap_or(Err(Error::InDoubt.into())),
         }
     }
@@ -138,92 +215,27 @@ async fn run_in_steps(
         }
         _ => {}
     }
-    let edit = async |draft: &mut Draft| {
-        // Even if it finds nothing: the value may be on a node that is out.
-        draft.count_as_write();
-        match &action {
-            Action::Fetch { touch, create } => Ok(fetch(draft, *touch, *create)),
-            Action::Store(store) => join(draft, store, &commands.cache.limits),
-            Action::Count(change) => Ok(count(draft, change)),
-            _ => Ok(Done::Ok),
-        }
-    };
-    let Updated { result, tag } = commands.update(&group, key, edit).await?;
+    finish_update(start_update(&commands, &group, key, action)).await
+}
+
+fn start_update(
+    commands: &Commands,
+    group: &Rc<Group>,
+    key: Key,
+    action: Action,
+) -> PendingUpdate<Result<Done, Error>> {
+    let limits = commands.cache.limits.clone();
+    commands.start_update(group, key, async move |draft: &mut Draft| {
+        edits::apply(&action, draft, &limits)
+    })
+}
+
+async fn finish_update(update: PendingUpdate<Result<Done, Error>>) -> Answer {
+    let Updated { result, tag } = update.finish().await?;
     Ok(match result? {
         Done::Found(value) => Done::Found(Value { tag: tag.or(value.tag), ..value }),
         Done::Created(value) => Done::Created(Value { tag, ..value }),
         Done::Stored(_) => Done::Stored(tag),
         other => other,
     })
-}
-
-fn create(draft: &mut Draft, bytes: Bytes, flags: Flags, expiry: Expiry) {
-    if let Some(ttl) = expiry.of_new_value() {
-        draft.set(bytes, ttl, flags);
-    }
-}
-
-/// Applies `touch`, and returns `value` with the TTL that it then has.
-fn touched(draft: &mut Draft, value: Value, touch: Option<Expiry>) -> Value {
-    match touch {
-        None => {}
-        Some(Expiry::None) => draft.expire(None),
-        Some(Expiry::In(ttl)) => draft.expire(Some(ttl)),
-        Some(Expiry::Past) => draft.delete(),
-    }
-    Value {
-        ttl: if draft.value().is_some() { draft.ttl() } else { Some(Default::default()) },
-        ..value
-    }
-}
-
-fn fetch(draft: &mut Draft, touch: Option<Expiry>, on_miss: Option<Expiry>) -> Done {
-    if let Some(entry) = draft.before().cloned() {
-        return Done::Found(touched(draft, entry.into(), touch));
-    }
-    let Some(expiry) = on_miss else { return Done::NotFound };
-    let flags = Flags { bits: 0, is_placeholder: true };
-    create(draft, Bytes::new(), flags, expiry);
-    Done::Created(touched(draft, Value { bytes: Bytes::new(), tag: None, ttl: None, flags }, touch))
-}
-
-/// `append` and `prepend`.
-fn join(draft: &mut Draft, store: &Store, limits: &Limits) -> Result<Done, Error> {
-    match (draft.before(), store.create) {
-        (Some(entry), _) if store.cas.is_some_and(|cas| cas != entry.tag) => {
-            return Ok(Done::Changed);
-        }
-        (Some(entry), _) if store.mode == Mode::Append => {
-            draft.modify(limits.joined(&entry.value, &store.value)?)
-        }
-        (Some(entry), _) => draft.modify(limits.joined(&store.value, &entry.value)?),
-        (None, Some(expiry)) => create(draft, store.value.clone(), store.flags.into(), expiry),
-        (None, None) => return Ok(Done::NotStored),
-    }
-    Ok(Done::Stored(None))
-}
-
-fn count(draft: &mut Draft, change: &Count) -> Done {
-    let counter = |sum: u64| Value {
-        bytes: sum.to_string().into(),
-        tag: None,
-        ttl: None,
-        flags: Flags::NONE,
-    };
-    let Some(entry) = draft.before() else {
-        let Some((initial, expiry)) = change.create else { return Done::NotFound };
-        create(draft, counter(initial).bytes, Flags::NONE, expiry);
-        return Done::Created(touched(draft, counter(initial), change.touch));
-    };
-    // memcached looks for an empty value first.
-    if !entry.value.is_empty() && change.cas.is_some_and(|cas| cas != entry.tag) {
-        return Done::Changed;
-    }
-    let sum = match (number::<u64>(entry.value.trim_ascii()), change.delta) {
-        (None, _) => return Done::NotANumber,
-        (Some(old), Delta::Up(amount)) => counter(old.wrapping_add(amount)),
-        (Some(old), Delta::Down(amount)) => counter(old.saturating_sub(amount)),
-    };
-    draft.modify(sum.bytes.clone());
-    Done::Found(touched(draft, sum, change.touch))
 }

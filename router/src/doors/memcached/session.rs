@@ -29,6 +29,13 @@ pub enum Pending {
     Other(Request),
 }
 
+impl Pending {
+    fn running(&self) -> Option<&Running> {
+        let Self::OnKey { running, .. } = self else { return None };
+        Some(running)
+    }
+}
+
 impl<'a> Session<'a> {
     pub fn new(door: &'a MemcachedDoor) -> Self {
         let (parser, rights) =
@@ -180,15 +187,31 @@ impl Conversation for Session<'_> {
         }
     }
 
+    fn can_follow(&self, request: &Request, earlier: &Pending) -> bool {
+        let group = self.door.commands.group(self.door.port.group.as_bytes());
+        match (&request.command, earlier.running(), group) {
+            (Command::OnKey(_, action), Some(earlier), Ok(group)) => {
+                earlier.can_lead(action, &group)
+            }
+            _ => false,
+        }
+    }
+
     #[inline]
-    fn start(&mut self, Request { command, style }: Request) -> Pending {
+    fn start(&mut self, Request { command, style }: Request, earlier: Option<&Pending>) -> Pending {
         let Command::OnKey(key, action) = command else {
             return Pending::Other(Request { command, style });
         };
         let (commands, kind) = (&self.door.commands, Kind::of(&action));
         match commands.group(self.door.port.group.as_bytes()) {
             Ok(group) => Pending::OnKey {
-                running: Running::start(commands, group, key.clone(), action),
+                running: Running::start(
+                    commands,
+                    group,
+                    key.clone(),
+                    action,
+                    earlier.and_then(Pending::running),
+                ),
                 key,
                 kind,
                 style,

@@ -1,11 +1,12 @@
 //! Runs edits of many keys. All those of one key, its *chain*, become one update.
 
-use super::RedisDoor;
 use super::reply::{Answer, Refusal};
 use super::run::Running;
 use super::script::Invocation;
 use super::step::Step;
+use super::{Port, RedisDoor};
 use crate::commands::Draft;
+use crate::data::Limits;
 use crate::group::Group;
 use ahash::AHashMap;
 use futures_util::future::join_all;
@@ -17,6 +18,7 @@ use ringcache_common::link::GroupName;
 use ringcache_common::program::metrics::Ending;
 use std::cell::RefCell;
 use std::rc::Rc;
+use std::sync::Arc;
 
 /// So many keys are worked on at a time.
 const WINDOW: usize = 512;
@@ -70,19 +72,17 @@ impl Chains {
 
     /// The answers, in the order in which the edits were added. `held` grows to cover them.
     pub async fn run(self, door: &RedisDoor, held: &mut Reservation) -> Vec<Answer> {
-        let runner = Runner { door, held: RefCell::new(held) };
         let not_run =
             Error::Unavailable("it was not run, since an earlier key could not be served".into());
-        let mut answers = vec![Err(not_run.into()); self.edits];
-        for window in self.chains.chunks(WINDOW) {
-            let (results, mut is_unavailable) =
-                (join_all(window.iter().map(|chain| runner.run(chain))).await, false);
-            for ((at, _), answer) in
-                window.iter().flat_map(|chain| &chain.edits).zip(results.into_iter().flatten())
-            {
+        let (mut answers, held) = (vec![Err(not_run.into()); self.edits], RefCell::new(held));
+        let mut chains = self.chains.into_iter().peekable();
+        while chains.peek().is_some() {
+            let window = chains.by_ref().take(WINDOW).map(|chain| chain.run(door, &held));
+            let mut is_unavailable = false;
+            for (at, answer) in join_all(window).await.into_iter().flatten() {
                 is_unavailable |=
                     answer.as_ref().is_err_and(|refusal| refusal.ending == Ending::Unavailable);
-                answers[*at] = answer;
+                answers[at] = answer;
             }
             // Each further window would wait as long again.
             if is_unavailable {
@@ -94,20 +94,19 @@ impl Chains {
 
     /// The same for edits of the one key that is `watched`, unless that has changed.
     pub async fn run_if_unchanged(
-        self,
+        mut self,
         door: &RedisDoor,
-        watched: Watched,
+        Watched { group, key, version }: Watched,
         held: &mut Reservation,
     ) -> Result<Option<Vec<Answer>>, Refusal> {
-        let (runner, Watched { group, key, version }) =
-            (Runner { door, held: RefCell::new(held) }, watched);
-        let edits = self.chains.first().map_or(&[][..], |chain| &chain.edits);
-        let edit =
-            async |draft: &mut Draft| match draft.before().map(|entry| entry.version) == version {
-                true => Some(runner.apply(edits, draft).await),
-                false => None,
-            };
-        Ok(door.commands.update(&group, key, edit).await?.result)
+        let editor =
+            Editor::new(door, self.chains.pop().map(|chain| chain.edits).unwrap_or_default());
+        let edit = async move |draft: &mut Draft| match draft.is_still(version) {
+            true => Some(editor.apply(draft).await),
+            false => None,
+        };
+        let applied = door.commands.start_update(&group, key, edit).finish().await?.result;
+        Ok(applied.map(|applied| applied.charge_to(held)))
     }
 }
 
@@ -118,40 +117,65 @@ pub fn hold(answer: Answer, held: &mut Reservation) -> Answer {
     Ok(reply)
 }
 
-struct Runner<'a> {
-    door: &'a RedisDoor,
-    held: RefCell<&'a mut Reservation>,
+impl Chain {
+    /// Its answers, each with its number.
+    async fn run(self, door: &RedisDoor, held: &RefCell<&mut Reservation>) -> Vec<(usize, Answer)> {
+        let (commands, Self { group, key, edits }) = (&door.commands, self);
+        let numbers = Vec::from_iter(edits.iter().map(|(number, _)| *number));
+        if let [(number, Edit::Step(step))] = &edits[..] {
+            let running = Running::start(commands, &group, key, step.clone(), None);
+            let answer = running.finish(commands).await;
+            return vec![(*number, hold(answer, &mut held.borrow_mut()))];
+        }
+        let needs_no_read =
+            matches!(&edits[..], [(_, Edit::Step(first)), ..] if first.replaces_anything());
+        let editor = Editor::new(door, edits);
+        let edit = async move |draft: &mut Draft| editor.apply(draft).await;
+        let applied = match needs_no_read {
+            true => Box::pin(commands.overwrite(&group, key, edit)).await,
+            false => commands.start_update(&group, key, edit).finish().await.map(|it| it.result),
+        };
+        let answers = match applied {
+            Ok(applied) => applied.charge_to(&mut held.borrow_mut()),
+            Err(error) => vec![Err(error.into()); numbers.len()],
+        };
+        numbers.into_iter().zip(answers).collect()
+    }
 }
 
-impl Runner<'_> {
-    async fn run(&self, Chain { group, key, edits }: &Chain) -> Vec<Answer> {
-        let (commands, key) = (&self.door.commands, key.clone());
-        let edit = async |draft: &mut Draft| self.apply(edits, draft).await;
-        let answers = match &edits[..] {
-            [(_, Edit::Step(step))] => {
-                let answer =
-                    Running::start(commands, group, key, step.clone()).finish(commands).await;
-                return vec![hold(answer, &mut self.held.borrow_mut())];
-            }
-            [(_, Edit::Step(first)), ..] if first.replaces_anything() => {
-                Box::pin(commands.overwrite(group, key, edit)).await
-            }
-            _ => Box::pin(commands.update(group, key, edit)).await.map(|updated| updated.result),
-        };
-        answers.unwrap_or_else(|error| vec![Err(error.into()); edits.len()])
+/// The edits of a chain, with all that it takes to apply them.
+struct Editor {
+    edits: Vec<(usize, Edit)>,
+    port: Arc<Port>,
+    limits: Limits,
+}
+
+/// Their answers, and the room that those take.
+struct Applied(Vec<Answer>, Reservation);
+
+impl Applied {
+    fn charge_to(self, held: &mut Reservation) -> Vec<Answer> {
+        held.absorb(self.1);
+        self.0
+    }
+}
+
+impl Editor {
+    fn new(door: &RedisDoor, edits: Vec<(usize, Edit)>) -> Self {
+        Self { edits, port: door.port.clone(), limits: door.commands.cache.limits.clone() }
     }
 
-    async fn apply(&self, edits: &[(usize, Edit)], draft: &mut Draft) -> Vec<Answer> {
-        let (limits, mut answers) = (&self.door.commands.cache.limits, Vec::new());
-        for (_, edit) in edits {
+    async fn apply(&self, draft: &mut Draft) -> Applied {
+        let (mut answers, mut held) = (Vec::new(), self.limits.budget.charge(0));
+        for (_, edit) in &self.edits {
             let answer = match edit {
-                Edit::Step(step) => step.apply(draft, limits),
-                Edit::Script(script) => self.door.port.scripts.run(script, draft, limits).await,
+                Edit::Step(step) => step.apply(draft, &self.limits),
+                Edit::Script(script) => self.port.scripts.run(script, draft, &self.limits).await,
             };
-            answers.push(hold(answer, &mut self.held.borrow_mut()));
+            answers.push(hold(answer, &mut held));
             // A long chain of edits to a large value would otherwise keep the thread.
             tokio::task::coop::consume_budget().await;
         }
-        answers
+        Applied(answers, held)
     }
 }

@@ -1,34 +1,91 @@
 //! Runs a step on the cache: as one op where a node has one for it, and else as an update.
 
-use super::reply::{Answer, Refusal, Reply};
+use super::reply::{Answer, Reply};
 use super::step::{ExpireIf, Expiry, Read, Set, SetIf, SetReply, Step, not_a_counter, overflow};
-use crate::commands::{Commands, Draft, PendingGet, PendingWrite};
-use crate::data::Reading;
+use crate::commands::{
+    AndThen, Commands, Draft, PendingGet, PendingGetAnd, PendingUpdate, PendingWrite,
+};
+use crate::data::{Lead, Reading};
 use crate::group::Group;
 use ringcache_common::command::{Write, Written};
 use ringcache_common::error::Error;
 use ringcache_common::key::Key;
 use ringcache_common::link::{Condition, Digits};
 use std::rc::Rc;
-use tokio::task::{JoinHandle, spawn_local};
 
 /// A step that has begun.
 pub enum Running {
     Get(PendingGet),
     Peek(Reading, Read),
     Write(PendingWrite, SetReply),
-    Update(JoinHandle<Answer>),
+    GetAnd(Box<PendingGetAnd>),
+    Update(PendingUpdate<Answer>),
+}
+
+/// Whether no node has an op for it.
+#[inline]
+fn is_an_update(step: &Step) -> bool {
+    match step {
+        Step::Read(_) | Step::Delete | Step::Increment(_) => false,
+        Step::GetAndDelete | Step::GetAndExpire(_) => false,
+        Step::Set(set) => set.ttl.is_none() || set.reply == SetReply::OldValue,
+        Step::Expire(expiry, only_if) => {
+            !matches!(expiry, Expiry::In(_)) || *only_if != ExpireIf::default()
+        }
+        Step::Persist | Step::Append(_) | Step::SetRange { .. } | Step::IncrementByFloat(_) => true,
+    }
 }
 
 impl Running {
+    /// Whether `step` can begin now, and still run after this one.
+    pub fn can_lead(&self, step: &Step, group: &Group) -> bool {
+        match step {
+            Step::Read(Read::Value) if group.origin.is_some() => false,
+            _ if is_an_update(step) => self.is_an_update(),
+            _ => self.lead().is_some(),
+        }
+    }
+
+    pub fn is_an_update(&self) -> bool {
+        matches!(self, Self::Update(_))
+    }
+
+    fn lead(&self) -> Option<Lead<'_>> {
+        match self {
+            Self::Get(get) => get.lead(),
+            Self::Peek(reading, _) => reading.lead(),
+            Self::Write(write, _) => write.lead(),
+            Self::GetAnd(get) => get.lead(),
+            Self::Update(_) => None,
+        }
+    }
+
+    /// It runs after `earlier`, which must be able to [lead](Self::can_lead) it.
     #[inline(always)]
-    pub fn start(commands: &Rc<Commands>, group: &Rc<Group>, key: Key, step: Step) -> Self {
+    pub fn start(
+        commands: &Commands,
+        group: &Rc<Group>,
+        key: Key,
+        step: Step,
+        earlier: Option<&Self>,
+    ) -> Self {
+        let lead = earlier.and_then(Self::lead);
+        let get_and =
+            |key, then| Self::GetAnd(Box::new(commands.start_get_and(lead, group, key, then)));
         let (write, condition, reply) = match step {
-            Step::Read(Read::Value) => return Self::Get(commands.start_get(group, key)),
-            Step::Read(read) => return Self::Peek(commands.start_peek(group, key), read),
-            Step::Set(Set { value, ttl: Some(ttl), only_if, reply })
-                if reply != SetReply::OldValue =>
-            {
+            _ if is_an_update(&step) => return Self::update(commands, group, key, step),
+            Step::Read(Read::Value) => {
+                return Self::Get(commands.start_get_after(lead, group, key));
+            }
+            Step::Read(read) => {
+                return Self::Peek(commands.start_peek_after(lead, group, key), read);
+            }
+            Step::GetAndDelete | Step::GetAndExpire(Expiry::Past) => {
+                return get_and(key, AndThen::Delete);
+            }
+            Step::GetAndExpire(Expiry::In(ttl)) => return get_and(key, AndThen::Expire(Some(ttl))),
+            Step::GetAndExpire(Expiry::Never) => return get_and(key, AndThen::Expire(None)),
+            Step::Set(Set { value, ttl: Some(ttl), only_if, reply }) => {
                 let condition = match only_if {
                     SetIf::Always => Condition::Always,
                     SetIf::Absent => Condition::Absent,
@@ -37,7 +94,7 @@ impl Running {
                 (Write::set(value, ttl), condition, reply)
             }
             Step::Delete => (Write::Delete, Condition::Always, SetReply::OneOrZero),
-            Step::Expire(Expiry::In(ttl), only_if) if only_if == ExpireIf::default() => {
+            Step::Expire(Expiry::In(ttl), _) => {
                 (Write::Expire { ttl: Some(ttl) }, Condition::Always, SetReply::OneOrZero)
             }
             Step::Increment(by) => (
@@ -45,16 +102,15 @@ impl Running {
                 Condition::Always,
                 SetReply::OneOrZero,
             ),
-            step => {
-                return Self::Update(spawn_local(update(
-                    commands.clone(),
-                    group.clone(),
-                    key,
-                    step,
-                )));
-            }
+            step => return Self::update(commands, group, key, step),
         };
-        Self::Write(commands.start_write(group, key, write, condition), reply)
+        Self::Write(commands.start_write_after(lead, group, key, write, condition), reply)
+    }
+
+    fn update(commands: &Commands, group: &Rc<Group>, key: Key, step: Step) -> Self {
+        let limits = commands.cache.limits.clone();
+        let edit = async move |draft: &mut Draft| step.apply(draft, &limits);
+        Self::Update(commands.start_update(group, key, edit))
     }
 
     #[inline]
@@ -81,12 +137,11 @@ impl Running {
                 Written::NotANumber => Err(not_a_counter()),
                 Written::Overflow => Err(overflow()),
             },
-            Self::Update(task) => task.await.unwrap_or_else(|_| Err(Refusal::from(Error::InDoubt))),
+            Self::GetAnd(get) => {
+                let value = Box::pin(commands.finish_get_and(*get)).await?;
+                Ok(Reply::value(value.map(|value| value.bytes)))
+            }
+            Self::Update(update) => update.finish().await?.result,
         }
     }
-}
-
-async fn update(commands: Rc<Commands>, group: Rc<Group>, key: Key, step: Step) -> Answer {
-    let edit = async |draft: &mut Draft| step.apply(draft, &commands.cache.limits);
-    commands.update(&group, key, edit).await?.result
 }

@@ -7,10 +7,12 @@ use super::connection::{Connection, not_signed_in};
 use super::parser::{Parsed, Parser, WORD_BYTES};
 use super::reply::{Answer, Refusal, Reply};
 use super::run::Running;
+use super::script::Invocation;
 use super::several::OnKeys;
 use super::step::Step;
 use super::table::{Call, Control, Kind, recognise};
 use super::transaction::Plan;
+use crate::commands::Draft;
 use crate::doors::access::Rights;
 use ahash::AHashSet;
 use bytes::Bytes;
@@ -49,6 +51,8 @@ struct Queue {
 pub enum Request {
     Step(Key, Step),
     Steps(OnKeys, Vec<(Key, Step)>, Option<Reservation>),
+    /// A script that has a key.
+    Script(Key, Box<Invocation>, Option<Reservation>),
     /// It runs after all before it, and before all after it.
     Alone(Box<Call>, Option<Reservation>),
     Answered(Answer),
@@ -58,9 +62,21 @@ pub enum Request {
 pub enum Pending {
     Step(Running, Operation),
     Steps(OnKeys, Vec<Running>, Option<Reservation>),
+    Script(Running, Option<Reservation>),
     Alone(Box<Call>, Option<Reservation>),
     Answered(Answer),
     Broken(Refusal),
+}
+
+impl Pending {
+    /// Its step, if it has just one.
+    fn only_step(&self) -> Option<&Running> {
+        match self {
+            Self::Step(running, _) | Self::Script(running, _) => Some(running),
+            Self::Steps(_, steps, _) if steps.len() == 1 => steps.first(),
+            _ => None,
+        }
+    }
 }
 
 impl<'a> Session<'a> {
@@ -88,6 +104,14 @@ impl<'a> Session<'a> {
         let keys = match kind {
             Kind::Reads(OnKeys::One(read)) | Kind::Writes(OnKeys::One(read)) => {
                 return Ok(Request::Step(args.key()?, read(args)?));
+            }
+            Kind::RunScript | Kind::RunKnownScript if Invocation::has_a_key(args) => {
+                let script = Box::new(match kind {
+                    Kind::RunScript => self.door.port.scripts.given(args)?,
+                    _ => self.door.port.scripts.known(args)?,
+                });
+                let key = script.key.clone().ok_or_else(Refusal::syntax)?;
+                return Ok(Request::Script(key, script, held));
             }
             Kind::Reads(keys) if args.rest().len() <= MAX_OVERLAPPING => keys,
             Kind::Writes(keys)
@@ -251,26 +275,48 @@ impl Conversation for Session<'_> {
             Request::Steps(_, steps, _) => {
                 steps.iter().for_each(|(key, step)| claims.key(key.as_bytes(), step.writes()))
             }
+            Request::Script(key, ..) => claims.key(key.as_bytes(), true),
             Request::Alone(..) | Request::Broken(_) => claims.everything(),
             Request::Answered(_) => {}
         }
     }
 
+    fn can_follow(&self, request: &Request, earlier: &Pending) -> bool {
+        let (Some(earlier), Ok(group)) = (earlier.only_step(), self.connection.group(self.door))
+        else {
+            return false;
+        };
+        match request {
+            Request::Step(_, step) => earlier.can_lead(step, &group),
+            Request::Steps(_, steps, _) => {
+                matches!(&steps[..], [(_, step)] if earlier.can_lead(step, &group))
+            }
+            Request::Script(..) => earlier.is_an_update(),
+            _ => false,
+        }
+    }
+
     #[inline]
-    fn start(&mut self, request: Request) -> Pending {
-        let commands = &self.door.commands;
+    fn start(&mut self, request: Request, earlier: Option<&Pending>) -> Pending {
+        let (commands, earlier) = (&self.door.commands, earlier.and_then(Pending::only_step));
         match (request, self.connection.group(self.door)) {
             (Request::Step(key, step), Ok(group)) => {
                 let operation = step.counts_as();
-                Pending::Step(Running::start(commands, &group, key, step), operation)
+                Pending::Step(Running::start(commands, &group, key, step, earlier), operation)
+            }
+            (Request::Script(key, script, held), Ok(group)) => {
+                let (port, limits) = (self.door.port.clone(), commands.cache.limits.clone());
+                let edit =
+                    async move |draft: &mut Draft| port.scripts.run(&script, draft, &limits).await;
+                Pending::Script(Running::Update(commands.start_update(&group, key, edit)), held)
             }
             (Request::Steps(keys, steps, held), Ok(group)) => {
                 let running = steps
                     .into_iter()
-                    .map(|(key, step)| Running::start(commands, &group, key, step));
+                    .map(|(key, step)| Running::start(commands, &group, key, step, earlier));
                 Pending::Steps(keys, running.collect(), held)
             }
-            (Request::Step(..) | Request::Steps(..), Err(refusal)) => {
+            (Request::Step(..) | Request::Steps(..) | Request::Script(..), Err(refusal)) => {
                 Pending::Answered(Err(refusal))
             }
             (Request::Alone(call, held), _) => Pending::Alone(call, held),
@@ -285,6 +331,9 @@ impl Conversation for Session<'_> {
         match pending {
             Pending::Step(running, operation) => {
                 self.reply(running.finish(commands).await, operation, output)
+            }
+            Pending::Script(running, _held) => {
+                self.reply(running.finish(commands).await, Operation::Batch, output)
             }
             Pending::Steps(keys, steps, _held) => {
                 let mut answers = Vec::with_capacity(steps.len());

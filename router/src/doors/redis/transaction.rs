@@ -85,8 +85,8 @@ impl<'a> Plan<'a> {
                 steps.into_iter().for_each(|(key, step)| chains.add(&group, key, Edit::Step(step)));
                 return Ok(source);
             }
-            Kind::RunScript => Box::new(door.port.scripts.given(args)?),
-            Kind::RunKnownScript => Box::new(door.port.scripts.known(args)?),
+            Kind::RunScript => Box::new(door.port.scripts.given(&mut args)?),
+            Kind::RunKnownScript => Box::new(door.port.scripts.known(&mut args)?),
         };
         let Some(key) = script.key.clone() else { return Ok(Source::ScriptAlone(script)) };
         chains.add(&self.connection.group(door)?, key, Edit::Script(script));

@@ -92,7 +92,7 @@ impl Script {
     }
 
     /// Reads `numkeys key ... arg ...`.
-    fn with(self, mut args: Args) -> Result<Invocation, Refusal> {
+    fn with(self, args: &mut Args) -> Result<Invocation, Refusal> {
         let keys = usize::try_from(args.integer()?)
             .map_err(|_| Refusal::new("Number of keys can't be negative"))?;
         let too_few = || Refusal::new("Number of keys can't be greater than number of args");
@@ -105,14 +105,24 @@ impl Script {
     }
 }
 
+impl Invocation {
+    /// Whether the arguments of an `EVAL` or an `EVALSHA` declare a key.
+    pub fn has_a_key(args: &Args) -> bool {
+        args.rest().get(1).is_some_and(|count| count != "0")
+    }
+}
+
 impl Scripts {
     /// `EVAL script numkeys ...`
-    pub fn given(&self, mut args: Args) -> Result<Invocation, Refusal> {
-        Script::new(args.word()?)?.with(args)
+    pub fn given(&self, args: &mut Args) -> Result<Invocation, Refusal> {
+        let script = Script::new(args.word()?)?;
+        // At once, since an `EVALSHA` of it may follow before it has run.
+        self.keep(&script);
+        script.with(args)
     }
 
     /// `EVALSHA sha numkeys ...`
-    pub fn known(&self, mut args: Args) -> Result<Invocation, Refusal> {
+    pub fn known(&self, args: &mut Args) -> Result<Invocation, Refusal> {
         let script = self.find(&args.word()?);
         script
             .ok_or_else(|| Refusal::coded("NOSCRIPT No matching script. Please use EVAL."))?

@@ -2,7 +2,8 @@
 
 use crate::group::Group;
 use bytes::Bytes;
-use ringcache_common::command::{Ttl, Write};
+use ringcache_common::command::{Ttl, Value, Write};
+use ringcache_common::ids::Order;
 use ringcache_common::link::{Condition, Entry, Flags};
 use std::time::Duration;
 
@@ -11,7 +12,8 @@ use std::time::Duration;
 pub struct Draft {
     before: Option<Entry>,
     now: Option<Held>,
-    has_new_value: bool,
+    /// How often the value has been replaced or removed.
+    revision: u64,
     /// It was edited in a way that would have changed a value, had there been one.
     counts_as_write: bool,
     group_ttl: Option<Duration>,
@@ -30,18 +32,22 @@ impl Draft {
         let held =
             |entry: &Entry| Held { bytes: entry.value.clone(), ttl: Ttl::Kept, flags: entry.flags };
         let now = entry.as_ref().map(held);
-        Self {
-            before: entry,
-            now,
-            has_new_value: false,
-            counts_as_write: false,
-            group_ttl: group.ttl,
-        }
+        Self { before: entry, now, revision: 0, counts_as_write: false, group_ttl: group.ttl }
     }
 
-    /// The entry as it was read.
-    pub fn before(&self) -> Option<&Entry> {
-        self.before.as_ref()
+    /// Whether the entry is at `version`, or missing if that is `None`, and no edit has changed it.
+    pub fn is_still(&self, version: Option<Order>) -> bool {
+        let keeps_its_expiry = self.now.as_ref().is_none_or(|held| held.ttl == Ttl::Kept);
+        self.before.as_ref().map(|entry| entry.version) == version
+            && self.revision == 0
+            && keeps_its_expiry
+    }
+
+    /// The value with all that belongs to it. One that an edit has made has no tag yet.
+    pub fn current(&self) -> Option<Value> {
+        let Held { bytes, flags, .. } = self.now.clone()?;
+        let tag = self.before.as_ref().filter(|_| self.revision == 0).map(|entry| entry.tag);
+        Some(Value { bytes, tag, ttl: self.ttl(), flags })
     }
 
     /// The value, with the edits so far.
@@ -66,7 +72,7 @@ impl Draft {
             (Ttl::Kept, None) => Ttl::OfGroup,
             (given, _) => given,
         };
-        (self.now, self.has_new_value) = (Some(Held { bytes, ttl, flags }), true);
+        (self.now, self.revision) = (Some(Held { bytes, ttl, flags }), self.revision + 1);
     }
 
     /// Changes the value, or makes one. It keeps its TTL and its flags.
@@ -85,6 +91,7 @@ impl Draft {
 
     /// Removes the value.
     pub fn delete(&mut self) {
+        self.revision += u64::from(self.now.is_some());
         (self.now, self.counts_as_write) = (None, true);
     }
 
@@ -92,6 +99,10 @@ impl Draft {
     /// is out, the value there must not come back as if nothing had happened.
     pub fn count_as_write(&mut self) {
         self.counts_as_write = true;
+    }
+
+    pub(super) fn revision(&self) -> u64 {
+        self.revision
     }
 
     /// The condition that nobody else has changed the key.
@@ -103,7 +114,7 @@ impl Draft {
     pub(super) fn into_write(self) -> Option<Write> {
         match self.now {
             None => self.counts_as_write.then_some(Write::Delete),
-            Some(Held { bytes, ttl, flags }) if self.has_new_value => {
+            Some(Held { bytes, ttl, flags }) if self.revision > 0 => {
                 Some(Write::Set { value: bytes, ttl, flags })
             }
             Some(Held { ttl: Ttl::Kept, .. }) => None,

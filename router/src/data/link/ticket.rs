@@ -1,21 +1,21 @@
-//! The ops on a link, and the way back to whoever waits for each.
+//! An op on a link, and the way back to whoever waits for it.
 
 use ringcache_common::error::Error;
 use ringcache_common::ids::Epoch;
 use ringcache_common::link::{Op, Outcome};
 use std::cell::{Cell, RefCell};
-use std::collections::VecDeque;
 use std::future::poll_fn;
 use std::rc::Rc;
 use std::task::{Context, Poll, Waker};
-use tokio::sync::Notify;
 use tokio::time::Instant;
 
 /// What became of an op. It comes back too, so that a retry needs no copy of it.
+#[derive(Debug, PartialEq)]
 pub enum Delivery {
     /// The node ran it.
     Answered { op: Op, outcome: Outcome },
-    /// The link was closed, or the node is at another view. The op did not run, and never will.
+    /// The link was closed, the node is at another view, or the op had to let an earlier one go
+    /// first. It did not run, and never will.
     NotRun(Op),
     /// The link was closed, and the op may have run.
     Unknown(Op),
@@ -28,12 +28,16 @@ pub enum Delivery {
 struct Ticket {
     op: Op,
     fate: RefCell<Fate>,
+    /// A later op on its key travels behind it.
+    is_followed: Cell<bool>,
 }
 
 enum Fate {
     /// With the task that waits for it.
     Open(Option<Waker>),
     Answered(Outcome),
+    /// Nothing has failed, but it may be sent only when the op before it on its key has ended.
+    Postponed,
     /// With when that became known.
     NotRun(Instant),
     Unknown(Instant),
@@ -64,6 +68,16 @@ impl Pending {
         }
     }
 
+    /// Whether it has not ended.
+    pub fn is_open(&self) -> bool {
+        matches!(*self.0.fate.borrow(), Fate::Open(_))
+    }
+
+    /// Whether a later op on its key may have run with it, so that it cannot simply run again.
+    pub fn is_followed(&self) -> bool {
+        self.0.is_followed.get()
+    }
+
     /// When its link failed, if that has happened.
     pub fn failed_at(&self) -> Option<Instant> {
         match *self.0.fate.borrow() {
@@ -79,7 +93,7 @@ impl Pending {
         let op = Rc::try_unwrap(self.0).map_or_else(|shared| shared.op.clone(), |ticket| ticket.op);
         match fate {
             Fate::Answered(outcome) => Delivery::Answered { op, outcome },
-            Fate::NotRun(_) => Delivery::NotRun(op),
+            Fate::NotRun(_) | Fate::Postponed => Delivery::NotRun(op),
             Fate::Unknown(_) | Fate::Open(_) => Delivery::Unknown(op),
             Fate::Refused(error) => Delivery::Refused(error),
         }
@@ -91,6 +105,8 @@ pub struct Waiter {
     ticket: Rc<Ticket>,
     pub hash: u32,
     pub epoch: Epoch,
+    /// It must not overtake the op before it in the queue.
+    pub is_joined: bool,
     /// While in flight, the position in the batch of the op that answers it.
     pub position: usize,
     /// While in flight: it was not sent, since an equal read before it was.
@@ -100,10 +116,12 @@ pub struct Waiter {
 impl Waiter {
     #[inline(always)]
     pub fn new(op: Op, hash: u32, epoch: Epoch) -> (Self, Pending) {
-        let ticket = Rc::new(Ticket { op, fate: RefCell::new(Fate::Open(None)) });
+        let (fate, is_followed) = (RefCell::new(Fate::Open(None)), Cell::new(false));
+        let ticket = Rc::new(Ticket { op, fate, is_followed });
+        let pending = Pending(ticket.clone());
         (
-            Self { ticket: ticket.clone(), hash, epoch, position: 0, is_riding_along: false },
-            Pending(ticket),
+            Self { ticket, hash, epoch, is_joined: false, position: 0, is_riding_along: false },
+            pending,
         )
     }
 
@@ -112,16 +130,34 @@ impl Waiter {
         &self.ticket.op
     }
 
+    pub fn is_for(&self, pending: &Pending) -> bool {
+        Rc::ptr_eq(&self.ticket, &pending.0)
+    }
+
+    /// See [`Pending::is_followed`].
+    #[inline]
+    pub fn is_followed(&self) -> bool {
+        self.ticket.is_followed.get()
+    }
+
+    pub fn mark_followed(&self) {
+        self.ticket.is_followed.set(true);
+    }
+
     #[inline]
     pub fn answer(self, outcome: Outcome) {
         self.end(Fate::Answered(outcome));
+    }
+
+    pub fn postpone(self) {
+        self.end(Fate::Postponed);
     }
 
     pub fn not_run(self) {
         self.end(Fate::NotRun(Instant::now()));
     }
 
-    fn unknown(self) {
+    pub fn unknown(self) {
         self.end(Fate::Unknown(Instant::now()));
     }
 
@@ -134,26 +170,5 @@ impl Waiter {
         if let Fate::Open(Some(waker)) = self.ticket.fate.replace(fate) {
             waker.wake();
         }
-    }
-}
-
-#[derive(Default)]
-pub struct Queues {
-    pub waiting: RefCell<VecDeque<Waiter>>,
-    pub flying: RefCell<Vec<Waiter>>,
-    /// Some try of the batch in flight may have reached the node.
-    pub may_have_run: Cell<bool>,
-    pub is_open: Cell<bool>,
-    pub has_work: Notify,
-}
-
-impl Queues {
-    pub fn fail_waiting(&self) {
-        self.waiting.take().into_iter().for_each(Waiter::not_run);
-    }
-
-    pub fn fail_flying(&self) {
-        let fail = if self.may_have_run.get() { Waiter::unknown } else { Waiter::not_run };
-        self.flying.borrow_mut().drain(..).for_each(fail);
     }
 }

@@ -1,4 +1,4 @@
-//! Has a router's updates of one key take turns, so that they do not make each other start over.
+//! Has a router's threads take turns to update a key, so that they do not make each other start over.
 
 use ahash::AHashMap;
 use parking_lot::Mutex;
@@ -10,7 +10,7 @@ use std::time::Duration;
 use tokio::sync::OwnedMutexGuard;
 use tokio::time::timeout;
 
-/// The longest wait for a turn, and for an update to succeed once it has its turn.
+/// The longest wait for a turn, and for an update to succeed.
 pub const PATIENCE: Duration = Duration::from_secs(10);
 
 #[derive(Default)]

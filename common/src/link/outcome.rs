@@ -1,0 +1,109 @@
+//! How an op can end.
+
+use super::op::{Entry, Flags};
+use crate::ids::{Order, Permit, Tag};
+use bytes::Bytes;
+use std::time::Duration;
+
+/// How an op ended.
+#[derive(Clone, Debug, PartialEq, Eq)]
+#[allow(missing_docs, reason = "each variant's line explains its fields")]
+pub enum Outcome {
+    /// A read found this.
+    Found(Entry),
+    /// A read found a value that expired `ago`, and is in its grace.
+    Expired { value: Bytes, tag: Tag, flags: Flags, ago: Duration },
+    /// A read found nothing.
+    Miss,
+    /// The origin had no such key a short while ago.
+    KnownAbsent,
+    /// The value is larger than the read had room for.
+    NeedsRoom { size: u64 },
+
+    /// The value is stored.
+    Stored { tag: Tag, ttl: Option<Duration> },
+    /// The counter is at `sum`.
+    Counted { sum: i64, tag: Tag, ttl: Option<Duration>, flags: Flags },
+    /// The value has its new expiry.
+    Retimed { tag: Tag, ttl: Option<Duration> },
+    /// The key has no value as of `order`. A node of the basic level does not say if it had one.
+    Removed { order: Order, had_value: Option<bool> },
+    /// The key had this, and has no value as of `order`.
+    Taken { entry: Entry, order: Order },
+    /// The entry is not the one that the condition names, but this.
+    Changed(Entry),
+    /// The op needs a value, and there is none. With `order`, there is no expired entry either.
+    NoValue { order: Option<Order> },
+    /// It is done, and there is nothing to tell.
+    Done,
+    /// The condition does not hold, or the permit was cancelled.
+    ConditionFailed,
+    /// The value is not a decimal integer.
+    NotANumber,
+    /// The sum does not fit in 64 bits.
+    Overflow,
+    /// The value is over the node's `--max-value`.
+    OverMaxValue { limit: u64 },
+    /// The entry is over the capacity of the node or of the group.
+    OverCapacity { limit: u64 },
+
+    /// The caller may load the key.
+    PermitGranted(Permit),
+    /// Another caller is loading it, with this permit.
+    PermitHeld(Permit),
+
+    /// What the key had as of `order`.
+    Fetched { entry: Option<Entry>, order: Order },
+    /// A later copy or removal arrived first.
+    Superseded,
+    /// The node has itself taken a later write of the key, as its first owner.
+    Overtaken,
+    /// The key has no entry, and the node cannot rule out that a later one was removed.
+    Unsure,
+
+    /// The batch is a repeat, and the outcomes of reads are not kept: send this op again.
+    Again,
+    /// The op is not valid, or not known to this version.
+    Unsupported,
+}
+
+impl Outcome {
+    /// The same, without what a router of the basic level does not know.
+    pub fn for_basic_level(self) -> Self {
+        match self {
+            Self::Removed { order, .. } => Self::Removed { order, had_value: None },
+            Self::NoValue { .. } => Self::ConditionFailed,
+            // It would copy the value without its flags.
+            Self::Fetched { entry: Some(entry), order } if entry.flags != Flags::NONE => {
+                Self::Fetched { entry: None, order }
+            }
+            other => other,
+        }
+    }
+
+    /// Whether the op was turned down in a way that its router may make up for by other ops. Later
+    /// ops on its key must wait for those, so an ordered batch ends here.
+    #[inline]
+    pub fn ends_an_ordered_batch(&self) -> bool {
+        matches!(
+            self,
+            Self::NeedsRoom { .. }
+                | Self::OverMaxValue { .. }
+                | Self::OverCapacity { .. }
+                | Self::Unsupported
+        )
+    }
+
+    /// The value that it brings, if any.
+    #[inline]
+    pub fn value_mut(&mut self) -> Option<&mut Bytes> {
+        match self {
+            Self::Found(Entry { value, .. })
+            | Self::Expired { value, .. }
+            | Self::Taken { entry: Entry { value, .. }, .. }
+            | Self::Changed(Entry { value, .. })
+            | Self::Fetched { entry: Some(Entry { value, .. }), .. } => Some(value),
+            _ => None,
+        }
+    }
+}

@@ -1,0 +1,65 @@
+//! Runs the ops of a batch that the fence has let through.
+
+use crate::clock::Now;
+use crate::fence::Recorder;
+use crate::store::{Caller, Store, Via, at_least_large};
+use ringcache_common::link::{Action, BATCH_BYTES, Batch, BatchHead, Level, Outcome};
+use ringcache_common::lru::WINDOW;
+
+/// Adds an outcome for each op, until the reply is full. Returns the bytes of the values in it.
+pub fn run(
+    Batch { head, ops }: &Batch,
+    store: &mut Store,
+    mut record: Recorder,
+    outcomes: &mut Vec<Outcome>,
+    now: Now,
+) -> usize {
+    store.tags.observe(head.clock, now);
+    let mut value_bytes = 0;
+    for (at, op) in ops.iter().enumerate() {
+        if at % WINDOW == 0 {
+            store.prefetch(&ops[at..]);
+        }
+        let mut outcome = op.as_ref().map_or(Outcome::Unsupported, |op| {
+            let room = room_for(&op.action, head, &record);
+            store.run(op, Caller { via: Via::Router, level: head.level, room }, now)
+        });
+        if head.level == Level::Basic {
+            outcome = outcome.for_basic_level();
+        }
+        record.note(op.as_ref().and_then(|op| to_keep(&op.action, &outcome, head)));
+        value_bytes += outcome.value_mut().map_or(0, |value| value.len());
+        let ends_here = head.is_ordered && outcome.ends_an_ordered_batch();
+        outcomes.push(outcome);
+        if ends_here || value_bytes >= BATCH_BYTES {
+            break;
+        }
+    }
+    value_bytes
+}
+
+/// A value that must be kept for a repeat needs room in the record too.
+#[inline]
+fn room_for(action: &Action, head: &BatchHead, record: &Recorder) -> u64 {
+    let room = head.room.min(BATCH_BYTES as u64);
+    match action {
+        Action::Get { .. } if head.is_ordered => at_least_large(room).min(record.room()),
+        Action::Get { .. } => at_least_large(room),
+        Action::GetAndDelete | Action::GetAndExpire { .. } => room.min(record.room()),
+        _ => room,
+    }
+}
+
+/// What a repeat of the batch gets for an op, unless that is safe to send again.
+#[inline]
+fn to_keep<'a>(action: &Action, outcome: &'a Outcome, head: &BatchHead) -> Option<&'a Outcome> {
+    match (action, outcome) {
+        // Sent again, it could see a write that was meant to come after it.
+        (Action::Get { room: None }, _) if head.is_ordered => Some(outcome),
+        (Action::Get { .. } | Action::MarkUsed | Action::Exists | Action::Fetch { .. }, _) => None,
+        (Action::AskToLoad { .. }, Outcome::PermitGranted(_)) => Some(outcome),
+        (Action::AskToLoad { .. }, _) => None,
+        (_, Outcome::Changed(_)) => Some(&Outcome::ConditionFailed),
+        _ => Some(outcome),
+    }
+}

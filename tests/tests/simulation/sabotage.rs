@@ -1,0 +1,112 @@
+//! What the network changes in the messages that it carries.
+
+use crate::world::{Machine, World};
+use bytes::Bytes;
+use ringcache_common::ids::RouterId;
+use ringcache_common::link::{
+    Action, Batch, Condition, Control, ListKeys, Message, Op, Report, Route, Status,
+};
+use ringcache_common::ranges::Ranges;
+use ringcache_node::{Node, Now};
+
+/// A safeguard that the network takes out of the messages, to show that the checker notices.
+#[derive(Clone, Copy, Debug, Default, PartialEq)]
+pub enum Sabotage {
+    #[default]
+    None,
+    /// Nodes are told to keep all that they have.
+    NoForgetting,
+    /// Nodes are not told which writes they missed.
+    NoReports,
+    /// Late batches pass for current ones.
+    NoFence,
+    /// A router's clock stands still while its machine is suspended.
+    StoppedClock,
+    /// Nodes are not told the view's serial, and count on from the latest clock that they saw.
+    UnmarkedTags,
+    /// Each node leaves the first half of its keys out of a listing.
+    ShortLists,
+    /// A node passes off any state file as that of the process before it.
+    AnyStateWillDo,
+    /// No node says that a router is using it.
+    NeverInUse,
+    /// Nodes are not told that a batch is ordered.
+    NoOrder,
+    /// An update's write applies whatever has become of the entry.
+    AnyVersionWillDo,
+    /// A batch that is sent again passes for a new one.
+    NoMemoryOfBatches,
+}
+
+impl World {
+    pub fn tamper_with_reply(&self, machine: &Machine, route: Route, reply: Bytes) -> Bytes {
+        let status = || Status::decode(&reply).unwrap();
+        let changed = match (self.sabotage, route) {
+            (Sabotage::AnyStateWillDo, Route::Control) => {
+                Status { resumes: status().resumes.and(machine.last_boot.get()), ..status() }
+            }
+            (Sabotage::NeverInUse, Route::Control) => Status { is_in_use: false, ..status() },
+            _ => return reply,
+        };
+        changed.encode().into()
+    }
+
+    pub fn tamper(&self, node: &Node, route: Route, body: Bytes, now: Now) -> Bytes {
+        match (self.sabotage, route) {
+            (Sabotage::NoForgetting | Sabotage::NoReports, Route::Control) => {
+                let mut control = Control::decode(&body).unwrap();
+                match (&mut control.assignment, self.sabotage) {
+                    (Some(assignment), Sabotage::NoForgetting) => assignment.keep = Ranges::all(),
+                    (_, Sabotage::NoReports) => {
+                        control.report = control.report.map(|_| Report::Keys(Vec::new()))
+                    }
+                    _ => {}
+                }
+                control.encode().into()
+            }
+            (Sabotage::UnmarkedTags, Route::Control) => {
+                let mut control = Control::decode(&body).unwrap();
+                control.assignment.iter_mut().for_each(|assignment| assignment.serial = None);
+                control.encode().into()
+            }
+            (Sabotage::NoFence, Route::Batch) => {
+                let status = node.handle(Route::Control, &Bytes::new(), now).unwrap();
+                let mut batch = Batch::decode(&body).unwrap();
+                batch.head.epoch = Status::decode(&status.into()).unwrap().epoch;
+                batch.head.router = RouterId(fastrand::u64(1..));
+                batch.encode().into()
+            }
+            (Sabotage::ShortLists, Route::Keys) => {
+                let mut list = ListKeys::decode(&body).unwrap();
+                list.cursor.position = list.cursor.position.max(1 << 63);
+                list.encode().into()
+            }
+            (
+                Sabotage::NoOrder | Sabotage::AnyVersionWillDo | Sabotage::NoMemoryOfBatches,
+                Route::Batch,
+            ) => {
+                let mut batch = Batch::decode(&body).unwrap();
+                match self.sabotage {
+                    Sabotage::NoOrder => batch.head.is_ordered = false,
+                    Sabotage::NoMemoryOfBatches => batch.head.link = fastrand::u64(..),
+                    _ => batch.ops.iter_mut().flatten().for_each(drop_version),
+                }
+                batch.encode().into()
+            }
+            (_, Route::Batch) if self.is_cramped.get() => {
+                let mut batch = Batch::decode(&body).unwrap();
+                batch.head.room = 0;
+                // By its number, so that a repeat ends at the same op.
+                batch.ops.truncate(1 + batch.head.number as usize % 4);
+                batch.encode().into()
+            }
+            _ => body,
+        }
+    }
+}
+
+fn drop_version(op: &mut Op) {
+    if let Action::Set { condition: condition @ Condition::Unchanged(_), .. } = &mut op.action {
+        *condition = Condition::Always;
+    }
+}
