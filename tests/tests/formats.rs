@@ -193,3 +193,15 @@ fn the_time_of_a_stop_counts_and_a_clock_that_went_back_gives_nothing() {
         assert!(matches!(result, Err(Unusable::ClockWentBack)));
     }
 }
+
+#[test]
+fn a_state_file_that_has_a_group_twice_is_damaged() {
+    let with_group = |name: &[u8]| {
+        let mut file = STATE[..STATE.len() - 5].to_vec();
+        file.extend([&[1][..], &[0; 16], &[name.len() as u8], name, &[0]].concat());
+        file.extend(crc32fast::hash(&file).to_le_bytes());
+        resume(&file, WRITTEN)
+    };
+    assert!(with_group(b"zzz").is_ok());
+    assert!(matches!(with_group(b""), Err(Unusable::Damaged)));
+}

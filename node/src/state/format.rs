@@ -9,6 +9,7 @@
 //!          tag u64 | version u64 | expiry i64 | key | value           the group's next newer entry
 //! ```
 //!
+//! Groups are in the order of their names.
 //! Times are in milliseconds. An expiry counts from when the file was written, and the greatest
 //! number means never. The marks are: 1 a copy, 2 not from a router, 4 an absence, 8 a placeholder.
 
@@ -145,6 +146,7 @@ pub struct Reader<R> {
     input: BufReader<Metered<R>>,
     /// The key and the value of the latest entry.
     buffer: Vec<u8>,
+    last_group: Option<GroupName>,
 }
 
 impl<R: Read> Reader<R> {
@@ -152,6 +154,7 @@ impl<R: Read> Reader<R> {
         let mut reader = Self {
             input: BufReader::with_capacity(BUFFER, Metered::new(file)),
             buffer: Vec::new(),
+            last_group: None,
         };
         match (reader.array()? == *MAGIC, u32::from_le_bytes(reader.array()?)) {
             (true, FORMAT) => {}
@@ -213,6 +216,10 @@ impl<R: Read> Reader<R> {
             return Err(Unusable::Damaged);
         }
         let group = GroupName(Bytes::copy_from_slice(self.bytes(length.into())?));
+        // A group that came twice could be given a budget that is below what it already holds.
+        if self.last_group.replace(group.clone()).is_some_and(|last| last >= group) {
+            return Err(Unusable::Damaged);
+        }
         Ok(Record::Group(GroupBudget { group, bytes: (budget != 0).then_some(budget) }, count))
     }
 
