@@ -1,8 +1,10 @@
-// node-redis, ioredis and memjs, with their default settings.
+// node-redis, ioredis, rate-limiter-flexible, node-redlock and memjs, with their default settings.
 const assert = require("node:assert/strict");
 const { createClient } = require("redis");
 const Redis = require("ioredis");
 const memjs = require("memjs");
+const { RateLimiterRedis } = require("rate-limiter-flexible");
+const Redlock = require("redlock");
 
 const { HOST, REDIS_PORT, MEMCACHED_PORT } = process.env;
 const url = `redis://${HOST}:${REDIS_PORT}`;
@@ -26,6 +28,30 @@ async function ioredis() {
   await client.quit();
 }
 
+async function rateLimiter() {
+  const client = new Redis(url);
+  const limiter = new RateLimiterRedis({ storeClient: client, points: 10, duration: 100 });
+  const tries = await Promise.allSettled(Array.from({ length: 25 }, () => limiter.consume("Tom")));
+  assert.equal(tries.filter(({ status }) => status === "fulfilled").length, 10);
+  const { consumedPoints, msBeforeNext } = await limiter.get("Tom");
+  assert.deepEqual([consumedPoints, msBeforeNext > 0], [25, true]);
+  await limiter.delete("Tom");
+  assert.equal((await limiter.consume("Tom")).remainingPoints, 9);
+  await client.quit();
+}
+
+async function redlock() {
+  const client = new Redis(url);
+  const locks = new Redlock([client], { retryCount: 0 });
+  const lock = await locks.lock("lock", 100_000);
+  await assert.rejects(locks.lock("lock", 100_000), Redlock.LockError);
+  await lock.extend(200_000);
+  assert.ok((await client.pttl("lock")) > 100_000);
+  await lock.unlock();
+  assert.equal(await client.exists("lock"), 0);
+  await client.quit();
+}
+
 async function memcached() {
   const client = memjs.Client.create(`${HOST}:${MEMCACHED_PORT}`, { timeout: 30 });
   assert.deepEqual([await client.set("m", "a", { expires: 100 }), await client.add("m", "x")], [true, false]);
@@ -37,4 +63,4 @@ async function memcached() {
   client.close();
 }
 
-nodeRedis().then(ioredis).then(memcached).then(() => console.log("all passed"));
+nodeRedis().then(ioredis).then(rateLimiter).then(redlock).then(memcached).then(() => console.log("all passed"));

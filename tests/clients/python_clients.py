@@ -1,9 +1,10 @@
-"""redis-py, django-redis and pymemcache, with their default settings."""
+"""redis-py, django-redis, limits and pymemcache, with their default settings."""
 
 import os
 import ssl
 import unittest
 
+import limits
 import redis
 from django.conf import settings
 from django.core.cache import cache
@@ -30,6 +31,15 @@ class Plain(unittest.TestCase):
             lock.extend(100)
             self.assertGreater(client.ttl("lock"), 150)
         self.assertFalse(client.exists("lock"))
+
+    def test_the_fixed_window_of_limits(self):
+        storage = limits.storage.storage_from_string(f"redis://{HOST}:{PORT}")
+        limiter, rate = limits.strategies.FixedWindowRateLimiter(storage), limits.parse("2/hour")
+        self.assertEqual([limiter.hit(rate, "Tom") for _ in range(3)], [True, True, False])
+        self.assertEqual(limiter.get_window_stats(rate, "Tom").remaining, 0)
+        self.assertTrue(limiter.hit(rate, "Jack"))
+        limiter.clear(rate, "Tom")
+        self.assertTrue(limiter.hit(rate, "Tom"))
 
     def test_a_transaction_starts_over_after_another_write(self):
         client, seen = redis.Redis(HOST, PORT), []

@@ -126,7 +126,7 @@ pub fn hello(door: &RedisDoor, connection: &mut Connection, args: &mut Args) -> 
         ));
     }
     connection.resp = resp;
-    Ok(Reply::Map(vec![
+    Ok(Reply::fields([
         ("server", Reply::bulk("redis")),
         ("version", Reply::bulk(REDIS_VERSION)),
         ("proto", Reply::Integer(resp as i64)),

@@ -82,7 +82,7 @@ pub async fn info(door: &RedisDoor, args: Args) -> Answer {
     let texts = wanted.map(|(title, lines)| {
         lines.iter().fold(format!("# {title}\r\n"), |text, line| text + line + "\r\n")
     });
-    Ok(Reply::Text(Vec::from_iter(texts).join("\r\n")))
+    Ok(Reply::Verbatim(*b"txt", Vec::from_iter(texts).join("\r\n").into()))
 }
 
 /// `CONFIG GET pattern ...`
@@ -109,7 +109,7 @@ pub async fn config(door: &RedisDoor, mut args: Args) -> Answer {
     let wanted = settings
         .into_iter()
         .filter(|(name, _)| patterns.iter().any(|pattern| pattern.matches(name.as_bytes())));
-    Ok(Reply::Map(wanted.map(|(name, value)| (name, Reply::bulk(value))).collect()))
+    Ok(Reply::fields(wanted.map(|(name, value)| (name, Reply::bulk(value)))))
 }
 
 /// `MEMORY USAGE key [SAMPLES n]`, which is an estimate for one copy.
@@ -150,8 +150,8 @@ pub fn command(_: &RedisDoor, _: &mut Connection, args: &mut Args) -> Answer {
         "INFO" => Ok(Reply::Array(
             named.into_iter().map(|command| command.map_or(Reply::Null, describe)).collect(),
         )),
-        "DOCS" => Ok(Reply::Map(
-            named.into_iter().flatten().map(|command| (command.name, document(command))).collect(),
+        "DOCS" => Ok(Reply::fields(
+            named.into_iter().flatten().map(|command| (command.name, document(command))),
         )),
         other => Err(args.unknown_subcommand(other)),
     }
@@ -160,12 +160,12 @@ pub fn command(_: &RedisDoor, _: &mut Connection, args: &mut Args) -> Answer {
 fn document(command: &Command) -> Reply {
     let group = match command.kind {
         Kind::Reads(_) | Kind::Writes(_) => "string",
-        Kind::RunScript | Kind::RunKnownScript => "scripting",
+        Kind::Script(_) => "scripting",
         Kind::Database(_) => "server",
         _ => "connection",
     };
     let (summary, since) = (Reply::bulk("As in Redis 7.0"), Reply::bulk(REDIS_VERSION));
-    Reply::Map(vec![("summary", summary), ("since", since), ("group", Reply::bulk(group))])
+    Reply::fields([("summary", summary), ("since", since), ("group", Reply::bulk(group))])
 }
 
 /// Its name, arity and flags, where its keys are, and four lists that are empty here.
@@ -173,7 +173,7 @@ fn describe(command: &Command) -> Reply {
     let (flag, keys) = match command.kind {
         Kind::Reads(keys) => (Some("readonly"), Some(keys)),
         Kind::Writes(keys) => (Some("write"), Some(keys)),
-        Kind::RunScript | Kind::RunKnownScript => (Some("movablekeys"), None),
+        Kind::Script(_) => (Some("movablekeys"), None),
         _ => (None, None),
     };
     let first_last_and_stride = match keys {

@@ -35,6 +35,7 @@ mod transaction;
 mod unserved;
 
 pub use parser::{Parsed, Parser, Words};
+pub use script::evaluate;
 
 use super::Access;
 use crate::commands::Commands;

@@ -21,13 +21,17 @@ pub enum Reply {
     Error(Refusal),
     Integer(i64),
     Bulk(Bytes),
-    /// Lines for people to read.
-    Text(String),
+    /// Text, after the three letters that name its format.
+    Verbatim([u8; 3], Bytes),
+    /// These two are numbers, as they are written.
+    Double(String),
+    BigNumber(Bytes),
+    Boolean(bool),
     Null,
     NullArray,
     Array(Vec<Reply>),
     Set(Vec<Reply>),
-    Map(Vec<(&'static str, Reply)>),
+    Map(Vec<(Reply, Reply)>),
 }
 
 /// An error reply.
@@ -122,6 +126,11 @@ impl Reply {
         Self::Bulk(bytes.into())
     }
 
+    /// A map whose keys are these names.
+    pub fn fields(fields: impl IntoIterator<Item = (&'static str, Self)>) -> Self {
+        Self::Map(fields.into_iter().map(|(name, value)| (Self::bulk(name), value)).collect())
+    }
+
     /// A value, or null for a miss.
     #[inline]
     pub fn value(value: Option<Bytes>) -> Self {
@@ -136,9 +145,15 @@ impl Reply {
     /// Roughly the memory that it and its bytes take, beyond values that are charged already.
     pub fn weight(&self) -> u64 {
         let inside = match self {
-            Self::Status(bytes) | Self::Bulk(bytes) => 2 * (bytes.len() as u64).min(SMALL),
+            Self::Status(bytes)
+            | Self::Bulk(bytes)
+            | Self::Verbatim(_, bytes)
+            | Self::BigNumber(bytes) => 2 * (bytes.len() as u64).min(SMALL),
             Self::Error(refusal) => 2 * refusal.text.len() as u64,
             Self::Array(items) | Self::Set(items) => items.iter().map(Self::weight).sum(),
+            Self::Map(pairs) => {
+                pairs.iter().map(|(key, value)| key.weight() + value.weight()).sum()
+            }
             _ => 0,
         };
         size_of::<Self>() as u64 + inside
@@ -150,15 +165,21 @@ impl Reply {
             (Self::Status(line), _) => write_line(b'+', line, output),
             (Self::Error(refusal), _) => write_line(b'-', refusal.text.as_bytes(), output),
             (Self::Integer(number), _) => output.put(":").number(*number).put("\r\n"),
-            (Self::Bulk(bytes), _) => {
+            (Self::Bulk(bytes), _)
+            | (Self::Verbatim(_, bytes) | Self::BigNumber(bytes), Resp::Two) => {
                 output.put("$").number(bytes.len()).put("\r\n").value(bytes).put("\r\n")
             }
-            (Self::Text(text), Resp::Two) => {
+            (Self::Verbatim(format, text), Resp::Three) => {
+                output.put("=").number(text.len() + 4).put("\r\n");
+                output.put(format).put(":").value(text).put("\r\n")
+            }
+            (Self::BigNumber(digits), Resp::Three) => write_line(b'(', digits, output),
+            (Self::Double(text), Resp::Two) => {
                 output.put("$").number(text.len()).put("\r\n").put(text).put("\r\n")
             }
-            (Self::Text(text), Resp::Three) => {
-                output.put("=").number(text.len() + 4).put("\r\ntxt:").put(text).put("\r\n")
-            }
+            (Self::Double(text), Resp::Three) => write_line(b',', text.as_bytes(), output),
+            (Self::Boolean(yes), Resp::Two) => output.put(if *yes { ":1\r\n" } else { ":0\r\n" }),
+            (Self::Boolean(yes), Resp::Three) => output.put(if *yes { "#t\r\n" } else { "#f\r\n" }),
             (Self::Null | Self::NullArray, Resp::Three) => output.put("_\r\n"),
             (Self::Null, Resp::Two) => output.put("$-1\r\n"),
             (Self::NullArray, Resp::Two) => output.put("*-1\r\n"),
@@ -170,7 +191,7 @@ impl Reply {
                     Resp::Three => output.put("%").number(pairs.len()).put("\r\n"),
                 };
                 for (name, value) in pairs {
-                    Self::bulk(*name).write(resp, output);
+                    name.write(resp, output);
                     value.write(resp, output);
                 }
                 output

@@ -105,11 +105,8 @@ impl<'a> Session<'a> {
             Kind::Reads(OnKeys::One(read)) | Kind::Writes(OnKeys::One(read)) => {
                 return Ok(Request::Step(args.key()?, read(args)?));
             }
-            Kind::RunScript | Kind::RunKnownScript if Invocation::has_a_key(args) => {
-                let script = Box::new(match kind {
-                    Kind::RunScript => self.door.port.scripts.given(args)?,
-                    _ => self.door.port.scripts.known(args)?,
-                });
+            Kind::Script(eval) if Invocation::has_a_key(args) => {
+                let script = Box::new(self.door.port.scripts.invocation(eval, args)?);
                 let key = script.key.clone().ok_or_else(Refusal::syntax)?;
                 return Ok(Request::Script(key, script, held));
             }
@@ -346,9 +343,7 @@ impl Conversation for Session<'_> {
                 let closes = matches!(call.kind, Kind::Control(Control::Quit));
                 let operation = match call.kind {
                     Kind::Reads(keys) | Kind::Writes(keys) => keys.counts_as(),
-                    Kind::RunScript | Kind::RunKnownScript | Kind::Control(Control::Exec) => {
-                        Operation::Batch
-                    }
+                    Kind::Script(_) | Kind::Control(Control::Exec) => Operation::Batch,
                     _ => Operation::Other,
                 };
                 let mut held = held.unwrap_or_else(|| commands.cache.limits.budget.charge(0));

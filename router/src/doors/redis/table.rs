@@ -30,11 +30,15 @@ pub enum Kind {
     /// The same, and it is allowed before signing in.
     SignIn(fn(&RedisDoor, &mut Connection, &mut Args) -> Answer),
     Database(OnDatabase),
-    /// `EVAL`.
-    RunScript,
-    /// `EVALSHA`.
-    RunKnownScript,
+    Script(Eval),
     Control(Control),
+}
+
+/// One of the commands that run a script.
+#[derive(Clone, Copy)]
+pub struct Eval {
+    pub is_by_hash: bool,
+    pub is_read_only: bool,
 }
 
 /// The commands that a transaction does not queue, and `UNWATCH`.
@@ -118,8 +122,10 @@ pub static COMMANDS: &[Command] = &[
     command("discard", 1, Kind::Control(Control::Discard)),
     command("watch", -2, Kind::Control(Control::Watch)),
     command("unwatch", 1, Kind::Control(Control::Unwatch)),
-    command("eval", -3, Kind::RunScript),
-    command("evalsha", -3, Kind::RunKnownScript),
+    command("eval", -3, Kind::Script(Eval { is_by_hash: false, is_read_only: false })),
+    command("evalsha", -3, Kind::Script(Eval { is_by_hash: true, is_read_only: false })),
+    command("eval_ro", -3, Kind::Script(Eval { is_by_hash: false, is_read_only: true })),
+    command("evalsha_ro", -3, Kind::Script(Eval { is_by_hash: true, is_read_only: true })),
     command("script", -2, Kind::Database(OnDatabase::Script)),
     command("function", -2, Kind::Local(connection::function)),
     // The connection

@@ -74,6 +74,9 @@ impl<'a> Plan<'a> {
             // Only `UNWATCH` is ever queued, and `EXEC` does that anyway.
             Kind::Control(_) => return Ok(Source::Known(Ok(Reply::OK))),
             Kind::Database(command) => {
+                if command == OnDatabase::Script {
+                    door.port.scripts.expect_load(&args);
+                }
                 return Ok(Source::Database(command, Box::new((self.connection.clone(), args))));
             }
             Kind::Reads(keys) | Kind::Writes(keys) => {
@@ -85,8 +88,7 @@ impl<'a> Plan<'a> {
                 steps.into_iter().for_each(|(key, step)| chains.add(&group, key, Edit::Step(step)));
                 return Ok(source);
             }
-            Kind::RunScript => Box::new(door.port.scripts.given(&mut args)?),
-            Kind::RunKnownScript => Box::new(door.port.scripts.known(&mut args)?),
+            Kind::Script(eval) => Box::new(door.port.scripts.invocation(eval, &mut args)?),
         };
         let Some(key) = script.key.clone() else { return Ok(Source::ScriptAlone(script)) };
         chains.add(&self.connection.group(door)?, key, Edit::Script(script));

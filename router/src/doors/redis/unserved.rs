@@ -24,8 +24,8 @@ const OF_OTHER_TYPES: &str = "\
     geosearchstore";
 
 const OTHERS: &str = "\
-    acl bgrewriteaof bgsave bitcount bitfield bitfield_ro bitop bitpos copy debug dump eval_ro \
-    evalsha_ro failover fcall fcall_ro getbit lastsave latency lcs lolwut migrate monitor move \
+    acl bgrewriteaof bgsave bitcount bitfield bitfield_ro bitop bitpos copy debug dump \
+    failover fcall fcall_ro getbit lastsave latency lcs lolwut migrate monitor move \
     object pfdebug pfselftest psync randomkey rename renamenx replconf replicaof restore \
     restore-asking role save setbit shutdown slaveof slowlog substr swapdb sync wait";
 

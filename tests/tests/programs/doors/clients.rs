@@ -58,7 +58,7 @@ fn djangos_own_tests_of_its_redis_and_memcached_backends() {
 
 #[test]
 #[ignore = "needs the clients that .ci/clients installs"]
-fn redis_py_and_django_redis() {
+fn redis_py_django_redis_and_limits() {
     assert_has(run(&patient_cluster(), "python python_clients.py Plain"), "OK");
 }
 
@@ -79,7 +79,7 @@ fn redis_py_and_pymemcache_with_a_token_over_tls() {
 
 #[test]
 #[ignore = "needs the clients that .ci/clients installs"]
-fn node_redis_ioredis_and_memjs() {
+fn the_clients_rate_limiter_and_lock_of_node() {
     assert_has(run(&patient_cluster(), "node node_clients.cjs"), "all passed");
 }
 

@@ -11,15 +11,24 @@ mod memcached_differential;
 mod outages;
 mod redis;
 mod redis_differential;
+mod script_differential;
 mod scripts;
 
 use crate::setup::Cluster;
+use ringcache_tests::{Program, free_address};
+use std::process::Command;
 
 pub const DOORS: &str = "--redis-port 0 --memcached-port 0";
 
 /// Three nodes, and a router with all its doors open.
 fn cluster(flags: &str) -> Cluster {
     Cluster::new(3, &format!("{DOORS} {flags}"))
+}
+
+fn real_redis() -> Program {
+    let (address, mut command) = (free_address(), Command::new("redis-server"));
+    command.args(["--bind", &address.ip().to_string(), "--port", &address.port().to_string()]);
+    Program::serve_at(command.args(["--save", "", "--protected-mode", "no"]), address)
 }
 
 #[track_caller]

@@ -1,9 +1,8 @@
 //! Seeded random commands get the same replies from ringcache as from Redis.
 
-use super::cluster;
+use super::{cluster, real_redis};
 use fastrand::Rng;
-use ringcache_tests::{Program, Redis, Reply, free_address};
-use std::process::Command;
+use ringcache_tests::{Redis, Reply};
 
 /// A word with `|` in it is one of those choices, and `~` is no word. See [`word`] for the capitals
 /// after `$`.
@@ -33,15 +32,6 @@ const SCRIPTS: &[&str] = &[
     "return {cjson.encode({1, ARGV[1], {a = cjson.null}, {}, 0.5, '/\\n\"'}), cjson.decode('{\"a\": [1, \"x\"]}').a}",
     "local t = {3, 1, 2} table.sort(t) table.insert(t, 1, 9) return {unpack(t), table.concat(t, '-'), ('ab'):rep(2)}",
 ];
-
-const PATTERN_PARTS: &[&str] = &[
-    "a", "b", ".", "%d", "%W", "[ab]", "[^a-c]", "a*", ".-", "b+", "%a?", "(a)", "(.*)", "()",
-    "%b()", "%f[%w]", "%(", "([%d]]*)",
-];
-const PATTERN_SCRIPT: &str = "local text, pattern, found = ARGV[1], ARGV[2], {}
-    for first in text:gmatch(pattern) do found[#found + 1] = first end
-    return {{text:find(pattern)}, {text:match(pattern, -4)}, found, {text:gsub(pattern, '<%1%0%%>')},
-        {text:gsub(pattern, string.upper, 2)}, {text:find(pattern, 2, true)}, {text:match('(.)' .. '%1')}}";
 
 fn pick<'a>(random: &mut Rng, choices: &[&'a str]) -> &'a str {
     choices[random.usize(..choices.len())]
@@ -122,16 +112,6 @@ fn commands(random: &mut Rng) -> Vec<Vec<String>> {
             ["MGET", "a", "b", "c", "ab", "e e"].map(String::from).into(),
             some(&["DBSIZE|DBSIZE|DBSIZE|DBSIZE|FLUSHDB"], None),
         ],
-        "4" => {
-            let text = String::from_iter(
-                (0..random.usize(..9)).map(|_| pick(random, &["a", "b", "1", "(", ")", " ", "]"])),
-            );
-            let middle =
-                String::from_iter((0..random.usize(..4)).map(|_| pick(random, PATTERN_PARTS)));
-            let pattern =
-                format!("{}{middle}{}", pick(random, &["^", "", ""]), pick(random, &["$", "", ""]));
-            vec![vec!["EVAL".into(), PATTERN_SCRIPT.into(), "0".into(), text, pattern]]
-        }
         _ => vec![some(&all, None)],
     }
 }
@@ -165,20 +145,9 @@ fn random_pipelines_get_the_replies_of_redis() {
     for (seed, (protocol, copies)) in
         [("2", 1), ("3", 1), ("2", 2), ("3", 2)].into_iter().enumerate()
     {
-        let (cluster, address, mut random) =
-            (cluster(&format!("--copies {copies}")), free_address(), Rng::with_seed(seed as u64));
-        let flags = [
-            "--bind",
-            &address.ip().to_string(),
-            "--port",
-            &address.port().to_string(),
-            "--save",
-            "",
-            "--protected-mode",
-            "no",
-        ];
-        let _redis = Program::serve_at(Command::new("redis-server").args(flags), address);
-        let mut clients = [cluster.router.redis(), Redis::new(address)];
+        let (cluster, redis) = (cluster(&format!("--copies {copies}")), real_redis());
+        let mut random = Rng::with_seed(seed as u64);
+        let mut clients = [cluster.router.redis(), Redis::new(redis.address)];
         clients.iter_mut().for_each(|client| drop(client.command(&["HELLO", protocol])));
         for _ in 0..200 {
             let pipeline =

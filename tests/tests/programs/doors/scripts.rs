@@ -3,6 +3,7 @@
 use super::{DOORS, assert_has, cluster};
 use crate::setup::{Etcd, three_nodes};
 use ringcache_tests::{Program, Redis, in_parallel};
+use std::collections::BTreeSet;
 
 const ADD_ONE: &str = "local n = tonumber(redis.call('get', KEYS[1]) or 0) + 1 redis.call('set', KEYS[1], n) return n";
 
@@ -79,14 +80,74 @@ fn a_script_has_no_files_bytecode_or_globals() {
     }
     assert_has(eval(&mut redis, "\x1bLuaQ"), "binary chunk");
     assert_has(eval(&mut redis, "x = 1"), "readonly");
-    assert_eq!(
-        eval(&mut redis, "redis.call = nil return string.dump") + &eval(&mut redis, ADD_ONE),
-        "$-1:1"
-    );
+    assert_eq!(eval(&mut redis, "return string.dump"), "$-1");
+}
+
+#[test]
+fn nothing_that_a_script_does_is_seen_by_the_next() {
+    let cluster = cluster("--threads 1");
+    let mut redis = cluster.router.redis();
+    // It tries every way of writing to every table that it can reach.
+    let vandal = "
+        local seen = {}
+        local function spoil(t)
+          if type(t) ~= 'table' or seen[t] then return end
+          seen[t] = true
+          for _, inner in pairs(t) do spoil(inner) end
+          spoil(getmetatable(t)) spoil(select(2, pairs(t)))
+          pcall(rawset, t, 'mark', 1) pcall(function() t.mark = 1 end) pcall(table.insert, t, 1)
+          pcall(setmetatable, t, {__index = {mark = 1}})
+        end
+        spoil(_G) spoil(getmetatable('')) spoil(rawget(_G, 'string'))
+        redis.setresp(3) math.randomseed(1)";
+    let witness = "
+        local found = 0
+        for _, t in pairs({_G, KEYS, ARGV, string, table, math, redis, cjson, cmsgpack, struct, bit, getmetatable('')}) do
+          if select(2, pcall(function() return t.mark end)) == 1 or rawget(t, 1) == 1 then found = found + 1 end
+        end
+        return {found, type(('').mark), type(redis.call('get', KEYS[1])), math.random(2 ^ 30)}";
+    let after_the_vandal = |_| {
+        assert_eq!(eval(&mut redis, vandal), "$-1");
+        let seen = eval(&mut redis, witness);
+        assert!(seen.starts_with("*[:0, \"nil\", \"boolean\", :"), "{seen}");
+        seen
+    };
+    assert!(BTreeSet::from_iter((0..20).map(after_the_vandal)).len() > 17);
+    let in_use = "return collectgarbage('count')";
+    let before = eval(&mut redis, in_use);
+    eval(&mut redis, "KEYS[2] = ('x'):rep(100000)");
+    assert_eq!(eval(&mut redis, in_use), before);
+}
+
+#[test]
+fn garbage_does_not_count_as_memory_in_use() {
+    let cluster = cluster("");
+    let script = "local kept, s = ('k'):rep(2 ^ 22), ('x'):rep(2 ^ 20) local t \
+        for n = 1, 40 do t = s .. n end return #t + #kept";
+    assert_eq!(eval(&mut cluster.router.redis(), script), format!(":{}", (5 << 20) + 2));
+}
+
+#[test]
+fn a_long_script_holds_up_no_other_client() {
+    let cluster = cluster("--threads 1");
+    let (mut long, mut other) = (cluster.router.redis(), cluster.router.redis());
+    long.0.send_raw(Redis::encode(&["EVAL", "while true do end", "1", "k"]).repeat(3)).unwrap();
+    (1..100).for_each(|n| {
+        assert_eq!(other.command(&["EVAL", ADD_ONE, "1", "n"]).to_string(), format!(":{n}"))
+    });
+    let stream = long.0.stream().unwrap().get_ref();
+    stream.set_nonblocking(true).unwrap();
+    let mut replies = [0; 1000];
+    let answered = stream
+        .peek(&mut replies)
+        .map_or(0, |length| replies[..length].split(|&byte| byte == b'\n').count() - 1);
+    assert!(answered < 3, "the other client was served only after all three");
 }
 
 #[test]
 fn an_endless_or_greedy_script_is_stopped_and_writes_nothing() {
+    /// The speed of the machine decides whether its time or its memory ends first.
+    const EITHER: &str = "-UNSUPPORTED the";
     let cluster = cluster("");
     let cases = [
         ("while true do end", "stopped"),
@@ -102,9 +163,26 @@ fn an_endless_or_greedy_script_is_stopped_and_writes_nothing() {
             "local t = {} for n = 1, 9 do t[n] = setmetatable({}, {__lt = rawequal}) end while true do table.sort(t, rawequal) end",
             "stopped",
         ),
+        (
+            "local a, b, t = ('x'):rep(105), ('x'):rep(92), {} \
+            local json = ('\"' .. a .. '#' .. b .. '\",'):rep(20000):gsub('#', function() t[1] = (t[1] or 9999) + 1 return t[1] end) \
+            while true do cjson.decode('[' .. json .. '0]') end",
+            "stopped",
+        ),
+        ("local t = {} for n = 1, 40 do t = {t, t} end return cjson.encode(t)", EITHER),
+        (
+            "local t = {} for n = 1, 9 do t = {t, t, t, t, t, t, t, t} end t = {('x'):rep(999), t} while true do cmsgpack.pack(t) end",
+            EITHER,
+        ),
+        ("return ('x'):rep(9999):gsub('.', ('%0'):rep(9999))", EITHER),
+        (
+            "local s = ('x'):rep(2^20) return struct.pack(('s'):rep(99), s, s, s, s, s, s, s, s, s, s)",
+            "memory",
+        ),
+        ("redis.call('setrange', KEYS[1], 16000000, 'x')", "memory"),
         ("local s = 'x' while true do s = s .. s end", "memory"),
         ("pcall(string.rep, 'x', 2^30) return 1", "memory"),
-        ("local t = {} for n = 1, 40 do t = {t, t} end return t", "memory"),
+        ("local t = {} for n = 1, 40 do t = {t, t} end return t", EITHER),
         ("local t = {} t[1] = t return t", "nested"),
         ("pcall(redis.call, 'get', 'undeclared')", "atomic"),
     ];
@@ -121,7 +199,13 @@ fn an_endless_or_greedy_script_is_stopped_and_writes_nothing() {
         ("local function f() return 1 + f() end return f()", "-ERR"),
         ("local function f() return ('x'):gsub('x', f) end return f()", "-ERR"),
         ("local t = {} t[1] = t return cjson.encode(t)", "nested"),
-        ("return cjson.decode(('['):rep(100000))", "recursion"),
+        ("return cjson.decode(('['):rep(100000))", "nested"),
+        ("return cmsgpack.unpack(('\\145'):rep(100000))", "nested"),
+        ("return cmsgpack.unpack(('\\161x'):rep(100000))", "too many results"),
+        (
+            "local t = {} for n = 1, 7990 do t[n] = 'k' .. n end return redis.call(unpack(t))",
+            "over 4000",
+        ),
     ] {
         assert_has(eval(&mut redis, script), cause);
     }

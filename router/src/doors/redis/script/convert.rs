@@ -1,106 +1,121 @@
 //! Replies as Lua values, and Lua values as replies, by the rules of Redis.
 
-use crate::doors::redis::reply::{Refusal, Reply};
+use super::numbers;
+use super::watch::Watch;
+use crate::doors::redis::reply::{Refusal, Reply, Resp};
 use bytes::Bytes;
 use mlua::{Lua, Table, Value};
 use ringcache_common::budget::Budget;
 
 const MAX_DEPTH: usize = 100;
 /// Roughly what any converted value takes.
-const VALUE_BYTES: u64 = 48;
+const VALUE_BYTES: usize = 48;
 /// The longest status or error.
 const MAX_LINE: usize = 4096;
 
-/// Bounds the copy of a Lua value, in which one table or string can appear any number of times.
-pub struct Allowance {
-    bytes: u64,
-    depth: usize,
-}
-
-impl Allowance {
-    pub fn new(bytes: u64) -> Self {
-        Self { bytes, depth: 0 }
-    }
-
-    pub fn spend(&mut self, bytes: u64) -> mlua::Result<()> {
-        let left = self.bytes.checked_sub(bytes);
-        self.bytes = left.ok_or_else(|| mlua::Error::MemoryError("not enough memory".into()))?;
-        Ok(())
-    }
-
-    /// Runs `convert` on what is inside a table.
-    pub fn inside<T>(
-        &mut self,
-        convert: impl FnOnce(&mut Self) -> mlua::Result<T>,
-    ) -> mlua::Result<T> {
-        if self.depth == MAX_DEPTH {
-            return Err(mlua::Error::runtime(format!("tables are nested over {MAX_DEPTH} deep")));
+/// `resp` is what the script has asked for with `redis.setresp`.
+pub fn to_lua(lua: &Lua, reply: Reply, resp: Resp, watch: &Watch) -> mlua::Result<Value> {
+    let field = |name, value: Value| lua.create_table_from([(name, value)]).map(Value::Table);
+    let string = |bytes: &[u8]| lua.create_string(bytes).map(Value::String);
+    let list = |items: &mut dyn Iterator<Item = Reply>| {
+        let table = lua.create_table()?;
+        for (at, item) in (1..).zip(items) {
+            watch.spend_on_a_value()?;
+            table.raw_set(at, to_lua(lua, item, resp, watch)?)?;
         }
-        self.depth += 1;
-        let converted = convert(self)?;
-        self.depth -= 1;
-        Ok(converted)
-    }
-}
-
-pub fn to_lua(lua: &Lua, reply: Reply) -> mlua::Result<Value> {
-    let field = |name, text: &[u8]| {
-        lua.create_table_from([(name, lua.create_string(text)?)]).map(Value::Table)
+        Ok(Value::Table(table))
     };
     match reply {
-        Reply::Status(line) => field("ok", &line),
-        Reply::Error(refusal) => field("err", refusal.text.as_bytes()),
+        Reply::Status(line) => field("ok", string(&line)?),
+        Reply::Error(refusal) => field("err", string(refusal.text.as_bytes())?),
         Reply::Integer(number) => Ok(Value::Number(number as f64)),
-        Reply::Bulk(bytes) => lua.create_string(bytes).map(Value::String),
-        Reply::Array(items) => {
-            let table = lua.create_table()?;
-            for item in items {
-                table.raw_push(to_lua(lua, item)?)?;
-            }
-            Ok(Value::Table(table))
-        }
+        Reply::Bulk(bytes) => string(&bytes),
+        Reply::Array(items) => list(&mut items.into_iter()),
+        Reply::Null | Reply::NullArray if resp == Resp::Three => Ok(Value::Nil),
         // No command that a script may call gives the others.
-        Reply::Null | Reply::NullArray | Reply::Text(_) | Reply::Set(_) | Reply::Map(_) => {
-            Ok(Value::Boolean(false))
-        }
+        _ => Ok(Value::Boolean(false)),
     }
 }
 
-/// Its strings are charged to `budget`.
-pub fn to_reply(value: &Value, allowance: &mut Allowance, budget: &Budget) -> mlua::Result<Reply> {
-    allowance.spend(VALUE_BYTES)?;
-    Ok(match value {
-        Value::Boolean(true) => Reply::Integer(1),
-        Value::Integer(number) => Reply::Integer(*number),
-        Value::Number(number) => Reply::Integer(*number as i64),
-        Value::String(text) => {
-            let text = text.as_bytes();
-            allowance.spend(text.len() as u64)?;
-            let reservation = budget.reserve(text.len() as u64).map_err(mlua::Error::external)?;
-            Reply::Bulk(reservation.attach(text.to_vec()))
-        }
-        Value::Table(table) => {
-            allowance.inside(|allowance| table_to_reply(table, allowance, budget))?
-        }
-        _ => Reply::Null,
-    })
+/// Copies what a script returns. In that, one table or string can appear any number of times.
+pub struct Replier<'a> {
+    pub resp: Resp,
+    pub watch: &'a Watch,
+    /// The reply's strings are charged to this.
+    pub budget: &'a Budget,
+    /// Roughly the size of the copy so far.
+    pub bytes: usize,
 }
 
-fn table_to_reply(
-    table: &Table,
-    allowance: &mut Allowance,
-    budget: &Budget,
-) -> mlua::Result<Reply> {
-    for field in ["err", "ok"] {
-        let Value::String(line) = table.raw_get(field)? else { continue };
-        let line = line.as_bytes();
-        let line = &line[..line.len().min(MAX_LINE)];
-        allowance.spend(line.len() as u64)?;
-        return Ok(match field {
-            "err" => Reply::Error(Refusal::coded(String::from_utf8_lossy(line))),
-            _ => Reply::Status(Bytes::copy_from_slice(line)),
-        });
+impl Replier<'_> {
+    pub fn reply(&mut self, value: &Value, depth: usize) -> mlua::Result<Reply> {
+        self.grow(VALUE_BYTES)?;
+        Ok(match value {
+            Value::Boolean(yes) if self.resp == Resp::Three => Reply::Boolean(*yes),
+            Value::Boolean(true) => Reply::Integer(1),
+            Value::String(text) => Reply::Bulk(self.copy(&text.as_bytes())?),
+            Value::Table(_) if depth == MAX_DEPTH => {
+                return Err(mlua::Error::runtime(format!(
+                    "tables are nested over {MAX_DEPTH} deep"
+                )));
+            }
+            Value::Table(table) => self.table(table, depth + 1)?,
+            other => {
+                numbers::of(other).map_or(Reply::Null, |it| Reply::Integer(numbers::to_long(it)))
+            }
+        })
     }
-    let items = table.sequence_values().map(|item| to_reply(&item?, allowance, budget));
-    items.collect::<Result<_, _>>().map(Reply::Array)
+
+    fn grow(&mut self, bytes: usize) -> mlua::Result<()> {
+        self.bytes += bytes;
+        self.watch.spend(bytes)?;
+        self.watch.allow(self.bytes)
+    }
+
+    fn copy(&mut self, bytes: &[u8]) -> mlua::Result<Bytes> {
+        self.grow(bytes.len())?;
+        let reservation = self.budget.reserve(bytes.len() as u64).map_err(mlua::Error::external)?;
+        Ok(reservation.attach(bytes.to_vec()))
+    }
+
+    /// As C reads a string: up to its first zero byte.
+    fn line(&mut self, text: &mlua::String) -> mlua::Result<Bytes> {
+        let text = text.as_bytes();
+        let length = text.iter().take(MAX_LINE).take_while(|&&byte| byte != 0).count();
+        self.grow(length).map(|()| Bytes::copy_from_slice(&text[..length]))
+    }
+
+    fn table(&mut self, table: &Table, depth: usize) -> mlua::Result<Reply> {
+        if let Value::String(text) = table.raw_get("err")? {
+            let line = self.line(&text)?;
+            let text = String::from_utf8_lossy(&line);
+            return Ok(Reply::Error(Refusal::coded(text.trim_matches(['\r', '\n']))));
+        } else if let Value::String(text) = table.raw_get("ok")? {
+            return self.line(&text).map(Reply::Status);
+        } else if let Some(number) = numbers::of(&table.raw_get("double")?) {
+            return Ok(Reply::Double(numbers::format(number, 17)));
+        } else if let Value::String(digits) = table.raw_get("big_number")? {
+            let on_one_line = |&byte: &u8| if b"\r\n".contains(&byte) { b' ' } else { byte };
+            let digits = Vec::from_iter(digits.as_bytes().iter().map(on_one_line));
+            return self.copy(&digits).map(Reply::BigNumber);
+        } else if let Value::Table(parts) = table.raw_get("verbatim_string")?
+            && let Value::String(format) = parts.raw_get("format")?
+            && let Value::String(text) = parts.raw_get("string")?
+        {
+            let format = self.line(&format)?;
+            let format = std::array::from_fn(|at| format.get(at).copied().unwrap_or(b' '));
+            return Ok(Reply::Verbatim(format, self.copy(&text.as_bytes())?));
+        } else if let Value::Table(map) = table.raw_get("map")? {
+            let pair = |pair: mlua::Result<(Value, Value)>| {
+                let (key, value) = pair?;
+                Ok((self.reply(&key, depth)?, self.reply(&value, depth)?))
+            };
+            return map.pairs().map(pair).collect::<Result<_, _>>().map(Reply::Map);
+        } else if let Value::Table(set) = table.raw_get("set")? {
+            let members = set.pairs::<Value, Value>().map(|pair| self.reply(&pair?.0, depth));
+            return members.collect::<Result<_, _>>().map(Reply::Set);
+        }
+        let items = table.sequence_values().map(|item| self.reply(&item?, depth));
+        items.collect::<Result<_, _>>().map(Reply::Array)
+    }
 }

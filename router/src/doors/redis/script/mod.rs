@@ -1,98 +1,123 @@
 //! Lua scripts.
 //!
-//! A script runs on a [`Draft`] of its one key, as the edit of an update, so it is atomic. It gets
-//! an interpreter of its own, on a thread that serves no connection.
+//! A script runs on a [`Draft`] of its one key, as the edit of an update, so it is atomic. It first
+//! runs *in place*, under small limits, in the interpreter that its thread keeps. If it passes
+//! those, it starts again in an interpreter of its own, on a thread that serves no connection.
 //!
 //! | module | job |
 //! |---|---|
-//! | `sandbox`, `prelude.lua` | the interpreter, its limits, and what a script may call |
-//! | `convert` | replies to Lua values, and back |
-//! | `json` | `cjson` |
-//! | `patterns` | Lua's patterns, by a matcher that can be stopped |
+//! | `source` | the texts of scripts, and those that are kept |
+//! | `interpreter`, `prelude.lua` | a Lua state, and what a script finds in it |
+//! | `watch` | the limits of one run |
+//! | `calls` | `redis.call` |
+//! | `convert`, `numbers` | replies to Lua values, and back |
+//! | `library` | patterns, `cjson`, `cmsgpack`, `struct`, `bit` and random numbers |
 
+mod calls;
 mod convert;
-mod json;
-mod patterns;
-mod sandbox;
+mod interpreter;
+mod library;
+mod numbers;
+mod source;
+mod watch;
 
 use super::args::Args;
-use super::reply::{Answer, Refusal, Reply};
+use super::reply::{Answer, Refusal, Reply, Resp};
+use super::table::Eval;
 use crate::commands::Draft;
 use crate::data::Limits;
-use ahash::AHashMap;
+use crate::group::Group;
 use bytes::Bytes;
-use parking_lot::Mutex;
+use calls::Scope;
+use interpreter::{Failure, Interpreter, Tenancy, Words};
+use ringcache_common::budget::Budget;
 use ringcache_common::error::Error;
 use ringcache_common::key::Key;
-use sandbox::Sandbox;
-use std::collections::VecDeque;
-use std::time::Duration;
+use source::{Kept, Script, Shebang};
+use std::cell::Cell;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
 use tokio::sync::Semaphore;
+use watch::{Bounds, Stop};
 
-/// So many scripts run at once, and another waits this long at most.
-const AT_ONCE: usize = 4;
-const PATIENCE: Duration = Duration::from_secs(10);
-/// Compiling cannot be stopped, and can take time that grows with the square of the length.
-const MAX_SCRIPT: u64 = 128 * 1024;
-/// What any script may allocate. It may take more by a multiple of its value and its arguments.
+/// The limits of a run in place, and the most that it is tried with.
+const TIME_IN_PLACE: Duration = Duration::from_millis(1);
+const MEMORY_IN_PLACE: u64 = 512 * 1024;
+const CODE_IN_PLACE: usize = 16 * 1024;
+const INPUT_IN_PLACE: u64 = 64 * 1024;
+
+const TIME_LIMIT: Duration = Duration::from_millis(750);
+/// What any script may have in use. It may take more by a multiple of its value and its arguments.
 const MEMORY: u64 = 8 << 20;
 const MEMORY_FOR_EACH_BYTE: u64 = 4;
-/// The oldest scripts are forgotten beyond this. Clients then load them again.
-const KEPT_BYTES: usize = 8 << 20;
-/// Roughly what keeping a script takes besides its text.
-const SCRIPT_BYTES: usize = 256;
-
-#[derive(Clone)]
-struct Script {
-    sha: String,
-    text: Bytes,
-}
+/// So many scripts run apart at once, and another waits this long at most.
+const AT_ONCE: usize = 4;
+const PATIENCE: Duration = Duration::from_secs(10);
 
 /// A script, and what it is called with.
 #[derive(Clone)]
 pub struct Invocation {
-    script: Script,
+    script: Arc<Script>,
     /// The one key that it may use.
     pub key: Option<Key>,
-    /// How many of `words` are that key. The rest are its arguments.
-    keys: usize,
-    words: Vec<Bytes>,
+    words: Words,
+    may_write: bool,
 }
 
 /// The scripts of a router.
 pub struct Scripts {
-    kept: Mutex<Kept>,
+    kept: Kept,
     turns: Semaphore,
-}
-
-#[derive(Default)]
-struct Kept {
-    texts: AHashMap<String, Bytes>,
-    oldest_first: VecDeque<String>,
-    bytes: usize,
 }
 
 impl Default for Scripts {
     fn default() -> Self {
-        Self { kept: Mutex::default(), turns: Semaphore::new(AT_ONCE) }
+        Self { kept: Kept::default(), turns: Semaphore::new(AT_ONCE) }
     }
 }
 
-fn sha1(bytes: &[u8]) -> String {
-    let digest = ring::digest::digest(&ring::digest::SHA1_FOR_LEGACY_USE_ONLY, bytes);
-    digest.as_ref().iter().map(|byte| format!("{byte:02x}")).collect()
-}
+impl Invocation {
+    /// Whether the arguments of an `EVAL` or its kin declare a key.
+    pub fn has_a_key(args: &Args) -> bool {
+        args.rest().get(1).is_some_and(|count| count != "0")
+    }
 
-impl Script {
-    fn new(text: Bytes) -> Result<Self, Refusal> {
-        if text.len() as u64 > MAX_SCRIPT {
-            return Err(Error::too_large("for a script", MAX_SCRIPT).into());
+    fn run(
+        &self,
+        interpreter: &mut Interpreter,
+        draft: Draft,
+        limits: Limits,
+        bounds: Bounds,
+    ) -> Result<(Reply, Draft), Failure> {
+        let (key, may_write) = (self.key.clone(), self.may_write);
+        let scope = Scope { draft, key, may_write, resp: Resp::Two, limits };
+        interpreter.run(&self.script, &self.words, scope, bounds)
+    }
+
+    /// `None` if it must run apart.
+    fn run_in_place(
+        &self,
+        draft: &Draft,
+        limits: &Limits,
+    ) -> Option<Result<(Reply, Draft), Failure>> {
+        thread_local!(static KEPT: Cell<Option<Box<Interpreter>>> = const { Cell::new(None) });
+        let bounds =
+            || Bounds { deadline: Instant::now() + TIME_IN_PLACE, memory: MEMORY_IN_PLACE };
+        let new = || Interpreter::new(Tenancy::Shared, bounds()).ok().map(Box::new);
+        let mut interpreter = KEPT.take().or_else(new)?;
+        let result = self.run(&mut interpreter, draft.clone(), limits.clone(), bounds());
+        KEPT.set(Some(interpreter).filter(|interpreter| !interpreter.is_worn_out()));
+        match result {
+            Err(Failure::Stopped(Stop::OutOfTime | Stop::OutOfMemory | Stop::NeedsItsOwn)) => None,
+            result => Some(result),
         }
-        Ok(Self { sha: sha1(&text), text })
     }
+}
 
-    /// Reads `numkeys key ... arg ...`.
-    fn with(self, args: &mut Args) -> Result<Invocation, Refusal> {
+impl Scripts {
+    /// Reads `script-or-hash numkeys key ... arg ...`.
+    pub fn invocation(&self, eval: Eval, args: &mut Args) -> Result<Invocation, Refusal> {
+        let word = args.word()?;
         let keys = usize::try_from(args.integer()?)
             .map_err(|_| Refusal::new("Number of keys can't be negative"))?;
         let too_few = || Refusal::new("Number of keys can't be greater than number of args");
@@ -100,33 +125,29 @@ impl Script {
         if named.iter().any(|key| *key != named[0]) {
             return Err(Refusal::not_atomic("a script on several keys"));
         }
+        let unknown = || Refusal::coded("NOSCRIPT No matching script. Please use EVAL.");
+        let script = match eval.is_by_hash {
+            true => self.kept.find(&word).ok_or_else(unknown)?,
+            // At once, since an `EVALSHA` of it may be read before it has run.
+            false => self.kept.keep(&word)?,
+        };
+        if eval.is_read_only && script.shebang == Shebang::MayWrite {
+            return Err(Refusal::new(
+                "Can not execute a script with write flag using *_ro command.",
+            ));
+        }
+        let may_write = !eval.is_read_only && script.shebang != Shebang::NoWrites;
         let key = named.first().cloned().map(Key::new).transpose()?;
-        Ok(Invocation { script: self, key, keys, words: args.rest().to_vec() })
-    }
-}
-
-impl Invocation {
-    /// Whether the arguments of an `EVAL` or an `EVALSHA` declare a key.
-    pub fn has_a_key(args: &Args) -> bool {
-        args.rest().get(1).is_some_and(|count| count != "0")
-    }
-}
-
-impl Scripts {
-    /// `EVAL script numkeys ...`
-    pub fn given(&self, args: &mut Args) -> Result<Invocation, Refusal> {
-        let script = Script::new(args.word()?)?;
-        // At once, since an `EVALSHA` of it may follow before it has run.
-        self.keep(&script);
-        script.with(args)
+        Ok(Invocation { script, key, words: Words { all: args.rest().to_vec(), keys }, may_write })
     }
 
-    /// `EVALSHA sha numkeys ...`
-    pub fn known(&self, args: &mut Args) -> Result<Invocation, Refusal> {
-        let script = self.find(&args.word()?);
-        script
-            .ok_or_else(|| Refusal::coded("NOSCRIPT No matching script. Please use EVAL."))?
-            .with(args)
+    /// Keeps the script of a `SCRIPT LOAD` that has yet to run, for the rest of its transaction.
+    pub fn expect_load(&self, args: &Args) {
+        if let [subcommand, text] = args.rest()
+            && subcommand.eq_ignore_ascii_case(b"load")
+        {
+            let _ = self.kept.keep(text);
+        }
     }
 
     /// `SCRIPT LOAD | EXISTS | FLUSH`
@@ -134,22 +155,21 @@ impl Scripts {
         match args.option().unwrap_or_default().as_str() {
             "LOAD" => {
                 args.expect("load", 1..=1)?;
-                let script = Script::new(args.word()?)?;
-                self.in_a_sandbox(&script, 0, limits, |_| ()).await?;
-                Ok(Reply::bulk(script.sha))
+                let script = self.kept.keep(&args.word()?)?;
+                let own = script.clone();
+                let compile =
+                    move |lua: &mut Interpreter, bounds| lua.prepare(&own, bounds).map(drop);
+                self.apart(&script, 0, limits, compile).await?;
+                Ok(Reply::bulk(script.sha.to_vec()))
             }
             "EXISTS" => {
                 args.expect("exists", 1..)?;
-                Ok(Reply::Array(
-                    args.rest()
-                        .iter()
-                        .map(|sha| Reply::yes_or_no(self.find(sha).is_some()))
-                        .collect(),
-                ))
+                let is_kept = |sha: &Bytes| Reply::yes_or_no(self.kept.find(sha).is_some());
+                Ok(Reply::Array(args.rest().iter().map(is_kept).collect()))
             }
             "FLUSH" => {
                 args.flush_mode()?;
-                *self.kept.lock() = Kept::default();
+                self.kept.clear();
                 Ok(Reply::OK)
             }
             "KILL" => {
@@ -161,56 +181,80 @@ impl Scripts {
 
     /// Runs a script on `draft`. One that is stopped leaves that as it was.
     pub async fn run(&self, invocation: &Invocation, draft: &mut Draft, limits: &Limits) -> Answer {
-        let inputs = invocation.words.iter().chain(draft.value());
-        let input_bytes = inputs.map(|bytes| bytes.len() as u64 + 16).sum();
-        let (call, copy, own_limits) = (invocation.clone(), draft.clone(), limits.clone());
-        let run = move |sandbox: Sandbox| sandbox.run(&call, copy, &own_limits);
-        let (reply, edited) =
-            self.in_a_sandbox(&invocation.script, input_bytes, limits, run).await??;
+        let inputs = invocation.words.all.iter().chain(draft.value());
+        let (script, input_bytes) =
+            (&invocation.script, inputs.map(|it| it.len() as u64 + 16).sum());
+        let is_small = input_bytes <= INPUT_IN_PLACE && script.code.len() <= CODE_IN_PLACE;
+        let (reply, edited) = match is_small
+            .then(|| invocation.run_in_place(draft, limits))
+            .flatten()
+        {
+            Some(result) => result.map_err(|failure| self.refusal(failure, script, MEMORY))?,
+            None => {
+                let (call, copy, own_limits) = (invocation.clone(), draft.clone(), limits.clone());
+                let run =
+                    move |lua: &mut Interpreter, bounds| call.run(lua, copy, own_limits, bounds);
+                Box::pin(self.apart(script, input_bytes, limits, run)).await?
+            }
+        };
         *draft = edited;
-        // It may have found nothing to change only because the key's node is out.
-        draft.count_as_write();
+        if invocation.may_write {
+            // It may have found nothing to change only because the key's node is out.
+            draft.count_as_write();
+        }
+        // A long line of scripts would otherwise keep the thread.
+        tokio::task::coop::consume_budget().await;
         Ok(reply)
     }
 
-    /// Compiles `script`, keeps it, and hands it to `work`.
-    async fn in_a_sandbox<T: Send + 'static>(
+    /// Hands `work` an interpreter of its own, on another thread.
+    async fn apart<T: Send + 'static>(
         &self,
         script: &Script,
         input_bytes: u64,
         limits: &Limits,
-        work: impl FnOnce(Sandbox) -> T + Send + 'static,
+        work: impl FnOnce(&mut Interpreter, Bounds) -> Result<T, Failure> + Send + 'static,
     ) -> Result<T, Refusal> {
         let busy =
             |_| Error::Overloaded(format!("other scripts kept this one waiting for {PATIENCE:?}"));
         let _turn = tokio::time::timeout(PATIENCE, self.turns.acquire()).await.map_err(busy)?;
-        let more = MEMORY_FOR_EACH_BYTE * (input_bytes + script.text.len() as u64);
-        let (_held, text) = (limits.budget.reserve(more)?, script.text.clone());
-        let task =
-            tokio::task::spawn_blocking(move || Sandbox::new(&text, MEMORY + more).map(work));
+        let more = MEMORY_FOR_EACH_BYTE * (input_bytes + script.code.len() as u64);
+        let (_held, memory) = (limits.budget.reserve(more)?, MEMORY + more);
+        let task = tokio::task::spawn_blocking(move || {
+            let bounds = Bounds { deadline: Instant::now() + TIME_LIMIT, memory };
+            let interpreter = Interpreter::new(Tenancy::Own, bounds);
+            work(&mut interpreter.map_err(|_| Failure::Stopped(Stop::OutOfMemory))?, bounds)
+        });
         let result =
-            task.await.map_err(|_| Error::Unavailable("the script was abandoned".into()))??;
-        self.keep(script);
-        Ok(result)
+            task.await.map_err(|_| Error::Unavailable("the script was abandoned".into()))?;
+        result.map_err(|failure| self.refusal(failure, script, memory))
     }
 
-    fn find(&self, sha: &[u8]) -> Option<Script> {
-        let sha = str::from_utf8(sha).ok().filter(|sha| sha.len() == 40)?.to_ascii_lowercase();
-        Some(Script { text: self.kept.lock().texts.get(&sha)?.clone(), sha })
+    fn refusal(&self, failure: Failure, script: &Script, memory: u64) -> Refusal {
+        match failure {
+            Failure::DoesNotCompile(refusal) => {
+                self.kept.forget(&script.sha);
+                refusal
+            }
+            Failure::Stopped(Stop::Refused(refusal)) => refusal,
+            Failure::Stopped(Stop::OutOfMemory) => {
+                Error::too_large("the memory of this script", memory).into()
+            }
+            Failure::Stopped(Stop::OutOfTime | Stop::NeedsItsOwn) => Refusal::unsupported(format!(
+                "the script was stopped at its limit of {TIME_LIMIT:?}"
+            )),
+        }
     }
+}
 
-    fn keep(&self, Script { sha, text }: &Script) {
-        let kept = &mut *self.kept.lock();
-        if kept.texts.contains_key(sha) {
-            return;
-        }
-        kept.texts.insert(sha.clone(), Bytes::copy_from_slice(text));
-        kept.oldest_first.push_back(sha.clone());
-        kept.bytes += text.len() + SCRIPT_BYTES;
-        while kept.bytes > KEPT_BYTES
-            && let Some(oldest) = kept.oldest_first.pop_front()
-        {
-            kept.bytes -= kept.texts.remove(&oldest).map_or(0, |text| text.len() + SCRIPT_BYTES);
-        }
-    }
+/// Runs a script that has no key, in place, for the fuzz targets. Returns whether it gave 1, unless
+/// it was refused or stopped.
+pub fn evaluate(text: &[u8], arguments: &[&[u8]]) -> Option<bool> {
+    let all = arguments.iter().copied().map(Bytes::copy_from_slice).collect();
+    let (script, words) = (Arc::new(Script::new(text).ok()?), Words { all, keys: 0 });
+    let invocation = Invocation { script, key: None, words, may_write: false };
+    let limits = Limits { max_queue: 1, max_value: MEMORY, budget: Budget::new(MEMORY) };
+    let (reply, _) =
+        invocation.run_in_place(&Draft::new(None, &Group::default()), &limits)?.ok()?;
+    Some(reply == Reply::Integer(1))
 }

@@ -1,30 +1,63 @@
--- Sets up what a script may use, runs it, and returns its result or its error as a reply.
-local host, script, sha = ...
-local raw_pcall, raw_unpack, error, select, type = pcall, unpack, error, select, type
-local format, sub, concat = string.format, string.sub, table.concat
+-- Sets up what scripts may use. Returns their globals, and the function that runs one.
+local host = ...
+local error, select, type, tostring, tonumber, ipairs = error, select, type, tostring, tonumber, ipairs
+local raw_pcall, raw_unpack, raw_next, raw_pairs = pcall, unpack, next, pairs
+local raw_get, raw_set, raw_setmetatable = rawget, rawset, setmetatable
+local globals = _G
+
+-- What scripts share is read-only. They see empty tables that stand in for the real ones, and each
+-- function that could write past a metatable looks first.
+
+local real_of = {}
+local function refuse_write() error("Attempt to modify a readonly table", 2) end
+
+local function read_only(real)
+  local stand_in = raw_setmetatable({}, { __index = real, __newindex = refuse_write, __metatable = false })
+  real_of[stand_in] = real
+  return stand_in
+end
+
+local function writing(write)
+  return function(list, ...)
+    if real_of[list] then refuse_write() end
+    return write(list, ...)
+  end
+end
+
+local function next_in(list, key) return raw_next(real_of[list] or list, key) end
+next, rawset, setmetatable = next_in, writing(raw_set), writing(raw_setmetatable)
+function rawget(list, ...) return raw_get(real_of[list] or list, ...) end
+function pairs(list)
+  if real_of[list] then return next_in, list, nil end
+  return raw_pairs(list)
+end
 
 -- Errors. A script can catch its own, and not those that stop it at a limit.
 
+local caught = host.caught
+
 local function after_pcall(succeeded, ...)
   if succeeded then return true, ... end
-  local problem = host.caught((...))
-  return false, type(problem) == "table" and rawget(problem, "err") or problem
+  local problem = caught((...))
+  local text = type(problem) == "table" and raw_get(problem, "err")
+  return false, type(text) == "string" and text or problem
 end
 
-function pcall(...) return after_pcall(raw_pcall(...)) end
+local function safely(...) return after_pcall(raw_pcall(...)) end
+pcall = safely
 
 -- Lua's own would run the handler where the time is not looked at.
 function xpcall(body, handler)
   local function handle(succeeded, ...)
     if succeeded then return true, ... end
-    return false, (select(2, pcall(handler, ...)))
+    return false, (select(2, safely(handler, caught((...)))))
   end
-  return handle(pcall(body))
+  return handle(raw_pcall(body))
 end
 
 -- Functions whose loops in C could otherwise run for long.
 
-local raw_rep, raw_insert, raw_sort = string.rep, table.insert, table.sort
+local raw_rep, raw_insert, raw_remove, raw_sort = string.rep, table.insert, table.remove, table.sort
 
 -- Lua's own checks overflow. This calls nothing that a script could replace, and refuses NaN.
 local function within(index, what)
@@ -33,145 +66,188 @@ local function within(index, what)
   error(what .. " is out of range", 3)
 end
 
-function string.rep(text, times) return text == "" and "" or raw_rep(text, times) end
+function string.rep(text, times) return raw_rep(text, text == "" and times and 0 or times) end
 
 function table.insert(list, ...)
+  if real_of[list] then refuse_write() end
   within(#list, "the table's length")
   if select("#", ...) ~= 2 then return raw_insert(list, ...) end
   raw_insert(list, within((...), "the position"), (select(2, ...)))
 end
 
-local raw_remove = table.remove
-function table.remove(list, ...)
+table.remove = writing(function(list, ...)
   within(#list, "the table's length")
   return raw_remove(list, ...)
-end
+end)
 
 -- Each comparison runs some Lua, even with a native function, so that the time is looked at.
-function table.sort(list, before)
+table.sort = writing(function(list, before)
   raw_sort(list, function(a, b)
     if before then return (before(a, b)) end
     return a < b
   end)
-end
+end)
 
-function unpack(list, first, last)
+local function unpack_within(list, first, last)
   return raw_unpack(list, within(first or 1, "the start"), within(last or #list, "the end"))
 end
+unpack = unpack_within
 
--- Patterns. `host.find` gives the start and the end of a match, and then its captures.
+local function first_result(visit, iterator, ...)
+  for key, value in iterator, ... do
+    local result = visit(key, value)
+    if result ~= nil then return result end
+  end
+end
+function table.foreach(list, visit) return first_result(visit, next_in, list) end
+function table.foreachi(list, visit) return first_result(visit, ipairs(list)) end
 
-local function captures(text, first, last, ...)
-  if not first then return nil end
-  if select("#", ...) > 0 then return ... end
-  return sub(text, first, last)
+-- Rust can hold only so many of Lua's values at once.
+local MAX_ARGUMENTS = 4000
+local function bounded(native)
+  return function(...)
+    if select("#", ...) > MAX_ARGUMENTS then error("over " .. MAX_ARGUMENTS .. " arguments", 2) end
+    return native(...)
+  end
 end
 
-function string.find(text, pattern, from, is_plain)
-  return host.find(text, pattern, from or 1, is_plain and true or false)
+-- For the same reason, it gives many results as a list and their count.
+local function spread(list, count) return raw_unpack(list, 1, count) end
+local function listing(native)
+  return function(...) return spread(native(...)) end
 end
 
-function string.match(text, pattern, from)
-  return captures(text, host.find(text, pattern, from or 1, false))
-end
+-- Patterns.
+
+local find_next, substitute = host.find_next, host.substitute
+string.find, string.match = host.find, host.match
 
 function string.gmatch(text, pattern)
-  local from = 1
-  if sub(pattern, 1, 1) == "^" then pattern = "%" .. pattern end
-  local function advance(first, last, ...)
-    from = first and math.max(first, last) + 1 or math.huge
-    return captures(text, first, last, ...)
+  text, pattern = raw_rep(text, 1), raw_rep(pattern, 1)
+  local from = 0
+  local function advance(after, ...)
+    from = after or from
+    return ...
   end
-  return function()
-    if from <= #text + 1 then return advance(host.find(text, pattern, from, false)) end
-  end
+  return function() return advance(find_next(text, pattern, from)) end
 end
+string.gfind = string.gmatch
 
-local function replacement(with, whole, ...)
-  if type(with) == "function" then return with(...) or whole end
-  if type(with) == "table" then return with[(...)] or whole end
-  local parts, from = {}, 1
-  while true do
-    local at = host.find(with, "%", from, true)
-    if not at then return concat(parts) .. sub(with, from) end
-    local mark = sub(with, at + 1, at + 1)
-    local number = tonumber(mark)
-    if number and number > select("#", ...) then error("invalid capture index", 3) end
-    parts[#parts + 1] = sub(with, from, at - 1) .. (number and select(number + 1, whole, ...) or mark)
-    from = at + 2
-  end
-end
-
+-- An error of the replacement comes back as a value, since Rust would turn it into text.
 function string.gsub(text, pattern, with, most)
-  text = text .. ""
-  local parts, from, count = {}, 1, 0
-  local function replace(first, last, ...)
-    if not first then return end
-    local new = replacement(with, sub(text, first, last), captures(text, first, last, ...))
-    -- After an empty match, one byte is passed over.
-    parts[#parts + 1] = sub(text, from, first - 1) .. new .. (last < first and sub(text, first, first) or "")
-    from, count = math.max(first, last) + 1, count + 1
-    return sub(pattern, 1, 1) ~= "^"
+  local replace = with
+  if type(with) == "function" then
+    replace = function(...) return raw_pcall(with, ...) end
+  elseif type(with) == "table" then
+    local function look_up(key) return with[key] end
+    replace = function(key) return raw_pcall(look_up, key) end
   end
-  while count < (most or math.huge) and from <= #text + 1
-    and replace(host.find(text, pattern, from, false)) do end
-  return concat(parts) .. sub(text, from), count
+  local result, count = substitute(text, pattern, replace, most)
+  if not result then error(caught(count), 0) end
+  return result, count
 end
 
 -- What Redis adds.
 
-local function command(...)
-  local words, count = { ... }, select("#", ...)
-  if count == 0 then return { err = "ERR Please specify at least one argument for this redis lib call" } end
-  for n = 1, count do
-    if type(words[n]) == "number" then
-      words[n] = format("%.17g", words[n])
-    elseif type(words[n]) ~= "string" then
-      return { err = "ERR Lua redis lib command arguments must be strings or integers" }
-    end
+math.random, math.randomseed = bounded(host.random), host.randomseed
+
+local raw_collect, needs_its_own = collectgarbage, host.needs_its_own
+function collectgarbage(option)
+  -- What earlier scripts have left must not show.
+  needs_its_own()
+  if option == "count" then return raw_collect("count") end
+  if option == nil or option == "collect" or option == "step" then raw_collect("collect") end
+  return option == "step" or 0
+end
+function gcinfo() return math.floor(collectgarbage("count")) end
+
+local command, find = bounded(host.command), host.find
+
+local function one_string(make)
+  return function(...)
+    if select("#", ...) == 1 and type((...)) == "string" then return make(...) end
+    return { err = "ERR wrong number or type of arguments" }
   end
-  return host.command(raw_unpack(words, 1, count))
+end
+
+local function one_of(what, allowed, act)
+  return function(choice)
+    if not allowed[tonumber(choice) or false] then error({ err = "ERR " .. what }) end
+    if act then act(tonumber(choice)) end
+  end
 end
 
 redis = {
-  pcall = command,
+  pcall = function(...) return (select(2, command(...))) end,
   call = function(...)
-    local reply = command(...)
-    if type(reply) == "table" and reply.err then error(reply) end
+    local has_failed, reply = command(...)
+    if has_failed then error(reply) end
     return reply
   end,
-  status_reply = function(text) return { ok = text } end,
-  error_reply = function(text)
-    if sub(text, 1, 1) == "-" then text = sub(text, 2) end
-    return { err = host.find(text, " ", 1, true) and text or "ERR " .. text }
-  end,
+  status_reply = one_string(function(text) return { ok = text } end),
+  error_reply = one_string(function(text)
+    if text:sub(1, 1) == "-" then text = text:sub(2) end
+    return { err = find(text, " ", 1, true) and text or "ERR " .. text }
+  end),
   sha1hex = host.sha1,
-  setresp = function(version)
-    if version ~= 2 then error("a script gets its replies in RESP2 only", 2) end
-  end,
+  setresp = one_of("RESP version must be 2 or 3.", { [2] = true, [3] = true }, host.set_resp),
+  set_repl = one_of("Invalid replication flags.", { [0] = true, true, true, true }),
   replicate_commands = function() return true end,
+  acl_check_cmd = function() return true end,
+  breakpoint = function() return false end,
+  debug = function() end,
   log = function() end,
   LOG_DEBUG = 0, LOG_VERBOSE = 1, LOG_NOTICE = 2, LOG_WARNING = 3,
+  REPL_NONE = 0, REPL_AOF = 1, REPL_SLAVE = 2, REPL_REPLICA = 2, REPL_ALL = 3,
   REDIS_VERSION = "7.0.0", REDIS_VERSION_NUM = 0x070000,
 }
-cjson = { encode = host.encode, decode = host.decode, null = host.null }
+
+local function of_one(native)
+  return function(...)
+    if select("#", ...) ~= 1 then error("expected 1 argument", 2) end
+    return native(...)
+  end
+end
+cjson = { encode = of_one(host.json_encode), decode = of_one(host.json_decode), null = host.null }
+
+local msgpack_unpack = listing(host.msgpack_unpack)
+cmsgpack = {
+  pack = bounded(host.msgpack_pack),
+  unpack = function(text) return msgpack_unpack(text, 0, 0) end,
+  unpack_one = function(text, offset) return msgpack_unpack(text, 1, offset or 0) end,
+  unpack_limit = function(text, limit, offset) return msgpack_unpack(text, limit, offset or 0) end,
+}
+struct = { pack = bounded(host.struct_pack), unpack = listing(host.struct_unpack), size = host.struct_size }
+bit = host.bit
+bit.band, bit.bor, bit.bxor = bounded(bit.band), bounded(bit.bor), bounded(bit.bxor)
 
 -- No files, no bytecode, no other threads of control, and no code that runs in the collector.
 for _, name in ipairs {
-  "collectgarbage", "coroutine", "dofile", "gcinfo", "getfenv", "load", "loadfile", "loadstring",
-  "module", "newproxy", "print", "require", "setfenv",
-} do _G[name] = nil end
-string.dump, string.gfind, table.foreach, table.foreachi = nil, nil, nil, nil
+  "coroutine", "dofile", "getfenv", "load", "loadfile", "loadstring", "module", "newproxy", "print",
+  "require", "setfenv",
+} do globals[name] = nil end
+string.dump, table.setn = nil, nil
 
-setmetatable(_G, {
+for _, name in ipairs { "bit", "cjson", "cmsgpack", "math", "redis", "string", "struct", "table" } do
+  globals[name] = read_only(globals[name])
+end
+getmetatable("").__metatable = read_only({ __index = string })
+local environment = read_only(globals)
+globals._G, globals.KEYS, globals.ARGV = environment, false, false
+raw_setmetatable(globals, {
   __index = function(_, name)
-    error("Script attempted to access nonexistent global variable '" .. name .. "'", 2)
+    error("Script attempted to access nonexistent global variable '" .. tostring(name) .. "'", 2)
   end,
-  __newindex = function() error("Attempt to modify a readonly table", 2) end,
 })
 
-local succeeded, result = raw_pcall(script)
-if succeeded then return result end
-local problem = host.caught(result)
-local text = type(problem) == "table" and rawget(problem, "err") or "ERR " .. tostring(problem)
-return { err = tostring(text) .. " script: " .. sha }
+-- Returns whether the script has ended well, and its result or its error as a reply.
+local function run(script, keys, arguments)
+  globals.KEYS, globals.ARGV = keys, arguments
+  local succeeded, result = raw_pcall(script)
+  if succeeded then return true, result end
+  local problem = caught(result)
+  local text = type(problem) == "table" and raw_get(problem, "err")
+  return false, { err = type(text) == "string" and text or "ERR " .. tostring(problem) }
+end
+
+return environment, run

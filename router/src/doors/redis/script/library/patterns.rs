@@ -1,84 +1,61 @@
 //! Lua's patterns. Its own matcher can backtrack for hours, and cannot be stopped. This one can.
 
-use super::sandbox::Watch;
-use mlua::{Error, Lua, MultiValue, Result, Value};
+use crate::doors::redis::script::watch::Watch;
+use mlua::{Error, Result};
 use std::ops::Range;
 
 const MAX_DEPTH: usize = 200;
 const MAX_CAPTURES: usize = 32;
-const STEPS_BETWEEN_LOOKS: usize = 1 << 14;
-
-/// The text, the pattern, the position to start from, and whether the pattern is plain text.
-type Search = (mlua::String, mlua::String, f64, bool);
-
-/// As `string.find`: the first and last position of the match and then its captures, or nil.
-pub fn find(
-    lua: &Lua,
-    (text, pattern, from, is_plain): Search,
-    watch: &Watch,
-) -> Result<MultiValue> {
-    let (text, pattern) = (text.as_bytes(), pattern.as_bytes());
-    let from = if from < 0.0 { text.len() as f64 + from } else { from - 1.0 };
-    let mut matcher = Matcher { text: &text, captures: Vec::new(), depth: 0, steps: 0, watch };
-    let Some(found) = matcher.search(&pattern, (from as usize).min(text.len()), is_plain)? else {
-        return Ok([Value::Nil].into_iter().collect());
-    };
-    let number = |number: usize| Ok(Value::Number(number as f64));
-    let captures = matcher.captures.into_iter().map(|capture| match capture {
-        Capture::Position(at) => number(at + 1),
-        Capture::Text(range) => lua.create_string(&text[range]).map(Value::String),
-        Capture::Open(_) => Err(Error::runtime("unfinished capture")),
-    });
-    [number(found.start + 1), number(found.end)].into_iter().chain(captures).collect()
-}
 
 #[derive(Clone)]
-enum Capture {
+pub enum Capture {
     /// It starts here, and its `)` is yet to come.
     Open(usize),
     Text(Range<usize>),
     Position(usize),
 }
 
-struct Matcher<'a> {
-    text: &'a [u8],
-    captures: Vec<Capture>,
+pub struct Matcher<'a> {
+    pub text: &'a [u8],
+    /// Those of the last match.
+    pub captures: Vec<Capture>,
     depth: usize,
-    /// Since the last look at the time.
-    steps: usize,
-    watch: &'a Watch,
+    pub watch: &'a Watch,
 }
 
-impl Matcher<'_> {
-    fn search(
-        &mut self,
-        pattern: &[u8],
-        from: usize,
-        is_plain: bool,
-    ) -> Result<Option<Range<usize>>> {
-        for start in from..=self.text.len() {
-            let end = match pattern {
-                _ if is_plain => self.literal(start, pattern)?,
-                [b'^', rest @ ..] => return Ok(self.rest(start, rest)?.map(|end| start..end)),
-                _ => self.rest(start, pattern)?,
-            };
-            if let Some(end) = end {
+impl<'a> Matcher<'a> {
+    pub fn new(text: &'a [u8], watch: &'a Watch) -> Self {
+        Self { text, captures: Vec::new(), depth: 0, watch }
+    }
+
+    /// The first match that starts at one of `starts`.
+    pub fn search(&mut self, pattern: &[u8], starts: Range<usize>) -> Result<Option<Range<usize>>> {
+        self.captures.clear();
+        // Most patterns begin with a class that must be there, which rules out most starts at once.
+        let first = match (pattern, split_class(pattern)) {
+            ([b'(' | b')' | b'$', ..] | [b'%', b'b' | b'f' | b'0'..=b'9', ..], _) => None,
+            (_, Ok((class, [] | [b'+', ..]))) => Some(class),
+            (_, Ok((class, [next, ..]))) if !b"*?-".contains(next) => Some(class),
+            _ => None,
+        };
+        self.spend(pattern.len())?;
+        for start in starts {
+            if first.map_or(Ok(true), |class| self.has(start, class))?
+                && let Some(end) = self.rest(start, pattern)?
+            {
                 return Ok(Some(start..end));
             }
         }
         Ok(None)
     }
 
-    fn spend(&mut self, steps: usize) -> Result<()> {
-        self.steps += steps;
-        if self.steps < STEPS_BETWEEN_LOOKS {
-            return Ok(());
-        }
-        self.steps = 0;
-        self.watch.check()
+    #[inline]
+    fn spend(&self, steps: usize) -> Result<()> {
+        self.watch.spend(steps)
     }
 
-    fn literal(&mut self, at: usize, wanted: &[u8]) -> Result<Option<usize>> {
+    /// Where `wanted` ends, if it starts at `at`.
+    pub fn literal(&self, at: usize, wanted: &[u8]) -> Result<Option<usize>> {
         self.spend(1 + wanted.len() / 16)?;
         Ok(self.text[at..].starts_with(wanted).then_some(at + wanted.len()))
     }
@@ -116,10 +93,11 @@ impl Matcher<'_> {
                 [b'%', b'b' | b'f', ..] => return Err(Error::runtime("malformed pattern")),
                 [b'%', digit @ b'0'..=b'9', ref rest @ ..] => {
                     let index = usize::from(digit).wrapping_sub(b'1'.into());
-                    let Some(Capture::Text(range)) = self.captures.get(index).cloned() else {
-                        return Err(Error::runtime("invalid capture index"));
-                    };
-                    (self.literal(at, &self.text[range])?, rest)
+                    match self.captures.get(index).cloned() {
+                        Some(Capture::Text(range)) => (self.literal(at, &self.text[range])?, rest),
+                        Some(Capture::Position(_)) => return Ok(None),
+                        _ => return Err(Error::runtime("invalid capture index")),
+                    }
                 }
                 _ => match split_class(pattern)? {
                     (class, [repeat @ (b'*' | b'+' | b'?' | b'-'), rest @ ..]) => {
@@ -133,7 +111,8 @@ impl Matcher<'_> {
         }
     }
 
-    fn has(&mut self, at: usize, class: &[u8]) -> Result<bool> {
+    #[inline]
+    fn has(&self, at: usize, class: &[u8]) -> Result<bool> {
         self.spend(class.len())?;
         Ok(self.text.get(at).is_some_and(|&byte| fits(class, byte)))
     }
@@ -223,6 +202,7 @@ fn split_class(pattern: &[u8]) -> Result<(&[u8], &[u8])> {
     pattern.split_at_checked(length).ok_or_else(|| Error::runtime("malformed pattern"))
 }
 
+#[inline]
 fn fits(class: &[u8], byte: u8) -> bool {
     match class {
         [b'.'] => true,
@@ -238,6 +218,8 @@ fn is_among(mut members: &[u8], byte: u8) -> bool {
         let is_this_one;
         (is_this_one, members) = match members {
             [] => return false,
+            // A range has taken the first half of an escape, so this one takes the closing bracket.
+            [b'%'] => return byte == b']',
             [b'%', name, rest @ ..] => (is_of_kind(*name, byte), rest),
             [low, b'-', high, rest @ ..] => ((*low..=*high).contains(&byte), rest),
             [one, rest @ ..] => (*one == byte, rest),
