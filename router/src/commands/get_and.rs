@@ -21,19 +21,27 @@ pub enum AndThen {
     Expire(Option<Duration>),
 }
 
+/// How often a change of expiry that goes as an update is tried, while it ends in doubt.
+const TRIES_IN_DOUBT: u32 = 4;
+
 /// Such a read that has begun.
-pub struct PendingGetAnd(Way);
+pub struct PendingGetAnd {
+    way: Way,
+    // What a further update would need.
+    group: Rc<Group>,
+    key: Key,
+    then: AndThen,
+}
 
 enum Way {
-    /// With what an update would need, should the node have no room to send the value.
-    AsOneOp(PendingWrite, Rc<Group>, Key, AndThen),
+    AsOneOp(PendingWrite),
     AsUpdate(PendingUpdate<Option<Value>>),
 }
 
 impl PendingGetAnd {
     /// It as the lead of a later op on its key, if it can be one.
     pub fn lead(&self) -> Option<Lead<'_>> {
-        let Way::AsOneOp(write, ..) = &self.0 else { return None };
+        let Way::AsOneOp(write) = &self.way else { return None };
         write.lead()
     }
 }
@@ -47,36 +55,44 @@ impl Commands {
         key: Key,
         then: AndThen,
     ) -> PendingGetAnd {
-        if lead.is_none() && !self.loader.client.has_one_trip_nodes() {
-            return PendingGetAnd(Way::AsUpdate(self.get_and_by_update(group, key, then)));
-        }
-        self.count(group, &key);
-        let action = match then {
-            AndThen::Delete => Action::GetAndDelete,
-            AndThen::Expire(ttl) => {
-                Action::GetAndExpire { terms: Terms { ttl, ..group.terms(ttl) } }
-            }
+        let way = if lead.is_none() && !self.loader.client.has_one_trip_nodes() {
+            Way::AsUpdate(self.get_and_by_update(group, key.clone(), then))
+        } else {
+            self.count(group, &key);
+            let action = match then {
+                AndThen::Delete => Action::GetAndDelete,
+                AndThen::Expire(ttl) => {
+                    Action::GetAndExpire { terms: Terms { ttl, ..group.terms(ttl) } }
+                }
+            };
+            Way::AsOneOp(self.start_op(lead, group.op(key.clone(), action)))
         };
-        let write = self.start_op(lead, group.op(key.clone(), action));
-        PendingGetAnd(Way::AsOneOp(write, group.clone(), key, then))
+        PendingGetAnd { way, group: group.clone(), key, then }
     }
 
     /// Waits for the value, which has its new TTL if it stays.
     pub async fn finish_get_and(&self, pending: PendingGetAnd) -> Result<Option<Value>, Error> {
-        let update = match pending.0 {
+        let PendingGetAnd { way, group, key, then } = pending;
+        let new_update = || self.get_and_by_update(&group, key.clone(), then);
+        let update = match way {
             Way::AsUpdate(update) => update,
-            Way::AsOneOp(write, group, key, then) => match self.finish_op(write).await? {
+            Way::AsOneOp(write) => match self.finish_op(write).await? {
                 Outcome::Found(entry) | Outcome::Taken { entry, .. } => {
                     return Ok(Some(entry.into()));
                 }
                 Outcome::Removed { .. } | Outcome::NoValue { .. } => return Ok(None),
-                Outcome::NeedsRoom { .. } | Outcome::Unsupported => {
-                    self.get_and_by_update(&group, key, then)
-                }
+                Outcome::NeedsRoom { .. } | Outcome::Unsupported => new_update(),
                 other => return Err(unexpected(&other)),
             },
         };
-        let updated = update.finish().await?;
+        let mut result = update.finish().await;
+        for _ in 1..TRIES_IN_DOUBT {
+            // Unlike most updates, this one may run twice.
+            if let (Err(Error::InDoubt), AndThen::Expire(_)) = (&result, then) {
+                result = new_update().finish().await;
+            }
+        }
+        let updated = result?;
         Ok(updated.result.map(|value| Value { tag: updated.tag.or(value.tag), ..value }))
     }
 

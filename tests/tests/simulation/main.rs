@@ -65,6 +65,13 @@ fn joins_drains_and_single_crashes_fail_no_request_and_lose_no_key() {
 }
 
 #[test]
+fn a_read_that_changes_the_expiry_is_not_left_in_doubt_by_a_resize() {
+    for seed in [1276, 2197, 2636, 3527] {
+        assert_all_pass(seed..seed + 1, Scenario::Orderly(Sabotage::None));
+    }
+}
+
+#[test]
 fn views_that_move_no_key_leave_no_write_in_doubt() {
     for seed in seeds(0..200) {
         assert_eq!(starts::together_on_etcd(seed), Ok(()), "seed {seed}");

@@ -34,6 +34,7 @@ struct Started {
     turn: Turn,
     /// Its number in the history, if it writes.
     write: Option<usize>,
+    changes_a_value: bool,
 }
 
 /// What a command has found, if it reads.
@@ -103,8 +104,9 @@ impl User {
         let (history, commands, group) = (&self.world.history, &self.commands, &Rc::default());
         let effect = match command {
             Command::Write(effect) | Command::Update(Some(effect)) => Some(effect),
-            Command::GetAndDelete => Some(Effect::Deletes),
-            Command::Get | Command::GetAndExpire | Command::Update(None) => None,
+            // While a change of expiry is under way or has failed, the copies may differ.
+            Command::GetAndDelete | Command::GetAndExpire => Some(Effect::Deletes),
+            Command::Get | Command::Update(None) => None,
         };
         let write = effect.map(|effect| history.begin(Some(key), effect, self.router));
         write.inspect(|&write| history.writes.borrow_mut()[write].turn = Some(turn));
@@ -130,12 +132,12 @@ impl User {
                 Running::Update(commands.start_update(group, name, edit))
             }
         };
-        Started { running, turn, write }
+        Started { running, turn, write, changes_a_value: command != Command::GetAndExpire }
     }
 
     async fn finish_all(&self, key: usize, round: Vec<Started>) {
         let history = &self.world.history;
-        for Started { running, turn, write } in round {
+        for Started { running, turn, write, changes_a_value } in round {
             let result = self.finish(key, running).await;
             self.world.note(format_args!("{turn:?} of {key}: {result:?}"));
             if let Ok(Some(value)) = result {
@@ -143,12 +145,9 @@ impl User {
                 history.reads.borrow_mut().push(Read { key, start, end, value, turn: Some(turn) });
             }
             match (write, result) {
-                (Some(write), result) => self.end(write, result.map(|_| true)),
+                (Some(write), result) => self.end(write, result.map(|_| changes_a_value)),
                 (None, Err(error)) => {
-                    history.errors.borrow_mut().push(format!("{turn:?}: {error}"));
-                    // A change of expiry may have reached only some of the copies.
-                    let write = history.begin(Some(key), Effect::Deletes, self.router);
-                    self.end(write, Err(error));
+                    history.errors.borrow_mut().push(format!("{turn:?}: {error}"))
                 }
                 (None, Ok(_)) => {}
             }

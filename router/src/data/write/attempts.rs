@@ -65,11 +65,14 @@ impl Writer<'_> {
             let copy = match (&op.action, &outcome) {
                 // The others may lack the entry, or be about to get it, so they are sent all of it.
                 (Action::Expire { terms, .. }, Outcome::Retimed { .. }) => {
-                    let Some(copy) = self.fetch(&plan, &op, *terms).await else {
-                        setback = Setback::new(plan, true);
-                        continue;
-                    };
-                    Some(copy)
+                    match self.fetch(&plan, &op, *terms).await {
+                        Some(copy) => Some(copy),
+                        None if is_repeatable(&op.action) => {
+                            setback = Setback::new(plan, true);
+                            continue;
+                        }
+                        None => return self.carry_over(op, plan).await.map(|()| outcome),
+                    }
                 }
                 _ => copy_of(&op, &outcome),
             };

@@ -16,7 +16,8 @@ impl Writer<'_> {
     }
 
     /// `copy` is the result of a write that cannot run again, and its copying was interrupted.
-    /// This hands it from view to view until all owners of one have it.
+    /// This hands it from view to view until all owners of one have it. A conditional change of
+    /// expiry can stand for its own result: an owner that meets the condition has not had it.
     pub(super) async fn carry_over(&mut self, copy: Op, ran_under: Plan) -> Result<(), Error> {
         self.reconcile(copy, Some(ran_under)).await
     }
@@ -33,6 +34,7 @@ impl Writer<'_> {
         let until = if known_under.is_some() { Until::Ready } else { Until::Settled };
         let terms = match &copy.action {
             Action::PutCopy(replica) => replica.terms,
+            Action::Expire { terms, .. } => *terms,
             _ => Terms::default(),
         };
         let mut unsure_tries = 0;
@@ -101,7 +103,10 @@ impl Writer<'_> {
             return Err(Error::InDoubt);
         }
         match self.send_to_first_owner(now, copy.clone()).delivery().await {
-            Delivery::Answered { outcome: Outcome::Done | Outcome::Superseded, .. } => Ok(true),
+            Delivery::Answered {
+                outcome: Outcome::Done | Outcome::Superseded | Outcome::Retimed { .. },
+                ..
+            } => Ok(true),
             Delivery::Answered { .. } | Delivery::Refused(_) => Err(Error::InDoubt),
             Delivery::NotRun(_) | Delivery::Unknown(_) => Ok(false),
         }

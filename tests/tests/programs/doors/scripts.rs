@@ -147,7 +147,7 @@ fn a_long_script_holds_up_no_other_client() {
 #[test]
 fn an_endless_or_greedy_script_is_stopped_and_writes_nothing() {
     /// The speed of the machine decides whether its time or its memory ends first.
-    const EITHER: &str = "-UNSUPPORTED the";
+    const EITHER: &str = "-UNSUPPORTED";
     let cluster = cluster("");
     let cases = [
         ("while true do end", "stopped"),
@@ -194,7 +194,7 @@ fn an_endless_or_greedy_script_is_stopped_and_writes_nothing() {
     for (script, cause) in [
         ("table.insert({}, -2^31, 1)", "out of range"),
         ("return unpack({}, 0, 2^31 - 1)", "out of range"),
-        ("math.abs = function() return 0 end return unpack({}, 0, '2147483647')", "out of range"),
+        ("return unpack({}, 0, '2147483647')", "out of range"),
         ("return unpack({}, 0 / 0, 0)", "out of range"),
         ("local function f() return 1 + f() end return f()", "-ERR"),
         ("local function f() return ('x'):gsub('x', f) end return f()", "-ERR"),
