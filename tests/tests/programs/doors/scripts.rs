@@ -204,8 +204,9 @@ fn an_endless_or_greedy_script_is_stopped_and_writes_nothing() {
         ("return cmsgpack.unpack(('\\161x'):rep(100000))", "too many results"),
         (
             "local t = {} for n = 1, 7990 do t[n] = 'k' .. n end return redis.call(unpack(t))",
-            "over 4000",
+            "-ERR",
         ),
+        ("return redis.call(unpack({}, 1, 4001))", "over 4000"),
     ] {
         assert_has(eval(&mut redis, script), cause);
     }

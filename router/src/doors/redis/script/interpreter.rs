@@ -81,7 +81,9 @@ impl Interpreter {
         lua.gc_set_pause(COLLECT_AT);
         // That makes each step a whole collection.
         lua.gc_set_step_multiplier(0);
-        let (own, triggers) = (watch.clone(), HookTriggers::new());
+        // With much memory, one call of Lua's own library can take a tenth of a second.
+        let triggers = HookTriggers { on_calls: tenancy == Tenancy::Own, ..HookTriggers::new() };
+        let own = watch.clone();
         let triggers = triggers.every_nth_instruction(INSTRUCTIONS_BETWEEN_LOOKS);
         lua.set_hook(triggers, move |_, _| own.check().map(|()| VmState::Continue))?;
         Ok(Self { lua, watch, random, scope, environment, run, compiled: AHashMap::new() })
