@@ -84,6 +84,13 @@ fn with_strict_the_faults_behind_the_gaps_give_nothing_stale() {
 }
 
 #[test]
+fn a_value_that_shared_a_write_does_not_get_the_tag_of_one_from_the_view_before() {
+    for seed in [1258, 4036] {
+        assert_all_pass(seed..seed + 1, Scenario::Gaps { strict: true });
+    }
+}
+
+#[test]
 fn the_checker_finds_the_fault_when_any_safeguard_is_taken_out() {
     let cases = [
         (Scenario::Chaos(Sabotage::NoForgetting), "stale"),

@@ -17,8 +17,10 @@ use std::sync::Arc;
 use std::time::Duration;
 use tokio::time::Instant;
 
-/// The most edits that share a write. A node's tags are this far apart: see [`Ending::tag_after`].
+/// The most edits that share a write.
 const MAX_SHARING: usize = 256;
+/// Tags from here to twice this are for values that were never stored. Clocks get there in 2116.
+const NEVER_STORED: u64 = 1 << 62;
 /// Once edits have run for this long, the rest wait for the next write.
 const MAX_EDITING: Duration = Duration::from_millis(50);
 /// After so many lost tries, plain writes of the key through this router wait.
@@ -57,12 +59,16 @@ struct Ending {
 }
 
 impl Ending {
-    /// A value that a later edit replaced was never stored. It gets a tag that no value has, just
-    /// below that of the result, so that a condition on it fails as it should.
+    /// A value that a later edit replaced was never stored. It gets a tag that no other value has,
+    /// so that a condition on it fails as it should.
     fn tag_after(&self, mark: Mark) -> Option<Tag> {
         match mark? {
             0 => self.first,
-            changes => Some(Tag(self.last.saturating_sub(self.changes - changes))),
+            changes if changes == self.changes => Some(Tag(self.last)),
+            changes => {
+                let number = self.last.wrapping_mul(MAX_SHARING as u64).wrapping_add(changes);
+                Some(Tag(NEVER_STORED + number % NEVER_STORED))
+            }
         }
     }
 }
