@@ -128,7 +128,11 @@ impl<'a> Wire<'a> {
                 }
             }
         }
-        self.is_stopping = self.is_stopping || self.stopping.as_mut().poll(cx).is_ready();
+        if !self.is_stopping && self.stopping.as_mut().poll(cx).is_ready() {
+            self.is_stopping = true;
+            // Bytes that came before the stop show only once the runtime has asked the kernel again.
+            return pin!(tokio::task::yield_now()).poll(cx).map(|()| false);
+        }
         if self.is_stopping && awaiting == Awaiting::NextRequest {
             return Poll::Ready(false);
         }

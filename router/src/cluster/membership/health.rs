@@ -19,6 +19,8 @@ pub struct Health {
     /// `None` before the first probe, and once a change of the member has outdated the last.
     pub last: Option<Observation>,
     pub session: Session,
+    /// Since `last`, another member has answered at its address.
+    pub leads_to_another: bool,
     /// Where it is probed.
     address: Option<Address>,
     /// Ejections in a row, each soon after a return.
@@ -52,6 +54,7 @@ impl Health {
 
     /// Returns whether the node has just begun to answer, or to fail.
     pub fn record(&mut self, result: Result<Answer, Failure>, asked: Moment, now: Moment) -> bool {
+        self.leads_to_another = false;
         let unchanged = self.last.take().filter(|last| last.result.is_ok() == result.is_ok());
         let has_turned = unchanged.is_none();
         if has_turned && result.is_err() {
@@ -66,7 +69,7 @@ impl Health {
     pub fn look_at(&mut self, address: &Address) {
         if self.address.as_ref() != Some(address) && self.address.replace(address.clone()).is_some()
         {
-            self.last = None;
+            (self.last, self.leads_to_another) = (None, false);
             self.session.0 += 1;
             self.peer.poke();
         }

@@ -81,6 +81,10 @@ impl Membership {
                 Answerer::SameAs(other) => {
                     (Err(Failure::because(format!("it is the same node as {other}"))), newer_view)
                 }
+                Answerer::Undecided => {
+                    self.roster.await_other_member(at);
+                    return None;
+                }
                 Answerer::Moved { member } => {
                     self.roster.swap_addresses(at, member);
                     return None;

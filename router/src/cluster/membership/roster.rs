@@ -37,6 +37,8 @@ pub enum Answerer<'a> {
     SameAs(&'a str),
     /// Another member, which has left its own address.
     Moved { member: usize },
+    /// Another member, whose own address has yet to be probed.
+    Undecided,
 }
 
 impl Row<'_> {
@@ -116,6 +118,12 @@ impl Roster {
         self.health.iter().for_each(|health| health.peer.poke());
     }
 
+    /// Another member has answered at the address of member `at`. That is no failure yet: the two
+    /// may have swapped.
+    pub fn await_other_member(&mut self, at: usize) {
+        self.health[at].leads_to_another = true;
+    }
+
     /// Takes in the result of a probe of member `at`.
     pub fn record(
         &mut self,
@@ -148,7 +156,9 @@ impl Roster {
                 // The process whose state it resumes has ended, whatever its last probe showed.
                 let is_there =
                     |last: Answer| gave(&other, last) && Some(last.boot) != answer.resumes;
-                if other.health.last.is_none() || other.health.answer().is_some_and(is_there) {
+                if other.health.last.is_none() && !other.health.leads_to_another {
+                    Answerer::Undecided
+                } else if other.health.answer().is_some_and(is_there) {
                     Answerer::SameAs(&other.member.name)
                 } else {
                     Answerer::Moved { member: other.at }

@@ -46,6 +46,23 @@ fn ejected(membership: &mut Membership, silent: &[&str], now: Moment) -> Vec<Str
 }
 
 #[test]
+fn a_member_at_whose_address_another_answers_has_failed_only_once_that_is_found_at_its_own() {
+    let (mut membership, now) = (draining(&[]), Moment::default());
+    let has_failed_when_c_answers_for_b = |membership: &mut Membership| {
+        let view = membership.view();
+        let (boot, epoch, serial) = (BootId(3), view.epoch, view.serial());
+        let answer = Answer { resumes: None, boot, epoch, is_ready: true, level: Level::Full };
+        let finding = Finding::Answered { answer, newer_view: None };
+        let (name, address) = ("b".into(), view.member("b").unwrap().address.clone());
+        membership.probed(Probe { name, address, asked: now, serial, finding }, now);
+        membership.roster.has_failure_in_ring()
+    };
+    assert!(!has_failed_when_c_answers_for_b(&mut membership));
+    probe(&mut membership, "c", true, now);
+    assert!(has_failed_when_c_answers_for_b(&mut membership));
+}
+
+#[test]
 fn leaving_nodes_alone_do_not_renew_the_lease() {
     let now = Moment::default();
     let mut membership = draining(&["a", "b"]);
