@@ -63,6 +63,18 @@ impl Counted {
         };
         commands.iter().map(send).collect()
     }
+
+    /// Closes the turnstile. Each client sends its command once that holds those before it.
+    fn hold_in_flight(&self, clients: usize, command: impl Fn(usize) -> String) -> Vec<Redis> {
+        self.turnstile.close();
+        let send = |n| {
+            let mut redis = self.router.redis();
+            redis.0.send_raw(format!("{}\r\n", command(n))).unwrap();
+            self.turnstile.until_holding(n);
+            redis
+        };
+        (1..=clients).map(send).collect()
+    }
 }
 
 fn replies(clients: &mut [Redis]) -> String {
@@ -73,14 +85,7 @@ fn replies(clients: &mut [Redis]) -> String {
 #[test]
 fn a_command_does_not_wait_for_the_batches_before_it() {
     let cluster = Counted::new(1, "", "");
-    cluster.turnstile.close();
-    let send = |n| {
-        let mut redis = cluster.router.redis();
-        redis.0.send_raw(format!("GET key-{n}\r\n")).unwrap();
-        cluster.turnstile.until_holding(n);
-        redis
-    };
-    let mut clients = Vec::from_iter((1..=16).map(send));
+    let mut clients = cluster.hold_in_flight(16, |n| format!("GET key-{n}"));
     cluster.turnstile.pass(16);
     assert_eq!(replies(&mut clients), ["\"v\""; 16].join("; "));
 }
@@ -191,14 +196,7 @@ fn values_that_share_a_write_have_cas_numbers_of_their_own() {
 #[test]
 fn a_write_with_two_copies_takes_two_trips_even_on_busy_links() {
     let cluster = Counted::new(2, "", "--copies 2");
-    cluster.turnstile.close();
-    let send = |n| {
-        let mut redis = cluster.router.redis();
-        redis.0.send_raw(format!("SET key-{n} v\r\n")).unwrap();
-        cluster.turnstile.until_holding(n);
-        redis
-    };
-    let mut clients = Vec::from_iter((1..=6).map(send));
+    let mut clients = cluster.hold_in_flight(6, |n| format!("SET key-{n} v"));
     [6, 6].into_iter().for_each(|ops| cluster.turnstile.pass(ops));
     assert_eq!(replies(&mut clients), ["+OK"; 6].join("; "));
 }
