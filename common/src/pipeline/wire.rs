@@ -57,7 +57,7 @@ impl<'a> Wire<'a> {
         Self {
             stream,
             context,
-            stopping: Box::pin(context.stopping.notified()),
+            stopping: Box::pin(context.closing_time()),
             is_stopping: false,
             has_read_enough: false,
             timer: Box::pin(sleep(tick)),
@@ -128,11 +128,7 @@ impl<'a> Wire<'a> {
                 }
             }
         }
-        if !self.is_stopping && self.stopping.as_mut().poll(cx).is_ready() {
-            self.is_stopping = true;
-            // Bytes that came before the stop show only once the runtime has asked the kernel again.
-            return pin!(tokio::task::yield_now()).poll(cx).map(|()| false);
-        }
+        self.is_stopping = self.is_stopping || self.stopping.as_mut().poll(cx).is_ready();
         if self.is_stopping && awaiting == Awaiting::NextRequest {
             return Poll::Ready(false);
         }

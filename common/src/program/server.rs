@@ -12,10 +12,12 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::TcpStream;
-use tokio::time::timeout;
+use tokio::time::{sleep, timeout};
 
 /// How long a connection over the limit may take to send its request.
 const SURPLUS_PATIENCE: Duration = Duration::from_millis(250);
+/// At a stop, a quiet connection stays open for this long.
+const LAST_LOOK: Duration = Duration::from_millis(10);
 const SHUTDOWN_SECONDS: u64 = 10;
 
 /// A connection, plain or encrypted.
@@ -39,6 +41,15 @@ pub struct Context {
     pub shared: Arc<Shared>,
     /// Says when to finish the requests at hand, and take no more.
     pub stopping: GracefulShutdownSignal,
+}
+
+impl Context {
+    /// Ends once the server is stopping, and whatever had arrived by then shows on its connection.
+    /// That takes a new look at the sockets, which a thread has before any of its timers rings.
+    pub async fn closing_time(&self) {
+        self.stopping.notified().await;
+        Box::pin(sleep(LAST_LOOK)).await;
+    }
 }
 
 /// Serves the connections of one port on one thread.
@@ -142,7 +153,7 @@ async fn greet<D: Door>(
     let has_spoken = tokio::select! {
         biased;
         readable = timeout(patience, stream.readable()) => matches!(readable, Ok(Ok(()))),
-        () = context.stopping.notified() => return None,
+        () = context.closing_time() => return None,
     };
     // A pool opens connections before it needs them, and must learn that this one is refused.
     let is_told_unasked = is_surplus && !D::IS_HTTP && context.shared.tls.get().is_none();
