@@ -6,17 +6,22 @@ use std::collections::hash_map::Entry;
 /// The keys that the requests of a round use.
 #[derive(Default)]
 pub struct Claims {
-    /// By a hash of the key.
+    /// By a hash of the key. It is empty until a request of the round writes.
     keys: AHashMap<u64, Claim>,
-    /// The position in the round of the request that is claiming.
-    position: usize,
+    /// The hashes that were read until then, each with its request. Most rounds need no table.
+    reads: Vec<(u64, Position)>,
+    /// That of the request that is claiming.
+    position: Position,
     need: Need,
 }
 
+/// The place of a request in its round, which has far fewer than this can count.
+type Position = u16;
+
 struct Claim {
     was_written: bool,
-    /// The position of the last request on the key, unless some of those overlap.
-    last: Option<usize>,
+    /// The last request on the key, unless some of those overlap.
+    last: Option<Position>,
 }
 
 /// What a request needs of the earlier ones of its round.
@@ -36,7 +41,19 @@ impl Claims {
     /// The request uses `key`. It runs after earlier ones on that key, unless they all only read.
     #[inline]
     pub fn key(&mut self, key: &[u8], writes: bool) {
-        let (hash, last) = (self.keys.hasher().hash_one(key), Some(self.position));
+        let hash = self.keys.hasher().hash_one(key);
+        if !writes && self.keys.is_empty() {
+            return self.reads.push((hash, self.position));
+        }
+        while let Some((hash, position)) = self.reads.pop() {
+            self.note(hash, position, false);
+        }
+        self.note(hash, self.position, writes);
+    }
+
+    #[inline]
+    fn note(&mut self, hash: u64, position: Position, writes: bool) {
+        let last = Some(position);
         let earlier = match self.keys.entry(hash) {
             Entry::Vacant(free) => {
                 free.insert(Claim { was_written: writes, last });
@@ -49,7 +66,7 @@ impl Claims {
             return;
         }
         self.need = match (self.need, earlier.last) {
-            (Need::Nothing, Some(at)) if at < self.position => Need::After(at),
+            (Need::Nothing, Some(at)) if at < position => Need::After(at.into()),
             _ => Need::AfterSeveral,
         };
         *earlier = Claim { was_written: true, last };
@@ -65,8 +82,9 @@ impl Claims {
     pub(super) fn of(&mut self, position: usize, claim: impl FnOnce(&mut Self)) -> Need {
         if position == 0 {
             self.keys.clear();
+            self.reads.clear();
         }
-        (self.position, self.need) = (position, Need::Nothing);
+        (self.position, self.need) = (position as Position, Need::Nothing);
         claim(self);
         self.need
     }
