@@ -1,6 +1,6 @@
 //! ringcache beside twemproxy, with their servers a round trip away.
 
-use crate::exchanges::Verb;
+use crate::exchanges::{OnHash, Verb};
 use crate::load::{Rounds, Sample, move_to_load_core};
 use crate::servers::{SERVER_CORE, Stack, memcached, redis, start, this_build};
 use crate::wire_load::WireLoad;
@@ -38,7 +38,7 @@ const fn on_one_key(verb: Verb, connections: usize, depth: usize) -> WireLoad {
 }
 
 /// Each has the number of copies that ringcache keeps.
-const LOADS: [(&str, WireLoad, u32); 18] = [
+const LOADS: [(&str, WireLoad, u32); 21] = [
     ("GET, 16 connections", load(Verb::RedisGet, 16), 1),
     ("SET, 16 connections", load(Verb::RedisSet, 16), 1),
     ("GET, 64 connections", load(Verb::RedisGet, 64), 1),
@@ -56,6 +56,9 @@ const LOADS: [(&str, WireLoad, u32); 18] = [
         WireLoad { keys: 1000, ..load(Verb::RedisScript, 16) },
         1,
     ),
+    ("HGETALL, 16 connections", WireLoad::on_hashes(OnHash::GetAll, 10, 16), 1),
+    ("HMGET, 16 connections", WireLoad::on_hashes(OnHash::GetThree, 10, 16), 1),
+    ("HSET, 16 connections", WireLoad::on_hashes(OnHash::SetOne, 10, 16), 1),
     ("SET with two copies, 16 connections", load(Verb::RedisSet, 16), 2),
     ("memcached get, 16 connections", load(Verb::MemcachedGet, 16), 1),
     ("memcached set, 16 connections", load(Verb::MemcachedSet, 16), 1),

@@ -15,11 +15,20 @@ pub enum Verb {
     RedisIncr,
     RedisAppend,
     RedisScript,
+    /// On hashes that have so many fields.
+    RedisHash(OnHash, usize),
     /// All the keys are in one command.
     MemcachedGet,
     MemcachedSet,
     HttpGet,
     HttpPut,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum OnHash {
+    GetAll,
+    GetThree,
+    SetOne,
 }
 
 pub struct Exchange {
@@ -29,6 +38,8 @@ pub struct Exchange {
 
 pub enum Expected {
     Exactly(String),
+    /// A list with the length and the bytes of this one. Redis keeps the fields of a hash in no order.
+    AsLongAs(String),
     /// So many positive Redis integers.
     Counts(usize),
     /// A 200 with this body.
@@ -39,12 +50,15 @@ impl Expected {
     /// Whether `received` is a whole reply. It panics if that is the wrong one.
     pub fn is_met_by(&self, received: &[u8]) -> bool {
         let is_right = match self {
-            Self::Exactly(reply)
+            Self::Exactly(reply) | Self::AsLongAs(reply)
                 if received.len() < reply.len() && received[0] == reply.as_bytes()[0] =>
             {
                 return false;
             }
             Self::Exactly(reply) => received == reply.as_bytes(),
+            Self::AsLongAs(reply) => {
+                received.len() == reply.len() && received[..5] == reply.as_bytes()[..5]
+            }
             Self::Counts(count) => {
                 let lines = received.split_inclusive(|&byte| byte == b'\n');
                 if lines.clone().filter(|line| line.ends_with(b"\n")).count() < *count {
@@ -91,6 +105,12 @@ impl Verb {
             Self::MemcachedGet | Self::MemcachedSet => Self::MemcachedSet.exchange(&keys, value),
             Self::HttpGet | Self::HttpPut => Self::HttpPut.exchange(&keys, value),
             Self::RedisIncr => Self::RedisSet.exchange(&keys, "0"),
+            Self::RedisHash(_, fields) => Exchange {
+                request: Redis::encode(
+                    &[vec!["HMSET".into(), key.into()], hash(fields, value)].concat(),
+                ),
+                reply: Expected::Exactly("+OK\r\n".into()),
+            },
             // Whichever server has the key then has the script too.
             Self::RedisScript => Exchange {
                 request: Redis::encode(&["EVAL", SCRIPT, "1", key, "60000"]),
@@ -121,6 +141,17 @@ impl Verb {
                 let sha = sha1(SCRIPT);
                 (each(&|key| Redis::encode(&["EVALSHA", &sha, "1", key, "60000"])), counts)
             }
+            Self::RedisHash(OnHash::GetAll, fields) => {
+                let all = Redis::encode(&hash(fields, value));
+                (redis("HGETALL", &[]), Expected::AsLongAs(all.repeat(keys.len())))
+            }
+            Self::RedisHash(OnHash::GetThree, fields) => {
+                let [a, b, c] = [0, fields / 2, fields - 1].map(field);
+                (redis("HMGET", &[&a, &b, &c]), lines(&Redis::encode(&[value; 3])))
+            }
+            Self::RedisHash(OnHash::SetOne, fields) => {
+                (redis("HSET", &[&field(fields / 2), value]), lines(":0\r\n"))
+            }
             Self::MemcachedGet => {
                 let values = each(&|key| format!("VALUE {key} 0 {size}\r\n{value}\r\n"));
                 (format!("get {}\r\n", keys.join(" ")), Expected::Exactly(values + "END\r\n"))
@@ -140,6 +171,15 @@ impl Verb {
         };
         Exchange { request, reply }
     }
+}
+
+fn field(number: usize) -> String {
+    format!("field-{number}")
+}
+
+/// Names and values in turn.
+fn hash(fields: usize, value: &str) -> Vec<String> {
+    (0..fields).flat_map(|number| [field(number), value.into()]).collect()
 }
 
 fn sha1(text: &str) -> String {

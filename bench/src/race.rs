@@ -1,6 +1,6 @@
 //! ringcache beside other cache proxies.
 
-use crate::exchanges::Verb;
+use crate::exchanges::{OnHash, Verb};
 use crate::load::{Load, READS, Rounds, Sample, WRITES, move_to_load_core};
 use crate::servers::{KEYS, SERVER_CORE, Stack, this_build};
 use crate::wire_load::WireLoad;
@@ -14,6 +14,9 @@ pub struct Options {
     /// Only the loads whose names have this text
     #[arg(long, default_value = "")]
     only: String,
+    /// Leave out the loads whose names have this text
+    #[arg(long)]
+    without: Option<String>,
     /// Race another build of ringcache, whose two programs are in this folder, and no peer
     #[arg(long, value_name = "FOLDER")]
     beside: Option<PathBuf>,
@@ -34,7 +37,11 @@ const fn wire(verb: Verb, connections: usize, depth: usize) -> Race {
     Race::Wire(WireLoad::new(verb, connections, depth), 3)
 }
 
-const RACES: [(&str, Race); 14] = [
+const fn hashes(verb: OnHash, fields: usize, connections: usize) -> Race {
+    Race::Wire(WireLoad::on_hashes(verb, fields, connections), 3)
+}
+
+const RACES: [(&str, Race); 21] = [
     ("HTTP reads, 1 connection", Race::Http(Load { connections: 1, ..READS }, 100)),
     ("HTTP reads", Race::Http(READS, 100)),
     ("HTTP writes", Race::Http(WRITES, 100)),
@@ -49,6 +56,13 @@ const RACES: [(&str, Race); 14] = [
         "Redis script",
         Race::Wire(WireLoad { keys: 10_000, ..WireLoad::new(Verb::RedisScript, 64, 1) }, 3),
     ),
+    ("Redis HGETALL", hashes(OnHash::GetAll, 10, 64)),
+    ("Redis HMGET", hashes(OnHash::GetThree, 10, 64)),
+    ("Redis HSET", hashes(OnHash::SetOne, 10, 64)),
+    ("Redis HMGET, 1,000 fields, 1 connection", hashes(OnHash::GetThree, 1000, 1)),
+    ("Redis HSET, 1,000 fields, 1 connection", hashes(OnHash::SetOne, 1000, 1)),
+    ("Redis HMGET, 10,000 fields, 1 connection", hashes(OnHash::GetThree, 10_000, 1)),
+    ("Redis HSET, 10,000 fields, 1 connection", hashes(OnHash::SetOne, 10_000, 1)),
     ("memcached get", wire(Verb::MemcachedGet, 64, 1)),
     ("memcached set", wire(Verb::MemcachedSet, 64, 1)),
     ("memcached get of 100 keys", wire(Verb::MemcachedGet, 64, 100)),
@@ -127,12 +141,14 @@ impl Heat {
     }
 }
 
-pub fn run(Options { rounds, only, beside, chart }: &Options) {
+pub fn run(Options { rounds, only, without, beside, chart }: &Options) {
     move_to_load_core();
     const COLUMNS: &str = "ringcache | others | best peer ÷ ringcache";
     heading(&format!("server CPU µs per key | {COLUMNS}"));
     let mut heats = Vec::new();
-    for (load, race) in RACES.into_iter().filter(|(name, _)| name.contains(only)) {
+    let is_left_out = |name: &str| without.as_ref().is_some_and(|text| name.contains(text));
+    let is_wanted = |name: &str| name.contains(only) && !is_left_out(name);
+    for (load, race) in RACES.into_iter().filter(|(name, _)| is_wanted(name)) {
         let mut stacks = vec![race.ringcache(&this_build())];
         match beside {
             Some(build) => stacks.push(race.ringcache(build).named("the other build")),
@@ -168,7 +184,8 @@ pub fn run(Options { rounds, only, beside, chart }: &Options) {
                 heat.contenders.iter().map(|(name, samples)| (*name, rate(samples))).collect(),
             )
         };
-        let panels = Vec::from_iter(heats.iter().map(bars));
+        let panels =
+            Vec::from_iter(heats.iter().filter(|heat| !heat.load.contains("fields")).map(bars));
         std::fs::write(path, chart::draw("Keys per second of server CPU time", &panels)).unwrap();
     }
 }

@@ -1,6 +1,6 @@
 //! Load in the protocols that wrk does not speak. Every reply is checked.
 
-use crate::exchanges::{Exchange, Verb};
+use crate::exchanges::{Exchange, OnHash, Verb};
 use crate::load::Sample;
 use crate::servers::{KEYS, Stack};
 use futures_util::future::try_join_all;
@@ -34,6 +34,11 @@ fn key(number: usize) -> String {
 impl WireLoad {
     pub const fn new(verb: Verb, connections: usize, depth: usize) -> Self {
         Self { verb, connections, depth, keys: KEYS, size: 100 }
+    }
+
+    /// On 10,000 hashes of ten fields, or as many fields in all.
+    pub const fn on_hashes(verb: OnHash, fields: usize, connections: usize) -> Self {
+        Self { keys: 100_000 / fields, ..Self::new(Verb::RedisHash(verb, fields), connections, 1) }
     }
 
     /// Gives each key what this load needs it to have.

@@ -5,7 +5,7 @@
 
 use crate::error::Error;
 use crate::ids::Tag;
-use crate::link::{Action, Condition, Digits, Entry, Flags, Outcome, Terms};
+use crate::link::{Action, Condition, Digits, Entry, EntryKind, Flags, Outcome, Terms};
 use bytes::Bytes;
 use std::time::Duration;
 
@@ -124,6 +124,8 @@ pub enum Written {
     NoValue,
     /// Nothing has changed, since the condition does not hold.
     ConditionFailed,
+    /// Nothing has changed, since the write needs a string and the value is a hash.
+    WrongKind,
     /// Nothing has changed, since the value is no 64-bit decimal integer.
     NotANumber,
     /// Nothing has changed, since the sum would not be one.
@@ -143,6 +145,7 @@ impl TryFrom<Outcome> for Written {
             Outcome::NoValue { .. } => Ok(Self::NoValue),
             Outcome::Counted { sum, tag, ttl, .. } => Ok(Self::Counted { sum, tag, ttl }),
             Outcome::ConditionFailed | Outcome::Changed(_) => Ok(Self::ConditionFailed),
+            Outcome::WrongKind => Ok(Self::WrongKind),
             Outcome::NotANumber => Ok(Self::NotANumber),
             Outcome::Overflow => Ok(Self::Overflow),
             other => Err(unexpected(&other)),
@@ -150,7 +153,7 @@ impl TryFrom<Outcome> for Written {
     }
 }
 
-/// A value that was read.
+/// A string that was read.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Value {
     /// Its bytes.
@@ -163,13 +166,6 @@ pub struct Value {
     pub flags: Flags,
 }
 
-impl From<Entry> for Value {
-    #[inline]
-    fn from(Entry { value, tag, ttl, flags, .. }: Entry) -> Self {
-        Self { bytes: value, tag: Some(tag), ttl, flags }
-    }
-}
-
 /// How a read ended.
 #[derive(Clone, Debug, PartialEq)]
 pub enum Lookup {
@@ -179,6 +175,8 @@ pub enum Lookup {
     Loaded(Value),
     /// The cache had it past its TTL, which the group allows.
     Stale(Value),
+    /// The key has a hash, whose bytes are not for clients.
+    WrongKind,
     /// There is none, and no origin to ask.
     Miss,
     /// The origin has no such key.
@@ -188,12 +186,22 @@ pub enum Lookup {
     },
 }
 
+impl From<Entry> for Lookup {
+    #[inline]
+    fn from(Entry { value, tag, ttl, flags, .. }: Entry) -> Self {
+        match flags.kind {
+            EntryKind::String => Self::Hit(Value { bytes: value, tag: Some(tag), ttl, flags }),
+            EntryKind::Hash => Self::WrongKind,
+        }
+    }
+}
+
 impl Lookup {
     /// The answer where there is no origin, and so no use for expired values.
-    #[inline]
+    #[inline(always)]
     pub fn without_origin(outcome: Outcome) -> Result<Self, Error> {
         match outcome {
-            Outcome::Found(entry) => Ok(Self::Hit(entry.into())),
+            Outcome::Found(entry) => Ok(entry.into()),
             Outcome::Miss | Outcome::Expired { .. } | Outcome::KnownAbsent => Ok(Self::Miss),
             other => Err(unexpected(&other)),
         }
@@ -204,7 +212,7 @@ impl Lookup {
     pub fn into_value(self) -> Option<Value> {
         match self {
             Self::Hit(value) | Self::Loaded(value) | Self::Stale(value) => Some(value),
-            Self::Miss | Self::NotAtOrigin { .. } => None,
+            Self::Miss | Self::WrongKind | Self::NotAtOrigin { .. } => None,
         }
     }
 }

@@ -91,7 +91,7 @@ impl Node {
     /// Runs the op of a client that came without a router.
     pub fn run_direct(&self, mut op: Op, now: Now) -> Outcome {
         detach(&mut op);
-        let caller = Caller { via: Via::Client, level: Level::Full, room: at_least_large(0) };
+        let caller = Caller { via: Via::Client, level: Level::LATEST, room: at_least_large(0) };
         self.state.lock().store.run(&op, caller, now)
     }
 
@@ -215,7 +215,7 @@ impl Node {
     fn keys(&self, list: &ListKeys, now: Now) -> Option<KeyList> {
         let State { fence, store, .. } = &*self.state.lock();
         let may_answer = list.boot == self.boot && fence.serves(list.epoch);
-        may_answer.then(|| store.keys(&list.cursor, list.count, now))
+        may_answer.then(|| store.keys(list, now))
     }
 }
 

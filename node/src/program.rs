@@ -128,7 +128,7 @@ async fn serve(allocator: Allocator) -> Result<(), Fatal> {
         state_file.iter().for_each(StateFile::announce_stop);
         Ok(())
     };
-    let result = Server::new(shared).door("listening", listener, door)?.run(stop).await;
+    let result = Server::new(shared).door("listening", listener.into(), door)?.run(stop).await;
     result.and(state_file.map_or(Ok(()), |file| file.save(&node)))
 }
 

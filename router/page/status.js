@@ -179,6 +179,8 @@ function say(text, isError) {
 /** @type {(path: string) => Promise<Response>} */
 function ask(path) {
   const headers = new Headers(token ? { authorization: `Bearer ${token}` } : {});
+  // Or the browser would ask for a password too.
+  headers.set("x-requested-with", "fetch");
   return fetch(path, { headers, cache: "no-store", signal: AbortSignal.timeout(TIMEOUT_MS) });
 }
 

@@ -22,13 +22,14 @@ use ringcache_common::http;
 use ringcache_common::ids::{RouterId, Serial};
 use ringcache_common::program::metrics::Protocol;
 use ringcache_common::program::process::{self, StopSignals};
-use ringcache_common::program::server::Server;
+use ringcache_common::program::server::{Entrances, Server};
 use ringcache_common::program::token::Token;
+use ringcache_common::program::unix_socket::UnixSocket;
 use ringcache_common::program::{Fatal, Shared};
 use ringcache_common::ring::DEFAULT_POINTS;
 use std::cell::RefCell;
 use std::future::ready;
-use std::net::TcpListener;
+use std::path::{Path, PathBuf};
 use std::process::ExitCode;
 use std::rc::{Rc, Weak};
 use std::sync::Arc;
@@ -132,21 +133,33 @@ fn outbound_connections(config: &Config) -> usize {
         + if finds_more { TO_ETCD_AND_DNS } else { 0 }
 }
 
-/// The ports. They are taken first, so that a taken one stops the router before it touches a node.
+/// The ports and sockets. They are taken first, so that one in use stops the router before it
+/// touches a node.
 struct Ports {
-    http: TcpListener,
-    redis: Option<TcpListener>,
-    memcached: Option<TcpListener>,
+    http: Entrances,
+    redis: Entrances,
+    memcached: Entrances,
 }
 
 impl Ports {
     fn bind(shared: &Shared, flags: &Flags) -> Result<Self, Fatal> {
-        let optional =
-            |flag, port: Option<u16>| port.map(|port| shared.bind(flag, port)).transpose();
+        // The flags of a door start alike.
+        let open = |start: &str, port: Option<u16>, socket: &Option<PathBuf>| {
+            let bind_socket = |path: &Path| {
+                UnixSocket::bind(path, flags.socket_mode).map_err(|error| {
+                    let path = path.display();
+                    Fatal::Runtime(format!("cannot listen at {path}: {error}; see {start}socket"))
+                })
+            };
+            Ok::<_, Fatal>(Entrances {
+                port: port.map(|port| shared.bind(&format!("{start}port"), port)).transpose()?,
+                socket: socket.as_deref().map(bind_socket).transpose()?,
+            })
+        };
         Ok(Self {
-            http: shared.bind("--port", flags.port)?,
-            redis: optional("--redis-port", flags.redis_port)?,
-            memcached: optional("--memcached-port", flags.memcached_port)?,
+            http: open("--", Some(flags.port), &flags.socket)?,
+            redis: open("--redis-", flags.redis_port, &flags.redis_socket)?,
+            memcached: open("--memcached-", flags.memcached_port, &flags.memcached_socket)?,
         })
     }
 
@@ -156,31 +169,25 @@ impl Ports {
         let commands_for = move |door| parts.commands(&cache, door);
 
         let commands = commands_for.clone();
-        let mut server = Server::new(shared).door("listening", self.http, move |context| {
+        let server = Server::new(shared).door("listening", self.http, move |context| {
             let (shared, admin_token) = (context.shared.clone(), admin_token.clone());
             http::door(
                 context,
                 HttpDoor { commands: commands(Protocol::Http), shared, admin_token },
             )
         })?;
-        if let Some(listener) = self.redis {
-            let port = Arc::new(redis::Port::new(access.clone(), listener.local_addr()?.port()));
-            let commands = commands_for.clone();
-            server = server.door("redis", listener, move |context| {
-                ready(RedisDoor::new(commands(Protocol::Redis), port.clone(), context))
-            })?;
-        }
-        if let Some(listener) = self.memcached {
-            let port = Arc::new(memcached::Port::new(
-                access,
-                listener.local_addr()?.port(),
-                flags.memcached_group.clone(),
-            ));
-            server = server.door("memcached", listener, move |context| {
-                ready(MemcachedDoor::new(commands_for(Protocol::Memcached), port.clone(), context))
-            })?;
-        }
-        Ok(server)
+
+        let port = Arc::new(redis::Port::new(access.clone(), self.redis.port_number()));
+        let commands = commands_for.clone();
+        let server = server.door("redis", self.redis, move |context| {
+            ready(RedisDoor::new(commands(Protocol::Redis), port.clone(), context))
+        })?;
+
+        let (number, group) = (self.memcached.port_number(), flags.memcached_group.clone());
+        let port = Arc::new(memcached::Port::new(access, number, group));
+        server.door("memcached", self.memcached, move |context| {
+            ready(MemcachedDoor::new(commands_for(Protocol::Memcached), port.clone(), context))
+        })
     }
 }
 

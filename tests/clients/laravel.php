@@ -20,6 +20,14 @@ $lock = $cache->lock('lock', 100);
 expect([true, false], [$lock->get(), $cache->lock('lock', 100)->get()]);
 expect([false, true], [$cache->lock('lock')->release(), $lock->release()]);
 
+$limiter = new Illuminate\Cache\RateLimiter($cache);
+$attempt = fn () => $limiter->attempt('sign-in', 2, fn () => true, 100);
+expect([true, true, false], [$attempt(), $attempt(), $attempt()]);
+
+$throttle = $redis->throttle('mail')->allow(2)->every(100)->block(0);
+$send = fn () => $throttle->then(fn () => 'sent', fn () => 'held');
+expect(['sent', 'sent', 'held'], [$send(), $send(), $send()]);
+
 // Tags need sets. A value that is stored with one could never be flushed, so that must not seem to work.
 try {
     $cache->tags('people')->put('Tom', 630, 100);

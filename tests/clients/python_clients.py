@@ -1,4 +1,4 @@
-"""redis-py, django-redis, limits and pymemcache, with their default settings."""
+"""redis-py, django-redis, limits, requests-cache and pymemcache, with their default settings."""
 
 import os
 import ssl
@@ -6,6 +6,7 @@ import unittest
 
 import limits
 import redis
+import requests_cache
 from django.conf import settings
 from django.core.cache import cache
 from pymemcache.client.base import Client
@@ -65,6 +66,19 @@ class Plain(unittest.TestCase):
             self.assertFalse(cache.lock("lock").acquire(blocking=False))
         cache.clear()
         self.assertEqual(cache.keys("*"), [])
+
+    def test_requests_cache(self):
+        backend = requests_cache.RedisCache(connection=redis.Redis(HOST, PORT, db=2))
+        session = requests_cache.CachedSession(backend=backend, expire_after=100)
+        session.trust_env = False
+        url = f"http://{os.environ['HTTP']}/health"
+        self.assertEqual([session.get(url).from_cache for _ in range(2)], [False, True])
+        # Its table of redirects is a hash.
+        backend.redirects["alias"] = backend.create_key(session.get(url).request)
+        self.assertEqual(list(backend.redirects), ["alias"])
+        self.assertEqual(backend.get_response("alias").text, "ok")
+        backend.clear()
+        self.assertEqual((len(backend.redirects), session.get(url).from_cache), (0, False))
 
 
 class Secured(unittest.TestCase):

@@ -2,7 +2,9 @@
 
 use ringcache_common::ids::{BootId, Order, Tag};
 use ringcache_common::key::Key;
-use ringcache_common::link::{Action, Entry, GroupName, Message, Op, Outcome, Route, Status};
+use ringcache_common::link::{
+    Action, Entry, Flags, GroupName, Message, Op, Outcome, Route, Status,
+};
 use ringcache_node::{Circumstances, Node, Now, Settings, Unusable};
 use ringcache_router::cluster::view::View;
 use std::time::Duration;
@@ -137,10 +139,12 @@ fn read(node: &Node, later_ms: u64) -> Outcome {
 }
 
 #[test]
-fn a_state_file_of_format_1_opens_whole_and_is_written_alike() {
+fn a_state_file_of_format_1_opens_whole() {
     let (node, now) = (resume(STATE, WRITTEN).unwrap(), Now { ms: 1 << 32, wall_ns: 0 });
     let mut again = Vec::new();
-    assert_eq!((node.stop().save(&mut again, WRITTEN, now).unwrap(), &again[..]), (4, STATE));
+    assert_eq!(node.stop().save(&mut again, WRITTEN, now).unwrap(), 4);
+    // All of it but the number of the format and the checksum.
+    assert_eq!(again[20..again.len() - 4], STATE[20..STATE.len() - 4]);
     let status =
         Status::decode(&node.handle(Route::Control, &Default::default(), now).unwrap().into())
             .unwrap();
@@ -159,6 +163,16 @@ fn a_state_file_of_format_1_opens_whole_and_is_written_alike() {
             flags
         })
     );
+}
+
+#[test]
+fn a_state_file_of_format_2_opens_with_its_hash_and_is_written_alike() {
+    let stored = include_bytes!("../formats/state-2.bin");
+    let (node, mut again) = (resume(stored, WRITTEN).unwrap(), Vec::new());
+    node.stop().save(&mut again, WRITTEN, Now { ms: 1 << 32, wall_ns: 0 }).unwrap();
+    assert_eq!(again, stored);
+    let Outcome::Found(Entry { value, flags, .. }) = read(&node, 0) else { panic!("it is lost") };
+    assert_eq!((&value[..], flags), (&b"\x01\x01f\x01v"[..], Flags::HASH));
 }
 
 #[test]

@@ -33,7 +33,7 @@ fn assert_agree<M: Message + PartialEq + Debug>(name: &str, ours: M, text: &str)
 const TTL: Option<Duration> = Some(Duration::from_millis(5));
 const TERMS: Terms =
     Terms { ttl: TTL, grace: Duration::from_millis(6), budget: Some(7), flags: Flags::NONE };
-const FLAGS: Flags = Flags { bits: 3, is_placeholder: true };
+const FLAGS: Flags = Flags { bits: 3, is_placeholder: true, ..Flags::NONE };
 const TERMS_TEXT: &str = "ttl_ms: 5 grace_ms: 6 limit: 7";
 const VALUE: Bytes = Bytes::from_static(b"v");
 
@@ -82,6 +82,19 @@ fn every_op() {
         (Action::Fetch { room: 9 }, "kind: FETCH limit: 9"),
         (copy(), "kind: PUT_COPY value: 'v' tag: 8 order: 9 TERMS"),
         (Action::DropCopy { order: Order(9) }, "kind: DROP_COPY order: 9"),
+        (
+            Action::Set {
+                value: VALUE,
+                terms: Terms { flags: Flags::HASH, ..TERMS },
+                keeps_ttl: false,
+                condition: Condition::NoString,
+            },
+            "kind: SET value: 'v' TERMS flags: 0x200000000 condition: ABSENT strings_only: true",
+        ),
+        (
+            Action::Delete { condition: Condition::AString },
+            "kind: DELETE condition: PRESENT strings_only: true",
+        ),
         (Action::Exists, "kind: EXISTS"),
         (Action::GetAndDelete, "kind: GET_AND_DELETE"),
         (Action::GetAndExpire { terms: TERMS }, "kind: GET_AND_EXPIRE TERMS"),
@@ -116,14 +129,14 @@ fn every_op() {
         link: 5,
         number: 6,
         clock: Order(7),
-        level: Level::OneTrip,
+        level: Level::Hashes,
         room: 8,
         is_ordered: true,
     };
     for (action, fields) in cases {
         let fields = fields.replace("TERMS", TERMS_TEXT);
         let text = format!(
-            "epoch: 1 boot: 2 router: 3 session: 4 link: 5 number: 6 clock: 7 level: 2 room: 8 is_ordered: true
+            "epoch: 1 boot: 2 router: 3 session: 4 link: 5 number: 6 clock: 7 level: 3 room: 8 is_ordered: true
             ops {{ group: 'g' key: 'k' {fields} }}"
         );
         // Not byte for byte, since the ops come last in ours.
@@ -178,6 +191,7 @@ fn every_outcome() {
             "code: OK value: 'v' tag: 3 ttl_ms: 5 order: 4 presence: VALUE",
         ),
         (increment(), Outcome::NotANumber, "code: NOT_A_NUMBER"),
+        (increment(), Outcome::WrongKind, "code: WRONG_KIND"),
         (increment(), Outcome::Overflow, "code: OVERFLOW"),
         (delete.clone(), Outcome::Removed { order, had_value: None }, "code: OK order: 4"),
         (
@@ -285,8 +299,18 @@ fn probes_and_scans() {
         cursor: cursor.clone(),
         level: Level::Full,
     };
-    let list = ListKeys { epoch: Epoch(1), boot: BootId(2), cursor: cursor.clone(), count: 5 };
-    assert_agree("ListKeys", list, "epoch: 1 boot: 2 cursor { group: 'g' position: 4 } count: 5");
+    let list = ListKeys {
+        epoch: Epoch(1),
+        boot: BootId(2),
+        cursor: cursor.clone(),
+        count: 5,
+        kind: Some(EntryKind::Hash),
+    };
+    assert_agree(
+        "ListKeys",
+        list,
+        "epoch: 1 boot: 2 cursor { group: 'g' position: 4 } count: 5 kind: 2",
+    );
     let keys = KeyList { keys: vec![Key::new("k").unwrap()], next: Some(6) };
     assert_agree("KeyList", Some(keys), "accepted: true keys: 'k' next: 6");
     assert_agree(

@@ -162,10 +162,11 @@ fn parse_flags(header: &HeaderValue) -> Result<Flags, Refusal> {
         .ok_or_else(|| Refusal::bad("X-Cache-Flags must be a number from 0 to 4294967295"))
 }
 
-/// The value that a read found, or the 404.
+/// The value that a read found, or why there is none.
 #[inline]
 pub fn value_of(lookup: Lookup) -> Result<Value, Refusal> {
     let cause = match lookup {
+        Lookup::WrongKind => return Err(wrong_kind()),
         Lookup::NotAtOrigin { .. } => "cache miss: the origin has no such key",
         _ => "cache miss",
     };
@@ -195,10 +196,15 @@ impl Receipt {
                 Err(Refusal::not_found("cache miss"))
             }
             Written::NoValue | Written::ConditionFailed => Err(condition_failed()),
+            Written::WrongKind => Err(wrong_kind()),
             Written::NotANumber => conflict("the value is not a 64-bit decimal integer"),
             Written::Overflow => conflict("the sum would overflow a signed 64-bit integer"),
         }
     }
+}
+
+fn wrong_kind() -> Refusal {
+    Refusal::new(StatusCode::CONFLICT, "the key holds a hash, which only Redis clients can use")
 }
 
 fn condition_failed() -> Refusal {

@@ -19,17 +19,23 @@ pub struct Refusal {
     /// One line that names the cause.
     pub cause: Cow<'static, str>,
     allow: Option<&'static str>,
+    asks_for_a_password: bool,
 }
 
 impl Refusal {
     /// A refusal with any status. Pass text from outside through [`printable`].
     pub fn new(status: StatusCode, cause: impl Into<Cow<'static, str>>) -> Self {
-        Self { status, cause: cause.into(), allow: None }
+        Self { status, cause: cause.into(), allow: None, asks_for_a_password: false }
     }
 
     /// 400.
     pub fn bad(cause: impl Into<Cow<'static, str>>) -> Self {
         Self::new(StatusCode::BAD_REQUEST, cause)
+    }
+
+    /// 401, which offers Basic authentication too if it `asks_for_a_password`.
+    pub fn unauthorized(cause: String, asks_for_a_password: bool) -> Self {
+        Self { asks_for_a_password, ..Self::new(StatusCode::UNAUTHORIZED, cause) }
     }
 
     /// 404.
@@ -66,8 +72,9 @@ impl Refusal {
             StatusCode::UNAUTHORIZED => Some((header::WWW_AUTHENTICATE, "Bearer")),
             _ => self.allow.map(|allow| (header::ALLOW, allow)),
         };
-        if let Some((name, value)) = extra {
-            response.headers_mut().insert(name, HeaderValue::from_static(value));
+        let basic = (header::WWW_AUTHENTICATE, "Basic realm=\"ringcache\"");
+        for (name, value) in self.asks_for_a_password.then_some(basic).into_iter().chain(extra) {
+            response.headers_mut().append(name, HeaderValue::from_static(value));
         }
         response
     }

@@ -1,6 +1,6 @@
 //! The calls that a node answers.
 
-use super::op::{GroupName, Level, Op};
+use super::op::{EntryKind, GroupName, Level, Op};
 use super::outcome::Outcome;
 use crate::ids::{BootId, Epoch, Order, RouterId, Serial, Session};
 use crate::key::Key;
@@ -243,7 +243,7 @@ pub struct Scan {
     pub ranges: Ranges,
     /// Where to go on.
     pub cursor: Cursor,
-    /// The router's. At the basic level it gets no entry that has flags, which it would drop.
+    /// The router's. It gets no entry whose flags or kind it would drop.
     pub level: Level,
 }
 
@@ -267,6 +267,8 @@ pub struct ListKeys {
     pub cursor: Cursor,
     /// About how many to send.
     pub count: u32,
+    /// Only the keys of this kind. A node that knows no hashes takes no notice of it.
+    pub kind: Option<EntryKind>,
 }
 
 /// Keys that have a value.

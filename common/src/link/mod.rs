@@ -19,7 +19,8 @@ pub use calls::{
 };
 pub use codec::{BatchWriter, Malformed, Message};
 pub use op::{
-    Action, Condition, Content, Digits, Entry, Flags, GroupName, Level, Op, Replica, Terms,
+    Action, Condition, Content, Digits, Entry, EntryKind, Flags, GroupName, Level, Op, Replica,
+    Terms,
 };
 pub use outcome::Outcome;
 

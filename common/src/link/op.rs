@@ -177,14 +177,13 @@ impl Action {
     /// does not know, and so get it wrong without saying so.
     #[inline]
     pub fn level(&self) -> Level {
-        if matches!(self, Self::GetAndDelete | Self::GetAndExpire { .. }) {
-            return Level::OneTrip;
-        }
-        let is_basic =
-            !matches!(self, Self::Expire { .. } | Self::Exists | Self::Set { keeps_ttl: true, .. })
-                && !matches!(self.condition(), Condition::Unchanged(_))
-                && self.flags() == Flags::NONE;
-        if is_basic { Level::Basic } else { Level::Full }
+        let own = match self {
+            Self::GetAndDelete | Self::GetAndExpire { .. } => Level::OneTrip,
+            Self::Expire { .. } | Self::Exists | Self::Set { keeps_ttl: true, .. } => Level::Full,
+            _ if matches!(self.condition(), Condition::Unchanged(_)) => Level::Full,
+            _ => Level::Basic,
+        };
+        own.max(self.flags().level())
     }
 
     /// When it applies.
@@ -220,6 +219,10 @@ pub enum Condition {
     Absent,
     /// If the key has a value.
     Present,
+    /// If the key has no value, or a hash.
+    NoString,
+    /// If the key has a value that is no hash.
+    AString,
     /// If the value has one of these tags.
     Matches(Vec<Tag>),
     /// If the entry has this [version](Entry::version).
@@ -236,11 +239,22 @@ pub enum Level {
     Full,
     /// Also what saves round trips: ordered batches, reads that write, and room for large values.
     OneTrip,
+    /// Also the [kind](EntryKind) of an entry. To a router that does not, a hash is a miss.
+    Hashes,
 }
 
 impl Level {
     /// That of this version.
-    pub const LATEST: Self = Self::OneTrip;
+    pub const LATEST: Self = Self::Hashes;
+
+    /// The release that has it, for telling an operator what to upgrade.
+    pub fn release(self) -> &'static str {
+        match self {
+            Self::Basic => "0.1",
+            Self::Full => "0.2",
+            Self::OneTrip | Self::Hashes => "0.3",
+        }
+    }
 }
 
 /// Which values count as numbers.
@@ -252,23 +266,53 @@ pub enum Digits {
     Canonical,
 }
 
-/// What a client keeps with a value, and needs in order to read it.
+/// What the bytes of a value stand for.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
+pub enum EntryKind {
+    /// Themselves.
+    #[default]
+    String,
+    /// The fields of a hash, in an encoding that only routers know.
+    Hash,
+}
+
+/// What is kept with a value, and needed in order to read it.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Flags {
     /// They mean nothing to the cache.
     pub bits: u32,
     /// The value only holds the place of one that some client is working out.
     pub is_placeholder: bool,
+    /// A hash has no other flag.
+    pub kind: EntryKind,
 }
 
 impl Flags {
     /// Those of most values.
-    pub const NONE: Self = Self { bits: 0, is_placeholder: false };
+    pub const NONE: Self = Self { bits: 0, is_placeholder: false, kind: EntryKind::String };
+    /// Those of a hash.
+    pub const HASH: Self = Self { kind: EntryKind::Hash, ..Self::NONE };
+
+    /// Whether the value is a hash.
+    #[inline]
+    pub fn is_hash(self) -> bool {
+        self.kind == EntryKind::Hash
+    }
+
+    /// The least that a program must be in order to keep them.
+    #[inline]
+    pub fn level(self) -> Level {
+        match self {
+            Self::NONE => Level::Basic,
+            Self { kind: EntryKind::String, .. } => Level::Full,
+            Self { kind: EntryKind::Hash, .. } => Level::Hashes,
+        }
+    }
 }
 
 impl From<u32> for Flags {
     fn from(bits: u32) -> Self {
-        Self { bits, is_placeholder: false }
+        Self { bits, ..Self::NONE }
     }
 }
 

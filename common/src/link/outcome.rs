@@ -38,6 +38,8 @@ pub enum Outcome {
     Done,
     /// The condition does not hold, or the permit was cancelled.
     ConditionFailed,
+    /// The op needs a string, and the value is a hash.
+    WrongKind,
     /// The value is not a decimal integer.
     NotANumber,
     /// The sum does not fit in 64 bits.

@@ -40,7 +40,7 @@ pub struct ServerFlags {
     #[arg(long, env = "RINGCACHE_IDLE_TIMEOUT", value_name = "D", value_parser = parse_idle_timeout)]
     idle_timeout: Option<Duration>,
 
-    /// Callers must send "Authorization: Bearer <the token in this file>"
+    /// Callers must send the token in this file, as "Authorization: Bearer <token>" or as a password
     #[arg(long, env = "RINGCACHE_TOKEN_FILE", value_name = "FILE")]
     pub token_file: Option<PathBuf>,
 

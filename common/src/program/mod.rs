@@ -10,6 +10,7 @@
 //! | [`metrics`] | request counts and latency |
 //! | [`connections`] | how many clients may be connected at once |
 //! | [`server`] | accepts connections, and hands each to its door |
+//! | [`unix_socket`] | a socket to listen on, and its file |
 //! | `shared` | all of these, for the threads of a server |
 
 pub mod connections;
@@ -22,6 +23,7 @@ mod shared;
 pub mod tls;
 pub mod token;
 pub mod units_left_out;
+pub mod unix_socket;
 
 pub use process::Fatal;
 pub use shared::Shared;

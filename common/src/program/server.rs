@@ -2,16 +2,19 @@
 
 use super::process::{self, Fatal, Rarely};
 use super::shared::Shared;
+use super::unix_socket::{SocketFile, UnixSocket};
 use crate::units::MAX_DURATION;
 use actix_server::{GracefulShutdownSignal, ServerBuilder};
+use actix_service::boxed::{self, BoxServiceFactory};
 use actix_service::{fn_factory, fn_service};
 use bytes::BytesMut;
+use std::io;
 use std::net::TcpListener;
 use std::rc::Rc;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 use tokio::io::{AsyncRead, AsyncWrite};
-use tokio::net::TcpStream;
+use tokio::net::{TcpStream, UnixStream};
 use tokio::time::{sleep, timeout};
 
 /// How long a connection over the limit may take to send its request.
@@ -23,6 +26,62 @@ const SHUTDOWN_SECONDS: u64 = 10;
 /// A connection, plain or encrypted.
 pub trait Stream: AsyncRead + AsyncWrite + Unpin {}
 impl<T: AsyncRead + AsyncWrite + Unpin> Stream for T {}
+
+/// A connection as a listener gives it.
+trait Incoming: Stream + Send + 'static {
+    /// Only those speak TLS.
+    const IS_TCP: bool;
+
+    fn prepare(&self) -> io::Result<()>;
+    async fn until_readable(&self) -> io::Result<()>;
+}
+
+impl Incoming for TcpStream {
+    const IS_TCP: bool = true;
+
+    fn prepare(&self) -> io::Result<()> {
+        crate::tcp::prepare(self)
+    }
+
+    async fn until_readable(&self) -> io::Result<()> {
+        self.readable().await
+    }
+}
+
+impl Incoming for UnixStream {
+    const IS_TCP: bool = false;
+
+    fn prepare(&self) -> io::Result<()> {
+        Ok(())
+    }
+
+    async fn until_readable(&self) -> io::Result<()> {
+        self.readable().await
+    }
+}
+
+/// Where the clients of one door connect.
+#[derive(Default)]
+pub struct Entrances {
+    /// Its port.
+    pub port: Option<TcpListener>,
+    /// Its Unix socket.
+    pub socket: Option<UnixSocket>,
+}
+
+impl Entrances {
+    /// The number of the port, or 0 if there is none.
+    pub fn port_number(&self) -> u16 {
+        let address = self.port.as_ref().and_then(|port| port.local_addr().ok());
+        address.map_or(0, |address| address.port())
+    }
+}
+
+impl From<TcpListener> for Entrances {
+    fn from(port: TcpListener) -> Self {
+        Self { port: Some(port), socket: None }
+    }
+}
 
 /// A client that has begun to send.
 pub struct Accepted {
@@ -67,6 +126,7 @@ pub struct Server {
     context: Context,
     /// A line for each port.
     announcement: Vec<String>,
+    socket_files: Vec<SocketFile>,
 }
 
 impl Server {
@@ -80,30 +140,28 @@ impl Server {
             .shutdown_timeout(SHUTDOWN_SECONDS)
             .disable_signals();
         let context = Context { shared, stopping: builder.graceful_shutdown_signal() };
-        Self { builder, context, announcement: Vec::new() }
+        Self { builder, context, announcement: Vec::new(), socket_files: Vec::new() }
     }
 
-    /// Adds a port, which is announced as `<word> on <address>`. Each thread calls `make_door`.
+    /// Adds a door. Its port is announced as `<word> on <address>`, and its socket as
+    /// `<word> at <path>`. Each thread calls `make_door` for each of them.
     pub fn door<D: Door, F: Future<Output = D> + 'static>(
         mut self,
         word: &str,
-        listener: TcpListener,
+        Entrances { port, socket }: Entrances,
         make_door: impl Fn(Context) -> F + Clone + Send + 'static,
     ) -> Result<Self, Fatal> {
-        self.announcement.push(format!("{word} on {}", listener.local_addr()?));
-        let context = self.context.clone();
-        self.builder = self.builder.listen(word, listener, move || {
-            let (context, make_door) = (context.clone(), make_door.clone());
-            fn_factory(move || {
-                let (context, door) = (Rc::new(context.clone()), make_door(context.clone()));
-                async move {
-                    let door = Rc::new(door.await);
-                    Ok::<_, ()>(fn_service(move |stream| {
-                        accept(context.clone(), door.clone(), stream)
-                    }))
-                }
-            })
-        })?;
+        if let Some(listener) = port {
+            self.announcement.push(format!("{word} on {}", listener.local_addr()?));
+            let service = service_for(self.context.clone(), make_door.clone());
+            self.builder = self.builder.listen(word, listener, service)?;
+        }
+        if let Some(UnixSocket { listener, file }) = socket {
+            self.announcement.push(format!("{word} at {}", file.0.display()));
+            self.socket_files.push(file);
+            let service = service_for(self.context.clone(), make_door);
+            self.builder = self.builder.listen_uds(word, listener, service)?;
+        }
         Ok(self)
     }
 
@@ -120,6 +178,8 @@ impl Server {
             process::say(self.announcement.join("\n"));
             result = stop.await;
             self.context.shared.stopping_since.get_or_init(Instant::now);
+            // While they still listen, so that no successor's file can be there yet.
+            drop(self.socket_files);
             handle.stop(true).await;
         }
         server.await.map_err(|error| Fatal::Runtime(error.to_string()))??;
@@ -127,40 +187,64 @@ impl Server {
     }
 }
 
-async fn accept<D: Door>(context: Rc<Context>, door: Rc<D>, stream: TcpStream) -> Result<(), ()> {
+type Service<S> = BoxServiceFactory<(), S, (), (), ()>;
+
+/// What actix calls on each thread, to get what it then calls for each connection.
+fn service_for<S: Incoming, D: Door, F: Future<Output = D> + 'static>(
+    context: Context,
+    make_door: impl Fn(Context) -> F + Clone + Send + 'static,
+) -> impl Fn() -> Service<S> + Clone + Send + 'static {
+    move || {
+        let (context, make_door) = (context.clone(), make_door.clone());
+        boxed::factory(fn_factory(move || {
+            let (context, door) = (Rc::new(context.clone()), make_door(context.clone()));
+            async move {
+                let door = Rc::new(door.await);
+                Ok(fn_service(move |stream| accept(context.clone(), door.clone(), stream)))
+            }
+        }))
+    }
+}
+
+async fn accept<D: Door>(
+    context: Rc<Context>,
+    door: Rc<D>,
+    stream: impl Incoming,
+) -> Result<(), ()> {
     static REFUSING: Rarely = Rarely::new();
     let (open, limit) = (context.shared.metrics.connection(), &context.shared.connection_limit);
     let is_surplus = open.count as u64 > limit.served;
     if is_surplus {
         REFUSING.warn(|| format!("refusing a connection, since {limit}"));
     }
-    let stream = greet::<D>(&context, stream, is_surplus).await.ok_or(())?;
+    let stream = greet::<D, _>(&context, stream, is_surplus).await.ok_or(())?;
     // Boxed only now, so that a silent connection holds none of it.
     Box::pin(door.serve(Accepted { stream, unread: BytesMut::new(), is_surplus })).await;
     Ok(())
 }
 
 /// Waits for the first byte, and shakes hands.
-async fn greet<D: Door>(
+async fn greet<D: Door, S: Incoming>(
     context: &Context,
-    stream: TcpStream,
+    stream: S,
     is_surplus: bool,
 ) -> Option<Box<dyn Stream>> {
     let flags = &context.shared.flags;
-    crate::tcp::prepare(&stream).ok()?;
+    stream.prepare().ok()?;
     let idle_timeout = if D::IS_HTTP { flags.http_idle_timeout() } else { flags.idle_timeout() };
     let patience = if is_surplus { SURPLUS_PATIENCE } else { idle_timeout.unwrap_or(MAX_DURATION) };
     let has_spoken = tokio::select! {
         biased;
-        readable = timeout(patience, stream.readable()) => matches!(readable, Ok(Ok(()))),
+        readable = timeout(patience, stream.until_readable()) => matches!(readable, Ok(Ok(()))),
         () = context.closing_time() => return None,
     };
+    let tls = (*context.shared.tls.get()).clone().filter(|_| S::IS_TCP);
     // A pool opens connections before it needs them, and must learn that this one is refused.
-    let is_told_unasked = is_surplus && !D::IS_HTTP && context.shared.tls.get().is_none();
+    let is_told_unasked = is_surplus && !D::IS_HTTP && tls.is_none();
     if !has_spoken && !is_told_unasked {
         return None;
     }
-    let Some(config) = (*context.shared.tls.get()).clone() else { return Some(Box::new(stream)) };
+    let Some(config) = tls else { return Some(Box::new(stream)) };
     let handshake = tokio_rustls::TlsAcceptor::from(config).accept(stream);
     Some(Box::new(Box::pin(timeout(flags.client_timeout, handshake)).await.ok()?.ok()?))
 }

@@ -1,4 +1,4 @@
-//! The bytes of a state file, format 1. Numbers are little-endian.
+//! The bytes of a state file, format 2. Numbers are little-endian.
 //!
 //! ```text
 //! file     "ringcache state\n" | format u32 | header | record ... | 0 u8 | CRC32 of all that u32
@@ -11,7 +11,8 @@
 //!
 //! Groups are in the order of their names.
 //! Times are in milliseconds. An expiry counts from when the file was written, and the greatest
-//! number means never. The marks are: 1 a copy, 2 not from a router, 4 an absence, 8 a placeholder.
+//! number means never. The marks are: 1 a copy, 2 not from a router, 4 an absence, 8 a placeholder,
+//! 16 a hash. Format 1 is the same, and has no hashes.
 
 use super::metered::Metered;
 use super::{Circumstances, Unusable};
@@ -24,7 +25,7 @@ use std::io::{self, BufReader, BufWriter, Read, Write};
 use std::time::Duration;
 
 pub const MAGIC: &[u8; 16] = b"ringcache state\n";
-const FORMAT: u32 = 1;
+const FORMAT: u32 = 2;
 const BUFFER: usize = 256 * 1024;
 const HEADER_BYTES: usize = 9 * 8;
 const ENTRY_BYTES: usize = 39;
@@ -39,6 +40,7 @@ const IS_COPY: u8 = 1;
 const IS_FROM_A_CLIENT: u8 = 2;
 const IS_ABSENCE: u8 = 4;
 const IS_PLACEHOLDER: u8 = 8;
+const IS_HASH: u8 = 16;
 
 /// All of a node's state but its entries.
 pub struct Header {
@@ -119,6 +121,7 @@ impl<W: Write> Writer<W> {
             (stamp.via == Via::Client, IS_FROM_A_CLIENT),
             (stamp.is_absence, IS_ABSENCE),
             (stamp.flags.is_placeholder, IS_PLACEHOLDER),
+            (stamp.flags.is_hash(), IS_HASH),
         ];
         let mut head = [ENTRY; 1 + ENTRY_BYTES];
         let mut fields = &mut head[1..];
@@ -157,7 +160,7 @@ impl<R: Read> Reader<R> {
             last_group: None,
         };
         match (reader.array()? == *MAGIC, u32::from_le_bytes(reader.array()?)) {
-            (true, FORMAT) => {}
+            (true, 1..=FORMAT) => {}
             (true, newer) if newer > FORMAT => return Err(Unusable::Newer(newer)),
             _ => return Err(Unusable::Damaged),
         }
@@ -247,8 +250,11 @@ impl<R: Read> Reader<R> {
             IS_COPY => Via::Copy,
             _ => Via::Client,
         };
-        let flags =
-            Flags { bits: fields.get_u32_le(), is_placeholder: marks & IS_PLACEHOLDER != 0 };
+        let of_a_string = Flags::from(fields.get_u32_le());
+        let flags = match marks & IS_HASH {
+            0 => Flags { is_placeholder: marks & IS_PLACEHOLDER != 0, ..of_a_string },
+            _ => Flags::HASH,
+        };
         let grace = Duration::from_millis(fields.get_u32_le().into());
         let mut stamp = Stamp::new(Tag(fields.get_u64_le()), 0, via);
         (stamp.version, stamp.flags, stamp.is_absence) =

@@ -37,9 +37,18 @@ pub(super) struct Visit<'a> {
 }
 
 impl Visit<'_> {
-    /// The entry, if it is a fresh value.
+    /// The entry, unless it is a hash and the caller would take that for a string.
+    fn shown(&self) -> Option<Found> {
+        self.found.filter(|found| self.level >= Level::Hashes || !found.stamp.flags.is_hash())
+    }
+
+    /// The same, if it is a fresh value.
     fn value(&self) -> Option<Found> {
-        self.found.filter(|found| found.stamp.is_value(self.now.ms))
+        self.shown().filter(|found| found.stamp.is_value(self.now.ms))
+    }
+
+    fn has_hash(&self) -> bool {
+        self.value().is_some_and(|found| found.stamp.flags.is_hash())
     }
 
     fn meets(&self, condition: &Condition) -> bool {
@@ -50,6 +59,8 @@ impl Visit<'_> {
                 self.value().is_some_and(|found| found.stamp.version == *version)
             }
             Condition::Present => self.value().is_some(),
+            Condition::NoString => self.value().is_none() || self.has_hash(),
+            Condition::AString => self.value().is_some() && !self.has_hash(),
             Condition::Matches(tags) => {
                 self.value().is_some_and(|found| tags.contains(&found.stamp.tag))
             }
@@ -67,6 +78,11 @@ impl Store {
         }
         match &op.action {
             Action::Get { room: asked } => self.get(visit, asked.map_or(room, at_least_large)),
+            Action::GetAndDelete | Action::GetAndExpire { .. } | Action::Increment { .. }
+                if visit.has_hash() =>
+            {
+                Outcome::WrongKind
+            }
             Action::GetAndDelete => self.get_and_delete(visit),
             Action::GetAndExpire { terms } => self.get_and_expire(visit, terms),
             Action::Set { value, terms, keeps_ttl, .. } => {
@@ -89,7 +105,7 @@ impl Store {
                 visit.found.inspect(|found| self.lru.promote(found.handle));
                 Outcome::Done
             }
-            Action::AskToLoad { term } => match visit.found {
+            Action::AskToLoad { term } => match visit.shown() {
                 Some(found) if found.stamp.is_fresh(now.ms) => {
                     self.read(found, at_least_large(0), now)
                 }
@@ -121,8 +137,13 @@ impl Store {
 
     /// An update that has lost learns what to start over from.
     fn condition_failed(&mut self, visit: &Visit) -> Outcome {
-        let Some(found) = visit.value() else { return self.no_value(visit) };
         let is_an_update = matches!(visit.op.action.condition(), Condition::Unchanged(_));
+        // A client that has a tag or asks for a string knows of no hashes.
+        let is_of_strings =
+            matches!(visit.op.action.condition(), Condition::AString | Condition::Matches(_));
+        let Some(found) = visit.value().filter(|_| !(is_of_strings && visit.has_hash())) else {
+            return self.no_value(visit);
+        };
         let is_told = is_an_update && visit.level >= Level::OneTrip;
         match is_told.then(|| self.read(found, visit.room, visit.now)) {
             Some(Outcome::Found(entry)) => Outcome::Changed(entry),
@@ -163,7 +184,7 @@ impl Store {
 
     fn get(&mut self, visit: &Visit, room: u64) -> Outcome {
         // A client without a router knows nothing of grace.
-        let found = if visit.via == Via::Client { visit.value() } else { visit.found };
+        let found = if visit.via == Via::Client { visit.value() } else { visit.shown() };
         let outcome = found.map_or(Outcome::Miss, |found| self.read(found, room, visit.now));
         let counts = &mut self.groups[visit.list].counts;
         match outcome {
@@ -181,6 +202,8 @@ impl Store {
         let size = entry.value().len() as u64;
         if stamp.is_absence {
             return if is_fresh { Outcome::KnownAbsent } else { Outcome::Miss };
+        } else if stamp.flags.is_hash() && !is_fresh {
+            return Outcome::Miss;
         } else if size > room {
             return Outcome::NeedsRoom { size };
         }

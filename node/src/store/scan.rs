@@ -8,7 +8,7 @@ use bytes::Bytes;
 use ringcache_common::ids::Order;
 use ringcache_common::key::Key;
 use ringcache_common::link::{
-    Action, BATCH_BYTES, Chunk, Content, Cursor, Flags, KeyList, Level, Op, Replica, Scan, Terms,
+    Action, BATCH_BYTES, Chunk, Content, Cursor, KeyList, ListKeys, Op, Replica, Scan, Terms,
 };
 use ringcache_common::lru::Entry;
 use ringcache_common::ring::key_hash;
@@ -30,7 +30,7 @@ impl Store {
         for _ in 0..STEP_BUCKETS {
             position = self.lru.scan(list, position, |entry| {
                 if ranges.contains(key_hash(entry.key))
-                    && (*level >= Level::Full || entry.meta.flags == Flags::NONE)
+                    && *level >= entry.meta.flags.level()
                     && entry.meta.is_fresh(now.ms)
                     && !self.forgotten.covers(&group.name, entry.key, entry.meta)
                     && let Some(copy) = copy_of(group, entry, order, now)
@@ -48,20 +48,21 @@ impl Store {
         Chunk { copies, next }
     }
 
-    /// About `count` of the next keys that have a value.
-    pub fn keys(&self, cursor: &Cursor, count: u32, now: Now) -> KeyList {
+    /// About `count` of the next keys that have a value of the `kind`.
+    pub fn keys(&self, ListKeys { cursor, count, kind, .. }: &ListKeys, now: Now) -> KeyList {
         let Some(list) = self.groups.find(&cursor.group) else { return KeyList::default() };
         let (mut position, mut keys, mut bytes) = (cursor.position, Vec::new(), 0);
         for _ in 0..STEP_BUCKETS {
             position = self.lru.scan(list, position, |entry| {
                 if entry.meta.is_value(now.ms)
+                    && kind.is_none_or(|kind| kind == entry.meta.flags.kind)
                     && !self.forgotten.covers(&cursor.group, entry.key, entry.meta)
                 {
                     bytes += entry.key.len();
                     keys.extend(Key::new(Bytes::copy_from_slice(entry.key)));
                 }
             });
-            if position == 0 || bytes >= BATCH_BYTES || keys.len() >= count as usize {
+            if position == 0 || bytes >= BATCH_BYTES || keys.len() >= *count as usize {
                 break;
             }
         }

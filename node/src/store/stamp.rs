@@ -5,7 +5,7 @@
 //! ```
 
 use ringcache_common::ids::{Order, Tag};
-use ringcache_common::link::{Flags, Terms};
+use ringcache_common::link::{EntryKind, Flags, Terms};
 use ringcache_common::lru::Meta;
 use ringcache_common::units::MAX_DURATION;
 use std::time::Duration;
@@ -15,8 +15,11 @@ const NEVER: u64 = (1 << 48) - 1;
 const FIXED_BYTES: usize = 12;
 
 /// The marks, above the two bits of [`Via`].
-const IS_ABSENCE: u8 = 1 << 2;
-const IS_PLACEHOLDER: u8 = 1 << 3;
+const NATURE: u8 = 3 << 2;
+/// The values of those two bits, which are 0 for a plain string.
+const ABSENCE: u8 = 1 << 2;
+const PLACEHOLDER: u8 = 2 << 2;
+const HASH: u8 = 3 << 2;
 /// The first of four, which say which optional parts follow.
 const FIRST_PART: u8 = 1 << 4;
 /// The bytes of each of those: expiry, grace, flags, version.
@@ -129,8 +132,12 @@ impl Meta for Stamp {
     #[inline]
     fn write(self, bytes: &mut [u8]) {
         let mut marks = self.via as u8;
-        marks |= if self.is_absence { IS_ABSENCE } else { 0 };
-        marks |= if self.flags.is_placeholder { IS_PLACEHOLDER } else { 0 };
+        marks |= match self.flags {
+            _ if self.is_absence => ABSENCE,
+            Flags { kind: EntryKind::Hash, .. } => HASH,
+            Flags { is_placeholder: true, .. } => PLACEHOLDER,
+            _ => 0,
+        };
         let mut at = FIXED_BYTES;
         for (n, part) in self.parts().into_iter().enumerate() {
             let Some(number) = part else { continue };
@@ -161,14 +168,15 @@ impl Meta for Stamp {
             generation: first >> 8,
             flags: Flags {
                 bits: flags.unwrap_or(0) as u32,
-                is_placeholder: marks & IS_PLACEHOLDER != 0,
+                is_placeholder: marks & NATURE == PLACEHOLDER,
+                kind: if marks & NATURE == HASH { EntryKind::Hash } else { EntryKind::String },
             },
             via: match marks & 3 {
                 0 => Via::Router,
                 1 => Via::Copy,
                 _ => Via::Client,
             },
-            is_absence: marks & IS_ABSENCE != 0,
+            is_absence: marks & NATURE == ABSENCE,
         }
     }
 
@@ -189,9 +197,13 @@ mod tests {
             let stamp = Stamp {
                 expires_ms: if has(0) { NEVER - 1 } else { NEVER },
                 grace_ms: if has(1) { u32::MAX } else { 0 },
-                flags: Flags { bits: if has(2) { u32::MAX } else { 0 }, is_placeholder: has(4) },
+                flags: Flags {
+                    bits: if has(2) { u32::MAX } else { 0 },
+                    is_placeholder: choice >> 4 == 1,
+                    kind: if choice >> 4 == 2 { EntryKind::Hash } else { EntryKind::String },
+                },
                 version: Order(if has(3) { u64::MAX } else { 7 }),
-                is_absence: has(5),
+                is_absence: choice >> 4 == 3,
                 ..Stamp::new(Tag(7), MAX_GENERATION, Via::Client)
             };
             let size =

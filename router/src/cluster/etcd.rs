@@ -3,6 +3,7 @@
 use super::view::View;
 use futures_util::future::LocalBoxFuture;
 use ringcache_common::ids::{Epoch, RouterId};
+use ringcache_common::link::Level;
 
 /// What etcd held at one moment.
 #[derive(Debug, Default)]
@@ -20,8 +21,8 @@ pub struct Stored {
 /// What the other live routers of a cluster are like. The default is right for a lone router.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Colleagues {
-    /// One is of version 0.1.
-    pub one_is_old: bool,
+    /// The lowest of their levels, if there are any.
+    pub lowest_level: Option<Level>,
     /// One has groups, or settings of groups, that this router has not.
     pub one_has_other_groups: bool,
     /// One that has been running for longer has `--discover`, and so decides on the nodes.

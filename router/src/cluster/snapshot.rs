@@ -108,10 +108,10 @@ pub struct Snapshot {
     pub is_mover: bool,
     /// Why a failed node cannot be ejected, if it cannot.
     pub stuck: Option<Stuck>,
-    /// The name of a node in the ring that is of version 0.1, if there is one.
-    pub old_node: Option<String>,
     /// The lowest level of the nodes in the ring that answer.
     pub level: Level,
+    /// The name of one that has it.
+    pub oldest_node: String,
     /// What the routers that share the view are like.
     pub colleagues: Colleagues,
     /// Each snapshot has its own, so that a lease on a new view never vouches for an old one.
@@ -125,19 +125,17 @@ impl Snapshot {
         self.lease.as_ref().is_none_or(Lease::is_running)
     }
 
-    /// Refuses what a program of version 0.1 in the cluster would get wrong. Any node may come to
-    /// own the key, and any router may come to move it.
+    /// Refuses what an older program in the cluster would get wrong. Any node may come to own the
+    /// key, and any router may come to move it.
     #[inline]
     pub fn check_versions(&self, action: &Action) -> Result<(), Error> {
-        if let Some(node) = self.old_node.as_ref().filter(|_| action.level() >= Level::Full) {
-            let need = if action.flags() == Flags::NONE { "do this" } else { "keep flags" };
-            return Err(Error::Conflict(format!(
-                "node {node} is of version 0.1, and cannot {need}: upgrade it"
-            )));
-        } else if self.colleagues.one_is_old && action.flags() != Flags::NONE {
-            let cause =
-                "a router of this cluster is of version 0.1, and would lose the flags: upgrade it";
-            return Err(Error::Conflict(cause.into()));
+        let (flags, routers) = (action.flags(), self.colleagues.lowest_level);
+        // A node that lacks an op for saving a round trip says so itself, and an update is used.
+        let needed = action.level().min(Level::Full).max(flags.level());
+        if self.level < needed {
+            return Err(too_old(&format!("node {}", self.oldest_node), self.level, flags));
+        } else if let Some(level) = routers.filter(|&level| level < flags.level()) {
+            return Err(too_old("a router of this cluster", level, flags));
         }
         Ok(())
     }
@@ -197,4 +195,14 @@ impl Snapshot {
             .zip(&self.nodes)
             .any(|(member, node)| member.serves() && !node.failed)
     }
+}
+
+fn too_old(program: &str, level: Level, flags: Flags) -> Error {
+    let need = match flags {
+        Flags::NONE => "do this",
+        Flags::HASH => "keep hashes",
+        _ => "keep flags",
+    };
+    let release = level.release();
+    Error::Conflict(format!("{program} is of version {release}, and cannot {need}: upgrade it"))
 }

@@ -1,11 +1,11 @@
 //! Reads a value, and in the same step removes it or changes its expiry.
 
 use super::keys::PendingWrite;
-use super::update::PendingUpdate;
+use super::update::{PendingUpdate, Updated};
 use super::{Commands, Draft};
 use crate::data::Lead;
 use crate::group::Group;
-use ringcache_common::command::{Value, unexpected};
+use ringcache_common::command::{Lookup, Value, unexpected};
 use ringcache_common::error::Error;
 use ringcache_common::key::Key;
 use ringcache_common::link::{Action, Outcome, Terms};
@@ -35,7 +35,7 @@ pub struct PendingGetAnd {
 
 enum Way {
     AsOneOp(PendingWrite),
-    AsUpdate(PendingUpdate<Option<Value>>),
+    AsUpdate(PendingUpdate<Lookup>),
 }
 
 impl PendingGetAnd {
@@ -71,16 +71,17 @@ impl Commands {
     }
 
     /// Waits for the value, which has its new TTL if it stays.
-    pub async fn finish_get_and(&self, pending: PendingGetAnd) -> Result<Option<Value>, Error> {
+    pub async fn finish_get_and(&self, pending: PendingGetAnd) -> Result<Lookup, Error> {
         let PendingGetAnd { way, group, key, then } = pending;
         let new_update = || self.get_and_by_update(&group, key.clone(), then);
         let update = match way {
             Way::AsUpdate(update) => update,
             Way::AsOneOp(write) => match self.finish_op(write).await? {
                 Outcome::Found(entry) | Outcome::Taken { entry, .. } => {
-                    return Ok(Some(entry.into()));
+                    return Ok(entry.into());
                 }
-                Outcome::Removed { .. } | Outcome::NoValue { .. } => return Ok(None),
+                Outcome::WrongKind => return Ok(Lookup::WrongKind),
+                Outcome::Removed { .. } | Outcome::NoValue { .. } => return Ok(Lookup::Miss),
                 Outcome::NeedsRoom { .. } | Outcome::Unsupported => new_update(),
                 other => return Err(unexpected(&other)),
             },
@@ -92,8 +93,12 @@ impl Commands {
                 result = new_update().finish().await;
             }
         }
-        let updated = result?;
-        Ok(updated.result.map(|value| Value { tag: updated.tag.or(value.tag), ..value }))
+        Ok(match result? {
+            Updated { result: Lookup::Hit(value), tag } => {
+                Lookup::Hit(Value { tag: tag.or(value.tag), ..value })
+            }
+            Updated { result, .. } => result,
+        })
     }
 
     fn get_and_by_update(
@@ -101,14 +106,17 @@ impl Commands {
         group: &Rc<Group>,
         key: Key,
         then: AndThen,
-    ) -> PendingUpdate<Option<Value>> {
+    ) -> PendingUpdate<Lookup> {
         self.start_update(group, key, async move |draft: &mut Draft| {
             let before = draft.current();
+            if before.is_none() && draft.content().is_some() {
+                return Lookup::WrongKind;
+            }
             match then {
                 AndThen::Delete => draft.delete(),
                 AndThen::Expire(ttl) => draft.expire(ttl),
             }
-            draft.current().or(before)
+            draft.current().or(before).map_or(Lookup::Miss, Lookup::Hit)
         })
     }
 }

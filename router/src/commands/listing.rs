@@ -2,11 +2,13 @@
 
 use super::Commands;
 use super::pattern::Pattern;
+use crate::data::Wanted;
 use crate::group::Group;
 use bytes::Bytes;
 use ringcache_common::budget::Reservation;
 use ringcache_common::error::Error;
 use ringcache_common::key::Key;
+use ringcache_common::link::EntryKind;
 
 /// The most keys that one step looks at.
 const MAX_COUNT: u32 = 10_000;
@@ -34,6 +36,18 @@ impl Commands {
     pub async fn scan(
         &self,
         group: &Group,
+        cursor: u64,
+        pattern: &Pattern,
+        count: u32,
+    ) -> Result<Matches, Error> {
+        self.scan_for(None, group, cursor, pattern, count).await
+    }
+
+    /// The same, for the keys of one `kind` if that is given.
+    pub async fn scan_for(
+        &self,
+        kind: Option<EntryKind>,
+        group: &Group,
         mut cursor: u64,
         pattern: &Pattern,
         count: u32,
@@ -42,7 +56,8 @@ impl Commands {
         let (mut looked_at, mut keys, mut steps) = (0, Vec::new(), 0);
         loop {
             let left = (count - looked_at) as u32;
-            let page = self.loader.client.list(group.name_on_nodes(), cursor, left).await?;
+            let wanted = Wanted { group: group.name_on_nodes(), kind, count: left };
+            let page = self.loader.client.list(wanted, cursor).await?;
             (cursor, looked_at) = (page.cursor, looked_at + page.looked_at.max(1));
             for key in page.keys {
                 steps += pattern.cost(key.as_bytes());

@@ -8,6 +8,7 @@
 //! | `keys` | read and write one key |
 //! | `get_and` | read a key, and remove it or change its expiry |
 //! | `update` | change a key in any way, atomically |
+//! | `transfer` | copy or move an entry to another key |
 //! | `listing`, `pattern` | list and count a group's keys |
 //! | `admin` | add and drain nodes, empty a group, ask how things stand |
 //! | `flushes` | empty a group for a client that does not wait |
@@ -22,6 +23,7 @@ mod keys;
 mod listing;
 mod pattern;
 mod shared;
+mod transfer;
 mod update;
 
 pub use admin::Drain;
@@ -30,6 +32,7 @@ pub use keys::{PendingGet, PendingWrite};
 pub use listing::Matches;
 pub use pattern::Pattern;
 pub use shared::Cache;
+pub use transfer::{Location, Transfer, Transferred};
 pub use update::{Draft, PendingUpdate, Updated};
 
 use crate::cluster::CensusTaker;

@@ -42,7 +42,7 @@ impl Pattern {
     }
 
     /// The most steps that matching `key` takes.
-    pub(super) fn cost(&self, key: &[u8]) -> usize {
+    pub fn cost(&self, key: &[u8]) -> usize {
         self.0.len() * key.len()
     }
 

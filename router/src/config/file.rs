@@ -253,12 +253,17 @@ fn scalar(value: &DeValue) -> Option<String> {
 
 /// Checks a value with the flag's own parser.
 fn flag_value(flag: &Arg, setting: &Setting, directory: &Path) -> Result<String, Fault> {
-    let is_path = flag.get_value_names().is_some_and(|names| names[0] == "FILE");
+    let is_path =
+        flag.get_value_names().is_some_and(|names| names[0] == "FILE" || names[0] == "PATH");
     let text = match setting.value {
         DeValue::Array(list) if flag.get_id() == "etcd" => {
             let endpoints: Option<Vec<_>> =
                 list.iter().map(|item| scalar(item.get_ref())).collect();
             endpoints.ok_or_else(|| setting.fault("expected a list of URLs"))?.join(",")
+        }
+        // TOML's own 0o660 would otherwise arrive in decimal.
+        DeValue::Integer(number) if flag.get_id() == "socket_mode" && number.radix() != 10 => {
+            format!("{:03o}", u64::from_str_radix(number.as_str(), number.radix()).unwrap_or(!0))
         }
         _ if is_path => directory.join(setting.text()?).to_string_lossy().into(),
         _ => setting.text()?,

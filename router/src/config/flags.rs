@@ -67,6 +67,22 @@ pub struct Flags {
     #[arg(long, env = "RINGCACHE_MEMCACHED_PORT", value_name = "N")]
     pub memcached_port: Option<u16>,
 
+    /// Also serve HTTP on this Unix socket
+    #[arg(long, env = "RINGCACHE_SOCKET", value_name = "PATH")]
+    pub socket: Option<PathBuf>,
+
+    /// Also serve Redis clients on this Unix socket
+    #[arg(long, env = "RINGCACHE_REDIS_SOCKET", value_name = "PATH")]
+    pub redis_socket: Option<PathBuf>,
+
+    /// Also serve memcached clients on this Unix socket
+    #[arg(long, env = "RINGCACHE_MEMCACHED_SOCKET", value_name = "PATH")]
+    pub memcached_socket: Option<PathBuf>,
+
+    /// Who may use those sockets, in octal as for chmod
+    #[arg(long, env = "RINGCACHE_SOCKET_MODE", value_name = "MODE", default_value = "600", value_parser = parse_mode)]
+    pub socket_mode: u32,
+
     /// The group that memcached clients use
     #[arg(long, env = "RINGCACHE_MEMCACHED_GROUP", value_name = "NAME", default_value = "default")]
     pub memcached_group: String,
@@ -145,6 +161,16 @@ pub struct Flags {
     pub(crate) ctl: Option<Ctl>,
 }
 
+impl Flags {
+    pub fn serves_redis(&self) -> bool {
+        self.redis_port.is_some() || self.redis_socket.is_some()
+    }
+
+    pub fn serves_memcached(&self) -> bool {
+        self.memcached_port.is_some() || self.memcached_socket.is_some()
+    }
+}
+
 #[derive(Clone, Debug, PartialEq, clap::Args)]
 pub(crate) struct EtcdFlags {
     /// Share the view (which nodes are members, and which are up) with other routers through these etcd endpoints
@@ -186,6 +212,13 @@ fn parse_nodes(text: &str) -> Result<Vec<NodeSpec>, String> {
 fn parse_endpoints(text: &str) -> Result<Vec<Address>, String> {
     let endpoints = items(text).map(str::parse).collect::<Result<Vec<_>, _>>()?;
     if endpoints.is_empty() { Err("no endpoint given".into()) } else { Ok(endpoints) }
+}
+
+fn parse_mode(text: &str) -> Result<u32, String> {
+    let digits = text.trim().trim_start_matches("0o");
+    let mode =
+        u32::from_str_radix(digits, 8).ok().filter(|&mode| mode <= 0o777 && digits.len() > 2);
+    mode.ok_or("expected three octal digits, such as 660".into())
 }
 
 fn parse_cluster(text: &str) -> Result<String, String> {

@@ -61,10 +61,10 @@ impl Config {
         warnings.append(&mut file.warnings);
         warnings.extend(warnings::about(&flags, &nodes, &file.groups));
         let groups_checksum = group::checksum(&file.groups);
-        if flags.redis_port.is_some() {
+        if flags.serves_redis() {
             number_databases(&mut file.groups);
         }
-        if flags.memcached_port.is_some() && !file.groups.contains_key(&flags.memcached_group) {
+        if flags.serves_memcached() && !file.groups.contains_key(&flags.memcached_group) {
             let name = printable(&flags.memcached_group);
             return Err(Fatal::Usage(format!(
                 "--memcached-group {name}: the config has no [groups.{name}]"

@@ -46,19 +46,18 @@ fn idle_flags(
     let has_numbers = groups.values().any(|group| group.database.is_some());
     let has_memcached_group = flags.memcached_group != "default";
     let lacks_discovery = flags.discover.is_none();
+    let sockets = [&flags.socket, &flags.redis_socket, &flags.memcached_socket];
+    let lacks_sockets = sockets.iter().all(|path| path.is_none());
     let cases = [
+        (lacks_sockets && flags.socket_mode != 0o600, "--socket-mode", "a socket"),
         (lacks_discovery && flags.dns_server.is_some(), "--dns-server", "--discover"),
         (
             lacks_discovery && flags.discover_interval.as_millis() != 5000,
             "--discover-interval",
             "--discover",
         ),
-        (has_numbers && flags.redis_port.is_none(), "a group's database", "--redis-port"),
-        (
-            has_memcached_group && flags.memcached_port.is_none(),
-            "--memcached-group",
-            "--memcached-port",
-        ),
+        (has_numbers && !flags.serves_redis(), "a group's database", "--redis-port"),
+        (has_memcached_group && !flags.serves_memcached(), "--memcached-group", "--memcached-port"),
         (is_alone && etcd.cluster != "default", "--cluster", "--etcd"),
         (is_alone && etcd.etcd_user.is_some(), "--etcd-user", "--etcd"),
         (is_alone && etcd.etcd_password_file.is_some(), "--etcd-password-file", "--etcd"),

@@ -17,7 +17,8 @@ use crate::patience::{Progress, patiently};
 use ringcache_common::error::Error;
 use ringcache_common::key::Key;
 use ringcache_common::link::{
-    Action, BATCH_BYTES, Cursor, GroupName, KeyList, ListKeys, Message, Op, Outcome, Route,
+    Action, BATCH_BYTES, Cursor, EntryKind, GroupName, KeyList, Level, ListKeys, Message, Op,
+    Outcome, Route,
 };
 use ringcache_common::ring::key_hash;
 
@@ -25,6 +26,17 @@ use ringcache_common::ring::key_hash;
 const POSITION_BITS: u32 = 31;
 const TURN_BITS: u32 = 11;
 const SERIAL_BITS: u32 = 11;
+
+/// Which keys a step of a listing asks for.
+#[derive(Clone, Copy)]
+pub struct Wanted<'a> {
+    /// Their group.
+    pub group: &'a GroupName,
+    /// The kind of their values, unless any will do.
+    pub kind: Option<EntryKind>,
+    /// About how many.
+    pub count: u32,
+}
 
 /// One step of a listing.
 pub struct Page {
@@ -92,14 +104,14 @@ fn owners_serial(view: &View) -> u64 {
 }
 
 impl Client {
-    /// About `count` keys from one node. A full listing has every key that was there throughout.
-    pub async fn list(&self, group: &GroupName, cursor: u64, count: u32) -> Result<Page, Error> {
+    /// Some keys from one node. A full listing has every key that was there throughout.
+    pub async fn list(&self, wanted: Wanted<'_>, cursor: u64) -> Result<Page, Error> {
         let mut waited = Waited::default();
         loop {
             let routes = self.routes();
             routes.snapshot.check_versions(&Action::Exists)?;
             if self.void_absent_members(&routes.snapshot)
-                && let Some(page) = self.try_to_list(&routes, group, cursor, count).await?
+                && let Some(page) = self.try_to_list(&routes, wanted, cursor).await?
             {
                 return Ok(page);
             }
@@ -110,13 +122,14 @@ impl Client {
     /// Counts the keys by listing them. Nobody can delete by that, so no node has to forget.
     pub async fn count(&self, group: &GroupName) -> Result<u64, Error> {
         let (mut count, mut cursor, mut waited) = (0, 0, Waited::default());
+        let all = Wanted { group, kind: None, count: u32::MAX };
         loop {
             let routes = self.routes();
             routes.snapshot.check_versions(&Action::Exists)?;
             if Place::from_cursor(cursor, &routes.snapshot.placement.view) == Place::default() {
                 count = 0;
             }
-            match self.try_to_list(&routes, group, cursor, u32::MAX).await? {
+            match self.try_to_list(&routes, all, cursor).await? {
                 Some(Page { keys, cursor: 0, .. }) => return Ok(count + keys.len() as u64),
                 Some(page) => (count, cursor) = (count + page.keys.len() as u64, page.cursor),
                 None => self.wait(&routes, &mut waited).await?,
@@ -128,9 +141,8 @@ impl Client {
     async fn try_to_list(
         &self,
         routes: &Routes,
-        group: &GroupName,
+        wanted: Wanted<'_>,
         cursor: u64,
-        count: u32,
     ) -> Result<Option<Page>, Error> {
         let (snapshot, view) = (&routes.snapshot, &routes.snapshot.placement.view);
         // A router that has reached no node cannot know which of them hold keys.
@@ -139,19 +151,24 @@ impl Client {
         }
         let place = Place::from_cursor(cursor, view);
         let next_turn = Place { turn: place.turn + 1, position: 0 };
-        let turn = turns(view).nth(place.turn).filter(|&(at, _)| !view.members[at].down);
+        // An older node has no hashes, and would list its strings.
+        let has_none = |at: usize| {
+            let node = &snapshot.nodes[at];
+            wanted.kind == Some(EntryKind::Hash) && node.ready && node.level < Level::Hashes
+        };
+        let turn = turns(view).nth(place.turn);
+        let turn = turn.filter(|&(at, _)| !view.members[at].down && !has_none(at));
         let Some((at, round)) = turn else {
             let cursor = next_turn.to_cursor(view);
             return Ok(Some(Page { keys: Vec::new(), cursor, looked_at: 0 }));
         };
-        let cursor = Cursor { group: group.clone(), position: place.position };
-        let Some(KeyList { keys, next }) = self.ask_for_keys(routes, at, cursor, count).await?
+        let Some(KeyList { keys, next }) = self.ask_for_keys(routes, at, wanted, place).await?
         else {
             return Ok(None);
         };
         let cursor = next.map_or(next_turn, |position| Place { position, ..place }).to_cursor(view);
         let looked_at = keys.len();
-        let keys = self.of_this_round(routes, at, round, group, keys).await?;
+        let keys = self.of_this_round(routes, at, round, wanted.group, keys).await?;
         Ok(keys.map(|keys| Page { keys, cursor, looked_at }))
     }
 
@@ -168,8 +185,8 @@ impl Client {
         &self,
         routes: &Routes,
         at: usize,
-        cursor: Cursor,
-        count: u32,
+        Wanted { group, kind, count }: Wanted<'_>,
+        Place { position, .. }: Place,
     ) -> Result<Option<KeyList>, Error> {
         let Some(lanes) = routes.lanes(at).filter(|_| routes.is_ready(at)) else { return Ok(None) };
         let connection =
@@ -177,8 +194,9 @@ impl Client {
         let ask = ListKeys {
             epoch: routes.snapshot.placement.view.epoch,
             boot: lanes.target.boot,
-            cursor,
+            cursor: Cursor { group: group.clone(), position },
             count,
+            kind,
         };
         let progress = Progress::default();
         let note_progress = || progress.note();

@@ -96,7 +96,7 @@ impl Loader {
             // Read again: the value may have been deleted or replaced during the load.
             Err(failure) if stale_within(&cached, group.stale_if_error).is_some() => {
                 match self.client.read(get).await? {
-                    Outcome::Found(entry) => Ok(Lookup::Hit(entry.into())),
+                    Outcome::Found(entry) => Ok(entry.into()),
                     cached => stale_within(&cached, group.stale_if_error).ok_or(failure),
                 }
             }
@@ -108,7 +108,7 @@ impl Loader {
 /// The answer for an outcome that needs no load.
 fn fresh(outcome: Outcome) -> Result<Lookup, Error> {
     match outcome {
-        Outcome::Found(entry) => Ok(Lookup::Hit(entry.into())),
+        Outcome::Found(entry) => Ok(entry.into()),
         Outcome::KnownAbsent => Ok(Lookup::NotAtOrigin { was_cached: true }),
         other => Err(unexpected(&other)),
     }
@@ -159,7 +159,7 @@ impl Job {
                     Some(passenger)
                 }
                 Outcome::NeedsRoom { .. } => match client.read(self.get.clone()).await? {
-                    Outcome::Found(entry) => return Ok(Lookup::Hit(entry.into())),
+                    Outcome::Found(entry) => return Ok(entry.into()),
                     _ => None,
                 },
                 other => return fresh(other),

@@ -21,6 +21,7 @@ mod write;
 
 pub use client::{Client, Lead, Limits};
 pub(crate) use link::UNCHARGED_VALUE;
+pub use list::Wanted;
 pub use load::{Loader, Loads};
 pub use read::Reading;
 pub use write::Writing;

@@ -22,6 +22,7 @@ use futures_util::future::LocalBoxFuture;
 use ringcache_common::client::HttpClient;
 use ringcache_common::ids::{Epoch, RouterId};
 use ringcache_common::link::CONTROL_BYTES;
+use ringcache_common::link::Level;
 use ringcache_common::program::secrets::{Secret, Secrets};
 use ringcache_common::program::{Fatal, tls};
 use serde::{Deserialize, Serialize};
@@ -64,6 +65,7 @@ struct Profile {
     /// A checksum of the groups in its config.
     groups: u32,
     discovers: bool,
+    knows_hashes: bool,
 }
 
 #[derive(Clone)]
@@ -167,6 +169,7 @@ impl EtcdClient {
             version: env!("CARGO_PKG_VERSION").into(),
             groups,
             discovers,
+            knows_hashes: true,
         });
     }
 
@@ -332,13 +335,19 @@ impl EtcdClient {
     fn colleagues(&self, routers: &[(RouterId, Option<Profile>)]) -> Colleagues {
         let (mut colleagues, mut is_older) = (Colleagues::default(), true);
         for (router, profile) in routers {
-            match profile {
-                _ if *router == self.router => is_older = false,
-                None => colleagues.one_is_old = true,
-                Some(Profile { groups, discovers, .. }) => {
-                    colleagues.one_has_other_groups |= *groups != self.profile.borrow().groups;
-                    colleagues.an_older_one_discovers |= *discovers && is_older;
-                }
+            if *router == self.router {
+                is_older = false;
+                continue;
+            }
+            let level = match profile {
+                None => Level::Basic,
+                Some(Profile { knows_hashes: false, .. }) => Level::Full,
+                Some(Profile { knows_hashes: true, .. }) => Level::Hashes,
+            };
+            colleagues.lowest_level = Some(colleagues.lowest_level.unwrap_or(level).min(level));
+            if let Some(Profile { groups, discovers, .. }) = profile {
+                colleagues.one_has_other_groups |= *groups != self.profile.borrow().groups;
+                colleagues.an_older_one_discovers |= *discovers && is_older;
             }
         }
         colleagues

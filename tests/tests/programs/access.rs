@@ -1,6 +1,7 @@
 //! Tokens, TLS, and pages from other sites.
 
 use crate::setup::{Cluster, Files, ROUTER, node, on_node_and_router, router, server};
+use base64::prelude::{BASE64_STANDARD, Engine};
 use ringcache_tests::Program;
 use std::process::Command;
 
@@ -63,6 +64,39 @@ fn each_token_opens_only_its_own_routes() {
     let (code, cause) =
         Program::spawn(&mut server(ROUTER, &format!("{address} --startup-timeout 0"))).exit();
     assert!(code == 1 && cause.contains("401: it needs its token in --node-token-file"), "{cause}");
+}
+
+#[test]
+fn a_token_is_also_the_password_of_any_user_but_not_for_another_sites_page() {
+    let files = Files::new();
+    let token = files.write("token", "top:secret");
+    let cluster = Cluster::of(
+        vec![node(&format!("--token-file {token}"))],
+        &format!("--token-file {token} --node-token-file {token}"),
+    );
+    let basic = |pair: &str| format!("basic {}", BASE64_STANDARD.encode(pair));
+    for server in [&cluster.router, &cluster.nodes[0]] {
+        let put = |headers: &[(&str, &str)]| server.client().call("PUT", "/cache/k", headers, "v");
+        for (header, status) in [
+            (basic("anyone:top:secret"), 200),
+            (basic(":top:secret"), 200),
+            (basic("top:secret"), 401),
+            (basic("anyone:wrong"), 401),
+            (basic("no colon"), 401),
+            ("Basic top:secret".into(), 401),
+        ] {
+            assert_eq!(put(&[("authorization", &header)]).status, status, "{header}");
+        }
+        put(&[("authorization", &basic("u:top:secret")), ("origin", "http://example.com")])
+            .assert_refused(403, "another site");
+    }
+    for (header, is_asked) in [("", true), ("x-requested-with: fetch\r\n", false)] {
+        let mut client = cluster.client();
+        let request =
+            format!("GET /stats HTTP/1.1\r\nhost: x\r\nconnection: close\r\n{header}\r\n");
+        client.send_raw(request).unwrap();
+        assert_eq!(client.rest().contains("www-authenticate: Basic realm="), is_asked);
+    }
 }
 
 #[test]

@@ -36,6 +36,7 @@ mod resizing;
 mod round_trips;
 mod secrets;
 mod setup;
+mod sockets;
 mod staleness;
 mod state;
 mod strict;

@@ -150,6 +150,14 @@ fn an_update_takes_two_trips_or_one_if_it_guesses_the_entry() {
 }
 
 #[test]
+fn a_hash_and_its_expiry_share_a_write_and_a_read_of_it_takes_one_trip() {
+    let cluster = Counted::new(3, "", "");
+    assert_eq!(cluster.redis("HSET h a 1; EXPIRE h 99", &[1, 1]), ":1; :1");
+    assert_eq!(cluster.redis("HINCRBY h a 1", &[1]), ":2");
+    assert_eq!(cluster.redis("HGET h a", &[1]), "\"2\"");
+}
+
+#[test]
 fn waiting_updates_of_one_key_share_a_read_and_a_write() {
     let cluster = Counted::new(1, "", "");
     let appends = cluster.redis(&["APPEND k x"; 100].join("; "), &[1, 1]);

@@ -76,6 +76,8 @@ pub struct History {
     pub writes: RefCell<Vec<Write>>,
     pub reads: RefCell<Vec<Read>>,
     pub errors: RefCell<Vec<String>>,
+    /// Hashes that were read as strings, and the reverse.
+    pub wrong_kinds: RefCell<Vec<String>>,
     /// The values that were seen with each key and tag.
     tags: RefCell<BTreeMap<(usize, Tag), BTreeSet<u64>>>,
     /// The starts of routers that reached no node of the latest view: the promise's exception.
@@ -121,6 +123,10 @@ impl History {
             }
             None => Ok(()),
         }
+    }
+
+    pub fn check_kinds(&self) -> Result<(), String> {
+        self.wrong_kinds.borrow().first().map_or(Ok(()), |case| Err(format!("wrong kind: {case}")))
     }
 
     pub fn increments(&self, key: usize) -> u32 {

@@ -103,6 +103,7 @@ fn the_checker_finds_the_fault_when_any_safeguard_is_taken_out() {
         (Scenario::Chaos(Sabotage::NeverInUse), "the neighbour"),
         (Scenario::Chaos(Sabotage::NoOrder), "out of order"),
         (Scenario::Chaos(Sabotage::NoMemoryOfBatches), "applied twice"),
+        (Scenario::Orderly(Sabotage::CopiesHaveNoKind), "wrong kind"),
         (Scenario::Orderly(Sabotage::AnyVersionWillDo), "lost"),
         (Scenario::Gaps { strict: false }, "stale"),
     ];

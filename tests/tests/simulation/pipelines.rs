@@ -1,14 +1,14 @@
 //! A client that sends several commands on one key without waiting, as a door would start them.
 
 use crate::history::{Effect, Read, Turn};
-use crate::traffic::{COUNTERS, MAX_INCREMENTS, User, named, number};
-use ringcache_common::command::{Ttl, Write, Written};
+use crate::traffic::{COUNTERS, MAX_INCREMENTS, User, as_value, named, number};
+use ringcache_common::command::{Lookup, Ttl, Value, Write, Written};
 use ringcache_common::error::Error;
 use ringcache_common::link::{Condition, Digits, Flags};
 use ringcache_router::commands::{
     AndThen, Draft, PendingGet, PendingGetAnd, PendingUpdate, PendingWrite,
 };
-use ringcache_router::data::Lead;
+use ringcache_router::data::{Lead, Reading};
 use std::rc::Rc;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
@@ -23,10 +23,11 @@ enum Command {
 
 enum Running {
     Get(PendingGet),
+    Peek(Reading),
     Write(PendingWrite),
     GetAnd(PendingGetAnd),
     /// It gives the value before and after.
-    Update(PendingUpdate<[Option<u64>; 2]>),
+    Update(PendingUpdate<[Option<(u64, Flags)>; 2]>),
 }
 
 struct Started {
@@ -37,13 +38,21 @@ struct Started {
     changes_a_value: bool,
 }
 
-/// What a command has found, if it reads.
-type Found = Option<Option<u64>>;
+/// What a command has found.
+#[derive(Clone, Copy, Debug, PartialEq)]
+enum Found {
+    /// It does not read.
+    Untold,
+    Value(Option<u64>),
+    /// It needs a string, and has left a hash as it was.
+    AHash,
+}
 
 impl Running {
     fn lead(&self) -> Option<Lead<'_>> {
         match self {
             Self::Get(get) => get.lead(),
+            Self::Peek(reading) => reading.lead(),
             Self::Write(write) => write.lead(),
             Self::GetAnd(get) => get.lead(),
             Self::Update(_) => None,
@@ -112,13 +121,17 @@ impl User {
         write.inspect(|&write| history.writes.borrow_mut()[write].turn = Some(turn));
         self.world.note(format_args!("{turn:?} of {key} begins: {command:?}, as write {write:?}"));
         let (name, own) = (named(key), write.unwrap_or(0) as u64);
+        let flags = self.world.flags_of(key, own);
         let get_and = |then| Running::GetAnd(commands.start_get_and(lead, group, named(key), then));
         let running = match command {
+            Command::Get if self.world.is_mixed(key) => {
+                Running::Peek(commands.start_peek_after(lead, group, name))
+            }
             Command::Get => Running::Get(commands.start_get_after(lead, group, name)),
             Command::GetAndDelete => get_and(AndThen::Delete),
             Command::GetAndExpire => get_and(AndThen::Expire(None)),
             Command::Write(effect) => {
-                let write = write_for(effect, own);
+                let write = write_for(effect, own, flags);
                 Running::Write(commands.start_write_after(
                     lead,
                     group,
@@ -128,7 +141,7 @@ impl User {
                 ))
             }
             Command::Update(effect) => {
-                let edit = async move |draft: &mut Draft| edit(draft, effect, own);
+                let edit = async move |draft: &mut Draft| edit(draft, effect, own, flags);
                 Running::Update(commands.start_update(group, name, edit))
             }
         };
@@ -140,12 +153,14 @@ impl User {
         for Started { running, turn, write, changes_a_value } in round {
             let result = self.finish(key, running).await;
             self.world.note(format_args!("{turn:?} of {key}: {result:?}"));
-            if let Ok(Some(value)) = result {
+            if let Ok(Found::Value(value)) = result {
                 let (start, end) = (turn.began, history.now());
                 history.reads.borrow_mut().push(Read { key, start, end, value, turn: Some(turn) });
             }
             match (write, result) {
-                (Some(write), result) => self.end(write, result.map(|_| changes_a_value)),
+                (Some(write), result) => {
+                    self.end(write, result.map(|found| changes_a_value && found != Found::AHash))
+                }
                 (None, Err(error)) => {
                     history.errors.borrow_mut().push(format!("{turn:?}: {error}"))
                 }
@@ -158,47 +173,58 @@ impl User {
         let commands = &self.commands;
         let value = match running {
             Running::Get(get) => commands.finish_get(get).await?.into_value(),
-            Running::GetAnd(get) => commands.finish_get_and(get).await?,
+            Running::Peek(reading) => commands.finish_peek(reading).await?.map(as_value),
+            Running::GetAnd(get) => match commands.finish_get_and(get).await? {
+                Lookup::WrongKind => return Ok(Found::AHash),
+                lookup => lookup.into_value(),
+            },
             Running::Write(write) => {
                 let Written::Counted { sum, .. } = commands.finish_write(write).await? else {
-                    return Ok(None);
+                    return Ok(Found::Untold);
                 };
-                return Ok(Some(Some(sum as u64)));
+                return Ok(Found::Value(Some(sum as u64)));
             }
             Running::Update(update) => {
                 let updated = update.finish().await?;
                 let [before, after] = updated.result;
-                after.inspect(|&after| self.world.history.saw_tag(key, updated.tag, after));
-                return Ok(Some(before));
+                after.inspect(|&(after, _)| self.world.history.saw_tag(key, updated.tag, after));
+                let bytes = |value: u64| value.to_string().into();
+                before.map(|(it, flags)| Value { bytes: bytes(it), tag: None, ttl: None, flags })
             }
         };
-        value
-            .iter()
-            .for_each(|value| self.world.history.saw_tag(key, value.tag, number(&value.bytes)));
-        Ok(Some(value.map(|value| number(&value.bytes))))
+        Ok(Found::Value(value.map(|value| self.world.saw(key, &value))))
     }
 }
 
 /// A stored value is the write's `own` number.
-pub fn write_for(effect: Effect, own: u64) -> Write {
+pub fn write_for(effect: Effect, own: u64, flags: Flags) -> Write {
     match effect {
         Effect::Adds(digit) => {
             Write::Increment { by: 1 << (2 * digit), digits: Digits::Canonical, ttl: None }
         }
         Effect::Deletes | Effect::Sweeps => Write::Delete,
-        Effect::Stores | Effect::Loaded => Write::set(own.to_string().into(), Ttl::OfGroup),
+        Effect::Stores | Effect::Loaded => {
+            Write::Set { value: own.to_string().into(), ttl: Ttl::OfGroup, flags }
+        }
     }
 }
 
-fn edit(draft: &mut Draft, effect: Option<Effect>, own: u64) -> [Option<u64>; 2] {
-    let before = draft.value().map(number);
+fn edit(
+    draft: &mut Draft,
+    effect: Option<Effect>,
+    own: u64,
+    flags: Flags,
+) -> [Option<(u64, Flags)>; 2] {
+    let content = |draft: &Draft| draft.content().map(|(bytes, flags)| (number(bytes), flags));
+    let before = content(draft);
     match effect {
         None => {}
         Some(Effect::Deletes) => draft.delete(),
         Some(Effect::Adds(digit)) => {
-            draft.modify((before.unwrap_or(0) + (1 << (2 * digit))).to_string().into())
+            let sum = before.map_or(0, |(sum, _)| sum) + (1 << (2 * digit));
+            draft.modify(sum.to_string().into())
         }
-        Some(_) => draft.set(own.to_string().into(), Ttl::OfGroup, Flags::NONE),
+        Some(_) => draft.set(own.to_string().into(), Ttl::OfGroup, flags),
     }
-    [before, draft.value().map(number)]
+    [before, content(draft)]
 }

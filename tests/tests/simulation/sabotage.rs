@@ -4,7 +4,7 @@ use crate::world::{Machine, World};
 use bytes::Bytes;
 use ringcache_common::ids::RouterId;
 use ringcache_common::link::{
-    Action, Batch, Condition, Control, ListKeys, Message, Op, Report, Route, Status,
+    Action, Batch, Condition, Control, Flags, ListKeys, Message, Op, Report, Route, Status,
 };
 use ringcache_common::ranges::Ranges;
 use ringcache_node::{Node, Now};
@@ -36,6 +36,8 @@ pub enum Sabotage {
     AnyVersionWillDo,
     /// A batch that is sent again passes for a new one.
     NoMemoryOfBatches,
+    /// The copy of a hash arrives as a string.
+    CopiesHaveNoKind,
 }
 
 impl World {
@@ -82,13 +84,19 @@ impl World {
                 list.encode().into()
             }
             (
-                Sabotage::NoOrder | Sabotage::AnyVersionWillDo | Sabotage::NoMemoryOfBatches,
+                Sabotage::NoOrder
+                | Sabotage::AnyVersionWillDo
+                | Sabotage::NoMemoryOfBatches
+                | Sabotage::CopiesHaveNoKind,
                 Route::Batch,
             ) => {
                 let mut batch = Batch::decode(&body).unwrap();
                 match self.sabotage {
                     Sabotage::NoOrder => batch.head.is_ordered = false,
                     Sabotage::NoMemoryOfBatches => batch.head.link = fastrand::u64(..),
+                    Sabotage::CopiesHaveNoKind => {
+                        batch.ops.iter_mut().flatten().for_each(drop_kind)
+                    }
                     _ => batch.ops.iter_mut().flatten().for_each(drop_version),
                 }
                 batch.encode().into()
@@ -108,5 +116,11 @@ impl World {
 fn drop_version(op: &mut Op) {
     if let Action::Set { condition: condition @ Condition::Unchanged(_), .. } = &mut op.action {
         *condition = Condition::Always;
+    }
+}
+
+fn drop_kind(op: &mut Op) {
+    if let Action::PutCopy(replica) = &mut op.action {
+        replica.terms.flags = Flags::NONE;
     }
 }

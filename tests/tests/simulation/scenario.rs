@@ -82,6 +82,8 @@ pub fn run(seed: u64, scenario: Scenario) -> Result<String, String> {
         let world = deployment.world.clone();
         world.latency_ms.set([3, 3, 3, 8][fastrand::usize(..4)]);
         world.is_cramped.set(fastrand::u8(..5) == 0);
+        // Not drawn, so that the seeds which tests name keep their stories.
+        world.has_hashes.set(matches!(seed % 5, 0 | 4));
         world.note(format_args!("{routers} routers, {copies} copies"));
         let has_neighbour = !is_orderly && fastrand::u8(..3) == 0;
         let neighbour = if has_neighbour { Some(Neighbour::start(tasks).await?) } else { None };
@@ -98,8 +100,9 @@ pub fn run(seed: u64, scenario: Scenario) -> Result<String, String> {
         run.neighbour.iter().for_each(Neighbour::stop_traffic);
         run.until_whole().await?;
         run.neighbour.iter().try_for_each(Neighbour::check_untouched)?;
-        run.check_copies_agree(!is_orderly).await?;
+        let agreement = run.check_copies_agree(!is_orderly).await;
         run.check_hits_return().await?;
+        world.history.check_kinds().and(agreement)?;
         world.history.check_freshness(is_shared)?;
         world.history.check_tags()?;
         if is_orderly {

@@ -6,11 +6,11 @@ use crate::router::Deployment;
 use crate::world::{World, millis};
 use bytes::Bytes;
 use futures_util::future::LocalBoxFuture;
-use ringcache_common::command::{Value, Write, Written};
+use ringcache_common::command::{Lookup, Value, Write, Written};
 use ringcache_common::error::Error;
 use ringcache_common::ids::RouterId;
 use ringcache_common::key::Key;
-use ringcache_common::link::Condition;
+use ringcache_common::link::{Condition, Entry, Flags};
 use ringcache_router::commands::{Commands, Draft, Pattern};
 use ringcache_router::group::Group;
 use ringcache_router::net::{FetchError, Fetched, Lifetime, Origins};
@@ -23,6 +23,8 @@ use tokio::time::sleep;
 
 pub const PLAIN: Range<usize> = 0..7;
 pub const COUNTERS: Range<usize> = 7..10;
+/// In some runs, these get hashes and strings in turn.
+const MIXED: Range<usize> = 4..7;
 const LOADED: Range<usize> = 10..12;
 pub const KEYS: Range<usize> = 0..12;
 /// Base-4 digits in a positive 64-bit integer.
@@ -43,6 +45,33 @@ pub fn named(key: usize) -> Key {
 
 pub fn number(bytes: &Bytes) -> u64 {
     str::from_utf8(bytes).unwrap().parse().unwrap()
+}
+
+impl World {
+    /// Whether `key` may have a hash, which a plain read does not show.
+    pub fn is_mixed(&self, key: usize) -> bool {
+        self.has_hashes.get() && MIXED.contains(&key)
+    }
+
+    /// Those that `key` has with this value. To the layers below the doors, a hash is any bytes.
+    pub fn flags_of(&self, key: usize, value: u64) -> Flags {
+        if self.is_mixed(key) && value.is_multiple_of(2) { Flags::HASH } else { Flags::NONE }
+    }
+
+    /// Checks what has come with a value, and returns that as a number.
+    pub fn saw(&self, key: usize, Value { bytes, tag, flags, .. }: &Value) -> u64 {
+        let value = number(bytes);
+        self.history.saw_tag(key, *tag, value);
+        if *flags != self.flags_of(key, value) {
+            self.history.wrong_kinds.borrow_mut().push(format!("{key} had {value} with {flags:?}"));
+        }
+        value
+    }
+}
+
+/// An entry of any kind.
+pub fn as_value(Entry { value, tag, ttl, flags, .. }: Entry) -> Value {
+    Value { bytes: value, tag: Some(tag), ttl, flags }
 }
 
 /// The group `default`, with an origin.
@@ -101,12 +130,16 @@ impl User {
     /// Returns the value, if it was a hit.
     pub async fn read(&self, group: &Rc<Group>, key: usize) -> Option<Value> {
         let (history, start) = (&self.world.history, self.world.history.now());
-        let result = self.commands.get(group, named(key)).await;
+        let commands = &self.commands;
+        let result = match self.world.is_mixed(key) {
+            true => (commands.finish_peek(commands.start_peek(group, named(key))).await)
+                .map(|entry| entry.map(as_value)),
+            false => commands.get(group, named(key)).await.map(Lookup::into_value),
+        };
         self.world.note(format_args!("read of {key} from #{start}: {result:?}"));
         match result {
-            Ok(lookup) => {
-                let found = lookup.into_value();
-                let value = found.as_ref().map(|found| number(&found.bytes));
+            Ok(found) => {
+                let value = found.as_ref().map(|found| self.world.saw(key, found));
                 history.reads.borrow_mut().push(Read {
                     key,
                     start,
@@ -114,7 +147,7 @@ impl User {
                     value,
                     turn: None,
                 });
-                found.inspect(|found| history.saw_tag(key, found.tag, number(&found.bytes)))
+                found
             }
             Err(Error::OriginFailed(_)) => None,
             Err(error) => {
@@ -129,7 +162,7 @@ impl User {
         let history = &self.world.history;
         let number = history.begin(Some(key), effect, self.router);
         self.world.note(format_args!("write {number} of {key} begins: {effect:?}"));
-        let write = write_for(effect, number as u64);
+        let write = write_for(effect, number as u64, self.world.flags_of(key, number as u64));
         let result = self.commands.write(&Group::default(), named(key), write, condition).await;
         match result {
             Ok(Written::Stored { tag, .. }) => history.saw_tag(key, Some(tag), number as u64),

@@ -51,6 +51,8 @@ pub struct World {
     pub latency_ms: Cell<u64>,
     /// Batches offer no room for values, and often end early, as with large values.
     pub is_cramped: Cell<bool>,
+    /// Clients store hashes too.
+    pub has_hashes: Cell<bool>,
     pub calls: Cell<u64>,
     pub connections: Cell<u64>,
     /// Tasks here outlive a router's crash, as its packets do.
@@ -101,6 +103,7 @@ impl World {
             mishap_odds: 0.into(),
             latency_ms: 3.into(),
             is_cramped: false.into(),
+            has_hashes: false.into(),
             calls: 0.into(),
             connections: 0.into(),
             tasks: Rc::downgrade(tasks),

@@ -4,7 +4,8 @@ use super::{Malformed, Message, level_from, nonzero};
 use crate::ids::{BootId, Epoch, Order, RouterId, Serial};
 use crate::key::Key;
 use crate::link::{
-    Assignment, Control, Cursor, GroupBudget, GroupName, KeyList, ListKeys, Report, Scan, Status,
+    Assignment, Control, Cursor, EntryKind, GroupBudget, GroupName, KeyList, ListKeys, Report,
+    Scan, Status,
 };
 use crate::ranges::Ranges;
 use bytes::Bytes;
@@ -134,6 +135,8 @@ mod flat {
         pub cursor: Cursor,
         #[prost(uint32, tag = "4")]
         pub count: u32,
+        #[prost(uint32, tag = "5")]
+        pub kind: u32,
     }
 
     #[derive(Clone, PartialEq, prost::Message)]
@@ -290,12 +293,24 @@ impl Message for Scan {
 impl Message for ListKeys {
     fn encode(&self) -> Vec<u8> {
         let (epoch, boot, cursor) = (self.epoch.0, self.boot.0, (&self.cursor).into());
-        flat::ListKeys { epoch, boot, cursor, count: self.count }.encode_to_vec()
+        let kind = match self.kind {
+            None => 0,
+            Some(EntryKind::String) => 1,
+            Some(EntryKind::Hash) => 2,
+        };
+        flat::ListKeys { epoch, boot, cursor, count: self.count, kind }.encode_to_vec()
     }
 
     fn decode(bytes: &Bytes) -> Result<Self, Malformed> {
-        let flat::ListKeys { epoch, boot, cursor, count } = flat::ListKeys::decode(bytes.clone())?;
-        Ok(Self { epoch: Epoch(epoch), boot: BootId(boot), cursor: cursor.into(), count })
+        let flat::ListKeys { epoch, boot, cursor, count, kind } =
+            flat::ListKeys::decode(bytes.clone())?;
+        let kind = match kind {
+            0 => None,
+            1 => Some(EntryKind::String),
+            2 => Some(EntryKind::Hash),
+            _ => return Err(Malformed::Encoding),
+        };
+        Ok(Self { epoch: Epoch(epoch), boot: BootId(boot), cursor: cursor.into(), count, kind })
     }
 }
 

@@ -69,18 +69,22 @@ fn level_from(number: u64) -> Level {
     match number {
         0 => Level::Basic,
         1 => Level::Full,
-        _ => Level::OneTrip,
+        2 => Level::OneTrip,
+        _ => Level::Hashes,
     }
 }
 
 #[inline]
 fn flags_to_number(flags: Flags) -> u64 {
-    u64::from(flags.bits) | u64::from(flags.is_placeholder) << 32
+    u64::from(flags.bits) | u64::from(flags.is_placeholder) << 32 | u64::from(flags.is_hash()) << 33
 }
 
 #[inline]
 fn flags_from(number: u64) -> Flags {
-    Flags { bits: number as u32, is_placeholder: number >> 32 & 1 == 1 }
+    if number >> 33 & 1 == 1 {
+        return Flags::HASH;
+    }
+    Flags { is_placeholder: number >> 32 & 1 == 1, ..Flags::from(number as u32) }
 }
 
 /// A version is left out where it is that of the tag.

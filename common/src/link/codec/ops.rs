@@ -62,6 +62,7 @@ struct Flat<'a> {
     version: u64,
     keeps_ttl: bool,
     canonical: bool,
+    strings_only: bool,
 }
 
 /// Writes `op` as field number `field` of a message.
@@ -99,6 +100,14 @@ impl<'a> From<&'a Op> for Flat<'a> {
             Condition::Always => condition::ALWAYS,
             Condition::Absent => condition::ABSENT,
             Condition::Present => condition::PRESENT,
+            Condition::NoString => {
+                flat.strings_only = true;
+                condition::ABSENT
+            }
+            Condition::AString => {
+                flat.strings_only = true;
+                condition::PRESENT
+            }
             Condition::Matches(tags) => {
                 flat.tags = tags.into();
                 condition::MATCHES
@@ -189,6 +198,8 @@ impl<'a> Flat<'a> {
         };
         let condition = match self.condition {
             condition::ALWAYS => Condition::Always,
+            condition::ABSENT if self.strings_only => Condition::NoString,
+            condition::PRESENT if self.strings_only => Condition::AString,
             condition::ABSENT => Condition::Absent,
             condition::PRESENT => Condition::Present,
             condition::MATCHES => Condition::Matches(self.tags.to_vec()),
@@ -252,6 +263,7 @@ impl<'a> Flat<'a> {
         out.fixed(15, self.version);
         out.varint(16, self.keeps_ttl.into());
         out.varint(17, self.canonical.into());
+        out.varint(18, self.strings_only.into());
     }
 
     #[inline]
@@ -276,6 +288,7 @@ impl<'a> Flat<'a> {
                 15 => flat.version = field.number()?,
                 16 => flat.keeps_ttl = field.number()? != 0,
                 17 => flat.canonical = field.number()? != 0,
+                18 => flat.strings_only = field.number()? != 0,
                 _ => {}
             }
         }

@@ -28,6 +28,7 @@ mod code {
     pub const OVERTAKEN: u64 = 14;
     pub const UNSURE: u64 = 15;
     pub const AGAIN: u64 = 16;
+    pub const WRONG_KIND: u64 = 17;
 }
 
 mod presence {
@@ -92,6 +93,7 @@ pub fn write(outcome: &Outcome, field: u64, out: &mut Vec<u8>) {
         },
         Outcome::Done => bare(code::OK),
         Outcome::ConditionFailed => bare(code::CONDITION_FAILED),
+        Outcome::WrongKind => bare(code::WRONG_KIND),
         Outcome::NotANumber => bare(code::NOT_A_NUMBER),
         Outcome::Overflow => bare(code::OVERFLOW),
         Outcome::OverMaxValue { limit } => Flat { size: limit, ..bare(code::OVER_MAX_VALUE) },
@@ -172,6 +174,7 @@ pub fn read(bytes: &[u8], buffer: &Bytes, action: &Action) -> Result<Outcome, Ma
             Outcome::Changed(entry())
         }
         (code::CONDITION_FAILED, _) => Outcome::ConditionFailed,
+        (code::WRONG_KIND, _) => Outcome::WrongKind,
         (code::NOT_A_NUMBER, _) => Outcome::NotANumber,
         (code::OVERFLOW, _) => Outcome::Overflow,
         (code::OVER_MAX_VALUE, _) => Outcome::OverMaxValue { limit: flat.size },

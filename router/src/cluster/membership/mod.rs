@@ -156,7 +156,8 @@ impl Membership {
         }
         for Entrant { at, answer } in entrants {
             // A router of version 0.1 would repeat an increment that the saved state already has.
-            let resumes = answer.resumes.filter(|_| !self.etcd.colleagues.one_is_old);
+            let resumes =
+                answer.resumes.filter(|_| self.etcd.colleagues.lowest_level != Some(Level::Basic));
             next.admit(at, answer.boot, resumes);
         }
         let by = next.routers.contains(&own).then_some(own);
@@ -201,9 +202,8 @@ impl Membership {
             Some(_) => Some(Stuck::NoNode),
             None => self.etcd.fault.as_ref().map(|_| Stuck::NoEtcd),
         };
-        let is_old =
-            |row: &Row| row.health.answer().is_some_and(|answer| answer.level == Level::Basic);
-        let answers = self.roster.ring().filter_map(|row| row.health.answer());
+        let answers = self.roster.ring().filter_map(|row| Some((row.health.answer()?.level, row)));
+        let oldest = answers.min_by_key(|(level, _)| *level);
         Snapshot {
             version,
             placement: self.roster.placement.clone(),
@@ -212,8 +212,8 @@ impl Membership {
             is_reporter: !view.is_in_etcd() || view.routers.contains(&own),
             is_mover: !view.is_in_etcd() || self.etcd.is_mover(own),
             stuck,
-            old_node: self.roster.ring().find(is_old).map(|row| row.member.name.clone()),
-            level: answers.map(|answer| answer.level).min().unwrap_or(Level::LATEST),
+            level: oldest.map_or(Level::LATEST, |(level, _)| level),
+            oldest_node: oldest.map(|(_, row)| row.member.name.clone()).unwrap_or_default(),
             colleagues: self.etcd.colleagues,
             lease: view.is_in_etcd().then(|| Lease::new(clock.clone())),
         }

@@ -43,19 +43,29 @@ impl Draft {
             && keeps_its_expiry
     }
 
-    /// The value with all that belongs to it. One that an edit has made has no tag yet.
+    /// The string with all that belongs to it. One that an edit has made has no tag yet.
     pub fn current(&self) -> Option<Value> {
-        let Held { bytes, flags, .. } = self.now.clone()?;
+        let Held { bytes, flags, .. } = self.now.clone().filter(|held| !held.flags.is_hash())?;
         let tag = self.before.as_ref().filter(|_| self.revision == 0).map(|entry| entry.tag);
         Some(Value { bytes, tag, ttl: self.ttl(), flags })
     }
 
-    /// The value, with the edits so far.
+    /// The value with the edits so far, if it is a string.
     pub fn value(&self) -> Option<&Bytes> {
-        Some(&self.now.as_ref()?.bytes)
+        self.content().filter(|(_, flags)| !flags.is_hash()).map(|(bytes, _)| bytes)
     }
 
-    /// How long that lasts, if it is there and expires at all.
+    /// The value of any kind, and its flags.
+    pub fn content(&self) -> Option<(&Bytes, Flags)> {
+        self.now.as_ref().map(|held| (&held.bytes, held.flags))
+    }
+
+    /// The bytes of that.
+    pub fn size(&self) -> usize {
+        self.content().map_or(0, |(bytes, _)| bytes.len())
+    }
+
+    /// How long the value lasts, if it is there and expires at all.
     pub fn ttl(&self) -> Option<Duration> {
         match self.now.as_ref()?.ttl {
             Ttl::OfGroup => self.group_ttl,
@@ -75,7 +85,7 @@ impl Draft {
         (self.now, self.revision) = (Some(Held { bytes, ttl, flags }), self.revision + 1);
     }
 
-    /// Changes the value, or makes one. It keeps its TTL and its flags.
+    /// Changes the string, or makes one. It keeps its TTL and its flags.
     pub fn modify(&mut self, bytes: Bytes) {
         let flags = self.now.as_ref().map_or(0, |held| held.flags.bits);
         self.set(bytes, Ttl::Kept, flags.into());

@@ -173,7 +173,7 @@ impl LineWriter {
             let revision = draft.revision();
             edit.run(draft).await;
             changes += u64::from(draft.revision() != revision);
-            marks.push(draft.value().map(|_| changes));
+            marks.push(draft.content().map(|_| changes));
         }
         if marks.len() < edits.len() {
             self.line.put_back(edits.split_off(marks.len()));

@@ -6,6 +6,7 @@ use crate::doors::words::unix_time;
 use crate::group::Group;
 use percent_encoding::{AsciiSet, NON_ALPHANUMERIC, percent_encode};
 use ringcache_common::error::Error;
+use ringcache_common::link::EntryKind;
 use ringcache_common::pipeline::Output;
 
 const PAGE: u32 = 256;
@@ -19,8 +20,9 @@ pub async fn write_page(
     output: &mut Output,
 ) -> Result<u64, Error> {
     commands.after_flushes().await?;
-    let Matches { mut keys, cursor } =
-        commands.scan(group, cursor, &Pattern::everything(), PAGE).await?;
+    let Matches { mut keys, cursor } = commands
+        .scan_for(Some(EntryKind::String), group, cursor, &Pattern::everything(), PAGE)
+        .await?;
     // Another door may have stored a key that no client of this one can name.
     keys.retain(|key| key.as_bytes().len() <= MAX_KEY);
     let readings = Vec::from_iter(keys.iter().map(|key| commands.start_peek(group, key.clone())));

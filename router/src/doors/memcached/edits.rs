@@ -45,7 +45,7 @@ fn fetch(draft: &mut Draft, touch: Option<Expiry>, on_miss: Option<Expiry>) -> D
         return Done::Found(touched(draft, value, touch));
     }
     let Some(expiry) = on_miss else { return Done::NotFound };
-    let flags = Flags { bits: 0, is_placeholder: true };
+    let flags = Flags { is_placeholder: true, ..Flags::NONE };
     create(draft, Bytes::new(), flags, expiry);
     Done::Created(touched(draft, Value { bytes: Bytes::new(), tag: None, ttl: None, flags }, touch))
 }

@@ -117,18 +117,18 @@ impl Running {
                 });
                 match mode {
                     _ if cas.is_some() => (write, if_tag(cas), Purpose::Cas),
-                    Mode::Add => (write, Condition::Absent, Purpose::AddOrReplace),
-                    Mode::Replace => (write, Condition::Present, Purpose::AddOrReplace),
+                    Mode::Add => (write, Condition::NoString, Purpose::AddOrReplace),
+                    Mode::Replace => (write, Condition::AString, Purpose::AddOrReplace),
                     _ => (write, Condition::Always, Purpose::Set(group.clone())),
                 }
             }
             Action::Delete { cas } => (Write::Delete, if_tag(cas), Purpose::Delete),
             Action::Touch(Expiry::Past) => (Write::Delete, Condition::Always, Purpose::Delete),
             Action::Touch(Expiry::In(ttl)) => {
-                (Write::Expire { ttl: Some(ttl) }, Condition::Always, Purpose::Touch)
+                (Write::Expire { ttl: Some(ttl) }, Condition::AString, Purpose::Touch)
             }
             Action::Touch(Expiry::None) => {
-                (Write::Expire { ttl: None }, Condition::Always, Purpose::Touch)
+                (Write::Expire { ttl: None }, Condition::AString, Purpose::Touch)
             }
             action if Way::of(&action) == Way::AsUpdate => {
                 return Self::Update(start_update(commands, &group, key, action));
@@ -158,7 +158,7 @@ impl Running {
                 (written, purpose) => purpose.result(written?),
             },
             Self::GetAnd(get, then) => {
-                Ok(match (Box::pin(commands.finish_get_and(*get)).await?, then) {
+                Ok(match (Box::pin(commands.finish_get_and(*get)).await?.into_value(), then) {
                     (None, _) => Done::NotFound,
                     (Some(value), AndThen::Expire(_)) => Done::Found(value),
                     (Some(value), AndThen::Delete) => {

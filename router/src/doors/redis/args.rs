@@ -58,6 +58,13 @@ impl Args {
         self.optional().ok_or_else(Refusal::syntax)
     }
 
+    /// All those that are left.
+    pub fn take_rest(&mut self) -> Vec<Bytes> {
+        let mut rest = Vec::with_capacity(self.rest().len());
+        rest.extend(std::iter::from_fn(|| self.optional()));
+        rest
+    }
+
     #[inline]
     pub fn key(&mut self) -> Result<Key, Refusal> {
         Ok(Key::new(self.word()?)?)

@@ -66,7 +66,7 @@ impl Chains {
         self.edits += 1;
     }
 
-    pub fn places(&self) -> impl Iterator<Item = &Place> {
+    pub fn places(&self) -> impl Iterator<Item = &Place> + Clone {
         self.places.keys()
     }
 

@@ -8,6 +8,7 @@ use crate::commands::Pattern;
 use crate::doors::access::Rights;
 use crate::doors::words::number;
 use ringcache_common::budget::Reservation;
+use ringcache_common::link::EntryKind;
 
 #[derive(Clone, Copy, PartialEq)]
 pub enum OnDatabase {
@@ -81,7 +82,7 @@ async fn scan(
     held: &mut Reservation,
 ) -> Answer {
     let cursor = number(&args.word()?).ok_or_else(|| Refusal::new("invalid cursor"))?;
-    let (mut pattern, mut count, mut wants_strings) = (Pattern::everything(), 10, true);
+    let (mut pattern, mut count, mut type_name) = (Pattern::everything(), 10, None);
     while let Some(option) = args.option() {
         match option.as_str() {
             "MATCH" => pattern = Pattern::new(&args.word()?)?,
@@ -89,17 +90,20 @@ async fn scan(
                 count =
                     Some(args.integer()?).filter(|&count| count > 0).ok_or_else(Refusal::syntax)?
             }
-            "TYPE" => wants_strings = args.word()?.eq_ignore_ascii_case(b"string"),
+            "TYPE" => type_name = Some(args.option().ok_or_else(Refusal::syntax)?),
             _ => return Err(Refusal::syntax()),
         }
     }
     let reply =
         |cursor: u64, keys| Reply::Array(vec![Reply::bulk(cursor.to_string()), Reply::Array(keys)]);
-    if !wants_strings {
-        return Ok(reply(0, Vec::new()));
-    }
+    let kind = match type_name.as_deref() {
+        None => None,
+        Some("STRING") => Some(EntryKind::String),
+        Some("HASH") => Some(EntryKind::Hash),
+        Some(_) => return Ok(reply(0, Vec::new())),
+    };
     let (group, count) = (connection.group(door)?, count.try_into().unwrap_or(u32::MAX));
-    let page = door.commands.scan(&group, cursor, &pattern, count).await?;
+    let page = door.commands.scan_for(kind, &group, cursor, &pattern, count).await?;
     held.grow_by(page.keys.iter().map(|key| key.as_bytes().len() as u64).sum())?;
     Ok(reply(page.cursor, page.keys.into_iter().map(|key| Reply::Bulk(key.into_bytes())).collect()))
 }

@@ -27,6 +27,10 @@ impl Number {
         text.and_then(number).ok_or_else(|| Refusal::new("value is not a valid float"))
     }
 
+    pub fn is_finite(self) -> bool {
+        self.rough.is_finite()
+    }
+
     /// The sum in decimal, with no exponent and no trailing zero.
     pub fn plus(self, other: Self) -> Result<String, Refusal> {
         if let Some(sum) = self.exact.zip(other.exact).and_then(|(a, b)| a.checked_add(b)) {

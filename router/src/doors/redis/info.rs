@@ -159,7 +159,9 @@ pub fn command(_: &RedisDoor, _: &mut Connection, args: &mut Args) -> Answer {
 
 fn document(command: &Command) -> Reply {
     let group = match command.kind {
+        Kind::Reads(_) | Kind::Writes(_) if command.name.starts_with('h') => "hash",
         Kind::Reads(_) | Kind::Writes(_) => "string",
+        Kind::TwoKeys(_) => "generic",
         Kind::Script(_) => "scripting",
         Kind::Database(_) => "server",
         _ => "connection",
@@ -173,10 +175,12 @@ fn describe(command: &Command) -> Reply {
     let (flag, keys) = match command.kind {
         Kind::Reads(keys) => (Some("readonly"), Some(keys)),
         Kind::Writes(keys) => (Some("write"), Some(keys)),
+        Kind::TwoKeys(_) => (Some("write"), None),
         Kind::Script(_) => (Some("movablekeys"), None),
         _ => (None, None),
     };
     let first_last_and_stride = match keys {
+        None if matches!(command.kind, Kind::TwoKeys(_)) => [1, 2, 1],
         None => [0, 0, 0],
         Some(OnKeys::One(_)) => [1, 1, 1],
         Some(OnKeys::Set | OnKeys::SetIfAllAbsent) => [1, -1, 2],

@@ -7,8 +7,10 @@
 //! | `unserved` | refuses the commands that are not in the table |
 //! | `session` | one connection: decides what runs when |
 //! | `step`, `options` | what a command does to one key |
+//! | `hash` | the steps on hashes, and their encoding |
 //! | `run` | runs a step on the cache, as one op where there is one for it |
 //! | `several` | commands on several keys, as a step for each |
+//! | `rename` | commands that take an entry from one key to another |
 //! | `transaction`, `chains` | `MULTI` and `WATCH`: all the steps on a key, as one update |
 //! | `script` | Lua |
 //! | `connection`, `database`, `info` | the commands that name no key |
@@ -20,10 +22,12 @@ mod chains;
 mod connection;
 mod database;
 mod float;
+mod hash;
 mod info;
 mod inline;
 mod options;
 mod parser;
+mod rename;
 mod reply;
 mod run;
 mod script;
@@ -34,6 +38,7 @@ mod table;
 mod transaction;
 mod unserved;
 
+pub use hash::Fields;
 pub use parser::{Parsed, Parser, Words};
 pub use script::evaluate;
 

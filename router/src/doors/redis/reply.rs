@@ -32,6 +32,8 @@ pub enum Reply {
     Array(Vec<Reply>),
     Set(Vec<Reply>),
     Map(Vec<(Reply, Reply)>),
+    /// An array of arrays of two, which is one flat array in RESP2.
+    Pairs(Vec<(Reply, Reply)>),
 }
 
 /// An error reply.
@@ -76,6 +78,16 @@ impl Refusal {
     /// For a word that should have been a number.
     pub fn not_an_integer() -> Self {
         Self::new("value is not an integer or out of range")
+    }
+
+    /// For a sum that does not fit in 64 bits.
+    pub fn overflow() -> Self {
+        Self::new("increment or decrement would overflow").conflict()
+    }
+
+    /// For a command of strings on a hash, or the reverse.
+    pub fn wrong_type() -> Self {
+        Self::coded("WRONGTYPE Operation against a key holding the wrong kind of value").conflict()
     }
 
     /// For what would need several nodes to change at one instant.
@@ -151,7 +163,7 @@ impl Reply {
             | Self::BigNumber(bytes) => 2 * (bytes.len() as u64).min(SMALL),
             Self::Error(refusal) => 2 * refusal.text.len() as u64,
             Self::Array(items) | Self::Set(items) => items.iter().map(Self::weight).sum(),
-            Self::Map(pairs) => {
+            Self::Map(pairs) | Self::Pairs(pairs) => {
                 pairs.iter().map(|(key, value)| key.weight() + value.weight()).sum()
             }
             _ => 0,
@@ -185,16 +197,14 @@ impl Reply {
             (Self::NullArray, Resp::Two) => output.put("*-1\r\n"),
             (Self::Set(items), Resp::Three) => write_items("~", items, resp, output),
             (Self::Array(items) | Self::Set(items), _) => write_items("*", items, resp, output),
-            (Self::Map(pairs), _) => {
-                match resp {
-                    Resp::Two => output.put("*").number(2 * pairs.len()).put("\r\n"),
-                    Resp::Three => output.put("%").number(pairs.len()).put("\r\n"),
-                };
-                for (name, value) in pairs {
-                    name.write(resp, output);
-                    value.write(resp, output);
-                }
-                output
+            (Self::Map(pairs) | Self::Pairs(pairs), Resp::Two) => {
+                write_pairs("", pairs, resp, output.put("*").number(2 * pairs.len()).put("\r\n"))
+            }
+            (Self::Map(pairs), Resp::Three) => {
+                write_pairs("", pairs, resp, output.put("%").number(pairs.len()).put("\r\n"))
+            }
+            (Self::Pairs(pairs), Resp::Three) => {
+                write_pairs("*2\r\n", pairs, resp, output.put("*").number(pairs.len()).put("\r\n"))
             }
         };
     }
@@ -217,5 +227,18 @@ fn write_items<'a>(
 ) -> &'a mut Output {
     output.put(mark).number(items.len()).put("\r\n");
     items.iter().for_each(|item| item.write(resp, output));
+    output
+}
+
+fn write_pairs<'a>(
+    before_each: &str,
+    pairs: &[(Reply, Reply)],
+    resp: Resp,
+    output: &'a mut Output,
+) -> &'a mut Output {
+    for (name, value) in pairs {
+        name.write(resp, output.put(before_each));
+        value.write(resp, output);
+    }
     output
 }

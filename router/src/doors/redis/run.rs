@@ -1,13 +1,13 @@
 //! Runs a step on the cache: as one op where a node has one for it, and else as an update.
 
-use super::reply::{Answer, Reply};
-use super::step::{ExpireIf, Expiry, Read, Set, SetIf, SetReply, Step, not_a_counter, overflow};
+use super::reply::{Answer, Refusal, Reply};
+use super::step::{ExpireIf, Expiry, Read, Set, SetIf, SetReply, Step, not_a_counter};
 use crate::commands::{
     AndThen, Commands, Draft, PendingGet, PendingGetAnd, PendingUpdate, PendingWrite,
 };
 use crate::data::{Lead, Reading};
 use crate::group::Group;
-use ringcache_common::command::{Write, Written};
+use ringcache_common::command::{Lookup, Write, Written};
 use ringcache_common::error::Error;
 use ringcache_common::key::Key;
 use ringcache_common::link::{Condition, Digits};
@@ -33,6 +33,7 @@ fn is_an_update(step: &Step) -> bool {
             !matches!(expiry, Expiry::In(_)) || *only_if != ExpireIf::default()
         }
         Step::Persist | Step::Append(_) | Step::SetRange { .. } | Step::IncrementByFloat(_) => true,
+        Step::EditHash(_) => true,
     }
 }
 
@@ -41,6 +42,8 @@ impl Running {
     pub fn can_lead(&self, step: &Step, group: &Group) -> bool {
         match step {
             Step::Read(Read::Value) if group.origin.is_some() => false,
+            // It joins that update, as when a hash is set and given its expiry.
+            Step::Expire(..) if self.is_an_update() => true,
             _ if is_an_update(step) => self.is_an_update(),
             _ => self.lead().is_some(),
         }
@@ -73,7 +76,9 @@ impl Running {
         let get_and =
             |key, then| Self::GetAnd(Box::new(commands.start_get_and(lead, group, key, then)));
         let (write, condition, reply) = match step {
-            _ if is_an_update(&step) => return Self::update(commands, group, key, step),
+            _ if is_an_update(&step) || earlier.is_some_and(Self::is_an_update) => {
+                return Self::update(commands, group, key, step);
+            }
             Step::Read(Read::Value) => {
                 return Self::Get(commands.start_get_after(lead, group, key));
             }
@@ -116,17 +121,11 @@ impl Running {
     #[inline]
     pub async fn finish(self, commands: &Commands) -> Answer {
         match self {
-            Self::Get(get) => Ok(Reply::value(
-                commands.finish_get(get).await?.into_value().map(|value| value.bytes),
-            )),
-            Self::Peek(reading, read) => {
-                let (value, ttl) = commands
-                    .finish_peek(reading)
-                    .await?
-                    .map(|entry| (entry.value, entry.ttl))
-                    .unzip();
-                Ok(read.answer(value, ttl.flatten()))
-            }
+            Self::Get(get) => answer_for(commands.finish_get(get).await?),
+            Self::Peek(reading, read) => match commands.finish_peek(reading).await? {
+                Some(entry) => read.answer(Some((&entry.value, entry.flags)), entry.ttl),
+                None => read.answer(None, None),
+            },
             Self::Write(write, reply) => match commands.finish_write(write).await? {
                 Written::Stored { .. } => Ok(reply.to(true, None)),
                 Written::NoValue | Written::ConditionFailed => Ok(reply.to(false, None)),
@@ -135,13 +134,19 @@ impl Running {
                 }
                 Written::Counted { sum, .. } => Ok(Reply::Integer(sum)),
                 Written::NotANumber => Err(not_a_counter()),
-                Written::Overflow => Err(overflow()),
+                Written::Overflow => Err(Refusal::overflow()),
+                Written::WrongKind => Err(Refusal::wrong_type()),
             },
-            Self::GetAnd(get) => {
-                let value = Box::pin(commands.finish_get_and(*get)).await?;
-                Ok(Reply::value(value.map(|value| value.bytes)))
-            }
+            Self::GetAnd(get) => answer_for(Box::pin(commands.finish_get_and(*get)).await?),
             Self::Update(update) => update.finish().await?.result,
         }
+    }
+}
+
+#[inline]
+fn answer_for(lookup: Lookup) -> Answer {
+    match lookup {
+        Lookup::WrongKind => Err(Refusal::wrong_type()),
+        lookup => Ok(Reply::value(lookup.into_value().map(|value| value.bytes))),
     }
 }

@@ -103,7 +103,12 @@ impl<'a> Session<'a> {
         }
         let keys = match kind {
             Kind::Reads(OnKeys::One(read)) | Kind::Writes(OnKeys::One(read)) => {
-                return Ok(Request::Step(args.key()?, read(args)?));
+                let (key, step) = (args.key()?, read(args)?);
+                return Ok(match held {
+                    None => Request::Step(key, step),
+                    // It has very many words, and keeps their room.
+                    held => Request::Steps(OnKeys::One(read), vec![(key, step)], held),
+                });
             }
             Kind::Script(eval) if Invocation::has_a_key(args) => {
                 let script = Box::new(self.door.port.scripts.invocation(eval, args)?);
@@ -343,6 +348,7 @@ impl Conversation for Session<'_> {
                 let closes = matches!(call.kind, Kind::Control(Control::Quit));
                 let operation = match call.kind {
                     Kind::Reads(keys) | Kind::Writes(keys) => keys.counts_as(),
+                    Kind::TwoKeys(_) => Operation::Set,
                     Kind::Script(_) | Kind::Control(Control::Exec) => Operation::Batch,
                     _ => Operation::Other,
                 };

@@ -68,7 +68,12 @@ impl OnKeys {
 
     /// The command's reply, from those of its steps. It fails if any did.
     pub fn combine(self, answers: impl IntoIterator<Item = Answer>) -> Answer {
-        let mut replies = answers.into_iter().collect::<Result<Vec<_>, _>>()?;
+        let answers = answers.into_iter().map(|answer| match (self, answer) {
+            // To `MGET`, a hash is a miss.
+            (Self::Get, Err(refusal)) if refusal == Refusal::wrong_type() => Ok(Reply::Null),
+            (_, answer) => answer,
+        });
+        let mut replies = answers.collect::<Result<Vec<_>, _>>()?;
         Ok(match self {
             Self::Get => Reply::Array(replies),
             Self::Count | Self::Delete => Reply::Integer(

@@ -2,13 +2,14 @@
 
 use super::args::integer;
 use super::float;
+use super::hash::{HashEdit, HashRead};
 use super::reply::{Answer, Refusal, Reply};
 use crate::commands::Draft;
 use crate::data::Limits;
 use crate::doors::words::unix_time;
 use bytes::Bytes;
 use ringcache_common::command::Ttl;
-use ringcache_common::link::Flags;
+use ringcache_common::link::{EntryKind, Flags};
 use ringcache_common::program::metrics::Operation;
 use std::time::Duration;
 
@@ -23,13 +24,18 @@ pub enum Step {
     Expire(Expiry, ExpireIf),
     Persist,
     Append(Bytes),
-    SetRange { offset: usize, bytes: Bytes },
+    SetRange {
+        offset: usize,
+        bytes: Bytes,
+    },
     Increment(i64),
-    IncrementByFloat(float::Number),
+    /// Redis looks at the number only once it has found no hash.
+    IncrementByFloat(Bytes),
+    EditHash(Box<HashEdit>),
 }
 
 /// A step that changes nothing.
-#[derive(Clone, Copy, Debug)]
+#[derive(Clone, Debug)]
 pub enum Read {
     Value,
     /// Both ends are in it, and count from the value's end if they are negative.
@@ -42,6 +48,7 @@ pub enum Read {
     Type,
     TimeLeft(Unit),
     TimeOfExpiry(Unit),
+    Hash(Box<HashRead>),
 }
 
 /// A unit of time, in milliseconds.
@@ -90,6 +97,33 @@ pub struct ExpireIf {
     pub is_sooner: bool,
 }
 
+impl From<HashRead> for Step {
+    fn from(read: HashRead) -> Self {
+        Self::Read(Read::Hash(Box::new(read)))
+    }
+}
+
+impl From<HashEdit> for Step {
+    fn from(edit: HashEdit) -> Self {
+        Self::EditHash(Box::new(edit))
+    }
+}
+
+/// What a key has, if anything.
+pub type Content<'a> = Option<(&'a Bytes, Flags)>;
+
+/// The bytes of `content`, for a command that needs this `kind`.
+fn of_kind(content: Content<'_>, kind: EntryKind) -> Result<Option<&Bytes>, Refusal> {
+    match content {
+        Some((_, flags)) if flags.kind != kind => Err(Refusal::wrong_type()),
+        _ => Ok(content.map(|(bytes, _)| bytes)),
+    }
+}
+
+fn string_of(draft: &Draft) -> Result<Option<Bytes>, Refusal> {
+    Ok(of_kind(draft.content(), EntryKind::String)?.cloned())
+}
+
 impl Step {
     /// A `SET` with no condition.
     pub fn set(value: Bytes, ttl: Ttl) -> Self {
@@ -119,7 +153,9 @@ impl Step {
     pub fn counts_as(&self) -> Operation {
         match self {
             Self::Read(_) => Operation::Get,
-            Self::Set(_) | Self::Append(_) | Self::SetRange { .. } => Operation::Set,
+            Self::Set(_) | Self::Append(_) | Self::SetRange { .. } | Self::EditHash(_) => {
+                Operation::Set
+            }
             Self::Delete | Self::GetAndDelete => Operation::Delete,
             Self::GetAndExpire(_) | Self::Expire(..) | Self::Persist => Operation::Touch,
             Self::Increment(_) | Self::IncrementByFloat(_) => Operation::Incr,
@@ -128,27 +164,29 @@ impl Step {
 
     /// Does it to `draft`.
     pub fn apply(&self, draft: &mut Draft, limits: &Limits) -> Answer {
-        let old = draft.value().cloned();
+        let exists = draft.content().is_some();
         let expires = draft.ttl().map_or(Expiry::Never, Expiry::In);
         if self.writes() {
             draft.count_as_write();
         }
         Ok(match self {
-            Self::Read(read) => read.answer(old, draft.ttl()),
-            Self::Set(set) => set.apply(draft),
+            Self::Read(read) => read.answer(draft.content(), draft.ttl())?,
+            Self::Set(set) => set.apply(draft)?,
             Self::Delete => {
                 draft.delete();
-                Reply::yes_or_no(old.is_some())
+                Reply::yes_or_no(exists)
             }
             Self::GetAndDelete => {
+                let old = string_of(draft)?;
                 draft.delete();
                 Reply::value(old)
             }
             Self::GetAndExpire(expiry) => {
+                let old = string_of(draft)?;
                 expiry.apply(draft);
                 Reply::value(old)
             }
-            Self::Expire(expiry, only_if) if old.is_some() && only_if.allows(expires, *expiry) => {
+            Self::Expire(expiry, only_if) if exists && only_if.allows(expires, *expiry) => {
                 expiry.apply(draft);
                 Reply::Integer(1)
             }
@@ -157,10 +195,16 @@ impl Step {
                 Reply::Integer(1)
             }
             Self::Expire(..) | Self::Persist => Reply::Integer(0),
-            Self::Append(bytes) => resize(draft, limits.joined(&old.unwrap_or_default(), bytes)?),
-            Self::SetRange { bytes, .. } if bytes.is_empty() => Read::Length.answer(old, None),
+            Self::Append(bytes) => {
+                let old = string_of(draft)?.unwrap_or_default();
+                resize(draft, limits.joined(&old, bytes)?)
+            }
+            Self::SetRange { bytes, .. } if bytes.is_empty() => {
+                Read::Length.answer(draft.content(), None)?
+            }
             Self::SetRange { offset, bytes } => {
-                let (old, end) = (old.unwrap_or_default(), offset.saturating_add(bytes.len()));
+                let old = string_of(draft)?.unwrap_or_default();
+                let end = offset.saturating_add(bytes.len());
                 let new = limits.new_value(old.len().max(end), |new| {
                     new[..old.len()].copy_from_slice(&old);
                     new[*offset..end].copy_from_slice(bytes);
@@ -168,17 +212,22 @@ impl Step {
                 resize(draft, new)
             }
             Self::Increment(by) => {
-                let old = old.map_or(Some(0), |old| integer(&old)).ok_or_else(not_a_counter)?;
-                let sum = old.checked_add(*by).ok_or_else(overflow)?;
+                let old = string_of(draft)?.map_or(Some(0), |old| integer(&old));
+                let old = old.ok_or_else(not_a_counter)?;
+                let sum = old.checked_add(*by).ok_or_else(Refusal::overflow)?;
                 draft.modify(sum.to_string().into());
                 Reply::Integer(sum)
             }
             Self::IncrementByFloat(by) => {
-                let old = float::Number::parse(old.as_deref().unwrap_or(b"0"))
+                let old = float::Number::parse(string_of(draft)?.as_deref().unwrap_or(b"0"))
                     .map_err(Refusal::conflict)?;
-                let sum = Bytes::from(old.plus(*by)?);
+                let sum = Bytes::from(old.plus(float::Number::parse(by)?)?);
                 draft.modify(sum.clone());
                 Reply::Bulk(sum)
+            }
+            Self::EditHash(edit) => {
+                let hash = of_kind(draft.content(), EntryKind::Hash)?.cloned();
+                edit.apply(hash.as_ref(), draft, limits)?
             }
         })
     }
@@ -186,10 +235,6 @@ impl Step {
 
 pub fn not_a_counter() -> Refusal {
     Refusal::not_an_integer().conflict()
-}
-
-pub fn overflow() -> Refusal {
-    Refusal::new("increment or decrement would overflow").conflict()
 }
 
 /// Changes the value, and answers with its new length.
@@ -200,9 +245,9 @@ fn resize(draft: &mut Draft, value: Bytes) -> Reply {
 }
 
 impl Read {
-    /// The reply for a key that has `value` for another `ttl`.
-    pub fn answer(self, value: Option<Bytes>, ttl: Option<Duration>) -> Reply {
-        let time = |from: Duration, unit: Unit| match (&value, ttl) {
+    /// The reply for a key that has `content` for another `ttl`.
+    pub fn answer(&self, content: Content, ttl: Option<Duration>) -> Answer {
+        let time = |from: Duration, unit: Unit| match (content, ttl) {
             (None, _) => -2,
             (_, None) => -1,
             (_, Some(ttl)) => {
@@ -210,17 +255,23 @@ impl Read {
                     / unit as i64
             }
         };
-        match self {
-            Self::Value => Reply::value(value),
+        let string = || of_kind(content, EntryKind::String);
+        Ok(match *self {
+            Self::Value => Reply::value(string()?.cloned()),
             Self::Range { start, end } => {
-                Reply::Bulk(range(&value.unwrap_or_default(), start, end))
+                Reply::Bulk(string()?.map(|value| range(value, start, end)).unwrap_or_default())
             }
-            Self::Length => Reply::Integer(value.map_or(0, |value| value.len() as i64)),
-            Self::Exists => Reply::yes_or_no(value.is_some()),
-            Self::Type => Reply::status(if value.is_some() { "string" } else { "none" }),
+            Self::Length => Reply::Integer(string()?.map_or(0, |value| value.len() as i64)),
+            Self::Exists => Reply::yes_or_no(content.is_some()),
+            Self::Type => Reply::status(match content.map(|(_, flags)| flags.kind) {
+                None => "none",
+                Some(EntryKind::String) => "string",
+                Some(EntryKind::Hash) => "hash",
+            }),
             Self::TimeLeft(unit) => Reply::Integer(time(Duration::ZERO, unit)),
             Self::TimeOfExpiry(unit) => Reply::Integer(time(unix_time(), unit)),
-        }
+            Self::Hash(ref read) => read.answer(of_kind(content, EntryKind::Hash)?)?,
+        })
     }
 }
 
@@ -233,19 +284,19 @@ fn range(value: &Bytes, start: i64, end: i64) -> Bytes {
 }
 
 impl Set {
-    fn apply(&self, draft: &mut Draft) -> Reply {
-        let old = draft.value().cloned();
+    fn apply(&self, draft: &mut Draft) -> Answer {
+        let old = if self.reply == SetReply::OldValue { string_of(draft)? } else { None };
         let may_store = match self.only_if {
             SetIf::Always => true,
-            SetIf::Absent => old.is_none(),
-            SetIf::Present => old.is_some(),
+            SetIf::Absent => draft.content().is_none(),
+            SetIf::Present => draft.content().is_some(),
         };
         match self.ttl {
             Some(ttl) if may_store => draft.set(self.value.clone(), ttl, Flags::NONE),
             None if may_store => draft.delete(),
             _ => {}
         }
-        self.reply.to(may_store, old)
+        Ok(self.reply.to(may_store, old))
     }
 }
 

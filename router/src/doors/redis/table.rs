@@ -4,13 +4,15 @@ use super::RedisDoor;
 use super::args::{Args, wrong_count};
 use super::connection::{self, Connection};
 use super::database::OnDatabase;
+use super::hash::{HashEdit, HashRead};
 use super::options::{self, Time};
 use super::parser::Words;
+use super::rename::OnTwoKeys;
 use super::reply::{Answer, Refusal};
 use super::several::OnKeys;
 use super::step::Unit::{Milliseconds, Seconds};
 use super::step::{Read, SetIf, SetReply, Step};
-use super::{float, info, unserved};
+use super::{info, unserved};
 
 pub struct Command {
     pub name: &'static str,
@@ -23,6 +25,7 @@ pub struct Command {
 pub enum Kind {
     Reads(OnKeys),
     Writes(OnKeys),
+    TwoKeys(OnTwoKeys),
     /// It needs nothing but its arguments, so a script can call it too.
     Plain(fn(&mut Args) -> Answer),
     /// It is about the connection, and needs no node.
@@ -101,9 +104,24 @@ pub static COMMANDS: &[Command] = &[
     writes("incrby", 3, |args| Ok(Step::Increment(args.integer()?))),
     writes("decr", 2, |_| Ok(Step::Increment(-1))),
     writes("decrby", 3, options::decrement),
-    writes("incrbyfloat", 3, |args| {
-        Ok(Step::IncrementByFloat(float::Number::parse(&args.word()?)?))
-    }),
+    writes("incrbyfloat", 3, |args| Ok(Step::IncrementByFloat(args.word()?))),
+    // Hashes
+    reads("hgetall", 2, |_| Ok(HashRead::All.into())),
+    reads("hmget", -3, |args| Ok(HashRead::Values(args.take_rest()).into())),
+    reads("hget", 3, |args| Ok(HashRead::Value(args.word()?).into())),
+    writes("hset", -4, |args| Ok(HashEdit::set(args, true)?.into())),
+    writes("hmset", -4, |args| Ok(HashEdit::set(args, false)?.into())),
+    writes("hsetnx", 4, |args| Ok(HashEdit::SetIfAbsent(args.word()?, args.word()?).into())),
+    writes("hdel", -3, |args| Ok(HashEdit::Delete(args.take_rest()).into())),
+    writes("hincrby", 4, |args| Ok(HashEdit::Increment(args.word()?, args.integer()?).into())),
+    writes("hincrbyfloat", 4, |args| Ok(HashEdit::increment_by_float(args)?.into())),
+    reads("hexists", 3, |args| Ok(HashRead::Exists(args.word()?).into())),
+    reads("hstrlen", 3, |args| Ok(HashRead::Length(args.word()?).into())),
+    reads("hlen", 2, |_| Ok(HashRead::Count.into())),
+    reads("hkeys", 2, |_| Ok(HashRead::AllNames.into())),
+    reads("hvals", 2, |_| Ok(HashRead::AllValues.into())),
+    reads("hscan", -3, |args| Ok(HashRead::scan(args)?.into())),
+    reads("hrandfield", -2, |args| Ok(HashRead::random(args)?.into())),
     // Keys
     command("unlink", -2, Kind::Writes(OnKeys::Delete)),
     command("touch", -2, Kind::Reads(OnKeys::Count)),
@@ -116,6 +134,9 @@ pub static COMMANDS: &[Command] = &[
     reads("pttl", 2, |_| Ok(Step::Read(Read::TimeLeft(Milliseconds)))),
     reads("expiretime", 2, |_| Ok(Step::Read(Read::TimeOfExpiry(Seconds)))),
     reads("pexpiretime", 2, |_| Ok(Step::Read(Read::TimeOfExpiry(Milliseconds)))),
+    command("rename", 3, Kind::TwoKeys(OnTwoKeys::Rename)),
+    command("renamenx", 3, Kind::TwoKeys(OnTwoKeys::RenameIfAbsent)),
+    command("copy", -3, Kind::TwoKeys(OnTwoKeys::Copy)),
     // Transactions and scripts
     command("multi", 1, Kind::Control(Control::Multi)),
     command("exec", 1, Kind::Control(Control::Exec)),

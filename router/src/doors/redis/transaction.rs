@@ -7,11 +7,12 @@ use super::args::Args;
 use super::chains::{Chains, Edit, Place, Watched, hold};
 use super::connection::Connection;
 use super::database::OnDatabase;
+use super::rename::OnTwoKeys;
 use super::reply::{Answer, Refusal, Reply};
 use super::script::Invocation;
 use super::several::OnKeys;
 use super::table::{Call, Kind};
-use crate::commands::Draft;
+use crate::commands::{Draft, Transfer};
 use crate::group::Group;
 use ahash::AHashSet;
 use ringcache_common::budget::Reservation;
@@ -27,6 +28,7 @@ enum Source {
     /// It is the next answer of the chains.
     ScriptOnKey,
     ScriptAlone(Box<Invocation>),
+    TwoKeys(OnTwoKeys, Box<Transfer>),
     Database(OnDatabase, Box<(Connection, Args)>),
 }
 
@@ -35,6 +37,21 @@ enum Source {
 struct Stage {
     chains: Chains,
     sources: Vec<Source>,
+}
+
+impl Stage {
+    /// The keys of its renames and copies. Those of one command differ.
+    fn transferred_places(&self) -> Vec<Place> {
+        let mut places = Vec::new();
+        for source in &self.sources {
+            let Source::TwoKeys(_, transfer) = source else { continue };
+            let [from, to] = [&transfer.from, &transfer.to]
+                .map(|at| (at.group.name_on_nodes().clone(), at.key.clone()));
+            places.extend((from != to).then_some(from));
+            places.push(to);
+        }
+        places
+    }
 }
 
 /// Commands that have been read, and of which none has touched the cache yet.
@@ -79,6 +96,10 @@ impl<'a> Plan<'a> {
                 }
                 return Ok(Source::Database(command, Box::new((self.connection.clone(), args))));
             }
+            Kind::TwoKeys(command) => {
+                let transfer = command.read(door, &self.connection, &mut args)?;
+                return Ok(Source::TwoKeys(command, Box::new(transfer)));
+            }
             Kind::Reads(keys) | Kind::Writes(keys) => {
                 let (group, steps) = (
                     self.connection.group(door)?,
@@ -97,8 +118,17 @@ impl<'a> Plan<'a> {
 
     /// Refuses what cannot be kept atomic.
     pub fn check(&self, watched: Option<&Watched>) -> Result<(), Refusal> {
-        let mut places =
-            self.earlier.iter().chain([&self.last]).flat_map(|stage| stage.chains.places());
+        let stages = || self.earlier.iter().chain([&self.last]);
+        let mut places = stages().flat_map(|stage| stage.chains.places());
+        let transferred = Vec::from_iter(stages().flat_map(Stage::transferred_places));
+        if !transferred.is_empty() {
+            let mut used = AHashSet::from_iter(places.clone());
+            if watched.is_some() || !transferred.iter().all(|place| used.insert(place)) {
+                return Err(Refusal::not_atomic(
+                    "a RENAME or COPY after a WATCH, or of a key that its transaction also uses,",
+                ));
+            }
+        }
         if let Some(Watched { group, key, .. }) = watched {
             let watched: Place = (group.name_on_nodes().clone(), key.clone());
             if !self.earlier.is_empty() || places.any(|place| *place != watched) {
@@ -163,6 +193,7 @@ async fn gather(
                     held,
                 )
             }
+            Source::TwoKeys(command, transfer) => command.run(&door.commands, &transfer).await,
             Source::Database(command, call) => {
                 let (connection, args) = *call;
                 command.run(door, &connection, args, held).await

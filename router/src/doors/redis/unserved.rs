@@ -7,10 +7,9 @@ use super::reply::Refusal;
 use bytes::Bytes;
 use ringcache_common::text::printable;
 
-/// The commands of Redis for hashes, lists, sets, sorted sets, streams and publishing.
+/// The commands of Redis for lists, sets, sorted sets, streams and publishing.
 const OF_OTHER_TYPES: &str = "\
-    hdel hexists hget hgetall hincrby hincrbyfloat hkeys hlen hmget hmset hrandfield hscan hset \
-    hsetnx hstrlen hvals blmove blmpop blpop brpop brpoplpush lindex linsert llen lmove lmpop lpop \
+    blmove blmpop blpop brpop brpoplpush lindex linsert llen lmove lmpop lpop \
     lpos lpush lpushx lrange lrem lset ltrim rpop rpoplpush rpush rpushx sort sort_ro sadd scard \
     sdiff sdiffstore sinter sintercard sinterstore sismember smembers smismember smove spop \
     srandmember srem sscan sunion sunionstore bzmpop bzpopmax bzpopmin zadd zcard zcount zdiff \
@@ -24,9 +23,9 @@ const OF_OTHER_TYPES: &str = "\
     geosearchstore";
 
 const OTHERS: &str = "\
-    acl bgrewriteaof bgsave bitcount bitfield bitfield_ro bitop bitpos copy debug dump \
+    acl bgrewriteaof bgsave bitcount bitfield bitfield_ro bitop bitpos debug dump \
     failover fcall fcall_ro getbit lastsave latency lcs lolwut migrate monitor move \
-    object pfdebug pfselftest psync randomkey rename renamenx replconf replicaof restore \
+    object pfdebug pfselftest psync randomkey replconf replicaof restore \
     restore-asking role save setbit shutdown slaveof slowlog substr swapdb sync wait";
 
 const SUBCOMMANDS: &str = "\
@@ -44,7 +43,7 @@ pub fn command(words: &[Bytes]) -> Refusal {
     let name = words.first().map(printable).unwrap_or_default();
     if is_among(OF_OTHER_TYPES, &name) {
         let cause =
-            "ringcache holds strings only, and has no hashes, lists, sets, streams or channels";
+            "ringcache holds strings and hashes, and has no lists, sets, streams or channels";
         return Refusal::unsupported(format!("'{name}' is not served: {cause}"));
     } else if is_among(OTHERS, &name) {
         return Refusal::unsupported(format!("'{name}' is not served by ringcache"));

@@ -22,6 +22,7 @@ fn run(cluster: &Cluster, script: &str) -> String {
         .env("PYTHONPATH", format!("{INSTALLED}/django/tests:{SCRIPTS}"))
         .envs([("PYTHONDONTWRITEBYTECODE", "1"), ("INSTALLED", INSTALLED), ("TOKEN", TOKEN)])
         .envs([
+            ("HTTP", cluster.router.address.to_string()),
             ("HOST", redis.ip().to_string()),
             ("REDIS_PORT", redis.port().to_string()),
             ("MEMCACHED_PORT", memcached.port().to_string()),
@@ -58,7 +59,7 @@ fn djangos_own_tests_of_its_redis_and_memcached_backends() {
 
 #[test]
 #[ignore = "needs the clients that .ci/clients installs"]
-fn redis_py_django_redis_and_limits() {
+fn redis_py_django_redis_limits_and_requests_cache() {
     assert_has(run(&patient_cluster(), "python python_clients.py Plain"), "OK");
 }
 
@@ -127,6 +128,26 @@ fn redis_cli_and_redis_benchmark() {
         run(&cluster, &format!("redis-benchmark {to} -t ping,set,get,incr,mset -n 2000 --csv"));
     assert_eq!((printed.lines().count(), printed.contains("WARNING")), (7, false), "{printed}");
     assert_eq!(cluster.router.redis().call("GET counter:__rand_int__"), "\"2000\"");
+}
+
+#[test]
+#[ignore = "needs ccache"]
+fn ccache_with_a_password() {
+    let files = Files::new();
+    let cluster = cluster(&format!("--token-file {}", files.write("token", TOKEN)));
+    files.write("a.c", "int answer = 42;");
+    // Each time with no local cache.
+    let compile = |folder: &str, password: &str| {
+        let script = format!(
+            "cd {}; export CCACHE_DIR={folder} CCACHE_REMOTE_STORAGE=http://user:{password}@$HTTP/cache
+            ccache cc -c a.c; ccache --print-stats",
+            files.path("")
+        );
+        run(&cluster, &script)
+    };
+    assert_has(compile("first", TOKEN), "\ncache_miss\t1");
+    assert_has(compile("stranger", "wrong"), "\ncache_miss\t1");
+    assert_has(compile("second", TOKEN), "\ndirect_cache_hit\t1");
 }
 
 #[test]

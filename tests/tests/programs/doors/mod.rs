@@ -4,6 +4,7 @@ mod across;
 mod clients;
 mod connections;
 mod figures;
+mod hashes;
 #[cfg(target_os = "linux")]
 mod limits;
 mod memcached;
@@ -11,6 +12,8 @@ mod memcached_differential;
 mod outages;
 mod redis;
 mod redis_differential;
+mod renames;
+mod replays;
 mod script_differential;
 mod scripts;
 

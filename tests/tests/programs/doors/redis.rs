@@ -33,8 +33,11 @@ fn what_cannot_be_served_or_kept_atomic_says_so_and_changes_nothing() {
     let cluster = cluster("--max-value 1KiB");
     let (mut redis, large) = (cluster.router.redis(), "x".repeat(1025));
     for (commands, cause) in [
-        ("HSET a f v", "strings only"),
-        ("SUBSCRIBE a", "strings only"),
+        ("LPUSH a v", "strings and hashes"),
+        ("SUBSCRIBE a", "strings and hashes"),
+        ("MULTI; SET a 1; RENAME a b; EXEC", "atomic"),
+        ("WATCH a; MULTI; COPY a b; EXEC", "atomic"),
+        (&format!("HSET a f {large}"), "--max-value"),
         ("MSETNX a 1 b 2", "atomic"),
         ("WATCH a b; MULTI; SET a 1; EXEC", "+QUEUED; -UNSUPPORTED a WATCH of several keys"),
         ("WATCH a; MULTI; SET a 1; SET b 1; EXEC", "atomic"),

@@ -19,6 +19,12 @@ const COMMANDS: &str = "\
     EXPIREAT $K $D|1 NX|LT|~; PEXPIREAT $K $E|0 XX|GT|~; TTL|PTTL|EXPIRETIME|PEXPIRETIME $K; \
     KEYS *|?|[a-c]|[^a]|a*|\\a; SELECT 0|0|1|15|16|x; PING hi|~; ECHO $V; GET $K $K; NOSUCH $K|~; \
     CLIENT SETNAME me|$V; CLIENT GETNAME; EVAL $S 1 $K $V; EVAL $S 1 $K $V; EVAL $S -1|2|x $K; \
+    HSET|HMSET $K $F $V; HSET $K $F $V $F $V $F|~|~; HSET $K $F $N; HSETNX $K $F $V; HDEL $K $F $F|~ $F|~; \
+    HGET|HEXISTS|HSTRLEN $K $F; HMGET $K $F $F|~ $F|~; HGETALL|HGETALL|HKEYS|HVALS|HLEN $K; HINCRBY $K $F $N; \
+    HINCRBYFLOAT $K float 0.5|-1.25|1e2|x|inf|3; INCRBYFLOAT $K x; HSCAN $K 0|0|7|x; HSCAN $K 0 MATCH f*|g|~; \
+    HSCAN $K 0 COUNT|TYPE 1|0|x; HRANDFIELD $K 0|9|x|-9223372036854775808 WITHVALUES|bad|~; \
+    HSET one f $V; HRANDFIELD one -2|1|~; HRANDFIELD one -3 WITHVALUES; EVAL $H 1 $K $F $V; EVAL $H 1 $K $F $V; \
+    RENAME|RENAMENX $K $K; COPY $K $K REPLACE|bad|~|~; COPY $K $K DB 0|1|16|x|~; \
     EXEC|DISCARD|UNWATCH; SCAN x|0x 1|~; SCAN 0 COUNT|BAD 0|x|~";
 
 const SCRIPTS: &[&str] = &[
@@ -31,6 +37,15 @@ const SCRIPTS: &[&str] = &[
     "return {redis.status_reply('A B'), redis.error_reply('oops'), redis.error_reply('-X y'), redis.sha1hex(ARGV[1])}",
     "return {cjson.encode({1, ARGV[1], {a = cjson.null}, {}, 0.5, '/\\n\"'}), cjson.decode('{\"a\": [1, \"x\"]}').a}",
     "local t = {3, 1, 2} table.sort(t) table.insert(t, 1, 9) return {unpack(t), table.concat(t, '-'), ('ab'):rep(2)}",
+];
+
+const SCRIPTS_ON_HASHES: &[&str] = &[
+    "return {redis.pcall('hset', KEYS[1], ARGV[1], ARGV[2]), redis.pcall('hgetall', KEYS[1])}",
+    "return {redis.pcall('hmget', KEYS[1], ARGV[1], 'f'), redis.pcall('hdel', KEYS[1], 'f', 'g'), redis.call('type', KEYS[1])}",
+    "return {redis.pcall('hincrby', KEYS[1], ARGV[1], ARGV[2]), redis.pcall('hscan', KEYS[1], 0)}",
+    "return redis.pcall('hrandfield', KEYS[1], 9, 'withvalues')",
+    "redis.setresp(3) local all = redis.pcall('hgetall', KEYS[1]) return all.map and all.map[ARGV[1]]",
+    "redis.setresp(3) return redis.pcall('hrandfield', KEYS[1], 9, 'withvalues')",
 ];
 
 fn pick<'a>(random: &mut Rng, choices: &[&'a str]) -> &'a str {
@@ -53,6 +68,8 @@ fn word(random: &mut Rng, choices: &str, key: Option<&str>) -> Option<String> {
             &["1", "-3", "x", "1.5", "01", "9223372036854775807", "-9223372036854775808"],
         )
         .into(),
+        "$F" => pick(random, &["f", "g", "ff", "", "7"]).into(),
+        "$H" => pick(random, SCRIPTS_ON_HASHES).into(),
         "$I" => random.i32(-6..6).to_string(),
         "$T" => seconds.to_string(),
         "$M" => (1000 * seconds).to_string(),
@@ -69,11 +86,15 @@ fn words(random: &mut Rng, template: &str, key: Option<&str>) -> Vec<String> {
 
 /// One command, or a few that belong together.
 fn commands(random: &mut Rng) -> Vec<Vec<String>> {
+    // A transaction takes those only for keys that it has no other use for.
+    let is_on_two_keys =
+        |template: &str| template.starts_with("RENAME") || template.starts_with("COPY");
     let all = Vec::from_iter(COMMANDS.split("; "));
     let of_one_key = Vec::from_iter(
         all.iter()
             .copied()
-            .filter(|template| template.contains("$K") && !template.contains("~ $K")),
+            .filter(|template| template.contains("$K") && !template.contains("~ $K"))
+            .filter(|template| !is_on_two_keys(template)),
     );
     let mut some = |templates: &[&str], key| {
         let template = pick(random, templates);
@@ -87,7 +108,8 @@ fn commands(random: &mut Rng) -> Vec<Vec<String>> {
     let queued = Vec::from_iter(
         all.iter()
             .copied()
-            .filter(|template| !template.starts_with("KEYS") && !template.starts_with("SCAN")),
+            .filter(|template| !template.starts_with("KEYS") && !template.starts_with("SCAN"))
+            .filter(|template| !is_on_two_keys(template)),
     );
     match some(&["0|1|2|3|4|5|6|7|8|9|10|11|12|13|14|15|16|17|18|19"], None)[0].as_str() {
         "0" | "1" => [
@@ -112,6 +134,12 @@ fn commands(random: &mut Rng) -> Vec<Vec<String>> {
             ["MGET", "a", "b", "c", "ab", "e e"].map(String::from).into(),
             some(&["DBSIZE|DBSIZE|DBSIZE|DBSIZE|FLUSHDB"], None),
         ],
+        "4" => [
+            fixed("MULTI; HSET b g 1"),
+            vec![some(&["RENAME|RENAMENX|COPY a|c ab|c"], None)],
+            fixed("HLEN b; EXEC"),
+        ]
+        .concat(),
         _ => vec![some(&all, None)],
     }
 }
@@ -124,6 +152,10 @@ fn agree(ours: &Reply, theirs: &Reply, command: &[String]) -> bool {
     let may_be_a_time =
         command[0] == "EXEC" || command[0].contains("TTL") || command[0].contains("TIME");
     match (ours, theirs) {
+        // Redis adds the line of the script.
+        (Reply::Line(ours), Reply::Line(theirs)) if theirs.contains(", on @user_script:") => {
+            theirs.starts_with(&format!("{ours}, on @"))
+        }
         (Reply::Line(ours), Reply::Line(theirs)) if may_be_a_time && ours != theirs => time(ours)
             .zip(time(theirs))
             .is_some_and(|(ours, theirs)| ours.abs_diff(theirs) <= (theirs / 50).min(20_000)),

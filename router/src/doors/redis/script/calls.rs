@@ -68,7 +68,7 @@ impl Scope {
         let answers = steps.iter().map(|(_, step)| step.apply(&mut self.draft, &self.limits));
         let answer = keys.combine(answers);
         // A step may have copied all of the value, or made one of any size.
-        let size = self.draft.value().map_or(0, Bytes::len);
+        let size = self.draft.size();
         watch.allow(size).and_then(|()| watch.spend(size)).map(|()| answer)
     }
 

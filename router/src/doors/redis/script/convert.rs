@@ -31,6 +31,20 @@ pub fn to_lua(lua: &Lua, reply: Reply, resp: Resp, watch: &Watch) -> mlua::Resul
         Reply::Integer(number) => Ok(Value::Number(number as f64)),
         Reply::Bulk(bytes) => string(&bytes),
         Reply::Array(items) => list(&mut items.into_iter()),
+        Reply::Map(pairs) | Reply::Pairs(pairs) if resp == Resp::Two => {
+            list(&mut pairs.into_iter().flat_map(<[Reply; 2]>::from))
+        }
+        Reply::Pairs(pairs) => {
+            list(&mut pairs.into_iter().map(|(name, value)| Reply::Array(vec![name, value])))
+        }
+        Reply::Map(pairs) => {
+            let (map, convert) = (lua.create_table()?, |reply| to_lua(lua, reply, resp, watch));
+            for (name, value) in pairs {
+                watch.spend_on_a_value()?;
+                map.raw_set(convert(name)?, convert(value)?)?;
+            }
+            field("map", Value::Table(map))
+        }
         Reply::Null | Reply::NullArray if resp == Resp::Three => Ok(Value::Nil),
         // No command that a script may call gives the others.
         _ => Ok(Value::Boolean(false)),

@@ -181,7 +181,7 @@ impl Scripts {
 
     /// Runs a script on `draft`. One that is stopped leaves that as it was.
     pub async fn run(&self, invocation: &Invocation, draft: &mut Draft, limits: &Limits) -> Answer {
-        let inputs = invocation.words.all.iter().chain(draft.value());
+        let inputs = invocation.words.all.iter().chain(draft.content().map(|(bytes, _)| bytes));
         let (script, input_bytes) =
             (&invocation.script, inputs.map(|it| it.len() as u64 + 16).sum());
         let is_small = input_bytes <= INPUT_IN_PLACE && script.code.len() <= CODE_IN_PLACE;
