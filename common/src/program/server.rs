@@ -157,7 +157,7 @@ impl Server {
             self.builder = self.builder.listen(word, listener, service)?;
         }
         if let Some(UnixSocket { listener, file }) = socket {
-            self.announcement.push(format!("{word} at {}", file.0.display()));
+            self.announcement.push(format!("{word} at {}", file.path.display()));
             self.socket_files.push(file);
             let service = service_for(self.context.clone(), make_door);
             self.builder = self.builder.listen_uds(word, listener, service)?;
@@ -178,7 +178,7 @@ impl Server {
             process::say(self.announcement.join("\n"));
             result = stop.await;
             self.context.shared.stopping_since.get_or_init(Instant::now);
-            // While they still listen, so that no successor's file can be there yet.
+            // While they still listen, since no other file can have their inodes until then.
             drop(self.socket_files);
             handle.stop(true).await;
         }

@@ -3,7 +3,7 @@
 use socket2::{Domain, SockAddr, Socket, Type};
 use std::fs::{self, Permissions};
 use std::io::{self, ErrorKind};
-use std::os::unix::fs::{FileTypeExt, PermissionsExt};
+use std::os::unix::fs::{FileTypeExt, MetadataExt, PermissionsExt};
 use std::os::unix::net::UnixListener;
 use std::path::{Path, PathBuf};
 
@@ -13,12 +13,17 @@ pub struct UnixSocket {
     pub(super) file: SocketFile,
 }
 
-/// It is removed when this is dropped.
-pub(super) struct SocketFile(pub PathBuf);
+/// It is removed when this is dropped, unless another file has taken its path.
+pub(super) struct SocketFile {
+    pub path: PathBuf,
+    inode: u64,
+}
 
 impl Drop for SocketFile {
     fn drop(&mut self) {
-        let _ = fs::remove_file(&self.0);
+        if fs::symlink_metadata(&self.path).is_ok_and(|file| file.ino() == self.inode) {
+            let _ = fs::remove_file(&self.path);
+        }
     }
 }
 
@@ -29,7 +34,7 @@ impl UnixSocket {
         clear_the_way(path, &address)?;
         let socket = Socket::new(Domain::UNIX, Type::STREAM, None)?;
         socket.bind(&address)?;
-        let file = SocketFile(path.into());
+        let file = SocketFile { path: path.into(), inode: fs::symlink_metadata(path)?.ino() };
         // Before it listens, so that nobody gets in under the mode that the umask gave.
         fs::set_permissions(path, Permissions::from_mode(mode))?;
         socket.listen(4096)?;

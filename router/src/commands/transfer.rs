@@ -1,14 +1,15 @@
 //! Copies or moves an entry to another key. The two keys change at different instants.
 
-use super::{Commands, Draft};
+use super::Commands;
+use super::update::{PATIENCE, TRIES_AMONG_PLAIN_WRITES, Turn, contended};
 use crate::group::Group;
-use bytes::Bytes;
 use ringcache_common::command::{Ttl, Write, Written};
 use ringcache_common::error::Error;
+use ringcache_common::ids::Tag;
 use ringcache_common::key::Key;
-use ringcache_common::link::{Condition, Entry, Flags};
+use ringcache_common::link::{Action, Condition, Entry};
 use std::rc::Rc;
-use std::time::Duration;
+use tokio::time::Instant;
 
 /// A key, and its group.
 #[derive(Clone)]
@@ -42,49 +43,98 @@ pub enum Transferred {
     Occupied,
 }
 
-fn write_of(value: Bytes, ttl: Option<Duration>, flags: Flags) -> Write {
-    Write::Set { value, ttl: ttl.map_or(Ttl::Unlimited, Ttl::For), flags }
-}
-
 impl Commands {
     /// Writes the new key before the old one goes, so that a failure between them loses nothing.
     pub async fn transfer(&self, transfer: &Transfer) -> Result<Transferred, Error> {
         let Transfer { from, to, may_replace, is_a_move } = transfer;
-        let write = async |at: &Location, write, condition| {
-            self.write(&at.group, at.key.clone(), write, condition).await
+        self.after_flushes().await?;
+        let turn = match is_a_move {
+            true => Some(self.cache.turns.wait(&from.group.op(from.key.clone(), Action::GET)).await?),
+            false => None,
         };
-        let entry = self.finish_peek(self.start_peek(&from.group, from.key.clone())).await?;
-        let Some(Entry { value, ttl, flags, version, .. }) = entry else {
+        let Some(entry) = self.entry_at(from).await? else {
             if *is_a_move {
                 // Its value may be on a node that is out, and must then not come back.
-                write(from, Write::Delete, Condition::Absent).await?;
+                self.write_at(from, Write::Delete, Condition::Absent).await?;
             }
             return Ok(Transferred::NoValue);
         };
         let condition = if *may_replace { Condition::Always } else { Condition::Absent };
-        if write(to, write_of(value, ttl, flags), condition).await? == Written::ConditionFailed {
-            return Ok(Transferred::Occupied);
-        } else if !is_a_move {
-            return Ok(Transferred::Done);
+        match (self.copy_to(to, &entry, condition).await?, turn) {
+            (None, _) => Ok(Transferred::Occupied),
+            (Some(_), None) => Ok(Transferred::Done),
+            (Some(copy), Some(turn)) => self.remove_old_key(transfer, entry, copy, &turn).await,
         }
-        let removal = match write(from, Write::Delete, Condition::Unchanged(version)).await {
-            // It is the removal of a value that is safe elsewhere, so it can be made again.
-            Err(Error::InDoubt) => Written::ConditionFailed,
-            removal => removal?,
-        };
-        if removal == Written::ConditionFailed {
-            // The old key was written meanwhile. That write moves along, or it would be lost.
-            let take = async |draft: &mut Draft| {
-                let (content, ttl) = (draft.content(), draft.ttl());
-                let latest = content.map(|(value, flags)| write_of(value.clone(), ttl, flags));
-                draft.delete();
-                latest
-            };
-            let taken = self.start_update(&from.group, from.key.clone(), take).finish().await?;
-            if let Some(latest) = taken.result {
-                write(to, latest, Condition::Always).await?;
+    }
+
+    /// Ends a move, of which `entry` is at the new key under the tag `copy`. What others do to the
+    /// old key meanwhile counts as having come first, so it is done to the new one too.
+    async fn remove_old_key(
+        &self,
+        Transfer { from, to, .. }: &Transfer,
+        mut entry: Entry,
+        mut copy: Tag,
+        turn: &Turn<'_>,
+    ) -> Result<Transferred, Error> {
+        let (began, mut tries, mut may_have_removed_it) = (Instant::now(), 0, false);
+        let still_ours = |copy| Condition::Matches(vec![copy]);
+        while began.elapsed() < PATIENCE {
+            match self.write_at(from, Write::Delete, Condition::Unchanged(entry.version)).await {
+                Ok(Written::Deleted { .. }) => return Ok(Transferred::Done),
+                Ok(_) => {}
+                Err(Error::InDoubt) => may_have_removed_it = true,
+                Err(error) => return Err(error),
             }
+            tries += 1;
+            if tries == TRIES_AMONG_PLAIN_WRITES {
+                turn.hold_back_plain_writes();
+            }
+            entry = match self.entry_at(from).await? {
+                Some(latest) => latest,
+                None if may_have_removed_it => return Ok(Transferred::Done),
+                // A session that was ended must not live on under its new name.
+                None => {
+                    self.write_at(to, Write::Delete, still_ours(copy)).await?;
+                    return Ok(Transferred::NoValue);
+                }
+            };
+            copy = match self.copy_to(to, &entry, still_ours(copy)).await? {
+                Some(copy) => copy,
+                // Both keys have been written since, and both of those writes stay.
+                None => return Ok(Transferred::Done),
+            };
         }
-        Ok(Transferred::Done)
+        Err(contended())
+    }
+
+    async fn entry_at(&self, at: &Location) -> Result<Option<Entry>, Error> {
+        self.finish_peek(self.start_peek(&at.group, at.key.clone())).await
+    }
+
+    /// Returns the tag of the copy, if `condition` held.
+    async fn copy_to(
+        &self,
+        at: &Location,
+        Entry { value, ttl, flags, .. }: &Entry,
+        condition: Condition,
+    ) -> Result<Option<Tag>, Error> {
+        self.cache.limits.check_value(value.len())?;
+        let ttl = ttl.map_or(Ttl::Unlimited, Ttl::For);
+        let write = Write::Set { value: value.clone(), ttl, flags: *flags };
+        Ok(match self.write_at(at, write, condition).await? {
+            Written::Stored { tag, .. } => Some(tag),
+            _ => None,
+        })
+    }
+
+    /// It waits for no turn, since its caller may have one.
+    async fn write_at(
+        &self,
+        Location { group, key }: &Location,
+        write: Write,
+        condition: Condition,
+    ) -> Result<Written, Error> {
+        let action = write.into_action(condition, |ttl| group.terms(ttl));
+        self.loader.client.write(group.op(key.clone(), action)).await?.try_into()
     }
 }

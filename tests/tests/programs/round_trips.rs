@@ -9,7 +9,7 @@ const SCRIPT: &str = "return\tredis.call('incr',KEYS[1])";
 
 struct Counted {
     router: Program,
-    _nodes: Vec<Program>,
+    nodes: Vec<Program>,
     turnstile: Turnstile,
 }
 
@@ -22,7 +22,7 @@ impl Counted {
         router.client().until_synced();
         // Opens the links.
         router.client().fill(0..1000, |_| "v".into());
-        Self { router, _nodes: nodes, turnstile }
+        Self { router, nodes, turnstile }
     }
 
     /// Runs `client`, which must take one round trip for each number in `trips`, with so many ops.
@@ -207,4 +207,29 @@ fn a_write_with_two_copies_takes_two_trips_even_on_busy_links() {
     let mut clients = cluster.hold_in_flight(6, |n| format!("SET key-{n} v"));
     [6, 6].into_iter().for_each(|ops| cluster.turnstile.pass(ops));
     assert_eq!(replies(&mut clients), ["+OK"; 6].join("; "));
+}
+
+#[test]
+fn what_is_done_to_a_key_in_the_middle_of_its_rename_is_not_lost() {
+    for (meanwhile, reply, afterwards) in [
+        ("SET a new", "+OK", r#"*[$-1, "new"]"#),
+        ("DEL a", "-ERR no such key", "*[$-1, $-1]"),
+        ("SET a new; SET b mine", "+OK", r#"*["new", "mine"]"#),
+        (&format!("SET a {}", "x".repeat(200)), "-UNSUPPORTED too large", r#"*["xxx"#),
+    ] {
+        let cluster = Counted::new(1, "", "--max-value 100");
+        // It reaches the node without the turnstile.
+        let other = router(&format!("a={} {DOORS}", cluster.nodes[0].address));
+        let (mut renamer, mut other) = (cluster.router.redis(), other.redis());
+        renamer.call("SET a old");
+        cluster.turnstile.close();
+        renamer.0.send_raw("RENAME a b\r\n").unwrap();
+        // The read of the old key, and the write of the new one.
+        [1, 1].into_iter().for_each(|ops| cluster.turnstile.pass(ops));
+        cluster.turnstile.until_holding(1);
+        other.call(meanwhile);
+        cluster.turnstile.open();
+        assert!(renamer.receive().unwrap().to_string().starts_with(reply), "{meanwhile}");
+        assert!(other.call("MGET a b").starts_with(afterwards), "{meanwhile}");
+    }
 }

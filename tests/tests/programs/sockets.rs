@@ -100,3 +100,14 @@ fn the_limit_on_connections_holds() {
     first.read_exact(&mut [0; 7]).unwrap();
     assert_eq!(ask(&path, ""), "-ERR max number of clients reached\r\n");
 }
+
+#[test]
+fn a_router_that_stops_leaves_the_socket_of_its_successor() {
+    let files = Files::new();
+    let path = files.path("socket");
+    let mut cluster = Cluster::new(1, &format!("--redis-socket {path}"));
+    std::fs::remove_file(&path).unwrap();
+    let _successor = cluster.second_router();
+    cluster.router.stop();
+    assert_eq!(ask(&path, "QUIT\r\n"), "+OK\r\n");
+}

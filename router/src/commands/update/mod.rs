@@ -22,7 +22,7 @@ pub use draft::Draft;
 pub(super) use guesses::Guesses;
 pub(super) use line::Lines;
 pub use line::{PendingUpdate, Updated};
-pub(super) use turns::Turns;
+pub(super) use turns::{PATIENCE, TRIES_AMONG_PLAIN_WRITES, Turn, Turns, contended};
 
 use super::Commands;
 use crate::group::Group;

@@ -12,6 +12,8 @@ use tokio::time::timeout;
 
 /// The longest wait for a turn, and for an update to succeed.
 pub const PATIENCE: Duration = Duration::from_secs(10);
+/// After so many lost tries, plain writes of the key through this router wait.
+pub const TRIES_AMONG_PLAIN_WRITES: u32 = 3;
 
 #[derive(Default)]
 pub struct Turns {

@@ -3,7 +3,7 @@
 use super::draft::Draft;
 use super::guesses::Sighting;
 use super::line::{Edit, Line};
-use super::turns::{PATIENCE, Turn, contended};
+use super::turns::{PATIENCE, TRIES_AMONG_PLAIN_WRITES, Turn, contended};
 use crate::commands::Cache;
 use crate::commands::keys::entry_of;
 use crate::data::Client;
@@ -23,8 +23,6 @@ const MAX_SHARING: usize = 256;
 const NEVER_STORED: u64 = 1 << 62;
 /// Once edits have run for this long, the rest wait for the next write.
 const MAX_EDITING: Duration = Duration::from_millis(50);
-/// After so many lost tries, plain writes of the key through this router wait.
-const TRIES_AMONG_PLAIN_WRITES: u32 = 3;
 
 pub struct LineWriter {
     cache: Arc<Cache>,

@@ -100,7 +100,7 @@ fn is_repeatable(action: &Action) -> bool {
         Action::Increment { .. } | Action::GetAndDelete => false,
         // It removes no value, however often it runs.
         Action::Delete { condition: Condition::Absent } => true,
-        Action::Delete { condition: Condition::NoString }
+        Action::Delete { condition: Condition::NoString | Condition::AString }
         | Action::Expire { condition: Condition::AString, .. } => true,
         Action::Set { condition, .. }
         | Action::Delete { condition }

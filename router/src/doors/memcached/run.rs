@@ -123,7 +123,7 @@ impl Running {
                 }
             }
             Action::Delete { cas } => (Write::Delete, if_tag(cas), Purpose::Delete),
-            Action::Touch(Expiry::Past) => (Write::Delete, Condition::Always, Purpose::Delete),
+            Action::Touch(Expiry::Past) => (Write::Delete, Condition::AString, Purpose::Touch),
             Action::Touch(Expiry::In(ttl)) => {
                 (Write::Expire { ttl: Some(ttl) }, Condition::AString, Purpose::Touch)
             }
@@ -185,7 +185,7 @@ impl Purpose {
             }
             (Written::Deleted { .. }, _) => Done::Stored(None),
             (_, Self::AddOrReplace) => Done::NotStored,
-            (Written::NoValue, _) => Done::NotFound,
+            (Written::NoValue, _) | (_, Self::Touch) => Done::NotFound,
             _ => Done::Changed,
         })
     }

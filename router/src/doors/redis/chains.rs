@@ -1,7 +1,7 @@
 //! Runs edits of many keys. All those of one key, its *chain*, become one update.
 
 use super::reply::{Answer, Refusal};
-use super::run::Running;
+use super::run::{Running, fairly};
 use super::script::Invocation;
 use super::step::Step;
 use super::{Port, RedisDoor};
@@ -169,11 +169,11 @@ impl Editor {
         let (mut answers, mut held) = (Vec::new(), self.limits.budget.charge(0));
         for (_, edit) in &self.edits {
             let answer = match edit {
-                Edit::Step(step) => step.apply(draft, &self.limits),
+                Edit::Step(step) => fairly(|| step.apply(draft, &self.limits)).await,
                 Edit::Script(script) => self.port.scripts.run(script, draft, &self.limits).await,
             };
             answers.push(hold(answer, &mut held));
-            // A long chain of edits to a large value would otherwise keep the thread.
+            // A long chain of short edits would otherwise keep the thread.
             tokio::task::coop::consume_budget().await;
         }
         Applied(answers, held)

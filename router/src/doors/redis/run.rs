@@ -12,6 +12,10 @@ use ringcache_common::error::Error;
 use ringcache_common::key::Key;
 use ringcache_common::link::{Condition, Digits};
 use std::rc::Rc;
+use std::time::{Duration, Instant};
+
+/// After a step that took this long, as one on a large hash can, the thread serves others first.
+const LONG_STEP: Duration = Duration::from_micros(100);
 
 /// A step that has begun.
 pub enum Running {
@@ -123,7 +127,7 @@ impl Running {
         match self {
             Self::Get(get) => answer_for(commands.finish_get(get).await?),
             Self::Peek(reading, read) => match commands.finish_peek(reading).await? {
-                Some(entry) => read.answer(Some((&entry.value, entry.flags)), entry.ttl),
+                Some(entry) => fairly(|| read.answer(Some((&entry.value, entry.flags)), entry.ttl)).await,
                 None => read.answer(None, None),
             },
             Self::Write(write, reply) => match commands.finish_write(write).await? {
@@ -149,4 +153,13 @@ fn answer_for(lookup: Lookup) -> Answer {
         Lookup::WrongKind => Err(Refusal::wrong_type()),
         lookup => Ok(Reply::value(lookup.into_value().map(|value| value.bytes))),
     }
+}
+
+/// Does a step's work, of which one client may have queued much.
+pub async fn fairly(work: impl FnOnce() -> Answer) -> Answer {
+    let (began, answer) = (Instant::now(), work());
+    if began.elapsed() > LONG_STEP {
+        tokio::task::yield_now().await;
+    }
+    answer
 }

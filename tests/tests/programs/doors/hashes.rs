@@ -81,6 +81,7 @@ fn to_memcached_clients_a_hash_is_a_miss() {
         ("gat -1 h·", "END·"),
         ("mg h v·", "EN·"),
         ("touch h 5·", "NOT_FOUND·"),
+        ("touch h -1·", "NOT_FOUND·"),
         ("incr h 1·", "NOT_FOUND·"),
         ("cas h 0 0 1 1·x·", "NOT_FOUND·"),
         ("append h 0 0 1·x·", "NOT_STORED·"),
@@ -123,6 +124,15 @@ fn a_write_past_a_limit_is_refused_and_changes_nothing() {
     for endless in ["HMGET large a a", "HRANDFIELD large -2 WITHVALUES", "HRANDFIELD many -99999"] {
         assert_has(redis.call(endless), "-UNSUPPORTED");
     }
+}
+
+#[test]
+fn a_transactions_short_replies_keep_no_large_hash_alive() {
+    let cluster = cluster("--timeout 5s --max-in-flight 16MiB");
+    let mut redis = cluster.router.redis();
+    redis.call(&format!("HSET h large {}", "x".repeat(1 << 20)));
+    let replies = redis.call(&format!("MULTI; {}EXEC", "HINCRBY h n 1; HGET h n; ".repeat(50)));
+    assert!(replies.ends_with(r#":50, "50"]"#), "{replies}");
 }
 
 /// Twelve clients each count in a field of their own, set new fields, and count in a shared one.

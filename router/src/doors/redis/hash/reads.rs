@@ -6,10 +6,11 @@ use crate::doors::redis::args::Args;
 use crate::doors::redis::reply::{Answer, Refusal, Reply};
 use crate::doors::words::number;
 use bytes::Bytes;
+use ringcache_common::budget::SMALL;
 use ringcache_common::error::Error;
 
 /// The most steps that the pattern of an `HSCAN` may take.
-const MAX_MATCHING: usize = 1 << 26;
+const MAX_MATCHING: usize = 1 << 24;
 
 #[derive(Clone, Debug)]
 pub enum HashRead {
@@ -76,20 +77,25 @@ impl HashRead {
     pub fn answer(&self, hash: Option<&Bytes>) -> Answer {
         let fields = hash.map(|hash| Fields::decode(hash)).transpose()?.unwrap_or_default();
         let bulk = |part: &[u8]| Reply::value(hash.map(|hash| hash.slice_ref(part)));
+        // A slice would keep all of the hash alive, for as long as its transaction lasts.
+        let apart = |part: &[u8]| match part.len() as u64 {
+            ..=SMALL => Reply::Bulk(Bytes::copy_from_slice(part)),
+            _ => bulk(part),
+        };
         let pair = |&(name, value): &Field| (bulk(name), bulk(value));
         let all = fields.all();
         Ok(match self {
-            Self::Value(name) => fields.get(name).map_or(Reply::Null, bulk),
+            Self::Value(name) => fields.get(name).map_or(Reply::Null, apart),
             Self::Values(names) => {
                 let values = fields.get_each(names);
                 check_size(values.iter().flatten().map(|value| value.len()))?;
-                Reply::Array(values.into_iter().map(|it| it.map_or(Reply::Null, bulk)).collect())
+                Reply::Array(values.into_iter().map(|it| it.map_or(Reply::Null, apart)).collect())
             }
             Self::Exists(name) => Reply::yes_or_no(fields.get(name).is_some()),
             Self::Length(name) => Reply::Integer(fields.get(name).map_or(0, <[u8]>::len) as i64),
             Self::Count => Reply::Integer(all.len() as i64),
             Self::All => Reply::Map(all.iter().map(pair).collect()),
-            Self::AllNames => Reply::Array(all.iter().map(|(name, _)| bulk(name)).collect()),
+            Self::AllNames => Reply::Array(all.iter().map(|(name, _)| apart(name)).collect()),
             Self::AllValues => Reply::Array(all.iter().map(|(_, value)| bulk(value)).collect()),
             Self::Scan(pattern) => {
                 let found = if all.is_empty() { Vec::new() } else { matching(all, pattern)? };
@@ -97,7 +103,7 @@ impl HashRead {
                 // The whole hash has come anyway, so one step does it.
                 Reply::Array(vec![Reply::bulk("0"), Reply::Array(flat.collect())])
             }
-            Self::RandomName => fastrand::choice(all).map_or(Reply::Null, |(name, _)| bulk(name)),
+            Self::RandomName => fastrand::choice(all).map_or(Reply::Null, |(name, _)| apart(name)),
             Self::Random { count, with_values: true } => {
                 let picked = pick(all, *count)?;
                 check_size(picked.iter().map(|(name, value)| name.len() + value.len()))?;
