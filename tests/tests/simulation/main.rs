@@ -91,6 +91,11 @@ fn a_value_that_shared_a_write_does_not_get_the_tag_of_one_from_the_view_before(
 }
 
 #[test]
+fn a_strict_router_admits_a_node_of_its_first_list_that_was_drained_before_it_answered() {
+    assert_all_pass(12_717..12_718, Scenario::Gaps { strict: true });
+}
+
+#[test]
 fn the_checker_finds_the_fault_when_any_safeguard_is_taken_out() {
     let cases = [
         (Scenario::Chaos(Sabotage::NoForgetting), "stale"),

@@ -51,7 +51,8 @@ impl Admission {
     /// lists just those nodes, and take their values for current.
     fn is_unannounced(&self, roster: &Roster, Row { member, .. }: Row) -> bool {
         let is_strict_and_alone = roster.view().strict && !roster.view().is_in_etcd();
-        let was_added = member.boot.is_none() && member.changed_at > self.first_serial;
+        // One that has never answered counts as ejected since it became a member.
+        let was_added = member.boot.is_none() && member.ejected_at > self.first_serial;
         let mut answers = roster.rows().filter_map(|row| row.answer_from_ring());
         is_strict_and_alone
             && was_added
