@@ -39,8 +39,7 @@ impl Store {
         if stamp.version <= order {
             return None;
         }
-        let was_decided_here = stamp.via == Via::Router && stamp.generation == self.generation;
-        Some(if was_decided_here { Outcome::Overtaken } else { Outcome::Superseded })
+        Some(if stamp.via == Via::Router { Outcome::Overtaken } else { Outcome::Superseded })
     }
 
     /// The answer to a copy as of `order`, if a later entry may have been here and gone. Storing

@@ -178,6 +178,16 @@ impl Run {
         }
     }
 
+    /// Whether a router other than this is cut from etcd, and has missed a view.
+    fn is_one_left_behind(&self, slot: usize) -> bool {
+        let Some(etcd) = &self.deployment.etcd else { return false };
+        let epoch =
+            |slot: usize| Some(self.routers[slot].cluster()?.snapshot().placement.view.epoch);
+        let newest = (0..self.routers.len()).map(epoch).max().flatten();
+        let is_cut = |slot| etcd.cuts.borrow().get(&slot).is_some_and(|&end| Instant::now() < end);
+        self.other_slots(slot).any(|other| is_cut(other) && epoch(other) < newest)
+    }
+
     fn freeze(&self, Fault { machine, outage, .. }: Fault) {
         self.world().note(format_args!("n{machine} freezes for {outage:?}"));
         self.world().machines[machine].frozen_until.set(Instant::now() + outage);
@@ -210,6 +220,8 @@ impl Run {
                 self.world().note(format_args!("router {slot} pauses for {outage:?}"));
                 self.routers[slot].suspend(self.world(), outage);
             }
+            // The new router would never see that one's view, which is one of the gaps.
+            12 | 13 if self.deployment.excuses_gaps && self.is_one_left_behind(slot) => {}
             12 | 13 => self.restart(slot),
             14 => self.command(Change::Empty(vec!["default".into()])),
             15 => slots.for_each(|slot| self.cut_from_etcd(Fault { slot, ..fault })),

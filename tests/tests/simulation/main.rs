@@ -96,6 +96,13 @@ fn a_strict_router_admits_a_node_of_its_first_list_that_was_drained_before_it_an
 }
 
 #[test]
+fn an_update_that_its_next_owner_overtook_two_views_ago_is_not_acknowledged() {
+    for seed in [55_526, 58_347] {
+        assert_all_pass(seed..seed + 1, Scenario::Chaos(Sabotage::None));
+    }
+}
+
+#[test]
 fn the_checker_finds_the_fault_when_any_safeguard_is_taken_out() {
     let cases = [
         (Scenario::Chaos(Sabotage::NoForgetting), "stale"),

@@ -1,7 +1,7 @@
 //! A client that sends several commands on one key without waiting, as a door would start them.
 
 use crate::history::{Effect, Read, Turn};
-use crate::traffic::{COUNTERS, MAX_INCREMENTS, User, as_value, named, number};
+use crate::traffic::{COUNTERS, MAX_INCREMENTS, Mix, User, as_value, named, number};
 use ringcache_common::command::{Lookup, Ttl, Value, Write, Written};
 use ringcache_common::error::Error;
 use ringcache_common::link::{Condition, Digits, Flags};
@@ -68,13 +68,17 @@ impl Running {
 }
 
 impl User {
-    pub async fn pipeline(&self, key: usize, may_be_unrepeatable: bool) {
+    pub async fn pipeline(&self, key: usize, mix: &Mix) {
+        let may_be_unrepeatable = mix.has_unrepeatable_writes;
         let (began, mut round) = (self.world.history.now(), Vec::<Started>::new());
         let are_updates = may_be_unrepeatable && fastrand::u8(..3) == 0;
         for index in 0..fastrand::usize(2..6) {
             let mut command = self.pick(key, are_updates, may_be_unrepeatable);
             if round.last().is_some_and(|last| !last.running.can_lead(command)) {
                 self.finish_all(key, std::mem::take(&mut round)).await;
+                if !mix.is_running.get() {
+                    return;
+                }
                 // Another client may have taken its digit meanwhile.
                 command = self.pick(key, are_updates, may_be_unrepeatable);
             }

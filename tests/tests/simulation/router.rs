@@ -33,8 +33,8 @@ pub struct Deployment {
     pub copies: u32,
     pub vnodes: u32,
     pub strict: bool,
-    /// Whether the checker makes the exception for a lone router that restarts.
-    pub excuses_lone_router: bool,
+    /// Whether the run allows for the exception and the gaps that only `--strict` closes.
+    pub excuses_gaps: bool,
     /// Clients on each router.
     pub clients: usize,
     pub traffic: traffic::Mix,
@@ -52,7 +52,7 @@ impl Deployment {
             copies: 1,
             vnodes: 4,
             strict: false,
-            excuses_lone_router: true,
+            excuses_gaps: true,
             clients: 0,
             traffic: traffic::Mix {
                 is_running: true.into(),
@@ -175,7 +175,7 @@ impl Router {
             } else {
                 let started = &coordinator.cluster.snapshot().placement.view;
                 !took_part.any(|member| was_reached(member, &wires, started))
-                    && deployment.excuses_lone_router
+                    && deployment.excuses_gaps
             };
             if is_excused {
                 world.note(format_args!("no node of the latest view was reached"));

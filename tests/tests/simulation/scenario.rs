@@ -70,7 +70,7 @@ pub fn run(seed: u64, scenario: Scenario) -> Result<String, String> {
                 Scenario::Chaos(_) => false,
                 Scenario::Orderly(_) => fastrand::bool(),
             },
-            excuses_lone_router: !has_gaps,
+            excuses_gaps: !has_gaps,
             clients: if is_shared { 2 } else { 4 },
             traffic: Mix {
                 is_running: true.into(),

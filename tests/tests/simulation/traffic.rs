@@ -102,9 +102,7 @@ impl User {
             match fastrand::u8(..10) {
                 0 if fastrand::u8(..12) == 0 => self.list_and_delete().await,
                 1 if !LOADED.contains(&key) && fastrand::bool() => self.persist(key).await,
-                2 if !LOADED.contains(&key) => {
-                    self.pipeline(key, mix.has_unrepeatable_writes).await
-                }
+                2 if !LOADED.contains(&key) => self.pipeline(key, mix).await,
                 ..6 => drop(self.read(group, key).await),
                 _ if COUNTERS.contains(&key) => {
                     if mix.has_unrepeatable_writes && digit < MAX_INCREMENTS {
@@ -117,6 +115,9 @@ impl User {
                 6 => self.write(key, Effect::Deletes, Condition::Always).await,
                 7 if mix.has_unrepeatable_writes && PLAIN.contains(&key) => {
                     let tag = self.read(group, key).await.and_then(|value| value.tag);
+                    if !mix.is_running.get() {
+                        return;
+                    }
                     let condition =
                         tag.map_or(Condition::Absent, |tag| Condition::Matches(vec![tag]));
                     self.write(key, Effect::Stores, condition).await;

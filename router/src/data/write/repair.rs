@@ -4,7 +4,7 @@ use super::copies::{Copied, put_copy};
 use super::plan::{Plan, Until, Writer};
 use crate::data::link::Delivery;
 use ringcache_common::error::Error;
-use ringcache_common::link::{Action, Op, Outcome, Terms};
+use ringcache_common::link::{Action, Level, Op, Outcome, Terms};
 
 /// How often to read a key again for an owner that is unsure of its copy. It has none meanwhile.
 const TRIES_WHILE_UNSURE: u32 = 3;
@@ -97,16 +97,19 @@ impl Writer<'_> {
         }
         // Otherwise writes may have been made meanwhile that know nothing of this one.
         let took_over_directly = has_missed_no_change && before.includes(first);
-        let would_lose_flags =
-            copy.action.level() > now.routes.snapshot.nodes[now.owners.all[0]].level;
+        let level = now.routes.snapshot.nodes[now.owners.all[0]].level;
+        let would_lose_flags = copy.action.level() > level;
         if !took_over_directly || would_lose_flags {
             return Err(Error::InDoubt);
         }
+        // After a further view, a node before version 0.3 no longer tells its own later writes,
+        // which know nothing of this one, from later copies, which follow from it.
+        let knows_its_own_writes = level >= Level::OneTrip || view.serial() <= then.next();
         match self.send_to_first_owner(now, copy.clone()).delivery().await {
-            Delivery::Answered {
-                outcome: Outcome::Done | Outcome::Superseded | Outcome::Retimed { .. },
-                ..
-            } => Ok(true),
+            Delivery::Answered { outcome: Outcome::Done | Outcome::Retimed { .. }, .. } => Ok(true),
+            Delivery::Answered { outcome: Outcome::Superseded, .. } if knows_its_own_writes => {
+                Ok(true)
+            }
             Delivery::Answered { .. } | Delivery::Refused(_) => Err(Error::InDoubt),
             Delivery::NotRun(_) | Delivery::Unknown(_) => Ok(false),
         }
