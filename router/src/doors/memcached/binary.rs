@@ -5,10 +5,8 @@
 //! | length of extras, key and value u32 | opaque u32 | CAS u64 | extras | key | value |
 //! ```
 
-use super::parser::Head;
-use super::request::{
-    self, Action, Answer, Command, Count, Delta, Done, Expiry, Failure, MAX_KEY, Mode, Request,
-    Store,
+use super::command::{
+    self, Action, Answer, Command, Count, Delta, Done, Expiry, Failure, Head, MAX_KEY, Mode, Store,
 };
 use crate::doors::words::number;
 use bytes::{Buf, Bytes};
@@ -116,15 +114,13 @@ impl Style {
 
 /// Takes all of a request but its value, once that much is there.
 #[inline]
-pub fn read_head(input: &mut Input) -> Option<Head> {
+pub fn read_head(input: &mut Input) -> Option<Head<Style>> {
     let header: [u8; HEADER] = *input.bytes().first_chunk()?;
     let (key_length, extras_length) =
         (usize::from((&header[2..]).get_u16()), usize::from(header[4]));
     let (body, cas, style) =
         (u64::from((&header[8..]).get_u32()), (&header[16..]).get_u64(), Style::of(&header));
-    let head = |command, value| {
-        Some(Head { request: Request { command, style: request::Style::Binary(style) }, value })
-    };
+    let head = |command, value| Some(Head { command, style, value });
     let Some(value) =
         body.checked_sub((key_length + extras_length) as u64).filter(|_| header[0] == REQUEST)
     else {
@@ -204,7 +200,7 @@ fn read_command(
         (Verb::ListMechanisms, 0) => return Ok(Command::ListMechanisms),
         _ => return Err(invalid()),
     };
-    Ok(Command::OnKey(request::key(key).map_err(|_| invalid())?, action))
+    Ok(Command::OnKey(command::key(key).map_err(|_| invalid())?, action))
 }
 
 /// The password in a message of SASL PLAIN, which has two names before it.

@@ -1,6 +1,6 @@
 //! The counts of commands that `stats` shows.
 
-use super::request::{Action, Answer, Count, Delta, Done};
+use super::command::{Action, Answer, Count, Delta, Done};
 use parking_lot::Mutex;
 use ringcache_common::program::metrics::Operation;
 use std::sync::Arc;

@@ -1,6 +1,6 @@
 //! `lru_crawler metadump`, which lists the keys a page at a time.
 
-use super::request::MAX_KEY;
+use super::command::MAX_KEY;
 use crate::commands::{Commands, Matches, Pattern};
 use crate::doors::words::unix_time;
 use crate::group::Group;

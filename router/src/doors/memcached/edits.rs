@@ -1,6 +1,6 @@
 //! What the commands that no node has an op for do to an entry. Nothing here does I/O.
 
-use super::request::{Action, Count, Delta, Done, Expiry, Mode, Store};
+use super::command::{Action, Count, Delta, Done, Expiry, Mode, Store};
 use crate::commands::Draft;
 use crate::data::Limits;
 use crate::doors::words::number;

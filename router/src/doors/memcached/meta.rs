@@ -1,11 +1,9 @@
 //! The meta dialect: `mg`, `ms`, `md` and `ma`, each with a key and one-letter flags.
 
-use super::parser::Head;
-use super::request::{
-    self, Action, Answer, Command, Count, Delta, Done, Expiry, Failure, Mode, Request, Store,
-    bad_line,
+use super::command::{
+    self, Action, Answer, Command, Count, Delta, Done, Expiry, Failure, Head, Mode, Store, bad_line,
 };
-use super::text::{self, NOT_A_NUMBER, write_failure};
+use super::text::{NOT_A_NUMBER, write_failure};
 use crate::doors::words::number;
 use base64::Engine;
 use base64::engine::general_purpose::STANDARD;
@@ -73,7 +71,8 @@ impl<'a> Flags<'a> {
 }
 
 /// `words` are the parts of `line`, which is what follows the command's name. None is empty.
-pub fn read_line(verb: u8, line: &Bytes, words: &[&[u8]]) -> Head {
+/// A line that is refused has no style of its own.
+pub fn read_line(verb: u8, line: &Bytes, words: &[&[u8]]) -> Head<Option<Box<Style>>> {
     let value = words.get(1).filter(|_| verb == b's').and_then(|length| number(length));
     let request = match words {
         [] => Err(Failure::UnknownCommand),
@@ -81,14 +80,18 @@ pub fn read_line(verb: u8, line: &Bytes, words: &[&[u8]]) -> Head {
         [key, _, flags @ ..] if value.is_some() => read_request(verb, line, key, flags),
         _ => Err(bad_line()),
     };
-    let refused = |failure| Request {
-        command: Command::Refused(failure),
-        style: request::Style::Text(text::Style::PLAIN),
-    };
-    Head { request: request.unwrap_or_else(refused), value }
+    match request {
+        Ok((command, style)) => Head { command, style: Some(style.into()), value },
+        Err(failure) => Head { command: Command::Refused(failure), style: None, value },
+    }
 }
 
-fn read_request(verb: u8, line: &Bytes, key: &[u8], words: &[&[u8]]) -> Result<Request, Failure> {
+fn read_request(
+    verb: u8,
+    line: &Bytes,
+    key: &[u8],
+    words: &[&[u8]],
+) -> Result<(Command, Style), Failure> {
     let (served, read): (&[u8], fn(&Flags) -> _) = match verb {
         b'g' => (b"cfstvNT", read_get),
         b's' => (b"cCFMNT", read_set),
@@ -105,10 +108,7 @@ fn read_request(verb: u8, line: &Bytes, key: &[u8], words: &[&[u8]]) -> Result<R
     let opaque = flags.token(b'O').map(|token| line.slice_ref(token)).unwrap_or_default();
     let style =
         Style { verb, key: sent_key, opaque, letters: words.iter().map(|word| word[0]).collect() };
-    Ok(Request {
-        command: Command::OnKey(request::key(key)?, read(&flags)?),
-        style: request::Style::Meta(style.into()),
-    })
+    Ok((Command::OnKey(command::key(key)?, read(&flags)?), style))
 }
 
 fn read_get(flags: &Flags) -> Result<Action, Failure> {

@@ -2,7 +2,8 @@
 //!
 //! | module | job |
 //! |---|---|
-//! | `request` | the commands and their results, whatever the dialect |
+//! | `command` | the commands and their results, whatever the dialect |
+//! | `request` | one of them, with the dialect that its reply is to have |
 //! | `parser` | cuts the input into requests, in the dialect that a connection starts in |
 //! | `text`, `meta`, `binary` | read one dialect's requests, and write its replies |
 //! | `session` | one connection: decides what runs when, and who may |
@@ -11,6 +12,7 @@
 //! | `dump` | `lru_crawler metadump` |
 
 mod binary;
+mod command;
 mod counts;
 mod dump;
 mod edits;

@@ -1,8 +1,9 @@
 //! Cuts a client's bytes into requests. It does no I/O, and has the limits on their size.
 
-use super::request::{Action, Command, Failure, Request, Style};
+use super::command::{Action, Command, Failure, Head};
+use super::request::{Request, Style};
 use super::text::{KeyList, Line as TextLine};
-use super::{binary, text};
+use super::{binary, meta, text};
 use crate::doors::words::{is_from_http, without_line_end};
 use ringcache_common::error::Error;
 use ringcache_common::pipeline::{Input, Line};
@@ -13,10 +14,26 @@ const MAX_KEY_LIST: usize = 2 << 20;
 /// The most that a client may send as a value before it has signed in.
 const STRANGERS_LENGTH: u64 = 8 * 1024;
 
-/// A request as far as it has been read, and the length of a value that is to follow.
-pub(super) struct Head {
-    pub request: Request,
-    pub value: Option<u64>,
+/// How a request starts.
+enum Start {
+    Head(Head<Style>),
+    Keys(KeyList),
+}
+
+impl From<TextLine> for Start {
+    #[inline]
+    fn from(line: TextLine) -> Self {
+        match line {
+            TextLine::Head(head) => Self::Head(head.styled(Style::Text)),
+            TextLine::Keys(keys) => Self::Keys(keys),
+            TextLine::Meta(verb, rest) => {
+                let head = meta::read_line(verb, &rest, &Vec::from_iter(text::words(&rest)));
+                Self::Head(
+                    head.styled(|own| own.map_or(Style::Text(text::Style::PLAIN), Style::Meta)),
+                )
+            }
+        }
+    }
 }
 
 /// Keeps its place in a request whose end has not arrived.
@@ -60,13 +77,11 @@ impl Parser {
         loop {
             let head = match &mut self.state {
                 State::InKeyList(keys) => {
-                    return Some(keys.next_request().unwrap_or_else(|| {
+                    let (command, style) = keys.next_command().unwrap_or_else(|| {
                         self.state = State::BetweenRequests;
-                        Request {
-                            command: Command::EndOfKeys,
-                            style: Style::Text(text::Style::END),
-                        }
-                    }));
+                        (Command::EndOfKeys, text::Style::END)
+                    });
+                    return Some(Request { command, style: Style::Text(style) });
                 }
                 State::AwaitingValue(..) => return self.read_value(input, is_signed_in),
                 State::DroppingLine => {
@@ -76,15 +91,16 @@ impl Parser {
                     continue;
                 }
                 State::BetweenRequests => match self.read_head(input, is_signed_in)? {
-                    TextLine::Head(head) => head,
-                    TextLine::Keys(keys) => {
+                    Start::Head(head) => head,
+                    Start::Keys(keys) => {
                         self.state = State::InKeyList(keys);
                         continue;
                     }
                 },
             };
-            let Some(length) = head.value else { return Some(head.request) };
-            self.state = State::AwaitingValue(head.request, length);
+            let request = Request { command: head.command, style: head.style };
+            let Some(length) = head.value else { return Some(request) };
+            self.state = State::AwaitingValue(request, length);
         }
     }
 
@@ -96,9 +112,9 @@ impl Parser {
     }
 
     #[inline]
-    fn read_head(&mut self, input: &mut Input, is_signed_in: bool) -> Option<TextLine> {
+    fn read_head(&mut self, input: &mut Input, is_signed_in: bool) -> Option<Start> {
         if self.speaks_binary(input)? {
-            return binary::read_head(input).map(TextLine::Head);
+            return binary::read_head(input).map(|head| Start::Head(head.styled(Style::Binary)));
         }
         let lists_keys = is_signed_in && text::lists_keys(input.bytes());
         let command = match input.line(if lists_keys { MAX_KEY_LIST } else { MAX_LINE }) {
@@ -109,7 +125,7 @@ impl Parser {
                 ))
             }
             Line::Whole(length) => match input.take(length) {
-                Ok(line) => return Some(text::read_line(line?)),
+                Ok(line) => return Some(text::read_line(line?).into()),
                 Err(over_budget) => {
                     input.skip(length as u64);
                     Command::Refused(Error::from(over_budget).into())
@@ -126,10 +142,7 @@ impl Parser {
                 "a line may have {MAX_LINE} bytes at most"
             ))),
         };
-        Some(TextLine::Head(Head {
-            request: Request { command, style: Style::Text(text::Style::PLAIN) },
-            value: None,
-        }))
+        Some(Start::Head(Head { command, style: Style::Text(text::Style::PLAIN), value: None }))
     }
 
     #[inline]

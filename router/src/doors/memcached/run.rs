@@ -1,7 +1,7 @@
 //! Runs a command on a key: as one op where a node has one for it, and else as an update.
 
+use super::command::{Action, Answer, Done, Expiry, Mode, Store};
 use super::edits;
-use super::request::{Action, Answer, Done, Expiry, Mode, Store};
 use crate::commands::{
     AndThen, Commands, Draft, PendingGet, PendingGetAnd, PendingUpdate, PendingWrite, Updated,
 };

@@ -1,7 +1,7 @@
 //! `stats` and `flush_all`.
 
+use super::command::{Answer, Done, Expiry, Failure};
 use super::counts::Kind;
-use super::request::{Answer, Done, Expiry, Failure};
 use super::{MemcachedDoor, VERSION};
 use crate::doors::words::unix_time;
 use ringcache_common::program::metrics::Protocol;

@@ -1,8 +1,9 @@
 //! One connection: decides which of its requests may overlap, and who may make them.
 
+use super::command::{Action, Answer, Command, Done, Failure};
 use super::counts::Kind;
 use super::parser::Parser;
-use super::request::{Action, Answer, Command, Done, Failure, Request, Style};
+use super::request::{Request, Style};
 use super::run::Running;
 use super::{MemcachedDoor, VERSION, binary, dump, server, text};
 use crate::doors::access::Rights;

@@ -1,10 +1,7 @@
 //! The text dialect.
 
-use super::meta;
-use super::parser::Head;
-use super::request::{
-    self, Action, Answer, Command, Count, Delta, Done, Expiry, Failure, Mode, Request, Store,
-    bad_line,
+use super::command::{
+    self, Action, Answer, Command, Count, Delta, Done, Expiry, Failure, Head, Mode, Store, bad_line,
 };
 use crate::doors::words::{number, without_line_end};
 use bytes::Bytes;
@@ -14,7 +11,9 @@ use smallvec::SmallVec;
 
 /// What a line asks for.
 pub enum Line {
-    Head(Head),
+    Head(Head<Style>),
+    /// It is of the meta dialect: the second letter of its command, and what follows that.
+    Meta(u8, Bytes),
     Keys(KeyList),
 }
 
@@ -54,11 +53,11 @@ fn take_word(rest: &mut Bytes) -> Option<Bytes> {
     Some(rest.split_to(rest.iter().position(|&byte| byte == b' ').unwrap_or(rest.len())))
 }
 
-fn words(line: &[u8]) -> impl Iterator<Item = &[u8]> {
+pub fn words(line: &[u8]) -> impl Iterator<Item = &[u8]> {
     line.split(|&byte| byte == b' ').filter(|word| !word.is_empty())
 }
 
-/// Reads a line of this dialect or of the meta one.
+/// Reads a line.
 #[inline]
 pub fn read_line(mut line: Bytes) -> Line {
     line.truncate(without_line_end(&line).len());
@@ -69,18 +68,10 @@ pub fn read_line(mut line: Bytes) -> Line {
             Ok(keys) => return Line::Keys(keys),
             Err(failure) => Err(failure),
         },
-        b"mg" | b"ms" | b"md" | b"ma" => {
-            return Line::Head(meta::read_line(name[1], &line, &Vec::from_iter(words(&line))));
-        }
+        b"mg" | b"ms" | b"md" | b"ma" => return Line::Meta(name[1], line),
         _ => read_command(&name, &line, &mut style, &mut value),
     };
-    Line::Head(Head {
-        request: Request {
-            command: command.unwrap_or_else(Command::Refused),
-            style: request::Style::Text(style),
-        },
-        value,
-    })
+    Line::Head(Head { command: command.unwrap_or_else(Command::Refused), style, value })
 }
 
 /// Sets `style`, and the length of a value that follows, even if the command is then refused.
@@ -98,7 +89,7 @@ fn read_command(
         style.noreply = true;
     }
     let on_key =
-        |key: &[u8], action| Ok(Command::OnKey(request::key(line.slice_ref(key))?, action));
+        |key: &[u8], action| Ok(Command::OnKey(command::key(line.slice_ref(key))?, action));
     let (success, command) = match (name, &words[..]) {
         (
             b"set" | b"add" | b"replace" | b"append" | b"prepend" | b"cas",
@@ -186,7 +177,7 @@ impl KeyList {
         } else {
             None
         };
-        if keys.len() > request::MAX_KEY && words(&keys).any(|key| key.len() > request::MAX_KEY) {
+        if keys.len() > command::MAX_KEY && words(&keys).any(|key| key.len() > command::MAX_KEY) {
             return Err(bad_line());
         }
         Ok(Self {
@@ -201,15 +192,14 @@ impl KeyList {
     }
 
     #[inline]
-    pub fn next_request(&mut self) -> Option<Request> {
-        let key = request::key(take_word(&mut self.keys)?).ok()?;
+    pub fn next_command(&mut self) -> Option<(Command, Style)> {
+        let key = command::key(take_word(&mut self.keys)?).ok()?;
         let action = if self.touch.is_some() {
             Action::Fetch { touch: self.touch, create: None }
         } else {
             Action::Get
         };
-        let style = request::Style::Text(Style { wording: self.wording, noreply: false });
-        Some(Request { command: Command::OnKey(key, action), style })
+        Some((Command::OnKey(key, action), Style { wording: self.wording, noreply: false }))
     }
 }
 

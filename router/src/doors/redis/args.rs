@@ -1,11 +1,14 @@
 //! Reads a command's arguments, one after another.
 
-use super::parser::Words;
 use super::reply::Refusal;
 use super::unserved;
 use bytes::Bytes;
 use ringcache_common::key::Key;
 use ringcache_common::text::printable;
+use smallvec::SmallVec;
+
+/// A command's name, and then its arguments.
+pub type Words = SmallVec<[Bytes; 3]>;
 
 /// The arguments that have not been read yet.
 #[derive(Default)]

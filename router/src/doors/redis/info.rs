@@ -1,16 +1,14 @@
-//! `INFO`, `CONFIG GET`, `MEMORY` and `COMMAND`: the router's figures, under the names that Redis uses.
+//! `INFO`, `CONFIG GET` and `MEMORY`: the router's figures, under the names that Redis uses.
 
 use super::args::Args;
 use super::connection::Connection;
 use super::reply::{Answer, Refusal, Reply};
-use super::several::OnKeys;
-use super::table::{self, COMMANDS, Command, Kind};
 use super::{REDIS_VERSION, RedisDoor};
 use crate::commands::Pattern;
 use ringcache_common::program::metrics::Protocol;
 
 /// More patterns or names than this in one command are not looked at.
-const MAX_NAMES: usize = 256;
+pub const MAX_NAMES: usize = 256;
 
 /// `INFO [section ...]`
 pub async fn info(door: &RedisDoor, args: Args) -> Answer {
@@ -132,63 +130,4 @@ pub async fn memory(door: &RedisDoor, connection: &Connection, mut args: Args) -
     let Some(entry) = commands.finish_peek(reading).await? else { return Ok(Reply::Null) };
     let overhead = ENTRY_BYTES + entry.ttl.map_or(0, |_| EXPIRY_BYTES);
     Ok(Reply::Integer((overhead + key.as_bytes().len() + entry.value.len()) as i64))
-}
-
-/// `COMMAND [COUNT | LIST | INFO name ... | DOCS name ...]`
-pub fn command(_: &RedisDoor, _: &mut Connection, args: &mut Args) -> Answer {
-    let subcommand = args.option().unwrap_or("INFO".into());
-    args.expect(&subcommand.to_ascii_lowercase(), ..MAX_NAMES)?;
-    let named: Vec<_> = match args.rest() {
-        [] => COMMANDS.iter().map(Some).collect(),
-        names => names.iter().map(|name| table::find(name)).collect(),
-    };
-    match subcommand.as_str() {
-        "COUNT" => args.expect("count", ..1).map(|()| Reply::Integer(COMMANDS.len() as i64)),
-        "LIST" => {
-            Ok(Reply::Array(COMMANDS.iter().map(|command| Reply::bulk(command.name)).collect()))
-        }
-        "INFO" => Ok(Reply::Array(
-            named.into_iter().map(|command| command.map_or(Reply::Null, describe)).collect(),
-        )),
-        "DOCS" => Ok(Reply::fields(
-            named.into_iter().flatten().map(|command| (command.name, document(command))),
-        )),
-        other => Err(args.unknown_subcommand(other)),
-    }
-}
-
-fn document(command: &Command) -> Reply {
-    let group = match command.kind {
-        Kind::Reads(_) | Kind::Writes(_) if command.name.starts_with('h') => "hash",
-        Kind::Reads(_) | Kind::Writes(_) => "string",
-        Kind::TwoKeys(_) => "generic",
-        Kind::Script(_) => "scripting",
-        Kind::Database(_) => "server",
-        _ => "connection",
-    };
-    let (summary, since) = (Reply::bulk("As in Redis 7.0"), Reply::bulk(REDIS_VERSION));
-    Reply::fields([("summary", summary), ("since", since), ("group", Reply::bulk(group))])
-}
-
-/// Its name, arity and flags, where its keys are, and four lists that are empty here.
-fn describe(command: &Command) -> Reply {
-    let (flag, keys) = match command.kind {
-        Kind::Reads(keys) => (Some("readonly"), Some(keys)),
-        Kind::Writes(keys) => (Some("write"), Some(keys)),
-        Kind::TwoKeys(_) => (Some("write"), None),
-        Kind::Script(_) => (Some("movablekeys"), None),
-        _ => (None, None),
-    };
-    let first_last_and_stride = match keys {
-        None if matches!(command.kind, Kind::TwoKeys(_)) => [1, 2, 1],
-        None => [0, 0, 0],
-        Some(OnKeys::One(_)) => [1, 1, 1],
-        Some(OnKeys::Set | OnKeys::SetIfAllAbsent) => [1, -1, 2],
-        Some(_) => [1, -1, 1],
-    };
-    let flags = Reply::Set(flag.into_iter().map(Reply::status).collect());
-    let mut items = vec![Reply::bulk(command.name), Reply::Integer(command.arity.into()), flags];
-    items.extend(first_last_and_stride.map(Reply::Integer));
-    items.resize(10, Reply::Set(Vec::new()));
-    Reply::Array(items)
 }

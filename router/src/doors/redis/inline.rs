@@ -1,6 +1,6 @@
 //! Splits a command that was typed as one line into its words, as Redis does.
 
-use super::parser::Words;
+use super::args::Words;
 
 /// `None` if a quote is not closed, or something follows it at once.
 pub fn split(mut line: &[u8]) -> Option<Words> {

@@ -13,11 +13,12 @@
 //! | `rename` | commands that take an entry from one key to another |
 //! | `transaction`, `chains` | `MULTI` and `WATCH`: all the steps on a key, as one update |
 //! | `script` | Lua |
-//! | `connection`, `database`, `info` | the commands that name no key |
+//! | `connection`, `database`, `info`, `catalogue` | the commands that name no key |
 //! | `float` | the arithmetic of `INCRBYFLOAT` |
 //! | `reply` | replies, and their bytes |
 
 mod args;
+mod catalogue;
 mod chains;
 mod connection;
 mod database;
@@ -38,8 +39,9 @@ mod table;
 mod transaction;
 mod unserved;
 
+pub use args::Words;
 pub use hash::Fields;
-pub use parser::{Parsed, Parser, Words};
+pub use parser::{Parsed, Parser};
 pub use script::evaluate;
 
 use super::Access;

@@ -1,14 +1,12 @@
 //! Cuts a client's bytes into requests. It does no I/O, and has the limits on their size.
 
-use super::args::integer;
+use super::args::{Words, integer};
 use super::inline;
 use super::reply::Refusal;
 use crate::doors::words::{is_from_http, without_line_end};
-use bytes::Bytes;
 use ringcache_common::budget::{Reservation, SMALL};
 use ringcache_common::error::Error;
 use ringcache_common::pipeline::{Input, Line};
-use smallvec::SmallVec;
 
 /// The most words in a request.
 const MAX_WORDS: u64 = 500_000;
@@ -24,9 +22,6 @@ const STRANGERS_LENGTH: u64 = 16 * 1024;
 const MAX_HEADER: usize = 24;
 /// Roughly what a word takes in memory besides its bytes, until its command has run.
 pub const WORD_BYTES: u64 = 192;
-
-/// A command's name, and then its arguments.
-pub type Words = SmallVec<[Bytes; 3]>;
 
 /// What a client has sent.
 #[derive(Debug)]

@@ -127,7 +127,9 @@ impl Running {
         match self {
             Self::Get(get) => answer_for(commands.finish_get(get).await?),
             Self::Peek(reading, read) => match commands.finish_peek(reading).await? {
-                Some(entry) => fairly(|| read.answer(Some((&entry.value, entry.flags)), entry.ttl)).await,
+                Some(entry) => {
+                    fairly(|| read.answer(Some((&entry.value, entry.flags)), entry.ttl)).await
+                }
                 None => read.answer(None, None),
             },
             Self::Write(write, reply) => match commands.finish_write(write).await? {

@@ -1,18 +1,17 @@
 //! Every command: its name, its number of words, and what kind it is.
 
 use super::RedisDoor;
-use super::args::{Args, wrong_count};
+use super::args::{Args, Words, wrong_count};
 use super::connection::{self, Connection};
 use super::database::OnDatabase;
 use super::hash::{HashEdit, HashRead};
 use super::options::{self, Time};
-use super::parser::Words;
 use super::rename::OnTwoKeys;
 use super::reply::{Answer, Refusal};
 use super::several::OnKeys;
 use super::step::Unit::{Milliseconds, Seconds};
 use super::step::{Read, SetIf, SetReply, Step};
-use super::{info, unserved};
+use super::unserved;
 
 pub struct Command {
     pub name: &'static str,
@@ -32,6 +31,8 @@ pub enum Kind {
     Local(fn(&RedisDoor, &mut Connection, &mut Args) -> Answer),
     /// The same, and it is allowed before signing in.
     SignIn(fn(&RedisDoor, &mut Connection, &mut Args) -> Answer),
+    /// `COMMAND`, which is about this table.
+    Catalogue,
     Database(OnDatabase),
     Script(Eval),
     Control(Control),
@@ -157,7 +158,7 @@ pub static COMMANDS: &[Command] = &[
     command("auth", -2, Kind::SignIn(connection::auth)),
     command("select", 2, Kind::Local(connection::select)),
     command("client", -2, Kind::Local(connection::client)),
-    command("command", -1, Kind::Local(info::command)),
+    command("command", -1, Kind::Catalogue),
     command("reset", 1, Kind::Control(Control::Reset)),
     command("quit", -1, Kind::Control(Control::Quit)),
     // The whole database

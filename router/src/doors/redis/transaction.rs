@@ -4,6 +4,7 @@
 
 use super::RedisDoor;
 use super::args::Args;
+use super::catalogue;
 use super::chains::{Chains, Edit, Place, Watched, hold};
 use super::connection::Connection;
 use super::database::OnDatabase;
@@ -85,6 +86,7 @@ impl<'a> Plan<'a> {
         let (door, chains) = (self.door, &mut self.last.chains);
         let script = match kind {
             Kind::Plain(run) => return Ok(Source::Known(run(&mut args))),
+            Kind::Catalogue => return Ok(Source::Known(catalogue::command(&mut args))),
             Kind::Local(run) | Kind::SignIn(run) => {
                 return Ok(Source::Known(run(door, &mut self.connection, &mut args)));
             }

@@ -4,7 +4,7 @@ use super::numbers;
 use super::watch::{Stop, Watch};
 use crate::commands::Draft;
 use crate::data::{Limits, UNCHARGED_VALUE};
-use crate::doors::redis::parser::Words;
+use crate::doors::redis::args::Words;
 use crate::doors::redis::reply::{Answer, Refusal, Resp};
 use crate::doors::redis::table::{Call, Kind};
 use bytes::Bytes;
