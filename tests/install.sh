@@ -1,5 +1,5 @@
 #!/usr/bin/env bash
-# Installs the programs outside the checkout, in the two ways that docs/operations.md gives, and
+# Installs the programs outside the checkout, from git and from packaged crates, and
 # runs the failover script on each result. It installs what is committed. That is without
 # optimisation, unless the argument is --release.
 set -euo pipefail

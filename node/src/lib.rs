@@ -14,6 +14,7 @@
 
 mod batch;
 mod clock;
+mod container;
 mod fence;
 mod frames;
 mod http;
@@ -27,6 +28,6 @@ mod store;
 pub use clock::Now;
 pub use frames::{Decoder, Frame};
 pub use node::{Node, Stopped};
-pub use program::main;
+pub use program::{command_line, main};
 pub use settings::Settings;
 pub use state::{Circumstances, Unusable};

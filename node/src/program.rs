@@ -1,6 +1,7 @@
 //! The flags and the threads.
 
 use crate::clock::now;
+use crate::container;
 use crate::frames::Port;
 use crate::http::Api;
 use crate::memory::Allocator;
@@ -70,6 +71,11 @@ fn parse_capacity(text: &str) -> Result<u64, String> {
     Some(parse_size(text)?).filter(|&size| size <= lru::MAX_CAPACITY).ok_or(most)
 }
 
+/// Its flags, from which the manual page is made.
+pub fn command_line() -> clap::Command {
+    Flags::command()
+}
+
 /// Runs a node with the process's command line.
 pub fn main() -> ExitCode {
     let allocator = Allocator::configure();
@@ -80,7 +86,10 @@ async fn serve(allocator: Allocator) -> Result<(), Fatal> {
     let (mut signals, mut hangups) = (StopSignals::catch()?, process::hangups()?);
     let matches = process::arguments(Flags::command(), &HINTS)?;
     let flags = Flags::from_arg_matches(&matches)?;
-    flags.server.warnings(&matches).iter().for_each(|warning| log::warn!("{warning}"));
+    for warning in flags.server.warnings(&matches).iter().chain(&container::warning(flags.capacity))
+    {
+        log::warn!("{warning}");
+    }
     let settings = Settings {
         capacity: flags.capacity,
         max_value: flags.server.max_value,

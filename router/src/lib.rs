@@ -55,4 +55,4 @@ mod program;
 mod reload;
 mod text;
 
-pub use program::main;
+pub use program::{command_line, main};

@@ -39,6 +39,11 @@ use tokio::task::spawn_local;
 /// How long to put off serving, so that the first requests find every node ready.
 const SETTLING: Duration = Duration::from_secs(2);
 
+/// Its flags and subcommands, from which the manual pages are made.
+pub fn command_line() -> clap::Command {
+    <Flags as clap::CommandFactory>::command()
+}
+
 /// Runs a router, or one of its subcommands, with the process's command line.
 pub fn main() -> ExitCode {
     process::run(async {

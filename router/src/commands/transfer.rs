@@ -49,7 +49,9 @@ impl Commands {
         let Transfer { from, to, may_replace, is_a_move } = transfer;
         self.after_flushes().await?;
         let turn = match is_a_move {
-            true => Some(self.cache.turns.wait(&from.group.op(from.key.clone(), Action::GET)).await?),
+            true => {
+                Some(self.cache.turns.wait(&from.group.op(from.key.clone(), Action::GET)).await?)
+            }
             false => None,
         };
         let Some(entry) = self.entry_at(from).await? else {

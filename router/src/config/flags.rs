@@ -204,7 +204,7 @@ pub(crate) struct EtcdFlags {
 
 /// Whatever is neither a flag nor a subcommand in first place ends up here.
 fn parse_nodes(text: &str) -> Result<Vec<NodeSpec>, String> {
-    let hint = "; the subcommands nodes, add, drain and wait come before any flag, and a file needs --config";
+    let hint = "; the subcommands nodes, add, drain, wait and health come before any flag, and a file needs --config";
     NodeSpec::parse_list(text)
         .map_err(|cause| if text.contains(':') { cause } else { cause + hint })
 }

@@ -84,13 +84,15 @@ fn a_flag_beats_the_environment_which_beats_the_file() {
 #[test]
 fn every_flag_has_an_environment_variable_and_a_line_in_the_manual() {
     let manual = include_str!("../../../docs/flags.md");
-    for (program, arguments) in [(NODE, "--help"), (ROUTER, "--help"), (ROUTER, "drain --help")] {
+    for (program, arguments) in
+        [(NODE, "--help"), (ROUTER, "--help"), (ROUTER, "drain --help"), (ROUTER, "wait --help")]
+    {
         let help = String::from_utf8(command(program, arguments).output().unwrap().stdout).unwrap();
         let flags: Vec<_> = help
             .lines()
             .filter_map(|line| line.trim().strip_prefix("--")?.split([' ', '[']).next())
             .collect();
-        assert!(flags.len() > 3 && (help.contains("Examples:") || arguments.contains("drain")));
+        assert!(flags.len() > 3 && (help.contains("Examples:") || arguments != "--help"));
         for flag in flags {
             assert!(
                 help.contains(&format!("RINGCACHE_{}", flag.to_uppercase().replace('-', "_"))),
@@ -103,7 +105,7 @@ fn every_flag_has_an_environment_variable_and_a_line_in_the_manual() {
 
 #[test]
 fn check_validates_a_config_and_names_the_file_line_and_nearest_setting() {
-    let example = concat!(env!("CARGO_MANIFEST_DIR"), "/../docs/deploy/ringcache.toml");
+    let example = concat!(env!("CARGO_MANIFEST_DIR"), "/../deploy/ringcache.toml");
     let mut check = Program::spawn(command(ROUTER, "--check --config").arg(example));
     assert_eq!(
         (check.exit().0, &*check.stdout()),

@@ -2,7 +2,7 @@
 
 use crate::doors::DOORS;
 use crate::setup::{
-    Cluster, Files, NODE, ROUTER, assert_all_kept, node, number, server, three_nodes,
+    Cluster, Files, NODE, ROUTER, assert_all_kept, command, node, number, server, three_nodes,
 };
 use ringcache_tests::{Program, Signal, eventually};
 use std::fs::{self, File};
@@ -144,4 +144,38 @@ fn a_state_file_that_is_itself_mounted_is_refused_with_what_to_mount() {
         let (status, line) = Program::spawn(&mut with_own_mounts(&script)).exit();
         assert!(status == 2 && line.contains("mount a directory"), "{line}");
     }
+}
+
+#[test]
+#[ignore = "needs user namespaces"]
+fn a_node_warns_if_it_cannot_fit_its_memory_limit() {
+    for (capacity, is_warned) in [("431MiB", false), ("432MiB", true)] {
+        // The files of both versions of control groups.
+        let mut node = Program::spawn(&mut with_own_mounts(&format!(
+            "mount -t tmpfs none /sys/fs/cgroup; cd /sys/fs/cgroup; mkdir memory
+            echo {} | tee memory.max > memory/memory.limit_in_bytes
+            exec {NODE} --check --capacity {capacity}",
+            512 << 20
+        )));
+        let (status, line) = node.exit();
+        assert_eq!((status, line.contains("give it 431MiB at most")), (0, is_warned), "{line}");
+    }
+}
+
+#[test]
+fn the_health_check_asks_either_program() {
+    let health =
+        |address: &str| Program::spawn(&mut command(ROUTER, &format!("health {address}"))).exit();
+    let mut cluster = Cluster::new(1, "--keep-running");
+    let [router, node_address] =
+        [&cluster.router, &cluster.nodes[0]].map(|it| it.address.to_string());
+    assert_eq!([health(&router).0, health(&node_address).0], [0, 0]);
+    cluster.nodes[0].kill();
+    assert_eq!(health(&node_address).0, 1);
+    eventually("the router is unhealthy", || health(&router).1.contains("no node is up"));
+
+    let local = node("--bind 127.0.0.1");
+    let mut check = command(ROUTER, "health");
+    check.env("RINGCACHE_PORT", local.address.port().to_string());
+    assert_eq!(Program::spawn(&mut check).exit().0, 0);
 }

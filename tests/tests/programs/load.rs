@@ -29,11 +29,16 @@ pub struct Load {
 impl Load {
     /// Each thread has its own keys, and takes any of the routers for each request.
     pub fn on(routers: &[SocketAddr]) -> Self {
+        Self::with_headers(routers, &[])
+    }
+
+    /// The same, with these on every request.
+    pub fn with_headers(routers: &[SocketAddr], headers: &'static [(&str, &str)]) -> Self {
         let (is_running, rounds) = (Arc::new(AtomicBool::new(true)), Arc::new(AtomicU64::new(0)));
         let start = |thread| {
             let (is_running, rounds) = (is_running.clone(), rounds.clone());
             let clients = routers.iter().copied().map(Client::new).collect();
-            std::thread::spawn(move || run(thread, clients, &rounds, &is_running))
+            std::thread::spawn(move || run(thread, clients, headers, &rounds, &is_running))
         };
         let threads = (0..THREADS).map(start).collect();
         let load = Self { is_running, rounds, threads };
@@ -69,6 +74,7 @@ impl Drop for Load {
 fn run(
     thread: usize,
     mut clients: Vec<Client>,
+    headers: &[(&str, &str)],
     rounds: &AtomicU64,
     is_running: &AtomicBool,
 ) -> Findings {
@@ -83,7 +89,7 @@ fn run(
         );
         let (path, router) = (format!("/cache/load-{thread}-{key}"), random.usize(..clients.len()));
         let body = if method == "POST" { step.to_string() } else { String::new() };
-        let response = clients[router].try_call(method, &path, &[], body.as_bytes());
+        let response = clients[router].try_call(method, &path, headers, body.as_bytes());
         let (since, has_value) = known[key];
         let note = |list: &mut Vec<String>| {
             list.extend((list.len() < 5).then(|| {

@@ -19,6 +19,8 @@ mod failover;
 mod frames;
 mod groups;
 mod healing;
+#[cfg(target_os = "linux")]
+mod kubernetes;
 mod load;
 mod manual;
 #[cfg(target_os = "linux")]

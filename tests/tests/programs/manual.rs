@@ -221,9 +221,8 @@ fn the_other_doors() {
 
 #[test]
 fn tokens() {
-    // `tests/install.sh` has the first three, and the replay's own tests the fourth.
-    let ([_, _, _, _, tokens], mut terminal) =
-        (blocks("docs/operations.md", "sh"), Terminal::new());
+    // The replay's own tests have the first.
+    let ([_, tokens], mut terminal) = (blocks("docs/operations.md", "sh"), Terminal::new());
     terminal.expect(&tokens, &["\"items\":0"]);
     let mode = std::fs::metadata(terminal.files.path("admin.token")).unwrap().permissions().mode();
     assert_eq!(mode & 0o777, 0o600);
@@ -258,10 +257,15 @@ fn several_routers() {
 fn the_systemd_units_are_valid() {
     let terminal = Terminal::new();
     let units = ["ringcache-node@.service", "ringcache-router.service"].map(|name| {
-        let unit = std::fs::read_to_string(format!("{ROOT}/docs/deploy/{name}")).unwrap();
+        let unit = std::fs::read_to_string(format!("{ROOT}/deploy/systemd/{name}")).unwrap();
         terminal
             .files
-            .write(name, unit.replace("/usr/local/bin/", &terminal.files.path("")))
+            .write(
+                name,
+                unit.replace("=ringcache-router ", "=@ringcache-router ")
+                    .replace("=ringcache-node ", "=@ringcache-node ")
+                    .replace("=@", &format!("={}", terminal.files.path(""))),
+            )
             .replace("@.", "@8001.")
     });
     let output = Command::new("systemd-analyze").arg("verify").args(units).output().unwrap();

@@ -36,8 +36,7 @@ fn a_setting_that_was_surely_not_meant_is_accepted_with_a_warning() {
     node("--capacity 512").until_logged("write 512MiB");
     Cluster::new(1, "--timeout 500").router.until_logged("write 500ms");
     assert_eq!(checked(NODE, "--capacity 512B"), (0, String::new()));
-    let example =
-        concat!("--config ", env!("CARGO_MANIFEST_DIR"), "/../docs/deploy/ringcache.toml");
+    let example = concat!("--config ", env!("CARGO_MANIFEST_DIR"), "/../deploy/ringcache.toml");
     assert_eq!(checked(ROUTER, example), (0, String::new()));
 }
 

@@ -228,7 +228,7 @@ fn what_is_done_to_a_key_in_the_middle_of_its_rename_is_not_lost() {
         [1, 1].into_iter().for_each(|ops| cluster.turnstile.pass(ops));
         cluster.turnstile.until_holding(1);
         other.call(meanwhile);
-        cluster.turnstile.open();
+        cluster.turnstile.release();
         assert!(renamer.receive().unwrap().to_string().starts_with(reply), "{meanwhile}");
         assert!(other.call("MGET a b").starts_with(afterwards), "{meanwhile}");
     }

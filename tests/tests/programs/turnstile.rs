@@ -83,6 +83,13 @@ impl Turnstile {
         }
     }
 
+    /// Lets the waiting batches go, and all later ones.
+    pub fn release(&self) {
+        for mut frame in self.0.lock().unwrap().take().into_iter().flatten() {
+            frame.to.write_all(&frame.bytes).unwrap();
+        }
+    }
+
     /// No batch may be waiting. From now on they all pass.
     #[track_caller]
     pub fn open(&self) {

@@ -1,4 +1,7 @@
-//! The subcommands that list, add, drain and wait for the nodes of a running router.
+//! The subcommands that list, add, drain and wait for the nodes of a running router, and
+//! that ask whether a program is healthy.
+
+mod health;
 
 use crate::address::{Address, NodeSpec};
 use crate::net::CallError;
@@ -42,7 +45,13 @@ pub enum Ctl {
         remote: Remote,
     },
     /// Wait until every node is up and has its keys
-    Wait(Remote),
+    Wait {
+        /// Wait only for this node to be up, and for every key to have its copies. The first part of a DNS name will do
+        #[arg(long, env = "RINGCACHE_NODE", value_name = "NAME")]
+        node: Option<String>,
+        #[command(flatten)]
+        remote: Remote,
+    },
     /// Hand a node's keys over, and wait until it has left
     Drain {
         /// The node's name
@@ -53,6 +62,8 @@ pub enum Ctl {
         #[command(flatten)]
         remote: Remote,
     },
+    /// Exit with 0 if a router or a node is healthy, and else with 1
+    Health(health::Check),
 }
 
 #[derive(Clone, Debug, PartialEq, clap::Args)]
@@ -103,25 +114,23 @@ struct Session<'a> {
 
 impl Ctl {
     pub async fn run(&self) -> Result<(), Fatal> {
-        let (Self::Nodes(remote)
-        | Self::Wait(remote)
-        | Self::Add { remote, .. }
-        | Self::Drain { remote, .. }) = self;
-        let secrets = Secrets::default();
-        let token =
-            Token::load(&secrets, "--admin-token-file", remote.admin_token_file.as_deref())?;
-        let credentials = Credentials::new(&secrets, "--router-ca", remote.router_ca.as_deref())?
-            .with_token(token);
-        let session =
-            Session { remote, client: credentials.client(remote.router.is_tls()), credentials };
         let listing = match self {
-            Self::Nodes(_) => session.list().await?,
-            Self::Wait(_) => session.wait_until_whole().await?,
-            Self::Add { node, weight, .. } => session.add(node, *weight).await?,
-            Self::Drain { name, force, .. } => session.drain(name, *force).await?,
+            Self::Nodes(remote) => Session::new(remote)?.list().await?,
+            Self::Wait { node, remote } => Session::new(remote)?.wait_for(node.as_deref()).await?,
+            Self::Add { node, weight, remote } => Session::new(remote)?.add(node, *weight).await?,
+            Self::Drain { name, force, remote } => {
+                Session::new(remote)?.drain(name, *force).await?
+            }
+            Self::Health(check) => return check.run().await,
         };
         print_table(&listing.nodes);
         Ok(())
+    }
+}
+
+impl Listed {
+    fn is_called(&self, name: &str) -> bool {
+        self.name.strip_prefix(name).is_some_and(|rest| rest.is_empty() || rest.starts_with('.'))
     }
 }
 
@@ -140,7 +149,16 @@ impl Listing {
     }
 }
 
-impl Session<'_> {
+impl<'a> Session<'a> {
+    fn new(remote: &'a Remote) -> Result<Self, Fatal> {
+        let secrets = Secrets::default();
+        let token =
+            Token::load(&secrets, "--admin-token-file", remote.admin_token_file.as_deref())?;
+        let credentials = Credentials::new(&secrets, "--router-ca", remote.router_ca.as_deref())?
+            .with_token(token);
+        Ok(Self { remote, client: credentials.client(remote.router.is_tls()), credentials })
+    }
+
     async fn list(&self) -> Result<Listing, Fatal> {
         self.call(Method::GET, "", None).await
     }
@@ -204,11 +222,15 @@ impl Session<'_> {
             .map_err(|_| failed(&"it is not a ringcache router"))
     }
 
-    async fn wait_until_whole(&self) -> Result<Listing, Fatal> {
-        let is_whole = |listing: &Listing| {
-            listing.synced && listing.nodes.iter().all(|node| node.state == "up")
+    /// Until the cluster is synced, with the node called `name` up, or else with all of them up.
+    async fn wait_for(&self, name: Option<&str>) -> Result<Listing, Fatal> {
+        let is_up = |node: &Listed| node.state == "up";
+        let is_done = |Listing { nodes, synced, .. }: &Listing| match name {
+            Some(name) => *synced && nodes.iter().any(|node| node.is_called(name) && is_up(node)),
+            None => *synced && nodes.iter().all(is_up),
         };
-        self.wait_until("the cluster", "recovering", is_whole).await
+        let subject = name.map_or("the cluster".into(), |name| format!("{name}, or its cluster,"));
+        self.wait_until(&subject, "recovering", is_done).await
     }
 
     async fn wait_while(&self, name: &str, state: &str) -> Result<Listing, Fatal> {

@@ -1,0 +1,58 @@
+//! `ringcache-router health`, for an image that has no other program to ask with.
+
+use crate::address::Address;
+use crate::outbound::client::{Credentials, read_success};
+use actix_web::http::Method;
+use ringcache_common::program::Fatal;
+use ringcache_common::program::process::say;
+use ringcache_common::program::secrets::Secrets;
+use std::path::PathBuf;
+use std::time::Duration;
+use tokio::time::timeout;
+
+const PATIENCE: Duration = Duration::from_secs(2);
+const MAX_REPLY: usize = 1024;
+/// The default ports of a router and of a node.
+const USUAL_PORTS: [u16; 2] = [8000, 8001];
+
+#[derive(Clone, Debug, PartialEq, clap::Args)]
+pub struct Check {
+    /// The router or node to ask [default: 127.0.0.1, on $RINGCACHE_PORT or else on 8000 and 8001]
+    #[arg(value_name = "URL")]
+    address: Option<Address>,
+    /// PEM certificates to trust for https [default: the system's]
+    #[arg(long, env = "RINGCACHE_ROUTER_CA", value_name = "FILE")]
+    router_ca: Option<PathBuf>,
+}
+
+impl Check {
+    pub async fn run(&self) -> Result<(), Fatal> {
+        let ca = self.router_ca.as_deref();
+        let credentials = Credentials::new(&Secrets::default(), "--router-ca", ca)?;
+        let mut causes = Vec::new();
+        for address in self.addresses() {
+            let client = credentials.client(address.is_tls());
+            let sent = client.request(Method::GET, &address.url("/health")).send();
+            let reply = async { read_success(sent.await?, MAX_REPLY, &|| ()).await };
+            let cause = match timeout(PATIENCE, reply).await {
+                Ok(Ok(_)) => {
+                    say(format_args!("{address} is healthy"));
+                    return Ok(());
+                }
+                Ok(Err(error)) => error.to_string(),
+                Err(_) => format!("no answer in {PATIENCE:?}"),
+            };
+            causes.push(format!("{address}: {cause}"));
+        }
+        Err(Fatal::Runtime(causes.join("; ")))
+    }
+
+    fn addresses(&self) -> Vec<Address> {
+        if let Some(address) = &self.address {
+            return vec![address.clone()];
+        }
+        let given = std::env::var("RINGCACHE_PORT").ok().and_then(|port| port.parse().ok());
+        let ports = given.map_or(USUAL_PORTS.into(), |port| vec![port]);
+        ports.iter().filter_map(|port| format!("127.0.0.1:{port}").parse().ok()).collect()
+    }
+}
