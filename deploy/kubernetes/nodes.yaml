@@ -25,8 +25,8 @@ spec:
     metadata:
       labels: {app.kubernetes.io/name: ringcache-node}
     spec:
-      # The hook's 10 minutes, and 2 to write the state file.
-      terminationGracePeriodSeconds: 720
+      # The hook's 30 minutes, and 2 to write the state file.
+      terminationGracePeriodSeconds: 1920
       automountServiceAccountToken: false
       enableServiceLinks: false
       securityContext:
@@ -73,11 +73,12 @@ spec:
             httpGet: {path: /health, port: link}
             timeoutSeconds: 5
             failureThreshold: 6
+            terminationGracePeriodSeconds: 30
           lifecycle:
             # It may hold the last copy of some keys, if another node has just gone.
             preStop:
               exec:
-                command: [ringcache-router, wait, --wait, 10m]
+                command: [ringcache-router, wait, --synced, --wait, 30m]
           resources:
             # 1.15 times the capacity, 16 MiB, and --max-in-flight.
             requests: {cpu: 500m, memory: 1536Mi}

@@ -10,13 +10,15 @@ spec:
     - {name: memcached, port: 11211}
 ---
 apiVersion: apps/v1
-kind: Deployment
+kind: StatefulSet
 metadata:
   name: ringcache-router
 spec:
-  # Without etcd there must never be two. For several, use ../kubernetes-etcd.
+  # Without etcd there must never be two, which a Deployment would not ensure.
+  # For several, use ../kubernetes-etcd.
   replicas: 1
-  strategy: {type: Recreate}
+  serviceName: ringcache
+  podManagementPolicy: Parallel
   selector:
     matchLabels: {app.kubernetes.io/name: ringcache-router}
   template:

@@ -27,6 +27,8 @@ const CALL_TIMEOUT: Duration = Duration::from_secs(10);
 const POLL: Duration = Duration::from_millis(100);
 /// How long `add` gives a node that is still starting.
 const START_UP: Duration = Duration::from_secs(3);
+/// How long `wait --synced` goes on while the router does not answer.
+const ROUTER_RESTART: Duration = Duration::from_secs(120);
 const MAX_REPLY: usize = 4 << 20;
 
 #[derive(Clone, Debug, PartialEq, clap::Subcommand)]
@@ -49,6 +51,9 @@ pub enum Ctl {
         /// Wait only for this node to be up, and for every key to have its copies. The first part of a DNS name will do
         #[arg(long, env = "RINGCACHE_NODE", value_name = "NAME")]
         node: Option<String>,
+        /// Wait only for every key to have its copies, whichever nodes are down
+        #[arg(long, env = "RINGCACHE_SYNCED", value_parser = BoolishValueParser::new())]
+        synced: bool,
         #[command(flatten)]
         remote: Remote,
     },
@@ -116,7 +121,12 @@ impl Ctl {
     pub async fn run(&self) -> Result<(), Fatal> {
         let listing = match self {
             Self::Nodes(remote) => Session::new(remote)?.list().await?,
-            Self::Wait { node, remote } => Session::new(remote)?.wait_for(node.as_deref()).await?,
+            Self::Wait { synced: true, remote, .. } => {
+                Session::new(remote)?.wait_until_synced().await?
+            }
+            Self::Wait { node, remote, .. } => {
+                Session::new(remote)?.wait_for(node.as_deref()).await?
+            }
             Self::Add { node, weight, remote } => Session::new(remote)?.add(node, *weight).await?,
             Self::Drain { name, force, remote } => {
                 Session::new(remote)?.drain(name, *force).await?
@@ -231,6 +241,29 @@ impl<'a> Session<'a> {
         };
         let subject = name.map_or("the cluster".into(), |name| format!("{name}, or its cluster,"));
         self.wait_until(&subject, "recovering", is_done).await
+    }
+
+    /// A node is stopped once this ends, however it ends. So it outlasts a restart of the router.
+    async fn wait_until_synced(&self) -> Result<Listing, Fatal> {
+        let began = Instant::now();
+        let mut last_answer = began;
+        loop {
+            match self.list().await {
+                Ok(listing) if listing.synced => return Ok(listing),
+                Ok(_) => last_answer = Instant::now(),
+                Err(error) if last_answer.elapsed() >= ROUTER_RESTART.min(self.remote.wait) => {
+                    return Err(error);
+                }
+                Err(_) => {}
+            }
+            if began.elapsed() >= self.remote.wait && last_answer > began {
+                let wait = self.remote.wait;
+                return Err(Fatal::Runtime(format!(
+                    "the cluster is not synced after {wait:?} (--wait)"
+                )));
+            }
+            sleep(POLL).await;
+        }
     }
 
     async fn wait_while(&self, name: &str, state: &str) -> Result<Listing, Fatal> {

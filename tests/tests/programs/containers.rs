@@ -2,9 +2,10 @@
 
 use crate::doors::DOORS;
 use crate::setup::{
-    Cluster, Files, NODE, ROUTER, assert_all_kept, command, node, number, server, three_nodes,
+    Cluster, Files, NODE, ROUTER, assert_all_kept, command, node, number, router, server,
+    three_nodes,
 };
-use ringcache_tests::{Program, Signal, eventually};
+use ringcache_tests::{Program, Signal, eventually, free_address};
 use std::fs::{self, File};
 use std::io::{BufRead, Write};
 use std::process::Command;
@@ -178,4 +179,19 @@ fn the_health_check_asks_either_program() {
     let mut check = command(ROUTER, "health");
     check.env("RINGCACHE_PORT", local.address.port().to_string());
     assert_eq!(Program::spawn(&mut check).exit().0, 0);
+}
+
+#[test]
+fn a_wait_for_copies_outlasts_the_routers_absence_and_a_node_that_is_down() {
+    let ((mut nodes, list), address) = (three_nodes(), free_address());
+    let wait = |flags| {
+        Program::spawn(&mut command(ROUTER, &format!("wait --synced --router {address} {flags}")))
+    };
+    let mut waiting = wait("");
+    let (status, line) = wait("--wait 300ms").exit();
+    assert!(status == 1 && line.contains("connection refused"), "{line}");
+    nodes[0].kill();
+    let place = format!("--bind {} --port {}", address.ip(), address.port());
+    let _router = router(&format!("{list} {place} --copies 2 --startup-timeout 1s"));
+    assert_eq!(waiting.exit().0, 0);
 }
