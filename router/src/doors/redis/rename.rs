@@ -42,8 +42,7 @@ impl OnTwoKeys {
         } else if self == Self::Copy {
             return Err(Refusal::new("source and destination objects are the same"));
         } else {
-            let entry = commands.finish_peek(commands.start_peek(&from.group, from.key.clone()));
-            entry.await?.map_or(Transferred::NoValue, |_| Transferred::Occupied)
+            commands.entry_at(from).await?.map_or(Transferred::NoValue, |_| Transferred::Occupied)
         };
         match (self, transferred) {
             (Self::Rename | Self::RenameIfAbsent, Transferred::NoValue) => {
