@@ -71,8 +71,7 @@ fn batch_readers_that_stall_keep_the_router_within_its_bound() {
         client
     });
     cluster.client().set("small", "v");
-    let peak = cluster.router.peak_resident();
-    assert!(peak <= 32 * MIB * 5 / 4 + 24 * MIB, "{} MiB", peak / MIB);
+    cluster.assert_router_kept_its_bound(32 * MIB, 64);
     drop(stalled);
     eventually("nothing is in flight", || cluster.client().metric("in_flight_bytes") == 0.0);
 }

@@ -82,6 +82,17 @@ impl Cluster {
         router(&self.flags)
     }
 
+    /// Checks the router's peak memory against what `docs/operations.md` says to allow.
+    #[track_caller]
+    pub fn assert_router_kept_its_bound(&self, max_in_flight: u64, connections: u64) {
+        let (fixed, for_two_threads) = (24 << 20, 2 * (4 << 20));
+        let (for_nodes, for_connections) = (self.nodes.len() as u64 * 100, connections * 40);
+        let bound =
+            fixed + for_two_threads + max_in_flight * 5 / 4 + (for_nodes + for_connections) * 1024;
+        let peak = self.router.peak_resident();
+        assert!(peak <= bound, "{} MiB, of {} allowed", peak >> 20, bound >> 20);
+    }
+
     pub fn restart_router(&mut self) {
         self.router.kill();
         self.router = self.second_router();

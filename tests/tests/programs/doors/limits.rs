@@ -6,15 +6,12 @@ use ringcache_tests::{Client, Packet, Redis, in_parallel};
 use std::io::BufRead;
 
 const FLAGS: &str = "--max-in-flight 32MiB --max-value 1MiB --timeout 10s";
-/// 1.25 times that, and 24 MiB.
-const BOUND: u64 = 64 << 20;
 
 #[track_caller]
 fn assert_unharmed(cluster: &Cluster) {
     assert_eq!(cluster.router.redis().call("SET other v; GET other"), "+OK; \"v\"");
     assert_eq!(cluster.router.memcached().call("get other·"), "VALUE other 0 1·v·END·");
-    let peak = cluster.router.peak_resident();
-    assert!(peak <= BOUND, "{} MiB", peak >> 20);
+    cluster.assert_router_kept_its_bound(32 << 20, 8);
 }
 
 fn first_line(mut client: Client, request: impl AsRef<[u8]>) -> String {
