@@ -1,7 +1,7 @@
 //! Makes tags: numbers that rise, and that no key has twice, whatever the wall clocks say.
 //!
 //! Within one view, all tags of a key come from one node process, and rise. Across views, the low
-//! bits of a tag are those of the view's serial. So two nodes cannot give a key the same tag, even
+//! 8 bits of a tag are those of the view's serial. So two nodes cannot give a key the same tag, even
 //! if both are counting on from the same clock.
 //!
 //! That leaves views 256 apart, and a cluster that has lost its views. For those the clock keeps
