@@ -18,7 +18,7 @@ mkdir -p "$stage"/{bin,debian,doc/deploy}
 "$target/release/ringcache-manuals" "$stage/generated"
 cp "$target"/release/ringcache-{node,router} "$stage/bin"
 cp -r deploy/systemd deploy/debian/etc "$stage"
-cp -r README.md docs "$stage/doc"
+cp -r README.md CHANGELOG.md docs "$stage/doc"
 cp deploy/ringcache.toml "$stage/doc/deploy"
 cp CHANGELOG.md "$stage"
 cp deploy/debian/{rules,install} "$stage/debian"
