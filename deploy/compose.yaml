@@ -25,13 +25,13 @@ x-node: &node
 services:
   a:
     <<: *node
-    volumes: ["a:/var/lib/ringcache"]
+    volumes: ["state-a:/var/lib/ringcache"]
   b:
     <<: *node
-    volumes: ["b:/var/lib/ringcache"]
+    volumes: ["state-b:/var/lib/ringcache"]
   c:
     <<: *node
-    volumes: ["c:/var/lib/ringcache"]
+    volumes: ["state-c:/var/lib/ringcache"]
 
   router:
     <<: *program
@@ -57,7 +57,8 @@ secrets:
   token:
     environment: RINGCACHE_TOKEN
 
+# Compose would take a name of one letter for a Windows drive.
 volumes:
-  a:
-  b:
-  c:
+  state-a:
+  state-b:
+  state-c:
