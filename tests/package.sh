@@ -19,6 +19,7 @@ for file in man1/ringcache-node.1.gz man1/ringcache-router-drain.1.gz completion
     system/ringcache-node@.service system/ringcache-router.service; do
     grep -q "/$file$" <<<"$contents" || fail "the package lacks $file"
 done
+dpkg-deb --field "$package" Depends | grep -qw procps || fail "the units' /bin/kill needs procps"
 
 trap '"${as_root[@]}" dpkg --purge ringcache' EXIT
 "${as_root[@]}" dpkg --install "$package"
