@@ -44,8 +44,8 @@ struct Count {
     /// By door, the requests that were counted one by one, and the samples of the rest.
     exact: [u64; Protocol::ALL.len()],
     samples: [u64; Protocol::ALL.len()],
-    /// The rank of the key that had the slot before. It ranks this one, but is not its own.
-    inherited: u64,
+    /// Those requests, added to the rank of the key that had the slot before.
+    rank: u64,
 }
 
 #[derive(Clone, Copy)]
@@ -58,11 +58,20 @@ impl Count {
     fn requests(&self) -> u64 {
         self.exact.iter().sum::<u64>() + u64::from(SAMPLING) * self.samples.iter().sum::<u64>()
     }
+
+    fn add(&mut self, door: Protocol, seen: Seen) {
+        let (by_door, requests) = match seen {
+            Seen::Exactly => (&mut self.exact, 1),
+            Seen::AsSample => (&mut self.samples, SAMPLING),
+        };
+        by_door[door as usize] += 1;
+        self.rank += u64::from(requests);
+    }
 }
 
 impl Slot {
     fn rank(&self) -> u64 {
-        self.counts.iter().map(|count| count.requests() + count.inherited).sum()
+        self.counts.iter().map(|count| count.rank).sum()
     }
 
     /// `None` if all that is known of the key is one sample, which any key may happen to be.
@@ -79,7 +88,7 @@ impl Slot {
             group: self.group.clone(),
             key: self.key.clone(),
             requests,
-            estimated: samples > 0 || self.counts.iter().any(|count| count.inherited > 0),
+            estimated: samples > 0 || self.counts.iter().any(|count| count.rank > count.requests()),
             protocols: by_door.into_iter().filter(|&(_, requests)| requests > 0).collect(),
         })
     }
@@ -155,15 +164,12 @@ impl HotKeys {
                 let mut counts = [Count::default(); 2];
                 if slots.len() == SLOTS {
                     let coldest = (0..SLOTS).min_by_key(|&at| slots[at].rank()).unwrap_or(0);
-                    counts[0].inherited = slots.swap_remove(coldest).rank();
+                    counts[0].rank = slots.swap_remove(coldest).rank();
                 }
                 slots.push(Slot { fingerprint, group: group.into(), key: shortened(key), counts });
                 slots.len() - 1
             });
-            match seen {
-                Seen::Exactly => slots[at].counts[0].exact[door as usize] += 1,
-                Seen::AsSample => slots[at].counts[0].samples[door as usize] += 1,
-            }
+            slots[at].counts[0].add(door, seen);
         });
     }
 
