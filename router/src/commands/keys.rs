@@ -204,6 +204,11 @@ impl Commands {
         entry_of(self.loader.client.finish_read(reading).await?)
     }
 
+    /// What a key has, of any kind. It asks no origin.
+    pub async fn peek(&self, group: &Group, key: &Key) -> Result<Option<Entry>, Error> {
+        self.finish_peek(self.start_peek(group, key.clone())).await
+    }
+
     #[inline]
     pub(super) fn count(&self, group: &Group, key: &Key) {
         self.sampler.see(&self.cache.hot_keys, self.door, group, key.as_bytes());

@@ -109,9 +109,8 @@ impl Commands {
         Err(contended())
     }
 
-    /// What a key has, of any kind. It asks no origin.
-    pub async fn entry_at(&self, at: &Location) -> Result<Option<Entry>, Error> {
-        self.finish_peek(self.start_peek(&at.group, at.key.clone())).await
+    async fn entry_at(&self, at: &Location) -> Result<Option<Entry>, Error> {
+        self.peek(&at.group, &at.key).await
     }
 
     /// Returns the tag of the copy, if `condition` held.

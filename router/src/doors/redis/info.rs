@@ -126,8 +126,8 @@ pub async fn memory(door: &RedisDoor, connection: &Connection, mut args: Args) -
             return Err(Refusal::syntax());
         }
     }
-    let reading = commands.start_peek(&*connection.group(door)?, key.clone());
-    let Some(entry) = commands.finish_peek(reading).await? else { return Ok(Reply::Null) };
+    let group = connection.group(door)?;
+    let Some(entry) = commands.peek(&group, &key).await? else { return Ok(Reply::Null) };
     let overhead = ENTRY_BYTES + entry.ttl.map_or(0, |_| EXPIRY_BYTES);
     Ok(Reply::Integer((overhead + key.as_bytes().len() + entry.value.len()) as i64))
 }

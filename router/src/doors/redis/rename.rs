@@ -42,7 +42,8 @@ impl OnTwoKeys {
         } else if self == Self::Copy {
             return Err(Refusal::new("source and destination objects are the same"));
         } else {
-            commands.entry_at(from).await?.map_or(Transferred::NoValue, |_| Transferred::Occupied)
+            let entry = commands.peek(&from.group, &from.key).await?;
+            entry.map_or(Transferred::NoValue, |_| Transferred::Occupied)
         };
         match (self, transferred) {
             (Self::Rename | Self::RenameIfAbsent, Transferred::NoValue) => {

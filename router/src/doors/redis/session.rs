@@ -180,7 +180,7 @@ impl<'a> Session<'a> {
         } else if let Some(earlier) = earlier {
             return Ok(earlier);
         }
-        let entry = commands.finish_peek(commands.start_peek(&group, key.clone())).await?;
+        let entry = commands.peek(&group, &key).await?;
         Ok(Watched { group, key, version: entry.map(|entry| entry.version) })
     }
 
