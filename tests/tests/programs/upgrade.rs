@@ -1,12 +1,14 @@
 //! Rolls live clusters from each release to this build.
 
 use crate::load::Load;
-use crate::release::{Release, VERSION_0_1, VERSION_0_2};
+use crate::release::{Release, VERSION_0_1, VERSION_0_2, VERSION_0_3};
 use crate::setup::{Etcd, Files, NAMES, ROUTER, named, node, node_in_place_of, number, server};
-use ringcache_tests::{Client, Program, Signal, eventually};
+use ringcache_tests::{Client, Program, Redis, Signal, eventually};
 use serde_json::{Value, json};
+use std::collections::BTreeMap;
 
 const KEYS: usize = 2000;
+const HASHES: usize = 60;
 /// The releases are built without optimisation.
 const PATIENCE: &str = "--timeout 5s";
 
@@ -23,16 +25,80 @@ struct Setup {
     copies: u32,
     has_state_files: bool,
     is_strict: bool,
+    has_hashes: bool,
 }
 
-/// Version 0.1 has neither state files nor `--strict`.
-const SETUPS: [Setup; 5] = [
-    Setup { release: &VERSION_0_1, copies: 1, has_state_files: false, is_strict: false },
-    Setup { release: &VERSION_0_1, copies: 2, has_state_files: false, is_strict: false },
-    Setup { release: &VERSION_0_2, copies: 1, has_state_files: true, is_strict: false },
-    Setup { release: &VERSION_0_2, copies: 1, has_state_files: true, is_strict: true },
-    Setup { release: &VERSION_0_2, copies: 2, has_state_files: false, is_strict: true },
+/// Version 0.1 has neither state files nor `--strict`, and hashes came with version 0.3.
+const FROM_0_1: Setup = Setup {
+    release: &VERSION_0_1,
+    copies: 1,
+    has_state_files: false,
+    is_strict: false,
+    has_hashes: false,
+};
+const FROM_0_2: Setup = Setup { release: &VERSION_0_2, ..FROM_0_1 };
+const FROM_0_3: Setup = Setup { release: &VERSION_0_3, has_hashes: true, ..FROM_0_1 };
+
+/// A node's keys outlast its upgrade in a state file, or in their second copy, or else by a drain.
+const SETUPS: [Setup; 8] = [
+    FROM_0_1,
+    Setup { copies: 2, ..FROM_0_1 },
+    Setup { has_state_files: true, ..FROM_0_2 },
+    Setup { has_state_files: true, is_strict: true, ..FROM_0_2 },
+    Setup { copies: 2, is_strict: true, ..FROM_0_2 },
+    FROM_0_3,
+    Setup { has_state_files: true, is_strict: true, ..FROM_0_3 },
+    Setup { copies: 2, is_strict: true, ..FROM_0_3 },
 ];
+
+/// The fields that each hash must have. The hash at position `n` has the key `hash-n`, and expires
+/// if `n` is even.
+#[derive(Default)]
+struct Hashes(Vec<BTreeMap<String, String>>);
+
+impl Hashes {
+    /// Adds hashes of 3 to 12 fields, and one of 2,000.
+    fn add(&mut self, redis: &mut Redis, count: usize) {
+        for nth in 0..count {
+            let (n, size) = (self.0.len(), if nth == 0 { 2000 } else { 3 + nth % 10 });
+            let fields = BTreeMap::from_iter((0..size).map(|f| (format!("f{f}"), number(n + f))));
+            let pairs = String::from_iter(fields.iter().map(|(f, value)| format!(" {f} {value}")));
+            assert_eq!(redis.call(&format!("HSET hash-{n}{pairs}")), format!(":{size}"));
+            if n.is_multiple_of(2) {
+                assert_eq!(redis.call(&format!("EXPIRE hash-{n} 3600")), ":1");
+            }
+            self.0.push(fields);
+        }
+    }
+
+    /// In every third hash, raises a counter, adds a field named after `step`, and deletes one of
+    /// the original fields while any are left.
+    fn edit(&mut self, redis: &mut Redis, step: &str) {
+        let added = format!("after-{}", step.replace(' ', "-"));
+        for (n, fields) in self.0.iter_mut().enumerate().step_by(3) {
+            let count = fields.get("count").map_or(1, |count| count.parse::<u32>().unwrap() + 1);
+            let edits = format!("HINCRBY hash-{n} count 1; HSET hash-{n} {added} v");
+            assert_eq!(redis.call(&edits), format!(":{count}; :1"), "{step}");
+            fields.extend([("count".into(), count.to_string()), (added.clone(), "v".into())]);
+            if let Some(last) = fields.last_entry().filter(|last| last.key().starts_with('f')) {
+                let (field, _) = last.remove_entry();
+                assert_eq!(redis.call(&format!("HDEL hash-{n} {field}")), ":1", "{step}");
+            }
+        }
+    }
+
+    fn assert_whole(&self, redis: &mut Redis, step: &str) {
+        for (n, fields) in self.0.iter().enumerate() {
+            let reply = redis.command(&["HGETALL", &format!("hash-{n}")]);
+            let pairs =
+                reply.items().chunks(2).map(|it| (it[0].text().into(), it[1].text().into()));
+            assert_eq!(&BTreeMap::from_iter(pairs), fields, "{step}: hash-{n}");
+            let ttl: i64 = redis.call(&format!("TTL hash-{n}"))[1..].parse().unwrap();
+            let expected = if n.is_multiple_of(2) { 3000..=3601 } else { -1..=-1 };
+            assert!(expected.contains(&ttl), "{step}: hash-{n} has a TTL of {ttl}");
+        }
+    }
+}
 
 impl Setup {
     fn node_flags(&self, files: &Files, name: &str) -> String {
@@ -49,6 +115,7 @@ struct Fleet {
     files: Files,
     /// Each key's value, tag and TTL, as last read.
     entries: Vec<Value>,
+    hashes: Hashes,
 }
 
 impl Fleet {
@@ -60,14 +127,19 @@ impl Fleet {
         let shared =
             etcd.map(|etcd| format!("--etcd {}", etcd.program.address)).unwrap_or_default();
         let flags = format!(
-            "{} --copies {copies} {PATIENCE} {shared} {}",
+            "{} --copies {copies} {PATIENCE} {shared} {} {}",
             named(nodes.iter().map(|node| node.address)),
-            if setup.is_strict { "--strict" } else { "" }
+            if setup.is_strict { "--strict" } else { "" },
+            if setup.has_hashes { "--redis-port 0" } else { "" }
         );
         let count = if etcd.is_some() { 2 } else { 1 };
         let routers = (0..count).map(|_| start(&release.router(), &flags)).collect();
-        let mut fleet = Self { setup, nodes, routers, flags, files, entries: Vec::new() };
+        let (entries, hashes) = Default::default();
+        let mut fleet = Self { setup, nodes, routers, flags, files, entries, hashes };
         fleet.write(0..KEYS, "first");
+        if setup.has_hashes {
+            fleet.hashes.add(&mut fleet.routers[0].redis(), HASHES);
+        }
         fleet
     }
 
@@ -102,6 +174,16 @@ impl Fleet {
             );
         }
         self.write((0..KEYS).step_by(7), step);
+        if self.setup.has_hashes {
+            // With two routers of different versions, each reads what the other has written.
+            let mut clients = Vec::from_iter(self.routers.iter().map(Program::redis));
+            clients.iter_mut().for_each(|redis| self.hashes.assert_whole(redis, step));
+            for (at, redis) in clients.iter_mut().enumerate() {
+                self.hashes.edit(redis, &format!("{step} through {at}"));
+                self.hashes.add(redis, 3);
+            }
+            clients.iter_mut().for_each(|redis| self.hashes.assert_whole(redis, step));
+        }
     }
 
     fn until_whole(&self) {
@@ -198,9 +280,13 @@ fn on_etcd_with_the_routers_first() {
 #[test]
 #[ignore = "needs the repository's history"]
 fn the_releases_example_configs_still_serve() {
-    for release in [&VERSION_0_1, &VERSION_0_2] {
+    for (release, path) in [
+        (&VERSION_0_1, "docs/deploy/ringcache.toml"),
+        (&VERSION_0_2, "docs/deploy/ringcache.toml"),
+        (&VERSION_0_3, "deploy/ringcache.toml"),
+    ] {
         let (files, nodes) = (Files::new(), [(); 3].map(|()| node("")));
-        let config = files.write("ringcache.toml", release.file("docs/deploy/ringcache.toml"));
+        let config = files.write("ringcache.toml", release.file(path));
         let list = named(nodes.iter().map(|node| node.address));
         let router = Program::serve(&mut server(ROUTER, &format!("{list} --config {config}")));
         let stored = router.client().post("/groups/sessions/k", "v");
@@ -215,7 +301,7 @@ fn the_releases_example_configs_still_serve() {
 #[ignore = "needs the repository's history"]
 fn the_library_is_tested_with_the_releases_example() {
     let current = include_str!("../../../embedded/examples/scores.rs");
-    for release in [&VERSION_0_1, &VERSION_0_2] {
+    for release in [&VERSION_0_1, &VERSION_0_2, &VERSION_0_3] {
         assert_eq!(release.file("embedded/examples/scores.rs"), current);
     }
 }
