@@ -21,6 +21,8 @@ const GREETING: &str = "This is a ringcache storage node. It holds keys for a ri
 pub struct Api {
     pub node: Arc<Node>,
     pub shared: Arc<Shared>,
+    /// `--capacity`.
+    pub capacity: u64,
 }
 
 impl Handler for Api {
@@ -95,7 +97,7 @@ impl Api {
                 read_response(Lookup::without_origin(outcome)?, conditions)
             }
             Intent::Write(mut write, condition) => {
-                exchange.read_value(&mut write).await?;
+                exchange.read_value(&mut write, Some(self.capacity)).await?;
                 let action = write.into_action(condition, |ttl| Terms { ttl, ..Terms::default() });
                 write_response(Written::try_from(run(action))?, exchange.operation)
             }

@@ -28,7 +28,7 @@ const EXAMPLES: &str = "\
 Examples:
   ringcache-node --port 8001 --capacity 1GiB
   ringcache-node --state-file /var/lib/ringcache/node.state
-  ringcache-node --bind 0.0.0.0 --token-file node.token --tls-cert cert.pem --tls-key key.pem
+  ringcache-node --bind :: --token-file node.token --tls-cert cert.pem --tls-key key.pem
 
 A node alone is a usable cache:
   curl -d 630 localhost:8001/cache/Tom
@@ -127,9 +127,10 @@ async fn serve(allocator: Allocator) -> Result<(), Fatal> {
             reloaded.secrets.reload();
         }
     });
+    let capacity = flags.capacity;
     let door = move |context: Context| {
         let node = served.clone();
-        let api = Api { node: node.clone(), shared: context.shared.clone() };
+        let api = Api { node: node.clone(), shared: context.shared.clone(), capacity };
         async move { Port::new(node, context.clone(), http::door(context, api).await) }
     };
     let stop = async {

@@ -1,6 +1,7 @@
 //! Reads bodies within the budget of bytes in flight.
 
 use super::exchange::Exchange;
+use super::interim::Interim;
 use super::refusal::Refusal;
 use crate::budget::{Budget, SMALL};
 use actix_web::dev::Payload;
@@ -29,7 +30,8 @@ impl Exchange<'_> {
             first => {
                 let timeout = self.shared.flags.client_timeout;
                 let chunks = futures_util::stream::iter(first).chain(&mut self.payload);
-                let read = collect(chunks, declared, (limit, limit_name), &self.shared.budget);
+                let budget = &self.shared.budget;
+                let read = collect(chunks, declared, (limit, limit_name), budget, self.awaited);
                 // Boxed, because the future of every request would otherwise carry the timer.
                 Box::pin(tokio::time::timeout(timeout, read)).await.unwrap_or_else(|_| {
                     let cause = format!("the body took over {timeout:?} (--client-timeout)");
@@ -42,9 +44,10 @@ impl Exchange<'_> {
     }
 
     /// Gives a small unread body a moment to arrive, since the connection survives a refusal
-    /// only if all of it has.
+    /// only if all of it has. A client that waits for `100 Continue` is not about to send any.
     pub(super) async fn discard_small_body(&mut self) {
-        if matches!(self.length, Some(1..=FREE)) {
+        let is_coming = self.has_arrived || self.awaited.is_none();
+        if is_coming && matches!(self.length, Some(1..=FREE)) {
             let drain = async { while let Some(Ok(_)) = self.payload.next().await {} };
             let _ = Box::pin(tokio::time::timeout(Duration::from_millis(100), drain)).await;
         }
@@ -56,6 +59,7 @@ async fn collect(
     declared: u64,
     (limit, limit_name): (u64, &str),
     budget: &Budget,
+    awaited: Option<&Interim>,
 ) -> Result<Bytes, Refusal> {
     let mut reservation = budget.charge(0);
     let mut make_room = |body: &mut Vec<u8>, capacity: u64| {
@@ -67,6 +71,8 @@ async fn collect(
     };
     let mut body = Vec::new();
     make_room(&mut body, declared)?;
+    // Only now is there nothing left in the head to refuse.
+    awaited.into_iter().for_each(Interim::send);
     while let Some(chunk) = chunks.next().await {
         let chunk = chunk.map_err(|_| Refusal::bad("the body was cut short or is malformed"))?;
         let length = (body.len() + chunk.len()) as u64;

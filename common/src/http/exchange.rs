@@ -1,5 +1,6 @@
 //! One request, as a handler sees it.
 
+use super::interim::Interim;
 use super::refusal::Refusal;
 use crate::program::Shared;
 use crate::program::metrics::Operation;
@@ -21,6 +22,8 @@ pub struct Exchange<'a> {
     pub(super) length: Option<u64>,
     /// All of the body has been received, so reading it needs no deadline.
     pub(super) has_arrived: bool,
+    /// The `100 Continue` that the client waits for, if it does.
+    pub(super) awaited: Option<&'a Interim>,
 }
 
 impl Exchange<'_> {

@@ -3,10 +3,10 @@
 use super::conditions::{Conditions, etag};
 use super::exchange::Exchange;
 use super::refusal::{Refusal, response};
-use crate::command::{Lookup, Ttl, Value, Write, Written};
+use crate::command::{Lookup, Ttl, Value, Write, Written, unexpected};
 use crate::ids::Tag;
 use crate::key::{Key, unescape};
-use crate::link::{Condition, Digits, Flags};
+use crate::link::{Condition, Digits, Flags, Outcome};
 use crate::program::metrics::Operation;
 use crate::text::printable;
 use crate::units::parse_duration;
@@ -129,21 +129,30 @@ impl Exchange<'_> {
         }
     }
 
-    /// Reads the body into `write`, if that stores one.
-    pub async fn read_value(&mut self, write: &mut Write) -> Result<(), Refusal> {
-        if *write == Write::Delete {
-            return Ok(());
-        }
-        let body = self.body(self.shared.flags.max_value, "--max-value").await?;
-        match write {
-            Write::Set { value, .. } => *value = body,
-            _ if body.is_empty() => {}
-            Write::Expire { .. } => {
-                return Err(Refusal::bad("PATCH takes no body: it changes the expiry alone"));
+    /// Reads the body into `write`, if that stores one. `capacity` is that of the node or the
+    /// group, if it is known here.
+    pub async fn read_value(
+        &mut self,
+        write: &mut Write,
+        capacity: Option<u64>,
+    ) -> Result<(), Refusal> {
+        let (max_value, declared) = (self.shared.flags.max_value, self.length.unwrap_or(0));
+        let cause = match write {
+            Write::Delete => return Ok(()),
+            Write::Set { value, .. } => {
+                // The store has the exact check. This one only spares a waiting client its upload.
+                let is_lower = |&limit: &u64| limit <= max_value && self.awaited.is_some();
+                if let Some(limit) = capacity.filter(is_lower).filter(|&limit| declared >= limit) {
+                    return Err(unexpected(&Outcome::OverCapacity { limit }).into());
+                }
+                *value = self.body(max_value, "--max-value").await?;
+                return Ok(());
             }
-            _ => return Err(Refusal::bad("incr takes no body: give the amount as ?incr=N")),
-        }
-        Ok(())
+            Write::Expire { .. } => "PATCH takes no body: it changes the expiry alone",
+            _ => "incr takes no body: give the amount as ?incr=N",
+        };
+        let has_body = declared > 0 || !self.body(max_value, "--max-value").await?.is_empty();
+        if has_body { Err(Refusal::bad(cause)) } else { Ok(()) }
     }
 }
 

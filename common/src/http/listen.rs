@@ -11,7 +11,7 @@ use crate::program::Shared;
 use crate::program::metrics::{Ending, Operation, Protocol, Tally};
 use crate::program::server::{Accepted, Context, Door};
 use crate::units::MAX_DURATION;
-use actix_http::{ConnectionType, HttpService, KeepAlive};
+use actix_http::{ConnectionType, HttpService, KeepAlive, Request};
 use actix_server::GracefulShutdownSignal;
 use actix_service::{IntoServiceFactory, Service, ServiceFactory, ServiceFactoryExt};
 use actix_service::{fn_service, map_config};
@@ -114,6 +114,7 @@ impl<H: Handler> Worker<H> {
                 let stopping = stopping.clone();
                 async move { stopping.notified().await }
             })
+            .expect(fn_service(hold_interim_reply))
             .on_connect_ext(|socket: &Socket, data| drop(data.insert(socket.gate.clone())))
             .h1(map_config(app, |()| AppConfig::default()))
             .map_err(|error| log::debug!("connection ended: {error}"))
@@ -143,6 +144,7 @@ impl<H: Handler> Worker<H> {
             payload,
             length,
             has_arrived,
+            awaited: gate.as_deref().map(|gate| &gate.interim).filter(|interim| interim.is_held()),
         };
         let mut response = if gate.as_ref().is_some_and(|gate| gate.surplus) {
             let mut response =
@@ -169,11 +171,19 @@ impl<H: Handler> Worker<H> {
             response.head_mut().set_connection_type(ConnectionType::Close);
         }
         self.tally.record(exchange.operation, ending(response.status()), started.elapsed());
-        if let Some(gate) = gate {
+        if let Some(gate) = &gate {
             gate.end(exchange.payload);
         }
         Ok(ServiceResponse::new(exchange.request, response))
     }
+}
+
+/// actix calls this for a request with `Expect: 100-continue`, before the handler.
+async fn hold_interim_reply(request: Request) -> Result<Request, actix_http::Error> {
+    if let Some(gate) = request.conn_data::<Rc<Gate>>() {
+        gate.interim.hold().await;
+    }
+    Ok(request)
 }
 
 fn ending(status: StatusCode) -> Ending {

@@ -4,6 +4,7 @@
 //! |---|---|
 //! | `listen` | calls a [`Handler`] for each request |
 //! | `socket` | one request at a time on a connection, and a deadline on replies |
+//! | `interim` | `100 Continue`, once the handler asks for the body |
 //! | `strangers` | logs clients of other protocols |
 //! | `exchange`, `body` | a request, and its body within the budget of bytes in flight |
 //! | `guard` | tokens, and the rule against other sites' pages |
@@ -15,6 +16,7 @@ mod body;
 pub mod conditions;
 mod exchange;
 mod guard;
+mod interim;
 pub mod keys;
 mod listen;
 mod refusal;

@@ -1,4 +1,4 @@
-//! A client's connection, with three things that actix lacks.
+//! A client's connection, with four things that actix lacks.
 //!
 //! **A deadline on replies**, so that a client that stops reading cannot hold memory for ever.
 //!
@@ -8,7 +8,10 @@
 //!
 //! **Keep-alive despite an offer to upgrade**, which Java's client makes with every request. actix
 //! closes the connection after one, so the socket hides the offer.
+//!
+//! **No `100 Continue` before a refusal.** The socket holds it back: see [`Interim`].
 
+use super::interim::Interim;
 use super::strangers;
 use crate::framing::Remaining;
 use crate::program::server::{Accepted, Stream};
@@ -49,6 +52,7 @@ pub(super) struct Gate {
     was_used: Cell<bool>,
     /// The connection came when there were too many.
     pub surplus: bool,
+    pub interim: Interim,
 }
 
 impl Gate {
@@ -66,6 +70,7 @@ impl Gate {
     /// The request has its response. `unread` is its body, if that was not read to the end.
     pub fn end(&self, unread: Payload) {
         self.is_answering.set(false);
+        self.interim.cancel();
         let is_read = matches!(unread, Payload::None);
         self.set(if is_read || self.allow.get() == NOTHING {
             Allow::Head(None)
@@ -158,6 +163,7 @@ impl Socket {
             is_answering: Cell::new(false),
             was_used: Cell::new(true),
             surplus,
+            interim: Interim::default(),
         });
         Self {
             stream,
@@ -225,6 +231,9 @@ impl AsyncWrite for Socket {
         cx: &mut Context,
         buf: &[u8],
     ) -> Poll<io::Result<usize>> {
+        if let Some(result) = self.gate.interim.intercept(buf) {
+            return result.map(Ok);
+        }
         let poll = Pin::new(&mut self.stream).poll_write(cx, buf);
         self.bound(cx, poll)
     }
@@ -234,6 +243,9 @@ impl AsyncWrite for Socket {
         cx: &mut Context,
         bufs: &[IoSlice],
     ) -> Poll<io::Result<usize>> {
+        if let Some(result) = bufs.first().and_then(|first| self.gate.interim.intercept(first)) {
+            return result.map(Ok);
+        }
         let poll = Pin::new(&mut self.stream).poll_write_vectored(cx, bufs);
         self.bound(cx, poll)
     }
@@ -243,6 +255,7 @@ impl AsyncWrite for Socket {
     }
 
     fn poll_flush(mut self: Pin<&mut Self>, cx: &mut Context) -> Poll<io::Result<()>> {
+        self.gate.interim.note_flush();
         let poll = Pin::new(&mut self.stream).poll_flush(cx);
         if poll.is_ready() && self.write_deadline.take().is_some() {
             cx.waker().wake_by_ref();

@@ -15,6 +15,7 @@ mod discovery;
 mod doors;
 mod etcd;
 mod etcd_faults;
+mod expectations;
 mod failover;
 mod frames;
 mod groups;

@@ -95,7 +95,7 @@ impl HttpDoor {
                 Task::Read(self.commands.start_get(&group, key), conditions)
             }
             Intent::Write(mut write, condition) => Task::Other(Box::pin(async move {
-                exchange.read_value(&mut write).await?;
+                exchange.read_value(&mut write, group.capacity).await?;
                 let writing = self.commands.start_write(&group, key, write, condition);
                 write_response(self.commands.finish_write(writing).await?, exchange.operation)
             })),
