@@ -58,6 +58,7 @@ pub fn main() -> ExitCode {
             etcd.describe(config.groups_checksum, config.flags.discover.is_some())
         });
         let discovery = parts.discovery(&config.flags)?;
+        Ports::check_sockets(&config.flags)?;
         config.log_warnings();
         if config.flags.check {
             process::say(format_args!("config ok: {}", config.summary()));
@@ -147,6 +148,24 @@ struct Ports {
 }
 
 impl Ports {
+    /// Refuses socket paths that can never work as a bad config, which systemd does not retry.
+    fn check_sockets(flags: &Flags) -> Result<(), Fatal> {
+        let sockets = [
+            ("--socket", &flags.socket),
+            ("--redis-socket", &flags.redis_socket),
+            ("--memcached-socket", &flags.memcached_socket),
+        ];
+        for (at, &(flag, given)) in sockets.iter().enumerate() {
+            let Some(path) = given else { continue };
+            let bad = |cause: String| Fatal::Usage(format!("{flag} {}: {cause}", path.display()));
+            if let Some((other, _)) = sockets[..at].iter().find(|(_, earlier)| *earlier == given) {
+                return Err(bad(format!("{other} has the same path")));
+            }
+            UnixSocket::check(path).map_err(|error| bad(error.to_string()))?;
+        }
+        Ok(())
+    }
+
     fn bind(shared: &Shared, flags: &Flags) -> Result<Self, Fatal> {
         // The flags of a door start alike.
         let open = |start: &str, port: Option<u16>, socket: &Option<PathBuf>| {

@@ -1,5 +1,6 @@
 //! A Unix socket to listen on, and its file.
 
+use nix::unistd::{AccessFlags, access};
 use socket2::{Domain, SockAddr, Socket, Type};
 use std::fs::{self, Permissions};
 use std::io::{self, ErrorKind};
@@ -28,6 +29,18 @@ impl Drop for SocketFile {
 }
 
 impl UnixSocket {
+    /// Finds what would make [`Self::bind`] fail however often it is tried, and changes nothing.
+    /// A socket that is in use passes, since a running router's config is checked before a reload.
+    pub fn check(path: &Path) -> io::Result<()> {
+        SockAddr::unix(path)?;
+        let folder = path.parent().filter(|it| !it.as_os_str().is_empty()).unwrap_or(".".as_ref());
+        access(folder, AccessFlags::W_OK | AccessFlags::X_OK).map_err(|errno| {
+            let (folder, cause) = (folder.display(), errno.desc());
+            io::Error::other(format!("cannot create a file in the folder {folder}: {cause}"))
+        })?;
+        has_socket(path).map(drop)
+    }
+
     /// Makes the file, in place of a socket that a dead process has left.
     pub fn bind(path: &Path, mode: u32) -> io::Result<Self> {
         let address = SockAddr::unix(path)?;
@@ -42,12 +55,19 @@ impl UnixSocket {
     }
 }
 
-fn clear_the_way(path: &Path, address: &SockAddr) -> io::Result<()> {
+/// Whether a socket is at `path`. Any other file there is an error.
+fn has_socket(path: &Path) -> io::Result<bool> {
     match fs::symlink_metadata(path) {
-        Err(error) if error.kind() == ErrorKind::NotFound => return Ok(()),
-        Err(error) => return Err(error),
-        Ok(file) if file.file_type().is_socket() => {}
-        Ok(_) => return Err(io::Error::other("a file that is no socket is there")),
+        Err(error) if error.kind() == ErrorKind::NotFound => Ok(false),
+        Err(error) => Err(error),
+        Ok(file) if file.file_type().is_socket() => Ok(true),
+        Ok(_) => Err(io::Error::other("a file that is no socket is there")),
+    }
+}
+
+fn clear_the_way(path: &Path, address: &SockAddr) -> io::Result<()> {
+    if !has_socket(path)? {
+        return Ok(());
     }
     let probe = Socket::new(Domain::UNIX, Type::STREAM, None)?;
     // Or a server whose backlog is full would hold this up.

@@ -149,6 +149,18 @@ fn a_state_file_that_is_itself_mounted_is_refused_with_what_to_mount() {
 
 #[test]
 #[ignore = "needs user namespaces"]
+fn the_check_notices_a_socket_in_a_read_only_folder() {
+    let files = Files::new();
+    let folder = files.path("");
+    let script = format!(
+        "mount -t tmpfs -o ro none {folder}; exec {ROUTER} h:1 --check --socket {folder}socket"
+    );
+    let (status, line) = Program::spawn(&mut with_own_mounts(&script)).exit();
+    assert!(status == 2 && line.contains("Read-only file system"), "{line}");
+}
+
+#[test]
+#[ignore = "needs user namespaces"]
 fn a_node_warns_if_it_cannot_fit_its_memory_limit() {
     for (capacity, is_warned) in [("431MiB", false), ("432MiB", true)] {
         // The files of both versions of control groups.

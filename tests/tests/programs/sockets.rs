@@ -59,20 +59,73 @@ fn a_socket_of_a_dead_router_is_replaced_and_anything_else_is_left_alone() {
     let (files, other_node) = (Files::new(), node(""));
     let (socket, file) = (files.path("socket"), files.write("file", "precious"));
     let mut cluster = Cluster::new(1, &format!("--redis-socket {socket}"));
-    for (path, cause) in [
-        (&socket, "the socket is in use"),
-        (&file, "a file that is no socket"),
-        (&files.path("none/socket"), "No such file"),
-        (&files.path(&"x".repeat(120)), "shorter"),
-    ] {
+    for (path, status, cause) in
+        [(&socket, 1, "the socket is in use"), (&file, 2, "a file that is no socket")]
+    {
         let flags = format!("{} --redis-socket {path}", other_node.address);
         let (code, line) = Program::spawn(&mut server(ROUTER, &flags)).exit();
-        assert!(code == 1 && line.contains(cause) && line.contains("--redis-socket"), "{line}");
+        assert!(
+            code == status && line.contains(cause) && line.contains("--redis-socket"),
+            "{line}"
+        );
     }
     assert_eq!(std::fs::read_to_string(file).unwrap(), "precious");
     assert_eq!(ask(&socket, "QUIT\r\n"), "+OK\r\n");
     cluster.restart_router();
     assert_eq!(ask(&socket, "QUIT\r\n"), "+OK\r\n");
+}
+
+#[test]
+fn a_path_that_can_never_work_is_a_bad_config_at_the_start_and_for_the_check() {
+    let files = Files::new();
+    let (file, twice) = (files.write("file", ""), files.path("twice"));
+    let mut cases =
+        vec![(format!("--socket {twice} --redis-socket {twice}"), "--socket", "same path")];
+    for flag in ["--socket", "--redis-socket", "--memcached-socket"] {
+        for (path, cause) in [
+            (&files.path("none/socket"), "none: No such file or directory"),
+            (&file, "a file that is no socket"),
+            (&format!("{file}/socket"), "folder"),
+            (&files.path(&"x".repeat(120)), "shorter"),
+        ] {
+            cases.push((format!("{flag} {path}"), flag, cause));
+        }
+    }
+    let node = node("");
+    for (flags, flag, cause) in cases {
+        for check in ["--check", ""] {
+            let flags = format!("{} {flags} {check}", node.address);
+            let (code, line) = Program::spawn(&mut server(ROUTER, &flags)).exit();
+            assert!(code == 2 && line.contains(flag) && line.contains(cause), "{flags}: {line}");
+        }
+    }
+}
+
+#[test]
+fn the_check_before_a_reload_passes_and_leaves_the_sockets_alone() {
+    let files = Files::new();
+    let path = files.path("socket");
+    let cluster = Cluster::new(1, &format!("--redis-socket {path}"));
+    let flags = format!("{} --check --redis-socket {path} --socket new", cluster.nodes[0].address);
+    assert_eq!(Program::spawn(server(ROUTER, &flags).current_dir(files.path(""))).exit().0, 0);
+    assert_eq!(ask(&path, "QUIT\r\n"), "+OK\r\n");
+    assert!(!Path::new(&files.path("new")).exists());
+}
+
+#[test]
+fn the_example_configs_put_their_socket_in_the_folder_that_the_systemd_unit_makes() {
+    let unit = include_str!("../../../deploy/systemd/ringcache-router.service");
+    let setting = |name: &str| unit.lines().find_map(|line| line.strip_prefix(name));
+    let folder = setting("RuntimeDirectory=").unwrap();
+    // A preserved folder is private to the unit.
+    assert_eq!(setting("RuntimeDirectoryPreserve="), None);
+    assert_eq!(setting("RuntimeDirectoryMode="), Some("0755"));
+    for config in [
+        include_str!("../../../deploy/ringcache.toml"),
+        include_str!("../../../deploy/debian/etc/ringcache.toml"),
+    ] {
+        assert!(config.contains(&format!("redis_socket = \"/run/{folder}/")));
+    }
 }
 
 #[test]
