@@ -21,7 +21,7 @@ cp -r deploy/systemd deploy/debian/etc "$stage"
 cp -r README.md CHANGELOG.md docs "$stage/doc"
 cp deploy/ringcache.toml "$stage/doc/deploy"
 cp CHANGELOG.md "$stage"
-cp deploy/debian/{rules,install} "$stage/debian"
+cp deploy/debian/{rules,install,prerm,postrm} "$stage/debian"
 control=$(<deploy/debian/control)
 echo "${control/@MAINTAINER@/"$maintainer"}" >"$stage/debian/control"
 cat >"$stage/debian/changelog" <<CHANGELOG
