@@ -151,6 +151,33 @@ fn ccache_with_a_password() {
 }
 
 #[test]
+#[ignore = "needs turbo, from .ci/clients"]
+fn turborepo_with_a_team_id_that_it_does_not_send() {
+    let files = Files::new();
+    let cluster = cluster(&format!("--token-file {}", files.write("token", TOKEN)));
+    let package =
+        r#"{"name": "p", "packageManager": "npm@10.0.0", "scripts": {"build": "echo 630 > out"}}"#;
+    files.write("package.json", package);
+    files.write("package-lock.json", r#"{"lockfileVersion": 3, "packages": {}}"#);
+    files.write("turbo.json", r#"{"tasks": {"build": {"inputs": ["token"], "outputs": ["out"]}}}"#);
+    let build = |team: &str| {
+        let script = format!(
+            "cd {}; rm -f out; export TURBO_API=http://$HTTP/cache TURBO_TOKEN=$TOKEN {team}
+            export TURBO_TELEMETRY_DISABLED=1 TURBO_NO_UPDATE_NOTIFIER=1 NO_UPDATE_NOTIFIER=1
+            $INSTALLED/node_modules/.bin/turbo run build --cache=remote:rw; echo out: $(<out)",
+            files.path("")
+        );
+        run(&cluster, &script)
+    };
+    assert_has(build("TURBO_TEAM=any"), "400 Bad Request");
+    assert_has(build("TURBO_TEAMID=any"), "cache miss");
+    let second = build("TURBO_TEAMID=any");
+    for part in ["cache hit", "out: 630", "Remote caching unavailable"] {
+        assert_has(&second, part);
+    }
+}
+
+#[test]
 #[ignore = "needs memcached-tool (Debian: memcached)"]
 fn memcached_tool_dumps_the_keys() {
     let cluster = patient_cluster();

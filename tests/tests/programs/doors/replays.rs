@@ -43,3 +43,34 @@ fn the_handshake_of_stackexchange_redis_finds_one_writable_server() {
     assert_has(redis.call("INFO server"), "redis_mode:standalone");
     assert_eq!(redis.call("GET __Booksleeve_TieBreak; ECHO id"), r#"$-1; "id""#);
 }
+
+#[test]
+fn rueidis_connects_only_with_its_client_side_cache_disabled() {
+    let cluster = cluster("");
+    let mut redis = cluster.router.redis();
+    assert_has(redis.call("HELLO 3"), r#""proto", :3"#);
+    // rueidis gives up on this error, and leaves the command out with `DisableCache`.
+    assert_has(redis.call("CLIENT TRACKING ON OPTIN"), "-ERR");
+    let names = "CLIENT SETINFO LIB-NAME rueidis; CLIENT SETINFO LIB-VER 1.0.76";
+    assert_eq!(redis.call(names), "+OK; +OK");
+    // It takes an error that has this word for a sign of a standalone server.
+    let slots = redis.call("CLUSTER SLOTS");
+    assert!(slots.starts_with('-') && slots.to_uppercase().contains("CLUSTER"), "{slots}");
+}
+
+/// The scripts are not Redisson's own, but declare the same keys and make the same kinds of calls.
+#[test]
+fn a_lock_in_the_manner_of_redisson_is_taken_and_cannot_be_released() {
+    let cluster = cluster("");
+    let mut redis = cluster.router.redis();
+    let take = "redis.call('hincrby', KEYS[1], ARGV[1], 1) redis.call('pexpire', KEYS[1], 30000)";
+    assert_eq!(redis.command(&["EVAL", take, "1", "lock", "thread"]).to_string(), "$-1");
+    let release = "redis.call('del', KEYS[1]) redis.call('set', KEYS[#KEYS], 1, 'px', 9000)";
+    // `RLock` also declares a channel to publish on, and the spin lock does not.
+    for keys in
+        [&["3", "lock", "channel:{lock}", "latch:{lock}"][..], &["2", "lock", "latch:{lock}"]]
+    {
+        assert_has(redis.command(&[&["EVAL", release], keys].concat()), "-UNSUPPORTED");
+    }
+    assert_eq!(redis.call("HGET lock thread"), r#""1""#);
+}
