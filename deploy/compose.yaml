@@ -1,5 +1,5 @@
 # Three nodes and a router. From the top of the repository:
-#   export RINGCACHE_TOKEN=$(head -c 24 /dev/urandom | base64)
+#   export RINGCACHE_TOKEN=$(od -An -N16 -tx1 /dev/urandom | tr -d ' ')
 #   docker compose -f deploy/compose.yaml up --build
 name: ringcache
 

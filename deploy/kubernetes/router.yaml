@@ -3,6 +3,7 @@ kind: Service
 metadata:
   name: ringcache
 spec:
+  ipFamilyPolicy: PreferDualStack
   selector: {app.kubernetes.io/name: ringcache-router}
   ports:
     - {name: http, port: 8000}

@@ -12,7 +12,7 @@ const HTTP_IDLE_TIMEOUT: Duration = Duration::from_secs(300);
 /// How a program serves HTTP. Each adds its own `--port`.
 #[derive(Clone, Debug, PartialEq, clap::Args)]
 pub struct ServerFlags {
-    /// IPv4 or IPv6 address to listen on
+    /// IPv4 or IPv6 address to listen on; :: for all addresses of both
     #[arg(long, env = "RINGCACHE_BIND", value_name = "ADDR", default_value = "127.0.0.1", value_parser = parse_ip)]
     pub bind: IpAddr,
 
@@ -85,7 +85,8 @@ impl ServerFlags {
     }
 }
 
-fn parse_ip(text: &str) -> Result<IpAddr, String> {
+/// Reads the value of `--bind`.
+pub fn parse_ip(text: &str) -> Result<IpAddr, String> {
     let bare = text.strip_prefix('[').and_then(|text| text.strip_suffix(']')).unwrap_or(text);
     bare.parse().map_err(|_| "expected an IP address such as 127.0.0.1, 0.0.0.0 or ::1".into())
 }

@@ -32,14 +32,15 @@ trait Incoming: Stream + Send + 'static {
     /// Only those speak TLS.
     const IS_TCP: bool;
 
-    fn prepare(&self) -> io::Result<()>;
+    fn prepare(&self, client_timeout: Duration) -> io::Result<()>;
     async fn until_readable(&self) -> io::Result<()>;
 }
 
 impl Incoming for TcpStream {
     const IS_TCP: bool = true;
 
-    fn prepare(&self) -> io::Result<()> {
+    fn prepare(&self, client_timeout: Duration) -> io::Result<()> {
+        crate::tcp::limit_retransmission(self, client_timeout);
         crate::tcp::prepare(self)
     }
 
@@ -51,7 +52,7 @@ impl Incoming for TcpStream {
 impl Incoming for UnixStream {
     const IS_TCP: bool = false;
 
-    fn prepare(&self) -> io::Result<()> {
+    fn prepare(&self, _client_timeout: Duration) -> io::Result<()> {
         Ok(())
     }
 
@@ -230,7 +231,7 @@ async fn greet<D: Door, S: Incoming>(
     is_surplus: bool,
 ) -> Option<Box<dyn Stream>> {
     let flags = &context.shared.flags;
-    stream.prepare().ok()?;
+    stream.prepare(flags.client_timeout).ok()?;
     let idle_timeout = if D::IS_HTTP { flags.http_idle_timeout() } else { flags.idle_timeout() };
     let patience = if is_surplus { SURPLUS_PATIENCE } else { idle_timeout.unwrap_or(MAX_DURATION) };
     let has_spoken = tokio::select! {

@@ -8,7 +8,10 @@ use super::secrets::{Secret, Secrets};
 use super::tls;
 use super::token::Token;
 use crate::budget::Budget;
-use std::net::{SocketAddr, TcpListener};
+use nix::libc::EAFNOSUPPORT;
+use socket2::{Domain, Socket, Type};
+use std::io;
+use std::net::{Ipv4Addr, Ipv6Addr, SocketAddr, TcpListener};
 use std::sync::{Arc, OnceLock};
 use std::time::Instant;
 
@@ -59,18 +62,30 @@ impl Shared {
     }
 
     /// Takes the port that `flag` gave. Connections wait in its backlog until it is served.
+    ///
+    /// `--bind ::` stands for every address, so on a kernel without IPv6 it becomes `0.0.0.0`.
     pub fn bind(&self, flag: &str, port: u16) -> Result<TcpListener, Fatal> {
-        use socket2::{Domain, Socket, Type};
-        let address = SocketAddr::new(self.flags.bind, port);
-        let listen = || {
-            let socket = Socket::new(Domain::for_address(address), Type::STREAM, None)?;
-            socket.set_reuse_address(true)?;
-            socket.bind(&address.into())?;
-            socket.listen(4096)?;
-            Ok(socket.into())
-        };
-        listen().map_err(|error: std::io::Error| {
+        let mut address = SocketAddr::new(self.flags.bind, port);
+        let mut listener = listen(address);
+        let lacks_ipv6 = |error: &io::Error| error.raw_os_error() == Some(EAFNOSUPPORT);
+        if address.ip() == Ipv6Addr::UNSPECIFIED && listener.as_ref().is_err_and(lacks_ipv6) {
+            address.set_ip(Ipv4Addr::UNSPECIFIED.into());
+            listener = listen(address);
+        }
+        listener.map_err(|error| {
             Fatal::Runtime(format!("cannot listen on {address}: {error}; see {flag} and --bind"))
         })
     }
+}
+
+fn listen(address: SocketAddr) -> io::Result<TcpListener> {
+    let socket = Socket::new(Domain::for_address(address), Type::STREAM, None)?;
+    socket.set_reuse_address(true)?;
+    if address.ip() == Ipv6Addr::UNSPECIFIED {
+        // For IPv4 too, whatever the system's default. A system that cannot still serves IPv6.
+        let _ = socket.set_only_v6(false);
+    }
+    socket.bind(&address.into())?;
+    socket.listen(4096)?;
+    Ok(socket.into())
 }

@@ -4,8 +4,10 @@ use crate::address::Address;
 use crate::outbound::client::{Credentials, read_success};
 use actix_web::http::Method;
 use ringcache_common::program::Fatal;
+use ringcache_common::program::flags::parse_ip;
 use ringcache_common::program::process::say;
 use ringcache_common::program::secrets::Secrets;
+use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 use std::path::PathBuf;
 use std::time::Duration;
 use tokio::time::timeout;
@@ -17,7 +19,7 @@ const USUAL_PORTS: [u16; 2] = [8000, 8001];
 
 #[derive(Clone, Debug, PartialEq, clap::Args)]
 pub struct Check {
-    /// The router or node to ask [default: 127.0.0.1, on $RINGCACHE_PORT or else on 8000 and 8001]
+    /// The router or node to ask [default: $RINGCACHE_BIND and 127.0.0.1, on $RINGCACHE_PORT or else on 8000 and 8001]
     #[arg(value_name = "URL")]
     address: Option<Address>,
     /// PEM certificates to trust for https [default: the system's]
@@ -53,6 +55,12 @@ impl Check {
         }
         let given = std::env::var("RINGCACHE_PORT").ok().and_then(|port| port.parse().ok());
         let ports = given.map_or(USUAL_PORTS.into(), |port| vec![port]);
-        ports.iter().filter_map(|port| format!("127.0.0.1:{port}").parse().ok()).collect()
+        // A program that listens on all addresses also answers on this one.
+        let loopback = IpAddr::from(Ipv4Addr::LOCALHOST);
+        let bound = std::env::var("RINGCACHE_BIND").ok().and_then(|ip| parse_ip(&ip).ok());
+        let ips = bound.filter(|&ip| !ip.is_unspecified() && ip != loopback).into_iter();
+        let on_each_port = |ip| ports.iter().map(move |&port| SocketAddr::new(ip, port));
+        let addresses = ips.chain([loopback]).flat_map(on_each_port);
+        addresses.filter_map(|address| address.to_string().parse().ok()).collect()
     }
 }

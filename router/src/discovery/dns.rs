@@ -9,7 +9,7 @@ use hickory_resolver::proto::rr::{Name, RData, Record, RecordType};
 use ringcache_common::client::KnownHosts;
 use ringcache_common::text::printable;
 use std::collections::BTreeSet;
-use std::net::{IpAddr, SocketAddr};
+use std::net::{IpAddr, SocketAddr, UdpSocket};
 use std::pin::pin;
 use std::time::Duration;
 use tokio::time::{Instant, timeout, timeout_at};
@@ -139,19 +139,29 @@ impl Dns {
             .ok()
     }
 
-    /// A target's IPv4 addresses, or else its IPv6 ones. Some servers never answer for those.
+    /// A target's IPv4 addresses, or its IPv6 ones if this host has no route to any of the former.
+    /// Some servers never answer for IPv6 addresses, so that answer is awaited only when needed.
     async fn ips(&self, target: &Name) -> BTreeSet<IpAddr> {
         let of_kind =
             async |kind| ips_in(&self.resolver.records(target, kind).await.unwrap_or_default());
         let (four, six) = (pin!(of_kind(RecordType::A)), pin!(of_kind(RecordType::AAAA)));
-        match future::select(four, six).await {
-            Either::Left((four, six)) if four.is_empty() => six.await,
-            Either::Left((four, _)) => four,
-            Either::Right((six, four)) => {
-                Some(four.await).filter(|four| !four.is_empty()).unwrap_or(six)
-            }
+        let (four, six) = match future::select(four, six).await {
+            Either::Left((four, six)) => (four, Either::Left(six)),
+            Either::Right((six, four)) => (four.await, Either::Right(future::ready(six))),
+        };
+        if four.iter().any(has_route) {
+            return four;
         }
+        let six = six.await;
+        if four.is_empty() || six.iter().any(has_route) { six } else { four }
     }
+}
+
+/// Whether this host has a route to `ip`. Connecting a UDP socket looks that up and sends nothing.
+fn has_route(ip: &IpAddr) -> bool {
+    const ANY_PORT: u16 = 9;
+    let local = if ip.is_ipv4() { "0.0.0.0:0" } else { "[::]:0" };
+    UdpSocket::bind(local).and_then(|socket| socket.connect((*ip, ANY_PORT))).is_ok()
 }
 
 fn ips_in(records: &[Record]) -> BTreeSet<IpAddr> {

@@ -21,6 +21,8 @@ mod frames;
 mod groups;
 mod healing;
 #[cfg(target_os = "linux")]
+mod ip_families;
+#[cfg(target_os = "linux")]
 mod kubernetes;
 mod load;
 mod manual;
@@ -45,3 +47,5 @@ mod state;
 mod strict;
 mod turnstile;
 mod upgrade;
+#[cfg(target_os = "linux")]
+mod vanishing;

@@ -5,6 +5,7 @@ use nix::sys::signal::{Signal, killpg};
 use nix::unistd::Pid;
 use ringcache_tests::{Client, eventually, own_ip};
 use serde_json::json;
+use std::collections::BTreeSet;
 use std::net::{IpAddr, TcpListener};
 use std::os::unix::fs::{PermissionsExt, symlink};
 use std::os::unix::process::CommandExt;
@@ -226,6 +227,28 @@ fn tokens() {
     terminal.expect(&tokens, &["\"items\":0"]);
     let mode = std::fs::metadata(terminal.files.path("admin.token")).unwrap().permissions().mode();
     assert_eq!(mode & 0o777, 0o600);
+}
+
+#[test]
+fn every_recipe_makes_tokens_that_can_stand_in_a_url() {
+    for file in ["docs/operations.md", "docs/deploying.md", "deploy/compose.yaml"] {
+        let text = std::fs::read_to_string(format!("{ROOT}/{file}")).unwrap();
+        let lines = Vec::from_iter(text.lines().filter(|line| line.contains("/dev/urandom")));
+        assert!(!lines.is_empty(), "{file}");
+        for line in lines {
+            // The pipeline alone, without the shell's words around it.
+            let mut parts = line.split(['(', ')', '{', ';', '>']);
+            let recipe = parts.find(|part| part.contains("/dev/urandom")).unwrap();
+            let recipe = recipe.trim().trim_start_matches("do ");
+            let output = Terminal::new().run(&format!("for _ in {{1..50}}; do {recipe}; done"));
+            let tokens = BTreeSet::from_iter(output.lines());
+            assert_eq!(tokens.len(), 50, "{line}");
+            for token in tokens {
+                let is_plain = token.bytes().all(|byte| byte.is_ascii_alphanumeric());
+                assert!(is_plain && token.len() >= 32, "{line} gave {token}");
+            }
+        }
+    }
 }
 
 #[test]
