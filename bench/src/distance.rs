@@ -33,12 +33,16 @@ const fn large(verb: Verb) -> WireLoad {
     WireLoad { size: 100_000, keys: 200, ..load(verb, 4) }
 }
 
+const fn medium(verb: Verb) -> WireLoad {
+    WireLoad { size: 10_000, keys: 2000, ..WireLoad::new(verb, 1, 50) }
+}
+
 const fn on_one_key(verb: Verb, connections: usize, depth: usize) -> WireLoad {
     WireLoad { keys: 1, ..WireLoad::new(verb, connections, depth) }
 }
 
 /// Each has the number of copies that ringcache keeps.
-const LOADS: [(&str, WireLoad, u32); 21] = [
+const LOADS: [(&str, WireLoad, u32); 23] = [
     ("GET, 16 connections", load(Verb::RedisGet, 16), 1),
     ("SET, 16 connections", load(Verb::RedisSet, 16), 1),
     ("GET, 64 connections", load(Verb::RedisGet, 64), 1),
@@ -47,6 +51,8 @@ const LOADS: [(&str, WireLoad, u32); 21] = [
     ("SET of one key, 50 pipelines of 16", on_one_key(Verb::RedisSet, 50, 16), 1),
     ("GET of 100 kB, 4 connections", large(Verb::RedisGet), 1),
     ("SET of 100 kB, 4 connections", large(Verb::RedisSet), 1),
+    ("GET of 10 kB, one pipeline of 50", medium(Verb::RedisGet), 1),
+    ("SET of 10 kB, one pipeline of 50", medium(Verb::RedisSet), 1),
     ("GETEX, 16 connections", load(Verb::RedisGetEx, 16), 1),
     ("SET and then GETDEL, 16 connections", load(Verb::RedisGetDel, 16), 1),
     ("APPEND to one key, 32 connections", on_one_key(Verb::RedisAppend, 32, 1), 1),

@@ -8,13 +8,18 @@ use crate::units::format_size;
 use bytes::Bytes;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
-use tokio::sync::Notify;
+use std::time::Duration;
+use tokio::sync::{Notify, OwnedSemaphorePermit, Semaphore};
 
 /// Reservations over this size may fill only three quarters of the limit.
 const LARGE: u64 = 256 * 1024;
 /// Reservations up to this size may go over the limit, by [`OVERDRAFT`] in all.
 pub const SMALL: u64 = 8 * 1024;
 const OVERDRAFT: u64 = 4 << 20;
+/// While the budget is busy, values of one part in so many of the limit are fetched at a time.
+const PACED_SHARE: u64 = 16;
+/// The longest wait for that.
+const PACE_TIMEOUT: Duration = Duration::from_secs(10);
 
 /// The bytes that may be held at once. Clones share it.
 #[derive(Clone, Debug)]
@@ -23,11 +28,23 @@ pub struct Budget {
     limit: u64,
 }
 
-#[derive(Debug, Default)]
+#[derive(Debug)]
 struct Usage {
     bytes: AtomicU64,
     /// Told when a reservation leaves the budget busy.
     became_busy: Notify,
+    /// Has a permit for each KiB of [`PACED_SHARE`].
+    pacing: Arc<Semaphore>,
+}
+
+/// A turn to fetch a large value while the budget is busy. It ends when this is dropped.
+#[derive(Debug)]
+pub struct Pace {
+    _permits: OwnedSemaphorePermit,
+}
+
+fn paced_kib(limit: u64) -> u32 {
+    (limit / PACED_SHARE / 1024).clamp(1, 1 << 20) as u32
 }
 
 /// A part of the [`Budget`], given back when dropped.
@@ -47,7 +64,11 @@ pub struct OverBudget {
 impl Budget {
     /// A budget of `limit` bytes.
     pub fn new(limit: u64) -> Self {
-        Self { usage: Arc::default(), limit }
+        let pacing = Arc::new(Semaphore::new(paced_kib(limit) as usize));
+        Self {
+            usage: Arc::new(Usage { bytes: 0.into(), became_busy: Notify::new(), pacing }),
+            limit,
+        }
     }
 
     /// The bytes reserved now.
@@ -68,6 +89,23 @@ impl Budget {
     /// Waits until over a quarter of it is reserved, or has been since the last wait. It is for one waiter.
     pub async fn until_busy(&self) {
         self.usage.became_busy.notified().await;
+    }
+
+    /// Waits for a turn to fetch a value of `bytes`, if the budget is busy.
+    ///
+    /// One pipeline may ask for more large values than fit, and need each only for a moment. Taking
+    /// turns serves them all, where reserving at once would refuse some. A turn must never last
+    /// until a client has read something, or a stalled client would hold up the others.
+    pub async fn pace(&self, bytes: u64) -> Result<Option<Pace>, OverBudget> {
+        if !self.is_busy() {
+            return Ok(None);
+        }
+        let kib = bytes.div_ceil(1024).min(paced_kib(self.limit).into()) as u32;
+        let permits = self.usage.pacing.clone().acquire_many_owned(kib);
+        match tokio::time::timeout(PACE_TIMEOUT, permits).await {
+            Ok(Ok(permits)) => Ok(Some(Pace { _permits: permits })),
+            _ => Err(OverBudget { limit: self.limit }),
+        }
     }
 
     /// Reserves `bytes`, if there is room.

@@ -5,7 +5,9 @@
 
 use crate::error::Error;
 use crate::ids::Tag;
-use crate::link::{Action, Condition, Digits, Entry, EntryKind, Flags, Outcome, Terms};
+use crate::link::{
+    Action, Condition, Description, Digits, Entry, EntryKind, Flags, Outcome, Terms,
+};
 use bytes::Bytes;
 use std::time::Duration;
 
@@ -213,6 +215,25 @@ impl Lookup {
         match self {
             Self::Hit(value) | Self::Loaded(value) | Self::Stale(value) => Some(value),
             Self::Miss | Self::WrongKind | Self::NotAtOrigin { .. } => None,
+        }
+    }
+}
+
+impl Outcome {
+    /// What a read has found, for a caller that has no use for expired values.
+    pub fn into_entry(self) -> Result<Option<Entry>, Error> {
+        match self {
+            Self::Found(entry) => Ok(Some(entry)),
+            Self::Miss | Self::Expired { .. } | Self::KnownAbsent => Ok(None),
+            other => Err(unexpected(&other)),
+        }
+    }
+
+    /// The same for [`Action::Describe`], which an older node answers with the whole entry.
+    pub fn into_description(self) -> Result<Option<Description>, Error> {
+        match self {
+            Self::Described(description) => Ok(Some(description)),
+            other => Ok(other.into_entry()?.as_ref().map(Description::from)),
         }
     }
 }

@@ -10,8 +10,6 @@ spec:
         - name: router
           env:
             - {name: RINGCACHE_ETCD, value: "http://etcd:2379"}
-            # A pod that is gone falls silent, and only a strict router ejects a silent majority.
-            - {name: RINGCACHE_STRICT, value: "true"}
             - {name: RINGCACHE_STARTUP_TIMEOUT, value: 30s}
           lifecycle:
             # Until the Service has stopped sending it new connections. Needs Kubernetes 1.30.

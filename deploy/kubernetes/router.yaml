@@ -50,6 +50,10 @@ spec:
             - {name: RINGCACHE_DISCOVER, value: "srv:_link._tcp.ringcache-node"}
             - {name: RINGCACHE_DISCOVER_INTERVAL, value: 2s}
             - {name: RINGCACHE_COPIES, value: "2"}
+            # Pods start in order, so after a full stop the first may hold values that were replaced.
+            # A strict router starts such a cluster empty. With etcd, it also ejects a silent majority,
+            # which is what pods that are gone look like.
+            - {name: RINGCACHE_STRICT, value: "true"}
             - {name: RINGCACHE_KEEP_RUNNING, value: "true"}
             - {name: RINGCACHE_REDIS_PORT, value: "6379"}
             - {name: RINGCACHE_MEMCACHED_PORT, value: "11211"}

@@ -1,7 +1,7 @@
 //! Runs the ops of a batch that the fence has let through.
 
 use crate::clock::Now;
-use crate::fence::Recorder;
+use crate::fence::Record;
 use crate::store::{Caller, Store, Via, at_least_large};
 use ringcache_common::link::{Action, BATCH_BYTES, Batch, BatchHead, Level, Outcome};
 use ringcache_common::lru::WINDOW;
@@ -10,7 +10,7 @@ use ringcache_common::lru::WINDOW;
 pub fn run(
     Batch { head, ops }: &Batch,
     store: &mut Store,
-    mut record: Recorder,
+    record: &mut Record,
     outcomes: &mut Vec<Outcome>,
     now: Now,
 ) -> usize {
@@ -21,7 +21,7 @@ pub fn run(
             store.prefetch(&ops[at..]);
         }
         let mut outcome = op.as_ref().map_or(Outcome::Unsupported, |op| {
-            let room = room_for(&op.action, head, &record);
+            let room = room_for(&op.action, head);
             store.run(op, Caller { via: Via::Router, level: head.level, room }, now)
         });
         if head.level == Level::Basic {
@@ -38,16 +38,11 @@ pub fn run(
     value_bytes
 }
 
-/// A value that must be kept for a repeat needs room in the record too.
+/// The largest value that an op may bring.
 #[inline]
-fn room_for(action: &Action, head: &BatchHead, record: &Recorder) -> u64 {
+fn room_for(action: &Action, head: &BatchHead) -> u64 {
     let room = head.room.min(BATCH_BYTES as u64);
-    match action {
-        Action::Get { .. } if head.is_ordered => at_least_large(room).min(record.room()),
-        Action::Get { .. } => at_least_large(room),
-        Action::GetAndDelete | Action::GetAndExpire { .. } => room.min(record.room()),
-        _ => room,
-    }
+    if matches!(action, Action::Get { .. }) { at_least_large(room) } else { room }
 }
 
 /// What a repeat of the batch gets for an op, unless that is safe to send again.
@@ -55,8 +50,9 @@ fn room_for(action: &Action, head: &BatchHead, record: &Recorder) -> u64 {
 fn to_keep<'a>(action: &Action, outcome: &'a Outcome, head: &BatchHead) -> Option<&'a Outcome> {
     match (action, outcome) {
         // Sent again, it could see a write that was meant to come after it.
-        (Action::Get { room: None }, _) if head.is_ordered => Some(outcome),
-        (Action::Get { .. } | Action::MarkUsed | Action::Exists | Action::Fetch { .. }, _) => None,
+        (Action::Get { room: None } | Action::Describe, _) if head.is_ordered => Some(outcome),
+        (Action::Get { .. } | Action::Describe | Action::Fetch { .. }, _) => None,
+        (Action::MarkUsed | Action::Exists, _) => None,
         (Action::AskToLoad { .. }, Outcome::PermitGranted(_)) => Some(outcome),
         (Action::AskToLoad { .. }, _) => None,
         (_, Outcome::Changed(_)) => Some(&Outcome::ConditionFailed),

@@ -6,7 +6,7 @@ use bytes::Bytes;
 use ringcache_common::error::Error;
 use ringcache_common::link::frames::{self, HEADER, Header, Kind};
 use ringcache_common::link::{BATCH_BYTES, Route};
-use ringcache_common::pipeline::{self, Claims, Conversation, Finished, Input, Output};
+use ringcache_common::pipeline::{self, Claims, Conversation, Finished, Input, Output, Starter};
 use ringcache_common::program::Shared;
 use ringcache_common::program::metrics::{Ending, Operation, Protocol, Tally};
 use ringcache_common::program::server::{Accepted, Context, Door};
@@ -166,17 +166,9 @@ struct Link<'a> {
     decoder: Decoder,
 }
 
-impl Conversation for Link<'_> {
+impl Starter for Link<'_> {
     type Request = Frame;
     type Pending = Frame;
-
-    fn parse(&mut self, input: &mut Input) -> Option<Frame> {
-        self.decoder.parse(input)
-    }
-
-    fn is_in_a_request(&self) -> bool {
-        self.decoder.awaited.is_some()
-    }
 
     fn claim(&self, _: &Frame, claims: &mut Claims) {
         claims.everything();
@@ -185,15 +177,22 @@ impl Conversation for Link<'_> {
     fn start(&mut self, frame: Frame, _: Option<&Frame>) -> Frame {
         if is_admitted(self.shared, &self.token) { frame } else { Frame::Broken }
     }
+}
+
+impl Conversation for Link<'_> {
+    fn parse(&mut self, input: &mut Input) -> Option<Frame> {
+        self.decoder.parse(input)
+    }
+
+    fn is_in_a_request(&self) -> bool {
+        self.decoder.awaited.is_some()
+    }
 
     async fn finish(&mut self, frame: Frame, output: &mut Output) -> Finished {
         let result = match frame {
             Frame::Broken => return Finished { counts_as: None, closes: true },
             Frame::Refused(error) => Err(error),
-            Frame::Batch(batch) => self
-                .node
-                .handle(Route::Batch, &batch, now())
-                .map_err(|error| Error::Invalid(error.to_string())),
+            Frame::Batch(batch) => self.node.handle(Route::Batch, &batch, now()),
         };
         match result {
             Ok(reply) => {

@@ -75,10 +75,7 @@ impl Api {
         } else {
             exchange.body(CONTROL_BYTES as u64, "a control message").await?
         };
-        let reply = self
-            .node
-            .handle(route, &body, now())
-            .map_err(|error| Refusal::bad(error.to_string()))?;
+        let reply = self.node.handle(route, &body, now())?;
         // The ops have run, so a reply that is over the budget can only hold up others.
         let reply = self.shared.budget.charge(reply.len() as u64).attach(reply);
         Ok(HttpResponse::with_body(StatusCode::OK, reply).map_into_boxed_body())

@@ -2,19 +2,21 @@
 
 use crate::batch;
 use crate::clock::Now;
-use crate::fence::{Fence, Verdict};
+use crate::fence::{Fence, MAX_LINKS, TooManyLinks};
 use crate::settings::Settings;
 use crate::state::format::{Header, Reader, Writer};
 use crate::state::{Circumstances, Unusable};
 use crate::store::{Caller, Forget, Store, Via, at_least_large};
 use bytes::Bytes;
 use parking_lot::{Mutex, MutexGuard};
+use ringcache_common::error::Error;
 use ringcache_common::ids::{BootId, Epoch, RouterId};
 use ringcache_common::link::{
-    Batch, Chunk, Control, IN_USE_FOR, KeyList, Level, ListKeys, Malformed, Message, Op, Outcome,
-    Reply, Report, Route, Scan, Stats, Status,
+    Action, Batch, Chunk, Control, IN_USE_FOR, KeyList, Level, ListKeys, Message, Op, Outcome,
+    Reply, Report, Route, Scan, Stats, Status, work_of,
 };
 use ringcache_common::lru::MAX_INLINE;
+use ringcache_common::program::process::Rarely;
 use std::cell::Cell;
 use std::collections::BTreeMap;
 use std::io::{self, Read, Write};
@@ -39,6 +41,8 @@ struct State {
     used_at_ms: Option<u64>,
     /// The process whose state file it has read, until a router has given it an assignment.
     resumes: Option<BootId>,
+    /// As in [`Chunk::client_work`].
+    client_work: u64,
 }
 
 impl Node {
@@ -48,7 +52,8 @@ impl Node {
     }
 
     fn with(boot: BootId, fence: Fence, store: Store, resumes: Option<BootId>) -> Self {
-        let state = State { fence, store, last_router: None, used_at_ms: None, resumes };
+        let state =
+            State { fence, store, last_router: None, used_at_ms: None, resumes, client_work: 0 };
         Self { boot, state: Mutex::new(state) }
     }
 
@@ -79,7 +84,7 @@ impl Node {
     }
 
     /// Answers a router's call.
-    pub fn handle(&self, route: Route, body: &Bytes, now: Now) -> Result<Vec<u8>, Malformed> {
+    pub fn handle(&self, route: Route, body: &Bytes, now: Now) -> Result<Vec<u8>, Error> {
         Ok(match route {
             Route::Batch => self.batch(body, now)?,
             Route::Control => self.control(Control::decode(body)?, now).encode(),
@@ -112,6 +117,11 @@ impl Node {
         self.state.lock().store.stats(now)
     }
 
+    /// Forgets the outcomes of the batches that have run, as a flood of later ones makes it do.
+    pub fn forget_outcomes(&self) {
+        self.state.lock().fence.records.clear();
+    }
+
     pub(crate) fn group_stats(&self, now: Now) -> BTreeMap<String, Stats> {
         self.state.lock().store.group_stats(now)
     }
@@ -120,35 +130,40 @@ impl Node {
         self.state.lock().store.turnover()
     }
 
-    fn batch(&self, body: &Bytes, now: Now) -> Result<Vec<u8>, Malformed> {
+    fn batch(&self, body: &Bytes, now: Now) -> Result<Vec<u8>, Error> {
         let (mut batch, mut reply) = SPARE.take();
         batch.decode_over(body)?;
         batch.ops.iter_mut().flatten().for_each(detach);
-        let value_bytes = self.run_batch(&batch, &mut reply, now);
-        let encoded = reply.encode(value_bytes);
+        let result = self.run_batch(&batch, body.len(), &mut reply, now);
+        let encoded = result.map(|value_bytes| reply.encode(value_bytes));
         batch.ops.clear();
         reply.outcomes.clear();
+        reply.has_run_before = false;
         SPARE.set((batch, reply));
-        Ok(encoded)
+        encoded.map_err(|TooManyLinks| too_many_links())
     }
 
-    /// Fills `reply`, and returns the bytes of the values in it.
-    fn run_batch(&self, batch: &Batch, reply: &mut Reply, now: Now) -> usize {
-        let State { fence, store, used_at_ms, .. } = &mut *self.state.lock();
-        let is_for_this_process = batch.head.boot == self.boot;
-        let verdict =
-            if is_for_this_process { fence.judge(batch, now.ms) } else { Verdict::Refuse };
+    /// Fills `reply` for a batch of `size` bytes, and returns the bytes of the values in the reply.
+    fn run_batch(
+        &self,
+        batch: &Batch,
+        size: usize,
+        reply: &mut Reply,
+        now: Now,
+    ) -> Result<usize, TooManyLinks> {
+        let State { fence, store, used_at_ms, client_work, .. } = &mut *self.state.lock();
         let mut value_bytes = 0;
-        match verdict {
-            Verdict::Refuse => {}
-            Verdict::Repeat(record) => record.repeat(&mut reply.outcomes),
-            Verdict::Run(record) => {
+        if batch.head.boot == self.boot {
+            fence.pass(batch, now.ms, reply, |record, outcomes| {
                 *used_at_ms = Some(now.ms);
-                value_bytes = batch::run(batch, store, record, &mut reply.outcomes, now);
-            }
+                value_bytes = batch::run(batch, store, record, outcomes, now);
+                if !matches!(batch.ops.first(), Some(Some(Op { action: Action::PutCopy(_), .. }))) {
+                    *client_work += work_of(outcomes.len(), size + value_bytes);
+                }
+            })?;
         }
         reply.clock = store.tags.latest();
-        value_bytes
+        Ok(value_bytes)
     }
 
     fn control(&self, control: Control, now: Now) -> Status {
@@ -156,11 +171,13 @@ impl Node {
             control;
         // Before the lock is taken, since a report can be long.
         let missed = report.map(|report| match report {
-            Report::Keys(keys) => Forget::Keys(keys.into_iter().collect()),
-            Report::Anything => Forget::Everything,
+            Report::Known { keys, groups } => {
+                vec![Forget::Keys(keys.into_iter().collect()), Forget::groups(&groups)]
+            }
+            Report::Anything => vec![Forget::Everything],
         });
 
-        let State { fence, store, last_router, used_at_ms, resumes } = &mut *self.state.lock();
+        let State { fence, store, last_router, used_at_ms, resumes, .. } = &mut *self.state.lock();
         let previous_router = *last_router;
         let is_in_use = used_at_ms.is_some_and(|ms| now.ms < ms + IN_USE_FOR.as_millis() as u64);
         if boot == Some(self.boot) {
@@ -175,7 +192,7 @@ impl Node {
             if let Some(missed) = missed
                 && epoch == fence.epoch
             {
-                store.forget(missed);
+                missed.into_iter().for_each(|rule| store.forget(rule));
                 router.inspect(|&router| fence.reported(router));
             }
             store.set_budgets(&budgets);
@@ -185,6 +202,7 @@ impl Node {
             }
         }
         if fence.give_up_waiting(now.ms) {
+            log::warn!("returning empty: a router has not said which writes this node missed");
             store.forget(Forget::Everything);
         }
         Status {
@@ -204,12 +222,12 @@ impl Node {
     }
 
     fn scan(&self, scan: &Scan, now: Now) -> Option<Chunk> {
-        let State { fence, store, .. } = &mut *self.state.lock();
+        let State { fence, store, client_work, .. } = &mut *self.state.lock();
         if scan.boot != self.boot || !fence.serves(scan.epoch) {
             return None;
         }
         store.tags.observe(scan.clock, now);
-        Some(store.scan(scan, now))
+        Some(Chunk { client_work: *client_work, ..store.scan(scan, now) })
     }
 
     fn keys(&self, list: &ListKeys, now: Now) -> Option<KeyList> {
@@ -241,6 +259,14 @@ impl Stopped<'_> {
         let count = store.save(now, |record| writer.write(record))?;
         writer.finish().map(|()| count)
     }
+}
+
+fn too_many_links() -> Error {
+    static REFUSING: Rarely = Rarely::new();
+    let cause =
+        format!("routers use all {MAX_LINKS} links: run fewer, or give them fewer --threads");
+    REFUSING.warn(|| format!("refusing a batch, since {cause}"));
+    Error::Overloaded(cause)
 }
 
 /// A value that the LRU will share must not pin the buffer that it arrived in.

@@ -14,6 +14,7 @@ struct State {
     /// Closes the connection in place of the next reply to a request that has these bytes.
     trap: Option<Vec<u8>>,
     accepted: Vec<TcpStream>,
+    bytes_carried: usize,
 }
 
 /// A TCP relay in front of a server, which can be cut, slowed and reset.
@@ -80,6 +81,11 @@ impl Relay {
         self.state.0.lock().unwrap().trap.is_none()
     }
 
+    /// The bytes that have passed so far, in both directions.
+    pub fn bytes_carried(&self) -> usize {
+        self.state.0.lock().unwrap().bytes_carried
+    }
+
     /// Resets every open connection.
     pub fn reset_connections(&self) {
         self.change(|state| {
@@ -104,6 +110,7 @@ fn pump(mut from: TcpStream, mut to: TcpStream, state: &(Mutex<State>, Condvar))
         {
             let _ = from.shutdown(Shutdown::Write);
         }
+        state.bytes_carried += count;
         let pause = state.pause * count as u32 / (64 * 1024);
         drop(state);
         std::thread::sleep(pause);

@@ -114,7 +114,8 @@ fn a_node_speaks_version_1_of_the_link_protocol() {
         fixed(11, 65),
         fixed(12, 66),
     ];
-    assert_eq!(scanned, [small(1, 1), nested(2, &copy)].concat());
+    // The last field is the count of the ops above. A router that does not know it skips it.
+    assert_eq!(scanned, [small(1, 1), nested(2, &copy), small(4, 9)].concat());
     assert_eq!(Status::decode(&call(Route::Control, &[]).into()).unwrap().view, "view");
 }
 

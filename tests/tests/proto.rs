@@ -96,6 +96,7 @@ fn every_op() {
             "kind: DELETE condition: PRESENT strings_only: true",
         ),
         (Action::Exists, "kind: EXISTS"),
+        (Action::Describe, "kind: GET omits_value: true"),
         (Action::GetAndDelete, "kind: GET_AND_DELETE"),
         (Action::GetAndExpire { terms: TERMS }, "kind: GET_AND_EXPIRE TERMS"),
         (
@@ -165,6 +166,11 @@ fn every_outcome() {
             "code: EXPIRED value: 'v' tag: 3",
         ),
         (Action::GET, Outcome::Miss, "code: MISS"),
+        (
+            Action::Describe,
+            Outcome::Described((&entry).into()),
+            "code: OK tag: 3 ttl_ms: 5 size: 1",
+        ),
         (Action::GET, Outcome::KnownAbsent, "code: KNOWN_ABSENT"),
         (Action::GET, Outcome::NeedsRoom { size: 6 }, "code: NEEDS_ROOM size: 6"),
         (Action::GET, Outcome::Again, "code: AGAIN"),
@@ -221,11 +227,15 @@ fn every_outcome() {
         (copy(), Outcome::Unsure, "code: UNSURE"),
     ];
     for (action, outcome, fields) in cases {
-        let ours = Reply { clock: Order(1), outcomes: vec![outcome] };
+        let ours = Reply { clock: Order(1), outcomes: vec![outcome], has_run_before: false };
         let theirs = protoc("Reply", &format!("clock: 1 outcomes {{ {fields} }}"));
         assert_eq!(Reply::decode(&theirs, [&action].into_iter()).as_ref(), Ok(&ours));
         assert_eq!(ours.encode(0), theirs, "{fields}");
     }
+    let repeat = Reply { clock: Order(1), outcomes: Vec::new(), has_run_before: true };
+    let theirs = protoc("Reply", "clock: 1 has_run_before: true");
+    assert_eq!(Reply::decode(&theirs, [&Action::GET].into_iter()).as_ref(), Ok(&repeat));
+    assert_eq!(repeat.encode(0), theirs);
 }
 
 #[test]
@@ -245,7 +255,7 @@ fn probes_and_scans() {
         epoch: Epoch(2),
         boot: Some(BootId(3)),
         assignment: Some(assignment),
-        report: Some(Report::Keys(vec![6])),
+        report: Some(Report::Known { keys: vec![6], groups: Vec::new() }),
         wants_stats: true,
         budgets: vec![GroupBudget { group: group.clone(), bytes: Some(7) }],
         level: Level::Full,
@@ -255,6 +265,9 @@ fn probes_and_scans() {
     assert_agree("Control", control, text);
     let anything = Control { report: Some(Report::Anything), ..Control::default() };
     assert_agree("Control", anything, "report { anything: true }");
+    let report = Some(Report::Known { keys: vec![6], groups: vec![group.clone()] });
+    let text = "report { missed: 6 anything: true only_groups: 'g' }";
+    assert_agree("Control", Control { report, ..Control::default() }, text);
 
     let stats = Stats {
         items: 1,
@@ -319,8 +332,9 @@ fn probes_and_scans() {
         "level: 1 epoch: 1 boot: 2 clock: 3 ranges: [1, 2] cursor { group: 'g' position: 4 }",
     );
     let text = format!(
-        "accepted: true next {{ group: 'g' position: 4 }}
+        "accepted: true client_work: 5 next {{ group: 'g' position: 4 }}
         copies {{ kind: PUT_COPY group: 'g' key: 'k' value: 'v' tag: 8 order: 9 {TERMS_TEXT} }}"
     );
-    assert_agree("Chunk", Some(Chunk { copies: vec![op(copy())], next: Some(cursor) }), &text);
+    let chunk = Chunk { copies: vec![op(copy())], next: Some(cursor), client_work: 5 };
+    assert_agree("Chunk", Some(chunk), &text);
 }

@@ -83,6 +83,9 @@ pub struct Reply {
     pub clock: Order,
     /// None if the batch was refused. If the reply filled up, the remaining ops did not run.
     pub outcomes: Vec<Outcome>,
+    /// There are no outcomes, although the batch has run: it is a repeat, and the node has had no
+    /// room to keep them.
+    pub has_run_before: bool,
 }
 
 /// A probe, which may also bring the node up to date.
@@ -136,8 +139,13 @@ pub struct Assignment {
 /// What one router wrote elsewhere while the node was out.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Report {
-    /// The keys with these [fingerprints](crate::key::fingerprint).
-    Keys(Vec<u64>),
+    /// It can say what the node must forget.
+    Known {
+        /// The [fingerprints](crate::key::fingerprint) of the keys that were written.
+        keys: Vec<u64>,
+        /// The groups whose keys were listed. A node up to version 0.3 then forgets every group.
+        groups: Vec<GroupName>,
+    },
     /// It cannot say, so any key may have been written.
     Anything,
 }
@@ -254,6 +262,16 @@ pub struct Chunk {
     pub copies: Vec<Op>,
     /// Where to go on, unless this was the end.
     pub next: Option<Cursor>,
+    /// All the [work](work_of) that the node has done for clients. Up to version 0.3 it is 0.
+    pub client_work: u64,
+}
+
+/// The work of a batch with so many ops, which has moved so many bytes, in units of one small op.
+#[inline]
+pub fn work_of(ops: usize, bytes: usize) -> u64 {
+    /// Moving this many bytes costs about as much as an op.
+    const BYTES_OF_AN_OP: usize = 8 * 1024;
+    (ops + bytes / BYTES_OF_AN_OP) as u64
 }
 
 /// Asks for some of a group's keys. The answer is a [`KeyList`], or `None` at another epoch.

@@ -15,12 +15,12 @@ mod outcome;
 
 pub use calls::{
     Assignment, Batch, BatchHead, Chunk, Control, Cursor, GroupBudget, IN_USE_FOR, KeyList,
-    ListKeys, Reply, Report, Route, Scan, Stats, Status,
+    ListKeys, Reply, Report, Route, Scan, Stats, Status, work_of,
 };
 pub use codec::{BatchWriter, Malformed, Message};
 pub use op::{
-    Action, Condition, Content, Digits, Entry, EntryKind, Flags, GroupName, Level, Op, Replica,
-    Terms,
+    Action, Condition, Content, Description, Digits, Entry, EntryKind, Flags, GroupName, Level, Op,
+    Replica, Terms,
 };
 pub use outcome::Outcome;
 

@@ -69,6 +69,8 @@ impl Op {
 pub enum Action {
     /// Reads the value. One over [`LARGE_VALUE`](super::LARGE_VALUE) comes only if `room` allows.
     Get { room: Option<u64> },
+    /// Reads all but the bytes of the value. A node up to version 0.3 takes it for a plain read.
+    Describe,
     /// Stores a value under a new tag. With `keeps_ttl`, the TTL in `terms` applies only if that
     /// creates the key.
     Set { value: Bytes, terms: Terms, keeps_ttl: bool, condition: Condition },
@@ -114,6 +116,7 @@ impl Action {
             | Self::Fill { content: Content::Value(value), .. }
             | Self::PutCopy(Replica { content: Content::Value(value), .. }) => Some(value),
             Self::Get { .. }
+            | Self::Describe
             | Self::GetAndDelete
             | Self::GetAndExpire { .. }
             | Self::Exists
@@ -138,6 +141,7 @@ impl Action {
             | Self::Fill { content: Content::Value(value), .. }
             | Self::PutCopy(Replica { content: Content::Value(value), .. }) => Some(value),
             Self::Get { .. }
+            | Self::Describe
             | Self::GetAndDelete
             | Self::GetAndExpire { .. }
             | Self::Exists
@@ -195,6 +199,7 @@ impl Action {
             | Self::Expire { condition, .. }
             | Self::Increment { condition, .. } => condition,
             Self::Get { .. }
+            | Self::Describe
             | Self::GetAndDelete
             | Self::GetAndExpire { .. }
             | Self::Exists
@@ -366,4 +371,25 @@ pub struct Entry {
     pub ttl: Option<Duration>,
     /// Its flags.
     pub flags: Flags,
+}
+
+/// All that an [`Entry`] has, but the bytes of its value.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub struct Description {
+    /// The size of the value in bytes.
+    pub size: u64,
+    /// As in [`Entry::tag`].
+    pub tag: Tag,
+    /// As in [`Entry::version`].
+    pub version: Order,
+    /// As in [`Entry::ttl`].
+    pub ttl: Option<Duration>,
+    /// As in [`Entry::flags`].
+    pub flags: Flags,
+}
+
+impl From<&Entry> for Description {
+    fn from(&Entry { ref value, tag, version, ttl, flags }: &Entry) -> Self {
+        Self { size: value.len() as u64, tag, version, ttl, flags }
+    }
 }

@@ -1,6 +1,6 @@
 //! How an op can end.
 
-use super::op::{Entry, Flags};
+use super::op::{Description, Entry, Flags};
 use crate::ids::{Order, Permit, Tag};
 use bytes::Bytes;
 use std::time::Duration;
@@ -11,6 +11,8 @@ use std::time::Duration;
 pub enum Outcome {
     /// A read found this.
     Found(Entry),
+    /// [`Action::Describe`](super::Action::Describe) found such an entry.
+    Described(Description),
     /// A read found a value that expired `ago`, and is in its grace.
     Expired { value: Bytes, tag: Tag, flags: Flags, ago: Duration },
     /// A read found nothing.

@@ -13,6 +13,8 @@ pub struct Claims {
     /// That of the request that is claiming.
     position: Position,
     need: Need,
+    /// How many claims of a key there have been.
+    pub(super) count: usize,
 }
 
 /// The place of a request in its round, which has far fewer than this can count.
@@ -42,6 +44,7 @@ impl Claims {
     #[inline]
     pub fn key(&mut self, key: &[u8], writes: bool) {
         let hash = self.keys.hasher().hash_one(key);
+        self.count += 1;
         if !writes && self.keys.is_empty() {
             return self.reads.push((hash, self.position));
         }
@@ -83,6 +86,7 @@ impl Claims {
         if position == 0 {
             self.keys.clear();
             self.reads.clear();
+            self.count = 0;
         }
         (self.position, self.need) = (position as Position, Need::Nothing);
         claim(self);

@@ -7,8 +7,6 @@ use bytes::{Buf, Bytes, BytesMut};
 const SMALL_READ: usize = 8 * 1024;
 const LARGE_READ: usize = 32 * 1024;
 const LEAST_ROOM: usize = 1024;
-/// A round that has had this many bytes waits for no more. Small values are not charged.
-const ROUND_BYTES: u64 = 256 * 1024;
 
 /// What a parser reads from. It does no I/O.
 pub struct Input {
@@ -21,7 +19,7 @@ pub struct Input {
     /// So many further bytes are to be dropped.
     to_skip: u64,
     last_read_was_full: bool,
-    /// The bytes that have arrived since that was last asked.
+    /// The bytes that have arrived since the last round ended.
     received: u64,
 }
 
@@ -143,10 +141,15 @@ impl Input {
         }
     }
 
-    /// Whether further bytes may be waiting, and this round has not had too many.
+    /// Whether further bytes are likely: a request is incomplete, or this round has had many.
     #[inline]
     pub(super) fn may_have_more(&self) -> bool {
-        self.bytes.capacity() == self.bytes.len() && self.received < ROUND_BYTES
+        !self.is_empty() || self.received >= LEAST_ROOM as u64
+    }
+
+    #[inline]
+    pub(super) fn received(&self) -> u64 {
+        self.received
     }
 
     #[inline]

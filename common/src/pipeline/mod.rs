@@ -7,56 +7,53 @@
 //!
 //! | module | job |
 //! |---|---|
-//! | `claims` | which requests must not overlap |
+//! | `round`, `claims` | which requests may overlap |
 //! | `input`, `output` | the bytes from and to the client, within the budget |
 //! | `wire` | moves them, and keeps the timeouts |
 
 mod claims;
 mod input;
 mod output;
+mod round;
 mod wire;
 
 pub use claims::Claims;
 pub use input::{Input, Line};
 pub use output::Output;
+pub use round::{Offered, Round, Starter};
 
-use crate::budget::Reservation;
+use crate::budget::{Budget, Reservation};
 use crate::error::Error;
 use crate::program::metrics::{Ending, Operation, Tally};
 use crate::program::server::{Accepted, Context};
-use claims::Need;
+use std::future::poll_fn;
+use std::task::{self, Poll};
 use std::time::Instant;
 use wire::{Awaiting, Wire};
 
-/// A round ends at about this many requests.
-const MAX_ROUND: usize = 1024;
-/// A round of up to this many requests is a part of what any connection costs.
+/// A round ends at this many requests, or at about this many keys or bytes.
+const MAX_REQUESTS: usize = 1024;
+const MAX_KEYS: usize = 16 * 1024;
+const MAX_BYTES: u64 = 8 << 20;
+/// A round of up to this many keys and bytes is a part of what any connection costs.
 const FREE_ROUND: usize = 16;
-/// Beyond that, room is reserved for so many at a time.
+const FREE_BYTES: u64 = 256 * 1024;
+/// Beyond that, room is reserved for so many keys at a time.
 const RESERVED_AT_ONCE: usize = 128;
-/// Roughly what a request takes in memory while it runs.
-const REQUEST_BYTES: u64 = 512;
+/// Roughly what a request takes in memory for each of its keys while it runs.
+const KEY_BYTES: u64 = 512;
 
 /// One client's connection, in some protocol.
-pub trait Conversation {
-    /// A request that has been read. Broken framing is one too, whose answer closes.
-    type Request;
-    /// One that has begun.
-    type Pending;
-
+pub trait Conversation: Starter {
     /// Takes the next request, if all of it is there.
     fn parse(&mut self, input: &mut Input) -> Option<Self::Request>;
     /// Whether `parse` has taken a part of one.
     fn is_in_a_request(&self) -> bool;
-    /// Says what the request must not overlap with.
-    fn claim(&self, request: &Self::Request, claims: &mut Claims);
-    /// Whether it can begin now and still run after `earlier`, the last request on its key.
-    fn can_follow(&self, _request: &Self::Request, _earlier: &Self::Pending) -> bool {
-        false
+    /// Is ready unless the request is under way, and makes progress before `finish` is called.
+    fn poll_ready(_pending: &mut Self::Pending, _cx: &mut task::Context) -> Poll<()> {
+        Poll::Ready(())
     }
-    /// Begins it without waiting. `earlier` is given if it follows that.
-    fn start(&mut self, request: Self::Request, earlier: Option<&Self::Pending>) -> Self::Pending;
-    /// Waits for it, and writes its reply.
+    /// Waits for the request, and writes its reply.
     fn finish(
         &mut self,
         pending: Self::Pending,
@@ -64,6 +61,37 @@ pub trait Conversation {
     ) -> impl Future<Output = Finished>;
     /// Writes the reply for a client that is turned away. `input` has its first bytes.
     fn turn_away(&mut self, error: &Error, input: &Input, output: &mut Output);
+}
+
+/// The part of the budget that a long round takes.
+#[derive(Default)]
+struct Allowance {
+    reservation: Option<Reservation>,
+    /// What that covers, beyond what is free.
+    keys: usize,
+    bytes: u64,
+}
+
+impl Allowance {
+    /// Whether a round that has so many keys may start another request.
+    #[inline]
+    fn covers_keys(&mut self, keys: usize, budget: &Budget) -> bool {
+        let missing =
+            keys.saturating_sub(FREE_ROUND + self.keys).next_multiple_of(RESERVED_AT_ONCE);
+        self.keys += missing;
+        missing == 0 || keys < MAX_KEYS && self.grow(missing as u64 * KEY_BYTES, budget)
+    }
+
+    /// Whether a round that has read so many bytes may read more. Nothing else charges small values.
+    fn covers_bytes(&mut self, bytes: u64, budget: &Budget) -> bool {
+        let missing = bytes.saturating_sub(FREE_BYTES + self.bytes);
+        self.bytes += missing;
+        missing == 0 || bytes < MAX_BYTES && !budget.is_busy() && self.grow(missing, budget)
+    }
+
+    fn grow(&mut self, bytes: u64, budget: &Budget) -> bool {
+        self.reservation.get_or_insert_with(|| budget.charge(0)).grow_by(bytes).is_ok()
+    }
 }
 
 /// What became of a request.
@@ -85,7 +113,7 @@ impl Finished {
 
 /// Why a round ended.
 #[derive(PartialEq)]
-enum Round {
+enum End {
     NeedsInput,
     MayHaveMore,
     Closes,
@@ -99,8 +127,7 @@ struct Loop<'a, C: Conversation> {
     output: Output,
     /// A request that clashed with the last round, and opens the next.
     held: Option<C::Request>,
-    claims: Claims,
-    started: Vec<C::Pending>,
+    round: Round<C::Pending>,
     counts: Vec<(Operation, Ending)>,
 }
 
@@ -113,9 +140,8 @@ pub async fn serve(
 ) {
     let budget = &context.shared.budget;
     let (input, output) = (Input::new(client.unread, budget.clone()), Output::new(budget.clone()));
-    let (held, claims, started, counts) = Default::default();
-    let mut state =
-        Loop { conversation, context, tally, input, output, held, claims, started, counts };
+    let (held, round, counts) = Default::default();
+    let mut state = Loop { conversation, context, tally, input, output, held, round, counts };
     let mut wire = Wire::new(client.stream, context);
     if client.is_surplus {
         wire.glance(&mut state.input, &mut state.output).await;
@@ -131,16 +157,16 @@ impl<C: Conversation> Loop<'_, C> {
     async fn run(&mut self, wire: &mut Wire<'_>) {
         loop {
             let awaiting = match self.round(wire).await {
-                Round::Closes => return,
-                Round::MayHaveMore if !self.output.is_worth_sending() => continue,
-                Round::MayHaveMore => Awaiting::Room,
-                Round::NeedsInput
+                End::Closes => return,
+                End::MayHaveMore if !self.output.is_worth_sending() => continue,
+                End::MayHaveMore => Awaiting::Room,
+                End::NeedsInput
                     if self.input.is_empty() && !self.conversation.is_in_a_request() =>
                 {
-                    self.started.shrink_to(FREE_ROUND);
+                    self.round.started.shrink_to(FREE_ROUND);
                     Awaiting::NextRequest
                 }
-                Round::NeedsInput => Awaiting::RestOfRequest,
+                End::NeedsInput => Awaiting::RestOfRequest,
             };
             if !wire.exchange(&mut self.input, &mut self.output, awaiting).await {
                 return;
@@ -148,57 +174,62 @@ impl<C: Conversation> Loop<'_, C> {
         }
     }
 
-    /// `reservation` comes to cover them.
-    async fn start_requests(
-        &mut self,
-        wire: &mut Wire<'_>,
-        reservation: &mut Option<Reservation>,
-    ) -> Round {
-        let mut covered = FREE_ROUND + 1;
+    /// `allowance` comes to cover them.
+    async fn start_requests(&mut self, wire: &mut Wire<'_>, allowance: &mut Allowance) -> End {
+        let budget = &self.context.shared.budget;
         loop {
-            let count = self.started.len();
-            if count >= covered {
-                let held = reservation.get_or_insert_with(|| self.context.shared.budget.charge(0));
-                covered += RESERVED_AT_ONCE;
-                if count >= MAX_ROUND
-                    || held.grow_by(RESERVED_AT_ONCE as u64 * REQUEST_BYTES).is_err()
-                {
-                    return Round::MayHaveMore;
-                }
+            if self.round.started.len() == MAX_REQUESTS
+                || !allowance.covers_keys(self.round.size(), budget)
+            {
+                return End::MayHaveMore;
             }
             let next = self.held.take().or_else(|| self.conversation.parse(&mut self.input));
             let Some(request) = next else {
-                // A long pipeline takes several reads, and need not take several round trips.
-                if count > 0 && self.input.may_have_more() && wire.top_up(&mut self.input).await {
+                if self.is_in_a_long_pipeline()
+                    && allowance.covers_bytes(self.input.received(), budget)
+                    && self.read_while_waiting(wire).await
+                {
                     continue;
                 }
-                return Round::NeedsInput;
+                return End::NeedsInput;
             };
-            let need = self.claims.of(count, |claims| self.conversation.claim(&request, claims));
-            let earlier = match need {
-                Need::After(at) => Some(&self.started[at]),
-                _ => None,
-            };
-            let follows = earlier.is_some_and(|it| self.conversation.can_follow(&request, it));
-            if need != Need::Nothing && count > 0 && !follows {
-                self.held = Some(request);
-                return Round::MayHaveMore;
-            }
-            let pending = self.conversation.start(request, earlier);
-            self.started.push(pending);
-            if need == Need::Alone {
-                return Round::MayHaveMore;
+            match self.round.offer(&mut self.conversation, request) {
+                Offered::Started => {}
+                Offered::StartedAlone => return End::MayHaveMore,
+                Offered::MustWait(request) => {
+                    self.held = Some(request);
+                    return End::MayHaveMore;
+                }
             }
         }
     }
 
-    async fn round(&mut self, wire: &mut Wire<'_>) -> Round {
-        let (began, mut reservation) = (Instant::now(), None);
-        let mut end = self.start_requests(wire, &mut reservation).await;
-        if self.started.is_empty() {
+    /// Whether requests have begun, and there are signs that the client is sending more.
+    #[inline]
+    fn is_in_a_long_pipeline(&self) -> bool {
+        !self.round.started.is_empty()
+            && (self.input.may_have_more() || self.conversation.is_in_a_request())
+    }
+
+    /// Waits for more input, but only until the first reply is due. So a pipeline that takes several
+    /// reads need not take several round trips. Returns whether anything came.
+    async fn read_while_waiting(&mut self, wire: &mut Wire<'_>) -> bool {
+        poll_fn(|cx| {
+            match (wire.poll_top_up(cx, &mut self.input), self.round.started.first_mut()) {
+                (Poll::Pending, Some(first)) => C::poll_ready(first, cx).map(|()| false),
+                (read, _) => Poll::Ready(read == Poll::Ready(true)),
+            }
+        })
+        .await
+    }
+
+    async fn round(&mut self, wire: &mut Wire<'_>) -> End {
+        let (began, mut allowance) = (Instant::now(), Allowance::default());
+        let mut end = self.start_requests(wire, &mut allowance).await;
+        if self.round.started.is_empty() {
             return end;
         }
-        for pending in self.started.drain(..) {
+        for pending in self.round.started.drain(..) {
             let finished = self.conversation.finish(pending, &mut self.output).await;
             self.output.end_reply();
             self.counts.extend(finished.counts_as);
@@ -206,7 +237,7 @@ impl<C: Conversation> Loop<'_, C> {
             let is_lost = self.output.is_worth_sending()
                 && !wire.exchange(&mut self.input, &mut self.output, Awaiting::Room).await;
             if finished.closes || is_lost {
-                end = Round::Closes;
+                end = End::Closes;
             }
         }
         wire.note_round(began);

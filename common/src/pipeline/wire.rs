@@ -77,14 +77,11 @@ impl<'a> Wire<'a> {
         self.has_read_enough = stopping_since.is_some_and(|&since| began > since + LAST_CALL);
     }
 
-    /// Reads once more if that needs no wait, and so lets no other task run. Returns whether it
-    /// brought anything. An error or the end of the input shows again at the next read.
-    pub async fn top_up(&mut self, input: &mut Input) -> bool {
-        poll_fn(|cx| {
-            let read = input.fill(|room| pin!(self.stream.read_buf(room)).poll(cx));
-            Poll::Ready(matches!(read, Poll::Ready(Ok(1..))))
-        })
-        .await
+    /// Reads once more, with no timeout. Gives whether that brought anything. An error or the end of
+    /// the input shows again at the next read.
+    pub fn poll_top_up(&mut self, cx: &mut task::Context, input: &mut Input) -> Poll<bool> {
+        let read = input.fill(|room| pin!(self.stream.read_buf(room)).poll(cx));
+        read.map(|read| matches!(read, Ok(1..)))
     }
 
     /// Takes what the client has sent by now, without waiting for more.

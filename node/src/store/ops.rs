@@ -6,7 +6,8 @@ use crate::clock::Now;
 use bytes::Bytes;
 use ringcache_common::ids::{Order, Permit, Tag};
 use ringcache_common::link::{
-    Action, Condition, Content, Digits, Entry, Flags, LARGE_VALUE, Level, Op, Outcome, Terms,
+    Action, Condition, Content, Description, Digits, Entry, Flags, LARGE_VALUE, Level, Op, Outcome,
+    Terms,
 };
 use ringcache_common::lru::ListId;
 
@@ -78,6 +79,7 @@ impl Store {
         }
         match &op.action {
             Action::Get { room: asked } => self.get(visit, asked.map_or(room, at_least_large)),
+            Action::Describe => self.describe(visit),
             Action::GetAndDelete | Action::GetAndExpire { .. } | Action::Increment { .. }
                 if visit.has_hash() =>
             {
@@ -194,6 +196,20 @@ impl Store {
             _ => counts.misses += 1,
         }
         outcome
+    }
+
+    /// Counts as a read, and as a use of the entry.
+    fn describe(&mut self, visit: &Visit) -> Outcome {
+        let counts = &mut self.groups[visit.list].counts;
+        let Some(Found { handle, stamp }) = visit.value() else {
+            counts.misses += 1;
+            return Outcome::Miss;
+        };
+        counts.hits += 1;
+        self.lru.promote(handle);
+        let (size, ttl) = (self.lru.peek(handle).value().len() as u64, stamp.ttl(visit.now.ms));
+        let Stamp { tag, version, flags, .. } = stamp;
+        Outcome::Described(Description { size, tag, version, ttl, flags })
     }
 
     fn read(&mut self, Found { handle, stamp }: Found, room: u64, now: Now) -> Outcome {

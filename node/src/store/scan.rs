@@ -45,7 +45,7 @@ impl Store {
         }
         let next = if position == 0 { lists.next() } else { Some(list) };
         let next = next.map(|list| Cursor { group: self.groups[list].name.clone(), position });
-        Chunk { copies, next }
+        Chunk { copies, next, ..Chunk::default() }
     }
 
     /// About `count` of the next keys that have a value of the `kind`.

@@ -283,6 +283,8 @@ impl Coordinator {
     fn adopt(&mut self, view: View, now: Moment) {
         let old = self.membership.roster.placement.clone();
         if view.epoch > old.view.epoch {
+            let forks = self.membership.forks.iter().filter(|(_, fork)| view.comes_from(**fork));
+            forks.for_each(|(node, _)| self.cluster.journal.note_fork(node));
             self.membership.adopt(view, now);
             self.cluster.journal.compare(&old.view, &self.membership, &self.cluster.counters);
             self.swaps.not_before = now;

@@ -6,6 +6,8 @@ use super::view::{Member, Role, View};
 use crate::metrics::Counters;
 use log::Level;
 use parking_lot::Mutex;
+use ringcache_common::ids::Epoch;
+use ringcache_common::link::{Assignment, GroupName, MAX_MISSED, Report};
 use std::collections::VecDeque;
 use std::sync::Once;
 use std::time::{Duration, Instant, SystemTime};
@@ -72,6 +74,44 @@ impl Journal {
                 && before.is_none_or(|before| before.cause.is_none())
             {
                 self.note(Level::Warn, format!("node {name} cannot join yet: {cause}"));
+            }
+        }
+    }
+
+    /// Says why a node's view has every node emptied.
+    pub fn note_fork(&self, node: &str) {
+        let cause =
+            "has a view that this router never saw, so other nodes may hold replaced values";
+        self.note(Level::Warn, format!("node {node} {cause}: all nodes start empty"));
+    }
+
+    /// Says why member `at` has lost more than the keys that it missed writes of, if it has.
+    pub fn note_what_is_forgotten(
+        &self,
+        snapshot: &Snapshot,
+        at: usize,
+        assignment: Option<&Assignment>,
+        report: &Report,
+    ) {
+        let (placement, name) = (&snapshot.placement, &snapshot.placement.view.members[at].name);
+        let empty =
+            |cause: &str| self.note(Level::Warn, format!("node {name} starts empty: {cause}"));
+        match (assignment, report) {
+            // It is a new process, and has nothing to lose.
+            (Some(assignment), _) if assignment.from == Epoch::default() => {}
+            (Some(assignment), _) if assignment.keep.as_slice().is_empty() => empty(
+                placement
+                    .reason_to_start_empty(at, assignment.from)
+                    .unwrap_or("the ring has changed in ways that it was not told of"),
+            ),
+            (_, Report::Anything) => {
+                empty(&format!("it has missed writes of over {MAX_MISSED} keys"))
+            }
+            (_, Report::Known { groups, .. }) => {
+                for group in groups.iter().map(GroupName::label) {
+                    let cause = "its keys were listed while the node was out";
+                    self.note(Level::Warn, format!("node {name} forgets group {group}: {cause}"));
+                }
             }
         }
     }

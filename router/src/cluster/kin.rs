@@ -22,6 +22,17 @@ impl View {
         self.comes_from(other.epoch) || other.comes_from(self.epoch)
     }
 
+    /// Whether the two have gone different ways from one view.
+    pub(super) fn has_parted_from(&self, other: &Self) -> bool {
+        !self.is_in_line_with(other) && other.history.iter().any(|&epoch| self.comes_from(epoch))
+    }
+
+    /// Whether `other`, a view of this cluster that this one does not come from, is from before the
+    /// history that this one keeps. Otherwise it may have been used for writes that this one lacks.
+    pub(super) fn has_outlived(&self, other: &Self) -> bool {
+        self.history.first().is_some_and(|oldest| other.serial() < oldest.serial())
+    }
+
     fn shares_most_members_with(&self, other: &Self) -> bool {
         let is_shared =
             |ours: &&Member| other.member(&ours.name).is_some_and(|theirs| is_same(ours, theirs));

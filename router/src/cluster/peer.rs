@@ -2,8 +2,8 @@
 
 use crate::patience::Progress;
 use parking_lot::Mutex;
-use ringcache_common::link::{MAX_MISSED, Report};
-use std::collections::HashSet;
+use ringcache_common::link::{GroupName, MAX_GROUPS, MAX_MISSED, Report};
+use std::collections::{BTreeSet, HashSet};
 use tokio::sync::Notify;
 
 /// One node, for as long as it is a member.
@@ -21,6 +21,8 @@ pub struct Peer {
 #[derive(Debug, Default)]
 struct Missed {
     keys: HashSet<u64>,
+    /// Those that were listed. A client may have deleted all that it was shown.
+    groups: BTreeSet<GroupName>,
     overflowed: bool,
 }
 
@@ -40,26 +42,38 @@ impl Peer {
     pub(crate) fn miss(&self, fingerprint: u64) {
         let mut missed = self.missed.lock();
         if !missed.overflowed && missed.keys.insert(fingerprint) && missed.keys.len() > MAX_MISSED {
-            *missed = Missed { keys: HashSet::new(), overflowed: true };
+            missed.overflow();
         }
     }
 
-    /// Notes that the node must forget all that it has.
-    pub(crate) fn miss_anything(&self) {
-        *self.missed.lock() = Missed { keys: HashSet::new(), overflowed: true };
+    /// Notes that the node misses a listing of `group`.
+    pub(crate) fn miss_listing(&self, group: &GroupName) {
+        let mut missed = self.missed.lock();
+        if missed.groups.insert(group.clone()) && missed.groups.len() > MAX_GROUPS {
+            missed.overflow();
+        }
     }
 
     pub(super) fn take_report(&self) -> Report {
-        let Missed { keys, overflowed } = std::mem::take(&mut *self.missed.lock());
-        if overflowed { Report::Anything } else { Report::Keys(keys.into_iter().collect()) }
+        let Missed { keys, groups, overflowed } = std::mem::take(&mut *self.missed.lock());
+        if overflowed {
+            return Report::Anything;
+        }
+        Report::Known { keys: keys.into_iter().collect(), groups: groups.into_iter().collect() }
     }
 
     /// Takes back a report that may not have arrived.
     pub(super) fn restore(&self, report: Report) {
-        match report {
-            Report::Keys(keys) => keys.into_iter().for_each(|fingerprint| self.miss(fingerprint)),
-            Report::Anything => self.miss_anything(),
-        }
+        let Report::Known { keys, groups } = report else { return self.missed.lock().overflow() };
+        keys.into_iter().for_each(|fingerprint| self.miss(fingerprint));
+        groups.iter().for_each(|group| self.miss_listing(group));
+    }
+}
+
+impl Missed {
+    /// There is too much to remember, so the node must forget all that it has.
+    fn overflow(&mut self) {
+        *self = Self { overflowed: true, ..Self::default() };
     }
 }
 

@@ -154,9 +154,7 @@ impl Placement {
     pub fn assignment(&self, at: usize, from_epoch: Epoch) -> Assignment {
         let (view, member, from) = (&self.view, &self.view.members[at], from_epoch.serial());
         let was_out = member.ejected_at > from;
-        // A router that has gone may have written past the node, and can no longer say what.
-        let lost_a_reporter = was_out && view.router_left_at > from;
-        let is_warm = view.comes_from(from_epoch) && member.voided_at <= from && !lost_a_reporter;
+        let is_warm = self.reason_to_start_empty(at, from_epoch).is_none();
         let emptied = view.emptied_at.iter().filter(|&(_, &at)| at > from);
         let keep = match is_warm {
             false => Ranges::default(),
@@ -170,6 +168,20 @@ impl Placement {
             emptied: emptied.map(|(group, _)| GroupName::new(group)).collect(),
             reporters: if is_warm && was_out { view.routers.clone() } else { Vec::new() },
             serial: Some(view.serial()),
+        }
+    }
+
+    /// Why member `at`, whose node is at `from_epoch`, may keep none of its entries.
+    pub fn reason_to_start_empty(&self, at: usize, from_epoch: Epoch) -> Option<&'static str> {
+        let (view, member, from) = (&self.view, &self.view.members[at], from_epoch.serial());
+        if !view.comes_from(from_epoch) {
+            Some("its view is too old, or is not one that this router's view comes from")
+        } else if member.voided_at > from {
+            Some("its entries are not known to be the latest")
+        } else if member.ejected_at > from && view.router_left_at > from {
+            Some("a router has ended while it was out, and cannot say which writes it missed")
+        } else {
+            None
         }
     }
 

@@ -22,10 +22,11 @@ pub struct Probe {
 }
 
 pub enum Finding {
-    /// With the answer comes the node's view, if that is a newer one of this cluster.
+    /// With the answer comes the node's view, if this router's is related to it but does not
+    /// come from it.
     Answered {
         answer: Answer,
-        newer_view: Option<Box<View>>,
+        unknown_view: Option<Box<View>>,
     },
     Failed(Failure),
 }

@@ -41,8 +41,8 @@ pub struct Cluster {
     pub(crate) budgets: Mutex<Arc<[GroupBudget]>>,
     /// Numbers the links.
     pub(crate) links: AtomicU64,
-    /// Counts the batches sent for clients, so that the mover can tell when they are about.
-    pub(crate) traffic: AtomicU64,
+    /// Counts the work of the batches sent for clients, by which the mover sets its pace.
+    pub(crate) client_work: AtomicU64,
 }
 
 impl Cluster {
@@ -64,7 +64,7 @@ impl Cluster {
             moving: Mutex::default(),
             budgets: Mutex::default(),
             links: 0.into(),
-            traffic: 0.into(),
+            client_work: 0.into(),
         }
     }
 

@@ -103,7 +103,9 @@ impl View {
     /// Takes the place of the view `fork` too, which went another way from a common ancestor.
     /// Neither knows what was written under the other, so every node starts empty.
     pub(super) fn supersede(&mut self, fork: Epoch) {
-        self.history.push(fork);
+        if !self.history.contains(&fork) {
+            self.history.push(fork);
+        }
         self.void_all();
     }
 

@@ -155,7 +155,11 @@ impl Supervisor {
             result.as_ref().ok().map(|status| Position { boot: status.boot, epoch: status.epoch });
         let is_where_wanted = position.is_some() && position == wanted;
         match control.report {
-            Some(_) if is_where_wanted => self.reported_to = wanted,
+            Some(report) if is_where_wanted => {
+                self.reported_to = wanted;
+                let (journal, assignment) = (&self.cluster.journal, control.assignment.as_ref());
+                journal.note_what_is_forgotten(snapshot, at, assignment, &report);
+            }
             Some(report) => self.peer.restore(report),
             None => {}
         }
@@ -178,12 +182,13 @@ impl Supervisor {
             level: status.level,
         };
         Some(match self.examine_view(&status, view, member) {
-            Ok(newer_view) => Finding::Answered { answer, newer_view },
+            Ok(unknown_view) => Finding::Answered { answer, unknown_view },
             Err(failure) => Finding::Failed(failure),
         })
     }
 
-    /// Fails if the node's view rules out using it. Returns that view if it is a newer one of ours.
+    /// Fails if the node's view rules out using it. Returns that view if it is of this cluster, or
+    /// has a past in common with ours, and ours does not come from it.
     fn examine_view(
         &mut self,
         status: &Status,
@@ -201,11 +206,13 @@ impl Supervisor {
                 self.stranger.insert(Stranger::judge(self.stranger, status, member, now));
             // As when nothing listens there: it serves no router of this cluster.
             let failure = |cause: &str| Failure { cause: cause.into(), is_gone: true };
-            return stranger.objection.map(failure).map_or(Ok(None), Err);
+            stranger.objection.map(failure).map_or(Ok(()), Err)?;
+            // A router that started with only a few nodes of a cluster has made a new one of them.
+            return Ok(theirs.filter(|theirs| ours.has_parted_from(theirs)).map(Box::new));
         }
         self.stranger = None;
         self.cluster.observe(status.clock);
-        Ok(theirs.filter(|theirs| theirs.epoch > ours.epoch).map(Box::new))
+        Ok(theirs.filter(|theirs| !ours.comes_from(theirs.epoch)).map(Box::new))
     }
 
     async fn send(&mut self, address: &Address, control: &Control) -> Result<Status, CallError> {
@@ -213,7 +220,7 @@ impl Supervisor {
         let (_, connection) =
             self.connection.get_or_insert_with(|| (address.clone(), self.network.connect(address)));
         let report_bytes = match &control.report {
-            Some(Report::Keys(keys)) => size_of_val(&keys[..]),
+            Some(Report::Known { keys, .. }) => size_of_val(&keys[..]),
             _ => 0,
         };
         let limit = self.cluster.settings.timeout + time_to_send(report_bytes);

@@ -1,85 +1,57 @@
 //! Empties a group for a client that does not wait for a reply.
 //!
 //! That client, or another, goes on at once, and takes the group for empty. But emptying it takes a
-//! change of view. So commands that arrive meanwhile wait for that, or it would wipe their writes.
+//! change of view, which would wipe the writes that came meanwhile. So a gate holds them back.
 
 use super::Commands;
+use super::gates::{ClosedGate, Scope};
 use crate::cluster::change::Change;
-use parking_lot::Mutex;
 use ringcache_common::error::Error;
 use std::collections::BTreeSet;
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
-use std::time::Duration;
-use tokio::sync::watch;
-use tokio::time::timeout;
-
-const PATIENCE: Duration = Duration::from_secs(5);
 
 #[derive(Default)]
 pub struct Flushes {
-    asked: Mutex<Asked>,
-    /// Changes only with `asked` locked. While it is false, a command takes no lock.
-    is_under_way: AtomicBool,
-    done: watch::Sender<Ticket>,
+    /// The flushes that arrive during one change of view share the next.
+    next: Option<Flush>,
+    has_task: bool,
 }
 
-#[derive(Default)]
-struct Asked {
-    /// Those that no change of view has been begun for.
+struct Flush {
     groups: BTreeSet<String>,
-    latest: Ticket,
+    _gate: ClosedGate,
 }
-
-/// Counts the flushes.
-#[derive(Clone, Copy, Default, PartialEq, PartialOrd)]
-pub struct Ticket(u64);
 
 impl Flushes {
-    /// The flush that a command which arrives now must wait for, if there is one.
-    #[inline]
-    pub fn ahead(&self) -> Option<Ticket> {
-        self.is_under_way.load(Relaxed).then(|| self.asked.lock().latest)
-    }
-
-    pub async fn wait(&self, ahead: Option<Ticket>) -> Result<(), Error> {
-        let Some(ticket) = ahead else { return Ok(()) };
-        let mut done = self.done.subscribe();
-        match Box::pin(timeout(PATIENCE, done.wait_for(|done| *done >= ticket))).await {
-            Ok(_) => Ok(()),
-            Err(_) => Err(Error::Overloaded(format!("an earlier flush has taken {PATIENCE:?}"))),
-        }
-    }
-
-    /// The groups to empty next, and the last flush that this covers.
-    fn take(&self) -> Option<(Vec<String>, Ticket)> {
-        let Asked { groups, latest } = &mut *self.asked.lock();
-        self.is_under_way.store(!groups.is_empty(), Relaxed);
-        (!groups.is_empty()).then(|| (Vec::from_iter(std::mem::take(groups)), *latest))
+    /// The flush for the task to do next. The task must end if there is none.
+    fn take(&mut self) -> Option<Flush> {
+        self.has_task = self.next.is_some();
+        self.next.take()
     }
 }
 
 impl Commands {
     /// Begins to empty a group. No later command through this router runs before that is done.
     pub fn start_flush(&self, group: String) {
-        let mut asked = self.cache.flushes.asked.lock();
-        asked.groups.insert(group);
-        asked.latest.0 += 1;
-        if self.cache.flushes.is_under_way.swap(true, Relaxed) {
+        let (cache, mut flushes) = (self.cache.clone(), self.cache.flushes.lock());
+        let new =
+            || Flush { groups: BTreeSet::new(), _gate: cache.gates.close(Scope::Everything).0 };
+        flushes.next.get_or_insert_with(new).groups.insert(group);
+        if std::mem::replace(&mut flushes.has_task, true) {
             return;
         }
-        let cache = self.cache.clone();
         tokio::task::spawn_local(async move {
-            while let Some((groups, ticket)) = cache.flushes.take() {
-                if let Err(error) = cache.cluster.change(Change::Empty(groups)).await {
+            let take = || cache.flushes.lock().take();
+            while let Some(Flush { groups, _gate }) = take() {
+                let change = Change::Empty(groups.into_iter().collect());
+                if let Err(error) = cache.cluster.change(change).await {
                     log::warn!("a flush that asked for no reply has failed: {error}");
                 }
-                cache.flushes.done.send_replace(ticket);
             }
         });
     }
 
-    /// Waits for the flushes that have been started.
+    /// Waits for the flushes that have been started. It is for commands that name no key.
     pub async fn after_flushes(&self) -> Result<(), Error> {
-        self.cache.flushes.wait(self.cache.flushes.ahead()).await
+        self.cache.gates.ahead_of_all().wait().await
     }
 }

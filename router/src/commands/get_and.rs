@@ -1,113 +1,59 @@
 //! Reads a value, and in the same step removes it or changes its expiry.
+//!
+//! That is one op, unless the value is too large for a batch or the node lacks the op. An update
+//! then does the same.
 
-use super::keys::PendingWrite;
-use super::update::{PendingUpdate, Updated};
-use super::{Commands, Draft};
-use crate::data::Lead;
+use super::{AndThen, Commands, Draft, Update, Updated};
+use crate::data::Writing;
 use crate::group::Group;
 use ringcache_common::command::{Lookup, Value, unexpected};
 use ringcache_common::error::Error;
 use ringcache_common::key::Key;
-use ringcache_common::link::{Action, Outcome, Terms};
+use ringcache_common::link::{Action, Op, Outcome, Terms};
 use std::rc::Rc;
-use std::time::Duration;
-
-/// What to do with the value that is read.
-#[derive(Clone, Copy, Debug)]
-pub enum AndThen {
-    /// Remove it.
-    Delete,
-    /// Give it this TTL, or keep it for ever.
-    Expire(Option<Duration>),
-}
 
 /// How often a change of expiry that goes as an update is tried, while it ends in doubt.
 const TRIES_IN_DOUBT: u32 = 4;
 
-/// Such a read that has begun.
-pub struct PendingGetAnd {
-    way: Way,
-    // What a further update would need.
-    group: Rc<Group>,
-    key: Key,
-    then: AndThen,
+pub struct GetAnd {
+    pub group: Rc<Group>,
+    pub key: Key,
+    pub then: AndThen,
 }
 
-enum Way {
-    AsOneOp(PendingWrite),
-    AsUpdate(PendingUpdate<Lookup>),
-}
-
-impl PendingGetAnd {
-    /// It as the lead of a later op on its key, if it can be one.
-    pub fn lead(&self) -> Option<Lead<'_>> {
-        let Way::AsOneOp(write) = &self.way else { return None };
-        write.lead()
-    }
-}
-
-impl Commands {
-    /// Begins one. With `lead`, it runs after that.
-    pub fn start_get_and(
-        &self,
-        lead: Option<Lead>,
-        group: &Rc<Group>,
-        key: Key,
-        then: AndThen,
-    ) -> PendingGetAnd {
-        let way = if lead.is_none() && !self.loader.client.has_one_trip_nodes() {
-            Way::AsUpdate(self.get_and_by_update(group, key.clone(), then))
-        } else {
-            self.count(group, &key);
-            let action = match then {
-                AndThen::Delete => Action::GetAndDelete,
-                AndThen::Expire(ttl) => {
-                    Action::GetAndExpire { terms: Terms { ttl, ..group.terms(ttl) } }
-                }
-            };
-            Way::AsOneOp(self.start_op(lead, group.op(key.clone(), action)))
+impl GetAnd {
+    pub fn op(&self) -> Op {
+        let action = match self.then {
+            AndThen::Delete => Action::GetAndDelete,
+            AndThen::Expire(ttl) => {
+                Action::GetAndExpire { terms: Terms { ttl, ..self.group.terms(ttl) } }
+            }
         };
-        PendingGetAnd { way, group: group.clone(), key, then }
+        self.group.op(self.key.clone(), action)
     }
 
-    /// Waits for the value, which has its new TTL if it stays.
-    pub async fn finish_get_and(&self, pending: PendingGetAnd) -> Result<Lookup, Error> {
-        let PendingGetAnd { way, group, key, then } = pending;
-        let new_update = || self.get_and_by_update(&group, key.clone(), then);
-        let update = match way {
-            Way::AsUpdate(update) => update,
-            Way::AsOneOp(write) => match self.finish_op(write).await? {
-                Outcome::Found(entry) | Outcome::Taken { entry, .. } => {
-                    return Ok(entry.into());
-                }
-                Outcome::WrongKind => return Ok(Lookup::WrongKind),
-                Outcome::Removed { .. } | Outcome::NoValue { .. } => return Ok(Lookup::Miss),
-                Outcome::NeedsRoom { .. } | Outcome::Unsupported => new_update(),
-                other => return Err(unexpected(&other)),
-            },
-        };
-        let mut result = update.finish().await;
+    /// Waits for the value, which has its new TTL if it stays. `writing` is that of [`Self::op`].
+    pub async fn finish(&self, commands: &Commands, writing: Writing) -> Result<Lookup, Error> {
+        match commands.loader.client.finish_write(writing).await? {
+            Outcome::Found(entry) | Outcome::Taken { entry, .. } => return Ok(entry.into()),
+            Outcome::WrongKind => return Ok(Lookup::WrongKind),
+            Outcome::Removed { .. } | Outcome::NoValue { .. } => return Ok(Lookup::Miss),
+            Outcome::NeedsRoom { .. } | Outcome::Unsupported => {}
+            other => return Err(unexpected(&other)),
+        }
+        let mut result = self.by_update(commands).await;
         for _ in 1..TRIES_IN_DOUBT {
             // Unlike most updates, this one may run twice.
-            if let (Err(Error::InDoubt), AndThen::Expire(_)) = (&result, then) {
-                result = new_update().finish().await;
+            if let (Err(Error::InDoubt), AndThen::Expire(_)) = (&result, self.then) {
+                result = self.by_update(commands).await;
             }
         }
-        Ok(match result? {
-            Updated { result: Lookup::Hit(value), tag } => {
-                Lookup::Hit(Value { tag: tag.or(value.tag), ..value })
-            }
-            Updated { result, .. } => result,
-        })
+        result
     }
 
-    fn get_and_by_update(
-        &self,
-        group: &Rc<Group>,
-        key: Key,
-        then: AndThen,
-    ) -> PendingUpdate<Lookup> {
-        self.start_update(group, key, async move |draft: &mut Draft| {
+    async fn by_update(&self, commands: &Commands) -> Result<Lookup, Error> {
+        let then = self.then;
+        let update = Update::new(async move |draft: &mut Draft| {
             let before = draft.current();
             if before.is_none() && draft.content().is_some() {
                 return Lookup::WrongKind;
@@ -117,6 +63,12 @@ impl Commands {
                 AndThen::Expire(ttl) => draft.expire(ttl),
             }
             draft.current().or(before).map_or(Lookup::Miss, Lookup::Hit)
+        });
+        Ok(match commands.queue_update(&self.group, self.key.clone(), update).await? {
+            Updated { result: Lookup::Hit(value), tag } => {
+                Lookup::Hit(Value { tag: tag.or(value.tag), ..value })
+            }
+            Updated { result, .. } => result,
         })
     }
 }

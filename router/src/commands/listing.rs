@@ -52,6 +52,7 @@ impl Commands {
         pattern: &Pattern,
         count: u32,
     ) -> Result<Matches, Error> {
+        self.after_flushes().await?;
         let count = count.clamp(1, MAX_COUNT) as usize;
         let (mut looked_at, mut keys, mut steps) = (0, Vec::new(), 0);
         loop {
@@ -80,6 +81,7 @@ impl Commands {
         pattern: &Pattern,
         reservation: &mut Reservation,
     ) -> Result<Vec<Bytes>, Error> {
+        self.after_flushes().await?;
         if self.census().await.keys_by_group().get(&group.name) > Some(&MAX_LISTED) {
             let cause =
                 format!("there are over {MAX_LISTED} keys to look at: scan them with a cursor");
@@ -104,6 +106,7 @@ impl Commands {
 
     /// The number of keys, each counted once.
     pub async fn count_keys(&self, group: &Group) -> Result<u64, Error> {
+        self.after_flushes().await?;
         let census = self.census().await;
         let by_totals = census.keys_by_group().get(&group.name).copied().unwrap_or(0);
         if by_totals > MAX_COUNTED && census.is_synced() && !census.is_any_forgetting() {

@@ -5,35 +5,39 @@
 //!
 //! | module | commands |
 //! |---|---|
-//! | `keys` | read and write one key |
+//! | `request` | what can be asked of one key, and the answers |
+//! | `running` | starts and finishes each of those requests |
 //! | `get_and` | read a key, and remove it or change its expiry |
 //! | `update` | change a key in any way, atomically |
 //! | `transfer` | copy or move an entry to another key |
 //! | `listing`, `pattern` | list and count a group's keys |
 //! | `admin` | add and drain nodes, empty a group, ask how things stand |
 //! | `flushes` | empty a group for a client that does not wait |
+//! | `gates` | none: it holds commands back while something must happen first |
 //! | `hot_keys` | none: it counts the keys that the others are asked for |
 //! | `shared` | none: it holds what the threads' commands have in common |
 
 mod admin;
 mod flushes;
+mod gates;
 mod get_and;
 mod hot_keys;
-mod keys;
 mod listing;
 mod pattern;
+mod request;
+mod running;
 mod shared;
 mod transfer;
 mod update;
 
 pub use admin::Drain;
-pub use get_and::{AndThen, PendingGetAnd};
-pub use keys::{PendingGet, PendingWrite};
 pub use listing::Matches;
 pub use pattern::Pattern;
+pub use request::{AndThen, Request, Response};
+pub use running::Running;
 pub use shared::Cache;
 pub use transfer::{Location, Transfer, Transferred};
-pub use update::{Draft, PendingUpdate, Updated};
+pub use update::{Draft, Update, Updated};
 
 use crate::cluster::CensusTaker;
 use crate::data::{Client, Loader};
@@ -48,7 +52,6 @@ use shared::ThreadGroups;
 use std::cell::RefCell;
 use std::rc::Rc;
 use std::sync::Arc;
-use update::Lines;
 
 /// The commands, for the doors of one thread.
 #[derive(Clone)]
@@ -59,7 +62,6 @@ pub struct Commands {
     /// The door that its keys count for, among the hot ones.
     door: Protocol,
     groups: Rc<RefCell<ThreadGroups>>,
-    lines: Lines,
     sampler: Rc<Sampler>,
     census: Rc<CensusTaker>,
 }
@@ -74,7 +76,6 @@ impl Commands {
             loader: Loader { client, origins, loads: cache.loads.clone() },
             door: Protocol::Http,
             groups: Rc::new(RefCell::new(ThreadGroups::of(&cache))),
-            lines: Lines::default(),
             sampler,
             census: Rc::new(CensusTaker::new(cache.cluster.clone(), network)),
             cache,

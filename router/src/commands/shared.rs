@@ -1,8 +1,9 @@
 //! What the commands of all threads have in common.
 
 use super::flushes::Flushes;
+use super::gates::Gates;
 use super::hot_keys::HotKeys;
-use super::update::{Guesses, Turns};
+use super::update::Queues;
 use crate::cluster::Cluster;
 use crate::data::{Limits, Loads};
 use crate::group::{Group, Groups};
@@ -22,9 +23,9 @@ pub struct Cache {
     pub limits: Limits,
     pub(super) loads: Loads,
     pub(super) hot_keys: HotKeys,
-    pub(super) turns: Turns,
-    pub(super) guesses: Guesses,
-    pub(super) flushes: Flushes,
+    pub(super) updates: Arc<Queues>,
+    pub(super) gates: Arc<Gates>,
+    pub(super) flushes: Mutex<Flushes>,
     groups: Mutex<Groups>,
     /// Rises when `groups` changes.
     reloads: AtomicU64,
@@ -33,14 +34,14 @@ pub struct Cache {
 impl Cache {
     /// One with these groups.
     pub fn new(cluster: Arc<Cluster>, limits: Limits, groups: Groups) -> Arc<Self> {
-        let (loads, hot_keys, turns, guesses, flushes, no_groups, reloads) = Default::default();
+        let (loads, hot_keys, updates, gates, flushes, no_groups, reloads) = Default::default();
         let cache = Self {
             cluster,
             limits,
             loads,
             hot_keys,
-            turns,
-            guesses,
+            updates,
+            gates,
             flushes,
             groups: no_groups,
             reloads,

@@ -1,13 +1,14 @@
 //! Copies or moves an entry to another key. The two keys change at different instants.
 
-use super::Commands;
-use super::update::{PATIENCE, TRIES_AMONG_PLAIN_WRITES, Turn, contended};
+use super::gates::Scope;
+use super::update::{TIME_LIMIT, contended};
+use super::{Commands, Request};
 use crate::group::Group;
 use ringcache_common::command::{Ttl, Write, Written};
 use ringcache_common::error::Error;
 use ringcache_common::ids::Tag;
 use ringcache_common::key::Key;
-use ringcache_common::link::{Action, Condition, Entry};
+use ringcache_common::link::{Condition, Entry};
 use std::rc::Rc;
 use tokio::time::Instant;
 
@@ -47,13 +48,12 @@ impl Commands {
     /// Writes the new key before the old one goes, so that a failure between them loses nothing.
     pub async fn transfer(&self, transfer: &Transfer) -> Result<Transferred, Error> {
         let Transfer { from, to, may_replace, is_a_move } = transfer;
-        self.after_flushes().await?;
-        let turn = match is_a_move {
-            true => {
-                Some(self.cache.turns.wait(&from.group.op(from.key.clone(), Action::GET)).await?)
-            }
-            false => None,
-        };
+        let mut _gate = None;
+        if *is_a_move {
+            let (gate, ahead) = self.cache.gates.close(Scope::writes_of(&from.group, &from.key));
+            _gate = Some(gate);
+            ahead.wait().await?;
+        }
         let Some(entry) = self.entry_at(from).await? else {
             if *is_a_move {
                 // Its value may be on a node that is out, and must then not come back.
@@ -62,10 +62,10 @@ impl Commands {
             return Ok(Transferred::NoValue);
         };
         let condition = if *may_replace { Condition::Always } else { Condition::Absent };
-        match (self.copy_to(to, &entry, condition).await?, turn) {
-            (None, _) => Ok(Transferred::Occupied),
-            (Some(_), None) => Ok(Transferred::Done),
-            (Some(copy), Some(turn)) => self.remove_old_key(transfer, entry, copy, &turn).await,
+        match self.copy_to(to, &entry, condition).await? {
+            None => Ok(Transferred::Occupied),
+            Some(copy) if *is_a_move => self.remove_old_key(transfer, entry, copy).await,
+            Some(_) => Ok(Transferred::Done),
         }
     }
 
@@ -76,20 +76,15 @@ impl Commands {
         Transfer { from, to, .. }: &Transfer,
         mut entry: Entry,
         mut copy: Tag,
-        turn: &Turn<'_>,
     ) -> Result<Transferred, Error> {
-        let (began, mut tries, mut may_have_removed_it) = (Instant::now(), 0, false);
+        let (began, mut may_have_removed_it) = (Instant::now(), false);
         let still_ours = |copy| Condition::Matches(vec![copy]);
-        while began.elapsed() < PATIENCE {
+        while began.elapsed() < TIME_LIMIT {
             match self.write_at(from, Write::Delete, Condition::Unchanged(entry.version)).await {
                 Ok(Written::Deleted { .. }) => return Ok(Transferred::Done),
                 Ok(_) => {}
                 Err(Error::InDoubt) => may_have_removed_it = true,
                 Err(error) => return Err(error),
-            }
-            tries += 1;
-            if tries == TRIES_AMONG_PLAIN_WRITES {
-                turn.hold_back_plain_writes();
             }
             entry = match self.entry_at(from).await? {
                 Some(latest) => latest,
@@ -110,7 +105,7 @@ impl Commands {
     }
 
     async fn entry_at(&self, at: &Location) -> Result<Option<Entry>, Error> {
-        self.peek(&at.group, &at.key).await
+        self.run(&at.group, at.key.clone(), Request::Peek).await?.into_entry()
     }
 
     /// Returns the tag of the copy, if `condition` held.
@@ -129,7 +124,7 @@ impl Commands {
         })
     }
 
-    /// It waits for no turn, since its caller may have one.
+    /// It passes no gate: two renames in opposite directions would wait for each other.
     async fn write_at(
         &self,
         Location { group, key }: &Location,

@@ -7,7 +7,7 @@ use crate::net::Network;
 use bytes::Bytes;
 use ringcache_common::budget::Budget;
 use ringcache_common::error::Error;
-use ringcache_common::link::{LARGE_VALUE, Level, Op};
+use ringcache_common::link::{BATCH_BYTES, LARGE_VALUE, Level, Op};
 use std::cell::{Cell, RefCell};
 use std::rc::Rc;
 use std::sync::Arc;
@@ -58,14 +58,15 @@ impl Limits {
 /// One thread's way into the cluster.
 pub struct Client {
     pub(super) cluster: Arc<Cluster>,
-    pub(super) limits: Limits,
+    /// Its bounds.
+    pub limits: Limits,
     pub(super) thread: Rc<Thread>,
     routes: RefCell<Rc<Routes>>,
     /// When an op last gave up, and how long it had waited.
     last_given_up: Cell<Option<(Instant, Duration)>>,
 }
 
-/// An op that has just been queued, and that a later one on its key can travel with.
+/// An op whose batch has yet to leave, so that a later op on its key can travel with it.
 ///
 /// The caller must finish the two in order. If they are parted, the later one is sent only then.
 #[derive(Clone, Copy)]
@@ -73,7 +74,7 @@ pub struct Lead<'a>(&'a Pending);
 
 impl<'a> Lead<'a> {
     pub(super) fn of(pending: &'a Pending) -> Option<Self> {
-        pending.is_open().then_some(Self(pending))
+        pending.is_queued().then_some(Self(pending))
     }
 }
 
@@ -164,7 +165,14 @@ impl Client {
         self.thread.note_activity();
         let action = &waiter.op().action;
         let size = action.room().or(action.value().map(|value| value.len() as u64));
-        let lane = if size > Some(LARGE_VALUE as u64) { &lanes.large } else { &lanes.small };
+        let is_large = match earlier {
+            // The two must share a link in order to stay in order.
+            Some(earlier) if size <= Some(BATCH_BYTES as u64) => {
+                lanes.large.get().is_some_and(|link| link.has_queued(earlier))
+            }
+            _ => size > Some(LARGE_VALUE as u64),
+        };
+        let lane = if is_large { &lanes.large } else { &lanes.small };
         lane.get_or_init(|| Link::open(&self.thread, lanes.target.clone())).send(waiter, earlier);
     }
 

@@ -1,7 +1,7 @@
 //! Lists the keys of a group, one node after another, with a cursor that needs no state.
 //!
 //! People empty a cache by listing its keys and deleting them. So a key that could not be listed
-//! must never come back: a node that is out during a listing forgets everything when it returns.
+//! must never come back: a node that is out during a listing forgets that group when it returns.
 //!
 //! With copies it goes round the nodes twice: for the keys that each is first owner of, and then for
 //! copies that their first owner lacks, which a failover would bring back. In a single round, an
@@ -110,7 +110,7 @@ impl Client {
         loop {
             let routes = self.routes();
             routes.snapshot.check_versions(&Action::Exists)?;
-            if self.void_absent_members(&routes.snapshot)
+            if self.void_on_absent_members(&routes.snapshot, wanted.group)
                 && let Some(page) = self.try_to_list(&routes, wanted, cursor).await?
             {
                 return Ok(page);
@@ -172,11 +172,11 @@ impl Client {
         Ok(keys.map(|keys| Page { keys, cursor, looked_at }))
     }
 
-    /// Notes that each member which is out must forget everything. Returns whether it could.
-    fn void_absent_members(&self, snapshot: &Snapshot) -> bool {
+    /// Notes that each member which is out must forget `group`. Returns whether it could.
+    fn void_on_absent_members(&self, snapshot: &Snapshot, group: &GroupName) -> bool {
         let view = &snapshot.placement.view;
         let absent: Vec<_> = holders(view).filter(|&at| view.members[at].down).collect();
-        let note = || absent.iter().for_each(|&at| snapshot.nodes[at].peer.miss_anything());
+        let note = || absent.iter().for_each(|&at| snapshot.nodes[at].peer.miss_listing(group));
         absent.is_empty()
             || snapshot.is_reporter && self.cluster.while_at(view.epoch, note).is_some()
     }

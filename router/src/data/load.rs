@@ -63,15 +63,11 @@ enum IfBusy {
 }
 
 impl Loader {
-    /// Reads `key`, and loads it from `origin` if there is no fresh value.
-    pub async fn read(
-        &self,
-        group: &Rc<Group>,
-        origin: &OriginUrl,
-        key: Key,
-    ) -> Result<Lookup, Error> {
+    /// Reads `key`. If there is no fresh value, loads it from the group's origin, if it has one.
+    pub async fn read(&self, group: &Rc<Group>, key: Key) -> Result<Lookup, Error> {
         let get = group.op(key, Action::GET);
         let cached = self.client.read(get.clone()).await?;
+        let Some(origin) = &group.origin else { return Lookup::without_origin(cached) };
         if !matches!(cached, Outcome::Miss | Outcome::Expired { .. }) {
             return fresh(cached);
         }

@@ -5,7 +5,7 @@
 //! | `load`, `backoff` | read through a group's origin, and spare one that fails |
 //! | `read`, `write` | send an op to its owners, and try again when the view changes |
 //! | `list` | lists a group's keys |
-//! | `mover` | fills new owners in the background |
+//! | `mover`, `rest` | fill new owners in the background, and leave room for clients |
 //! | `client`, `routes` | this thread's links, for the current snapshot |
 //! | `link` | batches the ops for one node |
 
@@ -16,6 +16,7 @@ mod list;
 mod load;
 mod mover;
 mod read;
+mod rest;
 mod routes;
 mod write;
 

@@ -6,6 +6,7 @@
 //! would have to survive it.
 
 use super::client::Client;
+use super::rest::Rest;
 use super::routes::Routes;
 use super::write::{Copied, Writer};
 use crate::cluster::placement::Placement;
@@ -22,9 +23,6 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 use tokio::time::{Instant, sleep, timeout};
 
-/// While clients are about, the mover rests this many times as long as it works.
-const REST: u32 = 7;
-const MAX_REST: Duration = Duration::from_secs(1);
 const RETRY: Duration = Duration::from_millis(100);
 const LOG_EVERY: Duration = Duration::from_secs(2);
 
@@ -127,7 +125,7 @@ impl Pass {
             level: Level::LATEST,
             ..Scan::default()
         };
-        let (progress, mut traffic) = (Progress::default(), cluster.traffic.load(Relaxed));
+        let (progress, mut rest) = (Progress::default(), Rest::default());
         loop {
             let (started, now) = (Instant::now(), cluster.snapshot());
             if now.placement.view.epoch != view.epoch || !now.is_mover {
@@ -140,7 +138,7 @@ impl Pass {
                 connection.call(Route::Scan, scan.encode().into(), 2 * MAX_VALUE as usize, &note);
             let reply = patiently(2 * cluster.settings.timeout, &progress, call).await?.ok()?;
             let reply = client.limits.budget.charge(reply.len() as u64).attach(reply);
-            let Chunk { copies, next } = Option::decode(&reply).ok()??;
+            let Chunk { copies, next, client_work } = Option::decode(&reply).ok()??;
             for some in copies.chunks(client.limits.max_queue.div_ceil(2)) {
                 join_all(some.iter().map(|copy| self.deliver(client, routes, copy)))
                     .await
@@ -152,10 +150,11 @@ impl Pass {
 
             let Some(next) = next else { return Some(()) };
             self.cursor = next;
-            // This router cannot see the clients of others, so it takes them to be about.
-            let before = std::mem::replace(&mut traffic, cluster.traffic.load(Relaxed));
-            if traffic != before || view.routers.len() > 1 {
-                sleep((started.elapsed() * REST).min(MAX_REST)).await;
+            // The node also sees the clients of other routers, but only its own share of them.
+            let on_all_nodes = client_work.saturating_mul(view.members.len() as u64);
+            let work = [cluster.client_work.load(Relaxed), on_all_nodes];
+            if let Some(pause) = rest.after_step(started, Instant::now(), work) {
+                sleep(pause).await;
             }
         }
     }

@@ -3,10 +3,12 @@
 use super::client::{Client, Lead};
 use super::link::{Delivery, Pending};
 use super::routes::Routes;
+use ringcache_common::budget::Pace;
 use ringcache_common::error::Error;
 use ringcache_common::link::{Action, MAX_VALUE, Op, Outcome};
 use ringcache_common::ring::key_hash;
 use std::future::poll_fn;
+use std::task::{Context, Poll};
 use tokio::time::Instant;
 
 /// A read that has begun.
@@ -16,10 +18,16 @@ pub struct Reading {
 }
 
 impl Reading {
-    /// It as the lead of a later op on its key, if it can be one.
+    /// The handle by which a later op on the key joins this read's batch, unless that has left.
     pub fn lead(&self) -> Option<Lead<'_>> {
         let Stage::Sent(pending) = &self.stage else { return None };
         Lead::of(pending)
+    }
+
+    /// Is ready once nothing further happens until [`Client::finish_read`] is called.
+    pub fn poll_ready(&self, cx: &Context) -> Poll<()> {
+        let Stage::Sent(pending) = &self.stage else { return Poll::Ready(()) };
+        pending.poll_ended(cx)
     }
 }
 
@@ -30,6 +38,16 @@ enum Stage {
 }
 
 impl Stage {
+    /// The outcome of the first try, unless the read takes more than that.
+    #[inline(always)]
+    fn usual_outcome(&self) -> impl Future<Output = Option<Outcome>> {
+        let is_final = |outcome: &Outcome| !matches!(outcome, Outcome::NeedsRoom { .. });
+        poll_fn(move |cx| match self {
+            Self::Sent(pending) => pending.poll_outcome(cx, is_final),
+            Self::Waiting(_) => Poll::Ready(None),
+        })
+    }
+
     async fn delivery(self) -> Delivery {
         match self {
             Self::Sent(pending) => pending.delivery().await,
@@ -50,15 +68,28 @@ impl Stage {
 }
 
 impl Client {
-    /// Runs an [`Action::Get`].
+    /// Runs an [`Action::Get`] or an [`Action::Describe`].
     pub async fn read(&self, op: Op) -> Result<Outcome, Error> {
-        self.finish_read(self.start_read(op)).await
+        self.finish_read(self.start_read(op, None)).await
     }
 
-    /// Queues an [`Action::Get`] without waiting, so that many can share a batch.
+    /// The same, for a caller that will make more of the value. If the read had to wait for room,
+    /// `pace` keeps other such reads waiting until the caller drops it.
+    pub async fn read_at_pace(&self, op: Op, pace: &mut Option<Pace>) -> Result<Outcome, Error> {
+        let Reading { hash, stage } = self.start_read(op, None);
+        match stage.usual_outcome().await {
+            Some(outcome) => Ok(outcome),
+            None => Box::pin(self.read_again(stage, hash, pace)).await,
+        }
+    }
+
+    /// Queues a read without waiting, so that many can share a batch. It runs after `lead`.
     #[inline(always)]
-    pub fn start_read(&self, op: Op) -> Reading {
+    pub fn start_read(&self, op: Op, lead: Option<Lead>) -> Reading {
         let (hash, routes) = (key_hash(op.key.as_bytes()), self.routes());
+        if let Some(lead) = lead {
+            return Reading { hash, stage: Stage::Sent(self.follow(lead, &routes, op, hash)) };
+        }
         let stage = match routes.snapshot.placement.sole_owner(hash) {
             Some(at) if routes.is_ready(at) && routes.snapshot.is_leased() => {
                 Stage::Sent(self.send(&routes, at, op, hash))
@@ -68,27 +99,23 @@ impl Client {
         Reading { hash, stage }
     }
 
-    /// Queues an [`Action::Get`] that is to run after `lead`.
-    pub fn start_read_after(&self, lead: Lead, op: Op) -> Reading {
-        let hash = key_hash(op.key.as_bytes());
-        Reading { hash, stage: Stage::Sent(self.follow(lead, &self.routes(), op, hash)) }
-    }
-
     /// Waits for a read, and tries again if need be.
     #[inline]
     pub async fn finish_read(&self, Reading { hash, stage }: Reading) -> Result<Outcome, Error> {
-        let is_final = |outcome: &Outcome| !matches!(outcome, Outcome::NeedsRoom { .. });
-        if let Stage::Sent(pending) = &stage
-            && let Some(outcome) = poll_fn(|cx| pending.poll_outcome(cx, is_final)).await
-        {
+        if let Some(outcome) = stage.usual_outcome().await {
             return Ok(outcome);
         }
         // Boxed, so that the usual read carries none of it.
-        Box::pin(self.read_again(stage, hash)).await
+        Box::pin(async move { self.read_again(stage, hash, &mut None).await }).await
     }
 
     /// Goes on after a failure, or after the node said that the value is large.
-    async fn read_again(&self, stage: Stage, hash: u32) -> Result<Outcome, Error> {
+    async fn read_again(
+        &self,
+        stage: Stage,
+        hash: u32,
+        pace: &mut Option<Pace>,
+    ) -> Result<Outcome, Error> {
         let mut waited = self.waited_in_line(stage.held_up_since());
         let is_followed = matches!(&stage, Stage::Sent(pending) if pending.is_followed());
         let (mut delivery, mut reservation, mut tried) = (stage.delivery().await, None, None);
@@ -101,7 +128,8 @@ impl Client {
                 Delivery::Answered { op, outcome: Outcome::NeedsRoom { size } }
                     if Some(size) > op.action.room() && size <= MAX_VALUE =>
                 {
-                    drop(reservation.take());
+                    drop((reservation.take(), pace.take()));
+                    *pace = self.limits.budget.pace(size).await?;
                     reservation = Some(self.limits.budget.reserve(size)?);
                     Op { action: Action::Get { room: Some(size) }, ..op }
                 }

@@ -24,6 +24,8 @@ mod healing;
 mod ip_families;
 #[cfg(target_os = "linux")]
 mod kubernetes;
+#[cfg(target_os = "linux")]
+mod links;
 mod load;
 mod manual;
 #[cfg(target_os = "linux")]

@@ -3,7 +3,7 @@
 use crate::doors::DOORS;
 use crate::setup::{named, node, router};
 use crate::turnstile::Turnstile;
-use ringcache_tests::{Program, Redis};
+use ringcache_tests::{Program, Redis, in_parallel};
 
 const SCRIPT: &str = "return\tredis.call('incr',KEYS[1])";
 
@@ -11,6 +11,14 @@ struct Counted {
     router: Program,
     nodes: Vec<Program>,
     turnstile: Turnstile,
+    router_flags: String,
+}
+
+fn router_with_open_links(flags: &str) -> Program {
+    let router = router(flags);
+    router.client().until_synced();
+    router.client().fill(0..1000, |_| "v".into());
+    router
 }
 
 impl Counted {
@@ -18,11 +26,13 @@ impl Counted {
         let (turnstile, nodes) =
             (Turnstile::default(), Vec::from_iter((0..nodes).map(|_| node(node_flags))));
         let list = named(nodes.iter().map(|node| turnstile.before(node.address)));
-        let router = router(&format!("{list} {DOORS} --threads 1 --timeout 60s {flags}"));
-        router.client().until_synced();
-        // Opens the links.
-        router.client().fill(0..1000, |_| "v".into());
-        Self { router, nodes, turnstile }
+        let router_flags = format!("{list} {DOORS} --threads 1 --timeout 60s {flags}");
+        Self { router: router_with_open_links(&router_flags), nodes, turnstile, router_flags }
+    }
+
+    fn restart_router(&mut self) {
+        self.router.kill();
+        self.router = router_with_open_links(&self.router_flags);
     }
 
     /// Runs `client`, which must take one round trip for each number in `trips`, with so many ops.
@@ -130,7 +140,74 @@ fn a_read_of_up_to_256_kib_takes_one_trip_and_a_larger_one_still_comes_before_la
         assert_eq!(cluster.redis("GET k", trips).len(), size + 2);
     }
     // The node stops at the read, which is then made again with room, and only then the write.
-    assert_eq!(cluster.redis("STRLEN k; SET k v", &[2, 1, 1]), ":262145; +OK");
+    assert_eq!(cluster.redis("GETRANGE k 0 1; SET k v", &[2, 1, 1]), "\"xx\"; +OK");
+}
+
+/// Each is at or next to a size at which some code changes its way.
+const SIZES: [usize; 11] = [1, 256, 257, 8192, 8193, 8300, 10_000, 16_385, 65_536, 65_537, 100_000];
+
+#[test]
+fn a_pipeline_of_writes_takes_one_trip_whatever_their_size() {
+    let cluster = Counted::new(3, "", "");
+    for size in SIZES {
+        // A link has 16 batches in flight, and a large value may take one for itself.
+        let (count, value) = (if size <= 16_385 { 50 } else { 12 }, "x".repeat(size));
+        let sets = Vec::from_iter((0..count).map(|n| format!("SET k{n} {value}"))).join("; ");
+        // Opens the links for this size.
+        cluster.router.redis().call(&sets);
+        assert_eq!(cluster.redis(&sets, &[count]), vec!["+OK"; count].join("; "));
+        let sets = String::from_iter((0..count).map(|n| format!("set k{n} 0 0 {size}·{value}·")));
+        assert_eq!(cluster.memcached(&sets, &[count]), "STORED·".repeat(count));
+    }
+}
+
+#[test]
+fn each_command_takes_its_usual_trips_whatever_the_size_of_the_value() {
+    let (cluster, with_copies) = (Counted::new(1, "", ""), Counted::new(2, "", "--copies 2"));
+    for size in SIZES.into_iter().chain([255 << 10]) {
+        let value = "x".repeat(size);
+        let quoted = format!("\"{value}\"");
+        assert_eq!(cluster.redis(&format!("SET k {value}"), &[1]), "+OK");
+        assert_eq!(with_copies.redis(&format!("SET k {value}"), &[1, 1]), "+OK");
+        assert!(cluster.redis("GET k", &[1]) == quoted, "{size}");
+        assert!(cluster.redis("GETEX k EX 99", &[1]) == quoted, "{size}");
+        assert!(cluster.redis("GETDEL k", &[1]) == quoted, "{size}");
+        // A key of its own, for which the router has no guess.
+        cluster.router.client().set(&format!("k{size}"), &value);
+        assert_eq!(cluster.redis(&format!("APPEND k{size} x"), &[1, 1]), format!(":{}", size + 1));
+    }
+}
+
+#[test]
+fn questions_about_an_entry_take_one_trip_whatever_its_size() {
+    let cluster = Counted::new(1, "", "");
+    cluster.router.client().set("k", "x".repeat(1 << 20));
+    assert_eq!(cluster.redis("EXISTS k; TYPE k; TTL k", &[3]), ":1; +string; :-1");
+    assert_eq!(cluster.redis("STRLEN k; SET k v", &[2]), ":1048576; +OK");
+}
+
+#[test]
+fn large_values_that_a_dead_router_has_read_do_not_slow_the_next_router() {
+    let mut cluster = Counted::new(1, "", "");
+    in_parallel(64, |client| {
+        let (mut redis, value) = (cluster.router.redis(), "x".repeat(250_000 >> (client % 12)));
+        assert_eq!(redis.call(&format!("SET large{client} {value}")), "+OK");
+    });
+    // Each of 16 slots has a batch, and the outcomes of each are kept for a repeat.
+    for round in 0..2 {
+        cluster.restart_router();
+        let mut clients =
+            cluster.hold_in_flight(16, |n| format!("GETEX large{} EX 99", 12 * (n % 5)));
+        cluster.turnstile.release();
+        assert_eq!(replies(&mut clients).len(), 16 * 250_004 - 2, "round {round}");
+    }
+    in_parallel(64, |client| {
+        let mut redis = cluster.router.redis();
+        (0..20).for_each(|_| drop(redis.call(&format!("GETEX large{client} EX 99"))));
+    });
+    cluster.restart_router();
+    let pairs = Vec::from_iter((0..50).map(|n| format!("SET k{n} v; GET k{n}"))).join("; ");
+    assert_eq!(cluster.redis(&pairs, &[100]), ["+OK; \"v\""; 50].join("; "));
 }
 
 #[test]

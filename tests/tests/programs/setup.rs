@@ -53,6 +53,8 @@ pub struct Cluster {
     pub nodes: Vec<Program>,
     /// One before each node, or none.
     pub relays: Vec<Relay>,
+    /// Scripts add to the router's bound.
+    pub has_run_scripts: bool,
     flags: String,
 }
 
@@ -63,14 +65,14 @@ impl Cluster {
 
     pub fn of(nodes: Vec<Program>, router_flags: &str) -> Self {
         let flags = named(nodes.iter().map(|node| node.address)) + router_flags;
-        Self { router: router(&flags), nodes, relays: Vec::new(), flags }
+        Self { router: router(&flags), nodes, relays: Vec::new(), has_run_scripts: false, flags }
     }
 
     pub fn relayed(count: usize, router_flags: &str) -> Self {
         let nodes: Vec<_> = (0..count).map(|_| node("")).collect();
         let relays: Vec<_> = nodes.iter().map(|node| Relay::to(node.address)).collect();
         let flags = named(relays.iter().map(|relay| relay.address)) + router_flags;
-        Self { router: router(&flags), nodes, relays, flags }
+        Self { router: router(&flags), nodes, relays, has_run_scripts: false, flags }
     }
 
     pub fn client(&self) -> Client {
@@ -87,8 +89,9 @@ impl Cluster {
     pub fn assert_router_kept_its_bound(&self, max_in_flight: u64, connections: u64) {
         let (fixed, for_two_threads) = (24 << 20, 2 * (4 << 20));
         let (for_nodes, for_connections) = (self.nodes.len() as u64 * 100, connections * 40);
-        let bound =
-            fixed + for_two_threads + max_in_flight * 5 / 4 + (for_nodes + for_connections) * 1024;
+        let for_scripts = if self.has_run_scripts { (8 << 20) + for_two_threads } else { 0 };
+        let for_router = fixed + for_two_threads + for_scripts + max_in_flight * 5 / 4;
+        let bound = for_router + (for_nodes + for_connections) * 1024;
         let peak = self.router.peak_resident();
         assert!(peak <= bound, "{} MiB, of {} allowed", peak >> 20, bound >> 20);
     }

@@ -1,8 +1,8 @@
 //! The outages that make other caches serve old values.
 
 use crate::load::Load;
-use crate::setup::{Cluster, named, router};
-use ringcache_tests::{Client, Signal};
+use crate::setup::{Cluster, Files, named, node, node_in_place_of, router};
+use ringcache_tests::{Client, Program, Signal};
 
 /// A cluster, a client, and a key that node `a` owns, with the value `v0`.
 fn story(flags: &str) -> (Cluster, Client, String) {
@@ -84,4 +84,33 @@ fn no_read_is_stale_and_no_request_fails_through_repeated_outages_under_load() {
     }
     let findings = load.finish();
     assert_eq!((findings.stale, findings.failed), (vec![], vec![]));
+}
+
+/// Node `a` stops first and misses the last writes. After all have stopped, it is the first to start.
+#[test]
+fn after_a_whole_cluster_has_started_nothing_old_is_served_once_a_later_node_has_answered() {
+    let files = Files::new();
+    let flags = ["a", "b", "c"].map(|name| format!("--state-file {}", files.path(name)));
+    let nodes = flags.iter().map(|flag| node(flag)).collect();
+    let mut cluster = Cluster::of(nodes, "--copies 2 --keep-running --startup-timeout 100ms");
+    cluster.client().until_synced();
+    cluster.client().fill(0..100, |_| "old".into());
+    cluster.nodes[0].stop();
+    cluster.client().fill(0..100, |_| "new".into());
+    cluster.router.stop();
+    cluster.nodes[1..].iter_mut().for_each(Program::stop);
+
+    cluster.nodes[0] = node_in_place_of(&cluster.nodes[0], &flags[0]);
+    cluster.restart_router();
+    let mut client = cluster.client();
+    let old_values = |client: &mut Client| {
+        client.values(0..100).into_iter().flatten().filter(|value| value == "old").count()
+    };
+    assert!(old_values(&mut client) > 0, "the story no longer reaches the promise's exception");
+    for (at, name) in [(1, "b"), (2, "c")] {
+        cluster.nodes[at] = node_in_place_of(&cluster.nodes[at], &flags[at]);
+        client.until_state(name, "up");
+        assert_eq!(old_values(&mut client), 0);
+    }
+    cluster.router.until_logged("node b has a view that this router never saw");
 }

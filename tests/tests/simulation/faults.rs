@@ -143,6 +143,8 @@ impl Run {
             if has_gaps && fastrand::u8(..3) == 0 {
                 self.open_gap(Fault { outage: fault.outage + Duration::from_secs(1), ..fault })
                     .await;
+            } else if fastrand::u8(..40) == 0 && self.may_stop_everything() {
+                self.stop_and_start_everything().await;
             } else {
                 self.disturb(fault);
             }
@@ -188,6 +190,11 @@ impl Run {
         self.other_slots(slot).any(|other| is_cut(other) && epoch(other) < newest)
     }
 
+    /// New routers would never see the view of one that is left behind, which is one of the gaps.
+    fn may_stop_everything(&self) -> bool {
+        !self.deployment.excuses_gaps || !self.is_one_left_behind(self.routers.len())
+    }
+
     fn freeze(&self, Fault { machine, outage, .. }: Fault) {
         self.world().note(format_args!("n{machine} freezes for {outage:?}"));
         self.world().machines[machine].frozen_until.set(Instant::now() + outage);
@@ -223,6 +230,7 @@ impl Run {
             // The new router would never see that one's view, which is one of the gaps.
             12 | 13 if self.deployment.excuses_gaps && self.is_one_left_behind(slot) => {}
             12 | 13 => self.restart(slot),
+            14 if fastrand::bool() => self.flush_without_reply(&self.routers[slot]),
             14 => self.command(Change::Empty(vec!["default".into()])),
             15 => slots.for_each(|slot| self.cut_from_etcd(Fault { slot, ..fault })),
             16 => {

@@ -13,6 +13,8 @@ pub enum Effect {
     Deletes,
     /// Deletes the key if a scan lists it.
     Sweeps,
+    /// Empties the group. To its own router's clients, it does so at its start.
+    Flushes,
     /// Adds 4 to this power, so that a counter's digits say which increments it holds.
     Adds(u32),
     /// An origin's answer, as of the start of the load.
@@ -56,7 +58,14 @@ pub struct Write {
 impl Write {
     fn was_acknowledged_before(&self, read: &Read) -> bool {
         let Some((end, Ending::Acknowledged)) = self.end else { return false };
-        end < read.start || is_before(self.turn, read.turn)
+        end < read.start
+            || is_before(self.turn, read.turn)
+            || self.is_a_flush_before(read.router, read.start)
+    }
+
+    /// Whether it is a flush that a command must wait for, if that comes to `router` at `start`.
+    fn is_a_flush_before(&self, router: RouterId, start: Moment) -> bool {
+        self.effect == Effect::Flushes && self.router == router && self.start < start
     }
 }
 
@@ -65,6 +74,7 @@ pub struct Read {
     pub key: usize,
     pub start: Moment,
     pub end: Moment,
+    pub router: RouterId,
     /// The number of a write, or for a counter its value. `None` is a miss.
     pub value: Option<u64>,
     pub turn: Option<Turn>,
@@ -80,8 +90,14 @@ pub struct History {
     pub wrong_kinds: RefCell<Vec<String>>,
     /// The values that were seen with each key and tag.
     tags: RefCell<BTreeMap<(usize, Tag), BTreeSet<u64>>>,
-    /// The starts of routers that reached no node of the latest view: the promise's exception.
-    amnesties: RefCell<Vec<Moment>>,
+    amnesties: RefCell<Vec<Amnesty>>,
+}
+
+/// The promise's exception: a router has started, and has reached no node of the latest view.
+struct Amnesty {
+    granted: Moment,
+    /// When such a node had answered after all.
+    revoked: Option<Moment>,
 }
 
 impl History {
@@ -106,13 +122,32 @@ impl History {
     }
 
     pub fn grant_amnesty(&self) {
-        self.amnesties.borrow_mut().push(self.now());
+        self.amnesties.borrow_mut().push(Amnesty { granted: self.now(), revoked: None });
+    }
+
+    /// From now on, reads must again be as fresh as the writes from before the latest amnesty.
+    pub fn revoke_amnesty(&self) {
+        if let Some(amnesty) = self.amnesties.borrow_mut().last_mut() {
+            amnesty.revoked.get_or_insert(self.now());
+        }
+    }
+
+    /// The time before which writes do not count for `read`.
+    fn amnesty_for(&self, read: &Read) -> Option<Moment> {
+        let amnesties = self.amnesties.borrow();
+        let covers =
+            |it: &&Amnesty| it.granted < read.end && it.revoked.is_none_or(|at| read.start < at);
+        amnesties.iter().filter(covers).map(|amnesty| amnesty.granted).max()
     }
 
     pub fn saw_tag(&self, key: usize, tag: Option<Tag>, value: u64) {
         if let Some(tag) = tag {
             self.tags.borrow_mut().entry((key, tag)).or_default().insert(value);
         }
+    }
+
+    pub fn value_with_tag(&self, key: usize, tag: Tag) -> Option<u64> {
+        self.tags.borrow().get(&(key, tag))?.first().copied()
     }
 
     /// A key never has one tag for two values, or a stale `If-Match` could succeed.
@@ -182,7 +217,7 @@ impl History {
             if let Some(later) = sources.iter().find(|write| is_before(read.turn, write.turn)) {
                 return Err(format!("out of order: {read:?} saw {later:?}"));
             }
-            let amnesty = self.amnesties.borrow().iter().copied().filter(|&at| at < read.end).max();
+            let amnesty = self.amnesty_for(read);
             let writes = self.writes.borrow();
             let mut acknowledged = writes.iter().filter(|write| {
                 write.key.is_none_or(|key| key == read.key)
@@ -225,10 +260,17 @@ impl History {
                         && other.start < read.end
                         && other.end.is_none_or(|(end, _)| end > write.start)
                 };
+                let may_flush = |other: &Write| {
+                    other.effect == Effect::Flushes
+                        && !other.is_a_flush_before(write.router, write.start)
+                        && other.start < read.end
+                        && other.end.is_none_or(|(end, _)| end > write.start)
+                };
                 let is_lost = match write.effect {
+                    _ if writes.iter().any(may_flush) => false,
                     Effect::Adds(digit) => read.value.unwrap_or(0) >> (2 * digit) & 3 == 0,
                     Effect::Stores => read.value.is_none() && !of_key().any(may_delete),
-                    Effect::Deletes | Effect::Sweeps | Effect::Loaded => false,
+                    Effect::Deletes | Effect::Sweeps | Effect::Flushes | Effect::Loaded => false,
                 };
                 if is_lost {
                     return Err(format!("lost: {read:?} lacks {write:?}"));

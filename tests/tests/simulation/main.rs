@@ -6,9 +6,11 @@
 
 mod etcd;
 mod faults;
+mod flushes;
 mod history;
 mod neighbour;
 mod pipelines;
+mod reboots;
 mod router;
 mod sabotage;
 mod scale;
@@ -72,6 +74,16 @@ fn a_read_that_changes_the_expiry_is_not_left_in_doubt_by_a_resize() {
 }
 
 #[test]
+fn after_a_whole_cluster_has_started_in_any_order_nothing_old_is_served() {
+    assert_all_pass(seeds(0..300), Scenario::Reboots(Sabotage::None));
+}
+
+#[test]
+fn a_flush_with_no_reply_comes_before_every_later_command_through_its_router() {
+    assert_all_pass(seeds(0..200), Scenario::Flushes(Sabotage::None));
+}
+
+#[test]
 fn views_that_move_no_key_leave_no_write_in_doubt() {
     for seed in seeds(0..200) {
         assert_eq!(starts::together_on_etcd(seed), Ok(()), "seed {seed}");
@@ -117,6 +129,11 @@ fn the_checker_finds_the_fault_when_any_safeguard_is_taken_out() {
         (Scenario::Chaos(Sabotage::NoMemoryOfBatches), "applied twice"),
         (Scenario::Orderly(Sabotage::CopiesHaveNoKind), "wrong kind"),
         (Scenario::Orderly(Sabotage::AnyVersionWillDo), "lost"),
+        (Scenario::Orderly(Sabotage::NoClaims), "stale"),
+        (Scenario::Flushes(Sabotage::NoFlushGate), "stale"),
+        (Scenario::Chaos(Sabotage::NoListedGroups), "stale"),
+        (Scenario::Chaos(Sabotage::SilentForgetting), "applied twice"),
+        (Scenario::Reboots(Sabotage::NoLateViews), "stale"),
         (Scenario::Gaps { strict: false }, "stale"),
     ];
     for (scenario, finding) in cases {

@@ -1,41 +1,49 @@
-//! A client that sends several commands on one key without waiting, as a door would start them.
+//! A client that sends several commands on one key without waiting. They go through the code that
+//! orders a real connection's requests.
 
 use crate::history::{Effect, Read, Turn};
+use crate::sabotage::Sabotage;
 use crate::traffic::{COUNTERS, MAX_INCREMENTS, Mix, User, as_value, named, number};
 use ringcache_common::command::{Lookup, Ttl, Value, Write, Written};
 use ringcache_common::error::Error;
 use ringcache_common::link::{Condition, Digits, Flags};
-use ringcache_router::commands::{
-    AndThen, Draft, PendingGet, PendingGetAnd, PendingUpdate, PendingWrite,
-};
-use ringcache_router::data::{Lead, Reading};
+use ringcache_common::pipeline::{Claims, Offered, Round, Starter};
+use ringcache_router::commands::{AndThen, Draft, Request, Response, Running, Update};
+use ringcache_router::group::Group;
 use std::rc::Rc;
 
 #[derive(Clone, Copy, Debug, PartialEq)]
 enum Command {
     Get,
     Write(Effect),
+    Describe,
     GetAndDelete,
     GetAndExpire,
+    /// A change of expiry, which joins an update that comes just before it.
+    Expire,
+    /// The same as an update that leaves the value on the node.
+    ExpireByUpdate,
     /// An update that returns what it found. With no effect, it writes nothing.
     Update(Option<Effect>),
 }
 
-enum Running {
-    Get(PendingGet),
-    Peek(Reading),
-    Write(PendingWrite),
-    GetAnd(PendingGetAnd),
-    /// It gives the value before and after.
-    Update(PendingUpdate<[Option<(u64, Flags)>; 2]>),
-}
+/// What an update gives: the value before and after, unless it does not look at the value.
+type Edited = Option<[Option<(u64, Flags)>; 2]>;
 
-struct Started {
-    running: Running,
+/// A command on its way. `Work` is first its request, and then that request once it has begun.
+struct Sent<Work> {
+    work: Work,
+    command: Command,
     turn: Turn,
     /// Its number in the history, if it writes.
     write: Option<usize>,
-    changes_a_value: bool,
+}
+
+/// The connection that carries a pipeline.
+struct Connection<'a> {
+    user: &'a User,
+    group: Rc<Group>,
+    key: usize,
 }
 
 /// What a command has found.
@@ -48,45 +56,47 @@ enum Found {
     AHash,
 }
 
-impl Running {
-    fn lead(&self) -> Option<Lead<'_>> {
-        match self {
-            Self::Get(get) => get.lead(),
-            Self::Peek(reading) => reading.lead(),
-            Self::Write(write) => write.lead(),
-            Self::GetAnd(get) => get.lead(),
-            Self::Update(_) => None,
+impl Starter for Connection<'_> {
+    type Request = Sent<Request<Edited>>;
+    type Pending = Sent<Running<Edited>>;
+
+    fn claim(&self, request: &Self::Request, claims: &mut Claims) {
+        if self.user.world.sabotage != Sabotage::NoClaims {
+            claims.key(named(self.key).as_bytes(), request.work.writes());
         }
     }
 
-    fn can_lead(&self, command: Command) -> bool {
-        match command {
-            Command::Update(_) => matches!(self, Self::Update(_)),
-            _ => self.lead().is_some(),
-        }
+    /// A door says no where that saves round trips. The order must hold whatever it says.
+    fn can_follow(&self, request: &Self::Request, earlier: &Self::Pending) -> bool {
+        earlier.work.can_lead(&self.group, &request.work) || fastrand::u8(..4) == 0
+    }
+
+    fn start(&mut self, request: Self::Request, earlier: Option<&Self::Pending>) -> Self::Pending {
+        let (Sent { work, command, turn, write }, after) = (request, earlier.map(|it| &it.work));
+        let work = self.user.commands.start(&self.group, named(self.key), work, after);
+        Sent { work, command, turn, write }
     }
 }
 
 impl User {
     pub async fn pipeline(&self, key: usize, mix: &Mix) {
         let may_be_unrepeatable = mix.has_unrepeatable_writes;
-        let (began, mut round) = (self.world.history.now(), Vec::<Started>::new());
-        let are_updates = may_be_unrepeatable && fastrand::u8(..3) == 0;
+        let (began, mut round) = (self.world.history.now(), Round::default());
+        let mut connection = Connection { user: self, group: Rc::default(), key };
+        let share_of_updates =
+            if may_be_unrepeatable { [0, 0, 1, 4][fastrand::usize(..4)] } else { 0 };
         for index in 0..fastrand::usize(2..6) {
-            let mut command = self.pick(key, are_updates, may_be_unrepeatable);
-            if round.last().is_some_and(|last| !last.running.can_lead(command)) {
-                self.finish_all(key, std::mem::take(&mut round)).await;
-                if !mix.is_running.get() {
-                    return;
-                }
-                // Another client may have taken its digit meanwhile.
-                command = self.pick(key, are_updates, may_be_unrepeatable);
+            let command = self.pick(key, fastrand::u8(..4) < share_of_updates, may_be_unrepeatable);
+            let mut request = self.prepare(key, command, Turn { began, index });
+            while let Offered::MustWait(held) = round.offer(&mut connection, request) {
+                self.finish_all(key, &mut round).await;
+                request = held;
             }
-            let lead = round.last().and_then(|last| last.running.lead());
-            let started = self.start(key, command, Turn { began, index }, lead);
-            round.push(started);
+            if !mix.is_running.get() {
+                break;
+            }
         }
-        self.finish_all(key, round).await;
+        self.finish_all(key, &mut round).await;
     }
 
     fn pick(&self, key: usize, is_an_update: bool, may_be_unrepeatable: bool) -> Command {
@@ -100,7 +110,15 @@ impl User {
             _ => Some(Effect::Stores),
         };
         match effect {
+            None if may_be_unrepeatable && fastrand::u8(..4) == 0 => {
+                if is_an_update {
+                    Command::ExpireByUpdate
+                } else {
+                    Command::Expire
+                }
+            }
             _ if is_an_update => Command::Update(effect),
+            None if fastrand::u8(..4) == 0 => Command::Describe,
             // Where the node has no room for the value, these two become updates.
             None if may_be_unrepeatable && !is_counter && fastrand::u8(..4) == 0 => {
                 Command::GetAndExpire
@@ -113,54 +131,57 @@ impl User {
         }
     }
 
-    fn start(&self, key: usize, command: Command, turn: Turn, lead: Option<Lead>) -> Started {
-        let (history, commands, group) = (&self.world.history, &self.commands, &Rc::default());
+    fn prepare(&self, key: usize, command: Command, turn: Turn) -> Sent<Request<Edited>> {
+        let history = &self.world.history;
         let effect = match command {
             Command::Write(effect) | Command::Update(Some(effect)) => Some(effect),
+            Command::Get | Command::Describe | Command::Update(None) => None,
             // While a change of expiry is under way or has failed, the copies may differ.
-            Command::GetAndDelete | Command::GetAndExpire => Some(Effect::Deletes),
-            Command::Get | Command::Update(None) => None,
+            _ => Some(Effect::Deletes),
         };
         let write = effect.map(|effect| history.begin(Some(key), effect, self.router));
         write.inspect(|&write| history.writes.borrow_mut()[write].turn = Some(turn));
         self.world.note(format_args!("{turn:?} of {key} begins: {command:?}, as write {write:?}"));
-        let (name, own) = (named(key), write.unwrap_or(0) as u64);
+        let own = write.unwrap_or(0) as u64;
         let flags = self.world.flags_of(key, own);
-        let get_and = |then| Running::GetAnd(commands.start_get_and(lead, group, named(key), then));
-        let running = match command {
-            Command::Get if self.world.is_mixed(key) => {
-                Running::Peek(commands.start_peek_after(lead, group, name))
+        let work = match command {
+            Command::Get if self.world.is_mixed(key) => Request::Peek,
+            Command::Get => Request::Get,
+            Command::Describe => Request::Describe,
+            Command::GetAndDelete => Request::GetAnd(AndThen::Delete),
+            Command::GetAndExpire => Request::GetAnd(AndThen::Expire(None)),
+            Command::Expire => Request::Write(Write::Expire { ttl: None }, Condition::Always),
+            Command::ExpireByUpdate => {
+                let update = Update::new(async |draft: &mut Draft| {
+                    draft.expire(None);
+                    None
+                });
+                Request::Update(update.needing_value(false))
             }
-            Command::Get => Running::Get(commands.start_get_after(lead, group, name)),
-            Command::GetAndDelete => get_and(AndThen::Delete),
-            Command::GetAndExpire => get_and(AndThen::Expire(None)),
             Command::Write(effect) => {
-                let write = write_for(effect, own, flags);
-                Running::Write(commands.start_write_after(
-                    lead,
-                    group,
-                    name,
-                    write,
-                    Condition::Always,
-                ))
+                Request::Write(write_for(effect, own, flags), Condition::Always)
             }
-            Command::Update(effect) => {
-                let edit = async move |draft: &mut Draft| edit(draft, effect, own, flags);
-                Running::Update(commands.start_update(group, name, edit))
-            }
+            Command::Update(effect) => Request::update(async move |draft: &mut Draft| {
+                Some(edit(draft, effect, own, flags))
+            }),
         };
-        Started { running, turn, write, changes_a_value: command != Command::GetAndExpire }
+        Sent { work, command, turn, write }
     }
 
-    async fn finish_all(&self, key: usize, round: Vec<Started>) {
+    async fn finish_all(&self, key: usize, round: &mut Round<Sent<Running<Edited>>>) {
         let history = &self.world.history;
-        for Started { running, turn, write, changes_a_value } in round {
-            let result = self.finish(key, running).await;
+        for Sent { work, command, turn, write } in std::mem::take(&mut round.started) {
+            let result = self.finish(key, work).await;
             self.world.note(format_args!("{turn:?} of {key}: {result:?}"));
             if let Ok(Found::Value(value)) = result {
                 let (start, end) = (turn.began, history.now());
-                history.reads.borrow_mut().push(Read { key, start, end, value, turn: Some(turn) });
+                let (router, turn) = (self.router, Some(turn));
+                history.reads.borrow_mut().push(Read { key, start, end, router, value, turn });
             }
+            let changes_a_value = !matches!(
+                command,
+                Command::GetAndExpire | Command::Expire | Command::ExpireByUpdate
+            );
             match (write, result) {
                 (Some(write), result) => {
                     self.end(write, result.map(|found| changes_a_value && found != Found::AHash))
@@ -173,25 +194,25 @@ impl User {
         }
     }
 
-    async fn finish(&self, key: usize, running: Running) -> Result<Found, Error> {
-        let commands = &self.commands;
-        let value = match running {
-            Running::Get(get) => commands.finish_get(get).await?.into_value(),
-            Running::Peek(reading) => commands.finish_peek(reading).await?.map(as_value),
-            Running::GetAnd(get) => match commands.finish_get_and(get).await? {
-                Lookup::WrongKind => return Ok(Found::AHash),
-                lookup => lookup.into_value(),
-            },
-            Running::Write(write) => {
-                let Written::Counted { sum, .. } = commands.finish_write(write).await? else {
-                    return Ok(Found::Untold);
-                };
+    async fn finish(&self, key: usize, running: Running<Edited>) -> Result<Found, Error> {
+        let history = &self.world.history;
+        let value = match self.commands.finish(running).await? {
+            Response::Lookup(Lookup::WrongKind) => return Ok(Found::AHash),
+            Response::Lookup(lookup) => lookup.into_value(),
+            Response::Entry(entry) => entry.map(as_value),
+            Response::Description(None) => None,
+            // Its tag says which value it is, if some client has seen that.
+            Response::Description(Some(found)) => {
+                let value = history.value_with_tag(key, found.tag);
+                return Ok(value.map_or(Found::Untold, |value| Found::Value(Some(value))));
+            }
+            Response::Written(Written::Counted { sum, .. }) => {
                 return Ok(Found::Value(Some(sum as u64)));
             }
-            Running::Update(update) => {
-                let updated = update.finish().await?;
-                let [before, after] = updated.result;
-                after.inspect(|&(after, _)| self.world.history.saw_tag(key, updated.tag, after));
+            Response::Written(_) => return Ok(Found::Untold),
+            Response::Updated(updated) => {
+                let Some([before, after]) = updated.result else { return Ok(Found::Untold) };
+                after.inspect(|&(after, _)| history.saw_tag(key, updated.tag, after));
                 let bytes = |value: u64| value.to_string().into();
                 before.map(|(it, flags)| Value { bytes: bytes(it), tag: None, ttl: None, flags })
             }
@@ -206,7 +227,7 @@ pub fn write_for(effect: Effect, own: u64, flags: Flags) -> Write {
         Effect::Adds(digit) => {
             Write::Increment { by: 1 << (2 * digit), digits: Digits::Canonical, ttl: None }
         }
-        Effect::Deletes | Effect::Sweeps => Write::Delete,
+        Effect::Deletes | Effect::Sweeps | Effect::Flushes => Write::Delete,
         Effect::Stores | Effect::Loaded => {
             Write::Set { value: own.to_string().into(), ttl: Ttl::OfGroup, flags }
         }

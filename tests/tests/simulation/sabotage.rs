@@ -4,7 +4,7 @@ use crate::world::{Machine, World};
 use bytes::Bytes;
 use ringcache_common::ids::RouterId;
 use ringcache_common::link::{
-    Action, Batch, Condition, Control, Flags, ListKeys, Message, Op, Report, Route, Status,
+    Action, Batch, Condition, Control, Flags, ListKeys, Message, Op, Reply, Report, Route, Status,
 };
 use ringcache_common::ranges::Ranges;
 use ringcache_node::{Node, Now};
@@ -38,6 +38,16 @@ pub enum Sabotage {
     NoMemoryOfBatches,
     /// The copy of a hash arrives as a string.
     CopiesHaveNoKind,
+    /// A connection's requests do not say which keys they use.
+    NoClaims,
+    /// A flush with no reply closes no gate.
+    NoFlushGate,
+    /// Nodes are not told which groups were listed while they were out.
+    NoListedGroups,
+    /// A node that has forgotten a batch's outcomes does not say that the batch has run.
+    SilentForgetting,
+    /// A node that comes after its router has started drops its view along with its entries.
+    NoLateViews,
 }
 
 impl World {
@@ -48,6 +58,14 @@ impl World {
                 Status { resumes: status().resumes.and(machine.last_boot.get()), ..status() }
             }
             (Sabotage::NeverInUse, Route::Control) => Status { is_in_use: false, ..status() },
+            (Sabotage::SilentForgetting, Route::Batch) => {
+                let Ok(Reply { clock, has_run_before: true, .. }) =
+                    Reply::decode(&reply, [].iter())
+                else {
+                    return reply;
+                };
+                return Reply { clock, ..Reply::default() }.encode(0).into();
+            }
             _ => return reply,
         };
         changed.encode().into()
@@ -60,9 +78,18 @@ impl World {
                 match (&mut control.assignment, self.sabotage) {
                     (Some(assignment), Sabotage::NoForgetting) => assignment.keep = Ranges::all(),
                     (_, Sabotage::NoReports) => {
-                        control.report = control.report.map(|_| Report::Keys(Vec::new()))
+                        control.report = control
+                            .report
+                            .map(|_| Report::Known { keys: Vec::new(), groups: Vec::new() })
                     }
                     _ => {}
+                }
+                control.encode().into()
+            }
+            (Sabotage::NoListedGroups, Route::Control) => {
+                let mut control = Control::decode(&body).unwrap();
+                if let Some(Report::Known { groups, .. }) = &mut control.report {
+                    groups.clear();
                 }
                 control.encode().into()
             }

@@ -26,6 +26,10 @@ pub enum Scenario {
     Gaps { strict: bool },
     /// Joins and drains, or with copies one crash at a time. Nothing may fail or be lost.
     Orderly(Sabotage),
+    /// Every node and router stops, in any order, and then they start in any order.
+    Reboots(Sabotage),
+    /// No fault, but flushes that ask for no reply. They must wipe no later write.
+    Flushes(Sabotage),
 }
 
 pub struct Run {
@@ -50,9 +54,9 @@ pub fn simulate<T>(seed: u64, body: impl AsyncFnOnce(&Rc<LocalSet>) -> T) -> T {
 pub fn run(seed: u64, scenario: Scenario) -> Result<String, String> {
     simulate(seed, async |tasks| {
         let (sabotage, is_orderly) = match scenario {
-            Scenario::Chaos(sabotage) => (sabotage, false),
+            Scenario::Chaos(sabotage) | Scenario::Reboots(sabotage) => (sabotage, false),
             Scenario::Gaps { .. } => (Sabotage::None, false),
-            Scenario::Orderly(sabotage) => (sabotage, true),
+            Scenario::Orderly(sabotage) | Scenario::Flushes(sabotage) => (sabotage, true),
         };
         let has_gaps = matches!(scenario, Scenario::Gaps { .. });
         let (is_shared, copies) = (
@@ -68,7 +72,9 @@ pub fn run(seed: u64, scenario: Scenario) -> Result<String, String> {
             strict: match scenario {
                 Scenario::Gaps { strict } => strict,
                 Scenario::Chaos(_) => false,
-                Scenario::Orderly(_) => fastrand::bool(),
+                Scenario::Orderly(_) | Scenario::Reboots(_) | Scenario::Flushes(_) => {
+                    fastrand::bool()
+                }
             },
             excuses_gaps: !has_gaps,
             clients: if is_shared { 2 } else { 4 },
@@ -82,8 +88,8 @@ pub fn run(seed: u64, scenario: Scenario) -> Result<String, String> {
         let world = deployment.world.clone();
         world.latency_ms.set([3, 3, 3, 8][fastrand::usize(..4)]);
         world.is_cramped.set(fastrand::u8(..5) == 0);
-        // Not drawn, so that the seeds which tests name keep their stories.
-        world.has_hashes.set(matches!(seed % 5, 0 | 4));
+        world.is_forgetful.set(!is_orderly && fastrand::u8(..5) == 0);
+        world.has_hashes.set(fastrand::u8(..5) < 2);
         world.note(format_args!("{routers} routers, {copies} copies"));
         let has_neighbour = !is_orderly && fastrand::u8(..3) == 0;
         let neighbour = if has_neighbour { Some(Neighbour::start(tasks).await?) } else { None };
@@ -95,6 +101,8 @@ pub fn run(seed: u64, scenario: Scenario) -> Result<String, String> {
         match scenario {
             Scenario::Chaos(_) | Scenario::Gaps { .. } => run.chaos(has_gaps).await,
             Scenario::Orderly(_) => run.orderly(crashes).await?,
+            Scenario::Reboots(_) => run.reboot_everything().await?,
+            Scenario::Flushes(_) => run.flush_now_and_then().await,
         }
         run.deployment.traffic.is_running.set(false);
         run.neighbour.iter().for_each(Neighbour::stop_traffic);

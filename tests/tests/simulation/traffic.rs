@@ -6,12 +6,12 @@ use crate::router::Deployment;
 use crate::world::{World, millis};
 use bytes::Bytes;
 use futures_util::future::LocalBoxFuture;
-use ringcache_common::command::{Lookup, Value, Write, Written};
+use ringcache_common::command::{Value, Write, Written};
 use ringcache_common::error::Error;
 use ringcache_common::ids::RouterId;
 use ringcache_common::key::Key;
 use ringcache_common::link::{Condition, Entry, Flags};
-use ringcache_router::commands::{Commands, Draft, Pattern};
+use ringcache_router::commands::{Commands, Draft, Pattern, Request, Response};
 use ringcache_router::group::Group;
 use ringcache_router::net::{FetchError, Fetched, Lifetime, Origins};
 use ringcache_router::origin_url::OriginUrl;
@@ -131,12 +131,11 @@ impl User {
     /// Returns the value, if it was a hit.
     pub async fn read(&self, group: &Rc<Group>, key: usize) -> Option<Value> {
         let (history, start) = (&self.world.history, self.world.history.now());
-        let commands = &self.commands;
-        let result = match self.world.is_mixed(key) {
-            true => (commands.finish_peek(commands.start_peek(group, named(key))).await)
-                .map(|entry| entry.map(as_value)),
-            false => commands.get(group, named(key)).await.map(Lookup::into_value),
-        };
+        let request = if self.world.is_mixed(key) { Request::Peek } else { Request::Get };
+        let result = self.commands.run(group, named(key), request).await.map(|found| match found {
+            Response::Entry(entry) => entry.map(as_value),
+            lookup => lookup.into_lookup().unwrap().into_value(),
+        });
         self.world.note(format_args!("read of {key} from #{start}: {result:?}"));
         match result {
             Ok(found) => {
@@ -145,6 +144,7 @@ impl User {
                     key,
                     start,
                     end: history.now(),
+                    router: self.router,
                     value,
                     turn: None,
                 });
@@ -164,7 +164,7 @@ impl User {
         let number = history.begin(Some(key), effect, self.router);
         self.world.note(format_args!("write {number} of {key} begins: {effect:?}"));
         let write = write_for(effect, number as u64, self.world.flags_of(key, number as u64));
-        let result = self.commands.write(&Group::default(), named(key), write, condition).await;
+        let result = self.run_write(named(key), write, condition).await;
         match result {
             Ok(Written::Stored { tag, .. }) => history.saw_tag(key, Some(tag), number as u64),
             Ok(Written::Counted { sum, tag, .. }) => history.saw_tag(key, Some(tag), sum as u64),
@@ -174,6 +174,15 @@ impl User {
             number,
             result.map(|written| !matches!(written, Written::ConditionFailed | Written::NoValue)),
         );
+    }
+
+    async fn run_write(
+        &self,
+        key: Key,
+        write: Write,
+        only_if: Condition,
+    ) -> Result<Written, Error> {
+        self.commands.run(&Rc::default(), key, Request::Write(write, only_if)).await?.into_written()
     }
 
     /// An increment by the mechanism of appends, transactions and scripts.
@@ -186,7 +195,8 @@ impl User {
             draft.modify(sum.to_string().into());
             sum
         };
-        let result = self.commands.start_update(&Rc::default(), named(key), add).finish().await;
+        let running = self.commands.start(&Rc::default(), named(key), Request::update(add), None);
+        let result = self.commands.finish(running).await.and_then(Response::into_updated);
         self.end(
             write,
             result.map(|sum| self.world.history.saw_tag(key, sum.tag, sum.result)).map(|()| true),
@@ -197,10 +207,8 @@ impl User {
     async fn persist(&self, key: usize) {
         let write = self.world.history.begin(Some(key), Effect::Deletes, self.router);
         self.world.note(format_args!("write {write} of {key} begins: a change of expiry"));
-        let result = self
-            .commands
-            .write(&Group::default(), named(key), Write::Expire { ttl: None }, Condition::Always)
-            .await;
+        let result =
+            self.run_write(named(key), Write::Expire { ttl: None }, Condition::Always).await;
         self.end(write, result.map(|written| written == Written::NoValue));
     }
 
@@ -216,7 +224,7 @@ impl User {
                 let page =
                     self.commands.scan(&group, cursor, &pattern, fastrand::u32(1..8)).await?;
                 for key in page.keys {
-                    self.commands.write(&group, key, Write::Delete, Condition::Always).await?;
+                    self.run_write(key, Write::Delete, Condition::Always).await?;
                 }
                 cursor = page.cursor;
                 if cursor == 0 {

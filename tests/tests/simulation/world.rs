@@ -51,6 +51,8 @@ pub struct World {
     pub latency_ms: Cell<u64>,
     /// Batches offer no room for values, and often end early, as with large values.
     pub is_cramped: Cell<bool>,
+    /// Nodes often have no room to keep the outcomes of a batch for its repeat.
+    pub is_forgetful: Cell<bool>,
     /// Clients store hashes too.
     pub has_hashes: Cell<bool>,
     pub calls: Cell<u64>,
@@ -85,6 +87,10 @@ pub fn machine_at(address: &Address) -> usize {
     address.to_string().rsplit(':').next().unwrap().parse::<usize>().unwrap() - 1
 }
 
+fn settings(boot: BootId) -> Settings {
+    Settings { capacity: 1 << 20, max_value: 1 << 20, boot, hash_seed: boot.0 }
+}
+
 impl World {
     pub fn new(tasks: &Rc<LocalSet>, machines: usize, sabotage: Sabotage) -> Rc<Self> {
         let began = Instant::now();
@@ -103,6 +109,7 @@ impl World {
             mishap_odds: 0.into(),
             latency_ms: 3.into(),
             is_cramped: false.into(),
+            is_forgetful: false.into(),
             has_hashes: false.into(),
             calls: 0.into(),
             connections: 0.into(),
@@ -128,11 +135,10 @@ impl World {
     /// Starts a node in place of whatever ran there: empty, or from a state file.
     pub fn boot(&self, machine: usize, state: Option<&[u8]>) {
         let boot = BootId(fastrand::u64(1..));
-        let settings = Settings { capacity: 1 << 20, max_value: 1 << 20, boot, hash_seed: boot.0 };
         let resume = |state| {
-            Node::resume(settings, state, &self.circumstances(), self.now(machine)).unwrap()
+            Node::resume(settings(boot), state, &self.circumstances(), self.now(machine)).unwrap()
         };
-        let node = state.map_or_else(|| Node::new(settings), resume);
+        let node = state.map_or_else(|| Node::new(settings(boot)), resume);
         self.machines[machine].process.replace(Some((Rc::new(node), boot)));
         self.machines[machine].is_visitor.set(false);
     }
@@ -214,6 +220,9 @@ impl World {
         let now = self.now(path.1);
         let reply = node.handle(route, &self.tamper(&node, route, body, now), now).unwrap();
         let reply = self.tamper_with_reply(machine, route, reply.into());
+        if self.is_forgetful.get() && fastrand::bool() {
+            node.forget_outcomes();
+        }
         if fastrand::u8(..8) == 0 {
             node.sweep(now);
         }

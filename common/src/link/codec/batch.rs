@@ -91,6 +91,7 @@ impl Reply {
         let mut out = Vec::with_capacity(value_bytes + 32 * self.outcomes.len() + 16);
         out.fixed(1, self.clock.0);
         self.outcomes.iter().for_each(|outcome| outcomes::write(outcome, 2, &mut out));
+        out.varint(3, self.has_run_before.into());
         out
     }
 
@@ -108,6 +109,7 @@ impl Reply {
                     let action = actions.next().ok_or(Malformed::Encoding)?;
                     reply.outcomes.push(outcomes::read(field.bytes()?, bytes, action)?);
                 }
+                3 => reply.has_run_before = field.number()? != 0,
                 _ => {}
             }
         }
@@ -119,13 +121,14 @@ impl Reply {
 impl Message for Option<Chunk> {
     fn encode(&self) -> Vec<u8> {
         let mut out = Vec::new();
-        let Some(Chunk { copies, next }) = self else { return out };
+        let Some(Chunk { copies, next, client_work }) = self else { return out };
         out.varint(1, true.into());
         copies.iter().for_each(|copy| ops::write(copy, 2, &mut out));
         if let Some(next) = next.as_ref().map(Cursor::encode) {
             out.begin(3, next.len());
             out.raw(&next);
         }
+        out.varint(4, *client_work);
         out
     }
 
@@ -138,6 +141,7 @@ impl Message for Option<Chunk> {
                     chunk.copies.push(ops::read(field.bytes()?, bytes)?.ok_or(Malformed::Encoding)?)
                 }
                 3 => chunk.next = Some(Cursor::decode(&Bytes::copy_from_slice(field.bytes()?))?),
+                4 => chunk.client_work = field.number()?,
                 _ => {}
             }
         }

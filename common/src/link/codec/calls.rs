@@ -69,6 +69,8 @@ mod flat {
         pub missed: Vec<u64>,
         #[prost(bool, tag = "2")]
         pub anything: bool,
+        #[prost(bytes = "bytes", repeated, tag = "3")]
+        pub only_groups: Vec<Bytes>,
     }
 
     #[derive(Clone, PartialEq, prost::Message)]
@@ -157,8 +159,12 @@ impl Message for Control {
             bytes: budget.bytes.unwrap_or(0),
         };
         let report = |report: &Report| match report {
-            Report::Keys(missed) => flat::Report { missed: missed.clone(), anything: false },
-            Report::Anything => flat::Report { missed: Vec::new(), anything: true },
+            Report::Known { keys, groups } => flat::Report {
+                missed: keys.clone(),
+                anything: !groups.is_empty(),
+                only_groups: groups.iter().map(|group| group.0.clone()).collect(),
+            },
+            Report::Anything => flat::Report { anything: true, ..flat::Report::default() },
         };
         let flat = flat::Control {
             router: self.router.unwrap_or_default().0,
@@ -179,9 +185,11 @@ impl Message for Control {
             group: GroupName(group),
             bytes: nonzero(bytes),
         };
-        let report = |flat::Report { missed, anything }| match anything {
-            true => Report::Anything,
-            false => Report::Keys(missed),
+        let report = |flat::Report { missed: keys, anything, only_groups }| {
+            if anything && only_groups.is_empty() {
+                return Report::Anything;
+            }
+            Report::Known { keys, groups: only_groups.into_iter().map(GroupName).collect() }
         };
         Ok(Self {
             router: nonzero(flat.router).map(RouterId),

@@ -19,6 +19,7 @@ mod outcomes;
 pub use batch::BatchWriter;
 
 use super::{BATCH_OPS, Flags, Level};
+use crate::error::Error;
 use crate::ids::{Order, Tag};
 use bytes::Bytes;
 use std::time::Duration;
@@ -37,6 +38,12 @@ pub enum Malformed {
 impl From<prost::DecodeError> for Malformed {
     fn from(_: prost::DecodeError) -> Self {
         Self::Encoding
+    }
+}
+
+impl From<Malformed> for Error {
+    fn from(malformed: Malformed) -> Self {
+        Self::Invalid(malformed.to_string())
     }
 }
 

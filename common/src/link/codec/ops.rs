@@ -63,6 +63,7 @@ struct Flat<'a> {
     keeps_ttl: bool,
     canonical: bool,
     strings_only: bool,
+    omits_value: bool,
 }
 
 /// Writes `op` as field number `field` of a message.
@@ -120,6 +121,10 @@ impl<'a> From<&'a Op> for Flat<'a> {
         flat.kind = match &op.action {
             Action::Get { room } => {
                 flat.limit = room.unwrap_or(0);
+                kind::GET
+            }
+            Action::Describe => {
+                flat.omits_value = true;
                 kind::GET
             }
             Action::Set { terms, keeps_ttl, .. } => {
@@ -208,6 +213,7 @@ impl<'a> Flat<'a> {
         };
         let (permit, order) = (Permit(self.tag), Order(self.order));
         let action = match self.kind {
+            kind::GET if self.omits_value => Action::Describe,
             kind::GET => Action::Get { room: nonzero(self.limit) },
             kind::SET => {
                 Action::Set { value: value(), terms: terms(), keeps_ttl: self.keeps_ttl, condition }
@@ -264,6 +270,7 @@ impl<'a> Flat<'a> {
         out.varint(16, self.keeps_ttl.into());
         out.varint(17, self.canonical.into());
         out.varint(18, self.strings_only.into());
+        out.varint(19, self.omits_value.into());
     }
 
     #[inline]
@@ -289,6 +296,7 @@ impl<'a> Flat<'a> {
                 16 => flat.keeps_ttl = field.number()? != 0,
                 17 => flat.canonical = field.number()? != 0,
                 18 => flat.strings_only = field.number()? != 0,
+                19 => flat.omits_value = field.number()? != 0,
                 _ => {}
             }
         }

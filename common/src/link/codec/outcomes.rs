@@ -6,7 +6,7 @@ use super::{
     version_to_number,
 };
 use crate::ids::{Order, Permit, Tag};
-use crate::link::{Action, Entry, Outcome, SMALL_VALUE};
+use crate::link::{Action, Description, Entry, Outcome, SMALL_VALUE};
 use bytes::Bytes;
 use std::time::Duration;
 
@@ -59,6 +59,12 @@ pub fn write(outcome: &Outcome, field: u64, out: &mut Vec<u8>) {
     let mut digits = itoa::Buffer::new();
     let flat = match *outcome {
         Outcome::Found(ref entry) => Flat::from(entry),
+        Outcome::Described(Description { size, tag, version, ttl, flags }) => Flat {
+            size,
+            flags: flags_to_number(flags),
+            version: version_to_number(version, tag),
+            ..stored(tag, ttl)
+        },
         Outcome::Expired { ref value, tag, flags, ago } => {
             let (ttl_ms, flags) = (ago.as_millis() as u64, flags_to_number(flags));
             Flat { value, tag: tag.0, ttl_ms, flags, ..bare(code::EXPIRED) }
@@ -134,6 +140,11 @@ pub fn read(bytes: &[u8], buffer: &Bytes, action: &Action) -> Result<Outcome, Ma
         (code::OK, _) => match action {
             Action::Get { .. } | Action::GetAndExpire { .. } | Action::AskToLoad { .. } => {
                 Outcome::Found(entry())
+            }
+            Action::Describe => {
+                // An older node sends the value in place of its size.
+                let size = flat.size.max(flat.value.len() as u64);
+                Outcome::Described(Description { size, tag, version, ttl, flags })
             }
             Action::Set { .. } | Action::Fill { .. } => Outcome::Stored { tag, ttl },
             Action::Increment { .. } => {

@@ -34,14 +34,15 @@ use ringcache_common::ids::{Epoch, RouterId};
 use ringcache_common::link::Level;
 use roster::{Answerer, Roster, Row};
 use settling::Settling;
+use std::collections::BTreeMap;
 
 pub struct Membership {
     pub roster: Roster,
     pub etcd: EtcdState,
     settling: Settling,
     admission: Admission,
-    /// A view on one of our nodes that is newer than ours, and does not come from it.
-    fork: Option<Epoch>,
+    /// The views on our nodes that have gone another way than ours, by the node's name.
+    pub forks: BTreeMap<String, Epoch>,
     /// The latest view whose owners the mover has filled.
     pub filled: Option<Epoch>,
 }
@@ -53,7 +54,7 @@ impl Membership {
             roster: Roster::new(view, nodes),
             etcd: EtcdState::default(),
             settling: Settling::default(),
-            fork: None,
+            forks: BTreeMap::new(),
             filled: None,
         }
     }
@@ -74,12 +75,12 @@ impl Membership {
         if is_outdated && !(member.down && matches!(probe.finding, Finding::Failed(_))) {
             return None;
         }
-        let (result, newer_view) = match probe.finding {
+        let (result, unknown_view) = match probe.finding {
             Finding::Failed(failure) => (Err(failure), None),
-            Finding::Answered { answer, newer_view } => match self.roster.identify(at, answer) {
-                Answerer::Itself => (Ok(answer), newer_view),
+            Finding::Answered { answer, unknown_view } => match self.roster.identify(at, answer) {
+                Answerer::Itself => (Ok(answer), unknown_view),
                 Answerer::SameAs(other) => {
-                    (Err(Failure::because(format!("it is the same node as {other}"))), newer_view)
+                    (Err(Failure::because(format!("it is the same node as {other}"))), unknown_view)
                 }
                 Answerer::Undecided => {
                     self.roster.await_other_member(at);
@@ -92,28 +93,30 @@ impl Membership {
             },
         };
         self.roster.record(at, result, probe.asked, now);
-        self.successor(*newer_view?, at)
+        self.successor(*unknown_view?, at)
     }
 
     /// Judges the view that member `at` has. If it is a fork, that is noted.
     fn successor(&mut self, theirs: View, at: usize) -> Option<View> {
-        let ours = self.roster.view();
-        if theirs.epoch <= ours.epoch {
-            return None;
-        }
+        let (ours, row) = (self.roster.view(), self.roster.row(at));
         let is_of_this_cluster = theirs.cluster == ours.cluster || !ours.is_in_etcd();
-        if is_of_this_cluster && theirs.comes_from(ours.epoch) {
+        if ours.comes_from(theirs.epoch) {
+            return None;
+        } else if is_of_this_cluster && theirs.comes_from(ours.epoch) {
             return Some(theirs);
         }
-        if self.roster.row(at).answer_from_ring().is_some() {
-            self.fork = self.fork.max(Some(theirs.epoch));
+        // A router that started without this node has gone on from a view that the node had left
+        // behind. No view of ours has reached the node since, however long ago that was.
+        let went_on_while_out = row.member.down && theirs.serial() >= row.member.ejected_at;
+        if row.health.answer().is_some() && (!ours.has_outlived(&theirs) || went_on_while_out) {
+            self.forks.insert(row.member.name.clone(), theirs.epoch);
         }
         None
     }
 
     /// Makes `view` the current one.
     pub fn adopt(&mut self, view: View, now: Moment) {
-        self.fork.take_if(|fork| *fork < view.epoch);
+        self.forks.retain(|_, fork| !view.comes_from(*fork));
         let old = self.roster.adopt(view, now);
         self.settling.begin(old, self.roster.view());
     }
@@ -134,21 +137,22 @@ impl Membership {
         let gives_up_its_say = self.roster.is_cut_off()
             && entrants.is_empty()
             && view.members.iter().any(|member| member.ejected_by == Some(own));
-        let has_news = routers.is_some() || self.fork.is_some() || gives_up_its_say;
+        let has_news = routers.is_some() || !self.forks.is_empty() || gives_up_its_say;
         if !has_news && entrants.is_empty() && ejected.is_empty() {
             return None;
         }
 
         // A node takes only a view that is later than the one it has.
-        let latest_elsewhere =
-            entrants.iter().map(|entrant| entrant.answer.epoch).chain(self.fork).max();
+        let latest_elsewhere = entrants
+            .iter()
+            .map(|entrant| entrant.answer.epoch)
+            .chain(self.forks.values().copied())
+            .max();
         let mut next = view.draft_beyond(latest_elsewhere.unwrap_or_default());
         if let Some(routers) = routers {
             next.set_routers(routers);
         }
-        if let Some(fork) = self.fork {
-            next.supersede(fork);
-        }
+        self.forks.values().for_each(|&fork| next.supersede(fork));
         if gives_up_its_say {
             next.members
                 .iter_mut()

@@ -26,7 +26,7 @@ fn probe(membership: &mut Membership, name: &str, answers: bool, asked: Moment) 
         level: Level::Full,
     };
     let finding = if answers {
-        Finding::Answered { answer, newer_view: None }
+        Finding::Answered { answer, unknown_view: None }
     } else {
         Finding::Failed(Failure::because("silent".into()))
     };
@@ -52,7 +52,7 @@ fn a_member_at_whose_address_another_answers_has_failed_only_once_that_is_found_
         let view = membership.view();
         let (boot, epoch, serial) = (BootId(3), view.epoch, view.serial());
         let answer = Answer { resumes: None, boot, epoch, is_ready: true, level: Level::Full };
-        let finding = Finding::Answered { answer, newer_view: None };
+        let finding = Finding::Answered { answer, unknown_view: None };
         let (name, address) = ("b".into(), view.member("b").unwrap().address.clone());
         membership.probed(Probe { name, address, asked: now, serial, finding }, now);
         membership.roster.has_failure_in_ring()

@@ -71,12 +71,10 @@ fn place_members(view: &mut View, found: &[Found]) {
 /// A view that `newest` does not come from may have been used for writes since. That holds for one
 /// of another cluster too: it may be what an earlier router made of another list.
 fn void_if_forked(draft: &mut View, newest: &View, found: &[Found]) {
-    // A view of this cluster from before the history that we know of is merely old.
-    let horizon = newest.history.first().map(|oldest| oldest.serial()).unwrap_or_default();
     for other in views(found).filter(|other| !newest.comes_from(other.epoch)) {
         if !other.is_kin_of(newest) {
             draft.void_all();
-        } else if other.serial() >= horizon {
+        } else if !newest.has_outlived(other) {
             draft.supersede(other.epoch);
         } else {
             continue;

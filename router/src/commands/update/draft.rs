@@ -60,7 +60,7 @@ impl Draft {
         self.now.as_ref().map(|held| (&held.bytes, held.flags))
     }
 
-    /// The bytes of that.
+    /// The size of the value in bytes, or 0 if there is none.
     pub fn size(&self) -> usize {
         self.content().map_or(0, |(bytes, _)| bytes.len())
     }
@@ -130,5 +130,68 @@ impl Draft {
             Some(Held { ttl: Ttl::Kept, .. }) => None,
             Some(_) => Some(Write::Expire { ttl: self.ttl() }),
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use ringcache_common::ids::Tag;
+
+    const MINUTE: Duration = Duration::from_secs(60);
+
+    fn stored() -> Option<Entry> {
+        let (value, flags) = (Bytes::from("old"), Flags::from(7));
+        Some(Entry { value, tag: Tag(1), version: Order(2), ttl: Some(MINUTE), flags })
+    }
+
+    /// The write that `edit` calls for, and its condition.
+    fn after(entry: Option<Entry>, edit: impl FnOnce(&mut Draft)) -> (Condition, Option<Write>) {
+        let mut draft = Draft::new(entry, &Group::default());
+        edit(&mut draft);
+        (draft.condition(), draft.into_write())
+    }
+
+    fn set_new(ttl: Ttl, bits: u32) -> Option<Write> {
+        Some(Write::Set { value: "new".into(), ttl, flags: bits.into() })
+    }
+
+    #[test]
+    fn each_edit_calls_for_the_smallest_write_on_condition_that_the_entry_is_unchanged() {
+        let unchanged = |write| (Condition::Unchanged(Order(2)), write);
+        assert_eq!(after(stored(), |_| ()), unchanged(None));
+        assert_eq!(after(stored(), Draft::count_as_write), unchanged(None));
+        assert_eq!(after(stored(), Draft::delete), unchanged(Some(Write::Delete)));
+        assert_eq!(
+            after(stored(), |it| it.expire(None)),
+            unchanged(Some(Write::Expire { ttl: None }))
+        );
+        assert_eq!(after(stored(), |it| it.modify("new".into())), unchanged(set_new(Ttl::Kept, 7)));
+    }
+
+    #[test]
+    fn a_value_that_follows_a_delete_keeps_nothing_of_the_old_one() {
+        let replace = |draft: &mut Draft| {
+            draft.delete();
+            draft.modify("new".into());
+        };
+        assert_eq!(after(stored(), replace).1, set_new(Ttl::OfGroup, 0));
+    }
+
+    #[test]
+    fn an_edit_that_would_have_changed_a_value_deletes_a_missing_key() {
+        assert_eq!(after(None, |_| ()), (Condition::Absent, None));
+        assert_eq!(after(None, |it| it.expire(None)), (Condition::Absent, Some(Write::Delete)));
+    }
+
+    #[test]
+    fn a_watched_entry_counts_as_changed_after_an_edit_of_its_value_or_its_expiry() {
+        let is_still = |edit: fn(&mut Draft), version| {
+            let mut draft = Draft::new(stored(), &Group::default());
+            edit(&mut draft);
+            draft.is_still(Some(Order(version)))
+        };
+        assert!(is_still(|_| (), 2) && !is_still(|_| (), 1));
+        assert!(!is_still(|it| it.expire(None), 2) && !is_still(|it| it.modify("old".into()), 2));
     }
 }

@@ -3,40 +3,33 @@
 
 use crate::data::UNCHARGED_VALUE;
 use bytes::Bytes;
-use parking_lot::Mutex;
 use ringcache_common::link::Entry;
 use tokio::time::Instant;
 
 const SLOTS: usize = 16_384;
 
 /// An entry, and when it was seen.
-#[derive(Clone)]
-pub struct Sighting {
+pub struct Guess {
     entry: Entry,
-    at: Instant,
+    seen_at: Instant,
 }
 
-impl Sighting {
+impl Guess {
     pub fn of(entry: Entry) -> Self {
-        Self { entry, at: Instant::now() }
+        Self { entry, seen_at: Instant::now() }
     }
 
     /// The entry as it would be by now, unless it has expired.
-    pub fn into_guess(self) -> Option<Entry> {
+    pub fn into_entry(self) -> Option<Entry> {
         let Some(ttl) = self.entry.ttl else { return Some(self.entry) };
-        let left = ttl.checked_sub(self.at.elapsed()).filter(|left| left.as_millis() > 0)?;
+        let left = ttl.checked_sub(self.seen_at.elapsed()).filter(|left| left.as_millis() > 0)?;
         Some(Entry { ttl: Some(left), ..self.entry })
     }
 }
 
-/// Small entries. A key's fingerprint picks its slot.
+/// Small entries, each with its key's fingerprint, which also picks its slot.
 #[derive(Default)]
-pub struct Guesses(Mutex<Vec<Option<Box<Known>>>>);
-
-struct Known {
-    key: u64,
-    sighting: Sighting,
-}
+pub struct Guesses(Vec<Option<Box<(u64, Guess)>>>);
 
 fn slot(key: u64) -> usize {
     (key ^ key >> 32) as usize % SLOTS
@@ -44,19 +37,16 @@ fn slot(key: u64) -> usize {
 
 impl Guesses {
     /// Removes what is known of a key, and returns it.
-    pub fn take(&self, key: u64) -> Option<Sighting> {
-        let known = self.0.lock().get_mut(slot(key))?.take_if(|known| known.key == key)?;
-        Some(known.sighting)
+    pub fn take(&mut self, key: u64) -> Option<Guess> {
+        Some(self.0.get_mut(slot(key))?.take_if(|known| known.0 == key)?.1)
     }
 
-    /// Keeps a copy of `sighting`, if its value is small.
-    pub fn keep(&self, key: u64, Sighting { entry, at }: &Sighting) {
+    /// Keeps a copy of `guess`, if its value is small.
+    pub fn keep(&mut self, key: u64, Guess { entry, seen_at }: &Guess) {
         if entry.value.len() <= UNCHARGED_VALUE {
             let entry = Entry { value: Bytes::copy_from_slice(&entry.value), ..*entry };
-            let known = Box::new(Known { key, sighting: Sighting { entry, at: *at } });
-            let mut slots = self.0.lock();
-            slots.resize_with(SLOTS, || None);
-            slots[slot(key)] = Some(known);
+            self.0.resize_with(SLOTS, || None);
+            self.0[slot(key)] = Some(Box::new((key, Guess { entry, seen_at: *seen_at })));
         }
     }
 }

@@ -1,40 +1,44 @@
-//! Runs the edits of one line: all that wait on one draft, in order, and then one write.
+//! Runs the edits of one turn: all that wait, in order and on one draft, and then one write.
 
 use super::draft::Draft;
-use super::guesses::Sighting;
-use super::line::{Edit, Line};
-use super::turns::{PATIENCE, TRIES_AMONG_PLAIN_WRITES, Turn, contended};
-use crate::commands::Cache;
-use crate::commands::keys::entry_of;
+use super::guesses::Guess;
+use super::queue::{MAX_SHARING, Turn, Waiting};
+use crate::commands::gates::{Gates, Scope};
 use crate::data::Client;
 use crate::group::Group;
+use bytes::Bytes;
+use ringcache_common::budget::Pace;
 use ringcache_common::command::unexpected;
 use ringcache_common::error::Error;
 use ringcache_common::ids::Tag;
-use ringcache_common::link::{Action, Entry, Op, Outcome};
+use ringcache_common::link::{Action, Description, Entry, Op, Outcome};
 use std::rc::Rc;
 use std::sync::Arc;
 use std::time::Duration;
 use tokio::time::Instant;
 
-/// The most edits that share a write.
-const MAX_SHARING: usize = 256;
+/// The longest that other writes of a key may keep an update from succeeding.
+pub const TIME_LIMIT: Duration = Duration::from_secs(10);
+/// After so many lost tries, other writes of the key through this router wait at a gate.
+const TRIES_AMONG_OTHER_WRITES: u32 = 3;
 /// Tags from here to twice this are for values that were never stored. Clocks get there in 2116.
 const NEVER_STORED: u64 = 1 << 62;
 /// Once edits have run for this long, the rest wait for the next write.
 const MAX_EDITING: Duration = Duration::from_millis(50);
 
-pub struct LineWriter {
-    cache: Arc<Cache>,
+pub fn contended() -> Error {
+    Error::Overloaded(format!("other writes of this key kept this one waiting for {TIME_LIMIT:?}"))
+}
+
+pub struct Writer {
+    gates: Arc<Gates>,
     client: Rc<Client>,
     group: Rc<Group>,
-    line: Line,
-    /// A read of the key.
-    get: Op,
-    /// The entry as the last edits left it, which may be too large to be among the guesses.
-    last_seen: Option<Sighting>,
-    /// So many edits get a write each, since the one that they shared was refused.
-    alone: usize,
+    turn: Turn,
+    /// Whether reads bring the value, which only some edits need.
+    reads_value: bool,
+    /// Held from the read of a large value until the edited value has been written.
+    pace: Option<Pace>,
 }
 
 /// An entry to start from.
@@ -44,152 +48,155 @@ struct Basis {
     is_confirmed: bool,
 }
 
-/// What an edit has left: how many edits had changed the value by then, if there was one.
-type Mark = Option<u64>;
-
-/// How a shared write, or the lack of one, ended well.
-struct Ending {
-    /// The tag of the value that the edits started from.
-    first: Option<Tag>,
-    /// The node's clock when it took their result.
-    last: u64,
+/// How the key stood after one edit.
+#[derive(Clone, Copy)]
+struct Mark {
+    has_value: bool,
+    /// How many edits had changed the value by then.
     changes: u64,
 }
 
-impl Ending {
+impl Mark {
+    /// The tag of the value that the edit left. The edits started from a value with the tag `first`,
+    /// made `all_changes`, and were written at the node's `clock`.
+    ///
     /// A value that a later edit replaced was never stored. It gets a tag that no other value has,
     /// so that a condition on it fails as it should.
-    fn tag_after(&self, mark: Mark) -> Option<Tag> {
-        match mark? {
-            0 => self.first,
-            changes if changes == self.changes => Some(Tag(self.last)),
+    fn tag(self, first: Option<Tag>, all_changes: u64, clock: u64) -> Option<Tag> {
+        match self.changes {
+            _ if !self.has_value => None,
+            0 => first,
+            changes if changes == all_changes => Some(Tag(clock)),
             changes => {
-                let number = self.last.wrapping_mul(MAX_SHARING as u64).wrapping_add(changes);
+                let number = clock.wrapping_mul(MAX_SHARING as u64).wrapping_add(changes);
                 Some(Tag(NEVER_STORED + number % NEVER_STORED))
             }
         }
     }
 }
 
-impl LineWriter {
-    pub fn new(cache: Arc<Cache>, client: Rc<Client>, group: Rc<Group>, line: Line) -> Self {
-        let get = group.op(line.key().clone(), Action::GET);
-        Self { cache, client, group, line, get, last_seen: None, alone: 0 }
+impl Writer {
+    pub fn new(gates: Arc<Gates>, client: Rc<Client>, group: Rc<Group>, turn: Turn) -> Self {
+        Self { gates, client, group, turn, reads_value: true, pace: None }
     }
 
-    /// Runs until the line is empty.
+    /// Runs until the edit that has the turn has ended.
     pub async fn run(mut self) {
-        let cache = self.cache.clone();
-        while self.line.waiting() > 0 {
+        while !self.turn.is_over() {
             let mut edits = Vec::new();
-            let result = async {
-                cache.flushes.wait(cache.flushes.ahead()).await?;
-                let turn = cache.turns.wait(&self.get).await?;
-                self.write_next(&mut edits, &turn).await
-            };
-            match result.await {
+            match self.write_next(&mut edits).await {
                 Ok(()) => {}
                 // Perhaps only because of one of them.
                 Err(Error::TooLarge(_) | Error::Conflict(_)) if edits.len() > 1 => {
-                    self.alone = edits.len();
-                    self.line.put_back(edits);
+                    edits.iter_mut().for_each(|waiting| waiting.runs_alone = true);
+                    self.turn.put_back(edits);
                 }
                 Err(error) => {
-                    let failed = if edits.is_empty() { self.line.take(MAX_SHARING) } else { edits };
-                    failed.into_iter().for_each(|edit| edit.end(Err(error.clone())));
+                    let failed = if edits.is_empty() { self.turn.take(true) } else { edits };
+                    failed.into_iter().for_each(|waiting| waiting.edit.end(Err(error.clone())));
                 }
             }
         }
     }
 
     /// Takes the next edits into `edits`, and ends them unless there is an error.
-    async fn write_next(
-        &mut self,
-        edits: &mut Vec<Box<dyn Edit>>,
-        turn: &Turn<'_>,
-    ) -> Result<(), Error> {
-        let (key, waiting) = (self.get.fingerprint(), self.line.waiting());
-        let mut basis = match self.guess(key) {
-            Some(entry) => Basis { entry: Some(entry), is_confirmed: false },
-            // Edits that arrive during the read share the write too.
-            None => {
-                Basis { entry: self.read().await?, is_confirmed: self.line.waiting() == waiting }
+    async fn write_next(&mut self, edits: &mut Vec<Waiting>) -> Result<(), Error> {
+        let mut basis = self.begin(edits).await?;
+        let mut _gate = None;
+        for lost_tries in 0.. {
+            let late = edits.iter().take_while(|it| it.arrived.elapsed() >= TIME_LIMIT).count();
+            edits.drain(..late).for_each(|waiting| waiting.edit.end(Err(contended())));
+            if lost_tries == TRIES_AMONG_OTHER_WRITES {
+                _gate = Some(self.gates.close(Scope::writes_of(&self.group, self.turn.key())));
             }
-        };
-        *edits = self.line.take(if self.alone > 0 { 1 } else { MAX_SHARING });
-        self.alone = self.alone.saturating_sub(1);
-        for tries in 1.. {
-            let late = edits.iter().take_while(|edit| edit.arrived().elapsed() >= PATIENCE).count();
-            edits.drain(..late).for_each(|edit| edit.end(Err(contended())));
-            if edits.is_empty() {
+            if edits.is_empty() || self.try_once(edits, &mut basis).await? {
                 break;
             }
-            let mut draft = Draft::new(basis.entry.clone(), &self.group);
-            let (marks, changes) = self.run_edits(edits, &mut draft).await;
-            let first = basis.entry.as_ref().map(|entry| entry.tag);
-            let last = match self.settle(draft, &mut basis).await? {
-                Some(last) => last,
-                None if tries == TRIES_AMONG_PLAIN_WRITES => {
-                    turn.hold_back_plain_writes();
-                    continue;
-                }
-                None => continue,
-            };
-            let ending = Ending { first, last, changes };
-            edits
-                .drain(..)
-                .zip(marks)
-                .for_each(|(edit, mark)| edit.end(Ok(ending.tag_after(mark))));
-            break;
         }
-        self.last_seen = basis.entry.map(Sighting::of);
-        self.last_seen.iter().for_each(|seen| self.cache.guesses.keep(key, seen));
+        self.turn.guess = basis.entry.filter(|_| self.reads_value).map(Guess::of);
         Ok(())
     }
 
-    /// A wrong guess costs no round trip, but only with nodes that then send the right entry.
-    fn guess(&mut self, key: u64) -> Option<Entry> {
-        let seen = self.cache.guesses.take(key).or(self.last_seen.take());
-        seen.filter(|_| self.client.has_one_trip_nodes())?.into_guess()
+    /// Guesses the entry or reads it, and takes the edits that wait by then.
+    async fn begin(&mut self, edits: &mut Vec<Waiting>) -> Result<Basis, Error> {
+        // A wrong guess costs no round trip, but only with nodes that then send the right entry.
+        let guess = self.turn.guess.take().filter(|_| self.client.has_one_trip_nodes());
+        if let Some(entry) = guess.and_then(Guess::into_entry) {
+            (self.reads_value, *edits) = (true, self.turn.take(true));
+            return Ok(Basis { entry: Some(entry), is_confirmed: false });
+        }
+        let waiting_before;
+        (waiting_before, self.reads_value) = self.turn.demand();
+        let entry = self.read().await?;
+        *edits = self.turn.take(self.reads_value);
+        Ok(Basis { entry, is_confirmed: edits.len() <= waiting_before })
     }
 
-    async fn read(&self) -> Result<Option<Entry>, Error> {
-        entry_of(self.client.read(self.get.clone()).await?)
+    /// Runs the edits and writes their result. Returns false if the key was not as in `basis`.
+    async fn try_once(
+        &mut self,
+        edits: &mut Vec<Waiting>,
+        basis: &mut Basis,
+    ) -> Result<bool, Error> {
+        let first = basis.entry.as_ref().map(|entry| entry.tag);
+        let mut draft = Draft::new(basis.entry.clone(), &self.group);
+        let marks = self.run_edits(edits, &mut draft).await;
+        let Some(clock) = self.commit(draft, basis).await? else { return Ok(false) };
+        let all_changes = marks.last().map_or(0, |mark| mark.changes);
+        for (waiting, mark) in edits.drain(..).zip(marks) {
+            waiting.edit.end(Ok(mark.tag(first, all_changes, clock)));
+        }
+        Ok(true)
     }
 
-    /// Returns a mark for each edit, and how many have changed the value.
-    async fn run_edits(
-        &self,
-        edits: &mut Vec<Box<dyn Edit>>,
-        draft: &mut Draft,
-    ) -> (Vec<Mark>, u64) {
+    fn op(&self, action: Action) -> Op {
+        self.group.op(self.turn.key().clone(), action)
+    }
+
+    async fn read(&mut self) -> Result<Option<Entry>, Error> {
+        if !self.reads_value {
+            let found = self.client.read(self.op(Action::Describe)).await?.into_description()?;
+            return Ok(found.map(|Description { tag, version, ttl, flags, .. }| Entry {
+                value: Bytes::new(),
+                tag,
+                version,
+                ttl,
+                flags,
+            }));
+        }
+        self.pace = None;
+        self.client.read_at_pace(self.op(Action::GET), &mut self.pace).await?.into_entry()
+    }
+
+    /// Returns a mark for each edit that has run, and puts the rest back in the queue.
+    async fn run_edits(&self, edits: &mut Vec<Waiting>, draft: &mut Draft) -> Vec<Mark> {
         let (began, mut marks, mut changes) = (Instant::now(), Vec::new(), 0);
-        for edit in edits.iter_mut() {
+        for waiting in edits.iter_mut() {
             if !marks.is_empty() && began.elapsed() > MAX_EDITING {
                 break;
             }
             let revision = draft.revision();
-            edit.run(draft).await;
+            waiting.edit.run(draft).await;
             changes += u64::from(draft.revision() != revision);
-            marks.push(draft.content().map(|_| changes));
+            marks.push(Mark { has_value: draft.content().is_some(), changes });
         }
         if marks.len() < edits.len() {
-            self.line.put_back(edits.split_off(marks.len()));
+            self.turn.put_back(edits.split_off(marks.len()));
         }
-        (marks, changes)
+        marks
     }
 
     /// Makes the key as drafted, if it is still as in `basis`, and returns the node's clock then.
     /// Either way, `basis` becomes what the key has now, as far as that is known.
-    async fn settle(&self, draft: Draft, basis: &mut Basis) -> Result<Option<u64>, Error> {
+    async fn commit(&mut self, draft: Draft, basis: &mut Basis) -> Result<Option<u64>, Error> {
         let condition = draft.condition();
         let Some(write) = draft.into_write() else {
             return Ok(self.confirm(basis).await?.then_some(0));
         };
         let action = write.into_action(condition, |ttl| self.group.terms(ttl));
         let (value, flags) = (action.value().cloned().unwrap_or_default(), action.flags());
-        let outcome = match self.cache.limits.check_value(value.len()) {
-            Ok(()) => self.client.write(self.get.with(action)).await?,
+        let outcome = match self.client.limits.check_value(value.len()) {
+            Ok(()) => self.client.write(self.op(action)).await?,
             Err(error) if self.confirm(basis).await? => return Err(error),
             Err(_) => return Ok(None),
         };
@@ -211,7 +218,7 @@ impl LineWriter {
 
     /// Edits that write nothing must still have seen an entry that was current after they arrived.
     /// Returns whether they have. If not, `basis` becomes such an entry.
-    async fn confirm(&self, basis: &mut Basis) -> Result<bool, Error> {
+    async fn confirm(&mut self, basis: &mut Basis) -> Result<bool, Error> {
         if basis.is_confirmed {
             return Ok(true);
         }
@@ -219,5 +226,20 @@ impl LineWriter {
         let assumed = version(basis);
         *basis = Basis { entry: self.read().await?, is_confirmed: true };
         Ok(version(basis) == assumed)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn values_that_share_a_write_get_tags_of_their_own_and_only_the_last_gets_the_stored_one() {
+        let tag = |has_value, changes| Mark { has_value, changes }.tag(Some(Tag(5)), 3, 9);
+        let never_stored = |changes| Some(Tag(NEVER_STORED + 9 * 256 + changes));
+        assert_eq!(
+            [tag(true, 0), tag(true, 1), tag(true, 2), tag(false, 2), tag(true, 3)],
+            [Some(Tag(5)), never_stored(1), never_stored(2), None, Some(Tag(9))]
+        );
     }
 }

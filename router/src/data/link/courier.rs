@@ -7,7 +7,9 @@ use crate::net::{CallError, Payload};
 use crate::patience::{Watchdog, time_to_send};
 use bytes::Bytes;
 use ringcache_common::error::Error;
-use ringcache_common::link::{Action, BATCH_BYTES, BatchHead, BatchWriter, Level, Reply, Route};
+use ringcache_common::link::{
+    Action, BATCH_BYTES, BatchHead, BatchWriter, Level, Reply, Route, work_of,
+};
 use std::rc::Rc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
@@ -105,7 +107,10 @@ impl Courier {
         };
         let mut ops = window.ops(self.slot).peekable();
         if ops.peek().is_some_and(|op| !matches!(op.action, Action::PutCopy(_))) {
-            thread.cluster.traffic.fetch_add(1, Relaxed);
+            thread
+                .cluster
+                .client_work
+                .fetch_add(work_of(manifest.waiters, manifest.weight), Relaxed);
         }
         thread.note_batch(manifest.waiters);
         thread.cluster.counters.batch_ops.observe(manifest.sent as f64);
@@ -181,11 +186,14 @@ impl Courier {
         }
     }
 
-    fn unpack(&self, Reply { clock, outcomes }: Reply, buffer: &[u8]) {
+    fn unpack(&self, Reply { clock, outcomes, has_run_before }: Reply, buffer: &[u8]) {
         let (thread, mut window) = (&self.link.thread, self.link.window.borrow_mut());
         thread.cluster.observe(clock);
         thread.note_activity();
         if outcomes.is_empty() {
+            if has_run_before {
+                window.set_may_have_run(self.slot, true);
+            }
             // The node is at another epoch, or is another process. A probe will say which.
             self.link.target.peer.poke();
             return window.fail(self.slot);

@@ -64,6 +64,11 @@ impl Link {
         }
     }
 
+    /// Whether `op` waits here for a batch.
+    pub fn has_queued(&self, op: &Pending) -> bool {
+        self.0.as_ref().is_some_and(|link| link.window.borrow().place_of(op).is_some())
+    }
+
     /// Takes no more ops, but lets the batches in flight finish.
     pub fn retire(&self) {
         if let Some(link) = &self.0 {

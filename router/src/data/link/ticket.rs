@@ -30,6 +30,8 @@ struct Ticket {
     fate: RefCell<Fate>,
     /// A later op on its key travels behind it.
     is_followed: Cell<bool>,
+    /// A batch has taken it from the queue.
+    has_left: Cell<bool>,
 }
 
 enum Fate {
@@ -68,9 +70,14 @@ impl Pending {
         }
     }
 
-    /// Whether it has not ended.
-    pub fn is_open(&self) -> bool {
-        matches!(*self.0.fate.borrow(), Fate::Open(_))
+    /// Is ready once the op has ended.
+    pub fn poll_ended(&self, cx: &Context) -> Poll<()> {
+        self.poll_outcome(cx, |_| false).map(drop)
+    }
+
+    /// Whether the op still waits for a batch.
+    pub fn is_queued(&self) -> bool {
+        !self.0.has_left.get() && matches!(*self.0.fate.borrow(), Fate::Open(_))
     }
 
     /// Whether a later op on its key may have run with it, so that it cannot simply run again.
@@ -88,7 +95,7 @@ impl Pending {
 
     /// Waits until it has ended.
     pub async fn delivery(self) -> Delivery {
-        poll_fn(|cx| self.poll_outcome(cx, |_| false)).await;
+        poll_fn(|cx| self.poll_ended(cx)).await;
         let fate = self.0.fate.replace(Fate::Open(None));
         let op = Rc::try_unwrap(self.0).map_or_else(|shared| shared.op.clone(), |ticket| ticket.op);
         match fate {
@@ -117,7 +124,7 @@ impl Waiter {
     #[inline(always)]
     pub fn new(op: Op, hash: u32, epoch: Epoch) -> (Self, Pending) {
         let (fate, is_followed) = (RefCell::new(Fate::Open(None)), Cell::new(false));
-        let ticket = Rc::new(Ticket { op, fate, is_followed });
+        let ticket = Rc::new(Ticket { op, fate, is_followed, has_left: Cell::new(false) });
         let pending = Pending(ticket.clone());
         (
             Self { ticket, hash, epoch, is_joined: false, position: 0, is_riding_along: false },
@@ -142,6 +149,11 @@ impl Waiter {
 
     pub fn mark_followed(&self) {
         self.ticket.is_followed.set(true);
+    }
+
+    #[inline]
+    pub fn mark_left(&self) {
+        self.ticket.has_left.set(true);
     }
 
     #[inline]

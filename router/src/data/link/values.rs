@@ -1,7 +1,7 @@
 //! Finds room in the budget for the values that a reply brings.
 
 use bytes::Bytes;
-use ringcache_common::budget::{Budget, OverBudget};
+use ringcache_common::budget::{Budget, OverBudget, SMALL};
 use ringcache_common::link::{Action, BATCH_BYTES, LARGE_VALUE, Outcome, SMALL_VALUE};
 
 /// Values up to this size are a part of what any op costs, and take no room in the budget.
@@ -38,7 +38,11 @@ impl Arrival<'_> {
             // It has changed the key, so it is too late to refuse.
             Action::GetAndDelete | Action::GetAndExpire { .. } => Some(self.budget.charge(size)),
             Action::Get { room: None } if !self.is_ordered => {
-                let is_welcome = value.len() <= LARGE_VALUE || !self.budget.is_busy();
+                let is_welcome = match size {
+                    ..=SMALL => true,
+                    _ if value.len() <= LARGE_VALUE => !self.budget.is_half_used(),
+                    _ => !self.budget.is_busy(),
+                };
                 let reservation = is_welcome.then(|| self.budget.reserve(size).ok()).flatten();
                 if reservation.is_none() {
                     // It is read again when its client is ready for it.

@@ -106,6 +106,7 @@ fn is_repeatable(action: &Action) -> bool {
         | Action::Delete { condition }
         | Action::Expire { condition, .. } => *condition == Condition::Always,
         Action::Get { .. }
+        | Action::Describe
         | Action::GetAndExpire { .. }
         | Action::Exists
         | Action::MarkUsed

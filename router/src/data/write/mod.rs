@@ -22,22 +22,37 @@ use super::client::{Client, Lead, Waited};
 use super::link::{Delivery, Pending};
 use super::routes::Routes;
 use attempts::Setback;
+use futures_util::FutureExt;
 use plan::Plan;
 use ringcache_common::error::Error;
 use ringcache_common::link::{Op, Outcome};
 use ringcache_common::ring::key_hash;
 use std::future::poll_fn;
 use std::rc::Rc;
+use std::task::{Context, Poll, ready};
 use tokio::task::{JoinHandle, spawn_local};
 
 /// A write that has begun. Dropping this does not cancel it.
 pub struct Writing(Stage);
 
 impl Writing {
-    /// It as the lead of a later op on its key, if it can be one.
+    /// The handle by which a later op on the key joins this write's batch, unless that has left.
     pub fn lead(&self) -> Option<Lead<'_>> {
         let Stage::Direct { pending, .. } = &self.0 else { return None };
         Lead::of(pending)
+    }
+
+    /// Is ready once nothing further happens until [`Client::finish_write`] is called.
+    pub fn poll_ready(&mut self, cx: &mut Context) -> Poll<()> {
+        match &mut self.0 {
+            Stage::Direct { pending, .. } => ready!(pending.poll_ended(cx)),
+            Stage::InTask(task) => {
+                let result = ready!(task.poll_unpin(cx)).unwrap_or(Err(Error::InDoubt));
+                self.0 = Stage::Ended(Box::new(result));
+            }
+            Stage::Ended(_) => {}
+        }
+        Poll::Ready(())
     }
 }
 
@@ -46,28 +61,28 @@ enum Stage {
     Direct { pending: Pending, routes: Rc<Routes>, hash: u32 },
     /// It has a task of its own, or a client that hung up would leave the copies apart.
     InTask(JoinHandle<Result<Outcome, Error>>),
+    /// That task has given this result.
+    Ended(Box<Result<Outcome, Error>>),
 }
 
 impl Client {
     /// Runs an op that changes a key, and resolves once all its owners have the result.
     pub async fn write(self: &Rc<Self>, op: Op) -> Result<Outcome, Error> {
-        self.finish_write(self.start_write(op)).await
+        self.finish_write(self.start_write(op, None)).await
     }
 
-    /// Begins a write without waiting, so that many can share a batch.
+    /// Begins a write without waiting, so that many can share a batch. It runs after `lead`.
     #[inline(always)]
-    pub fn start_write(self: &Rc<Self>, op: Op) -> Writing {
+    pub fn start_write(self: &Rc<Self>, op: Op, lead: Option<Lead>) -> Writing {
         let (hash, routes) = (key_hash(op.key.as_bytes()), self.routes());
-        Writing(match routes.sole_writer(hash, &op.action) {
-            Some(at) => Stage::Direct { pending: self.send(&routes, at, op, hash), routes, hash },
-            None => Stage::InTask(self.spawn_write(op, hash, None, Waited::default())),
-        })
-    }
-
-    /// Begins a write that is to run after `lead`.
-    pub fn start_write_after(&self, lead: Lead, op: Op) -> Writing {
-        let (hash, routes) = (key_hash(op.key.as_bytes()), self.routes());
-        Writing(Stage::Direct { pending: self.follow(lead, &routes, op, hash), routes, hash })
+        let pending = if let Some(lead) = lead {
+            self.follow(lead, &routes, op, hash)
+        } else if let Some(at) = routes.sole_writer(hash, &op.action) {
+            self.send(&routes, at, op, hash)
+        } else {
+            return Writing(Stage::InTask(self.spawn_write(op, hash, None, Waited::default())));
+        };
+        Writing(Stage::Direct { pending, routes, hash })
     }
 
     /// Waits until all owners have the result.
@@ -84,6 +99,7 @@ impl Client {
 
     async fn finish_in_task(self: &Rc<Self>, stage: Stage) -> Result<Outcome, Error> {
         let task = match stage {
+            Stage::Ended(result) => return *result,
             Stage::InTask(task) => task,
             Stage::Direct { pending, routes, hash } => {
                 let (failed_at, is_followed) = (pending.failed_at(), pending.is_followed());

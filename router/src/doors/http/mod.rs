@@ -14,7 +14,7 @@ mod json;
 mod page;
 mod stats;
 
-use crate::commands::{Commands, PendingGet};
+use crate::commands::{Commands, Request, Running};
 use actix_web::HttpResponse;
 use actix_web::http::StatusCode;
 use actix_web::http::header::{HeaderName, HeaderValue};
@@ -42,15 +42,15 @@ pub struct HttpDoor {
 /// A waiting request's memory is cold by the time its answer comes, so a read keeps little, and
 /// anything else is boxed to keep it from making every request's future larger.
 enum Task<'a> {
-    Read(PendingGet, ReadConditions),
+    Read(Running, ReadConditions),
     Other(LocalBoxFuture<'a, Result<HttpResponse, Refusal>>),
 }
 
 impl Handler for HttpDoor {
     async fn handle(&self, exchange: &mut Exchange<'_>) -> Result<HttpResponse, Refusal> {
         match self.begin(exchange)? {
-            Task::Read(pending, conditions) => {
-                Ok(answer_read(self.commands.finish_get(pending).await?, conditions))
+            Task::Read(running, conditions) => {
+                Ok(answer_read(self.commands.finish(running).await?.into_lookup()?, conditions))
             }
             Task::Other(task) => task.await,
         }
@@ -92,12 +92,12 @@ impl HttpDoor {
         exchange.release_head();
         Ok(match intent {
             Intent::Read(conditions) => {
-                Task::Read(self.commands.start_get(&group, key), conditions)
+                Task::Read(self.commands.start(&group, key, Request::Get, None), conditions)
             }
             Intent::Write(mut write, condition) => Task::Other(Box::pin(async move {
                 exchange.read_value(&mut write, group.capacity).await?;
-                let writing = self.commands.start_write(&group, key, write, condition);
-                write_response(self.commands.finish_write(writing).await?, exchange.operation)
+                let written = self.commands.run(&group, key, Request::Write(write, condition));
+                write_response(written.await?.into_written()?, exchange.operation)
             })),
         })
     }

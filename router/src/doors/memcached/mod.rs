@@ -7,7 +7,7 @@
 //! | `parser` | cuts the input into requests, in the dialect that a connection starts in |
 //! | `text`, `meta`, `binary` | read one dialect's requests, and write its replies |
 //! | `session` | one connection: decides what runs when, and who may |
-//! | `run`, `edits` | run a command on a key: as one op where there is one for it, or else as an update |
+//! | `run`, `edits` | turn a command on a key into a request to the cache: an op, or an edit for an update |
 //! | `server`, `counts` | `stats` and `flush_all` |
 //! | `dump` | `lru_crawler metadump` |
 
@@ -28,8 +28,10 @@ pub use parser::Parser;
 
 use super::Access;
 use crate::commands::Commands;
+use crate::group::Group;
 use counts::{Counts, ThreadCounts};
 use parking_lot::Mutex;
+use ringcache_common::error::Error;
 use ringcache_common::pipeline;
 use ringcache_common::program::metrics::{Protocol, Tally};
 use ringcache_common::program::server::{Accepted, Context, Door};
@@ -74,6 +76,12 @@ impl MemcachedDoor {
     pub fn new(commands: Rc<Commands>, port: Arc<Port>, context: Context) -> Self {
         let tally = context.shared.metrics.tally(Protocol::Memcached);
         Self { commands, counts: port.counts.for_a_new_thread(), port, tally, context }
+    }
+
+    /// The one group that the door serves.
+    #[inline]
+    fn group(&self) -> Result<Rc<Group>, Error> {
+        self.commands.group(self.port.group.as_bytes())
     }
 }
 

@@ -1,180 +1,107 @@
-//! Runs a command on a key: as one op where a node has one for it, and else as an update.
+//! Turns a command on a key into a request to the cache, and that request's response into a result.
 
 use super::command::{Action, Answer, Done, Expiry, Mode, Store};
-use super::edits;
-use crate::commands::{
-    AndThen, Commands, Draft, PendingGet, PendingGetAnd, PendingUpdate, PendingWrite, Updated,
-};
-use crate::data::Lead;
-use crate::group::Group;
+use super::{MemcachedDoor, edits};
+use crate::commands::{AndThen, Draft, Request, Response, Update, Updated};
+use crate::data::Limits;
 use ringcache_common::command::{Value, Write, Written};
 use ringcache_common::error::Error;
 use ringcache_common::ids::Tag;
 use ringcache_common::key::Key;
 use ringcache_common::link::Condition;
-use std::rc::Rc;
 use std::time::Duration;
-use tokio::task::{JoinHandle, spawn_local};
 
-/// A command that has begun.
-pub enum Running {
-    Get(PendingGet),
-    Write(PendingWrite, Purpose),
-    GetAnd(Box<PendingGetAnd>, AndThen),
-    Update(PendingUpdate<Result<Done, Error>>),
-    /// It takes several steps.
-    InTask(JoinHandle<Answer>),
-}
+/// What the edit of an update returns.
+pub type Edited = Result<Done, Error>;
 
-/// How a command is run.
-#[derive(PartialEq)]
-enum Way {
-    AsOneOp,
-    AsUpdate,
-    InSteps,
-}
-
-impl Way {
-    #[inline]
-    fn of(action: &Action) -> Self {
-        match action {
-            Action::Store(Store { mode: Mode::Append | Mode::Prepend, .. })
-            | Action::Count(_)
-            | Action::Fetch { touch: Some(_), create: Some(_) } => Self::AsUpdate,
-            Action::Fetch { touch: None, .. } | Action::FailedSet(_) => Self::InSteps,
-            _ => Self::AsOneOp,
-        }
-    }
-}
-
-/// What a write was sent for, which says what its result means.
+/// What a request was made for, which says what its response means.
 pub enum Purpose {
-    /// If it fails, the key is deleted from this group: a `noreply` client never sees the error.
-    Set(Rc<Group>),
+    /// The response says it all.
+    Plain,
+    /// If it fails, the key is deleted: a `noreply` client never sees the error.
+    Set,
+    /// It is that delete, for a `set` that has failed with this error before it was sent.
+    FailedSet(Box<Error>),
     AddOrReplace,
-    Cas,
     Delete,
     Touch,
+    /// It reads a value, and gives it an expiry that is past.
+    ExpiringRead,
 }
 
-impl Running {
-    /// Whether `action` can begin now, and still run after this one.
-    pub fn can_lead(&self, action: &Action, group: &Group) -> bool {
-        match Way::of(action) {
-            Way::AsOneOp if matches!(action, Action::Get) && group.origin.is_some() => false,
-            Way::AsOneOp => self.lead().is_some(),
-            Way::AsUpdate => matches!(self, Self::Update(_)),
-            Way::InSteps => false,
+/// A command is one op where nodes have an op for it, and else an update.
+#[inline(always)]
+pub fn request_for(action: Action, limits: &Limits) -> (Request<Edited>, Purpose) {
+    let if_tag =
+        |cas: Option<Tag>| cas.map_or(Condition::Always, |tag| Condition::Matches(vec![tag]));
+    let touch = |write| (Request::Write(write, Condition::AString), Purpose::Touch);
+    let update = |action: Action| {
+        let limits = limits.clone();
+        Update::new(async move |draft: &mut Draft| edits::apply(&action, draft, &limits))
+    };
+    match action {
+        Action::Get => (Request::Get, Purpose::Plain),
+        Action::Fetch { touch: None, .. } => (Request::GetOr(update(action)), Purpose::Plain),
+        Action::Fetch { touch: Some(expiry), create: None } => match expiry {
+            Expiry::None => (Request::GetAnd(AndThen::Expire(None)), Purpose::Plain),
+            Expiry::In(ttl) => (Request::GetAnd(AndThen::Expire(Some(ttl))), Purpose::Plain),
+            Expiry::Past => (Request::GetAnd(AndThen::Delete), Purpose::ExpiringRead),
+        },
+        Action::Store(Store {
+            mode: mode @ (Mode::Set | Mode::Add | Mode::Replace),
+            value,
+            flags,
+            expiry,
+            cas,
+            ..
+        }) => {
+            let set = |ttl| Write::Set { value, ttl, flags: flags.into() };
+            let (condition, purpose) = match mode {
+                _ if cas.is_some() => (if_tag(cas), Purpose::Plain),
+                Mode::Add => (Condition::NoString, Purpose::AddOrReplace),
+                Mode::Replace => (Condition::AString, Purpose::AddOrReplace),
+                _ => (Condition::Always, Purpose::Set),
+            };
+            (Request::Write(expiry.of_new_value().map_or(Write::Delete, set), condition), purpose)
         }
-    }
-
-    fn lead(&self) -> Option<Lead<'_>> {
-        match self {
-            Self::Get(get) => get.lead(),
-            Self::Write(write, _) => write.lead(),
-            Self::GetAnd(get, _) => get.lead(),
-            Self::Update(_) | Self::InTask(_) => None,
+        Action::FailedSet(error) => {
+            (Request::Write(Write::Delete, Condition::Always), Purpose::FailedSet(error.into()))
         }
-    }
-
-    /// It runs after `earlier`, which must be able to [lead](Self::can_lead) it.
-    #[inline(always)]
-    pub fn start(
-        commands: &Rc<Commands>,
-        group: Rc<Group>,
-        key: Key,
-        action: Action,
-        earlier: Option<&Self>,
-    ) -> Self {
-        let lead = earlier.and_then(Self::lead);
-        let if_tag =
-            |cas: Option<Tag>| cas.map_or(Condition::Always, |tag| Condition::Matches(vec![tag]));
-        let (write, condition, purpose) = match action {
-            Action::Get => return Self::Get(commands.start_get_after(lead, &group, key)),
-            Action::Fetch { touch: Some(expiry), create: None } => {
-                let then = match expiry {
-                    Expiry::None => AndThen::Expire(None),
-                    Expiry::In(ttl) => AndThen::Expire(Some(ttl)),
-                    Expiry::Past => AndThen::Delete,
-                };
-                return Self::GetAnd(
-                    Box::new(commands.start_get_and(lead, &group, key, then)),
-                    then,
-                );
-            }
-            Action::Store(Store {
-                mode: mode @ (Mode::Set | Mode::Add | Mode::Replace),
-                value,
-                flags,
-                expiry,
-                cas,
-                ..
-            }) => {
-                let write = expiry.of_new_value().map_or(Write::Delete, |ttl| Write::Set {
-                    value,
-                    ttl,
-                    flags: flags.into(),
-                });
-                match mode {
-                    _ if cas.is_some() => (write, if_tag(cas), Purpose::Cas),
-                    Mode::Add => (write, Condition::NoString, Purpose::AddOrReplace),
-                    Mode::Replace => (write, Condition::AString, Purpose::AddOrReplace),
-                    _ => (write, Condition::Always, Purpose::Set(group.clone())),
-                }
-            }
-            Action::Delete { cas } => (Write::Delete, if_tag(cas), Purpose::Delete),
-            Action::Touch(Expiry::Past) => (Write::Delete, Condition::AString, Purpose::Touch),
-            Action::Touch(Expiry::In(ttl)) => {
-                (Write::Expire { ttl: Some(ttl) }, Condition::AString, Purpose::Touch)
-            }
-            Action::Touch(Expiry::None) => {
-                (Write::Expire { ttl: None }, Condition::AString, Purpose::Touch)
-            }
-            action if Way::of(&action) == Way::AsUpdate => {
-                return Self::Update(start_update(commands, &group, key, action));
-            }
-            action => {
-                return Self::InTask(spawn_local(run_in_steps(
-                    commands.clone(),
-                    group,
-                    key,
-                    action,
-                )));
-            }
-        };
-        Self::Write(commands.start_write_after(lead, &group, key, write, condition), purpose)
-    }
-
-    #[inline]
-    pub async fn finish(self, commands: &Commands, key: &Key) -> Answer {
-        match self {
-            Self::Get(get) => {
-                Ok(commands.finish_get(get).await?.into_value().map_or(Done::NotFound, Done::Found))
-            }
-            Self::Write(write, purpose) => match (commands.finish_write(write).await, purpose) {
-                (Err(error), Purpose::Set(group)) => {
-                    Box::pin(fail_set(commands, &group, key.clone(), error)).await
-                }
-                (written, purpose) => purpose.result(written?),
-            },
-            Self::GetAnd(get, then) => {
-                Ok(match (Box::pin(commands.finish_get_and(*get)).await?.into_value(), then) {
-                    (None, _) => Done::NotFound,
-                    (Some(value), AndThen::Expire(_)) => Done::Found(value),
-                    (Some(value), AndThen::Delete) => {
-                        Done::Found(Value { ttl: Some(Duration::ZERO), ..value })
-                    }
-                })
-            }
-            Self::Update(update) => finish_update(update).await,
-            Self::InTask(task) => task.await.unwrap_or(Err(Error::InDoubt.into())),
+        Action::Delete { cas } => (Request::Write(Write::Delete, if_tag(cas)), Purpose::Delete),
+        Action::Touch(Expiry::Past) => touch(Write::Delete),
+        Action::Touch(Expiry::In(ttl)) => touch(Write::Expire { ttl: Some(ttl) }),
+        Action::Touch(Expiry::None) => touch(Write::Expire { ttl: None }),
+        Action::Fetch { .. } | Action::Store(_) | Action::Count(_) => {
+            (Request::Update(update(action)), Purpose::Plain)
         }
     }
 }
 
 impl Purpose {
     #[inline]
-    fn result(self, written: Written) -> Answer {
+    pub fn answer(self, response: Response<Edited>) -> Answer {
+        Ok(match (response, self) {
+            (_, Self::FailedSet(error)) => return Err((*error).into()),
+            (Response::Lookup(lookup), purpose) => match (lookup.into_value(), purpose) {
+                (None, _) => Done::NotFound,
+                (Some(value), Self::ExpiringRead) => {
+                    Done::Found(Value { ttl: Some(Duration::ZERO), ..value })
+                }
+                (Some(value), _) => Done::Found(value),
+            },
+            (Response::Written(written), purpose) => purpose.answer_write(written)?,
+            (Response::Updated(Updated { result, tag }), _) => match result? {
+                Done::Found(value) => Done::Found(Value { tag: tag.or(value.tag), ..value }),
+                Done::Created(value) => Done::Created(Value { tag, ..value }),
+                Done::Stored(_) => Done::Stored(tag),
+                other => other,
+            },
+            _ => return Err(Response::<Edited>::mismatch().into()),
+        })
+    }
+
+    #[inline]
+    fn answer_write(self, written: Written) -> Result<Done, Error> {
         Ok(match (written, self) {
             (Written::Stored { tag, .. }, _) => Done::Stored(Some(tag)),
             (Written::Deleted { had_value }, Self::Delete) => {
@@ -192,50 +119,10 @@ impl Purpose {
 }
 
 /// Removes the value that a `set` was meant to replace, unless its node is away anyway.
-async fn fail_set(commands: &Commands, group: &Group, key: Key, error: Error) -> Answer {
+pub async fn fail_set(door: &MemcachedDoor, key: Key, error: Error) -> Answer {
     if !matches!(error, Error::Unavailable(_) | Error::InDoubt) {
-        commands.write(group, key, Write::Delete, Condition::Always).await?;
+        let delete = Request::Write(Write::Delete, Condition::Always);
+        door.commands.run(&door.group()?, key, delete).await?;
     }
     Err(error.into())
-}
-
-async fn run_in_steps(
-    commands: Rc<Commands>,
-    group: Rc<Group>,
-    key: Key,
-    action: Action,
-) -> Answer {
-    match action {
-        Action::FailedSet(error) => return fail_set(&commands, &group, key, error).await,
-        // A hit needs no update, and so does not wait for other readers.
-        Action::Fetch { touch: None, .. } => {
-            if let Some(value) = commands.get(&group, key.clone()).await?.into_value() {
-                return Ok(Done::Found(value));
-            }
-        }
-        _ => {}
-    }
-    finish_update(start_update(&commands, &group, key, action)).await
-}
-
-fn start_update(
-    commands: &Commands,
-    group: &Rc<Group>,
-    key: Key,
-    action: Action,
-) -> PendingUpdate<Result<Done, Error>> {
-    let limits = commands.cache.limits.clone();
-    commands.start_update(group, key, async move |draft: &mut Draft| {
-        edits::apply(&action, draft, &limits)
-    })
-}
-
-async fn finish_update(update: PendingUpdate<Result<Done, Error>>) -> Answer {
-    let Updated { result, tag } = update.finish().await?;
-    Ok(match result? {
-        Done::Found(value) => Done::Found(Value { tag: tag.or(value.tag), ..value }),
-        Done::Created(value) => Done::Created(Value { tag, ..value }),
-        Done::Stored(_) => Done::Stored(tag),
-        other => other,
-    })
 }

@@ -72,9 +72,7 @@ pub async fn flush(door: &MemcachedDoor, when: Expiry, is_quiet: bool) -> Answer
     };
     let task = tokio::task::spawn_local(async move {
         tokio::time::sleep(delay.min(MAX_DURATION)).await;
-        if let Err(error) = commands.empty_group(group.as_bytes()).await {
-            log::warn!("a delayed flush_all failed: {error}");
-        }
+        commands.start_flush(group);
     });
     door.port.delayed_flush.lock().replace(task.abort_handle()).inspect(|earlier| earlier.abort());
     Ok(Done::Ok)

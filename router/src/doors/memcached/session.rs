@@ -4,13 +4,15 @@ use super::command::{Action, Answer, Command, Done, Failure};
 use super::counts::Kind;
 use super::parser::Parser;
 use super::request::{Request, Style};
-use super::run::Running;
+use super::run::{Edited, Purpose, fail_set, request_for};
 use super::{MemcachedDoor, VERSION, binary, dump, server, text};
+use crate::commands::{self, Running};
 use crate::doors::access::Rights;
 use ringcache_common::error::Error;
 use ringcache_common::key::Key;
-use ringcache_common::pipeline::{Claims, Conversation, Finished, Input, Output};
+use ringcache_common::pipeline::{Claims, Conversation, Finished, Input, Output, Starter};
 use ringcache_common::program::metrics::{Ending, Operation};
+use std::task::{Context, Poll};
 
 pub struct Session<'a> {
     door: &'a MemcachedDoor,
@@ -25,15 +27,20 @@ pub struct Session<'a> {
     next_page: Option<Request>,
 }
 
-pub enum Pending {
-    OnKey { running: Running, key: Key, kind: Kind, style: Style },
+/// A request on its way through the connection. For a command on a key, `Work` is first the request
+/// to the cache, and then that request once it has begun.
+pub enum Task<Work> {
+    OnKey { work: Work, key: Key, purpose: Purpose, kind: Kind, style: Style },
     Other(Request),
 }
 
-impl Pending {
-    fn running(&self) -> Option<&Running> {
-        let Self::OnKey { running, .. } = self else { return None };
-        Some(running)
+type Parsed = Task<commands::Request<Edited>>;
+type Pending = Task<Running<Edited>>;
+
+impl<Work> Task<Work> {
+    fn work(&self) -> Option<&Work> {
+        let Self::OnKey { work, .. } = self else { return None };
+        Some(work)
     }
 }
 
@@ -120,11 +127,8 @@ impl<'a> Session<'a> {
 
     /// Writes one page of a dump, and after the last one its end.
     async fn dump(&mut self, cursor: u64, style: Style, output: &mut Output) -> Finished {
-        let MemcachedDoor { commands, port, .. } = self.door;
-        let page = async {
-            dump::write_page(commands, &*commands.group(port.group.as_bytes())?, cursor, output)
-                .await
-        };
+        let door = self.door;
+        let page = async { dump::write_page(&door.commands, &door.group()?, cursor, output).await };
         let answer = match page.await {
             Ok(0) => Ok(Done::Ok),
             Ok(cursor) => {
@@ -155,79 +159,88 @@ impl<'a> Session<'a> {
     }
 }
 
-impl Conversation for Session<'_> {
-    type Request = Request;
+impl Starter for Session<'_> {
+    type Request = Parsed;
     type Pending = Pending;
 
     #[inline]
-    fn parse(&mut self, input: &mut Input) -> Option<Request> {
+    fn claim(&self, request: &Parsed, claims: &mut Claims) {
+        match request {
+            Task::OnKey { key, work, .. } => claims.key(key.as_bytes(), work.writes()),
+            Task::Other(request) => match request.command {
+                // Their replies are in order like any other, and that is all that they promise.
+                Command::EndOfKeys | Command::Refused(_) | Command::Version => {}
+                _ => claims.everything(),
+            },
+        }
+    }
+
+    fn can_follow(&self, request: &Parsed, earlier: &Pending) -> bool {
+        match (request.work(), earlier.work(), self.door.group()) {
+            (Some(next), Some(earlier), Ok(group)) => earlier.can_lead(&group, next),
+            _ => false,
+        }
+    }
+
+    #[inline]
+    fn start(&mut self, request: Parsed, earlier: Option<&Pending>) -> Pending {
+        let (commands, earlier) = (&self.door.commands, earlier.and_then(Task::work));
+        match request {
+            Task::OnKey { work, key, purpose, kind, style } => match self.door.group() {
+                Ok(group) => {
+                    let work = commands.start(&group, key.clone(), work, earlier);
+                    Task::OnKey { work, key, purpose, kind, style }
+                }
+                Err(error) => {
+                    Task::Other(Request { command: Command::Refused(error.into()), style })
+                }
+            },
+            Task::Other(request) => Task::Other(request),
+        }
+    }
+}
+
+impl Conversation for Session<'_> {
+    #[inline]
+    fn parse(&mut self, input: &mut Input) -> Option<Parsed> {
         if self.next_page.is_some() {
-            return self.next_page.take();
+            return self.next_page.take().map(Task::Other);
         } else if std::mem::take(&mut self.must_drop_keys) {
             self.parser.drop_keys();
         }
         let request = self.parser.parse(input, self.rights > Rights::None)?;
         let may_be_signing_in =
             std::mem::take(&mut self.is_at_first_request) || self.rights == Rights::None;
-        Some(if may_be_signing_in { self.admit(request) } else { request })
+        Some(match if may_be_signing_in { self.admit(request) } else { request } {
+            Request { command: Command::OnKey(key, action), style } => {
+                let kind = Kind::of(&action);
+                let (work, purpose) = request_for(action, &self.door.commands.cache.limits);
+                Task::OnKey { work, key, purpose, kind, style }
+            }
+            other => Task::Other(other),
+        })
     }
 
     fn is_in_a_request(&self) -> bool {
         self.parser.is_in_a_request()
     }
 
-    #[inline]
-    fn claim(&self, request: &Request, claims: &mut Claims) {
-        match &request.command {
-            Command::OnKey(key, action) => {
-                claims.key(key.as_bytes(), !matches!(action, Action::Get))
-            }
-            // Their replies are in order like any other, and that is all that they promise.
-            Command::EndOfKeys | Command::Refused(_) | Command::Version => {}
-            _ => claims.everything(),
-        }
-    }
-
-    fn can_follow(&self, request: &Request, earlier: &Pending) -> bool {
-        let group = self.door.commands.group(self.door.port.group.as_bytes());
-        match (&request.command, earlier.running(), group) {
-            (Command::OnKey(_, action), Some(earlier), Ok(group)) => {
-                earlier.can_lead(action, &group)
-            }
-            _ => false,
-        }
-    }
-
-    #[inline]
-    fn start(&mut self, Request { command, style }: Request, earlier: Option<&Pending>) -> Pending {
-        let Command::OnKey(key, action) = command else {
-            return Pending::Other(Request { command, style });
-        };
-        let (commands, kind) = (&self.door.commands, Kind::of(&action));
-        match commands.group(self.door.port.group.as_bytes()) {
-            Ok(group) => Pending::OnKey {
-                running: Running::start(
-                    commands,
-                    group,
-                    key.clone(),
-                    action,
-                    earlier.and_then(Pending::running),
-                ),
-                key,
-                kind,
-                style,
-            },
-            Err(error) => {
-                Pending::Other(Request { command: Command::Refused(error.into()), style })
-            }
-        }
+    fn poll_ready(pending: &mut Pending, cx: &mut Context) -> Poll<()> {
+        let Task::OnKey { work, .. } = pending else { return Poll::Ready(()) };
+        work.poll_ready(cx)
     }
 
     #[inline]
     async fn finish(&mut self, pending: Pending, output: &mut Output) -> Finished {
         match pending {
-            Pending::OnKey { running, key, kind, style } => {
-                let answer = running.finish(&self.door.commands, &key).await;
+            Pending::OnKey { work, key, purpose, kind, style } => {
+                let answer = match (self.door.commands.finish(work).await, purpose) {
+                    (Ok(response), purpose) => purpose.answer(response),
+                    (Err(error), Purpose::Set) => {
+                        Box::pin(fail_set(self.door, key.clone(), error)).await
+                    }
+                    (Err(error), _) => Err(error.into()),
+                };
                 self.door.counts.add(kind, &answer);
                 let ending = self.reply(&style, key.as_bytes(), answer, output);
                 Finished::counted(kind.operation(), ending)

@@ -1,11 +1,11 @@
 //! Runs edits of many keys. All those of one key, its *chain*, become one update.
 
 use super::reply::{Answer, Refusal};
-use super::run::{Running, fairly};
+use super::run::OnKey;
 use super::script::Invocation;
 use super::step::Step;
 use super::{Port, RedisDoor};
-use crate::commands::Draft;
+use crate::commands::{Commands, Draft, Request, Update};
 use crate::data::Limits;
 use crate::group::Group;
 use ahash::AHashMap;
@@ -19,9 +19,12 @@ use ringcache_common::program::metrics::Ending;
 use std::cell::RefCell;
 use std::rc::Rc;
 use std::sync::Arc;
+use std::time::{Duration, Instant};
 
 /// So many keys are worked on at a time.
 const WINDOW: usize = 512;
+/// After a step that took this long, as one on a large hash can, the thread serves others first.
+const LONG_STEP: Duration = Duration::from_micros(100);
 
 /// A key of a group.
 pub type Place = (GroupName, Key);
@@ -101,17 +104,29 @@ impl Chains {
     ) -> Result<Option<Vec<Answer>>, Refusal> {
         let editor =
             Editor::new(door, self.chains.pop().map(|chain| chain.edits).unwrap_or_default());
+        let needs_value = editor.needs_value();
         let edit = async move |draft: &mut Draft| match draft.is_still(version) {
             true => Some(editor.apply(draft).await),
             false => None,
         };
-        let applied = door.commands.start_update(&group, key, edit).finish().await?.result;
+        let update = Update::new(edit).needing_value(needs_value);
+        let applied = run_update(&door.commands, &group, key, update).await?;
         Ok(applied.map(|applied| applied.charge_to(held)))
     }
 }
 
+async fn run_update<T: 'static>(
+    commands: &Commands,
+    group: &Rc<Group>,
+    key: Key,
+    update: Update<T>,
+) -> Result<T, Error> {
+    let running = commands.start(group, key, Request::Update(update), None);
+    Ok(commands.finish(running).await?.into_updated()?.result)
+}
+
 /// Charges a reply, of which there may be very many.
-pub fn hold(answer: Answer, held: &mut Reservation) -> Answer {
+fn hold(answer: Answer, held: &mut Reservation) -> Answer {
     let reply = answer?;
     held.grow_by(reply.weight())?;
     Ok(reply)
@@ -123,17 +138,21 @@ impl Chain {
         let (commands, Self { group, key, edits }) = (&door.commands, self);
         let numbers = Vec::from_iter(edits.iter().map(|(number, _)| *number));
         if let [(number, Edit::Step(step))] = &edits[..] {
-            let running = Running::start(commands, &group, key, step.clone(), None);
-            let answer = running.finish(commands).await;
+            let step = OnKey::step(key, step.clone(), &commands.cache.limits);
+            let answer = step.start(commands, &group, None).finish(commands).await;
             return vec![(*number, hold(answer, &mut held.borrow_mut()))];
         }
         let needs_no_read =
             matches!(&edits[..], [(_, Edit::Step(first)), ..] if first.replaces_anything());
         let editor = Editor::new(door, edits);
+        let needs_value = editor.needs_value();
         let edit = async move |draft: &mut Draft| editor.apply(draft).await;
         let applied = match needs_no_read {
             true => Box::pin(commands.overwrite(&group, key, edit)).await,
-            false => commands.start_update(&group, key, edit).finish().await.map(|it| it.result),
+            false => {
+                run_update(commands, &group, key, Update::new(edit).needing_value(needs_value))
+                    .await
+            }
         };
         let answers = match applied {
             Ok(applied) => applied.charge_to(&mut held.borrow_mut()),
@@ -165,14 +184,23 @@ impl Editor {
         Self { edits, port: door.port.clone(), limits: door.commands.cache.limits.clone() }
     }
 
+    fn needs_value(&self) -> bool {
+        self.edits.iter().any(|(_, edit)| !matches!(edit, Edit::Step(step) if !step.needs_value()))
+    }
+
     async fn apply(&self, draft: &mut Draft) -> Applied {
         let (mut answers, mut held) = (Vec::new(), self.limits.budget.charge(0));
         for (_, edit) in &self.edits {
-            let answer = match edit {
-                Edit::Step(step) => fairly(|| step.apply(draft, &self.limits)).await,
-                Edit::Script(script) => self.port.scripts.run(script, draft, &self.limits).await,
-            };
-            answers.push(hold(answer, &mut held));
+            let began = Instant::now();
+            answers.push(match edit {
+                Edit::Step(step) => hold(step.apply(draft, &self.limits), &mut held),
+                Edit::Script(script) => {
+                    self.port.scripts.run(script, draft, &self.limits, &mut held).await
+                }
+            });
+            if began.elapsed() > LONG_STEP {
+                tokio::task::yield_now().await;
+            }
             // A long chain of short edits would otherwise keep the thread.
             tokio::task::coop::consume_budget().await;
         }

@@ -4,7 +4,7 @@ use super::args::Args;
 use super::connection::Connection;
 use super::reply::{Answer, Refusal, Reply};
 use super::{REDIS_VERSION, RedisDoor};
-use crate::commands::Pattern;
+use crate::commands::{Pattern, Request};
 use ringcache_common::program::metrics::Protocol;
 
 /// More patterns or names than this in one command are not looked at.
@@ -16,6 +16,7 @@ pub async fn info(door: &RedisDoor, args: Args) -> Answer {
         |name: &str| args.rest().iter().any(|word| word.eq_ignore_ascii_case(name.as_bytes()));
     let wants_all =
         args.rest().is_empty() || ["default", "all", "everything"].into_iter().any(is_named);
+    door.commands.after_flushes().await?;
     let (shared, census) = (&door.context.shared, door.commands.census().await);
     let (totals, keys, uptime) =
         (census.totals(), census.keys_by_group(), door.port.opened.elapsed().as_secs());
@@ -127,7 +128,8 @@ pub async fn memory(door: &RedisDoor, connection: &Connection, mut args: Args) -
         }
     }
     let group = connection.group(door)?;
-    let Some(entry) = commands.peek(&group, &key).await? else { return Ok(Reply::Null) };
+    let found = commands.run(&group, key.clone(), Request::Describe).await?.into_description()?;
+    let Some(entry) = found else { return Ok(Reply::Null) };
     let overhead = ENTRY_BYTES + entry.ttl.map_or(0, |_| EXPIRY_BYTES);
-    Ok(Reply::Integer((overhead + key.as_bytes().len() + entry.value.len()) as i64))
+    Ok(Reply::Integer((overhead + key.as_bytes().len() + entry.size as usize) as i64))
 }

@@ -8,7 +8,7 @@
 //! | `session` | one connection: decides what runs when |
 //! | `step`, `options` | what a command does to one key |
 //! | `hash` | the steps on hashes, and their encoding |
-//! | `run` | runs a step on the cache, as one op where there is one for it |
+//! | `run` | turns a step into a request to the cache, and the response into a reply |
 //! | `several` | commands on several keys, as a step for each |
 //! | `rename` | commands that take an entry from one key to another |
 //! | `transaction`, `chains` | `MULTI` and `WATCH`: all the steps on a key, as one update |

@@ -4,7 +4,7 @@ use super::RedisDoor;
 use super::args::Args;
 use super::connection::{Connection, select};
 use super::reply::{Answer, Refusal, Reply};
-use crate::commands::{Commands, Location, Transfer, Transferred};
+use crate::commands::{Commands, Location, Request, Transfer, Transferred};
 
 #[derive(Clone, Copy, PartialEq)]
 pub enum OnTwoKeys {
@@ -42,8 +42,8 @@ impl OnTwoKeys {
         } else if self == Self::Copy {
             return Err(Refusal::new("source and destination objects are the same"));
         } else {
-            let entry = commands.peek(&from.group, &from.key).await?;
-            entry.map_or(Transferred::NoValue, |_| Transferred::Occupied)
+            let found = commands.run(&from.group, from.key.clone(), Request::Describe).await?;
+            found.into_description()?.map_or(Transferred::NoValue, |_| Transferred::Occupied)
         };
         match (self, transferred) {
             (Self::Rename | Self::RenameIfAbsent, Transferred::NoValue) => {

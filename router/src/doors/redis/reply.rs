@@ -65,6 +65,11 @@ impl Refusal {
         Self { text: text.into(), ending: Ending::Rejected }
     }
 
+    /// Whether Redis would have run the command, so that the cause lies with ringcache.
+    pub fn is_ringcaches_own(&self) -> bool {
+        self.text.starts_with("UNSUPPORTED ") || self.text.starts_with("UNAVAILABLE ")
+    }
+
     /// For a command that does not suit the value.
     pub fn conflict(self) -> Self {
         Self { ending: Ending::Conflict, ..self }
@@ -161,10 +166,14 @@ impl Reply {
             | Self::Bulk(bytes)
             | Self::Verbatim(_, bytes)
             | Self::BigNumber(bytes) => 2 * (bytes.len() as u64).min(SMALL),
+            Self::Double(text) => text.capacity() as u64,
             Self::Error(refusal) => 2 * refusal.text.len() as u64,
-            Self::Array(items) | Self::Set(items) => items.iter().map(Self::weight).sum(),
+            Self::Array(items) | Self::Set(items) => {
+                spare_bytes(items) + items.iter().map(Self::weight).sum::<u64>()
+            }
             Self::Map(pairs) | Self::Pairs(pairs) => {
-                pairs.iter().map(|(key, value)| key.weight() + value.weight()).sum()
+                let weights = pairs.iter().map(|(key, value)| key.weight() + value.weight());
+                spare_bytes(pairs) + weights.sum::<u64>()
             }
             _ => 0,
         };
@@ -208,6 +217,11 @@ impl Reply {
             }
         };
     }
+}
+
+/// The memory that a list has beyond its items.
+fn spare_bytes<T>(list: &Vec<T>) -> u64 {
+    ((list.capacity() - list.len()) * size_of::<T>()) as u64
 }
 
 /// A line break in it would start a reply of its own, so it becomes a space.

@@ -1,167 +1,140 @@
-//! Runs a step on the cache: as one op where a node has one for it, and else as an update.
+//! Turns a step into a request to the cache, and that request's response into a reply.
 
+use super::RedisDoor;
 use super::reply::{Answer, Refusal, Reply};
+use super::script::Invocation;
 use super::step::{ExpireIf, Expiry, Read, Set, SetIf, SetReply, Step, not_a_counter};
-use crate::commands::{
-    AndThen, Commands, Draft, PendingGet, PendingGetAnd, PendingUpdate, PendingWrite,
-};
-use crate::data::{Lead, Reading};
+use crate::commands::{AndThen, Commands, Draft, Request, Response, Running, Update};
+use crate::data::Limits;
 use crate::group::Group;
+use ringcache_common::budget::Reservation;
 use ringcache_common::command::{Lookup, Write, Written};
 use ringcache_common::error::Error;
 use ringcache_common::key::Key;
 use ringcache_common::link::{Condition, Digits};
 use std::rc::Rc;
-use std::time::{Duration, Instant};
 
-/// After a step that took this long, as one on a large hash can, the thread serves others first.
-const LONG_STEP: Duration = Duration::from_micros(100);
+/// What the edit of an update returns: its answer, and the room that a long one takes.
+pub struct Edited(Answer, Option<Reservation>);
 
-/// A step that has begun.
-pub enum Running {
-    Get(PendingGet),
-    Peek(Reading, Read),
-    Write(PendingWrite, SetReply),
-    GetAnd(Box<PendingGetAnd>),
-    Update(PendingUpdate<Answer>),
+/// One key's share of a command, ready to start.
+pub struct OnKey {
+    pub key: Key,
+    pub request: Request<Edited>,
+    form: Form,
 }
 
-/// Whether no node has an op for it.
-#[inline]
-fn is_an_update(step: &Step) -> bool {
-    match step {
-        Step::Read(_) | Step::Delete | Step::Increment(_) => false,
-        Step::GetAndDelete | Step::GetAndExpire(_) => false,
-        Step::Set(set) => set.ttl.is_none() || set.reply == SetReply::OldValue,
-        Step::Expire(expiry, only_if) => {
-            !matches!(expiry, Expiry::In(_)) || *only_if != ExpireIf::default()
-        }
-        Step::Persist | Step::Append(_) | Step::SetRange { .. } | Step::IncrementByFloat(_) => true,
-        Step::EditHash(_) => true,
-    }
+/// The same, once it has begun.
+pub struct Started {
+    pub running: Running<Edited>,
+    form: Form,
 }
 
-impl Running {
-    /// Whether `step` can begin now, and still run after this one.
-    pub fn can_lead(&self, step: &Step, group: &Group) -> bool {
-        match step {
-            Step::Read(Read::Value) if group.origin.is_some() => false,
-            // It joins that update, as when a hash is set and given its expiry.
-            Step::Expire(..) if self.is_an_update() => true,
-            _ if is_an_update(step) => self.is_an_update(),
-            _ => self.lead().is_some(),
-        }
-    }
+/// What else it takes to make a reply from a response.
+enum Form {
+    Nothing,
+    Read(Read),
+    Write(SetReply),
+}
 
-    pub fn is_an_update(&self) -> bool {
-        matches!(self, Self::Update(_))
-    }
-
-    fn lead(&self) -> Option<Lead<'_>> {
-        match self {
-            Self::Get(get) => get.lead(),
-            Self::Peek(reading, _) => reading.lead(),
-            Self::Write(write, _) => write.lead(),
-            Self::GetAnd(get) => get.lead(),
-            Self::Update(_) => None,
-        }
-    }
-
-    /// It runs after `earlier`, which must be able to [lead](Self::can_lead) it.
+impl OnKey {
+    /// A step is one op where nodes have an op for it, and else an update.
     #[inline(always)]
-    pub fn start(
-        commands: &Commands,
-        group: &Rc<Group>,
-        key: Key,
-        step: Step,
-        earlier: Option<&Self>,
-    ) -> Self {
-        let lead = earlier.and_then(Self::lead);
-        let get_and =
-            |key, then| Self::GetAnd(Box::new(commands.start_get_and(lead, group, key, then)));
-        let (write, condition, reply) = match step {
-            _ if is_an_update(&step) || earlier.is_some_and(Self::is_an_update) => {
-                return Self::update(commands, group, key, step);
-            }
-            Step::Read(Read::Value) => {
-                return Self::Get(commands.start_get_after(lead, group, key));
-            }
-            Step::Read(read) => {
-                return Self::Peek(commands.start_peek_after(lead, group, key), read);
-            }
-            Step::GetAndDelete | Step::GetAndExpire(Expiry::Past) => {
-                return get_and(key, AndThen::Delete);
-            }
-            Step::GetAndExpire(Expiry::In(ttl)) => return get_and(key, AndThen::Expire(Some(ttl))),
-            Step::GetAndExpire(Expiry::Never) => return get_and(key, AndThen::Expire(None)),
-            Step::Set(Set { value, ttl: Some(ttl), only_if, reply }) => {
+    pub fn step(key: Key, step: Step, limits: &Limits) -> Self {
+        let get_and = |then| (Request::GetAnd(then), Form::Nothing);
+        let write =
+            |write| (Request::Write(write, Condition::Always), Form::Write(SetReply::OneOrZero));
+        let (request, form) = match step {
+            Step::Read(Read::Value) => (Request::Get, Form::Nothing),
+            Step::Read(read) if read.needs_value() => (Request::Peek, Form::Read(read)),
+            Step::Read(read) => (Request::Describe, Form::Read(read)),
+            Step::Set(Set { value, ttl: Some(ttl), only_if, reply })
+                if reply != SetReply::OldValue =>
+            {
                 let condition = match only_if {
                     SetIf::Always => Condition::Always,
                     SetIf::Absent => Condition::Absent,
                     SetIf::Present => Condition::Present,
                 };
-                (Write::set(value, ttl), condition, reply)
+                (Request::Write(Write::set(value, ttl), condition), Form::Write(reply))
             }
-            Step::Delete => (Write::Delete, Condition::Always, SetReply::OneOrZero),
-            Step::Expire(Expiry::In(ttl), _) => {
-                (Write::Expire { ttl: Some(ttl) }, Condition::Always, SetReply::OneOrZero)
+            Step::GetAndDelete | Step::GetAndExpire(Expiry::Past) => get_and(AndThen::Delete),
+            Step::GetAndExpire(Expiry::In(ttl)) => get_and(AndThen::Expire(Some(ttl))),
+            Step::GetAndExpire(Expiry::Never) => get_and(AndThen::Expire(None)),
+            Step::Delete => write(Write::Delete),
+            Step::Expire(Expiry::In(ttl), only_if) if only_if == ExpireIf::default() => {
+                write(Write::Expire { ttl: Some(ttl) })
             }
-            Step::Increment(by) => (
-                Write::Increment { by, digits: Digits::Canonical, ttl: None },
-                Condition::Always,
-                SetReply::OneOrZero,
-            ),
-            step => return Self::update(commands, group, key, step),
+            Step::Increment(by) => {
+                write(Write::Increment { by, digits: Digits::Canonical, ttl: None })
+            }
+            step => {
+                let (limits, needs_value) = (limits.clone(), step.needs_value());
+                let edit = async move |draft: &mut Draft| Edited(step.apply(draft, &limits), None);
+                (Request::Update(Update::new(edit).needing_value(needs_value)), Form::Nothing)
+            }
         };
-        Self::Write(commands.start_write_after(lead, group, key, write, condition), reply)
+        Self { key, request, form }
     }
 
-    fn update(commands: &Commands, group: &Rc<Group>, key: Key, step: Step) -> Self {
-        let limits = commands.cache.limits.clone();
-        let edit = async move |draft: &mut Draft| step.apply(draft, &limits);
-        Self::Update(commands.start_update(group, key, edit))
+    pub fn script(key: Key, script: Invocation, door: &RedisDoor) -> Self {
+        let (port, limits) = (door.port.clone(), door.commands.cache.limits.clone());
+        let request = Request::update(async move |draft: &mut Draft| {
+            let mut held = limits.budget.charge(0);
+            Edited(port.scripts.run(&script, draft, &limits, &mut held).await, Some(held))
+        });
+        Self { key, request, form: Form::Nothing }
     }
 
+    #[inline(always)]
+    pub fn start(self, commands: &Commands, group: &Rc<Group>, after: Option<&Started>) -> Started {
+        let after = after.map(|earlier| &earlier.running);
+        Started { running: commands.start(group, self.key, self.request, after), form: self.form }
+    }
+}
+
+impl Started {
+    /// Nothing charges the answer from here on, so the caller must write it or charge it before it
+    /// waits for anything else.
     #[inline]
     pub async fn finish(self, commands: &Commands) -> Answer {
-        match self {
-            Self::Get(get) => answer_for(commands.finish_get(get).await?),
-            Self::Peek(reading, read) => match commands.finish_peek(reading).await? {
-                Some(entry) => {
-                    fairly(|| read.answer(Some((&entry.value, entry.flags)), entry.ttl)).await
+        match (commands.finish(self.running).await?, self.form) {
+            (Response::Lookup(Lookup::WrongKind), _) => Err(Refusal::wrong_type()),
+            (Response::Lookup(lookup), _) => {
+                Ok(Reply::value(lookup.into_value().map(|it| it.bytes)))
+            }
+            (Response::Written(written), Form::Write(reply)) => answer_write(written, reply),
+            (Response::Description(found), Form::Read(read)) => {
+                read.describe(found.map(|it| (it.size, it.flags)), found.and_then(|it| it.ttl))
+            }
+            (Response::Entry(entry), Form::Read(read)) => {
+                if entry.as_ref().is_some_and(|entry| read.takes_long(&entry.value)) {
+                    // One client may have queued many of these.
+                    tokio::task::yield_now().await;
                 }
-                None => read.answer(None, None),
-            },
-            Self::Write(write, reply) => match commands.finish_write(write).await? {
-                Written::Stored { .. } => Ok(reply.to(true, None)),
-                Written::NoValue | Written::ConditionFailed => Ok(reply.to(false, None)),
-                Written::Deleted { had_value } => {
-                    Ok(Reply::yes_or_no(had_value.ok_or_else(Error::deleted_by_an_old_node)?))
-                }
-                Written::Counted { sum, .. } => Ok(Reply::Integer(sum)),
-                Written::NotANumber => Err(not_a_counter()),
-                Written::Overflow => Err(Refusal::overflow()),
-                Written::WrongKind => Err(Refusal::wrong_type()),
-            },
-            Self::GetAnd(get) => answer_for(Box::pin(commands.finish_get_and(*get)).await?),
-            Self::Update(update) => update.finish().await?.result,
+                let content = entry.as_ref().map(|entry| (&entry.value, entry.flags));
+                read.answer(content, None, &commands.cache.limits.budget)
+            }
+            (Response::Updated(updated), _) => {
+                let Edited(answer, _held) = updated.result;
+                answer
+            }
+            _ => Err(Response::<Edited>::mismatch().into()),
         }
     }
 }
 
 #[inline]
-fn answer_for(lookup: Lookup) -> Answer {
-    match lookup {
-        Lookup::WrongKind => Err(Refusal::wrong_type()),
-        lookup => Ok(Reply::value(lookup.into_value().map(|value| value.bytes))),
+fn answer_write(written: Written, reply: SetReply) -> Answer {
+    match written {
+        Written::Stored { .. } => Ok(reply.to(true, None)),
+        Written::NoValue | Written::ConditionFailed => Ok(reply.to(false, None)),
+        Written::Deleted { had_value } => {
+            Ok(Reply::yes_or_no(had_value.ok_or_else(Error::deleted_by_an_old_node)?))
+        }
+        Written::Counted { sum, .. } => Ok(Reply::Integer(sum)),
+        Written::NotANumber => Err(not_a_counter()),
+        Written::Overflow => Err(Refusal::overflow()),
+        Written::WrongKind => Err(Refusal::wrong_type()),
     }
-}
-
-/// Does a step's work, of which one client may have queued much.
-pub async fn fairly(work: impl FnOnce() -> Answer) -> Answer {
-    let (began, answer) = (Instant::now(), work());
-    if began.elapsed() > LONG_STEP {
-        tokio::task::yield_now().await;
-    }
-    answer
 }

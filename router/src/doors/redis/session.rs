@@ -6,22 +6,22 @@ use super::chains::Watched;
 use super::connection::{Connection, not_signed_in};
 use super::parser::{Parsed, Parser, WORD_BYTES};
 use super::reply::{Answer, Refusal, Reply};
-use super::run::Running;
+use super::run::{OnKey, Started};
 use super::script::Invocation;
 use super::several::OnKeys;
-use super::step::Step;
 use super::table::{Call, Control, Kind, recognise};
 use super::transaction::Plan;
-use crate::commands::Draft;
+use crate::commands;
 use crate::doors::access::Rights;
 use ahash::AHashSet;
 use bytes::Bytes;
 use ringcache_common::budget::{Reservation, SMALL};
 use ringcache_common::error::Error;
 use ringcache_common::key::Key;
-use ringcache_common::pipeline::{Claims, Conversation, Finished, Input, Output};
+use ringcache_common::pipeline::{Claims, Conversation, Finished, Input, Output, Starter};
 use ringcache_common::program::metrics::{Ending, Operation};
 use std::sync::atomic::Ordering::Relaxed;
+use std::task::{Context, Poll};
 
 /// A command with more arguments runs alone, a part at a time.
 const MAX_OVERLAPPING: usize = 1024;
@@ -48,11 +48,10 @@ struct Queue {
     held: Reservation,
 }
 
+/// A reservation in any of these covers the words of a command that has very many.
 pub enum Request {
-    Step(Key, Step),
-    Steps(OnKeys, Vec<(Key, Step)>, Option<Reservation>),
-    /// A script that has a key.
-    Script(Key, Box<Invocation>, Option<Reservation>),
+    OnKey(OnKey, Operation, Option<Reservation>),
+    OnKeys(OnKeys, Vec<OnKey>, Option<Reservation>),
     /// It runs after all before it, and before all after it.
     Alone(Box<Call>, Option<Reservation>),
     Answered(Answer),
@@ -60,20 +59,30 @@ pub enum Request {
 }
 
 pub enum Pending {
-    Step(Running, Operation),
-    Steps(OnKeys, Vec<Running>, Option<Reservation>),
-    Script(Running, Option<Reservation>),
+    OnKey(Started, Operation, Option<Reservation>),
+    OnKeys(OnKeys, Vec<Started>, Option<Reservation>),
     Alone(Box<Call>, Option<Reservation>),
     Answered(Answer),
     Broken(Refusal),
 }
 
+impl Request {
+    #[inline]
+    fn steps(&self) -> &[OnKey] {
+        match self {
+            Self::OnKey(step, ..) => std::slice::from_ref(step),
+            Self::OnKeys(_, steps, _) => steps,
+            _ => &[],
+        }
+    }
+}
+
 impl Pending {
     /// Its step, if it has just one.
-    fn only_step(&self) -> Option<&Running> {
+    fn only_step(&self) -> Option<&Started> {
         match self {
-            Self::Step(running, _) | Self::Script(running, _) => Some(running),
-            Self::Steps(_, steps, _) if steps.len() == 1 => steps.first(),
+            Self::OnKey(step, ..) => Some(step),
+            Self::OnKeys(_, steps, _) if steps.len() == 1 => steps.first(),
             _ => None,
         }
     }
@@ -104,16 +113,17 @@ impl<'a> Session<'a> {
         let keys = match kind {
             Kind::Reads(OnKeys::One(read)) | Kind::Writes(OnKeys::One(read)) => {
                 let (key, step) = (args.key()?, read(args)?);
-                return Ok(match held {
-                    None => Request::Step(key, step),
-                    // It has very many words, and keeps their room.
-                    held => Request::Steps(OnKeys::One(read), vec![(key, step)], held),
-                });
+                let operation = step.counts_as();
+                return Ok(Request::OnKey(OnKey::step(key, step, limits), operation, held));
             }
             Kind::Script(eval) if Invocation::has_a_key(args) => {
-                let script = Box::new(self.door.port.scripts.invocation(eval, args)?);
+                let script = self.door.port.scripts.invocation(eval, args)?;
                 let key = script.key.clone().ok_or_else(Refusal::syntax)?;
-                return Ok(Request::Script(key, script, held));
+                return Ok(Request::OnKey(
+                    OnKey::script(key, script, self.door),
+                    Operation::Batch,
+                    held,
+                ));
             }
             Kind::Reads(keys) if args.rest().len() <= MAX_OVERLAPPING => keys,
             Kind::Writes(keys)
@@ -128,7 +138,9 @@ impl<'a> Session<'a> {
                 ));
             }
         };
-        Ok(Request::Steps(keys, keys.steps(args, limits)?, held))
+        let steps = keys.steps(args, limits)?.into_iter();
+        let steps = steps.map(|(key, step)| OnKey::step(key, step, limits));
+        Ok(Request::OnKeys(keys, steps.collect(), held))
     }
 
     async fn run_alone(&mut self, call: Call, held: &mut Reservation) -> Answer {
@@ -180,8 +192,8 @@ impl<'a> Session<'a> {
         } else if let Some(earlier) = earlier {
             return Ok(earlier);
         }
-        let entry = commands.peek(&group, &key).await?;
-        Ok(Watched { group, key, version: entry.map(|entry| entry.version) })
+        let found = commands.run(&group, key.clone(), commands::Request::Describe).await?;
+        Ok(Watched { group, key, version: found.into_description()?.map(|entry| entry.version) })
     }
 
     async fn exec(&mut self, held: &mut Reservation) -> Answer {
@@ -242,10 +254,49 @@ impl Queue {
     }
 }
 
-impl Conversation for Session<'_> {
+impl Starter for Session<'_> {
     type Request = Request;
     type Pending = Pending;
 
+    #[inline]
+    fn claim(&self, request: &Request, claims: &mut Claims) {
+        if matches!(request, Request::Alone(..) | Request::Broken(_)) {
+            claims.everything();
+        }
+        for OnKey { key, request, .. } in request.steps() {
+            claims.key(key.as_bytes(), request.writes());
+        }
+    }
+
+    fn can_follow(&self, request: &Request, earlier: &Pending) -> bool {
+        match (request.steps(), earlier.only_step(), self.connection.group(self.door)) {
+            ([next], Some(earlier), Ok(group)) => earlier.running.can_lead(&group, &next.request),
+            _ => false,
+        }
+    }
+
+    #[inline]
+    fn start(&mut self, request: Request, earlier: Option<&Pending>) -> Pending {
+        let (commands, earlier) = (&self.door.commands, earlier.and_then(Pending::only_step));
+        match (request, self.connection.group(self.door)) {
+            (Request::OnKey(step, operation, held), Ok(group)) => {
+                Pending::OnKey(step.start(commands, &group, earlier), operation, held)
+            }
+            (Request::OnKeys(keys, steps, held), Ok(group)) => {
+                let started = steps.into_iter().map(|step| step.start(commands, &group, earlier));
+                Pending::OnKeys(keys, started.collect(), held)
+            }
+            (Request::OnKey(..) | Request::OnKeys(..), Err(refusal)) => {
+                Pending::Answered(Err(refusal))
+            }
+            (Request::Alone(call, held), _) => Pending::Alone(call, held),
+            (Request::Answered(answer), _) => Pending::Answered(answer),
+            (Request::Broken(refusal), _) => Pending::Broken(refusal),
+        }
+    }
+}
+
+impl Conversation for Session<'_> {
     #[inline]
     fn parse(&mut self, input: &mut Input) -> Option<Request> {
         let request = match self.parser.parse(
@@ -270,77 +321,26 @@ impl Conversation for Session<'_> {
         self.parser.is_in_a_request()
     }
 
-    #[inline]
-    fn claim(&self, request: &Request, claims: &mut Claims) {
-        match request {
-            Request::Step(key, step) => claims.key(key.as_bytes(), step.writes()),
-            Request::Steps(_, steps, _) => {
-                steps.iter().for_each(|(key, step)| claims.key(key.as_bytes(), step.writes()))
-            }
-            Request::Script(key, ..) => claims.key(key.as_bytes(), true),
-            Request::Alone(..) | Request::Broken(_) => claims.everything(),
-            Request::Answered(_) => {}
-        }
-    }
-
-    fn can_follow(&self, request: &Request, earlier: &Pending) -> bool {
-        let (Some(earlier), Ok(group)) = (earlier.only_step(), self.connection.group(self.door))
-        else {
-            return false;
+    fn poll_ready(pending: &mut Pending, cx: &mut Context) -> Poll<()> {
+        let first = match pending {
+            Pending::OnKey(step, ..) => Some(step),
+            Pending::OnKeys(_, steps, _) => steps.first_mut(),
+            _ => None,
         };
-        match request {
-            Request::Step(_, step) => earlier.can_lead(step, &group),
-            Request::Steps(_, steps, _) => {
-                matches!(&steps[..], [(_, step)] if earlier.can_lead(step, &group))
-            }
-            Request::Script(..) => earlier.is_an_update(),
-            _ => false,
-        }
-    }
-
-    #[inline]
-    fn start(&mut self, request: Request, earlier: Option<&Pending>) -> Pending {
-        let (commands, earlier) = (&self.door.commands, earlier.and_then(Pending::only_step));
-        match (request, self.connection.group(self.door)) {
-            (Request::Step(key, step), Ok(group)) => {
-                let operation = step.counts_as();
-                Pending::Step(Running::start(commands, &group, key, step, earlier), operation)
-            }
-            (Request::Script(key, script, held), Ok(group)) => {
-                let (port, limits) = (self.door.port.clone(), commands.cache.limits.clone());
-                let edit =
-                    async move |draft: &mut Draft| port.scripts.run(&script, draft, &limits).await;
-                Pending::Script(Running::Update(commands.start_update(&group, key, edit)), held)
-            }
-            (Request::Steps(keys, steps, held), Ok(group)) => {
-                let running = steps
-                    .into_iter()
-                    .map(|(key, step)| Running::start(commands, &group, key, step, earlier));
-                Pending::Steps(keys, running.collect(), held)
-            }
-            (Request::Step(..) | Request::Steps(..) | Request::Script(..), Err(refusal)) => {
-                Pending::Answered(Err(refusal))
-            }
-            (Request::Alone(call, held), _) => Pending::Alone(call, held),
-            (Request::Answered(answer), _) => Pending::Answered(answer),
-            (Request::Broken(refusal), _) => Pending::Broken(refusal),
-        }
+        first.map_or(Poll::Ready(()), |step| step.running.poll_ready(cx))
     }
 
     #[inline]
     async fn finish(&mut self, pending: Pending, output: &mut Output) -> Finished {
         let commands = &self.door.commands;
         match pending {
-            Pending::Step(running, operation) => {
-                self.reply(running.finish(commands).await, operation, output)
+            Pending::OnKey(step, operation, _held) => {
+                self.reply(step.finish(commands).await, operation, output)
             }
-            Pending::Script(running, _held) => {
-                self.reply(running.finish(commands).await, Operation::Batch, output)
-            }
-            Pending::Steps(keys, steps, _held) => {
+            Pending::OnKeys(keys, steps, _held) => {
                 let mut answers = Vec::with_capacity(steps.len());
-                for running in steps {
-                    answers.push(running.finish(commands).await);
+                for step in steps {
+                    answers.push(step.finish(commands).await);
                 }
                 self.reply(keys.combine(answers), keys.counts_as(), output)
             }

@@ -8,6 +8,7 @@ use crate::commands::Draft;
 use crate::data::Limits;
 use crate::doors::words::unix_time;
 use bytes::Bytes;
+use ringcache_common::budget::Budget;
 use ringcache_common::command::Ttl;
 use ringcache_common::link::{EntryKind, Flags};
 use ringcache_common::program::metrics::Operation;
@@ -130,9 +131,14 @@ impl Step {
         Self::Set(Set { value, ttl: Some(ttl), only_if: SetIf::Always, reply: SetReply::OkOrNull })
     }
 
-    #[inline]
-    pub fn writes(&self) -> bool {
-        !matches!(self, Self::Read(_))
+    /// Whether a draft that it is applied to needs the bytes of the value, or their count.
+    pub fn needs_value(&self) -> bool {
+        match self {
+            Self::Read(read) => read.needs_value() || matches!(read, Read::Length),
+            Self::Set(set) => set.reply == SetReply::OldValue,
+            Self::Delete | Self::Expire(..) | Self::Persist => false,
+            _ => true,
+        }
     }
 
     /// Whether neither its effect nor its reply depends on what the key had.
@@ -166,11 +172,11 @@ impl Step {
     pub fn apply(&self, draft: &mut Draft, limits: &Limits) -> Answer {
         let exists = draft.content().is_some();
         let expires = draft.ttl().map_or(Expiry::Never, Expiry::In);
-        if self.writes() {
+        if !matches!(self, Self::Read(_)) {
             draft.count_as_write();
         }
         Ok(match self {
-            Self::Read(read) => read.answer(draft.content(), draft.ttl())?,
+            Self::Read(read) => read.answer(draft.content(), draft.ttl(), &limits.budget)?,
             Self::Set(set) => set.apply(draft)?,
             Self::Delete => {
                 draft.delete();
@@ -200,7 +206,7 @@ impl Step {
                 resize(draft, limits.joined(&old, bytes)?)
             }
             Self::SetRange { bytes, .. } if bytes.is_empty() => {
-                Read::Length.answer(draft.content(), None)?
+                Read::Length.answer(draft.content(), None, &limits.budget)?
             }
             Self::SetRange { offset, bytes } => {
                 let old = string_of(draft)?.unwrap_or_default();
@@ -245,9 +251,32 @@ fn resize(draft: &mut Draft, value: Bytes) -> Reply {
 }
 
 impl Read {
+    /// Whether the reply depends on the bytes of the value.
+    pub fn needs_value(&self) -> bool {
+        matches!(self, Self::Value | Self::Range { .. } | Self::Hash(_))
+    }
+
+    /// Whether the reply for this value may take over a tenth of a millisecond to make.
+    pub fn takes_long(&self, value: &Bytes) -> bool {
+        matches!(self, Self::Hash(read) if read.takes_long(value))
+    }
+
     /// The reply for a key that has `content` for another `ttl`.
-    pub fn answer(&self, content: Content, ttl: Option<Duration>) -> Answer {
-        let time = |from: Duration, unit: Unit| match (content, ttl) {
+    pub fn answer(&self, content: Content, ttl: Option<Duration>, budget: &Budget) -> Answer {
+        let string = || of_kind(content, EntryKind::String);
+        Ok(match *self {
+            Self::Value => Reply::value(string()?.cloned()),
+            Self::Range { start, end } => {
+                Reply::Bulk(string()?.map(|value| range(value, start, end)).unwrap_or_default())
+            }
+            Self::Hash(ref read) => read.answer(of_kind(content, EntryKind::Hash)?, budget)?,
+            _ => self.describe(content.map(|(bytes, flags)| (bytes.len() as u64, flags)), ttl)?,
+        })
+    }
+
+    /// The same for a read that needs no value, but only its size and its flags.
+    pub fn describe(&self, found: Option<(u64, Flags)>, ttl: Option<Duration>) -> Answer {
+        let time = |from: Duration, unit: Unit| match (found, ttl) {
             (None, _) => -2,
             (_, None) => -1,
             (_, Some(ttl)) => {
@@ -255,22 +284,18 @@ impl Read {
                     / unit as i64
             }
         };
-        let string = || of_kind(content, EntryKind::String);
+        let kind = found.map(|(_, flags)| flags.kind);
         Ok(match *self {
-            Self::Value => Reply::value(string()?.cloned()),
-            Self::Range { start, end } => {
-                Reply::Bulk(string()?.map(|value| range(value, start, end)).unwrap_or_default())
-            }
-            Self::Length => Reply::Integer(string()?.map_or(0, |value| value.len() as i64)),
-            Self::Exists => Reply::yes_or_no(content.is_some()),
-            Self::Type => Reply::status(match content.map(|(_, flags)| flags.kind) {
+            Self::Length if kind == Some(EntryKind::Hash) => return Err(Refusal::wrong_type()),
+            Self::Length => Reply::Integer(found.map_or(0, |(size, _)| size as i64)),
+            Self::Type => Reply::status(match kind {
                 None => "none",
                 Some(EntryKind::String) => "string",
                 Some(EntryKind::Hash) => "hash",
             }),
             Self::TimeLeft(unit) => Reply::Integer(time(Duration::ZERO, unit)),
             Self::TimeOfExpiry(unit) => Reply::Integer(time(unix_time(), unit)),
-            Self::Hash(ref read) => read.answer(of_kind(content, EntryKind::Hash)?)?,
+            _ => Reply::yes_or_no(found.is_some()),
         })
     }
 }

@@ -5,7 +5,7 @@
 use super::RedisDoor;
 use super::args::Args;
 use super::catalogue;
-use super::chains::{Chains, Edit, Place, Watched, hold};
+use super::chains::{Chains, Edit, Place, Watched};
 use super::connection::Connection;
 use super::database::OnDatabase;
 use super::rename::OnTwoKeys;
@@ -190,10 +190,8 @@ async fn gather(
             Source::ScriptOnKey => answers.next().unwrap_or(Ok(Reply::Null)),
             Source::ScriptAlone(script) => {
                 let mut nothing = Draft::new(None, &Group::default());
-                hold(
-                    door.port.scripts.run(&script, &mut nothing, &door.commands.cache.limits).await,
-                    held,
-                )
+                let limits = &door.commands.cache.limits;
+                door.port.scripts.run(&script, &mut nothing, limits, held).await
             }
             Source::TwoKeys(command, transfer) => command.run(&door.commands, &transfer).await,
             Source::Database(command, call) => {

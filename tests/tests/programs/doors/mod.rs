@@ -4,12 +4,15 @@ mod across;
 mod clients;
 mod connections;
 mod figures;
+mod flushes;
 mod hashes;
 #[cfg(target_os = "linux")]
 mod limits;
 mod memcached;
 mod memcached_differential;
 mod outages;
+#[cfg(target_os = "linux")]
+mod pacing;
 mod redis;
 mod redis_differential;
 mod renames;

@@ -62,6 +62,31 @@ fn a_key_that_could_not_be_listed_never_comes_back() {
 }
 
 #[test]
+fn a_node_forgets_only_the_group_that_was_listed_and_the_log_says_so() {
+    let cluster = Cluster::relayed(3, DOORS);
+    let mut redis = cluster.router.redis();
+    let pairs = String::from_iter((0..300).map(|n| format!(" k{n} v")));
+    redis.call(&format!("SELECT 1; MSET{pairs}; SELECT 0; MSET{pairs}"));
+    cluster.cut(0);
+    let listed = redis.command(&["KEYS", "*"]).items().len();
+    cluster.restore(0);
+    assert!(listed < 300);
+    assert_eq!(redis.call("DBSIZE; SELECT 1; DBSIZE"), format!(":{listed}; +OK; :300"));
+    cluster.router.until_logged("node a forgets group default: its keys were listed");
+}
+
+#[test]
+fn the_log_says_why_a_node_returns_empty() {
+    let mut cluster = Cluster::relayed(3, "");
+    cluster.client().fill(0..300, |_| "v".into());
+    cluster.cut(0);
+    cluster.client().set("k", "v");
+    cluster.restart_router();
+    cluster.restore(0);
+    cluster.router.until_logged("node a starts empty: ");
+}
+
+#[test]
 fn a_get_of_many_keys_with_no_node_to_reach_gets_one_error() {
     let cluster = Cluster::new(2, &format!("{DOORS} --keep-running --timeout 200ms"));
     cluster.nodes.iter().for_each(|node| node.signal(Signal::SIGSTOP));

@@ -75,7 +75,9 @@ fn a_script_that_fails_by_itself_keeps_its_writes_as_in_redis() {
 fn a_script_has_no_files_bytecode_or_globals() {
     let cluster = cluster("");
     let mut redis = cluster.router.redis();
-    for name in "io os package debug require dofile loadfile load loadstring coroutine newproxy getfenv setfenv print".split(' ') {
+    for name in
+        "io os package debug require dofile loadfile newproxy getfenv setfenv print".split(' ')
+    {
         assert_has(eval(&mut redis, &format!("return {name}")), "nonexistent global");
     }
     assert_has(eval(&mut redis, "\x1bLuaQ"), "binary chunk");
@@ -192,22 +194,69 @@ fn an_endless_or_greedy_script_is_stopped_and_writes_nothing() {
         assert_eq!(redis.call("GET k"), "$-1", "{script}");
     }
     for (script, cause) in [
-        ("table.insert({}, -2^31, 1)", "out of range"),
-        ("return unpack({}, 0, 2^31 - 1)", "out of range"),
-        ("return unpack({}, 0, '2147483647')", "out of range"),
-        ("return unpack({}, 0 / 0, 0)", "out of range"),
         ("local function f() return 1 + f() end return f()", "-ERR"),
         ("local function f() return ('x'):gsub('x', f) end return f()", "-ERR"),
         ("local t = {} t[1] = t return cjson.encode(t)", "nested"),
         ("return cjson.decode(('['):rep(100000))", "nested"),
-        ("return cmsgpack.unpack(('\\145'):rep(100000))", "nested"),
         ("return cmsgpack.unpack(('\\161x'):rep(100000))", "too many results"),
         (
             "local t = {} for n = 1, 7990 do t[n] = 'k' .. n end return redis.call(unpack(t))",
             "-ERR",
         ),
-        ("return redis.call(unpack({}, 1, 4001))", "over 4000"),
     ] {
         assert_has(eval(&mut redis, script), cause);
+    }
+}
+
+#[test]
+fn a_command_takes_as_many_arguments_as_lua_can_unpack() {
+    let cluster = cluster("--timeout 10s");
+    let mut redis = cluster.router.redis();
+    for arguments in [5000, 7950].into_iter().chain((7960..7996).step_by(2)) {
+        let script = format!(
+            "local words = {{}} for n = 1, {arguments} do words[n] = 'w' .. n end \
+            redis.call('del', KEYS[1]) return redis.call('hset', KEYS[1], unpack(words))"
+        );
+        redis.call("DEL k; HSET k before v");
+        let (reply, fields) = (eval(&mut redis, &script), format!(":{}", arguments / 2));
+        if arguments > 7950 && reply.starts_with("-UNSUPPORTED") {
+            assert_eq!(redis.call("HKEYS k"), r#"*["before"]"#);
+        } else {
+            assert_eq!((&reply, &redis.call("HLEN k")), (&fields, &fields));
+        }
+    }
+}
+
+/// Redis would go on in each case, so the script's author has not planned for half of it to run.
+#[test]
+fn a_script_that_meets_a_limit_of_ours_is_unsupported_and_writes_nothing() {
+    let cluster = cluster("--timeout 10s --max-value 1MiB");
+    let mut redis = cluster.router.redis();
+    let many = "local many = {} for n = 1, 5000 do many[n] = n end";
+    for (step, cause) in [
+        ("bit.bor(unpack(many))", "4000 arguments"),
+        ("cmsgpack.pack(unpack(many))", "4000 arguments"),
+        ("struct.pack(('b'):rep(5000), unpack(many))", "4000 arguments"),
+        ("cmsgpack.unpack(('\\145'):rep(5000))", "nested"),
+        ("('a'):rep(300):find(('a?'):rep(300))", "too complex"),
+        ("table.insert({}, -2^31, 1)", "out of range"),
+        ("unpack({}, 0, 2^31 - 1)", "out of range"),
+        ("unpack({}, 0, '2147483647')", "out of range"),
+        ("unpack({}, 0 / 0, 0)", "out of range"),
+        ("loadstring('return 1')", "loadstring"),
+        ("load", "load"),
+        ("coroutine", "coroutine"),
+        ("redis.call('lpush', KEYS[1], 'x')", "lpush"),
+        ("redis.pcall('lpush', KEYS[1], 'x')", "lpush"),
+        ("redis.call('get', ('k'):rep(5000))", "key"),
+        ("redis.call('set', KEYS[1], ('x'):rep(2^20 + 1))", "--max-value"),
+        ("redis.call('hset', KEYS[1], 'f', ('x'):rep(2^20 + 1))", "--max-value"),
+    ] {
+        for call in [format!("return {step}"), format!("pcall(function() return {step} end)")] {
+            assert_eq!(redis.call("SET k before"), "+OK");
+            let reply = eval(&mut redis, &format!("{many} redis.call('del', KEYS[1]) {call}"));
+            assert!(reply.starts_with("-UNSUPPORTED") && reply.contains(cause), "{call}: {reply}");
+            assert_eq!(redis.call("GET k"), "\"before\"", "{call}");
+        }
     }
 }

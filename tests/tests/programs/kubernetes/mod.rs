@@ -82,14 +82,29 @@ impl Namespace {
         self.records.lock().unwrap().remove(&host(ordinal));
     }
 
+    fn write_all(&self, value: &str) {
+        let mut client = Client::new(self.router_addresses()[0]);
+        for n in 0..KEYS {
+            assert_eq!(client.call("PUT", &format!("/cache/{n}"), SIGNED, value).status, 200);
+        }
+    }
+
+    #[track_caller]
+    fn assert_all_are(&self, value: &str) {
+        let mut client = Client::new(self.router_addresses()[0]);
+        for n in 0..KEYS {
+            assert_eq!(
+                client.call("GET", &format!("/cache/{n}"), SIGNED, "").brief(),
+                (200, value)
+            );
+        }
+    }
+
     /// Starts three nodes, restarts them, and scales to five and down to two, under load.
     fn play(mut self) {
         (0..3).for_each(|ordinal| self.start_node(ordinal));
         self.routers.iter().for_each(Pod::until_ready);
-        let mut client = Client::new(self.router_addresses()[0]);
-        for n in 0..KEYS {
-            assert_eq!(client.call("PUT", &format!("/cache/{n}"), SIGNED, "v").status, 200);
-        }
+        self.write_all("v");
         let load = Load::with_headers(&self.router_addresses(), SIGNED);
         for ordinal in (0..3).rev() {
             self.delete_node(ordinal);
@@ -99,9 +114,7 @@ impl Namespace {
         (3..5).for_each(|ordinal| self.start_node(ordinal));
         (2..5).rev().for_each(|ordinal| self.delete_node(ordinal));
         assert_eq!(load.finish(), Default::default());
-        for n in 0..KEYS {
-            assert_eq!(client.call("GET", &format!("/cache/{n}"), SIGNED, "").brief(), (200, "v"));
-        }
+        self.assert_all_are("v");
     }
 }
 
@@ -113,8 +126,44 @@ fn a_rolling_restart_and_scaling_fail_no_request_and_lose_no_key() {
 }
 
 #[test]
+fn after_the_whole_cluster_has_stopped_and_started_no_old_value_is_served() {
+    let (mut namespace, router) = (Namespace::new(), container_in("kubernetes/router.yaml"));
+    namespace.start_router(&router, None);
+    (0..3).for_each(|ordinal| namespace.start_node(ordinal));
+    namespace.write_all("old");
+    namespace.delete_node(0);
+    namespace.write_all("new");
+    // As when the machines are shut down: there is no time for the pods' hooks.
+    namespace.routers.remove(0).program.stop();
+    namespace.nodes.drain(..).flatten().for_each(|mut pod| pod.program.stop());
+    namespace.records.lock().unwrap().clear();
+
+    namespace.start_router(&router, None);
+    for ordinal in 0..3 {
+        namespace.start_node(ordinal);
+        let mut client = Client::new(namespace.router_addresses()[0]);
+        for n in 0..KEYS {
+            let read = client.call("GET", &format!("/cache/{n}"), SIGNED, "");
+            assert!(read.status == 404 || read.brief() == (200, "new"), "{}", read.text());
+        }
+    }
+}
+
+#[test]
+fn a_restart_of_the_router_loses_no_key() {
+    let (mut namespace, router) = (Namespace::new(), container_in("kubernetes/router.yaml"));
+    namespace.start_router(&router, None);
+    (0..3).for_each(|ordinal| namespace.start_node(ordinal));
+    namespace.write_all("v");
+    namespace.routers.remove(0).terminate();
+    namespace.start_router(&router, None);
+    namespace.routers[0].until_ready();
+    namespace.assert_all_are("v");
+}
+
+#[test]
 #[ignore = "needs etcd"]
-fn nor_do_they_with_several_routers() {
+fn a_rolling_restart_and_scaling_lose_nothing_with_several_routers_either() {
     let (etcd, mut namespace) = (Etcd::start(), Namespace::new());
     let mut container = container_in("kubernetes/router.yaml");
     let mut patch = container_in("kubernetes-etcd/routers.yaml");

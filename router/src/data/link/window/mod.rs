@@ -69,9 +69,14 @@ impl Window {
         self.waiting.push_back(waiter);
     }
 
+    /// The position of `op` among those that wait.
+    pub fn place_of(&self, op: &Pending) -> Option<usize> {
+        self.waiting.iter().rposition(|other| other.is_for(op))
+    }
+
     /// Adds an op that must run after `earlier`. Unless that still waits here, it is postponed.
     pub fn push_behind(&mut self, earlier: &Pending, waiter: Waiter) {
-        let place = self.waiting.iter().rposition(|other| other.is_for(earlier));
+        let place = self.place_of(earlier);
         let is_alike = |&at: &usize| {
             self.waiting[at].epoch == waiter.epoch && self.waiting[at].op().key == waiter.op().key
         };
@@ -121,9 +126,11 @@ impl Window {
             waiter.position = equal_read.map_or(manifest.sent, |first| first.position);
             manifest.sent += usize::from(!waiter.is_riding_along);
             manifest.is_ordered |= waiter.is_followed();
+            waiter.mark_left();
             flying.push(waiter);
         }
         behind.extend(std::iter::from_fn(|| self.waiting.pop_front_if(|next| next.is_joined)));
+        behind.iter().for_each(Waiter::mark_left);
         (self.slots[at].weight, self.slots[at].may_have_run) = (weight, false);
         Some(manifest)
     }

@@ -4,7 +4,7 @@ mod reply;
 mod request;
 
 use super::json::expect_no_query;
-use crate::commands::Commands;
+use crate::commands::{Commands, Request, Response};
 use actix_web::HttpResponse;
 use actix_web::body::SizedStream;
 use actix_web::http::StatusCode;
@@ -65,9 +65,10 @@ pub async fn answer(
 
 /// Reads have no order among themselves, and need no future each.
 async fn read_all(commands: &Commands, jobs: Vec<(usize, Job)>, reply: &mut Reply) {
-    let start = |(at, job): (usize, Job)| (at, commands.start_get(&job.group, job.key));
-    for (at, pending) in Vec::from_iter(jobs.into_iter().map(start)) {
-        let lookup = commands.finish_get(pending).await;
+    let start =
+        |(at, job): (usize, Job)| (at, commands.start(&job.group, job.key, <Request>::Get, None));
+    for (at, running) in Vec::from_iter(jobs.into_iter().map(start)) {
+        let lookup = commands.finish(running).await.and_then(Response::into_lookup);
         reply.add(at, lookup.map_err(Refusal::from).and_then(value_of).map(Answer::Read));
     }
 }
@@ -93,15 +94,16 @@ async fn run_all(commands: &Commands, jobs: Vec<(usize, Job)>, reply: &mut Reply
 
 async fn run(commands: &Commands, Job { group, key, write }: Job) -> Result<Answer, Refusal> {
     match write {
-        None => value_of(commands.get(&group, key).await?).map(Answer::Read),
+        None => value_of(commands.run(&group, key, Request::Get).await?.into_lookup()?)
+            .map(Answer::Read),
         Some((write, condition)) => {
             let operation = if matches!(write, Write::Expire { .. }) {
                 Operation::Touch
             } else {
                 Operation::Set
             };
-            Receipt::new(commands.write(&group, key, write, condition).await?, operation)
-                .map(Answer::Written)
+            let response = commands.run(&group, key, Request::Write(write, condition)).await?;
+            Receipt::new(response.into_written()?, operation).map(Answer::Written)
         }
     }
 }

@@ -6,11 +6,16 @@ use crate::doors::redis::args::Args;
 use crate::doors::redis::reply::{Answer, Refusal, Reply};
 use crate::doors::words::number;
 use bytes::Bytes;
-use ringcache_common::budget::SMALL;
+use ringcache_common::budget::{Budget, SMALL};
 use ringcache_common::error::Error;
 
 /// The most steps that the pattern of an `HSCAN` may take.
 const MAX_MATCHING: usize = 1 << 24;
+/// Roughly what a field of a reply takes besides its bytes, while the reply is built and written.
+const FIELD_BYTES: usize = 160;
+/// A read of a larger hash, or of more fields, takes over a tenth of a millisecond or so.
+const QUICK_BYTES: usize = 16 * 1024;
+const QUICK_FIELDS: u64 = 1000;
 
 #[derive(Clone, Debug)]
 pub enum HashRead {
@@ -73,9 +78,33 @@ impl HashRead {
         Ok(Self::Random { count, with_values })
     }
 
-    /// The reply for a key that has this `hash`, or none.
-    pub fn answer(&self, hash: Option<&Bytes>) -> Answer {
+    pub fn takes_long(&self, hash: &Bytes) -> bool {
+        hash.len() > QUICK_BYTES
+            || matches!(self, Self::Random { count, .. } if count.unsigned_abs() > QUICK_FIELDS)
+    }
+
+    /// Roughly the most memory that the reply takes, for a hash with these fields.
+    fn reply_bytes(&self, all: &[Field]) -> usize {
+        let sizes = || all.iter().map(|(name, value)| name.len() + value.len());
+        let repeating = |count: usize| (count, count * sizes().max().unwrap_or(0));
+        let (count, bytes) = match self {
+            Self::Values(names) => repeating(names.len()),
+            Self::Random { count: count @ ..0, .. } => {
+                repeating(MAX_FIELDS.min(count.unsigned_abs() as usize))
+            }
+            Self::All | Self::AllNames | Self::AllValues | Self::Scan(_) | Self::Random { .. } => {
+                (all.len(), sizes().sum())
+            }
+            _ => (0, 0),
+        };
+        count * FIELD_BYTES + bytes.min(MAX_BYTES)
+    }
+
+    /// The reply for a key that has this `hash`, or none. A long one is built only if it has room.
+    pub fn answer(&self, hash: Option<&Bytes>, budget: &Budget) -> Answer {
         let fields = hash.map(|hash| Fields::decode(hash)).transpose()?.unwrap_or_default();
+        let bytes = self.reply_bytes(fields.all()) as u64;
+        let _room = (bytes > SMALL).then(|| budget.reserve(bytes)).transpose()?;
         let bulk = |part: &[u8]| Reply::value(hash.map(|hash| hash.slice_ref(part)));
         // A slice would keep all of the hash alive, for as long as its transaction lasts.
         let apart = |part: &[u8]| match part.len() as u64 {

@@ -1,14 +1,14 @@
 //! `redis.call`: runs a command on the draft of the script's key.
 
 use super::numbers;
-use super::watch::{Stop, Watch};
+use super::watch::Watch;
 use crate::commands::Draft;
 use crate::data::{Limits, UNCHARGED_VALUE};
 use crate::doors::redis::args::Words;
 use crate::doors::redis::reply::{Answer, Refusal, Resp};
 use crate::doors::redis::table::{Call, Kind};
 use bytes::Bytes;
-use mlua::Value;
+use mlua::{Table, Value};
 use ringcache_common::key::Key;
 
 /// What one run of a script works on.
@@ -22,11 +22,21 @@ pub struct Scope {
 }
 
 impl Scope {
-    /// An error stops the script. A refusal is the command's reply.
-    pub fn call(&mut self, arguments: &[Value], watch: &Watch) -> mlua::Result<Answer> {
+    /// Runs the command whose `count` words are in `list`. An error stops the script. A refusal is
+    /// the command's reply.
+    pub fn call(&mut self, list: &Table, count: usize, watch: &Watch) -> mlua::Result<Answer> {
+        match self.run(list, count, watch)? {
+            // The script was written for Redis, which would go on. Half of it must not be stored.
+            Err(refusal) if refusal.is_ringcaches_own() => Err(watch.refuse(refusal)),
+            answer => Ok(answer),
+        }
+    }
+
+    fn run(&mut self, list: &Table, count: usize, watch: &Watch) -> mlua::Result<Answer> {
         let (mut words, mut bytes) = (Words::new(), 0);
-        for argument in arguments {
-            let word = match (argument, numbers::of(argument)) {
+        for at in 1..=count {
+            let argument: Value = list.raw_get(at)?;
+            let word = match (&argument, numbers::of(&argument)) {
                 (Value::String(text), _) => self.copy(&text.as_bytes()),
                 (_, Some(number)) => numbers::format(number, 17).into(),
                 _ => {
@@ -63,7 +73,7 @@ impl Scope {
         };
         if steps.iter().any(|(key, _)| Some(key) != self.key.as_ref()) {
             let refusal = Refusal::not_atomic("a script that uses a key which it does not declare");
-            return Err(watch.stop(Stop::Refused(refusal)));
+            return Ok(Err(refusal));
         }
         let answers = steps.iter().map(|(_, step)| step.apply(&mut self.draft, &self.limits));
         let answer = keys.combine(answers);

@@ -5,7 +5,7 @@ use super::watch::Watch;
 use crate::doors::redis::reply::{Refusal, Reply, Resp};
 use bytes::Bytes;
 use mlua::{Lua, Table, Value};
-use ringcache_common::budget::Budget;
+use ringcache_common::budget::{Budget, SMALL};
 
 const MAX_DEPTH: usize = 100;
 /// Roughly what any converted value takes.
@@ -55,7 +55,7 @@ pub fn to_lua(lua: &Lua, reply: Reply, resp: Resp, watch: &Watch) -> mlua::Resul
 pub struct Replier<'a> {
     pub resp: Resp,
     pub watch: &'a Watch,
-    /// The reply's strings are charged to this.
+    /// The reply's long strings are charged to this.
     pub budget: &'a Budget,
     /// Roughly the size of the copy so far.
     pub bytes: usize,
@@ -88,7 +88,12 @@ impl Replier<'_> {
 
     fn copy(&mut self, bytes: &[u8]) -> mlua::Result<Bytes> {
         self.grow(bytes.len())?;
-        let reservation = self.budget.reserve(bytes.len() as u64).map_err(mlua::Error::external)?;
+        if bytes.len() as u64 <= SMALL {
+            // These are charged with the reply as a whole.
+            return Ok(Bytes::copy_from_slice(bytes));
+        }
+        let reservation = self.budget.reserve(bytes.len() as u64);
+        let reservation = reservation.map_err(|error| self.watch.refuse(error))?;
         Ok(reservation.attach(bytes.to_vec()))
     }
 

@@ -13,9 +13,7 @@ use crate::commands::Draft;
 use crate::doors::redis::reply::{Refusal, Reply, Resp};
 use ahash::AHashMap;
 use bytes::Bytes;
-use mlua::{
-    ChunkMode, Function, HookTriggers, Lua, LuaOptions, StdLib, Table, Value, Variadic, VmState,
-};
+use mlua::{ChunkMode, Function, HookTriggers, Lua, LuaOptions, StdLib, Table, Value, VmState};
 use ringcache_common::text::printable;
 use std::cell::RefCell;
 use std::rc::Rc;
@@ -179,10 +177,10 @@ fn add_calls(
 ) -> mlua::Result<()> {
     let (watch, own) = (watch.clone(), scope.clone());
     // It also says whether the reply is an error.
-    let command = move |lua: &Lua, words: Variadic<Value>| {
+    let command = move |lua: &Lua, (list, count): (Table, usize)| {
         let mut scope = own.borrow_mut();
         let scope = scope.as_mut().ok_or_else(|| watch.stop(Stop::NeedsItsOwn))?;
-        let answer = scope.call(&words, &watch)?;
+        let answer = scope.call(&list, count, &watch)?;
         Ok((answer.is_err(), to_lua(lua, answer.into(), scope.resp, &watch)?))
     };
     host.set("command", lua.create_function(command)?)?;

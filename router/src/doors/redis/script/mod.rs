@@ -30,7 +30,7 @@ use crate::group::Group;
 use bytes::Bytes;
 use calls::Scope;
 use interpreter::{Failure, Interpreter, Tenancy, Words};
-use ringcache_common::budget::Budget;
+use ringcache_common::budget::{Budget, Reservation};
 use ringcache_common::error::Error;
 use ringcache_common::key::Key;
 use source::{Kept, Script, Shebang};
@@ -179,8 +179,15 @@ impl Scripts {
         }
     }
 
-    /// Runs a script on `draft`. One that is stopped leaves that as it was.
-    pub async fn run(&self, invocation: &Invocation, draft: &mut Draft, limits: &Limits) -> Answer {
+    /// Runs a script on `draft`, and grows `held` to cover its reply. A script that is stopped, or
+    /// whose reply has no room, leaves the draft as it was.
+    pub async fn run(
+        &self,
+        invocation: &Invocation,
+        draft: &mut Draft,
+        limits: &Limits,
+        held: &mut Reservation,
+    ) -> Answer {
         let inputs = invocation.words.all.iter().chain(draft.content().map(|(bytes, _)| bytes));
         let (script, input_bytes) =
             (&invocation.script, inputs.map(|it| it.len() as u64 + 16).sum());
@@ -197,6 +204,7 @@ impl Scripts {
                 Box::pin(self.apart(script, input_bytes, limits, run)).await?
             }
         };
+        held.grow_by(reply.weight())?;
         *draft = edited;
         if invocation.may_write {
             // It may have found nothing to change only because the key's node is out.

@@ -34,7 +34,7 @@ end
 
 -- Errors. A script can catch its own, and not those that stop it at a limit.
 
-local caught = host.caught
+local caught, unsupported = host.caught, host.unsupported
 
 local function after_pcall(succeeded, ...)
   if succeeded then return true, ... end
@@ -63,7 +63,7 @@ local raw_rep, raw_insert, raw_remove, raw_sort = string.rep, table.insert, tabl
 local function within(index, what)
   local number = index + 0
   if type(number) == "number" and number >= -2 ^ 24 and number <= 2 ^ 24 then return number end
-  error(what .. " is out of range", 3)
+  unsupported(what .. " is out of range")
 end
 
 function string.rep(text, times) return raw_rep(text, text == "" and times and 0 or times) end
@@ -106,7 +106,9 @@ function table.foreachi(list, visit) return first_result(visit, ipairs(list)) en
 local MAX_ARGUMENTS = 4000
 local function bounded(native)
   return function(...)
-    if select("#", ...) > MAX_ARGUMENTS then error("over " .. MAX_ARGUMENTS .. " arguments", 2) end
+    if select("#", ...) > MAX_ARGUMENTS then
+      unsupported("a function of bit, struct or cmsgpack takes " .. MAX_ARGUMENTS .. " arguments at most")
+    end
     return native(...)
   end
 end
@@ -161,7 +163,8 @@ function collectgarbage(option)
 end
 function gcinfo() return math.floor(collectgarbage("count")) end
 
-local command, find = bounded(host.command), host.find
+local run_command, find = host.command, host.find
+local function command(...) return run_command({ ... }, select("#", ...)) end
 
 local function one_string(make)
   return function(...)
@@ -234,8 +237,10 @@ end
 getmetatable("").__metatable = read_only({ __index = string })
 local environment = read_only(globals)
 globals._G, globals.KEYS, globals.ARGV = environment, false, false
+local only_in_redis = { coroutine = true, load = true, loadstring = true }
 raw_setmetatable(globals, {
   __index = function(_, name)
+    if only_in_redis[name] then unsupported("scripts have no '" .. name .. "'") end
     error("Script attempted to access nonexistent global variable '" .. tostring(name) .. "'", 2)
   end,
 })

@@ -53,6 +53,16 @@ impl Watch {
         mlua::Error::runtime("the script was stopped")
     }
 
+    /// The same, with this refusal as the client's reply.
+    pub fn refuse(&self, refusal: impl Into<Refusal>) -> mlua::Error {
+        self.stop(Stop::Refused(refusal.into()))
+    }
+
+    /// The same, for something that Redis would do.
+    pub fn unsupported(&self, cause: impl std::fmt::Display) -> mlua::Error {
+        self.refuse(Refusal::unsupported(cause))
+    }
+
     /// Fails if the script must stop.
     pub fn check(&self) -> mlua::Result<()> {
         let must_stop =

@@ -40,6 +40,7 @@ pub fn functions(lua: &Lua, watch: &Rc<Watch>, random: &Rc<Random>) -> Result<Ta
     host.add("struct_unpack", structs::unpack)?;
     host.add("struct_size", structs::size)?;
     host.add("caught", caught)?;
+    host.add("unsupported", |_, watch, cause: String| Err::<(), _>(watch.unsupported(cause)))?;
     host.add("sha1", |lua, watch, text: mlua::String| {
         watch.spend(text.as_bytes().len())?;
         lua.create_string(sha1(&text.as_bytes()))
@@ -76,6 +77,10 @@ fn caught(lua: &Lua, watch: &Watch, error: Value) -> Result<Value> {
     let text = match &error {
         Value::Error(error) => error.chain().last().map(ToString::to_string).unwrap_or_default(),
         Value::String(text) if *text == "not enough memory" => text.to_string_lossy(),
+        // The look at the time needs a few of the 8,000 places that Lua gives to one call.
+        Value::String(text) if *text == "stack overflow" => {
+            return Err(watch.unsupported("a call has too many arguments or results"));
+        }
         _ => return Ok(error),
     };
     if text.contains("not enough memory") {

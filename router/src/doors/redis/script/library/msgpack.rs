@@ -144,7 +144,8 @@ impl<'a> Reader<'a> {
 
     fn table(&mut self, count: u64, has_keys: bool, depth: usize) -> Result<Value> {
         if depth == UNPACKED_DEPTH {
-            return Err(Error::runtime(format!("the input is nested over {UNPACKED_DEPTH} deep")));
+            let cause = format!("the input of cmsgpack is nested over {UNPACKED_DEPTH} deep");
+            return Err(self.watch.unsupported(cause));
         }
         let table = self.lua.create_table()?;
         for index in 1..=count as i64 {

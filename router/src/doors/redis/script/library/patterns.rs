@@ -63,7 +63,7 @@ impl<'a> Matcher<'a> {
     /// Where a match of `pattern` that starts at `at` ends.
     fn rest(&mut self, at: usize, pattern: &[u8]) -> Result<Option<usize>> {
         if self.depth == MAX_DEPTH {
-            return Err(Error::runtime("pattern too complex"));
+            return Err(self.watch.unsupported("the pattern is too complex"));
         }
         self.depth += 1;
         let end = self.items(at, pattern);

@@ -1,0 +1,221 @@
+//! The one entry into the data path: every command on a key begins at [`Commands::start`].
+//!
+//! Starting never waits. A door that has several requests at hand starts them all before it
+//! finishes any, so that they share a batch.
+
+use super::Commands;
+use super::get_and::GetAnd;
+use super::request::{Request, Response};
+use super::update::Update;
+use crate::data::{Lead, Reading, Writing};
+use crate::group::Group;
+use futures_util::FutureExt;
+use futures_util::future::LocalBoxFuture;
+use ringcache_common::command::{Lookup, Write};
+use ringcache_common::error::Error;
+use ringcache_common::key::Key;
+use ringcache_common::link::{Action, Condition};
+use std::rc::Rc;
+use std::task::{Context, Poll, ready};
+
+/// A request that has begun.
+pub struct Running<T = ()>(Stage<T>);
+
+enum Stage<T> {
+    /// It is one op, which is on its way to the nodes.
+    Read(Reading, Wanted),
+    Write(Writing),
+    GetAnd(Writing, Box<GetAnd>),
+    /// It is in the queue of its key's updates.
+    Update(LocalBoxFuture<'static, Result<Response<T>, Error>>),
+    /// It has to wait for something, or takes several steps.
+    Slow(LocalBoxFuture<'static, Result<Response<T>, Error>>),
+    Ended(Box<Result<Response<T>, Error>>),
+}
+
+/// Which response a read is to give.
+#[derive(Clone, Copy)]
+enum Wanted {
+    Lookup,
+    Entry,
+    Description,
+}
+
+impl<T> Running<T> {
+    /// Whether `next`, a request on the same key, can leave now and still run after this one. If it
+    /// cannot, a door saves round trips by finishing its other requests before it starts `next`.
+    pub fn can_lead(&self, group: &Group, next: &Request<T>) -> bool {
+        let is_an_update = matches!(self.0, Stage::Update(_));
+        match next {
+            Request::Get if group.origin.is_some() => false,
+            Request::GetOr(_) => false,
+            Request::Update(_) => is_an_update,
+            // It joins that update, as when a hash is set and then given its expiry.
+            Request::Write(Write::Expire { .. }, Condition::Always) if is_an_update => true,
+            _ => self.lead().is_some(),
+        }
+    }
+
+    /// The handle by which a later op joins this request's batch, unless that batch has left.
+    fn lead(&self) -> Option<Lead<'_>> {
+        match &self.0 {
+            Stage::Read(reading, _) => reading.lead(),
+            Stage::Write(writing) | Stage::GetAnd(writing, _) => writing.lead(),
+            Stage::Update(_) | Stage::Slow(_) | Stage::Ended(_) => None,
+        }
+    }
+
+    /// Is ready once nothing further happens to the request until [`Commands::finish`] is called.
+    pub fn poll_ready(&mut self, cx: &mut Context) -> Poll<()> {
+        match &mut self.0 {
+            Stage::Read(reading, _) => ready!(reading.poll_ready(cx)),
+            Stage::Write(writing) | Stage::GetAnd(writing, _) => ready!(writing.poll_ready(cx)),
+            Stage::Update(result) | Stage::Slow(result) => {
+                self.0 = Stage::Ended(Box::new(ready!(result.poll_unpin(cx))))
+            }
+            Stage::Ended(_) => {}
+        }
+        Poll::Ready(())
+    }
+}
+
+impl Commands {
+    /// Begins a request. With `after`, it runs after that request on the same key, and the caller
+    /// must finish the two in that order.
+    #[inline(always)]
+    pub fn start<T: 'static>(
+        &self,
+        group: &Rc<Group>,
+        key: Key,
+        request: Request<T>,
+        after: Option<&Running<T>>,
+    ) -> Running<T> {
+        self.sampler.see(&self.cache.hot_keys, self.door, group, key.as_bytes());
+        let is_gated = self.cache.gates.hold_back(group, &key, request.writes());
+        Running(match after {
+            // Nothing polls this future until the caller has finished the earlier request.
+            Some(earlier) if is_gated || !earlier.can_lead(group, &request) => {
+                Stage::Slow(self.run_past_gates(group, key, request))
+            }
+            None if is_gated => in_task(self.run_past_gates(group, key, request)),
+            _ => self.dispatch(group, key, request, after),
+        })
+    }
+
+    /// Waits for the result of a request.
+    #[inline]
+    pub async fn finish<T>(&self, Running(stage): Running<T>) -> Result<Response<T>, Error> {
+        let client = &self.loader.client;
+        Ok(match stage {
+            Stage::Read(reading, wanted) => {
+                let outcome = client.finish_read(reading).await?;
+                match wanted {
+                    Wanted::Lookup => Response::Lookup(Lookup::without_origin(outcome)?),
+                    Wanted::Entry => Response::Entry(outcome.into_entry()?),
+                    Wanted::Description => Response::Description(outcome.into_description()?),
+                }
+            }
+            Stage::Write(writing) => {
+                Response::Written(client.finish_write(writing).await?.try_into()?)
+            }
+            Stage::GetAnd(writing, get) => {
+                Response::Lookup(Box::pin(get.finish(self, writing)).await?)
+            }
+            Stage::Update(result) | Stage::Slow(result) => result.await?,
+            Stage::Ended(result) => (*result)?,
+        })
+    }
+
+    /// Starts a request that follows no other, and waits for its result.
+    pub async fn run(
+        &self,
+        group: &Rc<Group>,
+        key: Key,
+        request: Request,
+    ) -> Result<Response, Error> {
+        self.finish(self.start(group, key, request, None)).await
+    }
+
+    /// Waits for the gates that are closed now, and then runs the request.
+    fn run_past_gates<T: 'static>(
+        &self,
+        group: &Rc<Group>,
+        key: Key,
+        request: Request<T>,
+    ) -> LocalBoxFuture<'static, Result<Response<T>, Error>> {
+        let gates = self.cache.gates.ahead_of(group, &key, request.writes());
+        let (commands, group) = (self.clone(), group.clone());
+        Box::pin(async move {
+            gates.wait().await?;
+            commands.finish(Running(commands.dispatch(&group, key, request, None))).await
+        })
+    }
+
+    /// Sends the request as one op where nodes have an op for it, and else queues an update.
+    #[inline(always)]
+    fn dispatch<T: 'static>(
+        &self,
+        group: &Rc<Group>,
+        key: Key,
+        request: Request<T>,
+        after: Option<&Running<T>>,
+    ) -> Stage<T> {
+        let (client, lead) = (&self.loader.client, after.and_then(Running::lead));
+        let (action, wanted) = match request {
+            Request::Get if group.origin.is_none() => (Action::GET, Wanted::Lookup),
+            Request::Get => return self.get_in_task(group, key, None),
+            Request::GetOr(update) => return self.get_in_task(group, key, Some(update)),
+            Request::Peek => (Action::GET, Wanted::Entry),
+            Request::Describe => (Action::Describe, Wanted::Description),
+            Request::Write(Write::Expire { ttl }, _) if after.is_some() && lead.is_none() => {
+                let written = self.expire_by_update(group, key, ttl);
+                return Stage::Update(Box::pin(async { written.await.map(Response::Written) }));
+            }
+            Request::Write(write, condition) => {
+                if let Write::Set { value, .. } = &write
+                    && let Err(error) = self.cache.limits.check_value(value.len())
+                {
+                    return Stage::Ended(Box::new(Err(error)));
+                }
+                let action = write.into_action(condition, |ttl| group.terms(ttl));
+                return Stage::Write(client.start_write(group.op(key, action), lead));
+            }
+            Request::GetAnd(then) => {
+                let get = Box::new(GetAnd { group: group.clone(), key, then });
+                return Stage::GetAnd(client.start_write(get.op(), lead), get);
+            }
+            Request::Update(update) => {
+                let updated = self.queue_update(group, key, update);
+                return Stage::Update(Box::pin(async { updated.await.map(Response::Updated) }));
+            }
+        };
+        Stage::Read(client.start_read(group.op(key, action), lead), wanted)
+    }
+
+    /// Reads a string, from the group's origin if need be, and runs `on_miss` if there is none.
+    fn get_in_task<T: 'static>(
+        &self,
+        group: &Rc<Group>,
+        key: Key,
+        on_miss: Option<Update<T>>,
+    ) -> Stage<T> {
+        let (commands, group) = (self.clone(), group.clone());
+        in_task(async move {
+            let lookup = commands.loader.read(&group, key.clone()).await?;
+            match on_miss {
+                Some(update) if lookup.clone().into_value().is_none() => {
+                    commands.queue_update(&group, key, update).await.map(Response::Updated)
+                }
+                _ => Ok(Response::Lookup(lookup)),
+            }
+        })
+    }
+}
+
+/// Has `work` begin now, and not only when its caller comes to wait for it.
+fn in_task<T: 'static>(
+    work: impl Future<Output = Result<Response<T>, Error>> + 'static,
+) -> Stage<T> {
+    let task = tokio::task::spawn_local(work);
+    Stage::Slow(Box::pin(async { task.await.unwrap_or(Err(Error::InDoubt)) }))
+}

@@ -1,0 +1,66 @@
+//! An update's edit, and the way back to whoever waits for its result.
+
+use super::draft::Draft;
+use futures_util::future::LocalBoxFuture;
+use ringcache_common::error::Error;
+use ringcache_common::ids::Tag;
+use tokio::sync::oneshot;
+
+/// A change of one key that has yet to be queued. `T` is what its edit returns.
+pub struct Update<T> {
+    pub(super) edit: Box<dyn Edit>,
+    pub(super) needs_value: bool,
+    pub(super) result: oneshot::Receiver<Result<Updated<T>, Error>>,
+}
+
+/// How an update ended.
+#[derive(Debug, PartialEq)]
+pub struct Updated<T> {
+    /// What the edit returned, the last time that it ran.
+    pub result: T,
+    /// The tag of the value as the edit left it, if there is one.
+    pub tag: Option<Tag>,
+}
+
+impl<T: Send + 'static> Update<T> {
+    /// `edit` may run several times, on any thread, and also on an entry that the key turns out not
+    /// to have. Only the last run counts. An edit that fails must leave the draft as it was. It makes
+    /// any new value with [`Limits::new_value`](crate::data::Limits::new_value).
+    pub fn new(edit: impl AsyncFnMut(&mut Draft) -> T + Send + 'static) -> Self {
+        let (reply, result) = oneshot::channel();
+        Self { edit: Box::new(Closure { edit, result: None, reply }), needs_value: true, result }
+    }
+
+    /// Says whether the edit looks at the bytes of the value. If it does not, they may stay on the
+    /// node, and the draft then has an empty value in their place.
+    pub fn needing_value(self, needs_value: bool) -> Self {
+        Self { needs_value, ..self }
+    }
+}
+
+/// An edit, whatever it returns.
+pub trait Edit: Send {
+    fn run<'a>(&'a mut self, draft: &'a mut Draft) -> LocalBoxFuture<'a, ()>;
+    /// Its last run counts, and left a value with this tag; or else it has failed.
+    fn end(self: Box<Self>, ending: Result<Option<Tag>, Error>);
+}
+
+struct Closure<F, T> {
+    edit: F,
+    result: Option<T>,
+    reply: oneshot::Sender<Result<Updated<T>, Error>>,
+}
+
+impl<F: AsyncFnMut(&mut Draft) -> T + Send, T: Send> Edit for Closure<F, T> {
+    fn run<'a>(&'a mut self, draft: &'a mut Draft) -> LocalBoxFuture<'a, ()> {
+        // The last result may hold room in the budget that this run needs.
+        self.result = None;
+        Box::pin(async move { self.result = Some((self.edit)(draft).await) })
+    }
+
+    fn end(self: Box<Self>, ending: Result<Option<Tag>, Error>) {
+        let Self { result, reply, .. } = *self;
+        let updated = |tag| Ok(Updated { result: result.ok_or(Error::InDoubt)?, tag });
+        let _ = reply.send(ending.and_then(updated));
+    }
+}

@@ -1,0 +1,182 @@
+//! The updates that wait for each key, from all threads. Nothing here does I/O.
+//!
+//! Whoever is first in a key's queue has its [`Turn`], and runs the waiting edits of the others too.
+//! The turn then passes to the first edit that is left. So the updates of one router never make
+//! each other start over, and the thread that writes always has a client of its own waiting, which
+//! keeps that thread running while the router stops.
+
+use super::edit::Edit;
+use super::guesses::{Guess, Guesses};
+use ahash::AHashMap;
+use parking_lot::Mutex;
+use ringcache_common::key::{Key, fingerprint};
+use ringcache_common::link::GroupName;
+use std::collections::VecDeque;
+use std::collections::hash_map::Entry;
+use std::sync::Arc;
+use tokio::sync::oneshot;
+use tokio::time::Instant;
+
+/// The most edits that share a write.
+pub const MAX_SHARING: usize = 256;
+
+/// A key of a group.
+pub type Place = (GroupName, Key);
+
+/// One router's. Each edit in them is a request of some connection, which bounds their length.
+#[derive(Default)]
+pub struct Queues(Mutex<Table>);
+
+#[derive(Default)]
+struct Table {
+    /// A key is here for as long as someone has its turn.
+    by_key: AHashMap<Place, VecDeque<Waiting>>,
+    /// For the keys that are not.
+    guesses: Guesses,
+}
+
+/// An edit in a queue.
+pub struct Waiting {
+    pub edit: Box<dyn Edit>,
+    pub needs_value: bool,
+    /// It gets a write of its own, since the node has refused the one that it shared.
+    pub runs_alone: bool,
+    pub arrived: Instant,
+    /// Where to send the turn. It is `None` for the edit that has the turn.
+    next_turn: Option<oneshot::Sender<Turn>>,
+}
+
+/// The right to run the edits of one key. It passes on when this is dropped.
+pub struct Turn {
+    /// `None` once the turn has passed on.
+    queues: Option<Arc<Queues>>,
+    place: Place,
+    /// The entry as the last edits left it.
+    pub guess: Option<Guess>,
+}
+
+impl Queues {
+    /// Adds an edit. Its turn never comes if the edit is run in an earlier one's.
+    pub fn join(
+        self: &Arc<Self>,
+        place: Place,
+        edit: Box<dyn Edit>,
+        needs_value: bool,
+    ) -> oneshot::Receiver<Turn> {
+        let ((sender, turn), arrived) = (oneshot::channel(), Instant::now());
+        let waiting =
+            |next_turn| Waiting { edit, needs_value, runs_alone: false, arrived, next_turn };
+        let Table { by_key, guesses } = &mut *self.0.lock();
+        match by_key.entry(place) {
+            Entry::Occupied(mut queue) => queue.get_mut().push_back(waiting(Some(sender))),
+            Entry::Vacant(free) => {
+                let (place, queues) = (free.key().clone(), Some(self.clone()));
+                free.insert([waiting(None)].into());
+                // This cannot fail, since the receiver is still here.
+                let _ = sender.send(Turn { guess: guesses.take(slot_key(&place)), queues, place });
+            }
+        }
+        turn
+    }
+}
+
+fn slot_key((group, key): &Place) -> u64 {
+    fingerprint(&group.0, key.as_bytes())
+}
+
+impl Turn {
+    pub fn key(&self) -> &Key {
+        &self.place.1
+    }
+
+    fn with_queue<T: Default>(&self, action: impl FnOnce(&mut VecDeque<Waiting>) -> T) -> T {
+        let Some(queues) = &self.queues else { return T::default() };
+        queues.0.lock().by_key.get_mut(&self.place).map(action).unwrap_or_default()
+    }
+
+    /// Whether the edit that has this turn has ended.
+    pub fn is_over(&self) -> bool {
+        self.with_queue(|queue| queue.front().is_none_or(|first| first.next_turn.is_some()))
+    }
+
+    /// How many edits wait, and whether any of those that could share a write needs the value.
+    pub fn demand(&self) -> (usize, bool) {
+        self.with_queue(|queue| {
+            (queue.len(), queue.iter().take(MAX_SHARING).any(|waiting| waiting.needs_value))
+        })
+    }
+
+    /// Takes the first edits, as many as can share a write.
+    pub fn take(&self, has_value: bool) -> Vec<Waiting> {
+        self.with_queue(|queue| {
+            let can_share = |next: &&Waiting| !next.runs_alone && (has_value || !next.needs_value);
+            let count = queue.iter().take(MAX_SHARING).take_while(can_share).count();
+            queue.drain(..count.max(1).min(queue.len())).collect()
+        })
+    }
+
+    /// Makes `taken` the first edits again.
+    pub fn put_back(&self, taken: Vec<Waiting>) {
+        self.with_queue(|queue| taken.into_iter().rev().for_each(|it| queue.push_front(it)));
+    }
+}
+
+impl Drop for Turn {
+    fn drop(&mut self) {
+        let Some(queues) = self.queues.take() else { return };
+        let Table { by_key, guesses } = &mut *queues.0.lock();
+        let Entry::Occupied(mut queue) = by_key.entry(self.place.clone()) else { return };
+        while let Some(first) = queue.get_mut().front_mut() {
+            if let Some(sender) = first.next_turn.take() {
+                let (place, guess) = (self.place.clone(), self.guess.take());
+                match sender.send(Turn { queues: Some(queues.clone()), place, guess }) {
+                    Ok(()) => return,
+                    Err(mut unwanted) => unwanted.queues = None,
+                }
+            }
+            // The thread of that edit has ended, and nobody waits for it.
+            queue.get_mut().pop_front();
+        }
+        queue.remove();
+        self.guess.iter().for_each(|guess| guesses.keep(slot_key(&self.place), guess));
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::commands::{Draft, Update};
+
+    fn join(queues: &Arc<Queues>, key: &'static str, needs_value: bool) -> oneshot::Receiver<Turn> {
+        let update = Update::new(async |_: &mut Draft| ());
+        queues.join((GroupName::default(), Key::new(key).unwrap()), update.edit, needs_value)
+    }
+
+    #[test]
+    fn the_turn_passes_to_the_first_edit_that_is_left_and_skips_those_that_nobody_waits_for() {
+        let queues = Arc::<Queues>::default();
+        let [mut first, mut sharing] = [(); 2].map(|()| join(&queues, "k", true));
+        let turn = first.try_recv().unwrap();
+        assert!(join(&queues, "other", true).try_recv().is_ok(), "keys have turns of their own");
+        assert_eq!((turn.is_over(), turn.take(true).len()), (false, 2));
+
+        let [abandoned, mut last] = [(); 2].map(|()| join(&queues, "k", true));
+        assert!(turn.is_over() && last.try_recv().is_err());
+        drop((abandoned, turn));
+        assert_eq!(sharing.try_recv().err(), Some(oneshot::error::TryRecvError::Closed));
+        assert_eq!(last.try_recv().unwrap().take(true).len(), 1);
+        assert!(queues.0.lock().by_key.is_empty());
+    }
+
+    #[test]
+    fn edits_share_a_write_up_to_the_limit_unless_they_lack_the_value_or_run_alone() {
+        let queues = Arc::<Queues>::default();
+        let mut turns = Vec::from_iter((0..MAX_SHARING + 5).map(|n| join(&queues, "k", n == 2)));
+        let turn = turns[0].try_recv().unwrap();
+        assert_eq!(turn.demand(), (MAX_SHARING + 5, true));
+        let mut taken = turn.take(false);
+        taken.iter_mut().for_each(|waiting| waiting.runs_alone = true);
+        turn.put_back(taken);
+        assert_eq!([(); 5].map(|()| turn.take(true).len()), [1, 1, MAX_SHARING, 3, 0]);
+    }
+}
