@@ -1,9 +1,12 @@
 //! The connection loop of every protocol that is not HTTP: Redis, memcached, and the link's frames.
 //!
 //! It works in *rounds*. A round starts every whole request that has arrived, up to one that must
-//! wait for an earlier one and cannot travel with it, and then writes their replies in order. Replies go out when no further
-//! request is at hand, or they are many. While a client is slow to take them, the loop reads on up to a bound, since
-//! many clients send a whole pipeline before they read.
+//! wait for an earlier one and cannot travel with it. While the first request is with its node, the
+//! round reads on and starts more. Then it writes the replies in order.
+//!
+//! Replies go out when no further request is at hand, or when they are many. While a client is slow
+//! to take them, the loop reads on up to a bound, since many clients send a whole pipeline before
+//! they read.
 //!
 //! | module | job |
 //! |---|---|

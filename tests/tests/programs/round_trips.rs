@@ -3,7 +3,7 @@
 use crate::doors::DOORS;
 use crate::setup::{named, node, router};
 use crate::turnstile::Turnstile;
-use ringcache_tests::{Program, Redis, in_parallel};
+use ringcache_tests::{Program, Redis};
 
 const SCRIPT: &str = "return\tredis.call('incr',KEYS[1])";
 
@@ -189,25 +189,15 @@ fn questions_about_an_entry_take_one_trip_whatever_its_size() {
 #[test]
 fn large_values_that_a_dead_router_has_read_do_not_slow_the_next_router() {
     let mut cluster = Counted::new(1, "", "");
-    in_parallel(64, |client| {
-        let (mut redis, value) = (cluster.router.redis(), "x".repeat(250_000 >> (client % 12)));
-        assert_eq!(redis.call(&format!("SET large{client} {value}")), "+OK");
-    });
-    // Each of 16 slots has a batch, and the outcomes of each are kept for a repeat.
-    for round in 0..2 {
-        cluster.restart_router();
-        let mut clients =
-            cluster.hold_in_flight(16, |n| format!("GETEX large{} EX 99", 12 * (n % 5)));
-        cluster.turnstile.release();
-        assert_eq!(replies(&mut clients).len(), 16 * 250_004 - 2, "round {round}");
-    }
-    in_parallel(64, |client| {
-        let mut redis = cluster.router.redis();
-        (0..20).for_each(|_| drop(redis.call(&format!("GETEX large{client} EX 99"))));
-    });
+    (1..=16).for_each(|n| cluster.router.client().set(&format!("large{n}"), vec![b'x'; 262_000]));
+    // The node keeps the outcome of each slot's last batch for a repeat, and these make 4 MiB.
+    let mut clients = cluster.hold_in_flight(16, |n| format!("GETEX large{n} EX 99"));
+    cluster.turnstile.release();
+    clients.iter_mut().for_each(|it| assert_eq!(it.receive().unwrap().text().len(), 262_000));
     cluster.restart_router();
-    let pairs = Vec::from_iter((0..50).map(|n| format!("SET k{n} v; GET k{n}"))).join("; ");
-    assert_eq!(cluster.redis(&pairs, &[100]), ["+OK; \"v\""; 50].join("; "));
+    let value = "x".repeat(3000);
+    let pairs = Vec::from_iter((0..50).map(|n| format!("SET k{n} {value}; GET k{n}"))).join("; ");
+    assert_eq!(cluster.redis(&pairs, &[100]).matches(&value).count(), 50);
 }
 
 #[test]

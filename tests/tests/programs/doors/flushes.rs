@@ -9,14 +9,17 @@ const TRIES: usize = 10;
 /// Stores a string `k` and a hash `h`, starts a flush, and at once runs `commands`.
 fn just_after_a_flush(cluster: &Cluster, redis: &mut Redis, commands: &str) -> String {
     assert_eq!(redis.call("SET k old EX 100; HSET h f old"), "+OK; :1");
-    // The router answers the no-op that follows without waiting for the flush.
-    assert_eq!(cluster.router.memcached().call("flush_all noreply·"), "");
+    let mut memcached = cluster.router.memcached();
+    memcached.call("");
+    // The router has one thread, and reads its open connections in the order in which they send.
+    memcached.0.send_raw("flush_all noreply\r\n").unwrap();
+    assert_eq!(redis.call("PING"), "+PONG");
     redis.call(commands)
 }
 
 #[test]
 fn it_wipes_no_later_write() {
-    let cluster = cluster("");
+    let cluster = cluster("--threads 1");
     let mut redis = cluster.router.redis();
     for (first, reply) in [
         ("EXISTS k", ":0"),
@@ -42,7 +45,7 @@ fn it_wipes_no_later_write() {
 
 #[test]
 fn no_later_command_sees_what_it_removes() {
-    let cluster = cluster("");
+    let cluster = cluster("--threads 1");
     let mut redis = cluster.router.redis();
     for (command, reply) in [
         ("HGET h f", "$-1"),
