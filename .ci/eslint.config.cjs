@@ -4,7 +4,7 @@ const globals = require("globals");
 module.exports = [
   js.configs.recommended,
   { files: ["router/page/*.js"], languageOptions: { globals: globals.browser } },
-  { files: ["tests/clients/*.cjs"], languageOptions: { globals: globals.node } },
+  { files: ["tests/clients/**/*.{js,cjs}"], languageOptions: { globals: globals.node } },
   // Keys and names come from users, so nothing may be parsed as markup.
   {
     rules: {

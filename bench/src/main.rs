@@ -5,6 +5,7 @@ mod chart;
 mod distance;
 mod exchanges;
 mod failover;
+mod invalidations;
 mod library;
 mod load;
 mod memory;
@@ -35,7 +36,7 @@ enum Benchmark {
     Race(race::Options),
     /// Race twemproxy with the servers a round trip away (Debian: redis-server memcached nutcracker)
     Distance(distance::Options),
-    /// Stale reads after five kinds of outage, beside twemproxy's (Debian: memcached nutcracker)
+    /// Stale reads and old pages after outages and races, beside twemproxy's (Debian: memcached redis-server nutcracker)
     Outages,
     /// Other loads and cluster shapes, each beside the plain one (Debian: wrk)
     Shapes(load::Rounds),
@@ -81,7 +82,10 @@ fn main() -> ExitCode {
             relay::serve(address, target, std::time::Duration::from_micros(micros))
         }
         Benchmark::Shapes(rounds) => shapes::run(&rounds),
-        Benchmark::Outages => outages::run(),
+        Benchmark::Outages => {
+            outages::run();
+            invalidations::run();
+        }
         Benchmark::Batches { beside } => batches::run(beside.as_deref()),
         Benchmark::Memory => memory::run(),
         Benchmark::Store => store::run(),

@@ -20,6 +20,9 @@ pub struct Options {
     /// Race another build of ringcache, whose two programs are in this folder, and no peer
     #[arg(long, value_name = "FOLDER")]
     beside: Option<PathBuf>,
+    /// Give this build's router these flags, such as "--protect-indexes --refill-window 2s"
+    #[arg(long, default_value = "", allow_hyphen_values = true)]
+    flags: String,
     /// Also draw the results, as SVG
     #[arg(long, value_name = "FILE")]
     chart: Option<PathBuf>,
@@ -72,13 +75,14 @@ const RACES: [(&str, Race); 21] = [
 const FLOORS: [&str; 2] = ["actix-web alone", "one bare Redis"];
 
 impl Race {
-    fn ringcache(self, build: &Path) -> Stack {
+    fn ringcache(self, build: &Path, flags: &str) -> Stack {
         match self {
             Self::Http(_, size) => {
-                Stack::cluster_of(build, SERVER_CORE, 3, "--capacity 1GiB", "").filled(KEYS, size)
+                Stack::cluster_of(build, SERVER_CORE, 3, "--capacity 1GiB", flags)
+                    .filled(KEYS, size)
             }
             Self::Wire(load, nodes) => {
-                let flags = format!("--{}-port 0", load.verb.door());
+                let flags = format!("--{}-port 0 {flags}", load.verb.door());
                 let stack = Stack::cluster_of(build, SERVER_CORE, nodes, "--capacity 1GiB", &flags);
                 Stack { address: stack.front().door(load.verb.door()), ..stack }
             }
@@ -141,7 +145,7 @@ impl Heat {
     }
 }
 
-pub fn run(Options { rounds, only, without, beside, chart }: &Options) {
+pub fn run(Options { rounds, only, without, beside, flags, chart }: &Options) {
     move_to_load_core();
     const COLUMNS: &str = "ringcache | others | best peer ÷ ringcache";
     heading(&format!("server CPU µs per key | {COLUMNS}"));
@@ -149,9 +153,9 @@ pub fn run(Options { rounds, only, without, beside, chart }: &Options) {
     let is_left_out = |name: &str| without.as_ref().is_some_and(|text| name.contains(text));
     let is_wanted = |name: &str| name.contains(only) && !is_left_out(name);
     for (load, race) in RACES.into_iter().filter(|(name, _)| is_wanted(name)) {
-        let mut stacks = vec![race.ringcache(&this_build())];
+        let mut stacks = vec![race.ringcache(&this_build(), flags)];
         match beside {
-            Some(build) => stacks.push(race.ringcache(build).named("the other build")),
+            Some(build) => stacks.push(race.ringcache(build, "").named("the other build")),
             None => stacks.extend(race.peers()),
         }
         if let Race::Wire(load, _) = race {

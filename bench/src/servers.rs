@@ -239,7 +239,10 @@ pub fn twemproxy(servers: impl Iterator<Item = SocketAddr>, settings: &str) -> (
 }
 
 pub fn redis(more: &[&str]) -> Program {
-    let address = free_address();
+    redis_at(free_address(), more)
+}
+
+pub fn redis_at(address: SocketAddr, more: &[&str]) -> Program {
     let flags = format!("--bind {} --port {} --protected-mode no", address.ip(), address.port());
     Program::serve_at(
         pinned(SERVER_CORE, "redis-server", &flags).args(["--save", ""]).args(more),

@@ -4,9 +4,9 @@
 //! that is used alone share them.
 
 use crate::error::Error;
-use crate::ids::Tag;
+use crate::ids::{Permit, Tag};
 use crate::link::{
-    Action, Condition, Description, Digits, Entry, EntryKind, Flags, Outcome, Terms,
+    Action, Condition, Content, Description, Digits, Entry, EntryKind, Flags, Outcome, Terms,
 };
 use bytes::Bytes;
 use std::time::Duration;
@@ -22,6 +22,17 @@ pub enum Write {
         ttl: Ttl,
         /// What to keep with it.
         flags: Flags,
+    },
+    /// Stores a value under a lease, unless the key has been written since the lease was granted.
+    Fill {
+        /// The value.
+        value: Bytes,
+        /// Without one, the group's TTL applies.
+        ttl: Option<Duration>,
+        /// What to keep with the value.
+        flags: Flags,
+        /// The lease.
+        permit: Permit,
     },
     /// Removes the value.
     Delete,
@@ -87,6 +98,11 @@ impl Write {
                     condition,
                 }
             }
+            Self::Fill { value, ttl, flags, permit } => Action::Fill {
+                permit,
+                content: Content::Value(value),
+                terms: Terms { flags, ..terms(ttl) },
+            },
             Self::Delete => Action::Delete { condition },
             Self::Increment { by, digits, ttl } => {
                 Action::Increment { by, digits, terms: terms(ttl), condition }
@@ -244,6 +260,10 @@ pub fn unexpected(outcome: &Outcome) -> Error {
         Outcome::OverMaxValue { limit } => Error::too_large("the node's --max-value", limit),
         Outcome::OverCapacity { limit } => Error::too_large(
             "the node's --capacity or the group's capacity, for key, value and overhead",
+            limit,
+        ),
+        Outcome::OverIndexShare { limit } => Error::too_large(
+            "the share of a node's memory that the group's indexes may take",
             limit,
         ),
         _ => Error::Unavailable("the node cannot run this operation".into()),

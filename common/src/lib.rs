@@ -12,9 +12,10 @@
 //!
 //! | module | job |
 //! |---|---|
-//! | `command`, `error` | what a client can ask of a key, and what it gets, in no protocol |
+//! | `command`, `lease`, `error` | what a client can ask of a key, and what it gets, in no protocol |
 //! | `link` | what a router and a node say to each other |
 //! | `ids`, `ranges` | the numbers that name things, and parts of the ring |
+//! | `pattern` | glob patterns for keys |
 //! | `http` | the HTTP server of both |
 //! | `pipeline` | the connection loop of their other protocols |
 //! | `program` | their flags, signals, secrets and metrics |
@@ -46,7 +47,11 @@ pub mod http;
 #[cfg(feature = "server")]
 pub mod ids;
 #[cfg(feature = "server")]
+pub mod lease;
+#[cfg(feature = "server")]
 pub mod link;
+#[cfg(feature = "server")]
+pub mod pattern;
 #[cfg(feature = "server")]
 pub mod pipeline;
 #[cfg(feature = "server")]

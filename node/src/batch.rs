@@ -50,7 +50,7 @@ fn room_for(action: &Action, head: &BatchHead) -> u64 {
 fn to_keep<'a>(action: &Action, outcome: &'a Outcome, head: &BatchHead) -> Option<&'a Outcome> {
     match (action, outcome) {
         // Sent again, it could see a write that was meant to come after it.
-        (Action::Get { room: None } | Action::Describe, _) if head.is_ordered => Some(outcome),
+        (Action::Get { room: None, .. } | Action::Describe, _) if head.is_ordered => Some(outcome),
         (Action::Get { .. } | Action::Describe | Action::Fetch { .. }, _) => None,
         (Action::MarkUsed | Action::Exists, _) => None,
         (Action::AskToLoad { .. }, Outcome::PermitGranted(_)) => Some(outcome),

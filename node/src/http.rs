@@ -5,15 +5,19 @@ use crate::node::Node;
 use actix_web::HttpResponse;
 use actix_web::http::StatusCode;
 use bytes::Bytes;
-use ringcache_common::command::{Lookup, Written};
+use ringcache_common::command::{Lookup, Write, Written};
 use ringcache_common::http::keys::{Intent, read_response, write_response};
-use ringcache_common::http::{Exchange, Handler, Refusal, admit, metrics_response, response};
+use ringcache_common::http::{
+    Exchange, Handler, Refusal, admit, leases, metrics_response, response,
+};
+use ringcache_common::lease::{Leased, Waiting};
 use ringcache_common::link::{
-    Action, BATCH_BYTES, CONTROL_BYTES, GroupName, LARGE_VALUE, Op, Route, Terms,
+    Action, BATCH_BYTES, CONTROL_BYTES, GroupName, LARGE_VALUE, Op, Outcome, Route, Terms,
 };
 use ringcache_common::program::Shared;
 use ringcache_common::program::metrics::{Operation, group_metrics};
 use std::sync::Arc;
+use std::time::Duration;
 
 const GREETING: &str = "This is a ringcache storage node. It holds keys for a ringcache-router, \
     whose own port has the status page. Here there are /cache/<key>, /stats, /metrics and /health.\n";
@@ -83,21 +87,44 @@ impl Api {
 
     async fn cache(&self, key: &str, exchange: &mut Exchange<'_>) -> Result<HttpResponse, Refusal> {
         let (key, intent) = exchange.intent(key)?;
-        let run =
-            |action| self.node.run_direct(Op { group: GroupName::default(), key, action }, now());
+        let get = Action::Get { room: Some(u64::MAX), counts_miss: false };
+        let get = Op { group: GroupName::default(), key, action: get };
         match intent {
-            Intent::Read(conditions) => {
-                let mut outcome = run(Action::Get { room: Some(u64::MAX) });
-                if let Some(value) = outcome.value_mut() {
-                    *value = self.reserve(std::mem::take(value))?;
-                }
-                read_response(Lookup::without_origin(outcome)?, conditions)
-            }
+            Intent::Read(conditions) => read_response(self.read(&get)?, conditions),
+            Intent::Lease(term, conditions) => match self.lease(&get, term).await? {
+                Leased::Found(lookup) => read_response(lookup, conditions),
+                Leased::Granted(permit) => Ok(leases::granted(permit)),
+            },
             Intent::Write(mut write, condition) => {
                 exchange.read_value(&mut write, Some(self.capacity)).await?;
+                let is_a_fill = matches!(write, Write::Fill { .. });
                 let action = write.into_action(condition, |ttl| Terms { ttl, ..Terms::default() });
-                write_response(Written::try_from(run(action))?, exchange.operation)
+                let outcome = self.node.run_direct(Op { action, ..get }, now());
+                write_response(Written::try_from(outcome)?, exchange.operation, is_a_fill)
             }
+        }
+    }
+
+    fn read(&self, get: &Op) -> Result<Lookup, Refusal> {
+        let mut outcome = self.node.run_direct(get.clone(), now());
+        if let Some(value) = outcome.value_mut() {
+            *value = self.reserve(std::mem::take(value))?;
+        }
+        Ok(Lookup::without_origin(outcome)?)
+    }
+
+    async fn lease(&self, get: &Op, term: Duration) -> Result<Leased, Refusal> {
+        let mut waiting = Waiting::begin();
+        loop {
+            match self.node.run_direct(get.with(Action::AskToLoad { term }), now()) {
+                Outcome::PermitGranted(permit) => return Ok(Leased::Granted(permit)),
+                Outcome::PermitHeld(_) => {}
+                _ => match self.read(get)? {
+                    Lookup::Miss => {}
+                    found => return Ok(Leased::Found(found)),
+                },
+            }
+            waiting.pause().await?;
         }
     }
 

@@ -64,7 +64,7 @@ impl Node {
         read: &Circumstances,
         now: Now,
     ) -> Result<Self, Unusable> {
-        let (reader, Header { boot, epoch, view, clock, written }) = Reader::new(file)?;
+        let (reader, Header { boot, epoch, view, clock, written, .. }) = Reader::new(file)?;
         let (mut store, mut list) = (Store::new(settings), None);
         let max_value = settings.max_value.min(settings.capacity);
         let age = read.age_of(&written, epoch != Epoch::default())?;
@@ -184,8 +184,8 @@ impl Node {
             if let Some(assignment) = assignment
                 && fence.advance(epoch, &assignment, now.ms)
             {
-                *resumes = None;
                 store.begin_generation(assignment.serial);
+                store.take_rules(&assignment, resumes.take().is_some(), now);
                 store.forget(Forget::Outside(assignment.keep));
                 store.forget(Forget::groups(&assignment.emptied));
             }
@@ -254,6 +254,7 @@ impl Stopped<'_> {
             view: fence.view.clone(),
             clock: store.tags.latest(),
             written,
+            has_indexes: store.has_indexes(),
         };
         let mut writer = Writer::new(file, &header, now.ms)?;
         let count = store.save(now, |record| writer.write(record))?;

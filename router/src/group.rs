@@ -1,9 +1,13 @@
-//! Groups: key spaces with their own budget, default TTL and origin.
+//! Groups: key spaces with their own budget, default TTL, origin and rules.
 
+use crate::cluster::rules::RulesByGroup;
 use crate::origin_url::OriginUrl;
+use ringcache_common::command::Write;
+use ringcache_common::error::Error;
 use ringcache_common::key::Key;
 use ringcache_common::link::{
-    Action, DEFAULT_GROUP, Flags, GroupBudget, GroupName, MAX_GROUP_NAME, Op, Terms,
+    Action, Condition, DEFAULT_GROUP, Flags, GroupBudget, GroupName, IndexKeys, MAX_GROUP_NAME, Op,
+    Rules, Terms,
 };
 use ringcache_common::text::printable;
 use std::collections::BTreeMap;
@@ -41,6 +45,9 @@ pub struct Group {
     pub origin_timeout: Duration,
     /// The origin's `Cache-Control` decides whether a value is stored, and for how long.
     pub origin_cache_control: bool,
+    rules: Rules,
+    /// Those of `rules`.
+    index_keys: IndexKeys,
 }
 
 impl Group {
@@ -80,6 +87,43 @@ impl Group {
         Op { group: self.name_on_nodes.clone(), key, action }
     }
 
+    /// Gives it `protect_indexes`, `index_keys` and `refill_window`.
+    pub fn set_rules(&mut self, rules: Rules) -> Result<(), Error> {
+        (self.index_keys, self.rules) = (IndexKeys::of(&rules)?, rules);
+        Ok(())
+    }
+
+    /// Whether it has `protect_indexes`.
+    #[inline]
+    pub fn is_protected(&self) -> bool {
+        self.rules.protects_indexes
+    }
+
+    /// Whether `index_keys` matches `key`.
+    #[inline]
+    pub fn names_as_index(&self, key: &[u8]) -> bool {
+        self.index_keys.include(key)
+    }
+
+    /// A client's read, after whose miss the client may store the value.
+    #[inline]
+    pub fn lookup(&self) -> Action {
+        Action::Get { room: None, counts_miss: self.rules.refill_window_ms > 0 }
+    }
+
+    /// The op for a write of `key`.
+    #[inline(always)]
+    pub fn write_op(&self, key: Key, write: Write, condition: Condition) -> Op {
+        // With the group's TTL, an index would expire before the entries that it lists.
+        let is_spared = self.ttl.is_some()
+            && self.is_protected()
+            && (matches!(&write, Write::Set { flags, .. } if flags.is_hash())
+                || self.names_as_index(key.as_bytes()));
+        let terms =
+            |ttl| if is_spared { Terms { ttl, ..self.terms(ttl) } } else { self.terms(ttl) };
+        self.op(key, write.into_action(condition, terms))
+    }
+
     /// How to keep a value that was given `ttl`, or none.
     #[inline]
     pub fn terms(&self, ttl: Option<Duration>) -> Terms {
@@ -94,6 +138,12 @@ impl Group {
             flags: Flags::NONE,
         }
     }
+}
+
+/// The rules of those `groups` that have any.
+pub fn rules(groups: &Groups) -> RulesByGroup {
+    let with_rules = groups.values().filter(|group| group.rules.are_any());
+    with_rules.map(|group| (group.name.clone(), group.rules.clone())).collect()
 }
 
 /// Equal for routers whose groups are, however their configs are written. Later versions must give
@@ -118,7 +168,9 @@ pub fn checksum(groups: &Groups) -> u32 {
         ])
         .to_string()
     };
-    crc32fast::hash(String::from_iter(groups.values().map(describe)).as_bytes())
+    let mut text = String::from_iter(groups.values().map(describe));
+    text.extend(rules(groups).iter().map(|rules| serde_json::json!(rules).to_string()));
+    crc32fast::hash(text.as_bytes())
 }
 
 impl Default for Group {
@@ -135,6 +187,8 @@ impl Default for Group {
             stale_if_error: Duration::ZERO,
             origin_timeout: Duration::from_secs(5),
             origin_cache_control: false,
+            rules: Rules::default(),
+            index_keys: IndexKeys::default(),
         }
     }
 }

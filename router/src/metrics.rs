@@ -1,5 +1,6 @@
 //! The router's own counters.
 
+use crate::cluster::rules::LossKind;
 use prometheus::{Histogram, HistogramOpts, IntCounter, IntCounterVec, Registry};
 use ringcache_common::program::metrics::counters;
 
@@ -16,6 +17,8 @@ pub struct Counters {
     pub loads: IntCounterVec,
     /// Entries that the mover copied.
     pub moved: IntCounter,
+    /// Emptyings of protected groups, by group and cause.
+    pub index_losses: IntCounterVec,
 }
 
 impl Counters {
@@ -23,6 +26,13 @@ impl Counters {
     pub fn expect_loads(&self, group: &str) {
         for result in ["ok", "not_found", "error", "timeout"] {
             self.loads.with_label_values(&[group, result]);
+        }
+    }
+
+    /// The same for a protected group's counts of losses.
+    pub fn expect_losses(&self, group: &str) {
+        for kind in LossKind::ALL {
+            self.index_losses.with_label_values(&[group, kind.name()]);
         }
     }
 
@@ -54,6 +64,12 @@ impl Counters {
                 &["group", "result"],
             )?,
             moved: counter("moved_entries_total", "Entries copied between nodes.")?,
+            index_losses: counters(
+                registry,
+                "index_losses_total",
+                "Times that a protected group was emptied, since it may have lost an index.",
+                &["group", "cause"],
+            )?,
         })
     }
 }

@@ -224,6 +224,7 @@ fn settings(config: &Config, id: RouterId) -> Settings {
         vnodes: flags.vnodes,
         copies: flags.copies,
         strict: flags.strict,
+        rules: crate::group::rules(&config.groups),
         cluster: flags.etcd.etcd.is_some().then(|| flags.etcd.cluster.clone()),
         timeout: flags.timeout,
         startup_timeout: flags.startup_timeout,

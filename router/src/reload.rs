@@ -3,6 +3,7 @@
 use crate::cluster::change::Change;
 use crate::commands::Commands;
 use crate::config::Config;
+use crate::group;
 use crate::outbound::etcd::EtcdClient;
 use log::Level;
 use ringcache_common::program::Shared;
@@ -53,6 +54,7 @@ impl Reloader {
         if new.flags != self.config.flags {
             log::warn!("only nodes and groups change on SIGHUP: other settings need a restart");
         }
+        self.commands.cache.cluster.set_rules(group::rules(&new.groups)).await;
         self.commands.cache.set_groups(new.groups.clone());
         if let Some(etcd) = &self.etcd {
             etcd.describe(new.groups_checksum, self.config.flags.discover.is_some());

@@ -13,8 +13,8 @@ use std::time::Duration;
 fn a_view_of_format_1_opens_whole() {
     let stored = include_str!("../formats/view-1.json").trim_end();
     assert_eq!(View::decode(stored.as_bytes()).unwrap().encode(), stored.as_bytes());
-    let newer = stored.replace("\"format\":1", "\"format\":3");
-    assert!(View::decode(newer.as_bytes()).unwrap_err().contains("format 3"));
+    let newer = stored.replace("\"format\":1", "\"format\":4");
+    assert!(View::decode(newer.as_bytes()).unwrap_err().contains("format 4"));
 }
 
 #[test]
@@ -25,6 +25,20 @@ fn a_strict_view_of_format_2_opens_whole() {
         (view.strict, view.former_weight("gone"), &view.encode()[..]),
         (true, 3, stored.as_bytes())
     );
+}
+
+#[test]
+fn a_view_of_format_3_opens_with_its_rules_and_losses() {
+    let stored = include_str!("../formats/view-3.json").trim_end();
+    let view = View::decode(stored.as_bytes()).unwrap();
+    assert_eq!(view.encode(), stored.as_bytes());
+    assert_eq!(
+        (&view.rules["pages"].index_keys[..], view.spare_copies),
+        (&["gen:*".into()][..], 1)
+    );
+    assert_eq!(view.losses["pages"].loss.kind.name(), "node_lost");
+    let later = View::decode(stored.replace("node_lost", "something_new").as_bytes()).unwrap();
+    assert_eq!(later.losses["pages"].loss.kind.name(), "other");
 }
 
 // Protobuf by hand, so that renumbering a field in the code cannot go unnoticed.
@@ -174,6 +188,15 @@ fn a_state_file_of_format_2_opens_with_its_hash_and_is_written_alike() {
     assert_eq!(again, stored);
     let Outcome::Found(Entry { value, flags, .. }) = read(&node, 0) else { panic!("it is lost") };
     assert_eq!((&value[..], flags), (&b"\x01\x01f\x01v"[..], Flags::HASH));
+}
+
+#[test]
+fn a_state_file_of_format_3_opens_with_its_index_and_is_written_alike() {
+    let stored = include_bytes!("../formats/state-3.bin");
+    let (node, mut again) = (resume(stored, WRITTEN).unwrap(), Vec::new());
+    node.stop().save(&mut again, WRITTEN, Now { ms: 1 << 32, wall_ns: 0 }).unwrap();
+    assert_eq!(again, stored);
+    assert!(matches!(read(&node, 0), Outcome::Found(_)));
 }
 
 #[test]

@@ -68,7 +68,10 @@ fn copy() -> Action {
 #[ignore = "needs protoc (Debian: protobuf-compiler)"]
 fn every_op() {
     let cases = [
-        (Action::Get { room: Some(70_000) }, "kind: GET limit: 70000"),
+        (
+            Action::Get { room: Some(70_000), counts_miss: true },
+            "kind: GET limit: 70000 counts_miss: true",
+        ),
         (set(), "kind: SET value: 'v' TERMS condition: MATCHES tags: [1, 2]"),
         (Action::Delete { condition: Condition::Present }, "kind: DELETE condition: PRESENT"),
         (increment(), "kind: INCREMENT delta: -3 TERMS condition: ABSENT"),
@@ -181,6 +184,7 @@ fn every_outcome() {
         (set(), Outcome::ConditionFailed, "code: CONDITION_FAILED"),
         (set(), Outcome::OverMaxValue { limit: 6 }, "code: OVER_MAX_VALUE size: 6"),
         (set(), Outcome::OverCapacity { limit: 6 }, "code: OVER_CAPACITY size: 6"),
+        (set(), Outcome::OverIndexShare { limit: 6 }, "code: OVER_INDEX_SHARE size: 6"),
         (
             increment(),
             Outcome::Counted { sum: -2, tag, ttl: None, flags: Flags::NONE },
@@ -249,6 +253,14 @@ fn probes_and_scans() {
         emptied: vec![group.clone()],
         reporters: vec![RouterId(5)],
         serial: Some(Serial(0)),
+        rules: [(
+            "g".into(),
+            Rules { protects_indexes: true, index_keys: vec!["t*".into()], refill_window_ms: 8 },
+        )]
+        .into(),
+        without_indexes: vec![group.clone()],
+        lease_ms: 9,
+        gained: ranges(),
     };
     let control = Control {
         router: Some(RouterId(1)),
@@ -261,7 +273,9 @@ fn probes_and_scans() {
         level: Level::Full,
     };
     let text = "level: 1 router: 1 epoch: 2 boot: 3 report { missed: 6 } wants_stats: true budgets { group: 'g' bytes: 7 }
-        assignment { from_epoch: 4 view: 'v' keep: [1, 2] emptied: 'g' reporters: 5 serial: 0 }";
+        assignment { from_epoch: 4 view: 'v' keep: [1, 2] emptied: 'g' reporters: 5 serial: 0
+        rules { key: 'g' value { protects_indexes: true index_keys: 't*' refill_window_ms: 8 } }
+        without_indexes: 'g' lease_ms: 9 gained: [1, 2] }";
     assert_agree("Control", control, text);
     let anything = Control { report: Some(Report::Anything), ..Control::default() };
     assert_agree("Control", anything, "report { anything: true }");

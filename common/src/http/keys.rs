@@ -2,6 +2,7 @@
 
 use super::conditions::{Conditions, etag};
 use super::exchange::Exchange;
+use super::leases;
 use super::refusal::{Refusal, response};
 use crate::command::{Lookup, Ttl, Value, Write, Written, unexpected};
 use crate::ids::Tag;
@@ -22,6 +23,8 @@ const FLAGS: HeaderName = HeaderName::from_static("x-cache-flags");
 pub enum Intent {
     /// A GET or a HEAD.
     Read(ReadConditions),
+    /// The same, with a lease of this length on a miss.
+    Lease(Duration, ReadConditions),
     /// Anything else. It still needs [`Exchange::read_value`].
     Write(Write, Condition),
 }
@@ -82,29 +85,42 @@ impl Exchange<'_> {
             _ => return Err(Refusal::method("GET, HEAD, POST, PUT, PATCH, DELETE")),
         };
         let key = Key::from_path(path)?;
+        let query = self.request.uri().query().unwrap_or_default();
         let write = match self.operation {
-            Operation::Set => Some(self.set_or_increment()?),
-            Operation::Touch => Some(change_of_expiry(self.request.query_string())?),
-            Operation::Delete => Some(self.expect_no_parameters().map(|()| Write::Delete)?),
-            _ => self.expect_no_parameters().map(|()| None)?,
+            Operation::Set => self.set_or_increment()?,
+            Operation::Touch => change_of_expiry(query)?,
+            Operation::Delete => match pairs(query).next() {
+                Some((name, _)) => return Err(bad_parameter(name, "DELETE takes no parameters")),
+                None => Write::Delete,
+            },
+            _ => return Ok((key, self.read_intent(query)?)),
         };
-        let conditions = Conditions::from_headers(self.request.headers())?;
-        let intent = match write {
-            Some(write) => Intent::Write(write, conditions.for_write()?),
-            None => {
-                let has_any = conditions.matching.is_some() || conditions.none_matching.is_some();
-                Intent::Read(ReadConditions(has_any.then(|| Box::new(conditions))))
+        let condition = Conditions::from_headers(self.request.headers())?.for_write()?;
+        let write = match (leases::held_in(self.request.headers())?, write) {
+            (None, write) => write,
+            (Some(permit), Write::Set { value, ttl, flags }) if condition == Condition::Always => {
+                let ttl = if let Ttl::For(ttl) = ttl { Some(ttl) } else { None };
+                Write::Fill { value, ttl, flags, permit }
+            }
+            (Some(_), _) => {
+                let cause =
+                    "X-Cache-Lease is for a POST or PUT of a value, with no other condition";
+                return Err(Refusal::bad(cause));
             }
         };
-        Ok((key, intent))
+        Ok((key, Intent::Write(write, condition)))
     }
 
     #[inline]
-    fn expect_no_parameters(&self) -> Result<(), Refusal> {
-        match self.request.uri().query().and_then(|query| pairs(query).next()) {
-            Some((name, _)) => Err(bad_parameter(name, "only POST, PUT and PATCH take parameters")),
-            None => Ok(()),
-        }
+    fn read_intent(&self, query: &str) -> Result<Intent, Refusal> {
+        let term = if query.is_empty() { None } else { leases::term_in(query)? };
+        let conditions = Conditions::from_headers(self.request.headers())?;
+        let has_any = conditions.matching.is_some() || conditions.none_matching.is_some();
+        let conditions = ReadConditions(has_any.then(|| Box::new(conditions)));
+        Ok(match term {
+            Some(term) => Intent::Lease(term, conditions),
+            None => Intent::Read(conditions),
+        })
     }
 
     fn set_or_increment(&mut self) -> Result<Write, Refusal> {
@@ -139,7 +155,7 @@ impl Exchange<'_> {
         let (max_value, declared) = (self.shared.flags.max_value, self.length.unwrap_or(0));
         let cause = match write {
             Write::Delete => return Ok(()),
-            Write::Set { value, .. } => {
+            Write::Set { value, .. } | Write::Fill { value, .. } => {
                 // The store has the exact check. This one only spares a waiting client its upload.
                 let is_lower = |&limit: &u64| limit <= max_value && self.awaited.is_some();
                 if let Some(limit) = capacity.filter(is_lower).filter(|&limit| declared >= limit) {
@@ -244,8 +260,15 @@ pub fn read_response(lookup: Lookup, conditions: ReadConditions) -> Result<HttpR
     Ok(described(response, tag, ttl))
 }
 
-/// The response to a write.
-pub fn write_response(written: Written, operation: Operation) -> Result<HttpResponse, Refusal> {
+/// The response to a write, which `is_a_fill` if it was made under a lease.
+pub fn write_response(
+    written: Written,
+    operation: Operation,
+    is_a_fill: bool,
+) -> Result<HttpResponse, Refusal> {
+    if is_a_fill && written == Written::ConditionFailed {
+        return Err(leases::ended());
+    }
     let Receipt { sum, tag, ttl } = Receipt::new(written, operation)?;
     let response = match sum {
         Some(sum) => response(StatusCode::OK, "text/plain; charset=utf-8", sum.to_string()),

@@ -18,6 +18,7 @@ mod exchange;
 mod guard;
 mod interim;
 pub mod keys;
+pub mod leases;
 mod listen;
 mod refusal;
 mod socket;

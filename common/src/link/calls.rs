@@ -2,6 +2,7 @@
 
 use super::op::{EntryKind, GroupName, Level, Op};
 use super::outcome::Outcome;
+use super::rules::Rules;
 use crate::ids::{BootId, Epoch, Order, RouterId, Serial, Session};
 use crate::key::Key;
 use crate::ranges::Ranges;
@@ -134,6 +135,15 @@ pub struct Assignment {
     pub reporters: Vec<RouterId>,
     /// The view's serial, which marks the tags that the node makes under it.
     pub serial: Option<Serial>,
+    /// The rules of each group that has any, by the name that users know.
+    pub rules: BTreeMap<String, Rules>,
+    /// Those of `emptied` that are emptied because an index may have been lost.
+    pub without_indexes: Vec<GroupName>,
+    /// For how long other routers may yet work under the view before this one.
+    pub lease_ms: u32,
+    /// What the node is the first owner of, but has not been ever since `from`. It has not seen all
+    /// the misses and deletes of those keys. It is empty unless some group has a `refill_window`.
+    pub gained: Ranges,
 }
 
 /// What one router wrote elsewhere while the node was out.

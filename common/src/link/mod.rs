@@ -4,6 +4,7 @@
 //! |---|---|
 //! | `op` | what can be done to one key, and how that can end |
 //! | `calls` | the calls that a node answers: batches of ops, probes and scans |
+//! | `rules` | the settings of a group that its nodes enforce |
 //! | `codec` | their bytes, which `link.proto` describes |
 //! | [`frames`] | how batches travel without HTTP around each |
 
@@ -12,6 +13,7 @@ mod codec;
 pub mod frames;
 mod op;
 mod outcome;
+mod rules;
 
 pub use calls::{
     Assignment, Batch, BatchHead, Chunk, Control, Cursor, GroupBudget, IN_USE_FOR, KeyList,
@@ -23,6 +25,7 @@ pub use op::{
     Replica, Terms,
 };
 pub use outcome::Outcome;
+pub use rules::{IndexKeys, MAX_INDEX_KEYS, MAX_REFILL_WINDOW, Rules};
 
 /// A batch stops growing at this many bytes, and so does its reply.
 pub const BATCH_BYTES: usize = 256 * 1024;

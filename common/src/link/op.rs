@@ -68,7 +68,8 @@ impl Op {
 #[allow(missing_docs, reason = "each variant's line explains its fields")]
 pub enum Action {
     /// Reads the value. One over [`LARGE_VALUE`](super::LARGE_VALUE) comes only if `room` allows.
-    Get { room: Option<u64> },
+    /// With `counts_miss`, the reader may store the value after a miss, which `refill_window` notes.
+    Get { room: Option<u64>, counts_miss: bool },
     /// Reads all but the bytes of the value. A node up to version 0.3 takes it for a plain read.
     Describe,
     /// Stores a value under a new tag. With `keeps_ttl`, the TTL in `terms` applies only if that
@@ -106,7 +107,7 @@ pub enum Action {
 
 impl Action {
     /// A plain read.
-    pub const GET: Self = Self::Get { room: None };
+    pub const GET: Self = Self::Get { room: None, counts_miss: false };
 
     /// The value that it stores, if any.
     #[inline]
@@ -162,7 +163,7 @@ impl Action {
     #[inline]
     pub fn room(&self) -> Option<u64> {
         match *self {
-            Self::Get { room } => room,
+            Self::Get { room, .. } => room,
             Self::Fetch { room } => Some(room),
             _ => None,
         }
@@ -172,7 +173,9 @@ impl Action {
     #[inline]
     pub fn flags(&self) -> Flags {
         match self {
-            Self::Set { terms, .. } | Self::PutCopy(Replica { terms, .. }) => terms.flags,
+            Self::Set { terms, .. }
+            | Self::Fill { terms, .. }
+            | Self::PutCopy(Replica { terms, .. }) => terms.flags,
             _ => Flags::NONE,
         }
     }
@@ -246,11 +249,13 @@ pub enum Level {
     OneTrip,
     /// Also the [kind](EntryKind) of an entry. To a router that does not, a hash is a miss.
     Hashes,
+    /// Also the [rules](super::Rules) of groups.
+    Rules,
 }
 
 impl Level {
     /// That of this version.
-    pub const LATEST: Self = Self::Hashes;
+    pub const LATEST: Self = Self::Rules;
 
     /// The release that has it, for telling an operator what to upgrade.
     pub fn release(self) -> &'static str {
@@ -258,6 +263,7 @@ impl Level {
             Self::Basic => "0.1",
             Self::Full => "0.2",
             Self::OneTrip | Self::Hashes => "0.3",
+            Self::Rules => "0.4",
         }
     }
 }

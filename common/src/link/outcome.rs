@@ -50,6 +50,8 @@ pub enum Outcome {
     OverMaxValue { limit: u64 },
     /// The entry is over the capacity of the node or of the group.
     OverCapacity { limit: u64 },
+    /// The entry is an index, and the indexes would then take more than their share.
+    OverIndexShare { limit: u64 },
 
     /// The caller may load the key.
     PermitGranted(Permit),
@@ -94,6 +96,7 @@ impl Outcome {
             Self::NeedsRoom { .. }
                 | Self::OverMaxValue { .. }
                 | Self::OverCapacity { .. }
+                | Self::OverIndexShare { .. }
                 | Self::Unsupported
         )
     }

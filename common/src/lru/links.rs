@@ -11,7 +11,7 @@ impl<M: Meta> Lru<M> {
     }
 
     #[inline]
-    fn set_link(&mut self, id: Id, link: Link, to: Id) {
+    pub(super) fn set_link(&mut self, id: Id, link: Link, to: Id) {
         link.write(self.slab.get_mut(id), to);
     }
 
@@ -99,8 +99,13 @@ impl<M: Meta> Lru<M> {
     /// Points whatever led to slot `from` at slot `to`, where the slab has moved that entry.
     pub(super) fn follow_move(&mut self, from: Id, to: Id) {
         let list = self.list_of(to);
-        self.join(list, self.link(to, Link::Newer), to);
-        self.join(list, to, self.link(to, Link::Older));
+        let was_pinned = self.link(to, Link::Newer) == from;
+        if was_pinned {
+            self.mark_pinned(to);
+        } else {
+            self.join(list, self.link(to, Link::Newer), to);
+            self.join(list, to, self.link(to, Link::Older));
+        }
         let bucket = self.bucket_of(list, Self::key_in(self.slab.get(to)));
         self.redirect_chain(list, bucket, from, to);
     }

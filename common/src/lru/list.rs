@@ -22,6 +22,8 @@ pub struct List {
     pub(super) oldest: Id,
     pub(super) len: usize,
     pub(super) used: u64,
+    /// The part of `used` that cannot be evicted.
+    pub(super) pinned: u64,
     pub(super) capacity: u64,
     /// How many entries are ever [due](super::Meta::due), and the sum of those times.
     timed: usize,
@@ -31,7 +33,17 @@ pub struct List {
 impl List {
     pub(super) fn new(capacity: u64) -> Self {
         let buckets = Buckets::new();
-        Self { buckets, newest: NIL, oldest: NIL, len: 0, used: 0, capacity, timed: 0, due_sum: 0 }
+        Self {
+            buckets,
+            newest: NIL,
+            oldest: NIL,
+            len: 0,
+            used: 0,
+            pinned: 0,
+            capacity,
+            timed: 0,
+            due_sum: 0,
+        }
     }
 
     /// How many entries are ever [due](super::Meta::due), and when on average.
@@ -63,6 +75,22 @@ impl List {
     /// The sum of the entries' [charges](super::Lru::charge).
     pub fn used(&self) -> u64 {
         self.used
+    }
+
+    /// The part of [`Self::used`] that is [pinned](super::Lru::pin).
+    #[inline]
+    pub fn pinned(&self) -> u64 {
+        self.pinned
+    }
+
+    /// Whether at least one entry could be evicted.
+    pub fn has_unpinned(&self) -> bool {
+        self.oldest != NIL
+    }
+
+    /// Whether at least two could.
+    pub fn has_several_unpinned(&self) -> bool {
+        self.oldest != self.newest
     }
 
     /// The bound on [`Self::used`].

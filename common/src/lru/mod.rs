@@ -20,6 +20,7 @@
 mod buckets;
 mod links;
 mod list;
+mod pins;
 mod prefetch;
 mod slab;
 mod slot;
@@ -139,6 +140,7 @@ pub struct Lru<M> {
     shared: Vec<Bytes>,
     vacant_shared: Vec<u32>,
     used: u64,
+    pinned: u64,
     inline_limit: usize,
     meta: PhantomData<M>,
 }
@@ -153,6 +155,7 @@ impl<M: Meta> Lru<M> {
             shared: Vec::new(),
             vacant_shared: Vec::new(),
             used: 0,
+            pinned: 0,
             inline_limit: inline_limit.min(MAX_INLINE),
             meta: PhantomData,
         }
@@ -189,6 +192,13 @@ impl<M: Meta> Lru<M> {
     pub fn charge(&self, key: usize, value: usize, meta: M) -> u64 {
         let outside = if value > self.inline_limit { value + SHARED_OVERHEAD } else { 0 };
         (self.slot_size(key, value, meta) + BUCKET_OVERHEAD + outside) as u64
+    }
+
+    /// The memory that this entry takes.
+    #[inline]
+    pub fn charge_of(&self, handle: Handle) -> u64 {
+        let entry = self.peek(handle);
+        self.charge(entry.key.len(), entry.value().len(), entry.meta)
     }
 
     /// Reads an entry and makes it the newest.
@@ -252,7 +262,7 @@ impl<M: Meta> Lru<M> {
         (oldest != NIL).then(|| self.peek(Handle(oldest)))
     }
 
-    /// A list's entries, from the least recently used on.
+    /// A list's entries that are not pinned, from the least recently used on.
     pub fn oldest_first(&self, list: ListId) -> impl Iterator<Item = Entry<'_, M>> {
         let present = |id| (id != NIL).then_some(id);
         let ids = std::iter::successors(present(self.list(list).oldest), move |&id| {
@@ -265,7 +275,7 @@ impl<M: Meta> Lru<M> {
     #[inline]
     pub fn promote(&mut self, Handle(id): Handle) {
         let list = self.list_of(id);
-        if id != self.list(list).newest {
+        if id != self.list(list).newest && !self.is_pinned(Handle(id)) {
             self.unlink(list, id);
             self.push_newest(list, id);
         }
@@ -274,7 +284,7 @@ impl<M: Meta> Lru<M> {
     /// Stores an entry as the newest, showing `on_evict` each entry that makes room for it.
     /// A value over the inline limit is shared, so it should not be a slice of a larger buffer.
     ///
-    /// An entry that cannot fit changes nothing.
+    /// An entry that cannot fit beside the list's pinned ones changes nothing.
     pub fn insert(
         &mut self,
         list: ListId,
@@ -282,7 +292,7 @@ impl<M: Meta> Lru<M> {
         value: &Bytes,
         meta: M,
         on_evict: impl FnMut(Entry<'_, M>),
-    ) -> Result<(), TooLarge> {
+    ) -> Result<Handle, TooLarge> {
         self.put(list, self.find(list, key), key, value, meta, on_evict)
     }
 
@@ -295,10 +305,13 @@ impl<M: Meta> Lru<M> {
         value: &Bytes,
         meta: M,
         mut on_evict: impl FnMut(Entry<'_, M>),
-    ) -> Result<(), TooLarge> {
+    ) -> Result<Handle, TooLarge> {
         let charge = self.charge(key.len(), value.len(), meta);
-        let &List { capacity, used, .. } = self.list(list);
-        if charge > capacity || key.len() > MAX_KEY {
+        let &List { capacity, used, mut pinned, .. } = self.list(list);
+        if let Some(old) = old.filter(|&old| pinned > 0 && self.is_pinned(old)) {
+            pinned -= self.charge_of(old);
+        }
+        if pinned + charge > capacity || key.len() > MAX_KEY {
             return Err(TooLarge);
         }
         let size = self.slot_size(key.len(), value.len(), meta);
@@ -306,10 +319,11 @@ impl<M: Meta> Lru<M> {
             let slot = self.slab.get(id);
             let are_both_inline = !Shape::read(slot).is_shared && value.len() <= self.inline_limit;
             if are_both_inline && slot.len() == size {
+                self.unpin(Handle(id));
                 self.retime(id, meta);
                 self.write(list, id, key, value, meta);
                 self.promote(Handle(id));
-                return Ok(());
+                return Ok(Handle(id));
             }
             self.remove(Handle(id));
         }
@@ -329,7 +343,7 @@ impl<M: Meta> Lru<M> {
             let chain = grown.buckets.grow();
             self.rechain(list, chain);
         }
-        Ok(())
+        Ok(Handle(id))
     }
 
     /// Shows `on_evict` a list's oldest entry and removes it. Returns whether there was one.
@@ -342,6 +356,7 @@ impl<M: Meta> Lru<M> {
 
     /// Removes an entry.
     pub fn remove(&mut self, Handle(id): Handle) {
+        self.unpin(Handle(id));
         let entry = self.peek(Handle(id));
         let (list, due) = (entry.list, entry.meta.due());
         let charge = self.charge(entry.key.len(), entry.value().len(), entry.meta);

@@ -113,6 +113,38 @@ proptest! {
 }
 
 #[test]
+fn pinned_entries_outlast_any_eviction_and_are_moved_about_like_others() {
+    let (mut lru, mut random, mut pinned) =
+        (lru::<()>(20_000), fastrand::Rng::with_seed(1), HashSet::new());
+    for _ in 0..10_000 {
+        let (key, value) = ([random.u8(..)], vec![0; random.usize(..3) * 100].into());
+        match random.u8(..10) {
+            0 => lru.find(LIST, &key).into_iter().for_each(|handle| lru.remove(handle)),
+            1..4 => {
+                lru.get(LIST, &key);
+                continue;
+            }
+            choice => {
+                let handle = lru
+                    .insert(LIST, &key, &value, (), |it| assert!(!pinned.contains(&[it.key[0]])));
+                if choice == 4 {
+                    lru.pin(handle.unwrap());
+                    pinned.insert(key);
+                    continue;
+                }
+            }
+        }
+        pinned.remove(&key);
+        let kept = Vec::from_iter(lru.pinned_in(LIST));
+        assert_eq!(HashSet::from_iter(kept.iter().map(|entry| [entry.key[0]])), pinned);
+        let bytes: u64 = kept.iter().map(|entry| lru.charge(1, entry.value().len(), ())).sum();
+        assert_eq!((lru.pinned(), lru.list(LIST).pinned()), (bytes, bytes));
+        assert_eq!(lru.oldest_first(LIST).count() + kept.len(), lru.list(LIST).len());
+        assert!(lru.used() <= 20_000);
+    }
+}
+
+#[test]
 fn a_charge_is_the_entry_plus_a_small_overhead() {
     let lru = lru::<()>(0);
     for length in 0..20_000 {

@@ -1,4 +1,4 @@
-//! The bytes of a state file, format 2. Numbers are little-endian.
+//! The bytes of a state file, format 3. Numbers are little-endian.
 //!
 //! ```text
 //! file     "ringcache state\n" | format u32 | header | record ... | 0 u8 | CRC32 of all that u32
@@ -12,7 +12,8 @@
 //! Groups are in the order of their names.
 //! Times are in milliseconds. An expiry counts from when the file was written, and the greatest
 //! number means never. The marks are: 1 a copy, 2 not from a router, 4 an absence, 8 a placeholder,
-//! 16 a hash. Format 1 is the same, and has no hashes.
+//! 16 a hash, 32 an index. A group's indexes come before its other entries. Format 2 is the same
+//! without indexes, and is written if there are none. Format 1 has no hashes either.
 
 use super::metered::Metered;
 use super::{Circumstances, Unusable};
@@ -25,7 +26,8 @@ use std::io::{self, BufReader, BufWriter, Read, Write};
 use std::time::Duration;
 
 pub const MAGIC: &[u8; 16] = b"ringcache state\n";
-const FORMAT: u32 = 2;
+const FORMAT: u32 = 3;
+const FORMAT_WITHOUT_INDEXES: u32 = 2;
 const BUFFER: usize = 256 * 1024;
 const HEADER_BYTES: usize = 9 * 8;
 const ENTRY_BYTES: usize = 39;
@@ -41,6 +43,7 @@ const IS_FROM_A_CLIENT: u8 = 2;
 const IS_ABSENCE: u8 = 4;
 const IS_PLACEHOLDER: u8 = 8;
 const IS_HASH: u8 = 16;
+const IS_INDEX: u8 = 32;
 
 /// All of a node's state but its entries.
 pub struct Header {
@@ -51,6 +54,7 @@ pub struct Header {
     /// No tag is later.
     pub clock: Order,
     pub written: Circumstances,
+    pub has_indexes: bool,
 }
 
 pub enum Record<'a> {
@@ -60,6 +64,7 @@ pub enum Record<'a> {
         key: &'a [u8],
         value: &'a [u8],
         stamp: Stamp,
+        is_index: bool,
     },
 }
 
@@ -85,11 +90,12 @@ impl<W: Write> Writer<W> {
             header.view.len() as u64,
         ];
         let numbers = numbers.map(u64::to_le_bytes).concat();
+        let format = if header.has_indexes { FORMAT } else { FORMAT_WITHOUT_INDEXES };
         let mut out = BufWriter::with_capacity(BUFFER, Metered::new(file));
         out.write_all(
             &[
                 &MAGIC[..],
-                &FORMAT.to_le_bytes(),
+                &format.to_le_bytes(),
                 &numbers,
                 &crc32fast::hash(&numbers).to_le_bytes(),
                 &header.view,
@@ -100,8 +106,8 @@ impl<W: Write> Writer<W> {
     }
 
     pub fn write(&mut self, record: Record) -> io::Result<()> {
-        let (key, value, stamp) = match record {
-            Record::Entry { key, value, stamp } => (key, value, stamp),
+        let (key, value, stamp, is_index) = match record {
+            Record::Entry { key, value, stamp, is_index } => (key, value, stamp, is_index),
             Record::Group(GroupBudget { group, bytes }, count) => {
                 let budget = bytes.unwrap_or(0).to_le_bytes();
                 return self.out.write_all(
@@ -122,6 +128,7 @@ impl<W: Write> Writer<W> {
             (stamp.is_absence, IS_ABSENCE),
             (stamp.flags.is_placeholder, IS_PLACEHOLDER),
             (stamp.flags.is_hash(), IS_HASH),
+            (is_index, IS_INDEX),
         ];
         let mut head = [ENTRY; 1 + ENTRY_BYTES];
         let mut fields = &mut head[1..];
@@ -159,7 +166,8 @@ impl<R: Read> Reader<R> {
             buffer: Vec::new(),
             last_group: None,
         };
-        match (reader.array()? == *MAGIC, u32::from_le_bytes(reader.array()?)) {
+        let (is_ours, format) = (reader.array()? == *MAGIC, u32::from_le_bytes(reader.array()?));
+        match (is_ours, format) {
             (true, 1..=FORMAT) => {}
             (true, newer) if newer > FORMAT => return Err(Unusable::Newer(newer)),
             _ => return Err(Unusable::Damaged),
@@ -186,7 +194,14 @@ impl<R: Read> Reader<R> {
         let view = Bytes::copy_from_slice(reader.bytes(view_length)?);
         Ok((
             reader,
-            Header { boot: BootId(boot), epoch: Epoch(epoch), view, clock: Order(clock), written },
+            Header {
+                boot: BootId(boot),
+                epoch: Epoch(epoch),
+                view,
+                clock: Order(clock),
+                written,
+                has_indexes: format > FORMAT_WITHOUT_INDEXES,
+            },
         ))
     }
 
@@ -197,12 +212,12 @@ impl<R: Read> Reader<R> {
         age_ms: u64,
         now_ms: u64,
         max_value: u64,
-        mut take: impl FnMut(Record),
+        mut take: impl FnMut(Record) -> Result<(), Unusable>,
     ) -> Result<(), Unusable> {
         loop {
             match self.array()? {
-                [GROUP] => take(self.group()?),
-                [ENTRY] => self.entry(age_ms, now_ms, max_value)?.into_iter().for_each(&mut take),
+                [GROUP] => take(self.group()?)?,
+                [ENTRY] => self.entry(age_ms, now_ms, max_value)?.map_or(Ok(()), &mut take)?,
                 [END] => break,
                 _ => return Err(Unusable::Damaged),
             }
@@ -236,8 +251,11 @@ impl<R: Read> Reader<R> {
         let mut fields = &head[..];
         let (marks, key_length, value_length) =
             (fields.get_u8(), usize::from(fields.get_u16_le()), u64::from(fields.get_u32_le()));
+        let is_index = marks & IS_INDEX != 0;
         if !(1..=MAX_KEY).contains(&key_length) {
             return Err(Unusable::Damaged);
+        } else if value_length > max_value && is_index {
+            return Err(Unusable::NoRoomForIndexes);
         } else if value_length > max_value {
             io::copy(
                 &mut (&mut self.input).take(key_length as u64 + value_length),
@@ -264,7 +282,7 @@ impl<R: Read> Reader<R> {
             stamp = stamp.expiring_in(expiry.saturating_sub_unsigned(age_ms), grace, now_ms);
         }
         let (key, value) = self.bytes(key_length as u64 + value_length)?.split_at(key_length);
-        Ok(Some(Record::Entry { key, value, stamp }))
+        Ok(Some(Record::Entry { key, value, stamp, is_index }))
     }
 
     fn array<const N: usize>(&mut self) -> io::Result<[u8; N]> {

@@ -41,6 +41,9 @@ pub enum Unusable {
     /// It is not known how long ago it was written.
     #[error("the wall clock has gone back, or this is another machine, so its age is not known")]
     ClockWentBack,
+    /// Its ordinary entries must not outlive an index.
+    #[error("its indexes do not fit in this node's --capacity or --max-value")]
+    NoRoomForIndexes,
     /// The disk failed.
     #[error("it cannot be read: {0}")]
     Unreadable(std::io::Error),

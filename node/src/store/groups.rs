@@ -1,5 +1,6 @@
 //! The groups that a node has seen, each with its list in the LRU.
 
+use super::rules::GroupRules;
 use super::stamp::Stamp;
 use bytes::Bytes;
 use ringcache_common::ids::Order;
@@ -15,6 +16,7 @@ pub struct Group {
     pub counts: Stats,
     /// The latest write whose entry was evicted or has expired.
     pub departed: Order,
+    pub rules: Option<Box<GroupRules>>,
 }
 
 #[derive(Default)]
@@ -46,12 +48,15 @@ impl Groups {
             budget: None,
             counts: Stats::default(),
             departed: Order::default(),
+            rules: None,
         };
         let list = if self.by_list.len() < 2 * MAX_GROUPS {
             self.by_list.push(group);
             lru.add_list(capacity)?
         } else {
-            let list = self.lists().find(|&list| lru.list(list).is_empty())?;
+            let list = self
+                .lists()
+                .find(|&list| lru.list(list).is_empty() && self[list].rules.is_none())?;
             let old = std::mem::replace(&mut self[list], group);
             self.by_name.remove(&old.name);
             lru.set_capacity(list, capacity);

@@ -9,6 +9,8 @@
 //! | `room` | what gives way when memory is short? |
 //! | `forget` | which entries may no longer be served? |
 //! | `permits` | who may store a load from the origin? |
+//! | `rules` | is this entry an index, and may it be kept? |
+//! | `refills` | was this value stored in a race with a delete? |
 //! | `tombstones` | was this key deleted lately? |
 //! | `tags` | what is the next tag? |
 //! | `groups`, `stamp` | what is kept with each group, and with each entry? |
@@ -18,7 +20,9 @@ mod forget;
 mod groups;
 mod ops;
 mod permits;
+mod refills;
 mod room;
+mod rules;
 mod saving;
 mod scan;
 mod stamp;
@@ -35,6 +39,7 @@ use bytes::BytesMut;
 use forget::Forgotten;
 use groups::Groups;
 use permits::Permits;
+use refills::Refills;
 use ringcache_common::ids::Serial;
 use ringcache_common::link::{GroupBudget, GroupName, Op, Stats};
 use ringcache_common::lru::{Handle, ListId, Lru, Options};
@@ -60,6 +65,7 @@ pub struct Store {
     forgotten: Forgotten,
     tombstones: Tombstones,
     permits: Permits,
+    refills: Refills,
     turnover: u64,
     /// Holds small values on their way into a reply.
     arena: BytesMut,
@@ -77,6 +83,7 @@ impl Store {
             forgotten: Forgotten::default(),
             tombstones: Tombstones::default(),
             permits: Permits::default(),
+            refills: Refills::default(),
             turnover: 0,
             arena: BytesMut::new(),
         };

@@ -44,7 +44,7 @@ impl Visit<'_> {
     }
 
     /// The same, if it is a fresh value.
-    fn value(&self) -> Option<Found> {
+    pub fn value(&self) -> Option<Found> {
         self.shown().filter(|found| found.stamp.is_value(self.now.ms))
     }
 
@@ -75,10 +75,18 @@ impl Store {
         let found = self.find(list, op.key.as_bytes(), now);
         let visit = &Visit { op, via, level, room, now, list, found };
         if !visit.meets(op.action.condition()) {
-            return self.condition_failed(visit);
+            let outcome = self.condition_failed(visit);
+            self.note_declined_store(visit);
+            return outcome;
         }
         match &op.action {
-            Action::Get { room: asked } => self.get(visit, asked.map_or(room, at_least_large)),
+            Action::Get { room: asked, counts_miss } => {
+                let outcome = self.get(visit, asked.map_or(room, at_least_large));
+                if *counts_miss && visit.value().is_none() {
+                    self.note_miss(visit);
+                }
+                outcome
+            }
             Action::Describe => self.describe(visit),
             Action::GetAndDelete | Action::GetAndExpire { .. } | Action::Increment { .. }
                 if visit.has_hash() =>
@@ -101,6 +109,7 @@ impl Store {
             Action::Exists => visit.value().map_or(Outcome::Miss, |_| Outcome::Done),
             Action::Delete { .. } => {
                 let order = self.tags.next(now);
+                self.note_delete(visit);
                 self.remove(visit, order)
             }
             Action::MarkUsed => {
@@ -114,7 +123,7 @@ impl Store {
                 _ => self.permits.ask(op, Permit(self.tags.next(now).0), *term, now.ms),
             },
             Action::Fill { permit, .. } | Action::GiveUpLoad { permit }
-                if !self.permits.redeem(op, *permit) =>
+                if !self.permits.redeem(op, *permit, now.ms) =>
             {
                 Outcome::ConditionFailed
             }
@@ -155,6 +164,7 @@ impl Store {
 
     fn get_and_delete(&mut self, visit: &Visit) -> Outcome {
         let (read, order) = (self.get_fresh(visit), self.tags.next(visit.now));
+        self.note_delete(visit);
         match read {
             Outcome::Found(entry) => {
                 self.remove(visit, order);
@@ -168,7 +178,10 @@ impl Store {
     fn get_and_expire(&mut self, visit: &Visit, terms: &Terms) -> Outcome {
         let entry = match self.get_fresh(visit) {
             Outcome::Found(entry) => entry,
-            Outcome::Miss => return self.no_value(visit),
+            Outcome::Miss => {
+                self.note_miss(visit);
+                return self.no_value(visit);
+            }
             refusal => return refusal,
         };
         match self.expire(visit, terms) {
@@ -255,7 +268,10 @@ impl Store {
         if visit.via != Via::Client {
             self.set_budget(visit.list, terms.budget);
         }
-        self.insert(visit.list, visit.op, value, stamp, visit.now)
+        match self.groups[visit.list].rules {
+            None => self.insert(visit, value, stamp, false),
+            Some(_) => self.store_by_rules(visit, value, stamp),
+        }
     }
 
     fn increment(&mut self, visit: &Visit, by: i64, digits: Digits, terms: &Terms) -> Outcome {

@@ -1,4 +1,5 @@
-//! Permits to load a key from its origin. Any write or delete of the key cancels its permit.
+//! Permits to load a key: for a router from its origin, or for a client as a lease.
+//! Any write or delete of the key cancels its permit.
 
 use ringcache_common::ids::Permit;
 use ringcache_common::link::{Op, Outcome};
@@ -32,9 +33,10 @@ impl Permits {
     }
 
     /// Ends a permit. Returns whether it still stood.
-    pub fn redeem(&mut self, op: &Op, permit: Permit) -> bool {
+    pub fn redeem(&mut self, op: &Op, permit: Permit, now_ms: u64) -> bool {
         let key = op.fingerprint();
-        let stands = self.0.get(&key).is_some_and(|held| held.permit == permit);
+        let stands =
+            self.0.get(&key).is_some_and(|held| held.permit == permit && now_ms < held.until_ms);
         if stands {
             self.0.remove(&key);
         }

@@ -3,16 +3,27 @@
 use super::Store;
 use super::forget::Forgotten;
 use super::groups::Groups;
+use super::ops::Visit;
 use super::stamp::Stamp;
 use crate::clock::Now;
 use bytes::Bytes;
-use ringcache_common::link::{Op, Outcome};
-use ringcache_common::lru::{Entry, ListId, Meta};
+use ringcache_common::link::Outcome;
+use ringcache_common::lru::{Entry, Handle, ListId, Meta};
 
 /// The most evictions in one step of a sweep, which then holds the lock for well under 1 ms.
 const TRIM_ENTRIES: usize = 256;
 /// A write gives up looking for dead entries after this many pages that were of no help to it.
 const FRUITLESS_PAGES: u32 = 8;
+
+/// What the indexes of a group, or of all groups, may take of its `capacity`.
+fn share_for_indexes(capacity: u64) -> u64 {
+    capacity / 2
+}
+
+/// The same, with room for forgotten ones that have yet to be freed.
+pub(super) fn most_for_indexes(capacity: u64) -> u64 {
+    capacity / 4 * 3
+}
 
 /// Whether an entry is neither past its grace nor forgotten. If it is not, it must be removed.
 #[inline]
@@ -41,6 +52,7 @@ impl Store {
         }
         if !has_worked {
             self.permits.expire(now.ms);
+            self.refills.expire(now.ms);
         }
         has_worked
     }
@@ -54,33 +66,68 @@ impl Store {
     }
 
     /// Stores `value` under the key of `op`. A full group evicts its own entries, and a full
-    /// node those of its largest group.
+    /// node those of its largest group. An index is never evicted.
     pub(super) fn insert(
         &mut self,
-        list: ListId,
-        op: &Op,
+        &Visit { list, op, now, .. }: &Visit,
         value: &Bytes,
         stamp: Stamp,
-        now: Now,
+        is_index: bool,
     ) -> Outcome {
         if value.len() as u64 > self.settings.max_value {
             return Outcome::OverMaxValue { limit: self.settings.max_value };
         }
-        let charge = self.lru.charge(op.key.as_bytes().len(), value.len(), stamp);
+        let key = op.key.as_bytes();
+        let charge = self.lru.charge(key.len(), value.len(), stamp);
         self.free_dead_entries(list, charge, now);
+        let old = self.lru.find(list, key);
+        if (is_index || self.lru.pinned() > 0)
+            && let Some(refusal) = self.lack_of_room_beside_indexes(list, old, charge, is_index)
+        {
+            return refusal;
+        }
         let note_evicted = |entry: Entry<Stamp>| self.groups.note_evicted(entry);
-        if self.lru.insert(list, op.key.as_bytes(), value, stamp, note_evicted).is_err() {
-            return Outcome::OverCapacity { limit: self.lru.list(list).capacity() };
+        let Ok(handle) = self.lru.put(list, old, key, value, stamp, note_evicted) else {
+            let group = self.lru.list(list);
+            return Outcome::OverCapacity {
+                limit: group.capacity().saturating_sub(group.pinned()),
+            };
+        };
+        if is_index {
+            self.lru.pin(handle);
         }
         self.turnover += charge;
         self.permits.cancel(op);
-        self.fit_into_capacity(list);
+        self.fit_into_capacity((!is_index).then_some(list));
         Outcome::Stored { tag: stamp.tag, ttl: stamp.ttl(now.ms) }
     }
 
-    /// Evicts until the node is within its capacity, after a write to `written`.
+    /// The refusal of an entry that takes `charge` in place of `old`, if indexes leave it no room.
+    fn lack_of_room_beside_indexes(
+        &self,
+        list: ListId,
+        old: Option<Handle>,
+        charge: u64,
+        is_index: bool,
+    ) -> Option<Outcome> {
+        let replaced = old.filter(|&old| self.lru.is_pinned(old));
+        let freed = replaced.map_or(0, |old| self.lru.charge_of(old));
+        if !is_index {
+            let limit = self.settings.capacity - (self.lru.pinned() - freed);
+            return (charge > limit).then_some(Outcome::OverCapacity { limit });
+        }
+        // Indexes that are forgotten still count until the sweep has found them.
+        let share = if self.is_forgetting() { most_for_indexes } else { share_for_indexes };
+        let group = self.lru.list(list);
+        [(group.pinned(), group.capacity()), (self.lru.pinned(), self.settings.capacity)]
+            .into_iter()
+            .find(|&(pinned, capacity)| charge > freed && pinned - freed + charge > share(capacity))
+            .map(|(_, capacity)| Outcome::OverIndexShare { limit: share_for_indexes(capacity) })
+    }
+
+    /// Evicts until the node is within its capacity. It spares the newest entry of `written`.
     #[inline]
-    pub(super) fn fit_into_capacity(&mut self, written: ListId) {
+    pub(super) fn fit_into_capacity(&mut self, written: Option<ListId>) {
         while self.lru.used() > self.settings.capacity && self.evict_from_largest(written) {}
     }
 
@@ -106,7 +153,8 @@ impl Store {
     }
 
     fn is_over_budget(&self, list: ListId) -> bool {
-        self.lru.list(list).used() > self.lru.list(list).capacity()
+        let group = self.lru.list(list);
+        group.used() > group.capacity() && group.has_unpinned()
     }
 
     /// Evicts some entries of a group whose budget was lowered. Returns whether there was one.
@@ -126,10 +174,13 @@ impl Store {
         true
     }
 
-    /// Spares the entry that was just written to `written`. Returns whether it evicted another.
-    fn evict_from_largest(&mut self, written: ListId) -> bool {
-        let has_others = |&list: &ListId| list != written || self.lru.list(list).len() > 1;
-        let candidates = self.groups.lists().filter(has_others);
+    /// Spares the newest entry of `written`. Returns whether it evicted another.
+    fn evict_from_largest(&mut self, written: Option<ListId>) -> bool {
+        let has_any = |&list: &ListId| match self.lru.list(list) {
+            group if Some(list) == written => group.has_several_unpinned(),
+            group => group.has_unpinned(),
+        };
+        let candidates = self.groups.lists().filter(has_any);
         let largest = candidates.max_by_key(|&list| self.lru.list(list).used());
         largest.is_some_and(|list| self.evict(list))
     }

@@ -1,8 +1,11 @@
 //! The entries, to and from the records of a state file.
 
-use super::Store;
+use super::room::most_for_indexes;
+use super::{Stamp, Store};
 use crate::clock::Now;
+use crate::state::Unusable;
 use crate::state::format::Record;
+use bytes::Bytes;
 use ringcache_common::ids::Order;
 use ringcache_common::link::{GroupBudget, Stats};
 use ringcache_common::lru::{ListId, Meta};
@@ -13,7 +16,8 @@ use std::io;
 const BYTES_FOR_A_BUCKET: u64 = 128;
 
 impl Store {
-    /// Shows `write` each group, and then its live entries from the oldest on. Returns their number.
+    /// Shows `write` each group, its indexes, and its other live entries from the oldest on.
+    /// Returns the number of entries.
     pub fn save(
         &self,
         now: Now,
@@ -24,15 +28,12 @@ impl Store {
             let group = &self.groups[list];
             let budget = GroupBudget { group: group.name.clone(), bytes: group.budget };
             write(Record::Group(budget, self.lru.list(list).len() as u64))?;
-            for entry in self.lru.oldest_first(list) {
-                if entry.meta.due() > now.ms
-                    && !self.forgotten.covers(&group.name, entry.key, entry.meta)
-                {
-                    write(Record::Entry {
-                        key: entry.key,
-                        value: entry.value(),
-                        stamp: entry.meta,
-                    })?;
+            let indexes = self.lru.pinned_in(list).map(|entry| (entry, true));
+            let others = self.lru.oldest_first(list).map(|entry| (entry, false));
+            for (entry, is_index) in indexes.chain(others) {
+                let (key, stamp) = (entry.key, entry.meta);
+                if stamp.due() > now.ms && !self.forgotten.covers(&group.name, key, stamp) {
+                    write(Record::Entry { key, value: entry.value(), stamp, is_index })?;
                     count += 1;
                 }
             }
@@ -40,35 +41,60 @@ impl Store {
         Ok(count)
     }
 
+    pub fn has_indexes(&self) -> bool {
+        self.lru.pinned() > 0
+    }
+
     /// Takes in the next record. `list` is that of the latest group. Where room is short, newer
     /// entries push out older ones as they would in use.
-    pub fn restore(&mut self, record: Record, list: &mut Option<ListId>, now: Now) {
+    pub fn restore(
+        &mut self,
+        record: Record,
+        list: &mut Option<ListId>,
+        now: Now,
+    ) -> Result<(), Unusable> {
         match (record, *list) {
             (Record::Group(GroupBudget { group, bytes }, count), _) => {
                 *list = self.group(&group).inspect(|&list| {
                     self.set_budget(list, bytes);
-                    let room = self
-                        .lru
-                        .list(list)
-                        .capacity()
-                        .min(self.settings.capacity - self.lru.used());
+                    let free = self.settings.capacity - self.lru.used();
+                    let room = self.lru.list(list).capacity().min(free);
                     self.lru.reserve(list, count.min(room / BYTES_FOR_A_BUCKET) as usize);
                 });
             }
-            (Record::Entry { key, value, stamp }, Some(list)) if stamp.due() > now.ms => {
-                // A file has no key twice, which saves a search.
-                let _ = self.lru.put(
-                    list,
-                    None,
-                    key,
-                    &bytes::Bytes::copy_from_slice(value),
-                    stamp,
-                    |_| (),
-                );
-                self.fit_into_capacity(list);
+            (Record::Entry { key, value, stamp, is_index }, Some(list)) if stamp.due() > now.ms => {
+                if !self.restore_entry(list, key, value, stamp, is_index) && is_index {
+                    return Err(Unusable::NoRoomForIndexes);
+                }
             }
             (Record::Entry { .. }, _) => {}
         }
+        Ok(())
+    }
+
+    /// Returns whether the entry had room.
+    fn restore_entry(
+        &mut self,
+        list: ListId,
+        key: &[u8],
+        value: &[u8],
+        stamp: Stamp,
+        is_index: bool,
+    ) -> bool {
+        let (capacity, charge) =
+            (self.settings.capacity, self.lru.charge(key.len(), value.len(), stamp));
+        let room = if is_index { most_for_indexes(capacity) } else { capacity };
+        if self.lru.pinned() + charge > room {
+            return false;
+        }
+        // A file has no key twice, which saves a search.
+        let put = self.lru.put(list, None, key, &Bytes::copy_from_slice(value), stamp, |_| ());
+        let Ok(handle) = put else { return false };
+        if is_index {
+            self.lru.pin(handle);
+        }
+        self.fit_into_capacity((!is_index).then_some(list));
+        true
     }
 
     /// Ends a restore from a node whose clock had come to `clock`.

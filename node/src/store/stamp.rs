@@ -79,6 +79,11 @@ impl Stamp {
         Self { expires_ms: other.expires_ms, grace_ms: other.grace_ms, ..self }
     }
 
+    /// Makes it end at `end_ms`, with no grace, unless it ends before.
+    pub fn ending_by(self, end_ms: u64) -> Self {
+        Self { expires_ms: self.expires_ms.min(end_ms), grace_ms: 0, ..self }
+    }
+
     /// The milliseconds until it expires, which are negative once it has.
     pub fn expires_in(self, now_ms: u64) -> Option<i64> {
         (self.expires_ms != NEVER).then(|| self.expires_ms as i64 - now_ms as i64)

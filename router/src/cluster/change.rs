@@ -116,7 +116,7 @@ impl View {
         Ok(())
     }
 
-    fn empty(&mut self, group: &str) {
+    pub(super) fn empty(&mut self, group: &str) {
         let now = self.serial();
         self.emptied_at.insert(group.into(), now);
         self.dropped_at = now;

@@ -6,6 +6,7 @@ use super::etcd::{Etcd, Stored, Swap};
 use super::events::{Event, Reply, Request};
 use super::follower::follow;
 use super::membership::Membership;
+use super::rules::{Loss, LossKind};
 use super::settings::Settings;
 use super::shared::Cluster;
 use super::snapshot::{Snapshot, Stuck};
@@ -50,6 +51,10 @@ pub struct Coordinator {
     requests: VecDeque<Request>,
     /// Those that have been made, and are answered once the view is published.
     replies: Vec<Reply>,
+    /// Those that wait for a protected group to be emptied, each with the group's name.
+    awaiting_losses: Vec<(String, Reply)>,
+    /// The latest view that membership has called for, until some view is committed.
+    proposed: Option<Epoch>,
     swaps: Swaps,
 }
 
@@ -70,15 +75,32 @@ impl Coordinator {
         network: Rc<dyn Network>,
         etcd: Option<Rc<dyn Etcd>>,
     ) -> Self {
-        let membership = Membership::new(settings.id, view, &settings.nodes);
+        let mut membership = Membership::new(settings.id, view, &settings.nodes);
+        membership.want_rules(settings.rules.clone());
         let snapshot = membership.snapshot(0, &settings.clock);
         let (sender, events) = mpsc::channel(MAX_EVENTS);
         let cluster = Arc::new(Cluster::new(settings, counters, snapshot, sender));
         let nodes = counted(membership.view().members.len(), "node");
         cluster.journal.note(Level::Info, format!("router started with {nodes}"));
         cluster.journal.note_shortfall(membership.view());
-        let (requests, replies, swaps) = Default::default();
-        Self { cluster, network, etcd, membership, events, requests, replies, swaps }
+        let view = membership.view();
+        if view.routers.is_empty() {
+            // This router has made the view itself.
+            cluster.journal.note_losses(view, |at| at == view.serial(), &cluster.counters);
+        }
+        let (requests, replies, awaiting_losses, proposed, swaps) = Default::default();
+        Self {
+            cluster,
+            network,
+            etcd,
+            membership,
+            events,
+            requests,
+            replies,
+            awaiting_losses,
+            proposed,
+            swaps,
+        }
     }
 
     /// Runs until the router has to exit, and says why. It spawns tasks on the current thread.
@@ -136,11 +158,29 @@ impl Coordinator {
             // Dropping the request refuses it.
             Event::Asked(_) if self.requests.len() >= MAX_REQUESTS => {}
             Event::Asked(request) => self.requests.push_back(request),
+            Event::Configured(rules) => self.membership.want_rules(rules),
+            Event::Lost { group, loss, emptied } => {
+                self.note_loss(group.clone(), loss);
+                self.awaiting_losses.retain(|(_, waiter)| !waiter.is_closed());
+                self.awaiting_losses.push((group, emptied));
+            }
+            Event::WouldForget { epoch, node, groups } if epoch == self.membership.view().epoch => {
+                let loss =
+                    LossKind::NodeEmptied.because(format!("node {node} must forget entries"));
+                groups.into_iter().for_each(|group| self.note_loss(group, loss.clone()));
+            }
+            Event::WouldForget { .. } => {}
             Event::EtcdRead { asked, result: Ok(stored) } => self.etcd_was_read(stored, asked, now),
             Event::EtcdRead { result: Err(cause), .. } => self.etcd_failed(cause),
             Event::EtcdSwapped { view, request, result } => {
                 self.swap_ended(view, request, result, now)
             }
+        }
+    }
+
+    fn note_loss(&mut self, group: String, loss: Loss) {
+        if self.membership.view().protects(&group) {
+            self.membership.losses.entry(group).or_insert(loss);
         }
     }
 
@@ -235,6 +275,7 @@ impl Coordinator {
         }
         while !self.swaps.is_one_in_flight && now >= self.swaps.not_before {
             if let Some(next) = self.membership.next(now) {
+                self.proposed = Some(next.epoch);
                 self.offer(self.membership.view().epoch, next, None, now);
             } else if let Some(request) =
                 self.requests.pop_front_if(|_| self.membership.may_change())
@@ -271,6 +312,12 @@ impl Coordinator {
     }
 
     fn commit(&mut self, view: View, request: Option<Request>, now: Moment) {
+        // Only a new view of this router's own is known to have come after the losses that it has seen.
+        if self.proposed.take() == Some(view.epoch) {
+            let is_new =
+                |name: &String| view.losses.get(name).is_some_and(|it| it.at == view.serial());
+            self.membership.losses.retain(|name, _| !is_new(name));
+        }
         self.adopt(view, now);
         if let Some(Request { change, reply, .. }) = request {
             if let Change::Reload { nodes, .. } = &change {
@@ -299,7 +346,10 @@ impl Coordinator {
         let facts = |snapshot: &Snapshot| {
             (snapshot.is_settled(), snapshot.is_mover, snapshot.stuck, snapshot.colleagues)
         };
-        let is_news = has_new_view || new.nodes != old.nodes || facts(&new) != facts(&old);
+        let is_news = has_new_view
+            || new.nodes != old.nodes
+            || new.held_back != old.held_back
+            || facts(&new) != facts(&old);
         if let Some(lease) = if is_news { &new.lease } else { &old.lease }
             && let Some(until) = self.membership.leased_until()
         {
@@ -318,7 +368,10 @@ impl Coordinator {
             self.start_supervisors(Some(&old));
             self.membership.roster.poke_all();
         }
-        for reply in self.replies.drain(..) {
+        let is_emptied =
+            |(group, _): &mut (String, Reply)| !self.membership.losses.contains_key(group);
+        let emptied = self.awaiting_losses.extract_if(.., is_emptied).map(|(_, reply)| reply);
+        for reply in self.replies.drain(..).chain(emptied) {
             let _ = reply.send(Ok(self.membership.view().serial()));
         }
     }

@@ -4,6 +4,7 @@ use super::change::Change;
 use super::clock::Moment;
 use super::etcd::{Stored, Swap};
 use super::probe::Probe;
+use super::rules::{Loss, RulesByGroup};
 use super::view::View;
 use ringcache_common::error::Error;
 use ringcache_common::ids::{Epoch, Serial};
@@ -19,6 +20,12 @@ pub enum Event {
     Filled(Epoch),
     /// An operator wants a change.
     Asked(Request),
+    /// The config has these rules now.
+    Configured(RulesByGroup),
+    /// This group may have lost an index. `emptied` is told once a view has emptied it.
+    Lost { group: String, loss: Loss, emptied: Reply },
+    /// Under the view with this epoch, a node that serves is to forget entries of these groups.
+    WouldForget { epoch: Epoch, node: String, groups: Vec<String> },
     /// etcd was read.
     EtcdRead { asked: Moment, result: Result<Stored, String> },
     /// `view` was offered to etcd, perhaps for an operator.

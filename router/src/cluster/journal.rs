@@ -6,9 +6,9 @@ use super::view::{Member, Role, View};
 use crate::metrics::Counters;
 use log::Level;
 use parking_lot::Mutex;
-use ringcache_common::ids::Epoch;
+use ringcache_common::ids::{Epoch, Serial};
 use ringcache_common::link::{Assignment, GroupName, MAX_MISSED, Report};
-use std::collections::VecDeque;
+use std::collections::{BTreeMap, VecDeque};
 use std::sync::Once;
 use std::time::{Duration, Instant, SystemTime};
 
@@ -165,9 +165,8 @@ impl Journal {
             let _ = counters.ejections.remove_label_values(&[&gone.name]);
             self.note(Level::Info, format!("node {} has left", gone.name));
         }
-        for (group, _) in view.emptied_at.iter().filter(|&(_, &at)| at > old.serial()) {
-            self.note(Level::Info, format!("group {group} was emptied"));
-        }
+        self.note_emptied_groups(old, view);
+        self.note_losses(view, |at| at > old.serial(), counters);
         if view.routers != old.routers {
             self.note(Level::Info, format!("routers sharing the view: {}", view.routers.len()));
         }
@@ -183,6 +182,43 @@ impl Journal {
         }
         if shortfall(old).is_none() {
             self.note_shortfall(view);
+        }
+    }
+
+    /// Notes the groups that were emptied on request, or because their indexes are others now.
+    fn note_emptied_groups(&self, old: &View, view: &View) {
+        let mut with_new_indexes = Vec::new();
+        for (group, &at) in view.emptied_at.iter().filter(|&(_, &at)| at > old.serial()) {
+            let [before, after] =
+                [old, view].map(|it| it.rules.get(group).cloned().unwrap_or_default());
+            if !before.have_same_indexes(&after) {
+                with_new_indexes.push(group.as_str());
+            } else if view.losses.get(group).is_none_or(|latest| latest.at != at) {
+                self.note(Level::Info, format!("group {group} was emptied"));
+            }
+        }
+        if !with_new_indexes.is_empty() {
+            let groups = with_new_indexes.join(", ");
+            let text = format!(
+                "these groups start empty, since their protect_indexes or index_keys is new: {groups}"
+            );
+            self.note(Level::Info, text);
+        }
+    }
+
+    /// Says why protected groups were emptied, for the losses whose serial `is_news`. Groups with the
+    /// same cause share a line.
+    pub fn note_losses(&self, view: &View, is_news: impl Fn(Serial) -> bool, counters: &Counters) {
+        let mut groups_by_cause = BTreeMap::<_, Vec<_>>::new();
+        for (group, latest) in view.losses.iter().filter(|(_, latest)| is_news(latest.at)) {
+            counters.index_losses.with_label_values(&[group, latest.loss.kind.name()]).inc();
+            groups_by_cause.entry(&latest.loss.cause).or_default().push(group.as_str());
+        }
+        for (cause, groups) in groups_by_cause {
+            let subject = if groups.len() == 1 { "group" } else { "groups" };
+            let groups = groups.join(", ");
+            let text = format!("emptied {subject} {groups}, since an index may be lost: {cause}");
+            self.note(Level::Warn, text.replace(char::is_control, " "));
         }
     }
 

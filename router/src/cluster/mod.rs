@@ -4,6 +4,7 @@
 //! |---|---|
 //! | [`view`] | membership as a value |
 //! | `steps`, [`change`] | from one view to the next: by the router's own decision, or an operator's |
+//! | [`rules`] | the rules of groups, and which changes may lose an index |
 //! | `kin`, `stranger` | tell this cluster's views and nodes from another's |
 //! | [`placement`] | the owners of a key, and what a node may keep |
 //! | `membership` | decides on the next view, with no I/O and no clock |
@@ -29,6 +30,7 @@ mod membership;
 mod peer;
 pub mod placement;
 mod probe;
+pub mod rules;
 mod settings;
 mod shared;
 mod snapshot;

@@ -4,10 +4,11 @@
 //! first `copies` that stay. The two differ only while nodes join or leave. Writes go to all of
 //! them, and reads to the first that serves.
 
+use super::membership::LEASE;
 use super::view::{Member, Role, View};
 use bytes::Bytes;
 use ringcache_common::ids::{Epoch, Serial};
-use ringcache_common::link::{Assignment, GroupName};
+use ringcache_common::link::{Action, Assignment, GroupName, IndexKeys, Op, Replica};
 use ringcache_common::ranges::Ranges;
 use ringcache_common::ring::{self, Ring};
 use smallvec::SmallVec;
@@ -156,6 +157,8 @@ impl Placement {
         let was_out = member.ejected_at > from;
         let is_warm = self.reason_to_start_empty(at, from_epoch).is_none();
         let emptied = view.emptied_at.iter().filter(|&(_, &at)| at > from);
+        let losses = view.losses.iter().filter(|(_, latest)| latest.at > from);
+        let has_windows = view.rules.values().any(|rules| rules.refill_window_ms > 0);
         let keep = match is_warm {
             false => Ranges::default(),
             true if self.takes_nothing_away_after(from) => Ranges::all(),
@@ -168,7 +171,21 @@ impl Placement {
             emptied: emptied.map(|(group, _)| GroupName::new(group)).collect(),
             reporters: if is_warm && was_out { view.routers.clone() } else { Vec::new() },
             serial: Some(view.serial()),
+            rules: view.rules.clone(),
+            without_indexes: losses.map(|(group, _)| GroupName::new(group)).collect(),
+            lease_ms: if view.is_in_etcd() { LEASE.as_millis() as u32 } else { 0 },
+            gained: if has_windows { self.gained_since(at, from_epoch) } else { Ranges::default() },
         }
+    }
+
+    /// The hashes whose reads go to member `at` now, but may not have in every view from `from_epoch` on.
+    fn gained_since(&self, at: usize, from_epoch: Epoch) -> Ranges {
+        let (view, from, served) = (&self.view, from_epoch.serial(), self.served_by(at));
+        if !view.comes_from(from_epoch) || view.members[at].changed_at.max(view.reshaped_at) > from
+        {
+            return served;
+        }
+        served.minus(&self.reach(at, 1, |other| other.serves() || other.served_at >= from))
     }
 
     /// Why member `at`, whose node is at `from_epoch`, may keep none of its entries.
@@ -192,6 +209,15 @@ impl Placement {
             other.changed_at <= from || other.down && other.changed_at == from.next()
         };
         self.view.reshaped_at <= from && self.view.members.iter().all(is_harmless)
+    }
+
+    /// Whether `copy` stores an index of a protected group.
+    pub fn is_an_index(&self, copy: &Op) -> bool {
+        let Action::PutCopy(Replica { terms, .. }) = &copy.action else { return false };
+        let is_named = |rules| IndexKeys::of(rules).is_ok_and(|it| it.include(copy.key.as_bytes()));
+        let rules = self.view.rules.get(&copy.group.label());
+        rules
+            .is_some_and(|rules| rules.protects_indexes && (terms.ttl.is_none() || is_named(rules)))
     }
 
     /// The part of the ring whose reads go to each member.

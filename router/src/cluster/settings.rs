@@ -1,6 +1,7 @@
 //! How a router was started.
 
 use super::clock::Clock;
+use super::rules::RulesByGroup;
 use crate::address::NodeSpec;
 use ringcache_common::ids::RouterId;
 use std::time::Duration;
@@ -20,6 +21,8 @@ pub struct Settings {
     pub copies: Option<u32>,
     /// `--strict`, if given.
     pub strict: Option<bool>,
+    /// The rules of the groups in its config.
+    pub rules: RulesByGroup,
     /// The name of the view in etcd, if it is kept there.
     pub cluster: Option<String>,
     /// `--timeout`.

@@ -3,6 +3,7 @@
 use super::change::Change;
 use super::events::{Event, Request};
 use super::journal::Journal;
+use super::rules::{Loss, RulesByGroup};
 use super::settings::Settings;
 use super::snapshot::Snapshot;
 use crate::metrics::Counters;
@@ -104,6 +105,19 @@ impl Cluster {
         let busy = || Error::Unavailable("the router cannot change the view just now".into());
         self.events.try_send(Event::Asked(Request::new(change, reply))).map_err(|_| busy())?;
         result.await.map_err(|_| busy())?
+    }
+
+    /// Has the view follow a new config.
+    pub async fn set_rules(&self, rules: RulesByGroup) {
+        let _ = self.events.send(Event::Configured(rules)).await;
+    }
+
+    /// Empties `group` if it is protected, and returns the serial of a view that has done so. While
+    /// the view cannot change, this waits.
+    pub(crate) async fn lose_indexes(&self, group: String, loss: Loss) -> Result<Serial, Error> {
+        let (emptied, result) = oneshot::channel();
+        let _ = self.events.send(Event::Lost { group, loss, emptied }).await;
+        result.await.map_err(|_| Error::Unavailable("the router is stopping".into()))?
     }
 
     /// The latest clock seen on any node. Passing it on keeps tags rising across a failover.

@@ -8,7 +8,7 @@ use super::view::Role;
 use crate::address::Address;
 use ringcache_common::error::Error;
 use ringcache_common::ids::Session;
-use ringcache_common::link::{Action, Flags, Level};
+use ringcache_common::link::{Action, Flags, GroupName, Level};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
@@ -114,6 +114,8 @@ pub struct Snapshot {
     pub oldest_node: String,
     /// What the routers that share the view are like.
     pub colleagues: Colleagues,
+    /// The groups whose commands must wait: for their rules, or for their emptying to settle.
+    pub held_back: Vec<GroupName>,
     /// Each snapshot has its own, so that a lease on a new view never vouches for an old one.
     pub(super) lease: Option<Lease>,
 }
@@ -138,6 +140,29 @@ impl Snapshot {
             return Err(too_old("a router of this cluster", level, flags));
         }
         Ok(())
+    }
+
+    /// Whether the commands of `group` must wait.
+    #[inline]
+    pub fn holds_back(&self, group: &GroupName) -> bool {
+        self.held_back.contains(group)
+    }
+
+    /// Whether the view has rules for `group`.
+    pub fn has_rules_for(&self, group: &GroupName) -> bool {
+        let rules = &self.placement.view.rules;
+        !rules.is_empty() && rules.contains_key(&group.label())
+    }
+
+    /// Refuses the commands of a group whose rules an older program keeps out of the view.
+    pub fn check_rules(&self, group: &GroupName) -> Result<(), Error> {
+        let (program, level) = match self.colleagues.lowest_level {
+            _ if !self.holds_back(group) => return Ok(()),
+            _ if self.level < Level::Rules => (format!("node {}", self.oldest_node), self.level),
+            Some(level) if level < Level::Rules => ("a router of this cluster".into(), level),
+            _ => return Ok(()),
+        };
+        Err(Error::Conflict(format!("{program} {}", lacks_rules(level))))
     }
 
     /// Whether the current view is settled.
@@ -195,6 +220,14 @@ impl Snapshot {
             .zip(&self.nodes)
             .any(|(member, node)| member.serves() && !node.failed)
     }
+}
+
+/// What to say of a program of `level`, where a group has rules.
+pub(super) fn lacks_rules(level: Level) -> String {
+    let release = level.release();
+    format!(
+        "is of version {release}, and knows neither protect_indexes nor refill_window: upgrade it"
+    )
 }
 
 fn too_old(program: &str, level: Level, flags: Flags) -> Error {

@@ -2,6 +2,7 @@
 //!
 //! `docs/architecture.md` draws them as the life of a node.
 
+use super::rules::LossKind;
 use super::view::{Member, Role, View};
 use crate::address::NodeSpec;
 use ringcache_common::ids::{BootId, Epoch, RouterId, Serial};
@@ -10,6 +11,9 @@ impl View {
     /// Takes a member out of the ring.
     pub(super) fn eject(&mut self, at: usize, by: Option<RouterId>) {
         let now = self.serial();
+        if self.members[at].serves() {
+            self.lose_a_copy(format!("node {} was ejected", self.members[at].name));
+        }
         let member = &mut self.members[at];
         (member.down, member.ejected_by) = (true, by);
         (member.changed_at, member.ejected_at, self.dropped_at) = (now, now, now);
@@ -17,7 +21,7 @@ impl View {
 
     /// Puts a member in the ring as process `boot`, which has the last state of process `resumes`.
     pub(super) fn admit(&mut self, at: usize, boot: BootId, resumes: Option<BootId>) {
-        let now = self.serial();
+        let (now, before) = (self.serial(), self.members[at].clone());
         let member = &mut self.members[at];
         if resumes.is_some() && resumes == member.boot {
             // It is as if that process had been frozen. Any other state is old, and void.
@@ -33,13 +37,29 @@ impl View {
             member.role = Role::Joining;
         }
         (member.down, member.ejected_by, member.changed_at) = (false, None, now);
+
+        let (name, has_its_entries) = (&before.name, member.voided_at == before.voided_at);
+        match (before.serves(), member.serves()) {
+            (true, false) => self.lose_a_copy(format!("node {name} restarted")),
+            (true, true) if !has_its_entries => self
+                .lose_indexes(LossKind::NodeLost.because(format!("node {name} restarted empty"))),
+            (false, true) => self.lose_indexes(LossKind::NodeReturned.because(format!(
+                "node {name} has taken its keys back, without what was written while it was out"
+            ))),
+            _ => {}
+        }
     }
 
     /// Gives the draft its epoch. With nobody to fill them from, joining members serve as they are.
     pub(super) fn conclude(mut self) -> Self {
         if !self.members.iter().any(Member::serves) {
             self.finish_joins();
+            if self.members.iter().any(Member::serves) {
+                let cause = "nodes have begun to serve, with no node to be filled from";
+                self.lose_indexes(LossKind::NodeReturned.because(cause));
+            }
         }
+        self.count_spare_copies();
         self.seal()
     }
 
@@ -116,6 +136,7 @@ impl View {
         for member in &mut self.members {
             (member.voided_at, member.changed_at) = (now, now);
         }
+        self.lose_indexes(LossKind::NodeEmptied.because("every node starts empty"));
     }
 
     /// A router starts, and its settings decide who the members are.
@@ -126,6 +147,8 @@ impl View {
         };
         if (vnodes, copies) != (self.vnodes, self.copies) || !self.members.iter().all(stays) {
             self.reshaped_at = now;
+            let cause = "the router has started with other nodes, weights, --vnodes or --copies";
+            self.lose_indexes(LossKind::RingChanged.because(cause));
         }
         (self.vnodes, self.copies, self.router_left_at) = (vnodes, copies, now);
         self.set_routers(Vec::new());

@@ -7,14 +7,14 @@ use super::events::Event;
 use super::peer::Peer;
 use super::probe::{Answer, Failure, Finding, Probe, ask, view_in};
 use super::shared::Cluster;
-use super::snapshot::Snapshot;
+use super::snapshot::{Snapshot, lacks_rules};
 use super::stranger::{Stranger, is_foreign};
 use super::view::{Member, View};
 use crate::address::Address;
 use crate::net::{CallError, Connection, Network};
 use crate::patience::time_to_send;
 use ringcache_common::ids::{BootId, Epoch};
-use ringcache_common::link::{Control, GroupBudget, Level, Report, Status};
+use ringcache_common::link::{Control, GroupBudget, GroupName, Level, Report, Status};
 use std::rc::Rc;
 use std::sync::Arc;
 use std::time::Duration;
@@ -144,6 +144,7 @@ impl Supervisor {
                 control.assignment = Some(snapshot.placement.assignment(at, seen.epoch));
             }
             control.report = Some(self.cluster.while_at(view.epoch, || self.peer.take_report())?);
+            self.hold_back_if_indexes_would_go(&mut control, view, member, seen.epoch);
         }
         let budgets = Budgets { boot: own_boot, groups: self.cluster.budgets.lock().clone() };
         if self.budgets_given.as_ref() != Some(&budgets) {
@@ -171,6 +172,10 @@ impl Supervisor {
                 return Some(Finding::Failed(Failure { cause: error.to_string(), is_gone }));
             }
         };
+        if !view.rules.is_empty() && status.level < Level::Rules {
+            let cause = format!("it {}", lacks_rules(status.level));
+            return Some(Finding::Failed(Failure { cause, is_gone: true }));
+        }
         self.warn_of_other_routers(&status, member);
         (self.last_seen, self.budgets_given) = (position, Some(budgets));
 
@@ -185,6 +190,41 @@ impl Supervisor {
             Ok(unknown_view) => Finding::Answered { answer, unknown_view },
             Err(failure) => Finding::Failed(failure),
         })
+    }
+
+    /// A member that serves must not forget an index unless the same view empties its group. If
+    /// `control` would make it do so, this asks for such a view, and leaves only the probe.
+    ///
+    /// The view's own steps foresee the usual cases. This is for a late report, or a node that has
+    /// missed many views.
+    fn hold_back_if_indexes_would_go(
+        &self,
+        control: &mut Control,
+        view: &View,
+        member: &Member,
+        from: Epoch,
+    ) {
+        let keeps_nothing =
+            control.assignment.as_ref().is_some_and(|it| it.keep.as_slice().is_empty());
+        let forgets = |name: &str| match &control.report {
+            Some(Report::Known { keys, groups }) => {
+                keeps_nothing || !keys.is_empty() || groups.contains(&GroupName::new(name))
+            }
+            _ => true,
+        };
+        let is_emptied = |name: &str| {
+            view.has_emptied(name, from.serial())
+                || view.emptied_at.get(name) == Some(&view.serial())
+        };
+        let at_risk = view.protected_groups().filter(|name| forgets(name) && !is_emptied(name));
+        let groups = Vec::from_iter(at_risk.cloned());
+        if member.serves() && !groups.is_empty() {
+            control.assignment = None;
+            control.report.take().into_iter().for_each(|report| self.peer.restore(report));
+            let event = Event::WouldForget { epoch: view.epoch, node: self.name.clone(), groups };
+            // If there is no room for it, the next probe asks again.
+            let _ = self.cluster.events.try_send(event);
+        }
     }
 
     /// Fails if the node's view rules out using it. Returns that view if it is of this cluster, or

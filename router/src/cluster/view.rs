@@ -4,14 +4,18 @@
 //! serial of the view that last made that kind of change. From them alone, a router can tell what
 //! a node that missed some views may keep, and which keys have changed hands.
 
+use super::rules::{LatestLoss, RulesByGroup};
 use crate::address::{Address, NodeSpec};
 use ringcache_common::ids::{BootId, Epoch, RouterId, Serial};
+use ringcache_common::link::IndexKeys;
 use serde::{Deserialize, Serialize};
 use std::collections::BTreeMap;
 
-/// The newest version of the JSON form, in etcd and on nodes. Only a strict view has it, so that
-/// routers that know nothing of `--strict` refuse that view, and read every other.
-pub const FORMAT: u32 = 2;
+/// The newest version of the JSON form, in etcd and on nodes. A view has the lowest version that
+/// knows its settings, so that an older router refuses just the views that it would get wrong.
+pub const FORMAT: u32 = 3;
+/// The version that brought `--strict`. The next brought the rules of groups.
+const STRICT_FORMAT: u32 = 2;
 /// The most nodes that hold one key.
 pub const MAX_COPIES: u32 = 8;
 /// The most ring points for a unit of weight.
@@ -139,6 +143,19 @@ pub struct View {
     /// Routers up to version 0.2 drop it, and it is then made anew.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub identity: Option<Epoch>,
+    /// The rules of the groups that have any.
+    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
+    pub rules: RulesByGroup,
+    /// Why and when each protected group was last emptied for the loss of an index.
+    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
+    pub losses: BTreeMap<String, LatestLoss>,
+    /// How many members that serve can yet fail without the loss of an index.
+    #[serde(default, skip_serializing_if = "is_zero")]
+    pub spare_copies: u32,
+}
+
+fn is_zero(number: &u32) -> bool {
+    *number == 0
 }
 
 /// Format 1 writes 0 for a boot that is not known.
@@ -252,6 +269,7 @@ impl View {
                 .former_weights
                 .iter()
                 .all(|(name, &weight)| NodeSpec::check(name, weight).is_ok())
+            && view.rules.values().all(|rules| IndexKeys::of(rules).is_ok())
             && view.check_size().is_ok();
         if is_sound { Ok(view) } else { Err("the stored view has settings out of range".into()) }
     }
@@ -283,7 +301,11 @@ impl View {
 
     /// Gives a draft its epoch.
     pub(super) fn seal(mut self) -> Self {
-        self.format = if self.strict { FORMAT } else { 1 };
+        self.format = match (self.rules.is_empty(), self.strict) {
+            (false, _) => FORMAT,
+            (true, true) => STRICT_FORMAT,
+            (true, false) => 1,
+        };
         self.history.drain(..self.history.len().saturating_sub(HISTORY));
         self.epoch.0 |= u64::from(crc32fast::hash(&self.encode()));
         if self.members.iter().any(|member| member.boot.is_some()) {

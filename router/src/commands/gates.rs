@@ -19,12 +19,18 @@ use tokio::time::timeout;
 pub enum Scope {
     /// All of them, for a flush.
     Everything,
+    /// Those of the group with this fingerprint, while it is emptied for the loss of an index.
+    AllOf(u64),
     /// The writes of the key with this fingerprint: for a rename, or for an update that other
     /// writes keep overtaking. That only spares retries, and other routers' writes go on.
     WritesOf(u64),
 }
 
 impl Scope {
+    pub fn all_of(group: &Group) -> Self {
+        Self::AllOf(fingerprint(&group.name_on_nodes().0, b""))
+    }
+
     pub fn writes_of(group: &Group, key: &Key) -> Self {
         Self::WritesOf(fingerprint(&group.name_on_nodes().0, key.as_bytes()))
     }
@@ -33,6 +39,7 @@ impl Scope {
     fn limit(self) -> (Duration, &'static str) {
         match self {
             Self::Everything => (Duration::from_secs(5), "an earlier flush"),
+            Self::AllOf(_) => (Duration::from_secs(5), "emptying the group for a lost index"),
             Self::WritesOf(_) => (Duration::from_secs(10), "another write of this key"),
         }
     }
@@ -62,7 +69,7 @@ impl Gates {
     /// Closes a gate. Also returns the gates that its owner must wait for itself.
     pub fn close(self: &Arc<Self>, scope: Scope) -> (ClosedGate, Ahead) {
         let ((sender, receiver), mut closed) = (watch::channel(()), self.closed.lock());
-        let ahead = Ahead::among(&closed, Some(scope));
+        let ahead = Ahead::among(&closed, [scope]);
         let latest = closed.range((scope, 0)..=(scope, u64::MAX)).next_back();
         let place = (scope, latest.map_or(0, |((_, number), _)| number + 1));
         closed.insert(place, receiver);
@@ -78,7 +85,8 @@ impl Gates {
 
     /// What such a command must wait for.
     pub fn ahead_of(&self, group: &Group, key: &Key, writes: bool) -> Ahead {
-        Ahead::among(&self.closed.lock(), writes.then(|| Scope::writes_of(group, key)))
+        let of_key = writes.then(|| Scope::writes_of(group, key));
+        Ahead::among(&self.closed.lock(), [Scope::all_of(group)].into_iter().chain(of_key))
     }
 
     /// The same, for a command that names no key.
@@ -89,7 +97,10 @@ impl Gates {
 
 impl Ahead {
     /// The gates of a scope open in order, so only the latest of each matters.
-    fn among(closed: &BTreeMap<(Scope, u64), watch::Receiver<()>>, own: Option<Scope>) -> Self {
+    fn among(
+        closed: &BTreeMap<(Scope, u64), watch::Receiver<()>>,
+        own: impl IntoIterator<Item = Scope>,
+    ) -> Self {
         let latest = |scope| {
             let (_, gate) = closed.range((scope, 0)..=(scope, u64::MAX)).next_back()?;
             Some((scope, gate.clone()))

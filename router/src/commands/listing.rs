@@ -1,7 +1,7 @@
 //! Lists and counts a group's keys.
 
 use super::Commands;
-use super::pattern::Pattern;
+use super::Pattern;
 use crate::data::Wanted;
 use crate::group::Group;
 use bytes::Bytes;

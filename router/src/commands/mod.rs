@@ -9,11 +9,13 @@
 //! | `running` | starts and finishes each of those requests |
 //! | `get_and` | read a key, and remove it or change its expiry |
 //! | `update` | change a key in any way, atomically |
+//! | `leases` | read a key, or get the right to fill it |
 //! | `transfer` | copy or move an entry to another key |
-//! | `listing`, `pattern` | list and count a group's keys |
+//! | `listing` | list and count a group's keys |
 //! | `admin` | add and drain nodes, empty a group, ask how things stand |
 //! | `flushes` | empty a group for a client that does not wait |
 //! | `gates` | none: it holds commands back while something must happen first |
+//! | `indexes` | none: it empties a protected group after a refused write of an index |
 //! | `hot_keys` | none: it counts the keys that the others are asked for |
 //! | `shared` | none: it holds what the threads' commands have in common |
 
@@ -22,8 +24,9 @@ mod flushes;
 mod gates;
 mod get_and;
 mod hot_keys;
+mod indexes;
+mod leases;
 mod listing;
-mod pattern;
 mod request;
 mod running;
 mod shared;
@@ -31,13 +34,14 @@ mod transfer;
 mod update;
 
 pub use admin::Drain;
+pub use leases::Leased;
 pub use listing::Matches;
-pub use pattern::Pattern;
 pub use request::{AndThen, Request, Response};
+pub use ringcache_common::pattern::Pattern;
 pub use running::Running;
 pub use shared::Cache;
 pub use transfer::{Location, Transfer, Transferred};
-pub use update::{Draft, Update, Updated};
+pub use update::{Draft, Effect, Update, Updated};
 
 use crate::cluster::CensusTaker;
 use crate::data::{Client, Loader};

@@ -19,7 +19,11 @@ use std::rc::Rc;
 use std::task::{Context, Poll, ready};
 
 /// A request that has begun.
-pub struct Running<T = ()>(Stage<T>);
+pub struct Running<T = ()> {
+    stage: Stage<T>,
+    /// The protected group that must be emptied if the request fails.
+    at_risk: Option<Rc<Group>>,
+}
 
 enum Stage<T> {
     /// It is one op, which is on its way to the nodes.
@@ -45,7 +49,7 @@ impl<T> Running<T> {
     /// Whether `next`, a request on the same key, can leave now and still run after this one. If it
     /// cannot, a door saves round trips by finishing its other requests before it starts `next`.
     pub fn can_lead(&self, group: &Group, next: &Request<T>) -> bool {
-        let is_an_update = matches!(self.0, Stage::Update(_));
+        let is_an_update = matches!(self.stage, Stage::Update(_));
         match next {
             Request::Get if group.origin.is_some() => false,
             Request::GetOr(_) => false,
@@ -56,9 +60,15 @@ impl<T> Running<T> {
         }
     }
 
+    /// The group to give to [`Commands::note_refused_index`] if the request's edit turns it down.
+    #[inline]
+    pub fn group_at_risk(&self) -> Option<Rc<Group>> {
+        self.at_risk.clone()
+    }
+
     /// The handle by which a later op joins this request's batch, unless that batch has left.
     fn lead(&self) -> Option<Lead<'_>> {
-        match &self.0 {
+        match &self.stage {
             Stage::Read(reading, _) => reading.lead(),
             Stage::Write(writing) | Stage::GetAnd(writing, _) => writing.lead(),
             Stage::Update(_) | Stage::Slow(_) | Stage::Ended(_) => None,
@@ -67,11 +77,11 @@ impl<T> Running<T> {
 
     /// Is ready once nothing further happens to the request until [`Commands::finish`] is called.
     pub fn poll_ready(&mut self, cx: &mut Context) -> Poll<()> {
-        match &mut self.0 {
+        match &mut self.stage {
             Stage::Read(reading, _) => ready!(reading.poll_ready(cx)),
             Stage::Write(writing) | Stage::GetAnd(writing, _) => ready!(writing.poll_ready(cx)),
             Stage::Update(result) | Stage::Slow(result) => {
-                self.0 = Stage::Ended(Box::new(ready!(result.poll_unpin(cx))))
+                self.stage = Stage::Ended(Box::new(ready!(result.poll_unpin(cx))))
             }
             Stage::Ended(_) => {}
         }
@@ -92,19 +102,33 @@ impl Commands {
     ) -> Running<T> {
         self.sampler.see(&self.cache.hot_keys, self.door, group, key.as_bytes());
         let is_gated = self.cache.gates.hold_back(group, &key, request.writes());
-        Running(match after {
+        let at_risk = request.may_write_an_index(group, &key).then(|| group.clone());
+        let stage = match after {
             // Nothing polls this future until the caller has finished the earlier request.
             Some(earlier) if is_gated || !earlier.can_lead(group, &request) => {
                 Stage::Slow(self.run_past_gates(group, key, request))
             }
             None if is_gated => in_task(self.run_past_gates(group, key, request)),
             _ => self.dispatch(group, key, request, after),
-        })
+        };
+        Running { stage, at_risk }
     }
 
     /// Waits for the result of a request.
     #[inline]
-    pub async fn finish<T>(&self, Running(stage): Running<T>) -> Result<Response<T>, Error> {
+    pub async fn finish<T>(
+        &self,
+        Running { stage, at_risk }: Running<T>,
+    ) -> Result<Response<T>, Error> {
+        let result = self.finish_stage(stage).await;
+        if let (Some(group), Err(error)) = (at_risk, &result) {
+            self.note_refused_index(&group, error);
+        }
+        result
+    }
+
+    #[inline(always)]
+    async fn finish_stage<T>(&self, stage: Stage<T>) -> Result<Response<T>, Error> {
         let client = &self.loader.client;
         Ok(match stage {
             Stage::Read(reading, wanted) => {
@@ -147,7 +171,7 @@ impl Commands {
         let (commands, group) = (self.clone(), group.clone());
         Box::pin(async move {
             gates.wait().await?;
-            commands.finish(Running(commands.dispatch(&group, key, request, None))).await
+            commands.finish_stage(commands.dispatch(&group, key, request, None)).await
         })
     }
 
@@ -162,23 +186,23 @@ impl Commands {
     ) -> Stage<T> {
         let (client, lead) = (&self.loader.client, after.and_then(Running::lead));
         let (action, wanted) = match request {
-            Request::Get if group.origin.is_none() => (Action::GET, Wanted::Lookup),
+            Request::Get if group.origin.is_none() => (group.lookup(), Wanted::Lookup),
             Request::Get => return self.get_in_task(group, key, None),
             Request::GetOr(update) => return self.get_in_task(group, key, Some(update)),
-            Request::Peek => (Action::GET, Wanted::Entry),
+            Request::Peek => (group.lookup(), Wanted::Entry),
             Request::Describe => (Action::Describe, Wanted::Description),
             Request::Write(Write::Expire { ttl }, _) if after.is_some() && lead.is_none() => {
                 let written = self.expire_by_update(group, key, ttl);
                 return Stage::Update(Box::pin(async { written.await.map(Response::Written) }));
             }
             Request::Write(write, condition) => {
-                if let Write::Set { value, .. } = &write
+                if let Write::Set { value, .. } | Write::Fill { value, .. } = &write
                     && let Err(error) = self.cache.limits.check_value(value.len())
                 {
                     return Stage::Ended(Box::new(Err(error)));
                 }
-                let action = write.into_action(condition, |ttl| group.terms(ttl));
-                return Stage::Write(client.start_write(group.op(key, action), lead));
+                let op = group.write_op(key, write, condition);
+                return Stage::Write(client.start_write(op, lead));
             }
             Request::GetAnd(then) => {
                 let get = Box::new(GetAnd { group: group.clone(), key, then });

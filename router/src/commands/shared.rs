@@ -3,11 +3,15 @@
 use super::flushes::Flushes;
 use super::gates::Gates;
 use super::hot_keys::HotKeys;
+use super::indexes::Refusals;
 use super::update::Queues;
 use crate::cluster::Cluster;
 use crate::data::{Limits, Loads};
 use crate::group::{Group, Groups};
 use parking_lot::Mutex;
+use ringcache_common::flight::Flights;
+use ringcache_common::ids::Permit;
+use ringcache_common::key::Key;
 use ringcache_common::link::DEFAULT_GROUP;
 use std::collections::BTreeMap;
 use std::rc::Rc;
@@ -26,6 +30,9 @@ pub struct Cache {
     pub(super) updates: Arc<Queues>,
     pub(super) gates: Arc<Gates>,
     pub(super) flushes: Mutex<Flushes>,
+    pub(super) refusals: Mutex<Refusals>,
+    /// The reads that watch a lease on behalf of all that wait for it.
+    pub(super) lease_watchers: Flights<(Permit, Key), ()>,
     groups: Mutex<Groups>,
     /// Rises when `groups` changes.
     reloads: AtomicU64,
@@ -43,6 +50,8 @@ impl Cache {
             updates,
             gates,
             flushes,
+            refusals: Mutex::default(),
+            lease_watchers: Flights::default(),
             groups: no_groups,
             reloads,
         };
@@ -55,6 +64,9 @@ impl Cache {
         *self.cluster.budgets.lock() = groups.values().map(Group::budget).collect();
         for group in groups.values().filter(|group| group.origin.is_some()) {
             self.cluster.counters.expect_loads(&group.name);
+        }
+        for group in groups.values().filter(|group| group.is_protected()) {
+            self.cluster.counters.expect_losses(&group.name);
         }
         *self.groups.lock() = groups;
         self.reloads.fetch_add(1, Release);

@@ -131,7 +131,6 @@ impl Commands {
         write: Write,
         condition: Condition,
     ) -> Result<Written, Error> {
-        let action = write.into_action(condition, |ttl| group.terms(ttl));
-        self.loader.client.write(group.op(key.clone(), action)).await?.try_into()
+        self.loader.client.write(group.write_op(key.clone(), write, condition)).await?.try_into()
     }
 }

@@ -1,13 +1,16 @@
 //! The config file: TOML with any flag, `[[nodes]]` and `[groups.NAME]`.
 
 use super::flags::Flags;
+use super::rules::{OwnRules, parse_window};
 use crate::address::NodeSpec;
 use crate::group::{Group, Groups, MAX_GRACE, MAX_ORIGIN_TIMEOUT};
 use clap::{Arg, Command, CommandFactory};
-use ringcache_common::link::MAX_GROUPS;
+use ringcache_common::link::{MAX_GROUPS, MAX_INDEX_KEYS};
+use ringcache_common::pattern::Pattern;
 use ringcache_common::program::units_left_out::{CAPACITY, Suspect};
 use ringcache_common::text::printable;
 use ringcache_common::units::{parse_duration, parse_duration_or_zero, parse_size};
+use std::collections::BTreeMap;
 use std::io::Read;
 use std::path::Path;
 use std::time::Duration;
@@ -17,7 +20,7 @@ use toml::de::{DeString, DeTable, DeValue};
 const FORMAT: &str = "1";
 const MAX_BYTES: u64 = 4 << 20;
 const NODE_SETTINGS: [&str; 3] = ["address", "name", "weight"];
-const GROUP_SETTINGS: [&str; 9] = [
+const GROUP_SETTINGS: [&str; 12] = [
     "database",
     "capacity",
     "origin",
@@ -27,6 +30,9 @@ const GROUP_SETTINGS: [&str; 9] = [
     "stale_if_error",
     "origin_timeout",
     "origin_cache_control",
+    "protect_indexes",
+    "index_keys",
+    "refill_window",
 ];
 const NEEDING_AN_ORIGIN: [&str; 5] = [
     "negative_ttl",
@@ -42,6 +48,8 @@ pub struct ConfigFile {
     pub defaults: Vec<(String, String)>,
     pub nodes: Vec<NodeSpec>,
     pub groups: Groups,
+    /// By the group's name.
+    pub rules: BTreeMap<String, OwnRules>,
     pub warnings: Vec<String>,
 }
 
@@ -97,11 +105,13 @@ impl ConfigFile {
                 "version" => {
                     return Err(setting.fault(format!("this ringcache reads version {FORMAT}")));
                 }
-                _ if GROUP_SETTINGS.contains(&name) => {
+                _ if GROUP_SETTINGS.contains(&name)
+                    && flags().all(|flag| flag.get_id() != name) =>
+                {
                     return Err(setting.fault("this belongs under a [groups.NAME] line"));
                 }
                 "nodes" => file.nodes = nodes(&setting)?,
-                "groups" => file.groups = groups(&setting, &mut file.warnings)?,
+                "groups" => file.read_groups(&setting)?,
                 _ => {
                     let others = ["version", "nodes", "groups"];
                     let known = flags().map(|flag| flag.get_id().as_str()).chain(others);
@@ -308,59 +318,77 @@ fn nodes(list: &Setting) -> Result<Vec<NodeSpec>, Fault> {
     Ok(nodes)
 }
 
-fn groups(all: &Setting, warnings: &mut Vec<String>) -> Result<Groups, Fault> {
-    let tables = all.value.as_table().ok_or_else(|| all.fault("expected [groups.NAME] tables"))?;
-    if tables.len() >= MAX_GROUPS {
-        return Err(all.fault(format!("there may be at most {} of them", MAX_GROUPS - 1)));
+fn index_keys(setting: &Setting) -> Result<Vec<String>, Fault> {
+    let not_a_list = || setting.fault(r#"expected a list of patterns, such as ["tag:*"]"#);
+    let items = setting.value.as_array().ok_or_else(not_a_list)?;
+    if items.len() > MAX_INDEX_KEYS {
+        return Err(setting.fault(format!("there may be at most {MAX_INDEX_KEYS} patterns")));
     }
-    let mut groups = Groups::new();
-    for (name, table) in tables {
-        let fault = |cause: String| Fault(name.span().start, cause);
-        let mut group = Group::new(name.get_ref()).map_err(fault)?;
-        let table = table
-            .get_ref()
-            .as_table()
-            .ok_or_else(|| fault("expected a [groups.NAME] table".into()))?;
-        for setting in settings(table)? {
-            let grace = || setting.at_most(setting.parse(parse_duration_or_zero)?, MAX_GRACE);
-            match &*setting.name {
-                "capacity" => group.capacity = Some(setting.parse(parse_size)?),
-                "database" => {
-                    let number =
-                        |text: &str| text.parse().map_err(|_| "expected a whole number".into());
-                    group.database = Some(setting.parse(number)?);
-                    if let Some(other) =
-                        groups.values().find(|other| other.database == group.database)
-                    {
-                        return Err(
-                            setting.fault(format!("group {} has that number too", other.name))
-                        );
+    let pattern = |item: &Spanned<DeValue>| {
+        let text =
+            item.get_ref().as_str().filter(|text| !text.is_empty()).ok_or_else(not_a_list)?;
+        Pattern::new(text.as_bytes()).map(|_| text.to_owned()).map_err(|error| setting.fault(error))
+    };
+    items.iter().map(pattern).collect()
+}
+
+impl ConfigFile {
+    fn read_groups(&mut self, all: &Setting) -> Result<(), Fault> {
+        let Self { groups, rules, warnings, .. } = self;
+        let tables =
+            all.value.as_table().ok_or_else(|| all.fault("expected [groups.NAME] tables"))?;
+        if tables.len() >= MAX_GROUPS {
+            return Err(all.fault(format!("there may be at most {} of them", MAX_GROUPS - 1)));
+        }
+        for (name, table) in tables {
+            let fault = |cause: String| Fault(name.span().start, cause);
+            let mut group = Group::new(name.get_ref()).map_err(fault)?;
+            let table = table
+                .get_ref()
+                .as_table()
+                .ok_or_else(|| fault("expected a [groups.NAME] table".into()))?;
+            let own_rules = rules.entry(group.name.clone()).or_default();
+            let truth = |text: &str| text.parse().map_err(|_| "expected true or false".into());
+            for setting in settings(table)? {
+                let grace = || setting.at_most(setting.parse(parse_duration_or_zero)?, MAX_GRACE);
+                match &*setting.name {
+                    "capacity" => group.capacity = Some(setting.parse(parse_size)?),
+                    "database" => {
+                        let number =
+                            |text: &str| text.parse().map_err(|_| "expected a whole number".into());
+                        group.database = Some(setting.parse(number)?);
+                        if let Some(other) =
+                            groups.values().find(|other| other.database == group.database)
+                        {
+                            return Err(
+                                setting.fault(format!("group {} has that number too", other.name))
+                            );
+                        }
                     }
+                    "origin" => group.origin = Some(setting.parse(str::parse)?),
+                    "ttl" => group.ttl = Some(setting.parse(parse_duration)?),
+                    "negative_ttl" => group.negative_ttl = setting.parse(parse_duration_or_zero)?,
+                    "stale_while_revalidate" => group.stale_while_revalidate = grace()?,
+                    "stale_if_error" => group.stale_if_error = grace()?,
+                    "origin_timeout" => {
+                        group.origin_timeout =
+                            setting.at_most(setting.parse(parse_duration)?, MAX_ORIGIN_TIMEOUT)?;
+                    }
+                    "origin_cache_control" => group.origin_cache_control = setting.parse(truth)?,
+                    "protect_indexes" => own_rules.protect_indexes = Some(setting.parse(truth)?),
+                    "index_keys" => own_rules.index_keys = index_keys(&setting)?,
+                    "refill_window" => own_rules.refill_window = Some(setting.parse(parse_window)?),
+                    _ => return Err(setting.unknown_in_table(GROUP_SETTINGS)),
                 }
-                "origin" => group.origin = Some(setting.parse(str::parse)?),
-                "ttl" => group.ttl = Some(setting.parse(parse_duration)?),
-                "negative_ttl" => group.negative_ttl = setting.parse(parse_duration_or_zero)?,
-                "stale_while_revalidate" => group.stale_while_revalidate = grace()?,
-                "stale_if_error" => group.stale_if_error = grace()?,
-                "origin_timeout" => {
-                    group.origin_timeout =
-                        setting.at_most(setting.parse(parse_duration)?, MAX_ORIGIN_TIMEOUT)?;
-                }
-                "origin_cache_control" => {
-                    let truth =
-                        |text: &str| text.parse().map_err(|_| "expected true or false".into());
-                    group.origin_cache_control = setting.parse(truth)?;
-                }
-                _ => return Err(setting.unknown_in_table(GROUP_SETTINGS)),
             }
+            for setting in settings(table)? {
+                let warning = setting.warning_in(&group);
+                warnings.extend(warning.map(|warning| format!("group {}: {warning}", group.name)));
+            }
+            groups.insert(group.name.clone(), group);
         }
-        for setting in settings(table)? {
-            let warning = setting.warning_in(&group);
-            warnings.extend(warning.map(|warning| format!("group {}: {warning}", group.name)));
-        }
-        groups.insert(group.name.clone(), group);
+        Ok(())
     }
-    Ok(groups)
 }
 
 #[cfg(test)]

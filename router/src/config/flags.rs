@@ -103,6 +103,14 @@ pub struct Flags {
     #[arg(long, env = "RINGCACHE_STRICT", value_name = "BOOL", num_args = 0..=1, require_equals = true, default_missing_value = "true", value_parser = BoolishValueParser::new())]
     pub strict: Option<bool>,
 
+    /// In every group, let no entry outlive the loss of an index
+    #[arg(long, env = "RINGCACHE_PROTECT_INDEXES", value_parser = BoolishValueParser::new())]
+    pub protect_indexes: bool,
+
+    /// In every group, the longest that a value stays if it was stored in a race with a delete; 0 is off
+    #[arg(long, env = "RINGCACHE_REFILL_WINDOW", value_name = "D", default_value = "0", value_parser = super::rules::parse_window)]
+    pub refill_window: Duration,
+
     /// Ring points for a node of weight 1 [default: 8192]
     #[arg(long, visible_alias = "replicas", env = "RINGCACHE_VNODES", value_name = "N", value_parser = value_parser!(u32).range(1..=MAX_VNODES as i64))]
     pub vnodes: Option<u32>,

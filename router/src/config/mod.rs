@@ -2,6 +2,7 @@
 
 mod file;
 pub(crate) mod flags;
+mod rules;
 mod warnings;
 
 use crate::address::NodeSpec;
@@ -60,6 +61,14 @@ impl Config {
         let mut warnings = flags.server.warnings(&matches);
         warnings.append(&mut file.warnings);
         warnings.extend(warnings::about(&flags, &nodes, &file.groups));
+        if flags.protect_indexes || !flags.refill_window.is_zero() {
+            // Also without a Redis port, so that all routers with these flags want the same rules.
+            number_databases(&mut file.groups);
+        }
+        for (name, group) in &mut file.groups {
+            let applied = file.rules.remove(name).unwrap_or_default().apply(group, &flags);
+            applied.map_err(|cause| Fatal::Usage(format!("group {name}: {cause}")))?;
+        }
         let groups_checksum = group::checksum(&file.groups);
         if flags.serves_redis() {
             number_databases(&mut file.groups);

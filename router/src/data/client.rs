@@ -151,7 +151,7 @@ impl Client {
         op: Op,
         hash: u32,
     ) -> Pending {
-        let owner = routes.sole_writer(hash, &op.action);
+        let owner = routes.sole_writer(hash, &op);
         if let Some(at) = owner.filter(|&at| routes.snapshot.nodes[at].level >= Level::OneTrip) {
             return self.send_after(Some(earlier), routes, at, op, hash);
         }

@@ -91,7 +91,11 @@ impl Client {
             return Reading { hash, stage: Stage::Sent(self.follow(lead, &routes, op, hash)) };
         }
         let stage = match routes.snapshot.placement.sole_owner(hash) {
-            Some(at) if routes.is_ready(at) && routes.snapshot.is_leased() => {
+            Some(at)
+                if routes.is_ready(at)
+                    && routes.snapshot.is_leased()
+                    && !routes.snapshot.holds_back(&op.group) =>
+            {
                 Stage::Sent(self.send(&routes, at, op, hash))
             }
             _ => self.dispatch_read(&routes, op, hash),
@@ -119,9 +123,13 @@ impl Client {
         let mut waited = self.waited_in_line(stage.held_up_since());
         let is_followed = matches!(&stage, Stage::Sent(pending) if pending.is_followed());
         let (mut delivery, mut reservation, mut tried) = (stage.delivery().await, None, None);
-        if is_followed && matches!(delivery, Delivery::Unknown(_)) {
-            // A second try could see a write that was to come after it. A miss is always allowed.
-            return Ok(Outcome::Miss);
+        if let (true, Delivery::Unknown(op)) = (is_followed, &delivery) {
+            // A second try could see a write that was to come after it. A miss is allowed, unless
+            // the key may be an index, or its misses are counted.
+            let needs_a_true_answer = self.routes().snapshot.has_rules_for(&op.group);
+            let unanswered =
+                || Error::Unavailable("the key's node has failed during the read".into());
+            return if needs_a_true_answer { Err(unanswered()) } else { Ok(Outcome::Miss) };
         }
         loop {
             let op = match delivery {
@@ -131,7 +139,8 @@ impl Client {
                     drop((reservation.take(), pace.take()));
                     *pace = self.limits.budget.pace(size).await?;
                     reservation = Some(self.limits.budget.reserve(size)?);
-                    Op { action: Action::Get { room: Some(size) }, ..op }
+                    let counts_miss = matches!(op.action, Action::Get { counts_miss: true, .. });
+                    Op { action: Action::Get { room: Some(size), counts_miss }, ..op }
                 }
                 Delivery::Answered { mut outcome, .. } => {
                     if let Some((reservation, value)) = reservation.zip(outcome.value_mut()) {
@@ -142,6 +151,7 @@ impl Client {
                 Delivery::Refused(error) => return Err(error),
                 Delivery::NotRun(op) | Delivery::Unknown(op) => {
                     if let Some(routes) = tried.as_deref() {
+                        self.routes().snapshot.check_rules(&op.group)?;
                         self.wait(routes, &mut waited).await?;
                     }
                     op
@@ -152,17 +162,21 @@ impl Client {
         }
     }
 
-    /// Every owner that serves has every acknowledged write, so any of them will do.
+    /// No owner that serves has an old value, so any of them will do. But in a group with rules only
+    /// the first will: another may still lack an index, and would count a miss in vain.
     fn dispatch_read(&self, routes: &Routes, op: Op, hash: u32) -> Stage {
         let snapshot = &routes.snapshot;
         if !snapshot.is_leased() {
             // Another router may have moved the key, and overwritten it there.
             return Stage::waiting(op);
+        } else if snapshot.holds_back(&op.group) {
+            return Stage::waiting(op);
         }
         let owners = snapshot.placement.owners(hash);
+        let is_fit = |at| at == owners.all[0] || !snapshot.has_rules_for(&op.group);
         let first =
             match owners.all[..owners.serving].iter().find(|&&at| !snapshot.nodes[at].failed) {
-                Some(&first) if routes.is_ready(first) => first,
+                Some(&first) if routes.is_ready(first) && is_fit(first) => first,
                 _ => return Stage::waiting(op),
             };
         // The other owners would otherwise evict the hottest keys first, never seeing them read.

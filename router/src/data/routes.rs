@@ -3,7 +3,7 @@
 use super::link::{Link, Target};
 use crate::cluster::{NodeState, Snapshot};
 use crate::net::Connection;
-use ringcache_common::link::Action;
+use ringcache_common::link::Op;
 use std::cell::OnceCell;
 use std::rc::Rc;
 use std::sync::Arc;
@@ -65,13 +65,14 @@ impl Routes {
 
     /// The key's one owner, if all is well, so that a write is just one op.
     #[inline]
-    pub fn sole_writer(&self, hash: u32, action: &Action) -> Option<usize> {
+    pub fn sole_writer(&self, hash: u32, op: &Op) -> Option<usize> {
         let snapshot = &self.snapshot;
         snapshot.placement.sole_owner(hash).filter(|&at| {
             self.is_ready(at)
                 && snapshot.is_settled()
                 && snapshot.is_leased()
-                && snapshot.check_versions(action).is_ok()
+                && !snapshot.holds_back(&op.group)
+                && snapshot.check_versions(&op.action).is_ok()
         })
     }
 

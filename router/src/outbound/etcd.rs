@@ -66,6 +66,7 @@ struct Profile {
     groups: u32,
     discovers: bool,
     knows_hashes: bool,
+    knows_rules: bool,
 }
 
 #[derive(Clone)]
@@ -170,6 +171,7 @@ impl EtcdClient {
             groups,
             discovers,
             knows_hashes: true,
+            knows_rules: true,
         });
     }
 
@@ -342,7 +344,8 @@ impl EtcdClient {
             let level = match profile {
                 None => Level::Basic,
                 Some(Profile { knows_hashes: false, .. }) => Level::Full,
-                Some(Profile { knows_hashes: true, .. }) => Level::Hashes,
+                Some(Profile { knows_rules: false, .. }) => Level::Hashes,
+                Some(Profile { knows_rules: true, .. }) => Level::Rules,
             };
             colleagues.lowest_level = Some(colleagues.lowest_level.unwrap_or(level).min(level));
             if let Some(Profile { groups, discovers, .. }) = profile {

@@ -11,7 +11,9 @@ libfuzzer_sys::fuzz_target!(|data: &[u8]| {
         move |input| {
             Some(match parser.parse(input, &mut words, data.len().is_multiple_of(2))? {
                 Parsed::Request(_) => (format!("{:?}", std::mem::take(&mut words)), false),
-                Parsed::Refused(refusal) => (format!("{refusal:?}"), false),
+                Parsed::Refused(refusal) => {
+                    (format!("{refusal:?} {:?}", std::mem::take(&mut words)), false)
+                }
                 Parsed::Broken(refusal) => (format!("{refusal:?}"), true),
             })
         }

@@ -20,10 +20,12 @@ mod failover;
 mod frames;
 mod groups;
 mod healing;
+mod invalidation;
 #[cfg(target_os = "linux")]
 mod ip_families;
 #[cfg(target_os = "linux")]
 mod kubernetes;
+mod leases;
 #[cfg(target_os = "linux")]
 mod links;
 mod load;

@@ -165,6 +165,21 @@ fn the_readme_and_the_api_page() {
 }
 
 #[test]
+#[ignore = "needs redis-cli"]
+fn invalidation() {
+    let ([config], [start, index, refill, lease]) =
+        (blocks("docs/invalidation.md", "toml"), blocks("docs/invalidation.md", "sh"));
+    let mut terminal = Terminal::new();
+    // A long window, so that the test does not depend on the machine's speed.
+    terminal.files.write("pages.toml", config.replace("\"2s\"", "\"60s\""));
+    terminal.start_cluster(&start);
+    let at_host = |script: &str| script.replace("redis-cli -p", "redis-cli -h localhost -p");
+    assert_eq!(terminal.run(&at_host(&refill)), "\n0\nOK\n\n");
+    terminal.expect(&lease, &["the lease has ended"]);
+    assert!(terminal.run(&at_host(&index)).ends_with("\n\n\n"));
+}
+
+#[test]
 fn adding_and_draining() {
     let ([subcommands, over_http], mut terminal) =
         (blocks("docs/resizing.md", "sh"), Terminal::new());

@@ -132,11 +132,10 @@ impl History {
         }
     }
 
-    /// The time before which writes do not count for `read`.
-    fn amnesty_for(&self, read: &Read) -> Option<Moment> {
+    /// The time before which writes do not count for a read from `start` to `end`.
+    pub fn amnesty_between(&self, start: Moment, end: Moment) -> Option<Moment> {
         let amnesties = self.amnesties.borrow();
-        let covers =
-            |it: &&Amnesty| it.granted < read.end && it.revoked.is_none_or(|at| read.start < at);
+        let covers = |it: &&Amnesty| it.granted < end && it.revoked.is_none_or(|at| start < at);
         amnesties.iter().filter(covers).map(|amnesty| amnesty.granted).max()
     }
 
@@ -217,7 +216,7 @@ impl History {
             if let Some(later) = sources.iter().find(|write| is_before(read.turn, write.turn)) {
                 return Err(format!("out of order: {read:?} saw {later:?}"));
             }
-            let amnesty = self.amnesty_for(read);
+            let amnesty = self.amnesty_between(read.start, read.end);
             let writes = self.writes.borrow();
             let mut acknowledged = writes.iter().filter(|write| {
                 write.key.is_none_or(|key| key == read.key)

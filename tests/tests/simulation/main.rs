@@ -4,6 +4,7 @@
 //! stand-ins. `SEEDS=0..100000` picks other seeds, and `SEEDS=7 RUST_LOG=debug` tells the story
 //! of one.
 
+mod application;
 mod etcd;
 mod faults;
 mod flushes;
@@ -51,6 +52,14 @@ fn assert_all_pass(seeds: Range<u64>, scenario: Scenario) {
     assert!(failures.is_empty(), "{}", failures.join("\n"));
 }
 
+/// Some seed of `scenario` must fail, with a cause that starts with `finding`.
+fn assert_is_caught(scenario: Scenario, finding: &str) {
+    let is_caught =
+        |seed: &u64| run(*seed, scenario).is_err_and(|cause| cause.starts_with(finding));
+    let seed = (0..2000).find(is_caught).unwrap_or_else(|| panic!("{scenario:?} went unnoticed"));
+    println!("{scenario:?} was caught at seed {seed}");
+}
+
 #[test]
 fn no_read_is_stale_under_any_faults_and_hits_return_when_they_stop() {
     assert_all_pass(seeds(0..1000), Scenario::Chaos(Sabotage::None));
@@ -81,6 +90,30 @@ fn after_a_whole_cluster_has_started_in_any_order_nothing_old_is_served() {
 #[test]
 fn a_flush_with_no_reply_comes_before_every_later_command_through_its_router() {
     assert_all_pass(seeds(0..200), Scenario::Flushes(Sabotage::None));
+}
+
+#[test]
+fn users_see_no_old_page_under_any_faults() {
+    assert_all_pass(seeds(0..500), Scenario::Pages(Sabotage::None));
+}
+
+#[test]
+fn resizes_and_single_crashes_with_copies_empty_no_protected_group() {
+    assert_all_pass(seeds(0..200), Scenario::OrderlyPages);
+}
+
+#[test]
+fn the_checker_of_pages_finds_the_fault_when_any_safeguard_is_taken_out() {
+    let sabotages = [
+        Sabotage::NoPinning,
+        Sabotage::NoEmptying,
+        Sabotage::NoQuietTime,
+        Sabotage::SilentRefusals,
+        Sabotage::NoCountedMisses,
+        Sabotage::NoGainedKeys,
+        Sabotage::AnyLeaseWillDo,
+    ];
+    sabotages.into_iter().for_each(|it| assert_is_caught(Scenario::Pages(it), "old page"));
 }
 
 #[test]
@@ -136,13 +169,7 @@ fn the_checker_finds_the_fault_when_any_safeguard_is_taken_out() {
         (Scenario::Reboots(Sabotage::NoLateViews), "stale"),
         (Scenario::Gaps { strict: false }, "stale"),
     ];
-    for (scenario, finding) in cases {
-        let is_caught =
-            |seed: &u64| run(*seed, scenario).is_err_and(|cause| cause.starts_with(finding));
-        let seed =
-            (0..2000).find(is_caught).unwrap_or_else(|| panic!("{scenario:?} went unnoticed"));
-        println!("{scenario:?} was caught at seed {seed}");
-    }
+    cases.into_iter().for_each(|(scenario, finding)| assert_is_caught(scenario, finding));
 }
 
 #[test]

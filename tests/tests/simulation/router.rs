@@ -1,5 +1,6 @@
 //! A real router, without its HTTP, that can be paused and killed.
 
+use crate::application::{self, Application, Framework};
 use crate::etcd::{Etcd, Session};
 use crate::sabotage::Sabotage;
 use crate::traffic::{self, Origin, User};
@@ -11,7 +12,7 @@ use ringcache_router::cluster::view::{Member, View};
 use ringcache_router::cluster::{self, Clock, Cluster, Settings};
 use ringcache_router::commands::{Cache, Commands};
 use ringcache_router::data::{Client, Limits};
-use ringcache_router::group::Groups;
+use ringcache_router::group::{self, Groups};
 use ringcache_router::metrics::Counters;
 use std::cell::{Cell, OnceCell, RefCell};
 use std::future::poll_fn;
@@ -38,6 +39,8 @@ pub struct Deployment {
     /// Clients on each router.
     pub clients: usize,
     pub traffic: traffic::Mix,
+    /// With one, the clients are frameworks, and use groups that have rules.
+    pub application: Option<Rc<Application>>,
     /// The latest view that a dead router had settled.
     pub last_settled: RefCell<Option<Arc<Placement>>>,
 }
@@ -59,8 +62,13 @@ impl Deployment {
                 has_unrepeatable_writes: true,
                 pause_ms: 200,
             },
+            application: None,
             last_settled: None.into(),
         }
+    }
+
+    fn groups(&self) -> Groups {
+        if self.application.is_some() { application::groups() } else { Groups::new() }
     }
 }
 
@@ -98,6 +106,7 @@ impl Router {
             require_all: false,
             keep_running: true,
             strict: Some(deployment.strict),
+            rules: group::rules(&deployment.groups()),
             clock: Clock::new(clock),
         };
         let (this, deployed) = (router.clone(), deployment.clone());
@@ -185,14 +194,21 @@ impl Router {
 
         let cluster = coordinator.cluster.clone();
         let limits = Limits { max_queue: 1000, max_value: 1 << 20, budget: Budget::new(1 << 20) };
-        let cache = Cache::new(cluster.clone(), limits.clone(), Groups::new());
+        let cache = Cache::new(cluster.clone(), limits.clone(), deployment.groups());
         // Each of these stands for a thread, with links of its own.
         let threads = [(); 2]
             .map(|()| Commands::new(cache.clone(), wires.clone(), Rc::new(Origin(world.clone()))));
         spawn_local(Client::new(cluster, wires, limits).move_data());
         for commands in threads.iter().cycle().take(deployment.clients) {
-            let user = User { world: world.clone(), commands: commands.clone(), router: self.id };
-            spawn_local(user.run(deployment.clone()));
+            let (commands, deployment) = (commands.clone(), deployment.clone());
+            match deployment.application.clone() {
+                Some(application) => {
+                    spawn_local(Framework { application, deployment, commands }.run())
+                }
+                None => spawn_local(
+                    User { world: world.clone(), commands, router: self.id }.run(deployment),
+                ),
+            };
         }
         assert!(self.running.set(threads[0].clone()).is_ok());
         let fatal = coordinator.run().await;

@@ -4,7 +4,8 @@ use crate::world::{Machine, World};
 use bytes::Bytes;
 use ringcache_common::ids::RouterId;
 use ringcache_common::link::{
-    Action, Batch, Condition, Control, Flags, ListKeys, Message, Op, Reply, Report, Route, Status,
+    Action, Assignment, Batch, Condition, Content, Control, Flags, ListKeys, Message, Op, Reply,
+    Report, Route, Status,
 };
 use ringcache_common::ranges::Ranges;
 use ringcache_node::{Node, Now};
@@ -48,6 +49,20 @@ pub enum Sabotage {
     SilentForgetting,
     /// A node that comes after its router has started drops its view along with its entries.
     NoLateViews,
+    /// Nodes are not told which groups are protected, and so evict indexes.
+    NoPinning,
+    /// Nodes are not told to empty a group that may have lost an index.
+    NoEmptying,
+    /// Nodes keep ordinary entries just after such an emptying.
+    NoQuietTime,
+    /// A refused write of an index has no consequence.
+    SilentRefusals,
+    /// No miss is counted.
+    NoCountedMisses,
+    /// Nodes are not told which keys have come from another owner.
+    NoGainedKeys,
+    /// A fill under a lease is stored whatever has become of the lease.
+    AnyLeaseWillDo,
 }
 
 impl World {
@@ -98,6 +113,17 @@ impl World {
                 control.assignment.iter_mut().for_each(|assignment| assignment.serial = None);
                 control.encode().into()
             }
+            (
+                Sabotage::NoPinning
+                | Sabotage::NoEmptying
+                | Sabotage::NoQuietTime
+                | Sabotage::NoGainedKeys,
+                Route::Control,
+            ) => {
+                let mut control = Control::decode(&body).unwrap();
+                control.assignment.iter_mut().for_each(|it| weaken_rules(it, self.sabotage));
+                control.encode().into()
+            }
             (Sabotage::NoFence, Route::Batch) => {
                 let status = node.handle(Route::Control, &Bytes::new(), now).unwrap();
                 let mut batch = Batch::decode(&body).unwrap();
@@ -114,7 +140,9 @@ impl World {
                 Sabotage::NoOrder
                 | Sabotage::AnyVersionWillDo
                 | Sabotage::NoMemoryOfBatches
-                | Sabotage::CopiesHaveNoKind,
+                | Sabotage::CopiesHaveNoKind
+                | Sabotage::NoCountedMisses
+                | Sabotage::AnyLeaseWillDo,
                 Route::Batch,
             ) => {
                 let mut batch = Batch::decode(&body).unwrap();
@@ -124,6 +152,10 @@ impl World {
                     Sabotage::CopiesHaveNoKind => {
                         batch.ops.iter_mut().flatten().for_each(drop_kind)
                     }
+                    Sabotage::NoCountedMisses => {
+                        batch.ops.iter_mut().flatten().for_each(drop_count)
+                    }
+                    Sabotage::AnyLeaseWillDo => batch.ops.iter_mut().flatten().for_each(drop_lease),
                     _ => batch.ops.iter_mut().flatten().for_each(drop_version),
                 }
                 batch.encode().into()
@@ -137,6 +169,31 @@ impl World {
             }
             _ => body,
         }
+    }
+}
+
+fn weaken_rules(assignment: &mut Assignment, sabotage: Sabotage) {
+    match sabotage {
+        Sabotage::NoPinning => {
+            assignment.rules.values_mut().for_each(|rules| rules.protects_indexes = false)
+        }
+        Sabotage::NoEmptying => {
+            assignment.emptied.retain(|group| !assignment.without_indexes.contains(group))
+        }
+        Sabotage::NoQuietTime => assignment.without_indexes.clear(),
+        _ => assignment.gained = Ranges::default(),
+    }
+}
+
+fn drop_count(op: &mut Op) {
+    if let Action::Get { counts_miss, .. } = &mut op.action {
+        *counts_miss = false;
+    }
+}
+
+fn drop_lease(op: &mut Op) {
+    if let Action::Fill { content: Content::Value(value), terms, .. } = op.action.clone() {
+        op.action = Action::Set { value, terms, keeps_ttl: false, condition: Condition::Always };
     }
 }
 

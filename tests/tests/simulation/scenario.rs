@@ -1,15 +1,18 @@
 //! One run: a deployment, random faults under traffic, recovery, and the checks.
 
+use crate::application::Application;
 use crate::history::Effect;
 use crate::neighbour::Neighbour;
 use crate::router::{Deployment, Router};
 use crate::sabotage::Sabotage;
 use crate::traffic::{self, KEYS, Mix, PLAIN};
 use crate::world::{World, machine_at};
+use ringcache_common::command::{Ttl, Write};
 use ringcache_common::link::{Action, Condition, Outcome};
 use ringcache_common::ring::key_hash;
 use ringcache_router::cluster::State;
 use ringcache_router::cluster::view::{Member, View};
+use ringcache_router::commands::{Request, Response};
 use ringcache_router::group::Group;
 use std::rc::Rc;
 use std::time::Duration;
@@ -30,6 +33,10 @@ pub enum Scenario {
     Reboots(Sabotage),
     /// No fault, but flushes that ask for no reply. They must wipe no later write.
     Flushes(Sabotage),
+    /// Chaos, with clients that cache as frameworks do. Their users must see no old page.
+    Pages(Sabotage),
+    /// The faults of `Orderly`, with those clients. No protected group may be emptied.
+    OrderlyPages,
 }
 
 pub struct Run {
@@ -54,9 +61,12 @@ pub fn simulate<T>(seed: u64, body: impl AsyncFnOnce(&Rc<LocalSet>) -> T) -> T {
 pub fn run(seed: u64, scenario: Scenario) -> Result<String, String> {
     simulate(seed, async |tasks| {
         let (sabotage, is_orderly) = match scenario {
-            Scenario::Chaos(sabotage) | Scenario::Reboots(sabotage) => (sabotage, false),
+            Scenario::Chaos(sabotage) | Scenario::Reboots(sabotage) | Scenario::Pages(sabotage) => {
+                (sabotage, false)
+            }
             Scenario::Gaps { .. } => (Sabotage::None, false),
             Scenario::Orderly(sabotage) | Scenario::Flushes(sabotage) => (sabotage, true),
+            Scenario::OrderlyPages => (Sabotage::None, true),
         };
         let has_gaps = matches!(scenario, Scenario::Gaps { .. });
         let (is_shared, copies) = (
@@ -72,9 +82,7 @@ pub fn run(seed: u64, scenario: Scenario) -> Result<String, String> {
             strict: match scenario {
                 Scenario::Gaps { strict } => strict,
                 Scenario::Chaos(_) => false,
-                Scenario::Orderly(_) | Scenario::Reboots(_) | Scenario::Flushes(_) => {
-                    fastrand::bool()
-                }
+                _ => fastrand::bool(),
             },
             excuses_gaps: !has_gaps,
             clients: if is_shared { 2 } else { 4 },
@@ -83,6 +91,8 @@ pub fn run(seed: u64, scenario: Scenario) -> Result<String, String> {
                 has_unrepeatable_writes: !crashes,
                 pause_ms: [20, 80, 200][fastrand::usize(..3)],
             },
+            application: matches!(scenario, Scenario::Pages(_) | Scenario::OrderlyPages)
+                .then(|| Application::new(!is_orderly)),
             ..Deployment::plain(World::new(tasks, MACHINES, sabotage))
         });
         let world = deployment.world.clone();
@@ -99,8 +109,10 @@ pub fn run(seed: u64, scenario: Scenario) -> Result<String, String> {
         let mut run = Run { deployment, routers, neighbour };
         run.until_whole().await?;
         match scenario {
-            Scenario::Chaos(_) | Scenario::Gaps { .. } => run.chaos(has_gaps).await,
-            Scenario::Orderly(_) => run.orderly(crashes).await?,
+            Scenario::Chaos(_) | Scenario::Gaps { .. } | Scenario::Pages(_) => {
+                run.chaos(has_gaps).await
+            }
+            Scenario::Orderly(_) | Scenario::OrderlyPages => run.orderly(crashes).await?,
             Scenario::Reboots(_) => run.reboot_everything().await?,
             Scenario::Flushes(_) => run.flush_now_and_then().await,
         }
@@ -108,6 +120,14 @@ pub fn run(seed: u64, scenario: Scenario) -> Result<String, String> {
         run.neighbour.iter().for_each(Neighbour::stop_traffic);
         run.until_whole().await?;
         run.neighbour.iter().try_for_each(Neighbour::check_untouched)?;
+        if let Some(application) = &run.deployment.application {
+            application.check(&world)?;
+            if let Some(loss) = run.view().losses.values().next().filter(|_| is_orderly) {
+                return Err(format!("emptied needlessly: {loss:?}"));
+            }
+            run.check_pages_are_kept_again().await?;
+            return Ok(format!("{} hits", application.hits()));
+        }
         let agreement = run.check_copies_agree(!is_orderly).await;
         run.check_hits_return().await?;
         world.history.check_kinds().and(agreement)?;
@@ -195,6 +215,26 @@ impl Run {
             }
         }
         Ok(())
+    }
+
+    /// Once the quiet time is over, a protected group serves hits again.
+    async fn check_pages_are_kept_again(&self) -> Result<(), String> {
+        let commands = self.routers[0].user(self.world()).commands;
+        let store_and_read = async move {
+            let (group, key) = (commands.group(b"pages").unwrap(), traffic::named(0));
+            for _ in 0..30 {
+                let set = Write::set("0".into(), Ttl::For(Duration::from_secs(60)));
+                let _ =
+                    commands.run(&group, key.clone(), Request::Write(set, Condition::Always)).await;
+                let read = commands.run(&group, key.clone(), Request::Peek).await;
+                if matches!(read, Ok(Response::Entry(Some(_)))) {
+                    return Ok(());
+                }
+                sleep(Duration::from_millis(500)).await;
+            }
+            Err("no page is kept although the faults have stopped".into())
+        };
+        self.routers[0].tasks.spawn_local(store_and_read).await.unwrap()
     }
 
     /// What is left is read once more. Then what one router writes, the next reads.

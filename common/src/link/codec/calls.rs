@@ -15,7 +15,7 @@ use prost::Message as _;
 const PRODUCT: &str = "ringcache-node";
 
 mod flat {
-    use crate::link::Stats;
+    use crate::link::{Rules, Stats};
     use bytes::Bytes;
     use std::collections::BTreeMap;
 
@@ -61,6 +61,14 @@ mod flat {
         pub reporters: Vec<u64>,
         #[prost(uint32, optional, tag = "6")]
         pub serial: Option<u32>,
+        #[prost(btree_map = "string, message", tag = "7")]
+        pub rules: BTreeMap<String, Rules>,
+        #[prost(bytes = "bytes", repeated, tag = "8")]
+        pub without_indexes: Vec<Bytes>,
+        #[prost(uint32, tag = "9")]
+        pub lease_ms: u32,
+        #[prost(fixed32, repeated, tag = "10")]
+        pub gained: Vec<u32>,
     }
 
     #[derive(Clone, PartialEq, prost::Message)]
@@ -213,6 +221,14 @@ impl From<&Assignment> for flat::Assignment {
             emptied: assignment.emptied.iter().map(|group| group.0.clone()).collect(),
             reporters: assignment.reporters.iter().map(|router| router.0).collect(),
             serial: assignment.serial.map(|serial| serial.0),
+            rules: assignment.rules.clone(),
+            without_indexes: assignment
+                .without_indexes
+                .iter()
+                .map(|group| group.0.clone())
+                .collect(),
+            lease_ms: assignment.lease_ms,
+            gained: bounds_of(&assignment.gained),
         }
     }
 }
@@ -226,6 +242,10 @@ impl From<flat::Assignment> for Assignment {
             emptied: flat.emptied.into_iter().map(GroupName).collect(),
             reporters: flat.reporters.into_iter().map(RouterId).collect(),
             serial: flat.serial.map(Serial),
+            rules: flat.rules,
+            without_indexes: flat.without_indexes.into_iter().map(GroupName).collect(),
+            lease_ms: flat.lease_ms,
+            gained: ranges_from(&flat.gained),
         }
     }
 }

@@ -77,7 +77,8 @@ fn level_from(number: u64) -> Level {
         0 => Level::Basic,
         1 => Level::Full,
         2 => Level::OneTrip,
-        _ => Level::Hashes,
+        3 => Level::Hashes,
+        _ => Level::Rules,
     }
 }
 

@@ -64,6 +64,7 @@ struct Flat<'a> {
     canonical: bool,
     strings_only: bool,
     omits_value: bool,
+    counts_miss: bool,
 }
 
 /// Writes `op` as field number `field` of a message.
@@ -119,8 +120,8 @@ impl<'a> From<&'a Op> for Flat<'a> {
             }
         };
         flat.kind = match &op.action {
-            Action::Get { room } => {
-                flat.limit = room.unwrap_or(0);
+            Action::Get { room, counts_miss } => {
+                (flat.limit, flat.counts_miss) = (room.unwrap_or(0), *counts_miss);
                 kind::GET
             }
             Action::Describe => {
@@ -214,7 +215,7 @@ impl<'a> Flat<'a> {
         let (permit, order) = (Permit(self.tag), Order(self.order));
         let action = match self.kind {
             kind::GET if self.omits_value => Action::Describe,
-            kind::GET => Action::Get { room: nonzero(self.limit) },
+            kind::GET => Action::Get { room: nonzero(self.limit), counts_miss: self.counts_miss },
             kind::SET => {
                 Action::Set { value: value(), terms: terms(), keeps_ttl: self.keeps_ttl, condition }
             }
@@ -271,6 +272,7 @@ impl<'a> Flat<'a> {
         out.varint(17, self.canonical.into());
         out.varint(18, self.strings_only.into());
         out.varint(19, self.omits_value.into());
+        out.varint(20, self.counts_miss.into());
     }
 
     #[inline]
@@ -297,6 +299,7 @@ impl<'a> Flat<'a> {
                 17 => flat.canonical = field.number()? != 0,
                 18 => flat.strings_only = field.number()? != 0,
                 19 => flat.omits_value = field.number()? != 0,
+                20 => flat.counts_miss = field.number()? != 0,
                 _ => {}
             }
         }

@@ -29,6 +29,7 @@ mod code {
     pub const UNSURE: u64 = 15;
     pub const AGAIN: u64 = 16;
     pub const WRONG_KIND: u64 = 17;
+    pub const OVER_INDEX_SHARE: u64 = 18;
 }
 
 mod presence {
@@ -104,6 +105,7 @@ pub fn write(outcome: &Outcome, field: u64, out: &mut Vec<u8>) {
         Outcome::Overflow => bare(code::OVERFLOW),
         Outcome::OverMaxValue { limit } => Flat { size: limit, ..bare(code::OVER_MAX_VALUE) },
         Outcome::OverCapacity { limit } => Flat { size: limit, ..bare(code::OVER_CAPACITY) },
+        Outcome::OverIndexShare { limit } => Flat { size: limit, ..bare(code::OVER_INDEX_SHARE) },
         Outcome::PermitGranted(permit) => Flat { tag: permit.0, ..bare(code::PERMIT_GRANTED) },
         Outcome::PermitHeld(permit) => Flat { tag: permit.0, ..bare(code::PERMIT_HELD) },
         Outcome::Fetched { entry: Some(ref entry), order } => {
@@ -190,6 +192,7 @@ pub fn read(bytes: &[u8], buffer: &Bytes, action: &Action) -> Result<Outcome, Ma
         (code::OVERFLOW, _) => Outcome::Overflow,
         (code::OVER_MAX_VALUE, _) => Outcome::OverMaxValue { limit: flat.size },
         (code::OVER_CAPACITY, _) => Outcome::OverCapacity { limit: flat.size },
+        (code::OVER_INDEX_SHARE, _) => Outcome::OverIndexShare { limit: flat.size },
         (code::PERMIT_GRANTED, _) => Outcome::PermitGranted(Permit(flat.tag)),
         (code::PERMIT_HELD, _) => Outcome::PermitHeld(Permit(flat.tag)),
         (code::SUPERSEDED, _) => Outcome::Superseded,

@@ -33,6 +33,11 @@ impl EtcdState {
         }
     }
 
+    /// Whether the latest read showed `view`, so that what it said of the routers is as recent.
+    pub fn has_read(&self, view: &View) -> bool {
+        self.epoch == view.epoch
+    }
+
     /// The oldest live router moves the data.
     pub fn is_mover(&self, router: RouterId) -> bool {
         self.fault.is_none() && self.live_routers.first() == Some(&router)
@@ -40,7 +45,7 @@ impl EtcdState {
 
     /// The view's routers without the dead ones and with `own`, if that is a change.
     pub fn routers_to_list(&self, view: &View, own: RouterId) -> Option<Vec<RouterId>> {
-        if self.epoch != view.epoch {
+        if !self.has_read(view) {
             // The list of live routers is older than the view, which may name a newer router.
             return None;
         }

@@ -8,6 +8,7 @@
 //! | `ejection` | which failed nodes may be taken out of it now? |
 //! | `settling` | has everyone moved on to the current view? |
 //! | `lease` | until when may this router serve from that view? |
+//! | `rules` | which rules of groups should the view have, and which groups must wait? |
 //! | `etcd_state` | what did etcd last say? |
 
 mod addresses;
@@ -17,6 +18,7 @@ mod etcd_state;
 mod health;
 mod lease;
 mod roster;
+mod rules;
 mod settling;
 #[cfg(test)]
 mod tests;
@@ -25,6 +27,7 @@ pub use lease::LEASE;
 
 use super::clock::{Clock, Moment};
 use super::probe::{Failure, Finding, Probe};
+use super::rules::{Loss, RulesByGroup};
 use super::snapshot::{Lease, NodeState, Snapshot, Stuck};
 use super::view::View;
 use crate::address::NodeSpec;
@@ -45,6 +48,12 @@ pub struct Membership {
     pub forks: BTreeMap<String, Epoch>,
     /// The latest view whose owners the mover has filled.
     pub filled: Option<Epoch>,
+    /// The rules of the groups in this router's config.
+    wanted_rules: RulesByGroup,
+    /// Some view has had just those.
+    has_had_own_rules: bool,
+    /// The groups that the next view must empty, and why.
+    pub losses: BTreeMap<String, Loss>,
 }
 
 impl Membership {
@@ -56,6 +65,9 @@ impl Membership {
             settling: Settling::default(),
             forks: BTreeMap::new(),
             filled: None,
+            wanted_rules: RulesByGroup::new(),
+            has_had_own_rules: false,
+            losses: BTreeMap::new(),
         }
     }
 
@@ -117,6 +129,9 @@ impl Membership {
     /// Makes `view` the current one.
     pub fn adopt(&mut self, view: View, now: Moment) {
         self.forks.retain(|_, fork| !view.comes_from(*fork));
+        self.losses.retain(|name, _| view.protects(name));
+        self.has_had_own_rules |=
+            [self.view(), &view].iter().any(|it| it.rules == self.wanted_rules);
         let old = self.roster.adopt(view, now);
         self.settling.begin(old, self.roster.view());
     }
@@ -126,7 +141,8 @@ impl Membership {
         self.repair(now).or_else(|| self.next_step())
     }
 
-    /// The view that deals with nodes and routers that have come or gone, if any have.
+    /// The view that deals with nodes and routers that have come or gone, with lost indexes and
+    /// with new rules, if there are any.
     fn repair(&self, now: Moment) -> Option<View> {
         let (view, own) = (self.view(), self.admission.router);
         let routers = self.etcd.routers_to_list(view, own);
@@ -137,7 +153,12 @@ impl Membership {
         let gives_up_its_say = self.roster.is_cut_off()
             && entrants.is_empty()
             && view.members.iter().any(|member| member.ejected_by == Some(own));
-        let has_news = routers.is_some() || !self.forks.is_empty() || gives_up_its_say;
+        let rules = self.rules_to_set();
+        let has_news = routers.is_some()
+            || rules.is_some()
+            || !self.forks.is_empty()
+            || !self.losses.is_empty()
+            || gives_up_its_say;
         if !has_news && entrants.is_empty() && ejected.is_empty() {
             return None;
         }
@@ -166,6 +187,10 @@ impl Membership {
         }
         let by = next.routers.contains(&own).then_some(own);
         ejected.into_iter().for_each(|at| next.eject(at, by));
+        self.losses.iter().for_each(|(name, loss)| next.lose_indexes_of(name, loss));
+        if let Some(rules) = rules {
+            next.set_rules(rules);
+        }
         Some(next.conclude())
     }
 
@@ -219,6 +244,7 @@ impl Membership {
             level: oldest.map_or(Level::LATEST, |(level, _)| level),
             oldest_node: oldest.map(|(_, row)| row.member.name.clone()).unwrap_or_default(),
             colleagues: self.etcd.colleagues,
+            held_back: [self.groups_without_rules(), self.groups_being_emptied()].concat(),
             lease: view.is_in_etcd().then(|| Lease::new(clock.clone())),
         }
     }

@@ -9,8 +9,27 @@ use tokio::sync::oneshot;
 /// A change of one key that has yet to be queued. `T` is what its edit returns.
 pub struct Update<T> {
     pub(super) edit: Box<dyn Edit>,
-    pub(super) needs_value: bool,
+    pub(super) traits: Traits,
     pub(super) result: oneshot::Receiver<Result<Updated<T>, Error>>,
+}
+
+/// What is known of an edit without running it.
+#[derive(Clone, Copy)]
+pub struct Traits {
+    pub needs_value: bool,
+    pub effect: Effect,
+}
+
+/// What an edit does to its value. This matters only in a protected group, which a failed write of
+/// an index empties.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Effect {
+    /// Anything.
+    Any,
+    /// It sets some parts, so it is run again when a node's failure leaves it in doubt.
+    Sets,
+    /// It removes some parts, so an index lacks nothing if it fails.
+    OnlyRemoves,
 }
 
 /// How an update ended.
@@ -28,13 +47,26 @@ impl<T: Send + 'static> Update<T> {
     /// any new value with [`Limits::new_value`](crate::data::Limits::new_value).
     pub fn new(edit: impl AsyncFnMut(&mut Draft) -> T + Send + 'static) -> Self {
         let (reply, result) = oneshot::channel();
-        Self { edit: Box::new(Closure { edit, result: None, reply }), needs_value: true, result }
+        let traits = Traits { needs_value: true, effect: Effect::Any };
+        Self { edit: Box::new(Closure { edit, result: None, reply }), traits, result }
     }
+}
 
+impl<T> Update<T> {
     /// Says whether the edit looks at the bytes of the value. If it does not, they may stay on the
     /// node, and the draft then has an empty value in their place.
     pub fn needing_value(self, needs_value: bool) -> Self {
-        Self { needs_value, ..self }
+        Self { traits: Traits { needs_value, ..self.traits }, ..self }
+    }
+
+    /// Says what the edit does, if more is known than [`Effect::Any`].
+    pub fn having(self, effect: Effect) -> Self {
+        Self { traits: Traits { effect, ..self.traits }, ..self }
+    }
+
+    /// What the edit does.
+    pub fn effect(&self) -> Effect {
+        self.traits.effect
     }
 }
 

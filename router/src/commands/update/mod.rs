@@ -19,7 +19,7 @@ mod queue;
 mod writer;
 
 pub use draft::Draft;
-pub use edit::{Update, Updated};
+pub use edit::{Effect, Update, Updated};
 pub(super) use queue::Queues;
 pub(super) use writer::{TIME_LIMIT, contended};
 
@@ -39,9 +39,9 @@ impl Commands {
         &self,
         group: &Rc<Group>,
         key: Key,
-        Update { edit, needs_value, result }: Update<T>,
+        Update { edit, traits, result }: Update<T>,
     ) -> impl Future<Output = Result<Updated<T>, Error>> + use<T> {
-        let turn = self.cache.updates.join((group.name_on_nodes().clone(), key), edit, needs_value);
+        let turn = self.cache.updates.join((group.name_on_nodes().clone(), key), edit, traits);
         let (gates, client) = (self.cache.gates.clone(), self.loader.client.clone());
         let group = group.clone();
         tokio::task::spawn_local(async move {

@@ -5,7 +5,7 @@
 //! each other start over, and the thread that writes always has a client of its own waiting, which
 //! keeps that thread running while the router stops.
 
-use super::edit::Edit;
+use super::edit::{Edit, Traits};
 use super::guesses::{Guess, Guesses};
 use ahash::AHashMap;
 use parking_lot::Mutex;
@@ -38,7 +38,7 @@ struct Table {
 /// An edit in a queue.
 pub struct Waiting {
     pub edit: Box<dyn Edit>,
-    pub needs_value: bool,
+    pub traits: Traits,
     /// It gets a write of its own, since the node has refused the one that it shared.
     pub runs_alone: bool,
     pub arrived: Instant,
@@ -61,11 +61,10 @@ impl Queues {
         self: &Arc<Self>,
         place: Place,
         edit: Box<dyn Edit>,
-        needs_value: bool,
+        traits: Traits,
     ) -> oneshot::Receiver<Turn> {
         let ((sender, turn), arrived) = (oneshot::channel(), Instant::now());
-        let waiting =
-            |next_turn| Waiting { edit, needs_value, runs_alone: false, arrived, next_turn };
+        let waiting = |next_turn| Waiting { edit, traits, runs_alone: false, arrived, next_turn };
         let Table { by_key, guesses } = &mut *self.0.lock();
         match by_key.entry(place) {
             Entry::Occupied(mut queue) => queue.get_mut().push_back(waiting(Some(sender))),
@@ -102,14 +101,15 @@ impl Turn {
     /// How many edits wait, and whether any of those that could share a write needs the value.
     pub fn demand(&self) -> (usize, bool) {
         self.with_queue(|queue| {
-            (queue.len(), queue.iter().take(MAX_SHARING).any(|waiting| waiting.needs_value))
+            (queue.len(), queue.iter().take(MAX_SHARING).any(|waiting| waiting.traits.needs_value))
         })
     }
 
     /// Takes the first edits, as many as can share a write.
     pub fn take(&self, has_value: bool) -> Vec<Waiting> {
         self.with_queue(|queue| {
-            let can_share = |next: &&Waiting| !next.runs_alone && (has_value || !next.needs_value);
+            let can_share =
+                |next: &&Waiting| !next.runs_alone && (has_value || !next.traits.needs_value);
             let count = queue.iter().take(MAX_SHARING).take_while(can_share).count();
             queue.drain(..count.max(1).min(queue.len())).collect()
         })
@@ -148,8 +148,8 @@ mod tests {
     use crate::commands::{Draft, Update};
 
     fn join(queues: &Arc<Queues>, key: &'static str, needs_value: bool) -> oneshot::Receiver<Turn> {
-        let update = Update::new(async |_: &mut Draft| ());
-        queues.join((GroupName::default(), Key::new(key).unwrap()), update.edit, needs_value)
+        let update = Update::new(async |_: &mut Draft| ()).needing_value(needs_value);
+        queues.join((GroupName::default(), Key::new(key).unwrap()), update.edit, update.traits)
     }
 
     #[test]

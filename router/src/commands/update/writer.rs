@@ -1,6 +1,7 @@
 //! Runs the edits of one turn: all that wait, in order and on one draft, and then one write.
 
 use super::draft::Draft;
+use super::edit::Effect;
 use super::guesses::Guess;
 use super::queue::{MAX_SHARING, Turn, Waiting};
 use crate::commands::gates::{Gates, Scope};
@@ -91,12 +92,19 @@ impl Writer {
                     edits.iter_mut().for_each(|waiting| waiting.runs_alone = true);
                     self.turn.put_back(edits);
                 }
+                Err(Error::InDoubt) if self.may_run_again(&edits) => self.turn.put_back(edits),
                 Err(error) => {
                     let failed = if edits.is_empty() { self.turn.take(true) } else { edits };
                     failed.into_iter().for_each(|waiting| waiting.edit.end(Err(error.clone())));
                 }
             }
         }
+    }
+
+    /// Whether edits that may have been written should run again, which spares their group an emptying.
+    fn may_run_again(&self, edits: &[Waiting]) -> bool {
+        let only_sets = |waiting: &Waiting| waiting.traits.effect == Effect::Sets;
+        self.group.is_protected() && !edits.is_empty() && edits.iter().all(only_sets)
     }
 
     /// Takes the next edits into `edits`, and ends them unless there is an error.
@@ -193,10 +201,10 @@ impl Writer {
         let Some(write) = draft.into_write() else {
             return Ok(self.confirm(basis).await?.then_some(0));
         };
-        let action = write.into_action(condition, |ttl| self.group.terms(ttl));
-        let (value, flags) = (action.value().cloned().unwrap_or_default(), action.flags());
+        let op = self.group.write_op(self.turn.key().clone(), write, condition);
+        let (value, flags) = (op.action.value().cloned().unwrap_or_default(), op.action.flags());
         let outcome = match self.client.limits.check_value(value.len()) {
-            Ok(()) => self.client.write(self.op(action)).await?,
+            Ok(()) => self.client.write(op).await?,
             Err(error) if self.confirm(basis).await? => return Err(error),
             Err(_) => return Ok(None),
         };

@@ -1,12 +1,14 @@
 //! Sends the first owner's result to the other owners.
 
 use super::plan::Writer;
+use crate::cluster::rules::LossKind;
 use crate::data::link::Delivery;
 use crate::data::routes::Routes;
 use futures_util::future::join_all;
 use ringcache_common::error::Error;
 use ringcache_common::ids::Order;
 use ringcache_common::link::{Action, Content, Entry, Level, Op, Outcome, Replica, Terms};
+use tokio::time::timeout;
 
 /// How copying ended, from the best to the worst.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -72,6 +74,23 @@ impl Writer<'_> {
         results.into_iter().max().unwrap_or(Copied::Everywhere)
     }
 
+    /// Accepts that an owner goes without `copy`. If that is of an index, it empties the group.
+    pub(super) async fn do_without(
+        &self,
+        routes: &Routes,
+        copy: &Op,
+        cause: String,
+    ) -> Result<(), Error> {
+        if !routes.snapshot.placement.is_an_index(copy) {
+            return Ok(());
+        }
+        let (cluster, loss) = (&self.client.cluster, LossKind::CopyRefused.because(cause));
+        let emptied =
+            timeout(cluster.settings.timeout, cluster.lose_indexes(copy.group.label(), loss));
+        // Boxed, because the future of every copy would otherwise carry the timer.
+        Box::pin(emptied).await.unwrap_or(Err(Error::InDoubt)).map(drop)
+    }
+
     async fn copy_to_one(&self, routes: &Routes, at: usize, copy: &Op) -> Copied {
         if copy.action.level() >= Level::Full && !routes.is_ready(at) {
             // Its level is not known.
@@ -86,7 +105,14 @@ impl Writer<'_> {
                 match delivery {
                     Some(delivery) if !is_too_large(&delivery) => delivery,
                     // It cannot hold this value, but must at least lose the older one.
-                    _ => send(copy.with(Action::DropCopy { order })).delivery().await,
+                    _ => {
+                        let name = &routes.snapshot.placement.view.members[at].name;
+                        let cause = format!("node {name} has no room for its copy");
+                        if self.do_without(routes, copy, cause).await.is_err() {
+                            return Copied::Interrupted;
+                        }
+                        send(copy.with(Action::DropCopy { order })).delivery().await
+                    }
                 }
             }
             _ => send(copy.clone()).delivery().await,
@@ -105,7 +131,9 @@ fn is_too_large(delivery: &Delivery) -> bool {
         delivery,
         Delivery::Refused(Error::TooLarge(_))
             | Delivery::Answered {
-                outcome: Outcome::OverCapacity { .. } | Outcome::OverMaxValue { .. },
+                outcome: Outcome::OverCapacity { .. }
+                    | Outcome::OverMaxValue { .. }
+                    | Outcome::OverIndexShare { .. },
                 ..
             }
     )

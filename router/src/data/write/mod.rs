@@ -77,7 +77,7 @@ impl Client {
         let (hash, routes) = (key_hash(op.key.as_bytes()), self.routes());
         let pending = if let Some(lead) = lead {
             self.follow(lead, &routes, op, hash)
-        } else if let Some(at) = routes.sole_writer(hash, &op.action) {
+        } else if let Some(at) = routes.sole_writer(hash, &op) {
             self.send(&routes, at, op, hash)
         } else {
             return Writing(Stage::InTask(self.spawn_write(op, hash, None, Waited::default())));

@@ -86,19 +86,21 @@ impl<'a> Writer<'a> {
             let plan = Plan::new(self.client.routes(), self.hash);
             if !matches!(op.action, Action::PutCopy(_)) {
                 plan.routes.snapshot.check_versions(&op.action)?;
+                plan.routes.snapshot.check_rules(&op.group)?;
             }
-            if self.may_send(&plan, until) && self.note_for_absent_owners(&plan, op) {
+            if self.may_send(&plan, op, until) && self.note_for_absent_owners(&plan, op) {
                 return Ok(plan);
             }
             self.wait(&plan).await?;
         }
     }
 
-    fn may_send(&self, Plan { routes, owners }: &Plan, until: Until) -> bool {
+    fn may_send(&self, Plan { routes, owners }: &Plan, op: &Op, until: Until) -> bool {
         let snapshot = &routes.snapshot;
         let are_all_ready = owners.serving > 0 && owners.all.iter().all(|&at| routes.is_ready(at));
         let is_past_old_owners = snapshot.is_settled() || snapshot.is_unmoved(self.hash, owners);
-        are_all_ready && snapshot.is_leased() && (is_past_old_owners || until == Until::Ready)
+        let is_settled = is_past_old_owners && !snapshot.holds_back(&op.group);
+        are_all_ready && snapshot.is_leased() && (is_settled || until == Until::Ready)
     }
 
     /// Notes the key for each member that would own it but is down, so that it forgets the key

@@ -58,6 +58,10 @@ impl Writer<'_> {
             }
             known_under = known_under.and(Some(plan));
         }
+        if unsure_tries == TRIES_WHILE_UNSURE {
+            let cause = "an owner could not tell whether its copy was the latest".into();
+            self.do_without(&self.client.routes(), &copy, cause).await?;
+        }
         // Like any write, it is acknowledged only once no old owner can be read.
         self.plan(&copy, Until::Settled).await.map(drop)
     }
@@ -99,7 +103,11 @@ impl Writer<'_> {
         let took_over_directly = has_missed_no_change && before.includes(first);
         let level = now.routes.snapshot.nodes[now.owners.all[0]].level;
         let would_lose_flags = copy.action.level() > level;
-        if !took_over_directly || would_lose_flags {
+        let group = copy.group.label();
+        let would_outlive_its_index = view.protects(&group)
+            && view.has_emptied(&group, then)
+            && !now.placement().is_an_index(copy);
+        if !took_over_directly || would_lose_flags || would_outlive_its_index {
             return Err(Error::InDoubt);
         }
         // After a further view, a node before version 0.3 no longer tells its own later writes,

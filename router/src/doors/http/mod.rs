@@ -14,20 +14,22 @@ mod json;
 mod page;
 mod stats;
 
-use crate::commands::{Commands, Request, Running};
+use crate::commands::{Commands, Leased, Request, Running};
 use actix_web::HttpResponse;
 use actix_web::http::StatusCode;
 use actix_web::http::header::{HeaderName, HeaderValue};
 use futures_util::future::LocalBoxFuture;
-use ringcache_common::command::Lookup;
+use ringcache_common::command::{Lookup, Write};
 use ringcache_common::http::keys::{Intent, ReadConditions, read_response, write_response};
-use ringcache_common::http::{Exchange, Handler, Refusal, admit, response};
+use ringcache_common::http::{Exchange, Handler, Refusal, admit, leases, response};
 use ringcache_common::key::unescape;
 use ringcache_common::link::DEFAULT_GROUP;
 use ringcache_common::program::Shared;
 use ringcache_common::program::token::Token;
 use std::rc::Rc;
 use std::sync::Arc;
+
+const MISS: HeaderValue = HeaderValue::from_static("miss");
 
 /// The HTTP door of one thread.
 pub struct HttpDoor {
@@ -63,9 +65,19 @@ fn answer_read(lookup: Lookup, conditions: ReadConditions) -> HttpResponse {
             const { HeaderValue::from_static("hit") }
         }
         Lookup::Stale(_) => const { HeaderValue::from_static("stale") },
-        _ => const { HeaderValue::from_static("miss") },
+        _ => MISS,
     };
-    let mut response = read_response(lookup, conditions).unwrap_or_else(Refusal::into_response);
+    marked(read_response(lookup, conditions).unwrap_or_else(Refusal::into_response), source)
+}
+
+/// Whether a well-formed request was refused for its size, or for overload.
+fn is_for_a_limit(refusal: &Refusal) -> bool {
+    [StatusCode::PAYLOAD_TOO_LARGE, StatusCode::SERVICE_UNAVAILABLE].contains(&refusal.status)
+}
+
+/// Adds `X-Cache` to the response to a read.
+#[inline]
+fn marked(mut response: HttpResponse, source: HeaderValue) -> HttpResponse {
     response.headers_mut().insert(const { HeaderName::from_static("x-cache") }, source);
     response
 }
@@ -94,10 +106,24 @@ impl HttpDoor {
             Intent::Read(conditions) => {
                 Task::Read(self.commands.start(&group, key, Request::Get, None), conditions)
             }
+            Intent::Lease(term, conditions) => Task::Other(Box::pin(async move {
+                Ok(match self.commands.lease(&group, key, term).await? {
+                    Leased::Found(lookup) => answer_read(lookup, conditions),
+                    Leased::Granted(permit) => marked(leases::granted(permit), MISS),
+                })
+            })),
             Intent::Write(mut write, condition) => Task::Other(Box::pin(async move {
-                exchange.read_value(&mut write, group.capacity).await?;
-                let written = self.commands.run(&group, key, Request::Write(write, condition));
-                write_response(written.await?.into_written()?, exchange.operation)
+                let read = exchange.read_value(&mut write, group.capacity).await;
+                let is_a_fill = matches!(write, Write::Fill { .. });
+                let request = Request::Write(write, condition);
+                if let Err(refusal) = read {
+                    if is_for_a_limit(&refusal) && request.may_write_an_index(&group, &key) {
+                        self.commands.note_refused_index(&group, &refusal);
+                    }
+                    return Err(refusal);
+                }
+                let written = self.commands.run(&group, key, request).await?.into_written()?;
+                write_response(written, exchange.operation, is_a_fill)
             })),
         })
     }

@@ -70,7 +70,7 @@ pub enum Action {
     },
     Count(Count),
     /// A `set` whose value was not taken, for this reason. The old value must go all the same.
-    FailedSet(Error),
+    FailedSet(Error, Expiry),
 }
 
 #[derive(Debug)]

@@ -38,7 +38,7 @@ impl Kind {
             Action::Get | Action::Fetch { touch: None, .. } => Self::Get,
             Action::Fetch { .. } | Action::Touch(_) => Self::Touch,
             Action::Store(store) if store.cas.is_some() => Self::Cas,
-            Action::Store(_) | Action::FailedSet(_) => Self::Set,
+            Action::Store(_) | Action::FailedSet(..) => Self::Set,
             Action::Delete { .. } => Self::Delete,
             Action::Count(Count { delta: Delta::Up(_), .. }) => Self::Incr,
             Action::Count(_) => Self::Decr,

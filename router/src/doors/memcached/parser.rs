@@ -184,7 +184,7 @@ impl Parser {
                 input.skip(with_end);
                 match command {
                     Command::OnKey(key, Action::Store(store)) if store.is_plain_set() => {
-                        Command::OnKey(key, Action::FailedSet(error))
+                        Command::OnKey(key, Action::FailedSet(error, store.expiry))
                     }
                     _ => Command::Refused(error.into()),
                 }

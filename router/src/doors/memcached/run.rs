@@ -64,7 +64,7 @@ pub fn request_for(action: Action, limits: &Limits) -> (Request<Edited>, Purpose
             };
             (Request::Write(expiry.of_new_value().map_or(Write::Delete, set), condition), purpose)
         }
-        Action::FailedSet(error) => {
+        Action::FailedSet(error, _) => {
             (Request::Write(Write::Delete, Condition::Always), Purpose::FailedSet(error.into()))
         }
         Action::Delete { cas } => (Request::Write(Write::Delete, if_tag(cas)), Purpose::Delete),

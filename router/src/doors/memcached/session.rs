@@ -1,15 +1,18 @@
 //! One connection: decides which of its requests may overlap, and who may make them.
 
-use super::command::{Action, Answer, Command, Done, Failure};
+use super::command::{Action, Answer, Command, Done, Expiry, Failure};
 use super::counts::Kind;
 use super::parser::Parser;
 use super::request::{Request, Style};
 use super::run::{Edited, Purpose, fail_set, request_for};
 use super::{MemcachedDoor, VERSION, binary, dump, server, text};
-use crate::commands::{self, Running};
+use crate::commands::{self, Response, Running, Updated};
 use crate::doors::access::Rights;
+use bytes::Bytes;
+use ringcache_common::command::Write;
 use ringcache_common::error::Error;
 use ringcache_common::key::Key;
+use ringcache_common::link::Condition;
 use ringcache_common::pipeline::{Claims, Conversation, Finished, Input, Output, Starter};
 use ringcache_common::program::metrics::{Ending, Operation};
 use std::task::{Context, Poll};
@@ -90,6 +93,15 @@ impl<'a> Session<'a> {
             command => command,
         };
         Request { command, style }
+    }
+
+    /// A `set` whose value was not taken may have been that of an index.
+    fn note_failed_set(&self, key: &Key, expiry: Expiry, error: &Error) {
+        let (Ok(group), Some(ttl)) = (self.door.group(), expiry.of_new_value()) else { return };
+        let set = <commands::Request>::Write(Write::set(Bytes::new(), ttl), Condition::Always);
+        if set.may_write_an_index(&group, key) {
+            self.door.commands.note_refused_index(&group, error);
+        }
     }
 
     async fn run_other(&mut self, command: Command, is_quiet: bool) -> Answer {
@@ -213,6 +225,9 @@ impl Conversation for Session<'_> {
             std::mem::take(&mut self.is_at_first_request) || self.rights == Rights::None;
         Some(match if may_be_signing_in { self.admit(request) } else { request } {
             Request { command: Command::OnKey(key, action), style } => {
+                if let Action::FailedSet(error, expiry) = &action {
+                    self.note_failed_set(&key, *expiry, error);
+                }
                 let kind = Kind::of(&action);
                 let (work, purpose) = request_for(action, &self.door.commands.cache.limits);
                 Task::OnKey { work, key, purpose, kind, style }
@@ -234,8 +249,18 @@ impl Conversation for Session<'_> {
     async fn finish(&mut self, pending: Pending, output: &mut Output) -> Finished {
         match pending {
             Pending::OnKey { work, key, purpose, kind, style } => {
+                let at_risk = work.group_at_risk();
                 let answer = match (self.door.commands.finish(work).await, purpose) {
-                    (Ok(response), purpose) => purpose.answer(response),
+                    (Ok(response), purpose) => {
+                        if let (
+                            Some(group),
+                            Response::Updated(Updated { result: Err(error), .. }),
+                        ) = (at_risk, &response)
+                        {
+                            self.door.commands.note_refused_index(&group, error);
+                        }
+                        purpose.answer(response)
+                    }
                     (Err(error), Purpose::Set) => {
                         Box::pin(fail_set(self.door, key.clone(), error)).await
                     }

@@ -66,8 +66,8 @@ impl OnDatabase {
                     .await?;
                 Ok(Reply::OK)
             }
-            Self::Info => info::info(door, args).await,
-            Self::Config => info::config(door, args).await,
+            Self::Info => info::info(door, connection, args).await,
+            Self::Config => info::config(door, connection, args).await,
             Self::Memory => info::memory(door, connection, args).await,
             Self::Script => door.port.scripts.manage(args, &commands.cache.limits).await,
         }

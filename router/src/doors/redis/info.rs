@@ -10,8 +10,14 @@ use ringcache_common::program::metrics::Protocol;
 /// More patterns or names than this in one command are not looked at.
 pub const MAX_NAMES: usize = 256;
 
+/// Redis's name for what may be evicted in the connection's database.
+fn eviction_policy(door: &RedisDoor, connection: &Connection) -> &'static str {
+    let is_protected = connection.group(door).is_ok_and(|group| group.is_protected());
+    if is_protected { "volatile-lru" } else { "allkeys-lru" }
+}
+
 /// `INFO [section ...]`
-pub async fn info(door: &RedisDoor, args: Args) -> Answer {
+pub async fn info(door: &RedisDoor, connection: &Connection, args: Args) -> Answer {
     let is_named =
         |name: &str| args.rest().iter().any(|word| word.eq_ignore_ascii_case(name.as_bytes()));
     let wants_all =
@@ -57,7 +63,7 @@ pub async fn info(door: &RedisDoor, args: Args) -> Answer {
                 format!("used_memory:{}", totals.used_bytes),
                 format!("used_memory_human:{:.2}M", totals.used_bytes as f64 / f64::from(1 << 20)),
                 format!("maxmemory:{}", totals.capacity_bytes),
-                "maxmemory_policy:allkeys-lru".into(),
+                format!("maxmemory_policy:{}", eviction_policy(door, connection)),
             ],
         ),
         ("Persistence", vec!["loading:0".into(), "aof_enabled:0".into()]),
@@ -85,7 +91,7 @@ pub async fn info(door: &RedisDoor, args: Args) -> Answer {
 }
 
 /// `CONFIG GET pattern ...`
-pub async fn config(door: &RedisDoor, mut args: Args) -> Answer {
+pub async fn config(door: &RedisDoor, connection: &Connection, mut args: Args) -> Answer {
     match args.option().unwrap_or_default().as_str() {
         "GET" => args.expect("get", 1..MAX_NAMES)?,
         other => return Err(args.unknown_subcommand(other)),
@@ -97,7 +103,7 @@ pub async fn config(door: &RedisDoor, mut args: Args) -> Answer {
         ("databases", (u64::from(highest.unwrap_or(0)) + 1).to_string()),
         ("maxclients", door.context.shared.connection_limit.served.to_string()),
         ("maxmemory", totals.capacity_bytes.to_string()),
-        ("maxmemory-policy", "allkeys-lru".into()),
+        ("maxmemory-policy", eviction_policy(door, connection).into()),
         ("port", door.port.number.to_string()),
         ("proto-max-bulk-len", flags.max_value.to_string()),
         ("save", String::new()),

@@ -5,6 +5,7 @@
 //! | `parser`, `inline` | cut the input into requests, each a list of words |
 //! | `table`, `args` | say which command a request is, and read its arguments |
 //! | `unserved` | refuses the commands that are not in the table |
+//! | `indexes` | says which refusals must empty a protected group |
 //! | `session` | one connection: decides what runs when |
 //! | `step`, `options` | what a command does to one key |
 //! | `hash` | the steps on hashes, and their encoding |
@@ -24,6 +25,7 @@ mod connection;
 mod database;
 mod float;
 mod hash;
+mod indexes;
 mod info;
 mod inline;
 mod options;

@@ -28,7 +28,7 @@ pub const WORD_BYTES: u64 = 192;
 pub enum Parsed {
     /// One or more words, and the reservation that covers them if they are many.
     Request(Option<Reservation>),
-    /// A request that is over a limit. The rest of it is dropped as it arrives.
+    /// A request that is over a limit, with up to two of its first words. The rest is dropped as it arrives.
     Refused(Refusal),
     /// Broken framing, after which nothing can be understood.
     Broken(Refusal),
@@ -82,7 +82,8 @@ impl Parser {
                 Some(Parsed::Broken(Refusal::new(format!("Protocol error: {cause}"))))
             }
             Err(Stop::Refused(error)) => {
-                (*words, self.reservation, self.is_dropping) = (Words::new(), None, true);
+                words.truncate(2);
+                (self.reservation, self.is_dropping) = (None, true);
                 Some(Parsed::Refused(error.into()))
             }
         }

@@ -69,9 +69,11 @@ impl OnKey {
                 write(Write::Increment { by, digits: Digits::Canonical, ttl: None })
             }
             step => {
-                let (limits, needs_value) = (limits.clone(), step.needs_value());
+                let (limits, needs_value, effect) =
+                    (limits.clone(), step.needs_value(), step.effect());
                 let edit = async move |draft: &mut Draft| Edited(step.apply(draft, &limits), None);
-                (Request::Update(Update::new(edit).needing_value(needs_value)), Form::Nothing)
+                let update = Update::new(edit).needing_value(needs_value).having(effect);
+                (Request::Update(update), Form::Nothing)
             }
         };
         Self { key, request, form }
@@ -98,6 +100,7 @@ impl Started {
     /// waits for anything else.
     #[inline]
     pub async fn finish(self, commands: &Commands) -> Answer {
+        let at_risk = self.running.group_at_risk();
         match (commands.finish(self.running).await?, self.form) {
             (Response::Lookup(Lookup::WrongKind), _) => Err(Refusal::wrong_type()),
             (Response::Lookup(lookup), _) => {
@@ -117,6 +120,11 @@ impl Started {
             }
             (Response::Updated(updated), _) => {
                 let Edited(answer, _held) = updated.result;
+                if let (Some(group), Err(refusal)) = (at_risk, &answer)
+                    && refusal.is_ringcaches_own()
+                {
+                    commands.note_refused_index(&group, &refusal.text);
+                }
                 answer
             }
             _ => Err(Response::<Edited>::mismatch().into()),

@@ -4,6 +4,7 @@ use super::RedisDoor;
 use super::args::Args;
 use super::chains::Watched;
 use super::connection::{Connection, not_signed_in};
+use super::indexes;
 use super::parser::{Parsed, Parser, WORD_BYTES};
 use super::reply::{Answer, Refusal, Reply};
 use super::run::{OnKey, Started};
@@ -141,6 +142,18 @@ impl<'a> Session<'a> {
         let steps = keys.steps(args, limits)?.into_iter();
         let steps = steps.map(|(key, step)| OnKey::step(key, step, limits));
         Ok(Request::OnKeys(keys, steps.collect(), held))
+    }
+
+    /// The request that is being read was refused, which also discards its transaction.
+    #[cold]
+    fn note_refusal(&self, refusal: &Refusal) {
+        if let Ok(group) = self.connection.group(self.door)
+            && self.connection.rights > Rights::None
+            && refusal.is_ringcaches_own()
+            && (self.queue.is_some() || indexes::may_have_added(&self.args.words, &group))
+        {
+            self.door.commands.note_refused_index(&group, &refusal.text);
+        }
     }
 
     async fn run_alone(&mut self, call: Call, held: &mut Reservation) -> Answer {
@@ -308,6 +321,9 @@ impl Conversation for Session<'_> {
             Parsed::Refused(refusal) => Err(refusal),
             Parsed::Broken(refusal) => Ok(Request::Broken(refusal)),
         };
+        if let Err(refusal) = &request {
+            self.note_refusal(refusal);
+        }
         self.args.end();
         Some(request.unwrap_or_else(|refusal| {
             if let Some(queue) = &mut self.queue {
@@ -353,7 +369,14 @@ impl Conversation for Session<'_> {
                     _ => Operation::Other,
                 };
                 let mut held = held.unwrap_or_else(|| commands.cache.limits.budget.charge(0));
+                let group = self.connection.group(self.door).ok();
+                let at_risk = group.filter(|it| it.is_protected() && indexes::may_add(call.kind));
                 let answer = Box::pin(self.run_alone(*call, &mut held)).await;
+                if let Some(group) = at_risk
+                    && let Some(refusal) = indexes::own_refusal_in(&answer)
+                {
+                    commands.note_refused_index(&group, &refusal.text);
+                }
                 Finished { closes, ..self.reply(answer, operation, output) }
             }
             Pending::Answered(answer) => self.reply(answer, Operation::Other, output),

@@ -4,7 +4,7 @@ use super::args::integer;
 use super::float;
 use super::hash::{HashEdit, HashRead};
 use super::reply::{Answer, Refusal, Reply};
-use crate::commands::Draft;
+use crate::commands::{Draft, Effect};
 use crate::data::Limits;
 use crate::doors::words::unix_time;
 use bytes::Bytes;
@@ -138,6 +138,18 @@ impl Step {
             Self::Set(set) => set.reply == SetReply::OldValue,
             Self::Delete | Self::Expire(..) | Self::Persist => false,
             _ => true,
+        }
+    }
+
+    /// What it does to the value, if it runs as an update.
+    pub fn effect(&self) -> Effect {
+        match self {
+            Self::EditHash(edit) => match **edit {
+                HashEdit::Set { .. } => Effect::Sets,
+                HashEdit::Delete(_) => Effect::OnlyRemoves,
+                _ => Effect::Any,
+            },
+            _ => Effect::Any,
         }
     }
 

@@ -7,12 +7,12 @@ use crate::setup::{Cluster, Files};
 use std::process::Command;
 
 const SCRIPTS: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/clients");
-const INSTALLED: &str = concat!(env!("CARGO_TARGET_TMPDIR"), "/clients");
+pub const INSTALLED: &str = concat!(env!("CARGO_TARGET_TMPDIR"), "/clients");
 const TOKEN: &str = "token-of-sixteen-bytes";
 
 /// Runs a shell command that must succeed, and returns all that it printed.
 #[track_caller]
-fn run(cluster: &Cluster, script: &str) -> String {
+pub fn run(cluster: &Cluster, script: &str) -> String {
     let [redis, memcached] = ["redis", "memcached"].map(|door| cluster.router.door(door));
     let output = Command::new("timeout")
         .args(["300", "bash", "-o", "pipefail", "-ec", script])

@@ -1,7 +1,7 @@
 //! The Redis and memcached ports.
 
 mod across;
-mod clients;
+pub mod clients;
 mod connections;
 mod figures;
 mod flushes;

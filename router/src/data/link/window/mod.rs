@@ -114,9 +114,9 @@ impl Window {
         self.reads.clear();
         for mut waiter in self.waiting.drain(..waiters) {
             // Equal reads become one op. That is safe only before the batch leaves: later, a write
-            // could be acknowledged in between.
+            // could be acknowledged in between. Reads whose misses are counted stay apart.
             let first_alike = match waiter.op().action {
-                Action::Get { .. } if !waiter.is_joined => {
+                Action::Get { counts_miss: false, .. } if !waiter.is_joined => {
                     flying.get(*self.reads.entry(waiter.hash).or_insert(flying.len()))
                 }
                 _ => None,

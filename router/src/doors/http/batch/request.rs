@@ -189,9 +189,6 @@ impl Given {
     fn into_job(mut self, group: Rc<Group>, body: &[u8], limits: &Limits) -> Result<Job, Refusal> {
         let key = Key::new(self.key)?;
         if let Some((Write::Set { value, .. }, _)) = &mut self.write {
-            if value.len() as u64 > limits.max_value {
-                return Err(Refusal::too_large("--max-value", limits.max_value));
-            }
             let was_decoded = !body.as_ptr_range().contains(&value.as_ptr());
             if was_decoded && value.len() > UNCHARGED_VALUE {
                 // Held already, and at most as much again as the body, which was allowed.

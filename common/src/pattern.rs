@@ -1,11 +1,11 @@
 //! Glob patterns for keys: `*`, `?`, `[a-c]`, `[^a]`, and `\` before any of them.
 
-use ringcache_common::error::Error;
+use crate::error::Error;
 
 const MAX_PATTERN: usize = 1024;
 
 /// A pattern. Matching takes at most its length times the key's, however it is written.
-#[derive(Clone, Debug)]
+#[derive(Clone, Debug, PartialEq)]
 pub struct Pattern(Vec<Part>);
 
 #[derive(Clone, Debug, PartialEq)]

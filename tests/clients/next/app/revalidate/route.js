@@ -1,0 +1,6 @@
+import { revalidateTag } from "next/cache";
+
+export function POST() {
+  revalidateTag("all");
+  return new Response("done");
+}
