@@ -1,8 +1,8 @@
 //! ringcache beside twemproxy, with their servers a round trip away.
 
-use crate::exchanges::{OnHash, Verb};
+use crate::exchanges::{OnMembers, Verb};
 use crate::load::{Rounds, Sample, move_to_load_core};
-use crate::servers::{SERVER_CORE, Stack, memcached, redis, start, this_build};
+use crate::servers::{SERVER_CORE, Stack, etcd, memcached, node_list, redis, start, this_build};
 use crate::wire_load::WireLoad;
 use crate::{heading, median};
 use ringcache_common::units::parse_duration_or_zero;
@@ -41,8 +41,11 @@ const fn on_one_key(verb: Verb, connections: usize, depth: usize) -> WireLoad {
     WireLoad { keys: 1, ..WireLoad::new(verb, connections, depth) }
 }
 
+const ON_TWO_ROUTERS: &str =
+    "SADD and SREM on one set of 100,000 members, two copies, two routers, 32 connections";
+
 /// Each has the number of copies that ringcache keeps.
-const LOADS: [(&str, WireLoad, u32); 23] = [
+const LOADS: [(&str, WireLoad, u32); 24] = [
     ("GET, 16 connections", load(Verb::RedisGet, 16), 1),
     ("SET, 16 connections", load(Verb::RedisSet, 16), 1),
     ("GET, 64 connections", load(Verb::RedisGet, 64), 1),
@@ -62,9 +65,18 @@ const LOADS: [(&str, WireLoad, u32); 23] = [
         WireLoad { keys: 1000, ..load(Verb::RedisScript, 16) },
         1,
     ),
-    ("HGETALL, 16 connections", WireLoad::on_hashes(OnHash::GetAll, 10, 16), 1),
-    ("HMGET, 16 connections", WireLoad::on_hashes(OnHash::GetThree, 10, 16), 1),
-    ("HSET, 16 connections", WireLoad::on_hashes(OnHash::SetOne, 10, 16), 1),
+    ("HGETALL, 16 connections", WireLoad::on_members(OnMembers::HashGetAll, 10, 16), 1),
+    ("HMGET, 16 connections", WireLoad::on_members(OnMembers::HashGetThree, 10, 16), 1),
+    (
+        "sliding-window script on 1,000 sorted sets of 100 members, 16 connections",
+        WireLoad::on_members(OnMembers::SlidingWindow, 100, 16),
+        1,
+    ),
+    (
+        ON_TWO_ROUTERS,
+        WireLoad { keys: 1, ..WireLoad::on_members(OnMembers::SetAdd, 100_000, 32) },
+        2,
+    ),
     ("SET with two copies, 16 connections", load(Verb::RedisSet, 16), 2),
     ("memcached get, 16 connections", load(Verb::MemcachedGet, 16), 1),
     ("memcached set, 16 connections", load(Verb::MemcachedSet, 16), 1),
@@ -72,11 +84,37 @@ const LOADS: [(&str, WireLoad, u32); 23] = [
     ("HTTP write, 16 connections", load(Verb::HttpPut, 16), 1),
 ];
 
-fn ringcache(build: &Path, load: WireLoad, copies: u32, round_trip: Duration) -> Stack {
+/// The commands on one member, each on small and on large collections.
+fn loads_on_members() -> impl Iterator<Item = (&'static str, WireLoad, u32)> {
+    OnMembers::ON_ONE.into_iter().flat_map(|(command, verb)| {
+        [(10, "10"), (100_000, "100,000")].map(|(size, shown)| {
+            let name = format!("{command}, {shown} members, 16 connections");
+            (&*name.leak(), WireLoad::on_members(verb, size, 16), 1)
+        })
+    })
+}
+
+fn ringcache(
+    build: &Path,
+    load: WireLoad,
+    copies: u32,
+    round_trip: Duration,
+    has_two_routers: bool,
+) -> Stack {
     let nodes = (0..3).map(|_| start(build, SERVER_CORE, "node", "--capacity 1GiB"));
-    let flags = format!("--redis-port 0 --memcached-port 0 --copies {copies}");
-    let stack = Stack::far_from(nodes.collect(), round_trip, |relays| {
-        Stack::before(relays, build, SERVER_CORE, &flags)
+    let mut flags = format!("--redis-port 0 --memcached-port 0 --copies {copies}");
+    let stack = Stack::far_from(nodes.collect(), round_trip, |mut relays| {
+        if !has_two_routers {
+            return Stack::before(relays, build, SERVER_CORE, &flags);
+        }
+        let (etcd, files) = etcd(SERVER_CORE);
+        flags += &format!(" --etcd {}", etcd.address);
+        let second = start(build, SERVER_CORE, "router", &(node_list(&relays) + &flags));
+        let (second_address, list) = (Some(second.door("redis")), node_list(&relays));
+        relays.extend([etcd, second]);
+        let mut stack = Stack::before(Vec::new(), build, SERVER_CORE, &(list + &flags));
+        stack.processes.splice(..0, relays);
+        Stack { second_address, _files: Some(files), ..stack }
     });
     stack.front().client().until_synced();
     Stack { address: stack.front().door(load.verb.door()), ..stack }
@@ -99,17 +137,32 @@ pub fn run(Options { rounds, round_trip, only, build }: &Options) {
         "{round_trip:?} away | ringcache, requests a second | twemproxy | ratio | \
         ringcache, median and 99th percentile in ms | twemproxy"
     ));
-    for (name, ours, copies) in LOADS.into_iter().filter(|(name, ..)| name.contains(only)) {
+    let loads = LOADS.into_iter().chain(loads_on_members());
+    for (name, ours, copies) in loads.filter(|(name, ..)| name.contains(only)) {
         // twemproxy has no HTTP.
         let theirs = WireLoad { verb: ours.verb.without_http(), ..ours };
-        let stacks = [ringcache(&build, ours, copies, *round_trip), twemproxy(theirs, *round_trip)];
+        let stacks = [
+            ringcache(&build, ours, copies, *round_trip, name == ON_TWO_ROUTERS),
+            twemproxy(theirs, *round_trip),
+        ];
+        // Strings are filled afresh for each turn, since appends make a value grow.
+        let is_on_members = matches!(ours.verb, Verb::RedisMembers(..));
+        if is_on_members {
+            stacks.iter().for_each(|stack| ours.fill(stack));
+        }
         let turn = |at: usize, seconds| {
             let load = [ours, theirs][at];
-            // Afresh for each turn, since appends make the value grow.
-            load.fill(&stacks[at]);
+            if !is_on_members {
+                load.fill(&stacks[at]);
+            }
             load.on(&stacks[at], seconds)
         };
         print_row(name, &rounds.interleave(stacks.len(), turn));
+        if name == ON_TWO_ROUTERS {
+            let routers = stacks[0].processes.iter().rev().take(2);
+            let whole_copies = routers.map(|router| router.client().metric("whole_copies_total"));
+            assert_eq!(whole_copies.sum::<f64>(), 0.0, "the set was copied whole");
+        }
     }
 }
 

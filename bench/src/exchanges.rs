@@ -1,10 +1,21 @@
 //! The requests of each load, and the replies that they must get.
 
 use ringcache_tests::Redis;
+use std::ops::Range;
+
+/// Scores are times, as in most sorted sets of a cache.
+const FIRST_SCORE: usize = 1_700_000_000;
 
 /// A rate limiter.
 const SCRIPT: &str = "local count = redis.call('INCR', KEYS[1]) \
     if count == 1 then redis.call('PEXPIRE', KEYS[1], ARGV[1]) end return count";
+
+/// A limiter with a sliding window. Each call drops the oldest of a key's hits, and adds its own.
+const SLIDING_WINDOW: &str = "local now = redis.call('ZRANGE', KEYS[1], -1, -1, 'WITHSCORES')[2] + 1 \
+    redis.call('ZREMRANGEBYSCORE', KEYS[1], '-inf', now - ARGV[1]) \
+    local count = redis.call('ZCARD', KEYS[1]) \
+    if count < tonumber(ARGV[1]) then redis.call('ZADD', KEYS[1], now, 'hit-' .. now) end \
+    redis.call('PEXPIRE', KEYS[1], 3600000) return count";
 
 #[derive(Clone, Copy, PartialEq)]
 pub enum Verb {
@@ -15,8 +26,8 @@ pub enum Verb {
     RedisIncr,
     RedisAppend,
     RedisScript,
-    /// On hashes that have so many fields.
-    RedisHash(OnHash, usize),
+    /// On collections that have so many members.
+    RedisMembers(OnMembers, usize),
     /// All the keys are in one command.
     MemcachedGet,
     MemcachedSet,
@@ -25,10 +36,82 @@ pub enum Verb {
 }
 
 #[derive(Clone, Copy, PartialEq)]
-pub enum OnHash {
-    GetAll,
-    GetThree,
-    SetOne,
+pub enum OnMembers {
+    HashGetAll,
+    HashGetThree,
+    HashGet,
+    HashSet,
+    /// Every other request is the `SREM` of [`add_and_remove`].
+    SetAdd,
+    /// It gives a member another score.
+    SortedSetAdd,
+    SetContains,
+    SlidingWindow,
+}
+
+impl OnMembers {
+    /// The commands on one member, with their names.
+    pub const ON_ONE: [(&str, Self); 5] = [
+        ("HSET", Self::HashSet),
+        ("SADD and SREM", Self::SetAdd),
+        ("ZADD", Self::SortedSetAdd),
+        ("HGET", Self::HashGet),
+        ("SISMEMBER", Self::SetContains),
+    ];
+
+    /// The command that adds the members with these numbers to the kind of collection that this is for.
+    pub fn adding(self, key: &str, numbers: Range<usize>, value: &str) -> String {
+        let (command, member): (_, &dyn Fn(usize) -> Vec<String>) = match self {
+            Self::SetAdd | Self::SetContains => ("SADD", &|n| vec![field(n)]),
+            Self::SortedSetAdd | Self::SlidingWindow => {
+                ("ZADD", &|n| vec![(FIRST_SCORE + n).to_string(), field(n)])
+            }
+            _ => ("HSET", &|n| vec![field(n), value.into()]),
+        };
+        let words = [command.into(), key.into()].into_iter().chain(numbers.flat_map(member));
+        Redis::encode(&Vec::from_iter(words))
+    }
+
+    /// One request on a collection of `size` members, and its reply.
+    fn request(self, key: &str, size: usize, value: &str) -> Exchange {
+        let (member, exactly) = (field(fastrand::usize(..size)), Expected::Exactly);
+        let command = |name, rest: &[&str]| Redis::encode(&[&[name, key], rest].concat());
+        let (request, reply) = match self {
+            Self::HashGetAll => {
+                let all = Vec::from_iter((0..size).flat_map(|n| [field(n), value.into()]));
+                (command("HGETALL", &[]), Expected::AsLongAs(Redis::encode(&all)))
+            }
+            Self::HashGetThree => {
+                let [a, b, c] = [0, size / 2, size - 1].map(field);
+                (command("HMGET", &[&a, &b, &c]), exactly(Redis::encode(&[value; 3])))
+            }
+            Self::HashGet => {
+                (command("HGET", &[&member]), exactly(format!("${}\r\n{value}\r\n", value.len())))
+            }
+            Self::HashSet => (command("HSET", &[&member, value]), exactly(":0\r\n".into())),
+            Self::SetContains => (command("SISMEMBER", &[&member]), exactly(":1\r\n".into())),
+            Self::SortedSetAdd => {
+                let score = (FIRST_SCORE + fastrand::usize(..size)).to_string();
+                (command("ZADD", &[&score, &member]), exactly(":0\r\n".into()))
+            }
+            Self::SetAdd => unreachable!("each connection has members of its own"),
+            Self::SlidingWindow => {
+                let words = ["EVALSHA", &sha1(SLIDING_WINDOW), "1", key, &size.to_string()];
+                (Redis::encode(&words), exactly(format!(":{}\r\n", size - 1)))
+            }
+        };
+        Exchange { request, reply }
+    }
+}
+
+/// Adds a member that only connection number `client` uses to a set, and removes it again. So every
+/// request changes the set, which keeps its size.
+pub fn add_and_remove(key: &str, client: usize) -> [Exchange; 2] {
+    let member = format!("{client}-{}", fastrand::u32(..));
+    ["SADD", "SREM"].map(|command| Exchange {
+        request: Redis::encode(&[command, key, &member]),
+        reply: Expected::Exactly(":1\r\n".into()),
+    })
 }
 
 pub struct Exchange {
@@ -105,12 +188,20 @@ impl Verb {
             Self::MemcachedGet | Self::MemcachedSet => Self::MemcachedSet.exchange(&keys, value),
             Self::HttpGet | Self::HttpPut => Self::HttpPut.exchange(&keys, value),
             Self::RedisIncr => Self::RedisSet.exchange(&keys, "0"),
-            Self::RedisHash(_, fields) => Exchange {
-                request: Redis::encode(
-                    &[vec!["HMSET".into(), key.into()], hash(fields, value)].concat(),
-                ),
-                reply: Expected::Exactly("+OK\r\n".into()),
-            },
+            Self::RedisMembers(verb, size) => {
+                let parts = (0..size).step_by(1000).map(|first| first..size.min(first + 1000));
+                let mut requests = Vec::from_iter(parts.map(|part| verb.adding(key, part, value)));
+                if verb == OnMembers::SlidingWindow {
+                    requests.push(Redis::encode(&[
+                        "EVAL",
+                        SLIDING_WINDOW,
+                        "1",
+                        key,
+                        &size.to_string(),
+                    ]));
+                }
+                Exchange { reply: Expected::Counts(requests.len()), request: requests.concat() }
+            }
             // Whichever server has the key then has the script too.
             Self::RedisScript => Exchange {
                 request: Redis::encode(&["EVAL", SCRIPT, "1", key, "60000"]),
@@ -120,7 +211,7 @@ impl Verb {
         }
     }
 
-    /// Sends all its `keys` before it waits. With HTTP there is just one.
+    /// Sends all its `keys` before it waits. With HTTP or on members there is just one.
     pub fn exchange(self, keys: &[String], value: &str) -> Exchange {
         let each =
             |text: &dyn Fn(&str) -> String| String::from_iter(keys.iter().map(|key| text(key)));
@@ -141,17 +232,7 @@ impl Verb {
                 let sha = sha1(SCRIPT);
                 (each(&|key| Redis::encode(&["EVALSHA", &sha, "1", key, "60000"])), counts)
             }
-            Self::RedisHash(OnHash::GetAll, fields) => {
-                let all = Redis::encode(&hash(fields, value));
-                (redis("HGETALL", &[]), Expected::AsLongAs(all.repeat(keys.len())))
-            }
-            Self::RedisHash(OnHash::GetThree, fields) => {
-                let [a, b, c] = [0, fields / 2, fields - 1].map(field);
-                (redis("HMGET", &[&a, &b, &c]), lines(&Redis::encode(&[value; 3])))
-            }
-            Self::RedisHash(OnHash::SetOne, fields) => {
-                (redis("HSET", &[&field(fields / 2), value]), lines(":0\r\n"))
-            }
+            Self::RedisMembers(verb, members) => return verb.request(&keys[0], members, value),
             Self::MemcachedGet => {
                 let values = each(&|key| format!("VALUE {key} 0 {size}\r\n{value}\r\n"));
                 (format!("get {}\r\n", keys.join(" ")), Expected::Exactly(values + "END\r\n"))
@@ -175,11 +256,6 @@ impl Verb {
 
 fn field(number: usize) -> String {
     format!("field-{number}")
-}
-
-/// Names and values in turn.
-fn hash(fields: usize, value: &str) -> Vec<String> {
-    (0..fields).flat_map(|number| [field(number), value.into()]).collect()
 }
 
 fn sha1(text: &str) -> String {

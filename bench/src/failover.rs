@@ -1,8 +1,8 @@
 //! How long failures and recoveries take, with the default timeouts.
 
-use crate::servers::{Stack, ours, pinned};
+use crate::servers::{Stack, etcd, ours};
 use crate::{heading, median};
-use ringcache_tests::{Program, Relay, Signal, free_address};
+use ringcache_tests::{Program, Relay, Signal};
 use std::time::{Duration, Instant};
 
 const BOTH: &str = "0,1";
@@ -59,17 +59,8 @@ pub fn run() {
         })]
     });
 
-    let (files, address, peers) =
-        (tempfile::tempdir().unwrap(), free_address(), format!("http://{}", free_address()));
-    let clients =
-        format!("--listen-client-urls http://{address} --advertise-client-urls http://{address}");
-    let peers = format!(
-        "--listen-peer-urls {peers} --initial-advertise-peer-urls {peers} --initial-cluster default={peers}"
-    );
-    let _etcd = Program::serve_at(
-        pinned(BOTH, "etcd", &format!("{clients} {peers}")).current_dir(&files),
-        address,
-    );
+    let (etcd, _files) = etcd(BOTH);
+    let address = etcd.address;
     let names = [
         "etcd: a write whose node froze",
         "etcd: the thawed node is back",

@@ -2,6 +2,7 @@
 
 mod batches;
 mod chart;
+mod collections;
 mod distance;
 mod exchanges;
 mod failover;
@@ -34,7 +35,7 @@ static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 enum Benchmark {
     /// Race webdis, nginx and twemproxy (Debian: wrk webdis redis-server nginx-light memcached nutcracker)
     Race(race::Options),
-    /// Race twemproxy with the servers a round trip away (Debian: redis-server memcached nutcracker)
+    /// Race twemproxy with the servers a round trip away (Debian: redis-server memcached nutcracker etcd-server)
     Distance(distance::Options),
     /// Stale reads and old pages after outages and races, beside twemproxy's (Debian: memcached redis-server nutcracker)
     Outages,
@@ -42,6 +43,8 @@ enum Benchmark {
     Shapes(load::Rounds),
     /// Resident memory, beside memcached's (Debian: memcached)
     Memory,
+    /// The memory of collections, the time to build one, and the pauses of the largest (Debian: redis-server)
+    Collections,
     /// Time per op as a node grows to 10 million entries, and while a million expire
     Store,
     /// A node's time for a read among 10 million entries, in batches
@@ -88,6 +91,7 @@ fn main() -> ExitCode {
         }
         Benchmark::Batches { beside } => batches::run(beside.as_deref()),
         Benchmark::Memory => memory::run(),
+        Benchmark::Collections => collections::run(),
         Benchmark::Store => store::run(),
         Benchmark::Library => library::run(),
         Benchmark::Moving => moving::run(),

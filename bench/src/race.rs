@@ -1,6 +1,6 @@
 //! ringcache beside other cache proxies.
 
-use crate::exchanges::{OnHash, Verb};
+use crate::exchanges::{OnMembers, Verb};
 use crate::load::{Load, READS, Rounds, Sample, WRITES, move_to_load_core};
 use crate::servers::{KEYS, SERVER_CORE, Stack, this_build};
 use crate::wire_load::WireLoad;
@@ -40,11 +40,11 @@ const fn wire(verb: Verb, connections: usize, depth: usize) -> Race {
     Race::Wire(WireLoad::new(verb, connections, depth), 3)
 }
 
-const fn hashes(verb: OnHash, fields: usize, connections: usize) -> Race {
-    Race::Wire(WireLoad::on_hashes(verb, fields, connections), 3)
+const fn members(verb: OnMembers, size: usize, connections: usize) -> Race {
+    Race::Wire(WireLoad::on_members(verb, size, connections), 3)
 }
 
-const RACES: [(&str, Race); 21] = [
+const RACES: [(&str, Race); 16] = [
     ("HTTP reads, 1 connection", Race::Http(Load { connections: 1, ..READS }, 100)),
     ("HTTP reads", Race::Http(READS, 100)),
     ("HTTP writes", Race::Http(WRITES, 100)),
@@ -59,17 +59,25 @@ const RACES: [(&str, Race); 21] = [
         "Redis script",
         Race::Wire(WireLoad { keys: 10_000, ..WireLoad::new(Verb::RedisScript, 64, 1) }, 3),
     ),
-    ("Redis HGETALL", hashes(OnHash::GetAll, 10, 64)),
-    ("Redis HMGET", hashes(OnHash::GetThree, 10, 64)),
-    ("Redis HSET", hashes(OnHash::SetOne, 10, 64)),
-    ("Redis HMGET, 1,000 fields, 1 connection", hashes(OnHash::GetThree, 1000, 1)),
-    ("Redis HSET, 1,000 fields, 1 connection", hashes(OnHash::SetOne, 1000, 1)),
-    ("Redis HMGET, 10,000 fields, 1 connection", hashes(OnHash::GetThree, 10_000, 1)),
-    ("Redis HSET, 10,000 fields, 1 connection", hashes(OnHash::SetOne, 10_000, 1)),
+    ("Redis HGETALL", members(OnMembers::HashGetAll, 10, 64)),
+    ("Redis HMGET", members(OnMembers::HashGetThree, 10, 64)),
     ("memcached get", wire(Verb::MemcachedGet, 64, 1)),
     ("memcached set", wire(Verb::MemcachedSet, 64, 1)),
     ("memcached get of 100 keys", wire(Verb::MemcachedGet, 64, 100)),
 ];
+
+/// The commands on one member, each on small and on large collections.
+fn races_on_members() -> impl Iterator<Item = (&'static str, Race)> {
+    OnMembers::ON_ONE.into_iter().flat_map(|(command, verb)| {
+        let loads = [(10, 64, "10 members"), (100_000, 64, "100,000 members")].into_iter().chain([
+            (10, 1, "10 members, 1 connection"),
+            (100_000, 1, "100,000 members, 1 connection"),
+        ]);
+        loads.map(move |(size, connections, shape)| {
+            (&*format!("Redis {command}, {shape}").leak(), members(verb, size, connections))
+        })
+    })
+}
 
 /// They are no proxies, and only show what is possible.
 const FLOORS: [&str; 2] = ["actix-web alone", "one bare Redis"];
@@ -152,7 +160,9 @@ pub fn run(Options { rounds, only, without, beside, flags, chart }: &Options) {
     let mut heats = Vec::new();
     let is_left_out = |name: &str| without.as_ref().is_some_and(|text| name.contains(text));
     let is_wanted = |name: &str| name.contains(only) && !is_left_out(name);
-    for (load, race) in RACES.into_iter().filter(|(name, _)| is_wanted(name)) {
+    for (load, race) in
+        RACES.into_iter().chain(races_on_members()).filter(|(name, _)| is_wanted(name))
+    {
         let mut stacks = vec![race.ringcache(&this_build(), flags)];
         match beside {
             Some(build) => stacks.push(race.ringcache(build, "").named("the other build")),
@@ -189,7 +199,7 @@ pub fn run(Options { rounds, only, without, beside, flags, chart }: &Options) {
             )
         };
         let panels =
-            Vec::from_iter(heats.iter().filter(|heat| !heat.load.contains("fields")).map(bars));
+            Vec::from_iter(heats.iter().filter(|heat| !heat.load.contains("members")).map(bars));
         std::fs::write(path, chart::draw("Keys per second of server CPU time", &panels)).unwrap();
     }
 }

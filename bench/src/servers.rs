@@ -56,6 +56,8 @@ pub struct Stack {
     pub processes: Vec<Program>,
     /// Where the load goes.
     pub address: SocketAddr,
+    /// Another proxy before the same servers, which takes half of the connections.
+    pub second_address: Option<SocketAddr>,
     /// The path before a key, and what follows the key, for a read and for a write.
     pub paths: [(&'static str, &'static str); 2],
     pub _files: Option<TempDir>,
@@ -64,11 +66,22 @@ pub struct Stack {
 impl Stack {
     fn new(name: &'static str, processes: Vec<Program>, files: Option<TempDir>) -> Self {
         let address = processes.last().unwrap().address;
-        Self { name, processes, address, paths: [("/cache/", ""); 2], _files: files }
+        Self {
+            name,
+            processes,
+            address,
+            second_address: None,
+            paths: [("/cache/", ""); 2],
+            _files: files,
+        }
     }
 
     pub fn named(self, name: &'static str) -> Self {
         Self { name, ..self }
+    }
+
+    pub fn addresses(&self) -> impl Iterator<Item = SocketAddr> + Clone {
+        [self.address].into_iter().chain(self.second_address)
     }
 
     pub fn front(&self) -> &Program {
@@ -115,10 +128,7 @@ impl Stack {
         cores: &str,
         router_flags: &str,
     ) -> Self {
-        let list = String::from_iter(
-            processes.iter().enumerate().map(|(n, node)| format!("n{n}={} ", node.address)),
-        );
-        processes.push(start(build, cores, "router", &(list + router_flags)));
+        processes.push(start(build, cores, "router", &(node_list(&processes) + router_flags)));
         Self::new("ringcache", processes, None)
     }
 
@@ -228,6 +238,11 @@ impl Stack {
     }
 }
 
+/// The nodes, for a router's command line.
+pub fn node_list(nodes: &[Program]) -> String {
+    nodes.iter().enumerate().map(|(n, node)| format!("n{n}={} ", node.address)).collect()
+}
+
 /// `settings` are lines for its pool.
 pub fn twemproxy(servers: impl Iterator<Item = SocketAddr>, settings: &str) -> (Program, TempDir) {
     let (address, stats) = (free_address(), free_address());
@@ -236,6 +251,17 @@ pub fn twemproxy(servers: impl Iterator<Item = SocketAddr>, settings: &str) -> (
         "pool:\n  listen: {address}\n  hash: murmur\n  distribution: ketama\n{settings}  servers:\n{servers}"
     );
     configured("nutcracker", &format!("-a {} -s {} -c", stats.ip(), stats.port()), &config, address)
+}
+
+/// A new etcd on `cores`, and its folder.
+pub fn etcd(cores: &str) -> (Program, TempDir) {
+    let (files, address, peers) =
+        (TempDir::new().unwrap(), free_address(), format!("http://{}", free_address()));
+    let flags = format!(
+        "--listen-client-urls http://{address} --advertise-client-urls http://{address} \
+        --listen-peer-urls {peers} --initial-advertise-peer-urls {peers} --initial-cluster default={peers}"
+    );
+    (Program::serve_at(pinned(cores, "etcd", &flags).current_dir(&files), address), files)
 }
 
 pub fn redis(more: &[&str]) -> Program {

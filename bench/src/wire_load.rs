@@ -1,10 +1,11 @@
 //! Load in the protocols that wrk does not speak. Every reply is checked.
 
-use crate::exchanges::{Exchange, OnHash, Verb};
+use crate::exchanges::{Exchange, OnMembers, Verb, add_and_remove};
 use crate::load::Sample;
 use crate::servers::{KEYS, Stack};
 use futures_util::future::try_join_all;
 use ringcache_tests::DEADLINE;
+use std::net::SocketAddr;
 use std::rc::Rc;
 use std::time::{Duration, Instant};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
@@ -36,16 +37,17 @@ impl WireLoad {
         Self { verb, connections, depth, keys: KEYS, size: 100 }
     }
 
-    /// On 10,000 hashes of ten fields, or as many fields in all.
-    pub const fn on_hashes(verb: OnHash, fields: usize, connections: usize) -> Self {
-        Self { keys: 100_000 / fields, ..Self::new(Verb::RedisHash(verb, fields), connections, 1) }
+    /// On collections of `size` members, of which there are 100,000 in all or else three collections.
+    pub const fn on_members(verb: OnMembers, size: usize, connections: usize) -> Self {
+        let keys = if size < 100_000 / 3 { 100_000 / size } else { 3 };
+        Self { keys, ..Self::new(Verb::RedisMembers(verb, size), connections, 1) }
     }
 
     /// Gives each key what this load needs it to have.
     pub fn fill(self, stack: &Stack) {
         let (value, fillers) = ("x".repeat(self.size), FILLERS.min(self.keys));
         let fill = async |first: usize| {
-            let mut client = Client::to(stack).await;
+            let mut client = Client::to(stack.address).await;
             for number in (first..self.keys).step_by(fillers) {
                 client.run(&self.verb.preparation(&key(number), &value)).await;
             }
@@ -65,6 +67,11 @@ impl WireLoad {
             let own = |first| (first..self.keys).step_by(self.connections).flat_map(pair).collect();
             return (0..self.connections).map(own).collect();
         }
+        if let Verb::RedisMembers(OnMembers::SetAdd, _) = self.verb {
+            let pair = |client| add_and_remove(&key(fastrand::usize(..self.keys)), client);
+            let own = |client| (0..KEYS / self.connections).flat_map(|_| pair(client)).collect();
+            return (0..self.connections).map(own).collect();
+        }
         let keys = || Vec::from_iter((0..self.depth).map(|_| key(fastrand::usize(..self.keys))));
         let count = (PREPARED / self.size / self.depth).max(self.keys.min(200));
         vec![(0..count).map(|_| self.verb.exchange(&keys(), &value)).collect(); self.connections]
@@ -74,8 +81,8 @@ impl WireLoad {
         let scripts = self.scripts();
         actix_web::rt::System::new().block_on(async {
             let mut clients = Vec::new();
-            for _ in 0..self.connections {
-                clients.push(Client::to(stack).await);
+            for address in stack.addresses().cycle().take(self.connections) {
+                clients.push(Client::to(address).await);
             }
             let (cpu, started) = (stack.cpu_time(), Instant::now());
             let end = started + Duration::from_secs(seconds.into());
@@ -100,8 +107,8 @@ struct Client {
 }
 
 impl Client {
-    async fn to(stack: &Stack) -> Self {
-        let stream = TcpStream::connect(stack.address).await.unwrap();
+    async fn to(address: SocketAddr) -> Self {
+        let stream = TcpStream::connect(address).await.unwrap();
         stream.set_nodelay(true).unwrap();
         Self { stream, received: Vec::with_capacity(64 * 1024) }
     }
@@ -120,14 +127,14 @@ impl Client {
         }
     }
 
-    /// Starts at any even place of `script`, and returns the time of each exchange.
+    /// Starts and ends at any even place of `script`, and returns the time of each exchange.
     async fn converse(mut self, script: Rc<[Exchange]>, end: Instant) -> Vec<Duration> {
         let (mut times, mut last) = (Vec::new(), Instant::now());
         for exchange in script.iter().cycle().skip(fastrand::usize(..script.len()) & !1) {
             self.run(exchange).await;
             let now = Instant::now();
             times.push(now - std::mem::replace(&mut last, now));
-            if now >= end {
+            if now >= end && times.len() % 2 == 0 {
                 break;
             }
         }

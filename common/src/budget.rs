@@ -170,6 +170,11 @@ impl Reservation {
         Ok(())
     }
 
+    /// Counts as much again, for a copy that it is too late to refuse.
+    pub fn duplicate(&self) -> Self {
+        self.budget.charge(self.bytes)
+    }
+
     /// Makes it cover what `other` does too.
     pub fn absorb(&mut self, mut other: Self) {
         self.bytes += std::mem::take(&mut other.bytes);

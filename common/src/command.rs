@@ -6,7 +6,8 @@
 use crate::error::Error;
 use crate::ids::{Permit, Tag};
 use crate::link::{
-    Action, Condition, Content, Description, Digits, Entry, EntryKind, Flags, Outcome, Terms,
+    Action, Condition, Content, Description, Digits, Edited, Entry, EntryKind, Flags, Outcome,
+    Terms,
 };
 use bytes::Bytes;
 use std::time::Duration;
@@ -142,7 +143,7 @@ pub enum Written {
     NoValue,
     /// Nothing has changed, since the condition does not hold.
     ConditionFailed,
-    /// Nothing has changed, since the write needs a string and the value is a hash.
+    /// Nothing has changed, since the write needs a string and the value is a collection.
     WrongKind,
     /// Nothing has changed, since the value is no 64-bit decimal integer.
     NotANumber,
@@ -157,6 +158,9 @@ impl TryFrom<Outcome> for Written {
     fn try_from(outcome: Outcome) -> Result<Self, Error> {
         match outcome {
             Outcome::Stored { tag, ttl } | Outcome::Retimed { tag, ttl } => {
+                Ok(Self::Stored { tag, ttl })
+            }
+            Outcome::Edited(Edited { entry: Entry { tag, ttl, .. }, .. }) => {
                 Ok(Self::Stored { tag, ttl })
             }
             Outcome::Removed { had_value, .. } => Ok(Self::Deleted { had_value }),
@@ -193,7 +197,7 @@ pub enum Lookup {
     Loaded(Value),
     /// The cache had it past its TTL, which the group allows.
     Stale(Value),
-    /// The key has a hash, whose bytes are not for clients.
+    /// The key has a collection, whose bytes are not for clients.
     WrongKind,
     /// There is none, and no origin to ask.
     Miss,
@@ -209,7 +213,7 @@ impl From<Entry> for Lookup {
     fn from(Entry { value, tag, ttl, flags, .. }: Entry) -> Self {
         match flags.kind {
             EntryKind::String => Self::Hit(Value { bytes: value, tag: Some(tag), ttl, flags }),
-            EntryKind::Hash => Self::WrongKind,
+            _ => Self::WrongKind,
         }
     }
 }
@@ -257,7 +261,12 @@ impl Outcome {
 /// The error for an outcome that is no result of the command.
 pub fn unexpected(outcome: &Outcome) -> Error {
     match *outcome {
-        Outcome::OverMaxValue { limit } => Error::too_large("the node's --max-value", limit),
+        Outcome::OverMaxValue { limit } => {
+            Error::too_large("the node's or the router's --max-value", limit)
+        }
+        Outcome::OverResults { limit } => {
+            Error::too_large("the node's --max-value, for the members of one reply", limit)
+        }
         Outcome::OverCapacity { limit } => Error::too_large(
             "the node's --capacity or the group's capacity, for key, value and overhead",
             limit,

@@ -14,6 +14,7 @@
 //! |---|---|
 //! | `command`, `lease`, `error` | what a client can ask of a key, and what it gets, in no protocol |
 //! | `link` | what a router and a node say to each other |
+//! | `table` | the members of a hash, a set or a sorted set, and the steps that read and edit them |
 //! | `ids`, `ranges` | the numbers that name things, and parts of the ring |
 //! | `pattern` | glob patterns for keys |
 //! | `http` | the HTTP server of both |
@@ -58,6 +59,8 @@ pub mod pipeline;
 pub mod program;
 #[cfg(feature = "server")]
 pub mod ranges;
+#[cfg(feature = "server")]
+pub mod table;
 #[cfg(feature = "server")]
 pub mod text;
 #[cfg(feature = "server")]

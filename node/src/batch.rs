@@ -42,16 +42,18 @@ pub fn run(
 #[inline]
 fn room_for(action: &Action, head: &BatchHead) -> u64 {
     let room = head.room.min(BATCH_BYTES as u64);
-    if matches!(action, Action::Get { .. }) { at_least_large(room) } else { room }
+    if action.is_a_read() { at_least_large(room) } else { room }
 }
 
 /// What a repeat of the batch gets for an op, unless that is safe to send again.
 #[inline]
 fn to_keep<'a>(action: &Action, outcome: &'a Outcome, head: &BatchHead) -> Option<&'a Outcome> {
     match (action, outcome) {
-        // Sent again, it could see a write that was meant to come after it.
-        (Action::Get { room: None, .. } | Action::Describe, _) if head.is_ordered => Some(outcome),
-        (Action::Get { .. } | Action::Describe | Action::Fetch { .. }, _) => None,
+        // Sent again, a read of an ordered batch could see a write that was meant to come after it.
+        (Action::Get { .. } | Action::Query(_) | Action::Describe, _) => {
+            (head.is_ordered && action.room().is_none()).then_some(outcome)
+        }
+        (Action::Fetch { .. }, _) => None,
         (Action::MarkUsed | Action::Exists, _) => None,
         (Action::AskToLoad { .. }, Outcome::PermitGranted(_)) => Some(outcome),
         (Action::AskToLoad { .. }, _) => None,

@@ -184,7 +184,7 @@ impl Node {
             if let Some(assignment) = assignment
                 && fence.advance(epoch, &assignment, now.ms)
             {
-                store.begin_generation(assignment.serial);
+                store.begin_generation(&assignment);
                 store.take_rules(&assignment, resumes.take().is_some(), now);
                 store.forget(Forget::Outside(assignment.keep));
                 store.forget(Forget::groups(&assignment.emptied));
@@ -254,7 +254,7 @@ impl Stopped<'_> {
             view: fence.view.clone(),
             clock: store.tags.latest(),
             written,
-            has_indexes: store.has_indexes(),
+            needs_format_3: store.may_have_indexes_or_sets(),
         };
         let mut writer = Writer::new(file, &header, now.ms)?;
         let count = store.save(now, |record| writer.write(record))?;

@@ -6,8 +6,8 @@ use ringcache_common::command::Write;
 use ringcache_common::error::Error;
 use ringcache_common::key::Key;
 use ringcache_common::link::{
-    Action, Condition, DEFAULT_GROUP, Flags, GroupBudget, GroupName, IndexKeys, MAX_GROUP_NAME, Op,
-    Rules, Terms,
+    Action, Condition, DEFAULT_GROUP, EntryKind, Flags, GroupBudget, GroupName, IndexKeys,
+    MAX_GROUP_NAME, Op, Rules, Terms,
 };
 use ringcache_common::text::printable;
 use std::collections::BTreeMap;
@@ -108,7 +108,21 @@ impl Group {
     /// A client's read, after whose miss the client may store the value.
     #[inline]
     pub fn lookup(&self) -> Action {
-        Action::Get { room: None, counts_miss: self.rules.refill_window_ms > 0 }
+        Action::Get { room: None, counts_miss: self.counts_misses(), wants_whole: false }
+    }
+
+    /// Whether it has a `refill_window`.
+    #[inline]
+    pub fn counts_misses(&self) -> bool {
+        self.rules.refill_window_ms > 0
+    }
+
+    /// How to keep a collection that was given no expiry.
+    #[inline]
+    pub fn terms_of_collection(&self, kind: EntryKind) -> Terms {
+        // As in `write_op`.
+        let terms = Terms { flags: Flags::of(kind), ..self.terms(None) };
+        Terms { ttl: terms.ttl.filter(|_| !self.is_protected()), ..terms }
     }
 
     /// The op for a write of `key`.
@@ -117,7 +131,7 @@ impl Group {
         // With the group's TTL, an index would expire before the entries that it lists.
         let is_spared = self.ttl.is_some()
             && self.is_protected()
-            && (matches!(&write, Write::Set { flags, .. } if flags.is_hash())
+            && (matches!(&write, Write::Set { flags, .. } if flags.is_collection())
                 || self.names_as_index(key.as_bytes()));
         let terms =
             |ttl| if is_spared { Terms { ttl, ..self.terms(ttl) } } else { self.terms(ttl) };
@@ -135,7 +149,7 @@ impl Group {
             ttl: ttl.or_else(|| self.ttl.map(shortened)),
             grace: if self.origin.is_some() { self.grace() } else { Duration::ZERO },
             budget: self.capacity,
-            flags: Flags::NONE,
+            ..Terms::default()
         }
     }
 }

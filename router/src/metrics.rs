@@ -17,6 +17,8 @@ pub struct Counters {
     pub loads: IntCounterVec,
     /// Entries that the mover copied.
     pub moved: IntCounter,
+    /// Entries that were fetched whole for an owner that had fallen behind.
+    pub whole_copies: IntCounter,
     /// Emptyings of protected groups, by group and cause.
     pub index_losses: IntCounterVec,
 }
@@ -64,6 +66,10 @@ impl Counters {
                 &["group", "result"],
             )?,
             moved: counter("moved_entries_total", "Entries copied between nodes.")?,
+            whole_copies: counter(
+                "whole_copies_total",
+                "Entries that were copied whole, since an owner could not follow a write.",
+            )?,
             index_losses: counters(
                 registry,
                 "index_losses_total",

@@ -28,13 +28,5 @@ $throttle = $redis->throttle('mail')->allow(2)->every(100)->block(0);
 $send = fn () => $throttle->then(fn () => 'sent', fn () => 'held');
 expect(['sent', 'sent', 'held'], [$send(), $send(), $send()]);
 
-// Tags need sets. A value that is stored with one could never be flushed, so that must not seem to work.
-try {
-    $cache->tags('people')->put('Tom', 630, 100);
-} catch (RedisException $error) {
-    $code = strtok($error->getMessage(), ' ');
-}
-expect(['UNSUPPORTED', null], [$code ?? 'no exception', $cache->tags('people')->get('Tom')]);
-
 expect([true, null], [$cache->flush(), $cache->get('a')]);
 echo "laravel passed\n";

@@ -3,7 +3,7 @@
 use ringcache_common::ids::{BootId, Order, Tag};
 use ringcache_common::key::Key;
 use ringcache_common::link::{
-    Action, Entry, Flags, GroupName, Message, Op, Outcome, Route, Status,
+    Action, Entry, EntryKind, Flags, GroupName, Message, Op, Outcome, Route, Status,
 };
 use ringcache_node::{Circumstances, Node, Now, Settings, Unusable};
 use ringcache_router::cluster::view::View;
@@ -191,12 +191,18 @@ fn a_state_file_of_format_2_opens_with_its_hash_and_is_written_alike() {
 }
 
 #[test]
-fn a_state_file_of_format_3_opens_with_its_index_and_is_written_alike() {
+fn a_state_file_of_format_3_opens_with_its_index_and_its_sets_and_is_written_alike() {
     let stored = include_bytes!("../formats/state-3.bin");
     let (node, mut again) = (resume(stored, WRITTEN).unwrap(), Vec::new());
     node.stop().save(&mut again, WRITTEN, Now { ms: 1 << 32, wall_ns: 0 }).unwrap();
     assert_eq!(again, stored);
     assert!(matches!(read(&node, 0), Outcome::Found(_)));
+    for (key, kind) in [("s", EntryKind::Set), ("z", EntryKind::SortedSet)] {
+        let op =
+            Op { group: GroupName::new("g"), key: Key::new(key).unwrap(), action: Action::GET };
+        let found = node.run_direct(op, Now { ms: 1 << 32, wall_ns: 0 });
+        assert!(matches!(found, Outcome::Found(entry) if entry.flags == Flags::of(kind)));
+    }
 }
 
 #[test]

@@ -31,8 +31,13 @@ fn assert_agree<M: Message + PartialEq + Debug>(name: &str, ours: M, text: &str)
 }
 
 const TTL: Option<Duration> = Some(Duration::from_millis(5));
-const TERMS: Terms =
-    Terms { ttl: TTL, grace: Duration::from_millis(6), budget: Some(7), flags: Flags::NONE };
+const TERMS: Terms = Terms {
+    ttl: TTL,
+    grace: Duration::from_millis(6),
+    budget: Some(7),
+    flags: Flags::NONE,
+    is_a_repeat: false,
+};
 const FLAGS: Flags = Flags { bits: 3, is_placeholder: true, ..Flags::NONE };
 const TERMS_TEXT: &str = "ttl_ms: 5 grace_ms: 6 limit: 7";
 const VALUE: Bytes = Bytes::from_static(b"v");
@@ -54,6 +59,69 @@ fn increment() -> Action {
     Action::Increment { by: -3, digits: Digits::Loose, terms: TERMS, condition: Condition::Absent }
 }
 
+fn edit() -> Action {
+    Action::Edit(Edit {
+        steps: VALUE,
+        terms: Terms { flags: Flags::of(EntryKind::SortedSet), is_a_repeat: true, ..TERMS },
+        keeps_ttl: true,
+        room: Some(9),
+        max_size: 8,
+        expects: Some(Expectation { digest: std::num::NonZeroU64::MIN, version: Order(2) }),
+        is_repeatable: false,
+    })
+}
+
+#[test]
+#[ignore = "needs protoc (Debian: protobuf-compiler)"]
+fn every_step() {
+    use ringcache_common::table::{Put, RankOf, Ranks, Sample, Scan, Step, Target, Values};
+    let values =
+        Values { from: "a".into(), below: "b".into(), is_reversed: true, skip: 1, limit: Some(0) };
+    for (target, text) in [
+        (
+            Target::Put(Put { skips_new: true, ..Put::only_new(VALUE) }),
+            "put { members: 'v' skips_new: true skips_lower: true skips_equal: true skips_higher: true }",
+        ),
+        (Target::Names(VALUE), "names: 'v'"),
+        (Target::All(()), "all {}"),
+        (
+            Target::Ranks(Ranks { first: 1, last: -2, is_reversed: true }),
+            "ranks { first: 1 last: -2 is_reversed: true }",
+        ),
+        (
+            Target::Values(values),
+            "values { from: 'a' below: 'b' is_reversed: true skip: 1 limit: 0 }",
+        ),
+        (
+            Target::RankOf(RankOf { name: VALUE, is_reversed: true }),
+            "rank_of { name: 'v' is_reversed: true }",
+        ),
+        (
+            Target::Scan(Scan {
+                cursor: 1,
+                count: 2,
+                whole_up_to_members: 3,
+                whole_up_to_bytes: 4,
+            }),
+            "scan { cursor: 1 count: 2 whole_up_to_members: 3 whole_up_to_bytes: 4 }",
+        ),
+        (
+            Target::Sample(Sample { count: 1, may_repeat: true, seed: 2 }),
+            "sample { count: 1 may_repeat: true seed: 2 }",
+        ),
+    ] {
+        let ours = Step::on(target).with_names().with_values().removing();
+        let theirs = protoc(
+            "Step",
+            &format!("{text} returns_names: true returns_values: true removes: true"),
+        );
+        assert_eq!(
+            Step::encode_all([&ours].into_iter()),
+            [&[theirs.len() as u8], &theirs[..]].concat()
+        );
+    }
+}
+
 fn copy() -> Action {
     Action::PutCopy(Replica {
         content: Content::Value(VALUE),
@@ -69,8 +137,33 @@ fn copy() -> Action {
 fn every_op() {
     let cases = [
         (
-            Action::Get { room: Some(70_000), counts_miss: true },
-            "kind: GET limit: 70000 counts_miss: true",
+            Action::Get { room: Some(70_000), counts_miss: true, wants_whole: true },
+            "kind: GET limit: 70000 counts_miss: true wants_whole: true",
+        ),
+        (
+            Action::Query(Query {
+                kind: EntryKind::Set,
+                steps: VALUE,
+                room: Some(9),
+                counts_miss: true,
+            }),
+            "kind: QUERY value: 'v' flags: 0x600000000 size: 9 counts_miss: true",
+        ),
+        (
+            edit(),
+            "kind: EDIT value: 'v' TERMS flags: 0xa00000000 keeps_ttl: true size: 9 max_size: 8 \
+            tag: 1 version: 2 is_a_repeat: true",
+        ),
+        (
+            Action::EditCopy(EditCopy {
+                steps: VALUE,
+                base: Order(1),
+                tag: Tag(2),
+                version: Order(3),
+                terms: Terms { flags: Flags::HASH, ..TERMS },
+                size: 4,
+            }),
+            "kind: EDIT_COPY value: 'v' order: 1 tag: 2 version: 3 TERMS flags: 0x200000000 size: 4",
         ),
         (set(), "kind: SET value: 'v' TERMS condition: MATCHES tags: [1, 2]"),
         (Action::Delete { condition: Condition::Present }, "kind: DELETE condition: PRESENT"),
@@ -200,6 +293,13 @@ fn every_outcome() {
             Outcome::Taken { entry: entry.clone(), order },
             "code: OK value: 'v' tag: 3 ttl_ms: 5 order: 4 presence: VALUE",
         ),
+        (
+            edit(),
+            Outcome::Edited(Edited { entry: entry.clone(), base: order, size: 6 }),
+            "code: EDITED value: 'v' tag: 3 ttl_ms: 5 order: 4 size: 6",
+        ),
+        (edit(), Outcome::OverResults { limit: 6 }, "code: OVER_RESULTS size: 6"),
+        (copy(), Outcome::Early, "code: EARLY"),
         (increment(), Outcome::NotANumber, "code: NOT_A_NUMBER"),
         (increment(), Outcome::WrongKind, "code: WRONG_KIND"),
         (increment(), Outcome::Overflow, "code: OVERFLOW"),
@@ -261,6 +361,7 @@ fn probes_and_scans() {
         without_indexes: vec![group.clone()],
         lease_ms: 9,
         gained: ranges(),
+        keeps_permits: true,
     };
     let control = Control {
         router: Some(RouterId(1)),
@@ -275,7 +376,7 @@ fn probes_and_scans() {
     let text = "level: 1 router: 1 epoch: 2 boot: 3 report { missed: 6 } wants_stats: true budgets { group: 'g' bytes: 7 }
         assignment { from_epoch: 4 view: 'v' keep: [1, 2] emptied: 'g' reporters: 5 serial: 0
         rules { key: 'g' value { protects_indexes: true index_keys: 't*' refill_window_ms: 8 } }
-        without_indexes: 'g' lease_ms: 9 gained: [1, 2] }";
+        without_indexes: 'g' lease_ms: 9 gained: [1, 2] keeps_permits: true }";
     assert_agree("Control", control, text);
     let anything = Control { report: Some(Report::Anything), ..Control::default() };
     assert_agree("Control", anything, "report { anything: true }");

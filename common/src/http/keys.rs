@@ -229,7 +229,10 @@ impl Receipt {
 }
 
 fn wrong_kind() -> Refusal {
-    Refusal::new(StatusCode::CONFLICT, "the key holds a hash, which only Redis clients can use")
+    Refusal::new(
+        StatusCode::CONFLICT,
+        "the key holds a hash or a set, which only Redis clients can use",
+    )
 }
 
 fn condition_failed() -> Refusal {

@@ -1,6 +1,7 @@
 //! The calls that a node answers.
 
-use super::op::{EntryKind, GroupName, Level, Op};
+use super::flags::EntryKind;
+use super::op::{GroupName, Level, Op};
 use super::outcome::Outcome;
 use super::rules::Rules;
 use crate::ids::{BootId, Epoch, Order, RouterId, Serial, Session};
@@ -144,6 +145,9 @@ pub struct Assignment {
     /// What the node is the first owner of, but has not been ever since `from`. It has not seen all
     /// the misses and deletes of those keys. It is empty unless some group has a `refill_window`.
     pub gained: Ranges,
+    /// No member has changed and no router has left since `from`, so the permits to load a key stand,
+    /// except in the groups that are emptied.
+    pub keeps_permits: bool,
 }
 
 /// What one router wrote elsewhere while the node was out.
@@ -295,7 +299,7 @@ pub struct ListKeys {
     pub cursor: Cursor,
     /// About how many to send.
     pub count: u32,
-    /// Only the keys of this kind. A node that knows no hashes takes no notice of it.
+    /// Only the keys of this kind. It must be a kind that the node knows.
     pub kind: Option<EntryKind>,
 }
 

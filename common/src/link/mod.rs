@@ -2,7 +2,9 @@
 //!
 //! | module | job |
 //! |---|---|
-//! | `op` | what can be done to one key, and how that can end |
+//! | `op`, `outcome` | what can be done to one key, and how that can end |
+//! | `tables` | the ops that read and edit some members of a collection |
+//! | `flags` | the kind of an entry, and what else is kept with its value |
 //! | `calls` | the calls that a node answers: batches of ops, probes and scans |
 //! | `rules` | the settings of a group that its nodes enforce |
 //! | `codec` | their bytes, which `link.proto` describes |
@@ -10,22 +12,25 @@
 
 mod calls;
 mod codec;
+mod flags;
 pub mod frames;
 mod op;
 mod outcome;
 mod rules;
+mod tables;
 
 pub use calls::{
     Assignment, Batch, BatchHead, Chunk, Control, Cursor, GroupBudget, IN_USE_FOR, KeyList,
     ListKeys, Reply, Report, Route, Scan, Stats, Status, work_of,
 };
 pub use codec::{BatchWriter, Malformed, Message};
+pub use flags::{EntryKind, Flags};
 pub use op::{
-    Action, Condition, Content, Description, Digits, Entry, EntryKind, Flags, GroupName, Level, Op,
-    Replica, Terms,
+    Action, Condition, Content, Description, Digits, Entry, GroupName, Level, Op, Replica, Terms,
 };
 pub use outcome::Outcome;
 pub use rules::{IndexKeys, MAX_INDEX_KEYS, MAX_REFILL_WINDOW, Rules};
+pub use tables::{Edit, EditCopy, Edited, Expectation, Query};
 
 /// A batch stops growing at this many bytes, and so does its reply.
 pub const BATCH_BYTES: usize = 256 * 1024;

@@ -1,6 +1,6 @@
 //! What can be done to one key.
 
-use super::DEFAULT_GROUP;
+use super::{DEFAULT_GROUP, Edit, EditCopy, Flags, MAX_VALUE, Query};
 use crate::ids::{Order, Permit, Tag};
 use crate::key::{Key, fingerprint};
 use crate::text::printable;
@@ -69,7 +69,8 @@ impl Op {
 pub enum Action {
     /// Reads the value. One over [`LARGE_VALUE`](super::LARGE_VALUE) comes only if `room` allows.
     /// With `counts_miss`, the reader may store the value after a miss, which `refill_window` notes.
-    Get { room: Option<u64>, counts_miss: bool },
+    /// A large table stays on the node unless the reader `wants_whole` tables: see [`Entry::value`].
+    Get { room: Option<u64>, counts_miss: bool, wants_whole: bool },
     /// Reads all but the bytes of the value. A node up to version 0.3 takes it for a plain read.
     Describe,
     /// Stores a value under a new tag. With `keeps_ttl`, the TTL in `terms` applies only if that
@@ -89,6 +90,10 @@ pub enum Action {
     Exists,
     /// Makes the entry the most recently used.
     MarkUsed,
+    /// Reads some members of a table.
+    Query(Query),
+    /// Changes some members of a table.
+    Edit(Edit),
 
     /// Reads a fresh value, or else asks for a permit to load one, which lasts for `term`.
     AskToLoad { term: Duration },
@@ -101,19 +106,24 @@ pub enum Action {
     Fetch { room: u64 },
     /// Stores a copy, unless the node knows of something later.
     PutCopy(Replica),
+    /// Changes a copy of a table as the first owner has changed its own.
+    EditCopy(EditCopy),
     /// Removes a copy as of `order`, unless the node knows of something later.
     DropCopy { order: Order },
 }
 
 impl Action {
     /// A plain read.
-    pub const GET: Self = Self::Get { room: None, counts_miss: false };
+    pub const GET: Self = Self::Get { room: None, counts_miss: false, wants_whole: false };
 
-    /// The value that it stores, if any.
+    /// The value that it stores, or the steps that it runs.
     #[inline]
     pub fn value(&self) -> Option<&Bytes> {
         match self {
             Self::Set { value, .. }
+            | Self::Query(Query { steps: value, .. })
+            | Self::Edit(Edit { steps: value, .. })
+            | Self::EditCopy(EditCopy { steps: value, .. })
             | Self::Fill { content: Content::Value(value), .. }
             | Self::PutCopy(Replica { content: Content::Value(value), .. }) => Some(value),
             Self::Get { .. }
@@ -139,6 +149,9 @@ impl Action {
     pub fn value_mut(&mut self) -> Option<&mut Bytes> {
         match self {
             Self::Set { value, .. }
+            | Self::Query(Query { steps: value, .. })
+            | Self::Edit(Edit { steps: value, .. })
+            | Self::EditCopy(EditCopy { steps: value, .. })
             | Self::Fill { content: Content::Value(value), .. }
             | Self::PutCopy(Replica { content: Content::Value(value), .. }) => Some(value),
             Self::Get { .. }
@@ -164,7 +177,48 @@ impl Action {
     pub fn room(&self) -> Option<u64> {
         match *self {
             Self::Get { room, .. } => room,
+            Self::Query(Query { room, .. }) | Self::Edit(Edit { room, .. }) => room.map(u64::from),
             Self::Fetch { room } => Some(room),
+            _ => None,
+        }
+    }
+
+    /// Whether it makes sense to ask for a value of `size` bytes, which a node has said it has.
+    pub fn can_use_room(&self, size: u64) -> bool {
+        let can_ask = self.is_a_read() || matches!(self, Self::Edit(_));
+        can_ask && Some(size) > self.room() && size <= 2 * MAX_VALUE
+    }
+
+    /// Has it ask for a value of `size` bytes, after [`Outcome::NeedsRoom`](super::Outcome::NeedsRoom).
+    pub fn ask_for_room(&mut self, size: u64) {
+        match self {
+            Self::Get { room, .. } => *room = Some(size),
+            Self::Query(Query { room, .. }) | Self::Edit(Edit { room, .. }) => {
+                *room = Some(size.try_into().unwrap_or(u32::MAX));
+            }
+            _ => {}
+        }
+    }
+
+    /// Whether it is a read that brings a value.
+    #[inline]
+    pub fn is_a_read(&self) -> bool {
+        matches!(self, Self::Get { .. } | Self::Query(_))
+    }
+
+    /// Says that it may have run once already.
+    pub fn mark_as_a_repeat(&mut self) {
+        if let Self::Set { terms, .. } | Self::Edit(Edit { terms, .. }) = self {
+            terms.is_a_repeat = true;
+        }
+    }
+
+    /// The terms of the entry that it stores, if it is a copy.
+    pub fn terms_of_copy(&self) -> Option<&Terms> {
+        match self {
+            Self::PutCopy(Replica { terms, .. }) | Self::EditCopy(EditCopy { terms, .. }) => {
+                Some(terms)
+            }
             _ => None,
         }
     }
@@ -175,6 +229,8 @@ impl Action {
         match self {
             Self::Set { terms, .. }
             | Self::Fill { terms, .. }
+            | Self::Edit(Edit { terms, .. })
+            | Self::EditCopy(EditCopy { terms, .. })
             | Self::PutCopy(Replica { terms, .. }) => terms.flags,
             _ => Flags::NONE,
         }
@@ -185,6 +241,7 @@ impl Action {
     #[inline]
     pub fn level(&self) -> Level {
         let own = match self {
+            Self::Query(_) | Self::Edit(_) | Self::EditCopy(_) => Level::Tables,
             Self::GetAndDelete | Self::GetAndExpire { .. } => Level::OneTrip,
             Self::Expire { .. } | Self::Exists | Self::Set { keeps_ttl: true, .. } => Level::Full,
             _ if matches!(self.condition(), Condition::Unchanged(_)) => Level::Full,
@@ -212,6 +269,9 @@ impl Action {
             | Self::Fetch { .. }
             | Self::DropCopy { .. }
             | Self::Fill { .. }
+            | Self::Query(_)
+            | Self::Edit(_)
+            | Self::EditCopy(_)
             | Self::PutCopy(_) => &Condition::Always,
         }
     }
@@ -227,9 +287,9 @@ pub enum Condition {
     Absent,
     /// If the key has a value.
     Present,
-    /// If the key has no value, or a hash.
+    /// If the key has no value, or a collection.
     NoString,
-    /// If the key has a value that is no hash.
+    /// If the key has a string.
     AString,
     /// If the value has one of these tags.
     Matches(Vec<Tag>),
@@ -247,15 +307,15 @@ pub enum Level {
     Full,
     /// Also what saves round trips: ordered batches, reads that write, and room for large values.
     OneTrip,
-    /// Also the [kind](EntryKind) of an entry. To a router that does not, a hash is a miss.
+    /// Also the [kind](super::EntryKind) of an entry. To a router that does not, a hash is a miss.
     Hashes,
-    /// Also the [rules](super::Rules) of groups.
-    Rules,
+    /// Also sets, sorted sets, edits of tables in place, and the [rules](super::Rules) of groups.
+    Tables,
 }
 
 impl Level {
     /// That of this version.
-    pub const LATEST: Self = Self::Rules;
+    pub const LATEST: Self = Self::Tables;
 
     /// The release that has it, for telling an operator what to upgrade.
     pub fn release(self) -> &'static str {
@@ -263,7 +323,7 @@ impl Level {
             Self::Basic => "0.1",
             Self::Full => "0.2",
             Self::OneTrip | Self::Hashes => "0.3",
-            Self::Rules => "0.4",
+            Self::Tables => "0.4",
         }
     }
 }
@@ -277,56 +337,6 @@ pub enum Digits {
     Canonical,
 }
 
-/// What the bytes of a value stand for.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub enum EntryKind {
-    /// Themselves.
-    #[default]
-    String,
-    /// The fields of a hash, in an encoding that only routers know.
-    Hash,
-}
-
-/// What is kept with a value, and needed in order to read it.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct Flags {
-    /// They mean nothing to the cache.
-    pub bits: u32,
-    /// The value only holds the place of one that some client is working out.
-    pub is_placeholder: bool,
-    /// A hash has no other flag.
-    pub kind: EntryKind,
-}
-
-impl Flags {
-    /// Those of most values.
-    pub const NONE: Self = Self { bits: 0, is_placeholder: false, kind: EntryKind::String };
-    /// Those of a hash.
-    pub const HASH: Self = Self { kind: EntryKind::Hash, ..Self::NONE };
-
-    /// Whether the value is a hash.
-    #[inline]
-    pub fn is_hash(self) -> bool {
-        self.kind == EntryKind::Hash
-    }
-
-    /// The least that a program must be in order to keep them.
-    #[inline]
-    pub fn level(self) -> Level {
-        match self {
-            Self::NONE => Level::Basic,
-            Self { kind: EntryKind::String, .. } => Level::Full,
-            Self { kind: EntryKind::Hash, .. } => Level::Hashes,
-        }
-    }
-}
-
-impl From<u32> for Flags {
-    fn from(bits: u32) -> Self {
-        Self { bits, ..Self::NONE }
-    }
-}
-
 /// How an entry is kept.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Terms {
@@ -338,6 +348,8 @@ pub struct Terms {
     pub budget: Option<u64>,
     /// Its flags.
     pub flags: Flags,
+    /// The write may have run once already, so a `refill_window` cannot tell which miss it answers.
+    pub is_a_repeat: bool,
 }
 
 /// What an entry holds.
@@ -367,7 +379,7 @@ pub struct Replica {
 /// A fresh value, as a node has it.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Entry {
-    /// Its bytes.
+    /// Its bytes. They are empty for a table that has stayed on the node, as no table's bytes are.
     pub value: Bytes,
     /// Its tag.
     pub tag: Tag,
@@ -382,7 +394,7 @@ pub struct Entry {
 /// All that an [`Entry`] has, but the bytes of its value.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Description {
-    /// The size of the value in bytes.
+    /// The size of the value in bytes. For a table that has an index, the size of its memory.
     pub size: u64,
     /// As in [`Entry::tag`].
     pub tag: Tag,

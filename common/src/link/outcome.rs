@@ -1,6 +1,6 @@
 //! How an op can end.
 
-use super::op::{Description, Entry, Flags};
+use super::{Description, Edited, Entry, Flags};
 use crate::ids::{Order, Permit, Tag};
 use bytes::Bytes;
 use std::time::Duration;
@@ -32,7 +32,10 @@ pub enum Outcome {
     Removed { order: Order, had_value: Option<bool> },
     /// The key had this, and has no value as of `order`.
     Taken { entry: Entry, order: Order },
-    /// The entry is not the one that the condition names, but this.
+    /// The steps of an edit have run.
+    Edited(Edited),
+    /// The entry is not the one that the condition names, but this. For an edit that is not as
+    /// expected, the steps' results are in place of the value.
     Changed(Entry),
     /// The op needs a value, and there is none. With `order`, there is no expired entry either.
     NoValue { order: Option<Order> },
@@ -40,7 +43,7 @@ pub enum Outcome {
     Done,
     /// The condition does not hold, or the permit was cancelled.
     ConditionFailed,
-    /// The op needs a string, and the value is a hash.
+    /// The value is not of the kind that the op needs.
     WrongKind,
     /// The value is not a decimal integer.
     NotANumber,
@@ -48,6 +51,8 @@ pub enum Outcome {
     Overflow,
     /// The value is over the node's `--max-value`.
     OverMaxValue { limit: u64 },
+    /// The results of the steps are over the node's `--max-value`.
+    OverResults { limit: u64 },
     /// The entry is over the capacity of the node or of the group.
     OverCapacity { limit: u64 },
     /// The entry is an index, and the indexes would then take more than their share.
@@ -64,8 +69,11 @@ pub enum Outcome {
     Superseded,
     /// The node has itself taken a later write of the key, as its first owner.
     Overtaken,
-    /// The key has no entry, and the node cannot rule out that a later one was removed.
+    /// The node needs the entry as the first owner has it now. Either the key has no entry, and a
+    /// later one may have been removed; or the edits before this one have not come.
     Unsure,
+    /// The edit before this one has yet to come: send this one again.
+    Early,
 
     /// The batch is a repeat, and the outcomes of reads are not kept: send this op again.
     Again,
@@ -95,6 +103,7 @@ impl Outcome {
             self,
             Self::NeedsRoom { .. }
                 | Self::OverMaxValue { .. }
+                | Self::OverResults { .. }
                 | Self::OverCapacity { .. }
                 | Self::OverIndexShare { .. }
                 | Self::Unsupported
@@ -109,6 +118,7 @@ impl Outcome {
             | Self::Expired { value, .. }
             | Self::Taken { entry: Entry { value, .. }, .. }
             | Self::Changed(Entry { value, .. })
+            | Self::Edited(Edited { entry: Entry { value, .. }, .. })
             | Self::Fetched { entry: Some(Entry { value, .. }), .. } => Some(value),
             _ => None,
         }

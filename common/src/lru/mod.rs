@@ -1,7 +1,8 @@
 //! An exact, byte-bounded LRU with O(1) operations.
 //!
 //! An entry is one slot, and the order of use and the hash chains run through the slots themselves.
-//! A value over the inline limit lives in a [`Bytes`] of its own, which readers share.
+//! A value over the inline limit lives in a [`Bytes`] of its own, which readers share. So does
+//! a [`Structure`].
 //!
 //! Entries belong to *lists*, each with its own keys, order and capacity. All lists pack their slots
 //! into the same pages, so that many lists waste no more memory than one. There is no lock here,
@@ -26,15 +27,18 @@ mod slab;
 mod slot;
 #[cfg(test)]
 mod tests;
+mod value;
 
 pub use list::{List, ListId};
 pub use prefetch::WINDOW;
+pub use value::{Structure, Value};
 
 use crate::key::MAX_KEY;
 use bytes::{Bytes, BytesMut};
 use slab::{Id, NEVER, NIL, Slab};
 use slot::{HEADER, Link, Shape, word};
 use std::marker::PhantomData;
+use value::Shared;
 
 /// The most lists in one LRU.
 pub const MAX_LISTS: usize = 1024;
@@ -106,29 +110,49 @@ pub struct Entry<'a, M> {
     /// What the owner stored with it.
     pub meta: M,
     value: &'a [u8],
-    shared: Option<&'a Bytes>,
+    shared: Option<&'a Shared>,
 }
 
 impl<'a, M> Entry<'a, M> {
-    /// Its value.
+    /// Its value, which is empty for a structure.
+    #[inline]
     pub fn value(&self) -> &'a [u8] {
-        self.shared.map_or(self.value, |shared| shared)
+        match self.shared {
+            None => self.value,
+            Some(Shared::Bytes(bytes)) => bytes,
+            Some(Shared::Structure(_)) => &[],
+        }
+    }
+
+    /// Its structure, if it has one in place of bytes.
+    #[inline]
+    pub fn structure(&self) -> Option<&'a Structure> {
+        if let Some(Shared::Structure(structure)) = self.shared { Some(structure) } else { None }
+    }
+
+    /// As [`Value::size`].
+    #[inline]
+    pub fn size(&self) -> usize {
+        self.shared.map_or(self.value.len(), |shared| shared.as_value().size())
     }
 
     /// As [`Self::to_bytes`], but a copy is carved out of `arena` instead of being allocated.
     pub fn to_bytes_in(&self, arena: &mut BytesMut) -> Bytes {
-        self.shared.cloned().unwrap_or_else(|| {
-            if arena.capacity() < self.value.len() {
-                arena.reserve(MAX_INLINE);
-            }
-            arena.extend_from_slice(self.value);
-            arena.split().freeze()
-        })
+        if self.shared.is_some() {
+            return self.to_bytes();
+        } else if arena.capacity() < self.value.len() {
+            arena.reserve(MAX_INLINE);
+        }
+        arena.extend_from_slice(self.value);
+        arena.split().freeze()
     }
 
     /// Its value, copied only if it is stored inline.
     pub fn to_bytes(&self) -> Bytes {
-        self.shared.map_or_else(|| Bytes::copy_from_slice(self.value), Bytes::clone)
+        match self.shared {
+            Some(Shared::Bytes(bytes)) => bytes.clone(),
+            _ => Bytes::copy_from_slice(self.value()),
+        }
     }
 }
 
@@ -137,7 +161,7 @@ pub struct Lru<M> {
     slab: Slab,
     lists: Vec<List>,
     hasher: ahash::RandomState,
-    shared: Vec<Bytes>,
+    shared: Vec<Shared>,
     vacant_shared: Vec<u32>,
     used: u64,
     pinned: u64,
@@ -198,7 +222,7 @@ impl<M: Meta> Lru<M> {
     #[inline]
     pub fn charge_of(&self, handle: Handle) -> u64 {
         let entry = self.peek(handle);
-        self.charge(entry.key.len(), entry.value().len(), entry.meta)
+        self.charge(entry.key.len(), entry.size(), entry.meta)
     }
 
     /// Reads an entry and makes it the newest.
@@ -293,7 +317,7 @@ impl<M: Meta> Lru<M> {
         meta: M,
         on_evict: impl FnMut(Entry<'_, M>),
     ) -> Result<Handle, TooLarge> {
-        self.put(list, self.find(list, key), key, value, meta, on_evict)
+        self.put(list, self.find(list, key), key, Value::Bytes(value), meta, on_evict)
     }
 
     /// As [`Self::insert`], where `old` is what [`Self::find`] gives for the key.
@@ -302,11 +326,11 @@ impl<M: Meta> Lru<M> {
         list: ListId,
         old: Option<Handle>,
         key: &[u8],
-        value: &Bytes,
+        value: Value,
         meta: M,
         mut on_evict: impl FnMut(Entry<'_, M>),
     ) -> Result<Handle, TooLarge> {
-        let charge = self.charge(key.len(), value.len(), meta);
+        let charge = self.charge(key.len(), value.size(), meta);
         let &List { capacity, used, mut pinned, .. } = self.list(list);
         if let Some(old) = old.filter(|&old| pinned > 0 && self.is_pinned(old)) {
             pinned -= self.charge_of(old);
@@ -314,10 +338,10 @@ impl<M: Meta> Lru<M> {
         if pinned + charge > capacity || key.len() > MAX_KEY {
             return Err(TooLarge);
         }
-        let size = self.slot_size(key.len(), value.len(), meta);
+        let size = self.slot_size(key.len(), value.size(), meta);
         if let Some(Handle(id)) = old {
             let slot = self.slab.get(id);
-            let are_both_inline = !Shape::read(slot).is_shared && value.len() <= self.inline_limit;
+            let are_both_inline = !Shape::read(slot).is_shared && value.size() <= self.inline_limit;
             if are_both_inline && slot.len() == size {
                 self.unpin(Handle(id));
                 self.retime(id, meta);
@@ -359,10 +383,10 @@ impl<M: Meta> Lru<M> {
         self.unpin(Handle(id));
         let entry = self.peek(Handle(id));
         let (list, due) = (entry.list, entry.meta.due());
-        let charge = self.charge(entry.key.len(), entry.value().len(), entry.meta);
+        let charge = self.charge(entry.key.len(), entry.size(), entry.meta);
         if entry.shared.is_some() {
             let number = word(entry.value, 0);
-            self.shared[number as usize] = Bytes::new();
+            self.shared[number as usize] = Shared::VACANT;
             self.vacant_shared.push(number);
         }
         self.unlink(list, id);
@@ -433,10 +457,15 @@ impl<M: Meta> Lru<M> {
     }
 
     /// Fills all of a slot but its links.
-    fn write(&mut self, list: ListId, id: Id, key: &[u8], value: &Bytes, meta: M) {
-        let is_shared = value.len() > self.inline_limit;
-        let number = is_shared.then(|| self.share(value).to_le_bytes());
-        let stored = number.as_ref().map_or(&value[..], |number| number);
+    fn write(&mut self, list: ListId, id: Id, key: &[u8], value: Value, meta: M) {
+        let number;
+        let (stored, is_shared) = match value {
+            Value::Bytes(bytes) if bytes.len() <= self.inline_limit => (&bytes[..], false),
+            _ => {
+                number = self.share(value).to_le_bytes();
+                (&number[..], true)
+            }
+        };
         let slot = self.slab.get_mut(id);
         let (key_room, rest) = slot[HEADER..].split_at_mut(key.len());
         let value_room = &mut rest[meta.size()..];
@@ -448,12 +477,12 @@ impl<M: Meta> Lru<M> {
     }
 
     /// Keeps a value outside the slots, and returns its number.
-    fn share(&mut self, value: &Bytes) -> u32 {
+    fn share(&mut self, value: Value) -> u32 {
         let number = self.vacant_shared.pop().unwrap_or_else(|| {
-            self.shared.push(Bytes::new());
+            self.shared.push(Shared::VACANT);
             self.shared.len() as u32 - 1
         });
-        self.shared[number as usize] = value.clone();
+        self.shared[number as usize] = Shared::of(value);
         number
     }
 }

@@ -12,8 +12,9 @@
 //! Groups are in the order of their names.
 //! Times are in milliseconds. An expiry counts from when the file was written, and the greatest
 //! number means never. The marks are: 1 a copy, 2 not from a router, 4 an absence, 8 a placeholder,
-//! 16 a hash, 32 an index. A group's indexes come before its other entries. Format 2 is the same
-//! without indexes, and is written if there are none. Format 1 has no hashes either.
+//! 16 a hash, 32 an index, 64 a set, 128 a sorted set. The value of a collection is a packed table.
+//! A group's indexes come before its other entries. Format 2 is the same without indexes, sets and
+//! sorted sets, and is written if there are none. Format 1 has no hashes either.
 
 use super::metered::Metered;
 use super::{Circumstances, Unusable};
@@ -21,13 +22,15 @@ use crate::store::{Stamp, Via};
 use bytes::{Buf, BufMut, Bytes};
 use ringcache_common::ids::{BootId, Epoch, Order, Tag};
 use ringcache_common::key::MAX_KEY;
-use ringcache_common::link::{CONTROL_BYTES, Flags, GroupBudget, GroupName, MAX_GROUP_NAME};
+use ringcache_common::link::{
+    CONTROL_BYTES, EntryKind, Flags, GroupBudget, GroupName, MAX_GROUP_NAME,
+};
 use std::io::{self, BufReader, BufWriter, Read, Write};
 use std::time::Duration;
 
 pub const MAGIC: &[u8; 16] = b"ringcache state\n";
 const FORMAT: u32 = 3;
-const FORMAT_WITHOUT_INDEXES: u32 = 2;
+const FORMAT_BEFORE: u32 = 2;
 const BUFFER: usize = 256 * 1024;
 const HEADER_BYTES: usize = 9 * 8;
 const ENTRY_BYTES: usize = 39;
@@ -44,6 +47,8 @@ const IS_ABSENCE: u8 = 4;
 const IS_PLACEHOLDER: u8 = 8;
 const IS_HASH: u8 = 16;
 const IS_INDEX: u8 = 32;
+const IS_SET: u8 = 64;
+const IS_SORTED_SET: u8 = 128;
 
 /// All of a node's state but its entries.
 pub struct Header {
@@ -54,7 +59,7 @@ pub struct Header {
     /// No tag is later.
     pub clock: Order,
     pub written: Circumstances,
-    pub has_indexes: bool,
+    pub needs_format_3: bool,
 }
 
 pub enum Record<'a> {
@@ -90,7 +95,7 @@ impl<W: Write> Writer<W> {
             header.view.len() as u64,
         ];
         let numbers = numbers.map(u64::to_le_bytes).concat();
-        let format = if header.has_indexes { FORMAT } else { FORMAT_WITHOUT_INDEXES };
+        let format = if header.needs_format_3 { FORMAT } else { FORMAT_BEFORE };
         let mut out = BufWriter::with_capacity(BUFFER, Metered::new(file));
         out.write_all(
             &[
@@ -127,7 +132,9 @@ impl<W: Write> Writer<W> {
             (stamp.via == Via::Client, IS_FROM_A_CLIENT),
             (stamp.is_absence, IS_ABSENCE),
             (stamp.flags.is_placeholder, IS_PLACEHOLDER),
-            (stamp.flags.is_hash(), IS_HASH),
+            (stamp.flags.kind == EntryKind::Hash, IS_HASH),
+            (stamp.flags.kind == EntryKind::Set, IS_SET),
+            (stamp.flags.kind == EntryKind::SortedSet, IS_SORTED_SET),
             (is_index, IS_INDEX),
         ];
         let mut head = [ENTRY; 1 + ENTRY_BYTES];
@@ -200,7 +207,7 @@ impl<R: Read> Reader<R> {
                 view,
                 clock: Order(clock),
                 written,
-                has_indexes: format > FORMAT_WITHOUT_INDEXES,
+                needs_format_3: format > FORMAT_BEFORE,
             },
         ))
     }
@@ -269,9 +276,12 @@ impl<R: Read> Reader<R> {
             _ => Via::Client,
         };
         let of_a_string = Flags::from(fields.get_u32_le());
-        let flags = match marks & IS_HASH {
+        let flags = match marks & (IS_HASH | IS_SET | IS_SORTED_SET) {
             0 => Flags { is_placeholder: marks & IS_PLACEHOLDER != 0, ..of_a_string },
-            _ => Flags::HASH,
+            IS_HASH => Flags::HASH,
+            IS_SET => Flags::of(EntryKind::Set),
+            IS_SORTED_SET => Flags::of(EntryKind::SortedSet),
+            _ => return Err(Unusable::Damaged),
         };
         let grace = Duration::from_millis(fields.get_u32_le().into());
         let mut stamp = Stamp::new(Tag(fields.get_u64_le()), 0, via);

@@ -3,7 +3,9 @@
 //! | module | question |
 //! |---|---|
 //! | `ops` | what does each op do? |
+//! | `tables` | what do the steps of a query or an edit do to a collection? |
 //! | `copies` | does a copy apply, or has something later been here? |
+//! | `early` | which copies of edits wait for the edit before them? |
 //! | `scan` | which entries come next, for a router that moves or lists them? |
 //! | `saving` | what goes into a state file, and what comes back from one? |
 //! | `room` | what gives way when memory is short? |
@@ -16,6 +18,7 @@
 //! | `groups`, `stamp` | what is kept with each group, and with each entry? |
 
 mod copies;
+mod early;
 mod forget;
 mod groups;
 mod ops;
@@ -26,6 +29,7 @@ mod rules;
 mod saving;
 mod scan;
 mod stamp;
+mod tables;
 mod tags;
 mod tombstones;
 
@@ -36,12 +40,12 @@ pub use stamp::{Stamp, Via};
 use crate::clock::Now;
 use crate::settings::Settings;
 use bytes::BytesMut;
+use early::EarlyEdits;
 use forget::Forgotten;
 use groups::Groups;
 use permits::Permits;
 use refills::Refills;
-use ringcache_common::ids::Serial;
-use ringcache_common::link::{GroupBudget, GroupName, Op, Stats};
+use ringcache_common::link::{Assignment, GroupBudget, GroupName, Op, Stats};
 use ringcache_common::lru::{Handle, ListId, Lru, Options};
 use std::collections::BTreeMap;
 use tags::TagClock;
@@ -64,8 +68,13 @@ pub struct Store {
     generation: u32,
     forgotten: Forgotten,
     tombstones: Tombstones,
+    /// Those of the removals that were of a table's last member, by an edit.
+    emptied_tables: Tombstones,
     permits: Permits,
     refills: Refills,
+    early_edits: EarlyEdits,
+    /// A set or a sorted set has been stored, which older releases could not read from a state file.
+    has_had_sets: bool,
     turnover: u64,
     /// Holds small values on their way into a reply.
     arena: BytesMut,
@@ -82,8 +91,11 @@ impl Store {
             generation: 0,
             forgotten: Forgotten::default(),
             tombstones: Tombstones::default(),
+            emptied_tables: Tombstones::default(),
             permits: Permits::default(),
             refills: Refills::default(),
+            early_edits: EarlyEdits::default(),
+            has_had_sets: false,
             turnover: 0,
             arena: BytesMut::new(),
         };
@@ -129,8 +141,9 @@ impl Store {
         }
     }
 
-    /// Marks the start of a new assignment, which cancels all loads.
-    pub fn begin_generation(&mut self, serial: Option<Serial>) {
+    /// Marks the start of a new assignment, which cancels the edits that wait, and the loads that
+    /// it may have overtaken.
+    pub fn begin_generation(&mut self, assignment: &Assignment) {
         if self.generation == stamp::MAX_GENERATION {
             // Generations start again, so no entry of the old ones may stay.
             *self = Self {
@@ -139,9 +152,15 @@ impl Store {
                 ..Self::new(self.settings)
             };
         }
-        self.tags.begin_view(serial);
+        self.tags.begin_view(assignment.serial);
         self.generation += 1;
-        self.permits = Permits::default();
+        self.early_edits = EarlyEdits::default();
+        if assignment.keeps_permits {
+            let emptied = assignment.emptied.iter().filter_map(|name| self.groups.find(name));
+            emptied.for_each(|list| self.permits.cancel_group(list));
+        } else {
+            self.permits = Permits::default();
+        }
     }
 
     pub fn forget(&mut self, rule: Forget) {

@@ -1,15 +1,17 @@
 //! What each op does.
 
 use super::stamp::{Stamp, Via};
+use super::tables::{index_of_whole, indexed, whole_value};
 use super::{Found, Store};
 use crate::clock::Now;
 use bytes::Bytes;
 use ringcache_common::ids::{Order, Permit, Tag};
 use ringcache_common::link::{
-    Action, Condition, Content, Description, Digits, Entry, Flags, LARGE_VALUE, Level, Op, Outcome,
-    Terms,
+    Action, Condition, Content, Description, Digits, Edited, Entry, Flags, LARGE_VALUE, Level, Op,
+    Outcome, Terms,
 };
-use ringcache_common::lru::ListId;
+use ringcache_common::lru::{ListId, Value};
+use ringcache_common::table::MAX_PACKED;
 
 /// The most digits, signs and leading zeros in a counter.
 const MAX_DIGITS: usize = 32;
@@ -30,7 +32,7 @@ pub(super) struct Visit<'a> {
     pub via: Via,
     /// Of the router that sent it.
     pub level: Level,
-    room: u64,
+    pub room: u64,
     pub now: Now,
     pub list: ListId,
     /// The entry, even if it has expired or only records an absence.
@@ -38,9 +40,9 @@ pub(super) struct Visit<'a> {
 }
 
 impl Visit<'_> {
-    /// The entry, unless it is a hash and the caller would take that for a string.
+    /// The entry, unless it is a collection and the caller would take that for a string.
     fn shown(&self) -> Option<Found> {
-        self.found.filter(|found| self.level >= Level::Hashes || !found.stamp.flags.is_hash())
+        self.found.filter(|found| self.level >= found.stamp.flags.kind.level())
     }
 
     /// The same, if it is a fresh value.
@@ -48,8 +50,15 @@ impl Visit<'_> {
         self.shown().filter(|found| found.stamp.is_value(self.now.ms))
     }
 
-    fn has_hash(&self) -> bool {
-        self.value().is_some_and(|found| found.stamp.flags.is_hash())
+    fn has_collection(&self) -> bool {
+        self.value().is_some_and(|found| found.stamp.flags.is_collection())
+    }
+
+    /// Whether the caller works on a large table by its members, and has no use for all of it.
+    fn leaves_large_tables(&self) -> bool {
+        let wants_whole =
+            matches!(self.op.action, Action::Get { wants_whole: true, .. } | Action::Fetch { .. });
+        self.level >= Level::Tables && !wants_whole
     }
 
     fn meets(&self, condition: &Condition) -> bool {
@@ -60,8 +69,8 @@ impl Visit<'_> {
                 self.value().is_some_and(|found| found.stamp.version == *version)
             }
             Condition::Present => self.value().is_some(),
-            Condition::NoString => self.value().is_none() || self.has_hash(),
-            Condition::AString => self.value().is_some() && !self.has_hash(),
+            Condition::NoString => self.value().is_none() || self.has_collection(),
+            Condition::AString => self.value().is_some() && !self.has_collection(),
             Condition::Matches(tags) => {
                 self.value().is_some_and(|found| tags.contains(&found.stamp.tag))
             }
@@ -80,7 +89,7 @@ impl Store {
             return outcome;
         }
         match &op.action {
-            Action::Get { room: asked, counts_miss } => {
+            Action::Get { room: asked, counts_miss, .. } => {
                 let outcome = self.get(visit, asked.map_or(room, at_least_large));
                 if *counts_miss && visit.value().is_none() {
                     self.note_miss(visit);
@@ -89,7 +98,7 @@ impl Store {
             }
             Action::Describe => self.describe(visit),
             Action::GetAndDelete | Action::GetAndExpire { .. } | Action::Increment { .. }
-                if visit.has_hash() =>
+                if visit.has_collection() =>
             {
                 Outcome::WrongKind
             }
@@ -100,12 +109,14 @@ impl Store {
                 if let Some(old) = visit.value().filter(|_| *keeps_ttl) {
                     stamp = stamp.lasting_like(old.stamp);
                 }
-                self.store(visit, value, stamp, terms)
+                self.store(visit, Value::Bytes(value), stamp, terms)
             }
             Action::Increment { by, digits, terms, .. } => {
                 self.increment(visit, *by, *digits, terms)
             }
             Action::Expire { terms, .. } => self.expire(visit, terms),
+            Action::Query(query) => self.query(visit, query),
+            Action::Edit(edit) => self.edit(visit, edit),
             Action::Exists => visit.value().map_or(Outcome::Miss, |_| Outcome::Done),
             Action::Delete { .. } => {
                 let order = self.tags.next(now);
@@ -118,9 +129,9 @@ impl Store {
             }
             Action::AskToLoad { term } => match visit.shown() {
                 Some(found) if found.stamp.is_fresh(now.ms) => {
-                    self.read(found, at_least_large(0), now)
+                    self.read(visit, found, at_least_large(0))
                 }
-                _ => self.permits.ask(op, Permit(self.tags.next(now).0), *term, now.ms),
+                _ => self.permits.ask(visit, Permit(self.tags.next(now).0), *term),
             },
             Action::Fill { permit, .. } | Action::GiveUpLoad { permit }
                 if !self.permits.redeem(op, *permit, now.ms) =>
@@ -130,18 +141,21 @@ impl Store {
             Action::Fill { content, terms, .. } => {
                 let mut stamp = self.new_stamp(visit, terms);
                 stamp.is_absence = *content == Content::Absence;
-                self.store(visit, op.action.value().unwrap_or(&Bytes::new()), stamp, terms)
+                let value = op.action.value().cloned().unwrap_or_default();
+                self.store(visit, Value::Bytes(&value), stamp, terms)
             }
             Action::GiveUpLoad { .. } => Outcome::Done,
             Action::Fetch { room } => {
                 let entry =
-                    match visit.value().map(|found| self.read(found, at_least_large(*room), now)) {
+                    match visit.value().map(|found| self.read(visit, found, at_least_large(*room)))
+                    {
                         Some(Outcome::Found(entry)) => Some(entry),
                         _ => None,
                     };
                 Outcome::Fetched { entry, order: self.tags.next(now) }
             }
             Action::PutCopy(replica) => self.put_copy(visit, replica),
+            Action::EditCopy(copy) => self.edit_copy(visit, copy),
             Action::DropCopy { order } => self.drop_copy(visit, *order),
         }
     }
@@ -149,14 +163,15 @@ impl Store {
     /// An update that has lost learns what to start over from.
     fn condition_failed(&mut self, visit: &Visit) -> Outcome {
         let is_an_update = matches!(visit.op.action.condition(), Condition::Unchanged(_));
-        // A client that has a tag or asks for a string knows of no hashes.
+        // A client that has a tag or asks for a string knows of no collections.
         let is_of_strings =
             matches!(visit.op.action.condition(), Condition::AString | Condition::Matches(_));
-        let Some(found) = visit.value().filter(|_| !(is_of_strings && visit.has_hash())) else {
+        let Some(found) = visit.value().filter(|_| !(is_of_strings && visit.has_collection()))
+        else {
             return self.no_value(visit);
         };
         let is_told = is_an_update && visit.level >= Level::OneTrip;
-        match is_told.then(|| self.read(found, visit.room, visit.now)) {
+        match is_told.then(|| self.read(visit, found, visit.room)) {
             Some(Outcome::Found(entry)) => Outcome::Changed(entry),
             _ => Outcome::ConditionFailed,
         }
@@ -200,7 +215,13 @@ impl Store {
     fn get(&mut self, visit: &Visit, room: u64) -> Outcome {
         // A client without a router knows nothing of grace.
         let found = if visit.via == Via::Client { visit.value() } else { visit.shown() };
-        let outcome = found.map_or(Outcome::Miss, |found| self.read(found, room, visit.now));
+        let outcome = found.map_or(Outcome::Miss, |found| self.read(visit, found, room));
+        self.count_read(visit, &outcome);
+        outcome
+    }
+
+    #[inline]
+    pub(super) fn count_read(&mut self, visit: &Visit, outcome: &Outcome) {
         let counts = &mut self.groups[visit.list].counts;
         match outcome {
             Outcome::Found(_) | Outcome::Expired { .. } => counts.hits += 1,
@@ -208,7 +229,6 @@ impl Store {
             Outcome::NeedsRoom { .. } => {}
             _ => counts.misses += 1,
         }
-        outcome
     }
 
     /// Counts as a read, and as a use of the entry.
@@ -220,23 +240,33 @@ impl Store {
         };
         counts.hits += 1;
         self.lru.promote(handle);
-        let (size, ttl) = (self.lru.peek(handle).value().len() as u64, stamp.ttl(visit.now.ms));
+        let (size, ttl) = (self.lru.peek(handle).size() as u64, stamp.ttl(visit.now.ms));
         let Stamp { tag, version, flags, .. } = stamp;
         Outcome::Described(Description { size, tag, version, ttl, flags })
     }
 
-    fn read(&mut self, Found { handle, stamp }: Found, room: u64, now: Now) -> Outcome {
+    fn read(&mut self, visit: &Visit, Found { handle, stamp }: Found, room: u64) -> Outcome {
         self.lru.promote(handle);
-        let (entry, is_fresh) = (self.lru.peek(handle), stamp.is_fresh(now.ms));
-        let size = entry.value().len() as u64;
-        if stamp.is_absence {
+        let (entry, is_fresh) = (self.lru.peek(handle), stamp.is_fresh(visit.now.ms));
+        let size = entry.size() as u64;
+        let value = if stamp.is_absence {
             return if is_fresh { Outcome::KnownAbsent } else { Outcome::Miss };
-        } else if stamp.flags.is_hash() && !is_fresh {
+        } else if stamp.flags.is_collection() && !is_fresh {
             return Outcome::Miss;
+        } else if stamp.flags.is_collection() && entry.size() > MAX_PACKED {
+            let size = indexed(entry).map_or(size, |table| table.lock().size() as u64);
+            match visit.leaves_large_tables() {
+                true => Bytes::new(),
+                // A busy table will have grown by the time that its reader has found room.
+                false if size > room => return Outcome::NeedsRoom { size: size + size / 8 },
+                false => whole_value(entry),
+            }
         } else if size > room {
             return Outcome::NeedsRoom { size };
-        }
-        let (value, ttl) = (entry.to_bytes_in(&mut self.arena), stamp.ttl(now.ms));
+        } else {
+            entry.to_bytes_in(&mut self.arena)
+        };
+        let ttl = stamp.ttl(visit.now.ms);
         let Stamp { tag, version, flags, .. } = stamp;
         match is_fresh {
             true => Outcome::Found(Entry { value, tag, version, ttl, flags }),
@@ -245,13 +275,13 @@ impl Store {
     }
 
     /// With no entry at all, the router gets an order at which to drop the other owners' copies.
-    fn no_value(&mut self, visit: &Visit) -> Outcome {
+    pub(super) fn no_value(&mut self, visit: &Visit) -> Outcome {
         let wants_order = visit.found.is_none() && visit.level >= Level::Full;
         Outcome::NoValue { order: wants_order.then(|| self.tags.next(visit.now)) }
     }
 
     /// The stamp of a value that is written now, under a new tag.
-    fn new_stamp(&mut self, visit: &Visit, terms: &Terms) -> Stamp {
+    pub(super) fn new_stamp(&mut self, visit: &Visit, terms: &Terms) -> Stamp {
         let tag = Tag(self.tags.next(visit.now).0);
         let mut stamp = Stamp::new(tag, self.generation, visit.via).lasting(terms, visit.now.ms);
         stamp.flags = terms.flags;
@@ -261,13 +291,15 @@ impl Store {
     pub(super) fn store(
         &mut self,
         visit: &Visit,
-        value: &Bytes,
+        value: Value,
         stamp: Stamp,
         terms: &Terms,
     ) -> Outcome {
         if visit.via != Via::Client {
             self.set_budget(visit.list, terms.budget);
         }
+        let table = index_of_whole(visit, value, stamp.flags.kind, self.settings.max_value);
+        let value = table.as_ref().map_or(value, Value::Structure);
         match self.groups[visit.list].rules {
             None => self.insert(visit, value, stamp, false),
             Some(_) => self.store_by_rules(visit, value, stamp),
@@ -286,19 +318,30 @@ impl Store {
             // A router of the basic level would give the other owners a copy without the flags.
             stamp.flags = if visit.level >= Level::Full { old.flags } else { Flags::NONE };
         }
-        match self.store(visit, &sum.to_string().into(), stamp, terms) {
+        match self.store(visit, Value::Bytes(&sum.to_string().into()), stamp, terms) {
             Outcome::Stored { tag, ttl } => Outcome::Counted { sum, tag, ttl, flags: stamp.flags },
             refusal => refusal,
         }
     }
 
     fn expire(&mut self, visit: &Visit, terms: &Terms) -> Outcome {
-        let Some(Found { handle, stamp }) = visit.value() else { return self.no_value(visit) };
-        let mut stamp = stamp.lasting(terms, visit.now.ms);
+        let Some(Found { handle, stamp: old }) = visit.value() else { return self.no_value(visit) };
+        let mut stamp = old.lasting(terms, visit.now.ms);
         (stamp.version, stamp.generation, stamp.via) =
             (self.tags.next(visit.now), self.generation, visit.via);
+        let entry = self.lru.peek(handle);
+        let (bytes, structure) = (entry.to_bytes(), entry.structure().cloned());
+        let size = indexed(entry).map_or(bytes.len(), |table| table.lock().size());
+        let value = structure.as_ref().map_or(Value::Bytes(&bytes), Value::Structure);
         // Stored anew, since its stamp may have changed in size.
-        match self.store(visit, &self.lru.peek(handle).to_bytes(), stamp, terms) {
+        match self.store(visit, value, stamp, terms) {
+            // The other owners can then be sent the change, and need not be sent the table.
+            Outcome::Stored { ttl, .. }
+                if old.flags.is_collection() && visit.level >= Level::Tables =>
+            {
+                let entry = stamp.entry_with(Bytes::new(), ttl);
+                Outcome::Edited(Edited { entry, base: old.version, size: size as u32 })
+            }
             Outcome::Stored { tag, ttl } => Outcome::Retimed { tag, ttl },
             refusal => refusal,
         }

@@ -18,8 +18,6 @@ const MAX_DOUBTED: usize = 14_000;
 const SLOTS: usize = 4096;
 /// How often to look for records that have ended.
 const EXPIRY_CHECK_MS: u64 = 100;
-/// A count of misses that cannot be trusted, and that no number of stores brings to zero.
-const UNCOUNTED: u32 = u32::MAX;
 
 /// An op in a group with a `refill_window`.
 #[derive(Clone, Copy)]
@@ -85,8 +83,6 @@ impl Refills {
             self.gained = self.gained.union(&assignment.gained);
             self.gained_at_ms = now_ms + u64::from(assignment.lease_ms);
         }
-        // A store that a change of view interrupts is sent again, and would answer two misses.
-        self.misses.values_mut().for_each(|misses| misses.count = UNCOUNTED);
         // Emptying a group deletes its keys. The fingerprints do not say which those are.
         if assignment.emptied.iter().any(|group| assignment.rules.contains_key(&group.label())) {
             for (key, until_ms) in
@@ -142,7 +138,6 @@ impl Refills {
         let mut was_the_last = false;
         if let Entry::Occupied(mut misses) = self.misses.entry(key) {
             match misses.get().count {
-                UNCOUNTED => {}
                 ..=1 => was_the_last = refill.now_ms < misses.remove().until_ms,
                 _ => misses.get_mut().count -= 1,
             }
@@ -157,6 +152,11 @@ impl Refills {
             return Verdict::Remove;
         }
         verdict
+    }
+
+    /// A value has been stored in doubt, and could not be shortened. A later write may allow that.
+    pub fn keep_in_doubt(&mut self, Refill { op, now_ms, window_ms }: Refill) {
+        self.doubt(op.fingerprint(), Doubt { until_ms: now_ms + window_ms, is_counted: false });
     }
 
     /// What becomes of a value that is written now, by a write that answers no miss.

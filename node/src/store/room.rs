@@ -6,9 +6,8 @@ use super::groups::Groups;
 use super::ops::Visit;
 use super::stamp::Stamp;
 use crate::clock::Now;
-use bytes::Bytes;
 use ringcache_common::link::Outcome;
-use ringcache_common::lru::{Entry, Handle, ListId, Meta};
+use ringcache_common::lru::{Entry, Handle, ListId, Meta, Value};
 
 /// The most evictions in one step of a sweep, which then holds the lock for well under 1 ms.
 const TRIM_ENTRIES: usize = 256;
@@ -53,6 +52,7 @@ impl Store {
         if !has_worked {
             self.permits.expire(now.ms);
             self.refills.expire(now.ms);
+            self.early_edits.expire(now.ms);
         }
         has_worked
     }
@@ -70,16 +70,23 @@ impl Store {
     pub(super) fn insert(
         &mut self,
         &Visit { list, op, now, .. }: &Visit,
-        value: &Bytes,
+        value: Value,
         stamp: Stamp,
         is_index: bool,
     ) -> Outcome {
-        if value.len() as u64 > self.settings.max_value {
+        if matches!(value, Value::Bytes(bytes) if bytes.len() as u64 > self.settings.max_value) {
             return Outcome::OverMaxValue { limit: self.settings.max_value };
         }
         let key = op.key.as_bytes();
-        let charge = self.lru.charge(key.len(), value.len(), stamp);
-        self.free_dead_entries(list, charge, now);
+        // An edit of a large table needs only as much room as the table has grown by.
+        let replaced = match value {
+            Value::Structure(_) => {
+                self.lru.find(list, key).map_or(0, |old| self.lru.charge_of(old))
+            }
+            Value::Bytes(_) => 0,
+        };
+        let charge = self.lru.charge(key.len(), value.size(), stamp);
+        self.free_dead_entries(list, charge.saturating_sub(replaced), now);
         let old = self.lru.find(list, key);
         if (is_index || self.lru.pinned() > 0)
             && let Some(refusal) = self.lack_of_room_beside_indexes(list, old, charge, is_index)
@@ -96,7 +103,8 @@ impl Store {
         if is_index {
             self.lru.pin(handle);
         }
-        self.turnover += charge;
+        self.turnover += charge.abs_diff(replaced);
+        self.has_had_sets |= stamp.flags.kind.is_always_an_index();
         self.permits.cancel(op);
         self.fit_into_capacity((!is_index).then_some(list));
         Outcome::Stored { tag: stamp.tag, ttl: stamp.ttl(now.ms) }

@@ -1,15 +1,14 @@
 //! Applies a group's `protect_indexes` and `refill_window` to its ops.
 
-use super::Store;
 use super::ops::Visit;
 use super::refills::{Refill, Verdict};
 use super::stamp::Stamp;
+use super::{Found, Store};
 use crate::clock::Now;
-use bytes::Bytes;
 use ringcache_common::link::{
     Action, Assignment, Condition, GroupName, IndexKeys, MAX_GROUPS, Outcome, Rules,
 };
-use ringcache_common::lru::ListId;
+use ringcache_common::lru::{ListId, Value};
 use std::time::Duration;
 
 /// The length of the quiet time, from when routers serve the emptied group.
@@ -18,9 +17,20 @@ const QUIET_MS: u64 = 2000;
 pub struct GroupRules {
     settings: Rules,
     index_keys: IndexKeys,
-    /// The end of the *quiet time*, in which no ordinary entry is kept. A client may have listed an
-    /// entry in an index that has just been lost, and be about to store that entry.
-    quiet_until_ms: u64,
+    quiet: Quiet,
+    /// The end of a quiet time for entries with an expiry alone. The process that wrote the node's
+    /// state file may have stopped in a quiet time. Other nodes keep their entries meanwhile, so this
+    /// node must keep every index.
+    resumed_until_ms: u64,
+}
+
+/// The *quiet time*, in which no ordinary entry is kept. A client may have listed an entry in an index
+/// that has just been lost, and be about to store that entry.
+#[derive(Clone, Copy, Default)]
+struct Quiet {
+    until_ms: u64,
+    /// A client's write has come, so routers no longer hold the group's commands back.
+    is_served: bool,
 }
 
 impl Store {
@@ -36,14 +46,20 @@ impl Store {
         for (name, settings) in assignment.rules.iter().take(2 * MAX_GROUPS) {
             let Some(list) = self.group(&GroupName::new(name)) else { continue };
             let old = old.iter().find(|(other, _)| *other == list).map(|(_, rules)| &**rules);
-            // The process that wrote the file may have stopped in a quiet time.
-            let is_quiet = settings.protects_indexes
-                && (has_read_a_state_file
-                    || self.is_quiet_now(list, old, settings, assignment, now));
+            let (mut quiet, mut resumed_until_ms) =
+                old.map(|old| (old.quiet, old.resumed_until_ms)).unwrap_or_default();
+            if !settings.protects_indexes {
+                (quiet, resumed_until_ms) = Default::default();
+            } else if self.begins_quiet_time(list, old, settings, assignment, now) {
+                quiet = Quiet { until_ms: quiet_until_ms, is_served: false };
+            } else if has_read_a_state_file {
+                resumed_until_ms = quiet_until_ms;
+            }
             self.groups[list].rules = Some(Box::new(GroupRules {
                 settings: settings.clone(),
                 index_keys: IndexKeys::of(settings).unwrap_or_default(),
-                quiet_until_ms: if is_quiet { quiet_until_ms } else { 0 },
+                quiet,
+                resumed_until_ms,
             }));
         }
         let windows = assignment.rules.values().map(|rules| u64::from(rules.refill_window_ms));
@@ -51,7 +67,7 @@ impl Store {
     }
 
     /// Whether a protected group's quiet time begins with this assignment, or begins again.
-    fn is_quiet_now(
+    fn begins_quiet_time(
         &self,
         list: ListId,
         old: Option<&GroupRules>,
@@ -61,29 +77,44 @@ impl Store {
     ) -> bool {
         let name = &self.groups[list].name;
         // Routers hold the group's commands back until a view has settled, and this is a further one.
-        let is_quiet_still = old.is_some_and(|old| now.ms < old.quiet_until_ms);
+        let is_held_back =
+            old.is_some_and(|old| now.ms < old.quiet.until_ms && !old.quiet.is_served);
         // If the group has no entry, it is new, and no client is in the middle of its work.
         let has_new_indexes = old.is_none_or(|old| !old.settings.have_same_indexes(settings))
             && assignment.emptied.contains(name)
             && !self.lru.list(list).is_empty();
-        assignment.without_indexes.contains(name) || is_quiet_still || has_new_indexes
+        assignment.without_indexes.contains(name) || is_held_back || has_new_indexes
     }
 
     /// Stores a value in a group that has rules.
-    pub(super) fn store_by_rules(&mut self, visit: &Visit, value: &Bytes, stamp: Stamp) -> Outcome {
+    pub(super) fn store_by_rules(&mut self, visit: &Visit, value: Value, stamp: Stamp) -> Outcome {
         let verdict = self.judge_refill(visit);
-        let Some(rules) = &self.groups[visit.list].rules else {
+        let Some(rules) = &mut self.groups[visit.list].rules else {
             return self.insert(visit, value, stamp, false);
         };
-        let is_named = || rules.index_keys.include(visit.op.key.as_bytes());
-        let never_expires = stamp.ttl(visit.now.ms).is_none();
-        let is_index = rules.settings.protects_indexes && (never_expires || is_named());
+        let (kind, now_ms) = (stamp.flags.kind, visit.now.ms);
+        let is_always_an_index = rules.settings.protects_indexes
+            && (kind.is_always_an_index() || rules.index_keys.include(visit.op.key.as_bytes()));
+        let is_index =
+            is_always_an_index || rules.settings.protects_indexes && stamp.ttl(now_ms).is_none();
         // Some frameworks store their pages with no expiry, so a string may not be an index after all.
-        let is_surely_an_index = || is_index && (stamp.flags.is_hash() || is_named());
+        let is_surely_an_index = is_always_an_index || is_index && stamp.flags.is_collection();
         // A copy is of an entry that its first owner has kept.
-        let is_a_copy = matches!(visit.op.action, Action::PutCopy(_));
-        if visit.now.ms < rules.quiet_until_ms && !is_a_copy && !is_surely_an_index() {
-            return self.discard(visit, stamp);
+        if visit.op.action.terms_of_copy().is_none() {
+            rules.quiet.is_served = true;
+            if now_ms < rules.quiet.until_ms && !is_surely_an_index
+                || now_ms < rules.resumed_until_ms && !is_index
+            {
+                return self.discard(visit, stamp);
+            }
+        }
+        // It may be a page that is about to be given its expiry.
+        if is_index
+            && !is_always_an_index
+            && verdict != Verdict::Keep
+            && let Some(refill) = self.refill(visit)
+        {
+            self.refills.keep_in_doubt(refill);
         }
         match verdict {
             _ if is_index => self.insert(visit, value, stamp, true),
@@ -108,13 +139,24 @@ impl Store {
 
     fn judge_refill(&mut self, visit: &Visit) -> Verdict {
         let Some(refill) = self.refill(visit) else { return Verdict::Keep };
+        let window_end_ms = refill.now_ms + refill.window_ms;
         match &visit.op.action {
-            // These edit the value that is there. If that outlasts the window, it was not stored in doubt.
+            // Its first run may have answered its miss, and a delete since would have found none.
+            Action::Set { terms, .. } if terms.is_a_repeat => Verdict::KeepUntil(window_end_ms),
+            Action::Edit(edit) if visit.value().is_none() => match edit.terms.is_a_repeat {
+                true => Verdict::KeepUntil(window_end_ms),
+                false => self.refills.answer(refill),
+            },
+            // These edit the value that is there. If that outlasts the window, and is no index, it was
+            // not stored in doubt.
             Action::Set { condition: Condition::Unchanged(_), .. }
+            | Action::Edit(_)
             | Action::Expire { .. }
             | Action::GetAndExpire { .. } => {
-                let is_above_doubt = |old: Stamp| old.is_fresh(refill.now_ms + refill.window_ms);
-                match visit.value().is_some_and(|old| is_above_doubt(old.stamp)) {
+                let is_above_doubt = |old: Found| {
+                    old.stamp.is_fresh(window_end_ms) && !self.lru.is_pinned(old.handle)
+                };
+                match visit.value().is_some_and(is_above_doubt) {
                     true => Verdict::Keep,
                     false => self.refills.judge(refill),
                 }

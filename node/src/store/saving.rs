@@ -1,6 +1,7 @@
 //! The entries, to and from the records of a state file.
 
 use super::room::most_for_indexes;
+use super::tables::indexed;
 use super::{Stamp, Store};
 use crate::clock::Now;
 use crate::state::Unusable;
@@ -8,7 +9,7 @@ use crate::state::format::Record;
 use bytes::Bytes;
 use ringcache_common::ids::Order;
 use ringcache_common::link::{GroupBudget, Stats};
-use ringcache_common::lru::{ListId, Meta};
+use ringcache_common::lru::{ListId, Meta, Value};
 use std::io;
 
 /// A table is made ahead for no more entries than would fit at this size. That bounds what is
@@ -33,7 +34,9 @@ impl Store {
             for (entry, is_index) in indexes.chain(others) {
                 let (key, stamp) = (entry.key, entry.meta);
                 if stamp.due() > now.ms && !self.forgotten.covers(&group.name, key, stamp) {
-                    write(Record::Entry { key, value: entry.value(), stamp, is_index })?;
+                    let packed = indexed(entry).map(|table| table.lock().to_packed());
+                    let value = packed.as_deref().unwrap_or(entry.value());
+                    write(Record::Entry { key, value, stamp, is_index })?;
                     count += 1;
                 }
             }
@@ -41,8 +44,8 @@ impl Store {
         Ok(count)
     }
 
-    pub fn has_indexes(&self) -> bool {
-        self.lru.pinned() > 0
+    pub fn may_have_indexes_or_sets(&self) -> bool {
+        self.lru.pinned() > 0 || self.has_had_sets
     }
 
     /// Takes in the next record. `list` is that of the latest group. Where room is short, newer
@@ -88,7 +91,9 @@ impl Store {
             return false;
         }
         // A file has no key twice, which saves a search.
-        let put = self.lru.put(list, None, key, &Bytes::copy_from_slice(value), stamp, |_| ());
+        let value = Bytes::copy_from_slice(value);
+        let put = self.lru.put(list, None, key, Value::Bytes(&value), stamp, |_| ());
+        self.has_had_sets |= stamp.flags.kind.is_always_an_index();
         let Ok(handle) = put else { return false };
         if is_index {
             self.lru.pin(handle);

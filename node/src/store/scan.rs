@@ -3,6 +3,7 @@
 use super::Store;
 use super::groups::Group;
 use super::stamp::Stamp;
+use super::tables::whole_value;
 use crate::clock::Now;
 use bytes::Bytes;
 use ringcache_common::ids::Order;
@@ -73,12 +74,13 @@ impl Store {
 fn copy_of(group: &Group, entry: Entry<Stamp>, order: Order, now: Now) -> Option<Op> {
     let stamp = entry.meta;
     let content =
-        if stamp.is_absence { Content::Absence } else { Content::Value(entry.to_bytes()) };
+        if stamp.is_absence { Content::Absence } else { Content::Value(whole_value(entry)) };
     let terms = Terms {
         ttl: stamp.ttl(now.ms),
         grace: stamp.grace(),
         budget: group.budget,
         flags: stamp.flags,
+        is_a_repeat: false,
     };
     Some(Op {
         group: group.name.clone(),

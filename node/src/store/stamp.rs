@@ -4,8 +4,9 @@
 //! | marks u8 | generation u24 | tag u64 | expiry u48? | grace u32? | flags u32? | version u64? |
 //! ```
 
+use bytes::Bytes;
 use ringcache_common::ids::{Order, Tag};
-use ringcache_common::link::{EntryKind, Flags, Terms};
+use ringcache_common::link::{Entry, EntryKind, Flags, Terms};
 use ringcache_common::lru::Meta;
 use ringcache_common::units::MAX_DURATION;
 use std::time::Duration;
@@ -19,7 +20,8 @@ const NATURE: u8 = 3 << 2;
 /// The values of those two bits, which are 0 for a plain string.
 const ABSENCE: u8 = 1 << 2;
 const PLACEHOLDER: u8 = 2 << 2;
-const HASH: u8 = 3 << 2;
+/// A collection has no flags of a client's, so their part says which kind it is.
+const COLLECTION: u8 = 3 << 2;
 /// The first of four, which say which optional parts follow.
 const FIRST_PART: u8 = 1 << 4;
 /// The bytes of each of those: expiry, grace, flags, version.
@@ -110,6 +112,11 @@ impl Stamp {
         (self.expires_ms != NEVER).then(|| Duration::from_millis(self.expires_ms.abs_diff(now_ms)))
     }
 
+    /// The entry as a router is told of it.
+    pub fn entry_with(self, value: Bytes, ttl: Option<Duration>) -> Entry {
+        Entry { value, tag: self.tag, version: self.version, ttl, flags: self.flags }
+    }
+
     pub fn grace(self) -> Duration {
         Duration::from_millis(self.grace_ms.into())
     }
@@ -117,10 +124,11 @@ impl Stamp {
     /// The optional parts, where they differ from what their absence means.
     #[inline]
     fn parts(self) -> [Option<u64>; 4] {
+        let flags = self.flags.bits | self.flags.kind.number_as_collection();
         [
             (self.expires_ms != NEVER).then_some(self.expires_ms),
             (self.grace_ms != 0).then_some(self.grace_ms.into()),
-            (self.flags.bits != 0).then_some(self.flags.bits.into()),
+            (flags != 0).then_some(flags.into()),
             (self.version != self.tag.order()).then_some(self.version.0),
         ]
     }
@@ -139,7 +147,7 @@ impl Meta for Stamp {
         let mut marks = self.via as u8;
         marks |= match self.flags {
             _ if self.is_absence => ABSENCE,
-            Flags { kind: EntryKind::Hash, .. } => HASH,
+            flags if flags.is_collection() => COLLECTION,
             Flags { is_placeholder: true, .. } => PLACEHOLDER,
             _ => 0,
         };
@@ -171,10 +179,11 @@ impl Meta for Stamp {
             expires_ms: expiry.unwrap_or(NEVER),
             grace_ms: grace.unwrap_or(0) as u32,
             generation: first >> 8,
-            flags: Flags {
-                bits: flags.unwrap_or(0) as u32,
-                is_placeholder: marks & NATURE == PLACEHOLDER,
-                kind: if marks & NATURE == HASH { EntryKind::Hash } else { EntryKind::String },
+            flags: match (marks & NATURE, flags.unwrap_or(0) as u32) {
+                (COLLECTION, number) => Flags::of(
+                    EntryKind::COLLECTIONS[number as usize % EntryKind::COLLECTIONS.len()],
+                ),
+                (nature, bits) => Flags { is_placeholder: nature == PLACEHOLDER, ..bits.into() },
             },
             via: match marks & 3 {
                 0 => Via::Router,
@@ -197,15 +206,18 @@ mod tests {
 
     #[test]
     fn any_mix_of_parts_reads_back_and_costs_only_its_own_bytes() {
-        for choice in 0..64 {
+        for choice in 0..64usize {
             let has = |part: usize| choice >> part & 1 == 1;
             let stamp = Stamp {
                 expires_ms: if has(0) { NEVER - 1 } else { NEVER },
                 grace_ms: if has(1) { u32::MAX } else { 0 },
-                flags: Flags {
-                    bits: if has(2) { u32::MAX } else { 0 },
-                    is_placeholder: choice >> 4 == 1,
-                    kind: if choice >> 4 == 2 { EntryKind::Hash } else { EntryKind::String },
+                flags: match (choice >> 4, has(2)) {
+                    (2, false) => Flags::HASH,
+                    (2, true) => Flags::of(EntryKind::COLLECTIONS[1 + choice % 2]),
+                    (nature, has_bits) => Flags {
+                        is_placeholder: nature == 1,
+                        ..Flags::from(if has_bits { u32::MAX } else { 0 })
+                    },
                 },
                 version: Order(if has(3) { u64::MAX } else { 7 }),
                 is_absence: choice >> 4 == 3,

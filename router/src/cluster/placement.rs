@@ -8,7 +8,7 @@ use super::membership::LEASE;
 use super::view::{Member, Role, View};
 use bytes::Bytes;
 use ringcache_common::ids::{Epoch, Serial};
-use ringcache_common::link::{Action, Assignment, GroupName, IndexKeys, Op, Replica};
+use ringcache_common::link::{Assignment, GroupName, IndexKeys, Op};
 use ringcache_common::ranges::Ranges;
 use ringcache_common::ring::{self, Ring};
 use smallvec::SmallVec;
@@ -36,7 +36,7 @@ pub struct Placement {
 }
 
 /// The nodes that a write of one key concerns.
-#[derive(Debug, Default)]
+#[derive(Clone, Debug, Default)]
 pub struct Owners {
     /// Those that serve, in order, then those that are being filled.
     pub all: Members,
@@ -175,6 +175,9 @@ impl Placement {
             without_indexes: losses.map(|(group, _)| GroupName::new(group)).collect(),
             lease_ms: if view.is_in_etcd() { LEASE.as_millis() as u32 } else { 0 },
             gained: if has_windows { self.gained_since(at, from_epoch) } else { Ranges::default() },
+            keeps_permits: is_warm
+                && view.reshaped_at.max(view.router_left_at) <= from
+                && view.members.iter().all(|other| other.changed_at <= from),
         }
     }
 
@@ -213,11 +216,11 @@ impl Placement {
 
     /// Whether `copy` stores an index of a protected group.
     pub fn is_an_index(&self, copy: &Op) -> bool {
-        let Action::PutCopy(Replica { terms, .. }) = &copy.action else { return false };
+        let Some(terms) = copy.action.terms_of_copy() else { return false };
+        let is_by_nature = terms.ttl.is_none() || terms.flags.kind.is_always_an_index();
         let is_named = |rules| IndexKeys::of(rules).is_ok_and(|it| it.include(copy.key.as_bytes()));
         let rules = self.view.rules.get(&copy.group.label());
-        rules
-            .is_some_and(|rules| rules.protects_indexes && (terms.ttl.is_none() || is_named(rules)))
+        rules.is_some_and(|rules| rules.protects_indexes && (is_by_nature || is_named(rules)))
     }
 
     /// The part of the ring whose reads go to each member.

@@ -158,8 +158,8 @@ impl Snapshot {
     pub fn check_rules(&self, group: &GroupName) -> Result<(), Error> {
         let (program, level) = match self.colleagues.lowest_level {
             _ if !self.holds_back(group) => return Ok(()),
-            _ if self.level < Level::Rules => (format!("node {}", self.oldest_node), self.level),
-            Some(level) if level < Level::Rules => ("a router of this cluster".into(), level),
+            _ if self.level < Level::Tables => (format!("node {}", self.oldest_node), self.level),
+            Some(level) if level < Level::Tables => ("a router of this cluster".into(), level),
             _ => return Ok(()),
         };
         Err(Error::Conflict(format!("{program} {}", lacks_rules(level))))
@@ -234,6 +234,7 @@ fn too_old(program: &str, level: Level, flags: Flags) -> Error {
     let need = match flags {
         Flags::NONE => "do this",
         Flags::HASH => "keep hashes",
+        _ if flags.is_collection() => "keep sets or sorted sets",
         _ => "keep flags",
     };
     let release = level.release();

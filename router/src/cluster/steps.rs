@@ -109,6 +109,20 @@ impl View {
         });
     }
 
+    /// The view to adopt when a node has `later`, which another router has made from this one.
+    ///
+    /// Without etcd, that router tells no returning node which writes it has missed. It has usually
+    /// ended: it had started on the same findings as this router, and so made the same first view.
+    pub(super) fn go_on_from(&self, later: Self) -> Self {
+        let is_news = |at: Serial| at > self.serial().max(later.router_left_at);
+        if self.is_in_etcd() || !later.members.iter().any(|member| is_news(member.ejected_at)) {
+            return later;
+        }
+        let mut next = later.draft();
+        next.router_left_at = next.serial();
+        next.conclude()
+    }
+
     /// Makes `routers` the ones that remember missed writes.
     pub(super) fn set_routers(&mut self, routers: Vec<RouterId>) {
         if self.routers.iter().any(|router| !routers.contains(router)) {

@@ -172,7 +172,7 @@ impl Supervisor {
                 return Some(Finding::Failed(Failure { cause: error.to_string(), is_gone }));
             }
         };
-        if !view.rules.is_empty() && status.level < Level::Rules {
+        if !view.rules.is_empty() && status.level < Level::Tables {
             let cause = format!("it {}", lacks_rules(status.level));
             return Some(Finding::Failed(Failure { cause, is_gone: true }));
         }
@@ -206,17 +206,20 @@ impl Supervisor {
     ) {
         let keeps_nothing =
             control.assignment.as_ref().is_some_and(|it| it.keep.as_slice().is_empty());
-        let forgets = |name: &str| match &control.report {
+        let is_reported = |name: &str| match &control.report {
             Some(Report::Known { keys, groups }) => {
-                keeps_nothing || !keys.is_empty() || groups.contains(&GroupName::new(name))
+                !keys.is_empty() || groups.contains(&GroupName::new(name))
             }
             _ => true,
         };
-        let is_emptied = |name: &str| {
-            view.has_emptied(name, from.serial())
-                || view.emptied_at.get(name) == Some(&view.serial())
+        // Another router may have brought the node past `from`. The node then ignores the assignment,
+        // but takes the report, which can name an index that was written after an earlier emptying.
+        let is_at_risk = |name: &&String| {
+            let is_emptied_now = view.emptied_at.get(*name) == Some(&view.serial());
+            let is_dropped = keeps_nothing && !view.has_emptied(name, from.serial());
+            !is_emptied_now && (is_dropped || is_reported(name))
         };
-        let at_risk = view.protected_groups().filter(|name| forgets(name) && !is_emptied(name));
+        let at_risk = view.protected_groups().filter(is_at_risk);
         let groups = Vec::from_iter(at_risk.cloned());
         if member.serves() && !groups.is_empty() {
             control.assignment = None;

@@ -37,22 +37,26 @@ impl<T> Request<T> {
     /// Whether a protected `group` would lack a part of an index if this request on `key` failed.
     #[inline]
     pub fn may_write_an_index(&self, group: &Group, key: &Key) -> bool {
-        let may_never_expire = match self {
+        let may_store_an_index = match self {
             _ if !group.is_protected() => return false,
-            Self::Get | Self::Peek | Self::Describe | Self::GetOr(_) => return false,
+            Self::Get | Self::Peek | Self::Export | Self::Describe | Self::GetOr(_) => {
+                return false;
+            }
+            Self::Members(members) => return members.effect() != Effect::OnlyRemoves,
             Self::Update(update) => return update.effect() != Effect::OnlyRemoves,
-            Self::Write(write, _) => may_never_expire(write, group),
+            Self::Write(write, _) => may_store_an_index(write, group),
             Self::GetAnd(_) => false,
         };
-        may_never_expire || group.names_as_index(key.as_bytes())
+        may_store_an_index || group.names_as_index(key.as_bytes())
     }
 }
 
 #[inline]
-fn may_never_expire(write: &Write, group: &Group) -> bool {
+fn may_store_an_index(write: &Write, group: &Group) -> bool {
     match write {
+        Write::Set { flags, .. } if flags.kind.is_always_an_index() => true,
         Write::Set { ttl: Ttl::For(_), .. } | Write::Delete => false,
-        Write::Set { ttl: Ttl::OfGroup, flags, .. } => group.ttl.is_none() || flags.is_hash(),
+        Write::Set { ttl: Ttl::OfGroup, flags, .. } => group.ttl.is_none() || flags.is_collection(),
         Write::Set { ttl: Ttl::Unlimited | Ttl::Kept, .. } => true,
         Write::Fill { ttl, .. } | Write::Increment { ttl, .. } => ttl.or(group.ttl).is_none(),
         Write::Expire { ttl } => ttl.is_none(),

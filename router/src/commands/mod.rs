@@ -8,6 +8,7 @@
 //! | `request` | what can be asked of one key, and the answers |
 //! | `running` | starts and finishes each of those requests |
 //! | `get_and` | read a key, and remove it or change its expiry |
+//! | `members` | read or edit some members of a collection |
 //! | `update` | change a key in any way, atomically |
 //! | `leases` | read a key, or get the right to fill it |
 //! | `transfer` | copy or move an entry to another key |
@@ -27,6 +28,7 @@ mod hot_keys;
 mod indexes;
 mod leases;
 mod listing;
+mod members;
 mod request;
 mod running;
 mod shared;
@@ -36,12 +38,13 @@ mod update;
 pub use admin::Drain;
 pub use leases::Leased;
 pub use listing::Matches;
+pub use members::{Members, OnMembers};
 pub use request::{AndThen, Request, Response};
 pub use ringcache_common::pattern::Pattern;
 pub use running::Running;
 pub use shared::Cache;
 pub use transfer::{Location, Transfer, Transferred};
-pub use update::{Draft, Effect, Update, Updated};
+pub use update::{Draft, Effect, MAX_OLD_HASH, Update, Updated};
 
 use crate::cluster::CensusTaker;
 use crate::data::{Client, Loader};

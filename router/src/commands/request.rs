@@ -1,5 +1,6 @@
 //! What a door can ask of one key, and what it gets back.
 
+use super::members::{Members, OnMembers};
 use super::update::{Draft, Update, Updated};
 use ringcache_common::command::{Lookup, Write, Written};
 use ringcache_common::error::Error;
@@ -10,8 +11,12 @@ use std::time::Duration;
 pub enum Request<T = ()> {
     /// Reads a string. In a group with an origin, a miss is loaded from there.
     Get,
-    /// Reads an entry of any kind, and asks no origin.
+    /// Reads an entry of any kind, and asks no origin. A large collection comes with no value.
     Peek,
+    /// As `Peek`, but even a large collection comes whole.
+    Export,
+    /// Runs a step on a collection.
+    Members(Box<OnMembers>),
     /// As `Peek`, but the value stays on the node.
     Describe,
     /// Changes the key if the condition holds.
@@ -38,8 +43,10 @@ pub enum AndThen {
 pub enum Response<T = ()> {
     /// Answers `Get`, `GetAnd`, and a `GetOr` that was a hit.
     Lookup(Lookup),
-    /// Answers `Peek`.
+    /// Answers `Peek` and `Export`.
     Entry(Option<Entry>),
+    /// Answers `Members`.
+    Members(Members),
     /// Answers `Describe`.
     Description(Option<Description>),
     /// Answers `Write`.
@@ -59,7 +66,11 @@ impl<T> Request<T> {
     /// Whether the request may change its key.
     #[inline]
     pub fn writes(&self) -> bool {
-        !matches!(self, Self::Get | Self::Peek | Self::Describe)
+        match self {
+            Self::Get | Self::Peek | Self::Export | Self::Describe => false,
+            Self::Members(members) => members.step.writes(),
+            Self::Write(..) | Self::GetAnd(_) | Self::Update(_) | Self::GetOr(_) => true,
+        }
     }
 }
 
@@ -71,7 +82,7 @@ impl<T> Response<T> {
         if let Self::Lookup(lookup) = self { Ok(lookup) } else { Err(Self::mismatch()) }
     }
 
-    /// The result of a `Peek`.
+    /// The result of a `Peek` or an `Export`.
     pub fn into_entry(self) -> Result<Option<Entry>, Error> {
         if let Self::Entry(entry) = self { Ok(entry) } else { Err(Self::mismatch()) }
     }

@@ -5,6 +5,7 @@
 
 use super::Commands;
 use super::get_and::GetAnd;
+use super::members::Call;
 use super::request::{Request, Response};
 use super::update::Update;
 use crate::data::{Lead, Reading, Writing};
@@ -30,6 +31,8 @@ enum Stage<T> {
     Read(Reading, Wanted),
     Write(Writing),
     GetAnd(Writing, Box<GetAnd>),
+    Query(Reading, Box<Call>),
+    Edit(Writing, Box<Call>),
     /// It is in the queue of its key's updates.
     Update(LocalBoxFuture<'static, Result<Response<T>, Error>>),
     /// It has to wait for something, or takes several steps.
@@ -56,6 +59,10 @@ impl<T> Running<T> {
             Request::Update(_) => is_an_update,
             // It joins that update, as when a hash is set and then given its expiry.
             Request::Write(Write::Expire { .. }, Condition::Always) if is_an_update => true,
+            Request::Members(members) if is_an_update => members.step.writes(),
+            _ if matches!(&self.stage, Stage::Edit(edit, _) if edit.is_copied()) => {
+                next.writes() && self.lead().is_some()
+            }
             _ => self.lead().is_some(),
         }
     }
@@ -69,8 +76,10 @@ impl<T> Running<T> {
     /// The handle by which a later op joins this request's batch, unless that batch has left.
     fn lead(&self) -> Option<Lead<'_>> {
         match &self.stage {
-            Stage::Read(reading, _) => reading.lead(),
-            Stage::Write(writing) | Stage::GetAnd(writing, _) => writing.lead(),
+            Stage::Read(reading, _) | Stage::Query(reading, _) => reading.lead(),
+            Stage::Write(writing) | Stage::GetAnd(writing, _) | Stage::Edit(writing, _) => {
+                writing.lead()
+            }
             Stage::Update(_) | Stage::Slow(_) | Stage::Ended(_) => None,
         }
     }
@@ -78,8 +87,10 @@ impl<T> Running<T> {
     /// Is ready once nothing further happens to the request until [`Commands::finish`] is called.
     pub fn poll_ready(&mut self, cx: &mut Context) -> Poll<()> {
         match &mut self.stage {
-            Stage::Read(reading, _) => ready!(reading.poll_ready(cx)),
-            Stage::Write(writing) | Stage::GetAnd(writing, _) => ready!(writing.poll_ready(cx)),
+            Stage::Read(reading, _) | Stage::Query(reading, _) => ready!(reading.poll_ready(cx)),
+            Stage::Write(writing) | Stage::GetAnd(writing, _) | Stage::Edit(writing, _) => {
+                ready!(writing.poll_ready(cx))
+            }
             Stage::Update(result) | Stage::Slow(result) => {
                 self.stage = Stage::Ended(Box::new(ready!(result.poll_unpin(cx))))
             }
@@ -145,6 +156,10 @@ impl Commands {
             Stage::GetAnd(writing, get) => {
                 Response::Lookup(Box::pin(get.finish(self, writing)).await?)
             }
+            Stage::Query(reading, call) => {
+                Response::Members(call.finish_read(self, reading).await?)
+            }
+            Stage::Edit(writing, call) => Response::Members(call.finish_edit(self, writing).await?),
             Stage::Update(result) | Stage::Slow(result) => result.await?,
             Stage::Ended(result) => (*result)?,
         })
@@ -190,6 +205,13 @@ impl Commands {
             Request::Get => return self.get_in_task(group, key, None),
             Request::GetOr(update) => return self.get_in_task(group, key, Some(update)),
             Request::Peek => (group.lookup(), Wanted::Entry),
+            Request::Export => {
+                (Action::Get { room: None, counts_miss: false, wants_whole: true }, Wanted::Entry)
+            }
+            Request::Members(members) => {
+                let call = Call { group: group.clone(), key, members: *members };
+                return self.dispatch_step(call, after.is_some(), lead);
+            }
             Request::Describe => (Action::Describe, Wanted::Description),
             Request::Write(Write::Expire { ttl }, _) if after.is_some() && lead.is_none() => {
                 let written = self.expire_by_update(group, key, ttl);
@@ -214,6 +236,31 @@ impl Commands {
             }
         };
         Stage::Read(client.start_read(group.op(key, action), lead), wanted)
+    }
+
+    /// A step that `follows` an update has no `lead`, and joins that update.
+    fn dispatch_step<T: 'static>(&self, call: Call, follows: bool, lead: Option<Lead>) -> Stage<T> {
+        let (client, writes) = (&self.loader.client, call.members.step.writes());
+        if call.members.step.adds() {
+            self.cache.note_written(call.members.kind, &call.group);
+        }
+        match (client.edits_in_place() && (lead.is_some() || !follows), writes) {
+            (true, false) => Stage::Query(client.start_read(call.op(self), lead), Box::new(call)),
+            (true, true) => Stage::Edit(client.start_write(call.op(self), lead), Box::new(call)),
+            // It must not begin before the op that it was to follow has ended.
+            (false, _) if lead.is_some() => {
+                let Call { group, key, members } = call;
+                Stage::Slow(self.run_past_gates(&group, key, Request::Members(Box::new(members))))
+            }
+            (false, true) => {
+                let members = call.by_update(self);
+                Stage::Update(Box::pin(async { members.await.map(Response::Members) }))
+            }
+            (false, false) => {
+                let commands = self.clone();
+                in_task(async move { call.read_whole(&commands).await.map(Response::Members) })
+            }
+        }
     }
 
     /// Reads a string, from the group's origin if need be, and runs `on_miss` if there is none.

@@ -16,8 +16,8 @@ use ringcache_common::link::DEFAULT_GROUP;
 use std::collections::BTreeMap;
 use std::rc::Rc;
 use std::sync::Arc;
-use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::{Acquire, Release};
+use std::sync::atomic::{AtomicBool, AtomicU64};
 
 /// The cache, as the threads of one router share it.
 pub struct Cache {
@@ -33,6 +33,7 @@ pub struct Cache {
     pub(super) refusals: Mutex<Refusals>,
     /// The reads that watch a lease on behalf of all that wait for it.
     pub(super) lease_watchers: Flights<(Permit, Key), ()>,
+    pub(super) has_warned_of_sets: AtomicBool,
     groups: Mutex<Groups>,
     /// Rises when `groups` changes.
     reloads: AtomicU64,
@@ -52,6 +53,7 @@ impl Cache {
             flushes,
             refusals: Mutex::default(),
             lease_watchers: Flights::default(),
+            has_warned_of_sets: false.into(),
             groups: no_groups,
             reloads,
         };

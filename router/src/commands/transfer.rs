@@ -105,7 +105,7 @@ impl Commands {
     }
 
     async fn entry_at(&self, at: &Location) -> Result<Option<Entry>, Error> {
-        self.run(&at.group, at.key.clone(), Request::Peek).await?.into_entry()
+        self.run(&at.group, at.key.clone(), Request::Export).await?.into_entry()
     }
 
     /// Returns the tag of the copy, if `condition` held.

@@ -5,9 +5,9 @@ use super::routes::Routes;
 use crate::cluster::{Cluster, Snapshot};
 use crate::net::Network;
 use bytes::Bytes;
-use ringcache_common::budget::Budget;
+use ringcache_common::budget::{Budget, Pace, Reservation};
 use ringcache_common::error::Error;
-use ringcache_common::link::{BATCH_BYTES, LARGE_VALUE, Level, Op};
+use ringcache_common::link::{Action, BATCH_BYTES, LARGE_VALUE, Level, Op};
 use std::cell::{Cell, RefCell};
 use std::rc::Rc;
 use std::sync::Arc;
@@ -36,6 +36,12 @@ impl Limits {
             return Err(Error::too_large("--max-value", self.max_value));
         }
         Ok(())
+    }
+
+    /// `--max-value`, which is never over 32 bits.
+    #[inline]
+    pub fn max_size(&self) -> u32 {
+        self.max_value.try_into().unwrap_or(u32::MAX)
     }
 
     /// Makes a value of `length` bytes, if that is allowed and there is room. `fill` gets zeros.
@@ -70,11 +76,15 @@ pub struct Client {
 ///
 /// The caller must finish the two in order. If they are parted, the later one is sent only then.
 #[derive(Clone, Copy)]
-pub struct Lead<'a>(&'a Pending);
+pub struct Lead<'a>(pub(super) &'a Pending);
 
 impl<'a> Lead<'a> {
     pub(super) fn of(pending: &'a Pending) -> Option<Self> {
         pending.is_queued().then_some(Self(pending))
+    }
+
+    pub(super) fn is_an_edit(self) -> bool {
+        matches!(self.0.op().action, Action::Edit(_))
     }
 }
 
@@ -143,6 +153,31 @@ impl Client {
         self.routes().snapshot.level >= Level::OneTrip
     }
 
+    /// Whether all nodes and routers know the ops that work on a table where it lies.
+    #[inline]
+    pub fn edits_in_place(&self) -> bool {
+        let snapshot = &self.routes().snapshot;
+        snapshot.level >= Level::Tables
+            && snapshot.colleagues.lowest_level.is_none_or(|level| level >= Level::Tables)
+    }
+
+    /// Whether the edit of a table may have to reach a second owner.
+    pub fn copies_edits(&self) -> bool {
+        self.edits_in_place() && !self.routes().snapshot.placement.is_plain
+    }
+
+    /// Waits for room for a value of `size` bytes that an op has asked for. While the budget is busy,
+    /// `pace` keeps other such ops waiting until it is dropped.
+    pub(super) async fn find_room(
+        &self,
+        size: u64,
+        pace: &mut Option<Pace>,
+    ) -> Result<Reservation, Error> {
+        *pace = None;
+        *pace = self.limits.budget.pace(size).await?;
+        Ok(self.limits.budget.reserve(size)?)
+    }
+
     /// Queues `op` behind an `earlier` one on its key, or postpones it if that cannot be done.
     pub(super) fn follow(
         &self,
@@ -164,7 +199,7 @@ impl Client {
         let Some(lanes) = routes.lanes(at) else { return waiter.not_run() };
         self.thread.note_activity();
         let action = &waiter.op().action;
-        let size = action.room().or(action.value().map(|value| value.len() as u64));
+        let size = action.room().max(action.value().map(|value| value.len() as u64));
         let is_large = match earlier {
             // The two must share a link in order to stay in order.
             Some(earlier) if size <= Some(BATCH_BYTES as u64) => {

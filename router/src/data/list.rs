@@ -17,8 +17,8 @@ use crate::patience::{Progress, patiently};
 use ringcache_common::error::Error;
 use ringcache_common::key::Key;
 use ringcache_common::link::{
-    Action, BATCH_BYTES, Cursor, EntryKind, GroupName, KeyList, Level, ListKeys, Message, Op,
-    Outcome, Route,
+    Action, BATCH_BYTES, Cursor, EntryKind, GroupName, KeyList, ListKeys, Message, Op, Outcome,
+    Route,
 };
 use ringcache_common::ring::key_hash;
 
@@ -151,10 +151,10 @@ impl Client {
         }
         let place = Place::from_cursor(cursor, view);
         let next_turn = Place { turn: place.turn + 1, position: 0 };
-        // An older node has no hashes, and would list its strings.
+        // An older node has no entry of a later kind, and would list others or refuse.
         let has_none = |at: usize| {
             let node = &snapshot.nodes[at];
-            wanted.kind == Some(EntryKind::Hash) && node.ready && node.level < Level::Hashes
+            node.ready && wanted.kind.is_some_and(|kind| node.level < kind.level())
         };
         let turn = turns(view).nth(place.turn);
         let turn = turn.filter(|&(at, _)| !view.members[at].down && !has_none(at));

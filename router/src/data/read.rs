@@ -5,7 +5,7 @@ use super::link::{Delivery, Pending};
 use super::routes::Routes;
 use ringcache_common::budget::Pace;
 use ringcache_common::error::Error;
-use ringcache_common::link::{Action, MAX_VALUE, Op, Outcome};
+use ringcache_common::link::{Action, Op, Outcome};
 use ringcache_common::ring::key_hash;
 use std::future::poll_fn;
 use std::task::{Context, Poll};
@@ -68,7 +68,7 @@ impl Stage {
 }
 
 impl Client {
-    /// Runs an [`Action::Get`] or an [`Action::Describe`].
+    /// Runs an [`Action::Get`], an [`Action::Query`] or an [`Action::Describe`].
     pub async fn read(&self, op: Op) -> Result<Outcome, Error> {
         self.finish_read(self.start_read(op, None)).await
     }
@@ -133,14 +133,13 @@ impl Client {
         }
         loop {
             let op = match delivery {
-                Delivery::Answered { op, outcome: Outcome::NeedsRoom { size } }
-                    if Some(size) > op.action.room() && size <= MAX_VALUE =>
+                Delivery::Answered { mut op, outcome: Outcome::NeedsRoom { size } }
+                    if op.action.can_use_room(size) =>
                 {
-                    drop((reservation.take(), pace.take()));
-                    *pace = self.limits.budget.pace(size).await?;
-                    reservation = Some(self.limits.budget.reserve(size)?);
-                    let counts_miss = matches!(op.action, Action::Get { counts_miss: true, .. });
-                    Op { action: Action::Get { room: Some(size), counts_miss }, ..op }
+                    drop(reservation.take());
+                    reservation = Some(self.find_room(size, pace).await?);
+                    op.action.ask_for_room(size);
+                    op
                 }
                 Delivery::Answered { mut outcome, .. } => {
                     if let Some((reservation, value)) = reservation.zip(outcome.value_mut()) {

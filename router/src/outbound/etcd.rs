@@ -345,7 +345,7 @@ impl EtcdClient {
                 None => Level::Basic,
                 Some(Profile { knows_hashes: false, .. }) => Level::Full,
                 Some(Profile { knows_rules: false, .. }) => Level::Hashes,
-                Some(Profile { knows_rules: true, .. }) => Level::Rules,
+                Some(Profile { knows_rules: true, .. }) => Level::Tables,
             };
             colleagues.lowest_level = Some(colleagues.lowest_level.unwrap_or(level).min(level));
             if let Some(Profile { groups, discovers, .. }) = profile {

@@ -243,17 +243,17 @@ fn a_router_that_disagrees_or_cannot_read_the_view_refuses_to_join() {
     assert!(matches!(alone.exit(), (1, cause) if cause.contains("--etcd")));
     assert_all_kept(&mut first.client(), 100);
 
-    // `/ringcache/future/view` is `{"format":3}`.
+    // `/ringcache/future/view` is `{"format":4}`.
     etcd.program.client().post(
         "/v3/kv/put",
-        r#"{"key": "L3JpbmdjYWNoZS9mdXR1cmUvdmlldw==", "value": "eyJmb3JtYXQiOjN9"}"#,
+        r#"{"key": "L3JpbmdjYWNoZS9mdXR1cmUvdmlldw==", "value": "eyJmb3JtYXQiOjR9"}"#,
     );
     let cases = [
         ("--copies 2", 2, "--copies"),
         ("--strict", 2, "--strict"),
         ("--vnodes 9", 2, "--vnodes"),
         ("--cluster new", 1, "first router"),
-        ("--cluster future", 1, "format 3"),
+        ("--cluster future", 1, "format 4"),
     ];
     for (flags, status, cause) in cases {
         let exit = Program::spawn(&mut server(

@@ -47,6 +47,18 @@ fn a_write_a_delete_or_the_end_of_the_lease_refuses_the_fill() {
     });
 }
 
+#[test]
+fn a_flush_ends_the_leases_of_its_own_group_alone() {
+    let cluster = Cluster::new(3, crate::doors::DOORS);
+    let (mut client, mut redis) = (cluster.client(), cluster.router.redis());
+    for (database, status) in [(5, 200), (0, 412)] {
+        let path = format!("/cache/k{database}");
+        let token = lease(&mut client, &path, "60s");
+        assert_eq!(redis.call(&format!("SELECT {database}; FLUSHDB")), "+OK; +OK");
+        assert_eq!(fill(&mut client, &path, &token, "v").status, status);
+    }
+}
+
 /// Each of 40 readers asks for a lease, and fills the key if it gets one. Returns the number of fills.
 fn loads_of_a_crowd(client_for: impl Fn(usize) -> Client + Sync, path: &str, value: &str) -> usize {
     let loads = in_parallel(40, |n| {

@@ -7,6 +7,7 @@ mod batch;
 mod clients;
 #[cfg(target_os = "linux")]
 mod clocks;
+mod collections;
 mod command_line;
 #[cfg(target_os = "linux")]
 mod containers;

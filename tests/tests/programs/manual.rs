@@ -180,6 +180,15 @@ fn invalidation() {
 }
 
 #[test]
+#[ignore = "needs redis-cli"]
+fn collections() {
+    let ([start, commands], mut terminal) = (blocks("docs/collections.md", "sh"), Terminal::new());
+    terminal.start_cluster(&start);
+    let printed = terminal.run(&commands.replace("redis-cli -p", "redis-cli -h localhost -p"));
+    assert_eq!(printed, "2\n/home\n/world\n2\nTom\n");
+}
+
+#[test]
 fn adding_and_draining() {
     let ([subcommands, over_http], mut terminal) =
         (blocks("docs/resizing.md", "sh"), Terminal::new());

@@ -217,11 +217,40 @@ fn an_update_takes_two_trips_or_one_if_it_guesses_the_entry() {
 }
 
 #[test]
-fn a_hash_and_its_expiry_share_a_write_and_a_read_of_it_takes_one_trip() {
-    let cluster = Counted::new(3, "", "");
-    assert_eq!(cluster.redis("HSET h a 1; EXPIRE h 99", &[1, 1]), ":1; :1");
-    assert_eq!(cluster.redis("HINCRBY h a 1", &[1]), ":2");
-    assert_eq!(cluster.redis("HGET h a", &[1]), "\"2\"");
+fn commands_on_members_take_one_trip_and_with_copies_two_also_in_a_pipeline() {
+    let (cluster, with_copies) = (Counted::new(3, "", ""), Counted::new(2, "", "--copies 2"));
+    let commands = "HSET h a 1; EXPIRE h 99; HGET h a; SADD s a; SPOP s; ZADD z 1 a; ZRANK z a";
+    assert_eq!(cluster.redis(commands, &[7]), r#":1; :1; "1"; :1; "a"; :1; :0"#);
+    assert_eq!(cluster.redis("HINCRBY h a 1", &[1, 1]), ":2");
+    assert_eq!(cluster.redis("HINCRBY h a 1", &[1]), ":3");
+    let adds = Vec::from_iter((0..100).map(|n| format!("SADD s {n}"))).join("; ");
+    assert_eq!(
+        with_copies.redis(&format!("{adds}; EXPIRE s 99"), &[101, 101]),
+        [":1"; 101].join("; ")
+    );
+}
+
+/// The edit that put the member there may have failed before it reached the second owner.
+#[test]
+fn an_add_that_finds_its_member_there_still_goes_to_every_owner() {
+    let cluster = Counted::new(2, "", "--copies 2");
+    let script = "EVAL return(redis.call('sadd',KEYS[1],'m')) 1 s";
+    assert_eq!(cluster.redis(script, &[1, 1, 1]), ":1");
+    assert_eq!(cluster.redis(script, &[1, 1]), ":0");
+    assert_eq!(cluster.redis("SADD s m", &[1, 1]), ":0");
+}
+
+#[test]
+fn an_update_of_a_large_collection_takes_a_trip_and_one_for_each_wrong_prediction() {
+    let cluster = Counted::new(1, "", "");
+    let fields = String::from_iter((0..2000).map(|n| format!(" {n} 41")));
+    assert_eq!(cluster.router.redis().call(&format!("HSET h{fields}")), ":2000");
+    // The first also has to find out that the hash is large.
+    assert_eq!(cluster.redis("HINCRBY h 1 1", &[1, 1, 1]), ":42");
+    // What the node has said of steps that only read is not asked again.
+    assert_eq!(cluster.redis("EVAL return(redis.call('hlen',KEYS[1])) 1 h", &[1]), ":2000");
+    assert!(cluster.redis(&["HINCRBY h 2 1"; 100].join("; "), &[1, 1]).ends_with(":140; :141"));
+    assert!(cluster.redis("MULTI; HSET h new 1; EXPIRE h 99; EXEC", &[1]).ends_with("*[:1, :1]"));
 }
 
 #[test]

@@ -105,7 +105,7 @@ fn a_cut_damaged_or_newer_file_gives_one_line_and_an_empty_node() {
         (|bytes| bytes.truncate(5), "cut short"),
         (|bytes| bytes[3] ^= 1, "damaged"),
         (|bytes| *bytes.iter_mut().rev().nth(5).unwrap() ^= 1, "damaged"),
-        (|bytes| bytes[16] = 3, "format 3, which is newer"),
+        (|bytes| bytes[16] = 4, "format 4, which is newer"),
     ];
     for (harm, cause) in cases {
         let files = Files::new();

@@ -13,8 +13,11 @@ use futures_util::future::join_all;
 use ringcache_common::command::{Lookup, Ttl, Write, Written};
 use ringcache_common::error::Error;
 use ringcache_common::key::Key;
-use ringcache_common::link::{Condition, Digits, Flags, Rules};
-use ringcache_router::commands::{Commands, Draft, Effect, Leased, Request, Update};
+use ringcache_common::link::{Condition, Digits, EntryKind, Flags, Rules};
+use ringcache_common::table::{Member, Put, Step, Target, pack};
+use ringcache_router::commands::{
+    Commands, Draft, Effect, Leased, Members, OnMembers, Request, Response, Update,
+};
 use ringcache_router::group::{Group, Groups};
 use std::cell::RefCell;
 use std::rc::Rc;
@@ -84,8 +87,12 @@ pub struct Application {
     fills: RefCell<Vec<Fill>>,
     invalidations: RefCell<Vec<Invalidation>>,
     hits: RefCell<Vec<Hit>>,
+    /// The starts of the increments that have no answer. Those that stay here have lost their router.
+    unanswered: RefCell<Vec<Moment>>,
     /// Whether an index sometimes outgrows its share of a node.
     pub has_large_indexes: bool,
+    /// The kind of collection that lists the tagged pages.
+    index_kind: EntryKind,
 }
 
 /// The groups that the clients use.
@@ -109,7 +116,8 @@ pub fn groups() -> Groups {
 
 impl Application {
     pub fn new(has_large_indexes: bool) -> Rc<Self> {
-        Rc::new(Self { has_large_indexes, ..Self::default() })
+        let index_kind = EntryKind::COLLECTIONS[fastrand::usize(..3)];
+        Rc::new(Self { has_large_indexes, index_kind, ..Self::default() })
     }
 
     /// No user sees a value that an invalidation was meant to remove, beyond what the manual allows.
@@ -122,6 +130,7 @@ impl Application {
                 world.history.amnesty_between(hit.start.moment, hit.end) > Some(fill.start.moment);
             let is_excused =
                 is_excused || fills.iter().any(|other| other.may_answer_miss_of(&fill));
+            let is_excused = is_excused || self.may_have_read_an_uncopied_counter(&fill);
             let is_missed = |it: &&Invalidation| {
                 it.subject == fill.subject && it.start > since && it.end < hit.start.moment
             };
@@ -130,6 +139,23 @@ impl Application {
             }
         }
         Ok(())
+    }
+
+    /// The manual's exception: the latest increment before `fill` has lost its router half-way.
+    fn may_have_read_an_uncopied_counter(&self, fill: &Fill) -> bool {
+        let is_made_good = |start| {
+            let came_between = |it: &Invalidation| it.start > start && it.end < fill.start.moment;
+            self.invalidations
+                .borrow()
+                .iter()
+                .any(|it| it.subject == Subject::Counted && came_between(it))
+        };
+        fill.subject == Subject::Counted
+            && self
+                .unanswered
+                .borrow()
+                .iter()
+                .any(|&start| start < fill.loaded && !is_made_good(start))
     }
 
     pub fn hits(&self) -> usize {
@@ -283,6 +309,10 @@ impl Framework {
         self.write("pages", key, Write::set(value, Ttl::For(HOUR)), Condition::Always).await
     }
 
+    fn on_index(&self, step: Step) -> OnMembers {
+        OnMembers { kind: self.application.index_kind, step }
+    }
+
     async fn view_tagged(&self, page: u32) -> Result<(), Error> {
         let (start, page_key) = (self.now(), key(format!("page-{page}")));
         if self.note_if_hit(start, self.get("pages", page_key.clone()).await?) {
@@ -290,15 +320,19 @@ impl Framework {
         }
         let is_too_large = self.application.has_large_indexes && fastrand::u8(..60) == 0;
         let (start, width) = (self.now(), if is_too_large { CAPACITY * 4 / 5 } else { 1 });
-        // The hash has a bit for each page that it lists.
-        let add = Update::new(async move |draft: &mut Draft| {
-            let listed = draft.content().map_or(0, |(bytes, _)| number(bytes)) | 1 << page;
-            draft.set(format!("{listed:0>width$}").into(), Ttl::Kept, Flags::HASH);
-        });
-        let ignored = self
-            .commands
-            .run(&self.group("pages"), key("tag"), Request::Update(add.having(Effect::Sets)))
-            .await;
+        let name = format!("{page:0>width$}");
+        let members = pack([Member::named(name.as_bytes())].into_iter()).into();
+        let add = self.on_index(Step::on(Target::Put(Put::only_new(members))));
+        let (group, limits) = (self.group("pages"), self.commands.cache.limits.clone());
+        let request = match fastrand::bool() {
+            true => Request::Members(add.into()),
+            // As beside an older node.
+            false => {
+                let edit = async move |draft: &mut Draft| drop(draft.run(&add, &limits).unwrap());
+                Request::Update(Update::new(edit).having(Effect::Sets))
+            }
+        };
+        let ignored = self.commands.run(&group, key("tag"), request).await;
         self.world()
             .note(format_args!("page {page} is listed from #{}: {ignored:?}", start.moment));
         self.fill(Subject::Tagged, start, 100, async |value| self.store_page(page_key, value).await)
@@ -307,16 +341,16 @@ impl Framework {
 
     async fn invalidate_tagged(&self) -> Result<(), Error> {
         let start = self.now();
-        let hash = self
-            .commands
-            .run(&self.group("pages"), key("tag"), Request::Peek)
-            .await?
-            .into_entry()?;
-        let listed = hash.map_or(0, |entry| number(&entry.value));
+        let all = Request::Members(self.on_index(Step::on(Target::All(())).with_names()).into());
+        let Response::Members(Members::Found(listed)) =
+            self.commands.run(&self.group("pages"), key("tag"), all).await?
+        else {
+            panic!("the index has changed its kind");
+        };
         let delete = |page| {
             self.write("pages", key(format!("page-{page}")), Write::Delete, Condition::Always)
         };
-        let deletes = join_all((0..PAGES).filter(|page| listed >> page & 1 == 1).map(delete)).await;
+        let deletes = join_all(listed.members().map(|page| number(page.name)).map(delete)).await;
         deletes.into_iter().try_for_each(|result| result.map(drop))?;
         self.note_invalidation(Subject::Tagged, start);
         Ok(())
@@ -339,7 +373,10 @@ impl Framework {
     async fn invalidate_counted(&self) -> Result<(), Error> {
         let (start, raise) =
             (self.now(), Write::Increment { by: 1, digits: Digits::Canonical, ttl: None });
-        self.write("pages", key("generation"), raise, Condition::Always).await?;
+        self.application.unanswered.borrow_mut().push(start.moment);
+        let result = self.write("pages", key("generation"), raise, Condition::Always).await;
+        self.application.unanswered.borrow_mut().retain(|&other| other != start.moment);
+        result?;
         self.note_invalidation(Subject::Counted, start);
         Ok(())
     }

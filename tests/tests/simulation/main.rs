@@ -5,6 +5,7 @@
 //! of one.
 
 mod application;
+mod collections;
 mod etcd;
 mod faults;
 mod flushes;
@@ -88,6 +89,23 @@ fn after_a_whole_cluster_has_started_in_any_order_nothing_old_is_served() {
 }
 
 #[test]
+fn a_router_that_adopts_the_view_of_the_router_before_it_empties_the_nodes_that_were_out() {
+    for seed in [1209, 2334, 14_244] {
+        assert_all_pass(seed..seed + 1, Scenario::Reboots(Sabotage::None));
+    }
+}
+
+#[test]
+fn a_change_of_expiry_that_goes_as_an_update_is_not_left_in_doubt_by_a_resize() {
+    assert_all_pass(4862..4863, Scenario::Orderly(Sabotage::None));
+}
+
+#[test]
+fn two_routers_agree_on_a_node_that_one_has_found_at_the_address_of_a_former_member() {
+    assert_all_pass(22_813..22_814, Scenario::Gaps { strict: true });
+}
+
+#[test]
 fn a_flush_with_no_reply_comes_before_every_later_command_through_its_router() {
     assert_all_pass(seeds(0..200), Scenario::Flushes(Sabotage::None));
 }
@@ -112,8 +130,36 @@ fn the_checker_of_pages_finds_the_fault_when_any_safeguard_is_taken_out() {
         Sabotage::NoCountedMisses,
         Sabotage::NoGainedKeys,
         Sabotage::AnyLeaseWillDo,
+        Sabotage::SilentRepeats,
     ];
     sabotages.into_iter().for_each(|it| assert_is_caught(Scenario::Pages(it), "old page"));
+}
+
+#[test]
+fn no_collection_goes_back_or_loses_a_part_under_any_faults() {
+    assert_all_pass(seeds(0..300), Scenario::Edits(Sabotage::None));
+}
+
+#[test]
+fn each_edit_runs_once_and_stays_through_resizes_and_single_crashes() {
+    assert_all_pass(seeds(0..200), Scenario::OrderlyEdits(Sabotage::None));
+}
+
+#[test]
+fn edits_that_come_out_of_order_send_no_table_whole() {
+    assert_all_pass(seeds(0..100), Scenario::BusyEdits(Sabotage::None));
+}
+
+#[test]
+fn the_checker_of_collections_finds_the_fault_when_any_safeguard_is_taken_out() {
+    let cases = [
+        (Scenario::Edits(Sabotage::EarlyPassesForDone), "lost"),
+        (Scenario::Edits(Sabotage::NoCopyWithoutAChange), "lost"),
+        (Scenario::Edits(Sabotage::NoReports), "stale"),
+        (Scenario::OrderlyEdits(Sabotage::AnyPredictionWillDo), "lost"),
+        (Scenario::BusyEdits(Sabotage::NoWaitForEarlierEdits), "whole copies"),
+    ];
+    cases.into_iter().for_each(|(scenario, finding)| assert_is_caught(scenario, finding));
 }
 
 #[test]

@@ -209,7 +209,7 @@ impl User {
             Response::Written(Written::Counted { sum, .. }) => {
                 return Ok(Found::Value(Some(sum as u64)));
             }
-            Response::Written(_) => return Ok(Found::Untold),
+            Response::Written(_) | Response::Members(_) => return Ok(Found::Untold),
             Response::Updated(updated) => {
                 let Some([before, after]) = updated.result else { return Ok(Found::Untold) };
                 after.inspect(|&(after, _)| history.saw_tag(key, updated.tag, after));

@@ -1,6 +1,7 @@
 //! A real router, without its HTTP, that can be paused and killed.
 
 use crate::application::{self, Application, Framework};
+use crate::collections::{Collections, Editor};
 use crate::etcd::{Etcd, Session};
 use crate::sabotage::Sabotage;
 use crate::traffic::{self, Origin, User};
@@ -41,6 +42,8 @@ pub struct Deployment {
     pub traffic: traffic::Mix,
     /// With one, the clients are frameworks, and use groups that have rules.
     pub application: Option<Rc<Application>>,
+    /// With these, the clients edit collections and do nothing else.
+    pub collections: Option<Rc<Collections>>,
     /// The latest view that a dead router had settled.
     pub last_settled: RefCell<Option<Arc<Placement>>>,
 }
@@ -63,6 +66,7 @@ impl Deployment {
                 pause_ms: 200,
             },
             application: None,
+            collections: None,
             last_settled: None.into(),
         }
     }
@@ -193,7 +197,8 @@ impl Router {
         }
 
         let cluster = coordinator.cluster.clone();
-        let limits = Limits { max_queue: 1000, max_value: 1 << 20, budget: Budget::new(1 << 20) };
+        let budget = Budget::new(if deployment.collections.is_some() { 1 << 26 } else { 1 << 20 });
+        let limits = Limits { max_queue: 1000, max_value: 1 << 20, budget };
         let cache = Cache::new(cluster.clone(), limits.clone(), deployment.groups());
         // Each of these stands for a thread, with links of its own.
         let threads = [(); 2]
@@ -201,11 +206,14 @@ impl Router {
         spawn_local(Client::new(cluster, wires, limits).move_data());
         for commands in threads.iter().cycle().take(deployment.clients) {
             let (commands, deployment) = (commands.clone(), deployment.clone());
-            match deployment.application.clone() {
-                Some(application) => {
+            match (deployment.application.clone(), deployment.collections.clone()) {
+                (_, Some(collections)) => spawn_local(
+                    Editor { collections, world: world.clone(), commands }.run(deployment),
+                ),
+                (Some(application), _) => {
                     spawn_local(Framework { application, deployment, commands }.run())
                 }
-                None => spawn_local(
+                (None, None) => spawn_local(
                     User { world: world.clone(), commands, router: self.id }.run(deployment),
                 ),
             };

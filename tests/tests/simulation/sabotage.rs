@@ -4,8 +4,8 @@ use crate::world::{Machine, World};
 use bytes::Bytes;
 use ringcache_common::ids::RouterId;
 use ringcache_common::link::{
-    Action, Assignment, Batch, Condition, Content, Control, Flags, ListKeys, Message, Op, Reply,
-    Report, Route, Status,
+    Action, Assignment, Batch, Condition, Content, Control, Flags, ListKeys, Message, Op, Outcome,
+    Reply, Report, Route, Status,
 };
 use ringcache_common::ranges::Ranges;
 use ringcache_node::{Node, Now};
@@ -63,10 +63,26 @@ pub enum Sabotage {
     NoGainedKeys,
     /// A fill under a lease is stored whatever has become of the lease.
     AnyLeaseWillDo,
+    /// A write that is sent again does not say so.
+    SilentRepeats,
+    /// A copy of an edit that is still waiting for the edit before it counts as applied.
+    EarlyPassesForDone,
+    /// Such a copy has the whole table sent at once.
+    NoWaitForEarlierEdits,
+    /// An edit that has changed nothing does not wait for the other owners to have its version.
+    NoCopyWithoutAChange,
+    /// A node keeps an update's steps whatever their results.
+    AnyPredictionWillDo,
 }
 
 impl World {
-    pub fn tamper_with_reply(&self, machine: &Machine, route: Route, reply: Bytes) -> Bytes {
+    pub fn tamper_with_reply(
+        &self,
+        machine: &Machine,
+        route: Route,
+        call: &Bytes,
+        reply: Bytes,
+    ) -> Bytes {
         let status = || Status::decode(&reply).unwrap();
         let changed = match (self.sabotage, route) {
             (Sabotage::AnyStateWillDo, Route::Control) => {
@@ -80,6 +96,16 @@ impl World {
                     return reply;
                 };
                 return Reply { clock, ..Reply::default() }.encode(0).into();
+            }
+            (Sabotage::EarlyPassesForDone | Sabotage::NoWaitForEarlierEdits, Route::Batch) => {
+                let ops = Batch::decode(call).unwrap().ops;
+                let mut reply =
+                    Reply::decode(&reply, ops.iter().flatten().map(|op| &op.action)).unwrap();
+                let passes = self.sabotage == Sabotage::EarlyPassesForDone;
+                for early in reply.outcomes.iter_mut().filter(|it| **it == Outcome::Early) {
+                    *early = if passes { Outcome::Done } else { Outcome::Unsure };
+                }
+                return reply.encode(0).into();
             }
             _ => return reply,
         };
@@ -142,7 +168,10 @@ impl World {
                 | Sabotage::NoMemoryOfBatches
                 | Sabotage::CopiesHaveNoKind
                 | Sabotage::NoCountedMisses
-                | Sabotage::AnyLeaseWillDo,
+                | Sabotage::AnyLeaseWillDo
+                | Sabotage::SilentRepeats
+                | Sabotage::NoCopyWithoutAChange
+                | Sabotage::AnyPredictionWillDo,
                 Route::Batch,
             ) => {
                 let mut batch = Batch::decode(&body).unwrap();
@@ -156,6 +185,13 @@ impl World {
                         batch.ops.iter_mut().flatten().for_each(drop_count)
                     }
                     Sabotage::AnyLeaseWillDo => batch.ops.iter_mut().flatten().for_each(drop_lease),
+                    Sabotage::SilentRepeats => batch.ops.iter_mut().flatten().for_each(drop_repeat),
+                    Sabotage::NoCopyWithoutAChange => {
+                        batch.ops.iter_mut().flatten().for_each(drop_idle_copy)
+                    }
+                    Sabotage::AnyPredictionWillDo => {
+                        batch.ops.iter_mut().flatten().for_each(drop_expectation)
+                    }
                     _ => batch.ops.iter_mut().flatten().for_each(drop_version),
                 }
                 batch.encode().into()
@@ -206,5 +242,23 @@ fn drop_version(op: &mut Op) {
 fn drop_kind(op: &mut Op) {
     if let Action::PutCopy(replica) = &mut op.action {
         replica.terms.flags = Flags::NONE;
+    }
+}
+
+fn drop_idle_copy(op: &mut Op) {
+    if matches!(&op.action, Action::EditCopy(copy) if copy.base == copy.version) {
+        op.action = Action::MarkUsed;
+    }
+}
+
+fn drop_expectation(op: &mut Op) {
+    if let Action::Edit(edit) = &mut op.action {
+        edit.expects = None;
+    }
+}
+
+fn drop_repeat(op: &mut Op) {
+    if let Action::Set { terms, .. } = &mut op.action {
+        terms.is_a_repeat = false;
     }
 }

@@ -1,6 +1,7 @@
 //! One run: a deployment, random faults under traffic, recovery, and the checks.
 
 use crate::application::Application;
+use crate::collections::{self, Collections, Editor};
 use crate::history::Effect;
 use crate::neighbour::Neighbour;
 use crate::router::{Deployment, Router};
@@ -37,6 +38,12 @@ pub enum Scenario {
     Pages(Sabotage),
     /// The faults of `Orderly`, with those clients. No protected group may be emptied.
     OrderlyPages,
+    /// Chaos, with clients that edit collections in place. None may go back, or lose a part.
+    Edits(Sabotage),
+    /// The faults of `Orderly`, with those clients. Each edit must run once, and stay.
+    OrderlyEdits(Sabotage),
+    /// No fault, but edits of large tables that reach their copies in any order. None may be sent whole.
+    BusyEdits(Sabotage),
 }
 
 pub struct Run {
@@ -61,11 +68,15 @@ pub fn simulate<T>(seed: u64, body: impl AsyncFnOnce(&Rc<LocalSet>) -> T) -> T {
 pub fn run(seed: u64, scenario: Scenario) -> Result<String, String> {
     simulate(seed, async |tasks| {
         let (sabotage, is_orderly) = match scenario {
-            Scenario::Chaos(sabotage) | Scenario::Reboots(sabotage) | Scenario::Pages(sabotage) => {
-                (sabotage, false)
-            }
+            Scenario::Chaos(sabotage)
+            | Scenario::Reboots(sabotage)
+            | Scenario::Pages(sabotage)
+            | Scenario::Edits(sabotage) => (sabotage, false),
             Scenario::Gaps { .. } => (Sabotage::None, false),
-            Scenario::Orderly(sabotage) | Scenario::Flushes(sabotage) => (sabotage, true),
+            Scenario::Orderly(sabotage)
+            | Scenario::Flushes(sabotage)
+            | Scenario::OrderlyEdits(sabotage)
+            | Scenario::BusyEdits(sabotage) => (sabotage, true),
             Scenario::OrderlyPages => (Sabotage::None, true),
         };
         let has_gaps = matches!(scenario, Scenario::Gaps { .. });
@@ -93,6 +104,11 @@ pub fn run(seed: u64, scenario: Scenario) -> Result<String, String> {
             },
             application: matches!(scenario, Scenario::Pages(_) | Scenario::OrderlyPages)
                 .then(|| Application::new(!is_orderly)),
+            collections: match scenario {
+                Scenario::Edits(_) | Scenario::OrderlyEdits(_) => Some(Collections::new()),
+                Scenario::BusyEdits(_) => Some(Collections::large()),
+                _ => None,
+            },
             ..Deployment::plain(World::new(tasks, MACHINES, sabotage))
         });
         let world = deployment.world.clone();
@@ -109,10 +125,14 @@ pub fn run(seed: u64, scenario: Scenario) -> Result<String, String> {
         let mut run = Run { deployment, routers, neighbour };
         run.until_whole().await?;
         match scenario {
-            Scenario::Chaos(_) | Scenario::Gaps { .. } | Scenario::Pages(_) => {
-                run.chaos(has_gaps).await
+            Scenario::Chaos(_)
+            | Scenario::Gaps { .. }
+            | Scenario::Pages(_)
+            | Scenario::Edits(_) => run.chaos(has_gaps).await,
+            Scenario::BusyEdits(_) => run.edit_without_whole_copies().await?,
+            Scenario::Orderly(_) | Scenario::OrderlyPages | Scenario::OrderlyEdits(_) => {
+                run.orderly(crashes).await?
             }
-            Scenario::Orderly(_) | Scenario::OrderlyPages => run.orderly(crashes).await?,
             Scenario::Reboots(_) => run.reboot_everything().await?,
             Scenario::Flushes(_) => run.flush_now_and_then().await,
         }
@@ -128,7 +148,19 @@ pub fn run(seed: u64, scenario: Scenario) -> Result<String, String> {
             run.check_pages_are_kept_again().await?;
             return Ok(format!("{} hits", application.hits()));
         }
-        let agreement = run.check_copies_agree(!is_orderly).await;
+        if let Some(collections) = &run.deployment.collections {
+            let is_in_doubt =
+                |key| !collections::KEYS.contains(&key) || collections.is_in_doubt(key);
+            let agreement = run.check_copies_agree(!is_orderly, is_in_doubt).await;
+            run.read_collections(collections).await;
+            collections.check(&world, is_orderly).and(agreement)?;
+            if is_orderly && !crashes {
+                collections.check_no_errors()?;
+            }
+            return Ok(collections.digest());
+        }
+        let is_in_doubt = |key| world.history.is_in_doubt(key);
+        let agreement = run.check_copies_agree(!is_orderly, is_in_doubt).await;
         run.check_hits_return().await?;
         world.history.check_kinds().and(agreement)?;
         world.history.check_freshness(is_shared)?;
@@ -189,7 +221,11 @@ impl Run {
 
     /// Whatever a key's first owner has, the others have too. After several failures at once,
     /// a returning node `may_lack` a key that another brought back.
-    async fn check_copies_agree(&self, may_lack: bool) -> Result<(), String> {
+    async fn check_copies_agree(
+        &self,
+        may_lack: bool,
+        is_in_doubt: impl Fn(usize) -> bool,
+    ) -> Result<(), String> {
         let (world, deadline) = (self.world(), Instant::now() + Duration::from_secs(10));
         while world.history.writes.borrow().iter().any(|write| write.end.is_none()) {
             if Instant::now() > deadline {
@@ -199,8 +235,9 @@ impl Run {
         }
         self.until_whole().await?;
         let snapshot = self.routers[0].cluster().unwrap().snapshot();
-        for key in KEYS.filter(|&key| !world.history.is_in_doubt(key)) {
-            let get = Group::default().op(traffic::named(key), Action::GET);
+        for key in KEYS.filter(|&key| !is_in_doubt(key)) {
+            let get = Action::Get { room: Some(u64::MAX), counts_miss: false, wants_whole: true };
+            let get = Group::default().op(traffic::named(key), get);
             let owners = snapshot.placement.owners(key_hash(get.key.as_bytes()));
             let copies = owners.all.into_iter().map(|at| {
                 let machine = machine_at(&snapshot.nodes[at].address);
@@ -215,6 +252,33 @@ impl Run {
             }
         }
         Ok(())
+    }
+
+    async fn edit_without_whole_copies(&self) -> Result<(), String> {
+        let whole_copies = || {
+            let clusters = self.routers.iter().map(|router| router.cluster().unwrap());
+            clusters.map(|cluster| cluster.counters.whole_copies.get()).sum::<u64>()
+        };
+        // By then the first views have settled, and their copies are repaired.
+        sleep(Duration::from_secs(1)).await;
+        let before = whole_copies();
+        sleep(Duration::from_secs(1)).await;
+        match whole_copies() - before {
+            0 => Ok(()),
+            count => Err(format!("whole copies: {count} were sent")),
+        }
+    }
+
+    async fn read_collections(&self, collections: &Rc<Collections>) {
+        let (router, world) = (&self.routers[0], self.world().clone());
+        let commands = router.user(&world).commands;
+        let editor = Editor { collections: collections.clone(), world, commands };
+        let read_all = async move {
+            for key in collections::KEYS {
+                editor.read(key).await;
+            }
+        };
+        router.tasks.spawn_local(read_all).await.unwrap();
     }
 
     /// Once the quiet time is over, a protected group serves hits again.

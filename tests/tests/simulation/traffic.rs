@@ -4,7 +4,6 @@ use crate::history::{Effect, Ending, Read};
 use crate::pipelines::write_for;
 use crate::router::Deployment;
 use crate::world::{World, millis};
-use bytes::Bytes;
 use futures_util::future::LocalBoxFuture;
 use ringcache_common::command::{Value, Write, Written};
 use ringcache_common::error::Error;
@@ -43,7 +42,7 @@ pub fn named(key: usize) -> Key {
     Key::new(key.to_string()).unwrap()
 }
 
-pub fn number(bytes: &Bytes) -> u64 {
+pub fn number(bytes: &[u8]) -> u64 {
     str::from_utf8(bytes).unwrap().parse().unwrap()
 }
 
@@ -191,7 +190,7 @@ impl User {
         self.world
             .note(format_args!("write {write} of {key} begins: an update that adds digit {digit}"));
         let add = async move |draft: &mut Draft| {
-            let sum = draft.value().map_or(0, number) + (1 << (2 * digit));
+            let sum = draft.value().map_or(0, |sum| number(sum)) + (1 << (2 * digit));
             draft.modify(sum.to_string().into());
             sum
         };

@@ -88,7 +88,7 @@ pub fn machine_at(address: &Address) -> usize {
 }
 
 fn settings(boot: BootId) -> Settings {
-    Settings { capacity: 1 << 20, max_value: 1 << 20, boot, hash_seed: boot.0 }
+    Settings { capacity: 1 << 24, max_value: 1 << 20, boot, hash_seed: boot.0 }
 }
 
 impl World {
@@ -218,8 +218,8 @@ impl World {
         }
         let (node, _) = machine.process.borrow().clone()?;
         let now = self.now(path.1);
-        let reply = node.handle(route, &self.tamper(&node, route, body, now), now).unwrap();
-        let reply = self.tamper_with_reply(machine, route, reply.into());
+        let reply = node.handle(route, &self.tamper(&node, route, body.clone(), now), now).unwrap();
+        let reply = self.tamper_with_reply(machine, route, &body, reply.into());
         if self.is_forgetful.get() && fastrand::bool() {
             node.forget_outcomes();
         }

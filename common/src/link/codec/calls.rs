@@ -69,6 +69,8 @@ mod flat {
         pub lease_ms: u32,
         #[prost(fixed32, repeated, tag = "10")]
         pub gained: Vec<u32>,
+        #[prost(bool, tag = "11")]
+        pub keeps_permits: bool,
     }
 
     #[derive(Clone, PartialEq, prost::Message)]
@@ -229,6 +231,7 @@ impl From<&Assignment> for flat::Assignment {
                 .collect(),
             lease_ms: assignment.lease_ms,
             gained: bounds_of(&assignment.gained),
+            keeps_permits: assignment.keeps_permits,
         }
     }
 }
@@ -246,6 +249,7 @@ impl From<flat::Assignment> for Assignment {
             without_indexes: flat.without_indexes.into_iter().map(GroupName).collect(),
             lease_ms: flat.lease_ms,
             gained: ranges_from(&flat.gained),
+            keeps_permits: flat.keeps_permits,
         }
     }
 }
@@ -325,6 +329,8 @@ impl Message for ListKeys {
             None => 0,
             Some(EntryKind::String) => 1,
             Some(EntryKind::Hash) => 2,
+            Some(EntryKind::Set) => 3,
+            Some(EntryKind::SortedSet) => 4,
         };
         flat::ListKeys { epoch, boot, cursor, count: self.count, kind }.encode_to_vec()
     }
@@ -336,6 +342,8 @@ impl Message for ListKeys {
             0 => None,
             1 => Some(EntryKind::String),
             2 => Some(EntryKind::Hash),
+            3 => Some(EntryKind::Set),
+            4 => Some(EntryKind::SortedSet),
             _ => return Err(Malformed::Encoding),
         };
         Ok(Self { epoch: Epoch(epoch), boot: BootId(boot), cursor: cursor.into(), count, kind })

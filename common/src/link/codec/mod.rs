@@ -18,7 +18,7 @@ mod outcomes;
 
 pub use batch::BatchWriter;
 
-use super::{BATCH_OPS, Flags, Level};
+use super::{BATCH_OPS, EntryKind, Flags, Level};
 use crate::error::Error;
 use crate::ids::{Order, Tag};
 use bytes::Bytes;
@@ -78,19 +78,24 @@ fn level_from(number: u64) -> Level {
         1 => Level::Full,
         2 => Level::OneTrip,
         3 => Level::Hashes,
-        _ => Level::Rules,
+        _ => Level::Tables,
     }
 }
 
 #[inline]
 fn flags_to_number(flags: Flags) -> u64 {
-    u64::from(flags.bits) | u64::from(flags.is_placeholder) << 32 | u64::from(flags.is_hash()) << 33
+    if flags.is_collection() {
+        return 1 << 33 | u64::from(flags.kind.number_as_collection()) << 34;
+    }
+    u64::from(flags.bits) | u64::from(flags.is_placeholder) << 32
 }
 
 #[inline]
 fn flags_from(number: u64) -> Flags {
     if number >> 33 & 1 == 1 {
-        return Flags::HASH;
+        // A later kind is sent only to programs of a later level.
+        let kind = EntryKind::COLLECTIONS.get((number >> 34) as usize);
+        return kind.map_or(Flags::HASH, |&kind| Flags::of(kind));
     }
     Flags { is_placeholder: number >> 32 & 1 == 1, ..Flags::from(number as u32) }
 }

@@ -8,10 +8,12 @@ use super::{
 use crate::ids::{Order, Permit, Tag};
 use crate::key::Key;
 use crate::link::{
-    Action, Condition, Content, Digits, GroupName, MAX_GROUP_NAME, Op, Replica, Terms,
+    Action, Condition, Content, Digits, Edit, EditCopy, Expectation, Flags, GroupName,
+    MAX_GROUP_NAME, Op, Query, Replica, Terms,
 };
 use bytes::Bytes;
 use std::borrow::Cow;
+use std::num::NonZeroU64;
 use std::time::Duration;
 
 mod kind {
@@ -30,6 +32,9 @@ mod kind {
     pub const EXISTS: u64 = 12;
     pub const GET_AND_DELETE: u64 = 13;
     pub const GET_AND_EXPIRE: u64 = 14;
+    pub const QUERY: u64 = 15;
+    pub const EDIT: u64 = 16;
+    pub const EDIT_COPY: u64 = 17;
 }
 
 mod condition {
@@ -65,6 +70,10 @@ struct Flat<'a> {
     strings_only: bool,
     omits_value: bool,
     counts_miss: bool,
+    wants_whole: bool,
+    size: u32,
+    max_size: u32,
+    is_a_repeat: bool,
 }
 
 /// Writes `op` as field number `field` of a message.
@@ -120,7 +129,8 @@ impl<'a> From<&'a Op> for Flat<'a> {
             }
         };
         flat.kind = match &op.action {
-            Action::Get { room, counts_miss } => {
+            Action::Get { room, counts_miss, wants_whole } => {
+                flat.wants_whole = *wants_whole;
                 (flat.limit, flat.counts_miss) = (room.unwrap_or(0), *counts_miss);
                 kind::GET
             }
@@ -150,6 +160,26 @@ impl<'a> From<&'a Op> for Flat<'a> {
             }
             Action::Exists => kind::EXISTS,
             Action::MarkUsed => kind::MARK_USED,
+            Action::Query(Query { kind, room, counts_miss, .. }) => {
+                (flat.size, flat.counts_miss) = (room.unwrap_or(0), *counts_miss);
+                flat.flags = flags_to_number(Flags::of(*kind));
+                kind::QUERY
+            }
+            Action::Edit(Edit { terms, keeps_ttl, room, max_size, expects, .. }) => {
+                flat.max_size = *max_size;
+                (flat.size, flat.keeps_ttl) = (room.unwrap_or(0), *keeps_ttl);
+                if let Some(Expectation { digest, version }) = expects {
+                    (flat.tag, flat.version) = (digest.get(), version.0);
+                }
+                flat.set_terms(terms);
+                kind::EDIT
+            }
+            Action::EditCopy(EditCopy { base, tag, version, terms, size, .. }) => {
+                flat.version = version_to_number(*version, *tag);
+                (flat.tag, flat.order, flat.size) = (tag.0, base.0, *size);
+                flat.set_terms(terms);
+                kind::EDIT_COPY
+            }
             Action::AskToLoad { term } => {
                 flat.ttl_ms = ttl_to_ms(Some(*term));
                 kind::ASK_TO_LOAD
@@ -190,6 +220,7 @@ impl<'a> Flat<'a> {
         self.grace_ms = terms.grace.as_millis() as u64;
         self.limit = terms.budget.unwrap_or(0);
         self.flags = flags_to_number(terms.flags);
+        self.is_a_repeat = terms.is_a_repeat;
     }
 
     #[inline]
@@ -201,6 +232,7 @@ impl<'a> Flat<'a> {
             grace: Duration::from_millis(self.grace_ms),
             budget: nonzero(self.limit),
             flags: flags_from(self.flags),
+            is_a_repeat: self.is_a_repeat,
         };
         let condition = match self.condition {
             condition::ALWAYS => Condition::Always,
@@ -213,9 +245,14 @@ impl<'a> Flat<'a> {
             _ => return None,
         };
         let (permit, order) = (Permit(self.tag), Order(self.order));
+        let room = (self.size != 0).then_some(self.size);
         let action = match self.kind {
             kind::GET if self.omits_value => Action::Describe,
-            kind::GET => Action::Get { room: nonzero(self.limit), counts_miss: self.counts_miss },
+            kind::GET => Action::Get {
+                room: nonzero(self.limit),
+                counts_miss: self.counts_miss,
+                wants_whole: self.wants_whole,
+            },
             kind::SET => {
                 Action::Set { value: value(), terms: terms(), keeps_ttl: self.keeps_ttl, condition }
             }
@@ -229,6 +266,33 @@ impl<'a> Flat<'a> {
             kind::GET_AND_EXPIRE => Action::GetAndExpire { terms: terms() },
             kind::EXISTS => Action::Exists,
             kind::MARK_USED => Action::MarkUsed,
+            kind::QUERY | kind::EDIT | kind::EDIT_COPY if !terms().flags.is_collection() => {
+                return None;
+            }
+            kind::QUERY => Action::Query(Query {
+                kind: terms().flags.kind,
+                steps: value(),
+                room,
+                counts_miss: self.counts_miss,
+            }),
+            kind::EDIT => Action::Edit(Edit {
+                steps: value(),
+                terms: terms(),
+                keeps_ttl: self.keeps_ttl,
+                room,
+                expects: NonZeroU64::new(self.tag)
+                    .map(|digest| Expectation { digest, version: Order(self.version) }),
+                max_size: self.max_size,
+                is_repeatable: false,
+            }),
+            kind::EDIT_COPY => Action::EditCopy(EditCopy {
+                steps: value(),
+                base: order,
+                tag: Tag(self.tag),
+                version: version_from(self.version, Tag(self.tag)),
+                terms: terms(),
+                size: self.size,
+            }),
             kind::ASK_TO_LOAD => Action::AskToLoad { term: Duration::from_millis(self.ttl_ms) },
             kind::FILL => Action::Fill { permit, content: content(), terms: terms() },
             kind::GIVE_UP_LOAD => Action::GiveUpLoad { permit },
@@ -273,6 +337,10 @@ impl<'a> Flat<'a> {
         out.varint(18, self.strings_only.into());
         out.varint(19, self.omits_value.into());
         out.varint(20, self.counts_miss.into());
+        out.varint(21, self.wants_whole.into());
+        out.varint(22, self.size.into());
+        out.varint(23, self.max_size.into());
+        out.varint(24, self.is_a_repeat.into());
     }
 
     #[inline]
@@ -300,6 +368,10 @@ impl<'a> Flat<'a> {
                 18 => flat.strings_only = field.number()? != 0,
                 19 => flat.omits_value = field.number()? != 0,
                 20 => flat.counts_miss = field.number()? != 0,
+                21 => flat.wants_whole = field.number()? != 0,
+                22 => flat.size = field.number()? as u32,
+                23 => flat.max_size = field.number()? as u32,
+                24 => flat.is_a_repeat = field.number()? != 0,
                 _ => {}
             }
         }

@@ -6,7 +6,7 @@ use super::{
     version_to_number,
 };
 use crate::ids::{Order, Permit, Tag};
-use crate::link::{Action, Description, Entry, Outcome, SMALL_VALUE};
+use crate::link::{Action, Description, Edited, Entry, Outcome, SMALL_VALUE};
 use bytes::Bytes;
 use std::time::Duration;
 
@@ -30,6 +30,9 @@ mod code {
     pub const AGAIN: u64 = 16;
     pub const WRONG_KIND: u64 = 17;
     pub const OVER_INDEX_SHARE: u64 = 18;
+    pub const EDITED: u64 = 19;
+    pub const EARLY: u64 = 20;
+    pub const OVER_RESULTS: u64 = 21;
 }
 
 mod presence {
@@ -90,6 +93,9 @@ pub fn write(outcome: &Outcome, field: u64, out: &mut Vec<u8>) {
         Outcome::Taken { ref entry, order } => {
             Flat { order: order.0, presence: presence::VALUE, ..entry.into() }
         }
+        Outcome::Edited(Edited { ref entry, base, size }) => {
+            Flat { code: code::EDITED, order: base.0, size: size.into(), ..entry.into() }
+        }
         Outcome::Changed(ref entry) => {
             Flat { code: code::CONDITION_FAILED, presence: presence::VALUE, ..entry.into() }
         }
@@ -104,6 +110,7 @@ pub fn write(outcome: &Outcome, field: u64, out: &mut Vec<u8>) {
         Outcome::NotANumber => bare(code::NOT_A_NUMBER),
         Outcome::Overflow => bare(code::OVERFLOW),
         Outcome::OverMaxValue { limit } => Flat { size: limit, ..bare(code::OVER_MAX_VALUE) },
+        Outcome::OverResults { limit } => Flat { size: limit, ..bare(code::OVER_RESULTS) },
         Outcome::OverCapacity { limit } => Flat { size: limit, ..bare(code::OVER_CAPACITY) },
         Outcome::OverIndexShare { limit } => Flat { size: limit, ..bare(code::OVER_INDEX_SHARE) },
         Outcome::PermitGranted(permit) => Flat { tag: permit.0, ..bare(code::PERMIT_GRANTED) },
@@ -115,6 +122,7 @@ pub fn write(outcome: &Outcome, field: u64, out: &mut Vec<u8>) {
         Outcome::Superseded => bare(code::SUPERSEDED),
         Outcome::Overtaken => bare(code::OVERTAKEN),
         Outcome::Unsure => bare(code::UNSURE),
+        Outcome::Early => bare(code::EARLY),
         Outcome::Again => bare(code::AGAIN),
         Outcome::Unsupported => bare(code::UNSUPPORTED),
     };
@@ -140,9 +148,10 @@ pub fn read(bytes: &[u8], buffer: &Bytes, action: &Action) -> Result<Outcome, Ma
     let entry = || Entry { value: value(), tag, version, ttl, flags };
     Ok(match (flat.code, action) {
         (code::OK, _) => match action {
-            Action::Get { .. } | Action::GetAndExpire { .. } | Action::AskToLoad { .. } => {
-                Outcome::Found(entry())
-            }
+            Action::Get { .. }
+            | Action::Query(_)
+            | Action::GetAndExpire { .. }
+            | Action::AskToLoad { .. } => Outcome::Found(entry()),
             Action::Describe => {
                 // An older node sends the value in place of its size.
                 let size = flat.size.max(flat.value.len() as u64);
@@ -166,7 +175,9 @@ pub fn read(bytes: &[u8], buffer: &Bytes, action: &Action) -> Result<Outcome, Ma
             | Action::MarkUsed
             | Action::GiveUpLoad { .. }
             | Action::PutCopy(_)
+            | Action::EditCopy(_)
             | Action::DropCopy { .. } => Outcome::Done,
+            Action::Edit(_) => return Err(Malformed::Encoding),
         },
         (code::MISS | code::NEEDS_ROOM, Action::Fetch { .. }) => {
             Outcome::Fetched { entry: None, order }
@@ -191,6 +202,7 @@ pub fn read(bytes: &[u8], buffer: &Bytes, action: &Action) -> Result<Outcome, Ma
         (code::NOT_A_NUMBER, _) => Outcome::NotANumber,
         (code::OVERFLOW, _) => Outcome::Overflow,
         (code::OVER_MAX_VALUE, _) => Outcome::OverMaxValue { limit: flat.size },
+        (code::OVER_RESULTS, _) => Outcome::OverResults { limit: flat.size },
         (code::OVER_CAPACITY, _) => Outcome::OverCapacity { limit: flat.size },
         (code::OVER_INDEX_SHARE, _) => Outcome::OverIndexShare { limit: flat.size },
         (code::PERMIT_GRANTED, _) => Outcome::PermitGranted(Permit(flat.tag)),
@@ -198,6 +210,10 @@ pub fn read(bytes: &[u8], buffer: &Bytes, action: &Action) -> Result<Outcome, Ma
         (code::SUPERSEDED, _) => Outcome::Superseded,
         (code::OVERTAKEN, _) => Outcome::Overtaken,
         (code::UNSURE, _) => Outcome::Unsure,
+        (code::EDITED, _) => {
+            Outcome::Edited(Edited { entry: entry(), base: order, size: flat.size as u32 })
+        }
+        (code::EARLY, _) => Outcome::Early,
         (code::AGAIN, _) => Outcome::Again,
         _ => Outcome::Unsupported,
     })

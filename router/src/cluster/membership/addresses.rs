@@ -72,8 +72,10 @@ impl Addresses {
         // Once its own address is free, it stays away only as the process that it is. Another router
         // may know nothing of the move, and the two would take turns to admit what each finds.
         let is_unchanged = !member.down && member.boot == moved.boot;
+        // The same goes for an address whose member has left, since no other router looks there.
+        let is_a_members = view.members.iter().any(|other| *self.listed(other) == moved.actual);
         *self.listed(member) == moved.listed
             && !is_taken(&moved.actual)
-            && (is_unchanged || is_taken(&moved.listed))
+            && (is_unchanged || is_taken(&moved.listed) && is_a_members)
     }
 }

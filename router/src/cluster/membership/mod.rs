@@ -115,7 +115,7 @@ impl Membership {
         if ours.comes_from(theirs.epoch) {
             return None;
         } else if is_of_this_cluster && theirs.comes_from(ours.epoch) {
-            return Some(theirs);
+            return Some(ours.go_on_from(theirs));
         }
         // A router that started without this node has gone on from a view that the node had left
         // behind. No view of ours has reached the node since, however long ago that was.

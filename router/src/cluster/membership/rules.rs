@@ -37,9 +37,9 @@ impl Membership {
         let mut levels = self.roster.ring().map(|row| row.health.answer().map(|it| it.level));
         let routers = self.etcd.colleagues.lowest_level.unwrap_or(Level::LATEST);
         let are_routers_known = !self.view().is_in_etcd() || self.etcd.has_read(self.view());
-        levels.all(|level| level >= Some(Level::Rules))
+        levels.all(|level| level >= Some(Level::Tables))
             && are_routers_known
-            && routers >= Level::Rules
+            && routers >= Level::Tables
     }
 
     /// The groups whose rules in this router's config the view lacks.

@@ -1,42 +1,103 @@
 //! A key's entry while an update edits it. Nothing here does I/O.
 
+use super::collection::LocalTable;
+use super::remote::{Lessons, Steps};
 use crate::group::Group;
 use bytes::Bytes;
 use ringcache_common::command::{Ttl, Value, Write};
 use ringcache_common::ids::Order;
 use ringcache_common::link::{Condition, Entry, Flags};
+use std::cell::Cell;
+use std::sync::Arc;
 use std::time::Duration;
 
 /// What a key had, and what it is to have.
 #[derive(Clone)]
 pub struct Draft {
     before: Option<Entry>,
-    now: Option<Held>,
-    /// How often the value has been replaced or removed.
-    revision: u64,
+    pub(super) now: Option<Held>,
+    /// How often the value has been changed or removed.
+    pub(super) revision: u64,
     /// It was edited in a way that would have changed a value, had there been one.
-    counts_as_write: bool,
+    pub(super) counts_as_write: bool,
+    /// A step that writes has been run on its collection.
+    pub(super) has_written_members: bool,
     group_ttl: Option<Duration>,
+    /// The steps that were run on a table which has stayed on its node.
+    pub(super) remote_steps: Option<Steps>,
+    /// Those steps will not do, and the edits must run again on the whole table.
+    pub(super) needs_whole_table: bool,
+    /// An edit has looked at the entry's expiry or its version, which no step's result shows.
+    depends_on_version: Cell<bool>,
+    /// A hash must stay within the limits of version 0.3.
+    pub(super) has_old_limits: bool,
 }
 
 #[derive(Clone)]
-struct Held {
-    bytes: Bytes,
-    ttl: Ttl,
-    flags: Flags,
+pub(super) struct Held {
+    pub bytes: Bytes,
+    /// The collection, once a step has needed it here. It then stands in place of `bytes`.
+    pub table: Option<Arc<LocalTable>>,
+    pub ttl: Ttl,
+    pub flags: Flags,
+}
+
+impl Held {
+    /// Whether it is a collection whose table has stayed on its node.
+    pub fn is_remote(&self) -> bool {
+        self.flags.is_collection() && self.bytes.is_empty() && self.table.is_none()
+    }
+}
+
+/// What makes a key as it is drafted.
+pub(super) enum Commit {
+    /// The draft has the whole value, or the edits have not looked at it.
+    Write(Option<Write>),
+    /// The node must run these steps, and the entry then gets this expiry.
+    Steps { steps: Steps, ttl: Ttl },
+    /// The node must confirm the results of these steps. The write then replaces their table.
+    StepsAndWrite(Steps, Write),
 }
 
 impl Draft {
     /// A draft of `entry`, which is in `group`.
     pub fn new(entry: Option<Entry>, group: &Group) -> Self {
-        let held =
-            |entry: &Entry| Held { bytes: entry.value.clone(), ttl: Ttl::Kept, flags: entry.flags };
-        let now = entry.as_ref().map(held);
-        Self { before: entry, now, revision: 0, counts_as_write: false, group_ttl: group.ttl }
+        let held = |entry: &Entry| Held {
+            bytes: entry.value.clone(),
+            table: None,
+            ttl: Ttl::Kept,
+            flags: entry.flags,
+        };
+        Self {
+            now: entry.as_ref().map(held),
+            before: entry,
+            revision: 0,
+            counts_as_write: false,
+            has_written_members: false,
+            group_ttl: group.ttl,
+            remote_steps: None,
+            needs_whole_table: false,
+            depends_on_version: false.into(),
+            has_old_limits: false,
+        }
+    }
+
+    /// Has steps on a table that has stayed on its node be predicted from `lessons`.
+    pub(super) fn learn_from(&mut self, lessons: Option<Arc<Lessons>>) {
+        if self.now.as_ref().is_some_and(Held::is_remote) {
+            self.remote_steps = Some(Steps::new(lessons.unwrap_or_else(Lessons::none)));
+        }
+    }
+
+    /// Says that an edit has failed on a copy of this draft, and that its failure is its result. That
+    /// must not rest on a prediction which the node never checks.
+    pub fn note_abandoned_copy(&mut self) {
+        self.needs_whole_table |= self.remote_steps.as_ref().is_some_and(Steps::has_predicted);
     }
 
     /// Whether the entry is at `version`, or missing if that is `None`, and no edit has changed it.
     pub fn is_still(&self, version: Option<Order>) -> bool {
+        self.depends_on_version.set(true);
         let keeps_its_expiry = self.now.as_ref().is_none_or(|held| held.ttl == Ttl::Kept);
         self.before.as_ref().map(|entry| entry.version) == version
             && self.revision == 0
@@ -45,24 +106,29 @@ impl Draft {
 
     /// The string with all that belongs to it. One that an edit has made has no tag yet.
     pub fn current(&self) -> Option<Value> {
-        let Held { bytes, flags, .. } = self.now.clone().filter(|held| !held.flags.is_hash())?;
+        let Held { bytes, flags, .. } =
+            self.now.clone().filter(|held| !held.flags.is_collection())?;
         let tag = self.before.as_ref().filter(|_| self.revision == 0).map(|entry| entry.tag);
         Some(Value { bytes, tag, ttl: self.ttl(), flags })
     }
 
     /// The value with the edits so far, if it is a string.
     pub fn value(&self) -> Option<&Bytes> {
-        self.content().filter(|(_, flags)| !flags.is_hash()).map(|(bytes, _)| bytes)
+        self.content().filter(|(_, flags)| !flags.is_collection()).map(|(bytes, _)| bytes)
     }
 
-    /// The value of any kind, and its flags.
+    /// The value of any kind, and its flags. The bytes of a collection are read by [`Self::run`] alone.
     pub fn content(&self) -> Option<(&Bytes, Flags)> {
         self.now.as_ref().map(|held| (&held.bytes, held.flags))
     }
 
-    /// The size of the value in bytes, or 0 if there is none.
+    /// The bytes of the value that are here in the router.
     pub fn size(&self) -> usize {
-        self.content().map_or(0, |(bytes, _)| bytes.len())
+        match &self.now {
+            Some(Held { table: Some(local), .. }) => local.table.size(),
+            Some(held) if !held.is_remote() => held.bytes.len(),
+            _ => self.remote_steps.as_ref().map_or(0, Steps::fetched_bytes),
+        }
     }
 
     /// How long the value lasts, if it is there and expires at all.
@@ -71,7 +137,10 @@ impl Draft {
             Ttl::OfGroup => self.group_ttl,
             Ttl::For(ttl) => Some(ttl),
             Ttl::Unlimited => None,
-            Ttl::Kept => self.before.as_ref()?.ttl,
+            Ttl::Kept => {
+                self.depends_on_version.set(true);
+                self.before.as_ref()?.ttl
+            }
         }
     }
 
@@ -82,7 +151,8 @@ impl Draft {
             (Ttl::Kept, None) => Ttl::OfGroup,
             (given, _) => given,
         };
-        (self.now, self.revision) = (Some(Held { bytes, ttl, flags }), self.revision + 1);
+        self.now = Some(Held { bytes, table: None, ttl, flags });
+        self.revision += 1;
     }
 
     /// Changes the string, or makes one. It keeps its TTL and its flags.
@@ -120,12 +190,29 @@ impl Draft {
         self.before.as_ref().map_or(Condition::Absent, |entry| Condition::Unchanged(entry.version))
     }
 
+    /// The version that the entry must still have for the steps of a [`Commit`], or 0 if any will do.
+    pub(super) fn version_relied_on(&self) -> Order {
+        let version = self.before.as_ref().map(|entry| entry.version);
+        version.filter(|_| self.depends_on_version.get()).unwrap_or_default()
+    }
+
+    pub(super) fn into_commit(mut self) -> Commit {
+        let Some(steps) = self.remote_steps.take().filter(|steps| !steps.is_empty()) else {
+            return Commit::Write(self.into_write());
+        };
+        match &self.now {
+            Some(held) if held.is_remote() => Commit::Steps { steps, ttl: held.ttl },
+            _ => Commit::StepsAndWrite(steps, self.into_write().unwrap_or(Write::Delete)),
+        }
+    }
+
     /// The write that makes the key as drafted, if it needs one.
     pub(super) fn into_write(self) -> Option<Write> {
         match self.now {
             None => self.counts_as_write.then_some(Write::Delete),
-            Some(Held { bytes, ttl, flags }) if self.revision > 0 => {
-                Some(Write::Set { value: bytes, ttl, flags })
+            Some(Held { bytes, table, ttl, flags }) if self.revision > 0 => {
+                let value = table.map_or(bytes, |table| Arc::unwrap_or_clone(table).into_packed());
+                Some(Write::Set { value, ttl, flags })
             }
             Some(Held { ttl: Ttl::Kept, .. }) => None,
             Some(_) => Some(Write::Expire { ttl: self.ttl() }),

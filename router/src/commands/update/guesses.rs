@@ -4,9 +4,12 @@
 use crate::data::UNCHARGED_VALUE;
 use bytes::Bytes;
 use ringcache_common::link::Entry;
+use ringcache_common::table::MAX_PACKED;
 use tokio::time::Instant;
 
 const SLOTS: usize = 16_384;
+/// The most that the values of all guesses take.
+const MAX_BYTES: usize = 4 << 20;
 
 /// An entry, and when it was seen.
 pub struct Guess {
@@ -29,7 +32,12 @@ impl Guess {
 
 /// Small entries, each with its key's fingerprint, which also picks its slot.
 #[derive(Default)]
-pub struct Guesses(Vec<Option<Box<(u64, Guess)>>>);
+pub struct Guesses {
+    slots: Vec<Option<Box<(u64, Guess)>>>,
+    bytes: usize,
+    /// Room is made by clearing the slots in turn, from this one on.
+    next_to_clear: usize,
+}
 
 fn slot(key: u64) -> usize {
     (key ^ key >> 32) as usize % SLOTS
@@ -38,15 +46,49 @@ fn slot(key: u64) -> usize {
 impl Guesses {
     /// Removes what is known of a key, and returns it.
     pub fn take(&mut self, key: u64) -> Option<Guess> {
-        Some(self.0.get_mut(slot(key))?.take_if(|known| known.0 == key)?.1)
+        let (_, guess) = *self.slots.get_mut(slot(key))?.take_if(|known| known.0 == key)?;
+        self.bytes -= guess.entry.value.len();
+        Some(guess)
     }
 
     /// Keeps a copy of `guess`, if its value is small.
     pub fn keep(&mut self, key: u64, Guess { entry, seen_at }: &Guess) {
-        if entry.value.len() <= UNCHARGED_VALUE {
-            let entry = Entry { value: Bytes::copy_from_slice(&entry.value), ..*entry };
-            self.0.resize_with(SLOTS, || None);
-            self.0[slot(key)] = Some(Box::new((key, Guess { entry, seen_at: *seen_at })));
+        let max_size = if entry.flags.is_collection() { MAX_PACKED } else { UNCHARGED_VALUE };
+        if entry.value.len() > max_size {
+            return;
         }
+        self.slots.resize_with(SLOTS, || None);
+        self.clear(slot(key));
+        while self.bytes + entry.value.len() > MAX_BYTES {
+            self.clear(self.next_to_clear);
+            self.next_to_clear = (self.next_to_clear + 1) % SLOTS;
+        }
+        self.bytes += entry.value.len();
+        let entry = Entry { value: Bytes::copy_from_slice(&entry.value), ..*entry };
+        self.slots[slot(key)] = Some(Box::new((key, Guess { entry, seen_at: *seen_at })));
+    }
+
+    fn clear(&mut self, slot: usize) {
+        self.bytes -= self.slots[slot].take().map_or(0, |known| known.1.entry.value.len());
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use ringcache_common::ids::{Order, Tag};
+    use ringcache_common::link::Flags;
+
+    #[test]
+    fn collections_take_bounded_memory_and_the_latest_is_known() {
+        let (mut guesses, value) = (Guesses::default(), Bytes::from(vec![0; MAX_PACKED]));
+        let entry = Entry { value, tag: Tag(1), version: Order(1), ttl: None, flags: Flags::HASH };
+        (0..5000).for_each(|key| guesses.keep(key, &Guess::of(entry.clone())));
+        assert!(guesses.take(4999).is_some());
+        assert_eq!(
+            (0..5000).filter_map(|key| guesses.take(key)).count(),
+            MAX_BYTES / MAX_PACKED - 1
+        );
+        assert_eq!(guesses.bytes, 0);
     }
 }

@@ -7,17 +7,23 @@
 //! | module | job |
 //! |---|---|
 //! | `draft` | an entry while it is edited |
+//! | `collection`, `remote` | the steps on its table, which may have stayed on the node |
 //! | `edit` | one update, and the way back to its caller |
 //! | `queue` | the edits that wait for each key, and whose turn it is |
-//! | `writer` | runs the edits of one turn, and writes the result |
+//! | `writer` | runs the edits of one turn, until their result is written |
+//! | `commit` | reads the entry for them, and writes their result if it is unchanged |
 //! | `guesses` | the entries that updates have seen last |
 
+mod collection;
+mod commit;
 mod draft;
 mod edit;
 mod guesses;
 mod queue;
+mod remote;
 mod writer;
 
+pub use collection::MAX_OLD_HASH;
 pub use draft::Draft;
 pub use edit::{Effect, Update, Updated};
 pub(super) use queue::Queues;
@@ -42,12 +48,12 @@ impl Commands {
         Update { edit, traits, result }: Update<T>,
     ) -> impl Future<Output = Result<Updated<T>, Error>> + use<T> {
         let turn = self.cache.updates.join((group.name_on_nodes().clone(), key), edit, traits);
-        let (gates, client) = (self.cache.gates.clone(), self.loader.client.clone());
+        let (cache, client) = (self.cache.clone(), self.loader.client.clone());
         let group = group.clone();
         tokio::task::spawn_local(async move {
             if let Ok(turn) = turn.await {
                 // Boxed, since most edits of a busy key never get a turn.
-                Box::pin(Writer::new(gates, client, group, turn).run()).await;
+                Box::pin(Writer::new(cache, client, group, turn).run()).await;
             }
         });
         async { result.await.unwrap_or(Err(Error::InDoubt)) }
@@ -76,6 +82,7 @@ impl Commands {
         edit: impl AsyncFnOnce(&mut Draft) -> T,
     ) -> Result<T, Error> {
         let mut draft = Draft::new(None, group);
+        draft.has_old_limits = !self.loader.client.edits_in_place();
         let result = edit(&mut draft).await;
         if let Some(write) = draft.into_write() {
             self.run(group, key, Request::Write(write, Condition::Always)).await?.into_written()?;

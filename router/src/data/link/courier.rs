@@ -120,7 +120,7 @@ impl Courier {
             let (head, tail) = BatchWriter::new(&self.head, 0).finish_with(only);
             return Packed {
                 payload: Payload { head: head.into(), tail },
-                reply_limit: 3 * BATCH_BYTES,
+                reply_limit: 3 * BATCH_BYTES + only.action.room().unwrap_or(0) as usize,
             };
         }
         let (mut batch, mut largest_value) =

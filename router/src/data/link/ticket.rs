@@ -46,10 +46,15 @@ enum Fate {
     Refused(Error),
 }
 
-/// An op that has been queued. Dropping this does not cancel it.
+/// An op that has been queued. Dropping this does not cancel it. Only one clone may wait for it.
+#[derive(Clone)]
 pub struct Pending(Rc<Ticket>);
 
 impl Pending {
+    pub fn op(&self) -> &Op {
+        &self.0.op
+    }
+
     /// Waits until it has ended, and takes its outcome if it has one that `is_final`. Otherwise
     /// [`Self::delivery`] has the rest.
     #[inline]
@@ -96,7 +101,8 @@ impl Pending {
     /// Waits until it has ended.
     pub async fn delivery(self) -> Delivery {
         poll_fn(|cx| self.poll_ended(cx)).await;
-        let fate = self.0.fate.replace(Fate::Open(None));
+        // A clone must not take it for an op that still waits.
+        let fate = self.0.fate.replace(Fate::Postponed);
         let op = Rc::try_unwrap(self.0).map_or_else(|shared| shared.op.clone(), |ticket| ticket.op);
         match fate {
             Fate::Answered(outcome) => Delivery::Answered { op, outcome },

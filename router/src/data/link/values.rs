@@ -33,11 +33,15 @@ impl Arrival<'_> {
         }
         let size = value.len() as u64;
         let reservation = match action {
-            // A read that asked for room made its reservation then.
-            Action::Get { room: Some(_), .. } => None,
+            // An op that asked for room made its reservation then.
+            Action::Get { .. } | Action::Query(_) | Action::Edit(_) if action.room().is_some() => {
+                None
+            }
             // It has changed the key, so it is too late to refuse.
-            Action::GetAndDelete | Action::GetAndExpire { .. } => Some(self.budget.charge(size)),
-            Action::Get { room: None, .. } if !self.is_ordered => {
+            Action::GetAndDelete | Action::GetAndExpire { .. } | Action::Edit(_) => {
+                Some(self.budget.charge(size))
+            }
+            Action::Get { .. } | Action::Query(_) if !self.is_ordered => {
                 let is_welcome = match size {
                     ..=SMALL => true,
                     _ if value.len() <= LARGE_VALUE => !self.budget.is_half_used(),

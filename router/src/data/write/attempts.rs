@@ -33,6 +33,9 @@ impl Writer<'_> {
         loop {
             if let Some(Setback { plan, may_have_run, is_followed }) = setback.take() {
                 self.wait(&plan).await?;
+                if may_have_run {
+                    op.action.mark_as_a_repeat();
+                }
                 if may_have_run && (is_followed || !is_repeatable(&op.action)) {
                     doubt = Some(plan);
                 }
@@ -59,45 +62,62 @@ impl Writer<'_> {
                 has_removed_a_value |= *had_value;
                 *had_value = has_removed_a_value;
             }
-            if plan.other_owners().is_empty() {
+            if self.copy_result(&op, &outcome, &plan, is_repeatable(&op.action)).await? {
                 return Ok(outcome);
             }
-            let copy = match (&op.action, &outcome) {
-                // The others may lack the entry, or be about to get it, so they are sent all of it.
-                (Action::Expire { terms, .. }, Outcome::Retimed { .. }) => {
-                    match self.fetch(&plan, &op, *terms).await {
-                        Some(copy) => Some(copy),
-                        None if is_repeatable(&op.action) => {
-                            setback = Setback::new(plan, true);
-                            continue;
-                        }
-                        None => return self.carry_over(op, plan).await.map(|()| outcome),
-                    }
-                }
-                _ => copy_of(&op, &outcome),
-            };
-            let Some(copy) = copy else { return Ok(outcome) };
-            // A fill has used up its permit, so it would fail the second time.
-            let can_start_over =
-                is_repeatable(&op.action) && !matches!(op.action, Action::Fill { .. });
-            match self.copy_to(&plan.routes, plan.other_owners(), &copy).await {
-                Copied::Everywhere => {}
-                Copied::Unsure => self.repair(copy).await?,
-                Copied::Interrupted if can_start_over => {
-                    setback = Setback::new(plan, true);
-                    continue;
-                }
-                Copied::Interrupted => self.carry_over(copy, plan).await?,
-            }
-            return Ok(outcome);
+            setback = Setback::new(plan, true);
         }
+    }
+
+    /// Has the other owners of `plan` follow the first, on which `op` has come to `outcome`. Returns
+    /// false if `op` must run again for that, which it does only if it `may_start_over`.
+    pub(super) async fn copy_result(
+        &mut self,
+        op: &Op,
+        outcome: &Outcome,
+        plan: &Plan,
+        may_start_over: bool,
+    ) -> Result<bool, Error> {
+        if plan.other_owners().is_empty() {
+            return Ok(true);
+        }
+        let copy = match (&op.action, outcome) {
+            // The others may lack the entry, or be about to get it, so they are sent all of it.
+            (Action::Expire { terms, .. }, Outcome::Retimed { .. }) => {
+                match self.fetch(plan, op, *terms).await {
+                    Some(copy) => Some(copy),
+                    None if may_start_over => return Ok(false),
+                    None => return self.carry_over(op.clone(), plan.clone()).await.map(|()| true),
+                }
+            }
+            _ => copy_of(op, outcome),
+        };
+        let Some(copy) = copy else { return Ok(true) };
+        match self.copy_to(&plan.routes, plan.other_owners(), &copy).await {
+            Copied::Everywhere => {}
+            // A second run of an edit would count nothing as new, and leave a gap in the copies' edits.
+            copied if matches!(outcome, Outcome::Edited(_)) => {
+                match self.carry_edit_over(copy, plan.clone(), copied).await {
+                    Err(Error::InDoubt) if may_start_over => return Ok(false),
+                    result => result?,
+                }
+            }
+            Copied::Unsure => self.repair(copy).await?,
+            // A fill has used up its permit, so it would fail the second time.
+            Copied::Interrupted if may_start_over && !matches!(op.action, Action::Fill { .. }) => {
+                return Ok(false);
+            }
+            Copied::Interrupted => self.carry_over(copy, plan.clone()).await?,
+        }
+        Ok(true)
     }
 }
 
 /// Whether running it twice is as good as running it once.
-fn is_repeatable(action: &Action) -> bool {
+pub(super) fn is_repeatable(action: &Action) -> bool {
     match action {
         Action::Increment { .. } | Action::GetAndDelete => false,
+        Action::Edit(edit) => edit.is_repeatable,
         // It removes no value, however often it runs.
         Action::Delete { condition: Condition::Absent } => true,
         Action::Delete { condition: Condition::NoString | Condition::AString }
@@ -114,7 +134,9 @@ fn is_repeatable(action: &Action) -> bool {
         | Action::Fill { .. }
         | Action::GiveUpLoad { .. }
         | Action::Fetch { .. }
+        | Action::Query(_)
         | Action::PutCopy(_)
+        | Action::EditCopy(_)
         | Action::DropCopy { .. } => true,
     }
 }

@@ -4,18 +4,27 @@ use super::plan::Writer;
 use crate::cluster::rules::LossKind;
 use crate::data::link::Delivery;
 use crate::data::routes::Routes;
+use bytes::Bytes;
 use futures_util::future::join_all;
 use ringcache_common::error::Error;
 use ringcache_common::ids::Order;
-use ringcache_common::link::{Action, Content, Entry, Level, Op, Outcome, Replica, Terms};
-use tokio::time::timeout;
+use ringcache_common::link::{
+    Action, Content, Edit, EditCopy, Edited, Entry, Level, Op, Outcome, Replica, Terms,
+};
+use std::time::Duration;
+use tokio::time::{Instant, sleep, timeout};
+
+/// The pauses before an early edit is sent again grow from nothing to this.
+const LONGEST_PAUSE: Duration = Duration::from_millis(16);
+/// A node asks for the whole table long before an edit has been early for this long.
+const MAX_EARLY: Duration = Duration::from_secs(2);
 
 /// How copying ended, from the best to the worst.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Copied {
     /// Every owner has this result or a later one, or cannot hold the value.
     Everywhere,
-    /// An owner has no entry, and could not tell whether this one is out of date.
+    /// An owner needs the entry as the first owner has it now.
     Unsure,
     /// An owner failed, or the view changed.
     Interrupted,
@@ -32,6 +41,13 @@ pub fn copy_of(op: &Op, outcome: &Outcome) -> Option<Op> {
             | &Outcome::NoValue { order: Some(order) },
         ) => {
             return Some(op.with(Action::DropCopy { order }));
+        }
+        (
+            Action::Edit(Edit { terms, .. }) | Action::Expire { terms, .. },
+            Outcome::Edited(edited),
+        ) => {
+            let steps = op.action.value().cloned().unwrap_or_default();
+            return Some(op.with(copy_of_edit(steps, edited, *terms)));
         }
         (Action::GetAndExpire { terms }, Outcome::Found(entry)) => {
             return Some(op.with(put_copy(entry.clone(), entry.version, *terms)));
@@ -55,6 +71,33 @@ pub fn copy_of(op: &Op, outcome: &Outcome) -> Option<Op> {
         terms: Terms { ttl, ..terms },
     };
     Some(op.with(Action::PutCopy(replica)))
+}
+
+/// An edit that has changed nothing is copied too, with no steps. The edit that made the table as it
+/// is may still be on its way, and "that member is there" must hold on every owner.
+fn copy_of_edit(steps: Bytes, &Edited { ref entry, base, size }: &Edited, terms: Terms) -> Action {
+    let &Entry { tag, version, ttl, flags, .. } = entry;
+    if size == 0 {
+        return Action::DropCopy { order: version };
+    }
+    let steps = if base == version { Bytes::new() } else { steps };
+    Action::EditCopy(EditCopy {
+        steps,
+        base,
+        tag,
+        version,
+        terms: Terms { ttl, flags, ..terms },
+        size,
+    })
+}
+
+/// The first owner's clock as of a copy that stores something.
+fn order_of(copy: &Action) -> Option<Order> {
+    match *copy {
+        Action::PutCopy(Replica { order, .. }) => Some(order),
+        Action::EditCopy(EditCopy { version, .. }) => Some(version),
+        _ => None,
+    }
 }
 
 /// Stores `entry`, which the first owner had as of `order`.
@@ -96,32 +139,48 @@ impl Writer<'_> {
             // Its level is not known.
             return Copied::Interrupted;
         }
-        let send = |op| self.client.send(routes, at, op, self.hash);
-        let delivery = match copy.action {
-            Action::PutCopy(Replica { order, .. }) => {
-                let would_lose_flags = copy.action.level() > routes.snapshot.nodes[at].level;
-                let delivery =
-                    if would_lose_flags { None } else { Some(send(copy.clone()).delivery().await) };
-                match delivery {
-                    Some(delivery) if !is_too_large(&delivery) => delivery,
-                    // It cannot hold this value, but must at least lose the older one.
-                    _ => {
-                        let name = &routes.snapshot.placement.view.members[at].name;
-                        let cause = format!("node {name} has no room for its copy");
-                        if self.do_without(routes, copy, cause).await.is_err() {
-                            return Copied::Interrupted;
-                        }
-                        send(copy.with(Action::DropCopy { order })).delivery().await
-                    }
+        let is_too_old = copy.action.level() > routes.snapshot.nodes[at].level;
+        let delivered = match copy.action {
+            Action::EditCopy(_) if is_too_old => return Copied::Unsure,
+            // It would lose the flags.
+            Action::PutCopy(_) if is_too_old => None,
+            _ => Some(self.deliver_copy(routes, at, copy).await),
+        };
+        let delivery = match (delivered, order_of(&copy.action)) {
+            (Some(delivery), order) if order.is_none() || !is_too_large(&delivery) => delivery,
+            // It cannot hold this value, but must at least lose the older one.
+            (_, order) => {
+                let name = &routes.snapshot.placement.view.members[at].name;
+                let cause = format!("node {name} has no room for its copy");
+                if self.do_without(routes, copy, cause).await.is_err() {
+                    return Copied::Interrupted;
                 }
+                let removal = copy.with(Action::DropCopy { order: order.unwrap_or_default() });
+                self.deliver_copy(routes, at, &removal).await
             }
-            _ => send(copy.clone()).delivery().await,
         };
         let Delivery::Answered { outcome, .. } = delivery else { return Copied::Interrupted };
         match outcome {
             Outcome::Done | Outcome::Superseded | Outcome::Overtaken => Copied::Everywhere,
-            Outcome::Unsure => Copied::Unsure,
+            Outcome::Unsure | Outcome::Early => Copied::Unsure,
             _ => Copied::Interrupted,
+        }
+    }
+
+    /// Sends `copy` to member `at`, and again for as long as that is waiting for an earlier edit.
+    pub(super) async fn deliver_copy(&self, routes: &Routes, at: usize, copy: &Op) -> Delivery {
+        let (mut pause, mut early_since) = (Duration::ZERO, None);
+        loop {
+            let delivery = self.client.send(routes, at, copy.clone(), self.hash).delivery().await;
+            let is_early = matches!(delivery, Delivery::Answered { outcome: Outcome::Early, .. });
+            if !is_early || early_since.get_or_insert_with(Instant::now).elapsed() > MAX_EARLY {
+                return delivery;
+            }
+            if !pause.is_zero() {
+                // Boxed, because the future of every copy would otherwise carry the timer.
+                Box::pin(sleep(pause)).await;
+            }
+            pause = (2 * pause).clamp(Duration::from_millis(1), LONGEST_PAUSE);
         }
     }
 }

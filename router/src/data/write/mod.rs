@@ -6,12 +6,14 @@
 //! | module | question |
 //! |---|---|
 //! | `plan` | where may this write go now? |
+//! | `pipelined` | how do the edits of one key share a batch, although it has copies? |
 //! | `attempts` | after a failure, may it run again? |
 //! | `copies` | did every other owner get its result? |
 //! | `repair` | if not, how do they come to agree? |
 
 mod attempts;
 mod copies;
+mod pipelined;
 mod plan;
 mod repair;
 
@@ -23,9 +25,10 @@ use super::link::{Delivery, Pending};
 use super::routes::Routes;
 use attempts::Setback;
 use futures_util::FutureExt;
+use pipelined::Ending;
 use plan::Plan;
 use ringcache_common::error::Error;
-use ringcache_common::link::{Op, Outcome};
+use ringcache_common::link::{Action, Op, Outcome};
 use ringcache_common::ring::key_hash;
 use std::future::poll_fn;
 use std::rc::Rc;
@@ -38,8 +41,17 @@ pub struct Writing(Stage);
 impl Writing {
     /// The handle by which a later op on the key joins this write's batch, unless that has left.
     pub fn lead(&self) -> Option<Lead<'_>> {
-        let Stage::Direct { pending, .. } = &self.0 else { return None };
-        Lead::of(pending)
+        match &self.0 {
+            Stage::Direct { pending, .. } | Stage::Pipelined { pending: Some(pending), .. } => {
+                Lead::of(pending)
+            }
+            _ => None,
+        }
+    }
+
+    /// Whether its result is copied to other owners, so that only a write can follow it in its batch.
+    pub fn is_copied(&self) -> bool {
+        matches!(self.0, Stage::Pipelined { .. })
     }
 
     /// Is ready once nothing further happens until [`Client::finish_write`] is called.
@@ -48,7 +60,10 @@ impl Writing {
             Stage::Direct { pending, .. } => ready!(pending.poll_ended(cx)),
             Stage::InTask(task) => {
                 let result = ready!(task.poll_unpin(cx)).unwrap_or(Err(Error::InDoubt));
-                self.0 = Stage::Ended(Box::new(result));
+                self.0 = Stage::Ended(Box::new(Ending::Written(result)));
+            }
+            Stage::Pipelined { task, .. } => {
+                self.0 = Stage::Ended(Box::new(ready!(task.poll_unpin(cx)).unwrap_or(ABANDONED)));
             }
             Stage::Ended(_) => {}
         }
@@ -61,9 +76,13 @@ enum Stage {
     Direct { pending: Pending, routes: Rc<Routes>, hash: u32 },
     /// It has a task of its own, or a client that hung up would leave the copies apart.
     InTask(JoinHandle<Result<Outcome, Error>>),
-    /// That task has given this result.
-    Ended(Box<Result<Outcome, Error>>),
+    /// The same, and its op is queued already. Later writes may follow that op if it is an edit.
+    Pipelined { pending: Option<Pending>, task: JoinHandle<Ending> },
+    /// Its task has ended.
+    Ended(Box<Ending>),
 }
+
+const ABANDONED: Ending = Ending::Written(Err(Error::InDoubt));
 
 impl Client {
     /// Runs an op that changes a key, and resolves once all its owners have the result.
@@ -75,14 +94,30 @@ impl Client {
     #[inline(always)]
     pub fn start_write(self: &Rc<Self>, op: Op, lead: Option<Lead>) -> Writing {
         let (hash, routes) = (key_hash(op.key.as_bytes()), self.routes());
-        let pending = if let Some(lead) = lead {
-            self.follow(lead, &routes, op, hash)
-        } else if let Some(at) = routes.sole_writer(hash, &op) {
-            self.send(&routes, at, op, hash)
-        } else {
-            return Writing(Stage::InTask(self.spawn_write(op, hash, None, Waited::default())));
+        let pending = match (routes.sole_writer(hash, &op), lead) {
+            (Some(at), None) => self.send(&routes, at, op, hash),
+            (Some(_), Some(lead)) => self.follow(lead, &routes, op, hash),
+            (None, _) => return Writing(self.start_with_copies(op, hash, lead)),
         };
         Writing(Stage::Direct { pending, routes, hash })
+    }
+
+    /// Begins a write of a key that has several owners, or whose owner is not ready.
+    fn start_with_copies(self: &Rc<Self>, mut op: Op, hash: u32, lead: Option<Lead>) -> Stage {
+        // Any other op that is followed could not start over, and a single crash would fail it.
+        let may_lead = matches!(op.action, Action::Edit(_));
+        if lead.map_or(may_lead, |lead| lead.is_an_edit()) && self.edits_in_place() {
+            op = match self.start_pipelined(op, hash, lead) {
+                Ok((pending, task)) => {
+                    return Stage::Pipelined { pending: may_lead.then_some(pending), task };
+                }
+                Err(op) => op,
+            };
+        }
+        match lead {
+            Some(_) => Stage::Ended(Box::new(Ending::InItsTurn(op, None, None))),
+            None => Stage::InTask(self.spawn_write(op, hash, None, Waited::default())),
+        }
     }
 
     /// Waits until all owners have the result.
@@ -99,7 +134,11 @@ impl Client {
 
     async fn finish_in_task(self: &Rc<Self>, stage: Stage) -> Result<Outcome, Error> {
         let task = match stage {
-            Stage::Ended(result) => return *result,
+            Stage::Ended(ending) => return self.finish_in_turn(*ending).await,
+            Stage::Pipelined { pending, task } => {
+                drop(pending);
+                return self.finish_in_turn(task.await.unwrap_or(ABANDONED)).await;
+            }
             Stage::InTask(task) => task,
             Stage::Direct { pending, routes, hash } => {
                 let (failed_at, is_followed) = (pending.failed_at(), pending.is_followed());
@@ -116,6 +155,40 @@ impl Client {
             }
         };
         task.await.unwrap_or(Err(Error::InDoubt))
+    }
+
+    async fn finish_in_turn(self: &Rc<Self>, ending: Ending) -> Result<Outcome, Error> {
+        match ending {
+            Ending::Written(result) => result,
+            Ending::InItsTurn(op, setback, held_up_since) => {
+                let (hash, waited) =
+                    (key_hash(op.key.as_bytes()), self.waited_in_line(held_up_since));
+                self.spawn_write(op, hash, setback, waited).await.unwrap_or(Err(Error::InDoubt))
+            }
+        }
+    }
+
+    /// Runs an edit whose results have had no room, once there is room for `size` bytes.
+    pub async fn write_with_room(
+        self: &Rc<Self>,
+        mut op: Op,
+        mut size: u64,
+    ) -> Result<Outcome, Error> {
+        let mut pace = None;
+        while op.action.can_use_room(size) {
+            let reservation = self.find_room(size, &mut pace).await?;
+            op.action.ask_for_room(size);
+            match self.write(op.clone()).await? {
+                Outcome::NeedsRoom { size: grown } => size = grown,
+                mut outcome => {
+                    if let Some(results) = outcome.value_mut() {
+                        *results = reservation.attach(std::mem::take(results));
+                    }
+                    return Ok(outcome);
+                }
+            }
+        }
+        Ok(Outcome::NeedsRoom { size })
     }
 
     fn spawn_write(

@@ -18,6 +18,7 @@ pub struct Writer<'a> {
 }
 
 /// The owners of the key in one view.
+#[derive(Clone)]
 pub struct Plan {
     pub routes: Rc<Routes>,
     pub owners: Owners,
@@ -84,7 +85,7 @@ impl<'a> Writer<'a> {
     pub(super) async fn plan(&mut self, op: &Op, until: Until) -> Result<Plan, Error> {
         loop {
             let plan = Plan::new(self.client.routes(), self.hash);
-            if !matches!(op.action, Action::PutCopy(_)) {
+            if op.action.terms_of_copy().is_none() {
                 plan.routes.snapshot.check_versions(&op.action)?;
                 plan.routes.snapshot.check_rules(&op.group)?;
             }
@@ -93,6 +94,15 @@ impl<'a> Writer<'a> {
             }
             self.wait(&plan).await?;
         }
+    }
+
+    /// The plan for `op`, if it may be sent at once. See [`Self::plan`].
+    pub(super) fn plan_at_once(&self, op: &Op) -> Option<Plan> {
+        let plan = Plan::new(self.client.routes(), self.hash);
+        let may_send = plan.routes.snapshot.check_versions(&op.action).is_ok()
+            && self.may_send(&plan, op, Until::Settled)
+            && self.note_for_absent_owners(&plan, op);
+        may_send.then_some(plan)
     }
 
     fn may_send(&self, Plan { routes, owners }: &Plan, op: &Op, until: Until) -> bool {

@@ -12,30 +12,44 @@ const TRIES_WHILE_UNSURE: u32 = 3;
 impl Writer<'_> {
     /// An owner was unsure of `copy`. This sends all of them what the first owner has now.
     pub async fn repair(&mut self, copy: Op) -> Result<(), Error> {
-        self.reconcile(copy, None).await
+        self.reconcile(copy, None, true).await
     }
 
     /// `copy` is the result of a write that cannot run again, and its copying was interrupted.
     /// This hands it from view to view until all owners of one have it. A conditional change of
     /// expiry can stand for its own result: an owner that meets the condition has not had it.
     pub(super) async fn carry_over(&mut self, copy: Op, ran_under: Plan) -> Result<(), Error> {
-        self.reconcile(copy, Some(ran_under)).await
+        self.reconcile(copy, Some(ran_under), true).await
+    }
+
+    /// As [`Self::carry_over`], for the copy of an edit that has ended as `copied`. An owner that
+    /// could not follow an edit keeps its older table, and may be the first owner by now, so
+    /// [`Self::repair`] would lose the edit.
+    pub(super) async fn carry_edit_over(
+        &mut self,
+        copy: Op,
+        ran_under: Plan,
+        copied: Copied,
+    ) -> Result<(), Error> {
+        // An edit is handed on as it is, until an owner cannot follow it. Its table may be large.
+        let needs_whole = copied == Copied::Unsure || !matches!(copy.action, Action::EditCopy(_));
+        self.reconcile(copy, Some(ran_under), needs_whole).await
     }
 
     /// `known_under` is the latest plan whose first owner is known to have a result that must not
-    /// be lost.
+    /// be lost. With `needs_whole`, the others get what that owner has now, in place of `copy`.
     async fn reconcile(
         &mut self,
         mut copy: Op,
         mut known_under: Option<Plan>,
+        mut needs_whole: bool,
     ) -> Result<(), Error> {
         // A result that is carried over does not wait for the view to settle, so that it reaches
         // the new owners before the writes that do wait.
         let until = if known_under.is_some() { Until::Ready } else { Until::Settled };
         let terms = match &copy.action {
-            Action::PutCopy(replica) => replica.terms,
             Action::Expire { terms, .. } => *terms,
-            _ => Terms::default(),
+            other => other.terms_of_copy().copied().unwrap_or_default(),
         };
         let mut unsure_tries = 0;
         while unsure_tries < TRIES_WHILE_UNSURE {
@@ -44,8 +58,11 @@ impl Writer<'_> {
                 Some(before) => self.bring_to_first_owner(&copy, before, &plan).await?,
                 None => true,
             };
-            let latest =
-                if first_owner_has_it { self.fetch(&plan, &copy, terms).await } else { None };
+            let latest = match (first_owner_has_it, needs_whole) {
+                (true, true) => self.fetch(&plan, &copy, terms).await,
+                (true, false) => Some(copy.clone()),
+                (false, _) => None,
+            };
             let Some(latest) = latest else {
                 self.wait(&plan).await?;
                 continue;
@@ -53,6 +70,7 @@ impl Writer<'_> {
             copy = latest;
             match self.copy_to(&plan.routes, plan.other_owners(), &copy).await {
                 Copied::Everywhere => break,
+                Copied::Unsure if !needs_whole => needs_whole = true,
                 Copied::Unsure => unsure_tries += 1,
                 Copied::Interrupted => self.wait(&plan).await?,
             }
@@ -75,6 +93,7 @@ impl Writer<'_> {
             return None;
         };
         let Outcome::Fetched { entry, order } = outcome else { return None };
+        self.client.cluster.counters.whole_copies.inc();
         Some(
             op.with(
                 entry.map_or(Action::DropCopy { order }, |entry| put_copy(entry, order, terms)),
@@ -113,7 +132,7 @@ impl Writer<'_> {
         // After a further view, a node before version 0.3 no longer tells its own later writes,
         // which know nothing of this one, from later copies, which follow from it.
         let knows_its_own_writes = level >= Level::OneTrip || view.serial() <= then.next();
-        match self.send_to_first_owner(now, copy.clone()).delivery().await {
+        match self.deliver_copy(&now.routes, now.owners.all[0], copy).await {
             Delivery::Answered { outcome: Outcome::Done | Outcome::Retimed { .. }, .. } => Ok(true),
             Delivery::Answered { outcome: Outcome::Superseded, .. } if knows_its_own_writes => {
                 Ok(true)

@@ -2,6 +2,7 @@
 
 use super::reply::Refusal;
 use super::unserved;
+use crate::doors::words::number;
 use bytes::Bytes;
 use ringcache_common::key::Key;
 use ringcache_common::text::printable;
@@ -61,11 +62,20 @@ impl Args {
         self.optional().ok_or_else(Refusal::syntax)
     }
 
-    /// All those that are left.
-    pub fn take_rest(&mut self) -> Vec<Bytes> {
-        let mut rest = Vec::with_capacity(self.rest().len());
-        rest.extend(std::iter::from_fn(|| self.optional()));
-        rest
+    /// The cursor of a scan. Redis takes an empty one for 0, and lets a negative one wrap around.
+    pub fn cursor(&mut self) -> Result<u64, Refusal> {
+        let cursor = match &self.word()?[..] {
+            b"" => Some(0),
+            [b'-', digits @ ..] => number(digits).map(u64::wrapping_neg),
+            digits => number(digits),
+        };
+        cursor.ok_or_else(|| Refusal::new("invalid cursor"))
+    }
+
+    /// Passes over all those that are left.
+    #[inline]
+    pub fn skip_rest(&mut self) {
+        self.next = self.words.len();
     }
 
     #[inline]
@@ -75,6 +85,17 @@ impl Args {
 
     pub fn integer(&mut self) -> Result<i64, Refusal> {
         integer(&self.word()?).ok_or_else(Refusal::not_an_integer)
+    }
+
+    /// The last argument of a pop, which says how many members to take.
+    pub fn optional_count(&mut self) -> Result<Option<i64>, Refusal> {
+        if self.rest().len() > 1 {
+            return Err(Refusal::syntax());
+        }
+        let out_of_range = || Refusal::new("value is out of range, must be positive");
+        let count =
+            |word: Bytes| integer(&word).filter(|&count| count >= 0).ok_or_else(out_of_range);
+        self.optional().map(count).transpose()
     }
 
     /// The next one as the name of an option or a subcommand, in upper case.

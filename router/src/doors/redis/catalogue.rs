@@ -31,8 +31,12 @@ pub fn command(args: &mut Args) -> Answer {
 }
 
 fn document(command: &Command) -> Reply {
+    let is_of_sets = command.name.starts_with('s')
+        && !["set", "str"].iter().any(|of_strings| command.name.starts_with(of_strings));
     let group = match command.kind {
         Kind::Reads(_) | Kind::Writes(_) if command.name.starts_with('h') => "hash",
+        Kind::Reads(_) | Kind::Writes(_) if command.name.starts_with('z') => "sorted-set",
+        Kind::Reads(_) | Kind::Writes(_) if is_of_sets => "set",
         Kind::Reads(_) | Kind::Writes(_) => "string",
         Kind::TwoKeys(_) => "generic",
         Kind::Script(_) => "scripting",

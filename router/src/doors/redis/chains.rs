@@ -23,7 +23,7 @@ use std::time::{Duration, Instant};
 
 /// So many keys are worked on at a time.
 const WINDOW: usize = 512;
-/// After a step that took this long, as one on a large hash can, the thread serves others first.
+/// After a step that took this long, as one on a whole collection can, the thread serves others first.
 const LONG_STEP: Duration = Duration::from_micros(100);
 
 /// A key of a group.
@@ -110,8 +110,10 @@ impl Chains {
             false => None,
         };
         let update = Update::new(edit).needing_value(needs_value);
-        let applied = run_update(&door.commands, &group, key, update).await?;
-        Ok(applied.map(|applied| applied.charge_to(held)))
+        let applied = run_update(&door.commands, &group, key.clone(), update).await?;
+        let Some(applied) = applied else { return Ok(None) };
+        applied.count_miss(&door.commands, &group, key).await;
+        Ok(Some(applied.charge_to(held)))
     }
 }
 
@@ -148,14 +150,22 @@ impl Chain {
         let needs_value = editor.needs_value();
         let edit = async move |draft: &mut Draft| editor.apply(draft).await;
         let applied = match needs_no_read {
-            true => Box::pin(commands.overwrite(&group, key, edit)).await,
+            true => Box::pin(commands.overwrite(&group, key.clone(), edit)).await,
             false => {
-                run_update(commands, &group, key, Update::new(edit).needing_value(needs_value))
-                    .await
+                run_update(
+                    commands,
+                    &group,
+                    key.clone(),
+                    Update::new(edit).needing_value(needs_value),
+                )
+                .await
             }
         };
         let answers = match applied {
-            Ok(applied) => applied.charge_to(&mut held.borrow_mut()),
+            Ok(applied) => {
+                applied.count_miss(commands, &group, key).await;
+                applied.charge_to(&mut held.borrow_mut())
+            }
             Err(error) => vec![Err(error.into()); numbers.len()],
         };
         numbers.into_iter().zip(answers).collect()
@@ -170,12 +180,27 @@ struct Editor {
 }
 
 /// Their answers, and the room that those take.
-struct Applied(Vec<Answer>, Reservation);
+struct Applied {
+    answers: Vec<Answer>,
+    held: Reservation,
+    /// A read has missed the key, and no later edit has given the key a value.
+    has_missed: bool,
+}
 
 impl Applied {
     fn charge_to(self, held: &mut Reservation) -> Vec<Answer> {
-        held.absorb(self.1);
-        self.0
+        held.absorb(self.held);
+        self.answers
+    }
+
+    /// Has the key's node count the miss, before the client learns of it. An update's own reads are
+    /// not counted.
+    async fn count_miss(&self, commands: &Commands, group: &Rc<Group>, key: Key) {
+        if self.has_missed && group.counts_misses() {
+            let peek = commands.start::<()>(group, key, Request::Peek, None);
+            // It fails only as the key changes owners, which puts the key in doubt anyway.
+            let _ = commands.finish(peek).await;
+        }
     }
 }
 
@@ -190,8 +215,11 @@ impl Editor {
 
     async fn apply(&self, draft: &mut Draft) -> Applied {
         let (mut answers, mut held) = (Vec::new(), self.limits.budget.charge(0));
+        let mut has_missed = false;
         for (_, edit) in &self.edits {
             let began = Instant::now();
+            has_missed |= matches!(edit, Edit::Step(step) if step.counts_as_a_read())
+                && draft.content().is_none();
             answers.push(match edit {
                 Edit::Step(step) => hold(step.apply(draft, &self.limits), &mut held),
                 Edit::Script(script) => {
@@ -204,6 +232,6 @@ impl Editor {
             // A long chain of short edits would otherwise keep the thread.
             tokio::task::coop::consume_budget().await;
         }
-        Applied(answers, held)
+        Applied { answers, held, has_missed: has_missed && draft.content().is_none() }
     }
 }

@@ -82,11 +82,13 @@ pub fn echo(args: &mut Args) -> Answer {
 }
 
 pub fn time(_: &mut Args) -> Answer {
-    let now = unix_time();
-    Ok(Reply::Array(vec![
-        Reply::bulk(now.as_secs().to_string()),
-        Reply::bulk(now.subsec_micros().to_string()),
-    ]))
+    Ok(time_reply(unix_time()))
+}
+
+/// The reply of `TIME`, for this time since 1970.
+pub fn time_reply(now: std::time::Duration) -> Reply {
+    let parts = [now.as_secs(), now.subsec_micros().into()];
+    Reply::Array(parts.map(|part| Reply::bulk(part.to_string())).into())
 }
 
 /// `AUTH [user] token`

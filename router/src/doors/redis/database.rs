@@ -3,10 +3,9 @@
 use super::args::Args;
 use super::connection::Connection;
 use super::reply::{Answer, Refusal, Reply};
-use super::{RedisDoor, info};
+use super::{RedisDoor, info, step};
 use crate::commands::Pattern;
 use crate::doors::access::Rights;
-use crate::doors::words::number;
 use ringcache_common::budget::Reservation;
 use ringcache_common::link::EntryKind;
 
@@ -81,7 +80,7 @@ async fn scan(
     mut args: Args,
     held: &mut Reservation,
 ) -> Answer {
-    let cursor = number(&args.word()?).ok_or_else(|| Refusal::new("invalid cursor"))?;
+    let cursor = args.cursor()?;
     let (mut pattern, mut count, mut type_name) = (Pattern::everything(), 10, None);
     while let Some(option) = args.option() {
         match option.as_str() {
@@ -96,11 +95,11 @@ async fn scan(
     }
     let reply =
         |cursor: u64, keys| Reply::Array(vec![Reply::bulk(cursor.to_string()), Reply::Array(keys)]);
-    let kind = match type_name.as_deref() {
-        None => None,
-        Some("STRING") => Some(EntryKind::String),
-        Some("HASH") => Some(EntryKind::Hash),
-        Some(_) => return Ok(reply(0, Vec::new())),
+    let mut kinds = [EntryKind::String].into_iter().chain(EntryKind::COLLECTIONS);
+    let named = |name: String| kinds.find(|&kind| name.eq_ignore_ascii_case(step::type_name(kind)));
+    let kind = match type_name.map(named) {
+        Some(None) => return Ok(reply(0, Vec::new())),
+        kind => kind.flatten(),
     };
     let (group, count) = (connection.group(door)?, count.try_into().unwrap_or(u32::MAX));
     let page = door.commands.scan_for(kind, &group, cursor, &pattern, count).await?;

@@ -1,4 +1,4 @@
-//! The arithmetic of `INCRBYFLOAT`.
+//! The arithmetic of `INCRBYFLOAT`, and how Redis prints a double.
 //!
 //! Redis adds in a `long double` and prints 17 decimals, so that 0.1 + 0.2 is 0.3. Rust has no such
 //! type. Sums are exact to 17 decimals here, and fall back to `f64` beyond about 10²¹.
@@ -57,6 +57,29 @@ fn exactly(text: &str) -> Option<i128> {
         Some(divisor) => Some(number.checked_add(number.signum() * divisor / 2)? / divisor),
         None => (shift < 0).then_some(0),
     }
+}
+
+/// `printf("%.*g", digits, number)`.
+pub fn print(number: f64, digits: usize) -> String {
+    let sign = if number.is_sign_negative() { "-" } else { "" };
+    if !number.is_finite() {
+        return format!("{sign}{}", if number.is_nan() { "nan" } else { "inf" });
+    } else if number.fract() == 0.0 && number.abs() < 1e14 {
+        return format!("{sign}{}", number.abs() as u64);
+    }
+    let scientific = format!("{number:.*e}", digits - 1);
+    let (mantissa, exponent) = scientific.split_once('e').unwrap_or((&scientific, "0"));
+    let exponent: i32 = exponent.parse().unwrap_or(0);
+    if (-4..digits as i32).contains(&exponent) {
+        let decimals = (digits as i32 - 1 - exponent) as usize;
+        without_last_zeros(&format!("{number:.decimals$}")).into()
+    } else {
+        format!("{}e{exponent:+03}", without_last_zeros(mantissa))
+    }
+}
+
+fn without_last_zeros(text: &str) -> &str {
+    if text.contains('.') { text.trim_end_matches('0').trim_end_matches('.') } else { text }
 }
 
 #[cfg(test)]

@@ -6,15 +6,12 @@ use super::table::{self, Control, Kind};
 use crate::group::Group;
 use bytes::Bytes;
 
-/// The commands that add to a set or a sorted set. Those are indexes, and are not served.
-const ADDING_MEMBERS: [&str; 11] = [
-    "sadd",
+/// The commands that store a set or a sorted set, which are indexes, and that are not served.
+const ADDING_MEMBERS: [&str; 8] = [
     "smove",
     "sdiffstore",
     "sinterstore",
     "sunionstore",
-    "zadd",
-    "zincrby",
     "zdiffstore",
     "zinterstore",
     "zrangestore",

@@ -8,23 +8,23 @@
 //! | `indexes` | says which refusals must empty a protected group |
 //! | `session` | one connection: decides what runs when |
 //! | `step`, `options` | what a command does to one key |
-//! | `hash` | the steps on hashes, and their encoding |
+//! | `collections` | the commands on hashes, sets and sorted sets |
 //! | `run` | turns a step into a request to the cache, and the response into a reply |
 //! | `several` | commands on several keys, as a step for each |
 //! | `rename` | commands that take an entry from one key to another |
 //! | `transaction`, `chains` | `MULTI` and `WATCH`: all the steps on a key, as one update |
 //! | `script` | Lua |
 //! | `connection`, `database`, `info`, `catalogue` | the commands that name no key |
-//! | `float` | the arithmetic of `INCRBYFLOAT` |
+//! | `float` | the arithmetic of `INCRBYFLOAT`, and how Redis prints a double |
 //! | `reply` | replies, and their bytes |
 
 mod args;
 mod catalogue;
 mod chains;
+mod collections;
 mod connection;
 mod database;
 mod float;
-mod hash;
 mod indexes;
 mod info;
 mod inline;
@@ -42,7 +42,6 @@ mod transaction;
 mod unserved;
 
 pub use args::Words;
-pub use hash::Fields;
 pub use parser::{Parsed, Parser};
 pub use script::evaluate;
 

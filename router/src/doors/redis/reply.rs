@@ -1,5 +1,6 @@
 //! Replies, and their bytes in each version of the protocol.
 
+use super::collections::{Grouping, MemberList};
 use bytes::Bytes;
 use ringcache_common::budget::{OverBudget, SMALL};
 use ringcache_common::error::Error;
@@ -32,8 +33,7 @@ pub enum Reply {
     Array(Vec<Reply>),
     Set(Vec<Reply>),
     Map(Vec<(Reply, Reply)>),
-    /// An array of arrays of two, which is one flat array in RESP2.
-    Pairs(Vec<(Reply, Reply)>),
+    Members(MemberList),
 }
 
 /// An error reply.
@@ -90,7 +90,7 @@ impl Refusal {
         Self::new("increment or decrement would overflow").conflict()
     }
 
-    /// For a command of strings on a hash, or the reverse.
+    /// For a command on a value of another kind.
     pub fn wrong_type() -> Self {
         Self::coded("WRONGTYPE Operation against a key holding the wrong kind of value").conflict()
     }
@@ -171,7 +171,8 @@ impl Reply {
             Self::Array(items) | Self::Set(items) => {
                 spare_bytes(items) + items.iter().map(Self::weight).sum::<u64>()
             }
-            Self::Map(pairs) | Self::Pairs(pairs) => {
+            Self::Members(list) => list.written_size(),
+            Self::Map(pairs) => {
                 let weights = pairs.iter().map(|(key, value)| key.weight() + value.weight());
                 spare_bytes(pairs) + weights.sum::<u64>()
             }
@@ -206,15 +207,13 @@ impl Reply {
             (Self::NullArray, Resp::Two) => output.put("*-1\r\n"),
             (Self::Set(items), Resp::Three) => write_items("~", items, resp, output),
             (Self::Array(items) | Self::Set(items), _) => write_items("*", items, resp, output),
-            (Self::Map(pairs) | Self::Pairs(pairs), Resp::Two) => {
-                write_pairs("", pairs, resp, output.put("*").number(2 * pairs.len()).put("\r\n"))
+            (Self::Map(pairs), Resp::Two) => {
+                write_pairs(pairs, resp, output.put("*").number(2 * pairs.len()).put("\r\n"))
             }
             (Self::Map(pairs), Resp::Three) => {
-                write_pairs("", pairs, resp, output.put("%").number(pairs.len()).put("\r\n"))
+                write_pairs(pairs, resp, output.put("%").number(pairs.len()).put("\r\n"))
             }
-            (Self::Pairs(pairs), Resp::Three) => {
-                write_pairs("*2\r\n", pairs, resp, output.put("*").number(pairs.len()).put("\r\n"))
-            }
+            (Self::Members(list), _) => write_members(list, resp, output),
         };
     }
 }
@@ -244,15 +243,28 @@ fn write_items<'a>(
     output
 }
 
-fn write_pairs<'a>(
-    before_each: &str,
-    pairs: &[(Reply, Reply)],
-    resp: Resp,
-    output: &'a mut Output,
-) -> &'a mut Output {
+fn write_pairs<'a>(pairs: &[(Reply, Reply)], resp: Resp, output: &'a mut Output) -> &'a mut Output {
     for (name, value) in pairs {
-        name.write(resp, output.put(before_each));
+        name.write(resp, output);
         value.write(resp, output);
+    }
+    output
+}
+
+fn write_members<'a>(list: &MemberList, resp: Resp, output: &'a mut Output) -> &'a mut Output {
+    let grouping = if resp == Resp::Two { Grouping::Array } else { list.grouping() };
+    let (mark, count) = match grouping {
+        Grouping::Array => ("*", list.item_count()),
+        Grouping::Set => ("~", list.len()),
+        Grouping::Map => ("%", list.len()),
+        Grouping::Pairs => ("*", list.len()),
+    };
+    output.put(mark).number(count).put("\r\n");
+    for (number, item) in list.items().enumerate() {
+        if grouping == Grouping::Pairs && number % 2 == 0 {
+            output.put("*2\r\n");
+        }
+        item.write(resp, output);
     }
     output
 }

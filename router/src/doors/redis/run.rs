@@ -1,6 +1,7 @@
 //! Turns a step into a request to the cache, and that request's response into a reply.
 
 use super::RedisDoor;
+use super::collections;
 use super::reply::{Answer, Refusal, Reply};
 use super::script::Invocation;
 use super::step::{ExpireIf, Expiry, Read, Set, SetIf, SetReply, Step, not_a_counter};
@@ -35,6 +36,7 @@ enum Form {
     Nothing,
     Read(Read),
     Write(SetReply),
+    Members(collections::Form),
 }
 
 impl OnKey {
@@ -68,12 +70,11 @@ impl OnKey {
             Step::Increment(by) => {
                 write(Write::Increment { by, digits: Digits::Canonical, ttl: None })
             }
+            Step::Members(members, form) => (Request::Members(members), Form::Members(form)),
             step => {
-                let (limits, needs_value, effect) =
-                    (limits.clone(), step.needs_value(), step.effect());
+                let (limits, needs_value) = (limits.clone(), step.needs_value());
                 let edit = async move |draft: &mut Draft| Edited(step.apply(draft, &limits), None);
-                let update = Update::new(edit).needing_value(needs_value).having(effect);
-                (Request::Update(update), Form::Nothing)
+                (Request::Update(Update::new(edit).needing_value(needs_value)), Form::Nothing)
             }
         };
         Self { key, request, form }
@@ -111,24 +112,31 @@ impl Started {
                 read.describe(found.map(|it| (it.size, it.flags)), found.and_then(|it| it.ttl))
             }
             (Response::Entry(entry), Form::Read(read)) => {
-                if entry.as_ref().is_some_and(|entry| read.takes_long(&entry.value)) {
-                    // One client may have queued many of these.
-                    tokio::task::yield_now().await;
+                read.answer(entry.as_ref().map(|entry| (&entry.value, entry.flags)), None)
+            }
+            (Response::Members(members), Form::Members(form)) => {
+                let answer = form.answer(members, &commands.cache.limits.budget);
+                if let (Some(group), Err(refusal)) = (at_risk, &answer) {
+                    note_if_ringcaches_own(refusal, &group, commands);
                 }
-                let content = entry.as_ref().map(|entry| (&entry.value, entry.flags));
-                read.answer(content, None, &commands.cache.limits.budget)
+                answer
             }
             (Response::Updated(updated), _) => {
                 let Edited(answer, _held) = updated.result;
-                if let (Some(group), Err(refusal)) = (at_risk, &answer)
-                    && refusal.is_ringcaches_own()
-                {
-                    commands.note_refused_index(&group, &refusal.text);
+                if let (Some(group), Err(refusal)) = (at_risk, &answer) {
+                    note_if_ringcaches_own(refusal, &group, commands);
                 }
                 answer
             }
             _ => Err(Response::<Edited>::mismatch().into()),
         }
+    }
+}
+
+/// A write that may have been of an index has ended in `refusal`.
+fn note_if_ringcaches_own(refusal: &Refusal, group: &Group, commands: &Commands) {
+    if refusal.is_ringcaches_own() {
+        commands.note_refused_index(group, &refusal.text);
     }
 }
 

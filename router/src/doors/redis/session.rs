@@ -10,6 +10,7 @@ use super::reply::{Answer, Refusal, Reply};
 use super::run::{OnKey, Started};
 use super::script::Invocation;
 use super::several::OnKeys;
+use super::step::Step;
 use super::table::{Call, Control, Kind, recognise};
 use super::transaction::Plan;
 use crate::commands;
@@ -113,7 +114,10 @@ impl<'a> Session<'a> {
         }
         let keys = match kind {
             Kind::Reads(OnKeys::One(read)) | Kind::Writes(OnKeys::One(read)) => {
-                let (key, step) = (args.key()?, read(args)?);
+                let (key, mut step) = (args.key()?, read(args)?);
+                if let Step::Members(members, _) = &mut step {
+                    members.charge_to(&limits.budget);
+                }
                 let operation = step.counts_as();
                 return Ok(Request::OnKey(OnKey::step(key, step, limits), operation, held));
             }
@@ -358,7 +362,7 @@ impl Conversation for Session<'_> {
                 for step in steps {
                     answers.push(step.finish(commands).await);
                 }
-                self.reply(keys.combine(answers), keys.counts_as(), output)
+                self.reply(keys.combine(answers, &commands.cache.limits), keys.counts_as(), output)
             }
             Pending::Alone(call, held) => {
                 let closes = matches!(call.kind, Kind::Control(Control::Quit));

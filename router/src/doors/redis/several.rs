@@ -1,6 +1,7 @@
 //! Commands on keys, as a step for each key and a way to make one reply of theirs.
 
 use super::args::{Args, wrong_count};
+use super::collections::{Algebra, sets};
 use super::options;
 use super::reply::{Answer, Refusal, Reply};
 use super::step::{Read, SetIf, SetReply, Step};
@@ -24,6 +25,8 @@ pub enum OnKeys {
     Set,
     /// `MSETNX`, which works for one key.
     SetIfAllAbsent,
+    /// `SUNION`, `SINTER` and `SDIFF`.
+    Sets(Algebra),
 }
 
 impl OnKeys {
@@ -39,6 +42,7 @@ impl OnKeys {
             Self::Get => Step::Read(Read::Value),
             Self::Count => Step::Read(Read::Exists),
             Self::Delete => Step::Delete,
+            Self::Sets(_) => sets::all(args)?,
             Self::Set => Step::set(args.word()?, Ttl::OfGroup),
             Self::SetIfAllAbsent if args.rest().len() > 1 => {
                 return Err(Refusal::not_atomic("MSETNX of several keys"));
@@ -59,7 +63,7 @@ impl OnKeys {
 
     pub fn counts_as(self) -> Operation {
         match self {
-            Self::Get | Self::Count => Operation::Get,
+            Self::Get | Self::Count | Self::Sets(_) => Operation::Get,
             Self::Delete => Operation::Delete,
             Self::Set | Self::SetIfAllAbsent => Operation::Set,
             Self::One(_) => Operation::Other,
@@ -67,15 +71,16 @@ impl OnKeys {
     }
 
     /// The command's reply, from those of its steps. It fails if any did.
-    pub fn combine(self, answers: impl IntoIterator<Item = Answer>) -> Answer {
+    pub fn combine(self, answers: impl IntoIterator<Item = Answer>, limits: &Limits) -> Answer {
         let answers = answers.into_iter().map(|answer| match (self, answer) {
-            // To `MGET`, a hash is a miss.
+            // To `MGET`, a collection is a miss.
             (Self::Get, Err(refusal)) if refusal == Refusal::wrong_type() => Ok(Reply::Null),
             (_, answer) => answer,
         });
         let mut replies = answers.collect::<Result<Vec<_>, _>>()?;
         Ok(match self {
             Self::Get => Reply::Array(replies),
+            Self::Sets(algebra) => algebra.of(&replies, &limits.budget)?,
             Self::Count | Self::Delete => Reply::Integer(
                 replies.iter().filter(|&reply| *reply == Reply::Integer(1)).count() as i64,
             ),

@@ -1,14 +1,13 @@
 //! What a command does to one key. Nothing here does I/O.
 
 use super::args::integer;
+use super::collections::{Form, Sum};
 use super::float;
-use super::hash::{HashEdit, HashRead};
 use super::reply::{Answer, Refusal, Reply};
-use crate::commands::{Draft, Effect};
+use crate::commands::{Draft, OnMembers};
 use crate::data::Limits;
 use crate::doors::words::unix_time;
 use bytes::Bytes;
-use ringcache_common::budget::Budget;
 use ringcache_common::command::Ttl;
 use ringcache_common::link::{EntryKind, Flags};
 use ringcache_common::program::metrics::Operation;
@@ -30,9 +29,11 @@ pub enum Step {
         bytes: Bytes,
     },
     Increment(i64),
-    /// Redis looks at the number only once it has found no hash.
+    /// Redis looks at the number only once it has found no collection.
     IncrementByFloat(Bytes),
-    EditHash(Box<HashEdit>),
+    /// A step on the table of a collection, and the form of its reply.
+    Members(Box<OnMembers>, Form),
+    AddToMember(Box<Sum>),
 }
 
 /// A step that changes nothing.
@@ -49,7 +50,6 @@ pub enum Read {
     Type,
     TimeLeft(Unit),
     TimeOfExpiry(Unit),
-    Hash(Box<HashRead>),
 }
 
 /// A unit of time, in milliseconds.
@@ -98,31 +98,19 @@ pub struct ExpireIf {
     pub is_sooner: bool,
 }
 
-impl From<HashRead> for Step {
-    fn from(read: HashRead) -> Self {
-        Self::Read(Read::Hash(Box::new(read)))
-    }
-}
-
-impl From<HashEdit> for Step {
-    fn from(edit: HashEdit) -> Self {
-        Self::EditHash(Box::new(edit))
-    }
-}
-
 /// What a key has, if anything.
 pub type Content<'a> = Option<(&'a Bytes, Flags)>;
 
-/// The bytes of `content`, for a command that needs this `kind`.
-fn of_kind(content: Content<'_>, kind: EntryKind) -> Result<Option<&Bytes>, Refusal> {
+/// The bytes of `content`, for a command that needs a string.
+fn string_in(content: Content<'_>) -> Result<Option<&Bytes>, Refusal> {
     match content {
-        Some((_, flags)) if flags.kind != kind => Err(Refusal::wrong_type()),
+        Some((_, flags)) if flags.is_collection() => Err(Refusal::wrong_type()),
         _ => Ok(content.map(|(bytes, _)| bytes)),
     }
 }
 
 fn string_of(draft: &Draft) -> Result<Option<Bytes>, Refusal> {
-    Ok(of_kind(draft.content(), EntryKind::String)?.cloned())
+    Ok(string_in(draft.content())?.cloned())
 }
 
 impl Step {
@@ -141,15 +129,13 @@ impl Step {
         }
     }
 
-    /// What it does to the value, if it runs as an update.
-    pub fn effect(&self) -> Effect {
+    /// Whether a client that it finds no value for may go on to load one.
+    pub fn counts_as_a_read(&self) -> bool {
         match self {
-            Self::EditHash(edit) => match **edit {
-                HashEdit::Set { .. } => Effect::Sets,
-                HashEdit::Delete(_) => Effect::OnlyRemoves,
-                _ => Effect::Any,
-            },
-            _ => Effect::Any,
+            Self::Read(read) => read.needs_value(),
+            Self::GetAndExpire(_) => true,
+            Self::Members(members, _) => !members.step.writes(),
+            _ => false,
         }
     }
 
@@ -158,11 +144,13 @@ impl Step {
         matches!(self, Self::Set(Set { ttl, only_if: SetIf::Always, reply: SetReply::OkOrNull, .. }) if *ttl != Some(Ttl::Kept))
     }
 
-    /// Refuses a value that is too large, before anything is done.
+    /// Refuses a value that is too large, before anything is done, and charges a long list of members.
     #[inline]
-    pub fn checked(self, limits: &Limits) -> Result<Self, Refusal> {
-        if let Self::Set(set) = &self {
-            limits.check_value(set.value.len())?;
+    pub fn checked(mut self, limits: &Limits) -> Result<Self, Refusal> {
+        match &mut self {
+            Self::Set(set) => limits.check_value(set.value.len())?,
+            Self::Members(members, _) => members.charge_to(&limits.budget),
+            _ => {}
         }
         Ok(self)
     }
@@ -171,9 +159,12 @@ impl Step {
     pub fn counts_as(&self) -> Operation {
         match self {
             Self::Read(_) => Operation::Get,
-            Self::Set(_) | Self::Append(_) | Self::SetRange { .. } | Self::EditHash(_) => {
-                Operation::Set
-            }
+            Self::Members(members, _) if !members.step.writes() => Operation::Get,
+            Self::Set(_)
+            | Self::Append(_)
+            | Self::SetRange { .. }
+            | Self::Members(..)
+            | Self::AddToMember(_) => Operation::Set,
             Self::Delete | Self::GetAndDelete => Operation::Delete,
             Self::GetAndExpire(_) | Self::Expire(..) | Self::Persist => Operation::Touch,
             Self::Increment(_) | Self::IncrementByFloat(_) => Operation::Incr,
@@ -183,12 +174,16 @@ impl Step {
     /// Does it to `draft`.
     pub fn apply(&self, draft: &mut Draft, limits: &Limits) -> Answer {
         let exists = draft.content().is_some();
-        let expires = draft.ttl().map_or(Expiry::Never, Expiry::In);
-        if !matches!(self, Self::Read(_)) {
+        // A look at the expiry makes a draft depend on it, so only the steps that need to take one.
+        let expires = |draft: &Draft| draft.ttl().map_or(Expiry::Never, Expiry::In);
+        if !matches!(self, Self::Read(_) | Self::Members(..)) {
             draft.count_as_write();
         }
         Ok(match self {
-            Self::Read(read) => read.answer(draft.content(), draft.ttl(), &limits.budget)?,
+            Self::Read(read @ (Read::TimeLeft(_) | Read::TimeOfExpiry(_))) => {
+                read.answer(draft.content(), draft.ttl())?
+            }
+            Self::Read(read) => read.answer(draft.content(), None)?,
             Self::Set(set) => set.apply(draft)?,
             Self::Delete => {
                 draft.delete();
@@ -204,11 +199,15 @@ impl Step {
                 expiry.apply(draft);
                 Reply::value(old)
             }
-            Self::Expire(expiry, only_if) if exists && only_if.allows(expires, *expiry) => {
+            Self::Expire(expiry, only_if)
+                if exists
+                    && (*only_if == ExpireIf::default()
+                        || only_if.allows(expires(draft), *expiry)) =>
+            {
                 expiry.apply(draft);
                 Reply::Integer(1)
             }
-            Self::Persist if expires != Expiry::Never => {
+            Self::Persist if expires(draft) != Expiry::Never => {
                 draft.expire(None);
                 Reply::Integer(1)
             }
@@ -218,7 +217,7 @@ impl Step {
                 resize(draft, limits.joined(&old, bytes)?)
             }
             Self::SetRange { bytes, .. } if bytes.is_empty() => {
-                Read::Length.answer(draft.content(), None, &limits.budget)?
+                Read::Length.answer(draft.content(), None)?
             }
             Self::SetRange { offset, bytes } => {
                 let old = string_of(draft)?.unwrap_or_default();
@@ -243,10 +242,10 @@ impl Step {
                 draft.modify(sum.clone());
                 Reply::Bulk(sum)
             }
-            Self::EditHash(edit) => {
-                let hash = of_kind(draft.content(), EntryKind::Hash)?.cloned();
-                edit.apply(hash.as_ref(), draft, limits)?
+            Self::Members(members, form) => {
+                form.answer(draft.run(members, limits)?, &limits.budget)?
             }
+            Self::AddToMember(sum) => sum.apply(draft, limits)?,
         })
     }
 }
@@ -265,23 +264,17 @@ fn resize(draft: &mut Draft, value: Bytes) -> Reply {
 impl Read {
     /// Whether the reply depends on the bytes of the value.
     pub fn needs_value(&self) -> bool {
-        matches!(self, Self::Value | Self::Range { .. } | Self::Hash(_))
-    }
-
-    /// Whether the reply for this value may take over a tenth of a millisecond to make.
-    pub fn takes_long(&self, value: &Bytes) -> bool {
-        matches!(self, Self::Hash(read) if read.takes_long(value))
+        matches!(self, Self::Value | Self::Range { .. })
     }
 
     /// The reply for a key that has `content` for another `ttl`.
-    pub fn answer(&self, content: Content, ttl: Option<Duration>, budget: &Budget) -> Answer {
-        let string = || of_kind(content, EntryKind::String);
+    pub fn answer(&self, content: Content, ttl: Option<Duration>) -> Answer {
+        let string = || string_in(content);
         Ok(match *self {
             Self::Value => Reply::value(string()?.cloned()),
             Self::Range { start, end } => {
                 Reply::Bulk(string()?.map(|value| range(value, start, end)).unwrap_or_default())
             }
-            Self::Hash(ref read) => read.answer(of_kind(content, EntryKind::Hash)?, budget)?,
             _ => self.describe(content.map(|(bytes, flags)| (bytes.len() as u64, flags)), ttl)?,
         })
     }
@@ -298,17 +291,25 @@ impl Read {
         };
         let kind = found.map(|(_, flags)| flags.kind);
         Ok(match *self {
-            Self::Length if kind == Some(EntryKind::Hash) => return Err(Refusal::wrong_type()),
+            Self::Length if found.is_some_and(|(_, flags)| flags.is_collection()) => {
+                return Err(Refusal::wrong_type());
+            }
             Self::Length => Reply::Integer(found.map_or(0, |(size, _)| size as i64)),
-            Self::Type => Reply::status(match kind {
-                None => "none",
-                Some(EntryKind::String) => "string",
-                Some(EntryKind::Hash) => "hash",
-            }),
+            Self::Type => Reply::status(kind.map_or("none", type_name)),
             Self::TimeLeft(unit) => Reply::Integer(time(Duration::ZERO, unit)),
             Self::TimeOfExpiry(unit) => Reply::Integer(time(unix_time(), unit)),
             _ => Reply::yes_or_no(found.is_some()),
         })
+    }
+}
+
+/// What `TYPE` calls a kind.
+pub fn type_name(kind: EntryKind) -> &'static str {
+    match kind {
+        EntryKind::String => "string",
+        EntryKind::Hash => "hash",
+        EntryKind::Set => "set",
+        EntryKind::SortedSet => "zset",
     }
 }
 

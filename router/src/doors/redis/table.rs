@@ -2,9 +2,10 @@
 
 use super::RedisDoor;
 use super::args::{Args, Words, wrong_count};
+use super::collections::sorted_sets::{self, By};
+use super::collections::{self, Algebra, Form, hashes, sets};
 use super::connection::{self, Connection};
 use super::database::OnDatabase;
-use super::hash::{HashEdit, HashRead};
 use super::options::{self, Time};
 use super::rename::OnTwoKeys;
 use super::reply::{Answer, Refusal};
@@ -12,6 +13,7 @@ use super::several::OnKeys;
 use super::step::Unit::{Milliseconds, Seconds};
 use super::step::{Read, SetIf, SetReply, Step};
 use super::unserved;
+use ringcache_common::link::EntryKind::{Hash, Set, SortedSet};
 
 pub struct Command {
     pub name: &'static str,
@@ -107,22 +109,54 @@ pub static COMMANDS: &[Command] = &[
     writes("decrby", 3, options::decrement),
     writes("incrbyfloat", 3, |args| Ok(Step::IncrementByFloat(args.word()?))),
     // Hashes
-    reads("hgetall", 2, |_| Ok(HashRead::All.into())),
-    reads("hmget", -3, |args| Ok(HashRead::Values(args.take_rest()).into())),
-    reads("hget", 3, |args| Ok(HashRead::Value(args.word()?).into())),
-    writes("hset", -4, |args| Ok(HashEdit::set(args, true)?.into())),
-    writes("hmset", -4, |args| Ok(HashEdit::set(args, false)?.into())),
-    writes("hsetnx", 4, |args| Ok(HashEdit::SetIfAbsent(args.word()?, args.word()?).into())),
-    writes("hdel", -3, |args| Ok(HashEdit::Delete(args.take_rest()).into())),
-    writes("hincrby", 4, |args| Ok(HashEdit::Increment(args.word()?, args.integer()?).into())),
-    writes("hincrbyfloat", 4, |args| Ok(HashEdit::increment_by_float(args)?.into())),
-    reads("hexists", 3, |args| Ok(HashRead::Exists(args.word()?).into())),
-    reads("hstrlen", 3, |args| Ok(HashRead::Length(args.word()?).into())),
-    reads("hlen", 2, |_| Ok(HashRead::Count.into())),
-    reads("hkeys", 2, |_| Ok(HashRead::AllNames.into())),
-    reads("hvals", 2, |_| Ok(HashRead::AllValues.into())),
-    reads("hscan", -3, |args| Ok(HashRead::scan(args)?.into())),
-    reads("hrandfield", -2, |args| Ok(HashRead::random(args)?.into())),
+    reads("hgetall", 2, hashes::all),
+    reads("hmget", -3, hashes::get_each),
+    reads("hget", 3, hashes::get),
+    writes("hset", -4, |args| hashes::set(args, Form::Count)),
+    writes("hmset", -4, |args| hashes::set(args, Form::Ok)),
+    writes("hsetnx", 4, hashes::set_if_absent),
+    writes("hdel", -3, |args| collections::remove(Hash, args)),
+    writes("hincrby", 4, hashes::increment),
+    writes("hincrbyfloat", 4, hashes::increment_by_float),
+    reads("hexists", 3, |args| collections::contains(Hash, args)),
+    reads("hstrlen", 3, hashes::value_length),
+    reads("hlen", 2, |_| collections::count(Hash)),
+    reads("hkeys", 2, hashes::all_names),
+    reads("hvals", 2, hashes::all_values),
+    reads("hscan", -3, |args| collections::scan(Hash, args)),
+    reads("hrandfield", -2, |args| collections::random(Hash, args)),
+    // Sets
+    writes("sadd", -3, sets::add),
+    writes("srem", -3, |args| collections::remove(Set, args)),
+    reads("smembers", 2, sets::all),
+    reads("sismember", 3, |args| collections::contains(Set, args)),
+    reads("smismember", -3, sets::contains_each),
+    reads("scard", 2, |_| collections::count(Set)),
+    reads("sscan", -3, |args| collections::scan(Set, args)),
+    writes("spop", -2, sets::pop),
+    reads("srandmember", -2, |args| collections::random(Set, args)),
+    command("sunion", -2, Kind::Reads(OnKeys::Sets(Algebra::Union))),
+    command("sinter", -2, Kind::Reads(OnKeys::Sets(Algebra::Intersection))),
+    command("sdiff", -2, Kind::Reads(OnKeys::Sets(Algebra::Difference))),
+    // Sorted sets
+    writes("zadd", -4, |args| sorted_sets::add(args, false)),
+    writes("zincrby", 4, |args| sorted_sets::add(args, true)),
+    writes("zrem", -3, |args| collections::remove(SortedSet, args)),
+    reads("zscore", 3, sorted_sets::score),
+    reads("zmscore", -3, sorted_sets::score_each),
+    reads("zcard", 2, |_| collections::count(SortedSet)),
+    reads("zcount", 4, sorted_sets::count_range),
+    reads("zrank", 3, |args| sorted_sets::rank(args, false)),
+    reads("zrevrank", 3, |args| sorted_sets::rank(args, true)),
+    reads("zrange", -4, |args| sorted_sets::range(args, None)),
+    reads("zrevrange", -4, |args| sorted_sets::range(args, Some((By::Rank, true)))),
+    reads("zrangebyscore", -4, |args| sorted_sets::range(args, Some((By::Score, false)))),
+    reads("zrevrangebyscore", -4, |args| sorted_sets::range(args, Some((By::Score, true)))),
+    writes("zremrangebyscore", 4, |args| sorted_sets::remove_range(args, By::Score)),
+    writes("zremrangebyrank", 4, |args| sorted_sets::remove_range(args, By::Rank)),
+    writes("zpopmin", -2, |args| sorted_sets::pop(args, false)),
+    writes("zpopmax", -2, |args| sorted_sets::pop(args, true)),
+    reads("zscan", -3, |args| collections::scan(SortedSet, args)),
     // Keys
     command("unlink", -2, Kind::Writes(OnKeys::Delete)),
     command("touch", -2, Kind::Reads(OnKeys::Count)),

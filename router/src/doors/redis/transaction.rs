@@ -184,9 +184,8 @@ async fn gather(
     for source in sources {
         replies.push(Reply::from(match source {
             Source::Known(answer) => answer,
-            Source::Steps { keys, steps } => {
-                keys.combine(Vec::from_iter(answers.by_ref().take(steps)))
-            }
+            Source::Steps { keys, steps } => keys
+                .combine(Vec::from_iter(answers.by_ref().take(steps)), &door.commands.cache.limits),
             Source::ScriptOnKey => answers.next().unwrap_or(Ok(Reply::Null)),
             Source::ScriptAlone(script) => {
                 let mut nothing = Draft::new(None, &Group::default());

@@ -7,16 +7,11 @@ use super::reply::Refusal;
 use bytes::Bytes;
 use ringcache_common::text::printable;
 
-/// The commands of Redis for lists, sets, sorted sets, streams and publishing.
+/// The commands of Redis for lists, streams, publishing and its other types.
 const OF_OTHER_TYPES: &str = "\
     blmove blmpop blpop brpop brpoplpush lindex linsert llen lmove lmpop lpop \
-    lpos lpush lpushx lrange lrem lset ltrim rpop rpoplpush rpush rpushx sort sort_ro sadd scard \
-    sdiff sdiffstore sinter sintercard sinterstore sismember smembers smismember smove spop \
-    srandmember srem sscan sunion sunionstore bzmpop bzpopmax bzpopmin zadd zcard zcount zdiff \
-    zdiffstore zincrby zinter zintercard zinterstore zlexcount zmpop zmscore zpopmax zpopmin \
-    zrandmember zrange zrangebylex zrangebyscore zrangestore zrank zrem zremrangebylex \
-    zremrangebyrank zremrangebyscore zrevrange zrevrangebylex zrevrangebyscore zrevrank zscan \
-    zscore zunion zunionstore geoadd geodist geohash geopos georadius geosearch pfadd pfcount \
+    lpos lpush lpushx lrange lrem lset ltrim rpop rpoplpush rpush rpushx \
+    geoadd geodist geohash geopos georadius geosearch pfadd pfcount \
     pfmerge xack xadd xautoclaim xclaim xdel xgroup xinfo xlen xpending xrange xread xreadgroup \
     xrevrange xtrim psubscribe publish pubsub punsubscribe spublish ssubscribe subscribe \
     sunsubscribe unsubscribe xsetid georadius_ro georadiusbymember georadiusbymember_ro \
@@ -26,7 +21,10 @@ const OTHERS: &str = "\
     acl bgrewriteaof bgsave bitcount bitfield bitfield_ro bitop bitpos debug dump \
     failover fcall fcall_ro getbit lastsave latency lcs lolwut migrate monitor move \
     object pfdebug pfselftest psync randomkey replconf replicaof restore \
-    restore-asking role save setbit shutdown slaveof slowlog substr swapdb sync wait";
+    restore-asking role save setbit shutdown slaveof slowlog substr swapdb sync wait \
+    sort sort_ro sdiffstore sintercard sinterstore smove sunionstore bzmpop bzpopmax bzpopmin \
+    zdiff zdiffstore zinter zintercard zinterstore zlexcount zmpop zrandmember zrangebylex \
+    zrangestore zremrangebylex zrevrangebylex zunion zunionstore";
 
 const SUBCOMMANDS: &str = "\
     command|getkeys command|getkeysandflags command|help function|delete function|dump \
@@ -42,8 +40,7 @@ fn is_among(names: &str, name: &str) -> bool {
 pub fn command(words: &[Bytes]) -> Refusal {
     let name = words.first().map(printable).unwrap_or_default();
     if is_among(OF_OTHER_TYPES, &name) {
-        let cause =
-            "ringcache holds strings and hashes, and has no lists, sets, streams or channels";
+        let cause = "ringcache holds strings, hashes, sets and sorted sets, and has no lists, streams or channels";
         return Refusal::unsupported(format!("'{name}' is not served: {cause}"));
     } else if is_among(OTHERS, &name) {
         return Refusal::unsupported(format!("'{name}' is not served by ringcache"));

@@ -48,7 +48,7 @@ fn what_redis_would_do_is_never_refused_with_err() {
     let (long_key, large) =
         (format!("DEL {}", "k".repeat(5000)), format!("SET k {}", "x".repeat(2000)));
     for command in [
-        "SMEMBERS s",
+        "LLEN s",
         "SETBIT k 1 1",
         "MSETNX a 1 b 2",
         "FUNCTION LIST",

@@ -109,19 +109,15 @@ fn an_origin_is_not_asked_for_a_hash_and_an_expired_one_is_not_served_stale() {
 }
 
 #[test]
-fn a_write_past_a_limit_is_refused_and_changes_nothing() {
+fn a_reply_that_repeats_fields_has_a_limit() {
     let cluster = cluster("--timeout 5s");
     let mut redis = cluster.router.redis();
-    let fields = String::from_iter((0..65_536).map(|n| format!(" {n} v")));
-    assert_eq!(redis.call(&format!("HSET many{fields}")), ":65536");
-    assert_has(redis.call("HSET many 0 new one more"), "-UNSUPPORTED a hash may have 65536 fields");
-    assert_eq!(redis.call("HLEN many; HGET many 0"), r#":65536; "v""#);
-
-    let part = "x".repeat(3 << 20);
-    assert_eq!(redis.call(&format!("HSET large a {part}")), ":1");
-    assert_has(redis.call(&format!("HSET large b {part}")), "the limit is 4MiB (a hash)");
-    assert_eq!(redis.call("HKEYS large"), r#"*["a"]"#);
-    for endless in ["HMGET large a a", "HRANDFIELD large -2 WITHVALUES", "HRANDFIELD many -99999"] {
+    assert_eq!(
+        redis.call(&format!("HSET large a {}; HSET small a 1", "x".repeat(9 << 20))),
+        ":1; :1"
+    );
+    for endless in ["HMGET large a a", "HRANDFIELD large -2 WITHVALUES", "HRANDFIELD small -99999"]
+    {
         assert_has(redis.call(endless), "-UNSUPPORTED");
     }
 }

@@ -12,7 +12,7 @@ mod memcached;
 mod memcached_differential;
 mod outages;
 #[cfg(target_os = "linux")]
-mod pacing;
+pub mod pacing;
 mod redis;
 mod redis_differential;
 mod renames;
@@ -27,18 +27,18 @@ use std::process::Command;
 pub const DOORS: &str = "--redis-port 0 --memcached-port 0";
 
 /// Three nodes, and a router with all its doors open.
-fn cluster(flags: &str) -> Cluster {
+pub fn cluster(flags: &str) -> Cluster {
     Cluster::new(3, &format!("{DOORS} {flags}"))
 }
 
-fn real_redis() -> Program {
+pub fn real_redis() -> Program {
     let (address, mut command) = (free_address(), Command::new("redis-server"));
     command.args(["--bind", &address.ip().to_string(), "--port", &address.port().to_string()]);
     Program::serve_at(command.args(["--save", "", "--protected-mode", "no"]), address)
 }
 
 #[track_caller]
-fn assert_has(text: impl ToString, part: &str) {
+pub fn assert_has(text: impl ToString, part: &str) {
     let text = text.to_string();
     assert!(text.contains(part), "{part:?} is not in {:?}", &text[..text.floor_char_boundary(600)]);
 }

@@ -8,13 +8,13 @@ use std::io::BufRead;
 
 const BUDGET: u64 = 32 << 20;
 
-fn cluster_with_a_small_budget() -> Cluster {
+pub fn cluster_with_a_small_budget() -> Cluster {
     cluster(&format!("--max-in-flight {BUDGET} --timeout 30s"))
 }
 
 /// So many clients send `requests` at once, and then read only the start of the first reply.
 #[track_caller]
-fn assert_bound_holds(cluster: &Cluster, clients: usize, requests: &str) {
+pub fn assert_bound_holds(cluster: &Cluster, clients: usize, requests: &str) {
     let mut stalled = Vec::from_iter((0..clients).map(|_| cluster.router.redis()));
     stalled.iter_mut().for_each(|redis| assert_eq!(redis.call("PING"), "+PONG"));
     stalled.iter_mut().for_each(|redis| redis.0.send_raw(requests).unwrap());
@@ -25,7 +25,11 @@ fn assert_bound_holds(cluster: &Cluster, clients: usize, requests: &str) {
     };
     let (served, refused): (Vec<_>, Vec<_>) =
         stalled.iter_mut().map(first_line).partition(|line| line.starts_with('*'));
-    assert!(!served.is_empty(), "{refused:?}");
+    // The later replies of pipelines may have taken the room of every first one.
+    let serves_a_later_one = |redis: &mut Redis| {
+        (1..requests.lines().count()).any(|_| first_line(redis).starts_with('*'))
+    };
+    assert!(!served.is_empty() || stalled.iter_mut().any(serves_a_later_one), "{refused:?}");
     assert!(refused.iter().all(|line| line.contains("--max-in-flight")), "{refused:?}");
     assert_eq!(cluster.router.redis().call("SET other v; GET other"), "+OK; \"v\"");
     cluster.assert_router_kept_its_bound(BUDGET, clients as u64);

@@ -33,8 +33,8 @@ fn what_cannot_be_served_or_kept_atomic_says_so_and_changes_nothing() {
     let cluster = cluster("--max-value 1KiB");
     let (mut redis, large) = (cluster.router.redis(), "x".repeat(1025));
     for (commands, cause) in [
-        ("LPUSH a v", "strings and hashes"),
-        ("SUBSCRIBE a", "strings and hashes"),
+        ("LPUSH a v", "no lists, streams or channels"),
+        ("SUBSCRIBE a", "no lists, streams or channels"),
         ("MULTI; SET a 1; RENAME a b; EXEC", "atomic"),
         ("WATCH a; MULTI; COPY a b; EXEC", "atomic"),
         (&format!("HSET a f {large}"), "--max-value"),

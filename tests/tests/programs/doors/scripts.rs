@@ -201,7 +201,7 @@ fn an_endless_or_greedy_script_is_stopped_and_writes_nothing() {
         ("return cmsgpack.unpack(('\\161x'):rep(100000))", "too many results"),
         (
             "local t = {} for n = 1, 7990 do t[n] = 'k' .. n end return redis.call(unpack(t))",
-            "-ERR",
+            "too many arguments",
         ),
     ] {
         assert_has(eval(&mut redis, script), cause);

@@ -139,11 +139,46 @@ fn next_js_when_the_cache_is_full() {
 #[test]
 #[ignore = "needs the site that .ci/clients builds"]
 fn next_js_when_the_index_is_at_its_size_limit() {
-    assert_protection_helps("--timeout 5s", "", |site| {
-        let fields = String::from_iter((0..65_536).map(|n| format!(" {n} []")));
-        assert_eq!(site.cluster.router.redis().call(&format!("HSET {INDEX}{fields}")), ":65536");
+    assert_protection_helps("--timeout 5s --max-value 1MiB", "", |site| {
+        let field = format!("HSET {INDEX} {} []", "x".repeat((1 << 20) - 10));
+        assert_eq!(site.cluster.router.redis().call(&field), ":1");
         site.cache_pages();
     });
+}
+
+/// The index is larger than a hash of version 0.3 could be. By default most of its pages are only
+/// listed. With `NEXT_PAGES=100000`, the site renders them all, which takes a quarter of an hour.
+#[test]
+#[ignore = "needs the site that .ci/clients builds"]
+fn next_js_with_a_hundred_thousand_pages() {
+    let rendered = std::env::var("NEXT_PAGES").map_or(PAGES, |count| count.parse().unwrap());
+    let flags = "--max-value 64MiB";
+    let mut site = Site::start(
+        &protected(&format!("--copies 2 --timeout 5s {flags}")),
+        &format!("--capacity 2GiB {flags}"),
+    );
+    let (mut redis, mut browser) = (site.cluster.router.redis(), site.next.client());
+    site.cache_pages();
+    (PAGES..rendered).for_each(|n| assert_eq!(browser.get(&format!("/pages/{n}")).status, 200));
+    eventually("all is stored", || {
+        site.next.stdout().matches("set has ended").count() >= 2 * rendered
+    });
+    for some in Vec::from_iter(rendered..100_000).chunks(1000) {
+        let listed = String::from_iter(some.iter().map(|n| format!(r#" /pages/{n} ["all"]"#)));
+        assert_eq!(redis.call(&format!("HSET {INDEX}{listed}")), format!(":{}", some.len()));
+    }
+    println!(
+        "entries, and the index's bytes: {}",
+        redis.call(&format!("HLEN {INDEX}; MEMORY USAGE {INDEX}"))
+    );
+    let at = site.index_node();
+    site.cluster.nodes[at].kill();
+    assert_eq!(redis.call("EXISTS /pages/7"), ":1");
+    site.files.write("row", "new");
+    assert_eq!(site.next.client().post("/revalidate", "").status, 200);
+    eventually("the tag is revalidated", || site.next.stdout().contains("revalidateTag has ended"));
+    assert_eq!(redis.call(&format!("KEYS /pages/*; EXISTS {INDEX}")), "*[]; :0");
+    assert_eq!((site.view(), super::losses(&site.cluster.router, "")), (0, 0.0));
 }
 
 #[test]

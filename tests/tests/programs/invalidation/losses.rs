@@ -81,10 +81,21 @@ fn just_after_a_loss_only_what_is_surely_an_index_is_kept() {
     assert!(redis.call(commands).ends_with(":1; :1; :1; :1"));
     // A busy machine may take so long that the quiet time is over.
     eventually("the commands run in the quiet time", || {
-        redis.call("SADD index page");
+        redis.call("SUNIONSTORE a b");
         redis.call(commands).ends_with(":0; :0; :1; :1")
     });
     eventually("all are kept again", || redis.call(commands).ends_with(":1; :1; :1; :1"));
+}
+
+#[test]
+fn flushes_of_another_group_do_not_prolong_the_quiet_time() {
+    let cluster = Cluster::new(1, &protected(""));
+    let mut redis = cluster.router.redis();
+    redis.call("SUNIONSTORE a b");
+    eventually("the quiet time is over", || {
+        redis.call("SELECT 5; FLUSHDB; SELECT 0; SET page v EX 99; EXISTS page").ends_with(":1")
+    });
+    assert_eq!(losses(&cluster.router, "write_refused"), 1.0);
 }
 
 #[test]
@@ -101,13 +112,15 @@ fn indexes_are_never_evicted_and_the_node_keeps_its_capacity() {
         Cluster::of(vec![node("--capacity 1MiB")], &protected(&format!("--config {config}")));
     let (mut redis, value) = (cluster.router.redis(), "x".repeat(1000));
     redis.call("HSET tag f v; SET forever v; SET gen:1 v EX 999; SET page v EX 999");
+    redis.call("SADD set m; EXPIRE set 999; ZADD sorted 1 m; EXPIRE sorted 999");
     redis.call("SET persisted v EX 999; PERSIST persisted; SET timed v; EXPIRE timed 999");
     for database in [0, 1] {
         let sets = Vec::from_iter((0..3000).map(|n| format!("SET k{n} {value} EX 999")));
         redis.call(&format!("SELECT {database}; {}", sets.join("; ")));
     }
     redis.call("SELECT 0");
-    assert_eq!(redis.call("EXISTS tag forever gen:1 persisted; EXISTS page timed"), ":4; :0");
+    assert_eq!(redis.call("EXISTS tag set sorted forever gen:1 persisted"), ":6");
+    assert_eq!(redis.call("EXISTS page timed"), ":0");
     assert!(cluster.client().stat("used_bytes") <= 1 << 20);
     assert_eq!(losses(&cluster.router, ""), 0.0);
 }
@@ -115,7 +128,7 @@ fn indexes_are_never_evicted_and_the_node_keeps_its_capacity() {
 #[test]
 fn indexes_that_outgrow_half_of_the_memory_empty_the_group() {
     let cluster = Cluster::of(vec![node("--capacity 1MiB")], &protected(""));
-    let (mut redis, value) = (cluster.router.redis(), "x".repeat(100_000));
+    let (mut redis, value) = (cluster.router.redis(), "x".repeat(90_000));
     cache_all_pages(&mut redis);
     (0..5).for_each(|n| assert_eq!(redis.call(&format!("HSET large-{n} f {value}")), ":1"));
     let too_large = redis.call(&format!("SET page {} EX 99", "x".repeat(600_000)));
@@ -155,6 +168,8 @@ fn a_state_file_keeps_indexes_pinned_and_is_not_used_if_they_do_not_fit() {
     };
     let mut redis = restart(&mut cluster, "1MiB");
     assert_eq!(cached_pages(&mut redis), PAGES);
+    // No page has gone, so no index may be dropped, even one that is only a string with no expiry.
+    assert_eq!(redis.call("SET list a; APPEND list b; GET list"), "+OK; :2; \"ab\"");
     cache_all_pages(&mut redis);
     (0..20).for_each(|n| drop(redis.call(&format!("SET k{n} {} EX 99", "x".repeat(100_000)))));
     assert_eq!(redis.call("EXISTS large tag"), ":2");

@@ -107,6 +107,37 @@ fn a_race_across_a_failover_is_caught_and_the_other_nodes_keys_are_untouched() {
 }
 
 #[test]
+fn a_miss_in_a_transaction_counts_unless_the_transaction_stores_the_key() {
+    let cluster = cluster("");
+    let mut redis = cluster.router.redis();
+    for (transaction, counts) in [
+        ("MULTI; GET k; TTL k; EXEC", true),
+        ("MULTI; HGETALL k; EXPIRE k 999; EXEC", true),
+        ("WATCH k; MULTI; GET k; EXEC", true),
+        ("MULTI; EXISTS k; TTL k; EXEC", false),
+        ("MULTI; GET k; SET k v; EXEC", false),
+    ] {
+        for commands in ["DEL k", transaction, "DEL k", "SET k old EX 999"] {
+            redis.call(commands);
+        }
+        assert_eq!(goes_within_the_window(&mut redis, "k"), counts, "{transaction}");
+    }
+}
+
+#[test]
+fn a_page_is_caught_although_it_is_an_index_until_it_gets_its_expiry() {
+    let cluster = cluster("--protect-indexes");
+    let mut redis = cluster.router.redis();
+    for (key, store) in [("hash", "HSET hash f old"), ("string", "SET string old")] {
+        assert!(redis.call(&format!("GET {key}; DEL {key}; {store}; TTL {key}")).ends_with(":-1"));
+        redis.call(&format!("EXPIRE {key} 999"));
+        assert!(goes_within_the_window(&mut redis, key), "{key}");
+    }
+    assert_eq!(redis.call("GET calm; SET calm v; EXPIRE calm 999"), "$-1; +OK; :1");
+    assert!(!goes_within_the_window(&mut redis, "calm"));
+}
+
+#[test]
 fn an_index_is_never_shortened() {
     let cluster = cluster("--protect-indexes");
     let mut redis = cluster.router.redis();

@@ -35,10 +35,11 @@ fn each_refused_write_that_may_be_of_an_index_empties_the_group_before_the_next_
         "redis: HSET h f HUGE",
         "redis: MULTI; HSET h a LARGE; HSET h b LARGE; EXEC",
         "redis: MULTI; HSET h f v; LPUSH list v; EXEC",
-        "redis: SADD set page",
-        "redis: ZADD set 1 page",
+        "redis: SADD set HUGE",
+        "redis: ZADD set 1 LARGE; ZADD set 2 LARGE2",
+        "redis: SUNIONSTORE a b",
         "redis: EVAL return(1) 2 a b",
-        "redis: EVAL redis.call('sadd',KEYS[1],'page') 1 set",
+        "redis: EVAL redis.call('lpush',KEYS[1],'page') 1 list",
         "redis: SET generation HUGE EX 99",
         "memcached: set list 0 0 2097152·HUGE·",
         "memcached: set list 0 0 60000·LARGE·append list 0 0 60000·LARGE·",
@@ -67,7 +68,7 @@ fn no_other_refusal_does() {
         ("redis: HSET page-1 f v", "WRONGTYPE"),
         ("redis: INCR page-1", "not an integer"),
         ("redis: HSET h f", "wrong number"),
-        ("redis: SMEMBERS set", "UNSUPPORTED"),
+        ("redis: LLEN list", "UNSUPPORTED"),
         ("redis: PUBLISH channel news", "UNSUPPORTED"),
         ("redis: EVAL error('own') 1 k", "own"),
         ("memcached: set k 0 99 2097152·HUGE·", "too large"),
@@ -88,7 +89,7 @@ fn a_storm_of_refusals_fails_no_other_command_and_changes_the_view_once_a_second
     in_parallel(4, |_| {
         let mut redis = cluster.router.redis();
         for _ in 0..300 {
-            assert!(redis.call("SADD set page; SET page v EX 99").ends_with("; +OK"));
+            assert!(redis.call("SUNIONSTORE a b; SET page v EX 99").ends_with("; +OK"));
         }
     });
     let emptyings = losses(&cluster.router, "");
@@ -103,6 +104,6 @@ fn a_client_that_has_not_signed_in_empties_nothing() {
     let mut redis = cluster.router.redis();
     redis.call("AUTH secret");
     cache_all_pages(&mut redis);
-    assert!(cluster.router.redis().call("SADD set page").starts_with('-'));
+    assert!(cluster.router.redis().call("SUNIONSTORE a b").starts_with('-'));
     assert_eq!(cached_pages(&mut redis), PAGES);
 }

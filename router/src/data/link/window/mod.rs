@@ -8,7 +8,7 @@ use super::ticket::{Pending, Waiter};
 use ahash::AHashMap;
 use ringcache_common::error::Error;
 use ringcache_common::ids::Epoch;
-use ringcache_common::link::{Action, BATCH_BYTES, BATCH_OPS, Op, Outcome};
+use ringcache_common::link::{Action, BATCH_BYTES, BATCH_OPS, Op, Outcome, Query};
 use std::collections::VecDeque;
 
 /// An idle link gives back the room for a queue that is any longer.
@@ -116,7 +116,10 @@ impl Window {
             // Equal reads become one op. That is safe only before the batch leaves: later, a write
             // could be acknowledged in between. Reads whose misses are counted stay apart.
             let first_alike = match waiter.op().action {
-                Action::Get { counts_miss: false, .. } if !waiter.is_joined => {
+                Action::Get { counts_miss: false, .. }
+                | Action::Query(Query { counts_miss: false, .. })
+                    if !waiter.is_joined =>
+                {
                     flying.get(*self.reads.entry(waiter.hash).or_insert(flying.len()))
                 }
                 _ => None,

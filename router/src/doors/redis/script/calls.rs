@@ -5,8 +5,11 @@ use super::watch::Watch;
 use crate::commands::Draft;
 use crate::data::{Limits, UNCHARGED_VALUE};
 use crate::doors::redis::args::Words;
+use crate::doors::redis::connection::time_reply;
+use crate::doors::redis::float;
 use crate::doors::redis::reply::{Answer, Refusal, Resp};
 use crate::doors::redis::table::{Call, Kind};
+use crate::doors::words::unix_time;
 use bytes::Bytes;
 use mlua::{Table, Value};
 use ringcache_common::key::Key;
@@ -38,7 +41,7 @@ impl Scope {
             let argument: Value = list.raw_get(at)?;
             let word = match (&argument, numbers::of(&argument)) {
                 (Value::String(text), _) => self.copy(&text.as_bytes()),
-                (_, Some(number)) => numbers::format(number, 17).into(),
+                (_, Some(number)) => float::print(number, 17).into(),
                 _ => {
                     let cause = "Lua redis lib command arguments must be strings or integers";
                     return Ok(Err(Refusal::new(cause)));
@@ -60,6 +63,9 @@ impl Scope {
                 )));
             }
             Ok(Call { kind: Kind::Reads(keys) | Kind::Writes(keys), args }) => (keys, args),
+            Ok(Call { args, .. }) if args.name == "time" => {
+                return Ok(Ok(time_reply(self.draft.steady_time(unix_time()))));
+            }
             Ok(Call { kind: Kind::Plain(run), mut args }) => return Ok(run(&mut args)),
             Ok(Call { args, .. }) => {
                 let cause = format!("'{}' is not allowed from a script", args.name);
@@ -76,7 +82,11 @@ impl Scope {
             return Ok(Err(refusal));
         }
         let answers = steps.iter().map(|(_, step)| step.apply(&mut self.draft, &self.limits));
-        let answer = keys.combine(answers);
+        let answer = keys.combine(answers, &self.limits);
+        if self.draft.will_run_again() {
+            // No client sees this. It ends a loop that waits for a result which is only predicted.
+            return Ok(Err(Refusal::new("this run does not count")));
+        }
         // A step may have copied all of the value, or made one of any size.
         let size = self.draft.size();
         watch.allow(size).and_then(|()| watch.spend(size)).map(|()| answer)

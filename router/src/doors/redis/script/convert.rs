@@ -2,10 +2,13 @@
 
 use super::numbers;
 use super::watch::Watch;
+use crate::doors::redis::collections::Grouping;
+use crate::doors::redis::float;
 use crate::doors::redis::reply::{Refusal, Reply, Resp};
 use bytes::Bytes;
 use mlua::{Lua, Table, Value};
 use ringcache_common::budget::{Budget, SMALL};
+use std::iter::from_fn;
 
 const MAX_DEPTH: usize = 100;
 /// Roughly what any converted value takes.
@@ -25,26 +28,38 @@ pub fn to_lua(lua: &Lua, reply: Reply, resp: Resp, watch: &Watch) -> mlua::Resul
         }
         Ok(Value::Table(table))
     };
+    let map = |pairs: &mut dyn Iterator<Item = (Reply, Reply)>| {
+        let (table, convert) = (lua.create_table()?, |reply| to_lua(lua, reply, resp, watch));
+        for (key, value) in pairs {
+            watch.spend_on_a_value()?;
+            table.raw_set(convert(key)?, convert(value)?)?;
+        }
+        mlua::Result::Ok(Value::Table(table))
+    };
     match reply {
         Reply::Status(line) => field("ok", string(&line)?),
         Reply::Error(refusal) => field("err", string(refusal.text.as_bytes())?),
         Reply::Integer(number) => Ok(Value::Number(number as f64)),
         Reply::Bulk(bytes) => string(&bytes),
         Reply::Array(items) => list(&mut items.into_iter()),
-        Reply::Map(pairs) | Reply::Pairs(pairs) if resp == Resp::Two => {
-            list(&mut pairs.into_iter().flat_map(<[Reply; 2]>::from))
-        }
-        Reply::Pairs(pairs) => {
-            list(&mut pairs.into_iter().map(|(name, value)| Reply::Array(vec![name, value])))
-        }
-        Reply::Map(pairs) => {
-            let (map, convert) = (lua.create_table()?, |reply| to_lua(lua, reply, resp, watch));
-            for (name, value) in pairs {
-                watch.spend_on_a_value()?;
-                map.raw_set(convert(name)?, convert(value)?)?;
+        Reply::Double(text) if resp == Resp::Two => string(text.as_bytes()),
+        Reply::Double(text) => field("double", Value::Number(text.parse().unwrap_or(f64::NAN))),
+        Reply::Members(members) => {
+            let mut items = members.items();
+            let next_pair = || items.next().zip(items.next());
+            match (members.grouping(), resp) {
+                (Grouping::Array, _) | (_, Resp::Two) => list(&mut members.items()),
+                (Grouping::Pairs, _) => list(
+                    &mut from_fn(next_pair).map(|(name, value)| Reply::Array(vec![name, value])),
+                ),
+                (Grouping::Map, _) => field("map", map(&mut from_fn(next_pair))?),
+                (Grouping::Set, _) => field(
+                    "set",
+                    map(&mut members.items().map(|name| (name, Reply::Boolean(true))))?,
+                ),
             }
-            field("map", Value::Table(map))
         }
+        Reply::Boolean(yes) => Ok(Value::Boolean(yes)),
         Reply::Null | Reply::NullArray if resp == Resp::Three => Ok(Value::Nil),
         // No command that a script may call gives the others.
         _ => Ok(Value::Boolean(false)),
@@ -112,7 +127,7 @@ impl Replier<'_> {
         } else if let Value::String(text) = table.raw_get("ok")? {
             return self.line(&text).map(Reply::Status);
         } else if let Some(number) = numbers::of(&table.raw_get("double")?) {
-            return Ok(Reply::Double(numbers::format(number, 17)));
+            return Ok(Reply::Double(float::print(number, 17)));
         } else if let Value::String(digits) = table.raw_get("big_number")? {
             let on_one_line = |&byte: &u8| if b"\r\n".contains(&byte) { b' ' } else { byte };
             let digits = Vec::from_iter(digits.as_bytes().iter().map(on_one_line));

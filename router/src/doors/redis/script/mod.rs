@@ -188,23 +188,12 @@ impl Scripts {
         limits: &Limits,
         held: &mut Reservation,
     ) -> Answer {
-        let inputs = invocation.words.all.iter().chain(draft.content().map(|(bytes, _)| bytes));
-        let (script, input_bytes) =
-            (&invocation.script, inputs.map(|it| it.len() as u64 + 16).sum());
-        let is_small = input_bytes <= INPUT_IN_PLACE && script.code.len() <= CODE_IN_PLACE;
-        let (reply, edited) = match is_small
-            .then(|| invocation.run_in_place(draft, limits))
-            .flatten()
-        {
-            Some(result) => result.map_err(|failure| self.refusal(failure, script, MEMORY))?,
-            None => {
-                let (call, copy, own_limits) = (invocation.clone(), draft.clone(), limits.clone());
-                let run =
-                    move |lua: &mut Interpreter, bounds| call.run(lua, copy, own_limits, bounds);
-                Box::pin(self.apart(script, input_bytes, limits, run)).await?
-            }
-        };
-        held.grow_by(reply.weight())?;
+        let ran = self.run_on_a_copy(invocation, draft, limits).await;
+        let charged = ran.and_then(|(reply, edited)| {
+            held.grow_by(reply.weight())?;
+            Ok((reply, edited))
+        });
+        let (reply, edited) = charged.inspect_err(|_| draft.note_abandoned_copy())?;
         *draft = edited;
         if invocation.may_write {
             // It may have found nothing to change only because the key's node is out.
@@ -213,6 +202,23 @@ impl Scripts {
         // A long line of scripts would otherwise keep the thread.
         tokio::task::coop::consume_budget().await;
         Ok(reply)
+    }
+
+    async fn run_on_a_copy(
+        &self,
+        invocation: &Invocation,
+        draft: &Draft,
+        limits: &Limits,
+    ) -> Result<(Reply, Draft), Refusal> {
+        let sizes = invocation.words.all.iter().map(Bytes::len).chain([draft.size()]);
+        let (script, input_bytes) = (&invocation.script, sizes.map(|size| size as u64 + 16).sum());
+        let is_small = input_bytes <= INPUT_IN_PLACE && script.code.len() <= CODE_IN_PLACE;
+        if let Some(result) = is_small.then(|| invocation.run_in_place(draft, limits)).flatten() {
+            return result.map_err(|failure| self.refusal(failure, script, MEMORY));
+        }
+        let (call, copy, own_limits) = (invocation.clone(), draft.clone(), limits.clone());
+        let run = move |lua: &mut Interpreter, bounds| call.run(lua, copy, own_limits, bounds);
+        Box::pin(self.apart(script, input_bytes, limits, run)).await
     }
 
     /// Hands `work` an interpreter of its own, on another thread.

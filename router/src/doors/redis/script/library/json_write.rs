@@ -1,5 +1,6 @@
 //! `cjson.encode`.
 
+use crate::doors::redis::float;
 use crate::doors::redis::script::numbers;
 use crate::doors::redis::script::watch::Watch;
 use mlua::{Error, Lua, Result, Table, Value};
@@ -50,7 +51,7 @@ impl Writer<'_> {
         if !number.is_finite() {
             return Err(cannot_hold("number", "must not be NaN or Inf"));
         }
-        self.json.extend(numbers::format(number, DIGITS).bytes());
+        self.json.extend(float::print(number, DIGITS).bytes());
         Ok(())
     }
 

@@ -1,0 +1,336 @@
+//! Reads the entry that edits start from, and writes their draft if the key is still as they saw it.
+
+use super::draft::{Commit, Draft};
+use super::remote::{Lessons, Steps};
+use crate::commands::members::charged;
+use crate::data::Client;
+use crate::group::Group;
+use bytes::Bytes;
+use ringcache_common::budget::Pace;
+use ringcache_common::command::{Ttl, Write, unexpected};
+use ringcache_common::error::Error;
+use ringcache_common::ids::Order;
+use ringcache_common::key::Key;
+use ringcache_common::link::{
+    Action, Condition, Description, Edit, Edited, Entry, EntryKind, Expectation, Op, Outcome,
+    Query, Terms,
+};
+use ringcache_common::table::{MAX_PACKED, Results};
+use std::rc::Rc;
+use std::sync::Arc;
+
+/// An entry to start from.
+pub struct Basis {
+    pub entry: Option<Entry>,
+    /// The key had it at some time after all the edits had arrived.
+    pub is_confirmed: bool,
+    /// What is known of a table that has stayed on its node.
+    pub lessons: Option<Arc<Lessons>>,
+}
+
+impl Basis {
+    /// The key has just had `entry`.
+    fn confirmed(entry: Option<Entry>) -> Self {
+        Self { entry, is_confirmed: true, lessons: None }
+    }
+
+    pub fn version(&self) -> Option<Order> {
+        self.entry.as_ref().map(|entry| entry.version)
+    }
+}
+
+/// How much of the entry a read brings.
+#[derive(Clone, Copy, PartialEq)]
+enum Extent {
+    NoValue,
+    /// The value, unless it is a large table.
+    Value,
+    WholeTable,
+}
+
+fn has_stayed_on_node(entry: &Entry) -> bool {
+    entry.flags.is_collection() && entry.value.is_empty()
+}
+
+/// Works on one key, for one turn.
+pub struct Committer {
+    client: Rc<Client>,
+    pub group: Rc<Group>,
+    key: Key,
+    extent: Extent,
+    /// Held from the read of a large value until the edited value has been written.
+    pace: Option<Pace>,
+}
+
+impl Committer {
+    pub fn new(client: Rc<Client>, group: Rc<Group>, key: Key) -> Self {
+        Self { client, group, key, extent: Extent::Value, pace: None }
+    }
+
+    fn extent_of_a_value(&self) -> Extent {
+        if self.client.edits_in_place() { Extent::Value } else { Extent::WholeTable }
+    }
+
+    /// Begins from a guess, if it is of use.
+    pub fn begin_from(&mut self, guess: Option<Entry>) -> Option<Basis> {
+        self.extent = self.extent_of_a_value();
+        // A wrong guess costs no round trip, but only with nodes that then send the right entry.
+        let entry =
+            guess.filter(|entry| self.client.has_one_trip_nodes() && self.will_do(entry))?;
+        Some(Basis { entry: Some(entry), is_confirmed: false, lessons: None })
+    }
+
+    pub async fn begin_by_reading(&mut self, needs_value: bool) -> Result<Basis, Error> {
+        self.extent = if needs_value { self.extent_of_a_value() } else { Extent::NoValue };
+        self.read().await
+    }
+
+    /// From here on, the edits get the whole of even a large table.
+    pub async fn read_whole(&mut self) -> Result<Basis, Error> {
+        self.extent = Extent::WholeTable;
+        self.read().await
+    }
+
+    /// Has the edits work on the node's table, although the router has that table.
+    pub fn leave_table_on_node(&self, basis: &mut Basis) {
+        if let Some(entry) = &mut basis.entry
+            && entry.flags.is_collection()
+            && self.extent == Extent::Value
+        {
+            entry.value = Bytes::new();
+        }
+    }
+
+    /// What the next edits can start from, now that these have ended with `basis`.
+    pub fn entry_to_guess(&self, basis: Basis) -> Option<Entry> {
+        let mut entry = basis.entry.filter(|_| self.extent != Extent::NoValue)?;
+        let is_a_large_table = entry.flags.is_collection() && entry.value.len() > MAX_PACKED;
+        if is_a_large_table && self.client.edits_in_place() {
+            entry.value = Bytes::new();
+        }
+        Some(entry)
+    }
+
+    fn will_do(&self, entry: &Entry) -> bool {
+        self.extent != Extent::WholeTable || !has_stayed_on_node(entry)
+    }
+
+    pub fn draft(&self, basis: &Basis) -> Draft {
+        let mut draft = Draft::new(basis.entry.clone(), &self.group);
+        draft.has_old_limits = !self.client.edits_in_place();
+        draft.learn_from(basis.lessons.clone());
+        draft
+    }
+
+    fn op(&self, action: Action) -> Op {
+        self.group.op(self.key.clone(), action)
+    }
+
+    fn encode(&self, steps: &Steps) -> Bytes {
+        charged(steps.encode(), &self.client.limits.budget)
+    }
+
+    async fn read(&mut self) -> Result<Basis, Error> {
+        if self.extent == Extent::NoValue {
+            let found = self.client.read(self.op(Action::Describe)).await?.into_description()?;
+            let entry = |Description { tag, version, ttl, flags, .. }| Entry {
+                value: Bytes::new(),
+                tag,
+                version,
+                ttl,
+                flags,
+            };
+            return Ok(Basis::confirmed(found.map(entry)));
+        }
+        let wants_whole = self.extent == Extent::WholeTable;
+        let get = self.op(Action::Get { room: None, counts_miss: false, wants_whole });
+        self.pace = None;
+        Ok(Basis::confirmed(self.client.read_at_pace(get, &mut self.pace).await?.into_entry()?))
+    }
+
+    /// Makes the key as drafted, if it is still as in `basis`, and returns the node's clock then.
+    /// Either way, `basis` becomes what the key has now, as far as that is known.
+    pub async fn commit(&mut self, draft: Draft, basis: &mut Basis) -> Result<Option<u64>, Error> {
+        let (condition, version) = (draft.condition(), draft.version_relied_on());
+        let kind = basis.entry.as_ref().map(|entry| entry.flags.kind).unwrap_or_default();
+        if draft.needs_whole_table {
+            // A loop that a wrong prediction has kept going may end once it is told the truth.
+            let was_misled = match draft.remote_steps.filter(|_| basis.lessons.is_none()) {
+                Some(steps) if !steps.is_empty() => {
+                    !self.check_steps(kind, steps, Order(0), basis).await?
+                }
+                _ => false,
+            };
+            if !was_misled {
+                *basis = self.read_whole().await?;
+            }
+            return Ok(None);
+        }
+        let has_written_members = draft.has_written_members && kind != EntryKind::String;
+        match draft.into_commit() {
+            Commit::Write(None) if has_written_members && self.client.copies_edits() => {
+                self.confirm_on_all_owners(kind, basis).await
+            }
+            Commit::Write(None) => Ok(self.confirm(basis).await?.then_some(0)),
+            // No edit has looked at the expiry, so no second run can tell that the first has changed it.
+            Commit::Write(Some(write @ Write::Expire { .. })) if version == Order::default() => {
+                match self.write(write, condition, basis).await {
+                    Err(Error::InDoubt) => self.read().await.map(|now| *basis = now).map(|()| None),
+                    result => result,
+                }
+            }
+            Commit::Write(Some(write)) => self.write(write, condition, basis).await,
+            Commit::Steps { steps, ttl: Ttl::Kept } if !steps.writes() => {
+                // Asking again would never end on a table that others keep changing.
+                let is_read = basis.version().is_some_and(|now| steps.are_true_at(now));
+                Ok((is_read || self.check_steps(kind, steps, version, basis).await?).then_some(0))
+            }
+            Commit::Steps { steps, ttl } => self.edit(kind, steps, ttl, version, basis).await,
+            Commit::StepsAndWrite(steps, write) => {
+                if !self.check_steps(kind, steps, version, basis).await? {
+                    return Ok(None);
+                }
+                let unchanged = Condition::Unchanged(basis.version().unwrap_or_default());
+                self.write(write, unchanged, basis).await
+            }
+        }
+    }
+
+    async fn write(
+        &mut self,
+        write: Write,
+        condition: Condition,
+        basis: &mut Basis,
+    ) -> Result<Option<u64>, Error> {
+        let op = self.group.write_op(self.key.clone(), write, condition);
+        let (value, flags) = (op.action.value().cloned().unwrap_or_default(), op.action.flags());
+        let outcome = match self.client.limits.check_value(value.len()) {
+            Ok(()) => self.client.write(op).await?,
+            Err(error) if self.confirm(basis).await? => return Err(error),
+            Err(_) => return Ok(None),
+        };
+        let (entry, clock) = match outcome {
+            Outcome::Stored { tag, ttl } => {
+                (Some(Entry { value, tag, version: tag.order(), ttl, flags }), Some(tag.0))
+            }
+            // Its new version, or its value, is not known.
+            Outcome::Retimed { tag, .. }
+            | Outcome::Edited(Edited { entry: Entry { tag, .. }, .. }) => (None, Some(tag.0)),
+            Outcome::Removed { order, .. } => (None, Some(order.0)),
+            Outcome::Changed(entry) if self.will_do(&entry) => (Some(entry), None),
+            Outcome::NoValue { .. } => (None, None),
+            Outcome::ConditionFailed | Outcome::Changed(_) => (self.read().await?.entry, None),
+            other => return Err(unexpected(&other)),
+        };
+        let lessons = basis.lessons.take().filter(|_| clock.is_none());
+        *basis = Basis { lessons, ..Basis::confirmed(entry) };
+        Ok(clock)
+    }
+
+    /// Edits that write nothing must still have seen an entry that was current after they arrived.
+    /// Returns whether they have. If not, `basis` becomes such an entry.
+    async fn confirm(&mut self, basis: &mut Basis) -> Result<bool, Error> {
+        if basis.is_confirmed {
+            return Ok(true);
+        }
+        let assumed = basis.version();
+        *basis = self.read().await?;
+        Ok(basis.version() == assumed)
+    }
+
+    /// For an add or a removal that has found nothing to change. The edit that made the table so may
+    /// not have reached the other owners, so they are sent an edit with no steps.
+    async fn confirm_on_all_owners(
+        &mut self,
+        kind: EntryKind,
+        basis: &mut Basis,
+    ) -> Result<Option<u64>, Error> {
+        let (entry, version) = (basis.entry.clone(), basis.version().unwrap_or_default());
+        match self.edit(kind, Steps::new(Lessons::none()), Ttl::Kept, version, basis).await {
+            Ok(Some(clock)) => {
+                *basis = Basis::confirmed(entry);
+                Ok(Some(clock))
+            }
+            Ok(None) | Err(Error::InDoubt) => {
+                self.read().await.map(|now| *basis = now).map(|()| None)
+            }
+            Err(error) => Err(error),
+        }
+    }
+
+    /// Has the node try `steps`, and change nothing. Returns whether they have the predicted results,
+    /// and the entry is at `version` unless that is 0.
+    async fn check_steps(
+        &mut self,
+        kind: EntryKind,
+        steps: Steps,
+        version: Order,
+        basis: &mut Basis,
+    ) -> Result<bool, Error> {
+        let query = Query { kind, steps: self.encode(&steps), room: None, counts_miss: false };
+        self.pace = None;
+        match self.client.read_at_pace(self.op(Action::Query(query)), &mut self.pace).await? {
+            Outcome::Found(entry) => {
+                let is_right = entry.value == steps.predictions()
+                    && [entry.version, Order(0)].contains(&version);
+                *basis = learn(steps, entry);
+                Ok(is_right)
+            }
+            other => self.start_over(other, basis).await.map(|()| false),
+        }
+    }
+
+    /// Has the node run `steps`, and keep their changes on the conditions of [`Self::check_steps`].
+    async fn edit(
+        &mut self,
+        kind: EntryKind,
+        steps: Steps,
+        ttl: Ttl,
+        version: Order,
+        basis: &mut Basis,
+    ) -> Result<Option<u64>, Error> {
+        let given = if let Ttl::For(ttl) = ttl { Some(ttl) } else { None };
+        let op = self.op(Action::Edit(Edit {
+            steps: self.encode(&steps),
+            terms: Terms { ttl: given, ..self.group.terms_of_collection(kind) },
+            keeps_ttl: ttl == Ttl::Kept,
+            room: None,
+            max_size: self.client.limits.max_size(),
+            expects: Some(Expectation { digest: Results::digest(&steps.predictions()), version }),
+            is_repeatable: false,
+        }));
+        self.pace = None;
+        let outcome = match self.client.write(op.clone()).await? {
+            Outcome::NeedsRoom { size } => self.client.write_with_room(op, size).await?,
+            outcome => outcome,
+        };
+        match outcome {
+            Outcome::Edited(Edited { entry, size, .. }) => {
+                let clock = entry.tag.0;
+                *basis = Basis::confirmed(Some(entry).filter(|_| size as usize > MAX_PACKED));
+                return Ok(Some(clock));
+            }
+            Outcome::Changed(entry) => *basis = learn(steps, entry),
+            other => self.start_over(other, basis).await?,
+        }
+        Ok(None)
+    }
+
+    /// Goes on after steps that have come to an `outcome` with no results.
+    async fn start_over(&mut self, outcome: Outcome, basis: &mut Basis) -> Result<(), Error> {
+        *basis = match outcome {
+            Outcome::Miss | Outcome::NoValue { .. } => Basis::confirmed(None),
+            Outcome::WrongKind | Outcome::ConditionFailed => self.read().await?,
+            // The results are too large, or the node cannot run steps.
+            Outcome::OverResults { .. } | Outcome::Unsupported => self.read_whole().await?,
+            other => return Err(unexpected(&other)),
+        };
+        Ok(())
+    }
+}
+
+/// The basis for the next run. `entry` has the true results of `steps` in place of its value.
+fn learn(steps: Steps, mut entry: Entry) -> Basis {
+    let lessons = Some(steps.learn(std::mem::take(&mut entry.value), entry.version));
+    Basis { lessons, ..Basis::confirmed(Some(entry)) }
+}

@@ -1,0 +1,87 @@
+//! The increments of a member. A node knows no numbers, so each reads the member and puts the sum.
+
+use super::sorted_sets::AddOptions;
+use super::{look_up, scores};
+use crate::commands::{Draft, Members, OnMembers};
+use crate::data::Limits;
+use crate::doors::redis::args::integer;
+use crate::doors::redis::reply::{Answer, Refusal, Reply};
+use crate::doors::redis::{float, step};
+use bytes::Bytes;
+use ringcache_common::link::EntryKind;
+use ringcache_common::table::{Member, Put, Step, Target, pack};
+
+#[derive(Clone, Debug)]
+pub struct Sum {
+    pub name: Bytes,
+    pub addend: Addend,
+}
+
+#[derive(Clone, Copy, Debug)]
+pub enum Addend {
+    Integer(i64),
+    Float(float::Number),
+    Score(f64, AddOptions),
+}
+
+impl From<Sum> for step::Step {
+    fn from(sum: Sum) -> Self {
+        Self::AddToMember(Box::new(sum))
+    }
+}
+
+impl Sum {
+    pub fn apply(&self, draft: &mut Draft, limits: &Limits) -> Answer {
+        let is_a_score = matches!(self.addend, Addend::Score(..));
+        let kind = if is_a_score { EntryKind::SortedSet } else { EntryKind::Hash };
+        let list = |value: &[u8]| pack([Member { name: &self.name, value }].into_iter()).into();
+
+        let step = look_up(list(&[])).with_values();
+        let Members::Found(found) = draft.run(&OnMembers { kind, step }, limits)? else {
+            return Err(Refusal::wrong_type());
+        };
+        let old = found.members().next().map(|member| member.value);
+        let Some((value, reply)) = self.addend.add_to(old)? else { return Ok(Reply::Null) };
+        let put = Put { members: list(&value), skips_equal: is_a_score, ..Put::default() };
+        draft.run(&OnMembers { kind, step: Step::on(Target::Put(put)) }, limits)?;
+        Ok(reply)
+    }
+}
+
+impl Addend {
+    /// The member's new value and the reply, unless the options of a `ZADD` rule the change out.
+    fn add_to(self, old: Option<&[u8]>) -> Result<Option<(Vec<u8>, Reply)>, Refusal> {
+        Ok(Some(match self {
+            Self::Integer(by) => {
+                let not_an_integer = || Refusal::new("hash value is not an integer").conflict();
+                let old = old.map_or(Some(0), integer).ok_or_else(not_an_integer)?;
+                let sum = old.checked_add(by).ok_or_else(Refusal::overflow)?;
+                (sum.to_string().into(), Reply::Integer(sum))
+            }
+            Self::Float(by) => {
+                let old = float::Number::parse(old.unwrap_or(b"0"))
+                    .map_err(|_| Refusal::new("hash value is not a float").conflict())?;
+                let sum = old.plus(by)?;
+                (sum.clone().into(), Reply::bulk(sum))
+            }
+            Self::Score(by, options) => {
+                let Some(sum) = new_score(old.map(scores::decode), by, options)? else {
+                    return Ok(None);
+                };
+                (scores::encode(sum).to_vec(), Reply::Double(scores::text(sum)))
+            }
+        }))
+    }
+}
+
+fn new_score(old: Option<f64>, by: f64, options: AddOptions) -> Result<Option<f64>, Refusal> {
+    let Some(old) = old else { return Ok(Some(by + 0.0).filter(|_| !options.only_old)) };
+    match old + by {
+        _ if options.only_new => Ok(None),
+        sum if sum.is_nan() => {
+            Err(Refusal::new("resulting score is not a number (NaN)").conflict())
+        }
+        sum if options.only_higher && sum <= old || options.only_lower && sum >= old => Ok(None),
+        sum => Ok(Some(sum)),
+    }
+}
