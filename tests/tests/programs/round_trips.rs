@@ -235,7 +235,8 @@ fn commands_on_members_take_one_trip_and_with_copies_two_also_in_a_pipeline() {
 fn an_add_that_finds_its_member_there_still_goes_to_every_owner() {
     let cluster = Counted::new(2, "", "--copies 2");
     let script = "EVAL return(redis.call('sadd',KEYS[1],'m')) 1 s";
-    assert_eq!(cluster.redis(script, &[1, 1, 1]), ":1");
+    // Its read also marks the key as used on the second owner.
+    assert_eq!(cluster.redis(script, &[2, 1, 1]), ":1");
     assert_eq!(cluster.redis(script, &[1, 1]), ":0");
     assert_eq!(cluster.redis("SADD s m", &[1, 1]), ":0");
 }

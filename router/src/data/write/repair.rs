@@ -68,6 +68,7 @@ impl Writer<'_> {
                 continue;
             };
             copy = latest;
+            self.client.cluster.counters.whole_copies.inc_by(needs_whole.into());
             match self.copy_to(&plan.routes, plan.other_owners(), &copy).await {
                 Copied::Everywhere => break,
                 Copied::Unsure if !needs_whole => needs_whole = true,
@@ -93,7 +94,6 @@ impl Writer<'_> {
             return None;
         };
         let Outcome::Fetched { entry, order } = outcome else { return None };
-        self.client.cluster.counters.whole_copies.inc();
         Some(
             op.with(
                 entry.map_or(Action::DropCopy { order }, |entry| put_copy(entry, order, terms)),

@@ -10,7 +10,8 @@ use ringcache_tests::{Redis, Reply};
 const ON_SETS: &str = "\
     SADD $K $M $M|~ $M|~; SADD $K $+; SREM $K $M $M|~; SREM $K $+; SMEMBERS|SCARD $K; SISMEMBER $K $M; \
     SMISMEMBER $K $M $M|~ $M|~; SPOP $K 0|0|0|0|-1|x; SPOP $K 1 1; SRANDMEMBER $K 0|9999|x 1|~|~; \
-    SSCAN $K 0 COUNT 99999 MATCH *1*|?|*; SSCAN $K x|0 COUNT|MATCH|BAD 0|x|~; SUNION|SINTER|SDIFF $K $O $O|~";
+    SSCAN $K 0 COUNT 99999 MATCH *1*|?|*; SSCAN $K x|0 COUNT 99999 COUNT|MATCH|BAD 0|x|~; \
+    SUNION|SINTER|SDIFF $K $O $O|~";
 const ON_SORTED_SETS: &str = "\
     ZADD $K $S $M; ZADD $K $*; ZADD $K NX|XX|GT|LT|ch|~ XX|GT|CH|~|~ $S $M $S $M; ZADD $K $X $M $S|~; \
     ZADD $K INCR NX|XX|GT|LT|~ $S $M; ZADD $K INCR 1 $M 1 $M; ZINCRBY $K $S|$S|$X|nx $M; ZREM $K $M $M|~; ZREM $K $+; \
