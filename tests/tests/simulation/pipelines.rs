@@ -161,9 +161,9 @@ impl User {
             Command::Write(effect) => {
                 Request::Write(write_for(effect, own, flags), Condition::Always)
             }
-            Command::Update(effect) => Request::update(async move |draft: &mut Draft| {
-                Some(edit(draft, effect, own, flags))
-            }),
+            Command::Update(effect) => {
+                Request::update(async move |draft: &mut Draft| edit(draft, effect, own, flags))
+            }
         };
         Sent { work, command, turn, write }
     }
@@ -234,13 +234,12 @@ pub fn write_for(effect: Effect, own: u64, flags: Flags) -> Write {
     }
 }
 
-fn edit(
-    draft: &mut Draft,
-    effect: Option<Effect>,
-    own: u64,
-    flags: Flags,
-) -> [Option<(u64, Flags)>; 2] {
-    let content = |draft: &Draft| draft.content().map(|(bytes, flags)| (number(bytes), flags));
+fn edit(draft: &mut Draft, effect: Option<Effect>, own: u64, flags: Flags) -> Edited {
+    // After some lost tries a hash stays on its node, and the draft has none of its bytes.
+    let is_told = draft.content().is_none_or(|(bytes, _)| !bytes.is_empty());
+    let content = |draft: &Draft| {
+        draft.content().filter(|_| is_told).map(|(bytes, flags)| (number(bytes), flags))
+    };
     let before = content(draft);
     match effect {
         None => {}
@@ -251,5 +250,5 @@ fn edit(
         }
         Some(_) => draft.set(own.to_string().into(), Ttl::OfGroup, flags),
     }
-    [before, content(draft)]
+    is_told.then(|| [before, content(draft)])
 }
