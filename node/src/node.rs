@@ -78,7 +78,7 @@ impl Node {
     pub fn stop(&self) -> Stopped<'_> {
         let mut state = self.state.lock();
         if state.fence.awaits_reports() {
-            state.store.forget(Forget::Everything);
+            state.store.forget_everything();
         }
         Stopped { boot: state.resumes.unwrap_or(self.boot), state }
     }
@@ -186,13 +186,13 @@ impl Node {
             {
                 store.begin_generation(&assignment);
                 store.take_rules(&assignment, resumes.take().is_some(), now);
-                store.forget(Forget::Outside(assignment.keep));
-                store.forget(Forget::groups(&assignment.emptied));
+                store.forget(Forget::Outside(assignment.keep), now);
+                store.forget(Forget::groups(&assignment.emptied), now);
             }
             if let Some(missed) = missed
                 && epoch == fence.epoch
             {
-                missed.into_iter().for_each(|rule| store.forget(rule));
+                missed.into_iter().for_each(|rule| store.forget(rule, now));
                 router.inspect(|&router| fence.reported(router));
             }
             store.set_budgets(&budgets);
@@ -203,7 +203,7 @@ impl Node {
         }
         if fence.give_up_waiting(now.ms) {
             log::warn!("returning empty: a router has not said which writes this node missed");
-            store.forget(Forget::Everything);
+            store.forget_everything();
         }
         Status {
             boot: self.boot,

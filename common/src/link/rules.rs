@@ -1,5 +1,6 @@
 //! The settings of a group that its nodes enforce. The view has them, and assignments pass them on.
 
+use super::EntryKind;
 use crate::error::Error;
 use crate::pattern::Pattern;
 use serde::{Deserialize, Serialize};
@@ -59,6 +60,12 @@ impl IndexKeys {
     pub fn of(rules: &Rules) -> Result<Self, Error> {
         let patterns = rules.index_keys.iter().map(|text| Pattern::new(text.as_bytes()));
         patterns.collect::<Result<_, _>>().map(Self)
+    }
+
+    /// Whether a protected group with these patterns takes an entry for an index.
+    #[inline]
+    pub fn make_an_index_of(&self, key: &[u8], kind: EntryKind, expires: bool) -> bool {
+        !expires || kind.is_always_an_index() || self.include(key)
     }
 
     /// Whether any pattern matches `key`.

@@ -56,6 +56,15 @@ struct Rule {
 pub struct Forgotten(Vec<Rule>);
 
 impl Forgotten {
+    /// Whether there is no room for `forget`, so that adding it would forget everything.
+    pub fn is_too_full_for(&self, forget: &Forget) -> bool {
+        self.0.len() >= MAX_RULES || self.key_count() + forget.key_count() > MAX_KEYS
+    }
+
+    fn key_count(&self) -> usize {
+        self.0.iter().map(|rule| rule.forget.key_count()).sum()
+    }
+
     /// Adds a rule. Returns whether it could cover anything.
     pub fn add(&mut self, generation: u32, forget: Forget) -> bool {
         // Views can come faster than sweeps end, and most repeat what the last one said.
@@ -67,8 +76,7 @@ impl Forgotten {
             (Forget::Keys(keys), Some(Rule { forget: Forget::Keys(all), .. })) => all.extend(keys),
             (forget, _) => self.0.push(Rule { generation, forget }),
         }
-        let keys: usize = self.0.iter().map(|rule| rule.forget.key_count()).sum();
-        if self.0.len() > MAX_RULES || keys > MAX_KEYS {
+        if self.0.len() > MAX_RULES || self.key_count() > MAX_KEYS {
             self.0 = vec![Rule { generation, forget: Forget::Everything }];
         }
         true

@@ -163,10 +163,19 @@ impl Store {
         }
     }
 
-    pub fn forget(&mut self, rule: Forget) {
+    pub fn forget(&mut self, rule: Forget, now: Now) {
+        // Forgetting everything would lose indexes, and no router would know. A pause is the lesser harm.
+        if self.lru.pinned() > 0 && self.forgotten.is_too_full_for(&rule) {
+            while self.is_forgetting() && self.sweep(now) {}
+        }
         if self.forgotten.add(self.generation, rule) {
             self.lru.mark_all_due();
         }
+    }
+
+    pub fn forget_everything(&mut self) {
+        self.forgotten.add(self.generation, Forget::Everything);
+        self.lru.mark_all_due();
     }
 
     /// Whether the counts include entries that are forgotten.

@@ -6,7 +6,7 @@ use super::groups::Groups;
 use super::ops::Visit;
 use super::stamp::Stamp;
 use crate::clock::Now;
-use ringcache_common::link::Outcome;
+use ringcache_common::link::{Level, Outcome};
 use ringcache_common::lru::{Entry, Handle, ListId, Meta, Value};
 
 /// The most evictions in one step of a sweep, which then holds the lock for well under 1 ms.
@@ -104,7 +104,7 @@ impl Store {
             self.lru.pin(handle);
         }
         self.turnover += charge.abs_diff(replaced);
-        self.has_had_sets |= stamp.flags.kind.is_always_an_index();
+        self.has_had_sets |= stamp.flags.kind.level() >= Level::Tables;
         self.permits.cancel(op);
         self.fit_into_capacity((!is_index).then_some(list));
         Outcome::Stored { tag: stamp.tag, ttl: stamp.ttl(now.ms) }

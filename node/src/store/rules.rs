@@ -92,28 +92,26 @@ impl Store {
         let Some(rules) = &mut self.groups[visit.list].rules else {
             return self.insert(visit, value, stamp, false);
         };
-        let (kind, now_ms) = (stamp.flags.kind, visit.now.ms);
-        let is_always_an_index = rules.settings.protects_indexes
-            && (kind.is_always_an_index() || rules.index_keys.include(visit.op.key.as_bytes()));
-        let is_index =
-            is_always_an_index || rules.settings.protects_indexes && stamp.ttl(now_ms).is_none();
-        // Some frameworks store their pages with no expiry, so a string may not be an index after all.
-        let is_surely_an_index = is_always_an_index || is_index && stamp.flags.is_collection();
+        let (key, kind, now_ms) = (visit.op.key.as_bytes(), stamp.flags.kind, visit.now.ms);
+        let is_index_if = |expires| {
+            rules.settings.protects_indexes && rules.index_keys.make_an_index_of(key, kind, expires)
+        };
+        let is_index = is_index_if(stamp.expires_in(now_ms).is_some());
+        // Some frameworks store their pages with no expiry, or give them one later.
+        let may_be_a_page = || !is_index_if(true);
         // A copy is of an entry that its first owner has kept.
-        if visit.op.action.terms_of_copy().is_none() {
-            rules.quiet.is_served = true;
-            if now_ms < rules.quiet.until_ms && !is_surely_an_index
-                || now_ms < rules.resumed_until_ms && !is_index
-            {
-                return self.discard(visit, stamp);
-            }
+        let is_a_copy = visit.op.action.terms_of_copy().is_some();
+        let is_too_soon = if now_ms < rules.quiet.until_ms {
+            !is_index || !stamp.flags.is_collection() && may_be_a_page()
+        } else {
+            now_ms < rules.resumed_until_ms && !is_index
+        };
+        let stays_in_doubt = is_index && verdict != Verdict::Keep && may_be_a_page();
+        rules.quiet.is_served |= !is_a_copy;
+        if is_too_soon && !is_a_copy {
+            return self.discard(visit, stamp);
         }
-        // It may be a page that is about to be given its expiry.
-        if is_index
-            && !is_always_an_index
-            && verdict != Verdict::Keep
-            && let Some(refill) = self.refill(visit)
-        {
+        if stays_in_doubt && let Some(refill) = self.refill(visit) {
             self.refills.keep_in_doubt(refill);
         }
         match verdict {

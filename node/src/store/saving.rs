@@ -8,7 +8,7 @@ use crate::state::Unusable;
 use crate::state::format::Record;
 use bytes::Bytes;
 use ringcache_common::ids::Order;
-use ringcache_common::link::{GroupBudget, Stats};
+use ringcache_common::link::{GroupBudget, Level, Stats};
 use ringcache_common::lru::{ListId, Meta, Value};
 use std::io;
 
@@ -93,7 +93,7 @@ impl Store {
         // A file has no key twice, which saves a search.
         let value = Bytes::copy_from_slice(value);
         let put = self.lru.put(list, None, key, Value::Bytes(&value), stamp, |_| ());
-        self.has_had_sets |= stamp.flags.kind.is_always_an_index();
+        self.has_had_sets |= stamp.flags.kind.level() >= Level::Tables;
         let Ok(handle) = put else { return false };
         if is_index {
             self.lru.pin(handle);

@@ -191,6 +191,21 @@ impl Placement {
         served.minus(&self.reach(at, 1, |other| other.serves() || other.served_at >= from))
     }
 
+    /// Whether `assignment` makes member `at` forget keys that it is counted on to have: those whose
+    /// reads go to it now, and those that it has held a serving copy of ever since its node's view.
+    ///
+    /// A node that has missed a view keeps only what is sure to be current, which can be less.
+    pub fn forgets_served_keys(&self, at: usize, assignment: &Assignment) -> bool {
+        if assignment.keep == Ranges::all() {
+            return false;
+        }
+        let since = assignment.from.serial();
+        let has_served = |other: &Member| other.serves() || other.served_at > since;
+        let copies = self.reach(at, self.view.copies as usize, has_served);
+        let counted_on = self.served_by(at).union(&copies);
+        !counted_on.minus(&assignment.keep).as_slice().is_empty()
+    }
+
     /// Why member `at`, whose node is at `from_epoch`, may keep none of its entries.
     pub fn reason_to_start_empty(&self, at: usize, from_epoch: Epoch) -> Option<&'static str> {
         let (view, member, from) = (&self.view, &self.view.members[at], from_epoch.serial());
@@ -217,10 +232,11 @@ impl Placement {
     /// Whether `copy` stores an index of a protected group.
     pub fn is_an_index(&self, copy: &Op) -> bool {
         let Some(terms) = copy.action.terms_of_copy() else { return false };
-        let is_by_nature = terms.ttl.is_none() || terms.flags.kind.is_always_an_index();
-        let is_named = |rules| IndexKeys::of(rules).is_ok_and(|it| it.include(copy.key.as_bytes()));
-        let rules = self.view.rules.get(&copy.group.label());
-        rules.is_some_and(|rules| rules.protects_indexes && (is_by_nature || is_named(rules)))
+        let rules = self.view.rules.get(&copy.group.label()).filter(|rules| rules.protects_indexes);
+        let (key, kind, expires) = (copy.key.as_bytes(), terms.flags.kind, terms.ttl.is_some());
+        rules.is_some_and(|rules| {
+            IndexKeys::of(rules).unwrap_or_default().make_an_index_of(key, kind, expires)
+        })
     }
 
     /// The part of the ring whose reads go to each member.

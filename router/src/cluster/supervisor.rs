@@ -5,6 +5,7 @@
 
 use super::events::Event;
 use super::peer::Peer;
+use super::placement::Placement;
 use super::probe::{Answer, Failure, Finding, Probe, ask, view_in};
 use super::shared::Cluster;
 use super::snapshot::{Snapshot, lacks_rules};
@@ -144,7 +145,7 @@ impl Supervisor {
                 control.assignment = Some(snapshot.placement.assignment(at, seen.epoch));
             }
             control.report = Some(self.cluster.while_at(view.epoch, || self.peer.take_report())?);
-            self.hold_back_if_indexes_would_go(&mut control, view, member, seen.epoch);
+            self.hold_back_if_indexes_would_go(&mut control, &snapshot.placement, at);
         }
         let budgets = Budgets { boot: own_boot, groups: self.cluster.budgets.lock().clone() };
         if self.budgets_given.as_ref() != Some(&budgets) {
@@ -196,32 +197,36 @@ impl Supervisor {
     /// `control` would make it do so, this asks for such a view, and leaves only the probe.
     ///
     /// The view's own steps foresee the usual cases. This is for a late report, or a node that has
-    /// missed many views.
+    /// missed a view.
     fn hold_back_if_indexes_would_go(
         &self,
         control: &mut Control,
-        view: &View,
-        member: &Member,
-        from: Epoch,
+        placement: &Placement,
+        at: usize,
     ) {
-        let keeps_nothing =
-            control.assignment.as_ref().is_some_and(|it| it.keep.as_slice().is_empty());
+        let view = &placement.view;
+        if !view.members[at].serves() || view.protected_groups().next().is_none() {
+            return;
+        }
+        let lossy_assignment =
+            control.assignment.as_ref().filter(|it| placement.forgets_served_keys(at, it));
         let is_reported = |name: &str| match &control.report {
             Some(Report::Known { keys, groups }) => {
                 !keys.is_empty() || groups.contains(&GroupName::new(name))
             }
             _ => true,
         };
-        // Another router may have brought the node past `from`. The node then ignores the assignment,
+        // Another router may have brought the node up to date. The node then ignores the assignment,
         // but takes the report, which can name an index that was written after an earlier emptying.
         let is_at_risk = |name: &&String| {
             let is_emptied_now = view.emptied_at.get(*name) == Some(&view.serial());
-            let is_dropped = keeps_nothing && !view.has_emptied(name, from.serial());
+            let is_dropped =
+                lossy_assignment.is_some_and(|it| !view.has_emptied(name, it.from.serial()));
             !is_emptied_now && (is_dropped || is_reported(name))
         };
         let at_risk = view.protected_groups().filter(is_at_risk);
         let groups = Vec::from_iter(at_risk.cloned());
-        if member.serves() && !groups.is_empty() {
+        if !groups.is_empty() {
             control.assignment = None;
             control.report.take().into_iter().for_each(|report| self.peer.restore(report));
             let event = Event::WouldForget { epoch: view.epoch, node: self.name.clone(), groups };

@@ -25,6 +25,10 @@ use sabotage::Sabotage;
 use scenario::{Scenario, run};
 use std::ops::Range;
 
+/// The router's allocator, which is faster than the system's.
+#[global_allocator]
+static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+
 fn seeds(default: Range<u64>) -> Range<u64> {
     let _ = env_logger::Builder::from_env(env_logger::Env::default().default_filter_or("off"))
         .format_timestamp(None)

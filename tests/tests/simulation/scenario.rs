@@ -198,6 +198,8 @@ impl Run {
                         let machine = machine_at(&snapshot.nodes[at].address);
                         let process = self.world().machines[machine].process.borrow();
                         snapshot.state(at) == State::Up
+                            // A change of weight that has yet to begin will take the node out for a while.
+                            && member.next_weight.is_none()
                             && process.as_ref().is_some_and(|(_, boot)| Some(*boot) == member.boot)
                     };
                     snapshot.is_settled()

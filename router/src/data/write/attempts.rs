@@ -87,7 +87,10 @@ impl Writer<'_> {
                 match self.fetch(plan, op, *terms).await {
                     Some(copy) => Some(copy),
                     None if may_start_over => return Ok(false),
-                    None => return self.carry_over(op.clone(), plan.clone()).await.map(|()| true),
+                    None => {
+                        self.carry_over(op.clone(), plan.clone(), Copied::Interrupted).await?;
+                        return Ok(true);
+                    }
                 }
             }
             _ => copy_of(op, outcome),
@@ -97,7 +100,7 @@ impl Writer<'_> {
             Copied::Everywhere => {}
             // A second run of an edit would count nothing as new, and leave a gap in the copies' edits.
             copied if matches!(outcome, Outcome::Edited(_)) => {
-                match self.carry_edit_over(copy, plan.clone(), copied).await {
+                match self.carry_over(copy, plan.clone(), copied).await {
                     Err(Error::InDoubt) if may_start_over => return Ok(false),
                     result => result?,
                 }
@@ -107,7 +110,7 @@ impl Writer<'_> {
             Copied::Interrupted if may_start_over && !matches!(op.action, Action::Fill { .. }) => {
                 return Ok(false);
             }
-            Copied::Interrupted => self.carry_over(copy, plan.clone()).await?,
+            Copied::Interrupted => self.carry_over(copy, plan.clone(), Copied::Interrupted).await?,
         }
         Ok(true)
     }

@@ -6,8 +6,13 @@ use crate::data::link::Delivery;
 use ringcache_common::error::Error;
 use ringcache_common::link::{Action, Level, Op, Outcome, Terms};
 
+use std::time::Duration;
+use tokio::time::{Instant, sleep};
+
 /// How often to read a key again for an owner that is unsure of its copy. It has none meanwhile.
 const TRIES_WHILE_UNSURE: u32 = 3;
+/// How long an edit that is handed to a new first owner waits there for the edit before it.
+const WAIT_FOR_AN_EARLIER_EDIT: Duration = Duration::from_millis(250);
 
 impl Writer<'_> {
     /// An owner was unsure of `copy`. This sends all of them what the first owner has now.
@@ -18,21 +23,18 @@ impl Writer<'_> {
     /// `copy` is the result of a write that cannot run again, and its copying was interrupted.
     /// This hands it from view to view until all owners of one have it. A conditional change of
     /// expiry can stand for its own result: an owner that meets the condition has not had it.
-    pub(super) async fn carry_over(&mut self, copy: Op, ran_under: Plan) -> Result<(), Error> {
-        self.reconcile(copy, Some(ran_under), true).await
-    }
-
-    /// As [`Self::carry_over`], for the copy of an edit that has ended as `copied`. An owner that
-    /// could not follow an edit keeps its older table, and may be the first owner by now, so
-    /// [`Self::repair`] would lose the edit.
-    pub(super) async fn carry_edit_over(
+    ///
+    /// The copy of an edit needs this even if it has `ended` as unsure. An owner that could not follow
+    /// the edit keeps its older table, and may be the first owner by now, so [`Self::repair`] would
+    /// lose the edit.
+    pub(super) async fn carry_over(
         &mut self,
         copy: Op,
         ran_under: Plan,
-        copied: Copied,
+        ended: Copied,
     ) -> Result<(), Error> {
         // An edit is handed on as it is, until an owner cannot follow it. Its table may be large.
-        let needs_whole = copied == Copied::Unsure || !matches!(copy.action, Action::EditCopy(_));
+        let needs_whole = ended == Copied::Unsure || !matches!(copy.action, Action::EditCopy(_));
         self.reconcile(copy, Some(ran_under), needs_whole).await
     }
 
@@ -132,13 +134,28 @@ impl Writer<'_> {
         // After a further view, a node before version 0.3 no longer tells its own later writes,
         // which know nothing of this one, from later copies, which follow from it.
         let knows_its_own_writes = level >= Level::OneTrip || view.serial() <= then.next();
-        match self.deliver_copy(&now.routes, now.owners.all[0], copy).await {
+        match self.deliver_to_new_first_owner(copy, now).await {
             Delivery::Answered { outcome: Outcome::Done | Outcome::Retimed { .. }, .. } => Ok(true),
             Delivery::Answered { outcome: Outcome::Superseded, .. } if knows_its_own_writes => {
                 Ok(true)
             }
             Delivery::Answered { .. } | Delivery::Refused(_) => Err(Error::InDoubt),
             Delivery::NotRun(_) | Delivery::Unknown(_) => Ok(false),
+        }
+    }
+
+    /// A node that lacks the edit before `copy` soon asks for the whole table, which the old first owner
+    /// can no longer give. But another router is handing that edit over too, so this waits for it.
+    async fn deliver_to_new_first_owner(&self, copy: &Op, plan: &Plan) -> Delivery {
+        let deadline = Instant::now() + WAIT_FOR_AN_EARLIER_EDIT;
+        loop {
+            let delivery = self.deliver_copy(&plan.routes, plan.owners.all[0], copy).await;
+            let lacks_an_edit = matches!(copy.action, Action::EditCopy(_))
+                && matches!(delivery, Delivery::Answered { outcome: Outcome::Unsure, .. });
+            if !lacks_an_edit || Instant::now() >= deadline {
+                return delivery;
+            }
+            sleep(Duration::from_millis(1)).await;
         }
     }
 }
