@@ -26,6 +26,7 @@
 pub mod flight;
 pub mod key;
 pub mod lru;
+mod prefetch;
 pub mod ring;
 
 #[cfg(feature = "client")]

@@ -110,6 +110,12 @@ impl Outcome {
         )
     }
 
+    /// Whether the op may have to be sent again with more room, or be replaced by other ops.
+    #[inline]
+    pub fn calls_for_another_try(&self) -> bool {
+        matches!(self, Self::NeedsRoom { .. } | Self::Unsupported)
+    }
+
     /// The value that it brings, if any.
     #[inline]
     pub fn value_mut(&mut self) -> Option<&mut Bytes> {

@@ -261,19 +261,8 @@ impl<M: Meta> Lru<M> {
     /// Replaces what the owner stored with an entry, by something of the same size.
     #[inline]
     pub fn set_meta(&mut self, Handle(id): Handle, meta: M) {
-        self.retime(id, meta);
-        self.write_meta(id, meta);
-    }
-
-    /// The entry at `id` is about to get `meta`.
-    #[inline]
-    fn retime(&mut self, id: Id, meta: M) {
         let Entry { list, meta: old, .. } = self.peek(Handle(id));
         self.lists[list.index()].retime(old.due(), meta.due());
-    }
-
-    #[inline]
-    fn write_meta(&mut self, id: Id, meta: M) {
         self.slab.mark_due(id, meta.due());
         let slot = self.slab.get_mut(id);
         let start = HEADER + Shape::read(slot).key_length;
@@ -340,13 +329,8 @@ impl<M: Meta> Lru<M> {
         }
         let size = self.slot_size(key.len(), value.size(), meta);
         if let Some(Handle(id)) = old {
-            let slot = self.slab.get(id);
-            let are_both_inline = !Shape::read(slot).is_shared && value.size() <= self.inline_limit;
-            if are_both_inline && slot.len() == size {
+            if self.overwrite(Handle(id), value, meta, 0) {
                 self.unpin(Handle(id));
-                self.retime(id, meta);
-                self.write(list, id, key, value, meta);
-                self.promote(Handle(id));
                 return Ok(Handle(id));
             }
             self.remove(Handle(id));
@@ -368,6 +352,53 @@ impl<M: Meta> Lru<M> {
             self.rechain(list, chain);
         }
         Ok(Handle(id))
+    }
+
+    /// Gives an entry a new value where it lies, and makes it the newest unless it is pinned. Returns
+    /// false, and changes nothing, if it needs a slot of another size or over `room` more bytes.
+    #[inline]
+    pub fn overwrite(
+        &mut self,
+        handle @ Handle(id): Handle,
+        value: Value,
+        meta: M,
+        room: u64,
+    ) -> bool {
+        let old = self.peek(handle);
+        let (list, old_due, old_size) = (old.list, old.meta.due(), old.size() as u64);
+        let (key_length, new_size) = (old.key.len(), value.size() as u64);
+        if self.slab.get(id).len() != self.slot_size(key_length, value.size(), meta) {
+            return false;
+        }
+        match (old.shared.map(|_| word(old.value, 0)), value) {
+            (None, Value::Bytes(bytes)) if bytes.len() <= self.inline_limit => {
+                self.write_value(list, id, key_length, bytes, false, meta);
+            }
+            (Some(number), _)
+                if value.size() > self.inline_limit && new_size <= old_size + room =>
+            {
+                self.shared[number as usize] = Shared::of(value);
+                self.write_value(list, id, key_length, &number.to_le_bytes(), true, meta);
+                self.recharge(handle, old_size, new_size);
+            }
+            _ => return false,
+        }
+        self.lists[list.index()].retime(old_due, meta.due());
+        self.promote(handle);
+        true
+    }
+
+    /// The shared value of an entry has changed in size.
+    fn recharge(&mut self, handle @ Handle(id): Handle, old_size: u64, new_size: u64) {
+        let (list, is_pinned) = (self.list_of(id), self.is_pinned(handle));
+        let list = &mut self.lists[list.index()];
+        let change = |total: &mut u64| *total = *total + new_size - old_size;
+        change(&mut self.used);
+        change(&mut list.used);
+        if is_pinned {
+            change(&mut self.pinned);
+            change(&mut list.pinned);
+        }
     }
 
     /// Shows `on_evict` a list's oldest entry and removes it. Returns whether there was one.
@@ -466,14 +497,28 @@ impl<M: Meta> Lru<M> {
                 (&number[..], true)
             }
         };
+        self.slab.get_mut(id)[HEADER..][..key.len()].copy_from_slice(key);
+        self.write_value(list, id, key.len(), stored, is_shared, meta);
+    }
+
+    /// Fills all of a slot that comes after its key. `stored` is the value, or its number if it `is_shared`.
+    #[inline]
+    fn write_value(
+        &mut self,
+        list: ListId,
+        id: Id,
+        key_length: usize,
+        stored: &[u8],
+        is_shared: bool,
+        meta: M,
+    ) {
+        self.slab.mark_due(id, meta.due());
         let slot = self.slab.get_mut(id);
-        let (key_room, rest) = slot[HEADER..].split_at_mut(key.len());
-        let value_room = &mut rest[meta.size()..];
-        key_room.copy_from_slice(key);
+        let (meta_room, value_room) = slot[HEADER + key_length..].split_at_mut(meta.size());
+        meta.write(meta_room);
         value_room[..stored.len()].copy_from_slice(stored);
         let padding = value_room.len() - stored.len();
-        Shape { key_length: key.len(), padding, is_shared, list }.write(slot);
-        self.write_meta(id, meta);
+        Shape { key_length, padding, is_shared, list }.write(slot);
     }
 
     /// Keeps a value outside the slots, and returns its number.

@@ -7,10 +7,10 @@
 use super::slab::{Id, MIN_SLOT, NIL};
 use super::slot::Link;
 use super::{Handle, ListId, Lru, Meta};
+use crate::prefetch::{CACHE_LINE, fetch};
 
 /// So many look-ups overlap. What more of them fetched would be gone again before it was used.
 pub const WINDOW: usize = 64;
-const CACHE_LINE: usize = 64;
 /// The processor fetches the rest of a longer slot by itself, once that is being read.
 const LINES_OF_A_SLOT: usize = 4;
 
@@ -71,18 +71,4 @@ impl<M: Meta> Lru<M> {
             fetch(&slot[MIN_SLOT - 1]);
         }
     }
-}
-
-/// Unlike a read, this holds up no later instruction, so many more can be under way at once.
-#[inline(always)]
-#[allow(unsafe_code)]
-fn fetch<T: Copy>(place: &T) {
-    #[cfg(target_arch = "x86_64")]
-    // SAFETY: it is only a hint, which every such processor has, and the address is valid.
-    unsafe {
-        use std::arch::x86_64::{_MM_HINT_T0, _mm_prefetch};
-        _mm_prefetch::<_MM_HINT_T0>(std::ptr::from_ref(place).cast());
-    }
-    #[cfg(not(target_arch = "x86_64"))]
-    std::hint::black_box(*place);
 }

@@ -8,10 +8,12 @@
 //! Names are sorted by their hash, which is the same on every node and in every release. A hash is
 //! therefore a cursor that stays good while the table changes, and when it moves to another node.
 
-use super::Sorting;
 use super::packed::{Member, Members};
 use super::sorted::{Place, Sorted};
+use super::{MAX_PACKED, Sorting};
 use crate::ring::key_hash;
+
+use std::cell::Cell;
 use std::ops::Range;
 
 /// A table with more members does not give them in the order in which they were added: putting
@@ -22,6 +24,18 @@ const ARRIVAL_BYTES: usize = 6;
 
 /// Rises with each member that is added to a table.
 pub type Arrival = u64;
+
+/// What a member had before a change.
+#[derive(Clone, Copy)]
+pub struct Old<'a> {
+    pub value: &'a [u8],
+    pub arrival: Arrival,
+}
+
+thread_local! {
+    /// Where a record is put together. It is kept for its room.
+    static RECORD: Cell<Vec<u8>> = const { Cell::new(Vec::new()) };
+}
 
 #[derive(Clone)]
 pub struct Large {
@@ -146,21 +160,30 @@ impl Large {
         self.by_value.partition_point(key_by_value(member), |record| first_member(record) < member)
     }
 
-    pub fn get(&self, name: &[u8]) -> Option<(&[u8], Arrival)> {
-        let record = self.find(key_hash(name), name).1?;
-        Some((self.member_in(record).value, self.arrival_in(record)))
+    pub fn get(&self, name: &[u8]) -> Option<&[u8]> {
+        Some(self.member_in(self.find(key_hash(name), name).1?).value)
     }
 
     pub fn count_before(&self, bound: Member) -> usize {
         self.by_value.rank(self.place_by_value(bound))
     }
 
-    /// Adds a member, or gives it a new value. An undo gives the `arrival` that the member once had.
-    pub fn set(&mut self, member: Member, arrival: Option<Arrival>) {
+    /// Adds a member or gives it a new value, if `approve` says so. That is shown what the member has
+    /// now. An undo gives the `arrival` that the member once had.
+    pub fn set(
+        &mut self,
+        member: Member,
+        arrival: Option<Arrival>,
+        approve: impl FnOnce(Option<Old>) -> bool,
+    ) {
         let hash = key_hash(member.name);
-        let (place, old) = self.find(hash, member.name);
-        let arrival = arrival.or(old.map(|old| self.arrival_in(old))).unwrap_or(self.next_arrival);
-        let (is_new, mut record) = (old.is_none(), Vec::new());
+        let (place, record) = self.find(hash, member.name);
+        let old = record.map(|record| self.old_in(record));
+        if !approve(old) {
+            return;
+        }
+        let arrival = arrival.or(old.map(|old| old.arrival)).unwrap_or(self.next_arrival);
+        let (is_new, mut record) = (old.is_none(), RECORD.take());
         self.write_record(hash, arrival, member, &mut record);
         self.next_arrival += 1;
         if is_new {
@@ -177,14 +200,23 @@ impl Large {
         }
         self.len += 1;
         self.member_bytes += member.size();
+        if record.capacity() <= MAX_PACKED {
+            RECORD.set(record);
+        }
     }
 
-    /// Removes a member. Returns whether it was there.
-    pub fn remove(&mut self, name: &[u8]) -> bool {
-        let (place, Some(_)) = self.find(key_hash(name), name) else { return false };
+    /// Removes a member, after showing `note` what it had. Returns whether it was there.
+    pub fn remove(&mut self, name: &[u8], note: impl FnOnce(Old)) -> bool {
+        let (place, Some(record)) = self.find(key_hash(name), name) else { return false };
+        note(self.old_in(record));
         self.forget_member_at(place);
         self.by_name.remove(place);
         true
+    }
+
+    #[inline]
+    fn old_in<'a>(&self, record: &'a [u8]) -> Old<'a> {
+        Old { value: self.member_in(record).value, arrival: self.arrival_in(record) }
     }
 
     /// Takes the member at this place of the index by name out of the totals and the other index.

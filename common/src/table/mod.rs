@@ -123,7 +123,7 @@ impl Table {
     pub fn get(&self, name: &[u8]) -> Option<&[u8]> {
         match &self.form {
             Form::Packed(packed) => packed::find(packed, name).map(|(_, value)| value),
-            Form::Large(large) => large.get(name).map(|(value, _)| value),
+            Form::Large(large) => large.get(name),
         }
     }
 
@@ -170,27 +170,46 @@ impl Table {
         }
     }
 
-    /// Adds a member, or gives it a new value.
-    fn set(&mut self, member: Member, undo: &mut Undo) {
-        undo.before_change_of(member.name, &self.form);
-        match &mut self.form {
-            Form::Large(large) => large.set(member, None),
-            Form::Packed(old) => {
-                let new = packed::with(old, member, self.sorting);
-                // Only a damaged table cannot be indexed. It then stays as it is.
-                if let Some(table) = Self::open(self.sorting, new.into()) {
-                    *self = table;
-                }
+    /// Adds a member or gives it a new value, if `approve` says so. That is shown the present value.
+    fn set(
+        &mut self,
+        member: Member,
+        undo: &mut Undo,
+        approve: impl FnOnce(Option<&[u8]>) -> bool,
+    ) {
+        let packed = match &mut self.form {
+            Form::Packed(packed) => packed,
+            Form::Large(large) => {
+                return large.set(member, None, |old| {
+                    let is_approved = approve(old.map(|old| old.value));
+                    if is_approved {
+                        undo.note_member(member.name, old);
+                    }
+                    is_approved
+                });
             }
+        };
+        let (old_range, old_value) = packed::find(packed, member.name).unzip();
+        if !approve(old_value) {
+            return;
+        }
+        let new = packed::with(packed, old_range, member, self.sorting);
+        // Only a damaged table cannot be indexed. It then stays as it is.
+        if let Some(table) = Self::open(self.sorting, new.into()) {
+            undo.note_replaced(std::mem::replace(self, table).form);
         }
     }
 
     /// Removes a member. Returns whether it was there.
     fn remove(&mut self, name: &[u8], undo: &mut Undo) -> bool {
-        undo.before_change_of(name, &self.form);
         match &mut self.form {
-            Form::Large(large) => large.remove(name),
-            Form::Packed(old) => packed::without(old, name).map(|new| *old = new.into()).is_some(),
+            Form::Large(large) => large.remove(name, |old| undo.note_member(name, Some(old))),
+            Form::Packed(packed) => {
+                let Some((range, _)) = packed::find(packed, name) else { return false };
+                let rest = packed::without(packed, range).into();
+                undo.note_replaced(Form::Packed(std::mem::replace(packed, rest)));
+                true
+            }
         }
     }
 }

@@ -7,6 +7,7 @@
 //! ```
 
 use super::Sorting;
+use bytes::BufMut;
 use std::ops::Range;
 
 pub(super) const FORMAT: u8 = 1;
@@ -38,15 +39,15 @@ impl<'a> Member<'a> {
 
     /// Adds the member to a packed list.
     #[inline]
-    pub fn write(self, list: &mut Vec<u8>) {
+    pub fn write(self, list: &mut impl BufMut) {
         for part in [self.name, self.value] {
             let mut length = part.len();
             while length >= 0x80 {
-                list.push(length as u8 | 0x80);
+                list.put_u8(length as u8 | 0x80);
                 length >>= 7;
             }
-            list.push(length as u8);
-            list.extend_from_slice(part);
+            list.put_u8(length as u8);
+            list.put_slice(part);
         }
     }
 }
@@ -120,8 +121,13 @@ pub(super) fn find<'a>(table: &'a [u8], name: &[u8]) -> Option<(Range<usize>, &'
     with_ranges(table).find(|(_, member)| is_it(member.name)).map(|(at, it)| (at, it.value))
 }
 
-/// A packed table with `member` in place of any that has its name.
-pub(super) fn with(table: &[u8], member: Member, sorting: Sorting) -> Vec<u8> {
+/// A packed table with `member` in place of the `old` member of that name, if there is one.
+pub(super) fn with(
+    table: &[u8],
+    old: Option<Range<usize>>,
+    member: Member,
+    sorting: Sorting,
+) -> Vec<u8> {
     let replacing = |table: &[u8], old: Range<usize>| {
         let mut new = Vec::with_capacity(table.len() - old.len() + member.size());
         new.extend_from_slice(&table[..old.start]);
@@ -130,17 +136,16 @@ pub(super) fn with(table: &[u8], member: Member, sorting: Sorting) -> Vec<u8> {
         new
     };
     if sorting != Sorting::ByValue {
-        let end = table.len()..table.len();
-        return replacing(table, find(table, member.name).map_or(end, |(old, _)| old));
+        return replacing(table, old.unwrap_or(table.len()..table.len()));
     }
-    let others = without(table, member.name);
+    let others = old.map(|old| without(table, old));
     let others = others.as_deref().unwrap_or(table);
     let next = with_ranges(others).find(|(_, other)| *other > member);
     let at = next.map_or(others.len(), |(range, _)| range.start);
     replacing(others, at..at)
 }
 
-/// A packed table without the member called `name`, if it has one.
-pub(super) fn without(table: &[u8], name: &[u8]) -> Option<Vec<u8>> {
-    find(table, name).map(|(old, _)| [&table[..old.start], &table[old.end..]].concat())
+/// A packed table without the member that lies in `range`.
+pub(super) fn without(table: &[u8], range: Range<usize>) -> Vec<u8> {
+    [&table[..range.start], &table[range.end..]].concat()
 }

@@ -7,12 +7,15 @@
 
 use super::packed::{Member, Members};
 use crate::key::fingerprint;
-use bytes::{Buf, BufMut, Bytes};
+use bytes::{Buf, BufMut, Bytes, BytesMut};
 use std::num::NonZeroU64;
 
 const HEADER: usize = 13;
 const HAS_CHANGED: u8 = 1;
 const HAS_EMPTIED: u8 = 2;
+/// An arena is renewed at this size once it has less than what most answers take.
+const ARENA_BYTES: usize = 8 * 1024;
+const USUAL_BYTES: usize = 512;
 
 /// The answer to one step. The default is that of a read of a table that is not there.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
@@ -57,7 +60,7 @@ impl StepResult {
 
 /// Collects the answers to some steps. Past its room it only adds up their size.
 pub struct Results {
-    bytes: Vec<u8>,
+    bytes: BytesMut,
     size: usize,
     room: usize,
     /// Where the result that is being written starts.
@@ -67,7 +70,29 @@ pub struct Results {
 impl Results {
     /// No answers yet, with room for so many bytes.
     pub fn with_room(room: usize) -> Self {
-        Self { bytes: Vec::new(), size: 0, room, start: 0 }
+        Self { bytes: BytesMut::new(), size: 0, room, start: 0 }
+    }
+
+    /// The same, but the answers are carved out of `arena`, which must be empty. [`Self::into_bytes_in`]
+    /// gives the rest of it back.
+    #[inline]
+    pub fn in_arena(arena: &mut BytesMut, room: usize) -> Self {
+        if arena.capacity() < USUAL_BYTES {
+            arena.reserve(ARENA_BYTES);
+        }
+        Self { bytes: std::mem::take(arena), size: 0, room, start: 0 }
+    }
+
+    /// As [`Self::into_bytes`], for answers that were begun by [`Self::in_arena`].
+    #[inline]
+    pub fn into_bytes_in(mut self, arena: &mut BytesMut) -> Option<Bytes> {
+        // The arena must not keep a large buffer alive.
+        if self.size > ARENA_BYTES.min(self.room) {
+            return self.into_bytes();
+        }
+        let bytes = self.bytes.split().freeze();
+        *arena = self.bytes;
+        Some(bytes)
     }
 
     /// The most bytes of answers, where no table is larger than `max_value`.

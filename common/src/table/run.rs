@@ -32,17 +32,16 @@ impl Table {
     fn put(&mut self, put: &Put, undo: &mut Undo) -> StepResult {
         let (mut added, mut changed) = (0, 0);
         for member in Members::of(&put.members) {
-            let comparison = self.get(member.name).map(|old| member.value.cmp(old));
-            let is_skipped = match comparison {
-                None => put.skips_new,
-                Some(Ordering::Less) => put.skips_lower,
-                Some(Ordering::Equal) => put.skips_equal,
-                Some(Ordering::Greater) => put.skips_higher,
-            };
-            if !is_skipped {
-                self.set(member, undo);
-                *(if comparison.is_none() { &mut added } else { &mut changed }) += 1;
-            }
+            self.set(member, undo, |old| {
+                let is_skipped = match old.map(|old| member.value.cmp(old)) {
+                    None => put.skips_new,
+                    Some(Ordering::Less) => put.skips_lower,
+                    Some(Ordering::Equal) => put.skips_equal,
+                    Some(Ordering::Greater) => put.skips_higher,
+                };
+                *(if old.is_none() { &mut added } else { &mut changed }) += u32::from(!is_skipped);
+                !is_skipped
+            });
         }
         let has_changed = added + changed > 0;
         StepResult { count: added, number: changed, has_changed, ..StepResult::default() }
@@ -83,6 +82,12 @@ impl Table {
             Some((ranks, is_reversed)) => {
                 self.visit_ranks(ranks.clone(), is_reversed, |member| step.give(member, results));
                 self.rebuild_without(ranks, undo)
+            }
+            None if let Target::Names(names) = target
+                && !step.returns_names
+                && !step.returns_values =>
+            {
+                Members::of(names).filter(|member| self.remove(member.name, undo)).count()
             }
             None => {
                 let mut names = Vec::new();

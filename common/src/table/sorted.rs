@@ -7,6 +7,7 @@
 //! that never falls from one record to the next. The keys of the leaves' last records lie together,
 //! and within a leaf the key says roughly where to look.
 
+use crate::prefetch::{CACHE_LINE, fetch};
 use std::ops::Range;
 
 /// Only a leaf with a single record may be larger.
@@ -17,7 +18,9 @@ const MERGE_UP_TO: usize = MAX_LEAF / 4 * 3;
 const BYTES_STEP: usize = 64;
 const STARTS_STEP: usize = 8;
 /// A guess is usually within so many records of the right place.
-const FIRST_STRIDE: usize = 4;
+const FIRST_STRIDE: usize = 2;
+/// Those records are usually within so many bytes of it.
+const NEARBY_BYTES: usize = 384;
 
 /// The position of a record, or the end of the list. It is good until the next change.
 #[derive(Clone, Copy)]
@@ -68,24 +71,16 @@ impl Leaf {
         self.bytes.len() + record.len() <= MAX_LEAF
     }
 
-    /// The first slot for which `is_before` is false, as it is for the last. The search spreads out
-    /// from `guess`.
+    /// Asks for the memory that a search from the record at this `share` of the leaf will read, so that
+    /// the search waits for all of it at once.
     #[inline]
-    fn search(&self, guess: usize, is_before: impl Fn(&[u8]) -> bool) -> usize {
-        let (mut low, mut high) = (0, self.len() - 1);
-        let (mut probe, mut stride) = (guess, FIRST_STRIDE);
-        while low < high {
-            if !(low..high).contains(&probe) {
-                probe = low.midpoint(high);
-            }
-            if is_before(self.record(probe)) {
-                (low, probe) = (probe + 1, probe + stride);
-            } else {
-                (high, probe) = (probe, probe.saturating_sub(stride));
-            }
-            stride = (2 * stride).min(MAX_LEAF);
-        }
-        low
+    fn prefetch_around(&self, share: f64) {
+        let (slot, offset) =
+            ((share * self.len() as f64) as usize, (share * self.bytes.len() as f64) as usize);
+        self.starts.get(slot).into_iter().for_each(fetch);
+        let nearby =
+            offset.saturating_sub(NEARBY_BYTES)..self.bytes.len().min(offset + NEARBY_BYTES);
+        self.bytes[nearby].iter().step_by(CACHE_LINE).for_each(fetch);
     }
 
     fn insert(&mut self, slot: usize, record: &[u8], key_of: KeyOf) {
@@ -148,6 +143,26 @@ impl Leaf {
     }
 }
 
+/// The first position below `end` for which `is_before` is false, or else `end`. The search spreads
+/// out from `guess`.
+#[inline]
+fn search(end: usize, guess: usize, is_before: impl Fn(usize) -> bool) -> usize {
+    let (mut low, mut high) = (0, end);
+    let (mut probe, mut stride) = (guess, FIRST_STRIDE);
+    while low < high {
+        if !(low..high).contains(&probe) {
+            probe = low.midpoint(high);
+        }
+        if is_before(probe) {
+            (low, probe) = (probe + 1, probe + stride);
+        } else {
+            (high, probe) = (probe, probe.saturating_sub(stride));
+        }
+        stride = (2 * stride).min(end);
+    }
+    low
+}
+
 /// Makes room for `more` items without doubling, which would waste a third of the memory.
 fn reserve<T>(list: &mut Vec<T>, more: usize, step: usize) {
     if list.capacity() - list.len() < more {
@@ -176,13 +191,31 @@ impl Sorted {
     /// records with a lower key than `key`, and of none with a higher key.
     #[inline]
     pub fn partition_point(&self, key: u64, is_before: impl Fn(&[u8]) -> bool) -> Place {
-        let leaf = self.leaves.partition_point(|leaf| {
+        let leaf = search(self.leaves.len(), self.guess_leaf(key), |at| {
+            let leaf = &self.leaves[at];
             leaf.last_key < key || leaf.last_key == key && is_before(leaf.record(leaf.len() - 1))
         });
         let Some(found) = self.leaves.get(leaf) else { return Place { leaf, slot: 0 } };
         let lowest = self.leaves[..leaf].last().map_or(0, |previous| previous.last_key);
         let share = (key - lowest) as f64 / ((found.last_key - lowest) as f64 + 1.0);
-        Place { leaf, slot: found.search((share * found.len() as f64) as usize, is_before) }
+        found.prefetch_around(share);
+        // The last record is known not to be before the place.
+        let guess = (share * found.len() as f64) as usize;
+        Place { leaf, slot: search(found.len() - 1, guess, |slot| is_before(found.record(slot))) }
+    }
+
+    /// The leaf that would have `key` if the keys were evenly spread, as hashes are and times often are.
+    #[inline]
+    fn guess_leaf(&self, key: u64) -> usize {
+        let [first, .., last] = &self.leaves[..] else { return 0 };
+        let most = self.leaves.len() - 1;
+        let leaves_for_a_key = most as f64 / ((last.last_key - first.last_key) as f64 + 1.0);
+        let seen_from = |at: usize| {
+            let distance = (key as f64 - self.leaves[at].last_key as f64) * leaves_for_a_key;
+            ((at as f64 + distance + 0.5) as usize).min(most)
+        };
+        // The second step corrects for leaves that are fuller or emptier than the mean.
+        seen_from(seen_from(0))
     }
 
     /// The record at `place`, unless that is the end.

@@ -84,7 +84,7 @@ impl Store {
         let found = visit.found.filter(|_| *base != Order::default());
         let Ok(mut table) = self.open(found, terms.flags.kind) else { return Outcome::Unsure };
         // Nobody needs the results, so they get no room.
-        let ran = table.run(steps, 0, MAX_VALUE);
+        let ran = table.run(steps, 0, MAX_VALUE, &mut self.arena);
         let has_run = matches!(ran, Ok(_) | Err(Outcome::NeedsRoom { .. }));
         if !has_run || table.size() != *size as usize || *size == 0 {
             return Outcome::Unsure;

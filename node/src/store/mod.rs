@@ -210,3 +210,35 @@ impl Store {
         None
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use ringcache_common::command::{Ttl, Write};
+    use ringcache_common::ids::BootId;
+    use ringcache_common::key::Key;
+    use ringcache_common::link::{Action, Condition, Level, Outcome, Rules, Terms};
+
+    #[test]
+    fn an_index_outlasts_more_flushes_of_other_groups_than_one_sweep_can_remember() {
+        let settings =
+            Settings { capacity: 1 << 20, max_value: 1 << 10, boot: BootId(1), hash_seed: 1 };
+        let (mut store, now) = (Store::new(settings), Now { ms: 0, wall_ns: 0 });
+        let protected = Rules { protects_indexes: true, ..Rules::default() };
+        let assignment =
+            Assignment { rules: [("default".into(), protected)].into(), ..Assignment::default() };
+        store.take_rules(&assignment, false, now);
+        let run = |store: &mut Store, action| {
+            let op = Op { group: GroupName::default(), key: Key::new("index").unwrap(), action };
+            store.run(&op, Caller { via: Via::Router, level: Level::LATEST, room: 100 }, now)
+        };
+        let set = Write::set("1".into(), Ttl::Unlimited);
+        run(&mut store, set.into_action(Condition::Always, |_| Terms::default()));
+
+        for other in 0..1000 {
+            store.begin_generation(&assignment);
+            store.forget(Forget::groups(&[GroupName::new(&format!("other-{other}"))]), now);
+        }
+        assert_eq!(run(&mut store, Action::Exists), Outcome::Done);
+    }
+}

@@ -69,7 +69,7 @@ impl Store {
     /// node those of its largest group. An index is never evicted.
     pub(super) fn insert(
         &mut self,
-        &Visit { list, op, now, .. }: &Visit,
+        visit: &Visit,
         value: Value,
         stamp: Stamp,
         is_index: bool,
@@ -77,37 +77,83 @@ impl Store {
         if matches!(value, Value::Bytes(bytes) if bytes.len() as u64 > self.settings.max_value) {
             return Outcome::OverMaxValue { limit: self.settings.max_value };
         }
+        if !self.overwrite(visit, value, stamp, is_index)
+            && let Err(refusal) = self.make_room_and_put(visit, value, stamp, is_index)
+        {
+            return refusal;
+        }
+        self.has_had_sets |= stamp.flags.kind.level() >= Level::Tables;
+        self.permits.cancel(visit.op);
+        Outcome::Stored { tag: stamp.tag, ttl: stamp.ttl(visit.now.ms) }
+    }
+
+    /// Replaces the entry's value where it lies, if nothing has to give way. Returns whether it has.
+    #[inline]
+    fn overwrite(&mut self, visit: &Visit, value: Value, stamp: Stamp, is_index: bool) -> bool {
+        let Some(old) = visit.found.filter(|old| self.lru.is_pinned(old.handle) == is_index) else {
+            return false;
+        };
+        let (Some(room), used) = (self.free_room(visit.list, is_index), self.lru.used()) else {
+            return false;
+        };
+        let is_done = self.lru.overwrite(old.handle, value, stamp, room);
+        self.turnover += match value {
+            Value::Bytes(bytes) if is_done => bytes.len() as u64,
+            _ => self.lru.used().abs_diff(used),
+        };
+        is_done
+    }
+
+    /// The bytes that an entry of `list` may grow by as things are. `None` if a bound is passed already.
+    #[inline]
+    fn free_room(&self, list: ListId, is_index: bool) -> Option<u64> {
+        let (group, capacity) = (self.lru.list(list), self.settings.capacity);
+        let for_any =
+            group.capacity().checked_sub(group.used())?.min(capacity.checked_sub(self.lru.used())?);
+        if !is_index {
+            return Some(for_any);
+        }
+        let in_group = share_for_indexes(group.capacity()).checked_sub(group.pinned())?;
+        let in_node = share_for_indexes(capacity).checked_sub(self.lru.pinned())?;
+        Some(for_any.min(in_group).min(in_node))
+    }
+
+    /// The error is the outcome of the op.
+    fn make_room_and_put(
+        &mut self,
+        &Visit { list, op, now, found, .. }: &Visit,
+        value: Value,
+        stamp: Stamp,
+        is_index: bool,
+    ) -> Result<(), Outcome> {
         let key = op.key.as_bytes();
         // An edit of a large table needs only as much room as the table has grown by.
-        let replaced = match value {
-            Value::Structure(_) => {
-                self.lru.find(list, key).map_or(0, |old| self.lru.charge_of(old))
-            }
-            Value::Bytes(_) => 0,
+        let replaced = match (value, found) {
+            (Value::Structure(_), Some(old)) => self.lru.charge_of(old.handle),
+            _ => 0,
         };
         let charge = self.lru.charge(key.len(), value.size(), stamp);
         self.free_dead_entries(list, charge.saturating_sub(replaced), now);
-        let old = self.lru.find(list, key);
+        // That may have moved the entry.
+        let old = found.and_then(|_| self.lru.find(list, key));
         if (is_index || self.lru.pinned() > 0)
             && let Some(refusal) = self.lack_of_room_beside_indexes(list, old, charge, is_index)
         {
-            return refusal;
+            return Err(refusal);
         }
         let note_evicted = |entry: Entry<Stamp>| self.groups.note_evicted(entry);
         let Ok(handle) = self.lru.put(list, old, key, value, stamp, note_evicted) else {
             let group = self.lru.list(list);
-            return Outcome::OverCapacity {
+            return Err(Outcome::OverCapacity {
                 limit: group.capacity().saturating_sub(group.pinned()),
-            };
+            });
         };
         if is_index {
             self.lru.pin(handle);
         }
         self.turnover += charge.abs_diff(replaced);
-        self.has_had_sets |= stamp.flags.kind.level() >= Level::Tables;
-        self.permits.cancel(op);
         self.fit_into_capacity((!is_index).then_some(list));
-        Outcome::Stored { tag: stamp.tag, ttl: stamp.ttl(now.ms) }
+        Ok(())
     }
 
     /// The refusal of an entry that takes `charge` in place of `old`, if indexes leave it no room.

@@ -7,7 +7,7 @@
 use super::ops::{Visit, at_least_large};
 use super::stamp::Stamp;
 use super::{Found, Store};
-use bytes::Bytes;
+use bytes::{Bytes, BytesMut};
 use parking_lot::Mutex;
 use ringcache_common::ids::Order;
 use ringcache_common::link::{
@@ -92,8 +92,14 @@ impl OpenTable {
     }
 
     /// Runs `steps`, and returns their results, or else the outcome of the op.
-    pub fn run(&mut self, steps: &Bytes, room: u64, max_value: u64) -> Result<Bytes, Outcome> {
-        let mut results = Results::with_room(room as usize);
+    pub fn run(
+        &mut self,
+        steps: &Bytes,
+        room: u64,
+        max_value: u64,
+        arena: &mut BytesMut,
+    ) -> Result<Bytes, Outcome> {
+        let mut results = Results::in_arena(arena, room as usize);
         for step in Step::decode_all(steps.clone()) {
             let step = step.ok_or(Outcome::Unsupported)?;
             let undo = &mut self.undo;
@@ -104,13 +110,15 @@ impl OpenTable {
         }
         // A busy table will have grown by the time that its reader has found room.
         let size = results.size() as u64;
-        results.into_bytes().ok_or(Outcome::NeedsRoom { size: size + size / 8 })
+        results.into_bytes_in(arena).ok_or(Outcome::NeedsRoom { size: size + size / 8 })
     }
 }
 
 impl Drop for OpenTable {
     fn drop(&mut self) {
-        if let Handle::Shared(table) = &self.table {
+        if let Handle::Shared(table) = &self.table
+            && !self.undo.is_empty()
+        {
             table.lock().undo(std::mem::take(&mut self.undo));
         }
     }
@@ -179,7 +187,7 @@ impl Store {
             }
         };
         if matches!(outcome, Outcome::Stored { .. }) {
-            open.undo = Undo::default();
+            open.undo.clear();
         }
         outcome
     }
@@ -197,7 +205,7 @@ impl Store {
 
     /// Removes a table whose last member has gone.
     fn remove_table(&mut self, visit: &Visit, mut open: OpenTable, order: Order) {
-        open.undo = Undo::default();
+        open.undo.clear();
         self.remove(visit, order);
         self.emptied_tables.add(visit.op.fingerprint(), order);
     }
@@ -215,7 +223,7 @@ impl Store {
         let found = visit.value().ok_or(Outcome::Miss)?;
         let mut open = self.open(Some(found), query.kind)?;
         let room = query.room.map_or(visit.room, |room| at_least_large(room.into()));
-        let results = open.run(&query.steps, room, self.settings.max_value);
+        let results = open.run(&query.steps, room, self.settings.max_value, &mut self.arena);
         self.keep_index(visit, found, open);
         Ok(Outcome::Found(found.stamp.entry_with(results?, found.stamp.ttl(visit.now.ms))))
     }
@@ -231,7 +239,7 @@ impl Store {
         }
         let mut open = self.open(found, edit.terms.flags.kind)?;
         let (old_size, room) = (open.size() as u32, edit.room.map_or(visit.room, u64::from));
-        let mut results = open.run(&edit.steps, room, self.settings.max_value)?;
+        let mut results = open.run(&edit.steps, room, self.settings.max_value, &mut self.arena)?;
         let (size, base) =
             (open.size() as u32, found.map(|it| it.stamp.version).unwrap_or_default());
         let edited = |entry| Ok(Outcome::Edited(Edited { entry, base, size }));

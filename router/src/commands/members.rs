@@ -98,7 +98,6 @@ impl Call {
     }
 
     /// Waits for the result of [`Self::op`], which is a read.
-    #[inline]
     pub async fn finish_read(
         &self,
         commands: &Commands,
@@ -111,7 +110,6 @@ impl Call {
     }
 
     /// The same, for an edit.
-    #[inline]
     pub async fn finish_edit(
         &self,
         commands: &Commands,
@@ -152,7 +150,7 @@ impl Call {
 }
 
 #[inline]
-fn members_in(outcome: Outcome) -> Result<Members, Error> {
+pub(super) fn members_in(outcome: Outcome) -> Result<Members, Error> {
     match outcome {
         Outcome::Found(Entry { mut value, .. })
         | Outcome::Edited(Edited { entry: Entry { mut value, .. }, .. }) => {

@@ -5,7 +5,7 @@
 
 use super::Commands;
 use super::get_and::GetAnd;
-use super::members::Call;
+use super::members::{Call, members_in};
 use super::request::{Request, Response};
 use super::update::Update;
 use crate::data::{Lead, Reading, Writing};
@@ -15,7 +15,8 @@ use futures_util::future::LocalBoxFuture;
 use ringcache_common::command::{Lookup, Write};
 use ringcache_common::error::Error;
 use ringcache_common::key::Key;
-use ringcache_common::link::{Action, Condition};
+use ringcache_common::link::{Action, Condition, Outcome};
+use std::future::{pending, poll_fn};
 use std::rc::Rc;
 use std::task::{Context, Poll, ready};
 
@@ -48,6 +49,36 @@ enum Wanted {
     Description,
 }
 
+impl Wanted {
+    #[inline(always)]
+    fn response<T>(self, outcome: Outcome) -> Result<Response<T>, Error> {
+        match self {
+            Self::Lookup => Lookup::without_origin(outcome).map(Response::Lookup),
+            Self::Entry => outcome.into_entry().map(Response::Entry),
+            Self::Description => outcome.into_description().map(Response::Description),
+        }
+    }
+}
+
+impl<T> Stage<T> {
+    /// Waits for the op that has been sent. Gives `None` if the request needs more than its outcome.
+    #[inline(always)]
+    fn poll_usual_result(&mut self, cx: &mut Context) -> Poll<Option<Result<Response<T>, Error>>> {
+        let members = |outcome| members_in(outcome).map(Response::Members);
+        let written = |outcome: Outcome| outcome.try_into().map(Response::Written);
+        Poll::Ready(match self {
+            Self::Read(reading, wanted) => {
+                ready!(reading.poll_usual_outcome(cx)).map(|outcome| wanted.response(outcome))
+            }
+            Self::Write(writing) => ready!(writing.poll_usual_outcome(cx)).map(written),
+            Self::Query(reading, _) => ready!(reading.poll_usual_outcome(cx)).map(members),
+            Self::Edit(writing, _) => ready!(writing.poll_usual_outcome(cx)).map(members),
+            Self::Update(result) | Self::Slow(result) => Some(ready!(result.poll_unpin(cx))),
+            Self::GetAnd(..) | Self::Ended(_) => None,
+        })
+    }
+}
+
 impl<T> Running<T> {
     /// Whether `next`, a request on the same key, can leave now and still run after this one. If it
     /// cannot, a door saves round trips by finishing its other requests before it starts `next`.
@@ -69,8 +100,8 @@ impl<T> Running<T> {
 
     /// The group to give to [`Commands::note_refused_index`] if the request's edit turns it down.
     #[inline]
-    pub fn group_at_risk(&self) -> Option<Rc<Group>> {
-        self.at_risk.clone()
+    pub fn group_at_risk(&self) -> Option<&Group> {
+        self.at_risk.as_deref()
     }
 
     /// The handle by which a later op joins this request's batch, unless that batch has left.
@@ -127,42 +158,65 @@ impl Commands {
 
     /// Waits for the result of a request.
     #[inline]
-    pub async fn finish<T>(
+    pub fn finish<T: 'static>(
         &self,
-        Running { stage, at_risk }: Running<T>,
-    ) -> Result<Response<T>, Error> {
-        let result = self.finish_stage(stage).await;
-        if let (Some(group), Err(error)) = (at_risk, &result) {
-            self.note_refused_index(&group, error);
+        mut running: Running<T>,
+    ) -> impl Future<Output = Result<Response<T>, Error>> {
+        poll_fn(move |cx| self.poll_finish(&mut running, cx))
+    }
+
+    /// As [`Self::finish`]. Do not poll again once this is ready.
+    #[inline(always)]
+    pub fn poll_finish<T: 'static>(
+        &self,
+        running: &mut Running<T>,
+        cx: &mut Context,
+    ) -> Poll<Result<Response<T>, Error>> {
+        let result = match ready!(running.stage.poll_usual_result(cx)) {
+            Some(result) => result,
+            None => ready!(self.go_on_slowly(&mut running.stage, cx)),
+        };
+        if let (Some(group), Err(error)) = (&running.at_risk, &result) {
+            self.note_refused_index(group, error);
         }
+        Poll::Ready(result)
+    }
+
+    /// Hands a request that takes more than one answered op to [`Self::finish_stage`]. That future is
+    /// large, and making one for every request would cost a pipeline a twentieth of its speed.
+    #[inline(never)]
+    fn go_on_slowly<T: 'static>(
+        &self,
+        stage: &mut Stage<T>,
+        cx: &mut Context,
+    ) -> Poll<Result<Response<T>, Error>> {
+        let (commands, unusual) =
+            (self.clone(), std::mem::replace(stage, Stage::Slow(Box::pin(pending()))));
+        let mut rest = Box::pin(async move { commands.finish_stage(unusual).await });
+        let result = rest.poll_unpin(cx);
+        *stage = Stage::Slow(rest);
         result
     }
 
-    #[inline(always)]
     async fn finish_stage<T>(&self, stage: Stage<T>) -> Result<Response<T>, Error> {
         let client = &self.loader.client;
-        Ok(match stage {
-            Stage::Read(reading, wanted) => {
-                let outcome = client.finish_read(reading).await?;
-                match wanted {
-                    Wanted::Lookup => Response::Lookup(Lookup::without_origin(outcome)?),
-                    Wanted::Entry => Response::Entry(outcome.into_entry()?),
-                    Wanted::Description => Response::Description(outcome.into_description()?),
-                }
-            }
+        match stage {
+            Stage::Read(reading, wanted) => wanted.response(client.finish_read(reading).await?),
             Stage::Write(writing) => {
-                Response::Written(client.finish_write(writing).await?.try_into()?)
+                client.finish_write(writing).await?.try_into().map(Response::Written)
             }
             Stage::GetAnd(writing, get) => {
-                Response::Lookup(Box::pin(get.finish(self, writing)).await?)
+                Box::pin(get.finish(self, writing)).await.map(Response::Lookup)
             }
             Stage::Query(reading, call) => {
-                Response::Members(call.finish_read(self, reading).await?)
+                call.finish_read(self, reading).await.map(Response::Members)
             }
-            Stage::Edit(writing, call) => Response::Members(call.finish_edit(self, writing).await?),
-            Stage::Update(result) | Stage::Slow(result) => result.await?,
-            Stage::Ended(result) => (*result)?,
-        })
+            Stage::Edit(writing, call) => {
+                call.finish_edit(self, writing).await.map(Response::Members)
+            }
+            Stage::Update(result) | Stage::Slow(result) => result.await,
+            Stage::Ended(result) => *result,
+        }
     }
 
     /// Starts a request that follows no other, and waits for its result.

@@ -24,6 +24,13 @@ impl Reading {
         Lead::of(pending)
     }
 
+    /// Takes the outcome of the first try. After `None`, call [`Client::finish_read`].
+    #[inline]
+    pub fn poll_usual_outcome(&self, cx: &Context) -> Poll<Option<Outcome>> {
+        let Stage::Sent(pending) = &self.stage else { return Poll::Ready(None) };
+        pending.poll_usual_outcome(cx)
+    }
+
     /// Is ready once nothing further happens until [`Client::finish_read`] is called.
     pub fn poll_ready(&self, cx: &Context) -> Poll<()> {
         let Stage::Sent(pending) = &self.stage else { return Poll::Ready(()) };
@@ -38,16 +45,6 @@ enum Stage {
 }
 
 impl Stage {
-    /// The outcome of the first try, unless the read takes more than that.
-    #[inline(always)]
-    fn usual_outcome(&self) -> impl Future<Output = Option<Outcome>> {
-        let is_final = |outcome: &Outcome| !matches!(outcome, Outcome::NeedsRoom { .. });
-        poll_fn(move |cx| match self {
-            Self::Sent(pending) => pending.poll_outcome(cx, is_final),
-            Self::Waiting(_) => Poll::Ready(None),
-        })
-    }
-
     async fn delivery(self) -> Delivery {
         match self {
             Self::Sent(pending) => pending.delivery().await,
@@ -76,11 +73,7 @@ impl Client {
     /// The same, for a caller that will make more of the value. If the read had to wait for room,
     /// `pace` keeps other such reads waiting until the caller drops it.
     pub async fn read_at_pace(&self, op: Op, pace: &mut Option<Pace>) -> Result<Outcome, Error> {
-        let Reading { hash, stage } = self.start_read(op, None);
-        match stage.usual_outcome().await {
-            Some(outcome) => Ok(outcome),
-            None => Box::pin(self.read_again(stage, hash, pace)).await,
-        }
+        self.finish_read_at_pace(self.start_read(op, None), pace).await
     }
 
     /// Queues a read without waiting, so that many can share a batch. It runs after `lead`.
@@ -104,13 +97,20 @@ impl Client {
     }
 
     /// Waits for a read, and tries again if need be.
-    #[inline]
-    pub async fn finish_read(&self, Reading { hash, stage }: Reading) -> Result<Outcome, Error> {
-        if let Some(outcome) = stage.usual_outcome().await {
+    pub async fn finish_read(&self, reading: Reading) -> Result<Outcome, Error> {
+        self.finish_read_at_pace(reading, &mut None).await
+    }
+
+    async fn finish_read_at_pace(
+        &self,
+        reading: Reading,
+        pace: &mut Option<Pace>,
+    ) -> Result<Outcome, Error> {
+        if let Some(outcome) = poll_fn(|cx| reading.poll_usual_outcome(cx)).await {
             return Ok(outcome);
         }
         // Boxed, so that the usual read carries none of it.
-        Box::pin(async move { self.read_again(stage, hash, &mut None).await }).await
+        Box::pin(self.read_again(reading.stage, reading.hash, pace)).await
     }
 
     /// Goes on after a failure, or after the node said that the value is large.

@@ -120,6 +120,16 @@ fn users_see_no_old_page_under_any_faults() {
 }
 
 #[test]
+fn a_node_that_has_missed_a_view_forgets_no_index_unless_its_group_is_emptied() {
+    assert_all_pass(13_079..13_080, Scenario::Pages(Sabotage::None));
+}
+
+#[test]
+fn an_edit_that_is_handed_to_a_new_first_owner_waits_there_for_the_edit_before_it() {
+    assert_all_pass(5308..5309, Scenario::OrderlyEdits(Sabotage::None));
+}
+
+#[test]
 fn resizes_and_single_crashes_with_copies_empty_no_protected_group() {
     assert_all_pass(seeds(0..200), Scenario::OrderlyPages);
 }

@@ -58,7 +58,7 @@ impl Pending {
     /// Waits until it has ended, and takes its outcome if it has one that `is_final`. Otherwise
     /// [`Self::delivery`] has the rest.
     #[inline]
-    pub fn poll_outcome(
+    fn poll_outcome(
         &self,
         cx: &Context,
         is_final: impl Fn(&Outcome) -> bool,
@@ -73,6 +73,12 @@ impl Pending {
             }
             _ => Poll::Ready(None),
         }
+    }
+
+    /// The same, for an outcome that needs no further op.
+    #[inline]
+    pub fn poll_usual_outcome(&self, cx: &Context) -> Poll<Option<Outcome>> {
+        self.poll_outcome(cx, |outcome| !outcome.calls_for_another_try())
     }
 
     /// Is ready once the op has ended.

@@ -54,6 +54,13 @@ impl Writing {
         matches!(self.0, Stage::Pipelined { .. })
     }
 
+    /// Takes the outcome of a write that is one op. After `None`, call [`Client::finish_write`].
+    #[inline]
+    pub fn poll_usual_outcome(&self, cx: &Context) -> Poll<Option<Outcome>> {
+        let Stage::Direct { pending, .. } = &self.0 else { return Poll::Ready(None) };
+        pending.poll_usual_outcome(cx)
+    }
+
     /// Is ready once nothing further happens until [`Client::finish_write`] is called.
     pub fn poll_ready(&mut self, cx: &mut Context) -> Poll<()> {
         match &mut self.0 {
@@ -121,15 +128,12 @@ impl Client {
     }
 
     /// Waits until all owners have the result.
-    #[inline]
-    pub async fn finish_write(self: &Rc<Self>, Writing(stage): Writing) -> Result<Outcome, Error> {
-        if let Stage::Direct { pending, .. } = &stage
-            && let Some(outcome) = poll_fn(|cx| pending.poll_outcome(cx, |_| true)).await
-        {
+    pub async fn finish_write(self: &Rc<Self>, writing: Writing) -> Result<Outcome, Error> {
+        if let Some(outcome) = poll_fn(|cx| writing.poll_usual_outcome(cx)).await {
             return Ok(outcome);
         }
         // Boxed, so that the usual write carries none of it.
-        Box::pin(self.finish_in_task(stage)).await
+        Box::pin(self.finish_in_task(writing.0)).await
     }
 
     async fn finish_in_task(self: &Rc<Self>, stage: Stage) -> Result<Outcome, Error> {

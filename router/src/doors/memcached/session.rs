@@ -15,6 +15,7 @@ use ringcache_common::key::Key;
 use ringcache_common::link::Condition;
 use ringcache_common::pipeline::{Claims, Conversation, Finished, Input, Output, Starter};
 use ringcache_common::program::metrics::{Ending, Operation};
+use std::future::poll_fn;
 use std::task::{Context, Poll};
 
 pub struct Session<'a> {
@@ -248,16 +249,16 @@ impl Conversation for Session<'_> {
     #[inline]
     async fn finish(&mut self, pending: Pending, output: &mut Output) -> Finished {
         match pending {
-            Pending::OnKey { work, key, purpose, kind, style } => {
-                let at_risk = work.group_at_risk();
-                let answer = match (self.door.commands.finish(work).await, purpose) {
+            Pending::OnKey { mut work, key, purpose, kind, style } => {
+                let result = poll_fn(|cx| self.door.commands.poll_finish(&mut work, cx)).await;
+                let answer = match (result, purpose) {
                     (Ok(response), purpose) => {
                         if let (
                             Some(group),
                             Response::Updated(Updated { result: Err(error), .. }),
-                        ) = (at_risk, &response)
+                        ) = (work.group_at_risk(), &response)
                         {
-                            self.door.commands.note_refused_index(&group, error);
+                            self.door.commands.note_refused_index(group, error);
                         }
                         purpose.answer(response)
                     }

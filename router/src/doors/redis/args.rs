@@ -8,8 +8,8 @@ use ringcache_common::key::Key;
 use ringcache_common::text::printable;
 use smallvec::SmallVec;
 
-/// A command's name, and then its arguments.
-pub type Words = SmallVec<[Bytes; 3]>;
+/// A command's name, and then its arguments. The usual ones, such as `SET k v EX 60`, need no allocation.
+pub type Words = SmallVec<[Bytes; 5]>;
 
 /// The arguments that have not been read yet.
 #[derive(Default)]

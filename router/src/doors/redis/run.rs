@@ -13,6 +13,7 @@ use ringcache_common::command::{Lookup, Write, Written};
 use ringcache_common::error::Error;
 use ringcache_common::key::Key;
 use ringcache_common::link::{Condition, Digits};
+use std::future::poll_fn;
 use std::rc::Rc;
 
 /// What the edit of an update returns: its answer, and the room that a long one takes.
@@ -100,14 +101,23 @@ impl Started {
     /// Nothing charges the answer from here on, so the caller must write it or charge it before it
     /// waits for anything else.
     #[inline]
-    pub async fn finish(self, commands: &Commands) -> Answer {
+    pub fn finish(mut self, commands: &Commands) -> impl Future<Output = Answer> {
+        poll_fn(move |cx| {
+            commands
+                .poll_finish(&mut self.running, cx)
+                .map(|response| self.answer(response?, commands))
+        })
+    }
+
+    #[inline(always)]
+    fn answer(&self, response: Response<Edited>, commands: &Commands) -> Answer {
         let at_risk = self.running.group_at_risk();
-        match (commands.finish(self.running).await?, self.form) {
+        match (response, &self.form) {
             (Response::Lookup(Lookup::WrongKind), _) => Err(Refusal::wrong_type()),
             (Response::Lookup(lookup), _) => {
                 Ok(Reply::value(lookup.into_value().map(|it| it.bytes)))
             }
-            (Response::Written(written), Form::Write(reply)) => answer_write(written, reply),
+            (Response::Written(written), Form::Write(reply)) => answer_write(written, *reply),
             (Response::Description(found), Form::Read(read)) => {
                 read.describe(found.map(|it| (it.size, it.flags)), found.and_then(|it| it.ttl))
             }
@@ -117,14 +127,14 @@ impl Started {
             (Response::Members(members), Form::Members(form)) => {
                 let answer = form.answer(members, &commands.cache.limits.budget);
                 if let (Some(group), Err(refusal)) = (at_risk, &answer) {
-                    note_if_ringcaches_own(refusal, &group, commands);
+                    note_if_ringcaches_own(refusal, group, commands);
                 }
                 answer
             }
             (Response::Updated(updated), _) => {
                 let Edited(answer, _held) = updated.result;
                 if let (Some(group), Err(refusal)) = (at_risk, &answer) {
-                    note_if_ringcaches_own(refusal, &group, commands);
+                    note_if_ringcaches_own(refusal, group, commands);
                 }
                 answer
             }

@@ -15,6 +15,8 @@ use super::step::{Read, SetIf, SetReply, Step};
 use super::unserved;
 use ringcache_common::link::EntryKind::{Hash, Set, SortedSet};
 
+use std::sync::LazyLock;
+
 pub struct Command {
     pub name: &'static str,
     /// Its words, with the name. If that is negative, it may have more.
@@ -208,7 +210,15 @@ pub static COMMANDS: &[Command] = &[
 
 #[inline]
 pub fn find(name: &[u8]) -> Option<&'static Command> {
-    COMMANDS.iter().find(|command| name.eq_ignore_ascii_case(command.name.as_bytes()))
+    /// The commands by their first letter.
+    static INDEX: LazyLock<[Vec<&Command>; 26]> = LazyLock::new(|| {
+        let starting_with =
+            |letter| COMMANDS.iter().filter(move |it| it.name.as_bytes()[0] == letter);
+        std::array::from_fn(|at| starting_with(b'a' + at as u8).collect())
+    });
+    let candidates =
+        INDEX.get(usize::from(name.first()?.to_ascii_lowercase().checked_sub(b'a')?))?;
+    candidates.iter().copied().find(|command| name.eq_ignore_ascii_case(command.name.as_bytes()))
 }
 
 /// A known command, with as many arguments as it takes.
