@@ -120,21 +120,24 @@ impl Group {
     /// How to keep a collection that was given no expiry.
     #[inline]
     pub fn terms_of_collection(&self, kind: EntryKind) -> Terms {
-        // As in `write_op`.
-        let terms = Terms { flags: Flags::of(kind), ..self.terms(None) };
-        Terms { ttl: terms.ttl.filter(|_| !self.is_protected()), ..terms }
+        let terms = if self.is_protected() { self.terms_of_index(None) } else { self.terms(None) };
+        Terms { flags: Flags::of(kind), ..terms }
+    }
+
+    /// An index does not get the group's TTL, with which it would expire before the entries that it lists.
+    #[inline]
+    fn terms_of_index(&self, ttl: Option<Duration>) -> Terms {
+        Terms { ttl, ..self.terms(ttl) }
     }
 
     /// The op for a write of `key`.
     #[inline(always)]
     pub fn write_op(&self, key: Key, write: Write, condition: Condition) -> Op {
-        // With the group's TTL, an index would expire before the entries that it lists.
         let is_spared = self.ttl.is_some()
             && self.is_protected()
             && (matches!(&write, Write::Set { flags, .. } if flags.is_collection())
                 || self.names_as_index(key.as_bytes()));
-        let terms =
-            |ttl| if is_spared { Terms { ttl, ..self.terms(ttl) } } else { self.terms(ttl) };
+        let terms = |ttl| if is_spared { self.terms_of_index(ttl) } else { self.terms(ttl) };
         self.op(key, write.into_action(condition, terms))
     }
 

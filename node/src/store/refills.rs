@@ -6,7 +6,7 @@
 //! doubt goes once every miss has been answered, or else when the doubt ends.
 
 use ahash::AHashMap;
-use ringcache_common::link::{Assignment, Op};
+use ringcache_common::link::{Assignment, Op, Terms};
 use ringcache_common::ranges::Ranges;
 use ringcache_common::ring::key_hash;
 use std::collections::hash_map::Entry;
@@ -25,6 +25,20 @@ pub struct Refill<'a> {
     pub op: &'a Op,
     pub now_ms: u64,
     pub window_ms: u64,
+}
+
+impl Refill<'_> {
+    /// What becomes of a copy. Its TTL is counted from its arrival, so a value that was stored in doubt
+    /// would outlast the window by its time on the way. Such a copy ends a tenth of the window early.
+    pub fn judge_copy(self, terms: &Terms) -> Verdict {
+        let may_be_in_doubt = |&ttl_ms: &u64| ttl_ms <= self.window_ms && terms.grace.is_zero();
+        match terms.ttl.map(|ttl| ttl.as_millis() as u64).filter(may_be_in_doubt) {
+            Some(ttl_ms) => {
+                Verdict::KeepUntil(self.now_ms + ttl_ms.saturating_sub(self.window_ms / 10))
+            }
+            None => Verdict::Keep,
+        }
+    }
 }
 
 /// What becomes of a value.
@@ -241,6 +255,16 @@ mod tests {
             }
         }
         verdicts
+    }
+
+    #[test]
+    fn a_copy_that_may_be_of_a_value_in_doubt_allows_for_its_time_on_the_way() {
+        let refill = Refill { op: &op("k"), now_ms: 10_000, window_ms: WINDOW_MS };
+        let verdicts = [Some(2000), Some(50), Some(2001), None].map(|ttl_ms| {
+            let ttl = ttl_ms.map(std::time::Duration::from_millis);
+            refill.judge_copy(&Terms { ttl, ..Terms::default() })
+        });
+        assert_eq!(verdicts, [KeepUntil(11_800), KeepUntil(10_000), Keep, Keep]);
     }
 
     #[test]

@@ -165,7 +165,7 @@ impl Store {
                 self.refills.answer(refill);
                 Verdict::Keep
             }
-            _ => Verdict::Keep,
+            other => other.terms_of_copy().map_or(Verdict::Keep, |terms| refill.judge_copy(terms)),
         }
     }
 

@@ -17,6 +17,11 @@ impl View {
         has_same_identity || self.shares_most_members_with(other)
     }
 
+    /// Whether a router that has `ours` may continue from this view.
+    pub(super) fn goes_on_from(&self, ours: &Self) -> bool {
+        self.is_kin_of(ours) || self.comes_from(ours.epoch)
+    }
+
     /// Whether one of the two is known to come from the other.
     pub(super) fn is_in_line_with(&self, other: &Self) -> bool {
         self.comes_from(other.epoch) || other.comes_from(self.epoch)

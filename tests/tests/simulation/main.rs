@@ -76,6 +76,11 @@ fn a_starting_router_keeps_the_newest_view_when_its_node_restarts_from_an_older_
 }
 
 #[test]
+fn a_starting_router_keeps_the_newest_view_when_another_cluster_takes_its_nodes_address() {
+    assert_all_pass(8493..8494, Scenario::Chaos(Sabotage::None));
+}
+
+#[test]
 fn joins_drains_and_single_crashes_fail_no_request_and_lose_no_key() {
     assert_all_pass(seeds(0..300), Scenario::Orderly(Sabotage::None));
 }

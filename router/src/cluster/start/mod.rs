@@ -47,7 +47,9 @@ async fn view_from_nodes(settings: &mut Settings, network: &dyn Network) -> Resu
     if settings.discovers && newest.members.iter().any(|member| member.is_discovered) {
         let nodes = with_discovered_members(&settings.nodes, &newest);
         if nodes != settings.nodes {
-            let second = Survey::of(&nodes, settings, network).await.usable_by(Some(&newest))?;
+            let survey = Survey::of(&nodes, settings, network).await;
+            newest = survey.latest_seen(&newest).clone();
+            let second = survey.usable_by(Some(&newest))?;
             // The newest view may be on a node that is no member by this name.
             found.retain(|first| second.iter().all(|found| found.node.name != first.node.name));
             found.extend(second);

@@ -13,7 +13,7 @@ fn views(found: &[Found]) -> impl Iterator<Item = &View> {
 /// The newest view that is of the same cluster as `ours`, or comes from it.
 pub fn newest_view(ours: Option<View>, found: &[Found]) -> View {
     let Some(ours) = ours else { return View::default() };
-    let line = views(found).filter(|view| view.is_kin_of(&ours) || view.comes_from(ours.epoch));
+    let line = views(found).filter(|view| view.goes_on_from(&ours));
     line.chain([&ours]).max_by_key(|view| view.epoch).cloned().unwrap_or_default()
 }
 

@@ -63,6 +63,8 @@ pub struct Survey<'a> {
     found: Vec<Found>,
     /// Why each of the others cannot be used.
     missing: Vec<String>,
+    /// The views of the processes that have answered, and have been replaced since.
+    departed: Vec<View>,
 }
 
 impl<'a> Survey<'a> {
@@ -72,7 +74,8 @@ impl<'a> Survey<'a> {
         settings: &'a Settings,
         network: &'a dyn Network,
     ) -> Self {
-        let mut survey = Self { settings, network, listed, found: Vec::new(), missing: Vec::new() };
+        let (found, missing, departed) = Default::default();
+        let mut survey = Self { settings, network, listed, found, missing, departed };
         let started = Instant::now();
         for result in join_all(listed.iter().map(|node| survey.find(node, started))).await {
             match result {
@@ -117,6 +120,9 @@ impl<'a> Survey<'a> {
         let results = join_all(self.found.iter().map(|found| self.look(&found.node))).await;
         for (first, result) in self.found.iter_mut().zip(results) {
             let Ok(mut second) = result else { continue };
+            if second.boot != first.boot {
+                self.departed.extend(first.view.clone());
+            }
             // A node that has restarted meanwhile may have no view now, or an older one.
             let epoch = |found: &Found| found.view.as_ref().map(|view| view.epoch);
             if epoch(first) > epoch(&second) && !second.is_in_use {
@@ -136,8 +142,16 @@ impl<'a> Survey<'a> {
             sleep(IN_USE_FOR + 2 * RETRY).await;
             self.look_again().await;
         }
-        let ours = self.likeliest_view().cloned();
+        let ours = self.likeliest_view().map(|view| self.latest_seen(view).clone());
         Ok((self.usable_by(ours.as_ref())?, ours))
+    }
+
+    /// `ours`, or a later view of its cluster whose node has gone during the survey. That node's address
+    /// may lead to another cluster by now, but its view still says which of the others are out of date.
+    pub fn latest_seen<'v>(&'v self, ours: &'v View) -> &'v View {
+        let later =
+            self.departed.iter().filter(|view| view.epoch > ours.epoch && view.goes_on_from(ours));
+        later.max_by_key(|view| view.epoch).unwrap_or(ours)
     }
 
     /// Of the views on the nodes, the one that has the most members among the listed nodes. One

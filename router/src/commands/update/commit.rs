@@ -175,7 +175,7 @@ impl Committer {
             // No edit has looked at the expiry, so no second run can tell that the first has changed it.
             Commit::Write(Some(write @ Write::Expire { .. })) if version == Order::default() => {
                 match self.write(write, condition, basis).await {
-                    Err(Error::InDoubt) => self.read().await.map(|now| *basis = now).map(|()| None),
+                    Err(Error::InDoubt) => self.read_for_another_try(basis).await,
                     result => result,
                 }
             }
@@ -227,6 +227,12 @@ impl Committer {
         Ok(clock)
     }
 
+    /// Ends a commit that has not applied, with `basis` as the key has it now.
+    async fn read_for_another_try(&mut self, basis: &mut Basis) -> Result<Option<u64>, Error> {
+        *basis = self.read().await?;
+        Ok(None)
+    }
+
     /// Edits that write nothing must still have seen an entry that was current after they arrived.
     /// Returns whether they have. If not, `basis` becomes such an entry.
     async fn confirm(&mut self, basis: &mut Basis) -> Result<bool, Error> {
@@ -251,9 +257,7 @@ impl Committer {
                 *basis = Basis::confirmed(entry);
                 Ok(Some(clock))
             }
-            Ok(None) | Err(Error::InDoubt) => {
-                self.read().await.map(|now| *basis = now).map(|()| None)
-            }
+            Ok(None) | Err(Error::InDoubt) => self.read_for_another_try(basis).await,
             Err(error) => Err(error),
         }
     }

@@ -89,7 +89,7 @@ impl<'a> Writer<'a> {
                 plan.routes.snapshot.check_versions(&op.action)?;
                 plan.routes.snapshot.check_rules(&op.group)?;
             }
-            if self.may_send(&plan, op, until) && self.note_for_absent_owners(&plan, op) {
+            if self.prepare_to_send(&plan, op, until) {
                 return Ok(plan);
             }
             self.wait(&plan).await?;
@@ -100,9 +100,13 @@ impl<'a> Writer<'a> {
     pub(super) fn plan_at_once(&self, op: &Op) -> Option<Plan> {
         let plan = Plan::new(self.client.routes(), self.hash);
         let may_send = plan.routes.snapshot.check_versions(&op.action).is_ok()
-            && self.may_send(&plan, op, Until::Settled)
-            && self.note_for_absent_owners(&plan, op);
+            && self.prepare_to_send(&plan, op, Until::Settled);
         may_send.then_some(plan)
+    }
+
+    /// Returns whether `op` may be sent now. If so, it is noted for the members that will miss it.
+    fn prepare_to_send(&self, plan: &Plan, op: &Op, until: Until) -> bool {
+        self.may_send(plan, op, until) && self.note_for_absent_owners(plan, op)
     }
 
     fn may_send(&self, Plan { routes, owners }: &Plan, op: &Op, until: Until) -> bool {
