@@ -72,11 +72,7 @@ const LOADS: [(&str, WireLoad, u32); 24] = [
         WireLoad::on_members(OnMembers::SlidingWindow, 100, 16),
         1,
     ),
-    (
-        ON_TWO_ROUTERS,
-        WireLoad { keys: 1, ..WireLoad::on_members(OnMembers::SetAdd, 100_000, 32) },
-        2,
-    ),
+    (ON_TWO_ROUTERS, WireLoad::on_members(OnMembers::SetAdd, 100_000, 32), 2),
     ("SET with two copies, 16 connections", load(Verb::RedisSet, 16), 2),
     ("memcached get, 16 connections", load(Verb::MemcachedGet, 16), 1),
     ("memcached set, 16 connections", load(Verb::MemcachedSet, 16), 1),

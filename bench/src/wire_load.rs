@@ -37,10 +37,12 @@ impl WireLoad {
         Self { verb, connections, depth, keys: KEYS, size: 100 }
     }
 
-    /// On collections of `size` members, of which there are 100,000 in all or else three collections.
+    /// On collections of `size` members, of which there are 100,000 in all.
+    ///
+    /// The largest size thus has one collection. A few would lie on one, two or three servers as each
+    /// proxy's hash has it, and the proxy that got fewer servers would make larger batches.
     pub const fn on_members(verb: OnMembers, size: usize, connections: usize) -> Self {
-        let keys = if size < 100_000 / 3 { 100_000 / size } else { 3 };
-        Self { keys, ..Self::new(Verb::RedisMembers(verb, size), connections, 1) }
+        Self { keys: 100_000 / size, ..Self::new(Verb::RedisMembers(verb, size), connections, 1) }
     }
 
     /// Gives each key what this load needs it to have.
