@@ -12,7 +12,6 @@ use super::packed::{Member, Members};
 use super::sorted::{Place, Sorted};
 use super::{MAX_PACKED, Sorting};
 use crate::ring::key_hash;
-
 use std::cell::Cell;
 use std::ops::Range;
 

@@ -15,10 +15,9 @@ impl Store {
         let Replica { content, tag, version, order, terms } = replica;
         self.tags.observe(*order, visit.now);
         let reason_not_to = match visit.found {
-            Some(found) => {
-                let is_here_already = found.stamp.version == *version;
-                self.later_entry(found, *order).or(is_here_already.then_some(Outcome::Done))
-            }
+            Some(found) if found.stamp.version == *version => Some(Outcome::Done),
+            // Not by `order`: a new first owner may yet be handed a result that its clock has passed.
+            Some(found) => self.later_entry(found, *version),
             None => self.later_removal(visit, *order),
         };
         if let Some(outcome) = reason_not_to {
@@ -135,5 +134,34 @@ impl Store {
             Deleted::Perhaps => Some(Outcome::Unsure),
             Deleted::No => later_one_departed.then_some(Outcome::Unsure),
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::store::{Caller, Settings};
+    use ringcache_common::ids::{BootId, Tag};
+    use ringcache_common::key::Key;
+    use ringcache_common::link::{GroupName, Level, Op, Terms};
+
+    #[test]
+    fn a_copy_that_was_fetched_late_does_not_replace_a_later_version() {
+        let settings =
+            Settings { capacity: 1 << 20, max_value: 1 << 10, boot: BootId(1), hash_seed: 1 };
+        let (mut store, now) = (Store::new(settings), Now { ms: 0, wall_ns: 0 });
+        let mut run = |action| {
+            let op = Op { group: GroupName::default(), key: Key::new("k").unwrap(), action };
+            store.run(&op, Caller { via: Via::Router, level: Level::LATEST, room: 100 }, now)
+        };
+        let copy = |value: &'static str, version, order| {
+            let (content, terms) = (Content::Value(value.into()), Terms::default());
+            let (tag, version, order) = (Tag(version), Order(version), Order(order));
+            Action::PutCopy(Replica { content, tag, version, order, terms })
+        };
+        run(copy("new", 2000, 2000));
+
+        assert_eq!(run(copy("old", 1000, 3000)), Outcome::Superseded);
+        assert_eq!(run(Action::GET).into_entry().unwrap().unwrap().value, "new");
     }
 }

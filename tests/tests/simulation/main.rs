@@ -135,6 +135,16 @@ fn an_edit_that_is_handed_to_a_new_first_owner_waits_there_for_the_edit_before_i
 }
 
 #[test]
+fn an_edit_whose_table_was_deleted_before_it_could_move_is_not_left_in_doubt() {
+    assert_all_pass(5668..5669, Scenario::OrderlyEdits(Sabotage::None));
+}
+
+#[test]
+fn a_repair_from_a_new_first_owner_undoes_no_edit_that_is_still_being_handed_to_it() {
+    assert_all_pass(28_095..28_096, Scenario::OrderlyEdits(Sabotage::None));
+}
+
+#[test]
 fn resizes_and_single_crashes_with_copies_empty_no_protected_group() {
     assert_all_pass(seeds(0..200), Scenario::OrderlyPages);
 }

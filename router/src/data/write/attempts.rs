@@ -96,10 +96,16 @@ impl Writer<'_> {
             _ => copy_of(op, outcome),
         };
         let Some(copy) = copy else { return Ok(true) };
+        // A second run of an edit would count nothing as new, and leave a gap in the copies' edits. A second
+        // run of a delete would come too late for the edits before it, whose table no new owner will get.
+        let is_better_carried_over = match outcome {
+            Outcome::Edited(_) => true,
+            Outcome::Removed { .. } => self.client.edits_in_place(),
+            _ => false,
+        };
         match self.copy_to(&plan.routes, plan.other_owners(), &copy).await {
             Copied::Everywhere => {}
-            // A second run of an edit would count nothing as new, and leave a gap in the copies' edits.
-            copied if matches!(outcome, Outcome::Edited(_)) => {
+            copied if is_better_carried_over => {
                 match self.carry_over(copy, plan.clone(), copied).await {
                     Err(Error::InDoubt) if may_start_over => return Ok(false),
                     result => result?,

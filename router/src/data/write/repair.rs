@@ -4,8 +4,8 @@ use super::copies::{Copied, put_copy};
 use super::plan::{Plan, Until, Writer};
 use crate::data::link::Delivery;
 use ringcache_common::error::Error;
+use ringcache_common::ids::Order;
 use ringcache_common::link::{Action, Level, Op, Outcome, Terms};
-
 use std::time::Duration;
 use tokio::time::{Instant, sleep};
 
@@ -33,8 +33,7 @@ impl Writer<'_> {
         ran_under: Plan,
         ended: Copied,
     ) -> Result<(), Error> {
-        // An edit is handed on as it is, until an owner cannot follow it. Its table may be large.
-        let needs_whole = ended == Copied::Unsure || !matches!(copy.action, Action::EditCopy(_));
+        let needs_whole = ended == Copied::Unsure || could_store_an_old_value(&copy.action);
         self.reconcile(copy, Some(ran_under), needs_whole).await
     }
 
@@ -96,11 +95,11 @@ impl Writer<'_> {
             return None;
         };
         let Outcome::Fetched { entry, order } = outcome else { return None };
-        Some(
-            op.with(
-                entry.map_or(Action::DropCopy { order }, |entry| put_copy(entry, order, terms)),
-            ),
-        )
+        Some(op.with(match entry {
+            Some(entry) => put_copy(entry, order, terms),
+            // By the clock, this could remove a later result that is yet to be handed to the first owner.
+            None => Action::DropCopy { order: version_of(&op.action).unwrap_or(order) },
+        }))
     }
 
     /// Sees to it that the first owner `now` has `copy` or a result that follows from it.
@@ -157,5 +156,25 @@ impl Writer<'_> {
             }
             sleep(Duration::from_millis(1)).await;
         }
+    }
+}
+
+/// Whether an owner that has none of the key would store what `copy` brings, although later writes may
+/// have been acknowledged by now. An edit of an existing table applies only to the version before it.
+fn could_store_an_old_value(copy: &Action) -> bool {
+    match copy {
+        Action::DropCopy { .. } => false,
+        Action::EditCopy(edit) => edit.base == Order::default(),
+        _ => true,
+    }
+}
+
+/// When the write that `copy` is of ran on the first owner.
+fn version_of(copy: &Action) -> Option<Order> {
+    match copy {
+        Action::PutCopy(replica) => Some(replica.version),
+        Action::EditCopy(edit) => Some(edit.version),
+        Action::DropCopy { order } => Some(*order),
+        _ => None,
     }
 }

@@ -14,7 +14,6 @@ use super::step::Unit::{Milliseconds, Seconds};
 use super::step::{Read, SetIf, SetReply, Step};
 use super::unserved;
 use ringcache_common::link::EntryKind::{Hash, Set, SortedSet};
-
 use std::sync::LazyLock;
 
 pub struct Command {
