@@ -36,6 +36,7 @@ impl Store {
 
     pub(super) fn edit_copy(&mut self, visit: &Visit, copy: &EditCopy) -> Outcome {
         self.tags.observe(copy.version, visit.now);
+        let has_run = self.early_edits.take_applied(visit.op, copy.version);
         let reason_not_to = match visit.found {
             Some(found) if found.stamp.version == copy.version => Some(Outcome::Done),
             Some(found) => self.later_entry(found, copy.version),
@@ -46,8 +47,11 @@ impl Store {
                 other => other,
             },
         };
-        if let Some(outcome) = reason_not_to {
-            return outcome;
+        match reason_not_to {
+            // The node's own later write has built on this edit.
+            Some(Outcome::Overtaken) if has_run => return Outcome::Done,
+            Some(outcome) => return outcome,
+            None => {}
         }
         let version = visit.found.map(|found| found.stamp.version);
         if copy.base != Order::default() && Some(copy.base) != version {
@@ -108,6 +112,7 @@ impl Store {
                 return;
             }
             version = copy.version;
+            self.early_edits.note_applied(&op, version, visit.now.ms);
         }
     }
 

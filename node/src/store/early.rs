@@ -14,8 +14,10 @@ use std::collections::BTreeMap;
 
 /// The memory of all that waits here. An edit that finds no room just has to be sent again.
 const MAX_BYTES: usize = 1 << 20;
-/// Roughly what a key takes here, and what an edit takes besides its key and its steps.
+/// Roughly what a key takes here, what the note of an applied edit takes, and what a waiting edit
+/// takes besides its key and its steps.
 const KEY_BYTES: usize = 128;
+const NOTE_BYTES: usize = 48;
 const EDIT_BYTES: usize = 512;
 /// How long a missing edit is waited for. A small table costs no more to send than an edit.
 const WAIT_MS: u64 = 250;
@@ -29,6 +31,9 @@ const ABANDONED_MS: u64 = 1000;
 pub struct EarlyEdits {
     /// By the key's fingerprint.
     gaps: BTreeMap<u64, Gap>,
+    /// The edits that have waited and then run, and whose routers have yet to ask again. Each is
+    /// known by its key's fingerprint and the version that it made, and has the time when it ran.
+    applied: BTreeMap<(u64, Order), u64>,
     bytes: usize,
 }
 
@@ -109,10 +114,32 @@ impl EarlyEdits {
         next.filter(|(edit, _)| (&edit.group, &edit.key) == (&op.group, &op.key))
     }
 
+    /// The edit `op`, from [`Self::take_next`], has run and made `version`.
+    pub fn note_applied(&mut self, op: &Op, version: Order, now_ms: u64) {
+        // The note fits, since the edit has just given back more room.
+        if self.applied.insert((op.fingerprint(), version), now_ms).is_none() {
+            self.bytes += NOTE_BYTES;
+        }
+    }
+
+    /// Whether the edit `op`, which makes `version`, has run since its router last asked.
+    #[inline]
+    pub fn take_applied(&mut self, op: &Op, version: Order) -> bool {
+        let was_noted =
+            !self.applied.is_empty() && self.applied.remove(&(op.fingerprint(), version)).is_some();
+        if was_noted {
+            self.bytes -= NOTE_BYTES;
+        }
+        was_noted
+    }
+
     pub fn expire(&mut self, now_ms: u64) {
         self.gaps.retain(|_, gap| now_ms < gap.asked_at_ms + ABANDONED_MS);
+        self.applied.retain(|_, ran_at_ms| now_ms < *ran_at_ms + ABANDONED_MS);
         let edits = self.gaps.values().flat_map(|gap| gap.edits.values());
-        self.bytes = self.gaps.len() * KEY_BYTES + edits.map(|(op, _)| weight(op)).sum::<usize>();
+        self.bytes = self.gaps.len() * KEY_BYTES
+            + self.applied.len() * NOTE_BYTES
+            + edits.map(|(op, _)| weight(op)).sum::<usize>();
     }
 }
 
@@ -158,6 +185,16 @@ mod tests {
         let came_at = [1, 3, 4, 5].map(|at| early.take_next(&op(0), Order(at)).map(|(_, ms)| ms));
         assert_eq!(came_at, [None, Some(3), None, Some(5)]);
         assert_eq!((early.gaps.len(), early.bytes), (0, 0));
+    }
+
+    #[test]
+    fn the_note_of_an_applied_edit_goes_when_its_router_asks_or_else_in_time() {
+        let mut early = EarlyEdits::default();
+        [2, 3].into_iter().for_each(|version| early.note_applied(&op(0), Order(version), 0));
+        let answers = [1, 2, 2].map(|version| early.take_applied(&op(0), Order(version)));
+        assert_eq!((answers, early.bytes), ([false, true, false], NOTE_BYTES));
+        early.expire(ABANDONED_MS);
+        assert_eq!((early.applied.len(), early.bytes), (0, 0));
     }
 
     #[test]

@@ -145,6 +145,11 @@ fn a_repair_from_a_new_first_owner_undoes_no_edit_that_is_still_being_handed_to_
 }
 
 #[test]
+fn an_early_edit_that_has_run_is_acknowledged_although_its_node_has_written_since() {
+    assert_all_pass(53_708..53_709, Scenario::OrderlyEdits(Sabotage::None));
+}
+
+#[test]
 fn resizes_and_single_crashes_with_copies_empty_no_protected_group() {
     assert_all_pass(seeds(0..200), Scenario::OrderlyPages);
 }
