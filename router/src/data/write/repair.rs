@@ -33,7 +33,10 @@ impl Writer<'_> {
         ran_under: Plan,
         ended: Copied,
     ) -> Result<(), Error> {
-        let needs_whole = ended == Copied::Unsure || could_store_an_old_value(&copy.action);
+        // An edit is handed on as it is, until an owner cannot follow it. Its table may be large. A whole
+        // value is fetched anew, or an owner that lacks the key could store what has been replaced by now.
+        let goes_as_it_is = matches!(copy.action, Action::EditCopy(_) | Action::DropCopy { .. });
+        let needs_whole = ended == Copied::Unsure || !goes_as_it_is;
         self.reconcile(copy, Some(ran_under), needs_whole).await
     }
 
@@ -59,6 +62,10 @@ impl Writer<'_> {
                 Some(before) => self.bring_to_first_owner(&copy, before, &plan).await?,
                 None => true,
             };
+            let may_have_new_owners =
+                |before: &Plan| plan.last_change() > before.placement().view.serial();
+            needs_whole |= makes_a_table(&copy.action)
+                && known_under.as_ref().is_some_and(may_have_new_owners);
             let latest = match (first_owner_has_it, needs_whole) {
                 (true, true) => self.fetch(&plan, &copy, terms).await,
                 (true, false) => Some(copy.clone()),
@@ -159,14 +166,9 @@ impl Writer<'_> {
     }
 }
 
-/// Whether an owner that has none of the key would store what `copy` brings, although later writes may
-/// have been acknowledged by now. An edit of an existing table applies only to the version before it.
-fn could_store_an_old_value(copy: &Action) -> bool {
-    match copy {
-        Action::DropCopy { .. } => false,
-        Action::EditCopy(edit) => edit.base == Order::default(),
-        _ => true,
-    }
+/// Whether `copy` is of the edit that made its table. Like a whole value, it needs no version before it.
+fn makes_a_table(copy: &Action) -> bool {
+    matches!(copy, Action::EditCopy(edit) if edit.base == Order::default())
 }
 
 /// When the write that `copy` is of ran on the first owner.
