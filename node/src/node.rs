@@ -210,7 +210,7 @@ impl Node {
             epoch: fence.epoch,
             view: if fence.epoch == epoch { Bytes::new() } else { fence.view.clone() },
             awaits_reports: fence.awaits_reports(),
-            clock: store.tags.latest(),
+            clock: store.tags.reading(now),
             previous_router,
             is_in_use,
             level,

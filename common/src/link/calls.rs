@@ -175,7 +175,7 @@ pub struct Status {
     pub view: Bytes,
     /// It serves nothing until more reports arrive.
     pub awaits_reports: bool,
-    /// As in [`Reply::clock`].
+    /// As in [`Reply::clock`], but it runs on while the node is idle.
     pub clock: Order,
     /// The router that called before this one.
     pub previous_router: Option<RouterId>,

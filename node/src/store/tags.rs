@@ -5,7 +5,8 @@
 //! if both are counting on from the same clock.
 //!
 //! That leaves views 256 apart, and a cluster that has lost its views. For those the clock keeps
-//! running in nanoseconds, also after it has jumped ahead to another node's.
+//! running in nanoseconds, also after it has jumped ahead to another node's, and probes get the time
+//! that it has run on to. Otherwise two routers in turn could learn the same clock from an idle node.
 
 use crate::clock::Now;
 use ringcache_common::ids::{Order, Serial};
@@ -27,6 +28,15 @@ impl TagClock {
         Order(self.latest)
     }
 
+    /// The time that the clock has run on to. That is 0 until the node has made or seen a tag.
+    pub fn reading(&self, now: Now) -> Order {
+        Order(if self.latest == 0 { 0 } else { self.latest.max(self.running_ns(now)) })
+    }
+
+    fn running_ns(&self, now: Now) -> u64 {
+        now.wall_ns.saturating_add(self.lead_ns)
+    }
+
     pub fn begin_view(&mut self, serial: Option<Serial>) {
         self.serial = serial;
     }
@@ -40,7 +50,7 @@ impl TagClock {
     }
 
     pub fn next(&mut self, now: Now) -> Order {
-        let earliest = self.latest.saturating_add(1).max(now.wall_ns.saturating_add(self.lead_ns));
+        let earliest = self.latest.saturating_add(1).max(self.running_ns(now));
         let to_mark = |Serial(serial)| u64::from(serial).wrapping_sub(earliest) % VIEWS;
         self.latest = earliest.saturating_add(self.serial.map_or(0, to_mark));
         Order(self.latest)
@@ -73,9 +83,8 @@ mod tests {
 
     #[test]
     fn the_clock_runs_on_after_a_jump() {
-        assert_eq!(
-            following_a_fast_clock(None).next(Now { ms: 0, wall_ns: 500 }),
-            Order(FAST + 500)
-        );
+        let (mut clock, later) = (following_a_fast_clock(None), Now { ms: 0, wall_ns: 500 });
+        assert_eq!(clock.reading(later), Order(FAST + 500));
+        assert_eq!(clock.next(later), Order(FAST + 500));
     }
 }

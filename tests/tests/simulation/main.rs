@@ -216,6 +216,16 @@ fn a_value_that_shared_a_write_does_not_get_the_tag_of_one_from_the_view_before(
 }
 
 #[test]
+fn a_router_that_finds_only_an_idle_node_of_an_old_view_gives_no_tag_twice() {
+    assert_all_pass(19_014..19_015, Scenario::Gaps { strict: true });
+}
+
+#[test]
+fn a_router_that_was_paused_while_a_node_restarted_ejects_no_majority() {
+    assert_all_pass(27_414..27_415, Scenario::Edits(Sabotage::None));
+}
+
+#[test]
 fn a_strict_router_admits_a_node_of_its_first_list_that_was_drained_before_it_answered() {
     assert_all_pass(12_717..12_718, Scenario::Gaps { strict: true });
 }

@@ -49,10 +49,13 @@ fn may_be_on_the_larger_side(
     // Whether a member of some view is known not to be on the other side.
     let is_accounted_for = |then: &&Member| {
         let Some(now) = roster.find(&then.name) else { return false };
-        let has_restarted = now.member.boot != then.boot;
-        has_restarted
-            || is_gone(now.health)
-            || now.is_in_ring() && answered_throughout(now.health, failed)
+        // A restart does not account for a member of the ring: its new process may be in a view that this
+        // router has missed, and that another holds.
+        is_gone(now.health)
+            || match now.is_in_ring() {
+                true => answered_throughout(now.health, failed),
+                false => now.member.boot != then.boot,
+            }
     };
     let has_silent_majority = |view: &View| {
         let ring = view.members.iter().filter(|member| !member.down);

@@ -92,3 +92,15 @@ fn a_node_that_has_just_left_counts_with_the_silent_ones() {
     [4, 5].into_iter().for_each(|seconds| _ = membership.settle(now + seconds * SECOND));
     assert_eq!(ejected(&mut membership, &["b"], now + 6 * SECOND), ["b"]);
 }
+
+#[test]
+fn a_node_that_has_restarted_in_views_that_were_missed_counts_with_the_silent_ones() {
+    let (mut membership, now) = (draining(&["a"]), Moment::default());
+    let mut later = membership.view().draft();
+    later.admit(1, BootId(9), None);
+    let mut latest = later.conclude().draft();
+    latest.finish_sync();
+    membership.adopt(latest.conclude(), now);
+    assert!(membership.view().member("a").is_none());
+    assert_eq!(ejected(&mut membership, &["b"], now), [""; 0]);
+}
