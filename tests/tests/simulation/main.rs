@@ -226,6 +226,11 @@ fn a_router_that_was_paused_while_a_node_restarted_ejects_no_majority() {
 }
 
 #[test]
+fn an_update_that_reaches_a_drained_node_late_undoes_no_edit_of_the_next_owner() {
+    assert_all_pass(69_096..69_097, Scenario::Edits(Sabotage::None));
+}
+
+#[test]
 fn a_strict_router_admits_a_node_of_its_first_list_that_was_drained_before_it_answered() {
     assert_all_pass(12_717..12_718, Scenario::Gaps { strict: true });
 }

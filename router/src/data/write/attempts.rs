@@ -2,6 +2,7 @@
 
 use super::copies::{Copied, copy_of};
 use super::plan::{Plan, Until, Writer};
+use super::repair::makes_a_table;
 use crate::data::link::Delivery;
 use ringcache_common::error::Error;
 use ringcache_common::link::{Action, Condition, Op, Outcome};
@@ -81,6 +82,11 @@ impl Writer<'_> {
         if plan.other_owners().is_empty() {
             return Ok(true);
         }
+        // Its result may lack a write that the new first owner has acknowledged, and yet have the
+        // later order, so it must not be handed to that owner.
+        if self.has_been_succeeded(plan) && is_whole_result(op, outcome) {
+            return if may_start_over { Ok(false) } else { Err(Error::InDoubt) };
+        }
         let copy = match (&op.action, outcome) {
             // The others may lack the entry, or be about to get it, so they are sent all of it.
             (Action::Expire { terms, .. }, Outcome::Retimed { .. }) => {
@@ -119,6 +125,14 @@ impl Writer<'_> {
             Copied::Interrupted => self.carry_over(copy, plan.clone(), Copied::Interrupted).await?,
         }
         Ok(true)
+    }
+}
+
+/// Whether the copy of `outcome` replaces an owner's entry, whichever version that has.
+fn is_whole_result(op: &Op, outcome: &Outcome) -> bool {
+    match copy_of(op, outcome).map(|copy| copy.action) {
+        Some(edit @ Action::EditCopy(_)) => makes_a_table(&edit),
+        copy => copy.is_some(),
     }
 }
 

@@ -77,6 +77,18 @@ impl<'a> Writer<'a> {
         self.client.wait(&plan.routes, &mut self.waited).await
     }
 
+    /// Whether another node may have taken writes of the key since `plan`, as its first owner.
+    pub(super) fn has_been_succeeded(&self, plan: &Plan) -> bool {
+        let routes = self.client.routes();
+        let Some(settled) = &routes.snapshot.settled else { return false };
+        settled.view.serial() > plan.placement().view.serial()
+            && settled
+                .owners(self.hash)
+                .all
+                .first()
+                .is_some_and(|&at| settled.view.members[at].name != plan.first_owner().name)
+    }
+
     pub(super) fn send_to_first_owner(&self, plan: &Plan, op: Op) -> Pending {
         self.client.send(&plan.routes, plan.owners.all[0], op, self.hash)
     }

@@ -167,7 +167,7 @@ impl Writer<'_> {
 }
 
 /// Whether `copy` is of the edit that made its table. Like a whole value, it needs no version before it.
-fn makes_a_table(copy: &Action) -> bool {
+pub(super) fn makes_a_table(copy: &Action) -> bool {
     matches!(copy, Action::EditCopy(edit) if edit.base == Order::default())
 }
 
