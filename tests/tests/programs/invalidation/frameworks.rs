@@ -177,7 +177,10 @@ fn next_js_with_a_hundred_thousand_pages() {
     site.files.write("row", "new");
     assert_eq!(site.next.client().post("/revalidate", "").status, 200);
     eventually("the tag is revalidated", || site.next.stdout().contains("revalidateTag has ended"));
-    assert_eq!(redis.call(&format!("KEYS /pages/*; EXISTS {INDEX}")), "*[]; :0");
+    // The handler stops waiting after 5 s, and its one `UNLINK` of all the keys may take longer.
+    eventually("every page is gone", || {
+        redis.call(&format!("KEYS /pages/*; EXISTS {INDEX}")) == "*[]; :0"
+    });
     assert_eq!((site.view(), super::losses(&site.cluster.router, "")), (0, 0.0));
 }
 
