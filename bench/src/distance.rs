@@ -45,7 +45,7 @@ const ON_TWO_ROUTERS: &str =
     "SADD and SREM on one set of 100,000 members, two copies, two routers, 32 connections";
 
 /// Each has the number of copies that ringcache keeps.
-const LOADS: [(&str, WireLoad, u32); 24] = [
+const LOADS: [(&str, WireLoad, u32); 26] = [
     ("GET, 16 connections", load(Verb::RedisGet, 16), 1),
     ("SET, 16 connections", load(Verb::RedisSet, 16), 1),
     ("GET, 64 connections", load(Verb::RedisGet, 64), 1),
@@ -65,6 +65,12 @@ const LOADS: [(&str, WireLoad, u32); 24] = [
         WireLoad { keys: 1000, ..load(Verb::RedisScript, 16) },
         1,
     ),
+    (
+        "script on two keys, over 10,000 pairs, 16 connections",
+        WireLoad { keys: 10_000, ..load(Verb::RedisTransfer, 16) },
+        1,
+    ),
+    ("script on two keys, one pair, 32 connections", on_one_key(Verb::RedisTransfer, 32, 1), 1),
     ("HGETALL, 16 connections", WireLoad::on_members(OnMembers::HashGetAll, 10, 16), 1),
     ("HMGET, 16 connections", WireLoad::on_members(OnMembers::HashGetThree, 10, 16), 1),
     (

@@ -10,6 +10,10 @@ const FIRST_SCORE: usize = 1_700_000_000;
 const SCRIPT: &str = "local count = redis.call('INCR', KEYS[1]) \
     if count == 1 then redis.call('PEXPIRE', KEYS[1], ARGV[1]) end return count";
 
+/// A transfer between two accounts.
+const TRANSFER: &str = "redis.call('DECRBY', KEYS[1], ARGV[1]) \
+    return redis.call('INCRBY', KEYS[2], ARGV[1])";
+
 /// A limiter with a sliding window. Each call drops the oldest of a key's hits, and adds its own.
 const SLIDING_WINDOW: &str = "local now = redis.call('ZRANGE', KEYS[1], -1, -1, 'WITHSCORES')[2] + 1 \
     redis.call('ZREMRANGEBYSCORE', KEYS[1], '-inf', now - ARGV[1]) \
@@ -26,6 +30,8 @@ pub enum Verb {
     RedisIncr,
     RedisAppend,
     RedisScript,
+    /// A script on the key and a second one. twemproxy keeps both on the first key's server.
+    RedisTransfer,
     /// On collections that have so many members.
     RedisMembers(OnMembers, usize),
     /// All the keys are in one command.
@@ -207,6 +213,10 @@ impl Verb {
                 request: Redis::encode(&["EVAL", SCRIPT, "1", key, "60000"]),
                 reply: Expected::Counts(1),
             },
+            Self::RedisTransfer => Exchange {
+                request: Redis::encode(&["EVAL", TRANSFER, "2", key, &partner_of(key), "1"]),
+                reply: Expected::Counts(1),
+            },
             _ => Self::RedisSet.exchange(&keys, value),
         }
     }
@@ -232,6 +242,13 @@ impl Verb {
                 let sha = sha1(SCRIPT);
                 (each(&|key| Redis::encode(&["EVALSHA", &sha, "1", key, "60000"])), counts)
             }
+            Self::RedisTransfer => {
+                let sha = sha1(TRANSFER);
+                (
+                    each(&|key| Redis::encode(&["EVALSHA", &sha, "2", key, &partner_of(key), "1"])),
+                    counts,
+                )
+            }
             Self::RedisMembers(verb, members) => return verb.request(&keys[0], members, value),
             Self::MemcachedGet => {
                 let values = each(&|key| format!("VALUE {key} 0 {size}\r\n{value}\r\n"));
@@ -252,6 +269,10 @@ impl Verb {
         };
         Exchange { request, reply }
     }
+}
+
+fn partner_of(key: &str) -> String {
+    format!("{key}-partner")
 }
 
 fn field(number: usize) -> String {

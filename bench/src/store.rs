@@ -22,7 +22,7 @@ pub fn node(capacity: u64) -> Node {
 }
 
 pub fn op(key: Key, action: Action) -> Op {
-    Op { group: GroupName::default(), key, action }
+    Op::new(GroupName::default(), key, action)
 }
 
 pub fn set(value: Bytes) -> Action {

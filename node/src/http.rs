@@ -88,7 +88,7 @@ impl Api {
     async fn cache(&self, key: &str, exchange: &mut Exchange<'_>) -> Result<HttpResponse, Refusal> {
         let (key, intent) = exchange.intent(key)?;
         let get = Action::Get { room: Some(u64::MAX), counts_miss: false, wants_whole: false };
-        let get = Op { group: GroupName::default(), key, action: get };
+        let get = Op::new(GroupName::default(), key, get);
         match intent {
             Intent::Read(conditions) => read_response(self.read(&get)?, conditions),
             Intent::Lease(term, conditions) => match self.lease(&get, term).await? {

@@ -84,7 +84,7 @@ impl Group {
     /// An op on one of its keys.
     #[inline]
     pub fn op(&self, key: Key, action: Action) -> Op {
-        Op { group: self.name_on_nodes.clone(), key, action }
+        Op::new(self.name_on_nodes.clone(), key, action)
     }
 
     /// Gives it `protect_indexes`, `index_keys` and `refill_window`.

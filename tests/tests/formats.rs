@@ -149,7 +149,7 @@ fn resume(state: &[u8], read: Circumstances) -> Result<Node, Unusable> {
 
 /// What a read of `k` in the group `g` finds, so many milliseconds after `node` has started.
 fn read(node: &Node, later_ms: u64) -> Outcome {
-    let op = Op { group: GroupName::new("g"), key: Key::new("k").unwrap(), action: Action::GET };
+    let op = Op::new(GroupName::new("g"), Key::new("k").unwrap(), Action::GET);
     node.run_direct(op, Now { ms: (1 << 32) + later_ms, wall_ns: 0 })
 }
 
@@ -198,8 +198,7 @@ fn a_state_file_of_format_3_opens_with_its_index_and_its_sets_and_is_written_ali
     assert_eq!(again, stored);
     assert!(matches!(read(&node, 0), Outcome::Found(_)));
     for (key, kind) in [("s", EntryKind::Set), ("z", EntryKind::SortedSet)] {
-        let op =
-            Op { group: GroupName::new("g"), key: Key::new(key).unwrap(), action: Action::GET };
+        let op = Op::new(GroupName::new("g"), Key::new(key).unwrap(), Action::GET);
         let found = node.run_direct(op, Now { ms: 1 << 32, wall_ns: 0 });
         assert!(matches!(found, Outcome::Found(entry) if entry.flags == Flags::of(kind)));
     }

@@ -43,7 +43,7 @@ const TERMS_TEXT: &str = "ttl_ms: 5 grace_ms: 6 limit: 7";
 const VALUE: Bytes = Bytes::from_static(b"v");
 
 fn op(action: Action) -> Op {
-    Op { group: GroupName::new("g"), key: Key::new("k").unwrap(), action }
+    Op::new(GroupName::new("g"), Key::new("k").unwrap(), action)
 }
 
 fn set() -> Action {
@@ -192,6 +192,11 @@ fn every_op() {
             "kind: DELETE condition: PRESENT strings_only: true",
         ),
         (Action::Exists, "kind: EXISTS"),
+        (
+            Action::Hold(Hold { room: 9, is_spare: true }),
+            "kind: HOLD size: 9 is_spare: true hold: 1",
+        ),
+        (Action::Release, "kind: RELEASE hold: 1"),
         (Action::Describe, "kind: GET omits_value: true"),
         (Action::GetAndDelete, "kind: GET_AND_DELETE"),
         (Action::GetAndExpire { terms: TERMS }, "kind: GET_AND_EXPIRE TERMS"),
@@ -237,7 +242,8 @@ fn every_op() {
             ops {{ group: 'g' key: 'k' {fields} }}"
         );
         // Not byte for byte, since the ops come last in ours.
-        let ours = Batch { head, ops: vec![Some(op(action))] };
+        let hold = fields.contains("hold:").then_some(HoldId(std::num::NonZeroU64::MIN));
+        let ours = Batch { head, ops: vec![Some(Op { hold, ..op(action) })] };
         let (encoded, theirs) = (Bytes::from(ours.encode()), protoc("Batch", &text));
         assert_eq!(
             (Batch::decode(&theirs), Batch::decode(&encoded), theirs.len()),
@@ -300,6 +306,18 @@ fn every_outcome() {
         ),
         (edit(), Outcome::OverResults { limit: 6 }, "code: OVER_RESULTS size: 6"),
         (copy(), Outcome::Early, "code: EARLY"),
+        (
+            Action::Hold(Hold { room: 9, is_spare: false }),
+            Outcome::Holding(Holding { entry: Some(entry.clone()), size: 6, max_size: 4 }),
+            "code: HOLDING value: 'v' tag: 3 ttl_ms: 5 order: 4 size: 6 presence: VALUE",
+        ),
+        (
+            Action::Hold(Hold { room: 9, is_spare: false }),
+            Outcome::Holding(Holding { entry: None, size: 0, max_size: 4 }),
+            "code: HOLDING order: 4 presence: NO_VALUE",
+        ),
+        (set(), Outcome::Held, "code: HELD"),
+        (set(), Outcome::NotHeld, "code: NOT_HELD"),
         (increment(), Outcome::NotANumber, "code: NOT_A_NUMBER"),
         (increment(), Outcome::WrongKind, "code: WRONG_KIND"),
         (increment(), Outcome::Overflow, "code: OVERFLOW"),
@@ -396,6 +414,7 @@ fn probes_and_scans() {
         time_left_ms: 9,
     };
     let status = Status {
+        abandoned: vec![group.clone()],
         boot: BootId(1),
         epoch: Epoch(2),
         view: VALUE,
@@ -414,7 +433,7 @@ fn probes_and_scans() {
         expiring: 8 time_left_ms: 9 }";
     let text = format!(
         "product: 'ringcache-node' boot: 1 epoch: 2 view: 'v' awaits_reports: true clock: 3 previous_router: 4
-        is_in_use: true level: 1 is_forgetting: true resumes: 5 stats {stats} groups {{ key: 'g' value {stats} }}"
+        is_in_use: true level: 1 is_forgetting: true resumes: 5 abandoned: 'g' stats {stats} groups {{ key: 'g' value {stats} }}"
     );
     assert_agree("Status", status, &text);
 

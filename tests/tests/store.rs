@@ -18,7 +18,7 @@ fn expired_entries_give_way_before_live_ones() {
             keeps_ttl: false,
             condition: Condition::Always,
         };
-        let op = Op { group: GroupName::default(), key: Key::new(key).unwrap(), action };
+        let op = Op::new(GroupName::default(), Key::new(key).unwrap(), action);
         assert!(matches!(node.run_direct(op, Now { ms, wall_ns: 0 }), Outcome::Stored { .. }));
     };
     let stats = || node.stats(Now { ms: 0, wall_ns: 0 });

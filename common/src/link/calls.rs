@@ -187,6 +187,8 @@ pub struct Status {
     pub resumes: Option<BootId>,
     /// Its counts include entries that it has forgotten, and has yet to free.
     pub is_forgetting: bool,
+    /// The protected groups in which a hold has lapsed. Its key is blocked until the group is emptied.
+    pub abandoned: Vec<GroupName>,
     /// Its totals.
     pub stats: Option<Stats>,
     /// The counts of each group, by the name that users know.

@@ -1,15 +1,50 @@
 //! What can be done to one key.
 
-use super::{DEFAULT_GROUP, Edit, EditCopy, Flags, MAX_VALUE, Query};
+use super::{DEFAULT_GROUP, Edit, EditCopy, Flags, Hold, HoldId, MAX_VALUE, Query};
 use crate::ids::{Order, Permit, Tag};
 use crate::key::{Key, fingerprint};
 use crate::text::printable;
 use bytes::Bytes;
+use std::cmp::Ordering;
+use std::hash::{Hash, Hasher};
 use std::time::Duration;
 
 /// A group, as nodes know it. The group `default` has the empty name, which costs nothing to send.
-#[derive(Clone, Debug, Default, PartialEq, Eq, Hash, PartialOrd, Ord)]
+#[derive(Clone, Debug, Default, Eq)]
 pub struct GroupName(pub Bytes);
+
+/// Comparing two empty slices in the usual way is slow: the processor takes their dangling pointers
+/// for a fault.
+impl Ord for GroupName {
+    #[inline]
+    fn cmp(&self, other: &Self) -> Ordering {
+        match self.0.is_empty() || other.0.is_empty() {
+            true => self.0.len().cmp(&other.0.len()),
+            false => self.0.cmp(&other.0),
+        }
+    }
+}
+
+impl PartialOrd for GroupName {
+    #[inline]
+    fn partial_cmp(&self, other: &Self) -> Option<Ordering> {
+        Some(self.cmp(other))
+    }
+}
+
+impl PartialEq for GroupName {
+    #[inline]
+    fn eq(&self, other: &Self) -> bool {
+        self.cmp(other).is_eq()
+    }
+}
+
+impl Hash for GroupName {
+    #[inline]
+    fn hash<H: Hasher>(&self, state: &mut H) {
+        self.0.hash(state);
+    }
+}
 
 impl GroupName {
     /// The group that users call `label`.
@@ -35,12 +70,20 @@ pub struct Op {
     pub key: Key,
     /// What to do with it.
     pub action: Action,
+    /// The hold that the op takes, ends, or runs under.
+    pub hold: Option<HoldId>,
 }
 
 impl Op {
-    /// Another op on the same key.
+    /// An op under no hold.
+    #[inline]
+    pub fn new(group: GroupName, key: Key, action: Action) -> Self {
+        Self { group, key, action, hold: None }
+    }
+
+    /// Another op on the same key, under the same hold.
     pub fn with(&self, action: Action) -> Self {
-        Self { group: self.group.clone(), key: self.key.clone(), action }
+        Self { group: self.group.clone(), key: self.key.clone(), action, hold: self.hold }
     }
 
     /// The [`fingerprint`] of its key.
@@ -95,6 +138,11 @@ pub enum Action {
     /// Changes some members of a table.
     Edit(Edit),
 
+    /// Keeps other ops off the key, and reads the entry.
+    Hold(Hold),
+    /// Ends a hold with no write.
+    Release,
+
     /// Reads a fresh value, or else asks for a permit to load one, which lasts for `term`.
     AskToLoad { term: Duration },
     /// Stores what was loaded, unless a write has cancelled the permit.
@@ -132,6 +180,8 @@ impl Action {
             | Self::GetAndExpire { .. }
             | Self::Exists
             | Self::MarkUsed
+            | Self::Hold(_)
+            | Self::Release
             | Self::AskToLoad { .. }
             | Self::GiveUpLoad { .. }
             | Self::Fetch { .. }
@@ -160,6 +210,8 @@ impl Action {
             | Self::GetAndExpire { .. }
             | Self::Exists
             | Self::MarkUsed
+            | Self::Hold(_)
+            | Self::Release
             | Self::AskToLoad { .. }
             | Self::GiveUpLoad { .. }
             | Self::Fetch { .. }
@@ -213,6 +265,29 @@ impl Action {
         }
     }
 
+    /// Whether it brings the result of the key's first owner to another.
+    #[inline]
+    pub fn is_a_copy(&self) -> bool {
+        matches!(self, Self::PutCopy(_) | Self::EditCopy(_) | Self::DropCopy { .. })
+    }
+
+    /// Whether it is the copy of the edit that made its table. Like a whole value, that needs no
+    /// version before it.
+    pub fn makes_a_table(&self) -> bool {
+        matches!(self, Self::EditCopy(edit) if edit.base == Order::default())
+    }
+
+    /// When the write that it is the copy of ran on the first owner.
+    pub fn version_of_copy(&self) -> Option<Order> {
+        match *self {
+            Self::PutCopy(Replica { version, .. }) | Self::EditCopy(EditCopy { version, .. }) => {
+                Some(version)
+            }
+            Self::DropCopy { order } => Some(order),
+            _ => None,
+        }
+    }
+
     /// The terms of the entry that it stores, if it is a copy.
     pub fn terms_of_copy(&self) -> Option<&Terms> {
         match self {
@@ -241,7 +316,9 @@ impl Action {
     #[inline]
     pub fn level(&self) -> Level {
         let own = match self {
-            Self::Query(_) | Self::Edit(_) | Self::EditCopy(_) => Level::Tables,
+            Self::Query(_) | Self::Edit(_) | Self::EditCopy(_) | Self::Hold(_) | Self::Release => {
+                Level::Tables
+            }
             Self::GetAndDelete | Self::GetAndExpire { .. } => Level::OneTrip,
             Self::Expire { .. } | Self::Exists | Self::Set { keeps_ttl: true, .. } => Level::Full,
             _ if matches!(self.condition(), Condition::Unchanged(_)) => Level::Full,
@@ -264,6 +341,8 @@ impl Action {
             | Self::GetAndExpire { .. }
             | Self::Exists
             | Self::MarkUsed
+            | Self::Hold(_)
+            | Self::Release
             | Self::AskToLoad { .. }
             | Self::GiveUpLoad { .. }
             | Self::Fetch { .. }
@@ -309,7 +388,7 @@ pub enum Level {
     OneTrip,
     /// Also the [kind](super::EntryKind) of an entry. To a router that does not, a hash is a miss.
     Hashes,
-    /// Also sets, sorted sets, edits of tables in place, and the [rules](super::Rules) of groups.
+    /// Also sets, sorted sets, edits of tables in place, holds, and the [rules](super::Rules) of groups.
     Tables,
 }
 

@@ -1,6 +1,6 @@
 //! How an op can end.
 
-use super::{Description, Edited, Entry, Flags};
+use super::{Description, Edited, Entry, Flags, Holding};
 use crate::ids::{Order, Permit, Tag};
 use bytes::Bytes;
 use std::time::Duration;
@@ -58,6 +58,13 @@ pub enum Outcome {
     /// The entry is an index, and the indexes would then take more than their share.
     OverIndexShare { limit: u64 },
 
+    /// The caller holds the key.
+    Holding(Holding),
+    /// Another caller holds the key: send this op again in a moment.
+    Held,
+    /// The hold that the op names has lapsed, or this node has never had it.
+    NotHeld,
+
     /// The caller may load the key.
     PermitGranted(Permit),
     /// Another caller is loading it, with this permit.
@@ -106,7 +113,18 @@ impl Outcome {
                 | Self::OverResults { .. }
                 | Self::OverCapacity { .. }
                 | Self::OverIndexShare { .. }
+                | Self::Held
+                | Self::Again
                 | Self::Unsupported
+        )
+    }
+
+    /// Whether a write that has come to this has run. Such a write ends its hold.
+    #[inline]
+    pub fn is_written(&self) -> bool {
+        matches!(
+            self,
+            Self::Stored { .. } | Self::Retimed { .. } | Self::Removed { .. } | Self::Edited(_)
         )
     }
 
@@ -125,6 +143,7 @@ impl Outcome {
             | Self::Taken { entry: Entry { value, .. }, .. }
             | Self::Changed(Entry { value, .. })
             | Self::Edited(Edited { entry: Entry { value, .. }, .. })
+            | Self::Holding(Holding { entry: Some(Entry { value, .. }), .. })
             | Self::Fetched { entry: Some(Entry { value, .. }), .. } => Some(value),
             _ => None,
         }

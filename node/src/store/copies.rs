@@ -141,32 +141,3 @@ impl Store {
         }
     }
 }
-
-#[cfg(test)]
-mod tests {
-    use super::*;
-    use crate::store::{Caller, Settings};
-    use ringcache_common::ids::{BootId, Tag};
-    use ringcache_common::key::Key;
-    use ringcache_common::link::{GroupName, Level, Op, Terms};
-
-    #[test]
-    fn a_copy_that_was_fetched_late_does_not_replace_a_later_version() {
-        let settings =
-            Settings { capacity: 1 << 20, max_value: 1 << 10, boot: BootId(1), hash_seed: 1 };
-        let (mut store, now) = (Store::new(settings), Now { ms: 0, wall_ns: 0 });
-        let mut run = |action| {
-            let op = Op { group: GroupName::default(), key: Key::new("k").unwrap(), action };
-            store.run(&op, Caller { via: Via::Router, level: Level::LATEST, room: 100 }, now)
-        };
-        let copy = |value: &'static str, version, order| {
-            let (content, terms) = (Content::Value(value.into()), Terms::default());
-            let (tag, version, order) = (Tag(version), Order(version), Order(order));
-            Action::PutCopy(Replica { content, tag, version, order, terms })
-        };
-        run(copy("new", 2000, 2000));
-
-        assert_eq!(run(copy("old", 1000, 3000)), Outcome::Superseded);
-        assert_eq!(run(Action::GET).into_entry().unwrap().unwrap().value, "new");
-    }
-}

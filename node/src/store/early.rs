@@ -152,6 +152,7 @@ fn detached(op: &Op, copy: &EditCopy) -> Option<Op> {
             steps: Bytes::copy_from_slice(&copy.steps),
             ..copy.clone()
         }),
+        hold: op.hold,
     })
 }
 
@@ -169,11 +170,7 @@ mod tests {
     }
 
     fn op(key: u64) -> Op {
-        Op {
-            group: GroupName::default(),
-            key: Key::new(key.to_string()).unwrap(),
-            action: Action::GET,
-        }
+        Op::new(GroupName::default(), Key::new(key.to_string()).unwrap(), Action::GET)
     }
 
     #[test]

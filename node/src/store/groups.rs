@@ -28,15 +28,6 @@ pub struct Groups {
 impl Groups {
     #[inline]
     pub fn find(&self, name: &GroupName) -> Option<ListId> {
-        // The default group's name is empty, and so the first. Comparing two empty slices in the
-        // usual way is slow: the processor takes their dangling pointers for a fault.
-        if name.0.is_empty() {
-            return self
-                .by_name
-                .first_key_value()
-                .filter(|(first, _)| first.0.is_empty())
-                .map(|(_, &list)| list);
-        }
         self.by_name.get(name).copied()
     }
 

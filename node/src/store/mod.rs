@@ -11,6 +11,7 @@
 //! | `room` | what gives way when memory is short? |
 //! | `forget` | which entries may no longer be served? |
 //! | `permits` | who may store a load from the origin? |
+//! | `holds` | is this key held for an update of several keys? |
 //! | `rules` | is this entry an index, and may it be kept? |
 //! | `refills` | was this value stored in a race with a delete? |
 //! | `tombstones` | was this key deleted lately? |
@@ -21,6 +22,7 @@ mod copies;
 mod early;
 mod forget;
 mod groups;
+mod holds;
 mod ops;
 mod permits;
 mod refills;
@@ -43,6 +45,7 @@ use bytes::BytesMut;
 use early::EarlyEdits;
 use forget::Forgotten;
 use groups::Groups;
+use holds::Holds;
 use permits::Permits;
 use refills::Refills;
 use ringcache_common::link::{Assignment, GroupBudget, GroupName, Op, Stats};
@@ -71,6 +74,7 @@ pub struct Store {
     /// Those of the removals that were of a table's last member, by an edit.
     emptied_tables: Tombstones,
     permits: Permits,
+    holds: Holds,
     refills: Refills,
     early_edits: EarlyEdits,
     /// A set or a sorted set has been stored, which older releases could not read from a state file.
@@ -93,6 +97,7 @@ impl Store {
             tombstones: Tombstones::default(),
             emptied_tables: Tombstones::default(),
             permits: Permits::default(),
+            holds: Holds::default(),
             refills: Refills::default(),
             early_edits: EarlyEdits::default(),
             has_had_sets: false,
@@ -141,8 +146,8 @@ impl Store {
         }
     }
 
-    /// Marks the start of a new assignment, which cancels the edits that wait, and the loads that
-    /// it may have overtaken.
+    /// Marks the start of a new assignment, which cancels the edits that wait, and the loads and
+    /// the holds that it may have overtaken.
     pub fn begin_generation(&mut self, assignment: &Assignment) {
         if self.generation == stamp::MAX_GENERATION {
             // Generations start again, so no entry of the old ones may stay.
@@ -155,6 +160,10 @@ impl Store {
         self.tags.begin_view(assignment.serial);
         self.generation += 1;
         self.early_edits = EarlyEdits::default();
+        if !assignment.reporters.is_empty() || assignment.keep.as_slice().is_empty() {
+            // The node has been out of the ring, where no release could reach it.
+            self.holds = Holds::default();
+        }
         if assignment.keeps_permits {
             let emptied = assignment.emptied.iter().filter_map(|name| self.groups.find(name));
             emptied.for_each(|list| self.permits.cancel_group(list));
@@ -164,6 +173,7 @@ impl Store {
     }
 
     pub fn forget(&mut self, rule: Forget, now: Now) {
+        self.forget_holds(&rule);
         // Forgetting everything would lose indexes, and no router would know. A pause is the lesser harm.
         if self.lru.pinned() > 0 && self.forgotten.is_too_full_for(&rule) {
             while self.is_forgetting() && self.sweep(now) {}
@@ -174,6 +184,7 @@ impl Store {
     }
 
     pub fn forget_everything(&mut self) {
+        self.forget_holds(&Forget::Everything);
         self.forgotten.add(self.generation, Forget::Everything);
         self.lru.mark_all_due();
     }
@@ -212,33 +223,4 @@ impl Store {
 }
 
 #[cfg(test)]
-mod tests {
-    use super::*;
-    use ringcache_common::command::{Ttl, Write};
-    use ringcache_common::ids::BootId;
-    use ringcache_common::key::Key;
-    use ringcache_common::link::{Action, Condition, Level, Outcome, Rules, Terms};
-
-    #[test]
-    fn an_index_outlasts_more_flushes_of_other_groups_than_one_sweep_can_remember() {
-        let settings =
-            Settings { capacity: 1 << 20, max_value: 1 << 10, boot: BootId(1), hash_seed: 1 };
-        let (mut store, now) = (Store::new(settings), Now { ms: 0, wall_ns: 0 });
-        let protected = Rules { protects_indexes: true, ..Rules::default() };
-        let assignment =
-            Assignment { rules: [("default".into(), protected)].into(), ..Assignment::default() };
-        store.take_rules(&assignment, false, now);
-        let run = |store: &mut Store, action| {
-            let op = Op { group: GroupName::default(), key: Key::new("index").unwrap(), action };
-            store.run(&op, Caller { via: Via::Router, level: Level::LATEST, room: 100 }, now)
-        };
-        let set = Write::set("1".into(), Ttl::Unlimited);
-        run(&mut store, set.into_action(Condition::Always, |_| Terms::default()));
-
-        for other in 0..1000 {
-            store.begin_generation(&assignment);
-            store.forget(Forget::groups(&[GroupName::new(&format!("other-{other}"))]), now);
-        }
-        assert_eq!(run(&mut store, Action::Exists), Outcome::Done);
-    }
-}
+mod tests;

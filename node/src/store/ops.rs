@@ -83,6 +83,21 @@ impl Store {
         let Some(list) = self.group(&op.group) else { return Outcome::Unsupported };
         let found = self.find(list, op.key.as_bytes(), now);
         let visit = &Visit { op, via, level, room, now, list, found };
+        if via != Via::Client
+            && let Some(refusal) = self.refusal_by_holds(visit)
+        {
+            return refusal;
+        }
+        let outcome = self.run_action(visit);
+        if op.hold.is_some() && outcome.is_written() && !op.action.is_a_copy() {
+            self.holds.release(visit);
+        }
+        outcome
+    }
+
+    #[inline(always)]
+    fn run_action(&mut self, visit: &Visit) -> Outcome {
+        let &Visit { op, room, now, .. } = visit;
         if !visit.meets(op.action.condition()) {
             let outcome = self.condition_failed(visit);
             self.note_declined_store(visit);
@@ -117,6 +132,11 @@ impl Store {
             Action::Expire { terms, .. } => self.expire(visit, terms),
             Action::Query(query) => self.query(visit, query),
             Action::Edit(edit) => self.edit(visit, edit),
+            Action::Hold(hold) => self.hold(visit, *hold),
+            Action::Release => {
+                self.holds.release(visit);
+                Outcome::Done
+            }
             Action::Exists => visit.value().map_or(Outcome::Miss, |_| Outcome::Done),
             Action::Delete { .. } => {
                 let order = self.tags.next(now);

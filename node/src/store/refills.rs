@@ -238,7 +238,7 @@ mod tests {
 
     fn op(key: impl ToString) -> Op {
         let key = Key::new(key.to_string()).unwrap();
-        Op { group: GroupName::default(), key, action: Action::GET }
+        Op::new(GroupName::default(), key, Action::GET)
     }
 
     /// Plays a miss for each `m`, a delete for `d`, a store for `s` and a window's wait for `w`, all

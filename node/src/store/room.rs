@@ -51,6 +51,7 @@ impl Store {
         }
         if !has_worked {
             self.permits.expire(now.ms);
+            self.expire_holds(now);
             self.refills.expire(now.ms);
             self.early_edits.expire(now.ms);
         }

@@ -86,6 +86,10 @@ impl Store {
         assignment.without_indexes.contains(name) || is_held_back || has_new_indexes
     }
 
+    pub(super) fn is_protected(&self, list: ListId) -> bool {
+        self.groups[list].rules.as_ref().is_some_and(|rules| rules.settings.protects_indexes)
+    }
+
     /// Stores a value in a group that has rules.
     pub(super) fn store_by_rules(&mut self, visit: &Visit, value: Value, stamp: Stamp) -> Outcome {
         let verdict = self.judge_refill(visit);
@@ -145,20 +149,13 @@ impl Store {
                 true => Verdict::KeepUntil(window_end_ms),
                 false => self.refills.answer(refill),
             },
-            // These edit the value that is there. If that outlasts the window, and is no index, it was
-            // not stored in doubt.
+            Action::Set { .. } if visit.op.hold.is_some() && visit.value().is_some() => {
+                self.judge_edit(visit, refill)
+            }
             Action::Set { condition: Condition::Unchanged(_), .. }
             | Action::Edit(_)
             | Action::Expire { .. }
-            | Action::GetAndExpire { .. } => {
-                let is_above_doubt = |old: Found| {
-                    old.stamp.is_fresh(window_end_ms) && !self.lru.is_pinned(old.handle)
-                };
-                match visit.value().is_some_and(is_above_doubt) {
-                    true => Verdict::Keep,
-                    false => self.refills.judge(refill),
-                }
-            }
+            | Action::GetAndExpire { .. } => self.judge_edit(visit, refill),
             Action::Set { .. } => self.refills.answer(refill),
             Action::Fill { .. } => {
                 // Its permit shows that no delete has come since the miss.
@@ -166,6 +163,18 @@ impl Store {
                 Verdict::Keep
             }
             other => other.terms_of_copy().map_or(Verdict::Keep, |terms| refill.judge_copy(terms)),
+        }
+    }
+
+    /// For a write that edits the value that is there. If that value outlasts the window, and is no
+    /// index, it was not stored in doubt.
+    fn judge_edit(&mut self, visit: &Visit, refill: Refill) -> Verdict {
+        let window_end_ms = refill.now_ms + refill.window_ms;
+        let is_above_doubt =
+            |old: Found| old.stamp.is_fresh(window_end_ms) && !self.lru.is_pinned(old.handle);
+        match visit.value().is_some_and(is_above_doubt) {
+            true => Verdict::Keep,
+            false => self.refills.judge(refill),
         }
     }
 

@@ -92,5 +92,6 @@ fn copy_of(group: &Group, entry: Entry<Stamp>, order: Order, now: Now) -> Option
             order,
             terms,
         }),
+        hold: None,
     })
 }

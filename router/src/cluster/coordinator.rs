@@ -6,7 +6,7 @@ use super::etcd::{Etcd, Stored, Swap};
 use super::events::{Event, Reply, Request};
 use super::follower::follow;
 use super::membership::Membership;
-use super::rules::{Loss, LossKind};
+use super::rules::Loss;
 use super::settings::Settings;
 use super::shared::Cluster;
 use super::snapshot::{Snapshot, Stuck};
@@ -164,12 +164,10 @@ impl Coordinator {
                 self.awaiting_losses.retain(|(_, waiter)| !waiter.is_closed());
                 self.awaiting_losses.push((group, emptied));
             }
-            Event::WouldForget { epoch, node, groups } if epoch == self.membership.view().epoch => {
-                let loss =
-                    LossKind::NodeEmptied.because(format!("node {node} must forget entries"));
+            Event::MustEmpty { epoch, groups, loss } if epoch == self.membership.view().epoch => {
                 groups.into_iter().for_each(|group| self.note_loss(group, loss.clone()));
             }
-            Event::WouldForget { .. } => {}
+            Event::MustEmpty { .. } => {}
             Event::EtcdRead { asked, result: Ok(stored) } => self.etcd_was_read(stored, asked, now),
             Event::EtcdRead { result: Err(cause), .. } => self.etcd_failed(cause),
             Event::EtcdSwapped { view, request, result } => {

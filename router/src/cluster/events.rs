@@ -24,8 +24,8 @@ pub enum Event {
     Configured(RulesByGroup),
     /// This group may have lost an index. `emptied` is told once a view has emptied it.
     Lost { group: String, loss: Loss, emptied: Reply },
-    /// Under the view with this epoch, a node that serves is to forget entries of these groups.
-    WouldForget { epoch: Epoch, node: String, groups: Vec<String> },
+    /// A probe has shown that these groups must be emptied, unless a view after this epoch has come.
+    MustEmpty { epoch: Epoch, groups: Vec<String>, loss: Loss },
     /// etcd was read.
     EtcdRead { asked: Moment, result: Result<Stored, String> },
     /// `view` was offered to etcd, perhaps for an operator.

@@ -38,6 +38,8 @@ pub enum LossKind {
     WriteRefused,
     /// An owner could not take its copy of an index.
     CopyRefused,
+    /// A router has stopped in the middle of an update of several keys.
+    UpdateAbandoned,
     /// One that a later version knows.
     #[serde(other)]
     Other,
@@ -45,13 +47,14 @@ pub enum LossKind {
 
 impl LossKind {
     /// Those that this version gives.
-    pub const ALL: [Self; 6] = [
+    pub const ALL: [Self; 7] = [
         Self::NodeLost,
         Self::NodeReturned,
         Self::RingChanged,
         Self::NodeEmptied,
         Self::WriteRefused,
         Self::CopyRefused,
+        Self::UpdateAbandoned,
     ];
 
     /// Its label in the metrics.
@@ -63,6 +66,7 @@ impl LossKind {
             Self::NodeEmptied => "node_emptied",
             Self::WriteRefused => "write_refused",
             Self::CopyRefused => "copy_refused",
+            Self::UpdateAbandoned => "update_abandoned",
             Self::Other => "other",
         }
     }

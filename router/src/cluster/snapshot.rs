@@ -156,13 +156,34 @@ impl Snapshot {
 
     /// Refuses the commands of a group whose rules an older program keeps out of the view.
     pub fn check_rules(&self, group: &GroupName) -> Result<(), Error> {
-        let (program, level) = match self.colleagues.lowest_level {
-            _ if !self.holds_back(group) => return Ok(()),
-            _ if self.level < Level::Tables => (format!("node {}", self.oldest_node), self.level),
-            Some(level) if level < Level::Tables => ("a router of this cluster".into(), level),
-            _ => return Ok(()),
-        };
-        Err(Error::Conflict(format!("{program} {}", lacks_rules(level))))
+        match self.holds_back(group).then(|| self.older_program()).flatten() {
+            Some((program, level)) => {
+                Err(Error::Conflict(format!("{program} {}", lacks_rules(level))))
+            }
+            None => Ok(()),
+        }
+    }
+
+    /// Refuses an update of several keys beside a program that knows no holds.
+    pub fn check_holds(&self) -> Result<(), Error> {
+        let Some((program, level)) = self.older_program() else { return Ok(()) };
+        Err(Error::Conflict(format!(
+            "{program} is of version {}, and cannot update several keys in one step: upgrade it",
+            level.release()
+        )))
+    }
+
+    /// A node or a router from before version 0.4, as an error names it, and its level.
+    fn older_program(&self) -> Option<(String, Level)> {
+        match self.colleagues.lowest_level {
+            _ if self.level < Level::Tables => {
+                Some((format!("node {}", self.oldest_node), self.level))
+            }
+            Some(level) if level < Level::Tables => {
+                Some(("a router of this cluster".into(), level))
+            }
+            _ => None,
+        }
     }
 
     /// Whether the current view is settled.

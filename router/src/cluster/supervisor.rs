@@ -7,6 +7,7 @@ use super::events::Event;
 use super::peer::Peer;
 use super::placement::Placement;
 use super::probe::{Answer, Failure, Finding, Probe, ask, view_in};
+use super::rules::{Loss, LossKind};
 use super::shared::Cluster;
 use super::snapshot::{Snapshot, lacks_rules};
 use super::stranger::{Stranger, is_foreign};
@@ -177,6 +178,12 @@ impl Supervisor {
             let cause = format!("it {}", lacks_rules(status.level));
             return Some(Finding::Failed(Failure { cause, is_gone: true }));
         }
+        if is_where_wanted && !status.abandoned.is_empty() {
+            let cause =
+                format!("an update of several keys was left unfinished on node {}", self.name);
+            let groups = status.abandoned.iter().map(GroupName::label).collect();
+            self.ask_to_empty(view, groups, LossKind::UpdateAbandoned.because(cause));
+        }
         self.warn_of_other_routers(&status, member);
         (self.last_seen, self.budgets_given) = (position, Some(budgets));
 
@@ -229,10 +236,14 @@ impl Supervisor {
         if !groups.is_empty() {
             control.assignment = None;
             control.report.take().into_iter().for_each(|report| self.peer.restore(report));
-            let event = Event::WouldForget { epoch: view.epoch, node: self.name.clone(), groups };
-            // If there is no room for it, the next probe asks again.
-            let _ = self.cluster.events.try_send(event);
+            let cause = format!("node {} must forget entries", self.name);
+            self.ask_to_empty(view, groups, LossKind::NodeEmptied.because(cause));
         }
+    }
+
+    fn ask_to_empty(&self, view: &View, groups: Vec<String>, loss: Loss) {
+        // If there is no room for it, the next probe asks again.
+        let _ = self.cluster.events.try_send(Event::MustEmpty { epoch: view.epoch, groups, loss });
     }
 
     /// Fails if the node's view rules out using it. Returns that view if it is of this cluster, or

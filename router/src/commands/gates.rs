@@ -11,7 +11,7 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Duration;
-use tokio::sync::watch;
+use tokio::sync::Semaphore;
 use tokio::time::timeout;
 
 /// Which commands a gate holds back.
@@ -21,7 +21,7 @@ pub enum Scope {
     Everything,
     /// Those of the group with this fingerprint, while it is emptied for the loss of an index.
     AllOf(u64),
-    /// The writes of the key with this fingerprint: for a rename, or for an update that other
+    /// The writes of the key with this fingerprint: for a rename without holds, or for an update that other
     /// writes keep overtaking. That only spares retries, and other routers' writes go on.
     WritesOf(u64),
 }
@@ -45,11 +45,14 @@ impl Scope {
     }
 }
 
+/// Has no permits, and is closed when its gate opens. That wakes its waiters in the order of their coming.
+type Opening = Arc<Semaphore>;
+
 /// The gates of a router.
 #[derive(Default)]
 pub struct Gates {
     /// By scope, and within a scope in the order in which they were closed.
-    closed: Mutex<BTreeMap<(Scope, u64), watch::Receiver<()>>>,
+    closed: Mutex<BTreeMap<(Scope, u64), Opening>>,
     /// Changes only with `closed` locked. While it is false, a command takes no lock.
     is_any_closed: AtomicBool,
 }
@@ -58,23 +61,22 @@ pub struct Gates {
 pub struct ClosedGate {
     gates: Arc<Gates>,
     place: (Scope, u64),
-    /// Nothing is ever sent. Waiters wake when this is dropped.
-    _sender: watch::Sender<()>,
+    opening: Opening,
 }
 
 /// The gates that one command must wait for.
-pub struct Ahead(Vec<(Scope, watch::Receiver<()>)>);
+pub struct Ahead(Vec<(Scope, Opening)>);
 
 impl Gates {
     /// Closes a gate. Also returns the gates that its owner must wait for itself.
     pub fn close(self: &Arc<Self>, scope: Scope) -> (ClosedGate, Ahead) {
-        let ((sender, receiver), mut closed) = (watch::channel(()), self.closed.lock());
+        let (opening, mut closed) = (Arc::new(Semaphore::new(0)), self.closed.lock());
         let ahead = Ahead::among(&closed, [scope]);
         let latest = closed.range((scope, 0)..=(scope, u64::MAX)).next_back();
         let place = (scope, latest.map_or(0, |((_, number), _)| number + 1));
-        closed.insert(place, receiver);
+        closed.insert(place, opening.clone());
         self.is_any_closed.store(true, Relaxed);
-        (ClosedGate { gates: self.clone(), place, _sender: sender }, ahead)
+        (ClosedGate { gates: self.clone(), place, opening }, ahead)
     }
 
     /// Whether a command that arrives now must wait.
@@ -89,6 +91,11 @@ impl Gates {
         Ahead::among(&self.closed.lock(), [Scope::all_of(group)].into_iter().chain(of_key))
     }
 
+    /// The same, for a command of `group` whose keys are not known yet.
+    pub fn ahead_of_group(&self, group: &Group) -> Ahead {
+        Ahead::among(&self.closed.lock(), [Scope::all_of(group)])
+    }
+
     /// The same, for a command that names no key.
     pub fn ahead_of_all(&self) -> Ahead {
         Ahead::among(&self.closed.lock(), None)
@@ -98,7 +105,7 @@ impl Gates {
 impl Ahead {
     /// The gates of a scope open in order, so only the latest of each matters.
     fn among(
-        closed: &BTreeMap<(Scope, u64), watch::Receiver<()>>,
+        closed: &BTreeMap<(Scope, u64), Opening>,
         own: impl IntoIterator<Item = Scope>,
     ) -> Self {
         let latest = |scope| {
@@ -110,9 +117,9 @@ impl Ahead {
 
     /// Waits until they are all open.
     pub async fn wait(self) -> Result<(), Error> {
-        for (scope, mut gate) in self.0 {
+        for (scope, opening) in self.0 {
             let (limit, cause) = scope.limit();
-            if timeout(limit, gate.changed()).await.is_err() {
+            if timeout(limit, opening.acquire()).await.is_err() {
                 return Err(Error::Overloaded(format!("{cause} has taken {limit:?}")));
             }
         }
@@ -125,6 +132,7 @@ impl Drop for ClosedGate {
         let mut closed = self.gates.closed.lock();
         closed.remove(&self.place);
         self.gates.is_any_closed.store(!closed.is_empty(), Relaxed);
+        self.opening.close();
     }
 }
 

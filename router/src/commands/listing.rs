@@ -74,9 +74,10 @@ impl Commands {
         }
     }
 
-    /// Every key that matches, each once. `reservation` grows to cover them.
-    pub async fn keys(
+    /// Every key that matches and has the `kind`, in order. `reservation` grows to cover them.
+    pub async fn keys_of(
         &self,
+        kind: Option<EntryKind>,
         group: &Group,
         pattern: &Pattern,
         reservation: &mut Reservation,
@@ -89,7 +90,7 @@ impl Commands {
         }
         let (mut keys, mut cursor) = (Vec::new(), 0);
         loop {
-            let page = self.scan(group, cursor, pattern, MAX_COUNT).await?;
+            let page = self.scan_for(kind, group, cursor, pattern, MAX_COUNT).await?;
             reservation.grow_by(
                 page.keys.iter().map(|key| 2 * key.as_bytes().len() as u64 + KEY_BYTES).sum(),
             )?;

@@ -9,9 +9,9 @@
 //! | `running` | starts and finishes each of those requests |
 //! | `get_and` | read a key, and remove it or change its expiry |
 //! | `members` | read or edit some members of a collection |
-//! | `update` | change a key in any way, atomically |
+//! | `update` | change one key or several in any way, atomically |
 //! | `leases` | read a key, or get the right to fill it |
-//! | `transfer` | copy or move an entry to another key |
+//! | `rename_without_holds` | copy or move an entry beside a program of version 0.3 |
 //! | `listing` | list and count a group's keys |
 //! | `admin` | add and drain nodes, empty a group, ask how things stand |
 //! | `flushes` | empty a group for a client that does not wait |
@@ -29,22 +29,24 @@ mod indexes;
 mod leases;
 mod listing;
 mod members;
+mod rename_without_holds;
 mod request;
 mod running;
 mod shared;
-mod transfer;
 mod update;
 
 pub use admin::Drain;
 pub use leases::Leased;
 pub use listing::Matches;
 pub use members::{Members, OnMembers};
+pub use rename_without_holds::{Transfer, Transferred};
 pub use request::{AndThen, Request, Response};
 pub use ringcache_common::pattern::Pattern;
 pub use running::Running;
 pub use shared::Cache;
-pub use transfer::{Location, Transfer, Transferred};
-pub use update::{Draft, Effect, MAX_OLD_HASH, Update, Updated};
+pub use update::{
+    Draft, Drafts, Effect, MAX_KEYS, MAX_OLD_HASH, Need, Update, Updated, too_many_keys,
+};
 
 use crate::cluster::CensusTaker;
 use crate::data::{Client, Loader};
@@ -52,7 +54,7 @@ use crate::group::Group;
 use crate::net::{Network, Origins};
 use hot_keys::Sampler;
 use ringcache_common::error::Error;
-use ringcache_common::link::DEFAULT_GROUP;
+use ringcache_common::link::{DEFAULT_GROUP, GroupName};
 use ringcache_common::program::metrics::Protocol;
 use ringcache_common::text::printable;
 use shared::ThreadGroups;
@@ -103,6 +105,11 @@ impl Commands {
     /// All groups that have one, in its order.
     pub fn databases(&self) -> Vec<Rc<Group>> {
         self.groups.borrow_mut().current(&self.cache).by_number.values().cloned().collect()
+    }
+
+    /// The group that nodes call `name`.
+    pub fn group_of(&self, name: &GroupName) -> Result<Rc<Group>, Error> {
+        self.group(if name.0.is_empty() { DEFAULT_GROUP.as_bytes() } else { &name.0 })
     }
 
     /// The group called `name`, as the config has it now.

@@ -4,7 +4,7 @@ use super::flushes::Flushes;
 use super::gates::Gates;
 use super::hot_keys::HotKeys;
 use super::indexes::Refusals;
-use super::update::Queues;
+use super::update::{Draft, Drafts, Queues};
 use crate::cluster::Cluster;
 use crate::data::{Limits, Loads};
 use crate::group::{Group, Groups};
@@ -27,7 +27,8 @@ pub struct Cache {
     pub limits: Limits,
     pub(super) loads: Loads,
     pub(super) hot_keys: HotKeys,
-    pub(super) updates: Arc<Queues>,
+    pub(super) updates: Arc<Queues<Draft>>,
+    pub(super) updates_of_several: Arc<Queues<Drafts>>,
     pub(super) gates: Arc<Gates>,
     pub(super) flushes: Mutex<Flushes>,
     pub(super) refusals: Mutex<Refusals>,
@@ -49,6 +50,7 @@ impl Cache {
             loads,
             hot_keys,
             updates,
+            updates_of_several: Arc::default(),
             gates,
             flushes,
             refusals: Mutex::default(),

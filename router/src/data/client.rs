@@ -153,12 +153,17 @@ impl Client {
         self.routes().snapshot.level >= Level::OneTrip
     }
 
-    /// Whether all nodes and routers know the ops that work on a table where it lies.
+    /// Whether all nodes and routers know holds, and the ops that work on a table where it lies.
     #[inline]
     pub fn edits_in_place(&self) -> bool {
         let snapshot = &self.routes().snapshot;
         snapshot.level >= Level::Tables
             && snapshot.colleagues.lowest_level.is_none_or(|level| level >= Level::Tables)
+    }
+
+    /// Refuses an update of several keys beside a program that knows no holds.
+    pub fn check_holds(&self) -> Result<(), Error> {
+        self.routes().snapshot.check_holds()
     }
 
     /// Whether the edit of a table may have to reach a second owner.

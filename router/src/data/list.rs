@@ -233,7 +233,7 @@ impl Client {
             match (round, first.filter(|&first| first != at)) {
                 (Round::Owned, None) => kept.push(key),
                 (Round::Orphans, Some(first)) => {
-                    let op = Op { group: group.clone(), key, action: Action::Exists };
+                    let op = Op::new(group.clone(), key, Action::Exists);
                     questions.push(self.send(routes, first, op, hash));
                 }
                 (Round::Owned, Some(_)) | (Round::Orphans, None) => {}

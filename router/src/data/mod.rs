@@ -4,6 +4,7 @@
 //! |---|---|
 //! | `load`, `backoff` | read through a group's origin, and spare one that fails |
 //! | `read`, `write` | send an op to its owners, and try again when the view changes |
+//! | `holds` | keeps other ops off the keys of an update of several keys |
 //! | `list` | lists a group's keys |
 //! | `mover`, `rest` | fill new owners in the background, and leave room for clients |
 //! | `client`, `routes` | this thread's links, for the current snapshot |
@@ -11,6 +12,7 @@
 
 mod backoff;
 mod client;
+mod holds;
 mod link;
 mod list;
 mod load;
@@ -21,6 +23,8 @@ mod routes;
 mod write;
 
 pub use client::{Client, Lead, Limits};
+pub use holds::Place;
+pub(crate) use holds::{Holds, KeysToHold, OPS_AT_A_TIME, contended};
 pub(crate) use link::UNCHARGED_VALUE;
 pub use list::Wanted;
 pub use load::{Loader, Loads};

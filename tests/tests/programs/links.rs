@@ -42,7 +42,7 @@ impl Routers {
             let (value, terms) = (Bytes::from_static(b"v"), Terms::default());
             let action =
                 Action::Set { value, terms, keeps_ttl: false, condition: Condition::Always };
-            Some(Op { group: GroupName::default(), key: Key::new(n.to_string()).unwrap(), action })
+            Some(Op::new(GroupName::default(), Key::new(n.to_string()).unwrap(), action))
         };
         let (Status { epoch, boot, .. }, router) = (self.status.clone(), RouterId(router));
         let head = BatchHead {

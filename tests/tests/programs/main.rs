@@ -46,6 +46,7 @@ mod resizing;
 mod round_trips;
 mod secrets;
 mod setup;
+mod several;
 mod sockets;
 mod staleness;
 mod state;

@@ -7,10 +7,10 @@ use ringcache_tests::{Program, Redis};
 
 const SCRIPT: &str = "return\tredis.call('incr',KEYS[1])";
 
-struct Counted {
-    router: Program,
-    nodes: Vec<Program>,
-    turnstile: Turnstile,
+pub struct Counted {
+    pub router: Program,
+    pub nodes: Vec<Program>,
+    pub turnstile: Turnstile,
     router_flags: String,
 }
 
@@ -22,7 +22,7 @@ fn router_with_open_links(flags: &str) -> Program {
 }
 
 impl Counted {
-    fn new(nodes: usize, node_flags: &str, flags: &str) -> Self {
+    pub fn new(nodes: usize, node_flags: &str, flags: &str) -> Self {
         let (turnstile, nodes) =
             (Turnstile::default(), Vec::from_iter((0..nodes).map(|_| node(node_flags))));
         let list = named(nodes.iter().map(|node| turnstile.before(node.address)));
@@ -30,14 +30,14 @@ impl Counted {
         Self { router: router_with_open_links(&router_flags), nodes, turnstile, router_flags }
     }
 
-    fn restart_router(&mut self) {
+    pub fn restart_router(&mut self) {
         self.router.kill();
         self.router = router_with_open_links(&self.router_flags);
     }
 
     /// Runs `client`, which must take one round trip for each number in `trips`, with so many ops.
     #[track_caller]
-    fn assert_trips<T: Send>(&self, trips: &[usize], client: impl FnOnce() -> T + Send) -> T {
+    pub fn assert_trips<T: Send>(&self, trips: &[usize], client: impl FnOnce() -> T + Send) -> T {
         self.turnstile.close();
         let result = std::thread::scope(|scope| {
             let client = scope.spawn(client);
@@ -49,7 +49,7 @@ impl Counted {
     }
 
     #[track_caller]
-    fn redis(&self, commands: &str, trips: &[usize]) -> String {
+    pub fn redis(&self, commands: &str, trips: &[usize]) -> String {
         let mut redis = self.router.redis();
         self.assert_trips(trips, || redis.call(commands))
     }
@@ -61,7 +61,7 @@ impl Counted {
     }
 
     /// Sends each command on a connection of its own, once the router has read the one before.
-    fn send_each(&self, commands: &[&str]) -> Vec<Redis> {
+    pub fn send_each(&self, commands: &[&str]) -> Vec<Redis> {
         // The router has one thread, and reads its connections in the order in which they send.
         let mut pinger = self.router.redis();
         let send = |command: &&str| {
@@ -87,7 +87,7 @@ impl Counted {
     }
 }
 
-fn replies(clients: &mut [Redis]) -> String {
+pub fn replies(clients: &mut [Redis]) -> String {
     Vec::from_iter(clients.iter_mut().map(|client| client.receive().unwrap().to_string()))
         .join("; ")
 }
@@ -304,29 +304,4 @@ fn a_write_with_two_copies_takes_two_trips_even_on_busy_links() {
     let mut clients = cluster.hold_in_flight(6, |n| format!("SET key-{n} v"));
     [6, 6].into_iter().for_each(|ops| cluster.turnstile.pass(ops));
     assert_eq!(replies(&mut clients), ["+OK"; 6].join("; "));
-}
-
-#[test]
-fn what_is_done_to_a_key_in_the_middle_of_its_rename_is_not_lost() {
-    for (meanwhile, reply, afterwards) in [
-        ("SET a new", "+OK", r#"*[$-1, "new"]"#),
-        ("DEL a", "-ERR no such key", "*[$-1, $-1]"),
-        ("SET a new; SET b mine", "+OK", r#"*["new", "mine"]"#),
-        (&format!("SET a {}", "x".repeat(200)), "-UNSUPPORTED too large", r#"*["xxx"#),
-    ] {
-        let cluster = Counted::new(1, "", "--max-value 100");
-        // It reaches the node without the turnstile.
-        let other = router(&format!("a={} {DOORS}", cluster.nodes[0].address));
-        let (mut renamer, mut other) = (cluster.router.redis(), other.redis());
-        renamer.call("SET a old");
-        cluster.turnstile.close();
-        renamer.0.send_raw("RENAME a b\r\n").unwrap();
-        // The read of the old key, and the write of the new one.
-        [1, 1].into_iter().for_each(|ops| cluster.turnstile.pass(ops));
-        cluster.turnstile.until_holding(1);
-        other.call(meanwhile);
-        cluster.turnstile.release();
-        assert!(renamer.receive().unwrap().to_string().starts_with(reply), "{meanwhile}");
-        assert!(other.call("MGET a b").starts_with(afterwards), "{meanwhile}");
-    }
 }

@@ -83,6 +83,15 @@ impl Turnstile {
         }
     }
 
+    /// Lets through the waiting batches for `node`, and loses the others. From now on all batches pass.
+    pub fn deliver_only_to(&self, node: SocketAddr) {
+        for mut frame in self.0.lock().unwrap().take().into_iter().flatten() {
+            if frame.to.peer_addr().is_ok_and(|to| to == node) {
+                frame.to.write_all(&frame.bytes).unwrap();
+            }
+        }
+    }
+
     /// Lets the waiting batches go, and all later ones.
     pub fn release(&self) {
         for mut frame in self.0.lock().unwrap().take().into_iter().flatten() {

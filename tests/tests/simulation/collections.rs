@@ -209,7 +209,8 @@ fn kind_of(key: usize) -> EntryKind {
 }
 
 fn number(bytes: &[u8]) -> u32 {
-    str::from_utf8(bytes).unwrap().trim_end().parse().unwrap()
+    let digits = bytes.split(|&byte| byte == b' ').next().unwrap();
+    str::from_utf8(digits).unwrap().parse().unwrap()
 }
 
 fn found(members: Members) -> StepResult {
@@ -237,8 +238,9 @@ impl Editor {
     }
 
     fn list(&self, member: u32, value: &str) -> bytes::Bytes {
-        let name = format!("{member:<width$}", width = self.collections.width);
-        pack([Member { name: name.as_bytes(), value: value.as_bytes() }].into_iter()).into()
+        let mut name = member.to_string().into_bytes();
+        name.resize(self.collections.width.max(name.len()), b' ');
+        pack([Member { name: &name, value: value.as_bytes() }].into_iter()).into()
     }
 
     pub async fn read(&self, key: usize) {

@@ -298,6 +298,14 @@ impl Run {
         }
     }
 
+    /// Kills a router, and starts another with the same nodes.
+    pub fn replace_router(&mut self, slot: usize) {
+        let machines = Vec::from_iter(self.view().members.iter().map(|it| machine_at(&it.address)));
+        self.world().note(format_args!("router {slot} is replaced"));
+        self.routers[slot].kill(&self.deployment);
+        self.routers[slot] = Router::start(&self.deployment, slot, &machines);
+    }
+
     /// Replaces a router, half of the time with a changed list of nodes.
     fn restart(&mut self, slot: usize) {
         let old = &self.routers[slot];

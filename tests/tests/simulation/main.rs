@@ -5,6 +5,7 @@
 //! of one.
 
 mod application;
+mod bank;
 mod collections;
 mod etcd;
 mod faults;
@@ -61,7 +62,8 @@ fn assert_all_pass(seeds: Range<u64>, scenario: Scenario) {
 fn assert_is_caught(scenario: Scenario, finding: &str) {
     let is_caught =
         |seed: &u64| run(*seed, scenario).is_err_and(|cause| cause.starts_with(finding));
-    let seed = (0..2000).find(is_caught).unwrap_or_else(|| panic!("{scenario:?} went unnoticed"));
+    let seed =
+        seeds(0..2000).find(is_caught).unwrap_or_else(|| panic!("{scenario:?} went unnoticed"));
     println!("{scenario:?} was caught at seed {seed}");
 }
 
@@ -197,6 +199,33 @@ fn the_checker_of_collections_finds_the_fault_when_any_safeguard_is_taken_out() 
 }
 
 #[test]
+fn no_account_goes_back_or_loses_a_transfer_under_any_faults() {
+    assert_all_pass(seeds(0..300), Scenario::Transfers(Sabotage::None));
+}
+
+#[test]
+fn transfers_are_strictly_serializable_through_resizes() {
+    assert_all_pass(seeds(0..300), Scenario::OrderlyTransfers(Sabotage::None));
+}
+
+#[test]
+fn a_router_that_fails_during_a_transfer_leaves_no_key_blocked_and_no_protected_total_wrong() {
+    assert_all_pass(seeds(0..200), Scenario::AbandonedTransfers(Sabotage::None));
+}
+
+#[test]
+fn the_checker_of_transfers_finds_the_fault_when_any_safeguard_is_taken_out() {
+    let cases = [
+        (Scenario::OrderlyTransfers(Sabotage::ReadsPassHolds), "half"),
+        (Scenario::OrderlyTransfers(Sabotage::NoSpareHolds), "half"),
+        (Scenario::AbandonedTransfers(Sabotage::LapsedHoldsWillDo), "lost"),
+        (Scenario::AbandonedTransfers(Sabotage::SilentAbandonment), "blocked"),
+        (Scenario::AbandonedTransfers(Sabotage::NoPinning), "half"),
+    ];
+    cases.into_iter().for_each(|(scenario, finding)| assert_is_caught(scenario, finding));
+}
+
+#[test]
 fn views_that_move_no_key_leave_no_write_in_doubt() {
     for seed in seeds(0..200) {
         assert_eq!(starts::together_on_etcd(seed), Ok(()), "seed {seed}");
@@ -271,7 +300,8 @@ fn the_checker_finds_the_fault_when_any_safeguard_is_taken_out() {
 fn a_seed_always_gives_the_same_run() {
     for seed in 0..30 {
         let chaos = || run(seed, Scenario::Chaos(Sabotage::None));
-        assert_eq!(chaos(), chaos(), "seed {seed}");
+        let transfers = || run(seed, Scenario::Transfers(Sabotage::None));
+        assert_eq!((chaos(), transfers()), (chaos(), transfers()), "seed {seed}");
     }
 }
 

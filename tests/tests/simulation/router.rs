@@ -1,6 +1,7 @@
 //! A real router, without its HTTP, that can be paused and killed.
 
 use crate::application::{self, Application, Framework};
+use crate::bank::{Bank, Teller};
 use crate::collections::{Collections, Editor};
 use crate::etcd::{Etcd, Session};
 use crate::sabotage::Sabotage;
@@ -44,6 +45,8 @@ pub struct Deployment {
     pub application: Option<Rc<Application>>,
     /// With these, the clients edit collections and do nothing else.
     pub collections: Option<Rc<Collections>>,
+    /// With one, the clients move money between its accounts and do nothing else.
+    pub bank: Option<Rc<Bank>>,
     /// The latest view that a dead router had settled.
     pub last_settled: RefCell<Option<Arc<Placement>>>,
 }
@@ -67,12 +70,17 @@ impl Deployment {
             },
             application: None,
             collections: None,
+            bank: None,
             last_settled: None.into(),
         }
     }
 
     fn groups(&self) -> Groups {
-        if self.application.is_some() { application::groups() } else { Groups::new() }
+        match (&self.application, &self.bank) {
+            (Some(_), _) => application::groups(),
+            (_, Some(bank)) => bank.groups(),
+            (None, None) => Groups::new(),
+        }
     }
 }
 
@@ -197,7 +205,8 @@ impl Router {
         }
 
         let cluster = coordinator.cluster.clone();
-        let budget = Budget::new(if deployment.collections.is_some() { 1 << 26 } else { 1 << 20 });
+        let has_tables = deployment.collections.is_some() || deployment.bank.is_some();
+        let budget = Budget::new(if has_tables { 1 << 26 } else { 1 << 20 });
         let limits = Limits { max_queue: 1000, max_value: 1 << 20, budget };
         let cache = Cache::new(cluster.clone(), limits.clone(), deployment.groups());
         // Each of these stands for a thread, with links of its own.
@@ -206,6 +215,13 @@ impl Router {
         spawn_local(Client::new(cluster, wires, limits).move_data());
         for commands in threads.iter().cycle().take(deployment.clients) {
             let (commands, deployment) = (commands.clone(), deployment.clone());
+            if let Some(bank) = deployment.bank.clone() {
+                spawn_local(
+                    Teller { bank, world: world.clone(), commands, router: self.id }
+                        .run(deployment),
+                );
+                continue;
+            }
             match (deployment.application.clone(), deployment.collections.clone()) {
                 (_, Some(collections)) => spawn_local(
                     Editor { collections, world: world.clone(), commands }.run(deployment),

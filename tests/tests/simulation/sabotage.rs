@@ -3,9 +3,10 @@
 use crate::world::{Machine, World};
 use bytes::Bytes;
 use ringcache_common::ids::RouterId;
+use ringcache_common::key::Key;
 use ringcache_common::link::{
-    Action, Assignment, Batch, Condition, Content, Control, Flags, ListKeys, Message, Op, Outcome,
-    Reply, Report, Route, Status,
+    Action, Assignment, Batch, Condition, Content, Control, Flags, Hold, ListKeys, Message, Op,
+    Outcome, Reply, Report, Route, Status,
 };
 use ringcache_common::ranges::Ranges;
 use ringcache_node::{Node, Now};
@@ -73,6 +74,14 @@ pub enum Sabotage {
     NoCopyWithoutAChange,
     /// A node keeps an update's steps whatever their results.
     AnyPredictionWillDo,
+    /// A plain read is answered although its key is held.
+    ReadsPassHolds,
+    /// A write whose hold has lapsed is given a new hold.
+    LapsedHoldsWillDo,
+    /// A key that is moving is held on its first owner alone.
+    NoSpareHolds,
+    /// No node says that a hold has been abandoned.
+    SilentAbandonment,
 }
 
 impl World {
@@ -87,6 +96,9 @@ impl World {
         let changed = match (self.sabotage, route) {
             (Sabotage::AnyStateWillDo, Route::Control) => {
                 Status { resumes: status().resumes.and(machine.last_boot.get()), ..status() }
+            }
+            (Sabotage::SilentAbandonment, Route::Control) => {
+                Status { abandoned: Vec::new(), ..status() }
             }
             (Sabotage::NeverInUse, Route::Control) => Status { is_in_use: false, ..status() },
             (Sabotage::SilentForgetting, Route::Batch) => {
@@ -157,6 +169,16 @@ impl World {
                 batch.head.router = RouterId(fastrand::u64(1..));
                 batch.encode().into()
             }
+            (Sabotage::LapsedHoldsWillDo, Route::Batch) => {
+                let Batch { mut head, ops } = Batch::decode(&body).unwrap();
+                let is_a_held_write =
+                    |op: &Op| op.hold.is_some() && matches!(op.action, Action::Set { .. });
+                let hold = |op: Op| Some(op.with(Action::Hold(Hold { room: 0, is_spare: false })));
+                let ops = ops.into_iter().flatten().filter(is_a_held_write).map(hold).collect();
+                head.link = fastrand::u64(..);
+                node.handle(route, &Batch { head, ops }.encode().into(), now).unwrap();
+                body
+            }
             (Sabotage::ShortLists, Route::Keys) => {
                 let mut list = ListKeys::decode(&body).unwrap();
                 list.cursor.position = list.cursor.position.max(1 << 63);
@@ -171,7 +193,9 @@ impl World {
                 | Sabotage::AnyLeaseWillDo
                 | Sabotage::SilentRepeats
                 | Sabotage::NoCopyWithoutAChange
-                | Sabotage::AnyPredictionWillDo,
+                | Sabotage::AnyPredictionWillDo
+                | Sabotage::ReadsPassHolds
+                | Sabotage::NoSpareHolds,
                 Route::Batch,
             ) => {
                 let mut batch = Batch::decode(&body).unwrap();
@@ -191,6 +215,10 @@ impl World {
                     }
                     Sabotage::AnyPredictionWillDo => {
                         batch.ops.iter_mut().flatten().for_each(drop_expectation)
+                    }
+                    Sabotage::ReadsPassHolds => batch.ops.iter_mut().flatten().for_each(pass_holds),
+                    Sabotage::NoSpareHolds => {
+                        batch.ops.iter_mut().flatten().for_each(misplace_spare)
                     }
                     _ => batch.ops.iter_mut().flatten().for_each(drop_version),
                 }
@@ -260,5 +288,18 @@ fn drop_expectation(op: &mut Op) {
 fn drop_repeat(op: &mut Op) {
     if let Action::Set { terms, .. } = &mut op.action {
         terms.is_a_repeat = false;
+    }
+}
+
+fn pass_holds(op: &mut Op) {
+    if op.hold.is_none() && matches!(op.action, Action::Get { .. }) {
+        op.action = Action::Fetch { room: 0 };
+    }
+}
+
+fn misplace_spare(op: &mut Op) {
+    if let Action::Hold(Hold { is_spare: true, .. }) = op.action {
+        op.key = Key::new(fastrand::u64(..).to_string()).unwrap();
+        op.group = Default::default();
     }
 }

@@ -1,6 +1,7 @@
 //! One run: a deployment, random faults under traffic, recovery, and the checks.
 
 use crate::application::Application;
+use crate::bank::{Bank, Promise};
 use crate::collections::{self, Collections, Editor};
 use crate::history::Effect;
 use crate::neighbour::Neighbour;
@@ -44,6 +45,12 @@ pub enum Scenario {
     OrderlyEdits(Sabotage),
     /// No fault, but edits of large tables that reach their copies in any order. None may be sent whole.
     BusyEdits(Sabotage),
+    /// Chaos, with clients that move money between accounts. No account may go back, or lose a part.
+    Transfers(Sabotage),
+    /// The faults of `Orderly`, with those clients. Without a crash, they are strictly serializable.
+    OrderlyTransfers(Sabotage),
+    /// Routers die, pause or have a write held up in the middle of transfers. No key may stay blocked.
+    AbandonedTransfers(Sabotage),
 }
 
 pub struct Run {
@@ -71,12 +78,15 @@ pub fn run(seed: u64, scenario: Scenario) -> Result<String, String> {
             Scenario::Chaos(sabotage)
             | Scenario::Reboots(sabotage)
             | Scenario::Pages(sabotage)
-            | Scenario::Edits(sabotage) => (sabotage, false),
+            | Scenario::Edits(sabotage)
+            | Scenario::Transfers(sabotage) => (sabotage, false),
             Scenario::Gaps { .. } => (Sabotage::None, false),
             Scenario::Orderly(sabotage)
             | Scenario::Flushes(sabotage)
             | Scenario::OrderlyEdits(sabotage)
-            | Scenario::BusyEdits(sabotage) => (sabotage, true),
+            | Scenario::BusyEdits(sabotage)
+            | Scenario::OrderlyTransfers(sabotage)
+            | Scenario::AbandonedTransfers(sabotage) => (sabotage, true),
             Scenario::OrderlyPages => (Sabotage::None, true),
         };
         let has_gaps = matches!(scenario, Scenario::Gaps { .. });
@@ -109,6 +119,13 @@ pub fn run(seed: u64, scenario: Scenario) -> Result<String, String> {
                 Scenario::BusyEdits(_) => Some(Collections::large()),
                 _ => None,
             },
+            bank: matches!(
+                scenario,
+                Scenario::Transfers(_)
+                    | Scenario::OrderlyTransfers(_)
+                    | Scenario::AbandonedTransfers(_)
+            )
+            .then(Bank::new),
             ..Deployment::plain(World::new(tasks, MACHINES, sabotage))
         });
         let world = deployment.world.clone();
@@ -128,10 +145,16 @@ pub fn run(seed: u64, scenario: Scenario) -> Result<String, String> {
             Scenario::Chaos(_)
             | Scenario::Gaps { .. }
             | Scenario::Pages(_)
-            | Scenario::Edits(_) => run.chaos(has_gaps).await,
+            | Scenario::Edits(_)
+            | Scenario::Transfers(_) => run.chaos(has_gaps).await,
             Scenario::BusyEdits(_) => run.edit_without_whole_copies().await?,
-            Scenario::Orderly(_) | Scenario::OrderlyPages | Scenario::OrderlyEdits(_) => {
-                run.orderly(crashes).await?
+            Scenario::Orderly(_)
+            | Scenario::OrderlyPages
+            | Scenario::OrderlyEdits(_)
+            | Scenario::OrderlyTransfers(_) => run.orderly(crashes).await?,
+            Scenario::AbandonedTransfers(_) => {
+                let bank = run.deployment.bank.clone().unwrap();
+                run.fail_routers_during_transfers(&bank).await
             }
             Scenario::Reboots(_) => run.reboot_everything().await?,
             Scenario::Flushes(_) => run.flush_now_and_then().await,
@@ -147,6 +170,14 @@ pub fn run(seed: u64, scenario: Scenario) -> Result<String, String> {
             }
             run.check_pages_are_kept_again().await?;
             return Ok(format!("{} hits", application.hits()));
+        }
+        if let Some(bank) = &run.deployment.bank {
+            let promise = match scenario {
+                Scenario::OrderlyTransfers(_) if !crashes => Promise::OneOrder,
+                Scenario::AbandonedTransfers(_) => Promise::NoLastingHolds,
+                _ => Promise::RightInTheEnd,
+            };
+            return run.check_bank(bank, promise).await.map(|()| bank.digest());
         }
         if let Some(collections) = &run.deployment.collections {
             let is_in_doubt =

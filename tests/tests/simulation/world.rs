@@ -5,7 +5,7 @@ use crate::sabotage::Sabotage;
 use bytes::Bytes;
 use futures_util::future::LocalBoxFuture;
 use ringcache_common::ids::BootId;
-use ringcache_common::link::{Message, Route, Status};
+use ringcache_common::link::{Action, Batch, Message, Op, Route, Status};
 use ringcache_node::{Circumstances, Node, Now, Settings};
 use ringcache_router::address::{Address, NodeSpec};
 use ringcache_router::net::{CallError, Connection, Network, Payload};
@@ -40,11 +40,20 @@ pub struct Machine {
     is_visitor: Cell<bool>,
 }
 
+/// The next batch of a router that has a write under a hold arrives late, however often it is sent.
+pub struct Straggler {
+    pub slot: usize,
+    pub arrival: Instant,
+    /// Its bytes, once it has been sent.
+    pub batch: Option<Bytes>,
+}
+
 pub struct World {
     pub history: History,
     pub machines: Vec<Machine>,
     /// By router slot and machine, with when each cut ends.
     pub cuts: RefCell<BTreeMap<(usize, usize), (Cut, Instant)>>,
+    pub straggler: RefCell<Option<Straggler>>,
     /// One message in this many is delayed for long, lost or repeated; 0 for none.
     pub mishap_odds: Cell<u32>,
     /// A message takes less than this.
@@ -106,6 +115,7 @@ impl World {
             history: History::default(),
             machines: (0..machines).map(machine).collect(),
             cuts: RefCell::default(),
+            straggler: None.into(),
             mishap_odds: 0.into(),
             latency_ms: 3.into(),
             is_cramped: false.into(),
@@ -210,8 +220,25 @@ impl World {
         matches!(cut, Cut::Swallows) && fastrand::bool()
     }
 
+    fn arrival_of_straggler(&self, slot: usize, route: Route, body: &Bytes) -> Option<Instant> {
+        let mut straggler = self.straggler.borrow_mut();
+        let straggler = straggler.as_mut().filter(|it| it.slot == slot && route == Route::Batch)?;
+        let is_a_held_write = |op: &Op| {
+            op.hold.is_some() && matches!(op.action, Action::Set { .. } | Action::Edit(_))
+        };
+        if straggler.batch.is_none()
+            && Batch::decode(body).unwrap().ops.iter().flatten().any(is_a_held_write)
+        {
+            straggler.batch = Some(body.clone());
+        }
+        (straggler.batch.as_ref() == Some(body)).then_some(straggler.arrival)
+    }
+
     async fn exchange(&self, path: (usize, usize), route: Route, body: Bytes) -> Option<Bytes> {
         let machine = &self.machines[path.1];
+        if let Some(arrival) = self.arrival_of_straggler(path.0, route, &body) {
+            sleep_until(arrival).await;
+        }
         self.travel(path).await.then_some(())?;
         while Instant::now() < machine.frozen_until.get() {
             sleep_until(machine.frozen_until.get() + millis(0..3)).await;

@@ -111,6 +111,8 @@ mod flat {
         pub is_forgetting: bool,
         #[prost(fixed64, tag = "13")]
         pub resumes: u64,
+        #[prost(bytes = "bytes", repeated, tag = "14")]
+        pub abandoned: Vec<Bytes>,
     }
 
     #[derive(Clone, PartialEq, prost::Message)]
@@ -270,6 +272,7 @@ impl Message for Status {
             level: self.level as u64,
             is_forgetting: self.is_forgetting,
             resumes: self.resumes.unwrap_or_default().0,
+            abandoned: self.abandoned.iter().map(|group| group.0.clone()).collect(),
         };
         flat.encode_to_vec()
     }
@@ -290,6 +293,7 @@ impl Message for Status {
             level: level_from(flat.level),
             is_forgetting: flat.is_forgetting,
             resumes: nonzero(flat.resumes).map(BootId),
+            abandoned: flat.abandoned.into_iter().map(GroupName).collect(),
             stats: flat.stats,
             groups: flat.groups,
         })

@@ -8,8 +8,8 @@ use super::{
 use crate::ids::{Order, Permit, Tag};
 use crate::key::Key;
 use crate::link::{
-    Action, Condition, Content, Digits, Edit, EditCopy, Expectation, Flags, GroupName,
-    MAX_GROUP_NAME, Op, Query, Replica, Terms,
+    Action, Condition, Content, Digits, Edit, EditCopy, Expectation, Flags, GroupName, Hold,
+    HoldId, MAX_GROUP_NAME, Op, Query, Replica, Terms,
 };
 use bytes::Bytes;
 use std::borrow::Cow;
@@ -35,6 +35,8 @@ mod kind {
     pub const QUERY: u64 = 15;
     pub const EDIT: u64 = 16;
     pub const EDIT_COPY: u64 = 17;
+    pub const HOLD: u64 = 18;
+    pub const RELEASE: u64 = 19;
 }
 
 mod condition {
@@ -74,6 +76,8 @@ struct Flat<'a> {
     size: u32,
     max_size: u32,
     is_a_repeat: bool,
+    hold: u64,
+    is_spare: bool,
 }
 
 /// Writes `op` as field number `field` of a message.
@@ -107,6 +111,7 @@ impl<'a> From<&'a Op> for Flat<'a> {
     fn from(op: &'a Op) -> Self {
         let mut flat = Self { group: &op.group.0, key: op.key.as_bytes(), ..Self::default() };
         flat.value = op.action.value().map_or(&[], |value| value);
+        flat.hold = op.hold.map_or(0, |HoldId(id)| id.get());
         flat.condition = match op.action.condition() {
             Condition::Always => condition::ALWAYS,
             Condition::Absent => condition::ABSENT,
@@ -180,6 +185,11 @@ impl<'a> From<&'a Op> for Flat<'a> {
                 flat.set_terms(terms);
                 kind::EDIT_COPY
             }
+            Action::Hold(Hold { room, is_spare }) => {
+                (flat.size, flat.is_spare) = (*room, *is_spare);
+                kind::HOLD
+            }
+            Action::Release => kind::RELEASE,
             Action::AskToLoad { term } => {
                 flat.ttl_ms = ttl_to_ms(Some(*term));
                 kind::ASK_TO_LOAD
@@ -293,6 +303,8 @@ impl<'a> Flat<'a> {
                 terms: terms(),
                 size: self.size,
             }),
+            kind::HOLD => Action::Hold(Hold { room: self.size, is_spare: self.is_spare }),
+            kind::RELEASE => Action::Release,
             kind::ASK_TO_LOAD => Action::AskToLoad { term: Duration::from_millis(self.ttl_ms) },
             kind::FILL => Action::Fill { permit, content: content(), terms: terms() },
             kind::GIVE_UP_LOAD => Action::GiveUpLoad { permit },
@@ -309,7 +321,8 @@ impl<'a> Flat<'a> {
         };
         let key = Key::new(buffer.slice_ref(self.key)).ok()?;
         let group = GroupName(buffer.slice_ref(self.group));
-        (self.group.len() <= MAX_GROUP_NAME).then_some(Op { group, key, action })
+        let hold = NonZeroU64::new(self.hold).map(HoldId);
+        (self.group.len() <= MAX_GROUP_NAME).then_some(Op { group, key, action, hold })
     }
 
     #[inline]
@@ -341,6 +354,8 @@ impl<'a> Flat<'a> {
         out.varint(22, self.size.into());
         out.varint(23, self.max_size.into());
         out.varint(24, self.is_a_repeat.into());
+        out.fixed(25, self.hold);
+        out.varint(26, self.is_spare.into());
     }
 
     #[inline]
@@ -372,6 +387,8 @@ impl<'a> Flat<'a> {
                 22 => flat.size = field.number()? as u32,
                 23 => flat.max_size = field.number()? as u32,
                 24 => flat.is_a_repeat = field.number()? != 0,
+                25 => flat.hold = field.number()?,
+                26 => flat.is_spare = field.number()? != 0,
                 _ => {}
             }
         }

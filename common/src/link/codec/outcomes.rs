@@ -6,7 +6,7 @@ use super::{
     version_to_number,
 };
 use crate::ids::{Order, Permit, Tag};
-use crate::link::{Action, Description, Edited, Entry, Outcome, SMALL_VALUE};
+use crate::link::{Action, Description, Edited, Entry, Holding, Outcome, SMALL_VALUE};
 use bytes::Bytes;
 use std::time::Duration;
 
@@ -33,6 +33,9 @@ mod code {
     pub const EDITED: u64 = 19;
     pub const EARLY: u64 = 20;
     pub const OVER_RESULTS: u64 = 21;
+    pub const HOLDING: u64 = 22;
+    pub const HELD: u64 = 23;
+    pub const NOT_HELD: u64 = 24;
 }
 
 mod presence {
@@ -113,6 +116,15 @@ pub fn write(outcome: &Outcome, field: u64, out: &mut Vec<u8>) {
         Outcome::OverResults { limit } => Flat { size: limit, ..bare(code::OVER_RESULTS) },
         Outcome::OverCapacity { limit } => Flat { size: limit, ..bare(code::OVER_CAPACITY) },
         Outcome::OverIndexShare { limit } => Flat { size: limit, ..bare(code::OVER_INDEX_SHARE) },
+        Outcome::Holding(Holding { ref entry, size, max_size }) => Flat {
+            code: code::HOLDING,
+            presence: if entry.is_some() { presence::VALUE } else { presence::NO_VALUE },
+            size: size.into(),
+            order: max_size.into(),
+            ..entry.as_ref().map(Flat::from).unwrap_or_default()
+        },
+        Outcome::Held => bare(code::HELD),
+        Outcome::NotHeld => bare(code::NOT_HELD),
         Outcome::PermitGranted(permit) => Flat { tag: permit.0, ..bare(code::PERMIT_GRANTED) },
         Outcome::PermitHeld(permit) => Flat { tag: permit.0, ..bare(code::PERMIT_HELD) },
         Outcome::Fetched { entry: Some(ref entry), order } => {
@@ -173,11 +185,12 @@ pub fn read(bytes: &[u8], buffer: &Bytes, action: &Action) -> Result<Outcome, Ma
             Action::Fetch { .. } => Outcome::Fetched { entry: Some(entry()), order },
             Action::Exists
             | Action::MarkUsed
+            | Action::Release
             | Action::GiveUpLoad { .. }
             | Action::PutCopy(_)
             | Action::EditCopy(_)
             | Action::DropCopy { .. } => Outcome::Done,
-            Action::Edit(_) => return Err(Malformed::Encoding),
+            Action::Edit(_) | Action::Hold(_) => return Err(Malformed::Encoding),
         },
         (code::MISS | code::NEEDS_ROOM, Action::Fetch { .. }) => {
             Outcome::Fetched { entry: None, order }
@@ -213,6 +226,13 @@ pub fn read(bytes: &[u8], buffer: &Bytes, action: &Action) -> Result<Outcome, Ma
         (code::EDITED, _) => {
             Outcome::Edited(Edited { entry: entry(), base: order, size: flat.size as u32 })
         }
+        (code::HOLDING, _) => Outcome::Holding(Holding {
+            entry: (flat.presence == presence::VALUE).then(entry),
+            size: flat.size as u32,
+            max_size: flat.order as u32,
+        }),
+        (code::HELD, _) => Outcome::Held,
+        (code::NOT_HELD, _) => Outcome::NotHeld,
         (code::EARLY, _) => Outcome::Early,
         (code::AGAIN, _) => Outcome::Again,
         _ => Outcome::Unsupported,

@@ -9,7 +9,9 @@ use ringcache_common::budget::Reservation;
 use ringcache_common::command::Ttl;
 use ringcache_common::error::Error;
 use ringcache_common::link::{BATCH_BYTES, EntryKind, Flags};
-use ringcache_common::table::{MAX_IN_ORDER, Results, Step, StepResult, Table, Undo};
+use ringcache_common::table::{
+    MAX_IN_ORDER, Results, Sample, Step, StepResult, Table, Target, Undo,
+};
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -98,6 +100,8 @@ impl Draft {
         OnMembers { kind, step }: &OnMembers,
         limits: &Limits,
     ) -> Result<Members, Error> {
+        let seeded = self.with_own_seed(step);
+        let step = seeded.as_ref().unwrap_or(step);
         self.counts_as_write |= step.writes();
         self.has_written_members |= step.writes();
         let result = match &mut self.now {
@@ -127,6 +131,18 @@ impl Draft {
             self.now = None;
         }
         Ok(Members::Found(result))
+    }
+
+    /// `step` with the draft's next seed, if it is a random step and the draft has seeds.
+    fn with_own_seed(&mut self, step: &Step) -> Option<Step> {
+        let (Some(seed), Some(Target::Sample(sample))) = (&mut self.seed, &step.target) else {
+            return None;
+        };
+        *seed = seed.wrapping_add(1);
+        Some(Step {
+            target: Some(Target::Sample(Sample { seed: *seed, ..*sample })),
+            ..step.clone()
+        })
     }
 
     /// The time to tell an edit that asks at `now`. If steps are predicted, it stands still for a moment.

@@ -2,7 +2,6 @@
 
 use super::draft::{Commit, Draft};
 use super::remote::{Lessons, Steps};
-use crate::commands::members::charged;
 use crate::data::Client;
 use crate::group::Group;
 use bytes::Bytes;
@@ -12,10 +11,9 @@ use ringcache_common::error::Error;
 use ringcache_common::ids::Order;
 use ringcache_common::key::Key;
 use ringcache_common::link::{
-    Action, Condition, Description, Edit, Edited, Entry, EntryKind, Expectation, Op, Outcome,
-    Query, Terms,
+    Action, Condition, Description, Edited, Entry, EntryKind, HoldId, Op, Outcome,
 };
-use ringcache_common::table::{MAX_PACKED, Results};
+use ringcache_common::table::MAX_PACKED;
 use std::rc::Rc;
 use std::sync::Arc;
 
@@ -54,17 +52,20 @@ fn has_stayed_on_node(entry: &Entry) -> bool {
 
 /// Works on one key, for one turn.
 pub struct Committer {
-    client: Rc<Client>,
+    pub client: Rc<Client>,
     pub group: Rc<Group>,
     key: Key,
     extent: Extent,
     /// Held from the read of a large value until the edited value has been written.
     pace: Option<Pace>,
+    /// The key's hold, if it has been taken. Each write still has its own condition, so the hold only
+    /// spares retries.
+    pub hold: Option<HoldId>,
 }
 
 impl Committer {
     pub fn new(client: Rc<Client>, group: Rc<Group>, key: Key) -> Self {
-        Self { client, group, key, extent: Extent::Value, pace: None }
+        Self { client, group, key, extent: Extent::Value, pace: None, hold: None }
     }
 
     fn extent_of_a_value(&self) -> Extent {
@@ -126,13 +127,34 @@ impl Committer {
         self.group.op(self.key.clone(), action)
     }
 
-    fn encode(&self, steps: &Steps) -> Bytes {
-        charged(steps.encode(), &self.client.limits.budget)
+    /// Runs `op` under the key's hold for as long as that stands.
+    async fn send_read(&mut self, op: Op) -> Result<Outcome, Error> {
+        self.pace = None;
+        if let hold @ Some(_) = self.hold {
+            match Box::pin(self.client.read_at_pace(Op { hold, ..op.clone() }, &mut self.pace))
+                .await?
+            {
+                Outcome::NotHeld => self.hold = None,
+                outcome => return Ok(outcome),
+            }
+        }
+        self.client.read_at_pace(op, &mut self.pace).await
+    }
+
+    /// The same for a write, which is given room for its results if it needs any.
+    async fn send_write(&mut self, op: Op) -> Result<Outcome, Error> {
+        if let hold @ Some(_) = self.hold {
+            match Box::pin(self.client.write_with_any_room(Op { hold, ..op.clone() })).await? {
+                Outcome::NotHeld => self.hold = None,
+                outcome => return Ok(outcome),
+            }
+        }
+        self.client.write_with_any_room(op).await
     }
 
     async fn read(&mut self) -> Result<Basis, Error> {
         if self.extent == Extent::NoValue {
-            let found = self.client.read(self.op(Action::Describe)).await?.into_description()?;
+            let found = self.send_read(self.op(Action::Describe)).await?.into_description()?;
             let entry = |Description { tag, version, ttl, flags, .. }| Entry {
                 value: Bytes::new(),
                 tag,
@@ -144,8 +166,7 @@ impl Committer {
         }
         let wants_whole = self.extent == Extent::WholeTable;
         let get = self.op(Action::Get { room: None, counts_miss: false, wants_whole });
-        self.pace = None;
-        Ok(Basis::confirmed(self.client.read_at_pace(get, &mut self.pace).await?.into_entry()?))
+        Ok(Basis::confirmed(self.send_read(get).await?.into_entry()?))
     }
 
     /// Makes the key as drafted, if it is still as in `basis`, and returns the node's clock then.
@@ -205,7 +226,7 @@ impl Committer {
         let op = self.group.write_op(self.key.clone(), write, condition);
         let (value, flags) = (op.action.value().cloned().unwrap_or_default(), op.action.flags());
         let outcome = match self.client.limits.check_value(value.len()) {
-            Ok(()) => self.client.write(op).await?,
+            Ok(()) => self.send_write(op).await?,
             Err(error) if self.confirm(basis).await? => return Err(error),
             Err(_) => return Ok(None),
         };
@@ -271,9 +292,7 @@ impl Committer {
         version: Order,
         basis: &mut Basis,
     ) -> Result<bool, Error> {
-        let query = Query { kind, steps: self.encode(&steps), room: None, counts_miss: false };
-        self.pace = None;
-        match self.client.read_at_pace(self.op(Action::Query(query)), &mut self.pace).await? {
+        match self.send_read(self.op(steps.to_query(kind, &self.client.limits))).await? {
             Outcome::Found(entry) => {
                 let is_right = entry.value == steps.predictions()
                     && [entry.version, Order(0)].contains(&version);
@@ -293,22 +312,9 @@ impl Committer {
         version: Order,
         basis: &mut Basis,
     ) -> Result<Option<u64>, Error> {
-        let given = if let Ttl::For(ttl) = ttl { Some(ttl) } else { None };
-        let op = self.op(Action::Edit(Edit {
-            steps: self.encode(&steps),
-            terms: Terms { ttl: given, ..self.group.terms_of_collection(kind) },
-            keeps_ttl: ttl == Ttl::Kept,
-            room: None,
-            max_size: self.client.limits.max_size(),
-            expects: Some(Expectation { digest: Results::digest(&steps.predictions()), version }),
-            is_repeatable: false,
-        }));
+        let edit = steps.to_edit(&self.group, kind, ttl, version, &self.client.limits);
         self.pace = None;
-        let outcome = match self.client.write(op.clone()).await? {
-            Outcome::NeedsRoom { size } => self.client.write_with_room(op, size).await?,
-            outcome => outcome,
-        };
-        match outcome {
+        match self.send_write(self.op(Action::Edit(edit))).await? {
             Outcome::Edited(Edited { entry, size, .. }) => {
                 let clock = entry.tag.0;
                 *basis = Basis::confirmed(Some(entry).filter(|_| size as usize > MAX_PACKED));

@@ -31,7 +31,12 @@ pub struct Draft {
     depends_on_version: Cell<bool>,
     /// A hash must stay within the limits of version 0.3.
     pub(super) has_old_limits: bool,
+    /// For the next random step, where each run must pick the same members.
+    pub(super) seed: Option<u64>,
 }
+
+/// A value of any kind with its flags and its expiry, on its way to another key.
+pub struct Contents(Held);
 
 #[derive(Clone)]
 pub(super) struct Held {
@@ -79,6 +84,7 @@ impl Draft {
             needs_whole_table: false,
             depends_on_version: false.into(),
             has_old_limits: false,
+            seed: None,
         }
     }
 
@@ -155,6 +161,19 @@ impl Draft {
         self.revision += 1;
     }
 
+    /// All that the key has. The caller must have asked for the whole value.
+    pub fn contents(&self) -> Option<Contents> {
+        let ttl = self.ttl().map_or(Ttl::Unlimited, Ttl::For);
+        let held = self.now.clone()?;
+        Some(Contents(Held { ttl: if held.ttl == Ttl::Kept { ttl } else { held.ttl }, ..held }))
+    }
+
+    /// Stores what another key has had.
+    pub fn replace_with(&mut self, Contents(held): Contents) {
+        self.now = Some(held);
+        self.revision += 1;
+    }
+
     /// Changes the string, or makes one. It keeps its TTL and its flags.
     pub fn modify(&mut self, bytes: Bytes) {
         let flags = self.now.as_ref().map_or(0, |held| held.flags.bits);
@@ -179,6 +198,16 @@ impl Draft {
     /// is out, the value there must not come back as if nothing had happened.
     pub fn count_as_write(&mut self) {
         self.counts_as_write = true;
+    }
+
+    /// The entry that the edits have started from.
+    pub(super) fn entry_before(&self) -> Option<&Entry> {
+        self.before.as_ref()
+    }
+
+    /// Whether an edit has changed the value, and all of the new value is here.
+    pub(super) fn has_own_value(&self) -> bool {
+        self.revision > 0 && !self.now.as_ref().is_some_and(Held::is_remote)
     }
 
     pub(super) fn revision(&self) -> u64 {

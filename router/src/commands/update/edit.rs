@@ -6,9 +6,9 @@ use ringcache_common::error::Error;
 use ringcache_common::ids::Tag;
 use tokio::sync::oneshot;
 
-/// A change of one key that has yet to be queued. `T` is what its edit returns.
-pub struct Update<T> {
-    pub(super) edit: Box<dyn Edit>,
+/// A change that has yet to be queued. Its edit works on a `D`, and returns a `T`.
+pub struct Update<T, D = Draft> {
+    pub(super) edit: Box<dyn Edit<D>>,
     pub(super) traits: Traits,
     pub(super) result: oneshot::Receiver<Result<Updated<T>, Error>>,
 }
@@ -41,11 +41,11 @@ pub struct Updated<T> {
     pub tag: Option<Tag>,
 }
 
-impl<T: Send + 'static> Update<T> {
+impl<T: Send + 'static, D: 'static> Update<T, D> {
     /// `edit` may run several times, on any thread, and also on an entry that the key turns out not
     /// to have. Only the last run counts. An edit that fails must leave the draft as it was. It makes
     /// any new value with [`Limits::new_value`](crate::data::Limits::new_value).
-    pub fn new(edit: impl AsyncFnMut(&mut Draft) -> T + Send + 'static) -> Self {
+    pub fn new(edit: impl AsyncFnMut(&mut D) -> T + Send + 'static) -> Self {
         let (reply, result) = oneshot::channel();
         let traits = Traits { needs_value: true, effect: Effect::Any };
         Self { edit: Box::new(Closure { edit, result: None, reply }), traits, result }
@@ -70,9 +70,9 @@ impl<T> Update<T> {
     }
 }
 
-/// An edit, whatever it returns.
-pub trait Edit: Send {
-    fn run<'a>(&'a mut self, draft: &'a mut Draft) -> LocalBoxFuture<'a, ()>;
+/// An edit of a `D`, whatever it returns.
+pub trait Edit<D>: Send {
+    fn run<'a>(&'a mut self, draft: &'a mut D) -> LocalBoxFuture<'a, ()>;
     /// Its last run counts, and left a value with this tag; or else it has failed.
     fn end(self: Box<Self>, ending: Result<Option<Tag>, Error>);
 }
@@ -83,8 +83,8 @@ struct Closure<F, T> {
     reply: oneshot::Sender<Result<Updated<T>, Error>>,
 }
 
-impl<F: AsyncFnMut(&mut Draft) -> T + Send, T: Send> Edit for Closure<F, T> {
-    fn run<'a>(&'a mut self, draft: &'a mut Draft) -> LocalBoxFuture<'a, ()> {
+impl<D, F: AsyncFnMut(&mut D) -> T + Send, T: Send> Edit<D> for Closure<F, T> {
+    fn run<'a>(&'a mut self, draft: &'a mut D) -> LocalBoxFuture<'a, ()> {
         // The last result may hold room in the budget that this run needs.
         self.result = None;
         Box::pin(async move { self.result = Some((self.edit)(draft).await) })

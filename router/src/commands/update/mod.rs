@@ -13,6 +13,7 @@
 //! | `writer` | runs the edits of one turn, until their result is written |
 //! | `commit` | reads the entry for them, and writes their result if it is unchanged |
 //! | `guesses` | the entries that updates have seen last |
+//! | `several` | the same for an update of several keys |
 
 mod collection;
 mod commit;
@@ -21,13 +22,15 @@ mod edit;
 mod guesses;
 mod queue;
 mod remote;
+mod several;
 mod writer;
 
 pub use collection::MAX_OLD_HASH;
 pub use draft::Draft;
 pub use edit::{Effect, Update, Updated};
 pub(super) use queue::Queues;
-pub(super) use writer::{TIME_LIMIT, contended};
+pub use several::{Drafts, MAX_KEYS, Need, too_many_keys};
+pub(super) use writer::TIME_LIMIT;
 
 use super::{Commands, Request};
 use crate::group::Group;

@@ -7,10 +7,10 @@
 
 use super::edit::{Edit, Traits};
 use super::guesses::{Guess, Guesses};
+use crate::data::Place;
 use ahash::AHashMap;
 use parking_lot::Mutex;
 use ringcache_common::key::{Key, fingerprint};
-use ringcache_common::link::GroupName;
 use std::collections::VecDeque;
 use std::collections::hash_map::Entry;
 use std::sync::Arc;
@@ -20,49 +20,58 @@ use tokio::time::Instant;
 /// The most edits that share a write.
 pub const MAX_SHARING: usize = 256;
 
-/// A key of a group.
-pub type Place = (GroupName, Key);
-
 /// One router's. Each edit in them is a request of some connection, which bounds their length.
-#[derive(Default)]
-pub struct Queues(Mutex<Table>);
+/// The edits work on a `D`.
+pub struct Queues<D>(Mutex<Table<D>>);
 
-#[derive(Default)]
-struct Table {
+impl<D> Default for Queues<D> {
+    fn default() -> Self {
+        Self(Mutex::new(Table { by_key: AHashMap::new(), guesses: Guesses::default() }))
+    }
+}
+
+struct Table<D> {
     /// A key is here for as long as someone has its turn.
-    by_key: AHashMap<Place, VecDeque<Waiting>>,
+    by_key: AHashMap<Place, VecDeque<Waiting<D>>>,
     /// For the keys that are not.
     guesses: Guesses,
 }
 
 /// An edit in a queue.
-pub struct Waiting {
-    pub edit: Box<dyn Edit>,
+pub struct Waiting<D> {
+    pub edit: Box<dyn Edit<D>>,
     pub traits: Traits,
     /// It gets a write of its own, since the node has refused the one that it shared.
     pub runs_alone: bool,
     pub arrived: Instant,
     /// Where to send the turn. It is `None` for the edit that has the turn.
-    next_turn: Option<oneshot::Sender<Turn>>,
+    next_turn: Option<oneshot::Sender<Turn<D>>>,
+}
+
+impl<D> Waiting<D> {
+    /// An edit that joins no queue.
+    pub fn alone(edit: Box<dyn Edit<D>>, traits: Traits) -> Self {
+        Self { edit, traits, runs_alone: true, arrived: Instant::now(), next_turn: None }
+    }
 }
 
 /// The right to run the edits of one key. It passes on when this is dropped.
-pub struct Turn {
+pub struct Turn<D> {
     /// `None` once the turn has passed on.
-    queues: Option<Arc<Queues>>,
+    queues: Option<Arc<Queues<D>>>,
     place: Place,
     /// The entry as the last edits left it.
     pub guess: Option<Guess>,
 }
 
-impl Queues {
+impl<D> Queues<D> {
     /// Adds an edit. Its turn never comes if the edit is run in an earlier one's.
     pub fn join(
         self: &Arc<Self>,
         place: Place,
-        edit: Box<dyn Edit>,
+        edit: Box<dyn Edit<D>>,
         traits: Traits,
-    ) -> oneshot::Receiver<Turn> {
+    ) -> oneshot::Receiver<Turn<D>> {
         let ((sender, turn), arrived) = (oneshot::channel(), Instant::now());
         let waiting = |next_turn| Waiting { edit, traits, runs_alone: false, arrived, next_turn };
         let Table { by_key, guesses } = &mut *self.0.lock();
@@ -83,12 +92,16 @@ fn slot_key((group, key): &Place) -> u64 {
     fingerprint(&group.0, key.as_bytes())
 }
 
-impl Turn {
+impl<D> Turn<D> {
     pub fn key(&self) -> &Key {
         &self.place.1
     }
 
-    fn with_queue<T: Default>(&self, action: impl FnOnce(&mut VecDeque<Waiting>) -> T) -> T {
+    pub fn place(&self) -> &Place {
+        &self.place
+    }
+
+    fn with_queue<T: Default>(&self, action: impl FnOnce(&mut VecDeque<Waiting<D>>) -> T) -> T {
         let Some(queues) = &self.queues else { return T::default() };
         queues.0.lock().by_key.get_mut(&self.place).map(action).unwrap_or_default()
     }
@@ -106,22 +119,36 @@ impl Turn {
     }
 
     /// Takes the first edits, as many as can share a write.
-    pub fn take(&self, has_value: bool) -> Vec<Waiting> {
+    pub fn take(&self, has_value: bool) -> Vec<Waiting<D>> {
         self.with_queue(|queue| {
             let can_share =
-                |next: &&Waiting| !next.runs_alone && (has_value || !next.traits.needs_value);
+                |next: &&Waiting<D>| !next.runs_alone && (has_value || !next.traits.needs_value);
             let count = queue.iter().take(MAX_SHARING).take_while(can_share).count();
             queue.drain(..count.max(1).min(queue.len())).collect()
         })
     }
 
+    /// Takes up to `most` further edits, for a write that others have begun.
+    pub fn take_sharing(&self, most: usize) -> Vec<Waiting<D>> {
+        self.with_queue(|queue| {
+            let count = queue.iter().take(most).take_while(|next| !next.runs_alone).count();
+            queue.drain(..count).collect()
+        })
+    }
+
+    /// Puts `taken` back, so that each edit gets a write of its own.
+    pub fn part(&self, mut taken: Vec<Waiting<D>>) {
+        taken.iter_mut().for_each(|waiting| waiting.runs_alone = true);
+        self.put_back(taken);
+    }
+
     /// Makes `taken` the first edits again.
-    pub fn put_back(&self, taken: Vec<Waiting>) {
+    pub fn put_back(&self, taken: Vec<Waiting<D>>) {
         self.with_queue(|queue| taken.into_iter().rev().for_each(|it| queue.push_front(it)));
     }
 }
 
-impl Drop for Turn {
+impl<D> Drop for Turn<D> {
     fn drop(&mut self) {
         let Some(queues) = self.queues.take() else { return };
         let Table { by_key, guesses } = &mut *queues.0.lock();
@@ -146,15 +173,20 @@ impl Drop for Turn {
 mod tests {
     use super::*;
     use crate::commands::{Draft, Update};
+    use ringcache_common::link::GroupName;
 
-    fn join(queues: &Arc<Queues>, key: &'static str, needs_value: bool) -> oneshot::Receiver<Turn> {
+    fn join(
+        queues: &Arc<Queues<Draft>>,
+        key: &'static str,
+        needs_value: bool,
+    ) -> oneshot::Receiver<Turn<Draft>> {
         let update = Update::new(async |_: &mut Draft| ()).needing_value(needs_value);
         queues.join((GroupName::default(), Key::new(key).unwrap()), update.edit, update.traits)
     }
 
     #[test]
     fn the_turn_passes_to_the_first_edit_that_is_left_and_skips_those_that_nobody_waits_for() {
-        let queues = Arc::<Queues>::default();
+        let queues = Arc::<Queues<Draft>>::default();
         let [mut first, mut sharing] = [(); 2].map(|()| join(&queues, "k", true));
         let turn = first.try_recv().unwrap();
         assert!(join(&queues, "other", true).try_recv().is_ok(), "keys have turns of their own");
@@ -170,13 +202,11 @@ mod tests {
 
     #[test]
     fn edits_share_a_write_up_to_the_limit_unless_they_lack_the_value_or_run_alone() {
-        let queues = Arc::<Queues>::default();
+        let queues = Arc::<Queues<Draft>>::default();
         let mut turns = Vec::from_iter((0..MAX_SHARING + 5).map(|n| join(&queues, "k", n == 2)));
         let turn = turns[0].try_recv().unwrap();
         assert_eq!(turn.demand(), (MAX_SHARING + 5, true));
-        let mut taken = turn.take(false);
-        taken.iter_mut().for_each(|waiting| waiting.runs_alone = true);
-        turn.put_back(taken);
+        turn.part(turn.take(false));
         assert_eq!([(); 5].map(|()| turn.take(true).len()), [1, 1, MAX_SHARING, 3, 0]);
     }
 }

@@ -7,10 +7,15 @@
 //! `HINCRBY` reads a field and puts the sum. The first run takes the field to be missing, and puts 1.
 //! The node says that the field is 41. The second run puts 42, and is right.
 
+use crate::commands::members::charged;
+use crate::data::Limits;
+use crate::group::Group;
 use ahash::AHashMap;
 use bytes::Bytes;
 use parking_lot::Mutex;
+use ringcache_common::command::Ttl;
 use ringcache_common::ids::Order;
+use ringcache_common::link::{Action, Edit, EntryKind, Expectation, Query, Terms};
 use ringcache_common::table::{Member, Members, Results, Step, StepResult, Target};
 use std::mem::discriminant;
 use std::sync::Arc;
@@ -50,8 +55,22 @@ pub struct Lessons {
 struct Constants {
     /// For the random steps.
     seed: u64,
-    /// The time that edits are told.
-    time: Mutex<Duration>,
+    time: SteadyTime,
+}
+
+/// The time that the runs of an edit are told.
+#[derive(Default)]
+pub struct SteadyTime(Mutex<Duration>);
+
+impl SteadyTime {
+    /// The time to tell an edit at `now`: that which earlier runs were told, unless that is long ago.
+    pub fn at(&self, now: Duration) -> Duration {
+        let mut told = self.0.lock();
+        if now.abs_diff(*told) > TIME_STANDS_FOR {
+            *told = now;
+        }
+        *told
+    }
 }
 
 /// The steps of one run, with their predicted results.
@@ -96,7 +115,7 @@ fn names_read(step: &Step) -> Option<&Bytes> {
 impl Lessons {
     /// Those from before the first run.
     pub fn none() -> Arc<Self> {
-        let constants = Constants { seed: fastrand::u64(..), time: Mutex::default() };
+        let constants = Constants { seed: fastrand::u64(..), time: SteadyTime::default() };
         Self::of(Vec::new(), Order::default(), Values::default(), None, Arc::new(constants))
     }
 
@@ -184,13 +203,8 @@ impl Steps {
         StepResult { count, members: found.into(), ..StepResult::default() }
     }
 
-    /// The time to tell an edit at `now`: that which earlier runs were told, unless that is long ago.
     pub fn steady_time(&self, now: Duration) -> Duration {
-        let mut told = self.lessons.constants.time.lock();
-        if now.abs_diff(*told) > TIME_STANDS_FOR {
-            *told = now;
-        }
-        *told
+        self.lessons.constants.time.at(now)
     }
 
     pub fn is_empty(&self) -> bool {
@@ -226,8 +240,41 @@ impl Steps {
         self.run.iter().any(|(step, _)| step.writes())
     }
 
-    pub fn encode(&self) -> Bytes {
+    fn encode(&self) -> Bytes {
         Step::encode_all(self.run.iter().map(|(step, _)| step))
+    }
+
+    /// The most bytes that the steps add to the table.
+    pub fn added_bytes(&self) -> usize {
+        self.run.iter().filter(|(step, _)| step.adds()).map(|(step, _)| step.size()).sum()
+    }
+
+    /// Has a node try the steps on a table of `kind`, and change nothing.
+    pub fn to_query(&self, kind: EntryKind, limits: &Limits) -> Action {
+        let steps = charged(self.encode(), &limits.budget);
+        Action::Query(Query { kind, steps, room: None, counts_miss: false })
+    }
+
+    /// Has a node run the steps and give the entry `ttl`. That applies if the steps have the predicted
+    /// results, and the entry is at `version` unless that is 0.
+    pub fn to_edit(
+        &self,
+        group: &Group,
+        kind: EntryKind,
+        ttl: Ttl,
+        version: Order,
+        limits: &Limits,
+    ) -> Edit {
+        let given = if let Ttl::For(ttl) = ttl { Some(ttl) } else { None };
+        Edit {
+            steps: charged(self.encode(), &limits.budget),
+            terms: Terms { ttl: given, ..group.terms_of_collection(kind) },
+            keeps_ttl: ttl == Ttl::Kept,
+            room: None,
+            max_size: limits.max_size(),
+            expects: Some(Expectation { digest: Results::digest(&self.predictions()), version }),
+            is_repeatable: false,
+        }
     }
 
     /// The bytes of the predicted results.

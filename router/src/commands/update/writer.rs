@@ -4,10 +4,10 @@ use super::commit::{Basis, Committer};
 use super::draft::Draft;
 use super::edit::Effect;
 use super::guesses::Guess;
-use super::queue::{MAX_SHARING, Turn, Waiting};
+use super::queue::{MAX_SHARING, Turn};
 use crate::commands::Cache;
 use crate::commands::gates::Scope;
-use crate::data::Client;
+use crate::data::{Client, Holds, KeysToHold, contended};
 use crate::group::Group;
 use ringcache_common::error::Error;
 use ringcache_common::ids::Tag;
@@ -20,6 +20,8 @@ use tokio::time::Instant;
 pub const TIME_LIMIT: Duration = Duration::from_secs(10);
 /// After so many lost tries, other writes of the key through this router wait at a gate.
 const TRIES_AMONG_OTHER_WRITES: u32 = 3;
+/// After so many, the key is held, which keeps off the writes of other routers too.
+const TRIES_WITHOUT_A_HOLD: u32 = 8;
 /// After so many, even a small collection stays on its node. Writes of other members then do no harm.
 const TRIES_ON_A_WHOLE_TABLE: u32 = 2;
 /// Steps that depend on each other take a try each. After so many tries on an unchanged table, the
@@ -28,16 +30,16 @@ const TRIES_AT_PREDICTING: u32 = 32;
 /// Tags from here to twice this are for values that were never stored. Clocks get there in 2116.
 const NEVER_STORED: u64 = 1 << 62;
 /// Once edits have run for this long, the rest wait for the next write.
-const MAX_EDITING: Duration = Duration::from_millis(50);
+pub const MAX_EDITING: Duration = Duration::from_millis(50);
 
-pub fn contended() -> Error {
-    Error::Overloaded(format!("other writes of this key kept this one waiting for {TIME_LIMIT:?}"))
-}
+type Waiting = super::queue::Waiting<Draft>;
 
 pub struct Writer {
     cache: Arc<Cache>,
-    turn: Turn,
+    turn: Turn<Draft>,
     committer: Committer,
+    /// It has the key only while the edits keep losing to other writes.
+    holds: Holds,
 }
 
 /// How the key stood after one edit.
@@ -68,18 +70,24 @@ impl Mark {
 }
 
 impl Writer {
-    pub fn new(cache: Arc<Cache>, client: Rc<Client>, group: Rc<Group>, turn: Turn) -> Self {
-        Self { cache, committer: Committer::new(client, group, turn.key().clone()), turn }
+    pub fn new(cache: Arc<Cache>, client: Rc<Client>, group: Rc<Group>, turn: Turn<Draft>) -> Self {
+        let holds = Holds::new(client.clone());
+        Self { cache, committer: Committer::new(client, group, turn.key().clone()), turn, holds }
     }
 
     /// Runs until the edit that has the turn has ended.
     pub async fn run(mut self) {
         while !self.turn.is_over() {
             let mut edits = Vec::new();
-            match self.write_next(&mut edits).await {
+            let result = self.write_next(&mut edits).await;
+            self.committer.hold = None;
+            self.holds.end().await;
+            match result {
                 Ok(()) => {}
                 // Perhaps only because of one of them.
-                Err(Error::TooLarge(_) | Error::Conflict(_)) if edits.len() > 1 => self.part(edits),
+                Err(Error::TooLarge(_) | Error::Conflict(_)) if edits.len() > 1 => {
+                    self.turn.part(edits)
+                }
                 Err(Error::InDoubt) if self.may_run_again(&edits) => self.turn.put_back(edits),
                 Err(error) => {
                     let failed = if edits.is_empty() { self.turn.take(true) } else { edits };
@@ -87,12 +95,6 @@ impl Writer {
                 }
             }
         }
-    }
-
-    /// Puts edits back, so that each gets a write of its own.
-    fn part(&self, mut edits: Vec<Waiting>) {
-        edits.iter_mut().for_each(|waiting| waiting.runs_alone = true);
-        self.turn.put_back(edits);
     }
 
     /// Whether edits that may have been written should run again, which spares their group an emptying.
@@ -107,7 +109,10 @@ impl Writer {
         let (mut _gate, mut lost_tries, mut wrong_predictions) = (None, 0, 0);
         loop {
             let late = edits.iter().take_while(|it| it.arrived.elapsed() >= TIME_LIMIT).count();
-            edits.drain(..late).for_each(|waiting| waiting.edit.end(Err(contended())));
+            edits.drain(..late).for_each(|waiting| waiting.edit.end(Err(contended(TIME_LIMIT))));
+            if lost_tries >= TRIES_WITHOUT_A_HOLD {
+                Box::pin(self.hold_key(edits)).await?;
+            }
             let version = basis.version();
             if edits.is_empty() || self.try_once(edits, &mut basis).await? {
                 break;
@@ -124,7 +129,7 @@ impl Writer {
             if wrong_predictions == TRIES_AT_PREDICTING {
                 wrong_predictions = 0;
                 if edits.len() > 1 {
-                    self.part(std::mem::take(edits));
+                    self.turn.part(std::mem::take(edits));
                 } else {
                     basis = self.committer.read_whole().await?;
                 }
@@ -132,6 +137,17 @@ impl Writer {
         }
         self.turn.guess = self.committer.entry_to_guess(basis).map(Guess::of);
         Ok(())
+    }
+
+    /// Takes or renews a hold of the key, if all nodes and routers know holds.
+    async fn hold_key(&mut self, edits: &[Waiting]) -> Result<(), Error> {
+        let Some(oldest) = edits.first().filter(|_| self.committer.client.edits_in_place()) else {
+            return Ok(());
+        };
+        let key = KeysToHold::from([(self.turn.place().clone(), 0)]);
+        let taken = self.holds.take(&key, (oldest.arrived, TIME_LIMIT), |_, _| ()).await;
+        self.committer.hold = self.holds.id_of(self.turn.place());
+        taken
     }
 
     /// Guesses the entry or reads it, and takes the edits that wait by then.
@@ -155,7 +171,11 @@ impl Writer {
     ) -> Result<bool, Error> {
         let first = basis.entry.as_ref().map(|entry| entry.tag);
         let mut draft = self.committer.draft(basis);
-        let marks = self.run_edits(edits, &mut draft).await;
+        let run = run_edits(&self.turn, edits, &mut draft);
+        let marks = match self.committer.hold {
+            Some(_) => Box::pin(self.holds.during(run)).await,
+            None => run.await,
+        };
         if let Some((_, flags)) = draft.content().filter(|_| draft.revision() > 0) {
             self.cache.note_written(flags.kind, &self.committer.group);
         }
@@ -166,25 +186,24 @@ impl Writer {
         }
         Ok(true)
     }
+}
 
-    /// Returns a mark for each edit that has run, and puts the rest back in the queue.
-    async fn run_edits(&self, edits: &mut Vec<Waiting>, draft: &mut Draft) -> Vec<Mark> {
-        let (began, mut marks, mut changes) = (Instant::now(), Vec::new(), 0);
-        for waiting in edits.iter_mut() {
-            if !marks.is_empty() && (began.elapsed() > MAX_EDITING || draft.has_many_remote_steps())
-            {
-                break;
-            }
-            let revision = draft.revision();
-            waiting.edit.run(draft).await;
-            changes += u64::from(draft.revision() != revision);
-            marks.push(Mark { has_value: draft.content().is_some(), changes });
+/// Returns a mark for each edit that has run, and puts the rest back in the queue.
+async fn run_edits(turn: &Turn<Draft>, edits: &mut Vec<Waiting>, draft: &mut Draft) -> Vec<Mark> {
+    let (began, mut marks, mut changes) = (Instant::now(), Vec::new(), 0);
+    for waiting in edits.iter_mut() {
+        if !marks.is_empty() && (began.elapsed() > MAX_EDITING || draft.has_many_remote_steps()) {
+            break;
         }
-        if marks.len() < edits.len() {
-            self.turn.put_back(edits.split_off(marks.len()));
-        }
-        marks
+        let revision = draft.revision();
+        waiting.edit.run(draft).await;
+        changes += u64::from(draft.revision() != revision);
+        marks.push(Mark { has_value: draft.content().is_some(), changes });
     }
+    if marks.len() < edits.len() {
+        turn.put_back(edits.split_off(marks.len()));
+    }
+    marks
 }
 
 #[cfg(test)]

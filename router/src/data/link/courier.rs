@@ -1,5 +1,6 @@
 //! The task behind one slot of a link: packs a batch, and sends it until it is answered.
 
+use super::held::send_again;
 use super::state::State;
 use super::values::{Arrival, room_to_offer};
 use super::window::Manifest;
@@ -200,7 +201,11 @@ impl Courier {
         }
         self.link.note_reply(buffer.len(), outcomes.len());
         let arrival = Arrival { buffer, budget: &thread.budget, is_ordered: self.head.is_ordered };
-        window.land(self.slot, outcomes, |outcome, action| Ok(arrival.detach(outcome, action)?));
+        let held = window
+            .land(self.slot, outcomes, |outcome, action| Ok(arrival.detach(outcome, action)?));
+        if !held.is_empty() {
+            send_again(&self.link, held);
+        }
     }
 }
 

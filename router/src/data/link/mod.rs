@@ -9,16 +9,19 @@
 //! | `ticket` | an op, and the way back to whoever waits for it |
 //! | `window` | what waits and what is in flight, with no I/O |
 //! | `courier` | the task that sends the batches of one slot of the window |
+//! | `held` | sends an op again whose key was held |
 //! | `state`, `thread` | what a link's couriers share, and what a thread's links do |
 //! | `values` | finds room for what a reply brings |
 
 mod courier;
+mod held;
 mod state;
 mod thread;
 mod ticket;
 mod values;
 mod window;
 
+pub use held::pause_while_held;
 pub use state::Target;
 pub use thread::Thread;
 pub use ticket::{Delivery, Pending, Waiter};
@@ -26,6 +29,7 @@ pub use values::UNCHARGED_VALUE;
 
 use courier::Courier;
 use ringcache_common::error::Error;
+use ringcache_common::link::Action;
 use state::State;
 use std::rc::Rc;
 
@@ -49,7 +53,10 @@ impl Link {
         };
         let (mut window, max_queue) = (link.window.borrow_mut(), link.thread.max_queue);
         let queued = window.waiting();
-        if queued >= max_queue {
+        // An update that has begun to write must finish. Its holds bound the number of its ops.
+        let finishes_an_update =
+            || waiter.op().hold.is_some() && !matches!(waiter.op().action, Action::Hold(_));
+        if queued >= max_queue && !finishes_an_update() {
             let cause = format!("a node's queue is full (--max-queue is {max_queue})");
             return waiter.refuse(Error::Overloaded(cause));
         }

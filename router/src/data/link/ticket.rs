@@ -130,6 +130,8 @@ pub struct Waiter {
     pub position: usize,
     /// While in flight: it was not sent, since an equal read before it was.
     pub is_riding_along: bool,
+    /// How often the node has said that the op's key is held.
+    pub times_held: u16,
 }
 
 impl Waiter {
@@ -139,7 +141,15 @@ impl Waiter {
         let ticket = Rc::new(Ticket { op, fate, is_followed, has_left: Cell::new(false) });
         let pending = Pending(ticket.clone());
         (
-            Self { ticket, hash, epoch, is_joined: false, position: 0, is_riding_along: false },
+            Self {
+                ticket,
+                hash,
+                epoch,
+                is_joined: false,
+                position: 0,
+                is_riding_along: false,
+                times_held: 0,
+            },
             pending,
         )
     }

@@ -2,7 +2,6 @@
 
 use super::copies::{Copied, copy_of};
 use super::plan::{Plan, Until, Writer};
-use super::repair::makes_a_table;
 use crate::data::link::Delivery;
 use ringcache_common::error::Error;
 use ringcache_common::link::{Action, Condition, Op, Outcome};
@@ -41,7 +40,12 @@ impl Writer<'_> {
                     doubt = Some(plan);
                 }
             }
-            let plan = self.plan(&op, Until::Settled).await?;
+            let is_held = op.hold.is_some();
+            let plan = self.plan(&op, if is_held { Until::Ready } else { Until::Settled }).await?;
+            if is_held && !self.client.edits_in_place() {
+                // A node of version 0.3 has joined, and would run the write without its hold.
+                return Err(Error::InDoubt);
+            }
             if doubt.as_ref().is_some_and(|before| !has_left_no_trace(before, &plan)) {
                 return Err(Error::InDoubt);
             }
@@ -63,7 +67,12 @@ impl Writer<'_> {
                 has_removed_a_value |= *had_value;
                 *had_value = has_removed_a_value;
             }
-            if self.copy_result(&op, &outcome, &plan, is_repeatable(&op.action)).await? {
+            // The first run has ended the hold.
+            let may_start_over = is_repeatable(&op.action) && !is_held;
+            if self.copy_result(&op, &outcome, &plan, may_start_over).await? {
+                if is_held && !plan.is_settled_for(&op.group, self.hash) {
+                    self.plan(&op, Until::Settled).await?;
+                }
                 return Ok(outcome);
             }
             setback = Setback::new(plan, true);
@@ -131,7 +140,7 @@ impl Writer<'_> {
 /// Whether the copy of `outcome` replaces an owner's entry, whichever version that has.
 fn is_whole_result(op: &Op, outcome: &Outcome) -> bool {
     match copy_of(op, outcome).map(|copy| copy.action) {
-        Some(edit @ Action::EditCopy(_)) => makes_a_table(&edit),
+        Some(edit @ Action::EditCopy(_)) => edit.makes_a_table(),
         copy => copy.is_some(),
     }
 }
@@ -153,6 +162,8 @@ pub(super) fn is_repeatable(action: &Action) -> bool {
         | Action::GetAndExpire { .. }
         | Action::Exists
         | Action::MarkUsed
+        | Action::Hold(_)
+        | Action::Release
         | Action::AskToLoad { .. }
         | Action::Fill { .. }
         | Action::GiveUpLoad { .. }

@@ -18,7 +18,7 @@ mod plan;
 mod repair;
 
 pub(super) use copies::Copied;
-pub(super) use plan::Writer;
+pub(super) use plan::{Plan, Writer};
 
 use super::client::{Client, Lead, Waited};
 use super::link::{Delivery, Pending};
@@ -26,7 +26,6 @@ use super::routes::Routes;
 use attempts::Setback;
 use futures_util::FutureExt;
 use pipelined::Ending;
-use plan::Plan;
 use ringcache_common::error::Error;
 use ringcache_common::link::{Action, Op, Outcome};
 use ringcache_common::ring::key_hash;
@@ -169,6 +168,17 @@ impl Client {
                     (key_hash(op.key.as_bytes()), self.waited_in_line(held_up_since));
                 self.spawn_write(op, hash, setback, waited).await.unwrap_or(Err(Error::InDoubt))
             }
+        }
+    }
+
+    /// As [`Self::write`], but an edit whose results have had no room runs again with room.
+    pub async fn write_with_any_room(self: &Rc<Self>, op: Op) -> Result<Outcome, Error> {
+        let edit = matches!(op.action, Action::Edit(_)).then(|| op.clone());
+        match (self.write(op).await?, edit) {
+            (Outcome::NeedsRoom { size }, Some(edit)) => {
+                Box::pin(self.write_with_room(edit, size)).await
+            }
+            (outcome, _) => Ok(outcome),
         }
     }
 

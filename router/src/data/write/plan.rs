@@ -7,7 +7,7 @@ use crate::data::link::Pending;
 use crate::data::routes::Routes;
 use ringcache_common::error::Error;
 use ringcache_common::ids::Serial;
-use ringcache_common::link::{Action, Op};
+use ringcache_common::link::{Action, GroupName, Op};
 use std::rc::Rc;
 
 /// Sees the write of one key through any changes of view.
@@ -29,7 +29,8 @@ pub struct Plan {
 pub enum Until {
     /// No former owner of the key can be read any more. Only then may a write be acknowledged.
     Settled,
-    /// Nothing more. This is for a result that is being handed from old owners to new ones.
+    /// Nothing more. This is for a result that is being handed from old owners to new ones, and
+    /// for a write under a hold, which could lapse meanwhile.
     Ready,
 }
 
@@ -48,6 +49,20 @@ impl Plan {
 
     pub fn other_owners(&self) -> &[usize] {
         &self.owners.all[1..]
+    }
+
+    /// Whether every owner takes ops, and this router may rely on its view.
+    fn is_ready(&self) -> bool {
+        let Self { routes, owners } = self;
+        let are_all_ready = owners.serving > 0 && owners.all.iter().all(|&at| routes.is_ready(at));
+        are_all_ready && routes.snapshot.is_leased()
+    }
+
+    /// Whether it is ready, and no former owner of the key with this `hash` can be read any more.
+    pub fn is_settled_for(&self, group: &GroupName, hash: u32) -> bool {
+        let snapshot = &self.routes.snapshot;
+        let is_past_old_owners = snapshot.is_settled() || snapshot.is_unmoved(hash, &self.owners);
+        self.is_ready() && is_past_old_owners && !snapshot.holds_back(group)
     }
 
     /// The latest view that may have changed the key's owners, or emptied its group.
@@ -121,12 +136,11 @@ impl<'a> Writer<'a> {
         self.may_send(plan, op, until) && self.note_for_absent_owners(plan, op)
     }
 
-    fn may_send(&self, Plan { routes, owners }: &Plan, op: &Op, until: Until) -> bool {
-        let snapshot = &routes.snapshot;
-        let are_all_ready = owners.serving > 0 && owners.all.iter().all(|&at| routes.is_ready(at));
-        let is_past_old_owners = snapshot.is_settled() || snapshot.is_unmoved(self.hash, owners);
-        let is_settled = is_past_old_owners && !snapshot.holds_back(&op.group);
-        are_all_ready && snapshot.is_leased() && (is_settled || until == Until::Ready)
+    fn may_send(&self, plan: &Plan, op: &Op, until: Until) -> bool {
+        match until {
+            Until::Settled => plan.is_settled_for(&op.group, self.hash),
+            Until::Ready => plan.is_ready(),
+        }
     }
 
     /// Notes the key for each member that would own it but is down, so that it forgets the key

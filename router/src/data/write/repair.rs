@@ -4,7 +4,6 @@ use super::copies::{Copied, put_copy};
 use super::plan::{Plan, Until, Writer};
 use crate::data::link::Delivery;
 use ringcache_common::error::Error;
-use ringcache_common::ids::Order;
 use ringcache_common::link::{Action, Level, Op, Outcome, Terms};
 use std::time::Duration;
 use tokio::time::{Instant, sleep};
@@ -64,7 +63,7 @@ impl Writer<'_> {
             };
             let may_have_new_owners =
                 |before: &Plan| plan.last_change() > before.placement().view.serial();
-            needs_whole |= makes_a_table(&copy.action)
+            needs_whole |= copy.action.makes_a_table()
                 && known_under.as_ref().is_some_and(may_have_new_owners);
             let latest = match (first_owner_has_it, needs_whole) {
                 (true, true) => self.fetch(&plan, &copy, terms).await,
@@ -105,7 +104,7 @@ impl Writer<'_> {
         Some(op.with(match entry {
             Some(entry) => put_copy(entry, order, terms),
             // By the clock, this could remove a later result that is yet to be handed to the first owner.
-            None => Action::DropCopy { order: version_of(&op.action).unwrap_or(order) },
+            None => Action::DropCopy { order: op.action.version_of_copy().unwrap_or(order) },
         }))
     }
 
@@ -163,20 +162,5 @@ impl Writer<'_> {
             }
             sleep(Duration::from_millis(1)).await;
         }
-    }
-}
-
-/// Whether `copy` is of the edit that made its table. Like a whole value, it needs no version before it.
-pub(super) fn makes_a_table(copy: &Action) -> bool {
-    matches!(copy, Action::EditCopy(edit) if edit.base == Order::default())
-}
-
-/// When the write that `copy` is of ran on the first owner.
-fn version_of(copy: &Action) -> Option<Order> {
-    match copy {
-        Action::PutCopy(replica) => Some(replica.version),
-        Action::EditCopy(edit) => Some(edit.version),
-        Action::DropCopy { order } => Some(*order),
-        _ => None,
     }
 }

@@ -1,11 +1,13 @@
 //! `COMMAND`, which describes the table of commands to clients.
 
 use super::REDIS_VERSION;
+use super::across::AcrossKeys;
 use super::args::Args;
 use super::info::MAX_NAMES;
 use super::reply::{Answer, Reply};
 use super::several::OnKeys;
 use super::table::{self, COMMANDS, Command, Kind};
+use ringcache_common::link::EntryKind;
 
 /// `COMMAND [COUNT | LIST | INFO name ... | DOCS name ...]`
 pub fn command(args: &mut Args) -> Answer {
@@ -38,7 +40,9 @@ fn document(command: &Command) -> Reply {
         Kind::Reads(_) | Kind::Writes(_) if command.name.starts_with('z') => "sorted-set",
         Kind::Reads(_) | Kind::Writes(_) if is_of_sets => "set",
         Kind::Reads(_) | Kind::Writes(_) => "string",
-        Kind::TwoKeys(_) => "generic",
+        Kind::Across(AcrossKeys::Store(EntryKind::SortedSet, _)) => "sorted-set",
+        Kind::Across(AcrossKeys::Store(..) | AcrossKeys::MoveMember) => "set",
+        Kind::Across(_) => "generic",
         Kind::Script(_) => "scripting",
         Kind::Database(_) => "server",
         _ => "connection",
@@ -52,13 +56,17 @@ fn describe(command: &Command) -> Reply {
     let (flag, keys) = match command.kind {
         Kind::Reads(keys) => (Some("readonly"), Some(keys)),
         Kind::Writes(keys) => (Some("write"), Some(keys)),
-        Kind::TwoKeys(_) => (Some("write"), None),
+        Kind::Across(_) => (Some("write"), None),
         Kind::Script(_) => (Some("movablekeys"), None),
         _ => (None, None),
     };
     let first_last_and_stride = match keys {
-        None if matches!(command.kind, Kind::TwoKeys(_)) => [1, 2, 1],
-        None => [0, 0, 0],
+        None => match command.kind {
+            Kind::Across(AcrossKeys::Store(EntryKind::SortedSet, _)) => [1, 1, 1],
+            Kind::Across(AcrossKeys::Store(..)) => [1, -1, 1],
+            Kind::Across(_) => [1, 2, 1],
+            _ => [0, 0, 0],
+        },
         Some(OnKeys::One(_)) => [1, 1, 1],
         Some(OnKeys::Set | OnKeys::SetIfAllAbsent) => [1, -1, 2],
         Some(_) => [1, -1, 1],

@@ -6,7 +6,7 @@ use super::script::Invocation;
 use super::step::Step;
 use super::{Port, RedisDoor};
 use crate::commands::{Commands, Draft, Request, Update};
-use crate::data::Limits;
+use crate::data::{Limits, Place};
 use crate::group::Group;
 use ahash::AHashMap;
 use futures_util::future::join_all;
@@ -14,7 +14,6 @@ use ringcache_common::budget::Reservation;
 use ringcache_common::error::Error;
 use ringcache_common::ids::Order;
 use ringcache_common::key::Key;
-use ringcache_common::link::GroupName;
 use ringcache_common::program::metrics::Ending;
 use std::cell::RefCell;
 use std::rc::Rc;
@@ -26,19 +25,9 @@ const WINDOW: usize = 512;
 /// After a step that took this long, as one on a whole collection can, the thread serves others first.
 const LONG_STEP: Duration = Duration::from_micros(100);
 
-/// A key of a group.
-pub type Place = (GroupName, Key);
-
-/// The key that a connection watches, and the entry that it had then.
-pub struct Watched {
-    pub group: Rc<Group>,
-    pub key: Key,
-    pub version: Option<Order>,
-}
-
 pub enum Edit {
     Step(Step),
-    Script(Box<Invocation>),
+    Script(Arc<Invocation>),
 }
 
 struct Chain {
@@ -69,10 +58,6 @@ impl Chains {
         self.edits += 1;
     }
 
-    pub fn places(&self) -> impl Iterator<Item = &Place> + Clone {
-        self.places.keys()
-    }
-
     /// The answers, in the order in which the edits were added. `held` grows to cover them.
     pub async fn run(self, door: &RedisDoor, held: &mut Reservation) -> Vec<Answer> {
         let not_run =
@@ -95,13 +80,15 @@ impl Chains {
         answers
     }
 
-    /// The same for edits of the one key that is `watched`, unless that has changed.
+    /// The same for edits of the one key that is watched, unless its entry has left `version`.
     pub async fn run_if_unchanged(
         mut self,
         door: &RedisDoor,
-        Watched { group, key, version }: Watched,
+        (group, key): Place,
+        version: Option<Order>,
         held: &mut Reservation,
     ) -> Result<Option<Vec<Answer>>, Refusal> {
+        let group = door.commands.group_of(&group)?;
         let editor =
             Editor::new(door, self.chains.pop().map(|chain| chain.edits).unwrap_or_default());
         let needs_value = editor.needs_value();
@@ -128,7 +115,7 @@ async fn run_update<T: 'static>(
 }
 
 /// Charges a reply, of which there may be very many.
-fn hold(answer: Answer, held: &mut Reservation) -> Answer {
+pub fn charge(answer: Answer, held: &mut Reservation) -> Answer {
     let reply = answer?;
     held.grow_by(reply.weight())?;
     Ok(reply)
@@ -142,7 +129,7 @@ impl Chain {
         if let [(number, Edit::Step(step))] = &edits[..] {
             let step = OnKey::step(key, step.clone(), &commands.cache.limits);
             let answer = step.start(commands, &group, None).finish(commands).await;
-            return vec![(*number, hold(answer, &mut held.borrow_mut()))];
+            return vec![(*number, charge(answer, &mut held.borrow_mut()))];
         }
         let needs_no_read =
             matches!(&edits[..], [(_, Edit::Step(first)), ..] if first.replaces_anything());
@@ -221,7 +208,7 @@ impl Editor {
             has_missed |= matches!(edit, Edit::Step(step) if step.counts_as_a_read())
                 && draft.content().is_none();
             answers.push(match edit {
-                Edit::Step(step) => hold(step.apply(draft, &self.limits), &mut held),
+                Edit::Step(step) => charge(step.apply(draft, &self.limits), &mut held),
                 Edit::Script(script) => {
                     self.port.scripts.run(script, draft, &self.limits, &mut held).await
                 }

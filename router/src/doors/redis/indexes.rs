@@ -6,17 +6,8 @@ use super::table::{self, Control, Kind};
 use crate::group::Group;
 use bytes::Bytes;
 
-/// The commands that store a set or a sorted set, which are indexes, and that are not served.
-const ADDING_MEMBERS: [&str; 8] = [
-    "smove",
-    "sdiffstore",
-    "sinterstore",
-    "sunionstore",
-    "zdiffstore",
-    "zinterstore",
-    "zrangestore",
-    "zunionstore",
-];
+/// The commands that store a sorted set, which is an index, and that are not served.
+const ADDING_MEMBERS: [&str; 2] = ["zdiffstore", "zrangestore"];
 /// A string that is too large to be read is taken for an index only if `index_keys` names it.
 const STORING_A_STRING: [&str; 5] = ["set", "setex", "psetex", "setnx", "getset"];
 
@@ -25,7 +16,7 @@ pub fn may_add(kind: Kind) -> bool {
     match kind {
         Kind::Writes(keys) => !matches!(keys, OnKeys::Delete),
         Kind::Script(eval) => !eval.is_read_only,
-        Kind::TwoKeys(_) | Kind::Control(Control::Exec) => true,
+        Kind::Across(_) | Kind::Control(Control::Exec) => true,
         _ => false,
     }
 }

@@ -11,14 +11,18 @@
 //! | `collections` | the commands on hashes, sets and sorted sets |
 //! | `run` | turns a step into a request to the cache, and the response into a reply |
 //! | `several` | commands on several keys, as a step for each |
-//! | `rename` | commands that take an entry from one key to another |
-//! | `transaction`, `chains` | `MULTI` and `WATCH`: all the steps on a key, as one update |
+//! | `across` | commands that read some keys and write others |
+//! | `transaction` | `MULTI` and `WATCH`: decides between the next two |
+//! | `chains` | all the steps on each key, as one update of that key |
+//! | `atomic` | all the commands, as one update of several keys |
 //! | `script` | Lua |
 //! | `connection`, `database`, `info`, `catalogue` | the commands that name no key |
 //! | `float` | the arithmetic of `INCRBYFLOAT`, and how Redis prints a double |
 //! | `reply` | replies, and their bytes |
 
+mod across;
 mod args;
+mod atomic;
 mod catalogue;
 mod chains;
 mod collections;
@@ -30,7 +34,6 @@ mod info;
 mod inline;
 mod options;
 mod parser;
-mod rename;
 mod reply;
 mod run;
 mod script;

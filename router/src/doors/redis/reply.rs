@@ -94,13 +94,6 @@ impl Refusal {
     pub fn wrong_type() -> Self {
         Self::coded("WRONGTYPE Operation against a key holding the wrong kind of value").conflict()
     }
-
-    /// For what would need several nodes to change at one instant.
-    pub fn not_atomic(what: &str) -> Self {
-        Self::unsupported(format!(
-            "{what} cannot be kept atomic: ringcache changes one key at a time"
-        ))
-    }
 }
 
 impl From<Error> for Refusal {

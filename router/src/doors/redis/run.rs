@@ -15,6 +15,7 @@ use ringcache_common::key::Key;
 use ringcache_common::link::{Condition, Digits};
 use std::future::poll_fn;
 use std::rc::Rc;
+use std::sync::Arc;
 
 /// What the edit of an update returns: its answer, and the room that a long one takes.
 pub struct Edited(Answer, Option<Reservation>);
@@ -81,7 +82,7 @@ impl OnKey {
         Self { key, request, form }
     }
 
-    pub fn script(key: Key, script: Invocation, door: &RedisDoor) -> Self {
+    pub fn script(key: Key, script: Arc<Invocation>, door: &RedisDoor) -> Self {
         let (port, limits) = (door.port.clone(), door.commands.cache.limits.clone());
         let request = Request::update(async move |draft: &mut Draft| {
             let mut held = limits.budget.charge(0);

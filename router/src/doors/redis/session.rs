@@ -2,7 +2,7 @@
 
 use super::RedisDoor;
 use super::args::Args;
-use super::chains::Watched;
+use super::atomic::Watched;
 use super::connection::{Connection, not_signed_in};
 use super::indexes;
 use super::parser::{Parsed, Parser, WORD_BYTES};
@@ -12,8 +12,8 @@ use super::script::Invocation;
 use super::several::OnKeys;
 use super::step::Step;
 use super::table::{Call, Control, Kind, recognise};
-use super::transaction::Plan;
-use crate::commands;
+use super::transaction::{Plan, run_script};
+use crate::commands::{self, MAX_KEYS, too_many_keys};
 use crate::doors::access::Rights;
 use ahash::AHashSet;
 use bytes::Bytes;
@@ -22,6 +22,7 @@ use ringcache_common::error::Error;
 use ringcache_common::key::Key;
 use ringcache_common::pipeline::{Claims, Conversation, Finished, Input, Output, Starter};
 use ringcache_common::program::metrics::{Ending, Operation};
+use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::task::{Context, Poll};
 
@@ -31,6 +32,8 @@ const MAX_OVERLAPPING: usize = 1024;
 const QUEUED_BYTES: u64 = 256;
 /// The same for one that describes the router or its commands.
 const QUEUED_DESCRIPTION_BYTES: u64 = 256 * 1024;
+/// Roughly what a watched key takes besides its bytes.
+const WATCHED_BYTES: u64 = 128;
 
 pub struct Session<'a> {
     door: &'a RedisDoor,
@@ -41,7 +44,13 @@ pub struct Session<'a> {
     /// Between `MULTI` and `EXEC`.
     queue: Option<Queue>,
     /// A `WATCH` that failed stays here, so that `EXEC` does not run unguarded.
-    watched: Option<Result<Watched, Refusal>>,
+    watched: Option<Result<Watching, Refusal>>,
+}
+
+/// The keys that a connection watches, and their room in the budget.
+struct Watching {
+    keys: Watched,
+    held: Reservation,
 }
 
 struct Queue {
@@ -54,6 +63,8 @@ struct Queue {
 pub enum Request {
     OnKey(OnKey, Operation, Option<Reservation>),
     OnKeys(OnKeys, Vec<OnKey>, Option<Reservation>),
+    /// With its update, if it is first tried on its one key.
+    Script(Arc<Invocation>, Option<OnKey>, Option<Reservation>),
     /// It runs after all before it, and before all after it.
     Alone(Box<Call>, Option<Reservation>),
     Answered(Answer),
@@ -63,6 +74,7 @@ pub enum Request {
 pub enum Pending {
     OnKey(Started, Operation, Option<Reservation>),
     OnKeys(OnKeys, Vec<Started>, Option<Reservation>),
+    Script(Arc<Invocation>, Option<Started>, Option<Reservation>),
     Alone(Box<Call>, Option<Reservation>),
     Answered(Answer),
     Broken(Refusal),
@@ -74,6 +86,7 @@ impl Request {
         match self {
             Self::OnKey(step, ..) => std::slice::from_ref(step),
             Self::OnKeys(_, steps, _) => steps,
+            Self::Script(script, step, _) if script.stays_on_one_key() => step.as_slice(),
             _ => &[],
         }
     }
@@ -85,6 +98,7 @@ impl Pending {
         match self {
             Self::OnKey(step, ..) => Some(step),
             Self::OnKeys(_, steps, _) if steps.len() == 1 => steps.first(),
+            Self::Script(_, step, _) => step.as_ref(),
             _ => None,
         }
     }
@@ -121,14 +135,12 @@ impl<'a> Session<'a> {
                 let operation = step.counts_as();
                 return Ok(Request::OnKey(OnKey::step(key, step, limits), operation, held));
             }
-            Kind::Script(eval) if Invocation::has_a_key(args) => {
+            Kind::Script(eval) => {
                 let script = self.door.port.scripts.invocation(eval, args)?;
-                let key = script.key.clone().ok_or_else(Refusal::syntax)?;
-                return Ok(Request::OnKey(
-                    OnKey::script(key, script, self.door),
-                    Operation::Batch,
-                    held,
-                ));
+                let has_holds = || self.door.commands.check_holds().is_ok();
+                let key = script.sole_key().filter(|_| !script.has_strayed() || !has_holds());
+                let step = key.map(|key| OnKey::script(key.clone(), script.clone(), self.door));
+                return Ok(Request::Script(script, step, held));
             }
             Kind::Reads(keys) if args.rest().len() <= MAX_OVERLAPPING => keys,
             Kind::Writes(keys)
@@ -160,11 +172,23 @@ impl<'a> Session<'a> {
         }
     }
 
+    async fn run_on_several_keys(&self, script: Arc<Invocation>, held: &mut Reservation) -> Answer {
+        let (group, may_write) = (self.connection.group(self.door)?, script.may_write);
+        let answer = run_script(self.door, group.name_on_nodes(), script, held).await;
+        if let Some(refusal) =
+            answer.as_ref().err().filter(|it| may_write && it.is_ringcaches_own())
+        {
+            self.door.commands.note_refused_index(&group, &refusal.text);
+        }
+        answer
+    }
+
     async fn run_alone(&mut self, call: Call, held: &mut Reservation) -> Answer {
         let Kind::Control(control) = call.kind else {
             let plan = Plan::new(self.door, self.connection.clone(), [call]);
             self.connection = plan.connection.clone();
-            return Ok(plan.run(held).await.pop().unwrap_or(Reply::Null));
+            let replies = plan.run(Watched::new(), held).await?;
+            return Ok(replies.and_then(|mut replies| replies.pop()).unwrap_or(Reply::Null));
         };
         match (control, self.queue.is_some()) {
             (Control::Multi, true) => return Err(Refusal::new("MULTI calls can not be nested")),
@@ -193,24 +217,39 @@ impl<'a> Session<'a> {
         Ok(Reply::OK)
     }
 
+    /// Adds the keys of `args` to those that are watched. A key that is watched already keeps its version.
     async fn watch(
         &self,
-        earlier: Option<Result<Watched, Refusal>>,
+        earlier: Option<Result<Watching, Refusal>>,
         args: Args,
-    ) -> Result<Watched, Refusal> {
-        let (commands, group, earlier) =
-            (&self.door.commands, self.connection.group(self.door)?, earlier.transpose()?);
-        let key = Key::new(Bytes::copy_from_slice(&args.rest()[0]))?;
-        let watches_another = earlier
-            .as_ref()
-            .is_some_and(|earlier| earlier.key != key || earlier.group.name != group.name);
-        if watches_another || args.rest().iter().any(|other| other != key.as_bytes()) {
-            return Err(Refusal::not_atomic("a WATCH of several keys"));
-        } else if let Some(earlier) = earlier {
-            return Ok(earlier);
+    ) -> Result<Watching, Refusal> {
+        let (commands, group) = (&self.door.commands, self.connection.group(self.door)?);
+        let none =
+            || Watching { keys: Watched::new(), held: commands.cache.limits.budget.charge(0) };
+        let Watching { mut keys, mut held } = earlier.transpose()?.unwrap_or_else(none);
+        for words in args.rest().chunks(MAX_OVERLAPPING) {
+            let mut reads = Vec::new();
+            for word in words {
+                let key = Key::new(Bytes::copy_from_slice(word))?;
+                let read =
+                    commands.start::<()>(&group, key.clone(), commands::Request::Describe, None);
+                reads.push(((group.name_on_nodes().clone(), key), read));
+            }
+            for (place, read) in reads {
+                let version = commands.finish(read).await?.into_description()?.map(|it| it.version);
+                if !keys.contains_key(&place) {
+                    held.grow_by(WATCHED_BYTES + place.1.as_bytes().len() as u64)?;
+                    keys.insert(place, version);
+                }
+            }
+            if keys.len() > MAX_KEYS {
+                return Err(too_many_keys().into());
+            }
         }
-        let found = commands.run(&group, key.clone(), commands::Request::Describe).await?;
-        Ok(Watched { group, key, version: found.into_description()?.map(|entry| entry.version) })
+        if keys.len() > 1 {
+            commands.check_holds()?;
+        }
+        Ok(Watching { keys, held })
     }
 
     async fn exec(&mut self, held: &mut Reservation) -> Answer {
@@ -220,14 +259,10 @@ impl<'a> Session<'a> {
         let calls = calls.ok_or_else(|| {
             Refusal::coded("EXECABORT Transaction discarded because of previous errors.")
         })?;
-        let (watched, plan) =
-            (watched.transpose()?, Plan::new(self.door, self.connection.clone(), calls));
-        plan.check(watched.as_ref())?;
+        let (watched, _held) = watched.transpose()?.map(|it| (it.keys, it.held)).unzip();
+        let plan = Plan::new(self.door, self.connection.clone(), calls);
         let connection = plan.connection.clone();
-        let replies = match watched {
-            Some(watched) => plan.run_watched(watched, held).await?,
-            None => Some(plan.run(held).await),
-        };
+        let replies = plan.run(watched.unwrap_or_default(), held).await?;
         let Some(replies) = replies else { return Ok(Reply::NullArray) };
         self.connection = connection;
         Ok(Reply::Array(replies))
@@ -277,8 +312,10 @@ impl Starter for Session<'_> {
 
     #[inline]
     fn claim(&self, request: &Request, claims: &mut Claims) {
-        if matches!(request, Request::Alone(..) | Request::Broken(_)) {
-            claims.everything();
+        match request {
+            Request::Alone(..) | Request::Broken(_) => return claims.everything(),
+            Request::Script(..) if request.steps().is_empty() => return claims.everything(),
+            _ => {}
         }
         for OnKey { key, request, .. } in request.steps() {
             claims.key(key.as_bytes(), request.writes());
@@ -303,7 +340,12 @@ impl Starter for Session<'_> {
                 let started = steps.into_iter().map(|step| step.start(commands, &group, earlier));
                 Pending::OnKeys(keys, started.collect(), held)
             }
-            (Request::OnKey(..) | Request::OnKeys(..), Err(refusal)) => {
+            (Request::Script(script, step, held), Ok(group)) => Pending::Script(
+                script,
+                step.map(|step| step.start(commands, &group, earlier)),
+                held,
+            ),
+            (Request::OnKey(..) | Request::OnKeys(..) | Request::Script(..), Err(refusal)) => {
                 Pending::Answered(Err(refusal))
             }
             (Request::Alone(call, held), _) => Pending::Alone(call, held),
@@ -345,6 +387,7 @@ impl Conversation for Session<'_> {
         let first = match pending {
             Pending::OnKey(step, ..) => Some(step),
             Pending::OnKeys(_, steps, _) => steps.first_mut(),
+            Pending::Script(_, step, _) => step.as_mut(),
             _ => None,
         };
         first.map_or(Poll::Ready(()), |step| step.running.poll_ready(cx))
@@ -364,12 +407,24 @@ impl Conversation for Session<'_> {
                 }
                 self.reply(keys.combine(answers, &commands.cache.limits), keys.counts_as(), output)
             }
+            Pending::Script(script, step, held) => {
+                let answer = match step {
+                    Some(step) => step.finish(commands).await,
+                    None => Err(Invocation::strays()),
+                };
+                if !answer.as_ref().is_err_and(|refusal| *refusal == Invocation::strays()) {
+                    return self.reply(answer, Operation::Batch, output);
+                }
+                let mut held = held.unwrap_or_else(|| commands.cache.limits.budget.charge(0));
+                let answer = Box::pin(self.run_on_several_keys(script, &mut held)).await;
+                self.reply(answer, Operation::Batch, output)
+            }
             Pending::Alone(call, held) => {
                 let closes = matches!(call.kind, Kind::Control(Control::Quit));
                 let operation = match call.kind {
                     Kind::Reads(keys) | Kind::Writes(keys) => keys.counts_as(),
-                    Kind::TwoKeys(_) => Operation::Set,
-                    Kind::Script(_) | Kind::Control(Control::Exec) => Operation::Batch,
+                    Kind::Across(_) => Operation::Set,
+                    Kind::Control(Control::Exec) => Operation::Batch,
                     _ => Operation::Other,
                 };
                 let mut held = held.unwrap_or_else(|| commands.cache.limits.budget.charge(0));

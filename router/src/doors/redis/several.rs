@@ -5,9 +5,10 @@ use super::collections::{Algebra, sets};
 use super::options;
 use super::reply::{Answer, Refusal, Reply};
 use super::step::{Read, SetIf, SetReply, Step};
-use crate::data::Limits;
+use crate::data::{Limits, Place};
 use ringcache_common::command::Ttl;
 use ringcache_common::key::Key;
+use ringcache_common::link::GroupName;
 use ringcache_common::program::metrics::Operation;
 
 /// What a command does with the keys that it names.
@@ -23,7 +24,7 @@ pub enum OnKeys {
     Delete,
     /// `MSET`.
     Set,
-    /// `MSETNX`, which works for one key.
+    /// `MSETNX` of one key.
     SetIfAllAbsent,
     /// `SUNION`, `SINTER` and `SDIFF`.
     Sets(Algebra),
@@ -44,9 +45,6 @@ impl OnKeys {
             Self::Delete => Step::Delete,
             Self::Sets(_) => sets::all(args)?,
             Self::Set => Step::set(args.word()?, Ttl::OfGroup),
-            Self::SetIfAllAbsent if args.rest().len() > 1 => {
-                return Err(Refusal::not_atomic("MSETNX of several keys"));
-            }
             Self::SetIfAllAbsent => options::set_with(args, SetIf::Absent, SetReply::OneOrZero)?,
         };
         Ok((key, step.checked(limits)?))
@@ -59,6 +57,17 @@ impl OnKeys {
             steps.push(self.step(args, limits)?);
         }
         Ok(steps)
+    }
+
+    /// The same, for keys of `group`.
+    pub fn steps_in(
+        self,
+        group: &GroupName,
+        args: &mut Args,
+        limits: &Limits,
+    ) -> Result<Vec<(Place, Step)>, Refusal> {
+        let steps = self.steps(args, limits)?.into_iter();
+        Ok(steps.map(|(key, step)| ((group.clone(), key), step)).collect())
     }
 
     pub fn counts_as(self) -> Operation {

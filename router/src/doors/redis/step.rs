@@ -4,8 +4,8 @@ use super::args::integer;
 use super::collections::{Form, Sum};
 use super::float;
 use super::reply::{Answer, Refusal, Reply};
-use crate::commands::{Draft, OnMembers};
-use crate::data::Limits;
+use crate::commands::{Draft, Drafts, Need, OnMembers};
+use crate::data::{Limits, Place};
 use crate::doors::words::unix_time;
 use bytes::Bytes;
 use ringcache_common::command::Ttl;
@@ -129,6 +129,16 @@ impl Step {
         }
     }
 
+    /// The same for a draft among several.
+    pub fn need(&self) -> Need {
+        match self {
+            Self::Members(members, _) => Need::Value(members.kind),
+            Self::AddToMember(sum) => Need::Value(sum.kind()),
+            _ if self.needs_value() => Need::Value(EntryKind::String),
+            _ => Need::Description,
+        }
+    }
+
     /// Whether a client that it finds no value for may go on to load one.
     pub fn counts_as_a_read(&self) -> bool {
         match self {
@@ -169,6 +179,11 @@ impl Step {
             Self::GetAndExpire(_) | Self::Expire(..) | Self::Persist => Operation::Touch,
             Self::Increment(_) | Self::IncrementByFloat(_) => Operation::Incr,
         }
+    }
+
+    /// Does it to the draft of `place`.
+    pub fn apply_among(&self, drafts: &mut Drafts, place: &Place, limits: &Limits) -> Answer {
+        drafts.with(place, self.need(), |draft| self.apply(draft, limits))?
     }
 
     /// Does it to `draft`.

@@ -1,13 +1,13 @@
 //! Every command: its name, its number of words, and what kind it is.
 
 use super::RedisDoor;
+use super::across::AcrossKeys;
 use super::args::{Args, Words, wrong_count};
 use super::collections::sorted_sets::{self, By};
 use super::collections::{self, Algebra, Form, hashes, sets};
 use super::connection::{self, Connection};
 use super::database::OnDatabase;
 use super::options::{self, Time};
-use super::rename::OnTwoKeys;
 use super::reply::{Answer, Refusal};
 use super::several::OnKeys;
 use super::step::Unit::{Milliseconds, Seconds};
@@ -27,7 +27,7 @@ pub struct Command {
 pub enum Kind {
     Reads(OnKeys),
     Writes(OnKeys),
-    TwoKeys(OnTwoKeys),
+    Across(AcrossKeys),
     /// It needs nothing but its arguments, so a script can call it too.
     Plain(fn(&mut Args) -> Answer),
     /// It is about the connection, and needs no node.
@@ -139,6 +139,10 @@ pub static COMMANDS: &[Command] = &[
     command("sunion", -2, Kind::Reads(OnKeys::Sets(Algebra::Union))),
     command("sinter", -2, Kind::Reads(OnKeys::Sets(Algebra::Intersection))),
     command("sdiff", -2, Kind::Reads(OnKeys::Sets(Algebra::Difference))),
+    command("smove", 4, Kind::Across(AcrossKeys::MoveMember)),
+    command("sunionstore", -3, Kind::Across(AcrossKeys::Store(Set, Algebra::Union))),
+    command("sinterstore", -3, Kind::Across(AcrossKeys::Store(Set, Algebra::Intersection))),
+    command("sdiffstore", -3, Kind::Across(AcrossKeys::Store(Set, Algebra::Difference))),
     // Sorted sets
     writes("zadd", -4, |args| sorted_sets::add(args, false)),
     writes("zincrby", 4, |args| sorted_sets::add(args, true)),
@@ -158,6 +162,8 @@ pub static COMMANDS: &[Command] = &[
     writes("zpopmin", -2, |args| sorted_sets::pop(args, false)),
     writes("zpopmax", -2, |args| sorted_sets::pop(args, true)),
     reads("zscan", -3, |args| collections::scan(SortedSet, args)),
+    command("zunionstore", -4, Kind::Across(AcrossKeys::Store(SortedSet, Algebra::Union))),
+    command("zinterstore", -4, Kind::Across(AcrossKeys::Store(SortedSet, Algebra::Intersection))),
     // Keys
     command("unlink", -2, Kind::Writes(OnKeys::Delete)),
     command("touch", -2, Kind::Reads(OnKeys::Count)),
@@ -170,9 +176,9 @@ pub static COMMANDS: &[Command] = &[
     reads("pttl", 2, |_| Ok(Step::Read(Read::TimeLeft(Milliseconds)))),
     reads("expiretime", 2, |_| Ok(Step::Read(Read::TimeOfExpiry(Seconds)))),
     reads("pexpiretime", 2, |_| Ok(Step::Read(Read::TimeOfExpiry(Milliseconds)))),
-    command("rename", 3, Kind::TwoKeys(OnTwoKeys::Rename)),
-    command("renamenx", 3, Kind::TwoKeys(OnTwoKeys::RenameIfAbsent)),
-    command("copy", -3, Kind::TwoKeys(OnTwoKeys::Copy)),
+    command("rename", 3, Kind::Across(AcrossKeys::Rename)),
+    command("renamenx", 3, Kind::Across(AcrossKeys::RenameIfAbsent)),
+    command("copy", -3, Kind::Across(AcrossKeys::Copy)),
     // Transactions and scripts
     command("multi", 1, Kind::Control(Control::Multi)),
     command("exec", 1, Kind::Control(Control::Exec)),
@@ -245,5 +251,10 @@ pub fn recognise(args: &mut Args) -> Result<Kind, Refusal> {
         return Err(wrong_count(command.name));
     }
     args.begin(command.name);
-    Ok(command.kind)
+    Ok(match command.kind {
+        Kind::Writes(OnKeys::SetIfAllAbsent) if args.rest().len() > 2 => {
+            Kind::Across(AcrossKeys::SetIfAllAbsent)
+        }
+        kind => kind,
+    })
 }

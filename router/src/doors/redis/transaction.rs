@@ -1,58 +1,29 @@
 //! Runs a list of commands: those of a transaction, or a single one that needs the same care.
 //!
-//! What they do to one key is atomic. Different keys change at different instants.
+//! Where only the commands of each key depend on each other, each key gets an update of its own, and
+//! all of those take one round trip. Any other list is one update of all its keys.
 
 use super::RedisDoor;
+use super::across::Across;
 use super::args::Args;
+use super::atomic::{self, Watched, Work};
 use super::catalogue;
-use super::chains::{Chains, Edit, Place, Watched};
+use super::chains::{Chains, Edit};
 use super::connection::Connection;
-use super::database::OnDatabase;
-use super::rename::OnTwoKeys;
+use super::database::{Listing, OnDatabase};
 use super::reply::{Answer, Refusal, Reply};
 use super::script::Invocation;
-use super::several::OnKeys;
 use super::table::{Call, Kind};
-use crate::commands::{Draft, Transfer};
-use crate::group::Group;
 use ahash::AHashSet;
 use ringcache_common::budget::Reservation;
+use ringcache_common::link::GroupName;
+use std::sync::Arc;
 
-/// Where a command's reply comes from.
-enum Source {
-    Known(Answer),
-    /// From the next `steps` answers of the chains.
-    Steps {
-        keys: OnKeys,
-        steps: usize,
-    },
-    /// It is the next answer of the chains.
-    ScriptOnKey,
-    ScriptAlone(Box<Invocation>),
-    TwoKeys(OnTwoKeys, Box<Transfer>),
+/// A command that has been read.
+enum Command {
+    Answered(Answer),
+    OnKeys(Work),
     Database(OnDatabase, Box<(Connection, Args)>),
-}
-
-/// Commands that may run at once, and then at most one that must wait for them.
-#[derive(Default)]
-struct Stage {
-    chains: Chains,
-    sources: Vec<Source>,
-}
-
-impl Stage {
-    /// The keys of its renames and copies. Those of one command differ.
-    fn transferred_places(&self) -> Vec<Place> {
-        let mut places = Vec::new();
-        for source in &self.sources {
-            let Source::TwoKeys(_, transfer) = source else { continue };
-            let [from, to] = [&transfer.from, &transfer.to]
-                .map(|at| (at.group.name_on_nodes().clone(), at.key.clone()));
-            places.extend((from != to).then_some(from));
-            places.push(to);
-        }
-        places
-    }
 }
 
 /// Commands that have been read, and of which none has touched the cache yet.
@@ -60,8 +31,7 @@ pub struct Plan<'a> {
     door: &'a RedisDoor,
     /// As the commands leave it.
     pub connection: Connection,
-    earlier: Vec<Stage>,
-    last: Stage,
+    commands: Vec<Command>,
 }
 
 impl<'a> Plan<'a> {
@@ -70,134 +40,252 @@ impl<'a> Plan<'a> {
         connection: Connection,
         calls: impl IntoIterator<Item = Call>,
     ) -> Self {
-        let mut plan = Self { door, connection, earlier: Vec::new(), last: Stage::default() };
+        let mut plan = Self { door, connection, commands: Vec::new() };
         for call in calls {
-            let source = plan.read(call).unwrap_or_else(|refusal| Source::Known(Err(refusal)));
-            let ends_stage = matches!(source, Source::Database(..));
-            plan.last.sources.push(source);
-            if ends_stage {
-                plan.earlier.push(std::mem::take(&mut plan.last));
-            }
+            let command = plan.read(call).unwrap_or_else(|refusal| Command::Answered(Err(refusal)));
+            plan.commands.push(command);
         }
         plan
     }
 
-    fn read(&mut self, Call { kind, mut args }: Call) -> Result<Source, Refusal> {
-        let (door, chains) = (self.door, &mut self.last.chains);
-        let script = match kind {
-            Kind::Plain(run) => return Ok(Source::Known(run(&mut args))),
-            Kind::Catalogue => return Ok(Source::Known(catalogue::command(&mut args))),
+    fn read(&mut self, Call { kind, mut args }: Call) -> Result<Command, Refusal> {
+        let (door, limits) = (self.door, &self.door.commands.cache.limits);
+        let group = self.connection.group(door).map(|group| group.name_on_nodes().clone());
+        Ok(match kind {
+            Kind::Plain(run) => Command::Answered(run(&mut args)),
+            Kind::Catalogue => Command::Answered(catalogue::command(&mut args)),
             Kind::Local(run) | Kind::SignIn(run) => {
-                return Ok(Source::Known(run(door, &mut self.connection, &mut args)));
+                Command::Answered(run(door, &mut self.connection, &mut args))
             }
             // Only `UNWATCH` is ever queued, and `EXEC` does that anyway.
-            Kind::Control(_) => return Ok(Source::Known(Ok(Reply::OK))),
+            Kind::Control(_) => Command::Answered(Ok(Reply::OK)),
             Kind::Database(command) => {
                 if command == OnDatabase::Script {
                     door.port.scripts.expect_load(&args);
                 }
-                return Ok(Source::Database(command, Box::new((self.connection.clone(), args))));
+                Command::Database(command, Box::new((self.connection.clone(), args)))
             }
-            Kind::TwoKeys(command) => {
-                let transfer = command.read(door, &self.connection, &mut args)?;
-                return Ok(Source::TwoKeys(command, Box::new(transfer)));
+            Kind::Across(command) => {
+                let caller = Some((door, &self.connection));
+                Command::OnKeys(Work::Across(command.read(&mut args, &group?, caller, limits)?))
             }
             Kind::Reads(keys) | Kind::Writes(keys) => {
-                let (group, steps) = (
-                    self.connection.group(door)?,
-                    keys.steps(&mut args, &door.commands.cache.limits)?,
-                );
-                let source = Source::Steps { keys, steps: steps.len() };
-                steps.into_iter().for_each(|(key, step)| chains.add(&group, key, Edit::Step(step)));
-                return Ok(source);
+                Command::OnKeys(Work::Steps(keys, keys.steps_in(&group?, &mut args, limits)?))
             }
-            Kind::Script(eval) => Box::new(door.port.scripts.invocation(eval, &mut args)?),
-        };
-        let Some(key) = script.key.clone() else { return Ok(Source::ScriptAlone(script)) };
-        chains.add(&self.connection.group(door)?, key, Edit::Script(script));
-        Ok(Source::ScriptOnKey)
+            Kind::Script(eval) => Command::OnKeys(Work::Script(
+                group?,
+                door.port.scripts.invocation(eval, &mut args)?,
+            )),
+        })
     }
 
-    /// Refuses what cannot be kept atomic.
-    pub fn check(&self, watched: Option<&Watched>) -> Result<(), Refusal> {
-        let stages = || self.earlier.iter().chain([&self.last]);
-        let mut places = stages().flat_map(|stage| stage.chains.places());
-        let transferred = Vec::from_iter(stages().flat_map(Stage::transferred_places));
-        if !transferred.is_empty() {
-            let mut used = AHashSet::from_iter(places.clone());
-            if watched.is_some() || !transferred.iter().all(|place| used.insert(place)) {
-                return Err(Refusal::not_atomic(
-                    "a RENAME or COPY after a WATCH, or of a key that its transaction also uses,",
-                ));
-            }
-        }
-        if let Some(Watched { group, key, .. }) = watched {
-            let watched: Place = (group.name_on_nodes().clone(), key.clone());
-            if !self.earlier.is_empty() || places.any(|place| *place != watched) {
-                return Err(Refusal::not_atomic(
-                    "a transaction that uses more than the one key that it watches",
-                ));
-            }
-        } else if !self.earlier.is_empty() {
-            let mut seen = AHashSet::new();
-            if !places.all(|place| seen.insert(place)) {
-                return Err(Refusal::not_atomic(
-                    "the use of a key both before and after a command on the whole database",
-                ));
-            }
-        }
-        Ok(())
-    }
-
-    /// The commands' replies. `held` grows to cover them.
-    pub async fn run(self, held: &mut Reservation) -> Vec<Reply> {
-        let mut replies = Vec::new();
-        for Stage { chains, sources } in self.earlier.into_iter().chain([self.last]) {
-            let answers = chains.run(self.door, held).await;
-            replies.extend(gather(self.door, sources, answers, held).await);
-        }
-        replies
-    }
-
-    /// The same, or `None` if the key has changed since it was watched.
-    pub async fn run_watched(
+    /// The commands' replies, or `None` if a `watched` key has changed. `held` grows to cover them.
+    pub async fn run(
         self,
         watched: Watched,
         held: &mut Reservation,
     ) -> Result<Option<Vec<Reply>>, Refusal> {
-        let Stage { chains, sources } = self.last;
-        Ok(match chains.run_if_unchanged(self.door, watched, held).await? {
-            Some(answers) => Some(gather(self.door, sources, answers, held).await),
-            None => None,
-        })
+        let knows_holds = self.door.commands.check_holds();
+        if self.can_go_key_by_key(&watched, knows_holds.is_ok()) {
+            return self.run_key_by_key(watched, held).await;
+        }
+        knows_holds?;
+        self.run_at_once(watched, held).await
+    }
+
+    /// Whether an update for each key gives all that the commands are promised. Without holds, what
+    /// version 0.3 has served goes that way too, since there is no other.
+    fn can_go_key_by_key(&self, watched: &Watched, has_holds: bool) -> bool {
+        // The keys of the commands before the last one on a whole database, or of renames.
+        let (mut closed, mut open) = (AHashSet::new(), AHashSet::new());
+        for command in &self.commands {
+            let work = match command {
+                Command::Answered(_) => continue,
+                Command::Database(..) if !watched.is_empty() => return false,
+                Command::Database(..) => {
+                    closed.extend(open.drain());
+                    continue;
+                }
+                Command::OnKeys(work) => work,
+            };
+            let keys = work.known_keys();
+            let fits = match work {
+                Work::Steps(..) => true,
+                Work::Script(_, script) => {
+                    script.stays_on_one_key() || !has_holds && keys.len() <= 1
+                }
+                Work::Across(Across::Transfer(..)) => {
+                    !has_holds && watched.is_empty() && !keys.iter().any(|key| open.contains(key))
+                }
+                Work::Across(_) | Work::Listing(..) => false,
+            };
+            let is_free =
+                |key| !closed.contains(key) && (watched.is_empty() || watched.contains_key(key));
+            if !fits || !keys.iter().all(is_free) {
+                return false;
+            }
+            if matches!(work, Work::Across(_)) { &mut closed } else { &mut open }.extend(keys);
+        }
+        watched.len() <= 1
+    }
+
+    async fn run_key_by_key(
+        self,
+        mut watched: Watched,
+        held: &mut Reservation,
+    ) -> Result<Option<Vec<Reply>>, Refusal> {
+        let (door, mut replies) = (self.door, Vec::new());
+        for part in parts(self.commands, |_| true) {
+            let mut chains = Chains::default();
+            for command in &part {
+                add_to_chains(door, command, &mut chains)?;
+            }
+            let answers = match watched.pop_first() {
+                Some((place, version)) => {
+                    chains.run_if_unchanged(door, place, version, held).await?
+                }
+                None => Some(chains.run(door, held).await),
+            };
+            let Some(mut answers) = answers.map(Vec::into_iter) else { return Ok(None) };
+            for command in part {
+                replies.push(answer_from_chains(door, command, &mut answers, held).await.into());
+            }
+        }
+        Ok(Some(replies))
+    }
+
+    /// A flush cannot be a part of an update, so the commands before it and after it are one each.
+    async fn run_at_once(
+        self,
+        mut watched: Watched,
+        held: &mut Reservation,
+    ) -> Result<Option<Vec<Reply>>, Refusal> {
+        let (door, group) = (self.door, self.connection.group(self.door)?);
+        let mut replies = Vec::new();
+        for part in parts(self.commands, OnDatabase::is_a_flush) {
+            // The other commands leave a gap where the answer of each of `works` belongs.
+            let (mut works, mut others) = (Vec::new(), Vec::new());
+            for command in part {
+                others.push(match as_listing(door, command) {
+                    Command::OnKeys(work) => {
+                        works.push(work);
+                        None
+                    }
+                    other => Some(other),
+                });
+            }
+            let count = works.len();
+            let answers =
+                match atomic::run(door, &group, works, std::mem::take(&mut watched), held).await {
+                    // The commands up to a flush have run, and must have their replies.
+                    Err(refusal) if !replies.is_empty() => Some(vec![Err(refusal); count]),
+                    result => result?,
+                };
+            let Some(mut answers) = answers.map(Vec::into_iter) else { return Ok(None) };
+            for other in others {
+                replies.push(Reply::from(match other {
+                    Some(command) => answer_from_chains(door, command, &mut answers, held).await,
+                    None => answers.next().unwrap_or(Ok(Reply::Null)),
+                }));
+            }
+        }
+        Ok(Some(replies))
     }
 }
 
-/// Makes the replies of a stage whose chains have given `answers`.
-async fn gather(
-    door: &RedisDoor,
-    sources: Vec<Source>,
-    answers: Vec<Answer>,
-    held: &mut Reservation,
-) -> Vec<Reply> {
-    let (mut answers, mut replies) = (answers.into_iter(), Vec::new());
-    for source in sources {
-        replies.push(Reply::from(match source {
-            Source::Known(answer) => answer,
-            Source::Steps { keys, steps } => keys
-                .combine(Vec::from_iter(answers.by_ref().take(steps)), &door.commands.cache.limits),
-            Source::ScriptOnKey => answers.next().unwrap_or(Ok(Reply::Null)),
-            Source::ScriptAlone(script) => {
-                let mut nothing = Draft::new(None, &Group::default());
-                let limits = &door.commands.cache.limits;
-                door.port.scripts.run(&script, &mut nothing, limits, held).await
-            }
-            Source::TwoKeys(command, transfer) => command.run(&door.commands, &transfer).await,
-            Source::Database(command, call) => {
-                let (connection, args) = *call;
-                command.run(door, &connection, args, held).await
-            }
-        }));
+/// Cuts `commands` after each one on a whole database that `ends_a_part` picks. There is at least one part.
+fn parts(commands: Vec<Command>, ends_a_part: impl Fn(OnDatabase) -> bool) -> Vec<Vec<Command>> {
+    let (mut parts, mut part) = (Vec::new(), Vec::new());
+    for command in commands {
+        let is_last = matches!(command, Command::Database(kind, _) if ends_a_part(kind));
+        part.push(command);
+        if is_last {
+            parts.push(std::mem::take(&mut part));
+        }
     }
-    replies
+    parts.push(part);
+    parts
+}
+
+/// Within an update, `KEYS`, `SCAN` and `DBSIZE` must show what the commands before them have done.
+fn as_listing(door: &RedisDoor, command: Command) -> Command {
+    let Command::Database(kind, mut call) = command else { return command };
+    let (connection, args) = &mut *call;
+    match (Listing::read(kind, args), connection.group(door)) {
+        (Ok(None), _) => Command::Database(kind, call),
+        (Ok(Some(listing)), Ok(group)) => {
+            Command::OnKeys(Work::Listing(group.name_on_nodes().clone(), listing))
+        }
+        (Err(refusal), _) | (_, Err(refusal)) => Command::Answered(Err(refusal)),
+    }
+}
+
+fn add_to_chains(door: &RedisDoor, command: &Command, chains: &mut Chains) -> Result<(), Refusal> {
+    match command {
+        Command::OnKeys(Work::Steps(_, steps)) => {
+            for ((group, key), step) in steps {
+                chains.add(&door.commands.group_of(group)?, key.clone(), Edit::Step(step.clone()));
+            }
+        }
+        Command::OnKeys(Work::Script(group, script)) => {
+            for key in &script.keys {
+                chains.add(
+                    &door.commands.group_of(group)?,
+                    key.clone(),
+                    Edit::Script(script.clone()),
+                );
+            }
+        }
+        _ => {}
+    }
+    Ok(())
+}
+
+/// Makes the answer of `command` from the next `answers` of the chains, or runs it if it is in no chain.
+async fn answer_from_chains(
+    door: &RedisDoor,
+    command: Command,
+    answers: &mut impl Iterator<Item = Answer>,
+    held: &mut Reservation,
+) -> Answer {
+    match command {
+        Command::Answered(answer) => answer,
+        Command::Database(kind, call) => {
+            let (connection, args) = *call;
+            kind.run(door, &connection, args, held).await
+        }
+        Command::OnKeys(Work::Steps(keys, steps)) => {
+            keys.combine(Vec::from_iter(answers.take(steps.len())), &door.commands.cache.limits)
+        }
+        Command::OnKeys(Work::Script(_, script)) if !script.keys.is_empty() => match answers.next()
+        {
+            Some(Err(refusal)) if refusal == Invocation::strays() => {
+                door.commands.check_holds()?;
+                Err(Refusal::unsupported(
+                    "the script has used a key that it hid well: send the transaction again",
+                ))
+            }
+            answer => answer.unwrap_or(Ok(Reply::Null)),
+        },
+        Command::OnKeys(Work::Script(group, script)) => {
+            run_script(door, &group, script, held).await
+        }
+        Command::OnKeys(Work::Across(Across::Transfer(kind, transfer))) => {
+            kind.answer(door.commands.transfer_without_holds(&transfer).await?)
+        }
+        Command::OnKeys(Work::Across(_) | Work::Listing(..)) => Err(Refusal::syntax()),
+    }
+}
+
+/// Runs one script as an update of several keys.
+pub async fn run_script(
+    door: &RedisDoor,
+    group: &GroupName,
+    script: Arc<Invocation>,
+    held: &mut Reservation,
+) -> Answer {
+    let (works, group) =
+        (vec![Work::Script(group.clone(), script)], door.commands.group_of(group)?);
+    let answers = atomic::run(door, &group, works, Watched::new(), held).await?;
+    answers.and_then(|mut answers| answers.pop()).unwrap_or(Ok(Reply::Null))
 }

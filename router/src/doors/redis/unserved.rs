@@ -22,9 +22,9 @@ const OTHERS: &str = "\
     failover fcall fcall_ro getbit lastsave latency lcs lolwut migrate monitor move \
     object pfdebug pfselftest psync randomkey replconf replicaof restore \
     restore-asking role save setbit shutdown slaveof slowlog substr swapdb sync wait \
-    sort sort_ro sdiffstore sintercard sinterstore smove sunionstore bzmpop bzpopmax bzpopmin \
-    zdiff zdiffstore zinter zintercard zinterstore zlexcount zmpop zrandmember zrangebylex \
-    zrangestore zremrangebylex zrevrangebylex zunion zunionstore";
+    sort sort_ro sintercard bzmpop bzpopmax bzpopmin \
+    zdiff zdiffstore zinter zintercard zlexcount zmpop zrandmember zrangebylex \
+    zrangestore zremrangebylex zrevrangebylex zunion";
 
 const SUBCOMMANDS: &str = "\
     command|getkeys command|getkeysandflags command|help function|delete function|dump \

@@ -132,7 +132,7 @@ fn scripts_that_no_prediction_fits_get_the_right_answer() {
         // On a wrong prediction, these would fail or never end.
         ("return redis.call('zscore', KEYS[1], 'm70') + 1", ":71"),
         ("if redis.call('zcard', KEYS[1]) == 0 then redis.call('get', 'other') end return 1", ":1"),
-        ("redis.call('zrem', KEYS[1], 'm99') redis.call('get', 'other')", "-UNSUPPORTED"),
+        ("redis.call('zrem', KEYS[1], 'm99') redis.call('llen', 'other')", "-UNSUPPORTED"),
         (
             "for n = 1, 20000 do redis.call('zrem', KEYS[1], n) end return redis.call('zcard', KEYS[1])",
             ":2950",

@@ -29,6 +29,14 @@ const ON_HASHES: &str = "\
 const ON_ANY: &str = "\
     TYPE|EXISTS|GET|STRLEN|INCR|PERSIST $K; EXPIRE $K 100000 NX|XX|~|~; EXPIRE $K 100000; APPEND $K ~|~|x; \
     GETRANGE $K 0 1; SETNX $K v; SADD|ZCARD|HLEN|SCARD $K";
+/// `$A` is any key, and `$Z` is one that is likely to have a sorted set.
+const ACROSS_KEYS: &str = "\
+    SMOVE $O $O $M; SMOVE set other $M; SUNIONSTORE|SINTERSTORE|SDIFFSTORE other|spare|spare $O $O|~ $O|~; \
+    ZUNIONSTORE|ZINTERSTORE spare|spare|zset 2|2|2|2|1|0|3|x $Z $Z AGGREGATE|AGGREGATE|AGGREGATE|~ SUM|min|MAX|MAX|~; \
+    ZUNIONSTORE|ZINTERSTORE spare 2 $Z $Z WEIGHTS 1|2|0|-1|inf 1|0.5|-inf|0|x|~; ZUNIONSTORE|ZINTERSTORE spare 3 $Z $Z $Z; \
+    RENAME|RENAMENX spare|spare|none|text spare|none|text; COPY $A spare|none|text REPLACE|REPLACE|BAD|~; \
+    MSETNX text|none 1 none|spare|text 2|2|2|~; DEL none spare|text|~; EXISTS $A $A; MGET $A text; INCR text; \
+    TYPE|SMEMBERS|PERSIST spare|none; ZRANGE spare|none 0 -1 WITHSCORES; EXPIRE spare 100000 NX; KEYS *e*|s*|*";
 /// These leave little of a collection, so they are rare.
 const DRASTIC: &str = "\
     DEL $K; SET $K v; SPOP $K 9999; ZPOPMAX $K 9999; ZREMRANGEBYRANK $K $I $I; ZREMRANGEBYSCORE $K $B $B; EXPIRE $K 0";
@@ -50,6 +58,8 @@ struct Generator {
     random: Rng,
     /// How many names there are. With 150, a collection is about as large as fits into a slot.
     names: usize,
+    /// Whether a transaction or a script uses several keys.
+    has_several_keys: bool,
 }
 
 impl Generator {
@@ -74,6 +84,8 @@ impl Generator {
             }
             "$K" => key,
             "$O" => self.pick("set|set|other|other|none|zset", "|"),
+            "$Z" => self.pick("zset|zset|zset|spare|spare|set|none|hash", "|"),
+            "$A" => self.pick("set|zset|hash|spare|text|none", "|"),
             "$V" => self.pick("1|-7|text||007", "|"),
             "$S" => {
                 self.pick("0|1|2|3|3|-1|0.1|2.5|-2.5e-7|1e15|1700000000.25|inf|-inf|+5|.5", "|")
@@ -98,21 +110,27 @@ impl Generator {
             0 => DRASTIC,
             1..10 => ON_ANY,
             10 => self.random.choice([ON_HASHES, ON_SETS, ON_SORTED_SETS]).unwrap(),
+            11..40 if self.has_several_keys => ACROSS_KEYS,
             _ => own,
         };
         match self.pick(templates, "; ") {
-            // A script may use only its own key.
-            template if template.contains("$O") && !is_alone => self.command(key, is_alone),
+            template if template.contains("$O") && !is_alone && !self.has_several_keys => {
+                self.command(key, is_alone)
+            }
             template => template.split(' ').flat_map(|choices| self.word(choices, key)).collect(),
         }
     }
 
     /// One command, a transaction or a script.
     fn next(&mut self) -> Vec<Sent> {
-        let key = self.pick("set|set|other|zset|zset|zset|hash|hash", "|");
+        let keys = "set|set|other|zset|zset|zset|hash|hash";
+        let key = self.pick(keys, "|");
         let plain = |words: Command| Sent { words, inner: Vec::new() };
         let fixed = |text: &str| plain(text.split(' ').map(String::from).collect());
-        let inner = Vec::from_iter((0..self.random.usize(1..7)).map(|_| self.command(key, false)));
+        let inner = Vec::from_iter((0..self.random.usize(1..7)).map(|_| {
+            let key = if self.has_several_keys { self.pick(keys, "|") } else { key };
+            self.command(key, false)
+        }));
         match self.random.u8(..20) {
             0..3 => {
                 let queued = inner.iter().cloned().map(plain);
@@ -120,7 +138,8 @@ impl Generator {
                 [fixed("MULTI")].into_iter().chain(queued).chain([exec]).collect()
             }
             3 => {
-                let [watch, exec] = [fixed(&format!("WATCH {key}")), fixed("EXEC")];
+                let others = if self.has_several_keys { " hash text" } else { "" };
+                let [watch, exec] = [fixed(&format!("WATCH {key}{others}")), fixed("EXEC")];
                 // Redis takes a few commands that change nothing for writes. These are not among them.
                 let between = match key {
                     "hash" => "HSET|HDEL $K $M 1",
@@ -176,7 +195,9 @@ fn normalized(reply: Reply, command: &[String], is_in_a_script: bool) -> Reply {
     };
     let is_flat = !matches!(items.first(), Some(Reply::List(..)));
     match &*command[0] {
-        "SMEMBERS" | "SPOP" | "SRANDMEMBER" | "SUNION" | "SINTER" | "SDIFF" => items.sort(),
+        "SMEMBERS" | "SPOP" | "SRANDMEMBER" | "SUNION" | "SINTER" | "SDIFF" | "KEYS" => {
+            items.sort()
+        }
         "HRANDFIELD" => items = in_order(&items, if is_flat && command.len() == 4 { 2 } else { 1 }),
         // A Lua table has no order.
         "HGETALL" if is_in_a_script => items = in_order(&items, 2),
@@ -205,17 +226,27 @@ impl Sent {
 #[test]
 #[ignore = "needs redis-server"]
 fn random_commands_on_collections_get_the_replies_of_redis() {
+    compare_with_redis(false);
+}
+
+#[test]
+#[ignore = "needs redis-server"]
+fn random_scripts_and_transactions_on_several_keys_get_the_replies_of_redis() {
+    compare_with_redis(true);
+}
+
+fn compare_with_redis(has_several_keys: bool) {
     let cases =
         [("2", 1, 12), ("3", 2, 12), ("2", 2, 150), ("3", 1, 150), ("2", 1, 600), ("3", 2, 600)];
     let first_seed = std::env::var("SEED").map_or(0, |seed| seed.parse().unwrap());
     for (seed, (protocol, copies, names)) in (first_seed..).zip(cases) {
         let (cluster, redis) = (cluster(&format!("--copies {copies} --timeout 5s")), real_redis());
-        let mut generator = Generator { random: Rng::with_seed(seed), names };
+        let mut generator = Generator { random: Rng::with_seed(seed), names, has_several_keys };
         let mut clients = [cluster.router.redis(), Redis::new(redis.address)];
         // Redis then keeps the order of a hash's fields, as ringcache does.
         assert_eq!(clients[1].call("CONFIG SET hash-max-listpack-entries 9999"), "+OK");
         clients.iter_mut().for_each(|client| drop(client.command(&["HELLO", protocol])));
-        for _ in 0..250 {
+        for _ in 0..if has_several_keys { 100 } else { 250 } {
             let pipeline =
                 Vec::from_iter((0..generator.random.usize(1..30)).flat_map(|_| generator.next()));
             let bytes = String::from_iter(pipeline.iter().map(|sent| Redis::encode(&sent.words)));

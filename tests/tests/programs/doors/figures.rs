@@ -50,9 +50,9 @@ fn what_redis_would_do_is_never_refused_with_err() {
     for command in [
         "LLEN s",
         "SETBIT k 1 1",
-        "MSETNX a 1 b 2",
+        "ZDIFFSTORE a 1 b",
         "FUNCTION LIST",
-        "EVAL x 2 a b",
+        "EVAL redis.call('select',1) 2 a b",
         &long_key,
         &large,
     ] {

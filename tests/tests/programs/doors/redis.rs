@@ -29,19 +29,14 @@ fn what_broke_other_servers_and_proxies() {
 }
 
 #[test]
-fn what_cannot_be_served_or_kept_atomic_says_so_and_changes_nothing() {
+fn what_cannot_be_served_says_so_and_changes_nothing() {
     let cluster = cluster("--max-value 1KiB");
     let (mut redis, large) = (cluster.router.redis(), "x".repeat(1025));
     for (commands, cause) in [
         ("LPUSH a v", "no lists, streams or channels"),
         ("SUBSCRIBE a", "no lists, streams or channels"),
-        ("MULTI; SET a 1; RENAME a b; EXEC", "atomic"),
-        ("WATCH a; MULTI; COPY a b; EXEC", "atomic"),
         (&format!("HSET a f {large}"), "--max-value"),
-        ("MSETNX a 1 b 2", "atomic"),
-        ("WATCH a b; MULTI; SET a 1; EXEC", "+QUEUED; -UNSUPPORTED a WATCH of several keys"),
-        ("WATCH a; MULTI; SET a 1; SET b 1; EXEC", "atomic"),
-        ("MULTI; SET a 1; DBSIZE; SET a 2; EXEC", "atomic"),
+        (&format!("MSETNX a 1 b {large}"), "--max-value"),
         (&format!("MSET a 1 b {large}"), "--max-value"),
         (&format!("GETSET a {large}"), "--max-value"),
         ("SETRANGE a 500000000 x", "--max-value"),

@@ -60,17 +60,17 @@ fn rueidis_connects_only_with_its_client_side_cache_disabled() {
 
 /// The scripts are not Redisson's own, but declare the same keys and make the same kinds of calls.
 #[test]
-fn a_lock_in_the_manner_of_redisson_is_taken_and_cannot_be_released() {
+fn a_lock_in_the_manner_of_redisson_is_released_only_by_a_script_that_does_not_publish() {
     let cluster = cluster("");
     let mut redis = cluster.router.redis();
     let take = "redis.call('hincrby', KEYS[1], ARGV[1], 1) redis.call('pexpire', KEYS[1], 30000)";
     assert_eq!(redis.command(&["EVAL", take, "1", "lock", "thread"]).to_string(), "$-1");
-    let release = "redis.call('del', KEYS[1]) redis.call('set', KEYS[#KEYS], 1, 'px', 9000)";
-    // `RLock` also declares a channel to publish on, and the spin lock does not.
-    for keys in
-        [&["3", "lock", "channel:{lock}", "latch:{lock}"][..], &["2", "lock", "latch:{lock}"]]
-    {
-        assert_has(redis.command(&[&["EVAL", release], keys].concat()), "-UNSUPPORTED");
-    }
+    // `RLock` also publishes, and the spin lock does not.
+    let release = "redis.call('del', KEYS[1]) redis.call('set', KEYS[#KEYS], 1, 'px', 9000) \
+        if #KEYS == 3 then redis.call('publish', KEYS[2], 0) end";
+    let publishing = ["EVAL", release, "3", "lock", "channel:{lock}", "latch:{lock}"];
+    assert_has(redis.command(&publishing), "-UNSUPPORTED");
     assert_eq!(redis.call("HGET lock thread"), r#""1""#);
+    redis.command(&["EVAL", release, "2", "lock", "latch:{lock}"]);
+    assert_eq!(redis.call("EXISTS lock; EXISTS latch:{lock}"), ":0; :1");
 }

@@ -66,7 +66,6 @@ fn a_script_that_fails_by_itself_keeps_its_writes_as_in_redis() {
         "-ERR value is not an integer",
     );
     assert_eq!(redis.call("GET k"), "\"x\"");
-    assert_has(redis.call("EVAL return 2 a b"), "atomic");
     assert_has(eval(&mut redis, "return redis.call('flushall')"), "not allowed");
     assert_eq!(eval(&mut redis, "return {ok = 'a\\r\\n+b'}") + &redis.call("PING"), "+a  +b+PONG");
 }
@@ -186,7 +185,7 @@ fn an_endless_or_greedy_script_is_stopped_and_writes_nothing() {
         ("pcall(string.rep, 'x', 2^30) return 1", "memory"),
         ("local t = {} for n = 1, 40 do t = {t, t} end return t", EITHER),
         ("local t = {} t[1] = t return t", "nested"),
-        ("pcall(redis.call, 'get', 'undeclared')", "atomic"),
+        ("redis.call('get', 'undeclared') while true do end", "stopped"),
     ];
     let mut redis = cluster.router.redis();
     for (script, cause) in cases {

@@ -81,7 +81,7 @@ fn just_after_a_loss_only_what_is_surely_an_index_is_kept() {
     assert!(redis.call(commands).ends_with(":1; :1; :1; :1"));
     // A busy machine may take so long that the quiet time is over.
     eventually("the commands run in the quiet time", || {
-        redis.call("SUNIONSTORE a b");
+        redis.call("ZRANGESTORE a b 0 1");
         redis.call(commands).ends_with(":0; :0; :1; :1")
     });
     eventually("all are kept again", || redis.call(commands).ends_with(":1; :1; :1; :1"));
@@ -91,7 +91,7 @@ fn just_after_a_loss_only_what_is_surely_an_index_is_kept() {
 fn flushes_of_another_group_do_not_prolong_the_quiet_time() {
     let cluster = Cluster::new(1, &protected(""));
     let mut redis = cluster.router.redis();
-    redis.call("SUNIONSTORE a b");
+    redis.call("ZRANGESTORE a b 0 1");
     eventually("the quiet time is over", || {
         redis.call("SELECT 5; FLUSHDB; SELECT 0; SET page v EX 99; EXISTS page").ends_with(":1")
     });

@@ -37,8 +37,8 @@ fn each_refused_write_that_may_be_of_an_index_empties_the_group_before_the_next_
         "redis: MULTI; HSET h f v; LPUSH list v; EXEC",
         "redis: SADD set HUGE",
         "redis: ZADD set 1 LARGE; ZADD set 2 LARGE2",
-        "redis: SUNIONSTORE a b",
-        "redis: EVAL return(1) 2 a b",
+        "redis: ZRANGESTORE a b 0 1",
+        "redis: EVAL redis.call('lpush',KEYS[2],'page') 2 a b",
         "redis: EVAL redis.call('lpush',KEYS[1],'page') 1 list",
         "redis: SET generation HUGE EX 99",
         "memcached: set list 0 0 2097152·HUGE·",
@@ -89,7 +89,7 @@ fn a_storm_of_refusals_fails_no_other_command_and_changes_the_view_once_a_second
     in_parallel(4, |_| {
         let mut redis = cluster.router.redis();
         for _ in 0..300 {
-            assert!(redis.call("SUNIONSTORE a b; SET page v EX 99").ends_with("; +OK"));
+            assert!(redis.call("ZRANGESTORE a b 0 1; SET page v EX 99").ends_with("; +OK"));
         }
     });
     let emptyings = losses(&cluster.router, "");
@@ -104,6 +104,6 @@ fn a_client_that_has_not_signed_in_empties_nothing() {
     let mut redis = cluster.router.redis();
     redis.call("AUTH secret");
     cache_all_pages(&mut redis);
-    assert!(cluster.router.redis().call("SUNIONSTORE a b").starts_with('-'));
+    assert!(cluster.router.redis().call("ZRANGESTORE a b 0 1").starts_with('-'));
     assert_eq!(cached_pages(&mut redis), PAGES);
 }

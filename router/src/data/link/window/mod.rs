@@ -149,15 +149,16 @@ impl Window {
     }
 
     /// Hands out a batch's outcomes, once `accept` has seen each. Ops that did not run wait again.
+    /// Returns the ops whose keys were held, for the caller to queue again.
     pub fn land(
         &mut self,
         slot: usize,
         mut outcomes: Vec<Outcome>,
         mut accept: impl FnMut(&mut Outcome, &Action) -> Result<(), Error>,
-    ) {
+    ) -> Vec<Waiter> {
         let Slot { flying, behind, .. } = &mut self.slots[slot];
         let are_shared = flying.iter().any(|waiter| waiter.is_riding_along);
-        let (mut again, mut is_unit_stopped) = (Vec::new(), false);
+        let (mut again, mut held, mut is_unit_stopped) = (Vec::new(), Vec::new(), false);
         let sent = flying.drain(..).map(|waiter| (Some(waiter.position), waiter));
         for (position, waiter) in sent.chain(behind.drain(..).map(|waiter| (None, waiter))) {
             is_unit_stopped &= waiter.is_joined;
@@ -173,6 +174,11 @@ impl Window {
                 Some(outcome) => outcome,
             };
             is_unit_stopped |= waiter.is_followed() && outcome.ends_an_ordered_batch();
+            // An update that asks for a hold decides for itself how to wait.
+            if matches!(outcome, Outcome::Held) && !matches!(waiter.op().action, Action::Hold(_)) {
+                held.push(waiter);
+                continue;
+            }
             match accept(outcome, &waiter.op().action) {
                 Err(error) => waiter.refuse(error),
                 Ok(()) if are_shared => waiter.answer(outcome.clone()),
@@ -183,6 +189,7 @@ impl Window {
         if self.waiting.is_empty() {
             self.waiting.shrink_to(IDLE_QUEUE);
         }
+        held
     }
 
     /// The node has turned a slot's batch down, and `error` is the clients' answer.

@@ -7,7 +7,7 @@ use ringcache_common::link::{Condition, GroupName};
 const DELETE: Action = Action::Delete { condition: Condition::Always };
 
 fn push(window: &mut Window, key: u8, action: Action, earlier: Option<&Pending>) -> Pending {
-    let op = Op { group: GroupName::default(), key: Key::new(vec![key]).unwrap(), action };
+    let op = Op::new(GroupName::default(), Key::new(vec![key]).unwrap(), action);
     let (waiter, pending) = Waiter::new(op, key.into(), Epoch(1));
     match earlier {
         Some(earlier) => window.push_behind(earlier, waiter),

@@ -1,10 +1,11 @@
 //! `SUNION`, `SINTER` and `SDIFF`. The router reads each set whole, and combines them.
 
 use super::form::list;
-use super::list::Layout;
+use super::list::{Layout, MemberList};
 use crate::doors::redis::reply::{Answer, Reply};
 use ahash::AHashSet;
-use ringcache_common::budget::Budget;
+use bytes::Bytes;
+use ringcache_common::budget::{Budget, OverBudget};
 use ringcache_common::table::Member;
 
 /// The most that a member takes in a hash set of names.
@@ -20,10 +21,15 @@ pub enum Algebra {
 impl Algebra {
     /// Combines the replies of `SMEMBERS` for each key, if there is room for that.
     pub fn of(self, replies: &[Reply], budget: &Budget) -> Answer {
-        let mut sets = Vec::from_iter(replies.iter().filter_map(|reply| match reply {
+        let sets = replies.iter().filter_map(|reply| match reply {
             Reply::Members(set) => Some(set),
             _ => None,
-        }));
+        });
+        list(self.combine(sets.collect(), budget)?, Layout::SET, budget)
+    }
+
+    /// The names that `sets` come to, as a packed list.
+    pub fn combine(self, mut sets: Vec<&MemberList>, budget: &Budget) -> Result<Bytes, OverBudget> {
         if self == Self::Intersection {
             sets.sort_by_key(|set| set.len());
         }
@@ -47,6 +53,6 @@ impl Algebra {
         let (room, mut packed) = (budget.reserve(size as u64)?, Vec::with_capacity(size));
         names.into_iter().for_each(|name| Member::named(name).write(&mut packed));
         drop(held);
-        list(room.attach(packed), Layout::SET, budget)
+        Ok(room.attach(packed))
     }
 }

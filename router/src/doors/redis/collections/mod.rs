@@ -7,10 +7,12 @@
 //! | `sampling` | the same for the scans and the random picks, which all kinds have |
 //! | `sums` | the increments, which read a member and then put it |
 //! | `algebra` | `SUNION`, `SINTER` and `SDIFF` |
+//! | `combining` | `SMOVE`, and the commands that store a union, an intersection or a difference |
 //! | `scores` | a score as text, and as the bytes of a value |
 //! | `form`, `list` | replies, and a reply that lists members |
 
 mod algebra;
+mod combining;
 mod form;
 pub mod hashes;
 mod list;
@@ -21,6 +23,7 @@ pub mod sorted_sets;
 mod sums;
 
 pub use algebra::Algebra;
+pub use combining::{Combination, move_member};
 pub use form::Form;
 pub use list::{Grouping, MemberList};
 pub use sampling::{random, scan};

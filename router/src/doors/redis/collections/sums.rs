@@ -31,9 +31,16 @@ impl From<Sum> for step::Step {
 }
 
 impl Sum {
+    pub fn kind(&self) -> EntryKind {
+        if matches!(self.addend, Addend::Score(..)) {
+            EntryKind::SortedSet
+        } else {
+            EntryKind::Hash
+        }
+    }
+
     pub fn apply(&self, draft: &mut Draft, limits: &Limits) -> Answer {
-        let is_a_score = matches!(self.addend, Addend::Score(..));
-        let kind = if is_a_score { EntryKind::SortedSet } else { EntryKind::Hash };
+        let (kind, is_a_score) = (self.kind(), matches!(self.addend, Addend::Score(..)));
         let list = |value: &[u8]| pack([Member { name: &self.name, value }].into_iter()).into();
 
         let step = look_up(list(&[])).with_values();

@@ -1,24 +1,52 @@
-//! `redis.call`: runs a command on the draft of the script's key.
+//! `redis.call`: runs a command on the drafts of the script's keys.
 
+use super::Invocation;
 use super::numbers;
 use super::watch::Watch;
-use crate::commands::Draft;
+use crate::commands::{Draft, Drafts};
 use crate::data::{Limits, UNCHARGED_VALUE};
-use crate::doors::redis::args::Words;
+use crate::doors::redis::args::{Args, Words};
 use crate::doors::redis::connection::time_reply;
+use crate::doors::redis::database::Listing;
 use crate::doors::redis::float;
 use crate::doors::redis::reply::{Answer, Refusal, Resp};
+use crate::doors::redis::several::OnKeys;
+use crate::doors::redis::step::Step;
 use crate::doors::redis::table::{Call, Kind};
 use crate::doors::words::unix_time;
 use bytes::Bytes;
 use mlua::{Table, Value};
 use ringcache_common::key::Key;
+use ringcache_common::link::GroupName;
+
+/// The keys that a run of a script may use.
+#[allow(clippy::large_enum_variant, reason = "the large variant is the usual one")]
+pub enum Keys {
+    None,
+    /// This key alone. A run that uses another is stopped with [`Invocation::strays`].
+    One(Key, Draft),
+    /// Any keys of this group.
+    Any(GroupName, Drafts),
+}
+
+impl Keys {
+    /// The bytes of their values that are here in the router.
+    pub fn size(&self) -> usize {
+        match self {
+            Self::None => 0,
+            Self::One(_, draft) => draft.size(),
+            Self::Any(_, drafts) => drafts.size(),
+        }
+    }
+
+    fn is_incomplete(&self) -> bool {
+        matches!(self, Self::Any(_, drafts) if drafts.is_incomplete())
+    }
+}
 
 /// What one run of a script works on.
 pub struct Scope {
-    pub draft: Draft,
-    /// The one key that it may use.
-    pub key: Option<Key>,
+    pub keys: Keys,
     pub may_write: bool,
     pub resp: Resp,
     pub limits: Limits,
@@ -28,9 +56,17 @@ impl Scope {
     /// Runs the command whose `count` words are in `list`. An error stops the script. A refusal is
     /// the command's reply.
     pub fn call(&mut self, list: &Table, count: usize, watch: &Watch) -> mlua::Result<Answer> {
-        match self.run(list, count, watch)? {
+        let was_incomplete = self.keys.is_incomplete();
+        let answer = self.run(list, count, watch)?;
+        if self.keys.is_incomplete() && !was_incomplete {
+            // It may loop for ever on a made-up value, and the next run needs time too.
+            watch.halve_time();
+        }
+        match answer {
             // The script was written for Redis, which would go on. Half of it must not be stored.
-            Err(refusal) if refusal.is_ringcaches_own() => Err(watch.refuse(refusal)),
+            Err(refusal) if refusal.is_ringcaches_own() || refusal == Invocation::strays() => {
+                Err(watch.refuse(refusal))
+            }
             answer => Ok(answer),
         }
     }
@@ -56,40 +92,48 @@ impl Scope {
                 "Please specify at least one argument for this redis lib call",
             )));
         }
-        let (keys, mut args) = match Call::new(words) {
-            Ok(Call { kind: Kind::Writes(_), .. }) if !self.may_write => {
-                return Ok(Err(Refusal::new(
-                    "Write commands are not allowed from read-only scripts.",
-                )));
-            }
-            Ok(Call { kind: Kind::Reads(keys) | Kind::Writes(keys), args }) => (keys, args),
-            Ok(Call { args, .. }) if args.name == "time" => {
-                return Ok(Ok(time_reply(self.draft.steady_time(unix_time()))));
-            }
-            Ok(Call { kind: Kind::Plain(run), mut args }) => return Ok(run(&mut args)),
-            Ok(Call { args, .. }) => {
-                let cause = format!("'{}' is not allowed from a script", args.name);
-                return Ok(Err(Refusal::unsupported(cause)));
-            }
+        let Call { kind, mut args } = match Call::new(words) {
+            Ok(call) => call,
             Err(refusal) => return Ok(Err(refusal)),
         };
-        let steps = match keys.steps(&mut args, &self.limits) {
-            Ok(steps) => steps,
-            Err(refusal) => return Ok(Err(refusal)),
-        };
-        if steps.iter().any(|(key, _)| Some(key) != self.key.as_ref()) {
-            let refusal = Refusal::not_atomic("a script that uses a key which it does not declare");
-            return Ok(Err(refusal));
-        }
-        let answers = steps.iter().map(|(_, step)| step.apply(&mut self.draft, &self.limits));
-        let answer = keys.combine(answers, &self.limits);
-        if self.draft.will_run_again() {
-            // No client sees this. It ends a loop that waits for a result which is only predicted.
-            return Ok(Err(Refusal::new("this run does not count")));
-        }
-        // A step may have copied all of the value, or made one of any size.
-        let size = self.draft.size();
+        let answer = self.answer(kind, &mut args);
+        // A step may have copied all of a value, or made one of any size.
+        let size = self.keys.size();
         watch.allow(size).and_then(|()| watch.spend(size)).map(|()| answer)
+    }
+
+    fn answer(&mut self, kind: Kind, args: &mut Args) -> Answer {
+        let limits = &self.limits;
+        match (kind, &mut self.keys) {
+            (Kind::Writes(_) | Kind::Across(_), _) if !self.may_write => {
+                Err(Refusal::new("Write commands are not allowed from read-only scripts."))
+            }
+            (Kind::Plain(_), keys) if args.name == "time" => Ok(time_reply(match keys {
+                Keys::None => unix_time(),
+                Keys::One(_, draft) => draft.steady_time(unix_time()),
+                Keys::Any(_, drafts) => drafts.steady_time(unix_time()),
+            })),
+            (Kind::Plain(run), _) => run(args),
+            (Kind::Reads(keys) | Kind::Writes(keys), Keys::One(key, draft)) => {
+                apply_to_one(keys, args, key, draft, limits)
+            }
+            (Kind::Reads(keys) | Kind::Writes(keys), Keys::Any(group, drafts)) => {
+                let steps = keys.steps_in(group, args, limits)?;
+                let apply = |(place, step): &(_, Step)| step.apply_among(drafts, place, limits);
+                // All are applied, also after one has failed, so that the run names all its keys.
+                keys.combine(Vec::from_iter(steps.iter().map(apply)), limits)
+            }
+            (Kind::Across(command), Keys::Any(group, drafts)) => {
+                command.read(args, group, None, limits)?.apply(drafts, limits)
+            }
+            (Kind::Database(command), Keys::Any(group, drafts)) if command.lists_keys() => {
+                let listing = Listing::read(command, args)?.ok_or_else(Refusal::syntax)?;
+                listing.apply(drafts, group)
+            }
+            (Kind::Reads(_) | Kind::Writes(_) | Kind::Across(_), _) => Err(Invocation::strays()),
+            (Kind::Database(command), _) if command.lists_keys() => Err(Invocation::strays()),
+            _ => Err(Refusal::unsupported(format!("'{}' is not allowed from a script", args.name))),
+        }
     }
 
     fn copy(&self, word: &[u8]) -> Bytes {
@@ -98,4 +142,23 @@ impl Scope {
         }
         self.limits.budget.charge(word.len() as u64).attach(word.to_vec())
     }
+}
+
+fn apply_to_one(
+    keys: OnKeys,
+    args: &mut Args,
+    key: &Key,
+    draft: &mut Draft,
+    limits: &Limits,
+) -> Answer {
+    let steps = keys.steps(args, limits)?;
+    if steps.iter().any(|(other, _)| other != key) {
+        return Err(Invocation::strays());
+    }
+    let answer = keys.combine(steps.iter().map(|(_, step)| step.apply(draft, limits)), limits);
+    if draft.will_run_again() {
+        // No client sees this. It ends a loop that waits for a result which is only predicted.
+        return Err(Refusal::new("this run does not count"));
+    }
+    answer
 }

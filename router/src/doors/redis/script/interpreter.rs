@@ -4,12 +4,11 @@
 //! read-only. The time is looked at every few instructions, and in every library function that
 //! could run for long.
 
-use super::calls::Scope;
+use super::calls::{Keys, Scope};
 use super::convert::{Replier, to_lua};
 use super::library::{self, Random};
 use super::source::{Script, Sha};
 use super::watch::{Bounds, Stop, Watch};
-use crate::commands::Draft;
 use crate::doors::redis::reply::{Refusal, Reply, Resp};
 use ahash::AHashMap;
 use bytes::Bytes;
@@ -107,20 +106,23 @@ impl Interpreter {
         Ok(function)
     }
 
-    /// Returns the script's reply, and what it has made of the draft in `scope`.
+    /// Returns the script's reply, and what it has made of the keys in `scope`, also if it has failed.
     pub fn run(
         &mut self,
         script: &Script,
         words: &Words,
         scope: Scope,
         bounds: Bounds,
-    ) -> Result<(Reply, Draft), Failure> {
-        let function = self.prepare(script, bounds)?;
+    ) -> (Result<Reply, Failure>, Keys) {
+        let function = match self.prepare(script, bounds) {
+            Ok(function) => function,
+            Err(failure) => return (Err(failure), scope.keys),
+        };
         self.random.reset();
         self.scope.replace(Some(scope));
         let returned = self.call(function, words);
-        let Some(Scope { draft, resp, limits, .. }) = self.scope.take() else {
-            return Err(Failure::Stopped(Stop::NeedsItsOwn));
+        let Some(Scope { keys, resp, limits, .. }) = self.scope.take() else {
+            return (Err(Failure::Stopped(Stop::NeedsItsOwn)), Keys::None);
         };
         let reply = returned.and_then(|(has_ended_well, value)| {
             let mut replier =
@@ -133,11 +135,11 @@ impl Interpreter {
                 reply => reply,
             })
         });
-        match (self.watch.stopped_by(), reply) {
-            (Some(stop), _) => Err(Failure::Stopped(stop)),
-            (None, Ok(reply)) => Ok((reply, draft)),
-            (None, Err(error)) => Err(self.failure(&error)),
-        }
+        let result = match self.watch.stopped_by() {
+            Some(stop) => Err(Failure::Stopped(stop)),
+            None => reply.map_err(|error| self.failure(&error)),
+        };
+        (result, keys)
     }
 
     fn call(&self, function: Function, words: &Words) -> mlua::Result<(bool, Value)> {
@@ -154,6 +156,9 @@ impl Interpreter {
     }
 
     fn failure(&self, error: &mlua::Error) -> Failure {
+        if let Some(stop) = self.watch.stopped_by() {
+            return Failure::Stopped(stop);
+        }
         match error {
             mlua::Error::SyntaxError { message, .. } => {
                 let cause = format!("Error compiling script: {}", printable(message));

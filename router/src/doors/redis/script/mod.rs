@@ -1,12 +1,14 @@
 //! Lua scripts.
 //!
-//! A script runs on a [`Draft`] of its one key, as the edit of an update, so it is atomic. It first
+//! A script runs on the drafts of its keys, as the edit of an update, so it is atomic. It first
 //! runs *in place*, under small limits, in the interpreter that its thread keeps. If it passes
 //! those, it starts again in an interpreter of its own, on a thread that serves no connection.
 //!
 //! | module | job |
 //! |---|---|
 //! | `source` | the texts of scripts, and those that are kept |
+//! | `reach` | whether a script can use keys that it does not declare |
+//! | `invocation` | a script with its keys and arguments |
 //! | `interpreter`, `prelude.lua` | a Lua state, and what a script finds in it |
 //! | `watch` | the limits of one run |
 //! | `calls` | `redis.call` |
@@ -16,36 +18,37 @@
 mod calls;
 mod convert;
 mod interpreter;
+mod invocation;
 mod library;
 mod numbers;
+mod reach;
 mod source;
 mod watch;
 
+pub use invocation::Invocation;
+
 use super::args::Args;
-use super::reply::{Answer, Refusal, Reply, Resp};
+use super::chains::charge;
+use super::reply::{Answer, Refusal, Reply};
 use super::table::Eval;
-use crate::commands::Draft;
+use crate::commands::{Draft, Drafts, Need};
 use crate::data::Limits;
-use crate::group::Group;
 use bytes::Bytes;
-use calls::Scope;
+use calls::Keys;
 use interpreter::{Failure, Interpreter, Tenancy, Words};
+use parking_lot::Mutex;
 use ringcache_common::budget::{Budget, Reservation};
 use ringcache_common::error::Error;
 use ringcache_common::key::Key;
+use ringcache_common::link::GroupName;
 use source::{Kept, Script, Shebang};
-use std::cell::Cell;
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 use tokio::sync::Semaphore;
 use watch::{Bounds, Stop};
 
-/// The limits of a run in place, and the most that it is tried with.
-const TIME_IN_PLACE: Duration = Duration::from_millis(1);
-const MEMORY_IN_PLACE: u64 = 512 * 1024;
-const CODE_IN_PLACE: usize = 16 * 1024;
-const INPUT_IN_PLACE: u64 = 64 * 1024;
-
+/// For one run on one key, and for all the runs of a script on several keys.
 const TIME_LIMIT: Duration = Duration::from_millis(750);
 /// What any script may have in use. It may take more by a multiple of its value and its arguments.
 const MEMORY: u64 = 8 << 20;
@@ -54,14 +57,21 @@ const MEMORY_FOR_EACH_BYTE: u64 = 4;
 const AT_ONCE: usize = 4;
 const PATIENCE: Duration = Duration::from_secs(10);
 
-/// A script, and what it is called with.
-#[derive(Clone)]
-pub struct Invocation {
-    script: Arc<Script>,
-    /// The one key that it may use.
-    pub key: Option<Key>,
-    words: Words,
-    may_write: bool,
+/// What the runs of a script on several keys have used up.
+#[derive(Default)]
+pub struct Runs {
+    /// A script that has shared its update with others may start again in an update of its own.
+    update_id: u64,
+    time: Duration,
+}
+
+/// How work on another thread has ended.
+struct Apart<T> {
+    /// It fails if there was no memory even for the interpreter.
+    result: Result<T, Failure>,
+    took: Duration,
+    /// The memory that it was allowed.
+    memory: u64,
 }
 
 /// The scripts of a router.
@@ -76,55 +86,19 @@ impl Default for Scripts {
     }
 }
 
-impl Invocation {
-    /// Whether the arguments of an `EVAL` or its kin declare a key.
-    pub fn has_a_key(args: &Args) -> bool {
-        args.rest().get(1).is_some_and(|count| count != "0")
-    }
-
-    fn run(
-        &self,
-        interpreter: &mut Interpreter,
-        draft: Draft,
-        limits: Limits,
-        bounds: Bounds,
-    ) -> Result<(Reply, Draft), Failure> {
-        let (key, may_write) = (self.key.clone(), self.may_write);
-        let scope = Scope { draft, key, may_write, resp: Resp::Two, limits };
-        interpreter.run(&self.script, &self.words, scope, bounds)
-    }
-
-    /// `None` if it must run apart.
-    fn run_in_place(
-        &self,
-        draft: &Draft,
-        limits: &Limits,
-    ) -> Option<Result<(Reply, Draft), Failure>> {
-        thread_local!(static KEPT: Cell<Option<Box<Interpreter>>> = const { Cell::new(None) });
-        let bounds =
-            || Bounds { deadline: Instant::now() + TIME_IN_PLACE, memory: MEMORY_IN_PLACE };
-        let new = || Interpreter::new(Tenancy::Shared, bounds()).ok().map(Box::new);
-        let mut interpreter = KEPT.take().or_else(new)?;
-        let result = self.run(&mut interpreter, draft.clone(), limits.clone(), bounds());
-        KEPT.set(Some(interpreter).filter(|interpreter| !interpreter.is_worn_out()));
-        match result {
-            Err(Failure::Stopped(Stop::OutOfTime | Stop::OutOfMemory | Stop::NeedsItsOwn)) => None,
-            result => Some(result),
-        }
-    }
-}
-
 impl Scripts {
     /// Reads `script-or-hash numkeys key ... arg ...`.
-    pub fn invocation(&self, eval: Eval, args: &mut Args) -> Result<Invocation, Refusal> {
+    pub fn invocation(&self, eval: Eval, args: &mut Args) -> Result<Arc<Invocation>, Refusal> {
         let word = args.word()?;
         let keys = usize::try_from(args.integer()?)
             .map_err(|_| Refusal::new("Number of keys can't be negative"))?;
         let too_few = || Refusal::new("Number of keys can't be greater than number of args");
         let named = args.rest().get(..keys).ok_or_else(too_few)?;
-        if named.iter().any(|key| *key != named[0]) {
-            return Err(Refusal::not_atomic("a script on several keys"));
-        }
+        // One that is no valid key, such as an empty prefix, is an error only if the script uses it.
+        let mut declared =
+            Vec::from_iter(named.iter().filter_map(|key| Key::new(key.clone()).ok()));
+        declared.sort_unstable();
+        declared.dedup();
         let unknown = || Refusal::coded("NOSCRIPT No matching script. Please use EVAL.");
         let script = match eval.is_by_hash {
             true => self.kept.find(&word).ok_or_else(unknown)?,
@@ -137,8 +111,8 @@ impl Scripts {
             ));
         }
         let may_write = !eval.is_read_only && script.shebang != Shebang::NoWrites;
-        let key = named.first().cloned().map(Key::new).transpose()?;
-        Ok(Invocation { script, key, words: Words { all: args.rest().to_vec(), keys }, may_write })
+        let words = Words { all: args.rest().to_vec(), keys };
+        Ok(Arc::new(Invocation { script, keys: declared, words, may_write }))
     }
 
     /// Keeps the script of a `SCRIPT LOAD` that has yet to run, for the rest of its transaction.
@@ -159,7 +133,11 @@ impl Scripts {
                 let own = script.clone();
                 let compile =
                     move |lua: &mut Interpreter, bounds| lua.prepare(&own, bounds).map(drop);
-                self.apart(&script, 0, limits, compile).await?;
+                let compiled = self.apart(&script, 0, TIME_LIMIT, limits, compile).await?;
+                compiled
+                    .result
+                    .flatten()
+                    .map_err(|failure| self.refusal(failure, &script, MEMORY))?;
                 Ok(Reply::bulk(script.sha.to_vec()))
             }
             "EXISTS" => {
@@ -179,11 +157,11 @@ impl Scripts {
         }
     }
 
-    /// Runs a script on `draft`, and grows `held` to cover its reply. A script that is stopped, or
-    /// whose reply has no room, leaves the draft as it was.
+    /// Runs a script on the `draft` of its one key, and grows `held` to cover its reply. A script that
+    /// is stopped, or whose reply has no room, leaves the draft as it was.
     pub async fn run(
         &self,
-        invocation: &Invocation,
+        invocation: &Arc<Invocation>,
         draft: &mut Draft,
         limits: &Limits,
         held: &mut Reservation,
@@ -193,7 +171,11 @@ impl Scripts {
             held.grow_by(reply.weight())?;
             Ok((reply, edited))
         });
-        let (reply, edited) = charged.inspect_err(|_| draft.note_abandoned_copy())?;
+        let (reply, edited) =
+            charged.inspect_err(|refusal| match *refusal == Invocation::strays() {
+                true => invocation.script.has_strayed.store(true, Relaxed),
+                false => draft.note_abandoned_copy(),
+            })?;
         *draft = edited;
         if invocation.may_write {
             // It may have found nothing to change only because the key's node is out.
@@ -206,42 +188,125 @@ impl Scripts {
 
     async fn run_on_a_copy(
         &self,
-        invocation: &Invocation,
+        invocation: &Arc<Invocation>,
         draft: &Draft,
         limits: &Limits,
     ) -> Result<(Reply, Draft), Refusal> {
-        let sizes = invocation.words.all.iter().map(Bytes::len).chain([draft.size()]);
-        let (script, input_bytes) = (&invocation.script, sizes.map(|size| size as u64 + 16).sum());
-        let is_small = input_bytes <= INPUT_IN_PLACE && script.code.len() <= CODE_IN_PLACE;
-        if let Some(result) = is_small.then(|| invocation.run_in_place(draft, limits)).flatten() {
-            return result.map_err(|failure| self.refusal(failure, script, MEMORY));
-        }
-        let (call, copy, own_limits) = (invocation.clone(), draft.clone(), limits.clone());
-        let run = move |lua: &mut Interpreter, bounds| call.run(lua, copy, own_limits, bounds);
-        Box::pin(self.apart(script, input_bytes, limits, run)).await
+        let key = invocation.sole_key().ok_or_else(Invocation::strays)?;
+        let mut keys = Keys::One(key.clone(), draft.clone());
+        let reset = |keys: &mut Keys| *keys = Keys::One(key.clone(), draft.clone());
+        let reply =
+            self.run_once(invocation, &mut keys, reset, &mut Runs::default(), limits).await?;
+        let Keys::One(_, edited) = keys else { return Err(abandoned().into()) };
+        Ok((reply, edited))
     }
 
-    /// Hands `work` an interpreter of its own, on another thread.
+    /// Runs a script on any keys of `group`. One that is stopped, or whose reply has no room in `held`,
+    /// leaves the `drafts` as they were.
+    pub async fn run_on_several(
+        &self,
+        invocation: &Arc<Invocation>,
+        group: &GroupName,
+        drafts: &mut Drafts,
+        runs: &mut Runs,
+        limits: &Limits,
+        held: &mut Reservation,
+    ) -> Answer {
+        if runs.update_id != drafts.update_id() {
+            *runs = Runs { update_id: drafts.update_id(), time: Duration::ZERO };
+        }
+        for key in &invocation.keys {
+            drafts.announce(&(group.clone(), key.clone()), Need::PerhapsValue)?;
+        }
+        if drafts.is_incomplete() && invocation.script.uses_only_declared_keys {
+            // This run does not count, and could name no further key.
+            return Ok(Reply::Null);
+        }
+        drafts.set_savepoint();
+        let mut keys = Keys::Any(group.clone(), std::mem::take(drafts));
+        let reset = |keys: &mut Keys| {
+            if let Keys::Any(_, drafts) = keys {
+                drafts.roll_back();
+            }
+        };
+        let answer = self.run_once(invocation, &mut keys, reset, runs, limits).await;
+        let Keys::Any(_, edited) = keys else {
+            drafts.mark_as_lost();
+            return Err(abandoned().into());
+        };
+        *drafts = edited;
+        let answer = charge(answer, held);
+        match answer {
+            Err(_) => drafts.abandon_edit(),
+            Ok(_) if invocation.may_write => drafts.count_as_writes(),
+            Ok(_) => {}
+        }
+        tokio::task::coop::consume_budget().await;
+        answer
+    }
+
+    /// Runs a script in place, or else apart. `reset` takes back what a try in place has done to `keys`.
+    async fn run_once(
+        &self,
+        invocation: &Arc<Invocation>,
+        keys: &mut Keys,
+        reset: impl FnOnce(&mut Keys),
+        runs: &mut Runs,
+        limits: &Limits,
+    ) -> Answer {
+        let (script, input_bytes) = (&invocation.script, invocation.input_bytes(keys));
+        if runs.time >= TIME_LIMIT {
+            return Err(self.refusal(Failure::Stopped(Stop::OutOfTime), script, MEMORY));
+        }
+        if invocation.may_run_in_place(input_bytes) {
+            let began = Instant::now();
+            let result = invocation.run_in_place(keys, limits);
+            // The thread may have been taken away for longer, which is not the script's doing.
+            runs.time += began.elapsed().min(invocation::TIME_IN_PLACE);
+            match result {
+                Some(result) => return result.map_err(|it| self.refusal(it, script, MEMORY)),
+                None => reset(keys),
+            }
+        }
+        // The keys stay here if the script is refused before it runs.
+        let shared = Arc::new(Mutex::new(std::mem::replace(keys, Keys::None)));
+        let (call, own_keys, own_limits) = (invocation.clone(), shared.clone(), limits.clone());
+        let run = move |lua: &mut Interpreter, bounds| {
+            call.run(lua, &mut own_keys.lock(), own_limits, bounds)
+        };
+        let time_left = TIME_LIMIT.saturating_sub(runs.time);
+        let ran = Box::pin(self.apart(script, input_bytes, time_left, limits, run)).await;
+        *keys = std::mem::replace(&mut shared.lock(), Keys::None);
+        let Apart { result, took, memory } = ran?;
+        runs.time += took;
+        result.flatten().map_err(|failure| self.refusal(failure, script, memory))
+    }
+
+    /// Hands `work` an interpreter of its own, on another thread, for so much `time`.
     async fn apart<T: Send + 'static>(
         &self,
         script: &Script,
         input_bytes: u64,
+        time: Duration,
         limits: &Limits,
-        work: impl FnOnce(&mut Interpreter, Bounds) -> Result<T, Failure> + Send + 'static,
-    ) -> Result<T, Refusal> {
+        work: impl FnOnce(&mut Interpreter, Bounds) -> T + Send + 'static,
+    ) -> Result<Apart<T>, Refusal> {
         let busy =
             |_| Error::Overloaded(format!("other scripts kept this one waiting for {PATIENCE:?}"));
         let _turn = tokio::time::timeout(PATIENCE, self.turns.acquire()).await.map_err(busy)?;
         let more = MEMORY_FOR_EACH_BYTE * (input_bytes + script.code.len() as u64);
         let (_held, memory) = (limits.budget.reserve(more)?, MEMORY + more);
         let task = tokio::task::spawn_blocking(move || {
-            let bounds = Bounds { deadline: Instant::now() + TIME_LIMIT, memory };
-            let interpreter = Interpreter::new(Tenancy::Own, bounds);
-            work(&mut interpreter.map_err(|_| Failure::Stopped(Stop::OutOfMemory))?, bounds)
+            let began = Instant::now();
+            let bounds = Bounds { deadline: began + time, memory };
+            let result = match Interpreter::new(Tenancy::Own, bounds) {
+                Ok(mut interpreter) => Ok(work(&mut interpreter, bounds)),
+                Err(_) if began.elapsed() >= time => Err(Failure::Stopped(Stop::OutOfTime)),
+                Err(_) => Err(Failure::Stopped(Stop::OutOfMemory)),
+            };
+            Apart { result, took: began.elapsed(), memory }
         });
-        let result =
-            task.await.map_err(|_| Error::Unavailable("the script was abandoned".into()))?;
-        result.map_err(|failure| self.refusal(failure, script, memory))
+        Ok(task.await.map_err(|_| abandoned())?)
     }
 
     fn refusal(&self, failure: Failure, script: &Script, memory: u64) -> Refusal {
@@ -261,14 +326,17 @@ impl Scripts {
     }
 }
 
+fn abandoned() -> Error {
+    Error::Unavailable("the script was abandoned".into())
+}
+
 /// Runs a script that has no key, in place, for the fuzz targets. Returns whether it gave 1, unless
 /// it was refused or stopped.
 pub fn evaluate(text: &[u8], arguments: &[&[u8]]) -> Option<bool> {
     let all = arguments.iter().copied().map(Bytes::copy_from_slice).collect();
     let (script, words) = (Arc::new(Script::new(text).ok()?), Words { all, keys: 0 });
-    let invocation = Invocation { script, key: None, words, may_write: false };
+    let invocation = Invocation { script, keys: Vec::new(), words, may_write: false };
     let limits = Limits { max_queue: 1, max_value: MEMORY, budget: Budget::new(MEMORY) };
-    let (reply, _) =
-        invocation.run_in_place(&Draft::new(None, &Group::default()), &limits)?.ok()?;
+    let reply = invocation.run_in_place(&mut Keys::None, &limits)?.ok()?;
     Some(reply == Reply::Integer(1))
 }

@@ -1,5 +1,6 @@
 //! The texts of scripts, and those that a router keeps for `EVALSHA`.
 
+use super::reach::uses_only_declared_keys;
 use crate::doors::redis::reply::Refusal;
 use ahash::AHashMap;
 use bytes::Bytes;
@@ -8,6 +9,7 @@ use ringcache_common::error::Error;
 use ringcache_common::text::printable;
 use std::collections::VecDeque;
 use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
 
 /// Compiling cannot be stopped, and can take time that grows with the square of the length.
 const MAX_SCRIPT: u64 = 128 * 1024;
@@ -42,6 +44,10 @@ pub struct Script {
     pub shebang: Shebang,
     /// Without that line but for its end, so that the other lines keep their numbers.
     pub code: Bytes,
+    /// Its text shows that it uses no key but those that it declares.
+    pub uses_only_declared_keys: bool,
+    /// It has been tried on one key, and has used another.
+    pub has_strayed: AtomicBool,
 }
 
 impl Script {
@@ -54,7 +60,13 @@ impl Script {
             Some(end) => (read_shebang(&String::from_utf8_lossy(&text[..end]))?, end),
             None => return Err(Refusal::new("Invalid script shebang")),
         };
-        Ok(Self { sha: sha1(text), shebang, code: Bytes::copy_from_slice(&text[start..]) })
+        Ok(Self {
+            sha: sha1(text),
+            shebang,
+            code: Bytes::copy_from_slice(&text[start..]),
+            uses_only_declared_keys: uses_only_declared_keys(&text[start..]),
+            has_strayed: false.into(),
+        })
     }
 }
 
@@ -99,6 +111,10 @@ impl Kept {
 
     /// Returns the script with this text, which is kept from now on.
     pub fn keep(&self, text: &[u8]) -> Result<Arc<Script>, Refusal> {
+        // Most texts are known, and need not be read again.
+        if let Some(known) = self.find(&sha1(text)) {
+            return Ok(known);
+        }
         let script = Script::new(text)?;
         let table = &mut *self.0.lock();
         if let Some(known) = table.scripts.get(&script.sha) {

@@ -47,6 +47,13 @@ impl Watch {
         self.stopped_by.borrow().clone()
     }
 
+    /// Leaves the run half of its remaining time. This is for a run that will not count.
+    pub fn halve_time(&self) {
+        let (bounds, now) = (self.bounds.get(), Instant::now());
+        let deadline = now + bounds.deadline.saturating_duration_since(now) / 2;
+        self.bounds.set(Bounds { deadline, ..bounds });
+    }
+
     /// Returns the error that ends the script.
     pub fn stop(&self, stop: Stop) -> mlua::Error {
         self.stopped_by.borrow_mut().get_or_insert(stop);

@@ -1,0 +1,136 @@
+use super::*;
+use ringcache_common::command::{Ttl, Write};
+use ringcache_common::ids::{BootId, Order, Tag};
+use ringcache_common::key::Key;
+use ringcache_common::link::{
+    Action, Condition, Content, HOLD_TERM, Hold, HoldId, Level, Outcome, Replica, Rules, Terms,
+};
+use ringcache_common::ranges::Ranges;
+
+const HOLD: Action = Action::Hold(Hold { room: 100, is_spare: false });
+
+/// A store, and its clock.
+struct Bench {
+    store: Store,
+    now: Now,
+    assignment: Assignment,
+}
+
+impl Bench {
+    fn new(protects_indexes: bool) -> Self {
+        let settings =
+            Settings { capacity: 1 << 20, max_value: 1 << 10, boot: BootId(1), hash_seed: 1 };
+        let (mut store, now) = (Store::new(settings), Now { ms: 0, wall_ns: 0 });
+        let rules = [("default".into(), Rules { protects_indexes, ..Rules::default() })].into();
+        let assignment = Assignment { rules, keep: Ranges::all(), ..Assignment::default() };
+        store.take_rules(&assignment, false, now);
+        Self { store, now, assignment }
+    }
+
+    /// Runs `action` on `key`, under the hold with this number unless that is 0.
+    fn run_on(&mut self, key: String, hold: u64, action: Action) -> Outcome {
+        let hold = std::num::NonZeroU64::new(hold).map(HoldId);
+        let op = Op { group: GroupName::default(), key: Key::new(key).unwrap(), action, hold };
+        self.store.run(&op, Caller { via: Via::Router, level: Level::LATEST, room: 100 }, self.now)
+    }
+
+    fn run(&mut self, hold: u64, action: Action) -> Outcome {
+        self.run_on("k".into(), hold, action)
+    }
+
+    fn hold(&mut self, number: u64) -> bool {
+        matches!(self.run(number, HOLD), Outcome::Holding(_))
+    }
+
+    fn let_holds_lapse(&mut self) {
+        self.now.ms += HOLD_TERM.as_millis() as u64;
+    }
+}
+
+fn set() -> Action {
+    Write::set("1".into(), Ttl::Unlimited).into_action(Condition::Always, |_| Terms::default())
+}
+
+fn copy(value: &'static str, version: u64, order: u64) -> Action {
+    let (content, terms) = (Content::Value(value.into()), Terms::default());
+    Action::PutCopy(Replica {
+        content,
+        tag: Tag(version),
+        version: Order(version),
+        order: Order(order),
+        terms,
+    })
+}
+
+#[test]
+fn an_index_outlasts_more_flushes_of_other_groups_than_one_sweep_can_remember() {
+    let mut bench = Bench::new(true);
+    bench.run(0, set());
+    for other in 0..1000 {
+        bench.store.begin_generation(&bench.assignment);
+        bench.store.forget(Forget::groups(&[GroupName::new(&format!("other-{other}"))]), bench.now);
+    }
+    assert_eq!(bench.run(0, Action::Exists), Outcome::Done);
+}
+
+#[test]
+fn a_copy_that_was_fetched_late_does_not_replace_a_later_version() {
+    let mut bench = Bench::new(false);
+    bench.run(0, copy("new", 2000, 2000));
+    assert_eq!(bench.run(0, copy("old", 1000, 3000)), Outcome::Superseded);
+    assert_eq!(bench.run(0, Action::GET).into_entry().unwrap().unwrap().value, "new");
+}
+
+#[test]
+fn a_hold_keeps_other_ops_off_until_its_one_write_its_release_or_its_lapse() {
+    let mut bench = Bench::new(false);
+    assert!(bench.hold(1));
+    for (hold, action) in [(0, Action::GET), (0, set()), (0, copy("v", 9, 9)), (2, HOLD)] {
+        assert_eq!(bench.run(hold, action), Outcome::Held);
+    }
+    bench.run(2, Action::Release);
+    assert_eq!([bench.run(2, set()), bench.run(1, Action::GET)], [Outcome::NotHeld, Outcome::Miss]);
+    assert!(bench.run(1, set()).is_written());
+    assert_eq!(bench.run(1, set()), Outcome::NotHeld);
+
+    assert!(bench.hold(2));
+    bench.run(2, Action::Release);
+    assert!(bench.hold(3));
+    bench.let_holds_lapse();
+    assert_eq!(bench.run(3, set()), Outcome::NotHeld);
+    assert!(bench.run(0, set()).is_written());
+}
+
+#[test]
+fn copies_pass_a_spare_hold_and_a_forgotten_key_takes_no_write_under_its_hold() {
+    let mut bench = Bench::new(false);
+    bench.run(1, Action::Hold(Hold { room: 0, is_spare: true }));
+    assert!(bench.run(0, copy("v", 9, 9)).is_written());
+    assert_eq!(bench.run(0, Action::GET), Outcome::Held);
+    bench.store.forget(Forget::Outside(Ranges::default()), bench.now);
+    assert_eq!(bench.run(1, set()), Outcome::NotHeld);
+}
+
+#[test]
+fn in_a_protected_group_a_lapsed_hold_blocks_its_key_until_the_group_is_emptied() {
+    let mut bench = Bench::new(true);
+    assert!(bench.hold(1));
+    assert_eq!(bench.store.groups_with_abandoned_holds(bench.now), []);
+    bench.let_holds_lapse();
+    while bench.store.sweep(bench.now) {}
+    assert_eq!([bench.run(0, Action::GET), bench.run(1, set())], [Outcome::Held, Outcome::NotHeld]);
+    let abandoned = bench.store.groups_with_abandoned_holds(bench.now);
+    assert_eq!(abandoned, [GroupName::default()]);
+    bench.store.forget(Forget::groups(&abandoned), bench.now);
+    assert_eq!(bench.run(0, Action::GET), Outcome::Miss);
+}
+
+#[test]
+fn the_number_of_holds_is_bounded_and_lapsed_ones_give_way() {
+    let mut bench = Bench::new(false);
+    let is_granted = |n: &u32| matches!(bench.run_on(n.to_string(), 1, HOLD), Outcome::Holding(_));
+    assert_eq!((0..200_000).take_while(is_granted).count(), 114_688);
+    bench.let_holds_lapse();
+    while bench.store.sweep(bench.now) {}
+    assert!(bench.hold(2));
+}

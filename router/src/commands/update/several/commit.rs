@@ -1,0 +1,189 @@
+//! Writes the drafts of a run that counts. Each write ends the hold of its key.
+//!
+//! A write cannot be taken back. So whatever could make a node turn one down is looked for first.
+
+use super::drafts::{Drafts, Slot};
+use super::entries::{Entries, Known};
+use crate::commands::update::draft::Commit;
+use crate::commands::update::remote::{Lessons, Steps};
+use crate::commands::{Commands, Draft};
+use crate::data::{Client, OPS_AT_A_TIME, Place};
+use futures_util::{StreamExt, stream};
+use ringcache_common::command::{Ttl, Write, unexpected};
+use ringcache_common::error::Error;
+use ringcache_common::ids::Order;
+use ringcache_common::key::Key;
+use ringcache_common::link::{Action, Condition, EntryKind, HOLD_TERM, Op, Outcome};
+use std::collections::BTreeSet;
+use std::rc::Rc;
+use std::time::Duration;
+use tokio::time::{Instant, sleep};
+
+/// An entry with less time left could expire before a write that is to give it a new expiry.
+const TIME_FOR_A_WRITE: Duration = Duration::from_millis(50);
+/// The pause after a node has had no room for a batch.
+const PAUSE_UNDER_LOAD: Duration = Duration::from_millis(10);
+
+/// One key's share of a commit.
+struct Share {
+    place: Place,
+    op: Op,
+    /// The most bytes that its steps add to a table which has stayed on its node.
+    growth: usize,
+}
+
+impl Share {
+    /// Whether the write gives a new expiry to a value that it does not bring.
+    fn renews_entry(&self) -> bool {
+        match &self.op.action {
+            Action::Expire { .. } => true,
+            Action::Edit(edit) => !edit.keeps_ttl,
+            _ => false,
+        }
+    }
+}
+
+/// Makes the keys as drafted. Returns false, with nothing written, if the edits must run again.
+pub async fn commit(
+    commands: &Commands,
+    entries: &mut Entries,
+    drafts: Drafts,
+) -> Result<bool, Error> {
+    let mut shares = Vec::new();
+    for Slot { place, draft, needed, .. } in drafts.slots {
+        let Some(known) = entries.known.get(&place).filter(|_| needed.is_some()) else { continue };
+        if let Some((_, flags)) = draft.content().filter(|_| draft.revision() > 0) {
+            commands.cache.note_written(flags.kind, &known.group);
+        }
+        if let Some((op, growth)) = write_of(entries.client(), &place.1, known, draft) {
+            shares.push(Share {
+                op: Op { hold: entries.holds.id_of(&place), ..op },
+                place,
+                growth,
+            });
+        }
+    }
+    if !is_sure_to_fit(entries, &shares)? || wait_for_expiries(entries, &shares).await {
+        return Ok(false);
+    }
+    let groups = Vec::from_iter(shares.iter().map(|share| share.op.group.clone()));
+    match write_all(entries, shares).await {
+        Ok(()) => Ok(true),
+        Err(error) if groups.len() == 1 => Err(error),
+        Err(error) => {
+            let error = Error::Unavailable(format!(
+                "the update of several keys may or may not have happened, or only in part: {error}"
+            ));
+            for name in BTreeSet::from_iter(groups) {
+                let group = commands.group_of(&name);
+                group.iter().for_each(|group| commands.note_refused_index(group, &error));
+            }
+            Err(error)
+        }
+    }
+}
+
+/// The op that makes a held key as drafted, if it needs one, and its [`Share::growth`].
+fn write_of(client: &Client, key: &Key, known: &Known, draft: Draft) -> Option<(Op, usize)> {
+    let (group, kind, unchanged) = (&known.group, known.kind(), draft.condition());
+    let edit = |steps: Steps, ttl| {
+        let mut edit = steps.to_edit(group, kind, ttl, Order(0), &client.limits);
+        // The results are as expected, so they are not sent, and need no room in the router.
+        edit.room = Some(steps.predictions().len().try_into().unwrap_or(u32::MAX));
+        Some((group.op(key.clone(), Action::Edit(edit)), steps.added_bytes()))
+    };
+    let has_written_members = draft.has_written_members && kind != EntryKind::String;
+    match draft.into_commit() {
+        // The edit that made the table as it is may not have reached the other owners.
+        Commit::Write(None) if has_written_members && client.copies_edits() => {
+            edit(Steps::new(Lessons::none()), Ttl::Kept)
+        }
+        Commit::Write(None) => None,
+        Commit::Steps { steps, ttl } if ttl == Ttl::Kept && !steps.writes() => None,
+        Commit::Steps { steps, ttl } => edit(steps, ttl),
+        Commit::Write(Some(write)) | Commit::StepsAndWrite(_, write) => {
+            // A value that has expired meanwhile has no expiry left to keep.
+            let keeps_ttl = matches!(write, Write::Set { ttl: Ttl::Kept, .. });
+            let condition = if keeps_ttl { unchanged } else { Condition::Always };
+            Some((group.write_op(key.clone(), write, condition), 0))
+        }
+    }
+}
+
+/// Refuses a value that is too large. Returns false if a table must come whole to show whether it is.
+fn is_sure_to_fit(entries: &mut Entries, shares: &[Share]) -> Result<bool, Error> {
+    let (limits, mut is_sure) = (entries.client().limits.clone(), true);
+    for Share { place, op, growth } in shares {
+        let Some(Known { holding, .. }) = entries.known.get(place) else { continue };
+        // A single write leaves nothing half done, so its node can have the last word.
+        let max_size = if shares.len() == 1 { u64::MAX } else { holding.max_size.into() };
+        if let Action::Set { value, .. } = &op.action {
+            limits.check_value(value.len())?;
+            if value.len() as u64 > max_size {
+                let limit = "the node's --max-value or --capacity, or the group's capacity";
+                return Err(Error::too_large(limit, max_size));
+            }
+        } else if *growth > 0
+            && (holding.size as usize + growth) as u64 > max_size.min(limits.max_value)
+        {
+            entries.ask_for_whole(place);
+            is_sure = false;
+        }
+    }
+    Ok(is_sure)
+}
+
+/// Lets the entries expire that could do so just before their new expiry reaches them. Returns
+/// whether there were any.
+async fn wait_for_expiries(entries: &mut Entries, shares: &[Share]) -> bool {
+    let mut longest = None;
+    for share in shares.iter().filter(|share| share.renews_entry()) {
+        let left = entries.known.get(&share.place).and_then(Known::time_left);
+        if let Some(left) = left.filter(|&left| left < TIME_FOR_A_WRITE) {
+            entries.forget(&share.place);
+            longest = longest.max(Some(left));
+        }
+    }
+    if let Some(left) = longest {
+        sleep(left).await;
+    }
+    longest.is_some()
+}
+
+/// Tries every write, also after one has failed.
+async fn write_all(entries: &mut Entries, mut shares: Vec<Share>) -> Result<(), Error> {
+    let (client, deadline) = (entries.client().clone(), Instant::now() + HOLD_TERM);
+    // The keys that were only read need not wait for the writes.
+    shares.sort_unstable_by(|one, other| one.place.cmp(&other.place));
+    entries.holds.release(|place| shares.binary_search_by(|share| share.place.cmp(place)).is_err());
+    let writes = stream::iter(shares).map(async |share| {
+        let result = write(&client, &share.op, deadline).await;
+        (share, result)
+    });
+    let (mut results, mut failure) = (std::pin::pin!(writes.buffer_unordered(OPS_AT_A_TIME)), None);
+    while let Some((share, result)) = results.next().await {
+        let error = match result {
+            Ok(outcome) if outcome.is_written() => {
+                entries.holds.note_written(&share.place);
+                continue;
+            }
+            // As if the flush had come just after the update, or the entry had expired just then.
+            Ok(_) if entries.holds.has_been_emptied(&share.place.0) => continue,
+            Ok(Outcome::NoValue { .. }) if !share.renews_entry() => continue,
+            Ok(Outcome::NoValue { .. } | Outcome::NotHeld) => Error::InDoubt,
+            Ok(other) => unexpected(&other),
+            Err(error) => error,
+        };
+        failure.get_or_insert(error);
+    }
+    failure.map_or(Ok(()), Err)
+}
+
+async fn write(client: &Rc<Client>, op: &Op, deadline: Instant) -> Result<Outcome, Error> {
+    loop {
+        match client.write(op.clone()).await {
+            Err(Error::Overloaded(_)) if Instant::now() < deadline => sleep(PAUSE_UNDER_LOAD).await,
+            result => return result,
+        }
+    }
+}

@@ -1,0 +1,372 @@
+//! Takes the holds of one update of several keys, keeps them fresh, and releases them.
+//!
+//! All keys are asked for at once. If some are held by others, the update keeps only the holds of the
+//! keys that sort before the first of those, and waits for that key. So no two updates wait for each
+//! other, and an update of many keys never needs them all to be free at one moment.
+//!
+//! A key that is moving to other owners gets a *spare* hold on each of those too. Its write then
+//! succeeds, and nobody else gets in before it, whichever node is the first owner by then.
+
+use super::client::{Client, Waited};
+use super::link::{Delivery, Pending, pause_while_held};
+use super::routes::Routes;
+use super::write::Plan;
+use crate::cluster::view::Role;
+use futures_util::future::{Either, select};
+use ringcache_common::command::unexpected;
+use ringcache_common::error::Error;
+use ringcache_common::ids::{BootId, Epoch};
+use ringcache_common::key::Key;
+use ringcache_common::link::{Action, GroupName, HOLD_TERM, Hold, HoldId, Holding, Op, Outcome};
+use ringcache_common::ring::key_hash;
+use smallvec::SmallVec;
+use std::collections::BTreeMap;
+use std::num::NonZeroU64;
+use std::pin::pin;
+use std::rc::Rc;
+use std::time::Duration;
+use tokio::task::{JoinHandle, spawn_local};
+use tokio::time::{Instant, sleep_until, timeout, timeout_at};
+
+/// Writes begin only under holds that are at most this old, so that they have the rest of the term.
+const FRESH_FOR: Duration = Duration::from_millis(500);
+/// Holds that are this old are released before they can lapse, which would empty a protected group.
+const KEPT_FOR: Duration = Duration::from_millis(1000);
+/// So many ops of one update wait on the links at a time.
+pub const OPS_AT_A_TIME: usize = 4096;
+
+/// A key of a group.
+pub type Place = (GroupName, Key);
+
+/// The keys to hold, each with the size of the largest value that is to come with its entry.
+pub type KeysToHold = BTreeMap<Place, u32>;
+
+/// The holds of one update, which must call [`Self::end`].
+pub struct Holds {
+    client: Rc<Client>,
+    by_key: BTreeMap<Place, Asked>,
+    /// The view under which they were all asked for.
+    epoch: Epoch,
+    /// The tasks that are sending releases.
+    releases: Vec<JoinHandle<()>>,
+}
+
+/// A hold that has been asked for, and that a node may therefore have.
+struct Asked {
+    id: HoldId,
+    /// When its first owner was last asked. The term there began later.
+    since: Instant,
+    nodes: SmallVec<[BootId; 2]>,
+    /// The first owner has granted it, and the caller has been given the entry.
+    is_granted: bool,
+    /// The key is moving, and its other owners have not all granted a spare hold.
+    lacks_spares: bool,
+}
+
+/// How one round of asking has ended.
+enum Round {
+    Granted,
+    /// Another update holds this key, and perhaps later ones.
+    BlockedAt(Place),
+    /// A node has failed, or the view is changing.
+    NotReady,
+}
+
+/// The error for an update that has waited for as long as it may.
+pub fn contended(limit: Duration) -> Error {
+    Error::Overloaded(format!("other writes of this key kept this one waiting for {limit:?}"))
+}
+
+impl Holds {
+    /// No holds yet.
+    pub fn new(client: Rc<Client>) -> Self {
+        Self { client, by_key: BTreeMap::new(), epoch: Epoch::default(), releases: Vec::new() }
+    }
+
+    /// The hold to name in an op on `place`.
+    pub fn id_of(&self, place: &Place) -> Option<HoldId> {
+        self.by_key.get(place).map(|asked| asked.id)
+    }
+
+    /// Whether the view has emptied `group` since the holds were taken, which has ended them.
+    pub fn has_been_emptied(&self, group: &GroupName) -> bool {
+        let since = self.epoch.serial();
+        self.client.routes().snapshot.placement.view.has_emptied(&group.label(), since)
+    }
+
+    /// Returns once every `wanted` key has a fresh hold, under the current view. Each entry that comes
+    /// with a new or a renewed hold goes to `found`. Gives up once `limit` has passed since `began`.
+    pub async fn take(
+        &mut self,
+        wanted: &KeysToHold,
+        (began, limit): (Instant, Duration),
+        mut found: impl FnMut(&Place, Holding),
+    ) -> Result<(), Error> {
+        let (mut blocked_at, mut tries, mut waited) = (None::<Place>, 0, Waited::default());
+        loop {
+            let routes = self.client.routes();
+            let epoch = routes.snapshot.placement.view.epoch;
+            if std::mem::replace(&mut self.epoch, epoch) != epoch {
+                self.release_all();
+            }
+            if blocked_at.is_some() {
+                // A long wait for one key must not keep the others blocked.
+                let now = Instant::now();
+                self.release_where(|_, asked| !asked.is_fresh(now));
+            }
+            let due = match blocked_at.take() {
+                Some(place) => vec![place],
+                None => self.due(wanted),
+            };
+            let is_all_granted = due.is_empty();
+            if is_all_granted && !self.by_key.values().any(|asked| asked.lacks_spares) {
+                return Ok(());
+            } else if began.elapsed() >= limit {
+                return Err(contended(limit));
+            }
+            let round = match is_all_granted {
+                true => self.ask_for_spares(&routes).await?,
+                false => self.ask_first_owners(&routes, &due, wanted, &mut found).await?,
+            };
+            match round {
+                Round::Granted => {}
+                Round::BlockedAt(place) => {
+                    // The update that has a spare hold waits for nothing more.
+                    if !is_all_granted {
+                        self.release_where(|other, _| *other >= place);
+                        blocked_at = Some(place);
+                    }
+                    pause_while_held(tries).await;
+                    tries = tries.saturating_add(1);
+                }
+                Round::NotReady => {
+                    self.release_all();
+                    self.client.wait(&routes, &mut waited).await?;
+                }
+            }
+        }
+    }
+
+    /// The keys to ask for next, in order.
+    fn due(&self, wanted: &KeysToHold) -> Vec<Place> {
+        let now = Instant::now();
+        let is_held =
+            |place| self.by_key.get(place).is_some_and(|it| it.is_granted && it.is_fresh(now));
+        wanted.keys().filter(|&place| !is_held(place)).take(OPS_AT_A_TIME).cloned().collect()
+    }
+
+    async fn ask_first_owners(
+        &mut self,
+        routes: &Rc<Routes>,
+        places: &[Place],
+        wanted: &KeysToHold,
+        found: &mut impl FnMut(&Place, Holding),
+    ) -> Result<Round, Error> {
+        let (now, mut sent) = (Instant::now(), Vec::with_capacity(places.len()));
+        let members = &routes.snapshot.placement.view.members;
+        for place in places {
+            routes.snapshot.check_rules(&place.0)?;
+            let hash = key_hash(place.1.as_bytes());
+            let plan = Plan::new(routes.clone(), hash);
+            if !plan.is_settled_for(&place.0, hash) {
+                return Ok(Round::NotReady);
+            }
+            let asked = self.by_key.entry(place.clone()).or_insert_with(Asked::new);
+            let is_moving = plan.owners.all.iter().any(|&at| members[at].role != Role::Serving);
+            (asked.since, asked.is_granted) = (now, false);
+            asked.lacks_spares = is_moving && !plan.other_owners().is_empty();
+            let hold = Hold { room: wanted.get(place).copied().unwrap_or(0), is_spare: false };
+            sent.push((
+                place.clone(),
+                asked.send(&self.client, routes, plan.owners.all[0], place, hold),
+            ));
+        }
+        self.collect(sent, |place, asked, holding| {
+            asked.is_granted = true;
+            found(place, holding);
+        })
+        .await
+    }
+
+    async fn ask_for_spares(&mut self, routes: &Rc<Routes>) -> Result<Round, Error> {
+        let (spare, mut sent) = (Hold { room: 0, is_spare: true }, Vec::new());
+        let lacking = self.by_key.iter_mut().filter(|(_, asked)| asked.lacks_spares);
+        for (place, asked) in lacking.take(OPS_AT_A_TIME) {
+            let plan = Plan::new(routes.clone(), key_hash(place.1.as_bytes()));
+            for &at in plan.other_owners() {
+                sent.push((place.clone(), asked.send(&self.client, routes, at, place, spare)));
+            }
+        }
+        let places = Vec::from_iter(sent.iter().map(|(place, _)| place.clone()));
+        let round = self.collect(sent, |_, _, _| ()).await?;
+        if let Round::Granted = round {
+            for place in &places {
+                self.by_key.entry(place.clone()).and_modify(|asked| asked.lacks_spares = false);
+            }
+        }
+        Ok(round)
+    }
+
+    /// Waits for the answers to holds that were `sent` in the order of their keys.
+    async fn collect(
+        &mut self,
+        sent: Vec<(Place, Pending)>,
+        mut granted: impl FnMut(&Place, &mut Asked, Holding),
+    ) -> Result<Round, Error> {
+        let (places, pending): (Vec<_>, Vec<_>) = sent.into_iter().unzip();
+        let answers = async {
+            let mut deliveries = Vec::with_capacity(pending.len());
+            for op in pending {
+                deliveries.push(op.delivery().await);
+            }
+            deliveries
+        };
+        let Ok(deliveries) = timeout_at(self.must_release_at(), answers).await else {
+            return Ok(Round::NotReady);
+        };
+        let mut round = Round::Granted;
+        for (place, delivery) in places.into_iter().zip(deliveries) {
+            let outcome = match delivery {
+                Delivery::Answered { outcome, .. } => outcome,
+                Delivery::Refused(error) => return Err(error),
+                Delivery::NotRun(_) | Delivery::Unknown(_) => return Ok(Round::NotReady),
+            };
+            match (outcome, self.by_key.get_mut(&place)) {
+                (Outcome::Holding(holding), Some(asked)) => granted(&place, asked, holding),
+                (Outcome::Held, asked) => {
+                    // There is nothing to release, unless this was to be a spare hold.
+                    if asked.is_some_and(|asked| !asked.is_granted && asked.nodes.len() == 1) {
+                        self.by_key.remove(&place);
+                    }
+                    if let Round::Granted = round {
+                        round = Round::BlockedAt(place);
+                    }
+                }
+                // An earlier term of this hold has lapsed. The next try has a new id.
+                (Outcome::NotHeld, _) => return Ok(Round::NotReady),
+                (Outcome::OverCapacity { limit }, _) => {
+                    let cause = format!("updates of several keys hold {limit} keys of one node");
+                    return Err(Error::Overloaded(cause));
+                }
+                (other, _) => return Err(unexpected(&other)),
+            }
+        }
+        Ok(round)
+    }
+
+    fn must_release_at(&self) -> Instant {
+        let oldest = self.by_key.values().map(|asked| asked.since).min();
+        oldest.unwrap_or_else(Instant::now) + KEPT_FOR
+    }
+
+    /// Waits for `work`, which writes nothing. If that takes so long that the holds could lapse, they
+    /// are released meanwhile, and the next [`Self::take`] shows which entries have changed.
+    pub async fn during<T>(&mut self, work: impl Future<Output = T>) -> T {
+        match select(pin!(work), pin!(sleep_until(self.must_release_at()))).await {
+            Either::Left((result, _)) => result,
+            Either::Right(((), work)) => {
+                self.release_all();
+                work.await
+            }
+        }
+    }
+
+    /// Says that the write of `place` has run. That has ended the hold on one node.
+    pub fn note_written(&mut self, place: &Place) {
+        if self.by_key.get(place).is_some_and(|asked| asked.nodes.len() == 1) {
+            self.by_key.remove(place);
+        }
+    }
+
+    /// Releases the keys that `is_done_with` picks, without waiting.
+    pub fn release(&mut self, is_done_with: impl Fn(&Place) -> bool) {
+        self.release_where(|place, _| is_done_with(place));
+    }
+
+    fn release_all(&mut self) {
+        self.release_where(|_, _| true);
+    }
+
+    fn release_where(&mut self, is_done_with: impl Fn(&Place, &Asked) -> bool) {
+        let mut releases = Vec::new();
+        for ((group, key), asked) in self.by_key.extract_if(.., |place, it| is_done_with(place, it))
+        {
+            let op = Op { group, key, action: Action::Release, hold: Some(asked.id) };
+            releases.extend(asked.nodes.iter().map(|&node| (node, op.clone())));
+        }
+        if !releases.is_empty() {
+            let client = self.client.clone();
+            self.releases.retain(|task| !task.is_finished());
+            self.releases.push(spawn_local(async move {
+                let _ = timeout(HOLD_TERM, send_releases(&client, releases)).await;
+            }));
+        }
+    }
+
+    /// Releases all keys, and waits for that. A router that stops after its last reply must leave no hold.
+    pub async fn end(&mut self) {
+        self.release_all();
+        for task in self.releases.drain(..) {
+            let _ = task.await;
+        }
+    }
+}
+
+impl Asked {
+    fn new() -> Self {
+        Self {
+            id: HoldId(NonZeroU64::new(fastrand::u64(..)).unwrap_or(NonZeroU64::MIN)),
+            since: Instant::now(),
+            nodes: SmallVec::new(),
+            is_granted: false,
+            lacks_spares: false,
+        }
+    }
+
+    fn is_fresh(&self, now: Instant) -> bool {
+        now < self.since + FRESH_FOR
+    }
+
+    /// Asks member `at` for this hold.
+    fn send(
+        &mut self,
+        client: &Client,
+        routes: &Routes,
+        at: usize,
+        place: &Place,
+        hold: Hold,
+    ) -> Pending {
+        let boot = routes.snapshot.placement.view.members[at].boot;
+        self.nodes.extend(boot.filter(|boot| !self.nodes.contains(boot)));
+        let (group, key) = place.clone();
+        let hash = key_hash(key.as_bytes());
+        client.send(
+            routes,
+            at,
+            Op { group, key, action: Action::Hold(hold), hold: Some(self.id) },
+            hash,
+        )
+    }
+}
+
+/// Sends each release to its node, through any changes of view, unless that node has left the ring.
+async fn send_releases(client: &Client, mut releases: Vec<(BootId, Op)>) {
+    let mut waited = Waited::default();
+    loop {
+        let routes = client.routes();
+        let members = &routes.snapshot.placement.view.members;
+        let sent = Vec::from_iter(releases.drain(..).filter_map(|(node, op)| {
+            let at = members.iter().position(|member| member.is_in_ring_as(node))?;
+            let hash = key_hash(op.key.as_bytes());
+            Some((node, client.send(&routes, at, op, hash)))
+        }));
+        for (node, pending) in sent {
+            if let Delivery::NotRun(op) | Delivery::Unknown(op) = pending.delivery().await {
+                releases.push((node, op));
+            }
+        }
+        if releases.is_empty() || client.wait(&routes, &mut waited).await.is_err() {
+            return;
+        }
+    }
+}
