@@ -54,7 +54,10 @@ fn to_keep<'a>(action: &Action, outcome: &'a Outcome, head: &BatchHead) -> Optio
             (head.is_ordered && action.room().is_none()).then_some(outcome)
         }
         (Action::Fetch { .. }, _) => None,
-        (Action::MarkUsed | Action::Exists | Action::Hold(_) | Action::Release, _) => None,
+        (
+            Action::MarkUsed | Action::Exists | Action::Hold(_) | Action::Renew | Action::Release,
+            _,
+        ) => None,
         (Action::AskToLoad { .. }, Outcome::PermitGranted(_)) => Some(outcome),
         (Action::AskToLoad { .. }, _) => None,
         (_, Outcome::Changed(_)) => Some(&Outcome::ConditionFailed),

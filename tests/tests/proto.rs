@@ -193,9 +193,10 @@ fn every_op() {
         ),
         (Action::Exists, "kind: EXISTS"),
         (
-            Action::Hold(Hold { room: 9, is_spare: true }),
-            "kind: HOLD size: 9 is_spare: true hold: 1",
+            Action::Hold(Hold { room: 9, is_spare: true, is_overdue: true }),
+            "kind: HOLD size: 9 is_spare: true is_overdue: true hold: 1",
         ),
+        (Action::Renew, "kind: RENEW hold: 1"),
         (Action::Release, "kind: RELEASE hold: 1"),
         (Action::Describe, "kind: GET omits_value: true"),
         (Action::GetAndDelete, "kind: GET_AND_DELETE"),
@@ -307,12 +308,12 @@ fn every_outcome() {
         (edit(), Outcome::OverResults { limit: 6 }, "code: OVER_RESULTS size: 6"),
         (copy(), Outcome::Early, "code: EARLY"),
         (
-            Action::Hold(Hold { room: 9, is_spare: false }),
+            Action::Hold(Hold::default()),
             Outcome::Holding(Holding { entry: Some(entry.clone()), size: 6, max_size: 4 }),
             "code: HOLDING value: 'v' tag: 3 ttl_ms: 5 order: 4 size: 6 presence: VALUE",
         ),
         (
-            Action::Hold(Hold { room: 9, is_spare: false }),
+            Action::Hold(Hold::default()),
             Outcome::Holding(Holding { entry: None, size: 0, max_size: 4 }),
             "code: HOLDING order: 4 presence: NO_VALUE",
         ),

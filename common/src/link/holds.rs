@@ -11,17 +11,22 @@ use std::time::Duration;
 /// How long a hold lasts, unless its router renews it.
 pub const HOLD_TERM: Duration = Duration::from_millis(1500);
 
+/// After a hold that has kept others waiting, a key takes no new hold for up to this long.
+pub const LONGEST_BREAK: Duration = Duration::from_millis(24);
+
 /// Names one hold of one key. The router picks it at random.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct HoldId(pub NonZeroU64);
 
 /// Takes the hold that its op names, or renews that hold, and reads the entry.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Hold {
     /// The size of the largest value that is to come with the entry.
     pub room: u32,
     /// The node is not the key's first owner, but may become that. Copies pass such a hold.
     pub is_spare: bool,
+    /// Its update has waited for the key for longer than [`LONGEST_BREAK`].
+    pub is_overdue: bool,
 }
 
 /// What a [`Hold`] has found.

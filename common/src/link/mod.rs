@@ -27,7 +27,7 @@ pub use calls::{
 };
 pub use codec::{BatchWriter, Malformed, Message};
 pub use flags::{EntryKind, Flags};
-pub use holds::{HOLD_TERM, Hold, HoldId, Holding};
+pub use holds::{HOLD_TERM, Hold, HoldId, Holding, LONGEST_BREAK};
 pub use op::{
     Action, Condition, Content, Description, Digits, Entry, GroupName, Level, Op, Replica, Terms,
 };

@@ -140,6 +140,8 @@ pub enum Action {
 
     /// Keeps other ops off the key, and reads the entry.
     Hold(Hold),
+    /// Begins the term of a hold anew, if the key still has that hold.
+    Renew,
     /// Ends a hold with no write.
     Release,
 
@@ -181,6 +183,7 @@ impl Action {
             | Self::Exists
             | Self::MarkUsed
             | Self::Hold(_)
+            | Self::Renew
             | Self::Release
             | Self::AskToLoad { .. }
             | Self::GiveUpLoad { .. }
@@ -211,6 +214,7 @@ impl Action {
             | Self::Exists
             | Self::MarkUsed
             | Self::Hold(_)
+            | Self::Renew
             | Self::Release
             | Self::AskToLoad { .. }
             | Self::GiveUpLoad { .. }
@@ -316,9 +320,12 @@ impl Action {
     #[inline]
     pub fn level(&self) -> Level {
         let own = match self {
-            Self::Query(_) | Self::Edit(_) | Self::EditCopy(_) | Self::Hold(_) | Self::Release => {
-                Level::Tables
-            }
+            Self::Query(_)
+            | Self::Edit(_)
+            | Self::EditCopy(_)
+            | Self::Hold(_)
+            | Self::Renew
+            | Self::Release => Level::Tables,
             Self::GetAndDelete | Self::GetAndExpire { .. } => Level::OneTrip,
             Self::Expire { .. } | Self::Exists | Self::Set { keeps_ttl: true, .. } => Level::Full,
             _ if matches!(self.condition(), Condition::Unchanged(_)) => Level::Full,
@@ -342,6 +349,7 @@ impl Action {
             | Self::Exists
             | Self::MarkUsed
             | Self::Hold(_)
+            | Self::Renew
             | Self::Release
             | Self::AskToLoad { .. }
             | Self::GiveUpLoad { .. }

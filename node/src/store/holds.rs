@@ -3,6 +3,9 @@
 //! A hold ends with its write or its release. If neither comes, the hold lapses, so a router that has
 //! died blocks nobody for long. That router may have written some keys and not others. So in a
 //! protected group a lapsed hold is *abandoned*: it stays, and routers are told to empty the group.
+//!
+//! The ops that a hold keeps waiting ask again every few milliseconds. So that a series of long holds
+//! cannot starve them, such a hold is followed by a *break*, in which the key takes no new hold.
 
 use super::ops::Visit;
 use super::tables::indexed;
@@ -11,15 +14,19 @@ use crate::clock::Now;
 use ahash::AHashMap;
 use bytes::Bytes;
 use ringcache_common::link::{
-    Action, GroupName, HOLD_TERM, Hold, HoldId, Holding, LARGE_VALUE, Level, Outcome,
+    Action, GroupName, HOLD_TERM, Hold, HoldId, Holding, LARGE_VALUE, LONGEST_BREAK, Level, Outcome,
 };
 use ringcache_common::lru::ListId;
 use ringcache_common::ring::key_hash;
 use ringcache_common::table::MAX_PACKED;
 use std::collections::BTreeSet;
+use std::num::NonZeroU64;
 
-/// The table of so many holds takes under 9 MiB.
+/// The table of so many holds takes under 11 MiB.
 const MAX_HOLDS: usize = 114_688;
+/// A break lasts for this part of the time that ops have waited.
+const BREAK_SHARE: u64 = 4;
+const MAX_BREAKS: usize = 4096;
 /// A table with room for more gives its memory back once it is empty.
 const IDLE_HOLDS: usize = 1024;
 /// An entry takes less than this besides its key and its value, and a 16th more than its value.
@@ -33,19 +40,63 @@ struct Granted {
     is_spare: bool,
     /// The node has been told to forget the key, so other nodes may have taken writes of it.
     is_void: bool,
+    /// When it first kept another op waiting.
+    contended_at_ms: Option<NonZeroU64>,
+}
+
+/// When a key takes holds again: first those that are overdue, and then any.
+struct Break {
+    overdue_from_ms: u64,
+    until_ms: u64,
 }
 
 /// By the key's fingerprint.
 #[derive(Default)]
-pub struct Holds(AHashMap<u64, Granted>);
+pub struct Holds {
+    granted: AHashMap<u64, Granted>,
+    breaks: AHashMap<u64, Break>,
+}
+
+fn end_of_term(now: Now) -> u64 {
+    now.ms + HOLD_TERM.as_millis() as u64
+}
 
 impl Holds {
+    /// Renews the hold that `visit` names, which the key is known to have.
+    pub fn renew(&mut self, visit: &Visit) -> Outcome {
+        let held = self.granted.get_mut(&visit.op.fingerprint());
+        held.into_iter().for_each(|held| held.until_ms = end_of_term(visit.now));
+        Outcome::Done
+    }
+
     /// Ends the hold that `visit` names, if the key has that hold.
     pub fn release(&mut self, visit: &Visit) {
-        let key = visit.op.fingerprint();
-        if self.0.get(&key).is_some_and(|held| Some(held.id) == visit.op.hold) {
-            self.0.remove(&key);
+        let (key, now_ms) = (visit.op.fingerprint(), visit.now.ms);
+        let Some(held) = self.granted.get(&key).filter(|held| Some(held.id) == visit.op.hold)
+        else {
+            return;
+        };
+        let waited_ms = held.contended_at_ms.map_or(0, |at| now_ms.saturating_sub(at.get()));
+        let length_ms = (waited_ms / BREAK_SHARE).min(LONGEST_BREAK.as_millis() as u64);
+        if length_ms > 0 && self.breaks.len() < MAX_BREAKS {
+            let (overdue_from_ms, until_ms) = (now_ms + length_ms / 2, now_ms + length_ms);
+            self.breaks.insert(key, Break { overdue_from_ms, until_ms });
         }
+        self.granted.remove(&key);
+    }
+
+    fn is_in_a_break(&self, key: u64, hold: Hold, now: Now) -> bool {
+        let end_ms = |it: &Break| if hold.is_overdue { it.overdue_from_ms } else { it.until_ms };
+        self.breaks.get(&key).is_some_and(|it| now.ms < end_ms(it))
+    }
+
+    /// Notes that the hold of `key` keeps an op waiting, and returns what to tell that op.
+    fn keep_waiting(&mut self, key: u64, visit: &Visit) -> Outcome {
+        if let Some(held) = self.granted.get_mut(&key) {
+            held.contended_at_ms = held.contended_at_ms.or(NonZeroU64::new(visit.now.ms));
+        }
+        // A router of version 0.3 knows no other way to be told so.
+        if visit.level < Level::Tables { Outcome::Again } else { Outcome::Held }
     }
 }
 
@@ -53,7 +104,7 @@ impl Store {
     /// The outcome of an op that must not run, given the holds of its key.
     #[inline]
     pub(super) fn refusal_by_holds(&mut self, visit: &Visit) -> Option<Outcome> {
-        if self.holds.0.is_empty() && visit.op.hold.is_none() {
+        if self.holds.granted.is_empty() && visit.op.hold.is_none() {
             return None;
         }
         // These tell no client of a value, and change no entry.
@@ -68,7 +119,8 @@ impl Store {
         let is_a_copy = visit.op.action.is_a_copy();
         let needs_its_hold =
             visit.op.hold.is_some() && !is_a_copy && !matches!(visit.op.action, Action::Hold(_));
-        let held = self.holds.0.get(&visit.op.fingerprint());
+        let key = visit.op.fingerprint();
+        let held = self.holds.granted.get(&key);
         let blocking = held.filter(|held| self.is_blocking(held, visit.now));
         let is_own = blocking.is_some_and(|held| Some(held.id) == visit.op.hold);
         let is_sound = blocking.is_some_and(|held| !held.is_void && visit.now.ms < held.until_ms);
@@ -77,9 +129,7 @@ impl Store {
             _ if is_own || needs_its_hold => Some(Outcome::NotHeld),
             None => None,
             Some(held) if held.is_spare && is_a_copy => None,
-            // A router of version 0.3 knows no other way to be told so.
-            Some(_) if visit.level < Level::Tables => Some(Outcome::Again),
-            Some(_) => Some(Outcome::Held),
+            Some(_) => Some(self.holds.keep_waiting(key, visit)),
         }
     }
 
@@ -88,22 +138,26 @@ impl Store {
     }
 
     /// Grants a hold that no other stands in the way of.
-    pub(super) fn hold(&mut self, visit: &Visit, Hold { room, is_spare }: Hold) -> Outcome {
+    pub(super) fn hold(&mut self, visit: &Visit, hold: Hold) -> Outcome {
         let (Some(id), key) = (visit.op.hold, visit.op.fingerprint()) else {
             return Outcome::Unsupported;
         };
-        if self.holds.0.len() >= MAX_HOLDS && !self.holds.0.contains_key(&key) {
+        let own = self.holds.granted.get(&key).filter(|held| held.id == id);
+        if own.is_none() && self.holds.is_in_a_break(key, hold, visit.now) {
+            return Outcome::Held;
+        } else if own.is_none() && self.holds.granted.len() >= MAX_HOLDS {
             return Outcome::OverCapacity { limit: MAX_HOLDS as u64 };
         }
         let granted = Granted {
             id,
-            until_ms: visit.now.ms + HOLD_TERM.as_millis() as u64,
+            until_ms: end_of_term(visit.now),
             ring_hash: key_hash(visit.op.key.as_bytes()),
             group: visit.list,
-            is_spare,
+            is_spare: hold.is_spare,
             is_void: false,
+            contended_at_ms: own.and_then(|own| own.contended_at_ms),
         };
-        self.holds.0.insert(key, granted);
+        self.holds.granted.insert(key, granted);
 
         let max_size = self.largest_value(visit).try_into().unwrap_or(u32::MAX);
         let Some(found) = visit.value() else {
@@ -113,7 +167,7 @@ impl Store {
         let stored = self.lru.peek(found.handle);
         let size = indexed(stored).map_or(stored.size(), |table| table.lock().size());
         let most = if found.stamp.flags.is_collection() { MAX_PACKED } else { LARGE_VALUE };
-        let has_room = stored.size() <= most && size as u64 <= visit.room.min(room.into());
+        let has_room = stored.size() <= most && size as u64 <= visit.room.min(hold.room.into());
         let value = if has_room { stored.to_bytes_in(&mut self.arena) } else { Bytes::new() };
         let entry = found.stamp.entry_with(value, found.stamp.ttl(visit.now.ms));
         Outcome::Holding(Holding { entry: Some(entry), size: size as u32, max_size })
@@ -131,7 +185,7 @@ impl Store {
     /// Whatever makes the node forget an entry also keeps the holder of its key from writing.
     pub(super) fn forget_holds(&mut self, rule: &Forget) {
         let groups = &self.groups;
-        self.holds.0.retain(|key, held| {
+        self.holds.granted.retain(|key, held| {
             held.is_void |= match rule {
                 Forget::Everything => true,
                 Forget::Outside(keep) => !keep.contains(held.ring_hash),
@@ -146,17 +200,18 @@ impl Store {
 
     /// Frees the holds that have lapsed, except those that are abandoned.
     pub(super) fn expire_holds(&mut self, now: Now) {
-        let mut holds = std::mem::take(&mut self.holds.0);
+        let mut holds = std::mem::take(&mut self.holds.granted);
         holds.retain(|_, held| self.is_blocking(held, now));
         if holds.is_empty() {
             holds.shrink_to(IDLE_HOLDS);
         }
-        self.holds.0 = holds;
+        self.holds.granted = holds;
+        self.holds.breaks.retain(|_, it| now.ms < it.until_ms);
     }
 
     /// The protected groups in which a hold has lapsed.
     pub fn groups_with_abandoned_holds(&self, now: Now) -> Vec<GroupName> {
-        let lapsed = self.holds.0.values().filter(|held| held.until_ms <= now.ms);
+        let lapsed = self.holds.granted.values().filter(|held| held.until_ms <= now.ms);
         let groups = lapsed.map(|held| held.group).filter(|&group| self.is_protected(group));
         let names = BTreeSet::from_iter(groups.map(|group| &self.groups[group].name));
         names.into_iter().cloned().collect()

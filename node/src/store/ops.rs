@@ -133,6 +133,7 @@ impl Store {
             Action::Query(query) => self.query(visit, query),
             Action::Edit(edit) => self.edit(visit, edit),
             Action::Hold(hold) => self.hold(visit, *hold),
+            Action::Renew => self.holds.renew(visit),
             Action::Release => {
                 self.holds.release(visit);
                 Outcome::Done

@@ -7,7 +7,7 @@ use ringcache_common::link::{
 };
 use ringcache_common::ranges::Ranges;
 
-const HOLD: Action = Action::Hold(Hold { room: 100, is_spare: false });
+const HOLD: Action = Action::Hold(Hold { room: 100, is_spare: false, is_overdue: false });
 
 /// A store, and its clock.
 struct Bench {
@@ -102,9 +102,43 @@ fn a_hold_keeps_other_ops_off_until_its_one_write_its_release_or_its_lapse() {
 }
 
 #[test]
+fn a_renewal_extends_a_hold_and_takes_none_that_has_ended() {
+    let mut bench = Bench::new(false);
+    assert!(bench.hold(1));
+    for _ in 0..3 {
+        bench.now.ms += 1000;
+        assert_eq!(bench.run(1, Action::Renew), Outcome::Done);
+    }
+    assert!(bench.run(1, set()).is_written());
+    assert_eq!(
+        [bench.run(1, Action::Renew), bench.run(0, Action::Exists)],
+        [Outcome::NotHeld, Outcome::Done]
+    );
+}
+
+#[test]
+fn after_a_long_hold_the_ops_that_have_waited_go_first() {
+    let mut bench = Bench::new(false);
+    let overdue = Action::Hold(Hold { is_overdue: true, ..Hold::default() });
+    bench.now.ms = 1;
+    assert!(bench.hold(1) && bench.run(0, Action::GET) == Outcome::Held);
+    bench.now.ms += 200;
+    bench.run(1, Action::Release);
+    assert_eq!(
+        [bench.run(2, overdue.clone()), bench.run(0, Action::GET)],
+        [Outcome::Held, Outcome::Miss]
+    );
+    bench.now.ms += 12;
+    assert!(!bench.hold(3) && matches!(bench.run(2, overdue), Outcome::Holding(_)));
+    bench.run(2, Action::Release);
+    bench.now.ms += 12;
+    assert!(bench.hold(3));
+}
+
+#[test]
 fn copies_pass_a_spare_hold_and_a_forgotten_key_takes_no_write_under_its_hold() {
     let mut bench = Bench::new(false);
-    bench.run(1, Action::Hold(Hold { room: 0, is_spare: true }));
+    bench.run(1, Action::Hold(Hold { is_spare: true, ..Hold::default() }));
     assert!(bench.run(0, copy("v", 9, 9)).is_written());
     assert_eq!(bench.run(0, Action::GET), Outcome::Held);
     bench.store.forget(Forget::Outside(Ranges::default()), bench.now);

@@ -17,10 +17,13 @@ use ringcache_common::command::unexpected;
 use ringcache_common::error::Error;
 use ringcache_common::ids::{BootId, Epoch};
 use ringcache_common::key::Key;
-use ringcache_common::link::{Action, GroupName, HOLD_TERM, Hold, HoldId, Holding, Op, Outcome};
+use ringcache_common::link::{
+    Action, GroupName, HOLD_TERM, Hold, HoldId, Holding, LONGEST_BREAK, Op, Outcome,
+};
 use ringcache_common::ring::key_hash;
 use smallvec::SmallVec;
 use std::collections::BTreeMap;
+use std::future::poll_fn;
 use std::num::NonZeroU64;
 use std::pin::pin;
 use std::rc::Rc;
@@ -32,6 +35,8 @@ use tokio::time::{Instant, sleep_until, timeout, timeout_at};
 const FRESH_FOR: Duration = Duration::from_millis(500);
 /// Holds that are this old are released before they can lapse, which would empty a protected group.
 const KEPT_FOR: Duration = Duration::from_millis(1000);
+/// While its keys are being written, an update renews their holds this often.
+pub const RENEWAL_INTERVAL: Duration = Duration::from_millis(300);
 /// So many ops of one update wait on the links at a time.
 pub const OPS_AT_A_TIME: usize = 4096;
 
@@ -103,10 +108,12 @@ impl Holds {
         mut found: impl FnMut(&Place, Holding),
     ) -> Result<(), Error> {
         let (mut blocked_at, mut tries, mut waited) = (None::<Place>, 0, Waited::default());
+        let mut blocked_since = None::<Instant>;
         loop {
             let routes = self.client.routes();
             let epoch = routes.snapshot.placement.view.epoch;
-            if std::mem::replace(&mut self.epoch, epoch) != epoch {
+            // Without a lease, another router may have moved the keys since they were held.
+            if std::mem::replace(&mut self.epoch, epoch) != epoch || !routes.snapshot.is_leased() {
                 self.release_all();
             }
             if blocked_at.is_some() {
@@ -126,7 +133,15 @@ impl Holds {
             }
             let round = match is_all_granted {
                 true => self.ask_for_spares(&routes).await?,
-                false => self.ask_first_owners(&routes, &due, wanted, &mut found).await?,
+                false => {
+                    let is_overdue = blocked_since.is_some_and(|at| at.elapsed() > LONGEST_BREAK);
+                    let hold = |place: &Place| Hold {
+                        room: wanted.get(place).copied().unwrap_or(0),
+                        is_spare: false,
+                        is_overdue,
+                    };
+                    self.ask_first_owners(&routes, &due, hold, &mut found).await?
+                }
             };
             match round {
                 Round::Granted => {}
@@ -136,6 +151,7 @@ impl Holds {
                         self.release_where(|other, _| *other >= place);
                         blocked_at = Some(place);
                     }
+                    blocked_since.get_or_insert_with(Instant::now);
                     pause_while_held(tries).await;
                     tries = tries.saturating_add(1);
                 }
@@ -159,27 +175,29 @@ impl Holds {
         &mut self,
         routes: &Rc<Routes>,
         places: &[Place],
-        wanted: &KeysToHold,
+        hold: impl Fn(&Place) -> Hold,
         found: &mut impl FnMut(&Place, Holding),
     ) -> Result<Round, Error> {
-        let (now, mut sent) = (Instant::now(), Vec::with_capacity(places.len()));
-        let members = &routes.snapshot.placement.view.members;
-        for place in places {
-            routes.snapshot.check_rules(&place.0)?;
-            let hash = key_hash(place.1.as_bytes());
+        // No hold is sent unless all can be. A release could overtake one that nobody waits for.
+        let mut plans = Vec::with_capacity(places.len());
+        for (group, key) in places {
+            routes.snapshot.check_rules(group)?;
+            let hash = key_hash(key.as_bytes());
             let plan = Plan::new(routes.clone(), hash);
-            if !plan.is_settled_for(&place.0, hash) {
+            if !plan.is_settled_for(group, hash) {
                 return Ok(Round::NotReady);
             }
+            plans.push(plan);
+        }
+        let (now, mut sent) = (Instant::now(), Vec::with_capacity(places.len()));
+        let members = &routes.snapshot.placement.view.members;
+        for (place, plan) in places.iter().zip(plans) {
             let asked = self.by_key.entry(place.clone()).or_insert_with(Asked::new);
             let is_moving = plan.owners.all.iter().any(|&at| members[at].role != Role::Serving);
             (asked.since, asked.is_granted) = (now, false);
             asked.lacks_spares = is_moving && !plan.other_owners().is_empty();
-            let hold = Hold { room: wanted.get(place).copied().unwrap_or(0), is_spare: false };
-            sent.push((
-                place.clone(),
-                asked.send(&self.client, routes, plan.owners.all[0], place, hold),
-            ));
+            let pending = asked.send(&self.client, routes, plan.owners.all[0], place, hold(place));
+            sent.push((place.clone(), pending));
         }
         self.collect(sent, |place, asked, holding| {
             asked.is_granted = true;
@@ -189,7 +207,7 @@ impl Holds {
     }
 
     async fn ask_for_spares(&mut self, routes: &Rc<Routes>) -> Result<Round, Error> {
-        let (spare, mut sent) = (Hold { room: 0, is_spare: true }, Vec::new());
+        let (spare, mut sent) = (Hold { is_spare: true, ..Hold::default() }, Vec::new());
         let lacking = self.by_key.iter_mut().filter(|(_, asked)| asked.lacks_spares);
         for (place, asked) in lacking.take(OPS_AT_A_TIME) {
             let plan = Plan::new(routes.clone(), key_hash(place.1.as_bytes()));
@@ -213,20 +231,20 @@ impl Holds {
         sent: Vec<(Place, Pending)>,
         mut granted: impl FnMut(&Place, &mut Asked, Holding),
     ) -> Result<Round, Error> {
-        let (places, pending): (Vec<_>, Vec<_>) = sent.into_iter().unzip();
-        let answers = async {
-            let mut deliveries = Vec::with_capacity(pending.len());
-            for op in pending {
-                deliveries.push(op.delivery().await);
-            }
-            deliveries
-        };
-        let Ok(deliveries) = timeout_at(self.must_release_at(), answers).await else {
+        if timeout_at(self.must_release_at(), all_ended(&sent)).await.is_err() {
+            // The releases that follow now may overtake these holds, so they are sent again later.
+            let asked = sent.iter().filter_map(|(place, _)| Some((place, self.by_key.get(place)?)));
+            let releases = asked.flat_map(|(place, asked)| asked.ops(place, Action::Release));
+            let (client, releases) = (self.client.clone(), Vec::from_iter(releases));
+            spawn_local(async move {
+                all_ended(&sent).await;
+                let _ = timeout(HOLD_TERM, send_releases(&client, releases)).await;
+            });
             return Ok(Round::NotReady);
-        };
+        }
         let mut round = Round::Granted;
-        for (place, delivery) in places.into_iter().zip(deliveries) {
-            let outcome = match delivery {
+        for (place, pending) in sent {
+            let outcome = match pending.delivery().await {
                 Delivery::Answered { outcome, .. } => outcome,
                 Delivery::Refused(error) => return Err(error),
                 Delivery::NotRun(_) | Delivery::Unknown(_) => return Ok(Round::NotReady),
@@ -259,7 +277,7 @@ impl Holds {
         oldest.unwrap_or_else(Instant::now) + KEPT_FOR
     }
 
-    /// Waits for `work`, which writes nothing. If that takes so long that the holds could lapse, they
+    /// Waits for `work`, which can do without the holds. If that takes so long that the holds could lapse, they
     /// are released meanwhile, and the next [`Self::take`] shows which entries have changed.
     pub async fn during<T>(&mut self, work: impl Future<Output = T>) -> T {
         match select(pin!(work), pin!(sleep_until(self.must_release_at()))).await {
@@ -271,11 +289,26 @@ impl Holds {
         }
     }
 
+    /// Renews the holds that are left, without waiting. This is for writes that take long to arrive.
+    pub fn renew(&self) {
+        let routes = self.client.routes();
+        for (place, asked) in &self.by_key {
+            for (node, op) in asked.ops(place, Action::Renew) {
+                drop(send_to(&self.client, &routes, node, op));
+            }
+        }
+    }
+
     /// Says that the write of `place` has run. That has ended the hold on one node.
     pub fn note_written(&mut self, place: &Place) {
         if self.by_key.get(place).is_some_and(|asked| asked.nodes.len() == 1) {
             self.by_key.remove(place);
         }
+    }
+
+    /// Leaves `place` held until its hold lapses, or its group is emptied.
+    pub fn abandon(&mut self, place: &Place) {
+        self.by_key.remove(place);
     }
 
     /// Releases the keys that `is_done_with` picks, without waiting.
@@ -289,10 +322,8 @@ impl Holds {
 
     fn release_where(&mut self, is_done_with: impl Fn(&Place, &Asked) -> bool) {
         let mut releases = Vec::new();
-        for ((group, key), asked) in self.by_key.extract_if(.., |place, it| is_done_with(place, it))
-        {
-            let op = Op { group, key, action: Action::Release, hold: Some(asked.id) };
-            releases.extend(asked.nodes.iter().map(|&node| (node, op.clone())));
+        for (place, asked) in self.by_key.extract_if(.., |place, it| is_done_with(place, it)) {
+            releases.extend(asked.ops(&place, Action::Release));
         }
         if !releases.is_empty() {
             let client = self.client.clone();
@@ -327,6 +358,12 @@ impl Asked {
         now < self.since + FRESH_FOR
     }
 
+    /// An op under this hold for each node that may have the hold.
+    fn ops(&self, (group, key): &Place, action: Action) -> impl Iterator<Item = (BootId, Op)> {
+        let op = Op { group: group.clone(), key: key.clone(), action, hold: Some(self.id) };
+        self.nodes.iter().map(move |&node| (node, op.clone()))
+    }
+
     /// Asks member `at` for this hold.
     fn send(
         &mut self,
@@ -349,17 +386,27 @@ impl Asked {
     }
 }
 
+async fn all_ended(sent: &[(Place, Pending)]) {
+    for (_, pending) in sent {
+        poll_fn(|cx| pending.poll_ended(cx)).await;
+    }
+}
+
+/// Queues `op` for the process `node`, unless that has left the ring.
+fn send_to(client: &Client, routes: &Routes, node: BootId, op: Op) -> Option<Pending> {
+    let members = &routes.snapshot.placement.view.members;
+    let at = members.iter().position(|member| member.is_in_ring_as(node))?;
+    let hash = key_hash(op.key.as_bytes());
+    Some(client.send(routes, at, op, hash))
+}
+
 /// Sends each release to its node, through any changes of view, unless that node has left the ring.
 async fn send_releases(client: &Client, mut releases: Vec<(BootId, Op)>) {
     let mut waited = Waited::default();
     loop {
         let routes = client.routes();
-        let members = &routes.snapshot.placement.view.members;
-        let sent = Vec::from_iter(releases.drain(..).filter_map(|(node, op)| {
-            let at = members.iter().position(|member| member.is_in_ring_as(node))?;
-            let hash = key_hash(op.key.as_bytes());
-            Some((node, client.send(&routes, at, op, hash)))
-        }));
+        let send = |(node, op)| Some((node, send_to(client, &routes, node, op)?));
+        let sent = Vec::from_iter(releases.drain(..).filter_map(send));
         for (node, pending) in sent {
             if let Delivery::NotRun(op) | Delivery::Unknown(op) = pending.delivery().await {
                 releases.push((node, op));

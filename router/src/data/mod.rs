@@ -24,7 +24,7 @@ mod write;
 
 pub use client::{Client, Lead, Limits};
 pub use holds::Place;
-pub(crate) use holds::{Holds, KeysToHold, OPS_AT_A_TIME, contended};
+pub(crate) use holds::{Holds, KeysToHold, OPS_AT_A_TIME, RENEWAL_INTERVAL, contended};
 pub(crate) use link::UNCHARGED_VALUE;
 pub use list::Wanted;
 pub use load::{Loader, Loads};

@@ -83,6 +83,16 @@ impl Turnstile {
         }
     }
 
+    /// Waits for a batch of under 1 KiB, and lets through only those.
+    pub fn pass_small_batches(&self) {
+        eventually("a small batch has come", || {
+            let mut held = self.0.lock().unwrap();
+            let small =
+                held.iter_mut().flat_map(|held| held.extract_if(.., |it| it.bytes.len() < 1024));
+            small.map(|mut frame| frame.to.write_all(&frame.bytes).unwrap()).count() > 0
+        });
+    }
+
     /// Lets through the waiting batches for `node`, and loses the others. From now on all batches pass.
     pub fn deliver_only_to(&self, node: SocketAddr) {
         for mut frame in self.0.lock().unwrap().take().into_iter().flatten() {

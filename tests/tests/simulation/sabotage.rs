@@ -173,7 +173,7 @@ impl World {
                 let Batch { mut head, ops } = Batch::decode(&body).unwrap();
                 let is_a_held_write =
                     |op: &Op| op.hold.is_some() && matches!(op.action, Action::Set { .. });
-                let hold = |op: Op| Some(op.with(Action::Hold(Hold { room: 0, is_spare: false })));
+                let hold = |op: Op| Some(op.with(Action::Hold(Hold::default())));
                 let ops = ops.into_iter().flatten().filter(is_a_held_write).map(hold).collect();
                 head.link = fastrand::u64(..);
                 node.handle(route, &Batch { head, ops }.encode().into(), now).unwrap();

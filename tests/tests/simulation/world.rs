@@ -41,6 +41,7 @@ pub struct Machine {
 }
 
 /// The next batch of a router that has a write under a hold arrives late, however often it is sent.
+/// That router's renewals are lost meanwhile.
 pub struct Straggler {
     pub slot: usize,
     pub arrival: Instant,
@@ -234,11 +235,24 @@ impl World {
         (straggler.batch.as_ref() == Some(body)).then_some(straggler.arrival)
     }
 
+    fn without_renewals_of_straggler(&self, slot: usize, route: Route, body: Bytes) -> Bytes {
+        if route != Route::Batch
+            || self.straggler.borrow().as_ref().is_none_or(|it| it.slot != slot)
+        {
+            return body;
+        }
+        let mut batch = Batch::decode(&body).unwrap();
+        let renewals = batch.ops.iter_mut().flatten().filter(|op| op.action == Action::Renew);
+        renewals.for_each(|op| op.action = Action::MarkUsed);
+        batch.encode().into()
+    }
+
     async fn exchange(&self, path: (usize, usize), route: Route, body: Bytes) -> Option<Bytes> {
         let machine = &self.machines[path.1];
         if let Some(arrival) = self.arrival_of_straggler(path.0, route, &body) {
             sleep_until(arrival).await;
         }
+        let body = self.without_renewals_of_straggler(path.0, route, body);
         self.travel(path).await.then_some(())?;
         while Instant::now() < machine.frozen_until.get() {
             sleep_until(machine.frozen_until.get() + millis(0..3)).await;

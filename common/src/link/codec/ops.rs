@@ -37,6 +37,7 @@ mod kind {
     pub const EDIT_COPY: u64 = 17;
     pub const HOLD: u64 = 18;
     pub const RELEASE: u64 = 19;
+    pub const RENEW: u64 = 20;
 }
 
 mod condition {
@@ -78,6 +79,7 @@ struct Flat<'a> {
     is_a_repeat: bool,
     hold: u64,
     is_spare: bool,
+    is_overdue: bool,
 }
 
 /// Writes `op` as field number `field` of a message.
@@ -185,10 +187,11 @@ impl<'a> From<&'a Op> for Flat<'a> {
                 flat.set_terms(terms);
                 kind::EDIT_COPY
             }
-            Action::Hold(Hold { room, is_spare }) => {
-                (flat.size, flat.is_spare) = (*room, *is_spare);
+            Action::Hold(Hold { room, is_spare, is_overdue }) => {
+                (flat.size, flat.is_spare, flat.is_overdue) = (*room, *is_spare, *is_overdue);
                 kind::HOLD
             }
+            Action::Renew => kind::RENEW,
             Action::Release => kind::RELEASE,
             Action::AskToLoad { term } => {
                 flat.ttl_ms = ttl_to_ms(Some(*term));
@@ -303,7 +306,12 @@ impl<'a> Flat<'a> {
                 terms: terms(),
                 size: self.size,
             }),
-            kind::HOLD => Action::Hold(Hold { room: self.size, is_spare: self.is_spare }),
+            kind::HOLD => Action::Hold(Hold {
+                room: self.size,
+                is_spare: self.is_spare,
+                is_overdue: self.is_overdue,
+            }),
+            kind::RENEW => Action::Renew,
             kind::RELEASE => Action::Release,
             kind::ASK_TO_LOAD => Action::AskToLoad { term: Duration::from_millis(self.ttl_ms) },
             kind::FILL => Action::Fill { permit, content: content(), terms: terms() },
@@ -356,6 +364,7 @@ impl<'a> Flat<'a> {
         out.varint(24, self.is_a_repeat.into());
         out.fixed(25, self.hold);
         out.varint(26, self.is_spare.into());
+        out.varint(27, self.is_overdue.into());
     }
 
     #[inline]
@@ -389,6 +398,7 @@ impl<'a> Flat<'a> {
                 24 => flat.is_a_repeat = field.number()? != 0,
                 25 => flat.hold = field.number()?,
                 26 => flat.is_spare = field.number()? != 0,
+                27 => flat.is_overdue = field.number()? != 0,
                 _ => {}
             }
         }

@@ -185,6 +185,7 @@ pub fn read(bytes: &[u8], buffer: &Bytes, action: &Action) -> Result<Outcome, Ma
             Action::Fetch { .. } => Outcome::Fetched { entry: Some(entry()), order },
             Action::Exists
             | Action::MarkUsed
+            | Action::Renew
             | Action::Release
             | Action::GiveUpLoad { .. }
             | Action::PutCopy(_)

@@ -200,6 +200,11 @@ impl Draft {
         self.counts_as_write = true;
     }
 
+    /// Has a change of the expiry alone be written together with the value, which must be here.
+    pub(super) fn store_anew_if_retimed(&mut self) {
+        self.revision += u64::from(self.now.as_ref().is_some_and(|held| held.ttl != Ttl::Kept));
+    }
+
     /// The entry that the edits have started from.
     pub(super) fn entry_before(&self) -> Option<&Entry> {
         self.before.as_ref()

@@ -11,6 +11,7 @@ use crate::data::{Client, Holds, KeysToHold, contended};
 use crate::group::Group;
 use ringcache_common::error::Error;
 use ringcache_common::ids::Tag;
+use std::pin::pin;
 use std::rc::Rc;
 use std::sync::Arc;
 use std::time::Duration;
@@ -131,7 +132,7 @@ impl Writer {
                 if edits.len() > 1 {
                     self.turn.part(std::mem::take(edits));
                 } else {
-                    basis = self.committer.read_whole().await?;
+                    basis = Box::pin(self.holds.during(self.committer.read_whole())).await?;
                 }
             }
         }
@@ -171,21 +172,28 @@ impl Writer {
     ) -> Result<bool, Error> {
         let first = basis.entry.as_ref().map(|entry| entry.tag);
         let mut draft = self.committer.draft(basis);
-        let run = run_edits(&self.turn, edits, &mut draft);
-        let marks = match self.committer.hold {
-            Some(_) => Box::pin(self.holds.during(run)).await,
-            None => run.await,
-        };
+        let is_held = self.committer.hold.is_some();
+        let marks =
+            while_holding(is_held, &mut self.holds, run_edits(&self.turn, edits, &mut draft)).await;
         if let Some((_, flags)) = draft.content().filter(|_| draft.revision() > 0) {
             self.cache.note_written(flags.kind, &self.committer.group);
         }
-        let Some(clock) = self.committer.commit(draft, basis).await? else { return Ok(false) };
+        let commit = self.committer.commit(draft, basis);
+        let Some(clock) = while_holding(is_held, &mut self.holds, commit).await? else {
+            return Ok(false);
+        };
         let all_changes = marks.last().map_or(0, |mark| mark.changes);
         for (waiting, mark) in edits.drain(..).zip(marks) {
             waiting.edit.end(Ok(mark.tag(first, all_changes, clock)));
         }
         Ok(true)
     }
+}
+
+/// Waits for `work`. If the key `is_held`, its hold is released before it can lapse.
+async fn while_holding<T>(is_held: bool, holds: &mut Holds, work: impl Future<Output = T>) -> T {
+    let work = pin!(work);
+    if is_held { Box::pin(holds.during(work)).await } else { work.await }
 }
 
 /// Returns a mark for each edit that has run, and puts the rest back in the queue.

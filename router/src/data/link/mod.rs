@@ -62,6 +62,8 @@ impl Link {
         }
         match earlier {
             Some(earlier) => window.push_behind(earlier, waiter),
+            // The writes that it is to make time for may fill the queue.
+            None if matches!(waiter.op().action, Action::Renew) => window.push_first(waiter),
             None => window.push(waiter),
         }
         drop(window);

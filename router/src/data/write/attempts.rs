@@ -163,6 +163,7 @@ pub(super) fn is_repeatable(action: &Action) -> bool {
         | Action::Exists
         | Action::MarkUsed
         | Action::Hold(_)
+        | Action::Renew
         | Action::Release
         | Action::AskToLoad { .. }
         | Action::Fill { .. }

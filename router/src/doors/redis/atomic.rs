@@ -75,12 +75,16 @@ pub async fn run(
     held: &mut Reservation,
 ) -> Result<Option<Vec<Answer>>, Refusal> {
     let commands = &door.commands;
-    let mut keys =
+    let keys =
         BTreeSet::from_iter(works.iter().flat_map(Work::known_keys).chain(watched.keys().cloned()));
     if keys.len() > MAX_KEYS {
         return Err(too_many_keys().into());
     }
-    let first = std::mem::take(&mut keys).pop_first();
+    let (first, groups) =
+        (keys.first().cloned(), BTreeSet::from_iter(keys.into_iter().map(|(group, _)| group)));
+    for further in groups.iter().skip(1) {
+        commands.pass_gates_of(&*commands.group_of(further)?).await?;
+    }
     let works = works.into_iter().map(|work| (work, Runs::default())).collect();
     let mut editor =
         Editor { works, watched, port: door.port.clone(), limits: commands.cache.limits.clone() };

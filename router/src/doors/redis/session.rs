@@ -22,6 +22,7 @@ use ringcache_common::error::Error;
 use ringcache_common::key::Key;
 use ringcache_common::pipeline::{Claims, Conversation, Finished, Input, Output, Starter};
 use ringcache_common::program::metrics::{Ending, Operation};
+use std::collections::btree_map::Entry;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::task::{Context, Poll};
@@ -237,9 +238,9 @@ impl<'a> Session<'a> {
             }
             for (place, read) in reads {
                 let version = commands.finish(read).await?.into_description()?.map(|it| it.version);
-                if !keys.contains_key(&place) {
-                    held.grow_by(WATCHED_BYTES + place.1.as_bytes().len() as u64)?;
-                    keys.insert(place, version);
+                if let Entry::Vacant(free) = keys.entry(place) {
+                    held.grow_by(WATCHED_BYTES + free.key().1.as_bytes().len() as u64)?;
+                    free.insert(version);
                 }
             }
             if keys.len() > MAX_KEYS {

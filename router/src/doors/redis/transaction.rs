@@ -165,8 +165,11 @@ impl<'a> Plan<'a> {
         for part in parts(self.commands, OnDatabase::is_a_flush) {
             // The other commands leave a gap where the answer of each of `works` belongs.
             let (mut works, mut others) = (Vec::new(), Vec::new());
-            for command in part {
-                others.push(match as_listing(door, command) {
+            let last_on_keys = part.iter().rposition(|it| matches!(it, Command::OnKeys(_)));
+            for (at, command) in part.into_iter().enumerate() {
+                // After the last command on keys, a listing can just as well follow the update.
+                let is_within = last_on_keys.is_some_and(|last| at < last);
+                others.push(match if is_within { as_listing(door, command) } else { command } {
                     Command::OnKeys(work) => {
                         works.push(work);
                         None
@@ -262,7 +265,7 @@ async fn answer_from_chains(
             Some(Err(refusal)) if refusal == Invocation::strays() => {
                 door.commands.check_holds()?;
                 Err(Refusal::unsupported(
-                    "the script has used a key that it hid well: send the transaction again",
+                    "only this script has not run, since it was not expected to use an undeclared key: send it again",
                 ))
             }
             answer => answer.unwrap_or(Ok(Reply::Null)),

@@ -2,7 +2,7 @@
 
 use super::{TRANSFER, eval, tag_pages};
 use crate::doors::{assert_has, cluster};
-use ringcache_tests::{Redis, in_parallel};
+use ringcache_tests::{Redis, eventually, in_parallel};
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 #[test]
@@ -82,6 +82,49 @@ fn no_kind_of_client_starves_on_hot_keys_and_plain_readers_see_no_half() {
         let counts = replies.iter().map(|reply| reply[1..].parse::<u64>().expect(reply));
         assert!(counts.is_sorted(), "{commands}: {replies:?}");
     });
+}
+
+#[test]
+fn a_series_of_slow_scripts_starves_neither_a_read_nor_another_update() {
+    let cluster = cluster("--timeout 10s");
+    let (door, finished) = (cluster.router.door("redis"), AtomicUsize::new(0));
+    let slow = "for _ = 1, 1000000 do end return redis.call('incr', KEYS[2])";
+    in_parallel(4, |client| {
+        let mut redis = Redis::new(door);
+        let Some(command) = ["INCRBY hot 0", "COPY hot b REPLACE"].get(client) else {
+            while finished.load(Relaxed) < 2 {
+                eval(&mut redis, slow, "2 a hot");
+            }
+            return;
+        };
+        let replies = Vec::from_iter((0..10).map(|_| redis.call(command)));
+        finished.fetch_add(1, Relaxed);
+        assert!(replies.iter().all(|reply| reply.starts_with(':')), "{replies:?}");
+    });
+}
+
+#[test]
+fn a_script_may_loop_on_a_value_and_extend_an_entry_that_is_about_to_expire() {
+    let cluster = cluster("--timeout 10s");
+    let mut redis = cluster.router.redis();
+    redis.call("MSET a 1 b 2");
+    let looping =
+        "local n = 0 while n < 3 do n = n + (redis.call('get', KEYS[1] .. '') or 0) end return n";
+    assert_eq!(eval(&mut redis, looping, "2 a b"), ":3");
+
+    let extend = "return\tredis.call('expire',KEYS[1],99)";
+    for size in [1, 100_000] {
+        // On a busy machine, the entry may have expired before the script has begun.
+        eventually("the entry is extended", || {
+            let set = format!("SET k {} PX 150", "x".repeat(size));
+            let replies = redis.call(&format!("{set}; EVAL {extend} 2 k b; STRLEN k"));
+            assert!(
+                [format!("+OK; :1; :{size}"), "+OK; :0; :0".into()].contains(&replies),
+                "{replies}"
+            );
+            replies.starts_with("+OK; :1")
+        });
+    }
 }
 
 #[test]

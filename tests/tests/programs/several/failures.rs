@@ -49,6 +49,21 @@ fn a_client_is_told_that_an_update_may_have_happened_when_a_node_dies_during_its
 }
 
 #[test]
+fn a_large_value_that_takes_longer_than_the_term_of_a_hold_is_no_failure() {
+    let cluster = Counted::new(1, "", "");
+    let mut redis = cluster.router.redis();
+    cluster.turnstile.close();
+    redis
+        .0
+        .send_raw(Redis::encode(&["MSETNX", "small", "1", "large", &"x".repeat(100_000)]))
+        .unwrap();
+    // The holds, the small write, and two seconds' worth of renewals.
+    (0..9).for_each(|_| cluster.turnstile.pass_small_batches());
+    cluster.turnstile.release();
+    assert_eq!(redis.receive().unwrap().to_string() + &redis.call("STRLEN large"), ":1:100000");
+}
+
+#[test]
 fn a_write_that_comes_after_its_hold_has_lapsed_undoes_no_later_one() {
     let cluster = Counted::new(2, "", "");
     let (mut client, [a, b]) = begin_transfer(&cluster);

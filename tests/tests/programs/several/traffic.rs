@@ -2,6 +2,7 @@
 
 use super::{INVALIDATE, TRANSFER, tag_pages};
 use crate::round_trips::{Counted, replies};
+use crate::setup::router;
 
 #[test]
 fn an_update_of_known_keys_takes_two_trips() {
@@ -54,4 +55,18 @@ fn a_script_that_fails_at_a_missing_value_still_names_many_keys_in_each_trip() {
     tag_pages(&mut cluster.router.redis(), 1000);
     let sum = "local\ts=0;for\tn=0,999\tdo\ts=s+redis.call('get','page-'..n)end;return\ts";
     assert_eq!(cluster.redis(&format!("EVAL {sum} 0"), &[1, 33, 966, 1000]), ":499500");
+}
+
+#[test]
+fn an_update_that_comes_later_is_not_shown_the_keys_that_were_listed_before() {
+    let cluster = Counted::new(1, "", "");
+    let list = r#"EVAL "return redis.call('keys', 'p:*')" 2 a b"#;
+    let direct = router(&format!("a={} --redis-port 0", cluster.nodes[0].address));
+    cluster.turnstile.close();
+    let mut first = cluster.send_each(&[list]);
+    cluster.turnstile.until_holding(2);
+    assert_eq!(direct.redis().call("SET p:1 1"), "+OK");
+    let mut second = cluster.send_each(&[list]);
+    cluster.turnstile.release();
+    assert_eq!([replies(&mut first), replies(&mut second)], ["*[]", r#"*["p:1"]"#]);
 }

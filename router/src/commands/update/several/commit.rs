@@ -6,8 +6,9 @@ use super::drafts::{Drafts, Slot};
 use super::entries::{Entries, Known};
 use crate::commands::update::draft::Commit;
 use crate::commands::update::remote::{Lessons, Steps};
+use crate::commands::update::writer::TIME_LIMIT;
 use crate::commands::{Commands, Draft};
-use crate::data::{Client, OPS_AT_A_TIME, Place};
+use crate::data::{Client, OPS_AT_A_TIME, Place, RENEWAL_INTERVAL};
 use futures_util::{StreamExt, stream};
 use ringcache_common::command::{Ttl, Write, unexpected};
 use ringcache_common::error::Error;
@@ -17,10 +18,10 @@ use ringcache_common::link::{Action, Condition, EntryKind, HOLD_TERM, Op, Outcom
 use std::collections::BTreeSet;
 use std::rc::Rc;
 use std::time::Duration;
-use tokio::time::{Instant, sleep};
+use tokio::time::{Instant, sleep, timeout_at};
 
-/// An entry with less time left could expire before a write that is to give it a new expiry.
-const TIME_FOR_A_WRITE: Duration = Duration::from_millis(50);
+/// An entry with less time left could expire before its new expiry reaches it, so it is written whole.
+const TIME_FOR_A_WRITE: Duration = Duration::from_millis(200);
 /// The pause after a node has had no room for a batch.
 const PAUSE_UNDER_LOAD: Duration = Duration::from_millis(10);
 
@@ -30,6 +31,7 @@ struct Share {
     op: Op,
     /// The most bytes that its steps add to a table which has stayed on its node.
     growth: usize,
+    is_about_to_expire: bool,
 }
 
 impl Share {
@@ -50,20 +52,25 @@ pub async fn commit(
     drafts: Drafts,
 ) -> Result<bool, Error> {
     let mut shares = Vec::new();
-    for Slot { place, draft, needed, .. } in drafts.slots {
+    for Slot { place, mut draft, needed, .. } in drafts.slots {
         let Some(known) = entries.known.get(&place).filter(|_| needed.is_some()) else { continue };
         if let Some((_, flags)) = draft.content().filter(|_| draft.revision() > 0) {
             commands.cache.note_written(flags.kind, &known.group);
+        }
+        let is_about_to_expire = known.time_left().is_some_and(|left| left < TIME_FOR_A_WRITE);
+        if is_about_to_expire && !known.holding.lacks_value() {
+            draft.store_anew_if_retimed();
         }
         if let Some((op, growth)) = write_of(entries.client(), &place.1, known, draft) {
             shares.push(Share {
                 op: Op { hold: entries.holds.id_of(&place), ..op },
                 place,
                 growth,
+                is_about_to_expire,
             });
         }
     }
-    if !is_sure_to_fit(entries, &shares)? || wait_for_expiries(entries, &shares).await {
+    if !is_sure_to_succeed(entries, &shares)? {
         return Ok(false);
     }
     let groups = Vec::from_iter(shares.iter().map(|share| share.op.group.clone()));
@@ -110,22 +117,23 @@ fn write_of(client: &Client, key: &Key, known: &Known, draft: Draft) -> Option<(
     }
 }
 
-/// Refuses a value that is too large. Returns false if a table must come whole to show whether it is.
-fn is_sure_to_fit(entries: &mut Entries, shares: &[Share]) -> Result<bool, Error> {
+/// Refuses a value that is too large. Returns false if an entry must come whole first: to show whether
+/// it is too large, or to be written whole.
+fn is_sure_to_succeed(entries: &mut Entries, shares: &[Share]) -> Result<bool, Error> {
     let (limits, mut is_sure) = (entries.client().limits.clone(), true);
-    for Share { place, op, growth } in shares {
+    for share @ Share { place, op, growth, .. } in shares {
         let Some(Known { holding, .. }) = entries.known.get(place) else { continue };
         // A single write leaves nothing half done, so its node can have the last word.
         let max_size = if shares.len() == 1 { u64::MAX } else { holding.max_size.into() };
+        let grown_size = (holding.size as usize + growth) as u64;
+        let may_outgrow = *growth > 0 && grown_size > max_size.min(limits.max_value);
         if let Action::Set { value, .. } = &op.action {
             limits.check_value(value.len())?;
             if value.len() as u64 > max_size {
                 let limit = "the node's --max-value or --capacity, or the group's capacity";
                 return Err(Error::too_large(limit, max_size));
             }
-        } else if *growth > 0
-            && (holding.size as usize + growth) as u64 > max_size.min(limits.max_value)
-        {
+        } else if may_outgrow || share.is_about_to_expire && share.renews_entry() {
             entries.ask_for_whole(place);
             is_sure = false;
         }
@@ -133,35 +141,33 @@ fn is_sure_to_fit(entries: &mut Entries, shares: &[Share]) -> Result<bool, Error
     Ok(is_sure)
 }
 
-/// Lets the entries expire that could do so just before their new expiry reaches them. Returns
-/// whether there were any.
-async fn wait_for_expiries(entries: &mut Entries, shares: &[Share]) -> bool {
-    let mut longest = None;
-    for share in shares.iter().filter(|share| share.renews_entry()) {
-        let left = entries.known.get(&share.place).and_then(Known::time_left);
-        if let Some(left) = left.filter(|&left| left < TIME_FOR_A_WRITE) {
-            entries.forget(&share.place);
-            longest = longest.max(Some(left));
-        }
-    }
-    if let Some(left) = longest {
-        sleep(left).await;
-    }
-    longest.is_some()
-}
-
-/// Tries every write, also after one has failed.
+/// Tries every write, also after one has failed. Large values can take longer than a hold's term to
+/// arrive, so the holds are renewed meanwhile.
 async fn write_all(entries: &mut Entries, mut shares: Vec<Share>) -> Result<(), Error> {
     let (client, deadline) = (entries.client().clone(), Instant::now() + HOLD_TERM);
     // The keys that were only read need not wait for the writes.
     shares.sort_unstable_by(|one, other| one.place.cmp(&other.place));
     entries.holds.release(|place| shares.binary_search_by(|share| share.place.cmp(place)).is_err());
+    let is_one_of_several = shares.len() > 1;
     let writes = stream::iter(shares).map(async |share| {
         let result = write(&client, &share.op, deadline).await;
         (share, result)
     });
     let (mut results, mut failure) = (std::pin::pin!(writes.buffer_unordered(OPS_AT_A_TIME)), None);
-    while let Some((share, result)) = results.next().await {
+    let (mut renewal, last_renewal) =
+        (Instant::now() + RENEWAL_INTERVAL, Instant::now() + TIME_LIMIT);
+    loop {
+        if Instant::now() >= renewal {
+            renewal = Instant::now() + RENEWAL_INTERVAL;
+            if renewal < last_renewal {
+                entries.holds.renew();
+            }
+        }
+        let (share, result) = match timeout_at(renewal, results.next()).await {
+            Ok(Some(ended)) => ended,
+            Ok(None) => break,
+            Err(_) => continue,
+        };
         let error = match result {
             Ok(outcome) if outcome.is_written() => {
                 entries.holds.note_written(&share.place);
@@ -175,6 +181,12 @@ async fn write_all(entries: &mut Entries, mut shares: Vec<Share>) -> Result<(), 
             Err(error) => error,
         };
         failure.get_or_insert(error);
+        // No router may read the key before the group is emptied, even if this one stops first.
+        let is_protected =
+            entries.known.get(&share.place).is_some_and(|it| it.group.is_protected());
+        if is_protected && is_one_of_several {
+            entries.holds.abandon(&share.place);
+        }
     }
     failure.map_or(Ok(()), Err)
 }

@@ -50,7 +50,9 @@ impl Known {
 
     /// How long the entry lasts from now on, if it expires at all.
     pub fn time_left(&self) -> Option<Duration> {
-        Some(self.holding.entry.as_ref()?.ttl?.saturating_sub(self.seen_at.elapsed()))
+        let ttl = self.holding.entry.as_ref()?.ttl?;
+        // In whole milliseconds, as nodes count.
+        Some(ttl.saturating_sub(Duration::from_millis(self.seen_at.elapsed().as_millis() as u64)))
     }
 
     /// The read that the key needs, after a run that has made `draft` of it.
@@ -108,7 +110,9 @@ impl Entries {
         let mut drafts = Drafts::new(self.constants.clone());
         drafts.count_lists(self.list_bytes);
         for (place, known) in &self.known {
-            let mut draft = Draft::new(known.holding.entry.clone(), &known.group);
+            let ttl = known.time_left().map(|left| left.max(Duration::from_millis(1)));
+            let entry = known.holding.entry.clone().map(|entry| Entry { ttl, ..entry });
+            let mut draft = Draft::new(entry, &known.group);
             draft.learn_from(known.lessons.clone());
             drafts.add(place.clone(), draft, known.holding.lacks_value());
         }
@@ -132,13 +136,18 @@ impl Entries {
         Ok(!drafts.is_incomplete() && were_known && were_predicted && self.hold(&wanted).await?)
     }
 
+    /// Whether keys have been listed. An edit that comes later must not be shown that list.
+    pub fn has_lists(&self) -> bool {
+        !self.constants.lists.is_empty()
+    }
+
     /// Has the next run get the whole value of `place`.
     pub fn ask_for_whole(&mut self, place: &Place) {
         self.known.get_mut(place).into_iter().for_each(|known| known.needs_whole = true);
     }
 
     /// Releases `place`, so that it is read anew if a run uses it.
-    pub fn forget(&mut self, place: &Place) {
+    fn forget(&mut self, place: &Place) {
         self.known.remove(place);
         self.holds.release(|other| other == place);
     }

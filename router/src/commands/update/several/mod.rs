@@ -69,6 +69,11 @@ impl Commands {
         Ok(result.await.unwrap_or(Err(Error::InDoubt))?.result)
     }
 
+    /// Waits at the gates of a further `group` that an update is about to use.
+    pub async fn pass_gates_of(&self, group: &Group) -> Result<(), Error> {
+        self.cache.gates.ahead_of_group(group).wait().await
+    }
+
     /// Refuses, with what to upgrade, if a node or a router cannot take part in such updates.
     pub fn check_holds(&self) -> Result<(), Error> {
         self.loader.client.check_holds()

@@ -73,7 +73,7 @@ impl Writer {
             }
             if began.elapsed() >= TIME_LIMIT || is_too_slow_to_share && edits.len() > 1 {
                 return Err(contended(TIME_LIMIT));
-            } else if runs == 1 {
+            } else if runs == 1 && !entries.has_lists() {
                 self.add_later_edits(edits);
             }
         }

@@ -69,6 +69,10 @@ impl Window {
         self.waiting.push_back(waiter);
     }
 
+    pub fn push_first(&mut self, waiter: Waiter) {
+        self.waiting.push_front(waiter);
+    }
+
     /// The position of `op` among those that wait.
     pub fn place_of(&self, op: &Pending) -> Option<usize> {
         self.waiting.iter().rposition(|other| other.is_for(op))

@@ -48,6 +48,7 @@ impl Keys {
 pub struct Scope {
     pub keys: Keys,
     pub may_write: bool,
+    pub has_halved_time: bool,
     pub resp: Resp,
     pub limits: Limits,
 }
@@ -56,9 +57,8 @@ impl Scope {
     /// Runs the command whose `count` words are in `list`. An error stops the script. A refusal is
     /// the command's reply.
     pub fn call(&mut self, list: &Table, count: usize, watch: &Watch) -> mlua::Result<Answer> {
-        let was_incomplete = self.keys.is_incomplete();
         let answer = self.run(list, count, watch)?;
-        if self.keys.is_incomplete() && !was_incomplete {
+        if self.keys.is_incomplete() && !std::mem::replace(&mut self.has_halved_time, true) {
             // It may loop for ever on a made-up value, and the next run needs time too.
             watch.halve_time();
         }

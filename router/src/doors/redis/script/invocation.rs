@@ -69,7 +69,13 @@ impl Invocation {
         bounds: Bounds,
     ) -> Result<Reply, Failure> {
         let taken = std::mem::replace(keys, Keys::None);
-        let scope = Scope { keys: taken, may_write: self.may_write, resp: Resp::Two, limits };
+        let scope = Scope {
+            keys: taken,
+            may_write: self.may_write,
+            has_halved_time: false,
+            resp: Resp::Two,
+            limits,
+        };
         let result;
         (result, *keys) = interpreter.run(&self.script, &self.words, scope, bounds);
         result
