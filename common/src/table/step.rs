@@ -194,7 +194,9 @@ impl Step {
     /// Whether a second run leaves the table as the first run did.
     pub fn is_repeatable(&self) -> bool {
         match &self.target {
-            Some(Target::Put(_) | Target::Names(_)) => true,
+            // A removal that is repeated before this put may take a member that the put cannot add again.
+            Some(Target::Put(put)) => !put.skips_new,
+            Some(Target::Names(_)) => true,
             Some(Target::Values(values)) => values.limit.is_none() && values.skip == 0,
             _ => !self.removes,
         }

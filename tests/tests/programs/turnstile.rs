@@ -102,6 +102,11 @@ impl Turnstile {
         }
     }
 
+    /// From now on all batches pass.
+    pub fn lose_waiting_batches(&self) {
+        *self.0.lock().unwrap() = None;
+    }
+
     /// Lets the waiting batches go, and all later ones.
     pub fn release(&self) {
         for mut frame in self.0.lock().unwrap().take().into_iter().flatten() {

@@ -324,7 +324,9 @@ impl Framework {
         let members = pack([Member::named(name.as_bytes())].into_iter()).into();
         let add = self.on_index(Step::on(Target::Put(Put::only_new(members))));
         let (group, limits) = (self.group("pages"), self.commands.cache.limits.clone());
-        let request = match fastrand::bool() {
+        let is_in_place = fastrand::bool();
+        let again = Request::<()>::Members(add.clone().into());
+        let request = match is_in_place {
             true => Request::Members(add.into()),
             // As beside an older node.
             false => {
@@ -332,7 +334,14 @@ impl Framework {
                 Request::Update(Update::new(edit).having(Effect::Sets))
             }
         };
-        let ignored = self.commands.run(&group, key("tag"), request).await;
+        let first = self.commands.start(&group, key("tag"), request, None);
+        // Frameworks pipeline the edits of an index, so that several are in doubt when a node fails.
+        let second = (is_in_place && page.is_multiple_of(2))
+            .then(|| self.commands.start(&group, key("tag"), again, Some(&first)));
+        let ignored = self.commands.finish(first).await;
+        if let Some(second) = second {
+            let _ = self.commands.finish(second).await;
+        }
         self.world()
             .note(format_args!("page {page} is listed from #{}: {ignored:?}", start.moment));
         self.fill(Subject::Tagged, start, 100, async |value| self.store_page(page_key, value).await)

@@ -36,7 +36,9 @@ impl Writer<'_> {
                 if may_have_run {
                     op.action.mark_as_a_repeat();
                 }
-                if may_have_run && (is_followed || !is_repeatable(&op.action)) {
+                // The ops that follow an edit are repeated after it, or else are in doubt themselves.
+                let would_undo_another = is_followed && !matches!(op.action, Action::Edit(_));
+                if may_have_run && (would_undo_another || !is_repeatable(&op.action)) {
                     doubt = Some(plan);
                 }
             }

@@ -5,6 +5,7 @@ use super::{
     owner_of, protected,
 };
 use crate::doors::DOORS;
+use crate::round_trips::Counted;
 use crate::setup::{
     Cluster, Etcd, Files, NAMES, named, node, node_in_place_of, router, subcommand, three_nodes,
 };
@@ -203,6 +204,24 @@ fn with_two_copies_a_failure_a_rolling_restart_and_a_drain_empty_nothing_and_two
         cluster.nodes.iter().zip(NAMES).filter(|(_, name)| owners.contains(&(*name).into()));
     index_nodes.for_each(|(node, _)| node.signal(Signal::SIGSTOP));
     assert_eq!(old_pages_after_an_invalidation(&mut redis), 0);
+}
+
+#[test]
+fn a_pipeline_of_edits_that_is_on_its_way_to_a_dying_node_is_repeated_in_order() {
+    let mut cluster = Counted::new(3, "", "--protect-indexes --copies 2");
+    let (mut redis, at) = (cluster.router.redis(), owner_of(&cluster.router, "set"));
+    cache_all_pages(&mut redis);
+    cluster.turnstile.close();
+    std::thread::scope(|scope| {
+        let client =
+            scope.spawn(|| redis.call("SADD set a b; SREM set a; SADD set c; EXPIRE set 99"));
+        cluster.turnstile.until_holding(4);
+        cluster.nodes[at].kill();
+        cluster.turnstile.lose_waiting_batches();
+        assert_eq!(client.join().unwrap(), ":2; :1; :1; :1");
+    });
+    assert_eq!(redis.call("SCARD set; SISMEMBER set a"), ":2; :0");
+    assert_eq!((cached_pages(&mut redis), losses(&cluster.router, "")), (PAGES, 0.0));
 }
 
 #[test]
