@@ -231,7 +231,7 @@ fn a_node_alone_restarts_warm() {
 #[test]
 #[ignore = "needs redis-cli"]
 fn the_other_doors() {
-    let ([_, _, readme], [redis], [memcached]) = (
+    let ([_, _, readme], [redis, transfer], [memcached]) = (
         blocks("README.md", "sh"),
         blocks("docs/redis.md", "sh"),
         blocks("docs/memcached.md", "sh"),
@@ -241,6 +241,7 @@ fn the_other_doors() {
     terminal.start_cluster("./run.sh");
     terminal.expect(&on_this_host(&readme), &["OK", "589", "STORED", "VALUE Jack 0 3", "589"]);
     terminal.expect(&on_this_host(&redis), &["OK", "630"]);
+    assert_eq!(terminal.run(&on_this_host(&transfer)), "OK\n619\n");
     terminal.expect(&memcached, &["VALUE Tom 7 3", "x-cache-flags: 7", "630"]);
 }
 
