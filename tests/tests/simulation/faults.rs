@@ -131,7 +131,12 @@ impl Run {
     /// Ten faults that overlap. With `has_gaps`, a third are those that need `--strict`.
     pub async fn chaos(&mut self, has_gaps: bool) {
         let world = self.world().clone();
-        world.mishap_odds.set([0, 300, 40][fastrand::usize(..3)]);
+        let needs_lost_replies = world.sabotage == Sabotage::SilentForgetting;
+        world.mishap_odds.set(if needs_lost_replies {
+            40
+        } else {
+            [0, 300, 40][fastrand::usize(..3)]
+        });
         let mut quiet = Instant::now();
         for _ in 0..10 {
             sleep(millis(0..900)).await;

@@ -131,7 +131,9 @@ pub fn run(seed: u64, scenario: Scenario) -> Result<String, String> {
         let world = deployment.world.clone();
         world.latency_ms.set([3, 3, 3, 8][fastrand::usize(..4)]);
         world.is_cramped.set(fastrand::u8(..5) == 0);
-        world.is_forgetful.set(!is_orderly && fastrand::u8(..5) == 0);
+        // This sabotage shows only if a reply is lost and its outcomes are forgotten, which is rare otherwise.
+        let needs_forgetting = sabotage == Sabotage::SilentForgetting;
+        world.is_forgetful.set(needs_forgetting || !is_orderly && fastrand::u8(..5) == 0);
         world.has_hashes.set(fastrand::u8(..5) < 2);
         world.note(format_args!("{routers} routers, {copies} copies"));
         let has_neighbour = !is_orderly && fastrand::u8(..3) == 0;

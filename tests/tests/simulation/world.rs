@@ -227,8 +227,12 @@ impl World {
         let is_a_held_write = |op: &Op| {
             op.hold.is_some() && matches!(op.action, Action::Set { .. } | Action::Edit(_))
         };
+        // A client's read in that batch would be late too, and that would be no fault of any hold.
+        let is_a_clients_read = |op: &Op| op.hold.is_none() && op.action.is_a_read();
+        let ops = Batch::decode(body).unwrap().ops;
         if straggler.batch.is_none()
-            && Batch::decode(body).unwrap().ops.iter().flatten().any(is_a_held_write)
+            && ops.iter().flatten().any(is_a_held_write)
+            && !ops.iter().flatten().any(is_a_clients_read)
         {
             straggler.batch = Some(body.clone());
         }
