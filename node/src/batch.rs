@@ -8,7 +8,7 @@ use ringcache_common::lru::WINDOW;
 
 /// Adds an outcome for each op, until the reply is full. Returns the bytes of the values in it.
 pub fn run(
-    Batch { head, ops }: &Batch,
+    Batch { head, ops, shared_reads }: &Batch,
     store: &mut Store,
     record: &mut Record,
     outcomes: &mut Vec<Outcome>,
@@ -33,6 +33,11 @@ pub fn run(
         outcomes.push(outcome);
         if ends_here || value_bytes >= BATCH_BYTES {
             break;
+        }
+    }
+    for &at in shared_reads {
+        if let (Some(Some(op)), Some(outcome)) = (ops.get(at), outcomes.get(at)) {
+            store.count_shared_read(&op.group, outcome);
         }
     }
     value_bytes

@@ -17,6 +17,13 @@ pub struct Now {
 /// already, and is in its grace.
 const FIRST_MS: u64 = 1 << 32;
 
+impl Now {
+    /// The milliseconds since this process first read the clock.
+    pub fn uptime_ms(self) -> u64 {
+        self.ms.saturating_sub(FIRST_MS)
+    }
+}
+
 struct Start {
     since_boot: Duration,
     wall: Duration,

@@ -71,7 +71,7 @@ impl<D: Door> Port<D> {
 }
 
 impl<D: Door> Door for Port<D> {
-    const IS_HTTP: bool = true;
+    const PROTOCOL: Protocol = Protocol::Http;
 
     async fn serve(&self, mut client: Accepted) {
         let shared = &self.context.shared;

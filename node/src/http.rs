@@ -55,7 +55,7 @@ impl Handler for Api {
             "/metrics" => {
                 exchange.expect_read()?;
                 let groups = |registry: &_| group_metrics(registry, &self.node.group_stats(now()));
-                metrics_response(self.shared.metrics.scrape(&self.shared.budget, groups))
+                metrics_response(self.shared.scrape(groups))
             }
             _ if ["/batch", "/groups/", "/admin/"].iter().any(|route| path.starts_with(route)) => {
                 Err(Refusal::not_found("no such route on a node: ask the router"))

@@ -219,6 +219,8 @@ impl Node {
             abandoned: store.groups_with_abandoned_holds(now),
             stats: wants_stats.then(|| store.stats(now)),
             groups: if wants_stats { store.group_stats(now) } else { BTreeMap::new() },
+            sizing: wants_stats.then(|| store.sizing()),
+            uptime_ms: wants_stats.then(|| now.uptime_ms()),
         }
     }
 

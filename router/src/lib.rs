@@ -19,6 +19,7 @@
 //! | `discovery` | adds and drains nodes as DNS says |
 //! | `outbound` | the HTTP calls behind the traits for nodes, origins and etcd |
 //! | `ctl` | the subcommands, which are clients of a running router |
+//! | `import_format` | what the subcommand `import` sends to a router |
 //! | [`address`], [`group`], [`origin_url`] | the values that an operator gives |
 //! | [`metrics`], `memory`, `patience`, `text` | counters; the allocator; timeouts; wording |
 //!
@@ -45,6 +46,7 @@ pub mod data;
 mod discovery;
 pub mod doors;
 pub mod group;
+mod import_format;
 mod memory;
 pub mod metrics;
 pub mod net;

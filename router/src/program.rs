@@ -11,6 +11,7 @@ use crate::discovery::Discovery;
 use crate::doors::Access;
 use crate::doors::http::HttpDoor;
 use crate::doors::memcached::{self, MemcachedDoor};
+use crate::doors::records::{Records, RefusedCommands, SlowLog};
 use crate::doors::redis::{self, RedisDoor};
 use crate::memory;
 use crate::metrics::Counters;
@@ -192,23 +193,30 @@ impl Ports {
         let access = Access { token: shared.token.clone(), admin_token: admin_token.clone() };
         let commands_for = move |door| parts.commands(&cache, door);
 
-        let commands = commands_for.clone();
+        let refused = RefusedCommands::new(&shared.metrics.registry)
+            .map_err(|error| Fatal::Runtime(error.to_string()))?;
+        let records = Arc::new(Records { slow: SlowLog::new(flags.slow_after), refused });
+
+        let (commands, http_records) = (commands_for.clone(), records.clone());
         let server = Server::new(shared).door("listening", self.http, move |context| {
-            let (shared, admin_token) = (context.shared.clone(), admin_token.clone());
-            http::door(
-                context,
-                HttpDoor { commands: commands(Protocol::Http), shared, admin_token },
-            )
+            let door = HttpDoor {
+                commands: commands(Protocol::Http),
+                shared: context.shared.clone(),
+                admin_token: admin_token.clone(),
+                records: http_records.clone(),
+            };
+            http::door(context, door)
         })?;
 
-        let port = Arc::new(redis::Port::new(access.clone(), self.redis.port_number()));
+        let number = self.redis.port_number();
+        let port = Arc::new(redis::Port::new(access.clone(), number, records.clone()));
         let commands = commands_for.clone();
         let server = server.door("redis", self.redis, move |context| {
             ready(RedisDoor::new(commands(Protocol::Redis), port.clone(), context))
         })?;
 
         let (number, group) = (self.memcached.port_number(), flags.memcached_group.clone());
-        let port = Arc::new(memcached::Port::new(access, number, group));
+        let port = Arc::new(memcached::Port::new(access, number, group, records));
         server.door("memcached", self.memcached, move |context| {
             ready(MemcachedDoor::new(commands_for(Protocol::Memcached), port.clone(), context))
         })
@@ -283,6 +291,8 @@ async fn serve(
     let _ = tokio::time::timeout(SETTLING, cluster.settled(Serial::default())).await;
 
     let commands = parts.commands(&cache, Protocol::Http);
+    // The counters of hits and misses start from what the nodes say now.
+    commands.census().await;
     let server = ports.open_doors(parts, cache, flags)?;
     let reloader = Reloader { config, shared, commands, etcd };
     spawn_local(reloader.run(hangups));

@@ -81,6 +81,24 @@ class Plain(unittest.TestCase):
         self.assertEqual((len(backend.redirects), session.get(url).from_cache), (0, False))
 
 
+class OnCall(unittest.TestCase):
+    def test_clients_slow_requests_and_counts(self):
+        for protocol in (2, 3):
+            client = redis.Redis(HOST, PORT, client_name="web", protocol=protocol)
+            other = redis.Redis(HOST, PORT, protocol=protocol)
+            client.set("k", "v")
+            (slow,) = client.slowlog_get(1)
+            self.assertTrue(slow["command"].startswith(b"SET k (node "), slow)
+            own = client.client_info()
+            self.assertEqual((own["name"], own["db"], own["id"]), ("web", 0, client.client_id()))
+            self.assertEqual(slow["client_address"].decode(), own["addr"])
+            self.assertIn(own["addr"], [listed["addr"] for listed in other.client_list()])
+            self.assertRaises(redis.ResponseError, client.incr, "k")
+            self.assertEqual(other.info("commandstats")["cmdstat_set"]["calls"], protocol - 1)
+            self.assertGreater(other.info("errorstats")["errorstat_ERR"]["count"], 0)
+            self.assertEqual(other.client_kill_filter(_id=own["id"]), 1)
+
+
 class Secured(unittest.TestCase):
     def test_both_ports(self):
         token, certificate = os.environ["TOKEN"], os.environ["CERTIFICATE"]

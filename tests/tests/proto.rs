@@ -240,11 +240,13 @@ fn every_op() {
         let fields = fields.replace("TERMS", TERMS_TEXT);
         let text = format!(
             "epoch: 1 boot: 2 router: 3 session: 4 link: 5 number: 6 clock: 7 level: 3 room: 8 is_ordered: true
+            shared_reads: [1, 1]
             ops {{ group: 'g' key: 'k' {fields} }}"
         );
         // Not byte for byte, since the ops come last in ours.
         let hold = fields.contains("hold:").then_some(HoldId(std::num::NonZeroU64::MIN));
-        let ours = Batch { head, ops: vec![Some(Op { hold, ..op(action) })] };
+        let ours =
+            Batch { head, ops: vec![Some(Op { hold, ..op(action) })], shared_reads: vec![0, 0] };
         let (encoded, theirs) = (Bytes::from(ours.encode()), protoc("Batch", &text));
         assert_eq!(
             (Batch::decode(&theirs), Batch::decode(&encoded), theirs.len()),
@@ -413,6 +415,8 @@ fn probes_and_scans() {
         expired: 7,
         expiring: 8,
         time_left_ms: 9,
+        shared_hits: 10,
+        shared_misses: 11,
     };
     let status = Status {
         abandoned: vec![group.clone()],
@@ -428,13 +432,23 @@ fn probes_and_scans() {
         resumes: Some(BootId(5)),
         stats: Some(stats),
         groups: [("g".into(), stats)].into(),
+        uptime_ms: Some(7),
+        sizing: Some(Sizing {
+            reads: 1,
+            hits: 2,
+            sampled_reads: 3,
+            lost_at_half: 4,
+            gained_at_twice: 5,
+            gained_at_four_times: 6,
+        }),
     };
     let stats =
         "{ items: 1 used_bytes: 2 capacity_bytes: 3 hits: 4 misses: 5 evictions: 6 expired: 7
-        expiring: 8 time_left_ms: 9 }";
+        expiring: 8 time_left_ms: 9 shared_hits: 10 shared_misses: 11 }";
     let text = format!(
         "product: 'ringcache-node' boot: 1 epoch: 2 view: 'v' awaits_reports: true clock: 3 previous_router: 4
-        is_in_use: true level: 1 is_forgetting: true resumes: 5 abandoned: 'g' stats {stats} groups {{ key: 'g' value {stats} }}"
+        is_in_use: true level: 1 is_forgetting: true resumes: 5 abandoned: 'g' stats {stats} groups {{ key: 'g' value {stats} }}
+        uptime_ms: 7 sizing {{ reads: 1 hits: 2 sampled_reads: 3 lost_at_half: 4 gained_at_twice: 5 gained_at_four_times: 6 }}"
     );
     assert_agree("Status", status, &text);
 
@@ -453,23 +467,25 @@ fn probes_and_scans() {
         cursor: cursor.clone(),
         count: 5,
         kind: Some(EntryKind::Hash),
+        least_size: Some(0),
     };
     assert_agree(
         "ListKeys",
         list,
-        "epoch: 1 boot: 2 cursor { group: 'g' position: 4 } count: 5 kind: 2",
+        "epoch: 1 boot: 2 cursor { group: 'g' position: 4 } count: 5 kind: 2 least_size: 0",
     );
-    let keys = KeyList { keys: vec![Key::new("k").unwrap()], next: Some(6) };
-    assert_agree("KeyList", Some(keys), "accepted: true keys: 'k' next: 6");
+    let keys = KeyList { keys: vec![Key::new("k").unwrap()], sizes: vec![7], next: Some(6) };
+    assert_agree("KeyList", Some(keys), "accepted: true keys: 'k' next: 6 sizes: 7");
     assert_agree(
         "Scan",
         scan,
         "level: 1 epoch: 1 boot: 2 clock: 3 ranges: [1, 2] cursor { group: 'g' position: 4 }",
     );
     let text = format!(
-        "accepted: true client_work: 5 next {{ group: 'g' position: 4 }}
+        "accepted: true client_work: 5 millionths_done: 7 next {{ group: 'g' position: 4 }}
         copies {{ kind: PUT_COPY group: 'g' key: 'k' value: 'v' tag: 8 order: 9 {TERMS_TEXT} }}"
     );
-    let chunk = Chunk { copies: vec![op(copy())], next: Some(cursor), client_work: 5 };
+    let chunk =
+        Chunk { copies: vec![op(copy())], next: Some(cursor), client_work: 5, millionths_done: 7 };
     assert_agree("Chunk", Some(chunk), &text);
 }

@@ -3,10 +3,12 @@
 use super::interim::Interim;
 use super::refusal::Refusal;
 use crate::program::Shared;
+use crate::program::clients::Client;
 use crate::program::metrics::Operation;
 use actix_web::HttpRequest;
 use actix_web::dev::Payload;
 use actix_web::http::Method;
+use std::time::Instant;
 
 /// One request.
 pub struct Exchange<'a> {
@@ -14,6 +16,10 @@ pub struct Exchange<'a> {
     pub request: HttpRequest,
     /// What it counts as in the metrics, which the handler sets.
     pub operation: Operation,
+    /// When its head had arrived.
+    pub started: Instant,
+    /// Its connection.
+    pub client: Option<&'a Client>,
     pub(super) shared: &'a Shared,
     /// The head of some earlier request.
     pub(super) spare_head: &'a HttpRequest,

@@ -57,10 +57,10 @@ impl<H: Handler, S> Door for HttpDoor<H, S>
 where
     S: Service<(Socket, Option<SocketAddr>), Future: 'static> + 'static,
 {
-    const IS_HTTP: bool = true;
+    const PROTOCOL: Protocol = Protocol::Http;
 
-    async fn serve(&self, client: Accepted) {
-        let socket = Socket::new(client, self.worker.shared.flags.client_timeout);
+    async fn serve(&self, accepted: Accepted) {
+        let socket = Socket::new(accepted, self.worker.shared.flags.client_timeout);
         let gate = socket.gate.clone();
         self.worker.close_when_idle(&gate, spawn_local(self.service.call((socket, None)))).await;
     }
@@ -135,11 +135,14 @@ impl<H: Handler> Worker<H> {
         };
         let has_arrived = gate.as_ref().is_some_and(|gate| gate.begin(body));
         let is_read = matches!(*request.method(), Method::GET | Method::HEAD);
+        let method = method_name(request.method());
         let wants_upgrade = request.head().connection_type() == ConnectionType::Upgrade;
         let mut exchange = Exchange {
             spare_head: self.spare_head.get_or_init(|| request.clone()),
             request,
             operation: Operation::Other,
+            started,
+            client: gate.as_deref().map(|gate| &*gate.client),
             shared: &self.shared,
             payload,
             length,
@@ -170,8 +173,10 @@ impl<H: Handler> Worker<H> {
             // One that the socket could not hide. actix would close without saying so.
             response.head_mut().set_connection_type(ConnectionType::Close);
         }
-        self.tally.record(exchange.operation, ending(response.status()), started.elapsed());
+        let now = Instant::now();
+        self.tally.record(exchange.operation, ending(response.status()), now - started);
         if let Some(gate) = &gate {
+            gate.client.note_requests(1, method, now);
             gate.end(exchange.payload);
         }
         Ok(ServiceResponse::new(exchange.request, response))
@@ -184,6 +189,20 @@ async fn hold_interim_reply(request: Request) -> Result<Request, actix_http::Err
         gate.interim.hold().await;
     }
     Ok(request)
+}
+
+/// The name under which a request with this method is shown to an operator.
+#[inline]
+pub fn method_name(method: &Method) -> &'static str {
+    match *method {
+        Method::GET => "get",
+        Method::POST => "post",
+        Method::PUT => "put",
+        Method::DELETE => "delete",
+        Method::PATCH => "patch",
+        Method::HEAD => "head",
+        _ => "other",
+    }
 }
 
 fn ending(status: StatusCode) -> Ending {

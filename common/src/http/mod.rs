@@ -26,5 +26,5 @@ mod strangers;
 
 pub use exchange::Exchange;
 pub use guard::admit;
-pub use listen::{Handler, door};
+pub use listen::{Handler, door, method_name};
 pub use refusal::{Refusal, metrics_response, response};

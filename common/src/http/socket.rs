@@ -14,6 +14,7 @@
 use super::interim::Interim;
 use super::strangers;
 use crate::framing::Remaining;
+use crate::program::clients::Client;
 use crate::program::server::{Accepted, Stream};
 use actix_web::dev::Payload;
 use bytes::{Buf, BytesMut};
@@ -21,6 +22,7 @@ use std::cell::Cell;
 use std::io::{self, IoSlice};
 use std::pin::Pin;
 use std::rc::Rc;
+use std::sync::Arc;
 use std::task::{Context, Poll, Waker, ready};
 use std::time::Duration;
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
@@ -53,6 +55,7 @@ pub(super) struct Gate {
     /// The connection came when there were too many.
     pub surplus: bool,
     pub interim: Interim,
+    pub client: Arc<Client>,
 }
 
 impl Gate {
@@ -152,8 +155,8 @@ pub(super) struct Socket {
 }
 
 impl Socket {
-    pub fn new(client: Accepted, write_timeout: Duration) -> Self {
-        let Accepted { stream, unread, is_surplus: surplus } = client;
+    pub fn new(accepted: Accepted, write_timeout: Duration) -> Self {
+        let Accepted { stream, unread, is_surplus: surplus, client } = accepted;
         strangers::notice(&unread);
         let gate = Rc::new(Gate {
             allow: Cell::new(Allow::Head(None)),
@@ -164,6 +167,7 @@ impl Socket {
             was_used: Cell::new(true),
             surplus,
             interim: Interim::default(),
+            client,
         });
         Self {
             stream,

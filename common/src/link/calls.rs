@@ -49,6 +49,8 @@ pub struct Batch {
     pub head: BatchHead,
     /// An op is `None` if it is not valid, or not known to this version.
     pub ops: Vec<Option<Op>>,
+    /// Equal reads travel as one op. This has that op's position once for each further client.
+    pub shared_reads: Vec<usize>,
 }
 
 /// What a node needs to decide whether a batch may run.
@@ -193,6 +195,59 @@ pub struct Status {
     pub stats: Option<Stats>,
     /// The counts of each group, by the name that users know.
     pub groups: BTreeMap<String, Stats>,
+    /// It comes with the stats, from version 0.4 on.
+    pub sizing: Option<Sizing>,
+    /// For how long its counts have run. It comes with the stats, from version 0.4 on.
+    pub uptime_ms: Option<u64>,
+}
+
+/// A node's recent reads, and how many of them would have gone otherwise at another capacity.
+#[derive(Clone, Copy, PartialEq, prost::Message)]
+pub struct Sizing {
+    /// All those reads.
+    #[prost(uint64, tag = "1")]
+    pub reads: u64,
+    /// Those that found a value.
+    #[prost(uint64, tag = "2")]
+    pub hits: u64,
+    /// About how many reads the estimates below rest on.
+    #[prost(uint64, tag = "3")]
+    pub sampled_reads: u64,
+    /// The hits that would have been misses at half the capacity.
+    #[prost(uint64, tag = "4")]
+    pub lost_at_half: u64,
+    /// The misses that would have been hits at twice the capacity.
+    #[prost(uint64, tag = "5")]
+    pub gained_at_twice: u64,
+    /// The same at four times the capacity.
+    #[prost(uint64, tag = "6")]
+    pub gained_at_four_times: u64,
+}
+
+impl Sizing {
+    /// Pairs of a multiple of the capacity, and the hit rate there from 0 to 1.
+    pub fn hit_rates(&self) -> [(f64, f64); 4] {
+        let rate = |hits: u64| hits.min(self.reads) as f64 / self.reads.max(1) as f64;
+        [
+            (0.5, rate(self.hits.saturating_sub(self.lost_at_half))),
+            (1.0, rate(self.hits)),
+            (2.0, rate(self.hits.saturating_add(self.gained_at_twice))),
+            (4.0, rate(self.hits.saturating_add(self.gained_at_four_times))),
+        ]
+    }
+}
+
+impl std::iter::Sum for Sizing {
+    fn sum<I: Iterator<Item = Self>>(all: I) -> Self {
+        all.fold(Self::default(), |a, b| Self {
+            reads: a.reads.saturating_add(b.reads),
+            hits: a.hits.saturating_add(b.hits),
+            sampled_reads: a.sampled_reads.saturating_add(b.sampled_reads),
+            lost_at_half: a.lost_at_half.saturating_add(b.lost_at_half),
+            gained_at_twice: a.gained_at_twice.saturating_add(b.gained_at_twice),
+            gained_at_four_times: a.gained_at_four_times.saturating_add(b.gained_at_four_times),
+        })
+    }
 }
 
 /// The counts of a node, or of one group on it.
@@ -227,6 +282,14 @@ pub struct Stats {
     #[prost(uint64, tag = "9")]
     #[serde(skip)]
     pub time_left_ms: u64,
+    /// The further clients that have shared one of the `hits`. See [`Batch::shared_reads`].
+    #[prost(uint64, tag = "10")]
+    #[serde(skip)]
+    pub shared_hits: u64,
+    /// The same for the `misses`.
+    #[prost(uint64, tag = "11")]
+    #[serde(skip)]
+    pub shared_misses: u64,
 }
 
 impl std::iter::Sum for Stats {
@@ -241,6 +304,8 @@ impl std::iter::Sum for Stats {
             expired: a.expired.saturating_add(b.expired),
             expiring: a.expiring.saturating_add(b.expiring),
             time_left_ms: a.time_left_ms.saturating_add(b.time_left_ms),
+            shared_hits: a.shared_hits.saturating_add(b.shared_hits),
+            shared_misses: a.shared_misses.saturating_add(b.shared_misses),
         })
     }
 }
@@ -252,6 +317,13 @@ pub struct Cursor {
     pub group: GroupName,
     /// The place in it.
     pub position: u64,
+}
+
+impl Cursor {
+    /// The part of its group that lies before it, from 0 to 1. Entries are spread evenly over the positions.
+    pub fn share_passed(&self) -> f64 {
+        self.position as f64 / u64::MAX as f64
+    }
 }
 
 /// Asks for copies of some entries. The answer is a [`Chunk`], or `None` at another epoch.
@@ -280,6 +352,8 @@ pub struct Chunk {
     pub next: Option<Cursor>,
     /// All the [work](work_of) that the node has done for clients. Up to version 0.3 it is 0.
     pub client_work: u64,
+    /// The millionths of the node's entries that lie before `next`. Up to version 0.3 it is 0.
+    pub millionths_done: u32,
 }
 
 /// The work of a batch with so many ops, which has moved so many bytes, in units of one small op.
@@ -303,6 +377,8 @@ pub struct ListKeys {
     pub count: u32,
     /// Only the keys of this kind. It must be a kind that the node knows.
     pub kind: Option<EntryKind>,
+    /// Asks for [`KeyList::sizes`], and for only the entries that take at least this much memory.
+    pub least_size: Option<u64>,
 }
 
 /// Keys that have a value.
@@ -310,6 +386,8 @@ pub struct ListKeys {
 pub struct KeyList {
     /// The keys.
     pub keys: Vec<Key>,
+    /// The memory that the entry of each takes, if that was asked for. Version 0.3 sends none.
+    pub sizes: Vec<u64>,
     /// The position to go on from, unless this was the end. Only its top 31 bits are used.
     pub next: Option<u64>,
 }

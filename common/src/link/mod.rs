@@ -23,7 +23,7 @@ mod tables;
 
 pub use calls::{
     Assignment, Batch, BatchHead, Chunk, Control, Cursor, GroupBudget, IN_USE_FOR, KeyList,
-    ListKeys, Reply, Report, Route, Scan, Stats, Status, work_of,
+    ListKeys, Reply, Report, Route, Scan, Sizing, Stats, Status, work_of,
 };
 pub use codec::{BatchWriter, Malformed, Message};
 pub use flags::{EntryKind, Flags};

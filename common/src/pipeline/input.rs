@@ -153,8 +153,8 @@ impl Input {
     }
 
     #[inline]
-    pub(super) fn take_received(&mut self) -> u64 {
-        std::mem::take(&mut self.received)
+    pub(super) fn end_round(&mut self) {
+        self.received = 0;
     }
 
     /// Calls `read` with room to read into.

@@ -30,8 +30,9 @@ use crate::error::Error;
 use crate::program::metrics::{Ending, Operation, Tally};
 use crate::program::server::{Accepted, Context};
 use std::future::poll_fn;
+use std::pin::{Pin, pin};
 use std::task::{self, Poll};
-use std::time::Instant;
+use std::time::{Duration, Instant};
 use wire::{Awaiting, Wire};
 
 /// A round ends at this many requests, or at about this many keys or bytes.
@@ -62,8 +63,37 @@ pub trait Conversation: Starter {
         pending: Self::Pending,
         output: &mut Output,
     ) -> impl Future<Output = Finished>;
+    /// The time from which a request counts as slow, if any does.
+    fn slow_after(&self) -> Option<Duration> {
+        None
+    }
+    /// The request that has just been finished was slow. Of a pipeline, this is said only of the
+    /// requests that the connection had to wait for, and not of those that were ready behind them.
+    fn note_slow(&mut self, _timing: Timing) {}
+    /// All the requests of a round have been finished, and so many of them count in the metrics.
+    fn end_round(&mut self, _counted: usize, _timing: Timing) {}
     /// Writes the reply for a client that is turned away. `input` has its first bytes.
     fn turn_away(&mut self, error: &Error, input: &Input, output: &mut Output);
+}
+
+/// When a round began, and the time since.
+#[derive(Clone, Copy)]
+pub struct Timing {
+    /// When its first request had arrived.
+    pub began: Instant,
+    /// The time until the reply was ready.
+    pub took: Duration,
+}
+
+/// Awaits `future`, and also gives whether that meant waiting.
+#[inline]
+pub fn noting_wait<F: Future>(mut future: Pin<&mut F>) -> impl Future<Output = (F::Output, bool)> {
+    let mut has_waited = false;
+    poll_fn(move |cx| {
+        let poll = future.as_mut().poll(cx);
+        has_waited |= poll.is_pending();
+        poll.map(|output| (output, has_waited))
+    })
 }
 
 /// The part of the budget that a long round takes.
@@ -137,16 +167,17 @@ struct Loop<'a, C: Conversation> {
 /// Serves a client until it has gone.
 pub async fn serve(
     conversation: impl Conversation,
-    client: Accepted,
+    accepted: Accepted,
     context: &Context,
     tally: &Tally,
 ) {
     let budget = &context.shared.budget;
-    let (input, output) = (Input::new(client.unread, budget.clone()), Output::new(budget.clone()));
+    let (input, output) =
+        (Input::new(accepted.unread, budget.clone()), Output::new(budget.clone()));
     let (held, round, counts) = Default::default();
     let mut state = Loop { conversation, context, tally, input, output, held, round, counts };
-    let mut wire = Wire::new(client.stream, context);
-    if client.is_surplus {
+    let mut wire = Wire::new(accepted.stream, context);
+    if accepted.is_surplus {
         wire.glance(&mut state.input, &mut state.output).await;
         let error = context.shared.connection_limit.refusal();
         state.conversation.turn_away(&error, &state.input, &mut state.output);
@@ -232,19 +263,39 @@ impl<C: Conversation> Loop<'_, C> {
         if self.round.started.is_empty() {
             return end;
         }
-        for pending in self.round.started.drain(..) {
-            let finished = self.conversation.finish(pending, &mut self.output).await;
+        let slow_after = self.conversation.slow_after();
+        // The clock is read as seldom as can be: it would cost a pipeline a twentieth of its speed.
+        let (mut latest_reading, mut waited_for_client) = (None, Duration::ZERO);
+        for (at, pending) in self.round.started.drain(..).enumerate() {
+            let (finished, has_waited) =
+                noting_wait(pin!(self.conversation.finish(pending, &mut self.output))).await;
             self.output.end_reply();
             self.counts.extend(finished.counts_as);
+            latest_reading = None;
+            // The wait for the first request may have passed while the round was reading on.
+            if let Some(limit) = slow_after.filter(|it| at == 0 || has_waited || it.is_zero()) {
+                let took = latest_reading.insert(began.elapsed()).saturating_sub(waited_for_client);
+                if took >= limit {
+                    self.conversation.note_slow(Timing { began, took });
+                }
+            }
             // A large value is fetched only now, so this keeps a round of them to the client's pace.
-            let is_lost = self.output.is_worth_sending()
-                && !wire.exchange(&mut self.input, &mut self.output, Awaiting::Room).await;
-            if finished.closes || is_lost {
+            if self.output.is_worth_sending() {
+                let before = Instant::now();
+                if !wire.exchange(&mut self.input, &mut self.output, Awaiting::Room).await {
+                    end = End::Closes;
+                }
+                waited_for_client += before.elapsed();
+            }
+            if finished.closes {
                 end = End::Closes;
             }
         }
+        let took = latest_reading.unwrap_or_else(|| began.elapsed());
         wire.note_round(began);
-        self.tally.record_all(self.counts.drain(..), began.elapsed(), self.input.take_received());
+        self.input.end_round();
+        self.conversation.end_round(self.counts.len(), Timing { began, took });
+        self.tally.record_all(self.counts.drain(..), took);
         // Requests that need no node would otherwise keep the thread for as long as they come.
         tokio::task::coop::consume_budget().await;
         end

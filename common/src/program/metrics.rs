@@ -1,15 +1,14 @@
 //! Request counts and latency, and their text for Prometheus.
 
-use crate::budget::Budget;
+use super::Shared;
 use crate::error::Error;
 use crate::link::Stats;
 use parking_lot::Mutex;
 use prometheus::core::Metric;
 use prometheus::local::LocalHistogram;
-use prometheus::{GaugeVec, HistogramOpts, HistogramVec, IntCounterVec, IntGauge, Opts, Registry};
+use prometheus::{GaugeVec, HistogramOpts, HistogramVec, IntCounterVec, Opts, Registry};
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
 /// The upper bounds of the latency buckets, in seconds.
@@ -94,8 +93,6 @@ struct Counts {
     protocol: Protocol,
     requests: [[u64; RESULTS.len()]; OPERATIONS.len()],
     latency: [LocalHistogram; OPERATIONS.len()],
-    /// Unlike the rest, this is never reset.
-    bytes_read: u64,
 }
 
 /// One thread's counts since they were last collected. Threads share no cache line this way.
@@ -104,35 +101,20 @@ pub struct Tally(Arc<Mutex<Counts>>);
 impl Tally {
     /// Counts a request.
     pub fn record(&self, operation: Operation, ending: Ending, took: Duration) {
-        self.record_all([(operation, ending)], took, 0);
+        self.record_all([(operation, ending)], took);
     }
 
-    /// Counts requests that were answered together, and the bytes that were read for them.
+    /// Counts requests that were answered together.
     pub fn record_all(
         &self,
         requests: impl IntoIterator<Item = (Operation, Ending)>,
         took: Duration,
-        bytes_read: u64,
     ) {
         let (mut counts, seconds) = (self.0.lock(), took.as_secs_f64());
-        counts.bytes_read += bytes_read;
         for (operation, ending) in requests {
             counts.requests[operation as usize][ending as usize] += 1;
             counts.latency[operation as usize].observe(seconds);
         }
-    }
-}
-
-/// Counts one open connection until dropped.
-pub(crate) struct Connection {
-    open: IntGauge,
-    /// How many were open, with this one.
-    pub count: i64,
-}
-
-impl Drop for Connection {
-    fn drop(&mut self) {
-        self.open.dec();
     }
 }
 
@@ -143,8 +125,6 @@ pub struct Metrics {
     requests: IntCounterVec,
     by_protocol: IntCounterVec,
     latency: HistogramVec,
-    connections: IntGauge,
-    connections_ever: AtomicU64,
     tallies: Mutex<Vec<Tally>>,
 }
 
@@ -158,33 +138,17 @@ impl Metrics {
             counters(&registry, "protocol_requests_total", "The same, by door.", &labels)?;
         let options = HistogramOpts::new("ringcache_request_duration_seconds", "Time to answer.");
         let latency = HistogramVec::new(options.buckets(LATENCY_BOUNDS.into()), &["operation"])?;
-        let connections = IntGauge::new("ringcache_connections", "Open client connections.")?;
         registry.register(Box::new(latency.clone()))?;
-        registry.register(Box::new(connections.clone()))?;
-        Ok(Self {
-            registry,
-            requests,
-            by_protocol,
-            latency,
-            connections,
-            connections_ever: 0.into(),
-            tallies: Mutex::default(),
-        })
+        Ok(Self { registry, requests, by_protocol, latency, tallies: Mutex::default() })
     }
 
     /// Starts the counts of one door on the current thread.
     pub fn tally(&self, protocol: Protocol) -> Tally {
         let latency = OPERATIONS.map(|name| self.latency.with_label_values(&[name]).local());
-        let counts = Counts { protocol, requests: Default::default(), latency, bytes_read: 0 };
+        let counts = Counts { protocol, requests: Default::default(), latency };
         let counts = Arc::new(Mutex::new(counts));
         self.tallies.lock().push(Tally(counts.clone()));
         Tally(counts)
-    }
-
-    pub(crate) fn connection(&self) -> Connection {
-        self.connections.inc();
-        self.connections_ever.fetch_add(1, Relaxed);
-        Connection { open: self.connections.clone(), count: self.connections.get() }
     }
 
     fn collect(&self) {
@@ -215,25 +179,6 @@ impl Metrics {
         let open: BTreeSet<_> =
             self.tallies.lock().iter().map(|tally| tally.0.lock().protocol.name()).collect();
         open.into_iter().map(|protocol| (protocol, total(protocol))).collect()
-    }
-
-    /// The clients that are connected now.
-    pub fn connections(&self) -> i64 {
-        self.connections.get()
-    }
-
-    /// The clients that have connected so far.
-    pub fn connections_ever(&self) -> u64 {
-        self.connections_ever.load(Relaxed)
-    }
-
-    /// The bytes that the clients of a door other than HTTP have sent so far.
-    pub fn bytes_read(&self, protocol: Protocol) -> u64 {
-        let of_door = |tally: &Tally| {
-            let counts = tally.0.lock();
-            if counts.protocol == protocol { counts.bytes_read } else { 0 }
-        };
-        self.tallies.lock().iter().map(of_door).sum()
     }
 
     /// The cache requests answered so far, and how many took at most each of [`LATENCY_BOUNDS`].
@@ -275,6 +220,12 @@ pub fn gauges(
     Ok(family)
 }
 
+/// Registers a gauge called `ringcache_<name>` that has no labels.
+pub fn gauge(registry: &Registry, name: &str, help: &str, value: f64) -> prometheus::Result<()> {
+    gauges(registry, name, help, &[])?.with_label_values::<&str>(&[]).set(value);
+    Ok(())
+}
+
 /// Registers the counts of each group.
 pub fn group_metrics(
     registry: &Registry,
@@ -302,20 +253,21 @@ pub fn group_metrics(
     Ok(())
 }
 
-impl Metrics {
+impl Shared {
     /// All metrics as text. `current` registers the figures that are read at each scrape.
     pub fn scrape(
         &self,
-        budget: &Budget,
         current: impl FnOnce(&Registry) -> prometheus::Result<()>,
     ) -> prometheus::Result<String> {
-        self.collect();
+        self.metrics.collect();
         let now = Registry::new();
         let help = "Memory held by request and reply bodies.";
-        let in_flight = gauges(&now, "in_flight_bytes", help, &[])?;
-        in_flight.with_label_values::<&str>(&[]).set(budget.used() as f64);
+        gauge(&now, "in_flight_bytes", help, self.budget.used() as f64)?;
+        gauge(&now, "connections", "Open client connections.", self.clients.open_count() as f64)?;
+        let help = "The most client connections that are served.";
+        gauge(&now, "max_connections", help, self.connection_limit.served as f64)?;
         current(&now)?;
-        let families = [self.registry.gather(), now.gather()].concat();
+        let families = [self.metrics.registry.gather(), now.gather()].concat();
         prometheus::TextEncoder::new().encode_to_string(&families)
     }
 }

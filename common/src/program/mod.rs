@@ -9,10 +9,12 @@
 //! | [`token`], [`tls`] | the secrets themselves |
 //! | [`metrics`] | request counts and latency |
 //! | [`connections`] | how many clients may be connected at once |
+//! | [`clients`] | who is connected, and how much each has asked |
 //! | [`server`] | accepts connections, and hands each to its door |
 //! | [`unix_socket`] | a socket to listen on, and its file |
 //! | `shared` | all of these, for the threads of a server |
 
+pub mod clients;
 pub mod connections;
 pub mod flags;
 pub mod metrics;

@@ -1,5 +1,7 @@
 //! Accepts connections on every port, on one set of threads, and hands each to its door.
 
+use super::clients::{Client, Endpoints, Metered};
+use super::metrics::Protocol;
 use super::process::{self, Fatal, Rarely};
 use super::shared::Shared;
 use super::unix_socket::{SocketFile, UnixSocket};
@@ -8,8 +10,11 @@ use actix_server::{GracefulShutdownSignal, ServerBuilder};
 use actix_service::boxed::{self, BoxServiceFactory};
 use actix_service::{fn_factory, fn_service};
 use bytes::BytesMut;
+use std::future::poll_fn;
 use std::io;
-use std::net::TcpListener;
+use std::net::{Ipv4Addr, TcpListener};
+use std::os::fd::AsRawFd;
+use std::path::Path;
 use std::rc::Rc;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
@@ -32,12 +37,20 @@ trait Incoming: Stream + Send + 'static {
     /// Only those speak TLS.
     const IS_TCP: bool;
 
+    fn endpoints(&self) -> io::Result<Endpoints>;
     fn prepare(&self, client_timeout: Duration) -> io::Result<()>;
     async fn until_readable(&self) -> io::Result<()>;
 }
 
 impl Incoming for TcpStream {
     const IS_TCP: bool = true;
+
+    fn endpoints(&self) -> io::Result<Endpoints> {
+        // A client that has reset the connection has no address, but its requests can still be read.
+        let local = self.local_addr()?;
+        let peer = self.peer_addr().unwrap_or((Ipv4Addr::UNSPECIFIED, 0).into());
+        Ok(Endpoints::of_tcp(peer, local, self.as_raw_fd()))
+    }
 
     fn prepare(&self, client_timeout: Duration) -> io::Result<()> {
         crate::tcp::limit_retransmission(self, client_timeout);
@@ -51,6 +64,11 @@ impl Incoming for TcpStream {
 
 impl Incoming for UnixStream {
     const IS_TCP: bool = false;
+
+    fn endpoints(&self) -> io::Result<Endpoints> {
+        let local = self.local_addr()?;
+        Ok(Endpoints::of_unix(local.as_pathname().unwrap_or(Path::new("")), self.as_raw_fd()))
+    }
 
     fn prepare(&self, _client_timeout: Duration) -> io::Result<()> {
         Ok(())
@@ -92,6 +110,8 @@ pub struct Accepted {
     pub unread: BytesMut,
     /// It came when there were too many, and is only to be told so.
     pub is_surplus: bool,
+    /// Its entry among the server's clients.
+    pub client: Arc<Client>,
 }
 
 /// What a door gets on each thread.
@@ -114,11 +134,11 @@ impl Context {
 
 /// Serves the connections of one port on one thread.
 pub trait Door: 'static {
-    /// HTTP's clients expect unused connections to be closed, and no reply before they ask.
-    const IS_HTTP: bool = false;
+    /// What its clients speak first.
+    const PROTOCOL: Protocol;
 
     /// Serves one to its end.
-    fn serve(&self, client: Accepted) -> impl Future<Output = ()>;
+    fn serve(&self, accepted: Accepted) -> impl Future<Output = ()>;
 }
 
 /// A server that is being put together.
@@ -213,39 +233,46 @@ async fn accept<D: Door>(
     stream: impl Incoming,
 ) -> Result<(), ()> {
     static REFUSING: Rarely = Rarely::new();
-    let (open, limit) = (context.shared.metrics.connection(), &context.shared.connection_limit);
-    let is_surplus = open.count as u64 > limit.served;
+    let listed = context.shared.clients.add(D::PROTOCOL, stream.endpoints().map_err(drop)?);
+    let (client, limit) = (listed.client.clone(), &context.shared.connection_limit);
+    let is_surplus = listed.open_count as u64 > limit.served;
     if is_surplus {
         REFUSING.warn(|| format!("refusing a connection, since {limit}"));
     }
-    let stream = greet::<D, _>(&context, stream, is_surplus).await.ok_or(())?;
+    let stream = greet(&context, stream, &client, is_surplus).await.ok_or(())?;
     // Boxed only now, so that a silent connection holds none of it.
-    Box::pin(door.serve(Accepted { stream, unread: BytesMut::new(), is_surplus })).await;
+    Box::pin(door.serve(Accepted { stream, unread: BytesMut::new(), is_surplus, client })).await;
     Ok(())
 }
 
 /// Waits for the first byte, and shakes hands.
-async fn greet<D: Door, S: Incoming>(
+async fn greet<S: Incoming>(
     context: &Context,
     stream: S,
+    client: &Arc<Client>,
     is_surplus: bool,
 ) -> Option<Box<dyn Stream>> {
     let flags = &context.shared.flags;
     stream.prepare(flags.client_timeout).ok()?;
-    let idle_timeout = if D::IS_HTTP { flags.http_idle_timeout() } else { flags.idle_timeout() };
+    // HTTP's clients expect unused connections to be closed, and no reply before they ask.
+    let is_http = client.protocol == Protocol::Http;
+    let idle_timeout = if is_http { flags.http_idle_timeout() } else { flags.idle_timeout() };
     let patience = if is_surplus { SURPLUS_PATIENCE } else { idle_timeout.unwrap_or(MAX_DURATION) };
     let has_spoken = tokio::select! {
         biased;
         readable = timeout(patience, stream.until_readable()) => matches!(readable, Ok(Ok(()))),
         () = context.closing_time() => return None,
+        () = poll_fn(|cx| client.poll_killed(cx)) => return None,
     };
     let tls = (*context.shared.tls.get()).clone().filter(|_| S::IS_TCP);
     // A pool opens connections before it needs them, and must learn that this one is refused.
-    let is_told_unasked = is_surplus && !D::IS_HTTP && tls.is_none();
+    let is_told_unasked = is_surplus && !is_http && tls.is_none();
     if !has_spoken && !is_told_unasked {
         return None;
     }
-    let Some(config) = tls else { return Some(Box::new(stream)) };
+    let client = client.clone();
+    let Some(config) = tls else { return Some(Box::new(Metered { stream, client })) };
     let handshake = tokio_rustls::TlsAcceptor::from(config).accept(stream);
-    Some(Box::new(Box::pin(timeout(flags.client_timeout, handshake)).await.ok()?.ok()?))
+    let stream = Box::pin(timeout(flags.client_timeout, handshake)).await.ok()?.ok()?;
+    Some(Box::new(Metered { stream, client }))
 }

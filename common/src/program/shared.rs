@@ -1,5 +1,6 @@
 //! What the threads of a server share.
 
+use super::clients::Clients;
 use super::connections::ConnectionLimit;
 use super::flags::ServerFlags;
 use super::metrics::Metrics;
@@ -25,6 +26,8 @@ pub struct Shared {
     pub budget: Budget,
     /// Bounds the clients.
     pub connection_limit: ConnectionLimit,
+    /// Lists the clients.
+    pub clients: Clients,
     /// When the server was told to stop.
     pub(crate) stopping_since: OnceLock<Instant>,
     /// Counts requests.
@@ -52,6 +55,7 @@ impl Shared {
         Ok(Arc::new(Self {
             token,
             connection_limit: ConnectionLimit::new(wanted, files, threads, outbound as u64),
+            clients: Clients::new(),
             stopping_since: OnceLock::new(),
             budget: Budget::new(flags.max_in_flight),
             metrics: Metrics::new().map_err(|error| Fatal::Runtime(error.to_string()))?,

@@ -107,7 +107,7 @@ impl Fence {
     /// node still awaits reports.
     pub fn pass(
         &mut self,
-        Batch { head, ops }: &Batch,
+        Batch { head, ops, .. }: &Batch,
         now_ms: u64,
         reply: &mut Reply,
         run: impl FnOnce(&mut Record, &mut Vec<Outcome>),

@@ -31,7 +31,8 @@ fn head(epoch: u64, router: u64, link: u64, number: u64) -> BatchHead {
 
 /// Offers a batch whose ops have these outcomes. `None` stands for a read.
 fn offer(fence: &mut Fence, head: BatchHead, ops: &[Option<Outcome>], now_ms: u64) -> Passed {
-    let (batch, mut reply) = (Batch { head, ops: vec![None; ops.len()] }, Reply::default());
+    let (batch, mut reply) =
+        (Batch { head, ops: vec![None; ops.len()], ..Batch::default() }, Reply::default());
     let mut has_run = false;
     let result = fence.pass(&batch, now_ms, &mut reply, |record, _| {
         has_run = true;

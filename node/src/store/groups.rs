@@ -23,12 +23,17 @@ pub struct Group {
 pub struct Groups {
     by_name: BTreeMap<GroupName, ListId>,
     by_list: Vec<Group>,
+    default_list: Option<ListId>,
 }
 
 impl Groups {
     #[inline]
     pub fn find(&self, name: &GroupName) -> Option<ListId> {
-        self.by_name.get(name).copied()
+        // Most ops are for the default group, whose name is empty.
+        match self.default_list {
+            Some(list) if name.0.is_empty() => Some(list),
+            _ => self.by_name.get(name).copied(),
+        }
     }
 
     /// Adds a group. Past the bound on their number, it takes the list of one that is empty.
@@ -54,6 +59,7 @@ impl Groups {
             list
         };
         self.by_name.insert(name, list);
+        self.default_list = self.by_name.get(&GroupName::default()).copied();
         Some(list)
     }
 

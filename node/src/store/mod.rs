@@ -9,6 +9,7 @@
 //! | `scan` | which entries come next, for a router that moves or lists them? |
 //! | `saving` | what goes into a state file, and what comes back from one? |
 //! | `room` | what gives way when memory is short? |
+//! | `sizing` | would more memory help? |
 //! | `forget` | which entries may no longer be served? |
 //! | `permits` | who may store a load from the origin? |
 //! | `holds` | is this key held for an update of several keys? |
@@ -30,6 +31,7 @@ mod room;
 mod rules;
 mod saving;
 mod scan;
+mod sizing;
 mod stamp;
 mod tables;
 mod tags;
@@ -50,6 +52,7 @@ use permits::Permits;
 use refills::Refills;
 use ringcache_common::link::{Assignment, GroupBudget, GroupName, Op, Stats};
 use ringcache_common::lru::{Handle, ListId, Lru, Options};
+use sizing::Estimator;
 use std::collections::BTreeMap;
 use tags::TagClock;
 use tombstones::Tombstones;
@@ -77,6 +80,7 @@ pub struct Store {
     holds: Holds,
     refills: Refills,
     early_edits: EarlyEdits,
+    estimator: Estimator,
     /// A set or a sorted set has been stored, which older releases could not read from a state file.
     has_had_sets: bool,
     turnover: u64,
@@ -100,6 +104,7 @@ impl Store {
             holds: Holds::default(),
             refills: Refills::default(),
             early_edits: EarlyEdits::default(),
+            estimator: Estimator::new(settings.hash_seed),
             has_had_sets: false,
             turnover: 0,
             arena: BytesMut::new(),
@@ -174,6 +179,7 @@ impl Store {
 
     pub fn forget(&mut self, rule: Forget, now: Now) {
         self.forget_holds(&rule);
+        self.forget_followed(&rule);
         // Forgetting everything would lose indexes, and no router would know. A pause is the lesser harm.
         if self.lru.pinned() > 0 && self.forgotten.is_too_full_for(&rule) {
             while self.is_forgetting() && self.sweep(now) {}
@@ -185,6 +191,7 @@ impl Store {
 
     pub fn forget_everything(&mut self) {
         self.forget_holds(&Forget::Everything);
+        self.forget_followed(&Forget::Everything);
         self.forgotten.add(self.generation, Forget::Everything);
         self.lru.mark_all_due();
     }

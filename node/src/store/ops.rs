@@ -7,8 +7,8 @@ use crate::clock::Now;
 use bytes::Bytes;
 use ringcache_common::ids::{Order, Permit, Tag};
 use ringcache_common::link::{
-    Action, Condition, Content, Description, Digits, Edited, Entry, Flags, LARGE_VALUE, Level, Op,
-    Outcome, Terms,
+    Action, Condition, Content, Description, Digits, Edited, Entry, Flags, GroupName, LARGE_VALUE,
+    Level, Op, Outcome, Terms,
 };
 use ringcache_common::lru::{ListId, Value};
 use ringcache_common::table::MAX_PACKED;
@@ -88,7 +88,14 @@ impl Store {
         {
             return refusal;
         }
+        let reads_before = self.reads_of(list);
         let outcome = self.run_action(visit);
+        // An op that needs room comes again, and counts then.
+        if let Some(hash) = self.estimator.followed(list, op.key.as_bytes())
+            && !matches!(outcome, Outcome::NeedsRoom { .. })
+        {
+            self.follow(visit, hash, reads_before);
+        }
         if op.hold.is_some() && outcome.is_written() && !op.action.is_a_copy() {
             self.holds.release(visit);
         }
@@ -244,11 +251,14 @@ impl Store {
     #[inline]
     pub(super) fn count_read(&mut self, visit: &Visit, outcome: &Outcome) {
         let counts = &mut self.groups[visit.list].counts;
-        match outcome {
-            Outcome::Found(_) | Outcome::Expired { .. } => counts.hits += 1,
-            // It is counted when the router asks again.
-            Outcome::NeedsRoom { .. } => {}
-            _ => counts.misses += 1,
+        count_as_hit_or_miss(outcome, &mut counts.hits, &mut counts.misses);
+    }
+
+    /// Counts a further client of a read that has come to `outcome`.
+    pub fn count_shared_read(&mut self, group: &GroupName, outcome: &Outcome) {
+        if let Some(list) = self.groups.find(group) {
+            let counts = &mut self.groups[list].counts;
+            count_as_hit_or_miss(outcome, &mut counts.shared_hits, &mut counts.shared_misses);
         }
     }
 
@@ -377,6 +387,16 @@ impl Store {
         self.tombstones.add(visit.op.fingerprint(), order);
         self.permits.cancel(visit.op);
         Outcome::Removed { order, had_value: Some(visit.value().is_some()) }
+    }
+}
+
+#[inline]
+fn count_as_hit_or_miss(outcome: &Outcome, hits: &mut u64, misses: &mut u64) {
+    match outcome {
+        Outcome::Found(_) | Outcome::Expired { .. } => *hits += 1,
+        // The read is counted when the router asks again.
+        Outcome::NeedsRoom { .. } | Outcome::Held => {}
+        _ => *misses += 1,
     }
 }
 

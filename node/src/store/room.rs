@@ -54,6 +54,7 @@ impl Store {
             self.expire_holds(now);
             self.refills.expire(now.ms);
             self.early_edits.expire(now.ms);
+            self.review_estimator_if_due(now);
         }
         has_worked
     }

@@ -13,6 +13,7 @@ use ringcache_common::link::{
 };
 use ringcache_common::lru::Entry;
 use ringcache_common::ring::key_hash;
+use std::cmp::Ordering;
 
 /// What one step may do, so that it holds the lock for well under 1 ms.
 const STEP_BUCKETS: usize = 4096;
@@ -46,28 +47,50 @@ impl Store {
         }
         let next = if position == 0 { lists.next() } else { Some(list) };
         let next = next.map(|list| Cursor { group: self.groups[list].name.clone(), position });
-        Chunk { copies, next, ..Chunk::default() }
+        let millionths_done = next.as_ref().map_or(0, |next| self.millionths_before(next));
+        Chunk { copies, next, millionths_done, ..Chunk::default() }
+    }
+
+    fn millionths_before(&self, cursor: &Cursor) -> u32 {
+        let (mut passed, mut all) = (0.0, 0.0_f64);
+        for list in self.groups.lists() {
+            let entries = self.lru.list(list).len() as f64;
+            all += entries;
+            passed += match self.groups[list].name.cmp(&cursor.group) {
+                Ordering::Less => entries,
+                Ordering::Equal => entries * cursor.share_passed(),
+                Ordering::Greater => 0.0,
+            };
+        }
+        (1e6 * passed / all.max(1.0)) as u32
     }
 
     /// About `count` of the next keys that have a value of the `kind`.
-    pub fn keys(&self, ListKeys { cursor, count, kind, .. }: &ListKeys, now: Now) -> KeyList {
+    pub fn keys(&self, asked: &ListKeys, now: Now) -> KeyList {
+        let ListKeys { cursor, count, kind, least_size, .. } = asked;
         let Some(list) = self.groups.find(&cursor.group) else { return KeyList::default() };
         let (mut position, mut keys, mut bytes) = (cursor.position, Vec::new(), 0);
+        let mut sizes = Vec::new();
         for _ in 0..STEP_BUCKETS {
             position = self.lru.scan(list, position, |entry| {
+                let size =
+                    least_size.map(|_| self.lru.charge(entry.key.len(), entry.size(), entry.meta));
                 if entry.meta.is_value(now.ms)
+                    && size >= *least_size
                     && kind.is_none_or(|kind| kind == entry.meta.flags.kind)
                     && !self.forgotten.covers(&cursor.group, entry.key, entry.meta)
+                    && let Ok(key) = Key::new(Bytes::copy_from_slice(entry.key))
                 {
                     bytes += entry.key.len();
-                    keys.extend(Key::new(Bytes::copy_from_slice(entry.key)));
+                    keys.push(key);
+                    sizes.extend(size);
                 }
             });
             if position == 0 || bytes >= BATCH_BYTES || keys.len() >= *count as usize {
                 break;
             }
         }
-        KeyList { keys, next: (position != 0).then_some(position) }
+        KeyList { keys, sizes, next: (position != 0).then_some(position) }
     }
 }
 

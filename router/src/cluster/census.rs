@@ -3,6 +3,7 @@
 //! The last probe of a node may be a quarter of a second old, and a script can restart a node in
 //! less. So whatever an operator is told rests on answers to questions that were sent after theirs.
 
+use super::ledger::Counted;
 use super::probe::ask;
 use super::shared::Cluster;
 use super::snapshot::{Snapshot, State};
@@ -11,7 +12,7 @@ use crate::address::Address;
 use crate::net::{CallError, Connection, Network};
 use crate::patience::Progress;
 use futures_util::future::join_all;
-use ringcache_common::link::{Control, Level, Stats, Status};
+use ringcache_common::link::{Control, Level, Sizing, Stats, Status};
 use ringcache_common::units::format_size;
 use std::collections::BTreeMap;
 use std::rc::Rc;
@@ -36,6 +37,8 @@ pub struct Census {
     pub snapshot: Arc<Snapshot>,
     /// By member. Those that are out of the ring, or known to have failed, were not asked.
     answers: Vec<Option<Result<Status, CallError>>>,
+    /// By group, what the nodes have counted since this router started.
+    counted: BTreeMap<String, Counted>,
 }
 
 impl CensusTaker {
@@ -71,7 +74,10 @@ impl CensusTaker {
             Some(answer)
         };
         let answers = join_all((0..view.members.len()).map(ask_member)).await;
-        Census { snapshot, answers }
+        let members = Vec::from_iter(view.members.iter().filter_map(|member| member.boot));
+        let mut census = Census { snapshot, answers, counted: BTreeMap::new() };
+        census.counted = self.cluster.ledger.lock().record(&members, census.statuses());
+        census
     }
 }
 
@@ -112,20 +118,35 @@ impl Census {
         self.snapshot.is_settled() && !view.needs_sync() && (0..view.members.len()).all(is_at_rest)
     }
 
-    /// The counts of each group, summed over the nodes that answered.
+    fn statuses(&self) -> impl Iterator<Item = &Status> {
+        (0..self.answers.len()).filter_map(|at| self.status(at))
+    }
+
+    /// The figures of each group. Entries and bytes are those of the nodes that answered. Hits, misses,
+    /// evictions and expiries are all since this router started, and never fall.
     pub fn groups(&self) -> BTreeMap<String, Stats> {
         let mut groups = BTreeMap::<String, Stats>::new();
-        let statuses = (0..self.answers.len()).filter_map(|at| self.status(at));
-        for (name, stats) in statuses.flat_map(|status| &status.groups) {
+        for (name, stats) in self.statuses().flat_map(|status| &status.groups) {
             let sum = groups.entry(name.clone()).or_default();
-            *sum = [*sum, *stats].into_iter().sum();
+            *sum = Counted::default().beside([*sum, *stats].into_iter().sum());
+        }
+        for (name, counted) in &self.counted {
+            let sum = groups.entry(name.clone()).or_default();
+            *sum = counted.beside(*sum);
         }
         groups
     }
 
-    /// The totals over the nodes that answered.
+    /// The same figures, of all groups together.
     pub fn totals(&self) -> Stats {
-        (0..self.answers.len()).filter_map(|at| self.status(at)?.stats).sum()
+        let levels = self.statuses().filter_map(|status| status.stats);
+        let counted = self.counted.values().map(|counted| counted.beside(Stats::default()));
+        levels.map(|stats| Counted::default().beside(stats)).chain(counted).sum()
+    }
+
+    /// The nodes' recent reads, and their estimates. `None` if a node is too old to make any.
+    pub fn sizing(&self) -> Option<Sizing> {
+        self.statuses().map(|status| status.sizing).sum()
     }
 
     /// The keys in each group, taking every key to have all its copies.
@@ -141,7 +162,7 @@ impl Census {
 
     /// Whether some node still counts entries that it has forgotten.
     pub fn is_any_forgetting(&self) -> bool {
-        (0..self.answers.len()).filter_map(|at| self.status(at)).any(|status| status.is_forgetting)
+        self.statuses().any(|status| status.is_forgetting)
     }
 
     /// A warning, if the other nodes lack the room for the entries of node `name`.

@@ -358,6 +358,10 @@ impl Coordinator {
         {
             self.cluster.journal.note(Level::Error, format!("{} ({causes})", Stuck::NoNode));
         }
+        if old.stuck == Some(Stuck::NoNode) && new.stuck != old.stuck {
+            let text = "a node is available again, after all were down";
+            self.cluster.journal.note(Level::Info, text.into());
+        }
         if is_news {
             self.cluster.journal.compare_nodes(&old, &new);
             self.cluster.publish(new);

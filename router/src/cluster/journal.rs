@@ -26,6 +26,8 @@ pub struct Entry {
 
 pub struct Journal {
     entries: Mutex<VecDeque<Entry>>,
+    /// When each member was last ejected.
+    ejections: Mutex<BTreeMap<String, Instant>>,
     other_router: Once,
     origin_warning: Mutex<Option<Instant>>,
 }
@@ -34,6 +36,7 @@ impl Journal {
     pub fn new() -> Self {
         Self {
             entries: Mutex::default(),
+            ejections: Mutex::default(),
             other_router: Once::new(),
             origin_warning: Mutex::default(),
         }
@@ -42,6 +45,10 @@ impl Journal {
     /// The latest changes of membership, oldest first.
     pub fn entries(&self) -> Vec<Entry> {
         self.entries.lock().iter().cloned().collect()
+    }
+
+    pub fn was_ejected_since(&self, node: &str, since: Instant) -> bool {
+        self.ejections.lock().get(node).is_some_and(|&at| at >= since)
     }
 
     pub fn note(&self, level: Level, text: String) {
@@ -141,6 +148,7 @@ impl Journal {
             };
             if member.down && !before.down {
                 counters.ejections.with_label_values(&[name]).inc();
+                self.ejections.lock().insert(name.clone(), Instant::now());
                 let health = membership.roster.find(name).map(|row| row.health);
                 let cause = health
                     .and_then(|health| health.failure())
@@ -163,6 +171,7 @@ impl Journal {
         }
         for gone in old.members.iter().filter(|member| view.member(&member.name).is_none()) {
             let _ = counters.ejections.remove_label_values(&[&gone.name]);
+            self.ejections.lock().remove(&gone.name);
             self.note(Level::Info, format!("node {} has left", gone.name));
         }
         self.note_emptied_groups(old, view);

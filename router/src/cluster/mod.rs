@@ -15,6 +15,7 @@
 //! | `peer` | the writes that a node misses while it is out, and its signs of life |
 //! | `shared` | what the threads of a router share |
 //! | `census`, `journal` | tell the operator how things stand, and what has changed |
+//! | `ledger` | adds up the nodes' counters so that no sum falls |
 //! | `settings`, `clock` | how the router was started, and time that counts suspends |
 
 mod census;
@@ -26,6 +27,7 @@ mod events;
 mod follower;
 mod journal;
 mod kin;
+mod ledger;
 mod membership;
 mod peer;
 pub mod placement;

@@ -3,6 +3,7 @@
 use super::change::Change;
 use super::events::{Event, Request};
 use super::journal::Journal;
+use super::ledger::Ledger;
 use super::rules::{Loss, RulesByGroup};
 use super::settings::Settings;
 use super::snapshot::Snapshot;
@@ -37,6 +38,7 @@ pub struct Cluster {
     pub(super) events: mpsc::Sender<Event>,
     latest_order: AtomicU64,
     pub(crate) journal: Journal,
+    pub(super) ledger: Mutex<Ledger>,
     pub(crate) moving: Mutex<Option<Moving>>,
     /// The budgets of the groups, which supervisors pass on to their nodes.
     pub(crate) budgets: Mutex<Arc<[GroupBudget]>>,
@@ -62,6 +64,7 @@ impl Cluster {
             events,
             latest_order: 0.into(),
             journal: Journal::new(),
+            ledger: Ledger::new().into(),
             moving: Mutex::default(),
             budgets: Mutex::default(),
             links: 0.into(),

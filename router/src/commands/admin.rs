@@ -9,7 +9,7 @@ use log::Level;
 use ringcache_common::error::Error;
 use ringcache_common::key::Key;
 use ringcache_common::ring::key_hash;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 use tokio::time::timeout;
 
 /// How to take a node out.
@@ -88,6 +88,18 @@ impl Commands {
             .iter()
             .map(|&at| placement.view.members[at].name.clone())
             .collect()
+    }
+
+    /// The names of the nodes that a request on `key` has gone to since it `began`: those that have
+    /// been ejected since, and then the key's first owner, or all its owners if the request `may_write`.
+    pub(crate) fn nodes_asked(&self, key: &Key, may_write: bool, began: Instant) -> Vec<String> {
+        let (cluster, snapshot) = (&self.cache.cluster, self.cache.cluster.snapshot());
+        let owners = snapshot.placement.owners(key_hash(key.as_bytes()));
+        let name = |&at: &usize| snapshot.placement.view.members[at].name.clone();
+        let ejected = owners.skipped.iter().map(name);
+        let ejected = ejected.filter(|name| cluster.journal.was_ejected_since(name, began));
+        let asked = owners.all.iter().take(if may_write { usize::MAX } else { 1 });
+        ejected.chain(asked.map(name)).collect()
     }
 
     pub(crate) fn hot_keys(&self) -> Vec<HotKey> {

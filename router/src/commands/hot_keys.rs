@@ -1,10 +1,10 @@
 //! The hottest keys, in bounded memory: counted exactly at low rates, and sampled at high ones.
 
 use crate::group::Group;
+use crate::text::shortened_key;
 use parking_lot::Mutex;
 use ringcache_common::key::fingerprint;
 use ringcache_common::program::metrics::Protocol;
-use ringcache_common::text::printable;
 use std::cell::Cell;
 use std::collections::BTreeMap;
 use std::rc::Rc;
@@ -15,6 +15,8 @@ const EXACT_PER_SECOND: u32 = 512;
 const SAMPLING: u32 = 64;
 const SLOTS: usize = 64;
 const SHOWN: usize = 10;
+/// A count that rests on samples is shown only if it is at least this many times its standard error.
+const LEAST_PRECISION: f64 = 5.0;
 /// Counts cover the current period and the one before.
 const PERIOD: Duration = Duration::from_secs(30);
 /// A longer key is shown by its two ends.
@@ -74,21 +76,27 @@ impl Slot {
         self.counts.iter().map(|count| count.rank).sum()
     }
 
-    /// `None` if all that is known of the key is one sample, which any key may happen to be.
-    fn shown(&self) -> Option<HotKey> {
+    /// `None` if its count may be far from the truth. Among many keys that are used alike, some always
+    /// happen to be sampled several times, and some to have a slot. `is_sampling` says that some of the
+    /// recent requests were not counted one by one.
+    fn shown(&self, is_sampling: bool) -> Option<HotKey> {
         let samples: u64 = self.counts.iter().flat_map(|count| count.samples).sum();
-        let weight = if samples > 1 { SAMPLING.into() } else { 0 };
         let by_door = Protocol::ALL.map(|door| {
-            let of =
-                |count: &Count| count.exact[door as usize] + weight * count.samples[door as usize];
+            let of = |count: &Count| {
+                count.exact[door as usize] + u64::from(SAMPLING) * count.samples[door as usize]
+            };
             (door.name(), self.counts.iter().map(of).sum::<u64>())
         });
         let requests = by_door.iter().map(|(_, requests)| requests).sum();
-        (requests > 0).then(|| HotKey {
+        let error =
+            if is_sampling { f64::from(SAMPLING) * (samples.max(1) as f64).sqrt() } else { 0.0 };
+        // The most requests that it can have had before it got the slot.
+        let unseen = self.rank() - requests;
+        (requests > unseen && requests as f64 >= LEAST_PRECISION * error).then(|| HotKey {
             group: self.group.clone(),
             key: self.key.clone(),
             requests,
-            estimated: samples > 0 || self.counts.iter().any(|count| count.rank > count.requests()),
+            estimated: is_sampling || unseen > 0,
             protocols: by_door.into_iter().filter(|&(_, requests)| requests > 0).collect(),
         })
     }
@@ -102,6 +110,8 @@ pub struct HotKeys(Mutex<Table>);
 struct Table {
     slots: Vec<Slot>,
     period_began: Option<Instant>,
+    /// Whether this period has had a sample, and whether the previous one has.
+    has_samples: [bool; 2],
 }
 
 /// Picks the requests of one thread that are counted.
@@ -142,23 +152,26 @@ impl Sampler {
 }
 
 impl HotKeys {
-    fn with<T>(&self, action: impl FnOnce(&mut Vec<Slot>) -> T) -> T {
-        let Table { slots, period_began } = &mut *self.0.lock();
+    fn with<T>(&self, action: impl FnOnce(&mut Table) -> T) -> T {
+        let table = &mut *self.0.lock();
+        let Table { slots, period_began, has_samples } = table;
         let began = period_began.get_or_insert_with(Instant::now);
         let elapsed = began.elapsed();
         if elapsed >= PERIOD {
             *began = Instant::now();
+            *has_samples = [false, has_samples[0] && elapsed < 2 * PERIOD];
             slots.retain_mut(|slot| {
                 slot.counts = [Count::default(), slot.counts[0]];
                 slot.counts[1].requests() > 0 && elapsed < 2 * PERIOD
             });
         }
-        action(slots)
+        action(table)
     }
 
     fn count(&self, door: Protocol, group: &str, key: &[u8], seen: Seen) {
         let fingerprint = fingerprint(group.as_bytes(), key);
-        self.with(|slots| {
+        self.with(|Table { slots, has_samples, .. }| {
+            has_samples[0] |= matches!(seen, Seen::AsSample);
             let known = slots.iter().position(|slot| slot.fingerprint == fingerprint);
             let at = known.unwrap_or_else(|| {
                 let mut counts = [Count::default(); 2];
@@ -166,7 +179,12 @@ impl HotKeys {
                     let coldest = (0..SLOTS).min_by_key(|&at| slots[at].rank()).unwrap_or(0);
                     counts[0].rank = slots.swap_remove(coldest).rank();
                 }
-                slots.push(Slot { fingerprint, group: group.into(), key: shortened(key), counts });
+                slots.push(Slot {
+                    fingerprint,
+                    group: group.into(),
+                    key: shortened_key(key, SHOWN_BYTES),
+                    counts,
+                });
                 slots.len() - 1
             });
             slots[at].counts[0].add(door, seen);
@@ -174,21 +192,13 @@ impl HotKeys {
     }
 
     pub fn hottest(&self) -> Vec<HotKey> {
-        let mut keys: Vec<_> = self.with(|slots| slots.iter().filter_map(Slot::shown).collect());
+        let mut keys: Vec<_> = self.with(|Table { slots, has_samples, .. }| {
+            slots.iter().filter_map(|slot| slot.shown(has_samples.contains(&true))).collect()
+        });
         keys.sort_by_key(|key| std::cmp::Reverse(key.requests));
         keys.truncate(SHOWN);
         keys
     }
-}
-
-fn shortened(key: &[u8]) -> String {
-    if key.len() <= SHOWN_BYTES {
-        return printable(key);
-    }
-    let (start, end) =
-        (printable(&key[..SHOWN_BYTES * 2 / 3]), printable(&key[key.len() - SHOWN_BYTES / 3..]));
-    // A cut may have split a character.
-    format!("{}…{}", start.trim_end_matches('\u{fffd}'), end.trim_start_matches('\u{fffd}'))
 }
 
 #[cfg(test)]
@@ -218,6 +228,23 @@ mod tests {
         let hottest = hot.hottest();
         assert_eq!((&*hottest[0].key, hottest.len()), ("hot", 1));
         assert!((16_000..24_000).contains(&hottest[0].requests));
-        assert_eq!(hot.with(|slots| slots.len()), SLOTS);
+        assert_eq!(hot.with(|table| table.slots.len()), SLOTS);
+    }
+
+    #[test]
+    fn among_keys_that_are_used_alike_none_gets_a_count_far_from_the_truth() {
+        for (keys, requests) in [(1000, 40), (1000, 600), (60, 400), (60, 3000), (100, 5)] {
+            fastrand::seed(1);
+            let (hot, sampler, group) = (HotKeys::default(), Sampler::default(), Group::default());
+            for n in 0..keys * requests {
+                sampler.see(&hot, Protocol::Http, &group, format!("key-{}", n % keys).as_bytes());
+            }
+            let counts = Vec::from_iter(hot.hottest().iter().map(|key| key.requests));
+            assert!(
+                counts.iter().all(|count| count.abs_diff(requests) <= requests / 2),
+                "{counts:?}"
+            );
+            assert_eq!(counts.is_empty(), requests < 3000);
+        }
     }
 }

@@ -13,6 +13,8 @@
 //! | `leases` | read a key, or get the right to fill it |
 //! | `rename_without_holds` | copy or move an entry beside a program of version 0.3 |
 //! | `listing` | list and count a group's keys |
+//! | `usage` | say what takes a group's memory |
+//! | `import` | store entries from another server, unless their keys have values |
 //! | `admin` | add and drain nodes, empty a group, ask how things stand |
 //! | `flushes` | empty a group for a client that does not wait |
 //! | `gates` | none: it holds commands back while something must happen first |
@@ -25,6 +27,7 @@ mod flushes;
 mod gates;
 mod get_and;
 mod hot_keys;
+mod import;
 mod indexes;
 mod leases;
 mod listing;
@@ -34,8 +37,10 @@ mod request;
 mod running;
 mod shared;
 mod update;
+mod usage;
 
 pub use admin::Drain;
+pub(crate) use import::{Imported, Parcel};
 pub use leases::Leased;
 pub use listing::Matches;
 pub use members::{Members, OnMembers};
@@ -47,6 +52,7 @@ pub use shared::Cache;
 pub use update::{
     Draft, Drafts, Effect, MAX_KEYS, MAX_OLD_HASH, Need, Update, Updated, too_many_keys,
 };
+pub(crate) use usage::Usage;
 
 use crate::cluster::CensusTaker;
 use crate::data::{Client, Loader};

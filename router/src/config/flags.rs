@@ -139,6 +139,10 @@ pub struct Flags {
     #[arg(long, env = "RINGCACHE_MAX_QUEUE", value_name = "N", default_value = "32768", value_parser = value_parser!(u32).range(1..))]
     pub max_queue: u32,
 
+    /// Keep the latest requests that have taken this long, for SLOWLOG and /admin/slow; 0 keeps any request
+    #[arg(long, env = "RINGCACHE_SLOW_AFTER", value_name = "D", default_value = "10ms", value_parser = parse_duration_or_zero)]
+    pub slow_after: Duration,
+
     /// Requests in flight to each origin server
     #[arg(long, env = "RINGCACHE_ORIGIN_CONCURRENCY", value_name = "N", default_value = "64", value_parser = value_parser!(u16).range(1..))]
     pub origin_concurrency: u16,
@@ -212,7 +216,7 @@ pub(crate) struct EtcdFlags {
 
 /// Whatever is neither a flag nor a subcommand in first place ends up here.
 fn parse_nodes(text: &str) -> Result<Vec<NodeSpec>, String> {
-    let hint = "; the subcommands nodes, add, drain, wait and health come before any flag, and a file needs --config";
+    let hint = "; the subcommands nodes, add, drain, wait, usage, import and health come before any flag, and a file needs --config";
     NodeSpec::parse_list(text)
         .map_err(|cause| if text.contains(':') { cause } else { cause + hint })
 }

@@ -162,8 +162,10 @@ impl Client {
             let cursor = next_turn.to_cursor(view);
             return Ok(Some(Page { keys: Vec::new(), cursor, looked_at: 0 }));
         };
-        let Some(KeyList { keys, next }) = self.ask_for_keys(routes, at, wanted, place).await?
-        else {
+        let cursor = Cursor { group: wanted.group.clone(), position: place.position };
+        let ask =
+            ListKeys { cursor, count: wanted.count, kind: wanted.kind, ..ListKeys::default() };
+        let Some(KeyList { keys, next, .. }) = self.ask_for_keys(routes, at, ask).await? else {
             return Ok(None);
         };
         let cursor = next.map_or(next_turn, |position| Place { position, ..place }).to_cursor(view);
@@ -181,12 +183,12 @@ impl Client {
             || snapshot.is_reporter && self.cluster.while_at(view.epoch, note).is_some()
     }
 
-    async fn ask_for_keys(
+    /// Sends `ask` to member `at`, under the view of `routes`. `None` if it does not answer.
+    pub(super) async fn ask_for_keys(
         &self,
         routes: &Routes,
         at: usize,
-        Wanted { group, kind, count }: Wanted<'_>,
-        Place { position, .. }: Place,
+        ask: ListKeys,
     ) -> Result<Option<KeyList>, Error> {
         let Some(lanes) = routes.lanes(at).filter(|_| routes.is_ready(at)) else { return Ok(None) };
         let connection =
@@ -194,9 +196,7 @@ impl Client {
         let ask = ListKeys {
             epoch: routes.snapshot.placement.view.epoch,
             boot: lanes.target.boot,
-            cursor: Cursor { group: group.clone(), position },
-            count,
-            kind,
+            ..ask
         };
         let progress = Progress::default();
         let note_progress = || progress.note();

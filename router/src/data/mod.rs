@@ -5,7 +5,7 @@
 //! | `load`, `backoff` | read through a group's origin, and spare one that fails |
 //! | `read`, `write` | send an op to its owners, and try again when the view changes |
 //! | `holds` | keeps other ops off the keys of an update of several keys |
-//! | `list` | lists a group's keys |
+//! | `list`, `sample` | list a group's keys, or some of them with their sizes |
 //! | `mover`, `rest` | fill new owners in the background, and leave room for clients |
 //! | `client`, `routes` | this thread's links, for the current snapshot |
 //! | `link` | batches the ops for one node |
@@ -20,6 +20,7 @@ mod mover;
 mod read;
 mod rest;
 mod routes;
+mod sample;
 mod write;
 
 pub use client::{Client, Lead, Limits};
@@ -29,4 +30,5 @@ pub(crate) use link::UNCHARGED_VALUE;
 pub use list::Wanted;
 pub use load::{Loader, Loads};
 pub use read::Reading;
+pub use sample::{Sample, Sampled};
 pub use write::Writing;

@@ -32,8 +32,12 @@ struct Pass {
     serial: Serial,
     /// What each member may lack.
     lacking: Vec<Ranges>,
+    /// What is to be read from each member.
+    to_read: Vec<Ranges>,
     source: usize,
     cursor: Cursor,
+    /// The part of the source's entries that lie before the cursor.
+    share_read: f64,
     moving: Moving,
     started: Instant,
     logged: Instant,
@@ -75,13 +79,16 @@ impl Client {
 
 impl Pass {
     fn new(placement: &Placement) -> Self {
-        let lacking = (0..placement.view.members.len()).map(|at| placement.lacking(at)).collect();
+        let members = 0..placement.view.members.len();
+        let lacking = Vec::from_iter(members.clone().map(|at| placement.lacking(at)));
         let (serial, now) = (placement.view.serial(), Instant::now());
         Self {
             serial,
             lacking,
+            to_read: Vec::with_capacity(members.len()),
             source: 0,
             cursor: Cursor::default(),
+            share_read: 0.0,
             moving: Moving::default(),
             started: now,
             logged: now,
@@ -100,17 +107,21 @@ impl Pass {
 
     /// `None` if it was interrupted.
     async fn run(&mut self, client: &Client, routes: &Routes) -> Option<()> {
-        while self.source < self.lacking.len() {
+        // One member at a time, since this takes long in a large cluster.
+        while self.to_read.len() < self.lacking.len() {
+            let source = self.to_read.len();
             // A node's own gaps are no reason to read it.
-            let others = self.lacking.iter().enumerate().filter(|&(at, _)| at != self.source);
+            let others = self.lacking.iter().enumerate().filter(|&(at, _)| at != source);
             let wanted: Ranges =
                 others.flat_map(|(_, lacking)| lacking.as_slice()).copied().collect();
-            let ranges = routes.snapshot.placement.served_by(self.source).intersect(&wanted);
+            self.to_read.push(routes.snapshot.placement.served_by(source).intersect(&wanted));
+            tokio::task::yield_now().await;
+        }
+        while let Some(ranges) = self.to_read.get(self.source).cloned() {
             if !ranges.as_slice().is_empty() {
                 self.read_out(client, routes, &ranges).await?;
             }
-            (self.source, self.cursor) = (self.source + 1, Cursor::default());
-            tokio::task::yield_now().await;
+            (self.source, self.cursor, self.share_read) = (self.source + 1, Cursor::default(), 0.0);
         }
         Some(())
     }
@@ -138,7 +149,8 @@ impl Pass {
                 connection.call(Route::Scan, scan.encode().into(), 2 * MAX_VALUE as usize, &note);
             let reply = patiently(2 * cluster.settings.timeout, &progress, call).await?.ok()?;
             let reply = client.limits.budget.charge(reply.len() as u64).attach(reply);
-            let Chunk { copies, next, client_work } = Option::decode(&reply).ok()??;
+            let Chunk { copies, next, client_work, millionths_done } =
+                Option::decode(&reply).ok()??;
             for some in copies.chunks(client.limits.max_queue.div_ceil(2)) {
                 join_all(some.iter().map(|copy| self.deliver(client, routes, copy)))
                     .await
@@ -149,6 +161,13 @@ impl Pass {
             cluster.counters.moved.inc_by(copies.len() as u64);
 
             let Some(next) = next else { return Some(()) };
+            self.share_read = match millionths_done {
+                // An older node does not say. This is right if it has one group.
+                0 if routes.snapshot.nodes[self.source].level < Level::Tables => {
+                    next.share_passed()
+                }
+                millionths => f64::from(millionths) / 1e6,
+            };
             self.cursor = next;
             // The node also sees the clients of other routers, but only its own share of them.
             let on_all_nodes = client_work.saturating_mul(view.members.len() as u64);
@@ -172,8 +191,10 @@ impl Pass {
     }
 
     fn report(&mut self, cluster: &Cluster) {
-        let done = (self.source as f64 + self.cursor.position as f64 / 2f64.powi(64))
-            / self.lacking.len() as f64;
+        let shares = || self.to_read.iter().map(Ranges::share);
+        let of_this_source = self.to_read[self.source].share() * self.share_read;
+        let done =
+            (shares().take(self.source).sum::<f64>() + of_this_source) / shares().sum::<f64>();
         self.moving.done = self.moving.done.max(done);
         *cluster.moving.lock() = Some(self.moving);
         if self.logged.elapsed() >= LOG_EVERY {

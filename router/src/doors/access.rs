@@ -16,7 +16,7 @@ pub enum Rights {
     /// Only sign in.
     None,
     Keys,
-    /// Also empty a group.
+    /// Also empty a group, and see and close the connections of others.
     Admin,
 }
 

@@ -7,6 +7,7 @@
 mod access;
 pub(crate) mod http;
 pub mod memcached;
+pub(crate) mod records;
 pub mod redis;
 mod words;
 

@@ -53,7 +53,7 @@ impl Routers {
             level: Level::LATEST,
             ..BatchHead::default()
         };
-        let mut batch = Batch { head, ops: (0..sets).map(set).collect() };
+        let mut batch = Batch { head, ops: (0..sets).map(set).collect(), ..Batch::default() };
         let mut frames = Vec::new();
         for link in 0..links {
             batch.head.link = link;

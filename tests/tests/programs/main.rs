@@ -35,6 +35,7 @@ mod manual;
 mod memory;
 mod mistakes;
 mod observing;
+mod on_call;
 mod operations;
 mod origins;
 #[cfg(target_os = "linux")]

@@ -246,6 +246,20 @@ fn the_other_doors() {
 }
 
 #[test]
+#[ignore = "needs redis-cli and redis-server"]
+fn moving_in_and_on_call() {
+    let ([import], [questions]) =
+        (blocks("docs/moving-in.md", "sh"), blocks("docs/on-call.md", "sh"));
+    let (mut terminal, old) = (Terminal::new(), crate::doors::real_redis());
+    ringcache_tests::Redis::new(old.address).call("SET user:1 Tom");
+    terminal.start_cluster("./run.sh");
+    terminal.files.write("url", format!("redis://{}", old.address));
+    terminal.expect(&import.replace("redis://127.0.0.1:6390", "$(<url)"), &["1 copied"]);
+    let answers = ["cmd=client|list", "cmdstat_slowlog|get", "user:*", "refused_commands_total"];
+    terminal.expect(&questions.replace("redis-cli", "redis-cli -h localhost"), &answers);
+}
+
+#[test]
 fn tokens() {
     // The replay's own tests have the first.
     let ([_, tokens], mut terminal) = (blocks("docs/operations.md", "sh"), Terminal::new());

@@ -115,8 +115,10 @@ fn assert_conforms(spec: &Value, schema: &Value, value: &Value) {
 fn the_router_does_what_the_openapi_file_says() {
     let spec: Value = serde_json::from_str(include_str!("../../../docs/openapi.json")).unwrap();
     let (files, new) = (Files::new(), node(""));
-    let cluster =
-        Cluster::new(2, &format!("--config {}", files.write("c.toml", "[groups.scores]")));
+    let cluster = Cluster::new(
+        2,
+        &format!("--slow-after 0 --config {}", files.write("c.toml", "[groups.scores]")),
+    );
     let mut client = cluster.client();
     for (template, item) in spec["paths"].as_object().unwrap() {
         let path =

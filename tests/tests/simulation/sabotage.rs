@@ -170,13 +170,14 @@ impl World {
                 batch.encode().into()
             }
             (Sabotage::LapsedHoldsWillDo, Route::Batch) => {
-                let Batch { mut head, ops } = Batch::decode(&body).unwrap();
+                let Batch { mut head, ops, shared_reads } = Batch::decode(&body).unwrap();
                 let is_a_held_write =
                     |op: &Op| op.hold.is_some() && matches!(op.action, Action::Set { .. });
                 let hold = |op: Op| Some(op.with(Action::Hold(Hold::default())));
                 let ops = ops.into_iter().flatten().filter(is_a_held_write).map(hold).collect();
                 head.link = fastrand::u64(..);
-                node.handle(route, &Batch { head, ops }.encode().into(), now).unwrap();
+                node.handle(route, &Batch { head, ops, shared_reads }.encode().into(), now)
+                    .unwrap();
                 body
             }
             (Sabotage::ShortLists, Route::Keys) => {

@@ -6,6 +6,7 @@ use crate::link::{Action, BATCH_OPS, Batch, BatchHead, Chunk, Cursor, Op, Reply}
 use bytes::Bytes;
 
 const OPS_FIELD: u64 = 8;
+const SHARED_READS_FIELD: u64 = 12;
 
 /// Encodes a batch from ops that stay where they are.
 pub struct BatchWriter(Vec<u8>);
@@ -33,6 +34,11 @@ impl BatchWriter {
         ops::write(op, OPS_FIELD, &mut self.0);
     }
 
+    /// Says that a further client waits for the read at `position`.
+    pub fn share_read(&mut self, position: usize) {
+        self.0.varint(SHARED_READS_FIELD, position as u64 + 1);
+    }
+
     /// Its bytes.
     pub fn finish(self) -> Vec<u8> {
         self.0
@@ -51,6 +57,7 @@ impl Batch {
         let (mut reader, head) = (Reader(bytes), &mut self.head);
         *head = BatchHead::default();
         self.ops.clear();
+        self.shared_reads.clear();
         while let Some((number, field)) = reader.field()? {
             match number {
                 1 => head.epoch.0 = field.number()?,
@@ -65,6 +72,9 @@ impl Batch {
                 11 => head.is_ordered = field.number()? != 0,
                 OPS_FIELD if self.ops.len() == BATCH_OPS => return Err(Malformed::TooManyOps),
                 OPS_FIELD => self.ops.push(ops::read(field.bytes()?, bytes)?),
+                SHARED_READS_FIELD if self.shared_reads.len() < BATCH_OPS => {
+                    self.shared_reads.extend((field.number()? as usize).checked_sub(1))
+                }
                 _ => {}
             }
         }
@@ -76,6 +86,7 @@ impl Message for Batch {
     fn encode(&self) -> Vec<u8> {
         let mut writer = BatchWriter::new(&self.head, 0);
         self.ops.iter().flatten().for_each(|op| writer.push(op));
+        self.shared_reads.iter().for_each(|&position| writer.share_read(position));
         writer.finish()
     }
 
@@ -121,7 +132,7 @@ impl Reply {
 impl Message for Option<Chunk> {
     fn encode(&self) -> Vec<u8> {
         let mut out = Vec::new();
-        let Some(Chunk { copies, next, client_work }) = self else { return out };
+        let Some(Chunk { copies, next, client_work, millionths_done }) = self else { return out };
         out.varint(1, true.into());
         copies.iter().for_each(|copy| ops::write(copy, 2, &mut out));
         if let Some(next) = next.as_ref().map(Cursor::encode) {
@@ -129,6 +140,7 @@ impl Message for Option<Chunk> {
             out.raw(&next);
         }
         out.varint(4, *client_work);
+        out.varint(5, (*millionths_done).into());
         out
     }
 
@@ -142,6 +154,7 @@ impl Message for Option<Chunk> {
                 }
                 3 => chunk.next = Some(Cursor::decode(&Bytes::copy_from_slice(field.bytes()?))?),
                 4 => chunk.client_work = field.number()?,
+                5 => chunk.millionths_done = field.number()?.min(1_000_000) as u32,
                 _ => {}
             }
         }

@@ -15,7 +15,7 @@ use prost::Message as _;
 const PRODUCT: &str = "ringcache-node";
 
 mod flat {
-    use crate::link::{Rules, Stats};
+    use crate::link::{Rules, Sizing, Stats};
     use bytes::Bytes;
     use std::collections::BTreeMap;
 
@@ -113,6 +113,10 @@ mod flat {
         pub resumes: u64,
         #[prost(bytes = "bytes", repeated, tag = "14")]
         pub abandoned: Vec<Bytes>,
+        #[prost(message, optional, tag = "15")]
+        pub sizing: Option<Sizing>,
+        #[prost(uint64, optional, tag = "16")]
+        pub uptime_ms: Option<u64>,
     }
 
     #[derive(Clone, PartialEq, prost::Message)]
@@ -151,6 +155,8 @@ mod flat {
         pub count: u32,
         #[prost(uint32, tag = "5")]
         pub kind: u32,
+        #[prost(uint64, optional, tag = "6")]
+        pub least_size: Option<u64>,
     }
 
     #[derive(Clone, PartialEq, prost::Message)]
@@ -161,6 +167,8 @@ mod flat {
         pub keys: Vec<Bytes>,
         #[prost(fixed64, tag = "3")]
         pub next: u64,
+        #[prost(uint64, repeated, tag = "4")]
+        pub sizes: Vec<u64>,
     }
 }
 
@@ -268,6 +276,8 @@ impl Message for Status {
             previous_router: self.previous_router.unwrap_or_default().0,
             stats: self.stats,
             groups: self.groups.clone(),
+            sizing: self.sizing,
+            uptime_ms: self.uptime_ms,
             is_in_use: self.is_in_use,
             level: self.level as u64,
             is_forgetting: self.is_forgetting,
@@ -296,6 +306,8 @@ impl Message for Status {
             abandoned: flat.abandoned.into_iter().map(GroupName).collect(),
             stats: flat.stats,
             groups: flat.groups,
+            sizing: flat.sizing,
+            uptime_ms: flat.uptime_ms,
         })
     }
 }
@@ -336,11 +348,12 @@ impl Message for ListKeys {
             Some(EntryKind::Set) => 3,
             Some(EntryKind::SortedSet) => 4,
         };
-        flat::ListKeys { epoch, boot, cursor, count: self.count, kind }.encode_to_vec()
+        flat::ListKeys { epoch, boot, cursor, count: self.count, kind, least_size: self.least_size }
+            .encode_to_vec()
     }
 
     fn decode(bytes: &Bytes) -> Result<Self, Malformed> {
-        let flat::ListKeys { epoch, boot, cursor, count, kind } =
+        let flat::ListKeys { epoch, boot, cursor, count, kind, least_size } =
             flat::ListKeys::decode(bytes.clone())?;
         let kind = match kind {
             0 => None,
@@ -350,26 +363,34 @@ impl Message for ListKeys {
             4 => Some(EntryKind::SortedSet),
             _ => return Err(Malformed::Encoding),
         };
-        Ok(Self { epoch: Epoch(epoch), boot: BootId(boot), cursor: cursor.into(), count, kind })
+        Ok(Self {
+            epoch: Epoch(epoch),
+            boot: BootId(boot),
+            cursor: cursor.into(),
+            count,
+            kind,
+            least_size,
+        })
     }
 }
 
 /// `None` is a node's refusal.
 impl Message for Option<KeyList> {
     fn encode(&self) -> Vec<u8> {
-        let Some(KeyList { keys, next }) = self else { return Vec::new() };
+        let Some(KeyList { keys, sizes, next }) = self else { return Vec::new() };
         let keys = keys.iter().cloned().map(Key::into_bytes).collect();
-        flat::KeyList { accepted: true, keys, next: next.unwrap_or(0) }.encode_to_vec()
+        flat::KeyList { accepted: true, keys, next: next.unwrap_or(0), sizes: sizes.clone() }
+            .encode_to_vec()
     }
 
     fn decode(bytes: &Bytes) -> Result<Self, Malformed> {
-        let flat::KeyList { accepted, keys, next } = flat::KeyList::decode(bytes.clone())?;
+        let flat::KeyList { accepted, keys, next, sizes } = flat::KeyList::decode(bytes.clone())?;
         let keys = keys
             .into_iter()
             .map(Key::new)
             .collect::<Result<_, _>>()
             .map_err(|_| Malformed::Encoding)?;
-        Ok(accepted.then_some(KeyList { keys, next: nonzero(next) }))
+        Ok(accepted.then_some(KeyList { keys, sizes, next: nonzero(next) }))
     }
 }
 

@@ -130,6 +130,9 @@ impl Courier {
             batch.push(op);
             largest_value = largest_value.max(op.action.room().unwrap_or(0) as usize);
         }
+        if manifest.sent < manifest.waiters {
+            window.shared_reads(self.slot).for_each(|position| batch.share_read(position));
+        }
         Packed { payload: batch.finish().into(), reply_limit: largest_value + 2 * BATCH_BYTES }
     }
 

@@ -1,17 +1,16 @@
 //! The routes under `/admin/`.
 
 use super::json::{expect_no_query, parse_json};
-use super::stats;
+use super::{HttpDoor, import, on_call, stats};
 use crate::address::Address;
 use crate::cluster::Census;
 use crate::commands::{Commands, Drain, Pattern};
 use actix_web::HttpResponse;
-use actix_web::http::Method;
+use actix_web::http::{Method, StatusCode};
 use ringcache_common::http::keys::{bad_parameter, pairs};
-use ringcache_common::http::{Exchange, Refusal};
+use ringcache_common::http::{Exchange, Refusal, response};
 use ringcache_common::key::{Key, escape, unescape};
 use ringcache_common::link::DEFAULT_GROUP;
-use ringcache_common::program::Shared;
 use serde::Deserialize;
 use serde_json::{Value, json};
 
@@ -19,6 +18,7 @@ const MAX_BODY: u64 = 8 * 1024;
 const KEYS_IN_A_STEP: u32 = 1000;
 /// The wedges in the status page's picture of the ring.
 const RING_SAMPLES: u32 = 180;
+const SLOW_REQUESTS_SHOWN: usize = 10;
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields, expecting = "an object with an \"address\"")]
@@ -30,13 +30,13 @@ struct NewNode {
 
 /// Answers a request for `/admin/<path>`.
 pub async fn answer(
-    commands: &Commands,
-    shared: &Shared,
+    door: &HttpDoor,
     path: &str,
     exchange: &mut Exchange<'_>,
 ) -> Result<HttpResponse, Refusal> {
+    let commands = &*door.commands;
     let is_drain = path.starts_with("nodes/") && exchange.request.method() == Method::DELETE;
-    if !is_drain && path != "keys" {
+    if !is_drain && !["keys", "usage", "import"].contains(&path) {
         expect_no_query(exchange)?;
     }
     match path.split_once('/').map_or((path, None), |(route, rest)| (route, Some(rest))) {
@@ -67,9 +67,23 @@ pub async fn answer(
             exchange.expect_read()?;
             list_keys(commands, exchange.request.query_string()).await
         }
+        ("clients", None) => {
+            exchange.expect_read()?;
+            Ok(response(StatusCode::OK, "application/json", on_call::clients(&door.shared)?))
+        }
+        ("slow", None) => {
+            exchange.expect_read()?;
+            Ok(HttpResponse::Ok().json(on_call::slow(door, usize::MAX)))
+        }
+        ("usage", None) => {
+            exchange.expect_read()?;
+            Ok(HttpResponse::Ok()
+                .json(on_call::usage(commands, exchange.request.query_string()).await?))
+        }
+        ("import", None) => import::answer(commands, exchange).await,
         ("status", None) => {
             exchange.expect_read()?;
-            Ok(HttpResponse::Ok().json(status(commands, shared).await))
+            Ok(HttpResponse::Ok().json(status(door).await))
         }
         _ => Err(Refusal::no_route(exchange.request.uri().path())),
     }
@@ -137,7 +151,8 @@ fn listing(commands: &Commands, census: &Census) -> Value {
 }
 
 /// All that the status page shows.
-async fn status(commands: &Commands, shared: &Shared) -> Value {
+async fn status(door: &HttpDoor) -> Value {
+    let HttpDoor { commands, shared, .. } = door;
     // First, so that the page tells of nothing that its picture does not show yet.
     let events = commands.cache.cluster.journal.entries();
     let census = commands.census().await;
@@ -146,6 +161,13 @@ async fn status(commands: &Commands, shared: &Shared) -> Value {
     status["ring"] = snapshot.placement.sample(RING_SAMPLES).collect();
     status["stats"] = json!(stats::summary(shared, &census));
     status["hot_keys"] = json!(commands.hot_keys());
+    status["keys"] = census.keys_by_group().values().sum::<u64>().into();
+    status["clients"] = json!(shared.clients.busiest(on_call::BUSIEST_SENDERS));
+    status["slow"] = on_call::slow(door, SLOW_REQUESTS_SHOWN);
+    status["estimate"] = json!(stats::HitRates::estimate(&census));
+    status["stuck"] = json!(snapshot.stuck.map(|stuck| stuck.to_string()));
+    status["router"] = commands.cache.cluster.settings.id.0.to_string().into();
+    status["routers"] = snapshot.placement.view.routers.len().into();
     status["groups_differ"] = snapshot.colleagues.one_has_other_groups.into();
     status["events"] = json!(events);
     status

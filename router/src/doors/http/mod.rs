@@ -4,16 +4,21 @@
 //! |---|---|
 //! | this one | `/cache/<key>`, `/groups/<group>/<key>`, `/health`, and who may call what |
 //! | `batch` | `/batch` |
-//! | `admin` | `/admin/…` |
+//! | `admin` | `/admin/…`, with `on_call` and `import` |
 //! | `stats` | `/stats`, `/metrics` |
 //! | `page` | `/` |
+//! | `stopwatch` | none: it notes the slow requests |
 
 mod admin;
 mod batch;
+mod import;
 mod json;
+mod on_call;
 mod page;
 mod stats;
+mod stopwatch;
 
+use super::records::Records;
 use crate::commands::{Commands, Leased, Request, Running};
 use actix_web::HttpResponse;
 use actix_web::http::StatusCode;
@@ -21,13 +26,14 @@ use actix_web::http::header::{HeaderName, HeaderValue};
 use futures_util::future::LocalBoxFuture;
 use ringcache_common::command::{Lookup, Write};
 use ringcache_common::http::keys::{Intent, ReadConditions, read_response, write_response};
-use ringcache_common::http::{Exchange, Handler, Refusal, admit, leases, response};
+use ringcache_common::http::{Exchange, Handler, Refusal, admit, leases, method_name, response};
 use ringcache_common::key::unescape;
 use ringcache_common::link::DEFAULT_GROUP;
 use ringcache_common::program::Shared;
 use ringcache_common::program::token::Token;
 use std::rc::Rc;
 use std::sync::Arc;
+use stopwatch::Stopwatch;
 
 const MISS: HeaderValue = HeaderValue::from_static("miss");
 
@@ -37,6 +43,7 @@ pub struct HttpDoor {
     pub shared: Arc<Shared>,
     /// What `/admin` needs.
     pub admin_token: Option<Token>,
+    pub records: Arc<Records>,
 }
 
 /// What is left of a request once its head has been read.
@@ -50,7 +57,9 @@ enum Task<'a> {
 
 impl Handler for HttpDoor {
     async fn handle(&self, exchange: &mut Exchange<'_>) -> Result<HttpResponse, Refusal> {
-        match self.begin(exchange)? {
+        let (client, began) = (exchange.client, exchange.started);
+        let mut stopwatch = Stopwatch { door: self, client, began, command: None, place: None };
+        match self.begin(exchange, &mut stopwatch)? {
             Task::Read(running, conditions) => {
                 Ok(answer_read(self.commands.finish(running).await?.into_lookup()?, conditions))
             }
@@ -83,7 +92,11 @@ fn marked(mut response: HttpResponse, source: HeaderValue) -> HttpResponse {
 }
 
 impl HttpDoor {
-    fn begin<'a>(&'a self, exchange: &'a mut Exchange<'_>) -> Result<Task<'a>, Refusal> {
+    fn begin<'a>(
+        &'a self,
+        exchange: &'a mut Exchange<'_>,
+        stopwatch: &mut Stopwatch,
+    ) -> Result<Task<'a>, Refusal> {
         let request = exchange.request.clone();
         let path = request.uri().path();
         let (group, key) = if let Some(key) = path.strip_prefix("/cache/") {
@@ -91,6 +104,7 @@ impl HttpDoor {
         } else if let Some(rest) = path.strip_prefix("/groups/") {
             rest.split_once('/').unwrap_or((rest, ""))
         } else {
+            stopwatch.command = (path == "/batch").then_some("batch");
             return Ok(Task::Other(Box::pin(async move {
                 self.other(request.uri().path(), exchange).await
             })));
@@ -101,6 +115,8 @@ impl HttpDoor {
             Err(_) => self.commands.group(&unescape(group)?)?,
         };
         let (key, intent) = exchange.intent(key)?;
+        stopwatch.command = Some(method_name(request.method()));
+        stopwatch.place = Some((group.clone(), key.clone()));
         exchange.release_head();
         Ok(match intent {
             Intent::Read(conditions) => {
@@ -133,7 +149,7 @@ impl HttpDoor {
         path: &str,
         exchange: &mut Exchange<'_>,
     ) -> Result<HttpResponse, Refusal> {
-        let Self { commands, shared, admin_token } = self;
+        let Self { commands, shared, admin_token, .. } = self;
         if let Some(asset) = page::asset(path) {
             return exchange.expect_read().map(|()| asset);
         } else if path == "/health" {
@@ -144,7 +160,7 @@ impl HttpDoor {
             };
         } else if let Some(rest) = path.strip_prefix("/admin/") {
             admit(admin_token.as_ref(), &exchange.request)?;
-            return admin::answer(commands, shared, rest, exchange).await;
+            return admin::answer(self, rest, exchange).await;
         }
         admit(shared.token.as_ref(), &exchange.request)?;
         match path {
@@ -155,7 +171,7 @@ impl HttpDoor {
             }
             "/metrics" => {
                 exchange.expect_read()?;
-                stats::metrics(commands, shared).await
+                stats::metrics(self).await
             }
             _ => Err(Refusal::no_route(path)),
         }

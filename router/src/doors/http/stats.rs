@@ -1,12 +1,12 @@
 //! `/stats` and `/metrics`, which ask the nodes for their counts.
 
+use super::HttpDoor;
 use crate::cluster::{Census, State};
-use crate::commands::Commands;
 use actix_web::HttpResponse;
 use ringcache_common::http::{Refusal, metrics_response};
-use ringcache_common::link::Stats;
+use ringcache_common::link::{Sizing, Stats};
 use ringcache_common::program::Shared;
-use ringcache_common::program::metrics::{LATENCY_BOUNDS, gauges, group_metrics};
+use ringcache_common::program::metrics::{LATENCY_BOUNDS, counters, gauge, gauges, group_metrics};
 use serde::Serialize;
 use std::collections::BTreeMap;
 
@@ -24,7 +24,49 @@ pub struct ClusterStats {
     groups: BTreeMap<String, Stats>,
 }
 
-/// Sums up the nodes that are in the ring and answer.
+/// The hit rate of the recent reads, had the nodes had other capacities.
+#[derive(Serialize)]
+#[serde(rename_all = "snake_case")]
+pub enum HitRates {
+    /// Pairs of a multiple of today's capacity and a rate from 0 to 1.
+    ByCapacity([(f64, f64); 4]),
+    /// Why there is no estimate.
+    Unknown(&'static str),
+}
+
+impl HitRates {
+    /// With fewer sampled reads, an estimate would often be off by more than a point or two.
+    const LEAST_SAMPLES: u64 = 1000;
+
+    pub fn estimate(census: &Census) -> Self {
+        let Some(sizing @ Sizing { reads, sampled_reads, .. }) = census.sizing() else {
+            return Self::Unknown("a node is of a version before 0.4");
+        };
+        if sampled_reads < Self::LEAST_SAMPLES {
+            return Self::Unknown(match reads {
+                ..Self::LEAST_SAMPLES => "there is too little traffic",
+                _ => {
+                    "there is too little traffic for a cache of this size, or the groups have their own capacity"
+                }
+            });
+        }
+        Self::ByCapacity(sizing.hit_rates())
+    }
+
+    fn register(&self, registry: &prometheus::Registry) -> prometheus::Result<()> {
+        let rates: &[_] = if let Self::ByCapacity(rates) = self { rates } else { &[] };
+        let help = "The hit rate of recent reads, estimated at a multiple of today's capacity.";
+        let estimates = gauges(registry, "estimated_hit_ratio", help, &["capacity"])?;
+        for (multiple, rate) in rates {
+            estimates.with_label_values(&[multiple.to_string()]).set(*rate);
+        }
+        let help =
+            "0 if the hit rate cannot be estimated: there is too little traffic, or an old node.";
+        gauge(registry, "hit_ratio_is_estimated", help, f64::from(!rates.is_empty()))
+    }
+}
+
+/// The figures of the whole cluster, as [`Census::groups`] explains them, and each node's own.
 pub fn summary(shared: &Shared, census: &Census) -> ClusterStats {
     let members = census.snapshot.placement.view.members.iter().enumerate();
     let nodes: BTreeMap<_, _> = members
@@ -34,20 +76,14 @@ pub fn summary(shared: &Shared, census: &Census) -> ClusterStats {
     let (requests, within) = shared.metrics.traffic();
     let protocols = shared.metrics.requests_by_protocol();
     let latency = LATENCY_BOUNDS.into_iter().zip(within).collect();
-    ClusterStats {
-        total: nodes.values().copied().sum(),
-        requests,
-        protocols,
-        latency,
-        nodes,
-        groups,
-    }
+    ClusterStats { total: census.totals(), requests, protocols, latency, nodes, groups }
 }
 
-pub async fn metrics(commands: &Commands, shared: &Shared) -> Result<HttpResponse, Refusal> {
+pub async fn metrics(door: &HttpDoor) -> Result<HttpResponse, Refusal> {
+    let HttpDoor { commands, shared, records, .. } = door;
     let census = commands.census().await;
     let snapshot = &census.snapshot;
-    metrics_response(shared.metrics.scrape(&shared.budget, |registry| {
+    metrics_response(shared.scrape(|registry| {
         let view = &snapshot.placement.view;
         let states = gauges(
             registry,
@@ -79,8 +115,16 @@ pub async fn metrics(commands: &Commands, shared: &Shared) -> Result<HttpRespons
             ),
         ];
         for (name, help, level) in levels {
-            gauges(registry, name, help, &[])?.with_label_values::<&str>(&[]).set(level);
+            gauge(registry, name, help, level)?;
         }
+        let slow = counters(
+            registry,
+            "slow_requests_total",
+            "Entries of the list of slow requests.",
+            &[],
+        )?;
+        slow.with_label_values::<&str>(&[]).inc_by(records.slow.count_ever());
+        HitRates::estimate(&census).register(registry)?;
         group_metrics(registry, &census.groups())
     }))
 }

@@ -161,7 +161,7 @@ fn read_command(
     let invalid = || Failure::malformed("Invalid arguments");
     let expiry = |extras: &mut Bytes| Expiry::new(extras.get_u32().into());
     let action = match (verb, extras.len()) {
-        (Verb::Unknown, _) => return Err(Failure::UnknownCommand),
+        (Verb::Unknown, _) => return Err(Failure::unknown("binary")),
         (Verb::Store(mode @ (Mode::Append | Mode::Prepend)), 0) => {
             Action::Store(Store::new(mode, 0, Expiry::None, cas))
         }
@@ -301,7 +301,7 @@ fn flags_of(answer: &Answer) -> u32 {
 
 fn packet_of(failure: &Failure) -> Packet<'static> {
     match failure {
-        Failure::UnknownCommand => Packet::text(status::UNKNOWN_COMMAND, "Unknown command"),
+        Failure::UnknownCommand(_) => Packet::text(status::UNKNOWN_COMMAND, "Unknown command"),
         Failure::Malformed(cause) => Packet::text(status::INVALID, cause.clone()),
         Failure::NotAllowed(cause) => Packet::text(status::NOT_ALLOWED, *cause),
         Failure::TooLarge => Packet::text(status::TOO_LARGE, "Too large."),

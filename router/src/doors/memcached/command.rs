@@ -54,6 +54,23 @@ pub enum Command {
     Broken(Failure),
 }
 
+impl Command {
+    /// The name under which a command that has no key is shown to an operator.
+    pub fn name(&self) -> &'static str {
+        match self {
+            Self::EndOfKeys => "get",
+            Self::Flush(_) => "flush_all",
+            Self::Stats(_) => "stats",
+            Self::Dump(_) => "lru_crawler",
+            Self::Version => "version",
+            Self::Nothing => "mn",
+            Self::Quit => "quit",
+            Self::ListMechanisms | Self::SignIn { .. } => "auth",
+            Self::OnKey(..) | Self::Refused(_) | Self::Broken(_) => "other",
+        }
+    }
+}
+
 /// What a command does to its key.
 #[derive(Debug)]
 pub enum Action {
@@ -175,7 +192,8 @@ pub enum Done {
 /// Why a command was not carried out.
 #[derive(Clone, Debug)]
 pub enum Failure {
-    UnknownCommand,
+    /// With the name that the client gave. The command may also be known, and lack a part.
+    UnknownCommand(Box<[u8]>),
     Malformed(String),
     NotAllowed(&'static str),
     /// Its value is over a limit.
@@ -184,6 +202,10 @@ pub enum Failure {
 }
 
 impl Failure {
+    pub fn unknown(name: impl AsRef<[u8]>) -> Self {
+        Self::UnknownCommand(name.as_ref().into())
+    }
+
     pub fn malformed(cause: &str) -> Self {
         Self::Malformed(cause.into())
     }

@@ -45,6 +45,12 @@ impl Kind {
         }
     }
 
+    /// The command that stands for its kind, whichever dialect and variant the client has used.
+    #[inline]
+    pub fn name(self) -> &'static str {
+        ["get", "set", "cas", "touch", "incr", "decr", "delete", "flush_all"][self as usize]
+    }
+
     /// What it counts as in the router's metrics.
     #[inline]
     pub fn operation(self) -> Operation {

@@ -75,7 +75,7 @@ impl<'a> Flags<'a> {
 pub fn read_line(verb: u8, line: &Bytes, words: &[&[u8]]) -> Head<Option<Box<Style>>> {
     let value = words.get(1).filter(|_| verb == b's').and_then(|length| number(length));
     let request = match words {
-        [] => Err(Failure::UnknownCommand),
+        [] => Err(Failure::unknown("meta")),
         [key, flags @ ..] if verb != b's' => read_request(verb, line, key, flags),
         [key, _, flags @ ..] if value.is_some() => read_request(verb, line, key, flags),
         _ => Err(bad_line()),

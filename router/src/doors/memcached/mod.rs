@@ -27,6 +27,7 @@ mod text;
 pub use parser::Parser;
 
 use super::Access;
+use super::records::Records;
 use crate::commands::Commands;
 use crate::group::Group;
 use counts::{Counts, ThreadCounts};
@@ -54,12 +55,13 @@ pub(crate) struct Port {
     /// A `flush_all` that waits for its time.
     delayed_flush: Mutex<Option<AbortHandle>>,
     counts: Counts,
+    records: Arc<Records>,
 }
 
 impl Port {
-    pub fn new(access: Access, number: u16, group: String) -> Self {
+    pub fn new(access: Access, number: u16, group: String, records: Arc<Records>) -> Self {
         let (delayed_flush, counts) = Default::default();
-        Self { access, number, group, opened: Instant::now(), delayed_flush, counts }
+        Self { access, number, group, opened: Instant::now(), delayed_flush, counts, records }
     }
 }
 
@@ -86,8 +88,11 @@ impl MemcachedDoor {
 }
 
 impl Door for MemcachedDoor {
-    async fn serve(&self, client: Accepted) {
-        pipeline::serve(Session::new(self), client, &self.context, &self.tally).await;
+    const PROTOCOL: Protocol = Protocol::Memcached;
+
+    async fn serve(&self, accepted: Accepted) {
+        let session = Session::new(self, accepted.client.clone());
+        pipeline::serve(session, accepted, &self.context, &self.tally).await;
         // A router that is stopping waits for its connections, and so for a flush that one began.
         let _ = self.commands.after_flushes().await;
     }

@@ -17,6 +17,7 @@ pub async fn stats(door: &MemcachedDoor, section: &[u8]) -> Answer {
         census.totals().capacity_bytes
     };
     let counts = port.counts.figures().map(|(name, count)| (name, count.to_string()));
+    let transferred = shared.clients.transferred(Protocol::Memcached);
     Ok(Done::Stats(match section {
         b"" => [
             ("pid", std::process::id().to_string()),
@@ -25,10 +26,11 @@ pub async fn stats(door: &MemcachedDoor, section: &[u8]) -> Answer {
             ("version", VERSION.into()),
             ("pointer_size", usize::BITS.to_string()),
             ("max_connections", shared.connection_limit.served.to_string()),
-            ("curr_connections", shared.metrics.connections().to_string()),
-            ("total_connections", shared.metrics.connections_ever().to_string()),
+            ("curr_connections", shared.clients.open_count().to_string()),
+            ("total_connections", shared.clients.count_ever().to_string()),
             ("threads", shared.flags.threads().to_string()),
-            ("bytes_read", shared.metrics.bytes_read(Protocol::Memcached).to_string()),
+            ("bytes_read", transferred.received.to_string()),
+            ("bytes_written", transferred.sent.to_string()),
             ("cmd_get", group.hits.saturating_add(group.misses).to_string()),
             ("get_hits", group.hits.to_string()),
             ("get_misses", group.misses.to_string()),
@@ -54,7 +56,7 @@ pub async fn stats(door: &MemcachedDoor, section: &[u8]) -> Answer {
         ],
         // They are about memcached's slabs, of which there are none.
         b"items" | b"slabs" | b"sizes" => Vec::new(),
-        _ => return Err(Failure::UnknownCommand),
+        _ => return Err(Failure::unknown([b"stats|", section].concat())),
     }))
 }
 

@@ -8,15 +8,25 @@ use super::run::{Edited, Purpose, fail_set, request_for};
 use super::{MemcachedDoor, VERSION, binary, dump, server, text};
 use crate::commands::{self, Response, Running, Updated};
 use crate::doors::access::Rights;
+use crate::doors::records::{OTHER, Subject};
 use bytes::Bytes;
 use ringcache_common::command::Write;
 use ringcache_common::error::Error;
 use ringcache_common::key::Key;
 use ringcache_common::link::Condition;
-use ringcache_common::pipeline::{Claims, Conversation, Finished, Input, Output, Starter};
+use ringcache_common::pipeline::{Claims, Conversation, Finished, Input, Output, Starter, Timing};
+use ringcache_common::program::clients::Client;
 use ringcache_common::program::metrics::{Ending, Operation};
 use std::future::poll_fn;
+use std::sync::Arc;
 use std::task::{Context, Poll};
+use std::time::Duration;
+
+/// The names under which a refused command is counted. Any other word may be a part of a value, which is read
+/// as a command after a malformed line.
+const COMMANDS: &str = "get gets gat gats set add replace append prepend cas delete incr decr touch \
+    flush_all verbosity me meta binary watch slabs lru lru_crawler cache_memlimit shutdown extstore refresh_certs \
+    config stats|cachedump stats|conns stats|detail stats|reset stats|extstore";
 
 pub struct Session<'a> {
     door: &'a MemcachedDoor,
@@ -29,6 +39,10 @@ pub struct Session<'a> {
     must_drop_keys: bool,
     /// The rest of a dump, which comes before any further request.
     next_page: Option<Request>,
+    client: Arc<Client>,
+    /// The name of the request that was finished last, and its key until its round ends.
+    last_command: &'static str,
+    last_key: Option<Key>,
 }
 
 /// A request on its way through the connection. For a command on a key, `Work` is first the request
@@ -49,7 +63,7 @@ impl<Work> Task<Work> {
 }
 
 impl<'a> Session<'a> {
-    pub fn new(door: &'a MemcachedDoor) -> Self {
+    pub fn new(door: &'a MemcachedDoor, client: Arc<Client>) -> Self {
         let (parser, rights) =
             (Parser::new(door.commands.cache.limits.max_value), door.port.access.initial_rights());
         Self {
@@ -60,6 +74,9 @@ impl<'a> Session<'a> {
             failed_key: None,
             must_drop_keys: false,
             next_page: None,
+            client,
+            last_command: "",
+            last_key: None,
         }
     }
 
@@ -153,6 +170,28 @@ impl<'a> Session<'a> {
         Finished::counted(Operation::Other, self.reply(&style, b"", answer, output))
     }
 
+    /// Counts a command that is not served, or is over a limit.
+    #[cold]
+    fn note_failure(&self, failure: &Failure) {
+        let refused = &self.door.port.records.refused;
+        match failure {
+            // A client that has not signed in gets no say in the labels.
+            Failure::UnknownCommand(_) if self.rights == Rights::None => {}
+            Failure::UnknownCommand(name) => {
+                let label = COMMANDS.split_whitespace().find(|known| known.as_bytes() == &name[..]);
+                refused.add_known(
+                    label.unwrap_or(OTHER),
+                    &self.client,
+                    "it is not served in this form",
+                )
+            }
+            Failure::TooLarge => {
+                refused.add_known(self.last_command, &self.client, "its value is too large")
+            }
+            _ => {}
+        }
+    }
+
     #[inline]
     fn reply(&mut self, style: &Style, key: &[u8], answer: Answer, output: &mut Output) -> Ending {
         let ending = match &answer {
@@ -160,7 +199,10 @@ impl<'a> Session<'a> {
             Ok(Done::NotStored | Done::Changed | Done::NotANumber) => Ending::Conflict,
             Ok(_) => Ending::Ok,
             Err(Failure::Cache(error)) => error.into(),
-            Err(_) => Ending::Rejected,
+            Err(failure) => {
+                self.note_failure(failure);
+                Ending::Rejected
+            }
         };
         match (style, answer) {
             (Style::Text(style), Err(failure)) if style.is_of_a_key_list() => {
@@ -248,6 +290,9 @@ impl Conversation for Session<'_> {
 
     #[inline]
     async fn finish(&mut self, pending: Pending, output: &mut Output) -> Finished {
+        if let Pending::Other(request) = &pending {
+            (self.last_command, self.last_key) = (request.command.name(), None);
+        }
         match pending {
             Pending::OnKey { mut work, key, purpose, kind, style } => {
                 let result = poll_fn(|cx| self.door.commands.poll_finish(&mut work, cx)).await;
@@ -268,7 +313,9 @@ impl Conversation for Session<'_> {
                     (Err(error), _) => Err(error.into()),
                 };
                 self.door.counts.add(kind, &answer);
+                self.last_command = kind.name();
                 let ending = self.reply(&style, key.as_bytes(), answer, output);
+                self.last_key = Some(key);
                 Finished::counted(kind.operation(), ending)
             }
             Pending::Other(Request { command: Command::Dump(cursor), style }) => {
@@ -282,6 +329,35 @@ impl Conversation for Session<'_> {
                 Finished { counts_as: is_counted.then_some((Operation::Other, ending)), closes }
             }
         }
+    }
+
+    #[inline]
+    fn slow_after(&self) -> Option<Duration> {
+        Some(self.door.port.records.slow.limit)
+    }
+
+    fn note_slow(&mut self, timing: Timing) {
+        let is_a_read = self.last_command == Kind::Get.name();
+        // The end of a `get` is no request of its own.
+        if is_a_read && self.last_key.is_none() {
+            return;
+        }
+        let subject = Subject {
+            command: self.last_command,
+            key: self.last_key.as_ref(),
+            other_keys: 0,
+            group: Some(&self.door.port.group),
+            may_write: !is_a_read,
+            client: &self.client,
+        };
+        self.door.port.records.slow.add(&self.door.commands, subject, timing);
+    }
+
+    #[inline]
+    fn end_round(&mut self, counted: usize, Timing { began, took }: Timing) {
+        // The key would keep the input's buffer from being used again.
+        self.last_key = None;
+        self.client.note_requests(counted as u64, self.last_command, began + took);
     }
 
     fn turn_away(&mut self, error: &Error, input: &Input, output: &mut Output) {

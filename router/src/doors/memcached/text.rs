@@ -98,7 +98,7 @@ fn read_command(
             *value = number(length);
             let cas = match (name, rest) {
                 (b"cas", [cas]) => Some(Tag(number(cas).ok_or_else(bad_line)?)),
-                (b"cas", []) => return Err(Failure::UnknownCommand),
+                (b"cas", []) => return Err(Failure::unknown(name)),
                 (_, [_, ..]) => return Err(bad_line()),
                 (_, []) => None,
             };
@@ -145,7 +145,7 @@ fn read_command(
             style.noreply = true;
             ("", Ok(Command::Quit))
         }
-        _ => return Err(Failure::UnknownCommand),
+        _ => return Err(Failure::unknown(name)),
     };
     style.wording = Wording::Word(success);
     command
@@ -170,7 +170,7 @@ impl KeyList {
     #[inline]
     fn new(name: &[u8], mut keys: Bytes) -> Result<Self, Failure> {
         if words(&keys).next().is_none() {
-            return Err(Failure::UnknownCommand);
+            return Err(Failure::unknown(name));
         }
         let touch = if name.starts_with(b"gat") {
             take_word(&mut keys).map(|time| expiry(&time)).transpose()?
@@ -257,7 +257,7 @@ pub const NOT_A_NUMBER: &str = "CLIENT_ERROR cannot increment or decrement non-n
 
 pub fn write_failure(failure: &Failure, output: &mut Output) {
     match failure {
-        Failure::UnknownCommand => output.put("ERROR"),
+        Failure::UnknownCommand(_) => output.put("ERROR"),
         Failure::Malformed(cause) => output.put("CLIENT_ERROR ").put(cause),
         Failure::NotAllowed(cause) => output.put("CLIENT_ERROR ").put(cause),
         // Clients know this text.

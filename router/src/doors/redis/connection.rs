@@ -6,35 +6,47 @@ use super::{REDIS_VERSION, RedisDoor};
 use crate::doors::access::Rights;
 use crate::doors::words::unix_time;
 use crate::group::Group;
-use bytes::Bytes;
+use ringcache_common::program::clients::{Choices, Client};
 use std::rc::Rc;
+use std::sync::Arc;
 
 const MAX_NAME: usize = 1024;
 
 #[derive(Clone)]
 pub struct Connection {
-    pub id: i64,
-    pub resp: Resp,
+    pub client: Arc<Client>,
     pub rights: Rights,
-    pub database: u32,
-    name: Option<Bytes>,
+    /// Other connections see these once they are [published](Self::publish).
+    pub choices: Choices,
 }
 
 impl Connection {
-    pub fn new(door: &RedisDoor, id: i64) -> Self {
-        Self {
-            id,
-            resp: Resp::Two,
-            rights: door.port.access.initial_rights(),
-            database: 0,
-            name: None,
+    pub fn new(door: &RedisDoor, client: Arc<Client>) -> Self {
+        Self { client, rights: door.port.access.initial_rights(), choices: Choices::default() }
+    }
+
+    #[inline]
+    pub fn resp(&self) -> Resp {
+        if self.choices.speaks_resp3 { Resp::Three } else { Resp::Two }
+    }
+
+    /// Shows its choices in the list of clients.
+    pub fn publish(&self) {
+        self.client.set_choices(self.choices.clone());
+    }
+
+    /// Refuses `what` unless the client has shown the admin token.
+    pub fn expect_admin(&self, what: &str) -> Result<(), Refusal> {
+        match self.rights {
+            Rights::Admin => Ok(()),
+            _ => Err(Refusal::coded(format!("NOPERM {what} needs the admin token: AUTH with it"))),
         }
     }
 
     /// The group of its database. A reload of the config may have taken that away.
     #[inline]
     pub fn group(&self, door: &RedisDoor) -> Result<Rc<Group>, Refusal> {
-        door.commands.database(self.database).ok_or_else(no_such_database)
+        door.commands.database(self.choices.database).ok_or_else(no_such_database)
     }
 
     fn sign_in(&mut self, door: &RedisDoor, token: &[u8]) -> Answer {
@@ -46,7 +58,7 @@ impl Connection {
         Ok(Reply::OK)
     }
 
-    fn set_name(&mut self, name: &[u8]) -> Answer {
+    pub fn set_name(&mut self, name: &[u8]) -> Answer {
         if !name.iter().all(u8::is_ascii_graphic) {
             return Err(Refusal::new(
                 "Client names cannot contain spaces, newlines or special characters.",
@@ -56,7 +68,7 @@ impl Connection {
                 "a client's name may have {MAX_NAME} bytes at most"
             )));
         }
-        self.name = (!name.is_empty()).then(|| Bytes::copy_from_slice(name));
+        self.choices.name = String::from_utf8_lossy(name).into();
         Ok(Reply::OK)
     }
 }
@@ -107,7 +119,7 @@ pub fn auth(door: &RedisDoor, connection: &mut Connection, args: &mut Args) -> A
 /// `HELLO [version [AUTH user token] [SETNAME name]]`
 pub fn hello(door: &RedisDoor, connection: &mut Connection, args: &mut Args) -> Answer {
     let resp = match args.optional().map(|word| integer(&word)) {
-        None => connection.resp,
+        None => connection.resp(),
         Some(Some(2)) => Resp::Two,
         Some(Some(3)) => Resp::Three,
         Some(Some(_)) => return Err(Refusal::coded("NOPROTO unsupported protocol version")),
@@ -127,12 +139,12 @@ pub fn hello(door: &RedisDoor, connection: &mut Connection, args: &mut Args) -> 
             "NOAUTH sign in first, or say HELLO <version> AUTH <user> <token>",
         ));
     }
-    connection.resp = resp;
+    connection.choices.speaks_resp3 = resp == Resp::Three;
     Ok(Reply::fields([
         ("server", Reply::bulk("redis")),
         ("version", Reply::bulk(REDIS_VERSION)),
         ("proto", Reply::Integer(resp as i64)),
-        ("id", Reply::Integer(connection.id)),
+        ("id", Reply::Integer(connection.client.id as i64)),
         ("mode", Reply::bulk("standalone")),
         ("role", Reply::bulk("master")),
         ("modules", Reply::Array(Vec::new())),
@@ -143,22 +155,8 @@ pub fn select(door: &RedisDoor, connection: &mut Connection, args: &mut Args) ->
     let number = u32::try_from(args.integer()?)
         .ok()
         .filter(|&number| door.commands.database(number).is_some());
-    connection.database = number.ok_or_else(no_such_database)?;
+    connection.choices.database = number.ok_or_else(no_such_database)?;
     Ok(Reply::OK)
-}
-
-pub fn client(_: &RedisDoor, connection: &mut Connection, args: &mut Args) -> Answer {
-    match args.option().unwrap_or_default().as_str() {
-        "ID" => args.expect("id", ..1).map(|()| Reply::Integer(connection.id)),
-        "GETNAME" => args.expect("getname", ..1).map(|()| Reply::value(connection.name.clone())),
-        "SETNAME" => {
-            args.expect("setname", 1..=1)?;
-            connection.set_name(&args.word()?)
-        }
-        // It names the client's library, which nothing here shows.
-        "SETINFO" => args.expect("setinfo", 2..=2).map(|()| Reply::OK),
-        other => Err(args.unknown_subcommand(other)),
-    }
 }
 
 /// There are no functions, so flushing them has nothing to do.

@@ -1,11 +1,10 @@
-//! The commands that name no key, and have to wait for something.
+//! The commands that name no key, and have to wait for something or change something beyond their connection.
 
 use super::args::Args;
 use super::connection::Connection;
 use super::reply::{Answer, Refusal, Reply};
-use super::{RedisDoor, info, step};
+use super::{RedisDoor, clients, info, slowlog, step};
 use crate::commands::{Drafts, Pattern};
-use crate::doors::access::Rights;
 use bytes::Bytes;
 use ringcache_common::budget::Reservation;
 use ringcache_common::key::Key;
@@ -22,6 +21,8 @@ pub enum OnDatabase {
     Config,
     Memory,
     Script,
+    SlowLog,
+    KillClients,
 }
 
 /// `KEYS`, `SCAN` or `DBSIZE` within an update of several keys. A `SCAN` gives all its matches at once.
@@ -90,11 +91,7 @@ impl OnDatabase {
             }
             Self::Flush | Self::FlushAll => {
                 args.flush_mode()?;
-                if connection.rights < Rights::Admin {
-                    return Err(Refusal::coded(
-                        "NOPERM emptying a database needs the admin token: AUTH with it",
-                    ));
-                }
+                connection.expect_admin("emptying a database")?;
                 let groups = if self == Self::Flush {
                     vec![connection.group(door)?]
                 } else {
@@ -108,6 +105,8 @@ impl OnDatabase {
             Self::Info => info::info(door, connection, args).await,
             Self::Config => info::config(door, connection, args).await,
             Self::Memory => info::memory(door, connection, args).await,
+            Self::SlowLog => slowlog::slowlog(door, connection, &mut args),
+            Self::KillClients => clients::kill(door, connection, &mut args),
             Self::Script => door.port.scripts.manage(args, &commands.cache.limits).await,
         }
     }

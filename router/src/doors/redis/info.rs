@@ -20,8 +20,10 @@ fn eviction_policy(door: &RedisDoor, connection: &Connection) -> &'static str {
 pub async fn info(door: &RedisDoor, connection: &Connection, args: Args) -> Answer {
     let is_named =
         |name: &str| args.rest().iter().any(|word| word.eq_ignore_ascii_case(name.as_bytes()));
-    let wants_all =
-        args.rest().is_empty() || ["default", "all", "everything"].into_iter().any(is_named);
+    let wants_all = is_named("all") || is_named("everything");
+    let wants_default = args.rest().is_empty() || is_named("default");
+    let is_wanted =
+        |title: &str| wants_all || is_named(title) || wants_default && title != "Commandstats";
     door.commands.after_flushes().await?;
     let (shared, census) = (&door.context.shared, door.commands.census().await);
     let (totals, keys, uptime) =
@@ -35,6 +37,7 @@ pub async fn info(door: &RedisDoor, connection: &Connection, args: Args) -> Answ
         let mean = stats.time_left_ms.checked_div(stats.expiring).unwrap_or(0);
         Some(format!("db{}:keys={count},expires={expires},avg_ttl={mean}", group.database?))
     });
+    let transferred = shared.clients.transferred(Protocol::Redis);
     let sections = [
         (
             "Server",
@@ -52,7 +55,7 @@ pub async fn info(door: &RedisDoor, connection: &Connection, args: Args) -> Answ
         (
             "Clients",
             vec![
-                format!("connected_clients:{}", shared.metrics.connections()),
+                format!("connected_clients:{}", shared.clients.open_count()),
                 format!("maxclients:{}", shared.connection_limit.served),
                 "blocked_clients:0".into(),
             ],
@@ -70,20 +73,24 @@ pub async fn info(door: &RedisDoor, connection: &Connection, args: Args) -> Answ
         (
             "Stats",
             vec![
-                format!("total_connections_received:{}", shared.metrics.connections_ever()),
-                format!("total_net_input_bytes:{}", shared.metrics.bytes_read(Protocol::Redis)),
+                format!("total_connections_received:{}", shared.clients.count_ever()),
+                format!("total_net_input_bytes:{}", transferred.received),
+                format!("total_net_output_bytes:{}", transferred.sent),
                 format!("total_commands_processed:{}", shared.metrics.traffic().0),
                 format!("expired_keys:{}", totals.expired),
                 format!("evicted_keys:{}", totals.evictions),
                 format!("keyspace_hits:{}", totals.hits),
                 format!("keyspace_misses:{}", totals.misses),
+                format!("total_error_replies:{}", door.port.counts.error_replies()),
             ],
         ),
         ("Replication", vec!["role:master".into(), "connected_slaves:0".into()]),
+        ("Commandstats", door.port.counts.command_lines()),
+        ("Errorstats", door.port.counts.error_lines()),
         ("Cluster", vec!["cluster_enabled:0".into()]),
         ("Keyspace", keyspace.collect()),
     ];
-    let wanted = sections.into_iter().filter(|(title, _)| wants_all || is_named(title));
+    let wanted = sections.into_iter().filter(|(title, _)| is_wanted(title));
     let texts = wanted.map(|(title, lines)| {
         lines.iter().fold(format!("# {title}\r\n"), |text, line| text + line + "\r\n")
     });
@@ -107,6 +114,7 @@ pub async fn config(door: &RedisDoor, connection: &Connection, mut args: Args) -
         ("port", door.port.number.to_string()),
         ("proto-max-bulk-len", flags.max_value.to_string()),
         ("save", String::new()),
+        ("slowlog-log-slower-than", door.port.records.slow.limit.as_micros().to_string()),
         ("timeout", flags.idle_timeout().unwrap_or_default().as_secs().to_string()),
     ];
     let patterns = args.rest().iter().map(|word| Pattern::new(&word.to_ascii_lowercase()));

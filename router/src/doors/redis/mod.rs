@@ -17,16 +17,21 @@
 //! | `atomic` | all the commands, as one update of several keys |
 //! | `script` | Lua |
 //! | `connection`, `database`, `info`, `catalogue` | the commands that name no key |
+//! | `clients`, `slowlog` | `CLIENT` and `SLOWLOG` |
+//! | `counts`, `answered` | count the calls of each command, and the errors |
 //! | `float` | the arithmetic of `INCRBYFLOAT`, and how Redis prints a double |
 //! | `reply` | replies, and their bytes |
 
 mod across;
+mod answered;
 mod args;
 mod atomic;
 mod catalogue;
 mod chains;
+mod clients;
 mod collections;
 mod connection;
+mod counts;
 mod database;
 mod float;
 mod indexes;
@@ -39,17 +44,21 @@ mod run;
 mod script;
 mod session;
 mod several;
+mod slowlog;
 mod step;
 mod table;
 mod transaction;
 mod unserved;
 
 pub use args::Words;
+pub(crate) use collections::scores::value_of_score;
 pub use parser::{Parsed, Parser};
 pub use script::evaluate;
 
 use super::Access;
+use super::records::Records;
 use crate::commands::Commands;
+use counts::{Counts, ThreadCounts};
 use ringcache_common::pipeline;
 use ringcache_common::program::metrics::{Protocol, Tally};
 use ringcache_common::program::server::{Accepted, Context, Door};
@@ -57,7 +66,6 @@ use script::Scripts;
 use session::Session;
 use std::rc::Rc;
 use std::sync::Arc;
-use std::sync::atomic::AtomicI64;
 use std::time::Instant;
 
 /// The version of Redis that it answers as. Clients choose their commands by it.
@@ -68,19 +76,20 @@ pub(crate) struct Port {
     access: Access,
     number: u16,
     opened: Instant,
-    /// The clients so far, which gives each its number.
-    clients: AtomicI64,
     scripts: Scripts,
+    counts: Counts,
+    records: Arc<Records>,
 }
 
 impl Port {
-    pub fn new(access: Access, number: u16) -> Self {
+    pub fn new(access: Access, number: u16, records: Arc<Records>) -> Self {
         Self {
             access,
             number,
             opened: Instant::now(),
-            clients: 0.into(),
             scripts: Scripts::default(),
+            counts: Counts::default(),
+            records,
         }
     }
 }
@@ -91,16 +100,21 @@ pub(crate) struct RedisDoor {
     port: Arc<Port>,
     context: Context,
     tally: Tally,
+    counts: Arc<ThreadCounts>,
 }
 
 impl RedisDoor {
     pub fn new(commands: Rc<Commands>, port: Arc<Port>, context: Context) -> Self {
-        Self { commands, port, tally: context.shared.metrics.tally(Protocol::Redis), context }
+        let tally = context.shared.metrics.tally(Protocol::Redis);
+        Self { commands, counts: port.counts.for_a_new_thread(), port, tally, context }
     }
 }
 
 impl Door for RedisDoor {
-    async fn serve(&self, client: Accepted) {
-        pipeline::serve(Session::new(self), client, &self.context, &self.tally).await
+    const PROTOCOL: Protocol = Protocol::Redis;
+
+    async fn serve(&self, accepted: Accepted) {
+        let session = Session::new(self, accepted.client.clone());
+        pipeline::serve(session, accepted, &self.context, &self.tally).await
     }
 }

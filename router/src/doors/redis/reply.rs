@@ -67,7 +67,12 @@ impl Refusal {
 
     /// Whether Redis would have run the command, so that the cause lies with ringcache.
     pub fn is_ringcaches_own(&self) -> bool {
-        self.text.starts_with("UNSUPPORTED ") || self.text.starts_with("UNAVAILABLE ")
+        self.is_unsupported() || self.text.starts_with("UNAVAILABLE ")
+    }
+
+    /// Whether it would be refused again, however often it is tried, although Redis would run it.
+    pub fn is_unsupported(&self) -> bool {
+        self.text.starts_with("UNSUPPORTED ")
     }
 
     /// For a command that does not suit the value.

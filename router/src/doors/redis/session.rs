@@ -1,18 +1,19 @@
 //! One connection: decides which of its requests may overlap, and keeps its transaction.
 
 use super::RedisDoor;
+use super::answered::{Answered, Label};
 use super::args::Args;
 use super::atomic::Watched;
 use super::connection::{Connection, not_signed_in};
-use super::indexes;
 use super::parser::{Parsed, Parser, WORD_BYTES};
 use super::reply::{Answer, Refusal, Reply};
 use super::run::{OnKey, Started};
 use super::script::Invocation;
 use super::several::OnKeys;
 use super::step::Step;
-use super::table::{Call, Control, Kind, recognise};
+use super::table::{self, Call, Command, CommandId, Control, Kind};
 use super::transaction::{Plan, run_script};
+use super::{indexes, unserved};
 use crate::commands::{self, MAX_KEYS, too_many_keys};
 use crate::doors::access::Rights;
 use ahash::AHashSet;
@@ -20,12 +21,16 @@ use bytes::Bytes;
 use ringcache_common::budget::{Reservation, SMALL};
 use ringcache_common::error::Error;
 use ringcache_common::key::Key;
-use ringcache_common::pipeline::{Claims, Conversation, Finished, Input, Output, Starter};
+use ringcache_common::pipeline::{
+    Claims, Conversation, Finished, Input, Output, Starter, Timing, noting_wait,
+};
+use ringcache_common::program::clients::Client;
 use ringcache_common::program::metrics::{Ending, Operation};
 use std::collections::btree_map::Entry;
+use std::pin::pin;
 use std::sync::Arc;
-use std::sync::atomic::Ordering::Relaxed;
 use std::task::{Context, Poll};
+use std::time::Duration;
 
 /// A command with more arguments runs alone, a part at a time.
 const MAX_OVERLAPPING: usize = 1024;
@@ -46,6 +51,13 @@ pub struct Session<'a> {
     queue: Option<Queue>,
     /// A `WATCH` that failed stays here, so that `EXEC` does not run unguarded.
     watched: Option<Result<Watching, Refusal>>,
+    answered: Answered,
+}
+
+/// A request before or after it has begun, with the command that it counts for.
+pub struct Labelled<Task> {
+    task: Task,
+    label: Label,
 }
 
 /// The keys that a connection watches, and their room in the budget.
@@ -106,21 +118,34 @@ impl Pending {
 }
 
 impl<'a> Session<'a> {
-    pub fn new(door: &'a RedisDoor) -> Self {
-        let connection = Connection::new(door, door.port.clients.fetch_add(1, Relaxed) + 1);
-        let parser = Parser::new(door.commands.cache.limits.max_value);
-        Self { door, parser, args: Args::default(), connection, queue: None, watched: None }
+    pub fn new(door: &'a RedisDoor, client: Arc<Client>) -> Self {
+        Self {
+            door,
+            parser: Parser::new(door.commands.cache.limits.max_value),
+            args: Args::default(),
+            connection: Connection::new(door, client),
+            queue: None,
+            watched: None,
+            answered: Answered::default(),
+        }
     }
 
+    /// Checks that the request which has been read is a call of `command` that this client may make.
     #[inline(always)]
-    fn sort(&mut self, held: Option<Reservation>) -> Result<Request, Refusal> {
-        let (limits, args) = (&self.door.commands.cache.limits, &mut self.args);
-        let kind = recognise(args)?;
+    fn admit(&mut self, command: Option<&Command>) -> Result<Kind, Refusal> {
+        let command = command.ok_or_else(|| unserved::command(&self.args.words))?;
+        let kind = command.begin(&mut self.args)?;
         let is_open_to_all =
             matches!(kind, Kind::SignIn(_) | Kind::Control(Control::Quit | Control::Reset));
         if self.connection.rights == Rights::None && !is_open_to_all {
             return Err(not_signed_in());
         }
+        Ok(kind)
+    }
+
+    #[inline(always)]
+    fn sort(&mut self, kind: Kind, held: Option<Reservation>) -> Result<Request, Refusal> {
+        let (limits, args) = (&self.door.commands.cache.limits, &mut self.args);
         if let Some(queue) = &mut self.queue
             && !matches!(kind, Kind::Control(control) if control != Control::Unwatch)
         {
@@ -210,7 +235,7 @@ impl<'a> Session<'a> {
             (Control::Discard | Control::Unwatch, _) => (self.queue, self.watched) = (None, None),
             (Control::Reset, _) => {
                 (self.queue, self.watched) = (None, None);
-                self.connection = Connection::new(self.door, self.connection.id);
+                self.connection = Connection::new(self.door, self.connection.client.clone());
                 return Ok(Reply::status("RESET"));
             }
             (Control::Quit, _) => {}
@@ -266,17 +291,25 @@ impl<'a> Session<'a> {
         let replies = plan.run(watched.unwrap_or_default(), held).await?;
         let Some(replies) = replies else { return Ok(Reply::NullArray) };
         self.connection = connection;
+        for reply in &replies {
+            if let Reply::Error(refusal) = reply {
+                self.answered.note_error(self.door, &self.connection, refusal);
+            }
+        }
         Ok(Reply::Array(replies))
     }
 
     #[inline]
     fn reply(&self, answer: Answer, operation: Operation, output: &mut Output) -> Finished {
         let reply = Reply::from(answer);
-        reply.write(self.connection.resp, output);
+        reply.write(self.connection.resp(), output);
         Finished::counted(
             operation,
             match reply {
-                Reply::Error(refusal) => refusal.ending,
+                Reply::Error(refusal) => {
+                    self.answered.note_failure(self.door, &self.connection, &refusal);
+                    refusal.ending
+                }
                 Reply::Null if operation == Operation::Set => Ending::Conflict,
                 Reply::Null if operation != Operation::Batch => Ending::Miss,
                 Reply::NullArray => Ending::Conflict,
@@ -296,7 +329,7 @@ impl Queue {
     fn push(&mut self, mut call: Call) -> Result<(), Refusal> {
         let Some(calls) = &mut self.calls else { return Ok(()) };
         let words = call.args.rest().iter().map(|word| WORD_BYTES + (word.len() as u64).min(SMALL));
-        let is_a_description = matches!(call.args.name, "command" | "info" | "config");
+        let is_a_description = matches!(call.args.name, "command" | "info" | "config" | "slowlog");
         self.held.grow_by(
             words.sum::<u64>()
                 + if is_a_description { QUEUED_DESCRIPTION_BYTES } else { QUEUED_BYTES },
@@ -308,11 +341,11 @@ impl Queue {
 }
 
 impl Starter for Session<'_> {
-    type Request = Request;
-    type Pending = Pending;
+    type Request = Labelled<Request>;
+    type Pending = Labelled<Pending>;
 
     #[inline]
-    fn claim(&self, request: &Request, claims: &mut Claims) {
+    fn claim(&self, Labelled { task: request, .. }: &Self::Request, claims: &mut Claims) {
         match request {
             Request::Alone(..) | Request::Broken(_) => return claims.everything(),
             Request::Script(..) if request.steps().is_empty() => return claims.everything(),
@@ -323,17 +356,17 @@ impl Starter for Session<'_> {
         }
     }
 
-    fn can_follow(&self, request: &Request, earlier: &Pending) -> bool {
-        match (request.steps(), earlier.only_step(), self.connection.group(self.door)) {
+    fn can_follow(&self, request: &Self::Request, earlier: &Self::Pending) -> bool {
+        match (request.task.steps(), earlier.task.only_step(), self.connection.group(self.door)) {
             ([next], Some(earlier), Ok(group)) => earlier.running.can_lead(&group, &next.request),
             _ => false,
         }
     }
 
     #[inline]
-    fn start(&mut self, request: Request, earlier: Option<&Pending>) -> Pending {
-        let (commands, earlier) = (&self.door.commands, earlier.and_then(Pending::only_step));
-        match (request, self.connection.group(self.door)) {
+    fn start(&mut self, request: Self::Request, earlier: Option<&Self::Pending>) -> Self::Pending {
+        let (commands, earlier) = (&self.door.commands, earlier.and_then(|it| it.task.only_step()));
+        let task = match (request.task, self.connection.group(self.door)) {
             (Request::OnKey(step, operation, held), Ok(group)) => {
                 Pending::OnKey(step.start(commands, &group, earlier), operation, held)
             }
@@ -352,40 +385,52 @@ impl Starter for Session<'_> {
             (Request::Alone(call, held), _) => Pending::Alone(call, held),
             (Request::Answered(answer), _) => Pending::Answered(answer),
             (Request::Broken(refusal), _) => Pending::Broken(refusal),
-        }
+        };
+        Labelled { task, label: request.label }
     }
 }
 
 impl Conversation for Session<'_> {
     #[inline]
-    fn parse(&mut self, input: &mut Input) -> Option<Request> {
-        let request = match self.parser.parse(
-            input,
-            &mut self.args.words,
-            self.connection.rights > Rights::None,
-        )? {
-            Parsed::Request(held) => self.sort(held),
+    fn parse(&mut self, input: &mut Input) -> Option<Self::Request> {
+        let is_signed_in = self.connection.rights > Rights::None;
+        let held = match self.parser.parse(input, &mut self.args.words, is_signed_in)? {
+            Parsed::Request(held) => Ok(held),
             Parsed::Refused(refusal) => Err(refusal),
-            Parsed::Broken(refusal) => Ok(Request::Broken(refusal)),
+            Parsed::Broken(refusal) => {
+                self.args.end();
+                return Some(Labelled { task: Request::Broken(refusal), label: Label::default() });
+            }
         };
+        let command = self.args.words.first().and_then(|name| table::find(name));
+        let id = command.and_then(|command| CommandId::of(command, &self.args.words));
+        // A client that has not signed in gets no say in the labels of a metric.
+        if id.is_none() && is_signed_in {
+            let (client, refused) = (&self.connection.client, &self.door.port.records.refused);
+            unserved::count(&self.args.words, command.is_some(), client, refused);
+        }
+        let admitted = held.and_then(|held| Ok((self.admit(command)?, held)));
+        let label = Label { command: id, is_rejected: admitted.is_err() };
+        let request = admitted.and_then(|(kind, held)| self.sort(kind, held));
         if let Err(refusal) = &request {
             self.note_refusal(refusal);
         }
         self.args.end();
-        Some(request.unwrap_or_else(|refusal| {
+        let task = request.unwrap_or_else(|refusal| {
             if let Some(queue) = &mut self.queue {
                 *queue = Queue { calls: None, held: input.budget().charge(0) };
             }
             Request::Answered(Err(refusal))
-        }))
+        });
+        Some(Labelled { task, label })
     }
 
     fn is_in_a_request(&self) -> bool {
         self.parser.is_in_a_request()
     }
 
-    fn poll_ready(pending: &mut Pending, cx: &mut Context) -> Poll<()> {
-        let first = match pending {
+    fn poll_ready(pending: &mut Self::Pending, cx: &mut Context) -> Poll<()> {
+        let first = match &mut pending.task {
             Pending::OnKey(step, ..) => Some(step),
             Pending::OnKeys(_, steps, _) => steps.first_mut(),
             Pending::Script(_, step, _) => step.as_mut(),
@@ -395,22 +440,32 @@ impl Conversation for Session<'_> {
     }
 
     #[inline]
-    async fn finish(&mut self, pending: Pending, output: &mut Output) -> Finished {
+    async fn finish(&mut self, pending: Self::Pending, output: &mut Output) -> Finished {
         let commands = &self.door.commands;
-        match pending {
-            Pending::OnKey(step, operation, _held) => {
-                self.reply(step.finish(commands).await, operation, output)
+        self.answered.begin(pending.label);
+        match pending.task {
+            Pending::OnKey(mut step, operation, _held) => {
+                let answer = step.finish(commands).await;
+                self.answered.key = Some(step.key);
+                self.reply(answer, operation, output)
             }
             Pending::OnKeys(keys, steps, _held) => {
                 let mut answers = Vec::with_capacity(steps.len());
-                for step in steps {
-                    answers.push(step.finish(commands).await);
+                self.answered.other_keys = steps.len().saturating_sub(1);
+                for mut step in steps {
+                    let (answer, has_waited) = noting_wait(pin!(step.finish(commands))).await;
+                    if has_waited || answers.is_empty() {
+                        self.answered.key = Some(step.key);
+                    }
+                    answers.push(answer);
                 }
                 self.reply(keys.combine(answers, &commands.cache.limits), keys.counts_as(), output)
             }
             Pending::Script(script, step, held) => {
+                self.answered.key = script.keys.first().cloned();
+                self.answered.other_keys = script.keys.len().saturating_sub(1);
                 let answer = match step {
-                    Some(step) => step.finish(commands).await,
+                    Some(mut step) => step.finish(commands).await,
                     None => Err(Invocation::strays()),
                 };
                 if !answer.as_ref().is_err_and(|refusal| *refusal == Invocation::strays()) {
@@ -431,7 +486,9 @@ impl Conversation for Session<'_> {
                 let mut held = held.unwrap_or_else(|| commands.cache.limits.budget.charge(0));
                 let group = self.connection.group(self.door).ok();
                 let at_risk = group.filter(|it| it.is_protected() && indexes::may_add(call.kind));
+                self.answered.key = call.first_key();
                 let answer = Box::pin(self.run_alone(*call, &mut held)).await;
+                self.connection.publish();
                 if let Some(group) = at_risk
                     && let Some(refusal) = indexes::own_refusal_in(&answer)
                 {
@@ -446,9 +503,23 @@ impl Conversation for Session<'_> {
         }
     }
 
+    #[inline]
+    fn slow_after(&self) -> Option<Duration> {
+        Some(self.door.port.records.slow.limit)
+    }
+
+    fn note_slow(&mut self, timing: Timing) {
+        self.answered.note_slow(self.door, &self.connection, timing);
+    }
+
+    #[inline]
+    fn end_round(&mut self, _counted: usize, timing: Timing) {
+        self.answered.end_round(self.door, &self.connection, timing);
+    }
+
     fn turn_away(&mut self, _: &Error, _: &Input, output: &mut Output) {
         // Clients know just this text. The log says which limit it is.
         let refusal = Refusal::new("max number of clients reached");
-        Reply::Error(refusal).write(self.connection.resp, output);
+        Reply::Error(refusal).write(self.connection.resp(), output);
     }
 }

@@ -12,7 +12,9 @@ use super::reply::{Answer, Refusal};
 use super::several::OnKeys;
 use super::step::Unit::{Milliseconds, Seconds};
 use super::step::{Read, SetIf, SetReply, Step};
-use super::unserved;
+use super::{clients, unserved};
+use bytes::Bytes;
+use ringcache_common::key::Key;
 use ringcache_common::link::EntryKind::{Hash, Set, SortedSet};
 use std::sync::LazyLock;
 
@@ -198,7 +200,7 @@ pub static COMMANDS: &[Command] = &[
     command("hello", -1, Kind::SignIn(connection::hello)),
     command("auth", -2, Kind::SignIn(connection::auth)),
     command("select", 2, Kind::Local(connection::select)),
-    command("client", -2, Kind::Local(connection::client)),
+    command("client", -2, Kind::Local(clients::client)),
     command("command", -1, Kind::Catalogue),
     command("reset", 1, Kind::Control(Control::Reset)),
     command("quit", -1, Kind::Control(Control::Quit)),
@@ -211,7 +213,108 @@ pub static COMMANDS: &[Command] = &[
     command("info", -1, Kind::Database(OnDatabase::Info)),
     command("config", -2, Kind::Database(OnDatabase::Config)),
     command("memory", -2, Kind::Database(OnDatabase::Memory)),
+    command("slowlog", -2, Kind::Database(OnDatabase::SlowLog)),
 ];
+
+/// The subcommands that are served. As in Redis, each is counted apart.
+static SUBCOMMANDS: &[&str] = &[
+    "client|getname",
+    "client|id",
+    "client|info",
+    "client|kill",
+    "client|list",
+    "client|setinfo",
+    "client|setname",
+    "command|count",
+    "command|docs",
+    "command|info",
+    "command|list",
+    "config|get",
+    "function|flush",
+    "memory|usage",
+    "script|exists",
+    "script|flush",
+    "script|kill",
+    "script|load",
+    "slowlog|get",
+    "slowlog|len",
+    "slowlog|reset",
+];
+
+/// A position in [`COMMANDS`], or past its end in [`SUBCOMMANDS`].
+#[derive(Clone, Copy)]
+pub struct CommandId(u16);
+
+impl CommandId {
+    pub fn all() -> impl Iterator<Item = Self> {
+        (0..(COMMANDS.len() + SUBCOMMANDS.len()) as u16).map(Self)
+    }
+
+    /// That of a call of `command` with these `words`, or `None` if its subcommand is not served.
+    #[inline]
+    pub fn of(command: &Command, words: &[Bytes]) -> Option<Self> {
+        let may_have_subcommands =
+            matches!(command.kind, Kind::Local(_) | Kind::Catalogue | Kind::Database(_));
+        let at = match words {
+            [_, second, ..] if may_have_subcommands && command.subcommands().next().is_some() => {
+                let is_called =
+                    |&(_, name): &(_, &str)| second.eq_ignore_ascii_case(name.as_bytes());
+                COMMANDS.len() + command.subcommands().find(is_called)?.0
+            }
+            _ => COMMANDS.element_offset(command)?,
+        };
+        Some(Self(at as u16))
+    }
+
+    #[inline]
+    pub fn index(self) -> usize {
+        self.0.into()
+    }
+
+    #[inline]
+    pub fn name(self) -> &'static str {
+        match COMMANDS.get(self.index()) {
+            Some(command) => command.name,
+            None => SUBCOMMANDS[self.index() - COMMANDS.len()],
+        }
+    }
+
+    pub fn only_reads(self) -> bool {
+        COMMANDS.get(self.index()).is_some_and(|command| matches!(command.kind, Kind::Reads(_)))
+    }
+}
+
+impl Command {
+    /// The position in [`SUBCOMMANDS`] and the name of each of its subcommands.
+    fn subcommands(&self) -> impl Iterator<Item = (usize, &'static str)> {
+        let own = |(at, name): (_, &&'static str)| {
+            Some((at, name.strip_prefix(self.name)?.strip_prefix('|')?))
+        };
+        SUBCOMMANDS.iter().enumerate().filter_map(own)
+    }
+
+    /// Checks the number of the words of `args`, and readies it for reading the rest.
+    #[inline]
+    pub fn begin(&self, args: &mut Args) -> Result<Kind, Refusal> {
+        let (count, least) = (args.words.len(), usize::from(self.arity.unsigned_abs()));
+        if count < least || count > least && self.arity > 0 {
+            return Err(wrong_count(self.name));
+        }
+        args.begin(self.name);
+        Ok(match self.kind {
+            Kind::Writes(OnKeys::SetIfAllAbsent) if args.rest().len() > 2 => {
+                Kind::Across(AcrossKeys::SetIfAllAbsent)
+            }
+            // It must wait for its turn in a transaction, which may never come.
+            Kind::Local(_)
+                if self.name == "client" && args.rest()[0].eq_ignore_ascii_case(b"kill") =>
+            {
+                Kind::Database(OnDatabase::KillClients)
+            }
+            kind => kind,
+        })
+    }
+}
 
 #[inline]
 pub fn find(name: &[u8]) -> Option<&'static Command> {
@@ -234,27 +337,19 @@ pub struct Call {
 
 impl Call {
     pub fn new(words: Words) -> Result<Self, Refusal> {
+        let command = words.first().and_then(|name| find(name));
+        let command = command.ok_or_else(|| unserved::command(&words))?;
         let mut args = Args::default();
         args.words = words;
-        Ok(Self { kind: recognise(&mut args)?, args })
+        Ok(Self { kind: command.begin(&mut args)?, args })
     }
-}
 
-/// Checks the name and the number of the words of `args`, and readies it for reading the rest.
-#[inline]
-pub fn recognise(args: &mut Args) -> Result<Kind, Refusal> {
-    let words = &args.words;
-    let command =
-        words.first().and_then(|name| find(name)).ok_or_else(|| unserved::command(words))?;
-    let least = usize::from(command.arity.unsigned_abs());
-    if words.len() < least || words.len() > least && command.arity > 0 {
-        return Err(wrong_count(command.name));
+    /// The key that its arguments begin with, if they do.
+    pub fn first_key(&self) -> Option<Key> {
+        let begins_with_a_key = matches!(
+            self.kind,
+            Kind::Reads(_) | Kind::Writes(_) | Kind::Across(_) | Kind::Control(Control::Watch)
+        );
+        Key::new(self.args.rest().first().filter(|_| begins_with_a_key)?.clone()).ok()
     }
-    args.begin(command.name);
-    Ok(match command.kind {
-        Kind::Writes(OnKeys::SetIfAllAbsent) if args.rest().len() > 2 => {
-            Kind::Across(AcrossKeys::SetIfAllAbsent)
-        }
-        kind => kind,
-    })
 }

@@ -4,7 +4,9 @@
 //! and expect `ERR` then. So those are left out here, and are refused as unknown.
 
 use super::reply::Refusal;
+use crate::doors::records::RefusedCommands;
 use bytes::Bytes;
+use ringcache_common::program::clients::Client;
 use ringcache_common::text::printable;
 
 /// The commands of Redis for lists, streams, publishing and its other types.
@@ -21,7 +23,7 @@ const OTHERS: &str = "\
     acl bgrewriteaof bgsave bitcount bitfield bitfield_ro bitop bitpos debug dump \
     failover fcall fcall_ro getbit lastsave latency lcs lolwut migrate monitor move \
     object pfdebug pfselftest psync randomkey replconf replicaof restore \
-    restore-asking role save setbit shutdown slaveof slowlog substr swapdb sync wait \
+    restore-asking role save setbit shutdown slaveof substr swapdb sync wait \
     sort sort_ro sintercard bzmpop bzpopmax bzpopmin \
     zdiff zdiffstore zinter zintercard zlexcount zmpop zrandmember zrangebylex \
     zrangestore zremrangebylex zrevrangebylex zunion";
@@ -30,7 +32,7 @@ const SUBCOMMANDS: &str = "\
     command|getkeys command|getkeysandflags command|help function|delete function|dump \
     function|help function|kill function|list function|load function|restore function|stats \
     memory|doctor memory|help memory|malloc-stats memory|purge memory|stats script|debug \
-    script|help";
+    script|help slowlog|help";
 
 fn is_among(names: &str, name: &str) -> bool {
     names.split(' ').any(|other| other.eq_ignore_ascii_case(name))
@@ -55,5 +57,15 @@ pub fn subcommand(command: &str, subcommand: &str) -> Refusal {
     match is_among(SUBCOMMANDS, &format!("{command}|{subcommand}")) {
         true => Refusal::unsupported(format!("'{subcommand}' of '{command}' is not served")),
         false => Refusal::new(format!("unknown subcommand '{subcommand}' of '{command}'")),
+    }
+}
+
+/// Counts a request that is no command here, or whose subcommand is not served.
+pub fn count(words: &[Bytes], is_a_subcommand: bool, client: &Client, refused: &RefusedCommands) {
+    let parts = words.iter().take(if is_a_subcommand { 2 } else { 1 }).map(printable);
+    let name = Vec::from_iter(parts).join("|").to_ascii_lowercase();
+    match [OF_OTHER_TYPES, OTHERS, SUBCOMMANDS].iter().any(|names| is_among(names, &name)) {
+        true => refused.add_known(&name, client, "it is not served"),
+        false => refused.add_unknown(name.as_bytes(), client),
     }
 }

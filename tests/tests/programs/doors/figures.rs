@@ -1,15 +1,8 @@
 //! What exporters and other tools read from the Redis and memcached ports.
 
-use super::{assert_has, cluster};
+use super::{assert_has, cluster, figure};
 use crate::setup::number;
 use std::collections::{BTreeMap, BTreeSet};
-
-/// The number that follows `name`.
-#[track_caller]
-fn figure(text: &str, name: &str) -> u64 {
-    let rest = text.split_once(name).unwrap_or_else(|| panic!("no {name} in {text}")).1;
-    rest.split(|c: char| !c.is_ascii_digit()).next().unwrap().parse().unwrap()
-}
 
 #[test]
 fn info_counts_connections_and_the_keys_that_expire() {
@@ -83,7 +76,7 @@ fn stats_counts_each_kind_of_command_as_memcached_does() {
         delete_hits 1, delete_misses 2, total_connections 2";
     expected.split(", ").for_each(|line| assert_has(&stats, &format!("STAT {line}·")));
     // A `·` takes two bytes, as does the end of a line.
-    let sent = format!("set k 0 0 1·1·gets k·mn·{commands}mn·").len();
+    let sent = format!("set k 0 0 1·1·gets k·mn·{commands}mn·stats·mn·").len();
     assert_eq!(figure(&stats, "bytes_read ") as usize, sent);
 }
 

@@ -147,6 +147,12 @@ impl Window {
         self.slots[slot].flying.iter().filter(|waiter| !waiter.is_riding_along).map(Waiter::op)
     }
 
+    /// For each read that a slot's batch does not send, the position of the equal read that it does.
+    pub fn shared_reads(&self, slot: usize) -> impl Iterator<Item = usize> {
+        let riders = self.slots[slot].flying.iter().filter(|waiter| waiter.is_riding_along);
+        riders.map(|waiter| waiter.position)
+    }
+
     /// Notes whether a slot's batch may have run. Returns what was noted before.
     pub fn set_may_have_run(&mut self, slot: usize, may_have_run: bool) -> bool {
         std::mem::replace(&mut self.slots[slot].may_have_run, may_have_run)

@@ -17,7 +17,7 @@ mod form;
 pub mod hashes;
 mod list;
 mod sampling;
-mod scores;
+pub mod scores;
 pub mod sets;
 pub mod sorted_sets;
 mod sums;

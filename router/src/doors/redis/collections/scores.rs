@@ -49,6 +49,11 @@ pub fn parse(word: &[u8]) -> Result<f64, Refusal> {
     score.ok_or_else(|| Refusal::new("value is not a valid float"))
 }
 
+/// The value of a member whose score another server has given as this text.
+pub fn value_of_score(text: &[u8]) -> Option<SmallVec<[u8; 8]>> {
+    number(text).map(encode)
+}
+
 /// Reads the two ends of a range, such as `(1` and `+inf`. Returns the lowest value that is in the
 /// range, and the lowest that is above it.
 pub fn range(min: &[u8], max: &[u8]) -> Result<[Bytes; 2], Refusal> {

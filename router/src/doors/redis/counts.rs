@@ -1,0 +1,113 @@
+//! The counts behind `INFO commandstats` and `INFO errorstats`.
+
+use super::table::CommandId;
+use parking_lot::Mutex;
+use std::collections::BTreeMap;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+
+/// A script can make up any code, so only this many are listed, as in Redis.
+const MAX_ERROR_CODES: usize = 128;
+const MAX_CODE_BYTES: usize = 32;
+
+/// A count that only one thread adds to, and that therefore needs no atomic addition.
+#[derive(Default)]
+pub struct Count(AtomicU64);
+
+impl Count {
+    #[inline]
+    pub fn add(&self, amount: u64) {
+        self.0.store(self.get() + amount, Relaxed);
+    }
+
+    fn get(&self) -> u64 {
+        self.0.load(Relaxed)
+    }
+}
+
+/// One thread's counts of one command.
+#[derive(Default)]
+pub struct CommandCounts {
+    /// The calls that have run, whether or not they failed.
+    pub calls: Count,
+    pub nanoseconds: Count,
+    /// The calls that were turned down before they could run.
+    pub rejected: Count,
+    pub failed: Count,
+}
+
+/// One thread's counts of each command.
+pub struct ThreadCounts(Box<[CommandCounts]>);
+
+impl ThreadCounts {
+    #[inline]
+    pub fn of(&self, command: CommandId) -> &CommandCounts {
+        &self.0[command.index()]
+    }
+}
+
+#[derive(Default)]
+struct Errors {
+    total: u64,
+    by_code: BTreeMap<String, u64>,
+}
+
+/// The counts of all threads.
+#[derive(Default)]
+pub struct Counts {
+    threads: Mutex<Vec<Arc<ThreadCounts>>>,
+    errors: Mutex<Errors>,
+}
+
+impl Counts {
+    pub fn for_a_new_thread(&self) -> Arc<ThreadCounts> {
+        let counts = ThreadCounts(CommandId::all().map(|_| CommandCounts::default()).collect());
+        self.threads.lock().push_mut(Arc::new(counts)).clone()
+    }
+
+    /// Counts an error reply under its first word, or as `ERR` if that word is no code.
+    pub fn add_error(&self, text: &str) {
+        let is_a_code = |word: &&str| {
+            (1..=MAX_CODE_BYTES).contains(&word.len())
+                && word.bytes().all(|byte| byte.is_ascii_alphanumeric() || byte == b'_')
+        };
+        let code = text.split(' ').next().filter(is_a_code).unwrap_or("ERR");
+        let errors = &mut *self.errors.lock();
+        errors.total += 1;
+        if let Some(count) = errors.by_code.get_mut(code) {
+            *count += 1;
+        } else if errors.by_code.len() < MAX_ERROR_CODES {
+            errors.by_code.insert(code.into(), 1);
+        }
+    }
+
+    pub fn error_replies(&self) -> u64 {
+        self.errors.lock().total
+    }
+
+    /// The lines of `INFO errorstats`.
+    pub fn error_lines(&self) -> Vec<String> {
+        let line = |(code, count)| format!("errorstat_{code}:count={count}");
+        self.errors.lock().by_code.iter().map(line).collect()
+    }
+
+    /// The lines of `INFO commandstats`.
+    pub fn command_lines(&self) -> Vec<String> {
+        let threads = self.threads.lock();
+        let line = |command: CommandId| {
+            let sum = |count: fn(&CommandCounts) -> &Count| {
+                threads.iter().map(|thread| count(thread.of(command)).get()).sum::<u64>()
+            };
+            let (calls, micros) = (sum(|it| &it.calls), sum(|it| &it.nanoseconds) / 1000);
+            let (rejected, failed) = (sum(|it| &it.rejected), sum(|it| &it.failed));
+            let (name, mean) = (command.name(), micros as f64 / calls.max(1) as f64);
+            (calls + rejected > 0).then(|| {
+                format!(
+                    "cmdstat_{name}:calls={calls},usec={micros},usec_per_call={mean:.2},\
+                    rejected_calls={rejected},failed_calls={failed}"
+                )
+            })
+        };
+        CommandId::all().filter_map(line).collect()
+    }
+}
