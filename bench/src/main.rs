@@ -11,6 +11,7 @@ mod library;
 mod load;
 mod memory;
 mod moving;
+mod on_call;
 mod outages;
 mod race;
 mod relay;
@@ -33,7 +34,7 @@ static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 #[derive(Parser)]
 #[command(name = "bench/run.sh")]
 enum Benchmark {
-    /// Race webdis, nginx and twemproxy (Debian: wrk webdis redis-server nginx-light memcached nutcracker)
+    /// Race webdis, nginx and twemproxy, and predixy and memcached's proxy if they are on the path (Debian: wrk webdis redis-server nginx-light memcached nutcracker)
     Race(race::Options),
     /// Race twemproxy with the servers a round trip away (Debian: redis-server memcached nutcracker etcd-server)
     Distance(distance::Options),
@@ -59,6 +60,8 @@ enum Benchmark {
     Moving,
     /// The time to save 1 GiB to a state file and to load it, beside Redis (Debian: redis-server)
     Restart,
+    /// The time to import a million keys, and to sample ten million (Debian: redis-server)
+    OnCall,
     /// How long failures and recoveries take (Debian: etcd-server)
     Failover,
     /// Memory and open files under mixed load with faults
@@ -95,6 +98,7 @@ fn main() -> ExitCode {
         Benchmark::Store => store::run(),
         Benchmark::Library => library::run(),
         Benchmark::Moving => moving::run(),
+        Benchmark::OnCall => on_call::run(),
         Benchmark::Restart => restart::run(),
         Benchmark::Failover => failover::run(),
         Benchmark::Soak { minutes } => soak::run(minutes),

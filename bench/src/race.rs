@@ -44,7 +44,7 @@ const fn members(verb: OnMembers, size: usize, connections: usize) -> Race {
     Race::Wire(WireLoad::on_members(verb, size, connections), 3)
 }
 
-const RACES: [(&str, Race); 16] = [
+const RACES: [(&str, Race); 17] = [
     ("HTTP reads, 1 connection", Race::Http(Load { connections: 1, ..READS }, 100)),
     ("HTTP reads", Race::Http(READS, 100)),
     ("HTTP writes", Race::Http(WRITES, 100)),
@@ -61,6 +61,7 @@ const RACES: [(&str, Race); 16] = [
     ),
     ("Redis HGETALL", members(OnMembers::HashGetAll, 10, 64)),
     ("Redis HMGET", members(OnMembers::HashGetThree, 10, 64)),
+    ("memcached get, 1 connection", wire(Verb::MemcachedGet, 1, 1)),
     ("memcached get", wire(Verb::MemcachedGet, 64, 1)),
     ("memcached set", wire(Verb::MemcachedSet, 64, 1)),
     ("memcached get of 100 keys", wire(Verb::MemcachedGet, 64, 100)),
@@ -105,9 +106,16 @@ impl Race {
                 vec![Stack::webdis(size), Stack::nginx(size), Stack::constant(size)]
             }
             Self::Wire(load, nodes) if load.verb.door() == "redis" => {
-                vec![Stack::twemproxy_before_redis(nodes), Stack::bare_redis()]
+                let twemproxy = Some(Stack::twemproxy_before_redis(nodes));
+                [twemproxy, Stack::predixy(nodes), Some(Stack::bare_redis())]
+                    .into_iter()
+                    .flatten()
+                    .collect()
             }
-            Self::Wire(_, nodes) => vec![Stack::twemproxy_before_memcached(nodes)],
+            Self::Wire(_, nodes) => {
+                let twemproxy = Some(Stack::twemproxy_before_memcached(nodes));
+                [twemproxy, Stack::memcached_proxy(nodes)].into_iter().flatten().collect()
+            }
         }
     }
 

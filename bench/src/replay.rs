@@ -3,8 +3,10 @@
 use crate::store::{self, START, node};
 use crate::{heading, servers};
 use ringcache_common::key::{Key, escape};
-use ringcache_common::link::{Action, Op, Outcome};
+use ringcache_common::link::{Action, Control, Message, Op, Outcome, Route, Status};
 use ringcache_common::units::{format_size, parse_size};
+use ringcache_node::Node;
+use ringcache_tests::{Client, Program};
 use std::collections::HashMap;
 use std::io::{BufRead, BufReader, Read};
 use std::path::PathBuf;
@@ -29,41 +31,57 @@ pub struct Options {
     threads: Option<u16>,
 }
 
-/// Reads a key, and returns whether it was a hit. On a miss it stores this many bytes.
-type Access = Box<dyn FnMut(&Key, usize) -> bool>;
+/// A node in this process, or a real one with a connection for each of its threads.
+enum Cache {
+    Here(Box<Node>),
+    OverHttp { _node: Program, clients: Vec<Client> },
+}
 
 fn set(key: &Key, size: usize) -> Op {
     store::op(key.clone(), store::set(vec![0; size].into()))
 }
 
-fn cache(capacity: u64, threads: Option<u16>) -> Access {
-    let Some(threads) = threads else {
-        let node = node(capacity);
-        return Box::new(move |key, size| {
-            let outcome = node.run_direct(store::op(key.clone(), Action::GET), START);
-            let is_hit = matches!(outcome, Outcome::Found(_));
-            if !is_hit {
-                node.run_direct(set(key, size), START);
+impl Cache {
+    fn new(capacity: u64, threads: Option<u16>) -> Self {
+        let Some(threads) = threads else { return Self::Here(node(capacity).into()) };
+        let flags = format!("--capacity {capacity} --threads {threads} --max-value 1GiB");
+        let node = servers::ours("0,1", "node", &flags);
+        Self::OverHttp { clients: (0..threads).map(|_| node.client()).collect(), _node: node }
+    }
+
+    /// Reads a key, and returns whether it was a hit. On a miss it stores `size` bytes.
+    fn access(&mut self, key: &Key, size: usize) -> bool {
+        match self {
+            Self::Here(node) => {
+                let outcome = node.run_direct(store::op(key.clone(), Action::GET), START);
+                let is_hit = matches!(outcome, Outcome::Found(_));
+                if !is_hit {
+                    node.run_direct(set(key, size), START);
+                }
+                is_hit
             }
-            is_hit
-        });
-    };
-    let node = servers::ours(
-        "0,1",
-        "node",
-        &format!("--capacity {capacity} --threads {threads} --max-value 1GiB"),
-    );
-    let mut clients: Vec<_> = (0..threads).map(|_| node.client()).collect();
-    Box::new(move |key, size| {
-        let (_running, path) = (&node, format!("/cache/{}", escape(key.as_bytes())));
-        // Each connection is served by another thread.
-        clients.rotate_left(1);
-        let is_hit = clients[0].get(&path).status == 200;
-        if !is_hit {
-            clients[0].post(&path, vec![0; size]);
+            Self::OverHttp { clients, .. } => {
+                let path = format!("/cache/{}", escape(key.as_bytes()));
+                // Each connection is served by another thread.
+                clients.rotate_left(1);
+                let is_hit = clients[0].get(&path).status == 200;
+                if !is_hit {
+                    clients[0].post(&path, vec![0; size]);
+                }
+                is_hit
+            }
         }
-        is_hit
-    })
+    }
+
+    /// The hit rates that a node in this process estimates for half, twice and four times its capacity.
+    fn estimates(&self) -> Option<String> {
+        let Self::Here(node) = self else { return None };
+        let question = Control { wants_stats: true, ..Control::default() }.encode();
+        let answer = node.handle(Route::Control, &question.into(), START).ok()?;
+        let sizing = Status::decode(&answer.into()).ok()?.sizing?;
+        let rates = sizing.hit_rates().into_iter().filter(|&(multiple, _)| multiple != 1.0);
+        Some(Vec::from_iter(rates.map(|(_, rate)| format!("{:.2}%", 100.0 * rate))).join(", "))
+    }
 }
 
 /// A line's key, and its size if it has one.
@@ -103,7 +121,7 @@ pub fn run(options: &Options) -> Result<(), String> {
     });
     let sizes = options.capacity.iter().map(|&bytes| (format_size(bytes), bytes)).chain(counted);
     let mut caches: Vec<_> =
-        sizes.map(|(name, bytes)| (name, cache(bytes, options.threads), 0u64)).collect();
+        sizes.map(|(name, bytes)| (name, Cache::new(bytes, options.threads), 0u64)).collect();
 
     let mut requests = 0u64;
     for (number, line) in (1u64..).zip(BufReader::new(source).split(b'\n')) {
@@ -119,19 +137,23 @@ pub fn run(options: &Options) -> Result<(), String> {
             (key, size) = (numbered(*numbers.entry(key).or_insert(next)), Some(0));
         }
         requests += 1;
-        for (_, access, hits) in &mut caches {
-            *hits +=
-                u64::from(access(&key, size.unwrap_or(options.value_size.min(1 << 30) as usize)));
+        for (_, cache, hits) in &mut caches {
+            *hits += u64::from(
+                cache.access(&key, size.unwrap_or(options.value_size.min(1 << 30) as usize)),
+            );
         }
     }
     if requests == 0 {
         return Err(format!("{path} has no keys"));
     }
-    heading("cache | requests | hits | hit rate");
-    for (name, _, hits) in caches {
+    heading(
+        "cache | requests | hits | hit rate | estimated for half, twice and four times the size",
+    );
+    for (name, cache, hits) in caches {
         println!(
-            "| {name} | {requests} | {hits} | {:.2}% |",
-            100.0 * hits as f64 / requests as f64
+            "| {name} | {requests} | {hits} | {:.2}% | {} |",
+            100.0 * hits as f64 / requests as f64,
+            cache.estimates().unwrap_or_default()
         );
     }
     Ok(())
@@ -157,8 +179,9 @@ mod tests {
 
     #[test]
     fn a_miss_stores_the_key_and_evicts_the_least_recently_used() {
-        let mut access = cache(2 * 52, None);
-        let hits = ["a", "b", "a", "c", "a", "b"].map(|key| access(&Key::new(key).unwrap(), 0));
+        let mut cache = Cache::new(2 * 52, None);
+        let hits =
+            ["a", "b", "a", "c", "a", "b"].map(|key| cache.access(&Key::new(key).unwrap(), 0));
         assert_eq!(hits, [false, false, true, false, true, false]);
     }
 }

@@ -3,8 +3,10 @@
 use actix_web::{App, HttpResponse, HttpServer, web};
 use ringcache_tests::{Client, Program, eventually, free_address, own_ip};
 use std::ffi::OsStr;
+use std::fs::Permissions;
 use std::io::{BufRead, Write};
 use std::net::SocketAddr;
+use std::os::unix::fs::PermissionsExt;
 use std::path::{Path, PathBuf};
 use std::process::Command;
 use std::time::Duration;
@@ -228,6 +230,59 @@ impl Stack {
 
     pub fn twemproxy_before_redis(count: usize) -> Self {
         Self::twemproxy((0..count).map(|_| redis(&[])).collect(), "  redis: true\n")
+    }
+
+    /// `None` unless `predixy` is on the path.
+    pub fn predixy(count: usize) -> Option<Self> {
+        Command::new("predixy").arg("--version").output().ok()?;
+        let (mut processes, address) =
+            (Vec::from_iter((0..count).map(|_| redis(&[]))), free_address());
+        let group =
+            |(n, server): (usize, &Program)| format!("Group s{n} {{\n+ {}\n}}\n", server.address);
+        let config = format!(
+            "Bind {address}\nWorkerThreads 1\nStandaloneServerPool {{\nRefreshMethod fixed\n\
+            Hash crc16\nDistribution modula\nMasterReadPriority 60\n{}}}\n",
+            String::from_iter(processes.iter().enumerate().map(group))
+        );
+        let (front, files) = configured("predixy", "", &config, address);
+        processes.push(front);
+        Some(Self::new("predixy", processes, Some(files)))
+    }
+
+    /// `None` unless the `memcached` on the path was built with its proxy.
+    pub fn memcached_proxy(count: usize) -> Option<Self> {
+        let help = Command::new("memcached").arg("--help").output().ok()?.stdout;
+        if !String::from_utf8_lossy(&help).contains("proxy_config") {
+            return None;
+        }
+        let mut processes = Vec::from_iter((0..count).map(|_| memcached("-m 1024")));
+        let backend = |server: &Program| {
+            let address = server.address;
+            format!("mcp.backend('{address}', '{}', {}), ", address.ip(), address.port())
+        };
+        // Each worker talks to the servers itself, which is cheaper on one core than a thread for that.
+        let config = format!(
+            "function mcp_config_pools()
+                mcp.backend_use_iothread(false)
+                return mcp.pool({{ {} }})
+            end
+            function mcp_config_routes(pool)
+                local route = mcp.funcgen_new()
+                local servers = route:new_handle(pool)
+                route:ready({{ f = function(context)
+                    return function(request) return context:enqueue_and_wait(request, servers) end
+                end }})
+                mcp.attach(mcp.CMD_ANY_STORAGE, route)
+            end",
+            String::from_iter(processes.iter().map(backend))
+        );
+        let files = TempDir::new().unwrap();
+        let path = files.path().join("proxy.lua");
+        std::fs::write(&path, config).unwrap();
+        // memcached gives up root before it reads the file.
+        std::fs::set_permissions(&files, Permissions::from_mode(0o755)).unwrap();
+        processes.push(memcached(&format!("-o proxy_config={}", path.display())));
+        Some(Self::new("memcached's proxy", processes, Some(files)))
     }
 
     /// `settings` are lines for its pool.
