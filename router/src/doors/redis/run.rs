@@ -29,7 +29,6 @@ pub struct OnKey {
 
 /// The same, once it has begun.
 pub struct Started {
-    pub key: Key,
     pub running: Running<Edited>,
     form: Form,
 }
@@ -95,8 +94,7 @@ impl OnKey {
     #[inline(always)]
     pub fn start(self, commands: &Commands, group: &Rc<Group>, after: Option<&Started>) -> Started {
         let after = after.map(|earlier| &earlier.running);
-        let running = commands.start(group, self.key.clone(), self.request, after);
-        Started { key: self.key, running, form: self.form }
+        Started { running: commands.start(group, self.key, self.request, after), form: self.form }
     }
 }
 
@@ -104,7 +102,7 @@ impl Started {
     /// Nothing charges the answer from here on, so the caller must write it or charge it before it
     /// waits for anything else.
     #[inline]
-    pub fn finish(&mut self, commands: &Commands) -> impl Future<Output = Answer> {
+    pub fn finish(mut self, commands: &Commands) -> impl Future<Output = Answer> {
         poll_fn(move |cx| {
             commands
                 .poll_finish(&mut self.running, cx)

@@ -54,12 +54,6 @@ pub struct Session<'a> {
     answered: Answered,
 }
 
-/// A request before or after it has begun, with the command that it counts for.
-pub struct Labelled<Task> {
-    task: Task,
-    label: Label,
-}
-
 /// The keys that a connection watches, and their room in the budget.
 struct Watching {
     keys: Watched,
@@ -341,11 +335,11 @@ impl Queue {
 }
 
 impl Starter for Session<'_> {
-    type Request = Labelled<Request>;
-    type Pending = Labelled<Pending>;
+    type Request = Request;
+    type Pending = Pending;
 
     #[inline]
-    fn claim(&self, Labelled { task: request, .. }: &Self::Request, claims: &mut Claims) {
+    fn claim(&self, request: &Request, claims: &mut Claims) {
         match request {
             Request::Alone(..) | Request::Broken(_) => return claims.everything(),
             Request::Script(..) if request.steps().is_empty() => return claims.everything(),
@@ -356,21 +350,23 @@ impl Starter for Session<'_> {
         }
     }
 
-    fn can_follow(&self, request: &Self::Request, earlier: &Self::Pending) -> bool {
-        match (request.task.steps(), earlier.task.only_step(), self.connection.group(self.door)) {
+    fn can_follow(&self, request: &Request, earlier: &Pending) -> bool {
+        match (request.steps(), earlier.only_step(), self.connection.group(self.door)) {
             ([next], Some(earlier), Ok(group)) => earlier.running.can_lead(&group, &next.request),
             _ => false,
         }
     }
 
     #[inline]
-    fn start(&mut self, request: Self::Request, earlier: Option<&Self::Pending>) -> Self::Pending {
-        let (commands, earlier) = (&self.door.commands, earlier.and_then(|it| it.task.only_step()));
-        let task = match (request.task, self.connection.group(self.door)) {
+    fn start(&mut self, request: Request, earlier: Option<&Pending>) -> Pending {
+        let (commands, earlier) = (&self.door.commands, earlier.and_then(Pending::only_step));
+        match (request, self.connection.group(self.door)) {
             (Request::OnKey(step, operation, held), Ok(group)) => {
+                self.answered.note_started_step(&step.key);
                 Pending::OnKey(step.start(commands, &group, earlier), operation, held)
             }
             (Request::OnKeys(keys, steps, held), Ok(group)) => {
+                steps.iter().for_each(|step| self.answered.note_started_step(&step.key));
                 let started = steps.into_iter().map(|step| step.start(commands, &group, earlier));
                 Pending::OnKeys(keys, started.collect(), held)
             }
@@ -385,21 +381,21 @@ impl Starter for Session<'_> {
             (Request::Alone(call, held), _) => Pending::Alone(call, held),
             (Request::Answered(answer), _) => Pending::Answered(answer),
             (Request::Broken(refusal), _) => Pending::Broken(refusal),
-        };
-        Labelled { task, label: request.label }
+        }
     }
 }
 
 impl Conversation for Session<'_> {
     #[inline]
-    fn parse(&mut self, input: &mut Input) -> Option<Self::Request> {
+    fn parse(&mut self, input: &mut Input) -> Option<Request> {
         let is_signed_in = self.connection.rights > Rights::None;
         let held = match self.parser.parse(input, &mut self.args.words, is_signed_in)? {
             Parsed::Request(held) => Ok(held),
             Parsed::Refused(refusal) => Err(refusal),
             Parsed::Broken(refusal) => {
                 self.args.end();
-                return Some(Labelled { task: Request::Broken(refusal), label: Label::default() });
+                self.answered.note_read(Label::default());
+                return Some(Request::Broken(refusal));
             }
         };
         let command = self.args.words.first().and_then(|name| table::find(name));
@@ -410,27 +406,26 @@ impl Conversation for Session<'_> {
             unserved::count(&self.args.words, command.is_some(), client, refused);
         }
         let admitted = held.and_then(|held| Ok((self.admit(command)?, held)));
-        let label = Label { command: id, is_rejected: admitted.is_err() };
+        self.answered.note_read(Label { command: id, is_rejected: admitted.is_err() });
         let request = admitted.and_then(|(kind, held)| self.sort(kind, held));
         if let Err(refusal) = &request {
             self.note_refusal(refusal);
         }
         self.args.end();
-        let task = request.unwrap_or_else(|refusal| {
+        Some(request.unwrap_or_else(|refusal| {
             if let Some(queue) = &mut self.queue {
                 *queue = Queue { calls: None, held: input.budget().charge(0) };
             }
             Request::Answered(Err(refusal))
-        });
-        Some(Labelled { task, label })
+        }))
     }
 
     fn is_in_a_request(&self) -> bool {
         self.parser.is_in_a_request()
     }
 
-    fn poll_ready(pending: &mut Self::Pending, cx: &mut Context) -> Poll<()> {
-        let first = match &mut pending.task {
+    fn poll_ready(pending: &mut Pending, cx: &mut Context) -> Poll<()> {
+        let first = match pending {
             Pending::OnKey(step, ..) => Some(step),
             Pending::OnKeys(_, steps, _) => steps.first_mut(),
             Pending::Script(_, step, _) => step.as_mut(),
@@ -440,32 +435,32 @@ impl Conversation for Session<'_> {
     }
 
     #[inline]
-    async fn finish(&mut self, pending: Self::Pending, output: &mut Output) -> Finished {
+    async fn finish(&mut self, pending: Pending, output: &mut Output) -> Finished {
         let commands = &self.door.commands;
-        self.answered.begin(pending.label);
-        match pending.task {
-            Pending::OnKey(mut step, operation, _held) => {
-                let answer = step.finish(commands).await;
-                self.answered.key = Some(step.key);
-                self.reply(answer, operation, output)
+        self.answered.begin(match &pending {
+            Pending::OnKey(..) => 1,
+            Pending::OnKeys(_, steps, _) => steps.len(),
+            _ => 0,
+        });
+        match pending {
+            Pending::OnKey(step, operation, _held) => {
+                self.reply(step.finish(commands).await, operation, output)
             }
             Pending::OnKeys(keys, steps, _held) => {
                 let mut answers = Vec::with_capacity(steps.len());
-                self.answered.other_keys = steps.len().saturating_sub(1);
-                for mut step in steps {
+                for step in steps {
                     let (answer, has_waited) = noting_wait(pin!(step.finish(commands))).await;
-                    if has_waited || answers.is_empty() {
-                        self.answered.key = Some(step.key);
+                    if has_waited {
+                        self.answered.note_wait_for_step(answers.len());
                     }
                     answers.push(answer);
                 }
                 self.reply(keys.combine(answers, &commands.cache.limits), keys.counts_as(), output)
             }
             Pending::Script(script, step, held) => {
-                self.answered.key = script.keys.first().cloned();
-                self.answered.other_keys = script.keys.len().saturating_sub(1);
+                self.answered.note_named_keys(&script.keys);
                 let answer = match step {
-                    Some(mut step) => step.finish(commands).await,
+                    Some(step) => step.finish(commands).await,
                     None => Err(Invocation::strays()),
                 };
                 if !answer.as_ref().is_err_and(|refusal| *refusal == Invocation::strays()) {
@@ -486,7 +481,7 @@ impl Conversation for Session<'_> {
                 let mut held = held.unwrap_or_else(|| commands.cache.limits.budget.charge(0));
                 let group = self.connection.group(self.door).ok();
                 let at_risk = group.filter(|it| it.is_protected() && indexes::may_add(call.kind));
-                self.answered.key = call.first_key();
+                self.answered.note_named_keys(call.first_key().as_slice());
                 let answer = Box::pin(self.run_alone(*call, &mut held)).await;
                 self.connection.publish();
                 if let Some(group) = at_risk

@@ -294,7 +294,7 @@ impl Command {
     }
 
     /// Checks the number of the words of `args`, and readies it for reading the rest.
-    #[inline]
+    #[inline(always)]
     pub fn begin(&self, args: &mut Args) -> Result<Kind, Refusal> {
         let (count, least) = (args.words.len(), usize::from(self.arity.unsigned_abs()));
         if count < least || count > least && self.arity > 0 {
