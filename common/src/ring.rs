@@ -72,21 +72,38 @@ impl Ring {
         &self.points
     }
 
-    /// The members met on one lap clockwise from `hash`, with repeats.
-    pub fn walk(&self, hash: u32) -> impl Iterator<Item = usize> {
-        // Points are evenly spread, so a guess within the span is a step or two from the answer.
+    /// About where the first point at or after `hash` is. Points are evenly spread, so that is a few steps off at most.
+    #[inline]
+    fn guess(&self, hash: u32) -> usize {
         let prefix = (hash >> self.shift) as usize;
         let (low, high) = (self.starts[prefix] as usize, self.starts[prefix + 1] as usize);
         let within = u64::from(hash & ((1 << self.shift) - 1));
-        let mut at = low + ((within * (high - low) as u64) >> self.shift) as usize;
-        at += self.points[at..high].iter().take_while(|point| point.hash < hash).count();
-        at -= self.points[low..at].iter().rev().take_while(|point| point.hash >= hash).count();
+        low + ((within * (high - low) as u64) >> self.shift) as usize
+    }
+
+    /// The members met on one lap clockwise from `hash`, with repeats.
+    pub fn walk(&self, hash: u32) -> impl Iterator<Item = usize> {
+        let mut at = self.guess(hash);
+        at += self.points[at..].iter().take_while(|point| point.hash < hash).count();
+        at -= self.points[..at].iter().rev().take_while(|point| point.hash >= hash).count();
         let (before, after) = self.points.split_at(at);
         after.iter().chain(before).map(|point| point.member as usize)
     }
 
     /// The member that owns `hash`, unless the ring is empty.
+    #[inline]
     pub fn owner(&self, hash: u32) -> Option<usize> {
+        // Counting a few points takes no branch, so the CPU can work on while it waits for their memory.
+        const NEAR: usize = 6;
+        let guess = self.guess(hash);
+        let near =
+            guess.checked_sub(NEAR).and_then(|first| self.points.get(first..first + 2 * NEAR));
+        if let Some(near) = near
+            && let below @ 1.. = near.iter().filter(|point| point.hash < hash).count()
+            && let Some(point) = near.get(below)
+        {
+            return Some(point.member as usize);
+        }
         self.walk(hash).next()
     }
 }

@@ -217,7 +217,10 @@ impl<C: Conversation> Loop<'_, C> {
             {
                 return End::MayHaveMore;
             }
-            let next = self.held.take().or_else(|| self.conversation.parse(&mut self.input));
+            let next = match self.held {
+                Some(_) => self.held.take(),
+                None => self.conversation.parse(&mut self.input),
+            };
             let Some(request) = next else {
                 if self.is_in_a_long_pipeline()
                     && allowance.covers_bytes(self.input.received(), budget)

@@ -56,6 +56,16 @@ impl Output {
         self
     }
 
+    /// The same for a value that is a `part` of `whole`.
+    #[inline]
+    pub fn value_within(&mut self, whole: &Bytes, part: &[u8]) -> &mut Self {
+        if part.len() >= SHARED_VALUE {
+            return self.value(&whole.slice_ref(part));
+        }
+        self.put(part).end_reply();
+        self
+    }
+
     /// Adds bytes that nothing has charged yet.
     #[inline]
     pub fn owned(&mut self, bytes: Vec<u8>) -> &mut Self {

@@ -104,7 +104,8 @@ pub trait Writer {
         self.raw_varint(field << 3 | u64::from(kind));
     }
 
-    #[inline]
+    // Most fields of an op are left out, and a call for each would be most of the cost of writing it.
+    #[inline(always)]
     fn varint(&mut self, field: u64, number: u64) {
         if number != 0 {
             self.key(field, VARINT);
@@ -112,7 +113,7 @@ pub trait Writer {
         }
     }
 
-    #[inline]
+    #[inline(always)]
     fn fixed(&mut self, field: u64, number: u64) {
         if number != 0 {
             self.key(field, FIXED_64);
@@ -120,7 +121,7 @@ pub trait Writer {
         }
     }
 
-    #[inline]
+    #[inline(always)]
     fn bytes(&mut self, field: u64, bytes: &[u8]) {
         if !bytes.is_empty() {
             self.begin(field, bytes.len());

@@ -258,11 +258,11 @@ fn write_members<'a>(list: &MemberList, resp: Resp, output: &'a mut Output) -> &
         Grouping::Pairs => ("*", list.len()),
     };
     output.put(mark).number(count).put("\r\n");
-    for (number, item) in list.items().enumerate() {
-        if grouping == Grouping::Pairs && number % 2 == 0 {
+    for member in list.members() {
+        if grouping == Grouping::Pairs {
             output.put("*2\r\n");
         }
-        item.write(resp, output);
+        list.write_member(member, resp, output);
     }
     output
 }

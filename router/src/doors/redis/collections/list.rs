@@ -1,8 +1,9 @@
 //! A reply that lists members. They stay packed until they are written, since there may be millions.
 
 use super::scores;
-use crate::doors::redis::reply::Reply;
+use crate::doors::redis::reply::{Reply, Resp};
 use bytes::Bytes;
+use ringcache_common::pipeline::Output;
 use ringcache_common::table::{Member, Members, Step};
 
 /// The type of such a reply in RESP3. In RESP2 each is a flat array.
@@ -97,6 +98,23 @@ impl MemberList {
             let name = has_names.then(|| Shown::Bytes.reply(name, &self.packed));
             name.into_iter().chain(values.map(|shown| shown.reply(value, &self.packed)))
         })
+    }
+
+    /// Writes what [`Self::items`] gives for one `member`, without making a reply of each string.
+    #[inline]
+    pub fn write_member(&self, member: Member, resp: Resp, output: &mut Output) {
+        let mut write_string = |string: &[u8]| {
+            output.put("$").number(string.len()).put("\r\n");
+            output.value_within(&self.packed, string).put("\r\n");
+        };
+        if self.layout.has_names {
+            write_string(member.name);
+        }
+        match self.layout.values {
+            Some(Shown::Bytes) => write_string(member.value),
+            Some(score) => score.reply(member.value, &self.packed).write(resp, output),
+            None => {}
+        }
     }
 
     /// Roughly the most bytes that it is written as.
