@@ -177,6 +177,21 @@ mod tests {
         assert_eq!(ring(&[], 10, point).owner(7), None);
     }
 
+    #[test]
+    fn the_short_way_to_an_owner_agrees_with_the_walk() {
+        let ring = ring(&local(3), DEFAULT_POINTS, point);
+        let around =
+            |point: &Point| [point.hash.wrapping_sub(1), point.hash, point.hash.wrapping_add(1)];
+        for hash in ring.points().iter().flat_map(around).chain([0, u32::MAX]) {
+            let first_at_or_after = ring.points().partition_point(|point| point.hash < hash);
+            let expected = ring.points()[first_at_or_after % ring.points().len()].member as usize;
+            assert_eq!(
+                (ring.owner(hash), ring.walk(hash).next()),
+                (Some(expected), Some(expected))
+            );
+        }
+    }
+
     proptest! {
         #![proptest_config(crate::seeded(128))]
 

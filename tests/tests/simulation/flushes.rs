@@ -16,6 +16,7 @@ impl Run {
     pub fn flush_without_reply(&self, router: &Router) {
         let Some(cluster) = router.cluster().cloned() else { return };
         let (world, user) = (self.world().clone(), router.user(self.world()));
+        let etcd = self.deployment.etcd.clone();
         router.tasks.spawn_local(async move {
             let flush = world.history.begin(None, Effect::Flushes, user.router);
             world.note(format_args!("write {flush} begins: a flush with no reply"));
@@ -28,16 +29,24 @@ impl Run {
                 user.commands.start_flush("default".into());
             }
             let (written, other) = (fastrand::usize(PLAIN), fastrand::usize(PLAIN));
-            let (group, serial_before) =
-                (Rc::default(), cluster.snapshot().placement.view.serial());
+            let group = Rc::default();
+            // A router that is behind would otherwise take an earlier flush for its own.
+            let in_etcd =
+                etcd.and_then(|etcd| etcd.view.borrow().as_ref().map(|view| view.serial()));
+            let serial_before =
+                in_etcd.unwrap_or_default().max(cluster.snapshot().placement.view.serial());
+            // A flush fails in silence while etcd is away. A later emptying does not make up for that.
+            let is_done_when_its_gate_opens = async {
+                let waited = user.commands.after_flushes().await;
+                waited.is_ok()
+                    && cluster.snapshot().placement.view.has_emptied("default", serial_before)
+            };
             let write = user.write(written, Effect::Stores, Condition::Always);
-            let (_, _, waited) =
-                tokio::join!(write, user.read(&group, other), user.commands.after_flushes());
+            let (_, _, is_done) =
+                tokio::join!(write, user.read(&group, other), is_done_when_its_gate_opens);
             let view = cluster.snapshot().placement.view.clone();
-            let is_done = view.emptied_at.get("default").is_some_and(|&at| at > serial_before);
             cluster.settled(view.serial()).await;
-            let has_failed =
-                world.sabotage != Sabotage::NoFlushGate && !(waited.is_ok() && is_done);
+            let has_failed = world.sabotage != Sabotage::NoFlushGate && !is_done;
             world
                 .history
                 .end(flush, if has_failed { Ending::Failed } else { Ending::Acknowledged });

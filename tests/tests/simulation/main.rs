@@ -122,6 +122,12 @@ fn a_flush_with_no_reply_comes_before_every_later_command_through_its_router() {
 }
 
 #[test]
+fn the_checker_takes_no_other_emptying_for_a_flush_that_has_failed() {
+    assert_all_pass(24_370..24_371, Scenario::Chaos(Sabotage::None));
+    assert_all_pass(70_900..70_901, Scenario::Chaos(Sabotage::None));
+}
+
+#[test]
 fn users_see_no_old_page_under_any_faults() {
     assert_all_pass(seeds(0..500), Scenario::Pages(Sabotage::None));
 }
