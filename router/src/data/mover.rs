@@ -123,6 +123,8 @@ impl Pass {
             }
             (self.source, self.cursor, self.share_read) = (self.source + 1, Cursor::default(), 0.0);
         }
+        // This stays on show until the view has taken note.
+        self.moving.done = 1.0;
         Some(())
     }
 
