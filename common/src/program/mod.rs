@@ -8,6 +8,7 @@
 //! | [`secrets`] | reads files at start, and again on SIGHUP |
 //! | [`token`], [`tls`] | the secrets themselves |
 //! | [`metrics`] | request counts and latency |
+//! | [`counter`] | a counter that one thread adds to |
 //! | [`connections`] | how many clients may be connected at once |
 //! | [`clients`] | who is connected, and how much each has asked |
 //! | [`server`] | accepts connections, and hands each to its door |
@@ -16,6 +17,7 @@
 
 pub mod clients;
 pub mod connections;
+pub mod counter;
 pub mod flags;
 pub mod metrics;
 pub mod process;

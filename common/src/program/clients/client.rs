@@ -2,6 +2,7 @@
 
 use super::recent::{self, RecentCount};
 use super::{Sender, Transferred};
+use crate::program::counter::ThreadCounter;
 use crate::program::metrics::Protocol;
 use crate::text::printable;
 use futures_util::task::AtomicWaker;
@@ -12,8 +13,8 @@ use std::os::fd::RawFd;
 use std::path::Path;
 use std::pin::Pin;
 use std::sync::Arc;
-use std::sync::atomic::Ordering::{Acquire, Relaxed, Release};
-use std::sync::atomic::{AtomicBool, AtomicU64};
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::{Acquire, Release};
 use std::task::{Context, Poll};
 use std::time::Instant;
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
@@ -86,8 +87,8 @@ pub struct Client {
     /// When it was accepted.
     pub opened: Instant,
     server_started: Instant,
-    received: AtomicU64,
-    sent: AtomicU64,
+    received: ThreadCounter,
+    sent: ThreadCounter,
     activity: Mutex<Activity>,
     choices: Mutex<Choices>,
     is_killed: AtomicBool,
@@ -109,8 +110,8 @@ impl Client {
             endpoints,
             opened,
             server_started,
-            received: 0.into(),
-            sent: 0.into(),
+            received: ThreadCounter::default(),
+            sent: ThreadCounter::default(),
             activity: Activity { requests: 0, last_command: "", last_at: opened, recent }.into(),
             choices: Mutex::default(),
             is_killed: false.into(),
@@ -143,7 +144,7 @@ impl Client {
 
     /// Its bytes so far.
     pub fn transferred(&self) -> Transferred {
-        Transferred { received: self.received.load(Relaxed), sent: self.sent.load(Relaxed) }
+        Transferred { received: self.received.get(), sent: self.sent.get() }
     }
 
     /// What it has said of itself.
@@ -188,12 +189,6 @@ pub struct Metered<S> {
     pub client: Arc<Client>,
 }
 
-/// Only one thread writes a count, so it needs no atomic addition.
-#[inline]
-fn add(count: &AtomicU64, bytes: usize) {
-    count.store(count.load(Relaxed) + bytes as u64, Relaxed);
-}
-
 impl<S> Metered<S> {
     /// Turns a wait into an error if the client has been killed.
     #[inline]
@@ -209,7 +204,7 @@ impl<S> Metered<S> {
     #[inline]
     fn after_write(&self, cx: &Context, poll: Poll<io::Result<usize>>) -> Poll<io::Result<usize>> {
         if let Poll::Ready(Ok(count)) = poll {
-            add(&self.client.sent, count);
+            self.client.sent.add(count as u64);
         }
         self.unless_killed(cx, poll)
     }
@@ -229,7 +224,7 @@ impl<S: AsyncRead + Unpin> AsyncRead for Metered<S> {
         let Poll::Ready(result) = Pin::new(&mut self.stream).poll_read(cx, buf) else {
             return self.client.poll_killed(cx).map(Ok);
         };
-        add(&self.client.received, buf.filled().len() - before);
+        self.client.received.add((buf.filled().len() - before) as u64);
         Poll::Ready(result)
     }
 }

@@ -2,9 +2,9 @@
 
 use super::command::{Action, Answer, Count, Delta, Done};
 use parking_lot::Mutex;
+use ringcache_common::program::counter::ThreadCounter;
 use ringcache_common::program::metrics::Operation;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 /// What a command counts as.
 #[derive(Clone, Copy)]
@@ -67,7 +67,7 @@ impl Kind {
 
 /// One thread's. No other writes to them, so they need no lock.
 #[derive(Default)]
-pub struct ThreadCounts([[AtomicU64; FINDINGS]; KINDS]);
+pub struct ThreadCounts([[ThreadCounter; FINDINGS]; KINDS]);
 
 impl ThreadCounts {
     #[inline]
@@ -78,8 +78,7 @@ impl ThreadCounts {
             Ok(Done::Changed) => Finding::Changed,
             _ => Finding::Other,
         };
-        let count = &self.0[kind as usize][finding as usize];
-        count.store(count.load(Relaxed) + 1, Relaxed);
+        self.0[kind as usize][finding as usize].add(1);
     }
 }
 
@@ -96,9 +95,9 @@ impl Counts {
     pub fn figures(&self) -> [(&'static str, u64); 14] {
         let threads = self.0.lock();
         let counts = |kind: Kind| threads.iter().map(move |thread| &thread.0[kind as usize]);
-        let all = |kind| counts(kind).flatten().map(|count| count.load(Relaxed)).sum::<u64>();
+        let all = |kind| counts(kind).flatten().map(ThreadCounter::get).sum::<u64>();
         let with = |kind, finding: Finding| {
-            counts(kind).map(|counts| counts[finding as usize].load(Relaxed)).sum()
+            counts(kind).map(|counts| counts[finding as usize].get()).sum()
         };
         [
             ("cmd_set", all(Kind::Set) + all(Kind::Cas)),

@@ -2,38 +2,23 @@
 
 use super::table::CommandId;
 use parking_lot::Mutex;
+use ringcache_common::program::counter::ThreadCounter;
 use std::collections::BTreeMap;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 /// A script can make up any code, so only this many are listed, as in Redis.
 const MAX_ERROR_CODES: usize = 128;
 const MAX_CODE_BYTES: usize = 32;
 
-/// A count that only one thread adds to, and that therefore needs no atomic addition.
-#[derive(Default)]
-pub struct Count(AtomicU64);
-
-impl Count {
-    #[inline]
-    pub fn add(&self, amount: u64) {
-        self.0.store(self.get() + amount, Relaxed);
-    }
-
-    fn get(&self) -> u64 {
-        self.0.load(Relaxed)
-    }
-}
-
 /// One thread's counts of one command.
 #[derive(Default)]
 pub struct CommandCounts {
     /// The calls that have run, whether or not they failed.
-    pub calls: Count,
-    pub nanoseconds: Count,
+    pub calls: ThreadCounter,
+    pub nanoseconds: ThreadCounter,
     /// The calls that were turned down before they could run.
-    pub rejected: Count,
-    pub failed: Count,
+    pub rejected: ThreadCounter,
+    pub failed: ThreadCounter,
 }
 
 /// One thread's counts of each command.
@@ -95,7 +80,7 @@ impl Counts {
     pub fn command_lines(&self) -> Vec<String> {
         let threads = self.threads.lock();
         let line = |command: CommandId| {
-            let sum = |count: fn(&CommandCounts) -> &Count| {
+            let sum = |count: fn(&CommandCounts) -> &ThreadCounter| {
                 threads.iter().map(|thread| count(thread.of(command)).get()).sum::<u64>()
             };
             let (calls, micros) = (sum(|it| &it.calls), sum(|it| &it.nanoseconds) / 1000);
