@@ -30,7 +30,7 @@ numbers! {
     /// Names one value of a key. Clients see it as the `ETag`.
     Tag(u64);
     /// A reading of a node's clock, which puts the writes and copies of a key in order.
-    Order(u64);
+    Timestamp(u64);
     /// The right to store one load of a key from its origin.
     Permit(u64);
 }
@@ -56,7 +56,7 @@ impl Serial {
 
 impl Tag {
     /// When the value was written: a tag is a reading of the same clock.
-    pub fn order(self) -> Order {
-        Order(self.0)
+    pub fn timestamp(self) -> Timestamp {
+        Timestamp(self.0)
     }
 }

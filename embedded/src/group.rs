@@ -213,14 +213,14 @@ where
     F: Future<Output = Loaded> + Send + 'static,
 {
     let key = key.to_owned();
-    let (passenger, pilot) = flights.board(&key);
-    if let Some(pilot) = pilot {
+    let (waiter, leader) = flights.join_or_start(&key);
+    if let Some(leader) = leader {
         let (runtime, work) =
             (tokio::runtime::Handle::try_current().map_err(Error::failed)?, work(key));
-        runtime.spawn(async move { pilot.land(work.await) });
+        runtime.spawn(async move { leader.finish(work.await) });
     }
-    passenger
-        .arrive()
+    waiter
+        .wait()
         .await
         .unwrap_or_else(|| Err(Error::failed("it panicked, or its runtime shut down")))
 }

@@ -31,9 +31,9 @@
 //! anything that changes.
 
 mod cache;
-mod courier;
 mod error;
 mod group;
+mod http_thread;
 mod peer;
 mod placement;
 mod pool;

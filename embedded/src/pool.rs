@@ -1,4 +1,4 @@
-use crate::courier::{Courier, Limits};
+use crate::http_thread::{HttpThread, Limits};
 use crate::{BoxFuture, Peer, PeerError, PeerPicker, Placement, Registry, protocol};
 use actix_web::http::Uri;
 use actix_web::{HttpRequest, Scope, web};
@@ -79,7 +79,7 @@ impl PoolBuilder {
         }
         let peers = RwLock::new((self.placement.ring(&[]), Vec::new()));
         Ok(HttpPool(Arc::new(Inner {
-            courier: Courier::start(self.limits)?,
+            http_thread: HttpThread::start(self.limits)?,
             settings: self,
             peers,
         })))
@@ -119,7 +119,7 @@ pub struct HttpPool(Arc<Inner>);
 
 struct Inner {
     settings: PoolBuilder,
-    courier: Courier,
+    http_thread: HttpThread,
     peers: RwLock<(Ring, Vec<Arc<HttpPeer>>)>,
 }
 
@@ -149,7 +149,7 @@ impl HttpPool {
         urls.iter().try_for_each(|url| check_url(url))?;
         urls.sort_unstable();
         urls.dedup();
-        let Inner { settings, courier, peers } = &*self.0;
+        let Inner { settings, http_thread, peers } = &*self.0;
         let ring = settings.placement.ring(&urls);
         let peer = |url| {
             let (base_path, timeout) = (settings.base_path.clone(), settings.limits.timeout);
@@ -157,7 +157,7 @@ impl HttpPool {
                 url,
                 base_path,
                 timeout,
-                courier: courier.clone(),
+                http_thread: http_thread.clone(),
                 turns: Semaphore::new(PER_PEER),
             })
         };
@@ -199,7 +199,7 @@ struct HttpPeer {
     url: String,
     base_path: String,
     timeout: Duration,
-    courier: Courier,
+    http_thread: HttpThread,
     turns: Semaphore,
 }
 
@@ -210,7 +210,9 @@ impl Peer for HttpPeer {
             let _turn = turn.map_err(|_| {
                 PeerError::Unreachable(format!("{PER_PEER} requests are waiting for it"))
             })?;
-            self.courier.get(self.url.clone() + &protocol::path(&self.base_path, group, key)).await
+            self.http_thread
+                .get(self.url.clone() + &protocol::path(&self.base_path, group, key))
+                .await
         })
     }
 }

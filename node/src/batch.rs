@@ -60,7 +60,7 @@ fn to_keep<'a>(action: &Action, outcome: &'a Outcome, head: &BatchHead) -> Optio
         }
         (Action::Fetch { .. }, _) => None,
         (
-            Action::MarkUsed | Action::Exists | Action::Hold(_) | Action::Renew | Action::Release,
+            Action::MarkUsed | Action::Exists | Action::Lock(_) | Action::Renew | Action::Release,
             _,
         ) => None,
         (Action::AskToLoad { .. }, Outcome::PermitGranted(_)) => Some(outcome),

@@ -216,7 +216,7 @@ impl Node {
             level,
             resumes: *resumes,
             is_forgetting: wants_stats && store.is_forgetting(),
-            abandoned: store.groups_with_abandoned_holds(now),
+            abandoned: store.groups_with_abandoned_locks(now),
             stats: wants_stats.then(|| store.stats(now)),
             groups: if wants_stats { store.group_stats(now) } else { BTreeMap::new() },
             sizing: wants_stats.then(|| store.sizing()),

@@ -4,7 +4,7 @@
 //! name is the key. Its value is a byte for the kind, the TTL in milliseconds as 8 bytes with the lowest
 //! first, or 0 for none, and then the content. The reply is a [`Receipt`] as JSON.
 
-use crate::commands::Parcel;
+use crate::commands::ImportEntry;
 use bytes::Bytes;
 use ringcache_common::error::Error;
 use ringcache_common::link::EntryKind;
@@ -45,9 +45,9 @@ pub struct Failure {
     pub may_work_later: bool,
 }
 
-pub fn encode<'a>(parcels: impl Iterator<Item = &'a Parcel>) -> Bytes {
+pub fn encode<'a>(parcels: impl Iterator<Item = &'a ImportEntry>) -> Bytes {
     let (mut body, mut value) = (vec![FORMAT], Vec::new());
-    for Parcel { key, kind, content, ttl } in parcels {
+    for ImportEntry { key, kind, content, ttl } in parcels {
         let ttl_ms = ttl.map_or(0, |ttl| (ttl.as_millis() as u64).max(1));
         value.clear();
         value.extend(KINDS.iter().position(|other| other == kind).map(|at| at as u8));
@@ -58,7 +58,7 @@ pub fn encode<'a>(parcels: impl Iterator<Item = &'a Parcel>) -> Bytes {
     body.into()
 }
 
-pub fn decode(body: &Bytes) -> Result<Vec<Parcel>, Error> {
+pub fn decode(body: &Bytes) -> Result<Vec<ImportEntry>, Error> {
     let [FORMAT, list @ ..] = &body[..] else {
         let cause =
             "this is not the format of an import: use the subcommand of this router's version";
@@ -68,7 +68,7 @@ pub fn decode(body: &Bytes) -> Result<Vec<Parcel>, Error> {
         let (&kind, rest) = value.split_first()?;
         let (&ttl_ms, content) = rest.split_first_chunk()?;
         let ttl = Duration::from_millis(u64::from_le_bytes(ttl_ms)).min(MAX_DURATION);
-        Some(Parcel {
+        Some(ImportEntry {
             key: body.slice_ref(name),
             kind: *KINDS.get(usize::from(kind))?,
             content: body.slice_ref(content),
@@ -93,8 +93,13 @@ mod tests {
     fn the_format_is_pinned() {
         let ttl = Some(Duration::from_secs(1));
         let parcels = [
-            Parcel { key: "k".into(), kind: EntryKind::String, content: "v".into(), ttl },
-            Parcel { key: "s".into(), kind: EntryKind::Set, content: "\x01m\0".into(), ttl: None },
+            ImportEntry { key: "k".into(), kind: EntryKind::String, content: "v".into(), ttl },
+            ImportEntry {
+                key: "s".into(),
+                kind: EntryKind::Set,
+                content: "\x01m\0".into(),
+                ttl: None,
+            },
         ];
         assert_eq!(encode(parcels.iter()), PINNED);
         assert_eq!(decode(&PINNED.into()).unwrap(), parcels);

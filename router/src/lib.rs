@@ -21,7 +21,7 @@
 //! | `ctl` | the subcommands, which are clients of a running router |
 //! | `import_format` | what the subcommand `import` sends to a router |
 //! | [`address`], [`group`], [`origin_url`] | the values that an operator gives |
-//! | [`metrics`], `memory`, `patience`, `text` | counters; the allocator; timeouts; wording |
+//! | [`metrics`], `memory`, `timeouts`, `text` | counters; the allocator; timeouts; wording |
 //!
 //! ```text
 //! main thread      coordinator ◀── events ── a supervisor for each node, the mover, etcd
@@ -52,9 +52,9 @@ pub mod metrics;
 pub mod net;
 pub mod origin_url;
 mod outbound;
-mod patience;
 mod program;
 mod reload;
 mod text;
+mod timeouts;
 
 pub use program::{command_line, main};

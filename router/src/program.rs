@@ -292,7 +292,7 @@ async fn serve(
 
     let commands = parts.commands(&cache, Protocol::Http);
     // The counters of hits and misses start from what the nodes say now.
-    commands.census().await;
+    commands.poll_nodes().await;
     let server = ports.open_doors(parts, cache, flags)?;
     let reloader = Reloader { config, shared, commands, etcd };
     spawn_local(reloader.run(hangups));

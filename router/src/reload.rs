@@ -35,7 +35,7 @@ impl Reloader {
     /// Nobody can read the entries of a group that left the config while this router was stopped.
     /// Another router may still have that group, so they are not removed unasked.
     async fn warn_of_leftover_groups(&self) {
-        for (name, stats) in self.commands.census().await.groups() {
+        for (name, stats) in self.commands.poll_nodes().await.groups() {
             if stats.items > 0 && !self.config.groups.contains_key(&name) {
                 log::warn!(
                     "the nodes hold entries of group {name}, which is not in the config: DELETE /admin/groups/{name} frees them"
@@ -77,8 +77,8 @@ impl Reloader {
         let removed: Vec<_> = names.filter(is_gone).collect();
         // Nodes that are added along with it would bring room of their own.
         if new.nodes.len() + removed.len() == self.config.nodes.len() {
-            let census = self.commands.census().await;
-            for warning in removed.iter().filter_map(|name| census.lack_of_room(name)) {
+            let poll = self.commands.poll_nodes().await;
+            for warning in removed.iter().filter_map(|name| poll.lack_of_room(name)) {
                 self.commands.cache.cluster.journal.note(Level::Warn, warning);
             }
         }

@@ -289,7 +289,7 @@ impl Client {
             .unwrap()
     }
 
-    /// A key whose first owners are `names`.
+    /// A key whose primaries are `names`.
     #[track_caller]
     pub fn key_on(&mut self, names: &[&str]) -> String {
         let mut keys = (0..10_000).map(|n| format!("on-{n}"));

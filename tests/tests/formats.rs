@@ -1,6 +1,6 @@
 //! The formats that later releases must keep reading. Add to these; never change them.
 
-use ringcache_common::ids::{BootId, Order, Tag};
+use ringcache_common::ids::{BootId, Tag, Timestamp};
 use ringcache_common::key::Key;
 use ringcache_common::link::{
     Action, Entry, EntryKind, Flags, GroupName, Message, Op, Outcome, Route, Status,
@@ -173,7 +173,7 @@ fn a_state_file_of_format_1_opens_whole() {
         Outcome::Found(Entry {
             value: "value".into(),
             tag: Tag(11),
-            version: Order(12),
+            version: Timestamp(12),
             ttl,
             flags
         })

@@ -66,7 +66,7 @@ fn edit() -> Action {
         keeps_ttl: true,
         room: Some(9),
         max_size: 8,
-        expects: Some(Expectation { digest: std::num::NonZeroU64::MIN, version: Order(2) }),
+        expects: Some(Expectation { digest: std::num::NonZeroU64::MIN, version: Timestamp(2) }),
         is_repeatable: false,
     })
 }
@@ -126,8 +126,8 @@ fn copy() -> Action {
     Action::PutCopy(Replica {
         content: Content::Value(VALUE),
         tag: Tag(8),
-        version: Order(8),
-        order: Order(9),
+        version: Timestamp(8),
+        timestamp: Timestamp(9),
         terms: TERMS,
     })
 }
@@ -157,9 +157,9 @@ fn every_op() {
         (
             Action::EditCopy(EditCopy {
                 steps: VALUE,
-                base: Order(1),
+                base: Timestamp(1),
                 tag: Tag(2),
-                version: Order(3),
+                version: Timestamp(3),
                 terms: Terms { flags: Flags::HASH, ..TERMS },
                 size: 4,
             }),
@@ -177,7 +177,7 @@ fn every_op() {
         (Action::GiveUpLoad { permit: Permit(4) }, "kind: GIVE_UP_LOAD tag: 4"),
         (Action::Fetch { room: 9 }, "kind: FETCH limit: 9"),
         (copy(), "kind: PUT_COPY value: 'v' tag: 8 order: 9 TERMS"),
-        (Action::DropCopy { order: Order(9) }, "kind: DROP_COPY order: 9"),
+        (Action::DropCopy { timestamp: Timestamp(9) }, "kind: DROP_COPY order: 9"),
         (
             Action::Set {
                 value: VALUE,
@@ -193,16 +193,16 @@ fn every_op() {
         ),
         (Action::Exists, "kind: EXISTS"),
         (
-            Action::Hold(Hold { room: 9, is_spare: true, is_overdue: true }),
-            "kind: HOLD size: 9 is_spare: true is_overdue: true hold: 1",
+            Action::Lock(Lock { room: 9, is_spare: true, is_overdue: true }),
+            "kind: LOCK size: 9 is_spare: true is_overdue: true lock: 1",
         ),
-        (Action::Renew, "kind: RENEW hold: 1"),
-        (Action::Release, "kind: RELEASE hold: 1"),
+        (Action::Renew, "kind: RENEW lock: 1"),
+        (Action::Release, "kind: RELEASE lock: 1"),
         (Action::Describe, "kind: GET omits_value: true"),
         (Action::GetAndDelete, "kind: GET_AND_DELETE"),
         (Action::GetAndExpire { terms: TERMS }, "kind: GET_AND_EXPIRE TERMS"),
         (
-            Action::Expire { terms: TERMS, condition: Condition::Unchanged(Order(4)) },
+            Action::Expire { terms: TERMS, condition: Condition::Unchanged(Timestamp(4)) },
             "kind: EXPIRE TERMS condition: UNCHANGED version: 4",
         ),
         (
@@ -231,7 +231,7 @@ fn every_op() {
         session: Session(4),
         link: 5,
         number: 6,
-        clock: Order(7),
+        clock: Timestamp(7),
         level: Level::Hashes,
         room: 8,
         is_ordered: true,
@@ -244,9 +244,9 @@ fn every_op() {
             ops {{ group: 'g' key: 'k' {fields} }}"
         );
         // Not byte for byte, since the ops come last in ours.
-        let hold = fields.contains("hold:").then_some(HoldId(std::num::NonZeroU64::MIN));
+        let lock = fields.contains("lock:").then_some(LockId(std::num::NonZeroU64::MIN));
         let ours =
-            Batch { head, ops: vec![Some(Op { hold, ..op(action) })], shared_reads: vec![0, 0] };
+            Batch { head, ops: vec![Some(Op { lock, ..op(action) })], shared_reads: vec![0, 0] };
         let (encoded, theirs) = (Bytes::from(ours.encode()), protoc("Batch", &text));
         assert_eq!(
             (Batch::decode(&theirs), Batch::decode(&encoded), theirs.len()),
@@ -259,8 +259,8 @@ fn every_op() {
 #[test]
 #[ignore = "needs protoc (Debian: protobuf-compiler)"]
 fn every_outcome() {
-    let (tag, order) = (Tag(3), Order(4));
-    let entry = Entry { value: VALUE, tag, version: tag.order(), ttl: TTL, flags: Flags::NONE };
+    let (tag, timestamp) = (Tag(3), Timestamp(4));
+    let entry = Entry { value: VALUE, tag, version: tag.timestamp(), ttl: TTL, flags: Flags::NONE };
     let (delete, fetch) =
         (Action::Delete { condition: Condition::Always }, Action::Fetch { room: 1 });
     let cases = [
@@ -299,65 +299,65 @@ fn every_outcome() {
         ),
         (
             Action::GetAndDelete,
-            Outcome::Taken { entry: entry.clone(), order },
+            Outcome::Taken { entry: entry.clone(), timestamp },
             "code: OK value: 'v' tag: 3 ttl_ms: 5 order: 4 presence: VALUE",
         ),
         (
             edit(),
-            Outcome::Edited(Edited { entry: entry.clone(), base: order, size: 6 }),
+            Outcome::Edited(Edited { entry: entry.clone(), base: timestamp, size: 6 }),
             "code: EDITED value: 'v' tag: 3 ttl_ms: 5 order: 4 size: 6",
         ),
         (edit(), Outcome::OverResults { limit: 6 }, "code: OVER_RESULTS size: 6"),
         (copy(), Outcome::Early, "code: EARLY"),
         (
-            Action::Hold(Hold::default()),
-            Outcome::Holding(Holding { entry: Some(entry.clone()), size: 6, max_size: 4 }),
-            "code: HOLDING value: 'v' tag: 3 ttl_ms: 5 order: 4 size: 6 presence: VALUE",
+            Action::Lock(Lock::default()),
+            Outcome::LockGrant(LockGrant { entry: Some(entry.clone()), size: 6, max_size: 4 }),
+            "code: LOCK_GRANTED value: 'v' tag: 3 ttl_ms: 5 order: 4 size: 6 presence: VALUE",
         ),
         (
-            Action::Hold(Hold::default()),
-            Outcome::Holding(Holding { entry: None, size: 0, max_size: 4 }),
-            "code: HOLDING order: 4 presence: NO_VALUE",
+            Action::Lock(Lock::default()),
+            Outcome::LockGrant(LockGrant { entry: None, size: 0, max_size: 4 }),
+            "code: LOCK_GRANTED order: 4 presence: NO_VALUE",
         ),
-        (set(), Outcome::Held, "code: HELD"),
-        (set(), Outcome::NotHeld, "code: NOT_HELD"),
+        (set(), Outcome::Locked, "code: LOCKED"),
+        (set(), Outcome::LockLost, "code: LOCK_LOST"),
         (increment(), Outcome::NotANumber, "code: NOT_A_NUMBER"),
         (increment(), Outcome::WrongKind, "code: WRONG_KIND"),
         (increment(), Outcome::Overflow, "code: OVERFLOW"),
-        (delete.clone(), Outcome::Removed { order, had_value: None }, "code: OK order: 4"),
+        (delete.clone(), Outcome::Removed { timestamp, had_value: None }, "code: OK order: 4"),
         (
             delete,
-            Outcome::Removed { order, had_value: Some(true) },
+            Outcome::Removed { timestamp, had_value: Some(true) },
             "code: OK order: 4 presence: VALUE",
         ),
         (
             set(),
-            Outcome::NoValue { order: Some(order) },
+            Outcome::NoValue { timestamp: Some(timestamp) },
             "code: CONDITION_FAILED order: 4 presence: NO_VALUE",
         ),
         (
             Action::GET,
-            Outcome::Found(Entry { version: order, flags: FLAGS, ..entry.clone() }),
+            Outcome::Found(Entry { version: timestamp, flags: FLAGS, ..entry.clone() }),
             "code: OK value: 'v' tag: 3 ttl_ms: 5 flags: 0x100000003 version: 4",
         ),
         (
             fetch.clone(),
-            Outcome::Fetched { entry: Some(entry), order },
+            Outcome::Fetched { entry: Some(entry), timestamp },
             "code: OK value: 'v' tag: 3 ttl_ms: 5 order: 4",
         ),
-        (fetch, Outcome::Fetched { entry: None, order }, "code: MISS order: 4"),
+        (fetch, Outcome::Fetched { entry: None, timestamp }, "code: MISS order: 4"),
         (copy(), Outcome::Done, "code: OK"),
         (copy(), Outcome::Superseded, "code: SUPERSEDED"),
         (copy(), Outcome::Overtaken, "code: OVERTAKEN"),
         (copy(), Outcome::Unsure, "code: UNSURE"),
     ];
     for (action, outcome, fields) in cases {
-        let ours = Reply { clock: Order(1), outcomes: vec![outcome], has_run_before: false };
+        let ours = Reply { clock: Timestamp(1), outcomes: vec![outcome], has_run_before: false };
         let theirs = protoc("Reply", &format!("clock: 1 outcomes {{ {fields} }}"));
         assert_eq!(Reply::decode(&theirs, [&action].into_iter()).as_ref(), Ok(&ours));
         assert_eq!(ours.encode(0), theirs, "{fields}");
     }
-    let repeat = Reply { clock: Order(1), outcomes: Vec::new(), has_run_before: true };
+    let repeat = Reply { clock: Timestamp(1), outcomes: Vec::new(), has_run_before: true };
     let theirs = protoc("Reply", "clock: 1 has_run_before: true");
     assert_eq!(Reply::decode(&theirs, [&Action::GET].into_iter()).as_ref(), Ok(&repeat));
     assert_eq!(repeat.encode(0), theirs);
@@ -424,7 +424,7 @@ fn probes_and_scans() {
         epoch: Epoch(2),
         view: VALUE,
         awaits_reports: true,
-        clock: Order(3),
+        clock: Timestamp(3),
         previous_router: Some(RouterId(4)),
         is_in_use: true,
         level: Level::Full,
@@ -456,7 +456,7 @@ fn probes_and_scans() {
     let scan = Scan {
         epoch: Epoch(1),
         boot: BootId(2),
-        clock: Order(3),
+        clock: Timestamp(3),
         ranges: ranges(),
         cursor: cursor.clone(),
         level: Level::Full,

@@ -5,7 +5,7 @@
 //! | `listen` | calls a [`Handler`] for each request |
 //! | `socket` | one request at a time on a connection, and a deadline on replies |
 //! | `interim` | `100 Continue`, once the handler asks for the body |
-//! | `strangers` | logs clients of other protocols |
+//! | `wrong_protocol` | logs clients of other protocols |
 //! | `exchange`, `body` | a request, and its body within the budget of bytes in flight |
 //! | `guard` | tokens, and the rule against other sites' pages |
 //! | [`keys`] | `/cache/<key>` requests to commands, and their results to responses |
@@ -22,7 +22,7 @@ pub mod leases;
 mod listen;
 mod refusal;
 mod socket;
-mod strangers;
+mod wrong_protocol;
 
 pub use exchange::Exchange;
 pub use guard::admit;

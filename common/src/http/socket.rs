@@ -12,7 +12,7 @@
 //! **No `100 Continue` before a refusal.** The socket holds it back: see [`Interim`].
 
 use super::interim::Interim;
-use super::strangers;
+use super::wrong_protocol;
 use crate::framing::Remaining;
 use crate::program::clients::Client;
 use crate::program::server::{Accepted, Stream};
@@ -157,7 +157,7 @@ pub(super) struct Socket {
 impl Socket {
     pub fn new(accepted: Accepted, write_timeout: Duration) -> Self {
         let Accepted { stream, unread, is_surplus: surplus, client } = accepted;
-        strangers::notice(&unread);
+        wrong_protocol::notice(&unread);
         let gate = Rc::new(Gate {
             allow: Cell::new(Allow::Head(None)),
             held: Cell::new(None),
@@ -207,7 +207,7 @@ impl AsyncRead for Socket {
             ready!(Pin::new(stream).poll_read(cx, buf))?;
             let read = &mut buf.filled_mut()[start..];
             if std::mem::take(is_new) {
-                strangers::notice(read);
+                wrong_protocol::notice(read);
             }
             let count = gate.admit(read);
             if count < read.len() {

@@ -4,7 +4,7 @@ use super::flags::EntryKind;
 use super::op::{GroupName, Level, Op};
 use super::outcome::Outcome;
 use super::rules::Rules;
-use crate::ids::{BootId, Epoch, Order, RouterId, Serial, Session};
+use crate::ids::{BootId, Epoch, RouterId, Serial, Session, Timestamp};
 use crate::key::Key;
 use crate::ranges::Ranges;
 use bytes::Bytes;
@@ -69,7 +69,7 @@ pub struct BatchHead {
     /// Rises with each batch of the link. A repeat gets its writes' first outcomes again.
     pub number: u64,
     /// The latest clock that the router has seen on any node.
-    pub clock: Order,
+    pub clock: Timestamp,
     /// The router's.
     pub level: Level,
     /// The largest value that an op may bring without having asked for room, up to
@@ -84,7 +84,7 @@ pub struct BatchHead {
 #[derive(Clone, Debug, Default, PartialEq)]
 pub struct Reply {
     /// The node's clock: no tag that it holds is later.
-    pub clock: Order,
+    pub clock: Timestamp,
     /// None if the batch was refused. If the reply filled up, the remaining ops did not run.
     pub outcomes: Vec<Outcome>,
     /// There are no outcomes, although the batch has run: it is a repeat, and the node has had no
@@ -144,7 +144,7 @@ pub struct Assignment {
     pub without_indexes: Vec<GroupName>,
     /// For how long other routers may yet work under the view before this one.
     pub lease_ms: u32,
-    /// What the node is the first owner of, but has not been ever since `from`. It has not seen all
+    /// What the node is the primary of, but has not been ever since `from`. It has not seen all
     /// the misses and deletes of those keys. It is empty unless some group has a `refill_window`.
     pub gained: Ranges,
     /// No member has changed and no router has left since `from`, so the permits to load a key stand,
@@ -178,7 +178,7 @@ pub struct Status {
     /// It serves nothing until more reports arrive.
     pub awaits_reports: bool,
     /// As in [`Reply::clock`], but it runs on while the node is idle.
-    pub clock: Order,
+    pub clock: Timestamp,
     /// The router that called before this one.
     pub previous_router: Option<RouterId>,
     /// A router that has its view has used it within [`IN_USE_FOR`].
@@ -334,7 +334,7 @@ pub struct Scan {
     /// As in [`BatchHead::boot`].
     pub boot: BootId,
     /// As in [`BatchHead::clock`].
-    pub clock: Order,
+    pub clock: Timestamp,
     /// The part of the ring to read.
     pub ranges: Ranges,
     /// Where to go on.

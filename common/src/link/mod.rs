@@ -4,7 +4,7 @@
 //! |---|---|
 //! | `op`, `outcome` | what can be done to one key, and how that can end |
 //! | `tables` | the ops that read and edit some members of a collection |
-//! | `holds` | the op that holds a key for an update of several keys |
+//! | `locks` | the op that holds a key for an update of several keys |
 //! | `flags` | the kind of an entry, and what else is kept with its value |
 //! | `calls` | the calls that a node answers: batches of ops, probes and scans |
 //! | `rules` | the settings of a group that its nodes enforce |
@@ -15,7 +15,7 @@ mod calls;
 mod codec;
 mod flags;
 pub mod frames;
-mod holds;
+mod locks;
 mod op;
 mod outcome;
 mod rules;
@@ -27,7 +27,7 @@ pub use calls::{
 };
 pub use codec::{BatchWriter, Malformed, Message};
 pub use flags::{EntryKind, Flags};
-pub use holds::{HOLD_TERM, Hold, HoldId, Holding, LONGEST_BREAK};
+pub use locks::{LOCK_TERM, LONGEST_BREAK, Lock, LockGrant, LockId};
 pub use op::{
     Action, Condition, Content, Description, Digits, Entry, GroupName, Level, Op, Replica, Terms,
 };

@@ -1,7 +1,7 @@
 //! What can be done to one key.
 
-use super::{DEFAULT_GROUP, Edit, EditCopy, Flags, Hold, HoldId, MAX_VALUE, Query};
-use crate::ids::{Order, Permit, Tag};
+use super::{DEFAULT_GROUP, Edit, EditCopy, Flags, Lock, LockId, MAX_VALUE, Query};
+use crate::ids::{Permit, Tag, Timestamp};
 use crate::key::{Key, fingerprint};
 use crate::text::printable;
 use bytes::Bytes;
@@ -71,19 +71,19 @@ pub struct Op {
     /// What to do with it.
     pub action: Action,
     /// The hold that the op takes, ends, or runs under.
-    pub hold: Option<HoldId>,
+    pub lock: Option<LockId>,
 }
 
 impl Op {
     /// An op under no hold.
     #[inline]
     pub fn new(group: GroupName, key: Key, action: Action) -> Self {
-        Self { group, key, action, hold: None }
+        Self { group, key, action, lock: None }
     }
 
     /// Another op on the same key, under the same hold.
     pub fn with(&self, action: Action) -> Self {
-        Self { group: self.group.clone(), key: self.key.clone(), action, hold: self.hold }
+        Self { group: self.group.clone(), key: self.key.clone(), action, lock: self.lock }
     }
 
     /// The [`fingerprint`] of its key.
@@ -139,7 +139,7 @@ pub enum Action {
     Edit(Edit),
 
     /// Keeps other ops off the key, and reads the entry.
-    Hold(Hold),
+    Lock(Lock),
     /// Begins the term of a hold anew, if the key still has that hold.
     Renew,
     /// Ends a hold with no write.
@@ -156,10 +156,10 @@ pub enum Action {
     Fetch { room: u64 },
     /// Stores a copy, unless the node knows of something later.
     PutCopy(Replica),
-    /// Changes a copy of a table as the first owner has changed its own.
+    /// Changes a copy of a table as the primary has changed its own.
     EditCopy(EditCopy),
-    /// Removes a copy as of `order`, unless the node knows of something later.
-    DropCopy { order: Order },
+    /// Removes a copy as of `timestamp`, unless the node knows of something later.
+    DropCopy { timestamp: Timestamp },
 }
 
 impl Action {
@@ -182,7 +182,7 @@ impl Action {
             | Self::GetAndExpire { .. }
             | Self::Exists
             | Self::MarkUsed
-            | Self::Hold(_)
+            | Self::Lock(_)
             | Self::Renew
             | Self::Release
             | Self::AskToLoad { .. }
@@ -213,7 +213,7 @@ impl Action {
             | Self::GetAndExpire { .. }
             | Self::Exists
             | Self::MarkUsed
-            | Self::Hold(_)
+            | Self::Lock(_)
             | Self::Renew
             | Self::Release
             | Self::AskToLoad { .. }
@@ -269,7 +269,7 @@ impl Action {
         }
     }
 
-    /// Whether it brings the result of the key's first owner to another.
+    /// Whether it brings the result of the key's primary to another.
     #[inline]
     pub fn is_a_copy(&self) -> bool {
         matches!(self, Self::PutCopy(_) | Self::EditCopy(_) | Self::DropCopy { .. })
@@ -278,16 +278,16 @@ impl Action {
     /// Whether it is the copy of the edit that made its table. Like a whole value, that needs no
     /// version before it.
     pub fn makes_a_table(&self) -> bool {
-        matches!(self, Self::EditCopy(edit) if edit.base == Order::default())
+        matches!(self, Self::EditCopy(edit) if edit.base == Timestamp::default())
     }
 
-    /// When the write that it is the copy of ran on the first owner.
-    pub fn version_of_copy(&self) -> Option<Order> {
+    /// When the write that it is the copy of ran on the primary.
+    pub fn version_of_copy(&self) -> Option<Timestamp> {
         match *self {
             Self::PutCopy(Replica { version, .. }) | Self::EditCopy(EditCopy { version, .. }) => {
                 Some(version)
             }
-            Self::DropCopy { order } => Some(order),
+            Self::DropCopy { timestamp } => Some(timestamp),
             _ => None,
         }
     }
@@ -323,7 +323,7 @@ impl Action {
             Self::Query(_)
             | Self::Edit(_)
             | Self::EditCopy(_)
-            | Self::Hold(_)
+            | Self::Lock(_)
             | Self::Renew
             | Self::Release => Level::Tables,
             Self::GetAndDelete | Self::GetAndExpire { .. } => Level::OneTrip,
@@ -348,7 +348,7 @@ impl Action {
             | Self::GetAndExpire { .. }
             | Self::Exists
             | Self::MarkUsed
-            | Self::Hold(_)
+            | Self::Lock(_)
             | Self::Renew
             | Self::Release
             | Self::AskToLoad { .. }
@@ -381,7 +381,7 @@ pub enum Condition {
     /// If the value has one of these tags.
     Matches(Vec<Tag>),
     /// If the entry has this [version](Entry::version).
-    Unchanged(Order),
+    Unchanged(Timestamp),
 }
 
 /// How much of the link a program knows.
@@ -448,7 +448,7 @@ pub enum Content {
     Absence,
 }
 
-/// An entry on its way from the key's first owner to another.
+/// An entry on its way from the key's primary to another.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct Replica {
     /// What it holds.
@@ -456,9 +456,9 @@ pub struct Replica {
     /// Its tag.
     pub tag: Tag,
     /// As in [`Entry::version`].
-    pub version: Order,
-    /// The first owner's clock when it had this entry.
-    pub order: Order,
+    pub version: Timestamp,
+    /// The primary's clock when it had this entry.
+    pub timestamp: Timestamp,
     /// What is left of its terms.
     pub terms: Terms,
 }
@@ -471,7 +471,7 @@ pub struct Entry {
     /// Its tag.
     pub tag: Tag,
     /// When it last changed: the order of its tag, unless its expiry has changed since.
-    pub version: Order,
+    pub version: Timestamp,
     /// How long it stays fresh, if it expires at all.
     pub ttl: Option<Duration>,
     /// Its flags.
@@ -486,7 +486,7 @@ pub struct Description {
     /// As in [`Entry::tag`].
     pub tag: Tag,
     /// As in [`Entry::version`].
-    pub version: Order,
+    pub version: Timestamp,
     /// As in [`Entry::ttl`].
     pub ttl: Option<Duration>,
     /// As in [`Entry::flags`].

@@ -1,7 +1,7 @@
 //! How an op can end.
 
-use super::{Description, Edited, Entry, Flags, Holding};
-use crate::ids::{Order, Permit, Tag};
+use super::{Description, Edited, Entry, Flags, LockGrant};
+use crate::ids::{Permit, Tag, Timestamp};
 use bytes::Bytes;
 use std::time::Duration;
 
@@ -28,17 +28,17 @@ pub enum Outcome {
     Counted { sum: i64, tag: Tag, ttl: Option<Duration>, flags: Flags },
     /// The value has its new expiry.
     Retimed { tag: Tag, ttl: Option<Duration> },
-    /// The key has no value as of `order`. A node of the basic level does not say if it had one.
-    Removed { order: Order, had_value: Option<bool> },
-    /// The key had this, and has no value as of `order`.
-    Taken { entry: Entry, order: Order },
+    /// The key has no value as of `timestamp`. A node of the basic level does not say if it had one.
+    Removed { timestamp: Timestamp, had_value: Option<bool> },
+    /// The key had this, and has no value as of `timestamp`.
+    Taken { entry: Entry, timestamp: Timestamp },
     /// The steps of an edit have run.
     Edited(Edited),
     /// The entry is not the one that the condition names, but this. For an edit that is not as
     /// expected, the steps' results are in place of the value.
     Changed(Entry),
-    /// The op needs a value, and there is none. With `order`, there is no expired entry either.
-    NoValue { order: Option<Order> },
+    /// The op needs a value, and there is none. With `timestamp`, there is no expired entry either.
+    NoValue { timestamp: Option<Timestamp> },
     /// It is done, and there is nothing to tell.
     Done,
     /// The condition does not hold, or the permit was cancelled.
@@ -59,24 +59,24 @@ pub enum Outcome {
     OverIndexShare { limit: u64 },
 
     /// The caller holds the key.
-    Holding(Holding),
+    LockGrant(LockGrant),
     /// Another caller holds the key: send this op again in a moment.
-    Held,
+    Locked,
     /// The hold that the op names has lapsed, or this node has never had it.
-    NotHeld,
+    LockLost,
 
     /// The caller may load the key.
     PermitGranted(Permit),
     /// Another caller is loading it, with this permit.
     PermitHeld(Permit),
 
-    /// What the key had as of `order`.
-    Fetched { entry: Option<Entry>, order: Order },
+    /// What the key had as of `timestamp`.
+    Fetched { entry: Option<Entry>, timestamp: Timestamp },
     /// A later copy or removal arrived first.
     Superseded,
-    /// The node has itself taken a later write of the key, as its first owner.
+    /// The node has itself taken a later write of the key, as its primary.
     Overtaken,
-    /// The node needs the entry as the first owner has it now. Either the key has no entry, and a
+    /// The node needs the entry as the primary has it now. Either the key has no entry, and a
     /// later one may have been removed; or the edits before this one have not come.
     Unsure,
     /// The edit before this one has yet to come: send this one again.
@@ -92,11 +92,11 @@ impl Outcome {
     /// The same, without what a router of the basic level does not know.
     pub fn for_basic_level(self) -> Self {
         match self {
-            Self::Removed { order, .. } => Self::Removed { order, had_value: None },
+            Self::Removed { timestamp, .. } => Self::Removed { timestamp, had_value: None },
             Self::NoValue { .. } => Self::ConditionFailed,
             // It would copy the value without its flags.
-            Self::Fetched { entry: Some(entry), order } if entry.flags != Flags::NONE => {
-                Self::Fetched { entry: None, order }
+            Self::Fetched { entry: Some(entry), timestamp } if entry.flags != Flags::NONE => {
+                Self::Fetched { entry: None, timestamp }
             }
             other => other,
         }
@@ -113,7 +113,7 @@ impl Outcome {
                 | Self::OverResults { .. }
                 | Self::OverCapacity { .. }
                 | Self::OverIndexShare { .. }
-                | Self::Held
+                | Self::Locked
                 | Self::Again
                 | Self::Unsupported
         )
@@ -143,7 +143,7 @@ impl Outcome {
             | Self::Taken { entry: Entry { value, .. }, .. }
             | Self::Changed(Entry { value, .. })
             | Self::Edited(Edited { entry: Entry { value, .. }, .. })
-            | Self::Holding(Holding { entry: Some(Entry { value, .. }), .. })
+            | Self::LockGrant(LockGrant { entry: Some(Entry { value, .. }), .. })
             | Self::Fetched { entry: Some(Entry { value, .. }), .. } => Some(value),
             _ => None,
         }

@@ -1,7 +1,7 @@
 //! The ops that work on a table where it lies. Each carries [steps](crate::table::Step::encode_all).
 
 use super::{Entry, EntryKind, Terms};
-use crate::ids::{Order, Tag};
+use crate::ids::{Tag, Timestamp};
 use bytes::Bytes;
 use std::num::NonZeroU64;
 
@@ -45,7 +45,7 @@ pub struct Expectation {
     /// does not change those, so it does not make this edit fail.
     pub digest: NonZeroU64,
     /// The entry's version, or 0 if any will do.
-    pub version: Order,
+    pub version: Timestamp,
 }
 
 /// How an [`Edit`] has left a table.
@@ -56,22 +56,22 @@ pub struct Edited {
     pub entry: Entry,
     /// The version that the edit found, or 0 if there was no table. If the edit has changed nothing,
     /// that is still its version.
-    pub base: Order,
+    pub base: Timestamp,
     /// The size of the table in bytes, or 0 if it is gone.
     pub size: u32,
 }
 
-/// An edit on its way from the key's first owner to another.
+/// An edit on its way from the key's primary to another.
 #[derive(Clone, Debug, PartialEq)]
 pub struct EditCopy {
     /// The steps. With none, it changes only the expiry, or asks whether the copy is at `version`.
     pub steps: Bytes,
     /// As in [`Edited::base`]. The steps apply to no other version.
-    pub base: Order,
+    pub base: Timestamp,
     /// The tag that the edit has given the entry.
     pub tag: Tag,
     /// The version that the edit has given the entry.
-    pub version: Order,
+    pub version: Timestamp,
     /// What is left of the entry's terms.
     pub terms: Terms,
     /// As in [`Edited::size`].

@@ -23,7 +23,7 @@ use tokio::net::{TcpStream, UnixStream};
 use tokio::time::{sleep, timeout};
 
 /// How long a connection over the limit may take to send its request.
-const SURPLUS_PATIENCE: Duration = Duration::from_millis(250);
+const SURPLUS_TIMEOUT: Duration = Duration::from_millis(250);
 /// At a stop, a quiet connection stays open for this long.
 const LAST_LOOK: Duration = Duration::from_millis(10);
 const SHUTDOWN_SECONDS: u64 = 10;
@@ -257,7 +257,7 @@ async fn greet<S: Incoming>(
     // HTTP's clients expect unused connections to be closed, and no reply before they ask.
     let is_http = client.protocol == Protocol::Http;
     let idle_timeout = if is_http { flags.http_idle_timeout() } else { flags.idle_timeout() };
-    let patience = if is_surplus { SURPLUS_PATIENCE } else { idle_timeout.unwrap_or(MAX_DURATION) };
+    let patience = if is_surplus { SURPLUS_TIMEOUT } else { idle_timeout.unwrap_or(MAX_DURATION) };
     let has_spoken = tokio::select! {
         biased;
         readable = timeout(patience, stream.until_readable()) => matches!(readable, Ok(Ok(()))),

@@ -11,7 +11,7 @@ use ringcache_common::ids::{Epoch, RouterId, Session};
 use ringcache_common::link::{Assignment, Batch, BatchHead, Outcome, Reply};
 
 /// How long a returning node waits for the routers' reports before it starts empty instead.
-const REPORT_PATIENCE_MS: u64 = 500;
+const REPORT_TIMEOUT_MS: u64 = 500;
 /// The most links on record. A hundred routers of 64 threads have 204,800: each thread has two
 /// connections, with 16 slots each.
 pub const MAX_LINKS: usize = 229_376;
@@ -75,7 +75,7 @@ impl Fence {
             self.reporters.extend(&assignment.reporters);
             self.reporters.sort_unstable();
             self.reporters.dedup();
-            self.reports_due_ms = now_ms + REPORT_PATIENCE_MS;
+            self.reports_due_ms = now_ms + REPORT_TIMEOUT_MS;
         }
         true
     }

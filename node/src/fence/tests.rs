@@ -1,5 +1,5 @@
 use super::*;
-use ringcache_common::ids::{Order, Tag};
+use ringcache_common::ids::{Tag, Timestamp};
 use ringcache_common::link::{Entry, Flags};
 
 const STORED: Outcome = Outcome::Stored { tag: Tag(1), ttl: None };
@@ -123,7 +123,7 @@ fn the_links_of_routers_that_come_and_go_give_way_from_the_oldest_on() {
 fn records_keep_to_their_memory_and_a_repeat_whose_record_is_gone_does_not_run() {
     let (mut fence, many_writes) = (at_epoch(1), vec![Some(STORED); 1000]);
     let (value, tag) = (Bytes::from(vec![0; 250_000]), Tag(1));
-    let entry = Entry { value, tag, version: Order(1), ttl: None, flags: Flags::NONE };
+    let entry = Entry { value, tag, version: Timestamp(1), ttl: None, flags: Flags::NONE };
     assert_eq!(write(&mut fence, head(1, 1, 0, 1), 0), Passed::Ran);
     for link in 0..100 {
         offer(&mut fence, head(1, 2, link, 1), &[Some(Outcome::Found(entry.clone()))], 0);

@@ -20,7 +20,7 @@ use super::metered::Metered;
 use super::{Circumstances, Unusable};
 use crate::store::{Stamp, Via};
 use bytes::{Buf, BufMut, Bytes};
-use ringcache_common::ids::{BootId, Epoch, Order, Tag};
+use ringcache_common::ids::{BootId, Epoch, Tag, Timestamp};
 use ringcache_common::key::MAX_KEY;
 use ringcache_common::link::{
     CONTROL_BYTES, EntryKind, Flags, GroupBudget, GroupName, MAX_GROUP_NAME,
@@ -57,7 +57,7 @@ pub struct Header {
     pub epoch: Epoch,
     pub view: Bytes,
     /// No tag is later.
-    pub clock: Order,
+    pub clock: Timestamp,
     pub written: Circumstances,
     pub needs_format_3: bool,
 }
@@ -205,7 +205,7 @@ impl<R: Read> Reader<R> {
                 boot: BootId(boot),
                 epoch: Epoch(epoch),
                 view,
-                clock: Order(clock),
+                clock: Timestamp(clock),
                 written,
                 needs_format_3: format > FORMAT_BEFORE,
             },
@@ -286,7 +286,7 @@ impl<R: Read> Reader<R> {
         let grace = Duration::from_millis(fields.get_u32_le().into());
         let mut stamp = Stamp::new(Tag(fields.get_u64_le()), 0, via);
         (stamp.version, stamp.flags, stamp.is_absence) =
-            (Order(fields.get_u64_le()), flags, marks & IS_ABSENCE != 0);
+            (Timestamp(fields.get_u64_le()), flags, marks & IS_ABSENCE != 0);
         let expiry = fields.get_i64_le();
         if expiry != i64::MAX {
             stamp = stamp.expiring_in(expiry.saturating_sub_unsigned(age_ms), grace, now_ms);

@@ -6,19 +6,19 @@ use super::stamp::{Stamp, Via};
 use super::tombstones::Deleted;
 use super::{Found, Store};
 use crate::clock::Now;
-use ringcache_common::ids::Order;
+use ringcache_common::ids::Timestamp;
 use ringcache_common::link::{Action, Content, EditCopy, MAX_VALUE, Outcome, Replica};
 use ringcache_common::lru::Value;
 
 impl Store {
     pub(super) fn put_copy(&mut self, visit: &Visit, replica: &Replica) -> Outcome {
-        let Replica { content, tag, version, order, terms } = replica;
-        self.tags.observe(*order, visit.now);
+        let Replica { content, tag, version, timestamp, terms } = replica;
+        self.tags.observe(*timestamp, visit.now);
         let reason_not_to = match visit.found {
             Some(found) if found.stamp.version == *version => Some(Outcome::Done),
-            // Not by `order`: a new first owner may yet be handed a result that its clock has passed.
+            // Not by `timestamp`: a new primary may yet be handed a result that its clock has passed.
             Some(found) => self.later_entry(found, *version),
-            None => self.later_removal(visit, *order),
+            None => self.later_removal(visit, *timestamp),
         };
         if let Some(outcome) = reason_not_to {
             return outcome;
@@ -54,7 +54,7 @@ impl Store {
             None => {}
         }
         let version = visit.found.map(|found| found.stamp.version);
-        if copy.base != Order::default() && Some(copy.base) != version {
+        if copy.base != Timestamp::default() && Some(copy.base) != version {
             return self
                 .lack_of_room(visit, copy.size.into())
                 .unwrap_or_else(|| self.early_edits.add(visit.op, copy, version, visit.now.ms));
@@ -66,10 +66,10 @@ impl Store {
         outcome
     }
 
-    /// Whether the node, as the first owner, may have removed the table's last member after `order`.
+    /// Whether the node, as the primary, may have removed the table's last member after `timestamp`.
     /// Unlike a delete, that removal would not have undone an edit which the table lacked.
-    fn may_have_emptied(&self, visit: &Visit, order: Order) -> bool {
-        !matches!(self.emptied_tables.deleted_after(visit.op.fingerprint(), order), Deleted::No)
+    fn may_have_emptied(&self, visit: &Visit, timestamp: Timestamp) -> bool {
+        !matches!(self.emptied_tables.deleted_after(visit.op.fingerprint(), timestamp), Deleted::No)
     }
 
     /// The refusal that a whole table of `size` bytes is sure to get, which spares sending it.
@@ -84,7 +84,7 @@ impl Store {
     /// Runs an edit that has `come` at that time, and whose base the entry has.
     fn apply_edit(&mut self, visit: &Visit, copy: &EditCopy, come: Now) -> Outcome {
         let EditCopy { steps, base, tag, version, terms, size } = copy;
-        let found = visit.found.filter(|_| *base != Order::default());
+        let found = visit.found.filter(|_| *base != Timestamp::default());
         let Ok(mut table) = self.open(found, terms.flags.kind) else { return Outcome::Unsure };
         // Nobody needs the results, so they get no room.
         let ran = table.run(steps, 0, MAX_VALUE, &mut self.arena);
@@ -101,7 +101,7 @@ impl Store {
     }
 
     /// The entry has come to `version`. Runs the edits that were waiting for that.
-    fn catch_up(&mut self, visit: &Visit, mut version: Order) {
+    fn catch_up(&mut self, visit: &Visit, mut version: Timestamp) {
         while let Some((op, came_at_ms)) = self.early_edits.take_next(visit.op, version)
             && let Action::EditCopy(copy) = &op.action
         {
@@ -116,25 +116,25 @@ impl Store {
         }
     }
 
-    pub(super) fn drop_copy(&mut self, visit: &Visit, order: Order) -> Outcome {
-        self.tags.observe(order, visit.now);
-        let reason_not_to = visit.found.and_then(|found| self.later_entry(found, order));
-        reason_not_to.unwrap_or_else(|| self.remove(visit, order))
+    pub(super) fn drop_copy(&mut self, visit: &Visit, timestamp: Timestamp) -> Outcome {
+        self.tags.observe(timestamp, visit.now);
+        let reason_not_to = visit.found.and_then(|found| self.later_entry(found, timestamp));
+        reason_not_to.unwrap_or_else(|| self.remove(visit, timestamp))
     }
 
-    /// The answer to a copy as of `order`, if the entry here is later.
-    fn later_entry(&self, Found { stamp, .. }: Found, order: Order) -> Option<Outcome> {
-        if stamp.version <= order {
+    /// The answer to a copy as of `timestamp`, if the entry here is later.
+    fn later_entry(&self, Found { stamp, .. }: Found, timestamp: Timestamp) -> Option<Outcome> {
+        if stamp.version <= timestamp {
             return None;
         }
         Some(if stamp.via == Via::Router { Outcome::Overtaken } else { Outcome::Superseded })
     }
 
-    /// The answer to a copy as of `order`, if a later entry may have been here and gone. Storing
+    /// The answer to a copy as of `timestamp`, if a later entry may have been here and gone. Storing
     /// the copy would then bring an old value back.
-    fn later_removal(&self, visit: &Visit, order: Order) -> Option<Outcome> {
-        let later_one_departed = self.groups[visit.list].departed > order;
-        match self.tombstones.deleted_after(visit.op.fingerprint(), order) {
+    fn later_removal(&self, visit: &Visit, timestamp: Timestamp) -> Option<Outcome> {
+        let later_one_departed = self.groups[visit.list].departed > timestamp;
+        match self.tombstones.deleted_after(visit.op.fingerprint(), timestamp) {
             Deleted::Yes => Some(Outcome::Superseded),
             Deleted::Perhaps => Some(Outcome::Unsure),
             Deleted::No => later_one_departed.then_some(Outcome::Unsure),

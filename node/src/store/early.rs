@@ -1,12 +1,12 @@
 //! Copies of edits that have come before the edit that they follow. Nothing here touches an entry.
 //!
-//! Two routers edit one table. Its first owner gives their edits an order, but the copies reach this
+//! Two routers edit one table. Its primary gives their edits an order, but the copies reach this
 //! node by different ways. An early copy waits here, so that the copy before it brings both into
 //! effect. Its router asks again until then. If the missing copy does not come, as when its router has
 //! died, one of the routers that ask is told to send the whole table.
 
 use bytes::Bytes;
-use ringcache_common::ids::Order;
+use ringcache_common::ids::Timestamp;
 use ringcache_common::key::Key;
 use ringcache_common::link::{Action, EditCopy, GroupName, Op, Outcome};
 use ringcache_common::table::MAX_PACKED;
@@ -33,18 +33,18 @@ pub struct EarlyEdits {
     gaps: BTreeMap<u64, Gap>,
     /// The edits that have waited and then run, and whose routers have yet to ask again. Each is
     /// known by its key's fingerprint and the version that it made, and has the time when it ran.
-    applied: BTreeMap<(u64, Order), u64>,
+    applied: BTreeMap<(u64, Timestamp), u64>,
     bytes: usize,
 }
 
 /// A key that lacks an edit.
 struct Gap {
     /// The version that the entry has had since `since_ms`.
-    stuck_at: Option<Order>,
+    stuck_at: Option<Timestamp>,
     since_ms: u64,
     asked_at_ms: u64,
     /// Each with when it came, by the version that it applies to.
-    edits: BTreeMap<Order, (Op, u64)>,
+    edits: BTreeMap<Timestamp, (Op, u64)>,
 }
 
 fn weight(op: &Op) -> usize {
@@ -58,7 +58,7 @@ impl EarlyEdits {
         &mut self,
         op: &Op,
         copy: &EditCopy,
-        version: Option<Order>,
+        version: Option<Timestamp>,
         now_ms: u64,
     ) -> Outcome {
         let key = op.fingerprint();
@@ -96,7 +96,7 @@ impl EarlyEdits {
     /// The entry of `op` has come to `version`. Takes the edit that applies to that version, with
     /// when it came, and drops those that are behind.
     #[inline]
-    pub fn take_next(&mut self, op: &Op, version: Order) -> Option<(Op, u64)> {
+    pub fn take_next(&mut self, op: &Op, version: Timestamp) -> Option<(Op, u64)> {
         if self.gaps.is_empty() {
             return None;
         }
@@ -115,7 +115,7 @@ impl EarlyEdits {
     }
 
     /// The edit `op`, from [`Self::take_next`], has run and made `version`.
-    pub fn note_applied(&mut self, op: &Op, version: Order, now_ms: u64) {
+    pub fn note_applied(&mut self, op: &Op, version: Timestamp, now_ms: u64) {
         // The note fits, since the edit has just given back more room.
         if self.applied.insert((op.fingerprint(), version), now_ms).is_none() {
             self.bytes += NOTE_BYTES;
@@ -124,7 +124,7 @@ impl EarlyEdits {
 
     /// Whether the edit `op`, which makes `version`, has run since its router last asked.
     #[inline]
-    pub fn take_applied(&mut self, op: &Op, version: Order) -> bool {
+    pub fn take_applied(&mut self, op: &Op, version: Timestamp) -> bool {
         let was_noted =
             !self.applied.is_empty() && self.applied.remove(&(op.fingerprint(), version)).is_some();
         if was_noted {
@@ -152,7 +152,7 @@ fn detached(op: &Op, copy: &EditCopy) -> Option<Op> {
             steps: Bytes::copy_from_slice(&copy.steps),
             ..copy.clone()
         }),
-        hold: op.hold,
+        lock: op.lock,
     })
 }
 
@@ -163,10 +163,10 @@ mod tests {
     use ringcache_common::link::Terms;
 
     fn add(early: &mut EarlyEdits, key: u64, base: u64, now_ms: u64) -> Outcome {
-        let (steps, terms, version) = (Bytes::from("steps"), Terms::default(), Order(base + 1));
+        let (steps, terms, version) = (Bytes::from("steps"), Terms::default(), Timestamp(base + 1));
         let copy =
-            EditCopy { steps, base: Order(base), tag: Tag(1), version, terms, size: 1 << 20 };
-        early.add(&op(key), &copy, Some(Order(1)), now_ms)
+            EditCopy { steps, base: Timestamp(base), tag: Tag(1), version, terms, size: 1 << 20 };
+        early.add(&op(key), &copy, Some(Timestamp(1)), now_ms)
     }
 
     fn op(key: u64) -> Op {
@@ -179,7 +179,8 @@ mod tests {
         for base in [5, 3, 2, 3] {
             assert_eq!(add(&mut early, 0, base, base), Outcome::Early);
         }
-        let came_at = [1, 3, 4, 5].map(|at| early.take_next(&op(0), Order(at)).map(|(_, ms)| ms));
+        let came_at =
+            [1, 3, 4, 5].map(|at| early.take_next(&op(0), Timestamp(at)).map(|(_, ms)| ms));
         assert_eq!(came_at, [None, Some(3), None, Some(5)]);
         assert_eq!((early.gaps.len(), early.bytes), (0, 0));
     }
@@ -187,8 +188,8 @@ mod tests {
     #[test]
     fn the_note_of_an_applied_edit_goes_when_its_router_asks_or_else_in_time() {
         let mut early = EarlyEdits::default();
-        [2, 3].into_iter().for_each(|version| early.note_applied(&op(0), Order(version), 0));
-        let answers = [1, 2, 2].map(|version| early.take_applied(&op(0), Order(version)));
+        [2, 3].into_iter().for_each(|version| early.note_applied(&op(0), Timestamp(version), 0));
+        let answers = [1, 2, 2].map(|version| early.take_applied(&op(0), Timestamp(version)));
         assert_eq!((answers, early.bytes), ([false, true, false], NOTE_BYTES));
         early.expire(ABANDONED_MS);
         assert_eq!((early.applied.len(), early.bytes), (0, 0));

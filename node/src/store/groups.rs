@@ -3,7 +3,7 @@
 use super::rules::GroupRules;
 use super::stamp::Stamp;
 use bytes::Bytes;
-use ringcache_common::ids::Order;
+use ringcache_common::ids::Timestamp;
 use ringcache_common::link::{GroupName, MAX_GROUPS, Stats};
 use ringcache_common::lru::{Entry, ListId, Lru};
 use std::collections::BTreeMap;
@@ -15,7 +15,7 @@ pub struct Group {
     pub budget: Option<u64>,
     pub counts: Stats,
     /// The latest write whose entry was evicted or has expired.
-    pub departed: Order,
+    pub departed: Timestamp,
     pub rules: Option<Box<GroupRules>>,
 }
 
@@ -43,7 +43,7 @@ impl Groups {
             name: name.clone(),
             budget: None,
             counts: Stats::default(),
-            departed: Order::default(),
+            departed: Timestamp::default(),
             rules: None,
         };
         let list = if self.by_list.len() < 2 * MAX_GROUPS {

@@ -12,7 +12,7 @@
 //! | `sizing` | would more memory help? |
 //! | `forget` | which entries may no longer be served? |
 //! | `permits` | who may store a load from the origin? |
-//! | `holds` | is this key held for an update of several keys? |
+//! | `locks` | is this key held for an update of several keys? |
 //! | `rules` | is this entry an index, and may it be kept? |
 //! | `refills` | was this value stored in a race with a delete? |
 //! | `tombstones` | was this key deleted lately? |
@@ -23,7 +23,7 @@ mod copies;
 mod early;
 mod forget;
 mod groups;
-mod holds;
+mod locks;
 mod ops;
 mod permits;
 mod refills;
@@ -47,7 +47,7 @@ use bytes::BytesMut;
 use early::EarlyEdits;
 use forget::Forgotten;
 use groups::Groups;
-use holds::Holds;
+use locks::Locks;
 use permits::Permits;
 use refills::Refills;
 use ringcache_common::link::{Assignment, GroupBudget, GroupName, Op, Stats};
@@ -77,7 +77,7 @@ pub struct Store {
     /// Those of the removals that were of a table's last member, by an edit.
     emptied_tables: Tombstones,
     permits: Permits,
-    holds: Holds,
+    locks: Locks,
     refills: Refills,
     early_edits: EarlyEdits,
     estimator: Estimator,
@@ -101,7 +101,7 @@ impl Store {
             tombstones: Tombstones::default(),
             emptied_tables: Tombstones::default(),
             permits: Permits::default(),
-            holds: Holds::default(),
+            locks: Locks::default(),
             refills: Refills::default(),
             early_edits: EarlyEdits::default(),
             estimator: Estimator::new(settings.hash_seed),
@@ -167,7 +167,7 @@ impl Store {
         self.early_edits = EarlyEdits::default();
         if !assignment.reporters.is_empty() || assignment.keep.as_slice().is_empty() {
             // The node has been out of the ring, where no release could reach it.
-            self.holds = Holds::default();
+            self.locks = Locks::default();
         }
         if assignment.keeps_permits {
             let emptied = assignment.emptied.iter().filter_map(|name| self.groups.find(name));
@@ -178,7 +178,7 @@ impl Store {
     }
 
     pub fn forget(&mut self, rule: Forget, now: Now) {
-        self.forget_holds(&rule);
+        self.forget_locks(&rule);
         self.forget_followed(&rule);
         // Forgetting everything would lose indexes, and no router would know. A pause is the lesser harm.
         if self.lru.pinned() > 0 && self.forgotten.is_too_full_for(&rule) {
@@ -190,7 +190,7 @@ impl Store {
     }
 
     pub fn forget_everything(&mut self) {
-        self.forget_holds(&Forget::Everything);
+        self.forget_locks(&Forget::Everything);
         self.forget_followed(&Forget::Everything);
         self.forgotten.add(self.generation, Forget::Everything);
         self.lru.mark_all_due();

@@ -5,7 +5,7 @@ use super::tables::{index_of_whole, indexed, whole_value};
 use super::{Found, Store};
 use crate::clock::Now;
 use bytes::Bytes;
-use ringcache_common::ids::{Order, Permit, Tag};
+use ringcache_common::ids::{Permit, Tag, Timestamp};
 use ringcache_common::link::{
     Action, Condition, Content, Description, Digits, Edited, Entry, Flags, GroupName, LARGE_VALUE,
     Level, Op, Outcome, Terms,
@@ -84,7 +84,7 @@ impl Store {
         let found = self.find(list, op.key.as_bytes(), now);
         let visit = &Visit { op, via, level, room, now, list, found };
         if via != Via::Client
-            && let Some(refusal) = self.refusal_by_holds(visit)
+            && let Some(refusal) = self.refusal_by_locks(visit)
         {
             return refusal;
         }
@@ -96,8 +96,8 @@ impl Store {
         {
             self.follow(visit, hash, reads_before);
         }
-        if op.hold.is_some() && outcome.is_written() && !op.action.is_a_copy() {
-            self.holds.release(visit);
+        if op.lock.is_some() && outcome.is_written() && !op.action.is_a_copy() {
+            self.locks.release(visit);
         }
         outcome
     }
@@ -139,17 +139,17 @@ impl Store {
             Action::Expire { terms, .. } => self.expire(visit, terms),
             Action::Query(query) => self.query(visit, query),
             Action::Edit(edit) => self.edit(visit, edit),
-            Action::Hold(hold) => self.hold(visit, *hold),
-            Action::Renew => self.holds.renew(visit),
+            Action::Lock(lock) => self.lock(visit, *lock),
+            Action::Renew => self.locks.renew(visit),
             Action::Release => {
-                self.holds.release(visit);
+                self.locks.release(visit);
                 Outcome::Done
             }
             Action::Exists => visit.value().map_or(Outcome::Miss, |_| Outcome::Done),
             Action::Delete { .. } => {
-                let order = self.tags.next(now);
+                let timestamp = self.tags.next(now);
                 self.note_delete(visit);
-                self.remove(visit, order)
+                self.remove(visit, timestamp)
             }
             Action::MarkUsed => {
                 visit.found.inspect(|found| self.lru.promote(found.handle));
@@ -180,11 +180,11 @@ impl Store {
                         Some(Outcome::Found(entry)) => Some(entry),
                         _ => None,
                     };
-                Outcome::Fetched { entry, order: self.tags.next(now) }
+                Outcome::Fetched { entry, timestamp: self.tags.next(now) }
             }
             Action::PutCopy(replica) => self.put_copy(visit, replica),
             Action::EditCopy(copy) => self.edit_copy(visit, copy),
-            Action::DropCopy { order } => self.drop_copy(visit, *order),
+            Action::DropCopy { timestamp } => self.drop_copy(visit, *timestamp),
         }
     }
 
@@ -206,14 +206,14 @@ impl Store {
     }
 
     fn get_and_delete(&mut self, visit: &Visit) -> Outcome {
-        let (read, order) = (self.get_fresh(visit), self.tags.next(visit.now));
+        let (read, timestamp) = (self.get_fresh(visit), self.tags.next(visit.now));
         self.note_delete(visit);
         match read {
             Outcome::Found(entry) => {
-                self.remove(visit, order);
-                Outcome::Taken { entry, order }
+                self.remove(visit, timestamp);
+                Outcome::Taken { entry, timestamp }
             }
-            Outcome::Miss => self.remove(visit, order),
+            Outcome::Miss => self.remove(visit, timestamp),
             refusal => refusal,
         }
     }
@@ -307,8 +307,8 @@ impl Store {
 
     /// With no entry at all, the router gets an order at which to drop the other owners' copies.
     pub(super) fn no_value(&mut self, visit: &Visit) -> Outcome {
-        let wants_order = visit.found.is_none() && visit.level >= Level::Full;
-        Outcome::NoValue { order: wants_order.then(|| self.tags.next(visit.now)) }
+        let wants_timestamp = visit.found.is_none() && visit.level >= Level::Full;
+        Outcome::NoValue { timestamp: wants_timestamp.then(|| self.tags.next(visit.now)) }
     }
 
     /// The stamp of a value that is written now, under a new tag.
@@ -378,15 +378,15 @@ impl Store {
         }
     }
 
-    pub(super) fn remove(&mut self, visit: &Visit, order: Order) -> Outcome {
+    pub(super) fn remove(&mut self, visit: &Visit, timestamp: Timestamp) -> Outcome {
         if let Some(found) = visit.found {
             let used = self.lru.used();
             self.lru.remove(found.handle);
             self.turnover += used - self.lru.used();
         }
-        self.tombstones.add(visit.op.fingerprint(), order);
+        self.tombstones.add(visit.op.fingerprint(), timestamp);
         self.permits.cancel(visit.op);
-        Outcome::Removed { order, had_value: Some(visit.value().is_some()) }
+        Outcome::Removed { timestamp, had_value: Some(visit.value().is_some()) }
     }
 }
 
@@ -395,7 +395,7 @@ fn count_as_hit_or_miss(outcome: &Outcome, hits: &mut u64, misses: &mut u64) {
     match outcome {
         Outcome::Found(_) | Outcome::Expired { .. } => *hits += 1,
         // The read is counted when the router asks again.
-        Outcome::NeedsRoom { .. } | Outcome::Held => {}
+        Outcome::NeedsRoom { .. } | Outcome::Locked => {}
         _ => *misses += 1,
     }
 }

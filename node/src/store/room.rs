@@ -51,7 +51,7 @@ impl Store {
         }
         if !has_worked {
             self.permits.expire(now.ms);
-            self.expire_holds(now);
+            self.expire_locks(now);
             self.refills.expire(now.ms);
             self.early_edits.expire(now.ms);
             self.review_estimator_if_due(now);

@@ -103,7 +103,7 @@ impl Store {
         let is_index = is_index_if(stamp.expires_in(now_ms).is_some());
         // Some frameworks store their pages with no expiry, or give them one later.
         let may_be_a_page = || !is_index_if(true);
-        // A copy is of an entry that its first owner has kept.
+        // A copy is of an entry that its primary has kept.
         let is_a_copy = visit.op.action.terms_of_copy().is_some();
         let is_too_soon = if now_ms < rules.quiet.until_ms {
             !is_index || !stamp.flags.is_collection() && may_be_a_page()
@@ -149,7 +149,7 @@ impl Store {
                 true => Verdict::KeepUntil(window_end_ms),
                 false => self.refills.answer(refill),
             },
-            Action::Set { .. } if visit.op.hold.is_some() && visit.value().is_some() => {
+            Action::Set { .. } if visit.op.lock.is_some() && visit.value().is_some() => {
                 self.judge_edit(visit, refill)
             }
             Action::Set { condition: Condition::Unchanged(_), .. }

@@ -7,7 +7,7 @@ use crate::clock::Now;
 use crate::state::Unusable;
 use crate::state::format::Record;
 use bytes::Bytes;
-use ringcache_common::ids::Order;
+use ringcache_common::ids::Timestamp;
 use ringcache_common::link::{GroupBudget, Level, Stats};
 use ringcache_common::lru::{ListId, Meta, Value};
 use std::io;
@@ -103,7 +103,7 @@ impl Store {
     }
 
     /// Ends a restore from a node whose clock had come to `clock`.
-    pub fn finish_restore(&mut self, clock: Order, now: Now) {
+    pub fn finish_restore(&mut self, clock: Timestamp, now: Now) {
         self.tags.observe(clock, now);
         for list in Vec::from_iter(self.groups.lists()) {
             self.lru.shrink_table(list);

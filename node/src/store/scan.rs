@@ -6,7 +6,7 @@ use super::stamp::Stamp;
 use super::tables::whole_value;
 use crate::clock::Now;
 use bytes::Bytes;
-use ringcache_common::ids::Order;
+use ringcache_common::ids::Timestamp;
 use ringcache_common::key::Key;
 use ringcache_common::link::{
     Action, BATCH_BYTES, Chunk, Content, Cursor, KeyList, ListKeys, Op, Replica, Scan, Terms,
@@ -23,7 +23,7 @@ impl Store {
     /// Copies of the next fresh entries that `scan` asks for.
     pub fn scan(&mut self, scan: &Scan, now: Now) -> Chunk {
         let Scan { ranges, cursor, level, .. } = scan;
-        let order = self.tags.next(now);
+        let timestamp = self.tags.next(now);
         let mut lists = self.groups.lists().skip_while(|&at| self.groups[at].name < cursor.group);
         let Some(list) = lists.next() else { return Chunk::default() };
         let group = &self.groups[list];
@@ -35,7 +35,7 @@ impl Store {
                     && *level >= entry.meta.flags.level()
                     && entry.meta.is_fresh(now.ms)
                     && !self.forgotten.covers(&group.name, entry.key, entry.meta)
-                    && let Some(copy) = copy_of(group, entry, order, now)
+                    && let Some(copy) = copy_of(group, entry, timestamp, now)
                 {
                     bytes += copy.weight();
                     copies.push(copy);
@@ -94,7 +94,7 @@ impl Store {
     }
 }
 
-fn copy_of(group: &Group, entry: Entry<Stamp>, order: Order, now: Now) -> Option<Op> {
+fn copy_of(group: &Group, entry: Entry<Stamp>, timestamp: Timestamp, now: Now) -> Option<Op> {
     let stamp = entry.meta;
     let content =
         if stamp.is_absence { Content::Absence } else { Content::Value(whole_value(entry)) };
@@ -112,9 +112,9 @@ fn copy_of(group: &Group, entry: Entry<Stamp>, order: Order, now: Now) -> Option
             content,
             tag: stamp.tag,
             version: stamp.version,
-            order,
+            timestamp,
             terms,
         }),
-        hold: None,
+        lock: None,
     })
 }

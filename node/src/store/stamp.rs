@@ -5,7 +5,7 @@
 //! ```
 
 use bytes::Bytes;
-use ringcache_common::ids::{Order, Tag};
+use ringcache_common::ids::{Tag, Timestamp};
 use ringcache_common::link::{Entry, EntryKind, Flags, Terms};
 use ringcache_common::lru::Meta;
 use ringcache_common::units::MAX_DURATION;
@@ -30,7 +30,7 @@ const PART_BYTES: [usize; 4] = [6, 4, 4, 8];
 /// How an entry got here.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Via {
-    /// A router's write, which this node took as the key's first owner.
+    /// A router's write, which this node took as the key's primary.
     Router,
     /// A copy of another node's entry.
     Copy,
@@ -42,7 +42,7 @@ pub enum Via {
 pub struct Stamp {
     pub tag: Tag,
     /// When it last changed: the order of its tag, unless its expiry has changed since.
-    pub version: Order,
+    pub version: Timestamp,
     /// The end of freshness.
     expires_ms: u64,
     grace_ms: u32,
@@ -56,7 +56,7 @@ pub struct Stamp {
 
 impl Stamp {
     pub fn new(tag: Tag, generation: u32, via: Via) -> Self {
-        let (version, flags) = (tag.order(), Flags::NONE);
+        let (version, flags) = (tag.timestamp(), Flags::NONE);
         Self {
             tag,
             version,
@@ -129,7 +129,7 @@ impl Stamp {
             (self.expires_ms != NEVER).then_some(self.expires_ms),
             (self.grace_ms != 0).then_some(self.grace_ms.into()),
             (flags != 0).then_some(flags.into()),
-            (self.version != self.tag.order()).then_some(self.version.0),
+            (self.version != self.tag.timestamp()).then_some(self.version.0),
         ]
     }
 }
@@ -175,7 +175,7 @@ impl Meta for Stamp {
         let (expiry, grace, flags, version) = (part(0), part(1), part(2), part(3));
         Self {
             tag: Tag(tag),
-            version: Order(version.unwrap_or(tag)),
+            version: Timestamp(version.unwrap_or(tag)),
             expires_ms: expiry.unwrap_or(NEVER),
             grace_ms: grace.unwrap_or(0) as u32,
             generation: first >> 8,
@@ -219,7 +219,7 @@ mod tests {
                         ..Flags::from(if has_bits { u32::MAX } else { 0 })
                     },
                 },
-                version: Order(if has(3) { u64::MAX } else { 7 }),
+                version: Timestamp(if has(3) { u64::MAX } else { 7 }),
                 is_absence: choice >> 4 == 3,
                 ..Stamp::new(Tag(7), MAX_GENERATION, Via::Client)
             };

@@ -9,7 +9,7 @@ use super::stamp::Stamp;
 use super::{Found, Store};
 use bytes::{Bytes, BytesMut};
 use parking_lot::Mutex;
-use ringcache_common::ids::Order;
+use ringcache_common::ids::Timestamp;
 use ringcache_common::link::{
     Action, Edit, Edited, EntryKind, Expectation, Level, Outcome, Query, Terms,
 };
@@ -204,10 +204,10 @@ impl Store {
     }
 
     /// Removes a table whose last member has gone.
-    fn remove_table(&mut self, visit: &Visit, mut open: OpenTable, order: Order) {
+    fn remove_table(&mut self, visit: &Visit, mut open: OpenTable, timestamp: Timestamp) {
         open.undo.clear();
-        self.remove(visit, order);
-        self.emptied_tables.add(visit.op.fingerprint(), order);
+        self.remove(visit, timestamp);
+        self.emptied_tables.add(visit.op.fingerprint(), timestamp);
     }
 
     pub(super) fn query(&mut self, visit: &Visit, query: &Query) -> Outcome {
@@ -246,7 +246,7 @@ impl Store {
 
         if let Some(found @ Found { stamp: old, .. }) = found {
             let is_expected = |Expectation { digest, version }| {
-                digest == Results::digest(&results) && [base, Order(0)].contains(&version)
+                digest == Results::digest(&results) && [base, Timestamp(0)].contains(&version)
             };
             if !edit.expects.is_none_or(is_expected) {
                 self.keep_index(visit, found, open);

@@ -9,7 +9,7 @@
 //! that it has run on to. Otherwise two routers in turn could learn the same clock from an idle node.
 
 use crate::clock::Now;
-use ringcache_common::ids::{Order, Serial};
+use ringcache_common::ids::{Serial, Timestamp};
 
 const VIEWS: u64 = 256;
 
@@ -24,13 +24,13 @@ pub struct TagClock {
 }
 
 impl TagClock {
-    pub fn latest(&self) -> Order {
-        Order(self.latest)
+    pub fn latest(&self) -> Timestamp {
+        Timestamp(self.latest)
     }
 
     /// The time that the clock has run on to. That is 0 until the node has made or seen a tag.
-    pub fn reading(&self, now: Now) -> Order {
-        Order(if self.latest == 0 { 0 } else { self.latest.max(self.running_ns(now)) })
+    pub fn reading(&self, now: Now) -> Timestamp {
+        Timestamp(if self.latest == 0 { 0 } else { self.latest.max(self.running_ns(now)) })
     }
 
     fn running_ns(&self, now: Now) -> u64 {
@@ -42,18 +42,18 @@ impl TagClock {
     }
 
     /// Makes later tags higher than `clock`, which is another node's.
-    pub fn observe(&mut self, Order(clock): Order, now: Now) {
+    pub fn observe(&mut self, Timestamp(clock): Timestamp, now: Now) {
         if clock > self.latest {
             self.latest = clock;
             self.lead_ns = self.lead_ns.max(clock.saturating_sub(now.wall_ns));
         }
     }
 
-    pub fn next(&mut self, now: Now) -> Order {
+    pub fn next(&mut self, now: Now) -> Timestamp {
         let earliest = self.latest.saturating_add(1).max(self.running_ns(now));
         let to_mark = |Serial(serial)| u64::from(serial).wrapping_sub(earliest) % VIEWS;
         self.latest = earliest.saturating_add(self.serial.map_or(0, to_mark));
-        Order(self.latest)
+        Timestamp(self.latest)
     }
 }
 
@@ -67,7 +67,7 @@ mod tests {
     fn following_a_fast_clock(serial: Option<Serial>) -> TagClock {
         let mut clock = TagClock::default();
         clock.begin_view(serial);
-        clock.observe(Order(FAST), Now { ms: 0, wall_ns: 0 });
+        clock.observe(Timestamp(FAST), Now { ms: 0, wall_ns: 0 });
         clock
     }
 
@@ -78,13 +78,13 @@ mod tests {
             let mut clock = following_a_fast_clock(Some(Serial(serial)));
             assert!((0..10).all(|_| tags.insert(clock.next(Now { ms: 0, wall_ns: 0 }))));
         }
-        assert!(tags.first() > Some(&Order(FAST)));
+        assert!(tags.first() > Some(&Timestamp(FAST)));
     }
 
     #[test]
     fn the_clock_runs_on_after_a_jump() {
         let (mut clock, later) = (following_a_fast_clock(None), Now { ms: 0, wall_ns: 500 });
-        assert_eq!(clock.reading(later), Order(FAST + 500));
-        assert_eq!(clock.next(later), Order(FAST + 500));
+        assert_eq!(clock.reading(later), Timestamp(FAST + 500));
+        assert_eq!(clock.next(later), Timestamp(FAST + 500));
     }
 }

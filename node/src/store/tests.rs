@@ -1,13 +1,13 @@
 use super::*;
 use ringcache_common::command::{Ttl, Write};
-use ringcache_common::ids::{BootId, Order, Tag};
+use ringcache_common::ids::{BootId, Tag, Timestamp};
 use ringcache_common::key::Key;
 use ringcache_common::link::{
-    Action, Condition, Content, HOLD_TERM, Hold, HoldId, Level, Outcome, Replica, Rules, Terms,
+    Action, Condition, Content, LOCK_TERM, Level, Lock, LockId, Outcome, Replica, Rules, Terms,
 };
 use ringcache_common::ranges::Ranges;
 
-const HOLD: Action = Action::Hold(Hold { room: 100, is_spare: false, is_overdue: false });
+const LOCK: Action = Action::Lock(Lock { room: 100, is_spare: false, is_overdue: false });
 
 /// A store, and its clock.
 struct Bench {
@@ -28,22 +28,22 @@ impl Bench {
     }
 
     /// Runs `action` on `key`, under the hold with this number unless that is 0.
-    fn run_on(&mut self, key: String, hold: u64, action: Action) -> Outcome {
-        let hold = std::num::NonZeroU64::new(hold).map(HoldId);
-        let op = Op { group: GroupName::default(), key: Key::new(key).unwrap(), action, hold };
+    fn run_on(&mut self, key: String, lock: u64, action: Action) -> Outcome {
+        let lock = std::num::NonZeroU64::new(lock).map(LockId);
+        let op = Op { group: GroupName::default(), key: Key::new(key).unwrap(), action, lock };
         self.store.run(&op, Caller { via: Via::Router, level: Level::LATEST, room: 100 }, self.now)
     }
 
-    fn run(&mut self, hold: u64, action: Action) -> Outcome {
-        self.run_on("k".into(), hold, action)
+    fn run(&mut self, lock: u64, action: Action) -> Outcome {
+        self.run_on("k".into(), lock, action)
     }
 
-    fn hold(&mut self, number: u64) -> bool {
-        matches!(self.run(number, HOLD), Outcome::Holding(_))
+    fn lock(&mut self, number: u64) -> bool {
+        matches!(self.run(number, LOCK), Outcome::LockGrant(_))
     }
 
-    fn let_holds_lapse(&mut self) {
-        self.now.ms += HOLD_TERM.as_millis() as u64;
+    fn let_locks_lapse(&mut self) {
+        self.now.ms += LOCK_TERM.as_millis() as u64;
     }
 }
 
@@ -51,13 +51,13 @@ fn set() -> Action {
     Write::set("1".into(), Ttl::Unlimited).into_action(Condition::Always, |_| Terms::default())
 }
 
-fn copy(value: &'static str, version: u64, order: u64) -> Action {
+fn copy(value: &'static str, version: u64, timestamp: u64) -> Action {
     let (content, terms) = (Content::Value(value.into()), Terms::default());
     Action::PutCopy(Replica {
         content,
         tag: Tag(version),
-        version: Order(version),
-        order: Order(order),
+        version: Timestamp(version),
+        timestamp: Timestamp(timestamp),
         terms,
     })
 }
@@ -84,27 +84,30 @@ fn a_copy_that_was_fetched_late_does_not_replace_a_later_version() {
 #[test]
 fn a_hold_keeps_other_ops_off_until_its_one_write_its_release_or_its_lapse() {
     let mut bench = Bench::new(false);
-    assert!(bench.hold(1));
-    for (hold, action) in [(0, Action::GET), (0, set()), (0, copy("v", 9, 9)), (2, HOLD)] {
-        assert_eq!(bench.run(hold, action), Outcome::Held);
+    assert!(bench.lock(1));
+    for (lock, action) in [(0, Action::GET), (0, set()), (0, copy("v", 9, 9)), (2, LOCK)] {
+        assert_eq!(bench.run(lock, action), Outcome::Locked);
     }
     bench.run(2, Action::Release);
-    assert_eq!([bench.run(2, set()), bench.run(1, Action::GET)], [Outcome::NotHeld, Outcome::Miss]);
+    assert_eq!(
+        [bench.run(2, set()), bench.run(1, Action::GET)],
+        [Outcome::LockLost, Outcome::Miss]
+    );
     assert!(bench.run(1, set()).is_written());
-    assert_eq!(bench.run(1, set()), Outcome::NotHeld);
+    assert_eq!(bench.run(1, set()), Outcome::LockLost);
 
-    assert!(bench.hold(2));
+    assert!(bench.lock(2));
     bench.run(2, Action::Release);
-    assert!(bench.hold(3));
-    bench.let_holds_lapse();
-    assert_eq!(bench.run(3, set()), Outcome::NotHeld);
+    assert!(bench.lock(3));
+    bench.let_locks_lapse();
+    assert_eq!(bench.run(3, set()), Outcome::LockLost);
     assert!(bench.run(0, set()).is_written());
 }
 
 #[test]
 fn a_renewal_extends_a_hold_and_takes_none_that_has_ended() {
     let mut bench = Bench::new(false);
-    assert!(bench.hold(1));
+    assert!(bench.lock(1));
     for _ in 0..3 {
         bench.now.ms += 1000;
         assert_eq!(bench.run(1, Action::Renew), Outcome::Done);
@@ -112,48 +115,51 @@ fn a_renewal_extends_a_hold_and_takes_none_that_has_ended() {
     assert!(bench.run(1, set()).is_written());
     assert_eq!(
         [bench.run(1, Action::Renew), bench.run(0, Action::Exists)],
-        [Outcome::NotHeld, Outcome::Done]
+        [Outcome::LockLost, Outcome::Done]
     );
 }
 
 #[test]
 fn after_a_long_hold_the_ops_that_have_waited_go_first() {
     let mut bench = Bench::new(false);
-    let overdue = Action::Hold(Hold { is_overdue: true, ..Hold::default() });
+    let overdue = Action::Lock(Lock { is_overdue: true, ..Lock::default() });
     bench.now.ms = 1;
-    assert!(bench.hold(1) && bench.run(0, Action::GET) == Outcome::Held);
+    assert!(bench.lock(1) && bench.run(0, Action::GET) == Outcome::Locked);
     bench.now.ms += 200;
     bench.run(1, Action::Release);
     assert_eq!(
         [bench.run(2, overdue.clone()), bench.run(0, Action::GET)],
-        [Outcome::Held, Outcome::Miss]
+        [Outcome::Locked, Outcome::Miss]
     );
     bench.now.ms += 12;
-    assert!(!bench.hold(3) && matches!(bench.run(2, overdue), Outcome::Holding(_)));
+    assert!(!bench.lock(3) && matches!(bench.run(2, overdue), Outcome::LockGrant(_)));
     bench.run(2, Action::Release);
     bench.now.ms += 12;
-    assert!(bench.hold(3));
+    assert!(bench.lock(3));
 }
 
 #[test]
 fn copies_pass_a_spare_hold_and_a_forgotten_key_takes_no_write_under_its_hold() {
     let mut bench = Bench::new(false);
-    bench.run(1, Action::Hold(Hold { is_spare: true, ..Hold::default() }));
+    bench.run(1, Action::Lock(Lock { is_spare: true, ..Lock::default() }));
     assert!(bench.run(0, copy("v", 9, 9)).is_written());
-    assert_eq!(bench.run(0, Action::GET), Outcome::Held);
+    assert_eq!(bench.run(0, Action::GET), Outcome::Locked);
     bench.store.forget(Forget::Outside(Ranges::default()), bench.now);
-    assert_eq!(bench.run(1, set()), Outcome::NotHeld);
+    assert_eq!(bench.run(1, set()), Outcome::LockLost);
 }
 
 #[test]
 fn in_a_protected_group_a_lapsed_hold_blocks_its_key_until_the_group_is_emptied() {
     let mut bench = Bench::new(true);
-    assert!(bench.hold(1));
-    assert_eq!(bench.store.groups_with_abandoned_holds(bench.now), []);
-    bench.let_holds_lapse();
+    assert!(bench.lock(1));
+    assert_eq!(bench.store.groups_with_abandoned_locks(bench.now), []);
+    bench.let_locks_lapse();
     while bench.store.sweep(bench.now) {}
-    assert_eq!([bench.run(0, Action::GET), bench.run(1, set())], [Outcome::Held, Outcome::NotHeld]);
-    let abandoned = bench.store.groups_with_abandoned_holds(bench.now);
+    assert_eq!(
+        [bench.run(0, Action::GET), bench.run(1, set())],
+        [Outcome::Locked, Outcome::LockLost]
+    );
+    let abandoned = bench.store.groups_with_abandoned_locks(bench.now);
     assert_eq!(abandoned, [GroupName::default()]);
     bench.store.forget(Forget::groups(&abandoned), bench.now);
     assert_eq!(bench.run(0, Action::GET), Outcome::Miss);
@@ -162,9 +168,10 @@ fn in_a_protected_group_a_lapsed_hold_blocks_its_key_until_the_group_is_emptied(
 #[test]
 fn the_number_of_holds_is_bounded_and_lapsed_ones_give_way() {
     let mut bench = Bench::new(false);
-    let is_granted = |n: &u32| matches!(bench.run_on(n.to_string(), 1, HOLD), Outcome::Holding(_));
+    let is_granted =
+        |n: &u32| matches!(bench.run_on(n.to_string(), 1, LOCK), Outcome::LockGrant(_));
     assert_eq!((0..200_000).take_while(is_granted).count(), 114_688);
-    bench.let_holds_lapse();
+    bench.let_locks_lapse();
     while bench.store.sweep(bench.now) {}
-    assert!(bench.hold(2));
+    assert!(bench.lock(2));
 }

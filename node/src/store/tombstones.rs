@@ -1,15 +1,15 @@
 //! Remembers deletes in fixed memory, so that a late copy cannot bring a value back.
 
-use ringcache_common::ids::Order;
+use ringcache_common::ids::Timestamp;
 
 const SLOTS: usize = 8192;
 
 #[derive(Clone, Copy, Default)]
 struct Tombstone {
     fingerprint: u64,
-    order: Order,
+    timestamp: Timestamp,
     /// The latest of the deletes that had this slot before.
-    displaced: Order,
+    displaced: Timestamp,
 }
 
 #[derive(Default)]
@@ -28,21 +28,22 @@ fn slot(fingerprint: u64) -> usize {
 }
 
 impl Tombstones {
-    pub fn add(&mut self, fingerprint: u64, order: Order) {
+    pub fn add(&mut self, fingerprint: u64, timestamp: Timestamp) {
         self.0.resize(SLOTS, Tombstone::default());
         let slot = &mut self.0[slot(fingerprint)];
         if slot.fingerprint == fingerprint {
-            slot.order = slot.order.max(order);
+            slot.timestamp = slot.timestamp.max(timestamp);
         } else {
-            *slot = Tombstone { fingerprint, order, displaced: slot.displaced.max(slot.order) };
+            *slot =
+                Tombstone { fingerprint, timestamp, displaced: slot.displaced.max(slot.timestamp) };
         }
     }
 
-    pub fn deleted_after(&self, fingerprint: u64, order: Order) -> Deleted {
+    pub fn deleted_after(&self, fingerprint: u64, timestamp: Timestamp) -> Deleted {
         let slot = self.0.get(slot(fingerprint)).copied().unwrap_or_default();
-        if slot.fingerprint == fingerprint && slot.order > order {
+        if slot.fingerprint == fingerprint && slot.timestamp > timestamp {
             Deleted::Yes
-        } else if slot.displaced > order {
+        } else if slot.displaced > timestamp {
             Deleted::Perhaps
         } else {
             Deleted::No

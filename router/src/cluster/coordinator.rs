@@ -184,7 +184,8 @@ impl Coordinator {
 
     fn etcd_was_read(&mut self, stored: Stored, asked: Moment, now: Moment) {
         let ours = self.membership.view();
-        let is_foreign = |theirs: &View| !ours.is_kin_of(theirs) && !ours.is_in_line_with(theirs);
+        let is_foreign =
+            |theirs: &View| !ours.is_same_cluster_as(theirs) && !ours.is_in_line_with(theirs);
         if stored.view.as_ref().is_some_and(is_foreign) {
             return self.etcd_failed(ANOTHER_CLUSTER.into());
         }
@@ -195,7 +196,7 @@ impl Coordinator {
             self.adopt(view, now);
         }
         let Membership { etcd, roster, .. } = &mut self.membership;
-        match (etcd.colleagues.one_has_other_groups, stored.colleagues.one_has_other_groups) {
+        match (etcd.other_routers.one_has_other_groups, stored.other_routers.one_has_other_groups) {
             (false, true) => self.cluster.journal.note(Level::Warn, GROUPS_DIFFER.into()),
             (true, false) => self
                 .cluster
@@ -203,7 +204,7 @@ impl Coordinator {
                 .note(Level::Info, "all routers have the same groups again".into()),
             _ => {}
         }
-        etcd.colleagues = stored.colleagues;
+        etcd.other_routers = stored.other_routers;
         etcd.record(stored.epoch, stored.routers, asked, roster.view());
         // Either the read is out of date, and the swap will fail, or etcd has lost data.
         let is_behind = stored.epoch < roster.view().epoch;
@@ -342,7 +343,7 @@ impl Coordinator {
         let new = self.membership.snapshot(old.version + 1, &self.cluster.settings.clock);
         let has_new_view = !Arc::ptr_eq(&old.placement, &new.placement);
         let facts = |snapshot: &Snapshot| {
-            (snapshot.is_settled(), snapshot.is_mover, snapshot.stuck, snapshot.colleagues)
+            (snapshot.is_settled(), snapshot.is_mover, snapshot.stuck, snapshot.other_routers)
         };
         let is_news = has_new_view
             || new.nodes != old.nodes
@@ -368,7 +369,7 @@ impl Coordinator {
         }
         if has_new_view {
             self.start_supervisors(Some(&old));
-            self.membership.roster.poke_all();
+            self.membership.roster.request_all_probes();
         }
         let is_emptied =
             |(group, _): &mut (String, Reply)| !self.membership.losses.contains_key(group);

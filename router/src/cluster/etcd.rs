@@ -15,12 +15,12 @@ pub struct Stored {
     /// The live routers, oldest first.
     pub routers: Vec<RouterId>,
     /// What they say of themselves.
-    pub colleagues: Colleagues,
+    pub other_routers: OtherRouters,
 }
 
 /// What the other live routers of a cluster are like. The default is right for a lone router.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct Colleagues {
+pub struct OtherRouters {
     /// The lowest of their levels, if there are any.
     pub lowest_level: Option<Level>,
     /// One has groups, or settings of groups, that this router has not.

@@ -153,13 +153,20 @@ impl Journal {
                 let cause = health
                     .and_then(|health| health.failure())
                     .map_or("another router cannot reach it", |failure| &failure.cause);
-                let hold = health.map(|health| health.hold()).filter(|hold| !hold.is_zero());
-                let hold = hold.map(|hold| {
-                    format!("; it is flapping, so it must answer for {hold:?} to return")
+                let readmission_delay = health
+                    .map(|health| health.readmission_delay())
+                    .filter(|readmission_delay| !readmission_delay.is_zero());
+                let readmission_delay = readmission_delay.map(|readmission_delay| {
+                    format!(
+                        "; it is flapping, so it must answer for {readmission_delay:?} to return"
+                    )
                 });
                 self.note(
                     Level::Warn,
-                    format!("node {name} was ejected: {cause}{}", hold.unwrap_or_default()),
+                    format!(
+                        "node {name} was ejected: {cause}{}",
+                        readmission_delay.unwrap_or_default()
+                    ),
                 );
             } else if before.boot.is_some() && member.boot != before.boot {
                 let how =

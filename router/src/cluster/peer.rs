@@ -1,6 +1,6 @@
 //! What the threads of a router tell each other about one node.
 
-use crate::patience::Progress;
+use crate::timeouts::Progress;
 use parking_lot::Mutex;
 use ringcache_common::link::{GroupName, MAX_GROUPS, MAX_MISSED, Report};
 use std::collections::{BTreeSet, HashSet};
@@ -11,9 +11,9 @@ use tokio::sync::Notify;
 pub struct Peer {
     /// Bytes have moved on some link to it.
     pub(crate) heard: Progress,
-    pub(super) poked: Notify,
+    pub(super) probe_requested: Notify,
     /// Why a link gave up on it.
-    pub(super) complaint: Mutex<Option<String>>,
+    pub(super) reported_failure: Mutex<Option<String>>,
     missed: Mutex<Missed>,
 }
 
@@ -28,14 +28,14 @@ struct Missed {
 
 impl Peer {
     /// Has the node probed now.
-    pub(crate) fn poke(&self) {
-        self.poked.notify_one();
+    pub(crate) fn request_probe(&self) {
+        self.probe_requested.notify_one();
     }
 
     /// Has the node taken as failed, although it may answer probes.
-    pub(crate) fn complain(&self, cause: String) {
-        *self.complaint.lock() = Some(cause);
-        self.poke();
+    pub(crate) fn report_failure(&self, cause: String) {
+        *self.reported_failure.lock() = Some(cause);
+        self.request_probe();
     }
 
     /// Notes that the node misses a write.

@@ -4,7 +4,7 @@ use super::clock::Moment;
 use super::view::View;
 use crate::address::Address;
 use crate::net::{CallError, Connection, Network, Payload};
-use crate::patience::{Progress, patiently};
+use crate::timeouts::{Progress, until_stalled};
 use ringcache_common::ids::{BootId, Epoch, Serial};
 use ringcache_common::link::{CONTROL_BYTES, Control, Level, Message, Route, Status};
 use std::time::Duration;
@@ -75,7 +75,7 @@ pub async fn ask(
         }
     };
     let silent = || CallError::Broken(format!("no answer in {limit:?}"));
-    let reply = patiently(limit, heard, attempts).await.ok_or_else(silent)??;
+    let reply = until_stalled(limit, heard, attempts).await.ok_or_else(silent)??;
     Status::decode(&reply).map_err(|_| CallError::Rejected("it is not a ringcache node".into()))
 }
 

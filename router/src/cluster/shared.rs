@@ -10,7 +10,7 @@ use super::snapshot::Snapshot;
 use crate::metrics::Counters;
 use parking_lot::Mutex;
 use ringcache_common::error::Error;
-use ringcache_common::ids::{Epoch, Order, Serial};
+use ringcache_common::ids::{Epoch, Serial, Timestamp};
 use ringcache_common::link::GroupBudget;
 use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
@@ -36,7 +36,7 @@ pub struct Cluster {
     version: AtomicU64,
     changed: Notify,
     pub(super) events: mpsc::Sender<Event>,
-    latest_order: AtomicU64,
+    latest_timestamp: AtomicU64,
     pub(crate) journal: Journal,
     pub(super) ledger: Mutex<Ledger>,
     pub(crate) moving: Mutex<Option<Moving>>,
@@ -62,7 +62,7 @@ impl Cluster {
             snapshot: Mutex::new(Arc::new(snapshot)),
             changed: Notify::new(),
             events,
-            latest_order: 0.into(),
+            latest_timestamp: 0.into(),
             journal: Journal::new(),
             ledger: Ledger::new().into(),
             moving: Mutex::default(),
@@ -124,13 +124,13 @@ impl Cluster {
     }
 
     /// The latest clock seen on any node. Passing it on keeps tags rising across a failover.
-    pub(crate) fn latest_order(&self) -> Order {
-        Order(self.latest_order.load(Relaxed))
+    pub(crate) fn latest_timestamp(&self) -> Timestamp {
+        Timestamp(self.latest_timestamp.load(Relaxed))
     }
 
-    pub(crate) fn observe(&self, clock: Order) {
-        if clock > self.latest_order() {
-            self.latest_order.fetch_max(clock.0, Relaxed);
+    pub(crate) fn observe(&self, clock: Timestamp) {
+        if clock > self.latest_timestamp() {
+            self.latest_timestamp.fetch_max(clock.0, Relaxed);
         }
     }
 

@@ -1,7 +1,7 @@
 //! All that a request needs to know of the cluster, published in one step.
 
 use super::clock::{Clock, Moment};
-use super::etcd::Colleagues;
+use super::etcd::OtherRouters;
 use super::peer::Peer;
 use super::placement::{Owners, Placement};
 use super::view::Role;
@@ -113,7 +113,7 @@ pub struct Snapshot {
     /// The name of one that has it.
     pub oldest_node: String,
     /// What the routers that share the view are like.
-    pub colleagues: Colleagues,
+    pub other_routers: OtherRouters,
     /// The groups whose commands must wait: for their rules, or for their emptying to settle.
     pub held_back: Vec<GroupName>,
     /// Each snapshot has its own, so that a lease on a new view never vouches for an old one.
@@ -131,7 +131,7 @@ impl Snapshot {
     /// key, and any router may come to move it.
     #[inline]
     pub fn check_versions(&self, action: &Action) -> Result<(), Error> {
-        let (flags, routers) = (action.flags(), self.colleagues.lowest_level);
+        let (flags, routers) = (action.flags(), self.other_routers.lowest_level);
         // A node that lacks an op for saving a round trip says so itself, and an update is used.
         let needed = action.level().min(Level::Full).max(flags.level());
         if self.level < needed {
@@ -165,7 +165,7 @@ impl Snapshot {
     }
 
     /// Refuses an update of several keys beside a program that knows no holds.
-    pub fn check_holds(&self) -> Result<(), Error> {
+    pub fn check_lock_support(&self) -> Result<(), Error> {
         let Some((program, level)) = self.older_program() else { return Ok(()) };
         Err(Error::Conflict(format!(
             "{program} is of version {}, and cannot update several keys in one step: upgrade it",
@@ -175,7 +175,7 @@ impl Snapshot {
 
     /// A node or a router from before version 0.4, as an error names it, and its level.
     fn older_program(&self) -> Option<(String, Level)> {
-        match self.colleagues.lowest_level {
+        match self.other_routers.lowest_level {
             _ if self.level < Level::Tables => {
                 Some((format!("node {}", self.oldest_node), self.level))
             }

@@ -4,17 +4,17 @@
 //! long queue or a large value cannot be mistaken for a failure.
 
 use super::events::Event;
+use super::foreign_node::{ForeignNode, is_foreign};
 use super::peer::Peer;
 use super::placement::Placement;
 use super::probe::{Answer, Failure, Finding, Probe, ask, view_in};
 use super::rules::{Loss, LossKind};
 use super::shared::Cluster;
 use super::snapshot::{Snapshot, lacks_rules};
-use super::stranger::{Stranger, is_foreign};
 use super::view::{Member, View};
 use crate::address::Address;
 use crate::net::{CallError, Connection, Network};
-use crate::patience::time_to_send;
+use crate::timeouts::time_to_send;
 use ringcache_common::ids::{BootId, Epoch};
 use ringcache_common::link::{Control, GroupBudget, GroupName, Level, Report, Status};
 use std::rc::Rc;
@@ -53,7 +53,7 @@ pub struct Supervisor {
     reported_to: Option<Position>,
     budgets_given: Option<Budgets>,
     /// Set if the node that last answered has the view of another cluster.
-    stranger: Option<Stranger>,
+    foreign_node: Option<ForeignNode>,
 }
 
 impl Supervisor {
@@ -72,7 +72,7 @@ impl Supervisor {
             last_seen: None,
             reported_to: None,
             budgets_given: None,
-            stranger: None,
+            foreign_node: None,
         }
     }
 
@@ -87,8 +87,8 @@ impl Supervisor {
                 return;
             }
             let (asked, seen_before) = (self.cluster.settings.clock.now(), self.last_seen);
-            let complaint = self.peer.complaint.lock().take();
-            let finding = match complaint {
+            let reported_failure = self.peer.reported_failure.lock().take();
+            let finding = match reported_failure {
                 Some(cause) => Some(Finding::Failed(Failure::because(cause))),
                 None => self.probe(&snapshot, at).await,
             };
@@ -109,7 +109,7 @@ impl Supervisor {
             }
             drop(snapshot);
             if !pause.is_zero() {
-                let _ = timeout(pause, self.peer.poked.notified()).await;
+                let _ = timeout(pause, self.peer.probe_requested.notified()).await;
             }
         }
     }
@@ -127,7 +127,7 @@ impl Supervisor {
         let (view, member) = (&snapshot.placement.view, &snapshot.placement.view.members[at]);
         // A node that may be another cluster's is only looked at.
         let own_boot =
-            member.boot.filter(|_| self.stranger.is_none_or(|other| other.is_ours_now(member)));
+            member.boot.filter(|_| self.foreign_node.is_none_or(|other| other.is_ours_now(member)));
         let wanted = own_boot.map(|boot| Position { boot, epoch: view.epoch });
         let mut control = Control {
             router: own_boot.map(|_| self.cluster.settings.id),
@@ -261,15 +261,19 @@ impl Supervisor {
         let theirs = (!is_known).then(|| view_in(status)).transpose().map_err(Failure::because)?;
         if theirs.as_ref().is_some_and(|theirs| is_foreign(theirs, ours)) {
             let now = self.cluster.settings.clock.now();
-            let stranger =
-                self.stranger.insert(Stranger::judge(self.stranger, status, member, now));
+            let foreign_node = self.foreign_node.insert(ForeignNode::judge(
+                self.foreign_node,
+                status,
+                member,
+                now,
+            ));
             // As when nothing listens there: it serves no router of this cluster.
             let failure = |cause: &str| Failure { cause: cause.into(), is_gone: true };
-            stranger.objection.map(failure).map_or(Ok(()), Err)?;
+            foreign_node.objection.map(failure).map_or(Ok(()), Err)?;
             // A router that started with only a few nodes of a cluster has made a new one of them.
             return Ok(theirs.filter(|theirs| ours.has_parted_from(theirs)).map(Box::new));
         }
-        self.stranger = None;
+        self.foreign_node = None;
         self.cluster.observe(status.clock);
         Ok(theirs.filter(|theirs| !ours.comes_from(theirs.epoch)).map(Box::new))
     }
@@ -289,7 +293,7 @@ impl Supervisor {
     fn warn_of_other_routers(&self, status: &Status, member: &Member) {
         let settings = &self.cluster.settings;
         // A node is first looked at, and only then probed in this router's name.
-        let has_probed_it_before = self.stranger.is_none()
+        let has_probed_it_before = self.foreign_node.is_none()
             && member.boot == Some(status.boot)
             && self.reported_to.is_some_and(|reported| reported.boot == status.boot);
         let another_came_between =

@@ -3,7 +3,7 @@
 use super::Commands;
 use super::hot_keys::HotKey;
 use crate::address::{Address, NodeSpec};
-use crate::cluster::Census;
+use crate::cluster::StatusPoll;
 use crate::cluster::change::Change;
 use log::Level;
 use ringcache_common::error::Error;
@@ -23,8 +23,8 @@ pub enum Drain {
 
 impl Commands {
     /// Asks the nodes how things stand.
-    pub async fn census(&self) -> Census {
-        self.census.take().await
+    pub async fn poll_nodes(&self) -> StatusPoll {
+        self.poller.poll().await
     }
 
     /// Makes a node a member. It joins in the background.
@@ -43,7 +43,7 @@ impl Commands {
 
     /// Begins to take a node out. Returns a warning if the others lack the room for its entries.
     pub async fn drain_node(&self, name: String, how: Drain) -> Result<Option<String>, Error> {
-        let (cluster, warning) = (&self.cache.cluster, self.census().await.lack_of_room(&name));
+        let (cluster, warning) = (&self.cache.cluster, self.poll_nodes().await.lack_of_room(&name));
         let change = match how {
             Drain::Gently => Change::Drain(name),
             Drain::ByForce => Change::ForceOut(name),
@@ -61,8 +61,8 @@ impl Commands {
     pub async fn empty_groups(&self, names: Vec<String>) -> Result<(), Error> {
         let cluster = &self.cache.cluster;
         let serial = cluster.change(Change::Empty(names)).await?;
-        let patience = 2 * cluster.settings.timeout + Duration::from_secs(3);
-        timeout(patience, cluster.settled(serial)).await.map_err(|_| {
+        let time_limit = 2 * cluster.settings.timeout + Duration::from_secs(3);
+        timeout(time_limit, cluster.settled(serial)).await.map_err(|_| {
             Error::Unavailable(
                 "the group will be emptied, but not every node has confirmed it".into(),
             )
@@ -75,12 +75,12 @@ impl Commands {
             Ok(group) => return Ok(group.name.clone()),
             Err(unknown) => unknown,
         };
-        let mut groups = self.census().await.groups().into_iter();
+        let mut groups = self.poll_nodes().await.groups().into_iter();
         let left = groups.find(|(left, stats)| left.as_bytes() == name && stats.items > 0);
         left.map(|(name, _)| name).ok_or(unknown)
     }
 
-    /// The names of the nodes that serve a key, the first owner first.
+    /// The names of the nodes that serve a key, the primary first.
     pub fn locate(&self, key: &Key) -> Vec<String> {
         let placement = &self.cache.cluster.snapshot().placement;
         let owners = placement.owners(key_hash(key.as_bytes()));
@@ -91,7 +91,7 @@ impl Commands {
     }
 
     /// The names of the nodes that a request on `key` has gone to since it `began`: those that have
-    /// been ejected since, and then the key's first owner, or all its owners if the request `may_write`.
+    /// been ejected since, and then the key's primary, or all its owners if the request `may_write`.
     pub(crate) fn nodes_asked(&self, key: &Key, may_write: bool, began: Instant) -> Vec<String> {
         let (cluster, snapshot) = (&self.cache.cluster, self.cache.cluster.snapshot());
         let owners = snapshot.placement.owners(key_hash(key.as_bytes()));

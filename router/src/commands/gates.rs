@@ -65,13 +65,13 @@ pub struct ClosedGate {
 }
 
 /// The gates that one command must wait for.
-pub struct Ahead(Vec<(Scope, Opening)>);
+pub struct GatesAhead(Vec<(Scope, Opening)>);
 
 impl Gates {
     /// Closes a gate. Also returns the gates that its owner must wait for itself.
-    pub fn close(self: &Arc<Self>, scope: Scope) -> (ClosedGate, Ahead) {
+    pub fn close(self: &Arc<Self>, scope: Scope) -> (ClosedGate, GatesAhead) {
         let (opening, mut closed) = (Arc::new(Semaphore::new(0)), self.closed.lock());
-        let ahead = Ahead::among(&closed, [scope]);
+        let ahead = GatesAhead::among(&closed, [scope]);
         let latest = closed.range((scope, 0)..=(scope, u64::MAX)).next_back();
         let place = (scope, latest.map_or(0, |((_, number), _)| number + 1));
         closed.insert(place, opening.clone());
@@ -86,23 +86,23 @@ impl Gates {
     }
 
     /// What such a command must wait for.
-    pub fn ahead_of(&self, group: &Group, key: &Key, writes: bool) -> Ahead {
+    pub fn ahead_of(&self, group: &Group, key: &Key, writes: bool) -> GatesAhead {
         let of_key = writes.then(|| Scope::writes_of(group, key));
-        Ahead::among(&self.closed.lock(), [Scope::all_of(group)].into_iter().chain(of_key))
+        GatesAhead::among(&self.closed.lock(), [Scope::all_of(group)].into_iter().chain(of_key))
     }
 
     /// The same, for a command of `group` whose keys are not known yet.
-    pub fn ahead_of_group(&self, group: &Group) -> Ahead {
-        Ahead::among(&self.closed.lock(), [Scope::all_of(group)])
+    pub fn ahead_of_group(&self, group: &Group) -> GatesAhead {
+        GatesAhead::among(&self.closed.lock(), [Scope::all_of(group)])
     }
 
     /// The same, for a command that names no key.
-    pub fn ahead_of_all(&self) -> Ahead {
-        Ahead::among(&self.closed.lock(), None)
+    pub fn ahead_of_all(&self) -> GatesAhead {
+        GatesAhead::among(&self.closed.lock(), None)
     }
 }
 
-impl Ahead {
+impl GatesAhead {
     /// The gates of a scope open in order, so only the latest of each matters.
     fn among(
         closed: &BTreeMap<(Scope, u64), Opening>,

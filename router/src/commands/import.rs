@@ -16,7 +16,7 @@ const WINDOW: usize = 1024;
 
 /// An entry on its way here.
 #[derive(Clone, Debug, PartialEq)]
-pub struct Parcel {
+pub struct ImportEntry {
     pub key: Bytes,
     pub kind: EntryKind,
     /// A string, or the packed list of a collection's members.
@@ -36,7 +36,7 @@ impl Commands {
     pub(crate) async fn import(
         &self,
         group: &Rc<Group>,
-        parcels: &[Parcel],
+        parcels: &[ImportEntry],
         max_ttl: Option<Duration>,
     ) -> Vec<Result<Imported, Error>> {
         let mut results = Vec::with_capacity(parcels.len());
@@ -56,7 +56,7 @@ impl Commands {
     fn start_import(
         &self,
         group: &Rc<Group>,
-        parcel: &Parcel,
+        parcel: &ImportEntry,
         max_ttl: Option<Duration>,
     ) -> Result<Running, Error> {
         let key =
@@ -73,7 +73,7 @@ impl Commands {
     }
 }
 
-impl Parcel {
+impl ImportEntry {
     /// Whether `group` is protected, and would take this entry for an index.
     pub fn is_an_index_in(&self, group: &Group) -> bool {
         let never_expires = self.ttl.or(group.ttl).is_none();
@@ -84,7 +84,7 @@ impl Parcel {
 
 /// An index keeps its own TTL. The application goes on to use it for new entries, and those would
 /// outlive an index that `max_ttl` has cut short.
-fn ttl_of(parcel: &Parcel, group: &Group, max_ttl: Option<Duration>) -> Ttl {
+fn ttl_of(parcel: &ImportEntry, group: &Group, max_ttl: Option<Duration>) -> Ttl {
     let is_exceeded =
         |max_ttl: &Duration| parcel.ttl.or(group.ttl).is_none_or(|ttl| ttl > *max_ttl);
     match max_ttl.filter(|max_ttl| is_exceeded(max_ttl) && !parcel.is_an_index_in(group)) {

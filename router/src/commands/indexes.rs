@@ -39,7 +39,7 @@ impl<T> Request<T> {
     pub fn may_write_an_index(&self, group: &Group, key: &Key) -> bool {
         let may_store_an_index = match self {
             _ if !group.is_protected() => return false,
-            Self::Get | Self::Peek | Self::Export | Self::Describe | Self::GetOr(_) => {
+            Self::Get | Self::GetAnyKind | Self::GetWhole | Self::Describe | Self::GetOr(_) => {
                 return false;
             }
             Self::Members(members) => return members.effect() != Effect::OnlyRemoves,

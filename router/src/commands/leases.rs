@@ -46,9 +46,10 @@ impl Commands {
         let mut answer = client.write(ask.clone()).await?;
         while let Outcome::PermitHeld(permit) = answer {
             waiting.check()?;
-            let (waiter, watcher) = self.cache.lease_watchers.board(&(permit, ask.key.clone()));
+            let (waiter, watcher) =
+                self.cache.lease_watchers.join_or_start(&(permit, ask.key.clone()));
             if watcher.is_none() {
-                waiter.arrive().await;
+                waiter.wait().await;
                 answer = client.write(ask.clone()).await?;
             }
             while watcher.is_some() && answer == Outcome::PermitHeld(permit) {

@@ -83,7 +83,7 @@ impl Commands {
         reservation: &mut Reservation,
     ) -> Result<Vec<Bytes>, Error> {
         self.after_flushes().await?;
-        if self.census().await.keys_by_group().get(&group.name) > Some(&MAX_LISTED) {
+        if self.poll_nodes().await.keys_by_group().get(&group.name) > Some(&MAX_LISTED) {
             let cause =
                 format!("there are over {MAX_LISTED} keys to look at: scan them with a cursor");
             return Err(Error::TooLarge(cause));
@@ -108,9 +108,9 @@ impl Commands {
     /// The number of keys, each counted once.
     pub async fn count_keys(&self, group: &Group) -> Result<u64, Error> {
         self.after_flushes().await?;
-        let census = self.census().await;
-        let by_totals = census.keys_by_group().get(&group.name).copied().unwrap_or(0);
-        if by_totals > MAX_COUNTED && census.is_synced() && !census.is_any_forgetting() {
+        let poll = self.poll_nodes().await;
+        let by_totals = poll.keys_by_group().get(&group.name).copied().unwrap_or(0);
+        if by_totals > MAX_COUNTED && poll.is_synced() && !poll.is_any_forgetting() {
             return Ok(by_totals);
         }
         self.loader.client.count(group.name_on_nodes()).await

@@ -67,13 +67,13 @@ pub(super) fn charged(bytes: Bytes, budget: &Budget) -> Bytes {
 }
 
 /// A step with its key.
-pub struct Call {
+pub struct KeyStep {
     pub group: Rc<Group>,
     pub key: Key,
     pub members: OnMembers,
 }
 
-impl Call {
+impl KeyStep {
     #[inline]
     pub fn op(&self, commands: &Commands) -> Op {
         let (group, OnMembers { kind, step }) = (&self.group, &self.members);

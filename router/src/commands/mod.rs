@@ -11,7 +11,7 @@
 //! | `members` | read or edit some members of a collection |
 //! | `update` | change one key or several in any way, atomically |
 //! | `leases` | read a key, or get the right to fill it |
-//! | `rename_without_holds` | copy or move an entry beside a program of version 0.3 |
+//! | `rename_without_locks` | copy or move an entry beside a program of version 0.3 |
 //! | `listing` | list and count a group's keys |
 //! | `usage` | say what takes a group's memory |
 //! | `import` | store entries from another server, unless their keys have values |
@@ -32,7 +32,7 @@ mod indexes;
 mod leases;
 mod listing;
 mod members;
-mod rename_without_holds;
+mod rename_without_locks;
 mod request;
 mod running;
 mod shared;
@@ -40,11 +40,11 @@ mod update;
 mod usage;
 
 pub use admin::Drain;
-pub(crate) use import::{Imported, Parcel};
+pub(crate) use import::{ImportEntry, Imported};
 pub use leases::Leased;
 pub use listing::Matches;
 pub use members::{Members, OnMembers};
-pub use rename_without_holds::{Transfer, Transferred};
+pub use rename_without_locks::{Transfer, Transferred};
 pub use request::{AndThen, Request, Response};
 pub use ringcache_common::pattern::Pattern;
 pub use running::Running;
@@ -54,7 +54,7 @@ pub use update::{
 };
 pub(crate) use usage::Usage;
 
-use crate::cluster::CensusTaker;
+use crate::cluster::StatusPoller;
 use crate::data::{Client, Loader};
 use crate::group::Group;
 use crate::net::{Network, Origins};
@@ -78,7 +78,7 @@ pub struct Commands {
     door: Protocol,
     groups: Rc<RefCell<ThreadGroups>>,
     sampler: Rc<Sampler>,
-    census: Rc<CensusTaker>,
+    poller: Rc<StatusPoller>,
 }
 
 impl Commands {
@@ -92,7 +92,7 @@ impl Commands {
             door: Protocol::Http,
             groups: Rc::new(RefCell::new(ThreadGroups::of(&cache))),
             sampler,
-            census: Rc::new(CensusTaker::new(cache.cluster.clone(), network)),
+            poller: Rc::new(StatusPoller::new(cache.cluster.clone(), network)),
             cache,
         })
     }

@@ -12,12 +12,12 @@ pub enum Request<T = ()> {
     /// Reads a string. In a group with an origin, a miss is loaded from there.
     Get,
     /// Reads an entry of any kind, and asks no origin. A large collection comes with no value.
-    Peek,
-    /// As `Peek`, but even a large collection comes whole.
-    Export,
+    GetAnyKind,
+    /// As `GetAnyKind`, but even a large collection comes whole.
+    GetWhole,
     /// Runs a step on a collection.
     Members(Box<OnMembers>),
-    /// As `Peek`, but the value stays on the node.
+    /// As `GetAnyKind`, but the value stays on the node.
     Describe,
     /// Changes the key if the condition holds.
     Write(Write, Condition),
@@ -43,7 +43,7 @@ pub enum AndThen {
 pub enum Response<T = ()> {
     /// Answers `Get`, `GetAnd`, and a `GetOr` that was a hit.
     Lookup(Lookup),
-    /// Answers `Peek` and `Export`.
+    /// Answers `GetAnyKind` and `GetWhole`.
     Entry(Option<Entry>),
     /// Answers `Members`.
     Members(Members),
@@ -67,7 +67,7 @@ impl<T> Request<T> {
     #[inline]
     pub fn writes(&self) -> bool {
         match self {
-            Self::Get | Self::Peek | Self::Export | Self::Describe => false,
+            Self::Get | Self::GetAnyKind | Self::GetWhole | Self::Describe => false,
             Self::Members(members) => members.step.writes(),
             Self::Write(..) | Self::GetAnd(_) | Self::Update(_) | Self::GetOr(_) => true,
         }
@@ -82,7 +82,7 @@ impl<T> Response<T> {
         if let Self::Lookup(lookup) = self { Ok(lookup) } else { Err(Self::mismatch()) }
     }
 
-    /// The result of a `Peek` or an `Export`.
+    /// The result of a `GetAnyKind` or an `GetWhole`.
     pub fn into_entry(self) -> Result<Option<Entry>, Error> {
         if let Self::Entry(entry) = self { Ok(entry) } else { Err(Self::mismatch()) }
     }

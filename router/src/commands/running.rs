@@ -5,10 +5,10 @@
 
 use super::Commands;
 use super::get_and::GetAnd;
-use super::members::{Call, members_in};
+use super::members::{KeyStep, members_in};
 use super::request::{Request, Response};
 use super::update::Update;
-use crate::data::{Lead, Reading, Writing};
+use crate::data::{Predecessor, Reading, Writing};
 use crate::group::Group;
 use futures_util::FutureExt;
 use futures_util::future::LocalBoxFuture;
@@ -32,8 +32,8 @@ enum Stage<T> {
     Read(Reading, Wanted),
     Write(Writing),
     GetAnd(Writing, Box<GetAnd>),
-    Query(Reading, Box<Call>),
-    Edit(Writing, Box<Call>),
+    Query(Reading, Box<KeyStep>),
+    Edit(Writing, Box<KeyStep>),
     /// It is in the queue of its key's updates.
     Update(LocalBoxFuture<'static, Result<Response<T>, Error>>),
     /// It has to wait for something, or takes several steps.
@@ -82,7 +82,7 @@ impl<T> Stage<T> {
 impl<T> Running<T> {
     /// Whether `next`, a request on the same key, can leave now and still run after this one. If it
     /// cannot, a door saves round trips by finishing its other requests before it starts `next`.
-    pub fn can_lead(&self, group: &Group, next: &Request<T>) -> bool {
+    pub fn can_be_followed_by(&self, group: &Group, next: &Request<T>) -> bool {
         let is_an_update = matches!(self.stage, Stage::Update(_));
         match next {
             Request::Get if group.origin.is_some() => false,
@@ -92,9 +92,9 @@ impl<T> Running<T> {
             Request::Write(Write::Expire { .. }, Condition::Always) if is_an_update => true,
             Request::Members(members) if is_an_update => members.step.writes(),
             _ if matches!(&self.stage, Stage::Edit(edit, _) if edit.is_copied()) => {
-                next.writes() && self.lead().is_some()
+                next.writes() && self.predecessor().is_some()
             }
-            _ => self.lead().is_some(),
+            _ => self.predecessor().is_some(),
         }
     }
 
@@ -105,11 +105,11 @@ impl<T> Running<T> {
     }
 
     /// The handle by which a later op joins this request's batch, unless that batch has left.
-    fn lead(&self) -> Option<Lead<'_>> {
+    fn predecessor(&self) -> Option<Predecessor<'_>> {
         match &self.stage {
-            Stage::Read(reading, _) | Stage::Query(reading, _) => reading.lead(),
+            Stage::Read(reading, _) | Stage::Query(reading, _) => reading.predecessor(),
             Stage::Write(writing) | Stage::GetAnd(writing, _) | Stage::Edit(writing, _) => {
-                writing.lead()
+                writing.predecessor()
             }
             Stage::Update(_) | Stage::Slow(_) | Stage::Ended(_) => None,
         }
@@ -147,7 +147,7 @@ impl Commands {
         let at_risk = request.may_write_an_index(group, &key).then(|| group.clone());
         let stage = match after {
             // Nothing polls this future until the caller has finished the earlier request.
-            Some(earlier) if is_gated || !earlier.can_lead(group, &request) => {
+            Some(earlier) if is_gated || !earlier.can_be_followed_by(group, &request) => {
                 Stage::Slow(self.run_past_gates(group, key, request))
             }
             None if is_gated => in_task(self.run_past_gates(group, key, request)),
@@ -253,21 +253,23 @@ impl Commands {
         request: Request<T>,
         after: Option<&Running<T>>,
     ) -> Stage<T> {
-        let (client, lead) = (&self.loader.client, after.and_then(Running::lead));
+        let (client, predecessor) = (&self.loader.client, after.and_then(Running::predecessor));
         let (action, wanted) = match request {
             Request::Get if group.origin.is_none() => (group.lookup(), Wanted::Lookup),
             Request::Get => return self.get_in_task(group, key, None),
             Request::GetOr(update) => return self.get_in_task(group, key, Some(update)),
-            Request::Peek => (group.lookup(), Wanted::Entry),
-            Request::Export => {
+            Request::GetAnyKind => (group.lookup(), Wanted::Entry),
+            Request::GetWhole => {
                 (Action::Get { room: None, counts_miss: false, wants_whole: true }, Wanted::Entry)
             }
             Request::Members(members) => {
-                let call = Call { group: group.clone(), key, members: *members };
-                return self.dispatch_step(call, after.is_some(), lead);
+                let call = KeyStep { group: group.clone(), key, members: *members };
+                return self.dispatch_step(call, after.is_some(), predecessor);
             }
             Request::Describe => (Action::Describe, Wanted::Description),
-            Request::Write(Write::Expire { ttl }, _) if after.is_some() && lead.is_none() => {
+            Request::Write(Write::Expire { ttl }, _)
+                if after.is_some() && predecessor.is_none() =>
+            {
                 let written = self.expire_by_update(group, key, ttl);
                 return Stage::Update(Box::pin(async { written.await.map(Response::Written) }));
             }
@@ -278,32 +280,41 @@ impl Commands {
                     return Stage::Ended(Box::new(Err(error)));
                 }
                 let op = group.write_op(key, write, condition);
-                return Stage::Write(client.start_write(op, lead));
+                return Stage::Write(client.start_write(op, predecessor));
             }
             Request::GetAnd(then) => {
                 let get = Box::new(GetAnd { group: group.clone(), key, then });
-                return Stage::GetAnd(client.start_write(get.op(), lead), get);
+                return Stage::GetAnd(client.start_write(get.op(), predecessor), get);
             }
             Request::Update(update) => {
                 let updated = self.queue_update(group, key, update);
                 return Stage::Update(Box::pin(async { updated.await.map(Response::Updated) }));
             }
         };
-        Stage::Read(client.start_read(group.op(key, action), lead), wanted)
+        Stage::Read(client.start_read(group.op(key, action), predecessor), wanted)
     }
 
-    /// A step that `follows` an update has no `lead`, and joins that update.
-    fn dispatch_step<T: 'static>(&self, call: Call, follows: bool, lead: Option<Lead>) -> Stage<T> {
+    /// A step that `follows` an update has no `predecessor`, and joins that update.
+    fn dispatch_step<T: 'static>(
+        &self,
+        call: KeyStep,
+        follows: bool,
+        predecessor: Option<Predecessor>,
+    ) -> Stage<T> {
         let (client, writes) = (&self.loader.client, call.members.step.writes());
         if call.members.step.adds() {
             self.cache.note_written(call.members.kind, &call.group);
         }
-        match (client.edits_in_place() && (lead.is_some() || !follows), writes) {
-            (true, false) => Stage::Query(client.start_read(call.op(self), lead), Box::new(call)),
-            (true, true) => Stage::Edit(client.start_write(call.op(self), lead), Box::new(call)),
+        match (client.edits_in_place() && (predecessor.is_some() || !follows), writes) {
+            (true, false) => {
+                Stage::Query(client.start_read(call.op(self), predecessor), Box::new(call))
+            }
+            (true, true) => {
+                Stage::Edit(client.start_write(call.op(self), predecessor), Box::new(call))
+            }
             // It must not begin before the op that it was to follow has ended.
-            (false, _) if lead.is_some() => {
-                let Call { group, key, members } = call;
+            (false, _) if predecessor.is_some() => {
+                let KeyStep { group, key, members } = call;
                 Stage::Slow(self.run_past_gates(&group, key, Request::Members(Box::new(members))))
             }
             (false, true) => {

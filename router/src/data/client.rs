@@ -1,6 +1,6 @@
 //! One thread's way into the cluster.
 
-use super::link::{Link, Pending, Thread, Waiter};
+use super::link::{Link, LinkContext, Pending, QueuedOp};
 use super::routes::Routes;
 use crate::cluster::{Cluster, Snapshot};
 use crate::net::Network;
@@ -66,7 +66,7 @@ pub struct Client {
     pub(super) cluster: Arc<Cluster>,
     /// Its bounds.
     pub limits: Limits,
-    pub(super) thread: Rc<Thread>,
+    pub(super) link_context: Rc<LinkContext>,
     routes: RefCell<Rc<Routes>>,
     /// When an op last gave up, and how long it had waited.
     last_given_up: Cell<Option<(Instant, Duration)>>,
@@ -76,9 +76,9 @@ pub struct Client {
 ///
 /// The caller must finish the two in order. If they are parted, the later one is sent only then.
 #[derive(Clone, Copy)]
-pub struct Lead<'a>(pub(super) &'a Pending);
+pub struct Predecessor<'a>(pub(super) &'a Pending);
 
-impl<'a> Lead<'a> {
+impl<'a> Predecessor<'a> {
     pub(super) fn of(pending: &'a Pending) -> Option<Self> {
         pending.is_queued().then_some(Self(pending))
     }
@@ -96,12 +96,16 @@ impl Client {
     /// Makes a client, and spawns the task that closes its links to failed nodes.
     pub fn new(cluster: Arc<Cluster>, network: Rc<dyn Network>, limits: Limits) -> Rc<Self> {
         let routes = RefCell::new(Rc::new(Routes::new(cluster.snapshot(), None)));
-        let thread =
-            Rc::new(Thread::new(cluster.clone(), network, limits.budget.clone(), limits.max_queue));
+        let link_context = Rc::new(LinkContext::new(
+            cluster.clone(),
+            network,
+            limits.budget.clone(),
+            limits.max_queue,
+        ));
         let client = Rc::new(Self {
             cluster: cluster.clone(),
             limits,
-            thread,
+            link_context,
             routes,
             last_given_up: None.into(),
         });
@@ -141,8 +145,8 @@ impl Client {
         op: Op,
         hash: u32,
     ) -> Pending {
-        let (waiter, pending) = Waiter::new(op, hash, routes.snapshot.placement.view.epoch);
-        self.queue(routes, at, waiter, earlier);
+        let (queued_op, pending) = QueuedOp::new(op, hash, routes.snapshot.placement.view.epoch);
+        self.queue(routes, at, queued_op, earlier);
         pending
     }
 
@@ -158,12 +162,12 @@ impl Client {
     pub fn edits_in_place(&self) -> bool {
         let snapshot = &self.routes().snapshot;
         snapshot.level >= Level::Tables
-            && snapshot.colleagues.lowest_level.is_none_or(|level| level >= Level::Tables)
+            && snapshot.other_routers.lowest_level.is_none_or(|level| level >= Level::Tables)
     }
 
     /// Refuses an update of several keys beside a program that knows no holds.
-    pub fn check_holds(&self) -> Result<(), Error> {
-        self.routes().snapshot.check_holds()
+    pub fn check_lock_support(&self) -> Result<(), Error> {
+        self.routes().snapshot.check_lock_support()
     }
 
     /// Whether the edit of a table may have to reach a second owner.
@@ -186,7 +190,7 @@ impl Client {
     /// Queues `op` behind an `earlier` one on its key, or postpones it if that cannot be done.
     pub(super) fn follow(
         &self,
-        Lead(earlier): Lead,
+        Predecessor(earlier): Predecessor,
         routes: &Routes,
         op: Op,
         hash: u32,
@@ -195,15 +199,15 @@ impl Client {
         if let Some(at) = owner.filter(|&at| routes.snapshot.nodes[at].level >= Level::OneTrip) {
             return self.send_after(Some(earlier), routes, at, op, hash);
         }
-        let (waiter, pending) = Waiter::new(op, hash, routes.snapshot.placement.view.epoch);
-        waiter.postpone();
+        let (queued_op, pending) = QueuedOp::new(op, hash, routes.snapshot.placement.view.epoch);
+        queued_op.postpone();
         pending
     }
 
-    fn queue(&self, routes: &Routes, at: usize, waiter: Waiter, earlier: Option<&Pending>) {
-        let Some(lanes) = routes.lanes(at) else { return waiter.not_run() };
-        self.thread.note_activity();
-        let action = &waiter.op().action;
+    fn queue(&self, routes: &Routes, at: usize, queued_op: QueuedOp, earlier: Option<&Pending>) {
+        let Some(lanes) = routes.lanes(at) else { return queued_op.not_run() };
+        self.link_context.note_activity();
+        let action = &queued_op.op().action;
         let size = action.room().max(action.value().map(|value| value.len() as u64));
         let is_large = match earlier {
             // The two must share a link in order to stay in order.
@@ -213,7 +217,8 @@ impl Client {
             _ => size > Some(LARGE_VALUE as u64),
         };
         let lane = if is_large { &lanes.large } else { &lanes.small };
-        lane.get_or_init(|| Link::open(&self.thread, lanes.target.clone())).send(waiter, earlier);
+        lane.get_or_init(|| Link::open(&self.link_context, lanes.target.clone()))
+            .send(queued_op, earlier);
     }
 
     /// What an op that has been held up `since` then counts as having waited.

@@ -3,8 +3,8 @@
 //! People empty a cache by listing its keys and deleting them. So a key that could not be listed
 //! must never come back: a node that is out during a listing forgets that group when it returns.
 //!
-//! With copies it goes round the nodes twice: for the keys that each is first owner of, and then for
-//! copies that their first owner lacks, which a failover would bring back. In a single round, an
+//! With copies it goes round the nodes twice: for the keys that each is primary of, and then for
+//! copies that their primary lacks, which a failover would bring back. In a single round, an
 //! owner could lose a key after its copy had been passed over, and before its own turn.
 
 use super::client::{Client, Waited};
@@ -13,7 +13,7 @@ use super::routes::Routes;
 use crate::cluster::Snapshot;
 use crate::cluster::view::View;
 use crate::net::CallError;
-use crate::patience::{Progress, patiently};
+use crate::timeouts::{Progress, until_stalled};
 use ringcache_common::error::Error;
 use ringcache_common::key::Key;
 use ringcache_common::link::{
@@ -51,9 +51,9 @@ pub struct Page {
 /// Which of a node's keys are listed in its turn.
 #[derive(Clone, Copy)]
 enum Round {
-    /// Those that it is the first owner of.
+    /// Those that it is the primary of.
     Owned,
-    /// Its copies of keys that their first owner lacks.
+    /// Its copies of keys that their primary lacks.
     Orphans,
 }
 
@@ -192,7 +192,7 @@ impl Client {
     ) -> Result<Option<KeyList>, Error> {
         let Some(lanes) = routes.lanes(at).filter(|_| routes.is_ready(at)) else { return Ok(None) };
         let connection =
-            lanes.listing.get_or_init(|| self.thread.network.connect(&lanes.target.address));
+            lanes.listing.get_or_init(|| self.link_context.network.connect(&lanes.target.address));
         let ask = ListKeys {
             epoch: routes.snapshot.placement.view.epoch,
             boot: lanes.target.boot,
@@ -202,14 +202,14 @@ impl Client {
         let note_progress = || progress.note();
         let call =
             connection.call(Route::Keys, ask.encode().into(), 2 * BATCH_BYTES, &note_progress);
-        match patiently(self.cluster.settings.timeout, &progress, call).await {
+        match until_stalled(self.cluster.settings.timeout, &progress, call).await {
             Some(Ok(reply)) => {
                 let reply = self.limits.budget.reserve(reply.len() as u64)?.attach(reply);
                 Ok(Option::decode(&reply).ok().flatten())
             }
             Some(Err(CallError::Overloaded(cause))) => Err(Error::Overloaded(cause)),
             _ => {
-                lanes.target.peer.poke();
+                lanes.target.peer.request_probe();
                 Ok(None)
             }
         }

@@ -1,6 +1,6 @@
 //! Reads through a group's origin.
 //!
-//! A load needs a *permit* from the key's first owner, which grants one at a time. So a crowd of
+//! A load needs a *permit* from the key's primary, which grants one at a time. So a crowd of
 //! misses makes one load however many routers it is spread over. Any write or delete cancels the
 //! permit, and with it the right to store the result. A caller shares a load only after seeing
 //! that its permit still stands, so it never gets a value from before an acknowledged write.
@@ -136,7 +136,7 @@ impl Job {
         let mut awaited = None;
         while Instant::now() < deadline {
             let answer = client.write(self.get.with(Action::AskToLoad { term })).await?;
-            let passenger = match answer {
+            let waiter = match answer {
                 Outcome::PermitHeld(_) if if_busy == IfBusy::Leave => break,
                 Outcome::PermitHeld(permit) if *awaited.get_or_insert(permit) == permit => {
                     loads.flights.join(&(permit, self.get.key.clone()))
@@ -144,15 +144,16 @@ impl Job {
                 // Held here means that the awaited load stored nothing, and another has begun.
                 // Waiting for one after another could take for ever, so this loads alongside.
                 Outcome::PermitGranted(permit) | Outcome::PermitHeld(permit) => {
-                    let (passenger, pilot) = loads.flights.board(&(permit, self.get.key.clone()));
-                    if let Some(pilot) = pilot {
+                    let (waiter, leader) =
+                        loads.flights.join_or_start(&(permit, self.get.key.clone()));
+                    if let Some(leader) = leader {
                         let result = self.load(permit).await;
                         if result.is_err() && answer == Outcome::PermitGranted(permit) {
                             self.give_up(permit).await;
                         }
-                        pilot.land(result);
+                        leader.finish(result);
                     }
-                    Some(passenger)
+                    Some(waiter)
                 }
                 Outcome::NeedsRoom { .. } => match client.read(self.get.clone()).await? {
                     Outcome::Found(entry) => return Ok(entry.into()),
@@ -160,8 +161,8 @@ impl Job {
                 },
                 other => return fresh(other),
             };
-            if let Some(passenger) = passenger {
-                return passenger.arrive().await.ok_or_else(abandoned)?;
+            if let Some(waiter) = waiter {
+                return waiter.wait().await.ok_or_else(abandoned)?;
             }
             sleep(pause).await;
             pause = MAX_POLL.min(pause * 2);

@@ -1,18 +1,18 @@
 //! Fills new owners in the background: after a crash, for a join, and for a drain.
 //!
 //! It works under one settled view, in which every write already reaches all owners. It reads
-//! each key from its first owner, a chunk at a time, and sends it on as a copy, which any later
+//! each key from its primary, a chunk at a time, and sends it on as a copy, which any later
 //! write or delete supersedes. If owners change it starts again, so it keeps no state that
 //! would have to survive it.
 
 use super::client::Client;
-use super::rest::Rest;
 use super::routes::Routes;
-use super::write::{Copied, Writer};
+use super::throttle::Throttle;
+use super::write::{Copied, KeyWriter};
 use crate::cluster::placement::Placement;
 use crate::cluster::view::View;
 use crate::cluster::{Cluster, Moving};
-use crate::patience::{Progress, patiently};
+use crate::timeouts::{Progress, until_stalled};
 use futures_util::future::join_all;
 use ringcache_common::ids::Serial;
 use ringcache_common::link::{Chunk, Cursor, Level, MAX_VALUE, Message, Op, Route, Scan};
@@ -130,7 +130,8 @@ impl Pass {
 
     async fn read_out(&mut self, client: &Client, routes: &Routes, ranges: &Ranges) -> Option<()> {
         let (cluster, view) = (&client.cluster, &routes.snapshot.placement.view);
-        let connection = client.thread.network.connect(&routes.snapshot.nodes[self.source].address);
+        let connection =
+            client.link_context.network.connect(&routes.snapshot.nodes[self.source].address);
         let mut scan = Scan {
             epoch: view.epoch,
             boot: view.members[self.source].boot?,
@@ -138,18 +139,18 @@ impl Pass {
             level: Level::LATEST,
             ..Scan::default()
         };
-        let (progress, mut rest) = (Progress::default(), Rest::default());
+        let (progress, mut throttle) = (Progress::default(), Throttle::default());
         loop {
             let (started, now) = (Instant::now(), cluster.snapshot());
             if now.placement.view.epoch != view.epoch || !now.is_mover {
                 return None;
             }
             self.report(cluster);
-            (scan.clock, scan.cursor) = (cluster.latest_order(), self.cursor.clone());
+            (scan.clock, scan.cursor) = (cluster.latest_timestamp(), self.cursor.clone());
             let note = || progress.note();
             let call =
                 connection.call(Route::Scan, scan.encode().into(), 2 * MAX_VALUE as usize, &note);
-            let reply = patiently(2 * cluster.settings.timeout, &progress, call).await?.ok()?;
+            let reply = until_stalled(2 * cluster.settings.timeout, &progress, call).await?.ok()?;
             let reply = client.limits.budget.charge(reply.len() as u64).attach(reply);
             let Chunk { copies, next, client_work, millionths_done } =
                 Option::decode(&reply).ok()??;
@@ -174,7 +175,7 @@ impl Pass {
             // The node also sees the clients of other routers, but only its own share of them.
             let on_all_nodes = client_work.saturating_mul(view.members.len() as u64);
             let work = [cluster.client_work.load(Relaxed), on_all_nodes];
-            if let Some(pause) = rest.after_step(started, Instant::now(), work) {
+            if let Some(pause) = throttle.after_step(started, Instant::now(), work) {
                 sleep(pause).await;
             }
         }
@@ -184,7 +185,7 @@ impl Pass {
         let hash = key_hash(copy.key.as_bytes());
         let mut owners = routes.snapshot.placement.owners(hash).all;
         owners.retain(|&mut at| at != self.source && self.lacking[at].contains(hash));
-        let mut writer = Writer::new(client, hash);
+        let mut writer = KeyWriter::new(client, hash);
         match writer.copy_to(routes, &owners, copy).await {
             Copied::Everywhere => Some(()),
             Copied::Unsure => Box::pin(writer.repair(copy.clone())).await.ok(),

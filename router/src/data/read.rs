@@ -1,6 +1,6 @@
-//! Reads go to a key's first owner.
+//! Reads go to a key's primary.
 
-use super::client::{Client, Lead};
+use super::client::{Client, Predecessor};
 use super::link::{Delivery, Pending};
 use super::routes::Routes;
 use ringcache_common::budget::Pace;
@@ -19,9 +19,9 @@ pub struct Reading {
 
 impl Reading {
     /// The handle by which a later op on the key joins this read's batch, unless that has left.
-    pub fn lead(&self) -> Option<Lead<'_>> {
+    pub fn predecessor(&self) -> Option<Predecessor<'_>> {
         let Stage::Sent(pending) = &self.stage else { return None };
-        Lead::of(pending)
+        Predecessor::of(pending)
     }
 
     /// Takes the outcome of the first try. After `None`, call [`Client::finish_read`].
@@ -76,12 +76,15 @@ impl Client {
         self.finish_read_at_pace(self.start_read(op, None), pace).await
     }
 
-    /// Queues a read without waiting, so that many can share a batch. It runs after `lead`.
+    /// Queues a read without waiting, so that many can share a batch. It runs after `predecessor`.
     #[inline(always)]
-    pub fn start_read(&self, op: Op, lead: Option<Lead>) -> Reading {
+    pub fn start_read(&self, op: Op, predecessor: Option<Predecessor>) -> Reading {
         let (hash, routes) = (key_hash(op.key.as_bytes()), self.routes());
-        if let Some(lead) = lead {
-            return Reading { hash, stage: Stage::Sent(self.follow(lead, &routes, op, hash)) };
+        if let Some(predecessor) = predecessor {
+            return Reading {
+                hash,
+                stage: Stage::Sent(self.follow(predecessor, &routes, op, hash)),
+            };
         }
         let stage = match routes.snapshot.placement.sole_owner(hash) {
             Some(at)

@@ -35,7 +35,7 @@ pub struct Sampled {
     pub weight: f64,
 }
 
-/// Some entries of a group, each from its first owner.
+/// Some entries of a group, each from its primary.
 pub struct Sample {
     /// The entries.
     pub entries: Vec<Sampled>,

@@ -5,10 +5,10 @@
 
 use std::collections::BTreeMap;
 
-const LEAST_PATIENCE: u32 = 12;
-const MOST_PATIENCE: u32 = 1200;
+const SHORTEST_WAIT: u32 = 12;
+const LONGEST_WAIT: u32 = 1200;
 /// For a member that is down, and so may be restarting.
-const PATIENCE_WHILE_DOWN: u32 = 120;
+const WAIT_WHILE_DOWN: u32 = 120;
 /// A record must be missing for this many times as long as any has been that then came back.
 const MARGIN: f64 = 10.0;
 /// How much of that longest gap is remembered from one answer to the next.
@@ -33,13 +33,13 @@ impl Absences {
     /// Begins on an answer. A cache may repeat it, gaps and all, for `repeats` answers.
     pub fn begin_answer(&mut self, repeats: f64, is_member: impl Fn(&str) -> bool) {
         self.missing.retain(|name, _| is_member(name));
-        let two_fresh_answers = (2.0 * repeats).min(PATIENCE_WHILE_DOWN.into());
+        let two_fresh_answers = (2.0 * repeats).min(WAIT_WHILE_DOWN.into());
         self.longest_gap = (self.longest_gap * MEMORY).max(two_fresh_answers / MARGIN);
     }
 
     /// For how many answers in a row a record must be missing.
     pub fn patience(&self) -> u32 {
-        ((self.longest_gap * MARGIN) as u32).clamp(LEAST_PATIENCE, MOST_PATIENCE)
+        ((self.longest_gap * MARGIN) as u32).clamp(SHORTEST_WAIT, LONGEST_WAIT)
     }
 
     /// The answer lists this member.
@@ -51,7 +51,7 @@ impl Absences {
 
     /// The answer lacks this member. Returns whether it is to be given up.
     pub fn missing(&mut self, name: &str, is_down: bool) -> bool {
-        let patience = self.patience().max(if is_down { PATIENCE_WHILE_DOWN } else { 0 });
+        let patience = self.patience().max(if is_down { WAIT_WHILE_DOWN } else { 0 });
         let absence = self.missing.entry(name.into()).or_default();
         if absence.is_down && !is_down {
             // It has returned, and its record gets the full time to follow.

@@ -112,7 +112,7 @@ impl Discovery {
             let view = &snapshot.placement.view;
             self.forget_unused_hosts(&answer, view);
             // Only one router acts, so routers whose answers differ do not undo each other's work.
-            if !snapshot.colleagues.an_older_one_discovers
+            if !snapshot.other_routers.an_older_one_discovers
                 && let Some(change) = evidence.observe(&answer, view, &down_members(&snapshot))
                 && let Err(error) = cluster.change(change).await
             {

@@ -10,11 +10,11 @@
 
 use super::client::{Credentials, HttpError, read_success};
 use crate::address::Address;
-use crate::cluster::etcd::{Colleagues, Etcd, Registration, Stored, Swap};
+use crate::cluster::etcd::{Etcd, OtherRouters, Registration, Stored, Swap};
 use crate::cluster::view::View;
 use crate::config::flags::EtcdFlags;
 use crate::net::CallError;
-use crate::patience::{Progress, patiently};
+use crate::timeouts::{Progress, until_stalled};
 use actix_web::http::{Method, header};
 use base64::prelude::{BASE64_STANDARD, Engine};
 use futures_util::StreamExt;
@@ -241,8 +241,9 @@ impl EtcdClient {
             read_success(response, CONTROL_BYTES, &|| ()).await
         };
         let silent = || CallError::Broken(format!("no answer in {CALL_TIMEOUT:?}"));
-        let reply =
-            patiently(CALL_TIMEOUT, &Progress::default(), exchange).await.ok_or_else(silent)??;
+        let reply = until_stalled(CALL_TIMEOUT, &Progress::default(), exchange)
+            .await
+            .ok_or_else(silent)??;
         let reply: Value = serde_json::from_slice(&reply).unwrap_or_default();
         // Streaming calls, such as keepalive, wrap each message.
         let reply = reply.get("result").cloned().unwrap_or(reply);
@@ -334,8 +335,8 @@ impl EtcdClient {
     }
 
     /// `routers` are the live ones, oldest first.
-    fn colleagues(&self, routers: &[(RouterId, Option<Profile>)]) -> Colleagues {
-        let (mut colleagues, mut is_older) = (Colleagues::default(), true);
+    fn other_routers(&self, routers: &[(RouterId, Option<Profile>)]) -> OtherRouters {
+        let (mut other_routers, mut is_older) = (OtherRouters::default(), true);
         for (router, profile) in routers {
             if *router == self.router {
                 is_older = false;
@@ -347,13 +348,14 @@ impl EtcdClient {
                 Some(Profile { knows_rules: false, .. }) => Level::Hashes,
                 Some(Profile { knows_rules: true, .. }) => Level::Tables,
             };
-            colleagues.lowest_level = Some(colleagues.lowest_level.unwrap_or(level).min(level));
+            other_routers.lowest_level =
+                Some(other_routers.lowest_level.unwrap_or(level).min(level));
             if let Some(Profile { groups, discovers, .. }) = profile {
-                colleagues.one_has_other_groups |= *groups != self.profile.borrow().groups;
-                colleagues.an_older_one_discovers |= *discovers && is_older;
+                other_routers.one_has_other_groups |= *groups != self.profile.borrow().groups;
+                other_routers.an_older_one_discovers |= *discovers && is_older;
             }
         }
-        colleagues
+        other_routers
     }
 }
 
@@ -396,7 +398,7 @@ impl Etcd for EtcdClient {
             }
             let routers =
                 Vec::from_iter(routers.into_iter().map(|((_, id), profile)| (id, profile)));
-            stored.colleagues = self.colleagues(&routers);
+            stored.other_routers = self.other_routers(&routers);
             stored.routers = routers.into_iter().map(|(id, _)| id).collect();
             if !stored.routers.contains(&self.router) {
                 self.registered.take();

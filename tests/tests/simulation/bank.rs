@@ -16,7 +16,7 @@ use ringcache_common::table::{Member, Put, Step, Target, pack};
 use ringcache_router::commands::{
     Commands, Draft, Drafts, Members, Need, OnMembers, Request, Response,
 };
-use ringcache_router::data::{Limits, Place};
+use ringcache_router::data::{GroupKey, Limits};
 use ringcache_router::group::{Group, Groups};
 use std::cell::RefCell;
 use std::collections::{BTreeMap, BTreeSet};
@@ -62,7 +62,7 @@ pub enum Promise {
     /// Nothing has failed, so neither may a request, and all that happens has one order.
     OneOrder,
     /// Only routers have failed. No key stays blocked, and in a protected group every total is right.
-    NoLastingHolds,
+    NoLastingLocks,
     /// Anything has failed. In a protected group, the total is right in the end.
     RightInTheEnd,
 }
@@ -136,7 +136,7 @@ impl Bank {
                     .first()
                     .map_or(Ok(()), |it| Err(format!("a request failed: {it}")))
             }
-            Promise::NoLastingHolds => {
+            Promise::NoLastingLocks => {
                 let mut whole = reads.iter().filter(|_| self.is_protected);
                 whole.try_for_each(|read| read.check_total(&transfers, |_| true))?;
                 self.check_no_read_was_blocked()
@@ -243,7 +243,7 @@ fn check_nothing_goes_back(reads: &[Read], transfers: &[Transfer]) -> Result<(),
     Ok(())
 }
 
-fn place(account: usize) -> Place {
+fn place(account: usize) -> GroupKey {
     (GroupName::new(GROUP), Key::new(format!("account-{account}")).unwrap())
 }
 
@@ -374,7 +374,7 @@ impl Teller {
     async fn read_one(&self, account: usize) {
         let (start, began) = (self.world.history.now(), Instant::now());
         let request = match self.bank.form {
-            Form::Text => Request::Peek,
+            Form::Text => Request::GetAnyKind,
             Form::Set(_) => Request::Members(all_members().into()),
         };
         let seen =

@@ -74,7 +74,7 @@ impl etcd::Etcd for Session {
                     .filter(|view| view.epoch != known_epoch)
                     .cloned();
                 Stored {
-                    colleagues: Default::default(),
+                    other_routers: Default::default(),
                     epoch: self.epoch(),
                     view,
                     routers: registered.iter().map(|&(router, _)| router).collect(),

@@ -138,7 +138,7 @@ fn a_node_that_has_missed_a_view_forgets_no_index_unless_its_group_is_emptied() 
 }
 
 #[test]
-fn an_edit_that_is_handed_to_a_new_first_owner_waits_there_for_the_edit_before_it() {
+fn an_edit_that_is_handed_to_a_new_primary_waits_there_for_the_edit_before_it() {
     assert_all_pass(5308..5309, Scenario::OrderlyEdits(Sabotage::None));
 }
 
@@ -148,7 +148,7 @@ fn an_edit_whose_table_was_deleted_before_it_could_move_is_not_left_in_doubt() {
 }
 
 #[test]
-fn a_repair_from_a_new_first_owner_undoes_no_edit_that_is_still_being_handed_to_it() {
+fn a_repair_from_a_new_primary_undoes_no_edit_that_is_still_being_handed_to_it() {
     assert_all_pass(28_095..28_096, Scenario::OrderlyEdits(Sabotage::None));
 }
 
@@ -222,9 +222,9 @@ fn a_router_that_fails_during_a_transfer_leaves_no_key_blocked_and_no_protected_
 #[test]
 fn the_checker_of_transfers_finds_the_fault_when_any_safeguard_is_taken_out() {
     let cases = [
-        (Scenario::OrderlyTransfers(Sabotage::ReadsPassHolds), "half"),
-        (Scenario::OrderlyTransfers(Sabotage::NoSpareHolds), "half"),
-        (Scenario::AbandonedTransfers(Sabotage::LapsedHoldsWillDo), "lost"),
+        (Scenario::OrderlyTransfers(Sabotage::ReadsPassLocks), "half"),
+        (Scenario::OrderlyTransfers(Sabotage::NoSpareLocks), "half"),
+        (Scenario::AbandonedTransfers(Sabotage::LapsedLocksWillDo), "lost"),
         (Scenario::AbandonedTransfers(Sabotage::SilentAbandonment), "blocked"),
         (Scenario::AbandonedTransfers(Sabotage::NoPinning), "half"),
     ];

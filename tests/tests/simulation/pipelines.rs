@@ -68,7 +68,7 @@ impl Starter for Connection<'_> {
 
     /// A door says no where that saves round trips. The order must hold whatever it says.
     fn can_follow(&self, request: &Self::Request, earlier: &Self::Pending) -> bool {
-        earlier.work.can_lead(&self.group, &request.work) || fastrand::u8(..4) == 0
+        earlier.work.can_be_followed_by(&self.group, &request.work) || fastrand::u8(..4) == 0
     }
 
     fn start(&mut self, request: Self::Request, earlier: Option<&Self::Pending>) -> Self::Pending {
@@ -145,7 +145,7 @@ impl User {
         let own = write.unwrap_or(0) as u64;
         let flags = self.world.flags_of(key, own);
         let work = match command {
-            Command::Get if self.world.is_mixed(key) => Request::Peek,
+            Command::Get if self.world.is_mixed(key) => Request::GetAnyKind,
             Command::Get => Request::Get,
             Command::Describe => Request::Describe,
             Command::GetAndDelete => Request::GetAnd(AndThen::Delete),

@@ -5,7 +5,7 @@ use bytes::Bytes;
 use ringcache_common::ids::RouterId;
 use ringcache_common::key::Key;
 use ringcache_common::link::{
-    Action, Assignment, Batch, Condition, Content, Control, Flags, Hold, ListKeys, Message, Op,
+    Action, Assignment, Batch, Condition, Content, Control, Flags, ListKeys, Lock, Message, Op,
     Outcome, Reply, Report, Route, Status,
 };
 use ringcache_common::ranges::Ranges;
@@ -75,11 +75,11 @@ pub enum Sabotage {
     /// A node keeps an update's steps whatever their results.
     AnyPredictionWillDo,
     /// A plain read is answered although its key is held.
-    ReadsPassHolds,
+    ReadsPassLocks,
     /// A write whose hold has lapsed is given a new hold.
-    LapsedHoldsWillDo,
-    /// A key that is moving is held on its first owner alone.
-    NoSpareHolds,
+    LapsedLocksWillDo,
+    /// A key that is moving is held on its primary alone.
+    NoSpareLocks,
     /// No node says that a hold has been abandoned.
     SilentAbandonment,
 }
@@ -169,12 +169,12 @@ impl World {
                 batch.head.router = RouterId(fastrand::u64(1..));
                 batch.encode().into()
             }
-            (Sabotage::LapsedHoldsWillDo, Route::Batch) => {
+            (Sabotage::LapsedLocksWillDo, Route::Batch) => {
                 let Batch { mut head, ops, shared_reads } = Batch::decode(&body).unwrap();
-                let is_a_held_write =
-                    |op: &Op| op.hold.is_some() && matches!(op.action, Action::Set { .. });
-                let hold = |op: Op| Some(op.with(Action::Hold(Hold::default())));
-                let ops = ops.into_iter().flatten().filter(is_a_held_write).map(hold).collect();
+                let is_a_locked_write =
+                    |op: &Op| op.lock.is_some() && matches!(op.action, Action::Set { .. });
+                let lock = |op: Op| Some(op.with(Action::Lock(Lock::default())));
+                let ops = ops.into_iter().flatten().filter(is_a_locked_write).map(lock).collect();
                 head.link = fastrand::u64(..);
                 node.handle(route, &Batch { head, ops, shared_reads }.encode().into(), now)
                     .unwrap();
@@ -195,8 +195,8 @@ impl World {
                 | Sabotage::SilentRepeats
                 | Sabotage::NoCopyWithoutAChange
                 | Sabotage::AnyPredictionWillDo
-                | Sabotage::ReadsPassHolds
-                | Sabotage::NoSpareHolds,
+                | Sabotage::ReadsPassLocks
+                | Sabotage::NoSpareLocks,
                 Route::Batch,
             ) => {
                 let mut batch = Batch::decode(&body).unwrap();
@@ -217,8 +217,8 @@ impl World {
                     Sabotage::AnyPredictionWillDo => {
                         batch.ops.iter_mut().flatten().for_each(drop_expectation)
                     }
-                    Sabotage::ReadsPassHolds => batch.ops.iter_mut().flatten().for_each(pass_holds),
-                    Sabotage::NoSpareHolds => {
+                    Sabotage::ReadsPassLocks => batch.ops.iter_mut().flatten().for_each(pass_locks),
+                    Sabotage::NoSpareLocks => {
                         batch.ops.iter_mut().flatten().for_each(misplace_spare)
                     }
                     _ => batch.ops.iter_mut().flatten().for_each(drop_version),
@@ -292,14 +292,14 @@ fn drop_repeat(op: &mut Op) {
     }
 }
 
-fn pass_holds(op: &mut Op) {
-    if op.hold.is_none() && matches!(op.action, Action::Get { .. }) {
+fn pass_locks(op: &mut Op) {
+    if op.lock.is_none() && matches!(op.action, Action::Get { .. }) {
         op.action = Action::Fetch { room: 0 };
     }
 }
 
 fn misplace_spare(op: &mut Op) {
-    if let Action::Hold(Hold { is_spare: true, .. }) = op.action {
+    if let Action::Lock(Lock { is_spare: true, .. }) = op.action {
         op.key = Key::new(fastrand::u64(..).to_string()).unwrap();
         op.group = Default::default();
     }

@@ -176,7 +176,7 @@ pub fn run(seed: u64, scenario: Scenario) -> Result<String, String> {
         if let Some(bank) = &run.deployment.bank {
             let promise = match scenario {
                 Scenario::OrderlyTransfers(_) if !crashes => Promise::OneOrder,
-                Scenario::AbandonedTransfers(_) => Promise::NoLastingHolds,
+                Scenario::AbandonedTransfers(_) => Promise::NoLastingLocks,
                 _ => Promise::RightInTheEnd,
             };
             return run.check_bank(bank, promise).await.map(|()| bank.digest());
@@ -254,7 +254,7 @@ impl Run {
         }
     }
 
-    /// Whatever a key's first owner has, the others have too. After several failures at once,
+    /// Whatever a key's primary has, the others have too. After several failures at once,
     /// a returning node `may_lack` a key that another brought back.
     async fn check_copies_agree(
         &self,
@@ -325,7 +325,7 @@ impl Run {
                 let set = Write::set("0".into(), Ttl::For(Duration::from_secs(60)));
                 let _ =
                     commands.run(&group, key.clone(), Request::Write(set, Condition::Always)).await;
-                let read = commands.run(&group, key.clone(), Request::Peek).await;
+                let read = commands.run(&group, key.clone(), Request::GetAnyKind).await;
                 if matches!(read, Ok(Response::Entry(Some(_)))) {
                     return Ok(());
                 }

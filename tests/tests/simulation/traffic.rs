@@ -130,7 +130,7 @@ impl User {
     /// Returns the value, if it was a hit.
     pub async fn read(&self, group: &Rc<Group>, key: usize) -> Option<Value> {
         let (history, start) = (&self.world.history, self.world.history.now());
-        let request = if self.world.is_mixed(key) { Request::Peek } else { Request::Get };
+        let request = if self.world.is_mixed(key) { Request::GetAnyKind } else { Request::Get };
         let result = self.commands.run(group, named(key), request).await.map(|found| match found {
             Response::Entry(entry) => entry.map(as_value),
             lookup => lookup.into_lookup().unwrap().into_value(),

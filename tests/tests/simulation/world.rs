@@ -224,14 +224,14 @@ impl World {
     fn arrival_of_straggler(&self, slot: usize, route: Route, body: &Bytes) -> Option<Instant> {
         let mut straggler = self.straggler.borrow_mut();
         let straggler = straggler.as_mut().filter(|it| it.slot == slot && route == Route::Batch)?;
-        let is_a_held_write = |op: &Op| {
-            op.hold.is_some() && matches!(op.action, Action::Set { .. } | Action::Edit(_))
+        let is_a_locked_write = |op: &Op| {
+            op.lock.is_some() && matches!(op.action, Action::Set { .. } | Action::Edit(_))
         };
         // A client's read in that batch would be late too, and that would be no fault of any hold.
-        let is_a_clients_read = |op: &Op| op.hold.is_none() && op.action.is_a_read();
+        let is_a_clients_read = |op: &Op| op.lock.is_none() && op.action.is_a_read();
         let ops = Batch::decode(body).unwrap().ops;
         if straggler.batch.is_none()
-            && ops.iter().flatten().any(is_a_held_write)
+            && ops.iter().flatten().any(is_a_locked_write)
             && !ops.iter().flatten().any(is_a_clients_read)
         {
             straggler.batch = Some(body.clone());

@@ -1,7 +1,7 @@
 //! The messages of probes and scans.
 
 use super::{Malformed, Message, level_from, nonzero};
-use crate::ids::{BootId, Epoch, Order, RouterId, Serial};
+use crate::ids::{BootId, Epoch, RouterId, Serial, Timestamp};
 use crate::key::Key;
 use crate::link::{
     Assignment, Control, Cursor, EntryKind, GroupBudget, GroupName, KeyList, ListKeys, Report,
@@ -297,7 +297,7 @@ impl Message for Status {
             epoch: Epoch(flat.epoch),
             view: flat.view,
             awaits_reports: flat.awaits_reports,
-            clock: Order(flat.clock),
+            clock: Timestamp(flat.clock),
             previous_router: nonzero(flat.previous_router).map(RouterId),
             is_in_use: flat.is_in_use,
             level: level_from(flat.level),
@@ -330,7 +330,7 @@ impl Message for Scan {
         Ok(Self {
             epoch: Epoch(flat.epoch),
             boot: BootId(flat.boot),
-            clock: Order(flat.clock),
+            clock: Timestamp(flat.clock),
             ranges: ranges_from(&flat.ranges),
             cursor: flat.cursor.into(),
             level: level_from(flat.level),

@@ -20,7 +20,7 @@ pub use batch::BatchWriter;
 
 use super::{BATCH_OPS, EntryKind, Flags, Level};
 use crate::error::Error;
-use crate::ids::{Order, Tag};
+use crate::ids::{Tag, Timestamp};
 use bytes::Bytes;
 use std::time::Duration;
 
@@ -102,11 +102,11 @@ fn flags_from(number: u64) -> Flags {
 
 /// A version is left out where it is that of the tag.
 #[inline]
-fn version_to_number(version: Order, tag: Tag) -> u64 {
-    if version == tag.order() { 0 } else { version.0 }
+fn version_to_number(version: Timestamp, tag: Tag) -> u64 {
+    if version == tag.timestamp() { 0 } else { version.0 }
 }
 
 #[inline]
-fn version_from(number: u64, tag: Tag) -> Order {
-    nonzero(number).map_or(tag.order(), Order)
+fn version_from(number: u64, tag: Tag) -> Timestamp {
+    nonzero(number).map_or(tag.timestamp(), Timestamp)
 }

@@ -5,11 +5,11 @@ use super::{
     Malformed, flags_from, flags_to_number, nonzero, ttl_from_ms, ttl_to_ms, version_from,
     version_to_number,
 };
-use crate::ids::{Order, Permit, Tag};
+use crate::ids::{Permit, Tag, Timestamp};
 use crate::key::Key;
 use crate::link::{
-    Action, Condition, Content, Digits, Edit, EditCopy, Expectation, Flags, GroupName, Hold,
-    HoldId, MAX_GROUP_NAME, Op, Query, Replica, Terms,
+    Action, Condition, Content, Digits, Edit, EditCopy, Expectation, Flags, GroupName, Lock,
+    LockId, MAX_GROUP_NAME, Op, Query, Replica, Terms,
 };
 use bytes::Bytes;
 use std::borrow::Cow;
@@ -35,7 +35,7 @@ mod kind {
     pub const QUERY: u64 = 15;
     pub const EDIT: u64 = 16;
     pub const EDIT_COPY: u64 = 17;
-    pub const HOLD: u64 = 18;
+    pub const LOCK: u64 = 18;
     pub const RELEASE: u64 = 19;
     pub const RENEW: u64 = 20;
 }
@@ -64,7 +64,7 @@ struct Flat<'a> {
     tags: Cow<'a, [Tag]>,
     delta: i64,
     tag: u64,
-    order: u64,
+    timestamp: u64,
     negative: bool,
     flags: u64,
     version: u64,
@@ -77,7 +77,7 @@ struct Flat<'a> {
     size: u32,
     max_size: u32,
     is_a_repeat: bool,
-    hold: u64,
+    lock: u64,
     is_spare: bool,
     is_overdue: bool,
 }
@@ -113,7 +113,7 @@ impl<'a> From<&'a Op> for Flat<'a> {
     fn from(op: &'a Op) -> Self {
         let mut flat = Self { group: &op.group.0, key: op.key.as_bytes(), ..Self::default() };
         flat.value = op.action.value().map_or(&[], |value| value);
-        flat.hold = op.hold.map_or(0, |HoldId(id)| id.get());
+        flat.lock = op.lock.map_or(0, |LockId(id)| id.get());
         flat.condition = match op.action.condition() {
             Condition::Always => condition::ALWAYS,
             Condition::Absent => condition::ABSENT,
@@ -183,13 +183,13 @@ impl<'a> From<&'a Op> for Flat<'a> {
             }
             Action::EditCopy(EditCopy { base, tag, version, terms, size, .. }) => {
                 flat.version = version_to_number(*version, *tag);
-                (flat.tag, flat.order, flat.size) = (tag.0, base.0, *size);
+                (flat.tag, flat.timestamp, flat.size) = (tag.0, base.0, *size);
                 flat.set_terms(terms);
                 kind::EDIT_COPY
             }
-            Action::Hold(Hold { room, is_spare, is_overdue }) => {
+            Action::Lock(Lock { room, is_spare, is_overdue }) => {
                 (flat.size, flat.is_spare, flat.is_overdue) = (*room, *is_spare, *is_overdue);
-                kind::HOLD
+                kind::LOCK
             }
             Action::Renew => kind::RENEW,
             Action::Release => kind::RELEASE,
@@ -210,15 +210,15 @@ impl<'a> From<&'a Op> for Flat<'a> {
                 flat.limit = *room;
                 kind::FETCH
             }
-            Action::PutCopy(Replica { content, tag, version, order, terms }) => {
+            Action::PutCopy(Replica { content, tag, version, timestamp, terms }) => {
                 flat.version = version_to_number(*version, *tag);
-                (flat.tag, flat.order) = (tag.0, order.0);
+                (flat.tag, flat.timestamp) = (tag.0, timestamp.0);
                 flat.negative = *content == Content::Absence;
                 flat.set_terms(terms);
                 kind::PUT_COPY
             }
-            Action::DropCopy { order } => {
-                flat.order = order.0;
+            Action::DropCopy { timestamp } => {
+                flat.timestamp = timestamp.0;
                 kind::DROP_COPY
             }
         };
@@ -254,10 +254,10 @@ impl<'a> Flat<'a> {
             condition::ABSENT => Condition::Absent,
             condition::PRESENT => Condition::Present,
             condition::MATCHES => Condition::Matches(self.tags.to_vec()),
-            condition::UNCHANGED => Condition::Unchanged(Order(self.version)),
+            condition::UNCHANGED => Condition::Unchanged(Timestamp(self.version)),
             _ => return None,
         };
-        let (permit, order) = (Permit(self.tag), Order(self.order));
+        let (permit, timestamp) = (Permit(self.tag), Timestamp(self.timestamp));
         let room = (self.size != 0).then_some(self.size);
         let action = match self.kind {
             kind::GET if self.omits_value => Action::Describe,
@@ -294,19 +294,19 @@ impl<'a> Flat<'a> {
                 keeps_ttl: self.keeps_ttl,
                 room,
                 expects: NonZeroU64::new(self.tag)
-                    .map(|digest| Expectation { digest, version: Order(self.version) }),
+                    .map(|digest| Expectation { digest, version: Timestamp(self.version) }),
                 max_size: self.max_size,
                 is_repeatable: false,
             }),
             kind::EDIT_COPY => Action::EditCopy(EditCopy {
                 steps: value(),
-                base: order,
+                base: timestamp,
                 tag: Tag(self.tag),
                 version: version_from(self.version, Tag(self.tag)),
                 terms: terms(),
                 size: self.size,
             }),
-            kind::HOLD => Action::Hold(Hold {
+            kind::LOCK => Action::Lock(Lock {
                 room: self.size,
                 is_spare: self.is_spare,
                 is_overdue: self.is_overdue,
@@ -321,16 +321,16 @@ impl<'a> Flat<'a> {
                 content: content(),
                 tag: Tag(self.tag),
                 version: version_from(self.version, Tag(self.tag)),
-                order,
+                timestamp,
                 terms: terms(),
             }),
-            kind::DROP_COPY => Action::DropCopy { order },
+            kind::DROP_COPY => Action::DropCopy { timestamp },
             _ => return None,
         };
         let key = Key::new(buffer.slice_ref(self.key)).ok()?;
         let group = GroupName(buffer.slice_ref(self.group));
-        let hold = NonZeroU64::new(self.hold).map(HoldId);
-        (self.group.len() <= MAX_GROUP_NAME).then_some(Op { group, key, action, hold })
+        let lock = NonZeroU64::new(self.lock).map(LockId);
+        (self.group.len() <= MAX_GROUP_NAME).then_some(Op { group, key, action, lock })
     }
 
     #[inline]
@@ -349,7 +349,7 @@ impl<'a> Flat<'a> {
         }
         out.varint(10, zigzag(self.delta));
         out.fixed(11, self.tag);
-        out.fixed(12, self.order);
+        out.fixed(12, self.timestamp);
         out.varint(13, self.negative.into());
         out.varint(14, self.flags);
         out.fixed(15, self.version);
@@ -362,7 +362,7 @@ impl<'a> Flat<'a> {
         out.varint(22, self.size.into());
         out.varint(23, self.max_size.into());
         out.varint(24, self.is_a_repeat.into());
-        out.fixed(25, self.hold);
+        out.fixed(25, self.lock);
         out.varint(26, self.is_spare.into());
         out.varint(27, self.is_overdue.into());
     }
@@ -383,7 +383,7 @@ impl<'a> Flat<'a> {
                 9 => read_tags(field, flat.tags.to_mut())?,
                 10 => flat.delta = unzigzag(field.number()?),
                 11 => flat.tag = field.number()?,
-                12 => flat.order = field.number()?,
+                12 => flat.timestamp = field.number()?,
                 13 => flat.negative = field.number()? != 0,
                 14 => flat.flags = field.number()?,
                 15 => flat.version = field.number()?,
@@ -396,7 +396,7 @@ impl<'a> Flat<'a> {
                 22 => flat.size = field.number()? as u32,
                 23 => flat.max_size = field.number()? as u32,
                 24 => flat.is_a_repeat = field.number()? != 0,
-                25 => flat.hold = field.number()?,
+                25 => flat.lock = field.number()?,
                 26 => flat.is_spare = field.number()? != 0,
                 27 => flat.is_overdue = field.number()? != 0,
                 _ => {}

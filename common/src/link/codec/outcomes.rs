@@ -5,8 +5,8 @@ use super::{
     Malformed, flags_from, flags_to_number, nonzero, ttl_from_ms, ttl_to_ms, version_from,
     version_to_number,
 };
-use crate::ids::{Order, Permit, Tag};
-use crate::link::{Action, Description, Edited, Entry, Holding, Outcome, SMALL_VALUE};
+use crate::ids::{Permit, Tag, Timestamp};
+use crate::link::{Action, Description, Edited, Entry, LockGrant, Outcome, SMALL_VALUE};
 use bytes::Bytes;
 use std::time::Duration;
 
@@ -33,9 +33,9 @@ mod code {
     pub const EDITED: u64 = 19;
     pub const EARLY: u64 = 20;
     pub const OVER_RESULTS: u64 = 21;
-    pub const HOLDING: u64 = 22;
-    pub const HELD: u64 = 23;
-    pub const NOT_HELD: u64 = 24;
+    pub const LOCK_GRANTED: u64 = 22;
+    pub const LOCKED: u64 = 23;
+    pub const LOCK_LOST: u64 = 24;
 }
 
 mod presence {
@@ -51,7 +51,7 @@ struct Flat<'a> {
     value: &'a [u8],
     tag: u64,
     ttl_ms: u64,
-    order: u64,
+    timestamp: u64,
     size: u64,
     presence: u64,
     flags: u64,
@@ -85,25 +85,25 @@ pub fn write(outcome: &Outcome, field: u64, out: &mut Vec<u8>) {
             flags: flags_to_number(flags),
             ..stored(tag, ttl)
         },
-        Outcome::Removed { order, had_value } => {
+        Outcome::Removed { timestamp, had_value } => {
             let presence = match had_value {
                 None => presence::UNSTATED,
                 Some(false) => presence::NO_VALUE,
                 Some(true) => presence::VALUE,
             };
-            Flat { order: order.0, presence, ..bare(code::OK) }
+            Flat { timestamp: timestamp.0, presence, ..bare(code::OK) }
         }
-        Outcome::Taken { ref entry, order } => {
-            Flat { order: order.0, presence: presence::VALUE, ..entry.into() }
+        Outcome::Taken { ref entry, timestamp } => {
+            Flat { timestamp: timestamp.0, presence: presence::VALUE, ..entry.into() }
         }
         Outcome::Edited(Edited { ref entry, base, size }) => {
-            Flat { code: code::EDITED, order: base.0, size: size.into(), ..entry.into() }
+            Flat { code: code::EDITED, timestamp: base.0, size: size.into(), ..entry.into() }
         }
         Outcome::Changed(ref entry) => {
             Flat { code: code::CONDITION_FAILED, presence: presence::VALUE, ..entry.into() }
         }
-        Outcome::NoValue { order } => Flat {
-            order: order.unwrap_or_default().0,
+        Outcome::NoValue { timestamp } => Flat {
+            timestamp: timestamp.unwrap_or_default().0,
             presence: presence::NO_VALUE,
             ..bare(code::CONDITION_FAILED)
         },
@@ -116,21 +116,23 @@ pub fn write(outcome: &Outcome, field: u64, out: &mut Vec<u8>) {
         Outcome::OverResults { limit } => Flat { size: limit, ..bare(code::OVER_RESULTS) },
         Outcome::OverCapacity { limit } => Flat { size: limit, ..bare(code::OVER_CAPACITY) },
         Outcome::OverIndexShare { limit } => Flat { size: limit, ..bare(code::OVER_INDEX_SHARE) },
-        Outcome::Holding(Holding { ref entry, size, max_size }) => Flat {
-            code: code::HOLDING,
+        Outcome::LockGrant(LockGrant { ref entry, size, max_size }) => Flat {
+            code: code::LOCK_GRANTED,
             presence: if entry.is_some() { presence::VALUE } else { presence::NO_VALUE },
             size: size.into(),
-            order: max_size.into(),
+            timestamp: max_size.into(),
             ..entry.as_ref().map(Flat::from).unwrap_or_default()
         },
-        Outcome::Held => bare(code::HELD),
-        Outcome::NotHeld => bare(code::NOT_HELD),
+        Outcome::Locked => bare(code::LOCKED),
+        Outcome::LockLost => bare(code::LOCK_LOST),
         Outcome::PermitGranted(permit) => Flat { tag: permit.0, ..bare(code::PERMIT_GRANTED) },
         Outcome::PermitHeld(permit) => Flat { tag: permit.0, ..bare(code::PERMIT_HELD) },
-        Outcome::Fetched { entry: Some(ref entry), order } => {
-            Flat { order: order.0, ..entry.into() }
+        Outcome::Fetched { entry: Some(ref entry), timestamp } => {
+            Flat { timestamp: timestamp.0, ..entry.into() }
         }
-        Outcome::Fetched { entry: None, order } => Flat { order: order.0, ..bare(code::MISS) },
+        Outcome::Fetched { entry: None, timestamp } => {
+            Flat { timestamp: timestamp.0, ..bare(code::MISS) }
+        }
         Outcome::Superseded => bare(code::SUPERSEDED),
         Outcome::Overtaken => bare(code::OVERTAKEN),
         Outcome::Unsure => bare(code::UNSURE),
@@ -148,7 +150,8 @@ pub fn write(outcome: &Outcome, field: u64, out: &mut Vec<u8>) {
 #[inline]
 pub fn read(bytes: &[u8], buffer: &Bytes, action: &Action) -> Result<Outcome, Malformed> {
     let flat = Flat::read(bytes)?;
-    let (tag, ttl, order) = (Tag(flat.tag), ttl_from_ms(flat.ttl_ms), Order(flat.order));
+    let (tag, ttl, timestamp) =
+        (Tag(flat.tag), ttl_from_ms(flat.ttl_ms), Timestamp(flat.timestamp));
     let (flags, version) = (flags_from(flat.flags), version_from(flat.version, tag));
     let value = || {
         if flat.value.len() <= SMALL_VALUE {
@@ -175,14 +178,14 @@ pub fn read(bytes: &[u8], buffer: &Bytes, action: &Action) -> Result<Outcome, Ma
                 Outcome::Counted { sum: sum.ok_or(Malformed::Encoding)?, tag, ttl, flags }
             }
             Action::GetAndDelete if flat.presence == presence::VALUE => {
-                Outcome::Taken { entry: entry(), order }
+                Outcome::Taken { entry: entry(), timestamp }
             }
             Action::Delete { .. } | Action::GetAndDelete => {
                 let had_value = nonzero(flat.presence).map(|presence| presence == presence::VALUE);
-                Outcome::Removed { order, had_value }
+                Outcome::Removed { timestamp, had_value }
             }
             Action::Expire { .. } => Outcome::Retimed { tag, ttl },
-            Action::Fetch { .. } => Outcome::Fetched { entry: Some(entry()), order },
+            Action::Fetch { .. } => Outcome::Fetched { entry: Some(entry()), timestamp },
             Action::Exists
             | Action::MarkUsed
             | Action::Renew
@@ -191,10 +194,10 @@ pub fn read(bytes: &[u8], buffer: &Bytes, action: &Action) -> Result<Outcome, Ma
             | Action::PutCopy(_)
             | Action::EditCopy(_)
             | Action::DropCopy { .. } => Outcome::Done,
-            Action::Edit(_) | Action::Hold(_) => return Err(Malformed::Encoding),
+            Action::Edit(_) | Action::Lock(_) => return Err(Malformed::Encoding),
         },
         (code::MISS | code::NEEDS_ROOM, Action::Fetch { .. }) => {
-            Outcome::Fetched { entry: None, order }
+            Outcome::Fetched { entry: None, timestamp }
         }
         (code::MISS, _) => Outcome::Miss,
         (code::EXPIRED, _) => Outcome::Expired {
@@ -206,7 +209,7 @@ pub fn read(bytes: &[u8], buffer: &Bytes, action: &Action) -> Result<Outcome, Ma
         (code::KNOWN_ABSENT, _) => Outcome::KnownAbsent,
         (code::NEEDS_ROOM, _) => Outcome::NeedsRoom { size: flat.size },
         (code::CONDITION_FAILED, _) if flat.presence == presence::NO_VALUE => {
-            Outcome::NoValue { order: nonzero(flat.order).map(Order) }
+            Outcome::NoValue { timestamp: nonzero(flat.timestamp).map(Timestamp) }
         }
         (code::CONDITION_FAILED, _) if flat.presence == presence::VALUE => {
             Outcome::Changed(entry())
@@ -225,15 +228,15 @@ pub fn read(bytes: &[u8], buffer: &Bytes, action: &Action) -> Result<Outcome, Ma
         (code::OVERTAKEN, _) => Outcome::Overtaken,
         (code::UNSURE, _) => Outcome::Unsure,
         (code::EDITED, _) => {
-            Outcome::Edited(Edited { entry: entry(), base: order, size: flat.size as u32 })
+            Outcome::Edited(Edited { entry: entry(), base: timestamp, size: flat.size as u32 })
         }
-        (code::HOLDING, _) => Outcome::Holding(Holding {
+        (code::LOCK_GRANTED, _) => Outcome::LockGrant(LockGrant {
             entry: (flat.presence == presence::VALUE).then(entry),
             size: flat.size as u32,
-            max_size: flat.order as u32,
+            max_size: flat.timestamp as u32,
         }),
-        (code::HELD, _) => Outcome::Held,
-        (code::NOT_HELD, _) => Outcome::NotHeld,
+        (code::LOCKED, _) => Outcome::Locked,
+        (code::LOCK_LOST, _) => Outcome::LockLost,
         (code::EARLY, _) => Outcome::Early,
         (code::AGAIN, _) => Outcome::Again,
         _ => Outcome::Unsupported,
@@ -262,7 +265,7 @@ impl<'a> Flat<'a> {
         out.bytes(2, self.value);
         out.fixed(3, self.tag);
         out.varint(4, self.ttl_ms);
-        out.fixed(5, self.order);
+        out.fixed(5, self.timestamp);
         out.varint(6, self.size);
         out.varint(7, self.presence);
         out.varint(8, self.flags);
@@ -278,7 +281,7 @@ impl<'a> Flat<'a> {
                 2 => flat.value = field.bytes()?,
                 3 => flat.tag = field.number()?,
                 4 => flat.ttl_ms = field.number()?,
-                5 => flat.order = field.number()?,
+                5 => flat.timestamp = field.number()?,
                 6 => flat.size = field.number()?,
                 7 => flat.presence = field.number()?,
                 8 => flat.flags = field.number()?,

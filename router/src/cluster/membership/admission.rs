@@ -7,7 +7,7 @@ use ringcache_common::ids::{RouterId, Serial};
 
 /// A member that is to enter the ring, as the process that gave `answer`.
 #[derive(Clone, Copy)]
-pub struct Entrant {
+pub struct Candidate {
     pub at: usize,
     pub answer: Answer,
 }
@@ -21,22 +21,22 @@ pub struct Admission {
 
 impl Admission {
     /// The members that answer, and are either down or a new process.
-    pub fn entrants(&self, roster: &Roster, now: Moment) -> Vec<Entrant> {
+    pub fn candidates(&self, roster: &Roster, now: Moment) -> Vec<Candidate> {
         // With no other node to serve, one that flaps is better than none.
-        let waives_holds = roster.is_cut_off();
-        let entrant = |row: Row| {
+        let waives_delays = roster.is_cut_off();
+        let candidate = |row: Row| {
             let answer = row.health.answer()?;
             let is_due = if row.is_in_ring() {
                 // It has restarted, or has been under a view that the next one must go beyond.
                 row.member.boot != Some(answer.boot) || answer.epoch > roster.view().epoch
             } else {
-                self.may_readmit(row) && (waives_holds || row.health.has_served_hold(now))
+                self.may_readmit(row) && (waives_delays || row.health.has_waited_out_delay(now))
             };
             let is_duplicate = || roster.duplicate_of(row.at, answer.boot).is_some();
             let may_enter = is_due && !is_duplicate() && !self.is_unannounced(roster, row);
-            may_enter.then_some(Entrant { at: row.at, answer })
+            may_enter.then_some(Candidate { at: row.at, answer })
         };
-        roster.rows().filter_map(entrant).collect()
+        roster.rows().filter_map(candidate).collect()
     }
 
     /// Only the router that ejected a node takes it back. Otherwise, with a node that one router

@@ -1,6 +1,6 @@
 //! Which failed nodes may be taken out of the ring now?
 
-use super::admission::Entrant;
+use super::admission::Candidate;
 use super::health::Health;
 use super::roster::{Roster, Row};
 use crate::cluster::placement::Placement;
@@ -10,11 +10,11 @@ use std::sync::Arc;
 /// The positions of the members to eject. `older_views` are those that another router may hold.
 pub fn to_eject(
     roster: &Roster,
-    entrants: &[Entrant],
+    candidates: &[Candidate],
     older_views: &[Arc<Placement>],
 ) -> Vec<usize> {
     let may_eject = |failed: &Row| {
-        another_node_answered(roster, entrants, failed.health)
+        another_node_answered(roster, candidates, failed.health)
             && !may_be_on_the_larger_side(roster, older_views, failed.health)
     };
     roster.ring().filter(Row::has_failed).filter(may_eject).map(|row| row.at).collect()
@@ -22,8 +22,9 @@ pub fn to_eject(
 
 /// Silence from every node says more about this router than about them. So a node is ejected
 /// only if another, which will be in the ring, answered while it failed.
-fn another_node_answered(roster: &Roster, entrants: &[Entrant], failed: &Health) -> bool {
-    let mut next_ring = roster.ring().chain(entrants.iter().map(|entrant| roster.row(entrant.at)));
+fn another_node_answered(roster: &Roster, candidates: &[Candidate], failed: &Health) -> bool {
+    let mut next_ring =
+        roster.ring().chain(candidates.iter().map(|candidate| roster.row(candidate.at)));
     next_ring.any(|row| answered_throughout(row.health, failed))
 }
 

@@ -1,7 +1,7 @@
 //! What did etcd last say?
 
 use crate::cluster::clock::Moment;
-use crate::cluster::etcd::Colleagues;
+use crate::cluster::etcd::OtherRouters;
 use crate::cluster::view::View;
 use ringcache_common::ids::{Epoch, RouterId};
 
@@ -11,7 +11,7 @@ pub struct EtcdState {
     epoch: Epoch,
     /// The routers that were live then, oldest first.
     live_routers: Vec<RouterId>,
-    pub colleagues: Colleagues,
+    pub other_routers: OtherRouters,
     /// When it last showed nothing newer than this router's view.
     pub confirmed: Option<Moment>,
     /// Why it cannot be used, if it cannot.

@@ -71,7 +71,7 @@ impl Health {
         {
             (self.last, self.leads_to_another) = (None, false);
             self.session.0 += 1;
-            self.peer.poke();
+            self.peer.request_probe();
         }
     }
 
@@ -92,14 +92,14 @@ impl Health {
     }
 
     /// How long it must answer before it returns.
-    pub fn hold(&self) -> Duration {
+    pub fn readmission_delay(&self) -> Duration {
         match self.strikes.saturating_sub(FREE_STRIKES) {
             0 => Duration::ZERO,
             excess => Duration::from_secs(1 << excess.min(4)),
         }
     }
 
-    pub fn has_served_hold(&self, now: Moment) -> bool {
-        self.last.as_ref().is_some_and(|last| now >= last.since + self.hold())
+    pub fn has_waited_out_delay(&self, now: Moment) -> bool {
+        self.last.as_ref().is_some_and(|last| now >= last.since + self.readmission_delay())
     }
 }

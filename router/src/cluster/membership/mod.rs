@@ -31,7 +31,7 @@ use super::rules::{Loss, RulesByGroup};
 use super::snapshot::{Lease, NodeState, Snapshot, Stuck};
 use super::view::View;
 use crate::address::NodeSpec;
-use admission::{Admission, Entrant};
+use admission::{Admission, Candidate};
 use etcd_state::EtcdState;
 use ringcache_common::ids::{Epoch, RouterId};
 use ringcache_common::link::Level;
@@ -146,12 +146,12 @@ impl Membership {
     fn repair(&self, now: Moment) -> Option<View> {
         let (view, own) = (self.view(), self.admission.router);
         let routers = self.etcd.routers_to_list(view, own);
-        let entrants = self.admission.entrants(&self.roster, now);
-        let ejected = ejection::to_eject(&self.roster, &entrants, &self.settling.older_views);
+        let candidates = self.admission.candidates(&self.roster, now);
+        let ejected = ejection::to_eject(&self.roster, &candidates, &self.settling.older_views);
         // A router that reaches no node may be the one at fault. It lets others readmit the nodes
         // that it ejected.
         let gives_up_its_say = self.roster.is_cut_off()
-            && entrants.is_empty()
+            && candidates.is_empty()
             && view.members.iter().any(|member| member.ejected_by == Some(own));
         let rules = self.rules_to_set();
         let has_news = routers.is_some()
@@ -159,14 +159,14 @@ impl Membership {
             || !self.forks.is_empty()
             || !self.losses.is_empty()
             || gives_up_its_say;
-        if !has_news && entrants.is_empty() && ejected.is_empty() {
+        if !has_news && candidates.is_empty() && ejected.is_empty() {
             return None;
         }
 
         // A node takes only a view that is later than the one it has.
-        let latest_elsewhere = entrants
+        let latest_elsewhere = candidates
             .iter()
-            .map(|entrant| entrant.answer.epoch)
+            .map(|candidate| candidate.answer.epoch)
             .chain(self.forks.values().copied())
             .max();
         let mut next = view.draft_beyond(latest_elsewhere.unwrap_or_default());
@@ -179,10 +179,11 @@ impl Membership {
                 .iter_mut()
                 .for_each(|member| _ = member.ejected_by.take_if(|router| *router == own));
         }
-        for Entrant { at, answer } in entrants {
+        for Candidate { at, answer } in candidates {
             // A router of version 0.1 would repeat an increment that the saved state already has.
-            let resumes =
-                answer.resumes.filter(|_| self.etcd.colleagues.lowest_level != Some(Level::Basic));
+            let resumes = answer
+                .resumes
+                .filter(|_| self.etcd.other_routers.lowest_level != Some(Level::Basic));
             next.admit(at, answer.boot, resumes);
         }
         let by = next.routers.contains(&own).then_some(own);
@@ -243,7 +244,7 @@ impl Membership {
             stuck,
             level: oldest.map_or(Level::LATEST, |(level, _)| level),
             oldest_node: oldest.map(|(_, row)| row.member.name.clone()).unwrap_or_default(),
-            colleagues: self.etcd.colleagues,
+            other_routers: self.etcd.other_routers,
             held_back: [self.groups_without_rules(), self.groups_being_emptied()].concat(),
             lease: view.is_in_etcd().then(|| Lease::new(clock.clone())),
         }

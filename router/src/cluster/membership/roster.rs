@@ -114,8 +114,8 @@ impl Roster {
     }
 
     /// Has every node probed now.
-    pub fn poke_all(&self) {
-        self.health.iter().for_each(|health| health.peer.poke());
+    pub fn request_all_probes(&self) {
+        self.health.iter().for_each(|health| health.peer.request_probe());
     }
 
     /// Another member has answered at the address of member `at`. That is no failure yet: the two
@@ -135,13 +135,13 @@ impl Roster {
         let has_turned = self.health[at].record(result, asked, now);
         if has_turned && self.has_failure_in_ring() {
             // An ejection needs fresh probes of both the failed node and another.
-            self.poke_all();
+            self.request_all_probes();
         }
         if !self.rows().all(|row| row.has_failed()) {
             self.all_failed = None;
         } else if self.all_failed.is_none() {
             self.all_failed = Some(now);
-            self.poke_all();
+            self.request_all_probes();
         }
     }
 
@@ -229,7 +229,7 @@ impl Roster {
             self.health.push(health);
         }
         // The supervisors of removed members end when they next look.
-        old_health.into_iter().flatten().for_each(|health| health.peer.poke());
+        old_health.into_iter().flatten().for_each(|health| health.peer.request_probe());
         self.placement = Arc::new(Placement::new(view, Some(&old)));
         self.update_addresses();
         old

@@ -20,7 +20,7 @@ impl Membership {
             return None;
         }
         let may_drop_rules = match view.is_in_etcd() {
-            true => self.etcd.has_read(view) && !self.etcd.colleagues.one_has_other_groups,
+            true => self.etcd.has_read(view) && !self.etcd.other_routers.one_has_other_groups,
             // Only a second router without etcd can have changed them since.
             false => !self.has_had_own_rules,
         };
@@ -35,7 +35,7 @@ impl Membership {
 
     fn all_know_rules(&self) -> bool {
         let mut levels = self.roster.ring().map(|row| row.health.answer().map(|it| it.level));
-        let routers = self.etcd.colleagues.lowest_level.unwrap_or(Level::LATEST);
+        let routers = self.etcd.other_routers.lowest_level.unwrap_or(Level::LATEST);
         let are_routers_known = !self.view().is_in_etcd() || self.etcd.has_read(self.view());
         levels.all(|level| level >= Some(Level::Tables))
             && are_routers_known

@@ -72,7 +72,7 @@ fn place_members(view: &mut View, found: &[Found]) {
 /// of another cluster too: it may be what an earlier router made of another list.
 fn void_if_forked(draft: &mut View, newest: &View, found: &[Found]) {
     for other in views(found).filter(|other| !newest.comes_from(other.epoch)) {
-        if !other.is_kin_of(newest) {
+        if !other.is_same_cluster_as(newest) {
             draft.void_all();
         } else if !newest.has_outlived(other) {
             draft.supersede(other.epoch);

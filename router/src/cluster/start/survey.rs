@@ -1,9 +1,9 @@
 //! Which of the listed nodes answer, and which of those may this router use?
 
 use crate::address::NodeSpec;
+use crate::cluster::foreign_node::IN_USE;
 use crate::cluster::probe::{look_at, view_in};
 use crate::cluster::settings::Settings;
-use crate::cluster::stranger::IN_USE;
 use crate::cluster::view::{Member, View};
 use crate::net::Network;
 use futures_util::future::join_all;
@@ -37,7 +37,7 @@ impl Found {
 
     /// Whether it is in use by another cluster than that of `ours`.
     fn is_taken(&self, ours: Option<&View>) -> bool {
-        let is_foreign = |theirs: &View| ours.is_none_or(|ours| !ours.is_kin_of(theirs));
+        let is_foreign = |theirs: &View| ours.is_none_or(|ours| !ours.is_same_cluster_as(theirs));
         self.is_in_use && self.view.as_ref().is_some_and(is_foreign)
     }
 
@@ -159,7 +159,9 @@ impl<'a> Survey<'a> {
     fn likeliest_view(&self) -> Option<&View> {
         let is_running = |view: &View| {
             let in_use = self.found.iter().filter(|found| found.is_in_use);
-            in_use.filter_map(|found| found.view.as_ref()).any(|theirs| theirs.is_kin_of(view))
+            in_use
+                .filter_map(|found| found.view.as_ref())
+                .any(|theirs| theirs.is_same_cluster_as(view))
         };
         let mut views = Vec::from_iter(self.found.iter().filter_map(|found| found.view.as_ref()));
         views.sort_by_key(|view| view.epoch);

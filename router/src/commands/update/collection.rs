@@ -1,7 +1,7 @@
 //! The steps that an edit runs on the collection of its draft. Nothing here does I/O.
 
-use super::draft::{Draft, Held};
-use super::remote::{Lessons, Steps};
+use super::draft::{Draft, DraftValue};
+use super::remote::{KnownResults, Steps};
 use crate::commands::{Members, OnMembers};
 use crate::data::Limits;
 use bytes::Bytes;
@@ -112,13 +112,17 @@ impl Draft {
                 let result = table.run(step, self.has_old_limits, limits)?;
                 if result.has_changed {
                     let (bytes, table) = (Bytes::new(), Some(Arc::new(table)));
-                    self.now =
-                        Some(Held { bytes, table, ttl: Ttl::OfGroup, flags: Flags::of(*kind) });
+                    self.now = Some(DraftValue {
+                        bytes,
+                        table,
+                        ttl: Ttl::OfGroup,
+                        flags: Flags::of(*kind),
+                    });
                 }
                 result
             }
             Some(held) if held.is_remote() => self.run_remotely(step, limits),
-            Some(Held { bytes, table, .. }) => {
+            Some(DraftValue { bytes, table, .. }) => {
                 let table = match table {
                     Some(table) => table,
                     None => table.insert(Arc::new(LocalTable::open(*kind, bytes, limits)?)),
@@ -161,7 +165,7 @@ impl Draft {
     }
 
     fn run_remotely(&mut self, step: &Step, limits: &Limits) -> StepResult {
-        let steps = self.remote_steps.get_or_insert_with(|| Steps::new(Lessons::none()));
+        let steps = self.remote_steps.get_or_insert_with(|| Steps::new(KnownResults::none()));
         if steps.len() == Step::MAX_IN_AN_OP
             || steps.bytes() + step.size() > limits.max_value as usize
         {

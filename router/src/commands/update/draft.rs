@@ -1,11 +1,11 @@
 //! A key's entry while an update edits it. Nothing here does I/O.
 
 use super::collection::LocalTable;
-use super::remote::{Lessons, Steps};
+use super::remote::{KnownResults, Steps};
 use crate::group::Group;
 use bytes::Bytes;
 use ringcache_common::command::{Ttl, Value, Write};
-use ringcache_common::ids::Order;
+use ringcache_common::ids::Timestamp;
 use ringcache_common::link::{Condition, Entry, Flags};
 use std::cell::Cell;
 use std::sync::Arc;
@@ -15,7 +15,7 @@ use std::time::Duration;
 #[derive(Clone)]
 pub struct Draft {
     before: Option<Entry>,
-    pub(super) now: Option<Held>,
+    pub(super) now: Option<DraftValue>,
     /// How often the value has been changed or removed.
     pub(super) revision: u64,
     /// It was edited in a way that would have changed a value, had there been one.
@@ -36,10 +36,10 @@ pub struct Draft {
 }
 
 /// A value of any kind with its flags and its expiry, on its way to another key.
-pub struct Contents(Held);
+pub struct Contents(DraftValue);
 
 #[derive(Clone)]
-pub(super) struct Held {
+pub(super) struct DraftValue {
     pub bytes: Bytes,
     /// The collection, once a step has needed it here. It then stands in place of `bytes`.
     pub table: Option<Arc<LocalTable>>,
@@ -47,7 +47,7 @@ pub(super) struct Held {
     pub flags: Flags,
 }
 
-impl Held {
+impl DraftValue {
     /// Whether it is a collection whose table has stayed on its node.
     pub fn is_remote(&self) -> bool {
         self.flags.is_collection() && self.bytes.is_empty() && self.table.is_none()
@@ -67,7 +67,7 @@ pub(super) enum Commit {
 impl Draft {
     /// A draft of `entry`, which is in `group`.
     pub fn new(entry: Option<Entry>, group: &Group) -> Self {
-        let held = |entry: &Entry| Held {
+        let held = |entry: &Entry| DraftValue {
             bytes: entry.value.clone(),
             table: None,
             ttl: Ttl::Kept,
@@ -88,10 +88,10 @@ impl Draft {
         }
     }
 
-    /// Has steps on a table that has stayed on its node be predicted from `lessons`.
-    pub(super) fn learn_from(&mut self, lessons: Option<Arc<Lessons>>) {
-        if self.now.as_ref().is_some_and(Held::is_remote) {
-            self.remote_steps = Some(Steps::new(lessons.unwrap_or_else(Lessons::none)));
+    /// Has steps on a table that has stayed on its node be predicted from `known_results`.
+    pub(super) fn learn_from(&mut self, known_results: Option<Arc<KnownResults>>) {
+        if self.now.as_ref().is_some_and(DraftValue::is_remote) {
+            self.remote_steps = Some(Steps::new(known_results.unwrap_or_else(KnownResults::none)));
         }
     }
 
@@ -102,7 +102,7 @@ impl Draft {
     }
 
     /// Whether the entry is at `version`, or missing if that is `None`, and no edit has changed it.
-    pub fn is_still(&self, version: Option<Order>) -> bool {
+    pub fn is_still(&self, version: Option<Timestamp>) -> bool {
         self.depends_on_version.set(true);
         let keeps_its_expiry = self.now.as_ref().is_none_or(|held| held.ttl == Ttl::Kept);
         self.before.as_ref().map(|entry| entry.version) == version
@@ -112,7 +112,7 @@ impl Draft {
 
     /// The string with all that belongs to it. One that an edit has made has no tag yet.
     pub fn current(&self) -> Option<Value> {
-        let Held { bytes, flags, .. } =
+        let DraftValue { bytes, flags, .. } =
             self.now.clone().filter(|held| !held.flags.is_collection())?;
         let tag = self.before.as_ref().filter(|_| self.revision == 0).map(|entry| entry.tag);
         Some(Value { bytes, tag, ttl: self.ttl(), flags })
@@ -131,7 +131,7 @@ impl Draft {
     /// The bytes of the value that are here in the router.
     pub fn size(&self) -> usize {
         match &self.now {
-            Some(Held { table: Some(local), .. }) => local.table.size(),
+            Some(DraftValue { table: Some(local), .. }) => local.table.size(),
             Some(held) if !held.is_remote() => held.bytes.len(),
             _ => self.remote_steps.as_ref().map_or(0, Steps::fetched_bytes),
         }
@@ -157,7 +157,7 @@ impl Draft {
             (Ttl::Kept, None) => Ttl::OfGroup,
             (given, _) => given,
         };
-        self.now = Some(Held { bytes, table: None, ttl, flags });
+        self.now = Some(DraftValue { bytes, table: None, ttl, flags });
         self.revision += 1;
     }
 
@@ -165,7 +165,10 @@ impl Draft {
     pub fn contents(&self) -> Option<Contents> {
         let ttl = self.ttl().map_or(Ttl::Unlimited, Ttl::For);
         let held = self.now.clone()?;
-        Some(Contents(Held { ttl: if held.ttl == Ttl::Kept { ttl } else { held.ttl }, ..held }))
+        Some(Contents(DraftValue {
+            ttl: if held.ttl == Ttl::Kept { ttl } else { held.ttl },
+            ..held
+        }))
     }
 
     /// Stores what another key has had.
@@ -212,7 +215,7 @@ impl Draft {
 
     /// Whether an edit has changed the value, and all of the new value is here.
     pub(super) fn has_own_value(&self) -> bool {
-        self.revision > 0 && !self.now.as_ref().is_some_and(Held::is_remote)
+        self.revision > 0 && !self.now.as_ref().is_some_and(DraftValue::is_remote)
     }
 
     pub(super) fn revision(&self) -> u64 {
@@ -225,7 +228,7 @@ impl Draft {
     }
 
     /// The version that the entry must still have for the steps of a [`Commit`], or 0 if any will do.
-    pub(super) fn version_relied_on(&self) -> Order {
+    pub(super) fn version_relied_on(&self) -> Timestamp {
         let version = self.before.as_ref().map(|entry| entry.version);
         version.filter(|_| self.depends_on_version.get()).unwrap_or_default()
     }
@@ -244,11 +247,11 @@ impl Draft {
     pub(super) fn into_write(self) -> Option<Write> {
         match self.now {
             None => self.counts_as_write.then_some(Write::Delete),
-            Some(Held { bytes, table, ttl, flags }) if self.revision > 0 => {
+            Some(DraftValue { bytes, table, ttl, flags }) if self.revision > 0 => {
                 let value = table.map_or(bytes, |table| Arc::unwrap_or_clone(table).into_packed());
                 Some(Write::Set { value, ttl, flags })
             }
-            Some(Held { ttl: Ttl::Kept, .. }) => None,
+            Some(DraftValue { ttl: Ttl::Kept, .. }) => None,
             Some(_) => Some(Write::Expire { ttl: self.ttl() }),
         }
     }
@@ -263,7 +266,7 @@ mod tests {
 
     fn stored() -> Option<Entry> {
         let (value, flags) = (Bytes::from("old"), Flags::from(7));
-        Some(Entry { value, tag: Tag(1), version: Order(2), ttl: Some(MINUTE), flags })
+        Some(Entry { value, tag: Tag(1), version: Timestamp(2), ttl: Some(MINUTE), flags })
     }
 
     /// The write that `edit` calls for, and its condition.
@@ -279,7 +282,7 @@ mod tests {
 
     #[test]
     fn each_edit_calls_for_the_smallest_write_on_condition_that_the_entry_is_unchanged() {
-        let unchanged = |write| (Condition::Unchanged(Order(2)), write);
+        let unchanged = |write| (Condition::Unchanged(Timestamp(2)), write);
         assert_eq!(after(stored(), |_| ()), unchanged(None));
         assert_eq!(after(stored(), Draft::count_as_write), unchanged(None));
         assert_eq!(after(stored(), Draft::delete), unchanged(Some(Write::Delete)));
@@ -310,7 +313,7 @@ mod tests {
         let is_still = |edit: fn(&mut Draft), version| {
             let mut draft = Draft::new(stored(), &Group::default());
             edit(&mut draft);
-            draft.is_still(Some(Order(version)))
+            draft.is_still(Some(Timestamp(version)))
         };
         assert!(is_still(|_| (), 2) && !is_still(|_| (), 1));
         assert!(!is_still(|it| it.expire(None), 2) && !is_still(|it| it.modify("old".into()), 2));

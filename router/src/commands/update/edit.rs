@@ -9,13 +9,13 @@ use tokio::sync::oneshot;
 /// A change that has yet to be queued. Its edit works on a `D`, and returns a `T`.
 pub struct Update<T, D = Draft> {
     pub(super) edit: Box<dyn Edit<D>>,
-    pub(super) traits: Traits,
+    pub(super) hints: EditHints,
     pub(super) result: oneshot::Receiver<Result<Updated<T>, Error>>,
 }
 
 /// What is known of an edit without running it.
 #[derive(Clone, Copy)]
-pub struct Traits {
+pub struct EditHints {
     pub needs_value: bool,
     pub effect: Effect,
 }
@@ -47,8 +47,8 @@ impl<T: Send + 'static, D: 'static> Update<T, D> {
     /// any new value with [`Limits::new_value`](crate::data::Limits::new_value).
     pub fn new(edit: impl AsyncFnMut(&mut D) -> T + Send + 'static) -> Self {
         let (reply, result) = oneshot::channel();
-        let traits = Traits { needs_value: true, effect: Effect::Any };
-        Self { edit: Box::new(Closure { edit, result: None, reply }), traits, result }
+        let hints = EditHints { needs_value: true, effect: Effect::Any };
+        Self { edit: Box::new(Closure { edit, result: None, reply }), hints, result }
     }
 }
 
@@ -56,17 +56,17 @@ impl<T> Update<T> {
     /// Says whether the edit looks at the bytes of the value. If it does not, they may stay on the
     /// node, and the draft then has an empty value in their place.
     pub fn needing_value(self, needs_value: bool) -> Self {
-        Self { traits: Traits { needs_value, ..self.traits }, ..self }
+        Self { hints: EditHints { needs_value, ..self.hints }, ..self }
     }
 
     /// Says what the edit does, if more is known than [`Effect::Any`].
     pub fn having(self, effect: Effect) -> Self {
-        Self { traits: Traits { effect, ..self.traits }, ..self }
+        Self { hints: EditHints { effect, ..self.hints }, ..self }
     }
 
     /// What the edit does.
     pub fn effect(&self) -> Effect {
-        self.traits.effect
+        self.hints.effect
     }
 }
 

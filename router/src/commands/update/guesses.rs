@@ -76,13 +76,14 @@ impl Guesses {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use ringcache_common::ids::{Order, Tag};
+    use ringcache_common::ids::{Tag, Timestamp};
     use ringcache_common::link::Flags;
 
     #[test]
     fn collections_take_bounded_memory_and_the_latest_is_known() {
         let (mut guesses, value) = (Guesses::default(), Bytes::from(vec![0; MAX_PACKED]));
-        let entry = Entry { value, tag: Tag(1), version: Order(1), ttl: None, flags: Flags::HASH };
+        let entry =
+            Entry { value, tag: Tag(1), version: Timestamp(1), ttl: None, flags: Flags::HASH };
         (0..5000).for_each(|key| guesses.keep(key, &Guess::of(entry.clone())));
         assert!(guesses.take(4999).is_some());
         assert_eq!(

@@ -10,7 +10,7 @@
 //! | `collection`, `remote` | the steps on its table, which may have stayed on the node |
 //! | `edit` | one update, and the way back to its caller |
 //! | `queue` | the edits that wait for each key, and whose turn it is |
-//! | `writer` | runs the edits of one turn, until their result is written |
+//! | `runner` | runs the edits of one turn, until their result is written |
 //! | `commit` | reads the entry for them, and writes their result if it is unchanged |
 //! | `guesses` | the entries that updates have seen last |
 //! | `several` | the same for an update of several keys |
@@ -22,15 +22,15 @@ mod edit;
 mod guesses;
 mod queue;
 mod remote;
+mod runner;
 mod several;
-mod writer;
 
 pub use collection::MAX_OLD_HASH;
 pub use draft::Draft;
 pub use edit::{Effect, Update, Updated};
 pub(super) use queue::Queues;
+pub(super) use runner::TIME_LIMIT;
 pub use several::{Drafts, MAX_KEYS, Need, too_many_keys};
-pub(super) use writer::TIME_LIMIT;
 
 use super::{Commands, Request};
 use crate::group::Group;
@@ -38,9 +38,9 @@ use ringcache_common::command::Written;
 use ringcache_common::error::Error;
 use ringcache_common::key::Key;
 use ringcache_common::link::Condition;
+use runner::UpdateRunner;
 use std::rc::Rc;
 use std::time::Duration;
-use writer::Writer;
 
 impl Commands {
     /// The edits of one key run in the order of these calls, even if the result is dropped.
@@ -48,15 +48,15 @@ impl Commands {
         &self,
         group: &Rc<Group>,
         key: Key,
-        Update { edit, traits, result }: Update<T>,
+        Update { edit, hints, result }: Update<T>,
     ) -> impl Future<Output = Result<Updated<T>, Error>> + use<T> {
-        let turn = self.cache.updates.join((group.name_on_nodes().clone(), key), edit, traits);
+        let turn = self.cache.updates.join((group.name_on_nodes().clone(), key), edit, hints);
         let (cache, client) = (self.cache.clone(), self.loader.client.clone());
         let group = group.clone();
         tokio::task::spawn_local(async move {
             if let Ok(turn) = turn.await {
                 // Boxed, since most edits of a busy key never get a turn.
-                Box::pin(Writer::new(cache, client, group, turn).run()).await;
+                Box::pin(UpdateRunner::new(cache, client, group, turn).run()).await;
             }
         });
         async { result.await.unwrap_or(Err(Error::InDoubt)) }

@@ -5,9 +5,9 @@
 //! each other start over, and the thread that writes always has a client of its own waiting, which
 //! keeps that thread running while the router stops.
 
-use super::edit::{Edit, Traits};
+use super::edit::{Edit, EditHints};
 use super::guesses::{Guess, Guesses};
-use crate::data::Place;
+use crate::data::GroupKey;
 use ahash::AHashMap;
 use parking_lot::Mutex;
 use ringcache_common::key::{Key, fingerprint};
@@ -32,7 +32,7 @@ impl<D> Default for Queues<D> {
 
 struct Table<D> {
     /// A key is here for as long as someone has its turn.
-    by_key: AHashMap<Place, VecDeque<Waiting<D>>>,
+    by_key: AHashMap<GroupKey, VecDeque<Waiting<D>>>,
     /// For the keys that are not.
     guesses: Guesses,
 }
@@ -40,7 +40,7 @@ struct Table<D> {
 /// An edit in a queue.
 pub struct Waiting<D> {
     pub edit: Box<dyn Edit<D>>,
-    pub traits: Traits,
+    pub hints: EditHints,
     /// It gets a write of its own, since the node has refused the one that it shared.
     pub runs_alone: bool,
     pub arrived: Instant,
@@ -50,8 +50,8 @@ pub struct Waiting<D> {
 
 impl<D> Waiting<D> {
     /// An edit that joins no queue.
-    pub fn alone(edit: Box<dyn Edit<D>>, traits: Traits) -> Self {
-        Self { edit, traits, runs_alone: true, arrived: Instant::now(), next_turn: None }
+    pub fn alone(edit: Box<dyn Edit<D>>, hints: EditHints) -> Self {
+        Self { edit, hints, runs_alone: true, arrived: Instant::now(), next_turn: None }
     }
 }
 
@@ -59,7 +59,7 @@ impl<D> Waiting<D> {
 pub struct Turn<D> {
     /// `None` once the turn has passed on.
     queues: Option<Arc<Queues<D>>>,
-    place: Place,
+    group_key: GroupKey,
     /// The entry as the last edits left it.
     pub guess: Option<Guess>,
 }
@@ -68,42 +68,46 @@ impl<D> Queues<D> {
     /// Adds an edit. Its turn never comes if the edit is run in an earlier one's.
     pub fn join(
         self: &Arc<Self>,
-        place: Place,
+        group_key: GroupKey,
         edit: Box<dyn Edit<D>>,
-        traits: Traits,
+        hints: EditHints,
     ) -> oneshot::Receiver<Turn<D>> {
         let ((sender, turn), arrived) = (oneshot::channel(), Instant::now());
-        let waiting = |next_turn| Waiting { edit, traits, runs_alone: false, arrived, next_turn };
+        let waiting = |next_turn| Waiting { edit, hints, runs_alone: false, arrived, next_turn };
         let Table { by_key, guesses } = &mut *self.0.lock();
-        match by_key.entry(place) {
+        match by_key.entry(group_key) {
             Entry::Occupied(mut queue) => queue.get_mut().push_back(waiting(Some(sender))),
             Entry::Vacant(free) => {
-                let (place, queues) = (free.key().clone(), Some(self.clone()));
+                let (group_key, queues) = (free.key().clone(), Some(self.clone()));
                 free.insert([waiting(None)].into());
                 // This cannot fail, since the receiver is still here.
-                let _ = sender.send(Turn { guess: guesses.take(slot_key(&place)), queues, place });
+                let _ = sender.send(Turn {
+                    guess: guesses.take(slot_key(&group_key)),
+                    queues,
+                    group_key,
+                });
             }
         }
         turn
     }
 }
 
-fn slot_key((group, key): &Place) -> u64 {
+fn slot_key((group, key): &GroupKey) -> u64 {
     fingerprint(&group.0, key.as_bytes())
 }
 
 impl<D> Turn<D> {
     pub fn key(&self) -> &Key {
-        &self.place.1
+        &self.group_key.1
     }
 
-    pub fn place(&self) -> &Place {
-        &self.place
+    pub fn group_key(&self) -> &GroupKey {
+        &self.group_key
     }
 
     fn with_queue<T: Default>(&self, action: impl FnOnce(&mut VecDeque<Waiting<D>>) -> T) -> T {
         let Some(queues) = &self.queues else { return T::default() };
-        queues.0.lock().by_key.get_mut(&self.place).map(action).unwrap_or_default()
+        queues.0.lock().by_key.get_mut(&self.group_key).map(action).unwrap_or_default()
     }
 
     /// Whether the edit that has this turn has ended.
@@ -114,7 +118,7 @@ impl<D> Turn<D> {
     /// How many edits wait, and whether any of those that could share a write needs the value.
     pub fn demand(&self) -> (usize, bool) {
         self.with_queue(|queue| {
-            (queue.len(), queue.iter().take(MAX_SHARING).any(|waiting| waiting.traits.needs_value))
+            (queue.len(), queue.iter().take(MAX_SHARING).any(|waiting| waiting.hints.needs_value))
         })
     }
 
@@ -122,7 +126,7 @@ impl<D> Turn<D> {
     pub fn take(&self, has_value: bool) -> Vec<Waiting<D>> {
         self.with_queue(|queue| {
             let can_share =
-                |next: &&Waiting<D>| !next.runs_alone && (has_value || !next.traits.needs_value);
+                |next: &&Waiting<D>| !next.runs_alone && (has_value || !next.hints.needs_value);
             let count = queue.iter().take(MAX_SHARING).take_while(can_share).count();
             queue.drain(..count.max(1).min(queue.len())).collect()
         })
@@ -152,11 +156,11 @@ impl<D> Drop for Turn<D> {
     fn drop(&mut self) {
         let Some(queues) = self.queues.take() else { return };
         let Table { by_key, guesses } = &mut *queues.0.lock();
-        let Entry::Occupied(mut queue) = by_key.entry(self.place.clone()) else { return };
+        let Entry::Occupied(mut queue) = by_key.entry(self.group_key.clone()) else { return };
         while let Some(first) = queue.get_mut().front_mut() {
             if let Some(sender) = first.next_turn.take() {
-                let (place, guess) = (self.place.clone(), self.guess.take());
-                match sender.send(Turn { queues: Some(queues.clone()), place, guess }) {
+                let (group_key, guess) = (self.group_key.clone(), self.guess.take());
+                match sender.send(Turn { queues: Some(queues.clone()), group_key, guess }) {
                     Ok(()) => return,
                     Err(mut unwanted) => unwanted.queues = None,
                 }
@@ -165,7 +169,7 @@ impl<D> Drop for Turn<D> {
             queue.get_mut().pop_front();
         }
         queue.remove();
-        self.guess.iter().for_each(|guess| guesses.keep(slot_key(&self.place), guess));
+        self.guess.iter().for_each(|guess| guesses.keep(slot_key(&self.group_key), guess));
     }
 }
 
@@ -181,7 +185,7 @@ mod tests {
         needs_value: bool,
     ) -> oneshot::Receiver<Turn<Draft>> {
         let update = Update::new(async |_: &mut Draft| ()).needing_value(needs_value);
-        queues.join((GroupName::default(), Key::new(key).unwrap()), update.edit, update.traits)
+        queues.join((GroupName::default(), Key::new(key).unwrap()), update.edit, update.hints)
     }
 
     #[test]

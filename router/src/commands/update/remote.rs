@@ -14,7 +14,7 @@ use ahash::AHashMap;
 use bytes::Bytes;
 use parking_lot::Mutex;
 use ringcache_common::command::Ttl;
-use ringcache_common::ids::Order;
+use ringcache_common::ids::Timestamp;
 use ringcache_common::link::{Action, Edit, EntryKind, Expectation, Query, Terms};
 use ringcache_common::table::{Member, Members, Results, Step, StepResult, Target};
 use std::mem::discriminant;
@@ -34,11 +34,11 @@ const TIME_STANDS_FOR: Duration = Duration::from_millis(100);
 type Values = AHashMap<Bytes, Option<Bytes>>;
 
 /// What the node has said of the steps of earlier runs.
-pub struct Lessons {
+pub struct KnownResults {
     /// The steps of the last run, with their true results.
     last_run: Vec<(Step, StepResult)>,
     /// The version of the table that gave those results.
-    version: Order,
+    version: Timestamp,
     /// The bytes of the members in those results.
     fetched_bytes: usize,
     /// The members that steps have read, as they were before any step.
@@ -76,13 +76,13 @@ impl SteadyTime {
 /// The steps of one run, with their predicted results.
 #[derive(Clone)]
 pub struct Steps {
-    lessons: Arc<Lessons>,
+    known_results: Arc<KnownResults>,
     run: Vec<(Step, StepResult)>,
     /// The members that those steps have put or removed by name.
     written: Values,
     /// All the steps so far are those of the last run.
     repeats_last_run: bool,
-    /// Roughly the memory of `run`, besides what it shares with `lessons`.
+    /// Roughly the memory of `run`, besides what it shares with `known_results`.
     bytes: usize,
 }
 
@@ -112,16 +112,16 @@ fn names_read(step: &Step) -> Option<&Bytes> {
     }
 }
 
-impl Lessons {
+impl KnownResults {
     /// Those from before the first run.
     pub fn none() -> Arc<Self> {
         let constants = Constants { seed: fastrand::u64(..), time: SteadyTime::default() };
-        Self::of(Vec::new(), Order::default(), Values::default(), None, Arc::new(constants))
+        Self::of(Vec::new(), Timestamp::default(), Values::default(), None, Arc::new(constants))
     }
 
     fn of(
         last_run: Vec<(Step, StepResult)>,
-        version: Order,
+        version: Timestamp,
         members: Values,
         usual_value: Option<Bytes>,
         constants: Arc<Constants>,
@@ -141,9 +141,9 @@ impl Lessons {
 
 impl Steps {
     /// Begins a run.
-    pub fn new(lessons: Arc<Lessons>) -> Self {
+    pub fn new(known_results: Arc<KnownResults>) -> Self {
         let (run, written) = Default::default();
-        Self { lessons, run, written, repeats_last_run: true, bytes: 0 }
+        Self { known_results, run, written, repeats_last_run: true, bytes: 0 }
     }
 
     /// Adds a step, and returns its predicted result.
@@ -153,10 +153,10 @@ impl Steps {
         const MEMBER_BYTES: usize = 128;
 
         if let Some(Target::Sample(sample)) = &mut step.target {
-            sample.seed = self.lessons.constants.seed.wrapping_add(self.run.len() as u64);
+            sample.seed = self.known_results.constants.seed.wrapping_add(self.run.len() as u64);
         }
-        self.lessons.is_used.store(true, Relaxed);
-        let last_time = self.lessons.last_run.get(self.run.len());
+        self.known_results.is_used.store(true, Relaxed);
+        let last_time = self.known_results.last_run.get(self.run.len());
         self.repeats_last_run &= last_time.is_some_and(|(earlier, _)| *earlier == step);
         let result = match last_time {
             Some((_, result)) if self.repeats_last_run => result.clone(),
@@ -190,10 +190,10 @@ impl Steps {
     fn predict_read(&self, names: &Bytes, with_values: bool) -> StepResult {
         let (mut found, mut count) = (Vec::new(), 0);
         for Member { name, .. } in Members::of(names) {
-            let known = self.written.get(name).or_else(|| self.lessons.members.get(name));
+            let known = self.written.get(name).or_else(|| self.known_results.members.get(name));
             // In the end members are taken to be missing, so that a search for a free name ends.
-            let usual =
-                Some(&self.lessons.usual_value).filter(|_| self.run.len() < MAX_TAKEN_FOR_USUAL);
+            let usual = Some(&self.known_results.usual_value)
+                .filter(|_| self.run.len() < MAX_TAKEN_FOR_USUAL);
             // A name can be asked for any number of times. The node will say if that is too much.
             if let Some(Some(value)) = known.or(usual).filter(|_| found.len() <= MAX_PREDICTED) {
                 Member { name, value: if with_values { value } else { &[] } }.write(&mut found);
@@ -204,7 +204,7 @@ impl Steps {
     }
 
     pub fn steady_time(&self, now: Duration) -> Duration {
-        self.lessons.constants.time.at(now)
+        self.known_results.constants.time.at(now)
     }
 
     pub fn is_empty(&self) -> bool {
@@ -222,17 +222,17 @@ impl Steps {
 
     /// The bytes of the results that the node has sent.
     pub fn fetched_bytes(&self) -> usize {
-        self.lessons.fetched_bytes
+        self.known_results.fetched_bytes
     }
 
     /// Whether any step has been given a prediction, here or in a copy of this.
     pub fn has_predicted(&self) -> bool {
-        self.lessons.is_used.load(Relaxed)
+        self.known_results.is_used.load(Relaxed)
     }
 
     /// Whether every result is one that the node has given, for the table at `version`.
-    pub fn are_true_at(&self, version: Order) -> bool {
-        self.repeats_last_run && self.lessons.version == version
+    pub fn are_true_at(&self, version: Timestamp) -> bool {
+        self.repeats_last_run && self.known_results.version == version
     }
 
     /// Whether any step may change the table.
@@ -262,7 +262,7 @@ impl Steps {
         group: &Group,
         kind: EntryKind,
         ttl: Ttl,
-        version: Order,
+        version: Timestamp,
         limits: &Limits,
     ) -> Edit {
         let given = if let Ttl::For(ttl) = ttl { Some(ttl) } else { None };
@@ -283,7 +283,7 @@ impl Steps {
     }
 
     /// What the next run can learn from the true `results` of this one, on the table at `version`.
-    pub fn learn(self, mut results: Bytes, version: Order) -> Arc<Lessons> {
+    pub fn learn(self, mut results: Bytes, version: Timestamp) -> Arc<KnownResults> {
         let results = std::iter::from_fn(|| StepResult::take(&mut results));
         let run = Vec::from_iter(self.run.into_iter().map(|(step, _)| step).zip(results));
         let (mut members, mut written, mut usual_value) =
@@ -301,7 +301,7 @@ impl Steps {
             }
             note_writes(step, &mut written);
         }
-        Lessons::of(run, version, members, usual_value, self.lessons.constants.clone())
+        KnownResults::of(run, version, members, usual_value, self.known_results.constants.clone())
     }
 }
 
@@ -326,7 +326,7 @@ mod tests {
 
     /// Runs `edit` until it has predicted rightly. Returns the number of runs, and the table then.
     fn runs_of(edit: impl Fn(&mut Steps)) -> (usize, Table) {
-        let (mut before, mut lessons) = (Table::new(Sorting::AsAdded), Lessons::none());
+        let (mut before, mut known_results) = (Table::new(Sorting::AsAdded), KnownResults::none());
         for name in 0..100 {
             before.run(
                 &put(&name.to_string(), "41"),
@@ -335,7 +335,7 @@ mod tests {
             );
         }
         for runs in 1.. {
-            let (mut steps, mut table) = (Steps::new(lessons), before.clone());
+            let (mut steps, mut table) = (Steps::new(known_results), before.clone());
             edit(&mut steps);
             let mut results = Results::with_room(usize::MAX);
             for step in Step::decode_all(steps.encode()) {
@@ -345,7 +345,7 @@ mod tests {
             if results == steps.predictions() {
                 return (runs, table);
             }
-            lessons = steps.learn(results, Order(1));
+            known_results = steps.learn(results, Timestamp(1));
         }
         unreachable!()
     }

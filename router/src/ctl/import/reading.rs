@@ -5,7 +5,7 @@
 
 use super::connection::{Connection, Page, Reply};
 use super::sending::Sender;
-use crate::commands::Parcel;
+use crate::commands::ImportEntry;
 use crate::doors::redis::value_of_score;
 use bytes::Bytes;
 use ringcache_common::key::Key;
@@ -208,7 +208,7 @@ impl Reader {
         match (content, self.redis.receive(0).await?) {
             (Content::Whole(content), Reply::Integer(ms @ (-1 | 1..))) => {
                 let ttl = u64::try_from(ms).ok().map(Duration::from_millis);
-                sender.add(Parcel { key: key.clone(), kind, content, ttl }).await?
+                sender.add(ImportEntry { key: key.clone(), kind, content, ttl }).await?
             }
             (Content::NotTaken(cause), Reply::Integer(_) | Reply::Error(_)) => match kind {
                 EntryKind::String => sender.note_not_taken(key, cause),

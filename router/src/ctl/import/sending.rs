@@ -1,6 +1,6 @@
 //! Posts parcels to the router, and counts what becomes of each key.
 
-use crate::commands::Parcel;
+use crate::commands::ImportEntry;
 use crate::ctl::admin::Admin;
 use crate::import_format::{self, MAX_BYTES, MAX_PARCELS, Receipt};
 use actix_web::http::Method;
@@ -32,7 +32,7 @@ pub struct Sender {
     /// What the router has said of itself and of the group, with the sums of its counts so far.
     totals: Receipt,
     /// Each with the time at which its TTL was read.
-    waiting: Vec<(Parcel, Instant)>,
+    waiting: Vec<(ImportEntry, Instant)>,
     waiting_bytes: u64,
     gone: u64,
     not_taken: BTreeMap<String, NotTaken>,
@@ -102,7 +102,7 @@ impl Sender {
         }
     }
 
-    pub async fn add(&mut self, parcel: Parcel) -> Result<(), Fatal> {
+    pub async fn add(&mut self, parcel: ImportEntry) -> Result<(), Fatal> {
         self.waiting_bytes += PARCEL_BYTES + (parcel.key.len() + parcel.content.len()) as u64;
         self.waiting.push((parcel, Instant::now()));
         let is_full = self.waiting.len() == MAX_PARCELS || self.waiting_bytes >= FULL_BYTES;

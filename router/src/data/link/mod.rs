@@ -8,37 +8,37 @@
 //! |---|---|
 //! | `ticket` | an op, and the way back to whoever waits for it |
 //! | `window` | what waits and what is in flight, with no I/O |
-//! | `courier` | the task that sends the batches of one slot of the window |
-//! | `held` | sends an op again whose key was held |
-//! | `state`, `thread` | what a link's couriers share, and what a thread's links do |
+//! | `sender` | the task that sends the batches of one slot of the window |
+//! | `locked` | sends an op again whose key was held |
+//! | `state`, `context` | what a link's couriers share, and what a thread's links do |
 //! | `values` | finds room for what a reply brings |
 
-mod courier;
-mod held;
+mod context;
+mod locked;
+mod sender;
 mod state;
-mod thread;
 mod ticket;
 mod values;
 mod window;
 
-pub use held::pause_while_held;
+pub use context::LinkContext;
+pub use locked::pause_while_locked;
 pub use state::Target;
-pub use thread::Thread;
-pub use ticket::{Delivery, Pending, Waiter};
+pub use ticket::{Delivery, Pending, QueuedOp};
 pub use values::UNCHARGED_VALUE;
 
-use courier::Courier;
 use ringcache_common::error::Error;
 use ringcache_common::link::Action;
-use state::State;
+use sender::BatchSender;
+use state::LinkState;
 use std::rc::Rc;
 
 /// It has no state if it was closed before it was ever used.
-pub struct Link(Option<Rc<State>>);
+pub struct Link(Option<Rc<LinkState>>);
 
 impl Link {
-    pub fn open(thread: &Rc<Thread>, target: Target) -> Self {
-        Self(Some(Rc::new(State::new(thread.clone(), target))))
+    pub fn open(context: &Rc<LinkContext>, target: Target) -> Self {
+        Self(Some(Rc::new(LinkState::new(context.clone(), target))))
     }
 
     pub fn closed() -> Self {
@@ -47,29 +47,29 @@ impl Link {
 
     /// Queues an op. With `earlier`, it runs after that op or is handed back unsent.
     #[inline]
-    pub fn send(&self, waiter: Waiter, earlier: Option<&Pending>) {
+    pub fn send(&self, queued_op: QueuedOp, earlier: Option<&Pending>) {
         let Some(link) = self.0.as_ref().filter(|link| link.is_open.get()) else {
-            return waiter.not_run();
+            return queued_op.not_run();
         };
-        let (mut window, max_queue) = (link.window.borrow_mut(), link.thread.max_queue);
+        let (mut window, max_queue) = (link.window.borrow_mut(), link.context.max_queue);
         let queued = window.waiting();
         // An update that has begun to write must finish. Its holds bound the number of its ops.
         let finishes_an_update =
-            || waiter.op().hold.is_some() && !matches!(waiter.op().action, Action::Hold(_));
+            || queued_op.op().lock.is_some() && !matches!(queued_op.op().action, Action::Lock(_));
         if queued >= max_queue && !finishes_an_update() {
             let cause = format!("a node's queue is full (--max-queue is {max_queue})");
-            return waiter.refuse(Error::Overloaded(cause));
+            return queued_op.refuse(Error::Overloaded(cause));
         }
         match earlier {
-            Some(earlier) => window.push_behind(earlier, waiter),
+            Some(earlier) => window.push_behind(earlier, queued_op),
             // The writes that it is to make time for may fill the queue.
-            None if matches!(waiter.op().action, Action::Renew) => window.push_first(waiter),
-            None => window.push(waiter),
+            None if matches!(queued_op.op().action, Action::Renew) => window.push_first(queued_op),
+            None => window.push(queued_op),
         }
         drop(window);
         // If others wait, a courier has been called, or will be when the next batch lands.
         if queued == 0 {
-            Courier::call(link);
+            BatchSender::call(link);
         }
     }
 
@@ -89,8 +89,8 @@ impl Link {
     /// Fails every op on the link.
     pub fn close(&self) {
         if let Some(link) = &self.0 {
-            link.couriers.borrow().iter().for_each(|(_, task)| task.abort());
-            link.window.borrow_mut().fail_flying();
+            link.senders.borrow().iter().for_each(|(_, task)| task.abort());
+            link.window.borrow_mut().fail_in_flight();
         }
         self.retire();
     }

@@ -1,11 +1,11 @@
 //! What a link and its couriers share, and how many batches of what size they may send.
 
-use super::thread::Thread;
+use super::context::LinkContext;
 use super::window::Window;
 use crate::address::Address;
 use crate::cluster::Peer;
 use crate::net::Connection;
-use crate::patience::Progress;
+use crate::timeouts::Progress;
 use ringcache_common::ids::{BootId, Session};
 use ringcache_common::link::BATCH_BYTES;
 use std::cell::{Cell, RefCell};
@@ -26,32 +26,32 @@ pub struct Target {
     pub session: Session,
 }
 
-pub struct State {
-    pub thread: Rc<Thread>,
+pub struct LinkState {
+    pub context: Rc<LinkContext>,
     pub target: Target,
     pub connection: Box<dyn Connection>,
     /// Of any batch, since each may be waiting behind another.
     pub progress: Progress,
     pub window: RefCell<Window>,
     /// For each slot that has been used, what wakes its task and what ends it.
-    pub couriers: RefCell<Vec<(Rc<Notify>, AbortHandle)>>,
+    pub senders: RefCell<Vec<(Rc<Notify>, AbortHandle)>>,
     pub is_open: Cell<bool>,
     /// The bytes of the last reply, for each of its outcomes.
     outcome_bytes: Cell<usize>,
 }
 
-impl State {
-    pub fn new(thread: Rc<Thread>, target: Target) -> Self {
-        let connection = thread.network.connect(&target.address);
-        let (progress, window, couriers, outcome_bytes) = Default::default();
+impl LinkState {
+    pub fn new(context: Rc<LinkContext>, target: Target) -> Self {
+        let connection = context.network.connect(&target.address);
+        let (progress, window, senders, outcome_bytes) = Default::default();
         let is_open = true.into();
-        Self { thread, target, connection, progress, window, couriers, is_open, outcome_bytes }
+        Self { context, target, connection, progress, window, senders, is_open, outcome_bytes }
     }
 
     /// How many batches may be in flight now.
     #[inline]
     pub fn width(&self) -> usize {
-        if self.connection.overlaps_batches() && !self.thread.budget.is_half_used() {
+        if self.connection.overlaps_batches() && !self.context.budget.is_half_used() {
             WIDTH
         } else {
             1
@@ -70,7 +70,7 @@ impl State {
         if window.waiting() <= fitting {
             return fitting;
         }
-        let free_slots = self.width().saturating_sub(window.flights()).max(1);
+        let free_slots = self.width().saturating_sub(window.batches_in_flight()).max(1);
         fitting.max(window.waiting().div_ceil(free_slots))
     }
 }

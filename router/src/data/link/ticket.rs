@@ -27,14 +27,14 @@ pub enum Delivery {
 /// something of this size from queue to queue would be much of what an op costs.
 struct Ticket {
     op: Op,
-    fate: RefCell<Fate>,
+    status: RefCell<Status>,
     /// A later op on its key travels behind it.
     is_followed: Cell<bool>,
     /// A batch has taken it from the queue.
     has_left: Cell<bool>,
 }
 
-enum Fate {
+enum Status {
     /// With the task that waits for it.
     Open(Option<Waker>),
     Answered(Outcome),
@@ -63,11 +63,11 @@ impl Pending {
         cx: &Context,
         is_final: impl Fn(&Outcome) -> bool,
     ) -> Poll<Option<Outcome>> {
-        match &mut *self.0.fate.borrow_mut() {
-            Fate::Answered(outcome) if is_final(outcome) => {
+        match &mut *self.0.status.borrow_mut() {
+            Status::Answered(outcome) if is_final(outcome) => {
                 Poll::Ready(Some(std::mem::replace(outcome, Outcome::Done)))
             }
-            Fate::Open(waker) => {
+            Status::Open(waker) => {
                 *waker = Some(cx.waker().clone());
                 Poll::Pending
             }
@@ -88,7 +88,7 @@ impl Pending {
 
     /// Whether the op still waits for a batch.
     pub fn is_queued(&self) -> bool {
-        !self.0.has_left.get() && matches!(*self.0.fate.borrow(), Fate::Open(_))
+        !self.0.has_left.get() && matches!(*self.0.status.borrow(), Status::Open(_))
     }
 
     /// Whether a later op on its key may have run with it, so that it cannot simply run again.
@@ -98,8 +98,8 @@ impl Pending {
 
     /// When its link failed, if that has happened.
     pub fn failed_at(&self) -> Option<Instant> {
-        match *self.0.fate.borrow() {
-            Fate::NotRun(at) | Fate::Unknown(at) => Some(at),
+        match *self.0.status.borrow() {
+            Status::NotRun(at) | Status::Unknown(at) => Some(at),
             _ => None,
         }
     }
@@ -108,19 +108,19 @@ impl Pending {
     pub async fn delivery(self) -> Delivery {
         poll_fn(|cx| self.poll_ended(cx)).await;
         // A clone must not take it for an op that still waits.
-        let fate = self.0.fate.replace(Fate::Postponed);
+        let status = self.0.status.replace(Status::Postponed);
         let op = Rc::try_unwrap(self.0).map_or_else(|shared| shared.op.clone(), |ticket| ticket.op);
-        match fate {
-            Fate::Answered(outcome) => Delivery::Answered { op, outcome },
-            Fate::NotRun(_) | Fate::Postponed => Delivery::NotRun(op),
-            Fate::Unknown(_) | Fate::Open(_) => Delivery::Unknown(op),
-            Fate::Refused(error) => Delivery::Refused(error),
+        match status {
+            Status::Answered(outcome) => Delivery::Answered { op, outcome },
+            Status::NotRun(_) | Status::Postponed => Delivery::NotRun(op),
+            Status::Unknown(_) | Status::Open(_) => Delivery::Unknown(op),
+            Status::Refused(error) => Delivery::Refused(error),
         }
     }
 }
 
 /// The link's end of a [`Pending`] op.
-pub struct Waiter {
+pub struct QueuedOp {
     ticket: Rc<Ticket>,
     pub hash: u32,
     pub epoch: Epoch,
@@ -129,16 +129,16 @@ pub struct Waiter {
     /// While in flight, the position in the batch of the op that answers it.
     pub position: usize,
     /// While in flight: it was not sent, since an equal read before it was.
-    pub is_riding_along: bool,
+    pub shares_earlier_read: bool,
     /// How often the node has said that the op's key is held.
-    pub times_held: u16,
+    pub times_locked_out: u16,
 }
 
-impl Waiter {
+impl QueuedOp {
     #[inline(always)]
     pub fn new(op: Op, hash: u32, epoch: Epoch) -> (Self, Pending) {
-        let (fate, is_followed) = (RefCell::new(Fate::Open(None)), Cell::new(false));
-        let ticket = Rc::new(Ticket { op, fate, is_followed, has_left: Cell::new(false) });
+        let (status, is_followed) = (RefCell::new(Status::Open(None)), Cell::new(false));
+        let ticket = Rc::new(Ticket { op, status, is_followed, has_left: Cell::new(false) });
         let pending = Pending(ticket.clone());
         (
             Self {
@@ -147,8 +147,8 @@ impl Waiter {
                 epoch,
                 is_joined: false,
                 position: 0,
-                is_riding_along: false,
-                times_held: 0,
+                shares_earlier_read: false,
+                times_locked_out: 0,
             },
             pending,
         )
@@ -180,28 +180,28 @@ impl Waiter {
 
     #[inline]
     pub fn answer(self, outcome: Outcome) {
-        self.end(Fate::Answered(outcome));
+        self.end(Status::Answered(outcome));
     }
 
     pub fn postpone(self) {
-        self.end(Fate::Postponed);
+        self.end(Status::Postponed);
     }
 
     pub fn not_run(self) {
-        self.end(Fate::NotRun(Instant::now()));
+        self.end(Status::NotRun(Instant::now()));
     }
 
     pub fn unknown(self) {
-        self.end(Fate::Unknown(Instant::now()));
+        self.end(Status::Unknown(Instant::now()));
     }
 
     pub fn refuse(self, error: Error) {
-        self.end(Fate::Refused(error));
+        self.end(Status::Refused(error));
     }
 
     #[inline]
-    fn end(self, fate: Fate) {
-        if let Fate::Open(Some(waker)) = self.ticket.fate.replace(fate) {
+    fn end(self, status: Status) {
+        if let Status::Open(Some(waker)) = self.ticket.status.replace(status) {
             waker.wake();
         }
     }

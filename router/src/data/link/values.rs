@@ -15,14 +15,14 @@ pub fn room_to_offer(budget: &Budget) -> u64 {
 }
 
 /// The reply to a batch.
-pub struct Arrival<'a> {
+pub struct ReplyBuffer<'a> {
     pub buffer: &'a [u8],
     pub budget: &'a Budget,
     /// Its reads cannot be made again, since later writes may have run.
     pub is_ordered: bool,
 }
 
-impl Arrival<'_> {
+impl ReplyBuffer<'_> {
     /// Gives an outcome's value memory of its own, and charges that. As a slice of the buffer it
     /// would keep all of that alive, for as long as its client takes.
     #[inline]

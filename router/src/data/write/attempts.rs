@@ -1,37 +1,37 @@
-//! Runs a write on the first owner, and again after a failure if that cannot apply it twice.
+//! Runs a write on the primary, and again after a failure if that cannot apply it twice.
 
 use super::copies::{Copied, copy_of};
-use super::plan::{Plan, Until, Writer};
+use super::plan::{KeyWriter, Plan, Until};
 use crate::data::link::Delivery;
 use ringcache_common::error::Error;
 use ringcache_common::link::{Action, Condition, Op, Outcome};
 
 /// An attempt that has no outcome.
-pub struct Setback {
+pub struct FailedAttempt {
     pub plan: Plan,
     pub may_have_run: bool,
     /// If it has run, a later op on its key may have too, which a second run would undo.
     pub is_followed: bool,
 }
 
-impl Setback {
+impl FailedAttempt {
     fn new(plan: Plan, may_have_run: bool) -> Option<Self> {
         Some(Self { plan, may_have_run, is_followed: false })
     }
 }
 
-impl Writer<'_> {
-    /// Runs `op` until all owners have its result. `setback` is an earlier attempt's.
+impl KeyWriter<'_> {
+    /// Runs `op` until all owners have its result. `failed_attempt` is an earlier attempt's.
     pub(super) async fn write(
         mut self,
         mut op: Op,
-        mut setback: Option<Setback>,
+        mut failed_attempt: Option<FailedAttempt>,
     ) -> Result<Outcome, Error> {
         // The plan under which it may have run, if it must not run twice.
         let mut doubt: Option<Plan> = None;
         let mut has_removed_a_value = false;
         loop {
-            if let Some(Setback { plan, may_have_run, is_followed }) = setback.take() {
+            if let Some(FailedAttempt { plan, may_have_run, is_followed }) = failed_attempt.take() {
                 self.wait(&plan).await?;
                 if may_have_run {
                     op.action.mark_as_a_repeat();
@@ -42,9 +42,10 @@ impl Writer<'_> {
                     doubt = Some(plan);
                 }
             }
-            let is_held = op.hold.is_some();
-            let plan = self.plan(&op, if is_held { Until::Ready } else { Until::Settled }).await?;
-            if is_held && !self.client.edits_in_place() {
+            let is_locked = op.lock.is_some();
+            let plan =
+                self.plan(&op, if is_locked { Until::Ready } else { Until::Settled }).await?;
+            if is_locked && !self.client.edits_in_place() {
                 // A node of version 0.3 has joined, and would run the write without its hold.
                 return Err(Error::InDoubt);
             }
@@ -52,15 +53,15 @@ impl Writer<'_> {
                 return Err(Error::InDoubt);
             }
             let mut outcome;
-            (op, outcome) = match self.send_to_first_owner(&plan, op).delivery().await {
+            (op, outcome) = match self.send_to_primary(&plan, op).delivery().await {
                 Delivery::Answered { op, outcome } => (op, outcome),
                 Delivery::Refused(error) => return Err(error),
                 Delivery::NotRun(unsent) => {
-                    (op, setback) = (unsent, Setback::new(plan, false));
+                    (op, failed_attempt) = (unsent, FailedAttempt::new(plan, false));
                     continue;
                 }
                 Delivery::Unknown(unanswered) => {
-                    (op, setback) = (unanswered, Setback::new(plan, true));
+                    (op, failed_attempt) = (unanswered, FailedAttempt::new(plan, true));
                     continue;
                 }
             };
@@ -70,14 +71,14 @@ impl Writer<'_> {
                 *had_value = has_removed_a_value;
             }
             // The first run has ended the hold.
-            let may_start_over = is_repeatable(&op.action) && !is_held;
+            let may_start_over = is_repeatable(&op.action) && !is_locked;
             if self.copy_result(&op, &outcome, &plan, may_start_over).await? {
-                if is_held && !plan.is_settled_for(&op.group, self.hash) {
+                if is_locked && !plan.is_settled_for(&op.group, self.hash) {
                     self.plan(&op, Until::Settled).await?;
                 }
                 return Ok(outcome);
             }
-            setback = Setback::new(plan, true);
+            failed_attempt = FailedAttempt::new(plan, true);
         }
     }
 
@@ -93,7 +94,7 @@ impl Writer<'_> {
         if plan.other_owners().is_empty() {
             return Ok(true);
         }
-        // Its result may lack a write that the new first owner has acknowledged, and yet have the
+        // Its result may lack a write that the new primary has acknowledged, and yet have the
         // later order, so it must not be handed to that owner.
         if self.has_been_succeeded(plan) && is_whole_result(op, outcome) {
             return if may_start_over { Ok(false) } else { Err(Error::InDoubt) };
@@ -164,7 +165,7 @@ pub(super) fn is_repeatable(action: &Action) -> bool {
         | Action::GetAndExpire { .. }
         | Action::Exists
         | Action::MarkUsed
-        | Action::Hold(_)
+        | Action::Lock(_)
         | Action::Renew
         | Action::Release
         | Action::AskToLoad { .. }
@@ -185,7 +186,7 @@ fn has_left_no_trace(before: &Plan, now: &Plan) -> bool {
     let nothing_was_copied =
         old.is_plain && new.is_plain && old.view.synced_at == new.view.synced_at;
     // A new process has the result too, if it has read the state that the old one saved.
-    let ran_on = before.first_owner();
+    let ran_on = before.primary();
     let has_its_entries = |&at: &usize| {
         let owner = &new.view.members[at];
         owner.boot == ran_on.boot

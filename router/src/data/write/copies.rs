@@ -1,13 +1,13 @@
-//! Sends the first owner's result to the other owners.
+//! Sends the primary's result to the other owners.
 
-use super::plan::Writer;
+use super::plan::KeyWriter;
 use crate::cluster::rules::LossKind;
 use crate::data::link::Delivery;
 use crate::data::routes::Routes;
 use bytes::Bytes;
 use futures_util::future::join_all;
 use ringcache_common::error::Error;
-use ringcache_common::ids::Order;
+use ringcache_common::ids::Timestamp;
 use ringcache_common::link::{
     Action, Content, Edit, EditCopy, Edited, Entry, Level, Op, Outcome, Replica, Terms,
 };
@@ -24,7 +24,7 @@ const MAX_EARLY: Duration = Duration::from_secs(2);
 pub enum Copied {
     /// Every owner has this result or a later one, or cannot hold the value.
     Everywhere,
-    /// An owner needs the entry as the first owner has it now.
+    /// An owner needs the entry as the primary has it now.
     Unsure,
     /// An owner failed, or the view changed.
     Interrupted,
@@ -36,11 +36,11 @@ pub fn copy_of(op: &Op, outcome: &Outcome) -> Option<Op> {
         // Another owner may have kept what the first has evicted, and would bring it back.
         (
             _,
-            &Outcome::Removed { order, .. }
-            | &Outcome::Taken { order, .. }
-            | &Outcome::NoValue { order: Some(order) },
+            &Outcome::Removed { timestamp, .. }
+            | &Outcome::Taken { timestamp, .. }
+            | &Outcome::NoValue { timestamp: Some(timestamp) },
         ) => {
-            return Some(op.with(Action::DropCopy { order }));
+            return Some(op.with(Action::DropCopy { timestamp }));
         }
         (
             Action::Edit(Edit { terms, .. }) | Action::Expire { terms, .. },
@@ -66,8 +66,8 @@ pub fn copy_of(op: &Op, outcome: &Outcome) -> Option<Op> {
     let replica = Replica {
         content,
         tag,
-        version: tag.order(),
-        order: tag.order(),
+        version: tag.timestamp(),
+        timestamp: tag.timestamp(),
         terms: Terms { ttl, ..terms },
     };
     Some(op.with(Action::PutCopy(replica)))
@@ -78,7 +78,7 @@ pub fn copy_of(op: &Op, outcome: &Outcome) -> Option<Op> {
 fn copy_of_edit(steps: Bytes, &Edited { ref entry, base, size }: &Edited, terms: Terms) -> Action {
     let &Entry { tag, version, ttl, flags, .. } = entry;
     if size == 0 {
-        return Action::DropCopy { order: version };
+        return Action::DropCopy { timestamp: version };
     }
     let steps = if base == version { Bytes::new() } else { steps };
     Action::EditCopy(EditCopy {
@@ -91,26 +91,26 @@ fn copy_of_edit(steps: Bytes, &Edited { ref entry, base, size }: &Edited, terms:
     })
 }
 
-/// The first owner's clock as of a copy that stores something.
-fn order_of(copy: &Action) -> Option<Order> {
+/// The primary's clock as of a copy that stores something.
+fn timestamp_of(copy: &Action) -> Option<Timestamp> {
     match *copy {
-        Action::PutCopy(Replica { order, .. }) => Some(order),
+        Action::PutCopy(Replica { timestamp, .. }) => Some(timestamp),
         Action::EditCopy(EditCopy { version, .. }) => Some(version),
         _ => None,
     }
 }
 
-/// Stores `entry`, which the first owner had as of `order`.
+/// Stores `entry`, which the primary had as of `timestamp`.
 pub fn put_copy(
     Entry { value, tag, version, ttl, flags }: Entry,
-    order: Order,
+    timestamp: Timestamp,
     terms: Terms,
 ) -> Action {
     let terms = Terms { ttl, flags, ..terms };
-    Action::PutCopy(Replica { content: Content::Value(value), tag, version, order, terms })
+    Action::PutCopy(Replica { content: Content::Value(value), tag, version, timestamp, terms })
 }
 
-impl Writer<'_> {
+impl KeyWriter<'_> {
     /// Sends `copy` to `members`.
     pub async fn copy_to(&self, routes: &Routes, members: &[usize], copy: &Op) -> Copied {
         let results = join_all(members.iter().map(|&at| self.copy_to_one(routes, at, copy))).await;
@@ -146,16 +146,19 @@ impl Writer<'_> {
             Action::PutCopy(_) if is_too_old => None,
             _ => Some(self.deliver_copy(routes, at, copy).await),
         };
-        let delivery = match (delivered, order_of(&copy.action)) {
-            (Some(delivery), order) if order.is_none() || !is_too_large(&delivery) => delivery,
+        let delivery = match (delivered, timestamp_of(&copy.action)) {
+            (Some(delivery), timestamp) if timestamp.is_none() || !is_too_large(&delivery) => {
+                delivery
+            }
             // It cannot hold this value, but must at least lose the older one.
-            (_, order) => {
+            (_, timestamp) => {
                 let name = &routes.snapshot.placement.view.members[at].name;
                 let cause = format!("node {name} has no room for its copy");
                 if self.do_without(routes, copy, cause).await.is_err() {
                     return Copied::Interrupted;
                 }
-                let removal = copy.with(Action::DropCopy { order: order.unwrap_or_default() });
+                let removal =
+                    copy.with(Action::DropCopy { timestamp: timestamp.unwrap_or_default() });
                 self.deliver_copy(routes, at, &removal).await
             }
         };

@@ -1,6 +1,6 @@
-//! Writes run on a key's first owner, whose result is then copied to the others.
+//! Writes run on a key's primary, whose result is then copied to the others.
 //!
-//! The first owner gives each result an order from its clock, and the others keep the latest. So
+//! The primary gives each result an order from its clock, and the others keep the latest. So
 //! copies agree however writes interleave, also through different routers.
 //!
 //! | module | question |
@@ -18,12 +18,12 @@ mod plan;
 mod repair;
 
 pub(super) use copies::Copied;
-pub(super) use plan::{Plan, Writer};
+pub(super) use plan::{KeyWriter, Plan};
 
-use super::client::{Client, Lead, Waited};
+use super::client::{Client, Predecessor, Waited};
 use super::link::{Delivery, Pending};
 use super::routes::Routes;
-use attempts::Setback;
+use attempts::FailedAttempt;
 use futures_util::FutureExt;
 use pipelined::Ending;
 use ringcache_common::error::Error;
@@ -39,10 +39,10 @@ pub struct Writing(Stage);
 
 impl Writing {
     /// The handle by which a later op on the key joins this write's batch, unless that has left.
-    pub fn lead(&self) -> Option<Lead<'_>> {
+    pub fn predecessor(&self) -> Option<Predecessor<'_>> {
         match &self.0 {
             Stage::Direct { pending, .. } | Stage::Pipelined { pending: Some(pending), .. } => {
-                Lead::of(pending)
+                Predecessor::of(pending)
             }
             _ => None,
         }
@@ -96,31 +96,38 @@ impl Client {
         self.finish_write(self.start_write(op, None)).await
     }
 
-    /// Begins a write without waiting, so that many can share a batch. It runs after `lead`.
+    /// Begins a write without waiting, so that many can share a batch. It runs after `predecessor`.
     #[inline(always)]
-    pub fn start_write(self: &Rc<Self>, op: Op, lead: Option<Lead>) -> Writing {
+    pub fn start_write(self: &Rc<Self>, op: Op, predecessor: Option<Predecessor>) -> Writing {
         let (hash, routes) = (key_hash(op.key.as_bytes()), self.routes());
-        let pending = match (routes.sole_writer(hash, &op), lead) {
+        let pending = match (routes.sole_writer(hash, &op), predecessor) {
             (Some(at), None) => self.send(&routes, at, op, hash),
-            (Some(_), Some(lead)) => self.follow(lead, &routes, op, hash),
-            (None, _) => return Writing(self.start_with_copies(op, hash, lead)),
+            (Some(_), Some(predecessor)) => self.follow(predecessor, &routes, op, hash),
+            (None, _) => return Writing(self.start_with_copies(op, hash, predecessor)),
         };
         Writing(Stage::Direct { pending, routes, hash })
     }
 
     /// Begins a write of a key that has several owners, or whose owner is not ready.
-    fn start_with_copies(self: &Rc<Self>, mut op: Op, hash: u32, lead: Option<Lead>) -> Stage {
+    fn start_with_copies(
+        self: &Rc<Self>,
+        mut op: Op,
+        hash: u32,
+        predecessor: Option<Predecessor>,
+    ) -> Stage {
         // Any other op that is followed could not start over, and a single crash would fail it.
-        let may_lead = matches!(op.action, Action::Edit(_));
-        if lead.map_or(may_lead, |lead| lead.is_an_edit()) && self.edits_in_place() {
-            op = match self.start_pipelined(op, hash, lead) {
+        let may_be_followed = matches!(op.action, Action::Edit(_));
+        if predecessor.map_or(may_be_followed, |predecessor| predecessor.is_an_edit())
+            && self.edits_in_place()
+        {
+            op = match self.start_pipelined(op, hash, predecessor) {
                 Ok((pending, task)) => {
-                    return Stage::Pipelined { pending: may_lead.then_some(pending), task };
+                    return Stage::Pipelined { pending: may_be_followed.then_some(pending), task };
                 }
                 Err(op) => op,
             };
         }
-        match lead {
+        match predecessor {
             Some(_) => Stage::Ended(Box::new(Ending::InItsTurn(op, None, None))),
             None => Stage::InTask(self.spawn_write(op, hash, None, Waited::default())),
         }
@@ -153,8 +160,9 @@ impl Client {
                 };
                 // One that was only postponed has had no setback.
                 let plan = failed_at.map(|_| Plan::new(routes, hash));
-                let setback = plan.map(|plan| Setback { plan, may_have_run, is_followed });
-                self.spawn_write(op, hash, setback, self.waited_in_line(failed_at))
+                let failed_attempt =
+                    plan.map(|plan| FailedAttempt { plan, may_have_run, is_followed });
+                self.spawn_write(op, hash, failed_attempt, self.waited_in_line(failed_at))
             }
         };
         task.await.unwrap_or(Err(Error::InDoubt))
@@ -163,10 +171,12 @@ impl Client {
     async fn finish_in_turn(self: &Rc<Self>, ending: Ending) -> Result<Outcome, Error> {
         match ending {
             Ending::Written(result) => result,
-            Ending::InItsTurn(op, setback, held_up_since) => {
+            Ending::InItsTurn(op, failed_attempt, held_up_since) => {
                 let (hash, waited) =
                     (key_hash(op.key.as_bytes()), self.waited_in_line(held_up_since));
-                self.spawn_write(op, hash, setback, waited).await.unwrap_or(Err(Error::InDoubt))
+                self.spawn_write(op, hash, failed_attempt, waited)
+                    .await
+                    .unwrap_or(Err(Error::InDoubt))
             }
         }
     }
@@ -209,12 +219,12 @@ impl Client {
         self: &Rc<Self>,
         op: Op,
         hash: u32,
-        setback: Option<Setback>,
+        failed_attempt: Option<FailedAttempt>,
         waited: Waited,
     ) -> JoinHandle<Result<Outcome, Error>> {
         let client = self.clone();
-        spawn_local(
-            async move { Writer::new(&client, hash).having(waited).write(op, setback).await },
-        )
+        spawn_local(async move {
+            KeyWriter::new(&client, hash).having(waited).write(op, failed_attempt).await
+        })
     }
 }

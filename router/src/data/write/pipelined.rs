@@ -2,9 +2,9 @@
 //!
 //! A pipeline that builds a collection would otherwise take two round trips for each member.
 
-use super::attempts::{Setback, is_repeatable};
-use super::plan::{Plan, Writer};
-use crate::data::client::{Client, Lead};
+use super::attempts::{FailedAttempt, is_repeatable};
+use super::plan::{KeyWriter, Plan};
+use crate::data::client::{Client, Predecessor};
 use crate::data::link::{Delivery, Pending};
 use ringcache_common::error::Error;
 use ringcache_common::link::{Op, Outcome};
@@ -18,31 +18,31 @@ pub enum Ending {
     Written(Result<Outcome, Error>),
     /// The write must be sent again, but only once the writes before it have ended. It has been held
     /// up since that time, if a link has failed.
-    InItsTurn(Op, Option<Setback>, Option<Instant>),
+    InItsTurn(Op, Option<FailedAttempt>, Option<Instant>),
 }
 
 impl Client {
-    /// Queues `op` for its first owner, after `lead`, and spawns the task that copies its result.
+    /// Queues `op` for its primary, after `predecessor`, and spawns the task that copies its result.
     /// Gives `op` back if it cannot be sent at once.
     #[allow(clippy::result_large_err, reason = "the caller goes on with the op")]
     pub(super) fn start_pipelined(
         self: &Rc<Self>,
         op: Op,
         hash: u32,
-        lead: Option<Lead>,
+        predecessor: Option<Predecessor>,
     ) -> Result<(Pending, JoinHandle<Ending>), Op> {
-        let Some(plan) = Writer::new(self, hash).plan_at_once(&op) else { return Err(op) };
-        let earlier = lead.map(|Lead(earlier)| earlier);
+        let Some(plan) = KeyWriter::new(self, hash).plan_at_once(&op) else { return Err(op) };
+        let earlier = predecessor.map(|Predecessor(earlier)| earlier);
         let pending = self.send_after(earlier, &plan.routes, plan.owners.all[0], op, hash);
-        let (client, own, follows) = (self.clone(), pending.clone(), lead.is_some());
+        let (client, own, follows) = (self.clone(), pending.clone(), predecessor.is_some());
         let task = spawn_local(async move {
-            Writer::new(&client, hash).finish_pipelined(own, plan, follows).await
+            KeyWriter::new(&client, hash).finish_pipelined(own, plan, follows).await
         });
         Ok((pending, task))
     }
 }
 
-impl Writer<'_> {
+impl KeyWriter<'_> {
     async fn finish_pipelined(mut self, pending: Pending, plan: Plan, follows: bool) -> Ending {
         std::future::poll_fn(|cx| pending.poll_ended(cx)).await;
         let (failed_at, is_followed) = (pending.failed_at(), pending.is_followed());
@@ -59,15 +59,15 @@ impl Writer<'_> {
             Delivery::Unknown(op) => (op, true),
         };
         // One that was only postponed has had no setback.
-        let setback = (failed_at.is_some() || may_have_run).then_some(Setback {
+        let failed_attempt = (failed_at.is_some() || may_have_run).then_some(FailedAttempt {
             plan,
             may_have_run,
             is_followed,
         });
         match follows {
-            true => Ending::InItsTurn(op, setback, failed_at),
+            true => Ending::InItsTurn(op, failed_attempt, failed_at),
             // Boxed, so that the usual write carries none of it.
-            false => Ending::Written(Box::pin(self.write(op, setback)).await),
+            false => Ending::Written(Box::pin(self.write(op, failed_attempt)).await),
         }
     }
 }

@@ -11,7 +11,7 @@ use ringcache_common::link::{Action, GroupName, Op};
 use std::rc::Rc;
 
 /// Sees the write of one key through any changes of view.
-pub struct Writer<'a> {
+pub struct KeyWriter<'a> {
     pub(super) client: &'a Client,
     pub(super) hash: u32,
     waited: Waited,
@@ -43,7 +43,7 @@ impl Plan {
         &self.routes.snapshot.placement
     }
 
-    pub fn first_owner(&self) -> &Member {
+    pub fn primary(&self) -> &Member {
         &self.placement().view.members[self.owners.all[0]]
     }
 
@@ -78,7 +78,7 @@ impl Plan {
     }
 }
 
-impl<'a> Writer<'a> {
+impl<'a> KeyWriter<'a> {
     pub fn new(client: &'a Client, hash: u32) -> Self {
         Self { client, hash, waited: Waited::default() }
     }
@@ -92,7 +92,7 @@ impl<'a> Writer<'a> {
         self.client.wait(&plan.routes, &mut self.waited).await
     }
 
-    /// Whether another node may have taken writes of the key since `plan`, as its first owner.
+    /// Whether another node may have taken writes of the key since `plan`, as its primary.
     pub(super) fn has_been_succeeded(&self, plan: &Plan) -> bool {
         let routes = self.client.routes();
         let Some(settled) = &routes.snapshot.settled else { return false };
@@ -101,10 +101,10 @@ impl<'a> Writer<'a> {
                 .owners(self.hash)
                 .all
                 .first()
-                .is_some_and(|&at| settled.view.members[at].name != plan.first_owner().name)
+                .is_some_and(|&at| settled.view.members[at].name != plan.primary().name)
     }
 
-    pub(super) fn send_to_first_owner(&self, plan: &Plan, op: Op) -> Pending {
+    pub(super) fn send_to_primary(&self, plan: &Plan, op: Op) -> Pending {
         self.client.send(&plan.routes, plan.owners.all[0], op, self.hash)
     }
 

@@ -1,7 +1,7 @@
 //! Makes the owners of a key agree when plain copying did not.
 
 use super::copies::{Copied, put_copy};
-use super::plan::{Plan, Until, Writer};
+use super::plan::{KeyWriter, Plan, Until};
 use crate::data::link::Delivery;
 use ringcache_common::error::Error;
 use ringcache_common::link::{Action, Level, Op, Outcome, Terms};
@@ -10,11 +10,11 @@ use tokio::time::{Instant, sleep};
 
 /// How often to read a key again for an owner that is unsure of its copy. It has none meanwhile.
 const TRIES_WHILE_UNSURE: u32 = 3;
-/// How long an edit that is handed to a new first owner waits there for the edit before it.
+/// How long an edit that is handed to a new primary waits there for the edit before it.
 const WAIT_FOR_AN_EARLIER_EDIT: Duration = Duration::from_millis(250);
 
-impl Writer<'_> {
-    /// An owner was unsure of `copy`. This sends all of them what the first owner has now.
+impl KeyWriter<'_> {
+    /// An owner was unsure of `copy`. This sends all of them what the primary has now.
     pub async fn repair(&mut self, copy: Op) -> Result<(), Error> {
         self.reconcile(copy, None, true).await
     }
@@ -24,7 +24,7 @@ impl Writer<'_> {
     /// expiry can stand for its own result: an owner that meets the condition has not had it.
     ///
     /// The copy of an edit needs this even if it has `ended` as unsure. An owner that could not follow
-    /// the edit keeps its older table, and may be the first owner by now, so [`Self::repair`] would
+    /// the edit keeps its older table, and may be the primary by now, so [`Self::repair`] would
     /// lose the edit.
     pub(super) async fn carry_over(
         &mut self,
@@ -39,7 +39,7 @@ impl Writer<'_> {
         self.reconcile(copy, Some(ran_under), needs_whole).await
     }
 
-    /// `known_under` is the latest plan whose first owner is known to have a result that must not
+    /// `known_under` is the latest plan whose primary is known to have a result that must not
     /// be lost. With `needs_whole`, the others get what that owner has now, in place of `copy`.
     async fn reconcile(
         &mut self,
@@ -57,15 +57,15 @@ impl Writer<'_> {
         let mut unsure_tries = 0;
         while unsure_tries < TRIES_WHILE_UNSURE {
             let plan = self.plan(&copy, until).await?;
-            let first_owner_has_it = match &known_under {
-                Some(before) => self.bring_to_first_owner(&copy, before, &plan).await?,
+            let primary_has_result = match &known_under {
+                Some(before) => self.bring_to_primary(&copy, before, &plan).await?,
                 None => true,
             };
             let may_have_new_owners =
                 |before: &Plan| plan.last_change() > before.placement().view.serial();
             needs_whole |= copy.action.makes_a_table()
                 && known_under.as_ref().is_some_and(may_have_new_owners);
-            let latest = match (first_owner_has_it, needs_whole) {
+            let latest = match (primary_has_result, needs_whole) {
                 (true, true) => self.fetch(&plan, &copy, terms).await,
                 (true, false) => Some(copy.clone()),
                 (false, _) => None,
@@ -92,34 +92,30 @@ impl Writer<'_> {
         self.plan(&copy, Until::Settled).await.map(drop)
     }
 
-    /// What the first owner has now, as a copy for the others.
+    /// What the primary has now, as a copy for the others.
     pub(super) async fn fetch(&self, plan: &Plan, op: &Op, terms: Terms) -> Option<Op> {
         let fetch = op.with(Action::Fetch { room: self.client.limits.max_value });
-        let Delivery::Answered { outcome, .. } =
-            self.send_to_first_owner(plan, fetch).delivery().await
+        let Delivery::Answered { outcome, .. } = self.send_to_primary(plan, fetch).delivery().await
         else {
             return None;
         };
-        let Outcome::Fetched { entry, order } = outcome else { return None };
+        let Outcome::Fetched { entry, timestamp } = outcome else { return None };
         Some(op.with(match entry {
-            Some(entry) => put_copy(entry, order, terms),
-            // By the clock, this could remove a later result that is yet to be handed to the first owner.
-            None => Action::DropCopy { order: op.action.version_of_copy().unwrap_or(order) },
+            Some(entry) => put_copy(entry, timestamp, terms),
+            // By the clock, this could remove a later result that is yet to be handed to the primary.
+            None => {
+                Action::DropCopy { timestamp: op.action.version_of_copy().unwrap_or(timestamp) }
+            }
         }))
     }
 
-    /// Sees to it that the first owner `now` has `copy` or a result that follows from it.
+    /// Sees to it that the primary `now` has `copy` or a result that follows from it.
     /// Returns false if that should be tried again.
-    async fn bring_to_first_owner(
-        &self,
-        copy: &Op,
-        before: &Plan,
-        now: &Plan,
-    ) -> Result<bool, Error> {
+    async fn bring_to_primary(&self, copy: &Op, before: &Plan, now: &Plan) -> Result<bool, Error> {
         let (view, then) = (&now.placement().view, before.placement().view.serial());
         // Later views that have no bearing on this key, such as a router's arrival, do not count.
-        let (first, has_missed_no_change) = (now.first_owner(), now.last_change() <= then.next());
-        let is_same_process = first.boot == before.first_owner().boot;
+        let (first, has_missed_no_change) = (now.primary(), now.last_change() <= then.next());
+        let is_same_process = first.boot == before.primary().boot;
         let has_not_lost_the_key =
             has_missed_no_change || first.changed_at <= then && view.synced_at <= then;
         if is_same_process && has_not_lost_the_key {
@@ -139,7 +135,7 @@ impl Writer<'_> {
         // After a further view, a node before version 0.3 no longer tells its own later writes,
         // which know nothing of this one, from later copies, which follow from it.
         let knows_its_own_writes = level >= Level::OneTrip || view.serial() <= then.next();
-        match self.deliver_to_new_first_owner(copy, now).await {
+        match self.deliver_to_new_primary(copy, now).await {
             Delivery::Answered { outcome: Outcome::Done | Outcome::Retimed { .. }, .. } => Ok(true),
             Delivery::Answered { outcome: Outcome::Superseded, .. } if knows_its_own_writes => {
                 Ok(true)
@@ -149,9 +145,9 @@ impl Writer<'_> {
         }
     }
 
-    /// A node that lacks the edit before `copy` soon asks for the whole table, which the old first owner
+    /// A node that lacks the edit before `copy` soon asks for the whole table, which the old primary
     /// can no longer give. But another router is handing that edit over too, so this waits for it.
-    async fn deliver_to_new_first_owner(&self, copy: &Op, plan: &Plan) -> Delivery {
+    async fn deliver_to_new_primary(&self, copy: &Op, plan: &Plan) -> Delivery {
         let deadline = Instant::now() + WAIT_FOR_AN_EARLIER_EDIT;
         loop {
             let delivery = self.deliver_copy(&plan.routes, plan.owners.all[0], copy).await;

@@ -3,7 +3,7 @@
 use super::json::{expect_no_query, parse_json};
 use super::{HttpDoor, import, on_call, stats};
 use crate::address::Address;
-use crate::cluster::Census;
+use crate::cluster::StatusPoll;
 use crate::commands::{Commands, Drain, Pattern};
 use actix_web::HttpResponse;
 use actix_web::http::{Method, StatusCode};
@@ -44,11 +44,11 @@ pub async fn answer(
             let body = exchange.body(MAX_BODY, "an admin request").await?;
             let NewNode { address, name, weight } = parse_json(&body)?;
             commands.add_node(address, name, weight).await?;
-            Ok(HttpResponse::Accepted().json(listing(commands, &commands.census().await)))
+            Ok(HttpResponse::Accepted().json(listing(commands, &commands.poll_nodes().await)))
         }
         ("nodes", None | Some("")) => {
             exchange.expect_read().map_err(|_| Refusal::method("GET, HEAD, POST"))?;
-            Ok(HttpResponse::Ok().json(listing(commands, &commands.census().await)))
+            Ok(HttpResponse::Ok().json(listing(commands, &commands.poll_nodes().await)))
         }
         ("nodes", Some(name)) => {
             exchange.expect("DELETE")?;
@@ -121,23 +121,23 @@ async fn drain(commands: &Commands, name: &str, query: &str) -> Result<HttpRespo
     };
     let warning =
         commands.drain_node(String::from_utf8_lossy(&unescape(name)?).into(), how).await?;
-    let mut listing = listing(commands, &commands.census().await);
+    let mut listing = listing(commands, &commands.poll_nodes().await);
     if let Some(warning) = warning {
         listing["warning"] = warning.into();
     }
     Ok(HttpResponse::Accepted().json(listing))
 }
 
-fn listing(commands: &Commands, census: &Census) -> Value {
-    let snapshot = &census.snapshot;
+fn listing(commands: &Commands, poll: &StatusPoll) -> Value {
+    let snapshot = &poll.snapshot;
     let nodes = snapshot.placement.view.members.iter().enumerate().map(|(at, member)| {
         json!({
             "name": member.name,
             "address": snapshot.nodes[at].address,
             "weight": member.weight,
-            "state": census.state(at).name(),
-            "error": census.error(at),
-            "evictions": census.status(at).and_then(|status| Some(status.stats?.evictions)),
+            "state": poll.state(at).name(),
+            "error": poll.error(at),
+            "evictions": poll.status(at).and_then(|status| Some(status.stats?.evictions)),
         })
     });
     let view = &snapshot.placement.view;
@@ -145,7 +145,7 @@ fn listing(commands: &Commands, census: &Census) -> Value {
         "nodes": nodes.collect::<Vec<_>>(),
         "copies": view.copies,
         "strict": view.strict,
-        "synced": census.is_synced(),
+        "synced": poll.is_synced(),
         "moving": *commands.cache.cluster.moving.lock(),
     })
 }
@@ -155,20 +155,20 @@ async fn status(door: &HttpDoor) -> Value {
     let HttpDoor { commands, shared, .. } = door;
     // First, so that the page tells of nothing that its picture does not show yet.
     let events = commands.cache.cluster.journal.entries();
-    let census = commands.census().await;
-    let (snapshot, mut status) = (&census.snapshot, listing(commands, &census));
+    let poll = commands.poll_nodes().await;
+    let (snapshot, mut status) = (&poll.snapshot, listing(commands, &poll));
     status["shares"] = snapshot.placement.shares().into();
     status["ring"] = snapshot.placement.sample(RING_SAMPLES).collect();
-    status["stats"] = json!(stats::summary(shared, &census));
+    status["stats"] = json!(stats::summary(shared, &poll));
     status["hot_keys"] = json!(commands.hot_keys());
-    status["keys"] = census.keys_by_group().values().sum::<u64>().into();
+    status["keys"] = poll.keys_by_group().values().sum::<u64>().into();
     status["clients"] = json!(shared.clients.busiest(on_call::BUSIEST_SENDERS));
     status["slow"] = on_call::slow(door, SLOW_REQUESTS_SHOWN);
-    status["estimate"] = json!(stats::HitRates::estimate(&census));
+    status["estimate"] = json!(stats::HitRates::estimate(&poll));
     status["stuck"] = json!(snapshot.stuck.map(|stuck| stuck.to_string()));
     status["router"] = commands.cache.cluster.settings.id.0.to_string().into();
     status["routers"] = snapshot.placement.view.routers.len().into();
-    status["groups_differ"] = snapshot.colleagues.one_has_other_groups.into();
+    status["groups_differ"] = snapshot.other_routers.one_has_other_groups.into();
     status["events"] = json!(events);
     status
 }

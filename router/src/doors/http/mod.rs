@@ -167,7 +167,7 @@ impl HttpDoor {
             "/batch" => batch::answer(commands, exchange).await,
             "/stats" => {
                 exchange.expect_read()?;
-                Ok(HttpResponse::Ok().json(stats::summary(shared, &commands.census().await)))
+                Ok(HttpResponse::Ok().json(stats::summary(shared, &commands.poll_nodes().await)))
             }
             "/metrics" => {
                 exchange.expect_read()?;

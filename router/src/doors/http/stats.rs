@@ -1,7 +1,7 @@
 //! `/stats` and `/metrics`, which ask the nodes for their counts.
 
 use super::HttpDoor;
-use crate::cluster::{Census, State};
+use crate::cluster::{State, StatusPoll};
 use actix_web::HttpResponse;
 use ringcache_common::http::{Refusal, metrics_response};
 use ringcache_common::link::{Sizing, Stats};
@@ -38,8 +38,8 @@ impl HitRates {
     /// With fewer sampled reads, an estimate would often be off by more than a point or two.
     const LEAST_SAMPLES: u64 = 1000;
 
-    pub fn estimate(census: &Census) -> Self {
-        let Some(sizing @ Sizing { reads, sampled_reads, .. }) = census.sizing() else {
+    pub fn estimate(poll: &StatusPoll) -> Self {
+        let Some(sizing @ Sizing { reads, sampled_reads, .. }) = poll.sizing() else {
             return Self::Unknown("a node is of a version before 0.4");
         };
         if sampled_reads < Self::LEAST_SAMPLES {
@@ -66,23 +66,23 @@ impl HitRates {
     }
 }
 
-/// The figures of the whole cluster, as [`Census::groups`] explains them, and each node's own.
-pub fn summary(shared: &Shared, census: &Census) -> ClusterStats {
-    let members = census.snapshot.placement.view.members.iter().enumerate();
+/// The figures of the whole cluster, as [`StatusPoll::groups`] explains them, and each node's own.
+pub fn summary(shared: &Shared, poll: &StatusPoll) -> ClusterStats {
+    let members = poll.snapshot.placement.view.members.iter().enumerate();
     let nodes: BTreeMap<_, _> = members
-        .filter_map(|(at, member)| Some((member.name.clone(), census.status(at)?.stats?)))
+        .filter_map(|(at, member)| Some((member.name.clone(), poll.status(at)?.stats?)))
         .collect();
-    let groups = census.groups();
+    let groups = poll.groups();
     let (requests, within) = shared.metrics.traffic();
     let protocols = shared.metrics.requests_by_protocol();
     let latency = LATENCY_BOUNDS.into_iter().zip(within).collect();
-    ClusterStats { total: census.totals(), requests, protocols, latency, nodes, groups }
+    ClusterStats { total: poll.totals(), requests, protocols, latency, nodes, groups }
 }
 
 pub async fn metrics(door: &HttpDoor) -> Result<HttpResponse, Refusal> {
     let HttpDoor { commands, shared, records, .. } = door;
-    let census = commands.census().await;
-    let snapshot = &census.snapshot;
+    let poll = commands.poll_nodes().await;
+    let snapshot = &poll.snapshot;
     metrics_response(shared.scrape(|registry| {
         let view = &snapshot.placement.view;
         let states = gauges(
@@ -97,16 +97,16 @@ pub async fn metrics(door: &HttpDoor) -> Result<HttpResponse, Refusal> {
             for state in State::ALL {
                 states
                     .with_label_values(&[&*member.name, state.name()])
-                    .set(f64::from(state == census.state(at)));
+                    .set(f64::from(state == poll.state(at)));
             }
         }
         let levels = [
             ("view_serial", "Rises with each change of the view.", f64::from(view.serial().0)),
-            ("synced", "1 if every owner has all its keys.", f64::from(census.is_synced())),
+            ("synced", "1 if every owner has all its keys.", f64::from(poll.is_synced())),
             (
                 "groups_differ",
                 "1 if another router of the cluster has other groups.",
-                f64::from(snapshot.colleagues.one_has_other_groups),
+                f64::from(snapshot.other_routers.one_has_other_groups),
             ),
             (
                 "view_stuck",
@@ -124,7 +124,7 @@ pub async fn metrics(door: &HttpDoor) -> Result<HttpResponse, Refusal> {
             &[],
         )?;
         slow.with_label_values::<&str>(&[]).inc_by(records.slow.count_ever());
-        HitRates::estimate(&census).register(registry)?;
-        group_metrics(registry, &census.groups())
+        HitRates::estimate(&poll).register(registry)?;
+        group_metrics(registry, &poll.groups())
     }))
 }

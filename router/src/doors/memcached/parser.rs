@@ -12,7 +12,7 @@ use ringcache_common::pipeline::{Input, Line};
 const MAX_LINE: usize = 4096;
 const MAX_KEY_LIST: usize = 2 << 20;
 /// The most that a client may send as a value before it has signed in.
-const STRANGERS_LENGTH: u64 = 8 * 1024;
+const MAX_LENGTH_BEFORE_LOGIN: u64 = 8 * 1024;
 
 /// How a request starts.
 enum Start {
@@ -154,7 +154,7 @@ impl Parser {
         };
         let end: &[u8] = if matches!(style, Style::Binary(_)) { b"" } else { b"\r\n" };
         let with_end = length.saturating_add(end.len() as u64);
-        let limit = if is_signed_in { self.max_value } else { STRANGERS_LENGTH };
+        let limit = if is_signed_in { self.max_value } else { MAX_LENGTH_BEFORE_LOGIN };
         let taken = match command {
             Command::Refused(_) => {
                 input.skip(with_end);

@@ -9,13 +9,10 @@ use ringcache_common::units::MAX_DURATION;
 
 /// The figures of the port's group, under the names that memcached uses.
 pub async fn stats(door: &MemcachedDoor, section: &[u8]) -> Answer {
-    let (port, shared, census) = (&door.port, &door.context.shared, door.commands.census().await);
-    let group = census.groups().remove(&port.group).unwrap_or_default();
-    let capacity = if group.capacity_bytes > 0 {
-        group.capacity_bytes
-    } else {
-        census.totals().capacity_bytes
-    };
+    let (port, shared, poll) = (&door.port, &door.context.shared, door.commands.poll_nodes().await);
+    let group = poll.groups().remove(&port.group).unwrap_or_default();
+    let capacity =
+        if group.capacity_bytes > 0 { group.capacity_bytes } else { poll.totals().capacity_bytes };
     let counts = port.counts.figures().map(|(name, count)| (name, count.to_string()));
     let transferred = shared.clients.transferred(Protocol::Memcached);
     Ok(Done::Stats(match section {
@@ -36,7 +33,7 @@ pub async fn stats(door: &MemcachedDoor, section: &[u8]) -> Answer {
             ("get_misses", group.misses.to_string()),
             ("limit_maxbytes", capacity.to_string()),
             ("bytes", group.used_bytes.to_string()),
-            ("curr_items", census.keys_by_group().remove(&port.group).unwrap_or(0).to_string()),
+            ("curr_items", poll.keys_by_group().remove(&port.group).unwrap_or(0).to_string()),
             ("evictions", group.evictions.to_string()),
             ("reclaimed", group.expired.to_string()),
         ]

@@ -232,7 +232,7 @@ impl Starter for Session<'_> {
 
     fn can_follow(&self, request: &Parsed, earlier: &Pending) -> bool {
         match (request.work(), earlier.work(), self.door.group()) {
-            (Some(next), Some(earlier), Ok(group)) => earlier.can_lead(&group, next),
+            (Some(next), Some(earlier), Ok(group)) => earlier.can_be_followed_by(&group, next),
             _ => false,
         }
     }

@@ -7,7 +7,7 @@ use super::connection::{Connection, select};
 use super::reply::{Answer, Refusal, Reply};
 use super::step::Step;
 use crate::commands::{Draft, Drafts, Need, Transfer, Transferred};
-use crate::data::{Limits, Place};
+use crate::data::{GroupKey, Limits};
 use bytes::Bytes;
 use ringcache_common::command::Ttl;
 use ringcache_common::link::{EntryKind, GroupName};
@@ -29,8 +29,8 @@ pub enum AcrossKeys {
 /// Such a command with its arguments.
 pub enum Across {
     Transfer(AcrossKeys, Transfer),
-    SetIfAllAbsent(Vec<(Place, Step)>),
-    MoveMember { from: Place, to: Place, member: Bytes },
+    SetIfAllAbsent(Vec<(GroupKey, Step)>),
+    MoveMember { from: GroupKey, to: GroupKey, member: Bytes },
     Store(Combination),
 }
 
@@ -115,7 +115,7 @@ fn read_options_of_copy(
 
 impl Across {
     /// All its keys, each with what the command may need of it.
-    pub fn keys(&self) -> Vec<(&Place, Need)> {
+    pub fn keys(&self) -> Vec<(&GroupKey, Need)> {
         let set = Need::Value(EntryKind::Set);
         match self {
             Self::Transfer(_, Transfer { from, to, .. }) if from == to => {
@@ -156,7 +156,7 @@ impl Across {
     }
 }
 
-fn has_value(drafts: &mut Drafts, place: &Place) -> Result<bool, Refusal> {
+fn has_value(drafts: &mut Drafts, place: &GroupKey) -> Result<bool, Refusal> {
     Ok(drafts.with(place, Need::Description, |draft| draft.content().is_some())?)
 }
 

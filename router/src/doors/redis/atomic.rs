@@ -9,10 +9,10 @@ use super::several::OnKeys;
 use super::step::Step;
 use super::{Port, RedisDoor};
 use crate::commands::{Drafts, MAX_KEYS, Need, Request, too_many_keys};
-use crate::data::{Limits, Place};
+use crate::data::{GroupKey, Limits};
 use crate::group::Group;
 use ringcache_common::budget::Reservation;
-use ringcache_common::ids::Order;
+use ringcache_common::ids::Timestamp;
 use ringcache_common::link::GroupName;
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
@@ -22,11 +22,11 @@ use std::time::{Duration, Instant};
 const LONG_WORK: Duration = Duration::from_micros(500);
 
 /// The keys that a connection watches, each with the version that its entry had then.
-pub type Watched = BTreeMap<Place, Option<Order>>;
+pub type Watched = BTreeMap<GroupKey, Option<Timestamp>>;
 
 /// A command of a transaction that works on keys.
 pub enum Work {
-    Steps(OnKeys, Vec<(Place, Step)>),
+    Steps(OnKeys, Vec<(GroupKey, Step)>),
     Script(GroupName, Arc<Invocation>),
     Across(Across),
     Listing(GroupName, Listing),
@@ -34,7 +34,7 @@ pub enum Work {
 
 impl Work {
     /// The keys that it is known to use.
-    pub fn known_keys(&self) -> Vec<Place> {
+    pub fn known_keys(&self) -> Vec<GroupKey> {
         match self {
             Self::Steps(_, steps) => steps.iter().map(|(place, _)| place.clone()).collect(),
             Self::Script(group, script) => {
@@ -62,7 +62,7 @@ struct Applied {
     answers: Vec<Answer>,
     held: Reservation,
     /// The keys that a read has missed, and that no later command has given a value.
-    missed: BTreeSet<Place>,
+    missed: BTreeSet<GroupKey>,
 }
 
 /// Runs `works` for a client of `group`. Returns their answers, or `None` if a `watched` key has
@@ -94,9 +94,9 @@ pub async fn run(
     };
 
     // An update's own reads count no miss. Its nodes must have counted these before the client knows.
-    let peek = |(group, key): Place| {
+    let peek = |(group, key): GroupKey| {
         let group = commands.group_of(&group).ok().filter(|group| group.counts_misses())?;
-        Some(commands.start::<()>(&group, key, Request::Peek, None))
+        Some(commands.start::<()>(&group, key, Request::GetAnyKind, None))
     };
     for running in Vec::from_iter(applied.missed.into_iter().filter_map(peek)) {
         // It fails only as the key changes owners, which puts the key in doubt anyway.
@@ -148,9 +148,9 @@ impl Editor {
 
 fn apply_steps(
     keys: OnKeys,
-    steps: &[(Place, Step)],
+    steps: &[(GroupKey, Step)],
     drafts: &mut Drafts,
-    missed: &mut BTreeSet<Place>,
+    missed: &mut BTreeSet<GroupKey>,
     limits: &Limits,
 ) -> Answer {
     let mut answers = Vec::with_capacity(steps.len());

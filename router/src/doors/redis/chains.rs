@@ -6,13 +6,13 @@ use super::script::Invocation;
 use super::step::Step;
 use super::{Port, RedisDoor};
 use crate::commands::{Commands, Draft, Request, Update};
-use crate::data::{Limits, Place};
+use crate::data::{GroupKey, Limits};
 use crate::group::Group;
 use ahash::AHashMap;
 use futures_util::future::join_all;
 use ringcache_common::budget::Reservation;
 use ringcache_common::error::Error;
-use ringcache_common::ids::Order;
+use ringcache_common::ids::Timestamp;
 use ringcache_common::key::Key;
 use ringcache_common::program::metrics::Ending;
 use std::cell::RefCell;
@@ -41,7 +41,7 @@ struct Chain {
 pub struct Chains {
     chains: Vec<Chain>,
     /// The index of each key's chain.
-    places: AHashMap<Place, usize>,
+    places: AHashMap<GroupKey, usize>,
     edits: usize,
 }
 
@@ -84,8 +84,8 @@ impl Chains {
     pub async fn run_if_unchanged(
         mut self,
         door: &RedisDoor,
-        (group, key): Place,
-        version: Option<Order>,
+        (group, key): GroupKey,
+        version: Option<Timestamp>,
         held: &mut Reservation,
     ) -> Result<Option<Vec<Answer>>, Refusal> {
         let group = door.commands.group_of(&group)?;
@@ -184,9 +184,9 @@ impl Applied {
     /// not counted.
     async fn count_miss(&self, commands: &Commands, group: &Rc<Group>, key: Key) {
         if self.has_missed && group.counts_misses() {
-            let peek = commands.start::<()>(group, key, Request::Peek, None);
+            let read = commands.start::<()>(group, key, Request::GetAnyKind, None);
             // It fails only as the key changes owners, which puts the key in doubt anyway.
-            let _ = commands.finish(peek).await;
+            let _ = commands.finish(read).await;
         }
     }
 }

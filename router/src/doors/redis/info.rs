@@ -25,10 +25,10 @@ pub async fn info(door: &RedisDoor, connection: &Connection, args: Args) -> Answ
     let is_wanted =
         |title: &str| wants_all || is_named(title) || wants_default && title != "Commandstats";
     door.commands.after_flushes().await?;
-    let (shared, census) = (&door.context.shared, door.commands.census().await);
+    let (shared, poll) = (&door.context.shared, door.commands.poll_nodes().await);
     let (totals, keys, uptime) =
-        (census.totals(), census.keys_by_group(), door.port.opened.elapsed().as_secs());
-    let groups = census.groups();
+        (poll.totals(), poll.keys_by_group(), door.port.opened.elapsed().as_secs());
+    let groups = poll.groups();
     let keyspace = door.commands.databases().into_iter().filter_map(|group| {
         let (&count, stats) = (keys.get(&group.name)?, groups.get(&group.name)?);
         // Like the keys, these are counted once for all their copies.
@@ -103,7 +103,7 @@ pub async fn config(door: &RedisDoor, connection: &Connection, mut args: Args) -
         "GET" => args.expect("get", 1..MAX_NAMES)?,
         other => return Err(args.unknown_subcommand(other)),
     }
-    let (flags, totals) = (&door.context.shared.flags, door.commands.census().await.totals());
+    let (flags, totals) = (&door.context.shared.flags, door.commands.poll_nodes().await.totals());
     let highest = door.commands.databases().iter().filter_map(|group| group.database).max();
     let settings = [
         ("appendonly", "no".into()),

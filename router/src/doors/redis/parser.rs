@@ -16,8 +16,8 @@ const LONG_WORD: u64 = 1 << 20;
 /// A greater length is taken for broken framing, and not skipped.
 const MAX_SKIPPED: u64 = 512 << 20;
 /// The limits for a client that has yet to sign in.
-const STRANGERS_WORDS: u64 = 10;
-const STRANGERS_LENGTH: u64 = 16 * 1024;
+const MAX_WORDS_BEFORE_LOGIN: u64 = 10;
+const MAX_LENGTH_BEFORE_LOGIN: u64 = 16 * 1024;
 /// A mark, a signed 64-bit number and a line end.
 const MAX_HEADER: usize = 24;
 /// Roughly what a word takes in memory besides its bytes, until its command has run.
@@ -115,7 +115,7 @@ impl Parser {
     fn read_count(&mut self, input: &mut Input, is_signed_in: bool) -> Result<(), Stop> {
         let count = read_header(input)?.filter(|&count| count <= i32::MAX.into());
         self.missing = count.ok_or(Stop::Broken("invalid multibulk length"))?.max(0) as u64;
-        if self.missing > STRANGERS_WORDS && !is_signed_in {
+        if self.missing > MAX_WORDS_BEFORE_LOGIN && !is_signed_in {
             return Err(Stop::Broken("unauthenticated multibulk length: sign in with AUTH first"));
         } else if self.missing > MAX_WORDS {
             let cause = format!("too many arguments: the limit is {MAX_WORDS}");
@@ -161,7 +161,7 @@ impl Parser {
             return Err(Stop::Broken("expected '$'"));
         }
         match read_header(input)?.and_then(|length| u64::try_from(length).ok()) {
-            Some(length) if length > STRANGERS_LENGTH && !is_signed_in => {
+            Some(length) if length > MAX_LENGTH_BEFORE_LOGIN && !is_signed_in => {
                 Err(Stop::Broken("unauthenticated bulk length: sign in with AUTH first"))
             }
             Some(length) if length <= MAX_SKIPPED.max(self.max_value) => Ok(length),

@@ -50,7 +50,7 @@ impl OnKey {
             |write| (Request::Write(write, Condition::Always), Form::Write(SetReply::OneOrZero));
         let (request, form) = match step {
             Step::Read(Read::Value) => (Request::Get, Form::Nothing),
-            Step::Read(read) if read.needs_value() => (Request::Peek, Form::Read(read)),
+            Step::Read(read) if read.needs_value() => (Request::GetAnyKind, Form::Read(read)),
             Step::Read(read) => (Request::Describe, Form::Read(read)),
             Step::Set(Set { value, ttl: Some(ttl), only_if, reply })
                 if reply != SetReply::OldValue =>

@@ -157,8 +157,9 @@ impl<'a> Session<'a> {
             }
             Kind::Script(eval) => {
                 let script = self.door.port.scripts.invocation(eval, args)?;
-                let has_holds = || self.door.commands.check_holds().is_ok();
-                let key = script.sole_key().filter(|_| !script.has_strayed() || !has_holds());
+                let has_lock_support = || self.door.commands.check_lock_support().is_ok();
+                let key =
+                    script.sole_key().filter(|_| !script.has_strayed() || !has_lock_support());
                 let step = key.map(|key| OnKey::script(key.clone(), script.clone(), self.door));
                 return Ok(Request::Script(script, step, held));
             }
@@ -267,7 +268,7 @@ impl<'a> Session<'a> {
             }
         }
         if keys.len() > 1 {
-            commands.check_holds()?;
+            commands.check_lock_support()?;
         }
         Ok(Watching { keys, held })
     }
@@ -352,7 +353,9 @@ impl Starter for Session<'_> {
 
     fn can_follow(&self, request: &Request, earlier: &Pending) -> bool {
         match (request.steps(), earlier.only_step(), self.connection.group(self.door)) {
-            ([next], Some(earlier), Ok(group)) => earlier.running.can_lead(&group, &next.request),
+            ([next], Some(earlier), Ok(group)) => {
+                earlier.running.can_be_followed_by(&group, &next.request)
+            }
             _ => false,
         }
     }

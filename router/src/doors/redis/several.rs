@@ -5,7 +5,7 @@ use super::collections::{Algebra, sets};
 use super::options;
 use super::reply::{Answer, Refusal, Reply};
 use super::step::{Read, SetIf, SetReply, Step};
-use crate::data::{Limits, Place};
+use crate::data::{GroupKey, Limits};
 use ringcache_common::command::Ttl;
 use ringcache_common::key::Key;
 use ringcache_common::link::GroupName;
@@ -65,7 +65,7 @@ impl OnKeys {
         group: &GroupName,
         args: &mut Args,
         limits: &Limits,
-    ) -> Result<Vec<(Place, Step)>, Refusal> {
+    ) -> Result<Vec<(GroupKey, Step)>, Refusal> {
         let steps = self.steps(args, limits)?.into_iter();
         Ok(steps.map(|(key, step)| ((group.clone(), key), step)).collect())
     }

@@ -5,7 +5,7 @@ use super::collections::{Form, Sum};
 use super::float;
 use super::reply::{Answer, Refusal, Reply};
 use crate::commands::{Draft, Drafts, Need, OnMembers};
-use crate::data::{Limits, Place};
+use crate::data::{GroupKey, Limits};
 use crate::doors::words::unix_time;
 use bytes::Bytes;
 use ringcache_common::command::Ttl;
@@ -182,7 +182,7 @@ impl Step {
     }
 
     /// Does it to the draft of `place`.
-    pub fn apply_among(&self, drafts: &mut Drafts, place: &Place, limits: &Limits) -> Answer {
+    pub fn apply_among(&self, drafts: &mut Drafts, place: &GroupKey, limits: &Limits) -> Answer {
         drafts.with(place, self.need(), |draft| self.apply(draft, limits))?
     }
 

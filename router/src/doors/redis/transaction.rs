@@ -85,17 +85,17 @@ impl<'a> Plan<'a> {
         watched: Watched,
         held: &mut Reservation,
     ) -> Result<Option<Vec<Reply>>, Refusal> {
-        let knows_holds = self.door.commands.check_holds();
-        if self.can_go_key_by_key(&watched, knows_holds.is_ok()) {
+        let supports_locks = self.door.commands.check_lock_support();
+        if self.can_go_key_by_key(&watched, supports_locks.is_ok()) {
             return self.run_key_by_key(watched, held).await;
         }
-        knows_holds?;
+        supports_locks?;
         self.run_at_once(watched, held).await
     }
 
     /// Whether an update for each key gives all that the commands are promised. Without holds, what
     /// version 0.3 has served goes that way too, since there is no other.
-    fn can_go_key_by_key(&self, watched: &Watched, has_holds: bool) -> bool {
+    fn can_go_key_by_key(&self, watched: &Watched, has_lock_support: bool) -> bool {
         // The keys of the commands before the last one on a whole database, or of renames.
         let (mut closed, mut open) = (AHashSet::new(), AHashSet::new());
         for command in &self.commands {
@@ -112,10 +112,12 @@ impl<'a> Plan<'a> {
             let fits = match work {
                 Work::Steps(..) => true,
                 Work::Script(_, script) => {
-                    script.stays_on_one_key() || !has_holds && keys.len() <= 1
+                    script.stays_on_one_key() || !has_lock_support && keys.len() <= 1
                 }
                 Work::Across(Across::Transfer(..)) => {
-                    !has_holds && watched.is_empty() && !keys.iter().any(|key| open.contains(key))
+                    !has_lock_support
+                        && watched.is_empty()
+                        && !keys.iter().any(|key| open.contains(key))
                 }
                 Work::Across(_) | Work::Listing(..) => false,
             };
@@ -263,7 +265,7 @@ async fn answer_from_chains(
         Command::OnKeys(Work::Script(_, script)) if !script.keys.is_empty() => match answers.next()
         {
             Some(Err(refusal)) if refusal == Invocation::strays() => {
-                door.commands.check_holds()?;
+                door.commands.check_lock_support()?;
                 Err(Refusal::unsupported(
                     "only this script has not run, since it was not expected to use an undeclared key: send it again",
                 ))
@@ -274,7 +276,7 @@ async fn answer_from_chains(
             run_script(door, &group, script, held).await
         }
         Command::OnKeys(Work::Across(Across::Transfer(kind, transfer))) => {
-            kind.answer(door.commands.transfer_without_holds(&transfer).await?)
+            kind.answer(door.commands.transfer_without_locks(&transfer).await?)
         }
         Command::OnKeys(Work::Across(_) | Work::Listing(..)) => Err(Refusal::syntax()),
     }

@@ -131,7 +131,7 @@ fn a_scan_lists_every_key_across_a_join_and_a_crash_and_on_any_connection() {
 }
 
 #[test]
-fn a_scan_lists_a_copy_whose_first_owner_loses_the_key_meanwhile() {
+fn a_scan_lists_a_copy_whose_primary_loses_the_key_meanwhile() {
     let cluster = cluster("--copies 2");
     cluster.client().fill(0..600, |_| "v".into());
     let (mut redis, mut loser) = (cluster.router.redis(), cluster.nodes[2].client());

@@ -53,7 +53,7 @@ fn losses(router: &Program, cause: &str) -> f64 {
     metrics.text().lines().filter(is_wanted).map(count).sum()
 }
 
-/// The position of the first owner of `key`, among nodes called `a`, `b` and so on.
+/// The position of the primary of `key`, among nodes called `a`, `b` and so on.
 fn owner_of(router: &Program, key: &str) -> usize {
     usize::from(router.client().owners(key)[0].as_bytes()[0] - b'a')
 }

@@ -5,7 +5,7 @@
 
 use crate::commands::update::remote::SteadyTime;
 use crate::commands::{Draft, Pattern};
-use crate::data::Place;
+use crate::data::GroupKey;
 use crate::group::Group;
 use ahash::AHashMap;
 use bytes::Bytes;
@@ -64,7 +64,7 @@ impl Extent {
 
 /// One key's part in a run.
 pub(super) struct Slot {
-    pub place: Place,
+    pub group_key: GroupKey,
     pub draft: Draft,
     /// The kind of its value, if that has stayed on the node.
     stayed_on_node: Option<EntryKind>,
@@ -98,7 +98,7 @@ pub(super) struct Constants {
 pub struct Drafts {
     pub(super) slots: Vec<Slot>,
     /// Where each key is in `slots`.
-    positions: AHashMap<Place, usize>,
+    positions: AHashMap<GroupKey, usize>,
     pub(super) constants: Constants,
     /// The lists that the run has lacked.
     pub(super) lacking_lists: Vec<ListQuery>,
@@ -124,21 +124,21 @@ impl Drafts {
     }
 
     /// Adds the draft of a held key.
-    pub(super) fn add(&mut self, place: Place, mut draft: Draft, has_stayed_on_node: bool) {
+    pub(super) fn add(&mut self, group_key: GroupKey, mut draft: Draft, has_stayed_on_node: bool) {
         draft.seed = Some(self.constants.seed);
         let kind = draft.content().map(|(_, flags)| flags.kind);
-        let at = self.add_slot(place, draft);
+        let at = self.add_slot(group_key, draft);
         let slot = &mut self.slots[at];
         (slot.is_known, slot.stayed_on_node) = (true, kind.filter(|_| has_stayed_on_node));
     }
 
     /// Returns its position.
-    fn add_slot(&mut self, place: Place, draft: Draft) -> usize {
+    fn add_slot(&mut self, group_key: GroupKey, draft: Draft) -> usize {
         let at = self.slots.len();
         self.size += draft.size();
-        self.positions.insert(place.clone(), at);
+        self.positions.insert(group_key.clone(), at);
         self.slots.push(Slot {
-            place,
+            group_key,
             draft,
             stayed_on_node: None,
             is_known: false,
@@ -148,14 +148,14 @@ impl Drafts {
         at
     }
 
-    /// Runs `edit` on the draft of `place`. It fails only past [`MAX_KEYS`].
+    /// Runs `edit` on the draft of `group_key`. It fails only past [`MAX_KEYS`].
     pub fn with<T>(
         &mut self,
-        place: &Place,
+        group_key: &GroupKey,
         need: Need,
         edit: impl FnOnce(&mut Draft) -> T,
     ) -> Result<T, Error> {
-        let at = self.use_key(place, need)?;
+        let at = self.use_key(group_key, need)?;
         Ok(self.edit_at(at, edit))
     }
 
@@ -173,14 +173,14 @@ impl Drafts {
         result
     }
 
-    /// Says that the edit may come to use `place`, which is then held together with the other keys.
-    pub fn announce(&mut self, place: &Place, need: Need) -> Result<(), Error> {
-        self.use_key(place, need).map(drop)
+    /// Says that the edit may come to use `group_key`, which is then held together with the other keys.
+    pub fn announce(&mut self, group_key: &GroupKey, need: Need) -> Result<(), Error> {
+        self.use_key(group_key, need).map(drop)
     }
 
-    /// Notes what the run needs of `place`, and returns the position of its slot.
-    fn use_key(&mut self, place: &Place, need: Need) -> Result<usize, Error> {
-        let at = self.positions.get(place).copied();
+    /// Notes what the run needs of `group_key`, and returns the position of its slot.
+    fn use_key(&mut self, group_key: &GroupKey, need: Need) -> Result<usize, Error> {
+        let at = self.positions.get(group_key).copied();
         let is_new = at.is_none_or(|at| self.slots[at].needed.is_none());
         if is_new && self.used == MAX_KEYS {
             self.is_over_limit = true;
@@ -189,7 +189,7 @@ impl Drafts {
         self.used += usize::from(is_new);
         let at = at.unwrap_or_else(|| {
             let draft = self.made_up_draft(need);
-            self.add_slot(place.clone(), draft)
+            self.add_slot(group_key.clone(), draft)
         });
         let slot = &mut self.slots[at];
         let extent = match need {
@@ -237,8 +237,8 @@ impl Drafts {
             return Ok(Vec::new());
         };
         let is_not_drafted = |key: &&Bytes| {
-            let place = Key::new((*key).clone()).map(|key| (group.clone(), key));
-            let at = place.ok().and_then(|place| self.positions.get(&place));
+            let group_key = Key::new((*key).clone()).map(|key| (group.clone(), key));
+            let at = group_key.ok().and_then(|group_key| self.positions.get(&group_key));
             at.is_none_or(|&at| self.slots[at].needed.is_none())
         };
         let (mut keys, mut steps) =
@@ -324,20 +324,20 @@ impl Drafts {
     }
 
     /// The slots that the run has used.
-    pub(super) fn used(&self) -> impl Iterator<Item = (&Place, &Draft, Extent)> {
-        self.slots.iter().filter_map(|slot| Some((&slot.place, &slot.draft, slot.needed?)))
+    pub(super) fn used(&self) -> impl Iterator<Item = (&GroupKey, &Draft, Extent)> {
+        self.slots.iter().filter_map(|slot| Some((&slot.group_key, &slot.draft, slot.needed?)))
     }
 }
 
 #[cfg(test)]
 mod tests {
     use super::*;
-    use ringcache_common::ids::{Order, Tag};
+    use ringcache_common::ids::{Tag, Timestamp};
     use ringcache_common::link::Flags;
 
     const STRING: Need = Need::Value(EntryKind::String);
 
-    fn place(number: usize) -> Place {
+    fn group_key(number: usize) -> GroupKey {
         (GroupName::default(), Key::new(number.to_string()).unwrap())
     }
 
@@ -346,24 +346,24 @@ mod tests {
         let entry = Entry {
             value: "old".into(),
             tag: Tag(1),
-            version: Order(1),
+            version: Timestamp(1),
             ttl: None,
             flags: Flags::NONE,
         };
         let mut drafts = Drafts::default();
-        drafts.add(place(0), Draft::new(Some(entry), &NO_GROUP), has_stayed_on_node);
+        drafts.add(group_key(0), Draft::new(Some(entry), &NO_GROUP), has_stayed_on_node);
         drafts
     }
 
     fn read(drafts: &mut Drafts, number: usize) -> Option<Bytes> {
-        drafts.with(&place(number), STRING, |draft| draft.value().cloned()).unwrap()
+        drafts.with(&group_key(number), STRING, |draft| draft.value().cloned()).unwrap()
     }
 
     #[test]
     fn a_run_is_incomplete_once_it_has_needed_a_key_or_a_value_that_is_not_here() {
         let is_incomplete = |has_stayed_on_node, number, need| {
             let mut drafts = drafts(has_stayed_on_node);
-            drafts.announce(&place(number), need).unwrap();
+            drafts.announce(&group_key(number), need).unwrap();
             drafts.is_incomplete()
         };
         assert!(
@@ -384,7 +384,7 @@ mod tests {
         let mut drafts = drafts(false);
         for value in ["kept", "abandoned"] {
             drafts.set_savepoint();
-            drafts.with(&place(0), STRING, |draft| draft.modify(value.into())).unwrap();
+            drafts.with(&group_key(0), STRING, |draft| draft.modify(value.into())).unwrap();
         }
         drafts.abandon_edit();
         assert_eq!((read(&mut drafts, 0), drafts.size()), (Some("kept".into()), 4));
@@ -393,9 +393,9 @@ mod tests {
     #[test]
     fn past_the_limit_only_the_keys_that_the_run_has_used_can_be_used() {
         let mut drafts = drafts(false);
-        let used = (1..).take_while(|&number| drafts.announce(&place(number), STRING).is_ok());
+        let used = (1..).take_while(|&number| drafts.announce(&group_key(number), STRING).is_ok());
         assert_eq!(used.count(), MAX_KEYS);
-        assert!(drafts.is_over_limit && drafts.announce(&place(1), STRING).is_ok());
-        assert_eq!(drafts.announce(&place(0), STRING), Err(too_many_keys()));
+        assert!(drafts.is_over_limit && drafts.announce(&group_key(1), STRING).is_ok());
+        assert_eq!(drafts.announce(&group_key(0), STRING), Err(too_many_keys()));
     }
 }

@@ -13,22 +13,22 @@
 //! | `drafts` | the entries while they are edited, and what a run has lacked |
 //! | `entries` | holds the keys, and fetches what a run has lacked |
 //! | `commit` | writes the drafts |
-//! | `writer` | runs the waiting edits until a run counts |
+//! | `runner` | runs the waiting edits until a run counts |
 
 mod commit;
 mod drafts;
 mod entries;
-mod writer;
+mod runner;
 
 pub use drafts::{Drafts, MAX_KEYS, Need, too_many_keys};
 
 use super::Update;
 use super::queue::Waiting;
 use crate::commands::Commands;
-use crate::data::Place;
+use crate::data::GroupKey;
 use crate::group::Group;
 use ringcache_common::error::Error;
-use writer::Writer;
+use runner::UpdateRunner;
 
 impl Commands {
     /// Runs `edit` for a client of `group`. The terms of [`Update::new`] apply.
@@ -38,7 +38,7 @@ impl Commands {
     pub async fn update_several<T: Send + 'static>(
         &self,
         group: &Group,
-        first: Option<Place>,
+        first: Option<GroupKey>,
         edit: impl AsyncFnMut(&mut Drafts) -> T + Send + 'static,
     ) -> Result<T, Error> {
         let gates = match &first {
@@ -50,20 +50,20 @@ impl Commands {
             None => self.cache.gates.ahead_of_group(group),
         };
         gates.wait().await?;
-        let (Update { edit, traits, result }, commands) = (Update::new(edit), self.clone());
+        let (Update { edit, hints, result }, commands) = (Update::new(edit), self.clone());
         // In a task, so that a client that hangs up leaves no key held.
         match first {
             Some(first) => {
-                let turn = self.cache.updates_of_several.join(first, edit, traits);
+                let turn = self.cache.updates_of_several.join(first, edit, hints);
                 tokio::task::spawn_local(async move {
                     if let Ok(turn) = turn.await {
-                        Box::pin(Writer::new(commands).run_turn(turn)).await;
+                        Box::pin(UpdateRunner::new(commands).run_turn(turn)).await;
                     }
                 })
             }
             None => {
-                let alone = Waiting::alone(edit, traits);
-                tokio::task::spawn_local(Box::pin(Writer::new(commands).run_alone(alone)))
+                let alone = Waiting::alone(edit, hints);
+                tokio::task::spawn_local(Box::pin(UpdateRunner::new(commands).run_alone(alone)))
             }
         };
         Ok(result.await.unwrap_or(Err(Error::InDoubt))?.result)
@@ -75,7 +75,7 @@ impl Commands {
     }
 
     /// Refuses, with what to upgrade, if a node or a router cannot take part in such updates.
-    pub fn check_holds(&self) -> Result<(), Error> {
-        self.loader.client.check_holds()
+    pub fn check_lock_support(&self) -> Result<(), Error> {
+        self.loader.client.check_lock_support()
     }
 }

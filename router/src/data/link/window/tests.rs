@@ -8,26 +8,26 @@ const DELETE: Action = Action::Delete { condition: Condition::Always };
 
 fn push(window: &mut Window, key: u8, action: Action, earlier: Option<&Pending>) -> Pending {
     let op = Op::new(GroupName::default(), Key::new(vec![key]).unwrap(), action);
-    let (waiter, pending) = Waiter::new(op, key.into(), Epoch(1));
+    let (queued_op, pending) = QueuedOp::new(op, key.into(), Epoch(1));
     match earlier {
-        Some(earlier) => window.push_behind(earlier, waiter),
-        None => window.push(waiter),
+        Some(earlier) => window.push_behind(earlier, queued_op),
+        None => window.push(queued_op),
     }
     pending
 }
 
 /// Sends up to `most` ops in one of two slots. Returns the slot and their keys.
 fn send(window: &mut Window, most: usize) -> Option<(usize, String)> {
-    let slot = window.begin_boarding(2)?;
-    window.take_off(most)?;
+    let slot = window.reserve_slot(2)?;
+    window.start_batch(most)?;
     Some((slot, window.ops(slot).map(|op| char::from(op.key.as_bytes()[0])).collect()))
 }
 
-fn land(window: &mut Window, slot: usize, outcomes: &[Outcome]) {
-    window.land(slot, outcomes.into(), |_, _| Ok(()));
+fn complete_batch(window: &mut Window, slot: usize, outcomes: &[Outcome]) {
+    window.complete_batch(slot, outcomes.into(), |_, _| Ok(()));
 }
 
-fn fate(pending: Pending) -> &'static str {
+fn status(pending: Pending) -> &'static str {
     let has_failed = pending.failed_at().is_some();
     match pending.delivery().now_or_never() {
         None => "open",
@@ -53,8 +53,8 @@ fn batches_take_the_lowest_free_slot_until_there_is_none() {
     let _ops = [b'a', b'b', b'c'].map(|key| push(window, key, DELETE, None));
     let sent = [(); 3].map(|()| send(window, 1));
     assert_eq!(sent, [Some((0, "a".into())), Some((1, "b".into())), None]);
-    land(window, 0, &[Outcome::Done]);
-    assert_eq!((send(window, 1), window.flights()), (Some((0, "c".into())), 2));
+    complete_batch(window, 0, &[Outcome::Done]);
+    assert_eq!((send(window, 1), window.batches_in_flight()), (Some((0, "c".into())), 2));
 }
 
 #[test]
@@ -64,8 +64,8 @@ fn equal_reads_become_one_unless_a_write_must_come_between() {
     let write = push(window, b'a', DELETE, Some(&second));
     let last = push(window, b'a', Action::GET, Some(&write));
     assert_eq!(send(window, 9), Some((0, "aaa".into())));
-    land(window, 0, &[Outcome::Miss, Outcome::Done, Outcome::Miss]);
-    assert_eq!([first, second, write, last].map(fate), ["answered"; 4]);
+    complete_batch(window, 0, &[Outcome::Miss, Outcome::Done, Outcome::Miss]);
+    assert_eq!([first, second, write, last].map(status), ["answered"; 4]);
 }
 
 #[test]
@@ -74,7 +74,7 @@ fn the_rest_of_a_unit_waits_for_its_first_part_while_other_ops_go_on() {
     let _ops = unit(window);
     assert_eq!([send(window, 2), send(window, 9)], [Some((0, "ab".into())), Some((1, "c".into()))]);
     // The reply had room for only one outcome.
-    land(window, 0, &[Outcome::Miss]);
+    complete_batch(window, 0, &[Outcome::Miss]);
     assert_eq!(send(window, 9), Some((0, "ba".into())));
 }
 
@@ -83,7 +83,7 @@ fn no_op_runs_behind_one_that_has_not_ended_well() {
     type Mishap = fn(&mut Window);
     let cases: [(Mishap, [&str; 4]); 3] = [
         (
-            |window| land(window, 0, &[Outcome::NeedsRoom { size: 1 }]),
+            |window| complete_batch(window, 0, &[Outcome::NeedsRoom { size: 1 }]),
             ["answered", "postponed", "postponed", "open"],
         ),
         (|window| window.refuse(0, &Error::InDoubt), ["refused", "refused", "postponed", "open"]),
@@ -95,7 +95,7 @@ fn no_op_runs_behind_one_that_has_not_ended_well() {
         send(window, 2);
         window.set_may_have_run(0, true);
         mishap(window);
-        assert_eq!(ops.map(fate), fates);
+        assert_eq!(ops.map(status), fates);
     }
 }
 
@@ -103,7 +103,7 @@ fn no_op_runs_behind_one_that_has_not_ended_well() {
 fn an_op_cannot_follow_one_that_has_left_or_is_of_another_key() {
     let window = &mut Window::default();
     let first = push(window, b'a', DELETE, None);
-    assert_eq!(fate(push(window, b'b', DELETE, Some(&first))), "postponed");
+    assert_eq!(status(push(window, b'b', DELETE, Some(&first))), "postponed");
     send(window, 1);
-    assert_eq!(fate(push(window, b'a', DELETE, Some(&first))), "postponed");
+    assert_eq!(status(push(window, b'a', DELETE, Some(&first))), "postponed");
 }

@@ -4,7 +4,7 @@ use super::algebra::Algebra;
 use super::list::{Layout, MemberList};
 use super::{look_up, scores};
 use crate::commands::{Draft, Drafts, Members, Need, OnMembers};
-use crate::data::{Limits, Place};
+use crate::data::{GroupKey, Limits};
 use crate::doors::redis::args::Args;
 use crate::doors::redis::reply::{Answer, Refusal, Reply};
 use ahash::AHashMap;
@@ -19,8 +19,8 @@ const SCORED_MEMBER_BYTES: u64 = 64;
 pub struct Combination {
     kind: EntryKind,
     algebra: Algebra,
-    destination: Place,
-    sources: Vec<Place>,
+    destination: GroupKey,
+    sources: Vec<GroupKey>,
     /// Redis looks at the options only once it has found the sources to be of the right kinds.
     scoring: Result<Scoring, Refusal>,
 }
@@ -51,7 +51,7 @@ struct Source {
 /// Runs `step` on the collection at `place`, which must be of `kind`.
 fn run(
     drafts: &mut Drafts,
-    place: &Place,
+    place: &GroupKey,
     kind: EntryKind,
     step: Step,
     limits: &Limits,
@@ -63,15 +63,15 @@ fn run(
     }
 }
 
-fn kind_at(drafts: &mut Drafts, place: &Place) -> Result<Option<EntryKind>, Refusal> {
+fn kind_at(drafts: &mut Drafts, place: &GroupKey) -> Result<Option<EntryKind>, Refusal> {
     Ok(drafts
         .with(place, Need::Description, |draft| draft.content().map(|(_, flags)| flags.kind))?)
 }
 
 /// `SMOVE`.
 pub fn move_member(
-    from: &Place,
-    to: &Place,
+    from: &GroupKey,
+    to: &GroupKey,
     member: &[u8],
     drafts: &mut Drafts,
     limits: &Limits,
@@ -126,7 +126,7 @@ impl Combination {
     }
 
     /// All its keys, each with what the command needs of it.
-    pub fn keys(&self) -> Vec<(&Place, Need)> {
+    pub fn keys(&self) -> Vec<(&GroupKey, Need)> {
         let sources = self.sources.iter().map(|source| (source, Need::Value(self.kind)));
         sources.chain([(&self.destination, Need::Description)]).collect()
     }

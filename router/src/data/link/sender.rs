@@ -1,11 +1,11 @@
 //! The task behind one slot of a link: packs a batch, and sends it until it is answered.
 
-use super::held::send_again;
-use super::state::State;
-use super::values::{Arrival, room_to_offer};
-use super::window::Manifest;
+use super::locked::send_again;
+use super::state::LinkState;
+use super::values::{ReplyBuffer, room_to_offer};
+use super::window::BatchSummary;
 use crate::net::{CallError, Payload};
-use crate::patience::{Watchdog, time_to_send};
+use crate::timeouts::{Watchdog, time_to_send};
 use bytes::Bytes;
 use ringcache_common::error::Error;
 use ringcache_common::link::{
@@ -37,28 +37,28 @@ enum Sent {
 }
 
 /// To the node, each slot is a link of its own, whose last batch it remembers.
-pub struct Courier {
-    link: Rc<State>,
+pub struct BatchSender {
+    link: Rc<LinkState>,
     slot: usize,
     head: BatchHead,
 }
 
-impl Courier {
+impl BatchSender {
     /// Has a free slot take the ops that wait on `link`, if there is one.
     #[inline]
-    pub fn call(link: &Rc<State>) {
-        let Some(slot) = link.window.borrow_mut().begin_boarding(link.width()) else { return };
-        let mut couriers = link.couriers.borrow_mut();
-        if slot == couriers.len() {
-            let bell = Rc::new(Notify::new());
-            let task = tokio::task::spawn_local(Self::new(link.clone(), slot).run(bell.clone()));
-            couriers.push((bell, task.abort_handle()));
+    pub fn call(link: &Rc<LinkState>) {
+        let Some(slot) = link.window.borrow_mut().reserve_slot(link.width()) else { return };
+        let mut senders = link.senders.borrow_mut();
+        if slot == senders.len() {
+            let wakeup = Rc::new(Notify::new());
+            let task = tokio::task::spawn_local(Self::new(link.clone(), slot).run(wakeup.clone()));
+            senders.push((wakeup, task.abort_handle()));
         }
-        couriers[slot].0.notify_one();
+        senders[slot].0.notify_one();
     }
 
-    fn new(link: Rc<State>, slot: usize) -> Self {
-        let cluster = &link.thread.cluster;
+    fn new(link: Rc<LinkState>, slot: usize) -> Self {
+        let cluster = &link.context.cluster;
         let head = BatchHead {
             boot: link.target.boot,
             router: cluster.settings.id,
@@ -70,20 +70,20 @@ impl Courier {
         Self { link, slot, head }
     }
 
-    async fn run(mut self, bell: Rc<Notify>) {
+    async fn run(mut self, wakeup: Rc<Notify>) {
         let link = self.link.clone();
-        let mut watchdog = Watchdog::new(2 * link.thread.cluster.settings.timeout);
+        let mut watchdog = Watchdog::new(2 * link.context.cluster.settings.timeout);
         loop {
-            bell.notified().await;
+            wakeup.notified().await;
             let queued = link.window.borrow().waiting();
-            link.thread.gather(queued).await;
+            link.context.gather(queued).await;
             let most = link.ops_for_one_batch();
-            let Some(manifest) = link.window.borrow_mut().take_off(most) else { continue };
+            let Some(summary) = link.window.borrow_mut().start_batch(most) else { continue };
             Self::call(&link);
             // The bytes of one batch are a part of what any link costs.
-            let _held = (self.slot > 0 && manifest.weight <= BATCH_BYTES)
-                .then(|| link.thread.budget.charge(manifest.weight as u64));
-            let batch = self.pack(&manifest);
+            let _held = (self.slot > 0 && summary.weight <= BATCH_BYTES)
+                .then(|| link.context.budget.charge(summary.weight as u64));
+            let batch = self.pack(&summary);
             match self.deliver(batch, &mut watchdog).await {
                 Sent::Answered { reply, buffer } => self.unpack(reply, &buffer),
                 Sent::Refused(error) => link.window.borrow_mut().refuse(self.slot, &error),
@@ -96,28 +96,28 @@ impl Courier {
         }
     }
 
-    fn pack(&mut self, manifest: &Manifest) -> Packed {
-        let (thread, window) = (&self.link.thread, self.link.window.borrow());
+    fn pack(&mut self, summary: &BatchSummary) -> Packed {
+        let (context, window) = (&self.link.context, self.link.window.borrow());
         self.head = BatchHead {
-            epoch: manifest.epoch,
+            epoch: summary.epoch,
             number: self.head.number + 1,
-            clock: thread.cluster.latest_order(),
-            room: room_to_offer(&thread.budget),
-            is_ordered: manifest.is_ordered,
+            clock: context.cluster.latest_timestamp(),
+            room: room_to_offer(&context.budget),
+            is_ordered: summary.is_ordered,
             ..self.head
         };
         let mut ops = window.ops(self.slot).peekable();
         if ops.peek().is_some_and(|op| !matches!(op.action, Action::PutCopy(_))) {
-            thread
+            context
                 .cluster
                 .client_work
-                .fetch_add(work_of(manifest.waiters, manifest.weight), Relaxed);
+                .fetch_add(work_of(summary.queued_ops, summary.weight), Relaxed);
         }
-        thread.note_batch(manifest.waiters);
-        thread.cluster.counters.batch_ops.observe(manifest.sent as f64);
+        context.note_batch(summary.queued_ops);
+        context.cluster.counters.batch_ops.observe(summary.sent as f64);
 
         // An op that is over a batch's size travels alone, and its value is not copied.
-        if let Some(only) = ops.next_if(|_| manifest.weight > BATCH_BYTES) {
+        if let Some(only) = ops.next_if(|_| summary.weight > BATCH_BYTES) {
             let (head, tail) = BatchWriter::new(&self.head, 0).finish_with(only);
             return Packed {
                 payload: Payload { head: head.into(), tail },
@@ -125,12 +125,12 @@ impl Courier {
             };
         }
         let (mut batch, mut largest_value) =
-            (BatchWriter::new(&self.head, manifest.weight), BATCH_BYTES);
+            (BatchWriter::new(&self.head, summary.weight), BATCH_BYTES);
         for op in ops {
             batch.push(op);
             largest_value = largest_value.max(op.action.room().unwrap_or(0) as usize);
         }
-        if manifest.sent < manifest.waiters {
+        if summary.sent < summary.queued_ops {
             window.shared_reads(self.slot).for_each(|position| batch.share_read(position));
         }
         Packed { payload: batch.finish().into(), reply_limit: largest_value + 2 * BATCH_BYTES }
@@ -138,7 +138,7 @@ impl Courier {
 
     /// Sends a batch until it is answered. Each try has the same number, so it runs at most once.
     async fn deliver(&self, batch: Packed, watchdog: &mut Watchdog) -> Sent {
-        let State { window, connection, progress, target, is_open, .. } = &*self.link;
+        let LinkState { window, connection, progress, target, is_open, .. } = &*self.link;
         let note_progress = || {
             progress.note();
             target.peer.heard.note();
@@ -173,8 +173,8 @@ impl Courier {
         let allowed =
             if matches!(error, CallError::Overloaded(_)) { TRIES_UNDER_LOAD } else { TRIES };
         match tries % allowed {
-            0 => self.link.target.peer.complain(format!("its batches fail: {error}")),
-            _ => self.link.target.peer.poke(),
+            0 => self.link.target.peer.report_failure(format!("its batches fail: {error}")),
+            _ => self.link.target.peer.request_probe(),
         }
         // The second try is at once: most often an idle connection had been reset.
         if tries > 1 {
@@ -191,23 +191,25 @@ impl Courier {
     }
 
     fn unpack(&self, Reply { clock, outcomes, has_run_before }: Reply, buffer: &[u8]) {
-        let (thread, mut window) = (&self.link.thread, self.link.window.borrow_mut());
-        thread.cluster.observe(clock);
-        thread.note_activity();
+        let (context, mut window) = (&self.link.context, self.link.window.borrow_mut());
+        context.cluster.observe(clock);
+        context.note_activity();
         if outcomes.is_empty() {
             if has_run_before {
                 window.set_may_have_run(self.slot, true);
             }
             // The node is at another epoch, or is another process. A probe will say which.
-            self.link.target.peer.poke();
+            self.link.target.peer.request_probe();
             return window.fail(self.slot);
         }
         self.link.note_reply(buffer.len(), outcomes.len());
-        let arrival = Arrival { buffer, budget: &thread.budget, is_ordered: self.head.is_ordered };
-        let held = window
-            .land(self.slot, outcomes, |outcome, action| Ok(arrival.detach(outcome, action)?));
-        if !held.is_empty() {
-            send_again(&self.link, held);
+        let reply_buffer =
+            ReplyBuffer { buffer, budget: &context.budget, is_ordered: self.head.is_ordered };
+        let locked = window.complete_batch(self.slot, outcomes, |outcome, action| {
+            Ok(reply_buffer.detach(outcome, action)?)
+        });
+        if !locked.is_empty() {
+            send_again(&self.link, locked);
         }
     }
 }

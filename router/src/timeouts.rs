@@ -62,7 +62,7 @@ impl Watchdog {
 }
 
 /// Runs `work` until it ends, or until `progress` has stood still for `limit`.
-pub async fn patiently<T>(
+pub async fn until_stalled<T>(
     limit: Duration,
     progress: &Progress,
     work: impl Future<Output = T>,

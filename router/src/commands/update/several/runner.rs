@@ -5,7 +5,7 @@ use super::drafts::{Drafts, too_many_keys};
 use super::entries::Entries;
 use crate::commands::Commands;
 use crate::commands::update::queue::{MAX_SHARING, Turn, Waiting};
-use crate::commands::update::writer::{MAX_EDITING, TIME_LIMIT};
+use crate::commands::update::runner::{MAX_EDITING, TIME_LIMIT};
 use crate::data::contended;
 use ringcache_common::error::Error;
 use tokio::time::Instant;
@@ -16,13 +16,13 @@ const SHARED_RUNS: u32 = 12;
 
 type Edits = Vec<Waiting<Drafts>>;
 
-pub struct Writer {
+pub struct UpdateRunner {
     commands: Commands,
     /// There is none for an edit that has waited in no queue.
     turn: Option<Turn<Drafts>>,
 }
 
-impl Writer {
+impl UpdateRunner {
     pub fn new(commands: Commands) -> Self {
         Self { commands, turn: None }
     }
@@ -44,7 +44,7 @@ impl Writer {
         let Some(oldest) = edits.first() else { return };
         let mut entries = Entries::new(&self.commands, oldest.arrived);
         let result = self.run_and_commit(&mut edits, &mut entries).await;
-        entries.holds.end().await;
+        entries.locks.end().await;
         match (result, &self.turn) {
             // Nothing has been written, and perhaps only because of one of them.
             (Err(Error::TooLarge(_) | Error::Conflict(_) | Error::Overloaded(_)), Some(turn))
@@ -62,7 +62,7 @@ impl Writer {
         let began = edits.first().map_or_else(Instant::now, |oldest| oldest.arrived);
         for runs in 1.. {
             let (mut drafts, run_began) = (entries.drafts(), Instant::now());
-            entries.holds.during(self.run_edits(edits, &mut drafts)).await;
+            entries.locks.during(self.run_edits(edits, &mut drafts)).await;
             // The next run would use up the time of a script that has needed no further run itself.
             let is_too_slow_to_share = runs == SHARED_RUNS || run_began.elapsed() > MAX_EDITING;
             if drafts.is_over_limit && (edits.len() > 1 || !drafts.is_incomplete()) {

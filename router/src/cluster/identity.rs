@@ -9,7 +9,7 @@ use super::view::{Member, View};
 
 impl View {
     /// Whether `other` is a view of the same cluster.
-    pub(super) fn is_kin_of(&self, other: &Self) -> bool {
+    pub(super) fn is_same_cluster_as(&self, other: &Self) -> bool {
         let has_same_identity = match (self.identity, other.identity) {
             (Some(ours), Some(theirs)) => ours == theirs,
             _ => self.is_in_line_with(other),
@@ -19,7 +19,7 @@ impl View {
 
     /// Whether a router that has `ours` may continue from this view.
     pub(super) fn goes_on_from(&self, ours: &Self) -> bool {
-        self.is_kin_of(ours) || self.comes_from(ours.epoch)
+        self.is_same_cluster_as(ours) || self.comes_from(ours.epoch)
     }
 
     /// Whether one of the two is known to come from the other.
@@ -72,12 +72,12 @@ mod tests {
 
     #[test]
     fn routers_that_start_at_once_on_the_same_nodes_are_kin() {
-        assert!(first_view([1, 2, 0]).is_kin_of(&first_view([0, 2, 3])));
+        assert!(first_view([1, 2, 0]).is_same_cluster_as(&first_view([0, 2, 3])));
     }
 
     #[test]
     fn the_same_names_and_addresses_and_one_shared_process_do_not_make_kin() {
-        assert!(!first_view([1, 2, 3]).is_kin_of(&first_view([1, 5, 6])));
+        assert!(!first_view([1, 2, 3]).is_same_cluster_as(&first_view([1, 5, 6])));
     }
 
     #[test]
@@ -87,7 +87,11 @@ mod tests {
             let mut next = first.draft();
             (0..3).for_each(|at| next.admit(at, BootId(10 + at as u64), None));
             let next = next.conclude();
-            assert!(next.is_kin_of(&first) && first.is_kin_of(&next) && next.identity.is_some());
+            assert!(
+                next.is_same_cluster_as(&first)
+                    && first.is_same_cluster_as(&next)
+                    && next.identity.is_some()
+            );
         }
     }
 }

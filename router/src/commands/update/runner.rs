@@ -1,13 +1,13 @@
 //! Runs the edits of one turn: all that wait, in order and on one draft, and then one write.
 
-use super::commit::{Basis, Committer};
+use super::commit::{Committer, StartingEntry};
 use super::draft::Draft;
 use super::edit::Effect;
 use super::guesses::Guess;
 use super::queue::{MAX_SHARING, Turn};
 use crate::commands::Cache;
 use crate::commands::gates::Scope;
-use crate::data::{Client, Holds, KeysToHold, contended};
+use crate::data::{Client, KeysToLock, Locks, contended};
 use crate::group::Group;
 use ringcache_common::error::Error;
 use ringcache_common::ids::Tag;
@@ -22,7 +22,7 @@ pub const TIME_LIMIT: Duration = Duration::from_secs(10);
 /// After so many lost tries, other writes of the key through this router wait at a gate.
 const TRIES_AMONG_OTHER_WRITES: u32 = 3;
 /// After so many, the key is held, which keeps off the writes of other routers too.
-const TRIES_WITHOUT_A_HOLD: u32 = 8;
+const TRIES_WITHOUT_A_LOCK: u32 = 8;
 /// After so many, even a small collection stays on its node. Writes of other members then do no harm.
 const TRIES_ON_A_WHOLE_TABLE: u32 = 2;
 /// Steps that depend on each other take a try each. After so many tries on an unchanged table, the
@@ -35,23 +35,23 @@ pub const MAX_EDITING: Duration = Duration::from_millis(50);
 
 type Waiting = super::queue::Waiting<Draft>;
 
-pub struct Writer {
+pub struct UpdateRunner {
     cache: Arc<Cache>,
     turn: Turn<Draft>,
     committer: Committer,
     /// It has the key only while the edits keep losing to other writes.
-    holds: Holds,
+    locks: Locks,
 }
 
 /// How the key stood after one edit.
 #[derive(Clone, Copy)]
-struct Mark {
+struct AfterEdit {
     has_value: bool,
     /// How many edits had changed the value by then.
     changes: u64,
 }
 
-impl Mark {
+impl AfterEdit {
     /// The tag of the value that the edit left. The edits started from a value with the tag `first`,
     /// made `all_changes`, and were written at the node's `clock`.
     ///
@@ -70,10 +70,10 @@ impl Mark {
     }
 }
 
-impl Writer {
+impl UpdateRunner {
     pub fn new(cache: Arc<Cache>, client: Rc<Client>, group: Rc<Group>, turn: Turn<Draft>) -> Self {
-        let holds = Holds::new(client.clone());
-        Self { cache, committer: Committer::new(client, group, turn.key().clone()), turn, holds }
+        let locks = Locks::new(client.clone());
+        Self { cache, committer: Committer::new(client, group, turn.key().clone()), turn, locks }
     }
 
     /// Runs until the edit that has the turn has ended.
@@ -81,8 +81,8 @@ impl Writer {
         while !self.turn.is_over() {
             let mut edits = Vec::new();
             let result = self.write_next(&mut edits).await;
-            self.committer.hold = None;
-            self.holds.end().await;
+            self.committer.lock = None;
+            self.locks.end().await;
             match result {
                 Ok(()) => {}
                 // Perhaps only because of one of them.
@@ -100,28 +100,28 @@ impl Writer {
 
     /// Whether edits that may have been written should run again, which spares their group an emptying.
     fn may_run_again(&self, edits: &[Waiting]) -> bool {
-        let only_sets = |waiting: &Waiting| waiting.traits.effect == Effect::Sets;
+        let only_sets = |waiting: &Waiting| waiting.hints.effect == Effect::Sets;
         self.committer.group.is_protected() && !edits.is_empty() && edits.iter().all(only_sets)
     }
 
     /// Takes the next edits into `edits`, and ends them unless there is an error.
     async fn write_next(&mut self, edits: &mut Vec<Waiting>) -> Result<(), Error> {
-        let mut basis = self.begin(edits).await?;
+        let mut starting = self.begin(edits).await?;
         let (mut _gate, mut lost_tries, mut wrong_predictions) = (None, 0, 0);
         loop {
             let late = edits.iter().take_while(|it| it.arrived.elapsed() >= TIME_LIMIT).count();
             edits.drain(..late).for_each(|waiting| waiting.edit.end(Err(contended(TIME_LIMIT))));
-            if lost_tries >= TRIES_WITHOUT_A_HOLD {
-                Box::pin(self.hold_key(edits)).await?;
+            if lost_tries >= TRIES_WITHOUT_A_LOCK {
+                Box::pin(self.lock_key(edits)).await?;
             }
-            let version = basis.version();
-            if edits.is_empty() || self.try_once(edits, &mut basis).await? {
+            let version = starting.version();
+            if edits.is_empty() || self.try_once(edits, &mut starting).await? {
                 break;
             }
-            let has_lost = basis.version() != version || basis.lessons.is_none();
+            let has_lost = starting.version() != version || starting.known_results.is_none();
             *(if has_lost { &mut lost_tries } else { &mut wrong_predictions }) += 1;
             if lost_tries >= TRIES_ON_A_WHOLE_TABLE {
-                self.committer.leave_table_on_node(&mut basis);
+                self.committer.leave_table_on_node(&mut starting);
             }
             if lost_tries == TRIES_AMONG_OTHER_WRITES && _gate.is_none() {
                 let scope = Scope::writes_of(&self.committer.group, self.turn.key());
@@ -132,54 +132,55 @@ impl Writer {
                 if edits.len() > 1 {
                     self.turn.part(std::mem::take(edits));
                 } else {
-                    basis = Box::pin(self.holds.during(self.committer.read_whole())).await?;
+                    starting = Box::pin(self.locks.during(self.committer.read_whole())).await?;
                 }
             }
         }
-        self.turn.guess = self.committer.entry_to_guess(basis).map(Guess::of);
+        self.turn.guess = self.committer.entry_to_guess(starting).map(Guess::of);
         Ok(())
     }
 
     /// Takes or renews a hold of the key, if all nodes and routers know holds.
-    async fn hold_key(&mut self, edits: &[Waiting]) -> Result<(), Error> {
+    async fn lock_key(&mut self, edits: &[Waiting]) -> Result<(), Error> {
         let Some(oldest) = edits.first().filter(|_| self.committer.client.edits_in_place()) else {
             return Ok(());
         };
-        let key = KeysToHold::from([(self.turn.place().clone(), 0)]);
-        let taken = self.holds.take(&key, (oldest.arrived, TIME_LIMIT), |_, _| ()).await;
-        self.committer.hold = self.holds.id_of(self.turn.place());
+        let key = KeysToLock::from([(self.turn.group_key().clone(), 0)]);
+        let taken = self.locks.take(&key, (oldest.arrived, TIME_LIMIT), |_, _| ()).await;
+        self.committer.lock = self.locks.id_of(self.turn.group_key());
         taken
     }
 
     /// Guesses the entry or reads it, and takes the edits that wait by then.
-    async fn begin(&mut self, edits: &mut Vec<Waiting>) -> Result<Basis, Error> {
+    async fn begin(&mut self, edits: &mut Vec<Waiting>) -> Result<StartingEntry, Error> {
         let guess = self.turn.guess.take().and_then(Guess::into_entry);
-        if let Some(basis) = self.committer.begin_from(guess) {
+        if let Some(starting) = self.committer.begin_from(guess) {
             *edits = self.turn.take(true);
-            return Ok(basis);
+            return Ok(starting);
         }
         let (waiting_before, needs_value) = self.turn.demand();
-        let basis = self.committer.begin_by_reading(needs_value).await?;
+        let starting = self.committer.begin_by_reading(needs_value).await?;
         *edits = self.turn.take(needs_value);
-        Ok(Basis { is_confirmed: edits.len() <= waiting_before, ..basis })
+        Ok(StartingEntry { is_confirmed: edits.len() <= waiting_before, ..starting })
     }
 
-    /// Runs the edits and writes their result. Returns false if the key was not as in `basis`.
+    /// Runs the edits and writes their result. Returns false if the key was not as in `starting`.
     async fn try_once(
         &mut self,
         edits: &mut Vec<Waiting>,
-        basis: &mut Basis,
+        starting: &mut StartingEntry,
     ) -> Result<bool, Error> {
-        let first = basis.entry.as_ref().map(|entry| entry.tag);
-        let mut draft = self.committer.draft(basis);
-        let is_held = self.committer.hold.is_some();
+        let first = starting.entry.as_ref().map(|entry| entry.tag);
+        let mut draft = self.committer.draft(starting);
+        let is_locked = self.committer.lock.is_some();
         let marks =
-            while_holding(is_held, &mut self.holds, run_edits(&self.turn, edits, &mut draft)).await;
+            while_locked(is_locked, &mut self.locks, run_edits(&self.turn, edits, &mut draft))
+                .await;
         if let Some((_, flags)) = draft.content().filter(|_| draft.revision() > 0) {
             self.cache.note_written(flags.kind, &self.committer.group);
         }
-        let commit = self.committer.commit(draft, basis);
-        let Some(clock) = while_holding(is_held, &mut self.holds, commit).await? else {
+        let commit = self.committer.commit(draft, starting);
+        let Some(clock) = while_locked(is_locked, &mut self.locks, commit).await? else {
             return Ok(false);
         };
         let all_changes = marks.last().map_or(0, |mark| mark.changes);
@@ -190,14 +191,18 @@ impl Writer {
     }
 }
 
-/// Waits for `work`. If the key `is_held`, its hold is released before it can lapse.
-async fn while_holding<T>(is_held: bool, holds: &mut Holds, work: impl Future<Output = T>) -> T {
+/// Waits for `work`. If the key `is_locked`, its hold is released before it can lapse.
+async fn while_locked<T>(is_locked: bool, locks: &mut Locks, work: impl Future<Output = T>) -> T {
     let work = pin!(work);
-    if is_held { Box::pin(holds.during(work)).await } else { work.await }
+    if is_locked { Box::pin(locks.during(work)).await } else { work.await }
 }
 
 /// Returns a mark for each edit that has run, and puts the rest back in the queue.
-async fn run_edits(turn: &Turn<Draft>, edits: &mut Vec<Waiting>, draft: &mut Draft) -> Vec<Mark> {
+async fn run_edits(
+    turn: &Turn<Draft>,
+    edits: &mut Vec<Waiting>,
+    draft: &mut Draft,
+) -> Vec<AfterEdit> {
     let (began, mut marks, mut changes) = (Instant::now(), Vec::new(), 0);
     for waiting in edits.iter_mut() {
         if !marks.is_empty() && (began.elapsed() > MAX_EDITING || draft.has_many_remote_steps()) {
@@ -206,7 +211,7 @@ async fn run_edits(turn: &Turn<Draft>, edits: &mut Vec<Waiting>, draft: &mut Dra
         let revision = draft.revision();
         waiting.edit.run(draft).await;
         changes += u64::from(draft.revision() != revision);
-        marks.push(Mark { has_value: draft.content().is_some(), changes });
+        marks.push(AfterEdit { has_value: draft.content().is_some(), changes });
     }
     if marks.len() < edits.len() {
         turn.put_back(edits.split_off(marks.len()));
@@ -220,7 +225,7 @@ mod tests {
 
     #[test]
     fn values_that_share_a_write_get_tags_of_their_own_and_only_the_last_gets_the_stored_one() {
-        let tag = |has_value, changes| Mark { has_value, changes }.tag(Some(Tag(5)), 3, 9);
+        let tag = |has_value, changes| AfterEdit { has_value, changes }.tag(Some(Tag(5)), 3, 9);
         let never_stored = |changes| Some(Tag(NEVER_STORED + 9 * 256 + changes));
         assert_eq!(
             [tag(true, 0), tag(true, 1), tag(true, 2), tag(false, 2), tag(true, 3)],

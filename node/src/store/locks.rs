@@ -14,7 +14,8 @@ use crate::clock::Now;
 use ahash::AHashMap;
 use bytes::Bytes;
 use ringcache_common::link::{
-    Action, GroupName, HOLD_TERM, Hold, HoldId, Holding, LARGE_VALUE, LONGEST_BREAK, Level, Outcome,
+    Action, GroupName, LARGE_VALUE, LOCK_TERM, LONGEST_BREAK, Level, Lock, LockGrant, LockId,
+    Outcome,
 };
 use ringcache_common::lru::ListId;
 use ringcache_common::ring::key_hash;
@@ -23,17 +24,17 @@ use std::collections::BTreeSet;
 use std::num::NonZeroU64;
 
 /// The table of so many holds takes under 11 MiB.
-const MAX_HOLDS: usize = 114_688;
+const MAX_LOCKS: usize = 114_688;
 /// A break lasts for this part of the time that ops have waited.
 const BREAK_SHARE: u64 = 4;
 const MAX_BREAKS: usize = 4096;
 /// A table with room for more gives its memory back once it is empty.
-const IDLE_HOLDS: usize = 1024;
+const IDLE_LOCKS: usize = 1024;
 /// An entry takes less than this besides its key and its value, and a 16th more than its value.
 const MOST_OVERHEAD: u64 = 256;
 
 struct Granted {
-    id: HoldId,
+    id: LockId,
     until_ms: u64,
     ring_hash: u32,
     group: ListId,
@@ -52,16 +53,16 @@ struct Break {
 
 /// By the key's fingerprint.
 #[derive(Default)]
-pub struct Holds {
+pub struct Locks {
     granted: AHashMap<u64, Granted>,
     breaks: AHashMap<u64, Break>,
 }
 
 fn end_of_term(now: Now) -> u64 {
-    now.ms + HOLD_TERM.as_millis() as u64
+    now.ms + LOCK_TERM.as_millis() as u64
 }
 
-impl Holds {
+impl Locks {
     /// Renews the hold that `visit` names, which the key is known to have.
     pub fn renew(&mut self, visit: &Visit) -> Outcome {
         let held = self.granted.get_mut(&visit.op.fingerprint());
@@ -72,7 +73,7 @@ impl Holds {
     /// Ends the hold that `visit` names, if the key has that hold.
     pub fn release(&mut self, visit: &Visit) {
         let (key, now_ms) = (visit.op.fingerprint(), visit.now.ms);
-        let Some(held) = self.granted.get(&key).filter(|held| Some(held.id) == visit.op.hold)
+        let Some(held) = self.granted.get(&key).filter(|held| Some(held.id) == visit.op.lock)
         else {
             return;
         };
@@ -85,8 +86,8 @@ impl Holds {
         self.granted.remove(&key);
     }
 
-    fn is_in_a_break(&self, key: u64, hold: Hold, now: Now) -> bool {
-        let end_ms = |it: &Break| if hold.is_overdue { it.overdue_from_ms } else { it.until_ms };
+    fn is_in_a_break(&self, key: u64, lock: Lock, now: Now) -> bool {
+        let end_ms = |it: &Break| if lock.is_overdue { it.overdue_from_ms } else { it.until_ms };
         self.breaks.get(&key).is_some_and(|it| now.ms < end_ms(it))
     }
 
@@ -96,15 +97,15 @@ impl Holds {
             held.contended_at_ms = held.contended_at_ms.or(NonZeroU64::new(visit.now.ms));
         }
         // A router of version 0.3 knows no other way to be told so.
-        if visit.level < Level::Tables { Outcome::Again } else { Outcome::Held }
+        if visit.level < Level::Tables { Outcome::Again } else { Outcome::Locked }
     }
 }
 
 impl Store {
     /// The outcome of an op that must not run, given the holds of its key.
     #[inline]
-    pub(super) fn refusal_by_holds(&mut self, visit: &Visit) -> Option<Outcome> {
-        if self.holds.granted.is_empty() && visit.op.hold.is_none() {
+    pub(super) fn refusal_by_locks(&mut self, visit: &Visit) -> Option<Outcome> {
+        if self.locks.granted.is_empty() && visit.op.lock.is_none() {
             return None;
         }
         // These tell no client of a value, and change no entry.
@@ -117,19 +118,19 @@ impl Store {
             return None;
         }
         let is_a_copy = visit.op.action.is_a_copy();
-        let needs_its_hold =
-            visit.op.hold.is_some() && !is_a_copy && !matches!(visit.op.action, Action::Hold(_));
+        let needs_its_lock =
+            visit.op.lock.is_some() && !is_a_copy && !matches!(visit.op.action, Action::Lock(_));
         let key = visit.op.fingerprint();
-        let held = self.holds.granted.get(&key);
+        let held = self.locks.granted.get(&key);
         let blocking = held.filter(|held| self.is_blocking(held, visit.now));
-        let is_own = blocking.is_some_and(|held| Some(held.id) == visit.op.hold);
+        let is_own = blocking.is_some_and(|held| Some(held.id) == visit.op.lock);
         let is_sound = blocking.is_some_and(|held| !held.is_void && visit.now.ms < held.until_ms);
         match blocking {
             _ if is_own && (is_sound || is_a_copy) => None,
-            _ if is_own || needs_its_hold => Some(Outcome::NotHeld),
+            _ if is_own || needs_its_lock => Some(Outcome::LockLost),
             None => None,
             Some(held) if held.is_spare && is_a_copy => None,
-            Some(_) => Some(self.holds.keep_waiting(key, visit)),
+            Some(_) => Some(self.locks.keep_waiting(key, visit)),
         }
     }
 
@@ -138,39 +139,39 @@ impl Store {
     }
 
     /// Grants a hold that no other stands in the way of.
-    pub(super) fn hold(&mut self, visit: &Visit, hold: Hold) -> Outcome {
-        let (Some(id), key) = (visit.op.hold, visit.op.fingerprint()) else {
+    pub(super) fn lock(&mut self, visit: &Visit, lock: Lock) -> Outcome {
+        let (Some(id), key) = (visit.op.lock, visit.op.fingerprint()) else {
             return Outcome::Unsupported;
         };
-        let own = self.holds.granted.get(&key).filter(|held| held.id == id);
-        if own.is_none() && self.holds.is_in_a_break(key, hold, visit.now) {
-            return Outcome::Held;
-        } else if own.is_none() && self.holds.granted.len() >= MAX_HOLDS {
-            return Outcome::OverCapacity { limit: MAX_HOLDS as u64 };
+        let own = self.locks.granted.get(&key).filter(|held| held.id == id);
+        if own.is_none() && self.locks.is_in_a_break(key, lock, visit.now) {
+            return Outcome::Locked;
+        } else if own.is_none() && self.locks.granted.len() >= MAX_LOCKS {
+            return Outcome::OverCapacity { limit: MAX_LOCKS as u64 };
         }
         let granted = Granted {
             id,
             until_ms: end_of_term(visit.now),
             ring_hash: key_hash(visit.op.key.as_bytes()),
             group: visit.list,
-            is_spare: hold.is_spare,
+            is_spare: lock.is_spare,
             is_void: false,
             contended_at_ms: own.and_then(|own| own.contended_at_ms),
         };
-        self.holds.granted.insert(key, granted);
+        self.locks.granted.insert(key, granted);
 
         let max_size = self.largest_value(visit).try_into().unwrap_or(u32::MAX);
         let Some(found) = visit.value() else {
-            return Outcome::Holding(Holding { entry: None, size: 0, max_size });
+            return Outcome::LockGrant(LockGrant { entry: None, size: 0, max_size });
         };
         self.lru.promote(found.handle);
         let stored = self.lru.peek(found.handle);
         let size = indexed(stored).map_or(stored.size(), |table| table.lock().size());
         let most = if found.stamp.flags.is_collection() { MAX_PACKED } else { LARGE_VALUE };
-        let has_room = stored.size() <= most && size as u64 <= visit.room.min(hold.room.into());
+        let has_room = stored.size() <= most && size as u64 <= visit.room.min(lock.room.into());
         let value = if has_room { stored.to_bytes_in(&mut self.arena) } else { Bytes::new() };
         let entry = found.stamp.entry_with(value, found.stamp.ttl(visit.now.ms));
-        Outcome::Holding(Holding { entry: Some(entry), size: size as u32, max_size })
+        Outcome::LockGrant(LockGrant { entry: Some(entry), size: size as u32, max_size })
     }
 
     /// The size of the largest string that is sure to be stored under the key of `visit`.
@@ -183,9 +184,9 @@ impl Store {
     }
 
     /// Whatever makes the node forget an entry also keeps the holder of its key from writing.
-    pub(super) fn forget_holds(&mut self, rule: &Forget) {
+    pub(super) fn forget_locks(&mut self, rule: &Forget) {
         let groups = &self.groups;
-        self.holds.granted.retain(|key, held| {
+        self.locks.granted.retain(|key, held| {
             held.is_void |= match rule {
                 Forget::Everything => true,
                 Forget::Outside(keep) => !keep.contains(held.ring_hash),
@@ -199,19 +200,19 @@ impl Store {
     }
 
     /// Frees the holds that have lapsed, except those that are abandoned.
-    pub(super) fn expire_holds(&mut self, now: Now) {
-        let mut holds = std::mem::take(&mut self.holds.granted);
-        holds.retain(|_, held| self.is_blocking(held, now));
-        if holds.is_empty() {
-            holds.shrink_to(IDLE_HOLDS);
+    pub(super) fn expire_locks(&mut self, now: Now) {
+        let mut locks = std::mem::take(&mut self.locks.granted);
+        locks.retain(|_, held| self.is_blocking(held, now));
+        if locks.is_empty() {
+            locks.shrink_to(IDLE_LOCKS);
         }
-        self.holds.granted = holds;
-        self.holds.breaks.retain(|_, it| now.ms < it.until_ms);
+        self.locks.granted = locks;
+        self.locks.breaks.retain(|_, it| now.ms < it.until_ms);
     }
 
     /// The protected groups in which a hold has lapsed.
-    pub fn groups_with_abandoned_holds(&self, now: Now) -> Vec<GroupName> {
-        let lapsed = self.holds.granted.values().filter(|held| held.until_ms <= now.ms);
+    pub fn groups_with_abandoned_locks(&self, now: Now) -> Vec<GroupName> {
+        let lapsed = self.locks.granted.values().filter(|held| held.until_ms <= now.ms);
         let groups = lapsed.map(|held| held.group).filter(|&group| self.is_protected(group));
         let names = BTreeSet::from_iter(groups.map(|group| &self.groups[group].name));
         names.into_iter().cloned().collect()

@@ -12,7 +12,7 @@ const GATHER_OPS: u64 = 256;
 /// After so many batches in a row that seem to be a lone client's, gathering is not worth a look.
 const LONE_BATCHES: u32 = 8;
 
-pub struct Thread {
+pub struct LinkContext {
     pub cluster: Arc<Cluster>,
     pub network: Rc<dyn Network>,
     pub budget: Budget,
@@ -25,7 +25,7 @@ pub struct Thread {
     packed_at: Cell<u64>,
 }
 
-impl Thread {
+impl LinkContext {
     pub fn new(
         cluster: Arc<Cluster>,
         network: Rc<dyn Network>,

@@ -10,7 +10,7 @@ use super::snapshot::{Snapshot, State};
 use super::view::Role;
 use crate::address::Address;
 use crate::net::{CallError, Connection, Network};
-use crate::patience::Progress;
+use crate::timeouts::Progress;
 use futures_util::future::join_all;
 use ringcache_common::link::{Control, Level, Sizing, Stats, Status};
 use ringcache_common::units::format_size;
@@ -21,10 +21,10 @@ use std::time::Duration;
 use tokio::sync::Mutex;
 
 /// The longest wait for a node, however long `--timeout` is.
-const MAX_PATIENCE: Duration = Duration::from_secs(1);
+const MAX_TIMEOUT: Duration = Duration::from_secs(1);
 
 /// Takes censuses on one thread.
-pub struct CensusTaker {
+pub struct StatusPoller {
     cluster: Arc<Cluster>,
     network: Rc<dyn Network>,
     /// The lock makes callers take turns, so one connection to each node is enough.
@@ -32,7 +32,7 @@ pub struct CensusTaker {
 }
 
 /// A snapshot, and what its nodes said afterwards.
-pub struct Census {
+pub struct StatusPoll {
     /// The cluster when the questions were sent.
     pub snapshot: Arc<Snapshot>,
     /// By member. Those that are out of the ring, or known to have failed, were not asked.
@@ -41,12 +41,12 @@ pub struct Census {
     counted: BTreeMap<String, Counted>,
 }
 
-impl CensusTaker {
+impl StatusPoller {
     pub fn new(cluster: Arc<Cluster>, network: Rc<dyn Network>) -> Self {
         Self { cluster, network, connections: Mutex::default() }
     }
 
-    pub async fn take(&self) -> Census {
+    pub async fn poll(&self) -> StatusPoll {
         let mut connections = self.connections.lock().await;
         let snapshot = self.cluster.snapshot();
         let addresses = || snapshot.nodes.iter().map(|node| &node.address);
@@ -61,27 +61,27 @@ impl CensusTaker {
             level: Level::LATEST,
             ..Control::default()
         };
-        let patience = self.cluster.settings.timeout.min(MAX_PATIENCE);
+        let time_limit = self.cluster.settings.timeout.min(MAX_TIMEOUT);
         let ask_member = async |at: usize| {
             let (member, node) = (&view.members[at], &snapshot.nodes[at]);
             if member.down || node.failed {
                 return None;
             }
-            let answer = ask(&*connections[at].1, &control, patience, &Progress::default()).await;
+            let answer = ask(&*connections[at].1, &control, time_limit, &Progress::default()).await;
             if !answer.as_ref().is_ok_and(|status| Some(status.boot) == member.boot) {
-                node.peer.poke();
+                node.peer.request_probe();
             }
             Some(answer)
         };
         let answers = join_all((0..view.members.len()).map(ask_member)).await;
         let members = Vec::from_iter(view.members.iter().filter_map(|member| member.boot));
-        let mut census = Census { snapshot, answers, counted: BTreeMap::new() };
-        census.counted = self.cluster.ledger.lock().record(&members, census.statuses());
-        census
+        let mut poll = StatusPoll { snapshot, answers, counted: BTreeMap::new() };
+        poll.counted = self.cluster.ledger.lock().record(&members, poll.statuses());
+        poll
     }
 }
 
-impl Census {
+impl StatusPoll {
     /// The answer of member `at`, if it is still the process that the view names.
     pub fn status(&self, at: usize) -> Option<&Status> {
         let status = self.answers[at].as_ref()?.as_ref().ok()?;

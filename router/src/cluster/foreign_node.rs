@@ -12,7 +12,7 @@ const GRACE: Duration = Duration::from_secs(30);
 
 /// Such a node, at the address of one member.
 #[derive(Clone, Copy)]
-pub struct Stranger {
+pub struct ForeignNode {
     boot: BootId,
     /// Since when no router has been seen to use it.
     quiet_since: Moment,
@@ -27,10 +27,10 @@ const NOT_YET_FREE: &str =
 /// Whether `theirs`, which is on a node, is a view of another cluster than `ours`.
 pub fn is_foreign(theirs: &View, ours: &View) -> bool {
     let has_other_name = ours.is_in_etcd() && theirs.is_in_etcd() && ours.cluster != theirs.cluster;
-    has_other_name || !ours.is_kin_of(theirs)
+    has_other_name || !ours.is_same_cluster_as(theirs)
 }
 
-impl Stranger {
+impl ForeignNode {
     /// Judges the one that gave `status`. `before` is the result of the probe before.
     pub fn judge(before: Option<Self>, status: &Status, member: &Member, now: Moment) -> Self {
         let still_quiet = before.filter(|before| before.boot == status.boot && !status.is_in_use);

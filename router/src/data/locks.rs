@@ -5,10 +5,10 @@
 //! other, and an update of many keys never needs them all to be free at one moment.
 //!
 //! A key that is moving to other owners gets a *spare* hold on each of those too. Its write then
-//! succeeds, and nobody else gets in before it, whichever node is the first owner by then.
+//! succeeds, and nobody else gets in before it, whichever node is the primary by then.
 
 use super::client::{Client, Waited};
-use super::link::{Delivery, Pending, pause_while_held};
+use super::link::{Delivery, Pending, pause_while_locked};
 use super::routes::Routes;
 use super::write::Plan;
 use crate::cluster::view::Role;
@@ -18,7 +18,7 @@ use ringcache_common::error::Error;
 use ringcache_common::ids::{BootId, Epoch};
 use ringcache_common::key::Key;
 use ringcache_common::link::{
-    Action, GroupName, HOLD_TERM, Hold, HoldId, Holding, LONGEST_BREAK, Op, Outcome,
+    Action, GroupName, LOCK_TERM, LONGEST_BREAK, Lock, LockGrant, LockId, Op, Outcome,
 };
 use ringcache_common::ring::key_hash;
 use smallvec::SmallVec;
@@ -41,15 +41,15 @@ pub const RENEWAL_INTERVAL: Duration = Duration::from_millis(300);
 pub const OPS_AT_A_TIME: usize = 4096;
 
 /// A key of a group.
-pub type Place = (GroupName, Key);
+pub type GroupKey = (GroupName, Key);
 
 /// The keys to hold, each with the size of the largest value that is to come with its entry.
-pub type KeysToHold = BTreeMap<Place, u32>;
+pub type KeysToLock = BTreeMap<GroupKey, u32>;
 
 /// The holds of one update, which must call [`Self::end`].
-pub struct Holds {
+pub struct Locks {
     client: Rc<Client>,
-    by_key: BTreeMap<Place, Asked>,
+    by_key: BTreeMap<GroupKey, Asked>,
     /// The view under which they were all asked for.
     epoch: Epoch,
     /// The tasks that are sending releases.
@@ -58,11 +58,11 @@ pub struct Holds {
 
 /// A hold that has been asked for, and that a node may therefore have.
 struct Asked {
-    id: HoldId,
-    /// When its first owner was last asked. The term there began later.
+    id: LockId,
+    /// When its primary was last asked. The term there began later.
     since: Instant,
     nodes: SmallVec<[BootId; 2]>,
-    /// The first owner has granted it, and the caller has been given the entry.
+    /// The primary has granted it, and the caller has been given the entry.
     is_granted: bool,
     /// The key is moving, and its other owners have not all granted a spare hold.
     lacks_spares: bool,
@@ -72,7 +72,7 @@ struct Asked {
 enum Round {
     Granted,
     /// Another update holds this key, and perhaps later ones.
-    BlockedAt(Place),
+    BlockedAt(GroupKey),
     /// A node has failed, or the view is changing.
     NotReady,
 }
@@ -82,15 +82,15 @@ pub fn contended(limit: Duration) -> Error {
     Error::Overloaded(format!("other writes of this key kept this one waiting for {limit:?}"))
 }
 
-impl Holds {
+impl Locks {
     /// No holds yet.
     pub fn new(client: Rc<Client>) -> Self {
         Self { client, by_key: BTreeMap::new(), epoch: Epoch::default(), releases: Vec::new() }
     }
 
-    /// The hold to name in an op on `place`.
-    pub fn id_of(&self, place: &Place) -> Option<HoldId> {
-        self.by_key.get(place).map(|asked| asked.id)
+    /// The hold to name in an op on `group_key`.
+    pub fn id_of(&self, group_key: &GroupKey) -> Option<LockId> {
+        self.by_key.get(group_key).map(|asked| asked.id)
     }
 
     /// Whether the view has emptied `group` since the holds were taken, which has ended them.
@@ -103,11 +103,11 @@ impl Holds {
     /// with a new or a renewed hold goes to `found`. Gives up once `limit` has passed since `began`.
     pub async fn take(
         &mut self,
-        wanted: &KeysToHold,
+        wanted: &KeysToLock,
         (began, limit): (Instant, Duration),
-        mut found: impl FnMut(&Place, Holding),
+        mut found: impl FnMut(&GroupKey, LockGrant),
     ) -> Result<(), Error> {
-        let (mut blocked_at, mut tries, mut waited) = (None::<Place>, 0, Waited::default());
+        let (mut blocked_at, mut tries, mut waited) = (None::<GroupKey>, 0, Waited::default());
         let mut blocked_since = None::<Instant>;
         loop {
             let routes = self.client.routes();
@@ -122,7 +122,7 @@ impl Holds {
                 self.release_where(|_, asked| !asked.is_fresh(now));
             }
             let due = match blocked_at.take() {
-                Some(place) => vec![place],
+                Some(group_key) => vec![group_key],
                 None => self.due(wanted),
             };
             let is_all_granted = due.is_empty();
@@ -135,24 +135,24 @@ impl Holds {
                 true => self.ask_for_spares(&routes).await?,
                 false => {
                     let is_overdue = blocked_since.is_some_and(|at| at.elapsed() > LONGEST_BREAK);
-                    let hold = |place: &Place| Hold {
-                        room: wanted.get(place).copied().unwrap_or(0),
+                    let lock = |group_key: &GroupKey| Lock {
+                        room: wanted.get(group_key).copied().unwrap_or(0),
                         is_spare: false,
                         is_overdue,
                     };
-                    self.ask_first_owners(&routes, &due, hold, &mut found).await?
+                    self.ask_primaries(&routes, &due, lock, &mut found).await?
                 }
             };
             match round {
                 Round::Granted => {}
-                Round::BlockedAt(place) => {
+                Round::BlockedAt(group_key) => {
                     // The update that has a spare hold waits for nothing more.
                     if !is_all_granted {
-                        self.release_where(|other, _| *other >= place);
-                        blocked_at = Some(place);
+                        self.release_where(|other, _| *other >= group_key);
+                        blocked_at = Some(group_key);
                     }
                     blocked_since.get_or_insert_with(Instant::now);
-                    pause_while_held(tries).await;
+                    pause_while_locked(tries).await;
                     tries = tries.saturating_add(1);
                 }
                 Round::NotReady => {
@@ -164,23 +164,29 @@ impl Holds {
     }
 
     /// The keys to ask for next, in order.
-    fn due(&self, wanted: &KeysToHold) -> Vec<Place> {
+    fn due(&self, wanted: &KeysToLock) -> Vec<GroupKey> {
         let now = Instant::now();
-        let is_held =
-            |place| self.by_key.get(place).is_some_and(|it| it.is_granted && it.is_fresh(now));
-        wanted.keys().filter(|&place| !is_held(place)).take(OPS_AT_A_TIME).cloned().collect()
+        let is_locked = |group_key| {
+            self.by_key.get(group_key).is_some_and(|it| it.is_granted && it.is_fresh(now))
+        };
+        wanted
+            .keys()
+            .filter(|&group_key| !is_locked(group_key))
+            .take(OPS_AT_A_TIME)
+            .cloned()
+            .collect()
     }
 
-    async fn ask_first_owners(
+    async fn ask_primaries(
         &mut self,
         routes: &Rc<Routes>,
-        places: &[Place],
-        hold: impl Fn(&Place) -> Hold,
-        found: &mut impl FnMut(&Place, Holding),
+        group_keys: &[GroupKey],
+        lock: impl Fn(&GroupKey) -> Lock,
+        found: &mut impl FnMut(&GroupKey, LockGrant),
     ) -> Result<Round, Error> {
         // No hold is sent unless all can be. A release could overtake one that nobody waits for.
-        let mut plans = Vec::with_capacity(places.len());
-        for (group, key) in places {
+        let mut plans = Vec::with_capacity(group_keys.len());
+        for (group, key) in group_keys {
             routes.snapshot.check_rules(group)?;
             let hash = key_hash(key.as_bytes());
             let plan = Plan::new(routes.clone(), hash);
@@ -189,37 +195,41 @@ impl Holds {
             }
             plans.push(plan);
         }
-        let (now, mut sent) = (Instant::now(), Vec::with_capacity(places.len()));
+        let (now, mut sent) = (Instant::now(), Vec::with_capacity(group_keys.len()));
         let members = &routes.snapshot.placement.view.members;
-        for (place, plan) in places.iter().zip(plans) {
-            let asked = self.by_key.entry(place.clone()).or_insert_with(Asked::new);
+        for (group_key, plan) in group_keys.iter().zip(plans) {
+            let asked = self.by_key.entry(group_key.clone()).or_insert_with(Asked::new);
             let is_moving = plan.owners.all.iter().any(|&at| members[at].role != Role::Serving);
             (asked.since, asked.is_granted) = (now, false);
             asked.lacks_spares = is_moving && !plan.other_owners().is_empty();
-            let pending = asked.send(&self.client, routes, plan.owners.all[0], place, hold(place));
-            sent.push((place.clone(), pending));
+            let pending =
+                asked.send(&self.client, routes, plan.owners.all[0], group_key, lock(group_key));
+            sent.push((group_key.clone(), pending));
         }
-        self.collect(sent, |place, asked, holding| {
+        self.collect(sent, |group_key, asked, grant| {
             asked.is_granted = true;
-            found(place, holding);
+            found(group_key, grant);
         })
         .await
     }
 
     async fn ask_for_spares(&mut self, routes: &Rc<Routes>) -> Result<Round, Error> {
-        let (spare, mut sent) = (Hold { is_spare: true, ..Hold::default() }, Vec::new());
+        let (spare, mut sent) = (Lock { is_spare: true, ..Lock::default() }, Vec::new());
         let lacking = self.by_key.iter_mut().filter(|(_, asked)| asked.lacks_spares);
-        for (place, asked) in lacking.take(OPS_AT_A_TIME) {
-            let plan = Plan::new(routes.clone(), key_hash(place.1.as_bytes()));
+        for (group_key, asked) in lacking.take(OPS_AT_A_TIME) {
+            let plan = Plan::new(routes.clone(), key_hash(group_key.1.as_bytes()));
             for &at in plan.other_owners() {
-                sent.push((place.clone(), asked.send(&self.client, routes, at, place, spare)));
+                sent.push((
+                    group_key.clone(),
+                    asked.send(&self.client, routes, at, group_key, spare),
+                ));
             }
         }
-        let places = Vec::from_iter(sent.iter().map(|(place, _)| place.clone()));
+        let group_keys = Vec::from_iter(sent.iter().map(|(group_key, _)| group_key.clone()));
         let round = self.collect(sent, |_, _, _| ()).await?;
         if let Round::Granted = round {
-            for place in &places {
-                self.by_key.entry(place.clone()).and_modify(|asked| asked.lacks_spares = false);
+            for group_key in &group_keys {
+                self.by_key.entry(group_key.clone()).and_modify(|asked| asked.lacks_spares = false);
             }
         }
         Ok(round)
@@ -228,42 +238,46 @@ impl Holds {
     /// Waits for the answers to holds that were `sent` in the order of their keys.
     async fn collect(
         &mut self,
-        sent: Vec<(Place, Pending)>,
-        mut granted: impl FnMut(&Place, &mut Asked, Holding),
+        sent: Vec<(GroupKey, Pending)>,
+        mut granted: impl FnMut(&GroupKey, &mut Asked, LockGrant),
     ) -> Result<Round, Error> {
         if timeout_at(self.must_release_at(), all_ended(&sent)).await.is_err() {
             // The releases that follow now may overtake these holds, so they are sent again later.
-            let asked = sent.iter().filter_map(|(place, _)| Some((place, self.by_key.get(place)?)));
-            let releases = asked.flat_map(|(place, asked)| asked.ops(place, Action::Release));
+            let asked = sent
+                .iter()
+                .filter_map(|(group_key, _)| Some((group_key, self.by_key.get(group_key)?)));
+            let releases =
+                asked.flat_map(|(group_key, asked)| asked.ops(group_key, Action::Release));
             let (client, releases) = (self.client.clone(), Vec::from_iter(releases));
             spawn_local(async move {
                 all_ended(&sent).await;
-                let _ = timeout(HOLD_TERM, send_releases(&client, releases)).await;
+                let _ = timeout(LOCK_TERM, send_releases(&client, releases)).await;
             });
             return Ok(Round::NotReady);
         }
         let mut round = Round::Granted;
-        for (place, pending) in sent {
+        for (group_key, pending) in sent {
             let outcome = match pending.delivery().await {
                 Delivery::Answered { outcome, .. } => outcome,
                 Delivery::Refused(error) => return Err(error),
                 Delivery::NotRun(_) | Delivery::Unknown(_) => return Ok(Round::NotReady),
             };
-            match (outcome, self.by_key.get_mut(&place)) {
-                (Outcome::Holding(holding), Some(asked)) => granted(&place, asked, holding),
-                (Outcome::Held, asked) => {
+            match (outcome, self.by_key.get_mut(&group_key)) {
+                (Outcome::LockGrant(grant), Some(asked)) => granted(&group_key, asked, grant),
+                (Outcome::Locked, asked) => {
                     // There is nothing to release, unless this was to be a spare hold.
                     if asked.is_some_and(|asked| !asked.is_granted && asked.nodes.len() == 1) {
-                        self.by_key.remove(&place);
+                        self.by_key.remove(&group_key);
                     }
                     if let Round::Granted = round {
-                        round = Round::BlockedAt(place);
+                        round = Round::BlockedAt(group_key);
                     }
                 }
                 // An earlier term of this hold has lapsed. The next try has a new id.
-                (Outcome::NotHeld, _) => return Ok(Round::NotReady),
+                (Outcome::LockLost, _) => return Ok(Round::NotReady),
                 (Outcome::OverCapacity { limit }, _) => {
-                    let cause = format!("updates of several keys hold {limit} keys of one node");
+                    let cause =
+                        format!("updates of several keys have locked {limit} keys of one node");
                     return Err(Error::Overloaded(cause));
                 }
                 (other, _) => return Err(unexpected(&other)),
@@ -292,44 +306,46 @@ impl Holds {
     /// Renews the holds that are left, without waiting. This is for writes that take long to arrive.
     pub fn renew(&self) {
         let routes = self.client.routes();
-        for (place, asked) in &self.by_key {
-            for (node, op) in asked.ops(place, Action::Renew) {
+        for (group_key, asked) in &self.by_key {
+            for (node, op) in asked.ops(group_key, Action::Renew) {
                 drop(send_to(&self.client, &routes, node, op));
             }
         }
     }
 
-    /// Says that the write of `place` has run. That has ended the hold on one node.
-    pub fn note_written(&mut self, place: &Place) {
-        if self.by_key.get(place).is_some_and(|asked| asked.nodes.len() == 1) {
-            self.by_key.remove(place);
+    /// Says that the write of `group_key` has run. That has ended the hold on one node.
+    pub fn note_written(&mut self, group_key: &GroupKey) {
+        if self.by_key.get(group_key).is_some_and(|asked| asked.nodes.len() == 1) {
+            self.by_key.remove(group_key);
         }
     }
 
-    /// Leaves `place` held until its hold lapses, or its group is emptied.
-    pub fn abandon(&mut self, place: &Place) {
-        self.by_key.remove(place);
+    /// Leaves `group_key` held until its hold lapses, or its group is emptied.
+    pub fn abandon(&mut self, group_key: &GroupKey) {
+        self.by_key.remove(group_key);
     }
 
     /// Releases the keys that `is_done_with` picks, without waiting.
-    pub fn release(&mut self, is_done_with: impl Fn(&Place) -> bool) {
-        self.release_where(|place, _| is_done_with(place));
+    pub fn release(&mut self, is_done_with: impl Fn(&GroupKey) -> bool) {
+        self.release_where(|group_key, _| is_done_with(group_key));
     }
 
     fn release_all(&mut self) {
         self.release_where(|_, _| true);
     }
 
-    fn release_where(&mut self, is_done_with: impl Fn(&Place, &Asked) -> bool) {
+    fn release_where(&mut self, is_done_with: impl Fn(&GroupKey, &Asked) -> bool) {
         let mut releases = Vec::new();
-        for (place, asked) in self.by_key.extract_if(.., |place, it| is_done_with(place, it)) {
-            releases.extend(asked.ops(&place, Action::Release));
+        for (group_key, asked) in
+            self.by_key.extract_if(.., |group_key, it| is_done_with(group_key, it))
+        {
+            releases.extend(asked.ops(&group_key, Action::Release));
         }
         if !releases.is_empty() {
             let client = self.client.clone();
             self.releases.retain(|task| !task.is_finished());
             self.releases.push(spawn_local(async move {
-                let _ = timeout(HOLD_TERM, send_releases(&client, releases)).await;
+                let _ = timeout(LOCK_TERM, send_releases(&client, releases)).await;
             }));
         }
     }
@@ -346,7 +362,7 @@ impl Holds {
 impl Asked {
     fn new() -> Self {
         Self {
-            id: HoldId(NonZeroU64::new(fastrand::u64(..)).unwrap_or(NonZeroU64::MIN)),
+            id: LockId(NonZeroU64::new(fastrand::u64(..)).unwrap_or(NonZeroU64::MIN)),
             since: Instant::now(),
             nodes: SmallVec::new(),
             is_granted: false,
@@ -359,8 +375,8 @@ impl Asked {
     }
 
     /// An op under this hold for each node that may have the hold.
-    fn ops(&self, (group, key): &Place, action: Action) -> impl Iterator<Item = (BootId, Op)> {
-        let op = Op { group: group.clone(), key: key.clone(), action, hold: Some(self.id) };
+    fn ops(&self, (group, key): &GroupKey, action: Action) -> impl Iterator<Item = (BootId, Op)> {
+        let op = Op { group: group.clone(), key: key.clone(), action, lock: Some(self.id) };
         self.nodes.iter().map(move |&node| (node, op.clone()))
     }
 
@@ -370,23 +386,23 @@ impl Asked {
         client: &Client,
         routes: &Routes,
         at: usize,
-        place: &Place,
-        hold: Hold,
+        group_key: &GroupKey,
+        lock: Lock,
     ) -> Pending {
         let boot = routes.snapshot.placement.view.members[at].boot;
         self.nodes.extend(boot.filter(|boot| !self.nodes.contains(boot)));
-        let (group, key) = place.clone();
+        let (group, key) = group_key.clone();
         let hash = key_hash(key.as_bytes());
         client.send(
             routes,
             at,
-            Op { group, key, action: Action::Hold(hold), hold: Some(self.id) },
+            Op { group, key, action: Action::Lock(lock), lock: Some(self.id) },
             hash,
         )
     }
 }
 
-async fn all_ended(sent: &[(Place, Pending)]) {
+async fn all_ended(sent: &[(GroupKey, Pending)]) {
     for (_, pending) in sent {
         poll_fn(|cx| pending.poll_ended(cx)).await;
     }

@@ -21,13 +21,13 @@ type Answer = Result<Bytes, PeerError>;
 
 /// The thread ends when the last clone is dropped.
 #[derive(Clone)]
-pub struct Courier(mpsc::Sender<(String, oneshot::Sender<Answer>)>);
+pub struct HttpThread(mpsc::Sender<(String, oneshot::Sender<Answer>)>);
 
 fn unreachable(cause: impl ToString) -> PeerError {
     PeerError::Unreachable(cause.to_string())
 }
 
-impl Courier {
+impl HttpThread {
     pub fn start(limits: Limits) -> std::io::Result<Self> {
         let (sender, mut requests) = mpsc::channel::<(String, oneshot::Sender<Answer>)>(QUEUE);
         let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build()?;

@@ -12,13 +12,13 @@ const SHORTEST: Duration = Duration::from_millis(5);
 const LONGEST: Duration = Duration::from_secs(1);
 
 #[derive(Default)]
-pub struct Rest {
+pub struct Throttle {
     /// When the step before ended, and the counts then.
     last_step: Option<(Instant, [u64; 2])>,
     saved_up: Duration,
 }
 
-impl Rest {
+impl Throttle {
     /// The rest to take after a step. `client_work` has two running counts of the clients' ops, of
     /// which the one that has risen more is believed.
     pub fn after_step(
@@ -43,11 +43,12 @@ mod tests {
 
     /// How many times as long a thousand steps of 2 ms take, with this router's and the nodes' loads.
     fn slowdown(ops_a_second: [f64; 2]) -> f64 {
-        let (start, step, mut rest) = (Instant::now(), Duration::from_millis(2), Rest::default());
+        let (start, step, mut throttle) =
+            (Instant::now(), Duration::from_millis(2), Throttle::default());
         let mut now = start;
         for _ in 0..1000 {
             let work = ops_a_second.map(|rate| (rate * (now + step - start).as_secs_f64()) as u64);
-            now += step + rest.after_step(now, now + step, work).unwrap_or_default();
+            now += step + throttle.after_step(now, now + step, work).unwrap_or_default();
         }
         ((now - start).div_duration_f64(1000 * step) * 10.0).round() / 10.0
     }

@@ -6,7 +6,7 @@
 use super::gates::Scope;
 use super::update::TIME_LIMIT;
 use super::{Commands, Request};
-use crate::data::{Place, contended};
+use crate::data::{GroupKey, contended};
 use ringcache_common::command::{Ttl, Write, Written};
 use ringcache_common::error::Error;
 use ringcache_common::link::{Condition, Entry};
@@ -16,9 +16,9 @@ use tokio::time::Instant;
 #[derive(Clone, Debug)]
 pub struct Transfer {
     /// The key that has the entry.
-    pub from: Place,
+    pub from: GroupKey,
     /// The key that gets it, with its flags and what is left of its TTL.
-    pub to: Place,
+    pub to: GroupKey,
     /// Whether that may have a value already.
     pub may_replace: bool,
     /// Whether the old key is then removed.
@@ -42,7 +42,7 @@ fn store(Entry { value, ttl, flags, .. }: Entry) -> Write {
 
 impl Commands {
     /// Does a transfer in steps that other clients can see.
-    pub async fn transfer_without_holds(&self, transfer: &Transfer) -> Result<Transferred, Error> {
+    pub async fn transfer_without_locks(&self, transfer: &Transfer) -> Result<Transferred, Error> {
         let scope = Scope::writes_of(&*self.group_of(&transfer.from.0)?, &transfer.from.1);
         let ((_gate, ahead), began) = (self.cache.gates.close(scope), Instant::now());
         ahead.wait().await?;
@@ -89,14 +89,14 @@ impl Commands {
         Ok(None)
     }
 
-    async fn entry_at(&self, (group, key): &Place) -> Result<Option<Entry>, Error> {
-        self.run(&self.group_of(group)?, key.clone(), Request::Export).await?.into_entry()
+    async fn entry_at(&self, (group, key): &GroupKey) -> Result<Option<Entry>, Error> {
+        self.run(&self.group_of(group)?, key.clone(), Request::GetWhole).await?.into_entry()
     }
 
     /// It passes no gate: two renames in opposite directions would wait for each other.
     async fn write_at(
         &self,
-        (group, key): &Place,
+        (group, key): &GroupKey,
         write: Write,
         condition: Condition,
     ) -> Result<Written, Error> {
