@@ -1,12 +1,17 @@
-//! Runs the ops of a batch that the fence has let through.
+//! Runs the ops of a batch that the fence has admitted, and records the outcomes that the router
+//! must get again if it repeats the batch.
 
 use crate::clock::Now;
 use crate::fence::Record;
 use crate::store::{Caller, Store, Via, at_least_large};
-use ringcache_common::link::{Action, BATCH_BYTES, Batch, BatchHead, Level, Outcome};
+use ringcache_common::link::{Action, BATCH_BYTES, Batch, BatchHead, Level, Op, Outcome};
 use ringcache_common::lru::WINDOW;
 
-/// Adds an outcome for each op, until the reply is full. Returns the bytes of the values in it.
+/// Runs the batch's ops in order, and appends the outcome of each to `outcomes`. Returns the total
+/// size in bytes of the values in those outcomes.
+///
+/// The remaining ops do not run once the values reach [`BATCH_BYTES`], or once an ordered batch has
+/// an outcome that later ops must wait for.
 pub fn run(
     Batch { head, ops, shared_reads }: &Batch,
     store: &mut Store,
@@ -16,18 +21,18 @@ pub fn run(
 ) -> usize {
     store.tags.observe(head.clock, now);
     let mut value_bytes = 0;
-    for (at, op) in ops.iter().enumerate() {
-        if at % WINDOW == 0 {
-            store.prefetch(&ops[at..]);
+    for (index, op) in ops.iter().enumerate() {
+        if index % WINDOW == 0 {
+            store.prefetch(&ops[index..]);
         }
         let mut outcome = op.as_ref().map_or(Outcome::Unsupported, |op| {
-            let room = room_for(&op.action, head);
-            store.run(op, Caller { via: Via::Router, level: head.level, room }, now)
+            let reply_limit = reply_limit_for(&op.action, head);
+            store.run(op, Caller { via: Via::Router, level: head.level, reply_limit }, now)
         });
         if head.level == Level::Basic {
             outcome = outcome.for_basic_level();
         }
-        record.note(op.as_ref().and_then(|op| to_keep(&op.action, &outcome, head)));
+        record.note(op.as_ref().and_then(|op| outcome_to_record(&op.action, &outcome, head)));
         value_bytes += outcome.value_mut().map_or(0, |value| value.len());
         let ends_here = head.is_ordered && outcome.ends_an_ordered_batch();
         outcomes.push(outcome);
@@ -35,26 +40,45 @@ pub fn run(
             break;
         }
     }
-    for &at in shared_reads {
-        if let (Some(Some(op)), Some(outcome)) = (ops.get(at), outcomes.get(at)) {
-            store.count_shared_read(&op.group, outcome);
-        }
-    }
+    count_shared_reads(shared_reads, ops, outcomes, store);
     value_bytes
 }
 
-/// The largest value that an op may bring.
+/// Counts a hit or a miss for each further client that has shared one of the batch's reads.
+/// `shared_reads` has the index of the shared op once for each such client.
 #[inline]
-fn room_for(action: &Action, head: &BatchHead) -> u64 {
-    let room = head.room.min(BATCH_BYTES as u64);
-    if action.is_a_read() { at_least_large(room) } else { room }
+fn count_shared_reads(
+    shared_reads: &[usize],
+    ops: &[Option<Op>],
+    outcomes: &[Outcome],
+    store: &mut Store,
+) {
+    for &index in shared_reads {
+        if let (Some(Some(op)), Some(outcome)) = (ops.get(index), outcomes.get(index)) {
+            store.count_shared_read(&op.group, outcome);
+        }
+    }
 }
 
-/// What a repeat of the batch gets for an op, unless that is safe to send again.
+/// Returns the size in bytes of the largest value that the outcome of `action` may carry, unless
+/// the action names a limit of its own.
 #[inline]
-fn to_keep<'a>(action: &Action, outcome: &'a Outcome, head: &BatchHead) -> Option<&'a Outcome> {
+fn reply_limit_for(action: &Action, head: &BatchHead) -> u64 {
+    let limit = head.room.min(BATCH_BYTES as u64);
+    if action.is_a_read() { at_least_large(limit) } else { limit }
+}
+
+/// Returns the outcome that a repeat of the batch must get for this op. Returns `None` if the op is
+/// safe to run twice, in which case a repeat tells the router to send the op again.
+#[inline]
+fn outcome_to_record<'a>(
+    action: &Action,
+    outcome: &'a Outcome,
+    head: &BatchHead,
+) -> Option<&'a Outcome> {
     match (action, outcome) {
-        // Sent again, a read of an ordered batch could see a write that was meant to come after it.
+        // If a read of an ordered batch were sent again, it could see a write that was meant to
+        // come after it. A read that asks for a large value is still not recorded.
         (Action::Get { .. } | Action::Query(_) | Action::Describe, _) => {
             (head.is_ordered && action.room().is_none()).then_some(outcome)
         }
@@ -65,6 +89,7 @@ fn to_keep<'a>(action: &Action, outcome: &'a Outcome, head: &BatchHead) -> Optio
         ) => None,
         (Action::AskToLoad { .. }, Outcome::PermitGranted(_)) => Some(outcome),
         (Action::AskToLoad { .. }, _) => None,
+        // The record keeps the failure, but not the entry that came with it.
         (_, Outcome::Changed(_)) => Some(&Outcome::ConditionFailed),
         _ => Some(outcome),
     }

@@ -1,35 +1,40 @@
-//! The time, and the real clock that tells it.
+//! The time as a node uses it, and the function that reads it from the system's clocks.
 
 use ringcache_common::clock::since_boot;
 use std::sync::LazyLock;
 use std::time::{Duration, SystemTime};
 
-/// The time, as a node needs it.
+/// One reading of the node's two clocks. Callers pass the time in, so that tests can control it.
 #[derive(Clone, Copy, Debug)]
 pub struct Now {
-    /// Milliseconds that never step and that run on in a suspend, for expiry.
+    /// Milliseconds on a monotonic clock that keeps running while the machine is suspended. Expiry
+    /// times and timeouts use this clock.
     pub ms: u64,
-    /// Nanoseconds since 1970, which keep tags from repeating after a restart.
+    /// Nanoseconds since 1970. Tags are based on this clock, so that they do not repeat after a
+    /// restart.
     pub wall_ns: u64,
 }
 
-/// Where [`Now::ms`] starts. It leaves room for an entry from a state file that has expired
-/// already, and is in its grace.
+/// The value of [`Now::ms`] when the process first reads the clock. It is far above 0 so that an
+/// expiry time can lie before the start of the process: an entry from a state file may have expired
+/// already, and still be in its grace period.
 const FIRST_MS: u64 = 1 << 32;
 
 impl Now {
-    /// The milliseconds since this process first read the clock.
+    /// Returns the milliseconds since this process first read the clock.
     pub fn uptime_ms(self) -> u64 {
         self.ms.saturating_sub(FIRST_MS)
     }
 }
 
+/// The system's clocks at the first call of [`now`].
 struct Start {
     since_boot: Duration,
     wall: Duration,
 }
 
-/// The time now. The wall clock is read only once, so neither reading ever steps.
+/// Returns the current time. The wall clock is read only on the first call, and later calls add the
+/// elapsed time to that reading. An adjustment of the system's clock therefore moves neither field.
 pub fn now() -> Now {
     static START: LazyLock<Start> = LazyLock::new(|| Start {
         since_boot: since_boot(),

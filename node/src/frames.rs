@@ -1,131 +1,54 @@
-//! The node's port: HTTP, unless a router's first request upgrades the connection to frames.
+//! Serves a router's connection after it has been upgraded from HTTP to frames.
+//!
+//! A *frame* is a short header, which has a kind and a length, followed by a message. The router
+//! sends each batch in a frame. The node answers with a frame that holds either the reply, or a
+//! line of text that says why the batch did not run.
 
 use crate::clock::now;
 use crate::node::Node;
 use bytes::Bytes;
 use ringcache_common::error::Error;
-use ringcache_common::link::frames::{self, HEADER, Header, Kind};
+use ringcache_common::link::frames::{HEADER, Header, Kind};
 use ringcache_common::link::{BATCH_BYTES, Route};
-use ringcache_common::pipeline::{self, Claims, Conversation, Finished, Input, Output, Starter};
+use ringcache_common::pipeline::{Claims, Conversation, Finished, Input, Output, Starter};
 use ringcache_common::program::Shared;
-use ringcache_common::program::metrics::{Ending, Operation, Protocol, Tally};
-use ringcache_common::program::server::{Accepted, Context, Door};
-use std::sync::Arc;
-use tokio::io::{AsyncReadExt, AsyncWriteExt};
-use tokio::time::timeout;
+use ringcache_common::program::metrics::{Ending, Operation};
 
-const MAX_HEAD: usize = 8 * 1024;
-
-pub struct Port<D> {
-    node: Arc<Node>,
-    context: Context,
-    tally: Tally,
-    http: D,
-}
-
-impl<D: Door> Port<D> {
-    pub fn new(node: Arc<Node>, context: Context, http: D) -> Self {
-        Self { node, tally: context.shared.metrics.tally(Protocol::Http), context, http }
-    }
-
-    /// Takes a request to upgrade, if that is what the client sends and it may. Returns the token
-    /// that it showed, which is empty if it showed none. Otherwise HTTP gives the answer.
-    async fn upgrade(&self, client: &mut Accepted) -> Option<Vec<u8>> {
-        let start = format!("GET {} ", frames::PATH);
-        loop {
-            client.unread.reserve(1024);
-            client.stream.read_buf(&mut client.unread).await.ok().filter(|&count| count > 0)?;
-            let agrees_so_far =
-                start.bytes().zip(&client.unread).all(|(ours, &theirs)| ours == theirs);
-            if !agrees_so_far || client.unread.len() > MAX_HEAD {
-                return None;
-            }
-            let mut headers = [httparse::EMPTY_HEADER; 32];
-            let mut request = httparse::Request::new(&mut headers);
-            let httparse::Status::Complete(length) = request.parse(&client.unread).ok()? else {
-                continue;
-            };
-            let header = |name: &str| {
-                Some(
-                    request.headers.iter().find(|line| line.name.eq_ignore_ascii_case(name))?.value,
-                )
-            };
-            let token = header("authorization")
-                .and_then(|value| value.strip_prefix(b"Bearer "))
-                .unwrap_or_default()
-                .to_vec();
-            if header("upgrade")? != frames::PROTOCOL.as_bytes()
-                || !is_admitted(&self.context.shared, &token)
-            {
-                return None;
-            }
-            let _ = client.unread.split_to(length);
-            let reply = format!(
-                "HTTP/1.1 101 Switching Protocols\r\nconnection: upgrade\r\nupgrade: {}\r\n\r\n",
-                frames::PROTOCOL
-            );
-            client.stream.write_all(reply.as_bytes()).await.ok()?;
-            return client.stream.flush().await.ok().map(|()| token);
-        }
-    }
-}
-
-impl<D: Door> Door for Port<D> {
-    const PROTOCOL: Protocol = Protocol::Http;
-
-    async fn serve(&self, mut client: Accepted) {
-        let shared = &self.context.shared;
-        let upgraded = match client.is_surplus {
-            true => Ok(None),
-            false => timeout(shared.flags.client_timeout, self.upgrade(&mut client)).await,
-        };
-        match upgraded {
-            Ok(Some(token)) => {
-                let link = Link {
-                    node: &self.node,
-                    shared,
-                    token,
-                    decoder: Decoder::new(shared.flags.max_value),
-                };
-                Box::pin(pipeline::serve(link, client, &self.context, &self.tally)).await
-            }
-            Ok(None) => self.http.serve(client).await,
-            Err(_) => {}
-        }
-    }
-}
-
-fn is_admitted(shared: &Shared, given: &[u8]) -> bool {
+/// Returns whether the node accepts the bearer token `given`. A node that has no token accepts any.
+pub fn is_admitted(shared: &Shared, given: &[u8]) -> bool {
     shared.token.as_ref().is_none_or(|token| token.accepts(given))
 }
 
-/// What a router has sent.
+/// A frame that a router has sent, or the reason why the node cannot use it.
 #[derive(Debug)]
 pub enum Frame {
-    /// The bytes of a batch.
+    /// An encoded batch.
     Batch(Bytes),
-    /// A batch that is being skipped, for this reason.
+    /// A batch that is too large, or that does not fit in the memory budget. Its bytes are skipped,
+    /// and the router is sent this error.
     Refused(Error),
-    /// Something that is no frame.
+    /// Input that is not a frame with a batch, or a frame whose sender is not authorized. The node
+    /// closes the connection.
     Broken,
 }
 
-/// Cuts the input into frames.
+/// Splits the bytes of a connection into frames.
 pub struct Decoder {
+    /// The size in bytes of the largest batch that is accepted.
     limit: u64,
-    /// The length of the batch whose header has been read.
-    awaited: Option<usize>,
+    /// The length in bytes of a batch whose header has been read, but whose body is incomplete.
+    awaited_length: Option<usize>,
 }
 
 impl Decoder {
-    /// One for a node with this `--max-value`.
+    /// Creates a decoder for a node whose `--max-value` is `max_value` bytes.
     pub fn new(max_value: u64) -> Self {
-        Self { limit: max_value + BATCH_BYTES as u64, awaited: None }
+        Self { limit: max_value + BATCH_BYTES as u64, awaited_length: None }
     }
 
-    /// Takes the next frame, if all of it is there.
+    /// Takes the next frame from `input`. Returns `None` if more input is needed.
     pub fn parse(&mut self, input: &mut Input) -> Option<Frame> {
-        let length = match self.awaited.take() {
+        let length = match self.awaited_length.take() {
             Some(length) => length,
             None => {
                 let Some(Header { kind: Kind::Message, length }) =
@@ -137,16 +60,15 @@ impl Decoder {
                 length as usize
             }
         };
-        let taken = match length as u64 <= self.limit {
-            true => input.take(length).map_err(Error::from),
-            false => {
-                Err(Error::too_large("the node's --max-value, and room for a batch", self.limit))
-            }
+        let taken = if length as u64 <= self.limit {
+            input.take(length).map_err(Error::from)
+        } else {
+            Err(Error::too_large("the node's --max-value, and room for a batch", self.limit))
         };
         match taken {
             Ok(Some(batch)) => Some(Frame::Batch(batch)),
             Ok(None) => {
-                self.awaited = Some(length);
+                self.awaited_length = Some(length);
                 None
             }
             Err(error) => {
@@ -157,16 +79,23 @@ impl Decoder {
     }
 }
 
-/// A connection that carries frames.
-struct Link<'a> {
+/// The state of one upgraded connection.
+pub struct FrameConnection<'a> {
     node: &'a Node,
     shared: &'a Shared,
-    /// What the router showed. It must stay valid, since the connection may outlive a SIGHUP.
+    /// The bearer token of the upgrade request. It is checked again for every frame, because a
+    /// SIGHUP may reload the node's tokens while the connection is open.
     token: Vec<u8>,
     decoder: Decoder,
 }
 
-impl Starter for Link<'_> {
+impl<'a> FrameConnection<'a> {
+    pub fn new(node: &'a Node, shared: &'a Shared, token: Vec<u8>) -> Self {
+        Self { node, shared, token, decoder: Decoder::new(shared.flags.max_value) }
+    }
+}
+
+impl Starter for FrameConnection<'_> {
     type Request = Frame;
     type Pending = Frame;
 
@@ -179,13 +108,13 @@ impl Starter for Link<'_> {
     }
 }
 
-impl Conversation for Link<'_> {
+impl Conversation for FrameConnection<'_> {
     fn parse(&mut self, input: &mut Input) -> Option<Frame> {
         self.decoder.parse(input)
     }
 
     fn is_in_a_request(&self) -> bool {
-        self.decoder.awaited.is_some()
+        self.decoder.awaited_length.is_some()
     }
 
     async fn finish(&mut self, frame: Frame, output: &mut Output) -> Finished {
@@ -213,6 +142,7 @@ impl Conversation for Link<'_> {
     }
 }
 
+/// Writes the frame that tells the router why its batch did not run.
 fn write_refusal(error: &Error, output: &mut Output) {
     let (kind, text) = match error {
         Error::Overloaded(cause) => (Kind::Overloaded, cause.clone()),

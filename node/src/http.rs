@@ -1,4 +1,5 @@
-//! The node's routes.
+//! The node's HTTP routes: the calls of routers, `/cache/<key>` for clients that use the node
+//! without a router, and the routes for monitoring.
 
 use crate::clock::now;
 use crate::node::Node;
@@ -19,13 +20,15 @@ use ringcache_common::program::metrics::{Operation, group_metrics};
 use std::sync::Arc;
 use std::time::Duration;
 
+/// The body of `GET /`.
 const GREETING: &str = "This is a ringcache storage node. It holds keys for a ringcache-router, \
     whose own port has the status page. Here there are /cache/<key>, /stats, /metrics and /health.\n";
 
+/// The handler of all the node's HTTP routes.
 pub struct Api {
     pub node: Arc<Node>,
     pub shared: Arc<Shared>,
-    /// `--capacity`.
+    /// The node's `--capacity`, in bytes.
     pub capacity: u64,
 }
 
@@ -43,9 +46,9 @@ impl Handler for Api {
         }
         admit(self.shared.token.as_ref(), request)?;
         if let Some(route) = Route::ALL.into_iter().find(|route| route.path() == path) {
-            return self.link(route, exchange).await;
+            return self.serve_router(route, exchange).await;
         } else if let Some(key) = path.strip_prefix("/cache/") {
-            return self.cache(key, exchange).await;
+            return self.serve_client(key, exchange).await;
         }
         match path {
             "/stats" => {
@@ -66,7 +69,8 @@ impl Handler for Api {
 }
 
 impl Api {
-    async fn link(
+    /// Answers a router's call on one of the routes of the link protocol.
+    async fn serve_router(
         &self,
         route: Route,
         exchange: &mut Exchange<'_>,
@@ -80,12 +84,18 @@ impl Api {
             exchange.body(CONTROL_BYTES as u64, "a control message").await?
         };
         let reply = self.node.handle(route, &body, now())?;
-        // The ops have run, so a reply that is over the budget can only hold up others.
+        // The ops have run, so it is too late to refuse the request. The reply is charged to the
+        // memory budget even if it does not fit, which holds back other requests until it is sent.
         let reply = self.shared.budget.charge(reply.len() as u64).attach(reply);
         Ok(HttpResponse::with_body(StatusCode::OK, reply).map_into_boxed_body())
     }
 
-    async fn cache(&self, key: &str, exchange: &mut Exchange<'_>) -> Result<HttpResponse, Refusal> {
+    /// Answers a client's request for `/cache/<key>`, which always uses the default group.
+    async fn serve_client(
+        &self,
+        key: &str,
+        exchange: &mut Exchange<'_>,
+    ) -> Result<HttpResponse, Refusal> {
         let (key, intent) = exchange.intent(key)?;
         let get = Action::Get { room: Some(u64::MAX), counts_miss: false, wants_whole: false };
         let get = Op::new(GroupName::default(), key, get);
@@ -105,14 +115,18 @@ impl Api {
         }
     }
 
+    /// Runs the read `get`. Fails if the value is large and does not fit in the memory budget.
     fn read(&self, get: &Op) -> Result<Lookup, Refusal> {
         let mut outcome = self.node.run_direct(get.clone(), now());
         if let Some(value) = outcome.value_mut() {
-            *value = self.reserve(std::mem::take(value))?;
+            *value = self.reserve_in_budget(std::mem::take(value))?;
         }
         Ok(Lookup::without_origin(outcome)?)
     }
 
+    /// Returns the key's value or, if the key has none, a permit to fill it that lasts for `term`.
+    /// While another client has the permit, this polls until the value arrives or that permit ends.
+    /// It fails if the wait takes too long.
     async fn lease(&self, get: &Op, term: Duration) -> Result<Leased, Refusal> {
         let mut waiting = Waiting::begin();
         loop {
@@ -128,8 +142,10 @@ impl Api {
         }
     }
 
-    /// A slow reader keeps a large value alive after its eviction, so that counts as in flight.
-    fn reserve(&self, value: Bytes) -> Result<Bytes, Refusal> {
+    /// Reserves memory in the budget for a large value, for as long as the returned bytes live. A
+    /// slow client keeps the value in memory even after the LRU has evicted it, so the node's
+    /// capacity does not cover it.
+    fn reserve_in_budget(&self, value: Bytes) -> Result<Bytes, Refusal> {
         if value.len() <= LARGE_VALUE {
             return Ok(value);
         }

@@ -1,16 +1,18 @@
-//! A ringcache storage node. It stores what it is told, and decides nothing about membership.
+//! A ringcache storage node. A node stores what routers send it, and decides nothing about the
+//! cluster's membership.
 //!
 //! ```text
-//! worker threads ──▶ http, frames ──▶ Node ─┬─ fence   which batches may run
-//!                                           ├─ batch   runs one, and records it for a repeat
-//!                                           └─ store   groups, ops and expiry, over the shared LRU
-//! upkeep thread ───▶ Node::sweep
-//! main thread ─────▶ state            reads the state file at the start, and writes it at the stop
+//! worker threads ──▶ port ─┬─ http ───┬─▶ Node ─┬─ fence   decides which batches may run
+//!                          └─ frames ─┘         ├─ batch   runs a batch and records its outcomes
+//!                                               └─ store   groups, ops and expiry, over the LRU
+//! upkeep thread ───▶ Node::sweep   frees expired and forgotten entries
+//! main thread ─────▶ state         reads the state file at startup, and writes it at shutdown
 //! ```
 //!
-//! [`Node`] does no I/O and reads no clock, so the simulation runs it as it is. One lock guards
-//! it, which keeps the LRU exact with any number of threads. A batch takes that lock once, and
-//! parsing, encoding and copies of large values happen outside it.
+//! [`Node`] does no I/O and reads no clock, so the simulation tests can run it unchanged. One mutex
+//! guards all of its state, which keeps the LRU order exact with any number of threads. A batch
+//! takes that mutex once. Decoding, encoding and the copying of large values happen outside the
+//! mutex.
 
 mod batch;
 mod clock;
@@ -20,6 +22,7 @@ mod frames;
 mod http;
 mod memory;
 mod node;
+mod port;
 mod program;
 mod settings;
 mod state;

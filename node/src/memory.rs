@@ -1,38 +1,50 @@
-//! Keeps resident memory close to the memory in use.
+//! Keeps the process's resident memory close to the memory that is in use.
 //!
-//! The node uses the system allocator, which rounds large values up least. glibc's needs a few
-//! nudges, which take `unsafe` code.
+//! The node uses the system allocator, because that allocator wastes the least memory when it
+//! rounds up the size of a large value. glibc's allocator has to be configured, and has to be asked
+//! to return free pages to the system. Both calls need `unsafe` code.
 
 use std::time::Instant;
 
-/// Bytes stored or freed since the last release that make another worthwhile. Once
-/// writes pause, far fewer do.
-const TURNOVER: u64 = 2 << 20;
-/// Releasing takes at most one part in this many of the time.
-const PACE: u32 = 20;
+/// Free pages are released once the store has written or freed this many bytes since the last
+/// release.
+const RELEASE_AFTER_BYTES: u64 = 2 << 20;
+/// The lower threshold that applies once writes have paused, so that an idle node keeps few free
+/// pages.
+const RELEASE_AFTER_BYTES_WHEN_IDLE: u64 = RELEASE_AFTER_BYTES / 32;
+/// The time from the start of one release to the next is at least this many times the duration of
+/// the first. Releasing therefore takes at most a twentieth of the time.
+const RELEASE_SPACING: u32 = 20;
 
+/// Decides when the system allocator should return its free pages to the system.
 pub struct Allocator {
-    /// The turnover at the last release, and at the last look.
-    released: u64,
-    seen: u64,
+    /// The store's turnover (the bytes that it has ever written or freed) at the last release.
+    turnover_at_release: u64,
+    /// The store's turnover at the last call of [`Self::release_if_due`].
+    turnover_at_last_call: u64,
+    /// The earliest time for the next release.
     not_before: Instant,
 }
 
 impl Allocator {
-    /// Call before any thread starts.
+    /// Configures the system allocator. This must be called before any other thread starts.
     pub fn configure() -> Self {
         glibc::configure();
-        Self { released: 0, seen: 0, not_before: Instant::now() }
+        Self { turnover_at_release: 0, turnover_at_last_call: 0, not_before: Instant::now() }
     }
 
-    /// Gives free pages back to the system, which glibc does unasked only at the heap's top.
+    /// Returns free pages to the system if `turnover`, the bytes that the store has ever written or
+    /// freed, has grown enough since the last release. By itself, glibc returns only the free pages
+    /// at the top of the heap.
     pub fn release_if_due(&mut self, turnover: u64) {
         let started = Instant::now();
-        let has_paused = std::mem::replace(&mut self.seen, turnover) == turnover;
-        let least = if has_paused { TURNOVER / 32 } else { TURNOVER };
-        if turnover - self.released >= least && started >= self.not_before {
+        let has_paused = std::mem::replace(&mut self.turnover_at_last_call, turnover) == turnover;
+        let threshold =
+            if has_paused { RELEASE_AFTER_BYTES_WHEN_IDLE } else { RELEASE_AFTER_BYTES };
+        if turnover - self.turnover_at_release >= threshold && started >= self.not_before {
             glibc::trim();
-            (self.released, self.not_before) = (turnover, started + started.elapsed() * PACE);
+            self.turnover_at_release = turnover;
+            self.not_before = started + started.elapsed() * RELEASE_SPACING;
         }
     }
 }
@@ -40,17 +52,20 @@ impl Allocator {
 #[cfg(all(target_os = "linux", target_env = "gnu"))]
 #[allow(unsafe_code)]
 mod glibc {
-    /// With an arena for each thread, memory that one frees is of no use to the next to write.
-    /// Fast bins only cost time here, since each batch's large buffers make glibc empty them.
+    /// Limits glibc to one arena, and turns off its fast bins.
+    ///
+    /// With an arena for each thread, memory that one thread frees could not be reused by another
+    /// thread's write. Fast bins only cost time here, because the large buffers of each batch make
+    /// glibc empty the bins anyway.
     pub fn configure() {
         for (option, value) in [(libc::M_ARENA_MAX, 1), (libc::M_MXFAST, 0)] {
-            // SAFETY: it takes no pointer, and no other thread is allocating yet.
+            // SAFETY: `mallopt` takes no pointer, and no other thread is allocating yet.
             unsafe { libc::mallopt(option, value) };
         }
     }
 
     pub fn trim() {
-        // SAFETY: it takes no pointer, and locks the arena itself.
+        // SAFETY: `malloc_trim` takes no pointer, and locks the arena itself.
         unsafe { libc::malloc_trim(0) };
     }
 }

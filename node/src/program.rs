@@ -1,11 +1,11 @@
-//! The flags and the threads.
+//! The `ringcache-node` program: its flags, its startup and shutdown, and its upkeep thread.
 
 use crate::clock::now;
 use crate::container;
-use crate::frames::Port;
 use crate::http::Api;
 use crate::memory::Allocator;
 use crate::node::Node;
+use crate::port::Port;
 use crate::settings::Settings;
 use crate::state::StateFile;
 use clap::builder::BoolishValueParser;
@@ -22,6 +22,7 @@ use std::process::ExitCode;
 use std::sync::Arc;
 use std::time::Duration;
 
+/// How long the upkeep thread sleeps after a sweep that has found nothing to free.
 const SWEEP_INTERVAL: Duration = Duration::from_millis(100);
 
 const EXAMPLES: &str = "\
@@ -35,6 +36,7 @@ A node alone is a usable cache:
   curl localhost:8001/cache/Tom";
 
 const OF_THE_ROUTER: &str = "it is a flag of ringcache-router";
+/// Flags that a user may give to a node by mistake, each with the advice to show in the error.
 const HINTS: [Hint; 4] = [
     ("--copies", OF_THE_ROUTER),
     ("--config", "a node takes only flags and RINGCACHE_ variables"),
@@ -67,11 +69,14 @@ struct Flags {
 }
 
 fn parse_capacity(text: &str) -> Result<u64, String> {
-    let most = format!("the most is {}: run more nodes", format_size(lru::MAX_CAPACITY));
-    Some(parse_size(text)?).filter(|&size| size <= lru::MAX_CAPACITY).ok_or(most)
+    let size = parse_size(text)?;
+    if size > lru::MAX_CAPACITY {
+        return Err(format!("the most is {}: run more nodes", format_size(lru::MAX_CAPACITY)));
+    }
+    Ok(size)
 }
 
-/// Its flags, from which the manual page is made.
+/// Returns the definition of the node's command line, from which the manual page is generated.
 pub fn command_line() -> clap::Command {
     Flags::command()
 }
@@ -82,6 +87,8 @@ pub fn main() -> ExitCode {
     process::run(serve(allocator))
 }
 
+/// Starts the node, serves until a stop signal arrives, and then writes the state file if there is
+/// one.
 async fn serve(allocator: Allocator) -> Result<(), Fatal> {
     let (mut signals, mut hangups) = (StopSignals::catch()?, process::hangups()?);
     let matches = process::arguments(Flags::command(), &HINTS)?;
@@ -98,14 +105,17 @@ async fn serve(allocator: Allocator) -> Result<(), Fatal> {
     };
     let shared = Shared::new(flags.server, 0)?;
     if flags.check {
-        flags.state_file.as_deref().map(StateFile::check).transpose()?;
+        if let Some(path) = &flags.state_file {
+            StateFile::check(path)?;
+        }
         process::say(format_args!("flags ok: a capacity of {}", format_size(flags.capacity)));
         return Ok(());
     }
     let listener = shared.bind("--port", flags.port)?;
     log::info!("node starting with a capacity of {}", format_size(flags.capacity));
 
-    // After all else that can fail, since reading the file uses it up.
+    // Loading the state file also deletes it. It therefore comes after the flags have been checked
+    // and the port has been bound, so that a mistake in those does not lose the entries.
     let mut state_file = match &flags.state_file {
         None => None,
         Some(path) => tokio::select! {
@@ -119,8 +129,7 @@ async fn serve(allocator: Allocator) -> Result<(), Fatal> {
         None => Node::new(settings),
     });
 
-    let (swept, served) = (node.clone(), node.clone());
-    std::thread::Builder::new().name("upkeep".into()).spawn(move || upkeep(&swept, allocator))?;
+    spawn_upkeep(node.clone(), allocator)?;
     let reloaded = shared.clone();
     actix_web::rt::spawn(async move {
         while hangups.recv().await.is_some() {
@@ -128,6 +137,7 @@ async fn serve(allocator: Allocator) -> Result<(), Fatal> {
         }
     });
     let capacity = flags.capacity;
+    let served = node.clone();
     let door = move |context: Context| {
         let node = served.clone();
         let api = Api { node: node.clone(), shared: context.shared.clone(), capacity };
@@ -135,20 +145,28 @@ async fn serve(allocator: Allocator) -> Result<(), Fatal> {
     };
     let stop = async {
         signals.received().await;
-        state_file.iter().for_each(StateFile::announce_stop);
+        if let Some(file) = &state_file {
+            file.announce_stop();
+        }
         Ok(())
     };
     let result = Server::new(shared).door("listening", listener.into(), door)?.run(stop).await;
     result.and(state_file.map_or(Ok(()), |file| file.save(&node)))
 }
 
-fn upkeep(node: &Node, mut allocator: Allocator) {
-    loop {
-        let more = node.sweep(now());
-        allocator.release_if_due(node.turnover());
-        match more {
-            true => std::thread::yield_now(),
-            false => std::thread::sleep(SWEEP_INTERVAL),
+/// Starts the thread that frees dead entries and returns free memory to the system, for as long as
+/// the process lives.
+fn spawn_upkeep(node: Arc<Node>, mut allocator: Allocator) -> std::io::Result<()> {
+    std::thread::Builder::new().name("upkeep".into()).spawn(move || {
+        loop {
+            let has_more_work = node.sweep(now());
+            allocator.release_if_due(node.turnover());
+            if has_more_work {
+                std::thread::yield_now();
+            } else {
+                std::thread::sleep(SWEEP_INTERVAL);
+            }
         }
-    }
+    })?;
+    Ok(())
 }

@@ -10,13 +10,13 @@ enum Passed {
     Ran,
     Repeated(Vec<Outcome>),
     Refused,
-    /// It has run before, and its outcomes are gone.
+    /// The batch has run before, and its record has been evicted.
     Forgotten,
-    NoRoom,
+    TooManyLinks,
 }
 
-fn at_epoch(epoch: u64) -> Fence {
-    Fence::at(Epoch(epoch), Bytes::new())
+fn fence_at(epoch: u64) -> Fence {
+    Fence::at_epoch(Epoch(epoch), Bytes::new())
 }
 
 fn advance(fence: &mut Fence, reporters: &[u64], now_ms: u64) {
@@ -29,17 +29,18 @@ fn head(epoch: u64, router: u64, link: u64, number: u64) -> BatchHead {
     BatchHead { epoch: Epoch(epoch), router: RouterId(router), link, number, ..Default::default() }
 }
 
-/// Offers a batch whose ops have these outcomes. `None` stands for a read.
+/// Offers the fence a batch whose ops have the outcomes `ops`. `None` stands for a read, whose
+/// outcome is not recorded.
 fn offer(fence: &mut Fence, head: BatchHead, ops: &[Option<Outcome>], now_ms: u64) -> Passed {
-    let (batch, mut reply) =
-        (Batch { head, ops: vec![None; ops.len()], ..Batch::default() }, Reply::default());
+    let batch = Batch { head, ops: vec![None; ops.len()], ..Batch::default() };
+    let mut reply = Reply::default();
     let mut has_run = false;
     let result = fence.pass(&batch, now_ms, &mut reply, |record, _| {
         has_run = true;
         ops.iter().for_each(|outcome| record.note(outcome.as_ref()));
     });
     match result {
-        Err(TooManyLinks) => Passed::NoRoom,
+        Err(TooManyLinks) => Passed::TooManyLinks,
         Ok(()) if has_run => Passed::Ran,
         Ok(()) if reply.has_run_before => Passed::Forgotten,
         Ok(()) if reply.outcomes.is_empty() => Passed::Refused,
@@ -53,7 +54,8 @@ fn write(fence: &mut Fence, head: BatchHead, now_ms: u64) -> Passed {
 
 #[test]
 fn a_batch_runs_once_and_a_repeat_gets_the_outcomes_of_its_writes_at_any_epoch() {
-    let (mut fence, ops) = (at_epoch(1), [None, Some(STORED)]);
+    let mut fence = fence_at(1);
+    let ops = [None, Some(STORED)];
     assert_eq!(offer(&mut fence, head(1, 1, 1, 1), &ops, 0), Passed::Ran);
     advance(&mut fence, &[], 0);
     let repeat = offer(&mut fence, head(1, 1, 1, 1), &ops, 0);
@@ -65,7 +67,7 @@ fn a_batch_runs_once_and_a_repeat_gets_the_outcomes_of_its_writes_at_any_epoch()
 
 #[test]
 fn a_batch_that_is_late_or_of_another_epoch_is_refused() {
-    let mut fence = at_epoch(2);
+    let mut fence = fence_at(2);
     let in_session = |session, link| BatchHead { session: Session(session), ..head(2, 1, link, 5) };
     assert_eq!(write(&mut fence, in_session(1, 1), 0), Passed::Ran);
     let earlier_number = BatchHead { number: 4, ..in_session(1, 1) };
@@ -77,7 +79,7 @@ fn a_batch_that_is_late_or_of_another_epoch_is_refused() {
 
 #[test]
 fn a_returning_node_serves_once_every_router_has_reported_or_the_reports_are_overdue() {
-    let mut fence = at_epoch(1);
+    let mut fence = fence_at(1);
     advance(&mut fence, &[1, 2], 0);
     fence.reported(RouterId(1));
     assert_eq!(write(&mut fence, head(2, 1, 1, 1), 0), Passed::Refused);
@@ -91,13 +93,13 @@ fn a_returning_node_serves_once_every_router_has_reported_or_the_reports_are_ove
 
 #[test]
 fn a_hundred_large_routers_fit_and_a_link_past_the_limit_is_told_so() {
-    let mut fence = at_epoch(1);
+    let mut fence = fence_at(1);
     let of_100_routers = 100 * 64 * 2 * 16;
     for link in 0..MAX_LINKS as u64 {
         assert_eq!(write(&mut fence, head(1, link % 100, link, 1), 0), Passed::Ran);
     }
     assert!(fence.links.len() >= of_100_routers);
-    assert_eq!(write(&mut fence, head(1, 101, 0, 1), 0), Passed::NoRoom);
+    assert_eq!(write(&mut fence, head(1, 101, 0, 1), 0), Passed::TooManyLinks);
     assert_eq!(write(&mut fence, head(1, 0, 0, 2), 1), Passed::Ran);
 
     fence.forget_idle_links(LINK_MEMORY_MS);
@@ -107,23 +109,24 @@ fn a_hundred_large_routers_fit_and_a_link_past_the_limit_is_told_so() {
 
 #[test]
 fn the_links_of_routers_that_come_and_go_give_way_from_the_oldest_on() {
-    let mut fence = at_epoch(1);
+    let mut fence = fence_at(1);
     for router in 1..=200 {
         for link in 0..2048 {
             assert_eq!(write(&mut fence, head(router, router, link, 1), router), Passed::Ran);
         }
         advance(&mut fence, &[], router);
     }
-    assert_eq!(fence.links.len(), LINKS_OF_EARLIER_EPOCHS);
+    assert_eq!(fence.links.len(), LINKS_KEPT_ACROSS_EPOCHS);
     assert_eq!(write(&mut fence, head(200, 200, 0, 1), 200), Passed::Repeated(vec![STORED]));
     assert_eq!(write(&mut fence, head(1, 1, 0, 1), 200), Passed::Refused);
 }
 
 #[test]
 fn records_keep_to_their_memory_and_a_repeat_whose_record_is_gone_does_not_run() {
-    let (mut fence, many_writes) = (at_epoch(1), vec![Some(STORED); 1000]);
-    let (value, tag) = (Bytes::from(vec![0; 250_000]), Tag(1));
-    let entry = Entry { value, tag, version: Timestamp(1), ttl: None, flags: Flags::NONE };
+    let mut fence = fence_at(1);
+    let many_writes = vec![Some(STORED); 1000];
+    let value = Bytes::from(vec![0; 250_000]);
+    let entry = Entry { value, tag: Tag(1), version: Timestamp(1), ttl: None, flags: Flags::NONE };
     assert_eq!(write(&mut fence, head(1, 1, 0, 1), 0), Passed::Ran);
     for link in 0..100 {
         offer(&mut fence, head(1, 2, link, 1), &[Some(Outcome::Found(entry.clone()))], 0);
@@ -131,7 +134,9 @@ fn records_keep_to_their_memory_and_a_repeat_whose_record_is_gone_does_not_run()
     let repeat = write(&mut fence, head(1, 1, 0, 1), 0);
     assert_eq!(repeat, Passed::Repeated(vec![STORED]), "large values push out only each other");
 
-    (0..100).for_each(|link| _ = offer(&mut fence, head(1, 3, link, 1), &many_writes, 0));
+    for link in 0..100 {
+        offer(&mut fence, head(1, 3, link, 1), &many_writes, 0);
+    }
     assert!((5 << 20..=6 << 20).contains(&fence.records.bytes()));
     assert_eq!(write(&mut fence, head(1, 1, 0, 1), 0), Passed::Forgotten);
 }

@@ -1,4 +1,5 @@
-//! May a file that was written then and there be used here and now?
+//! Decides whether a state file may be used, by comparing the file's identity and the machine's
+//! clocks at the time of writing with those at the time of reading.
 
 use super::Unusable;
 use ringcache_common::clock::since_boot;
@@ -6,25 +7,30 @@ use std::fs::Metadata;
 use std::os::unix::fs::MetadataExt;
 use std::time::SystemTime;
 
-/// A wall clock may lose this much, and a thousandth of the time, by being adjusted.
+/// The wall clock may fall behind the monotonic clock by this much, plus a thousandth of the
+/// elapsed time, through ordinary adjustments. If it is further behind, the file is not used.
 const SLACK_MS: u64 = 1000;
 
-/// Where a state file lies, and what the clocks say, when it is written or read.
+/// The identity of a state file and the readings of the machine's clocks, at the moment when the
+/// file is written or read.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Circumstances {
-    /// The file's number in its file system.
+    /// The file's inode number.
     pub inode: u64,
-    /// When it was created, or 0 if that is not recorded. Numbers are used again, and this is not.
+    /// The file's creation time in nanoseconds since 1970, or 0 if the file system does not record
+    /// it. It tells apart two files that have had the same inode number.
     pub created_ns: u64,
-    /// The time since 1970.
+    /// The wall clock, in milliseconds since 1970.
     pub wall_ms: u64,
-    /// Names this run of the machine, or is 0 if the system does not.
+    /// A hash of the kernel's boot id, which changes when the machine reboots, or 0 if the system
+    /// has none.
     pub machine_boot: u64,
-    /// The time since that began.
+    /// The milliseconds since the machine booted.
     pub since_boot_ms: u64,
 }
 
 impl Circumstances {
+    /// Returns the current circumstances of the file whose metadata is `file`.
     pub(super) fn of(file: &Metadata) -> Self {
         let since_1970 =
             |time: SystemTime| time.duration_since(SystemTime::UNIX_EPOCH).unwrap_or_default();
@@ -38,23 +44,34 @@ impl Circumstances {
         }
     }
 
-    /// The milliseconds since a file was `written`, if it may be used. `has_router` says that its
-    /// node had one, which will say whether the file is the latest.
-    pub(crate) fn age_of(&self, written: &Self, has_router: bool) -> Result<u64, Unusable> {
+    /// Returns the age in milliseconds of a file that was `written` in the given circumstances and
+    /// is being read in these. Fails if the file is a copy, or if the wall clock has gone back.
+    ///
+    /// `had_router` says that the node which wrote the file was part of a cluster, whose routers
+    /// will check that the file is the latest.
+    pub(crate) fn age_of(&self, written: &Self, had_router: bool) -> Result<u64, Unusable> {
         if (self.inode, self.created_ns) != (written.inode, written.created_ns) {
             return Err(Unusable::Copied);
         }
-        let at_least = match self.machine_boot == written.machine_boot {
-            true => self.since_boot_ms.saturating_sub(written.since_boot_ms),
-            // Its disk may have moved to a machine that has been running for long.
-            false if has_router => 0,
-            false => self.since_boot_ms,
-        };
+        let min_age = self.min_age_ms(written, had_router);
         match self.wall_ms.checked_sub(written.wall_ms) {
-            Some(by_wall) if at_least.saturating_sub(by_wall) <= SLACK_MS + at_least / 1000 => {
-                Ok(by_wall.max(at_least))
+            Some(wall_age) if min_age.saturating_sub(wall_age) <= SLACK_MS + min_age / 1000 => {
+                Ok(wall_age.max(min_age))
             }
             _ => Err(Unusable::ClockWentBack),
+        }
+    }
+
+    /// Returns a lower bound on the file's age that does not depend on the wall clock.
+    fn min_age_ms(&self, written: &Self, had_router: bool) -> u64 {
+        if self.machine_boot == written.machine_boot {
+            self.since_boot_ms.saturating_sub(written.since_boot_ms)
+        } else if had_router {
+            // The disk may have moved to another machine, whose uptime says nothing about the file.
+            0
+        } else {
+            // A node without a router assumes that its machine has rebooted since the write.
+            self.since_boot_ms
         }
     }
 }

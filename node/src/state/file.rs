@@ -1,7 +1,8 @@
-//! The state file on the disk.
+//! Manages the state file in the file system.
 //!
-//! From its start, a node holds `<file>.part` open and locked. That shows that it will be able to
-//! write, and keeps other nodes off the path. At the stop it fills that file and renames it.
+//! From startup on, a node keeps `<file>.part`, the *part file*, open and locked. That proves that
+//! the node can write to the directory, and keeps other nodes from using the same path. At shutdown
+//! the node fills the part file and renames it, so the state file is either complete or absent.
 
 use super::Circumstances;
 use super::format::MAGIC;
@@ -15,82 +16,103 @@ use std::os::unix::fs::{FileExt, MetadataExt, OpenOptionsExt, PermissionsExt};
 use std::path::{Path, PathBuf};
 use std::time::{Duration, Instant};
 
+/// The permissions of a state file: only its owner may read or write it.
 const OWNER_ONLY: u32 = 0o600;
-/// How long to wait for a node that is still saving to the same path.
-const PATIENCE: Duration = Duration::from_secs(600);
-/// A file whose magic has more wrong bytes is someone else's, and not a damaged one of ours.
+/// How long a starting node waits for another node that is still saving to the same path. After
+/// this time, the start fails.
+const CLAIM_TIMEOUT: Duration = Duration::from_secs(600);
+/// A file whose first bytes differ from [`MAGIC`] in at most this many places counts as a damaged
+/// state file, which the node may delete. A file that differs more is left alone.
 const MAX_WRONG_BYTES: usize = 2;
 
+/// A node's exclusive claim on the path of its state file.
 pub struct StateFile {
     path: PathBuf,
     part_path: PathBuf,
-    /// Empty while the node serves. `None` for as long as the disk has no room for it.
+    /// The locked part file, which is empty while the node serves. It is `None` for as long as the
+    /// disk is too full to create it.
     part: Option<File>,
 }
 
 impl StateFile {
-    /// Looks for what would stop [`Self::claim`], and leaves nothing changed.
+    /// Checks, for `--check`, that the node could use `path`, and leaves the file system as it was.
+    /// A full disk causes only a warning.
     pub fn check(path: &Path) -> Result<(), Fatal> {
         let trial = with_suffix(path, &format!(".check-{}", std::process::id()));
         let can_write = || File::create_new(&trial).and_then(|_| fs::remove_file(&trial));
-        expect_ours(path)
-            .and_then(|()| unless_disk_is_full(can_write()))
-            .map_err(|error| refusal(path, error))?
-            .unwrap_or_else(|| warn_of_full_disk(path));
+        let refuse = |error| to_fatal(path, error);
+        expect_state_file_or_nothing(path).map_err(refuse)?;
+        if unless_disk_is_full(can_write()).map_err(refuse)?.is_none() {
+            warn_of_full_disk(path);
+        }
         Ok(())
     }
 
-    /// Takes the path for this node. If another is saving to it, this waits until that is done.
+    /// Claims `path` for this node by locking the part file. If another node is saving to the path,
+    /// this waits until that node is done. Fails if another node is serving with the path, or if
+    /// the path holds anything but a state file.
     pub async fn claim(path: &Path) -> Result<Self, Fatal> {
-        let (part_path, refuse) = (with_suffix(path, ".part"), |error| refusal(path, error));
-        expect_ours(path).and_then(|()| expect_ours(&part_path)).map_err(refuse)?;
-        let (deadline, mut has_said) = (Instant::now() + PATIENCE, false);
+        let part_path = with_suffix(path, ".part");
+        let refuse = |error| to_fatal(path, error);
+        expect_state_file_or_nothing(path)
+            .and_then(|()| expect_state_file_or_nothing(&part_path))
+            .map_err(refuse)?;
+        let deadline = Instant::now() + CLAIM_TIMEOUT;
+        let mut has_logged = false;
         loop {
-            match unless_disk_is_full(lock(&part_path)) {
+            match unless_disk_is_full(open_and_lock_part(&part_path)) {
                 Err(error)
                     if error.kind() == ErrorKind::WouldBlock && Instant::now() < deadline => {}
                 part => {
                     return Ok(Self { path: path.into(), part: part.map_err(refuse)?, part_path });
                 }
             }
-            if !std::mem::replace(&mut has_said, true) {
+            if !has_logged {
+                has_logged = true;
                 log::info!("waiting for another node to finish writing {}", part_path.display());
             }
             tokio::time::sleep(Duration::from_millis(20)).await;
         }
     }
 
-    /// Makes a node of what the file holds, or an empty one. Either way the file is then gone.
+    /// Returns a node with the entries of the state file, or an empty node if the file is missing
+    /// or unusable. In either case, no state file exists afterwards.
     pub fn load(&mut self, settings: Settings) -> Result<Node, Fatal> {
-        let node = self.use_up(settings)?;
-        // That may have made room.
-        if self.part().is_err() {
+        let node = self.load_and_delete(settings)?;
+        // If the disk was too full for the part file, deleting the state file may have freed enough
+        // space.
+        if self.ensure_part().is_err() {
             warn_of_full_disk(&self.path);
         }
         Ok(node)
     }
 
-    fn part(&mut self) -> io::Result<&File> {
-        let part = self.part.take().map_or_else(|| lock(&self.part_path), Ok)?;
+    /// Returns the part file, first creating and locking it if that has not been possible so far.
+    fn ensure_part(&mut self) -> io::Result<&File> {
+        let part = self.part.take().map_or_else(|| open_and_lock_part(&self.part_path), Ok)?;
         Ok(self.part.insert(part))
     }
 
-    fn use_up(&self, settings: Settings) -> Result<Node, Fatal> {
-        let (started, shown) = (Instant::now(), self.path.display());
+    /// Builds a node from the state file, deletes the file, and logs the result. Fails if the file
+    /// exists but cannot be opened or deleted.
+    fn load_and_delete(&self, settings: Settings) -> Result<Node, Fatal> {
+        let started = Instant::now();
+        let shown = self.path.display();
         let file = match File::options().read(true).write(true).open(&self.path) {
             Err(error) if error.kind() == ErrorKind::NotFound => {
                 log::info!("there is no state in {shown}, so this node starts empty");
                 return Ok(Node::new(settings));
             }
-            opened => opened.map_err(|error| refusal(&self.path, error))?,
+            opened => opened.map_err(|error| to_fatal(&self.path, error))?,
         };
         let node = Node::resume(settings, &file, &Circumstances::of(&file.metadata()?), now());
-        // Emptied too, since it may have a second name.
+        // The file is truncated before it is deleted, so that its contents cannot be loaded again
+        // through a hard link.
         let removed = file
             .set_len(0)
             .and_then(|()| file.sync_all())
             .and_then(|()| fs::remove_file(&self.path));
-        removed.map_err(|error| refusal(&self.path, error))?;
+        removed.map_err(|error| to_fatal(&self.path, error))?;
         match &node {
             Ok(node) => log::info!(
                 "read {} entries from {shown} in {:.2?}",
@@ -104,16 +126,23 @@ impl StateFile {
         Ok(node.unwrap_or_else(|_| Node::new(settings)))
     }
 
-    /// Has a node that starts on this path from now on wait for the file.
+    /// Marks the part file as being saved, by making it non-empty. Another node that starts on this
+    /// path then waits for the state file instead of failing.
     pub fn announce_stop(&self) {
-        let _ = self.part.as_ref().map(|part| part.write_all_at(MAGIC, 0));
+        if let Some(part) = &self.part {
+            let _ = part.write_all_at(MAGIC, 0);
+        }
     }
 
-    /// Writes the entries of `node`, which then takes no request ever again.
+    /// Writes the entries of `node` to the state file. The node stays locked for good, and never
+    /// answers another request.
     pub fn save(mut self, node: &Node) -> Result<(), Fatal> {
-        let (started, stopped) = (Instant::now(), node.stop());
-        let (written, shown) = (self.write(&stopped), self.path.display());
-        // A request that outlasted the shutdown must not change what has been saved.
+        let started = Instant::now();
+        let stopped = node.stop();
+        let written = self.write(&stopped);
+        let shown = self.path.display();
+        // The guard is leaked to keep the node locked. A write that outlasted the shutdown would
+        // otherwise be acknowledged, and be missing from the file.
         std::mem::forget(stopped);
         let count = written.map_err(|error| {
             Fatal::Runtime(format!(
@@ -124,11 +153,13 @@ impl StateFile {
         Ok(())
     }
 
+    /// Fills and syncs the part file, renames it to the state file, and syncs the directory.
+    /// Returns the number of entries written.
     fn write(&mut self, node: &Stopped) -> io::Result<u64> {
-        let part = self.part()?;
+        let part = self.ensure_part()?;
         let count = node.save(part, Circumstances::of(&part.metadata()?), now())?;
         part.sync_all()?;
-        expect_ours(&self.path)?;
+        expect_state_file_or_nothing(&self.path)?;
         fs::rename(&self.part_path, &self.path)?;
         File::open(std::path::absolute(&self.path)?.with_file_name(""))?.sync_all()?;
         Ok(count)
@@ -149,7 +180,9 @@ fn with_suffix(path: &Path, suffix: &str) -> PathBuf {
     name.into()
 }
 
-fn refusal(path: &Path, error: io::Error) -> Fatal {
+/// Converts an I/O error on `path` into the error that ends the program. A path that another node
+/// is using is a runtime error, and anything else is a mistake in the flags.
+fn to_fatal(path: &Path, error: io::Error) -> Fatal {
     let cause = format!("--state-file {}: {error}", path.display());
     if matches!(error.kind(), ErrorKind::ResourceBusy | ErrorKind::WouldBlock) {
         Fatal::Runtime(cause)
@@ -158,7 +191,8 @@ fn refusal(path: &Path, error: io::Error) -> Fatal {
     }
 }
 
-/// A full disk is no reason not to serve: it may have room again by the stop.
+/// Turns the error of a full disk into `Ok(None)`. A full disk is no reason not to serve, since it
+/// may have space again by the time the node stops.
 fn unless_disk_is_full<T>(result: io::Result<T>) -> io::Result<Option<T>> {
     match result.as_ref().map_err(io::Error::kind) {
         Err(ErrorKind::StorageFull | ErrorKind::QuotaExceeded) => Ok(None),
@@ -174,8 +208,8 @@ fn warn_of_full_disk(path: &Path) {
     );
 }
 
-/// Whether something is mounted at `path` itself. That cannot be removed or replaced.
-fn is_mounted(path: &Path) -> bool {
+/// Returns whether `path` itself is a mount point. A mounted file cannot be deleted or replaced.
+fn is_mount_point(path: &Path) -> bool {
     let (Ok(path), Ok(mounts)) = (path.canonicalize(), fs::read("/proc/self/mountinfo")) else {
         return false;
     };
@@ -185,20 +219,22 @@ fn is_mounted(path: &Path) -> bool {
     String::from_utf8_lossy(&mounts).lines().any(|mount| mount.split(' ').nth(4) == Some(&path))
 }
 
+/// Returns whether the open `file` is the file that `path` currently names.
 fn is_at(file: &File, path: &Path) -> bool {
     let both = file.metadata().ok().zip(fs::symlink_metadata(path).ok());
     both.is_some_and(|(open, named)| open.ino() == named.ino())
 }
 
-/// Fails unless there is nothing at `path`, or a state file, or the start of one.
-fn expect_ours(path: &Path) -> io::Result<()> {
+/// Fails unless `path` names nothing, a state file, or the beginning of a state file. This keeps
+/// the node from deleting or overwriting an unrelated file.
+fn expect_state_file_or_nothing(path: &Path) -> io::Result<()> {
     let foreign = |what| {
         Err(io::Error::other(format!("{} is not {what}, and is left as it is", path.display())))
     };
     match fs::symlink_metadata(path) {
         Err(error) if error.kind() == ErrorKind::NotFound => return Ok(()),
         Ok(found) if !found.is_file() => return foreign("a plain file"),
-        Ok(_) if is_mounted(path) => {
+        Ok(_) if is_mount_point(path) => {
             let advice = "mount a directory instead, and name a file in it";
             return Err(io::Error::other(format!("a mounted file cannot be replaced: {advice}")));
         }
@@ -211,9 +247,12 @@ fn expect_ours(path: &Path) -> io::Result<()> {
     if is_ours { Ok(()) } else { foreign("a state file of ringcache") }
 }
 
-/// Opens the part file, empty and for this process alone. Fails with `WouldBlock` if another node is
-/// saving to it, or has just done so.
-fn lock(path: &Path) -> io::Result<File> {
+/// Opens the part file at `path`, locks it for this process, and truncates it.
+///
+/// Fails with `WouldBlock` if another node is saving to the file or has just finished, in which
+/// case the caller should try again. Fails with `ResourceBusy` if another node has locked the file
+/// and is still serving.
+fn open_and_lock_part(path: &Path) -> io::Result<File> {
     let part =
         File::options().write(true).create(true).truncate(false).mode(OWNER_ONLY).open(path)?;
     let is_saving = match part.try_lock() {
@@ -221,7 +260,7 @@ fn lock(path: &Path) -> io::Result<File> {
             part.set_permissions(Permissions::from_mode(OWNER_ONLY))?;
             return part.set_len(0).map(|()| part);
         }
-        // Its owner has renamed it just now.
+        // Between the open and the lock, another node has finished saving and renamed the file.
         Ok(()) => true,
         Err(TryLockError::WouldBlock) => part.metadata()?.len() > 0,
         Err(TryLockError::Error(error)) => return Err(error),

@@ -1,4 +1,4 @@
-//! The bytes of a state file, format 3. Numbers are little-endian.
+//! Encodes and decodes a state file. This describes format 3. Numbers are little-endian.
 //!
 //! ```text
 //! file     "ringcache state\n" | format u32 | header | record ... | 0 u8 | CRC32 of all that u32
@@ -6,19 +6,24 @@
 //!          each | CRC32 of those u32 | view
 //! record   1 u8 | budget u64 | most entries u64 | name's length u8 | name     starts a group
 //!          2 u8 | marks u8 | key's length u16 | value's length u32 | flags u32 | grace u32 |
-//!          tag u64 | version u64 | expiry i64 | key | value           the group's next newer entry
+//!          tag u64 | version u64 | expiry i64 | key | value           an entry of that group
 //! ```
 //!
-//! Groups are in the order of their names.
-//! Times are in milliseconds. An expiry counts from when the file was written, and the greatest
-//! number means never. The marks are: 1 a copy, 2 not from a router, 4 an absence, 8 a placeholder,
-//! 16 a hash, 32 an index, 64 a set, 128 a sorted set. The value of a collection is a packed table.
-//! A group's indexes come before its other entries. Format 2 is the same without indexes, sets and
-//! sorted sets, and is written if there are none. Format 1 has no hashes either.
+//! - Groups are sorted by name. A group's indexes come first, and then its other entries from the
+//!   least to the most recently used. A budget of 0 means that the group has none.
+//! - `grace` and `expiry` are in milliseconds. `expiry` counts from when the file was written, and
+//!   `i64::MAX` means that the entry never expires.
+//! - `marks` is a set of bits: 1 for a copy from another node, 2 for a write by a client without a
+//!   router, 4 for an absence, 8 for a placeholder, 16 for a hash, 32 for an index, 64 for a set
+//!   and 128 for a sorted set.
+//! - The value of a collection is a packed table.
+//!
+//! Format 2 has the same layout, but no indexes, sets or sorted sets. A node that has none of those
+//! writes format 2, which older releases can read. Format 1 has no hashes either.
 
 use super::metered::Metered;
 use super::{Circumstances, Unusable};
-use crate::store::{Stamp, Via};
+use crate::store::{EntryMeta, Via};
 use bytes::{Buf, BufMut, Bytes};
 use ringcache_common::ids::{BootId, Epoch, Tag, Timestamp};
 use ringcache_common::key::MAX_KEY;
@@ -28,19 +33,27 @@ use ringcache_common::link::{
 use std::io::{self, BufReader, BufWriter, Read, Write};
 use std::time::Duration;
 
+/// The first bytes of every state file.
 pub const MAGIC: &[u8; 16] = b"ringcache state\n";
+/// The newest format that this release reads and writes.
 const FORMAT: u32 = 3;
-const FORMAT_BEFORE: u32 = 2;
-const BUFFER: usize = 256 * 1024;
+/// The format that is written when the entries do not need [`FORMAT`].
+const PREVIOUS_FORMAT: u32 = 2;
+const BUFFER_BYTES: usize = 256 * 1024;
+/// The size of the nine numbers of the header.
 const HEADER_BYTES: usize = 9 * 8;
-const ENTRY_BYTES: usize = 39;
-/// The CRC32 of any bytes that are followed by their own.
-const WHOLE: u32 = 0x2144_df1c;
+/// The size of the fields of an entry's record, from `marks` to `expiry`.
+const ENTRY_HEAD_BYTES: usize = 39;
+/// The CRC32 of any run of bytes that is followed by its own CRC32. An intact file therefore has
+/// this checksum as a whole.
+const CRC_RESIDUE: u32 = 0x2144_df1c;
 
+// The first byte of a record, which says what follows.
 const END: u8 = 0;
 const GROUP: u8 = 1;
 const ENTRY: u8 = 2;
 
+// The bits of an entry's `marks`.
 const IS_COPY: u8 = 1;
 const IS_FROM_A_CLIENT: u8 = 2;
 const IS_ABSENCE: u8 = 4;
@@ -50,36 +63,45 @@ const IS_INDEX: u8 = 32;
 const IS_SET: u8 = 64;
 const IS_SORTED_SET: u8 = 128;
 
-/// All of a node's state but its entries.
+/// The part of a node's state that is saved besides its groups and entries.
 pub struct Header {
-    /// The process that last served routers from these entries.
+    /// The boot id of the process that last served these entries to routers.
     pub boot: BootId,
+    /// The epoch of the node's assignment, or the default if the node never had a router.
     pub epoch: Epoch,
+    /// The encoded view of `epoch`.
     pub view: Bytes,
-    /// No tag is later.
+    /// The node's latest timestamp. No entry in the file has a later tag.
     pub clock: Timestamp,
+    /// The file's identity and the machine's clocks when the file was written.
     pub written: Circumstances,
+    /// Whether the file may contain indexes, sets or sorted sets.
     pub needs_format_3: bool,
 }
 
+/// One item in the body of a state file.
 pub enum Record<'a> {
-    /// With a bound on the number of its entries.
-    Group(GroupBudget, u64),
-    Entry {
-        key: &'a [u8],
-        value: &'a [u8],
-        stamp: Stamp,
-        is_index: bool,
+    /// The start of a group. The entries up to the next such record belong to this group.
+    Group {
+        /// The group's name and its memory budget.
+        budget: GroupBudget,
+        /// An upper bound on the number of the group's entries, for sizing its hash table.
+        max_entries: u64,
     },
+    /// An entry of the current group.
+    Entry { key: &'a [u8], value: &'a [u8], meta: EntryMeta, is_index: bool },
 }
 
+/// Writes a state file, one record at a time.
 pub struct Writer<W: Write> {
     out: BufWriter<Metered<W>>,
+    /// The node's clock at the time of writing, from which the expiry times in the file count.
     now_ms: u64,
 }
 
 impl<W: Write> Writer<W> {
-    /// Begins a file at the time `now_ms` of the node's clock.
+    /// Writes the beginning of a state file, up to the end of `header`. `now_ms` is the current
+    /// time on the node's clock.
     pub fn new(file: W, header: &Header, now_ms: u64) -> io::Result<Self> {
         let Circumstances { inode, created_ns, wall_ms, machine_boot, since_boot_ms } =
             header.written;
@@ -95,8 +117,8 @@ impl<W: Write> Writer<W> {
             header.view.len() as u64,
         ];
         let numbers = numbers.map(u64::to_le_bytes).concat();
-        let format = if header.needs_format_3 { FORMAT } else { FORMAT_BEFORE };
-        let mut out = BufWriter::with_capacity(BUFFER, Metered::new(file));
+        let format = if header.needs_format_3 { FORMAT } else { PREVIOUS_FORMAT };
+        let mut out = BufWriter::with_capacity(BUFFER_BYTES, Metered::new(file));
         out.write_all(
             &[
                 &MAGIC[..],
@@ -111,45 +133,43 @@ impl<W: Write> Writer<W> {
     }
 
     pub fn write(&mut self, record: Record) -> io::Result<()> {
-        let (key, value, stamp, is_index) = match record {
-            Record::Entry { key, value, stamp, is_index } => (key, value, stamp, is_index),
-            Record::Group(GroupBudget { group, bytes }, count) => {
-                let budget = bytes.unwrap_or(0).to_le_bytes();
-                return self.out.write_all(
-                    &[
-                        &[GROUP][..],
-                        &budget,
-                        &count.to_le_bytes(),
-                        &[group.0.len() as u8],
-                        &group.0,
-                    ]
-                    .concat(),
-                );
+        match record {
+            Record::Group { budget, max_entries } => self.write_group(budget, max_entries),
+            Record::Entry { key, value, meta, is_index } => {
+                self.write_entry(key, value, meta, is_index)
             }
-        };
-        let marks = [
-            (stamp.via == Via::Copy, IS_COPY),
-            (stamp.via == Via::Client, IS_FROM_A_CLIENT),
-            (stamp.is_absence, IS_ABSENCE),
-            (stamp.flags.is_placeholder, IS_PLACEHOLDER),
-            (stamp.flags.kind == EntryKind::Hash, IS_HASH),
-            (stamp.flags.kind == EntryKind::Set, IS_SET),
-            (stamp.flags.kind == EntryKind::SortedSet, IS_SORTED_SET),
-            (is_index, IS_INDEX),
-        ];
-        let mut head = [ENTRY; 1 + ENTRY_BYTES];
+        }
+    }
+
+    fn write_group(&mut self, budget: GroupBudget, max_entries: u64) -> io::Result<()> {
+        let name = &budget.group.0;
+        let budget_bytes = budget.bytes.unwrap_or(0).to_le_bytes();
+        let fields =
+            [&[GROUP][..], &budget_bytes, &max_entries.to_le_bytes(), &[name.len() as u8], name];
+        self.out.write_all(&fields.concat())
+    }
+
+    fn write_entry(
+        &mut self,
+        key: &[u8],
+        value: &[u8],
+        meta: EntryMeta,
+        is_index: bool,
+    ) -> io::Result<()> {
+        let mut head = [ENTRY; 1 + ENTRY_HEAD_BYTES];
         let mut fields = &mut head[1..];
-        fields.put_u8(marks.iter().map(|&(is_set, mark)| if is_set { mark } else { 0 }).sum());
+        fields.put_u8(encode_marks(meta, is_index));
         fields.put_u16_le(key.len() as u16);
         fields.put_u32_le(value.len() as u32);
-        fields.put_u32_le(stamp.flags.bits);
-        fields.put_u32_le(stamp.grace().as_millis() as u32);
-        fields.put_u64_le(stamp.tag.0);
-        fields.put_u64_le(stamp.version.0);
-        fields.put_i64_le(stamp.expires_in(self.now_ms).unwrap_or(i64::MAX));
+        fields.put_u32_le(meta.flags.bits);
+        fields.put_u32_le(meta.grace().as_millis() as u32);
+        fields.put_u64_le(meta.tag.0);
+        fields.put_u64_le(meta.version.0);
+        fields.put_i64_le(meta.expires_in(self.now_ms).unwrap_or(i64::MAX));
         [&head, key, value].into_iter().try_for_each(|part| self.out.write_all(part))
     }
 
+    /// Writes the end marker and the checksum, and flushes the buffer.
     pub fn finish(mut self) -> io::Result<()> {
         self.out.write_all(&[END])?;
         self.out.flush()?;
@@ -159,61 +179,72 @@ impl<W: Write> Writer<W> {
     }
 }
 
+/// Reads a state file, one record at a time.
 pub struct Reader<R> {
     input: BufReader<Metered<R>>,
-    /// The key and the value of the latest entry.
+    /// The bytes of the last field of variable length, such as an entry's key and value. A
+    /// [`Record`] borrows from this buffer.
     buffer: Vec<u8>,
+    /// The name of the last group that was read, for checking that the groups are sorted.
     last_group: Option<GroupName>,
 }
 
 impl<R: Read> Reader<R> {
+    /// Reads and checks the beginning of a state file. Returns its header, and a reader that is
+    /// positioned at the first record.
     pub fn new(file: R) -> Result<(Self, Header), Unusable> {
         let mut reader = Self {
-            input: BufReader::with_capacity(BUFFER, Metered::new(file)),
+            input: BufReader::with_capacity(BUFFER_BYTES, Metered::new(file)),
             buffer: Vec::new(),
             last_group: None,
         };
-        let (is_ours, format) = (reader.array()? == *MAGIC, u32::from_le_bytes(reader.array()?));
-        match (is_ours, format) {
-            (true, 1..=FORMAT) => {}
-            (true, newer) if newer > FORMAT => return Err(Unusable::Newer(newer)),
-            _ => return Err(Unusable::Damaged),
+        let format = reader.read_format()?;
+        let header = reader.read_header(format)?;
+        Ok((reader, header))
+    }
+
+    /// Reads the magic bytes and the format number. Fails unless this release can read the format.
+    fn read_format(&mut self) -> Result<u32, Unusable> {
+        let has_magic = self.read_array()? == *MAGIC;
+        let format = u32::from_le_bytes(self.read_array()?);
+        if !has_magic || format == 0 {
+            Err(Unusable::Damaged)
+        } else if format > FORMAT {
+            Err(Unusable::Newer(format))
+        } else {
+            Ok(format)
         }
-        let numbers: [u8; HEADER_BYTES] = reader.array()?;
+    }
+
+    fn read_header(&mut self, format: u32) -> Result<Header, Unusable> {
+        let numbers: [u8; HEADER_BYTES] = self.read_array()?;
         let mut fields = &numbers[..];
-        let [
-            boot,
-            epoch,
-            clock,
-            inode,
-            created_ns,
-            wall_ms,
-            machine_boot,
-            since_boot_ms,
-            view_length,
-        ] = [(); 9].map(|()| fields.get_u64_le());
-        if reader.array()? != crc32fast::hash(&numbers).to_le_bytes()
+        let boot = BootId(fields.get_u64_le());
+        let epoch = Epoch(fields.get_u64_le());
+        let clock = Timestamp(fields.get_u64_le());
+        let written = Circumstances {
+            inode: fields.get_u64_le(),
+            created_ns: fields.get_u64_le(),
+            wall_ms: fields.get_u64_le(),
+            machine_boot: fields.get_u64_le(),
+            since_boot_ms: fields.get_u64_le(),
+        };
+        let view_length = fields.get_u64_le();
+        if self.read_array()? != crc32fast::hash(&numbers).to_le_bytes()
             || view_length > CONTROL_BYTES as u64
         {
             return Err(Unusable::Damaged);
         }
-        let written = Circumstances { inode, created_ns, wall_ms, machine_boot, since_boot_ms };
-        let view = Bytes::copy_from_slice(reader.bytes(view_length)?);
-        Ok((
-            reader,
-            Header {
-                boot: BootId(boot),
-                epoch: Epoch(epoch),
-                view,
-                clock: Timestamp(clock),
-                written,
-                needs_format_3: format > FORMAT_BEFORE,
-            },
-        ))
+        let view = Bytes::copy_from_slice(self.read_bytes(view_length)?);
+        Ok(Header { boot, epoch, view, clock, written, needs_format_3: format > PREVIOUS_FORMAT })
     }
 
-    /// Shows `take` each record of a file that is `age_ms` old at `now_ms`, but for values over
-    /// `max_value`. Only at the end is it known whether they were sound.
+    /// Passes each record to `take`, skipping the entries whose values are over `max_value` bytes.
+    /// The file is `age_ms` old at the time `now_ms` of the node's clock, and expiry times are
+    /// converted to that clock.
+    ///
+    /// The checksum comes last in the file. After an error, the caller must therefore discard all
+    /// the records that it has been given.
     pub fn read_records(
         mut self,
         age_ms: u64,
@@ -222,42 +253,54 @@ impl<R: Read> Reader<R> {
         mut take: impl FnMut(Record) -> Result<(), Unusable>,
     ) -> Result<(), Unusable> {
         loop {
-            match self.array()? {
-                [GROUP] => take(self.group()?)?,
-                [ENTRY] => self.entry(age_ms, now_ms, max_value)?.map_or(Ok(()), &mut take)?,
+            match self.read_array()? {
+                [GROUP] => take(self.read_group()?)?,
+                [ENTRY] => {
+                    if let Some(entry) = self.read_entry(age_ms, now_ms, max_value)? {
+                        take(entry)?;
+                    }
+                }
                 [END] => break,
                 _ => return Err(Unusable::Damaged),
             }
         }
-        self.array::<4>()?;
-        let is_whole = self.input.read(&mut [0])? == 0 && self.input.get_ref().checksum() == WHOLE;
+        // The stored checksum only has to pass through `Metered`: see `CRC_RESIDUE`.
+        self.read_array::<4>()?;
+        let is_whole =
+            self.input.read(&mut [0])? == 0 && self.input.get_ref().checksum() == CRC_RESIDUE;
         if is_whole { Ok(()) } else { Err(Unusable::Damaged) }
     }
 
-    fn group(&mut self) -> Result<Record<'_>, Unusable> {
-        let [budget, count] = [self.array()?, self.array()?].map(u64::from_le_bytes);
-        let [length] = self.array()?;
+    fn read_group(&mut self) -> Result<Record<'_>, Unusable> {
+        let [budget_bytes, max_entries] =
+            [self.read_array()?, self.read_array()?].map(u64::from_le_bytes);
+        let [length] = self.read_array()?;
         if usize::from(length) > MAX_GROUP_NAME {
             return Err(Unusable::Damaged);
         }
-        let group = GroupName(Bytes::copy_from_slice(self.bytes(length.into())?));
-        // A group that came twice could be given a budget that is below what it already holds.
+        let group = GroupName(Bytes::copy_from_slice(self.read_bytes(length.into())?));
+        // Requiring sorted names rules out a group that appears twice. Its second record could set
+        // a budget below the size of the entries that it already has.
         if self.last_group.replace(group.clone()).is_some_and(|last| last >= group) {
             return Err(Unusable::Damaged);
         }
-        Ok(Record::Group(GroupBudget { group, bytes: (budget != 0).then_some(budget) }, count))
+        let budget = GroupBudget { group, bytes: (budget_bytes != 0).then_some(budget_bytes) };
+        Ok(Record::Group { budget, max_entries })
     }
 
-    fn entry(
+    /// Reads the record of an entry. Returns `None` if the entry was skipped because its value is
+    /// over `max_value` bytes. An index may not be skipped, so an oversized index is an error.
+    fn read_entry(
         &mut self,
         age_ms: u64,
         now_ms: u64,
         max_value: u64,
     ) -> Result<Option<Record<'_>>, Unusable> {
-        let head: [u8; ENTRY_BYTES] = self.array()?;
+        let head: [u8; ENTRY_HEAD_BYTES] = self.read_array()?;
         let mut fields = &head[..];
-        let (marks, key_length, value_length) =
-            (fields.get_u8(), usize::from(fields.get_u16_le()), u64::from(fields.get_u32_le()));
+        let marks = fields.get_u8();
+        let key_length = usize::from(fields.get_u16_le());
+        let value_length = u64::from(fields.get_u32_le());
         let is_index = marks & IS_INDEX != 0;
         if !(1..=MAX_KEY).contains(&key_length) {
             return Err(Unusable::Damaged);
@@ -270,38 +313,61 @@ impl<R: Read> Reader<R> {
             )?;
             return Ok(None);
         }
-        let via = match marks & (IS_COPY | IS_FROM_A_CLIENT) {
-            0 => Via::Router,
-            IS_COPY => Via::Copy,
-            _ => Via::Client,
-        };
-        let of_a_string = Flags::from(fields.get_u32_le());
-        let flags = match marks & (IS_HASH | IS_SET | IS_SORTED_SET) {
-            0 => Flags { is_placeholder: marks & IS_PLACEHOLDER != 0, ..of_a_string },
-            IS_HASH => Flags::HASH,
-            IS_SET => Flags::of(EntryKind::Set),
-            IS_SORTED_SET => Flags::of(EntryKind::SortedSet),
-            _ => return Err(Unusable::Damaged),
-        };
+        let flags = decode_flags(marks, fields.get_u32_le())?;
         let grace = Duration::from_millis(fields.get_u32_le().into());
-        let mut stamp = Stamp::new(Tag(fields.get_u64_le()), 0, via);
-        (stamp.version, stamp.flags, stamp.is_absence) =
-            (Timestamp(fields.get_u64_le()), flags, marks & IS_ABSENCE != 0);
+        let mut meta = EntryMeta::new(Tag(fields.get_u64_le()), 0, decode_via(marks));
+        meta.version = Timestamp(fields.get_u64_le());
+        meta.flags = flags;
+        meta.is_absence = marks & IS_ABSENCE != 0;
         let expiry = fields.get_i64_le();
         if expiry != i64::MAX {
-            stamp = stamp.expiring_in(expiry.saturating_sub_unsigned(age_ms), grace, now_ms);
+            meta = meta.expiring_in(expiry.saturating_sub_unsigned(age_ms), grace, now_ms);
         }
-        let (key, value) = self.bytes(key_length as u64 + value_length)?.split_at(key_length);
-        Ok(Some(Record::Entry { key, value, stamp, is_index }))
+        let (key, value) = self.read_bytes(key_length as u64 + value_length)?.split_at(key_length);
+        Ok(Some(Record::Entry { key, value, meta, is_index }))
     }
 
-    fn array<const N: usize>(&mut self) -> io::Result<[u8; N]> {
+    fn read_array<const N: usize>(&mut self) -> io::Result<[u8; N]> {
         let mut bytes = [0; N];
         self.input.read_exact(&mut bytes).map(|()| bytes)
     }
 
-    fn bytes(&mut self, count: u64) -> io::Result<&[u8]> {
+    fn read_bytes(&mut self, count: u64) -> io::Result<&[u8]> {
         self.buffer.resize(count as usize, 0);
         self.input.read_exact(&mut self.buffer).map(|()| &self.buffer[..])
+    }
+}
+
+fn encode_marks(meta: EntryMeta, is_index: bool) -> u8 {
+    let marks = [
+        (meta.via == Via::Copy, IS_COPY),
+        (meta.via == Via::Client, IS_FROM_A_CLIENT),
+        (meta.is_absence, IS_ABSENCE),
+        (meta.flags.is_placeholder, IS_PLACEHOLDER),
+        (meta.flags.kind == EntryKind::Hash, IS_HASH),
+        (meta.flags.kind == EntryKind::Set, IS_SET),
+        (meta.flags.kind == EntryKind::SortedSet, IS_SORTED_SET),
+        (is_index, IS_INDEX),
+    ];
+    marks.iter().map(|&(is_set, mark)| if is_set { mark } else { 0 }).sum()
+}
+
+fn decode_via(marks: u8) -> Via {
+    match marks & (IS_COPY | IS_FROM_A_CLIENT) {
+        0 => Via::Router,
+        IS_COPY => Via::Copy,
+        _ => Via::Client,
+    }
+}
+
+/// Combines an entry's `marks` with the flag bits that its client gave it, which only a string has.
+/// Fails if the marks name more than one kind of collection.
+fn decode_flags(marks: u8, client_bits: u32) -> Result<Flags, Unusable> {
+    match marks & (IS_HASH | IS_SET | IS_SORTED_SET) {
+        0 => Ok(Flags { is_placeholder: marks & IS_PLACEHOLDER != 0, ..Flags::from(client_bits) }),
+        IS_HASH => Ok(Flags::HASH),
+        IS_SET => Ok(Flags::of(EntryKind::Set)),
+        IS_SORTED_SET => Ok(Flags::of(EntryKind::SortedSet)),
+        _ => Err(Unusable::Damaged),
     }
 }

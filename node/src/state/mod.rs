@@ -1,19 +1,23 @@
-//! `--state-file`: keeps the entries across a clean stop.
+//! Implements `--state-file`, which keeps a node's entries across a clean stop.
 //!
-//! A node that reads back the last state that it served from is, to a router, a node that was
-//! frozen. Any older state must give an empty node, and three things see to that:
+//! If a node loads the very last state that it served from, routers can treat it like a node that
+//! was paused for a while. Any older state could hold stale values, and must result in an empty
+//! node. Three measures ensure that:
 //!
-//! - A file is removed as it is read, so a crash or a second start finds none.
-//! - A file names its own place on the disk, so a copy or a restored backup is recognised.
-//! - A node tells routers which process it continues. They take it back warm only if that is the
-//!   last process that they knew. This also covers a whole disk that was rolled back.
+//! - The node deletes the file when it loads it, so a start after a crash, or a second start, finds
+//!   no file.
+//! - The file records its own inode number and creation time, so the node recognises a copy or a
+//!   restored backup.
+//! - The node tells routers the boot id of the process that wrote the file. Routers let the node
+//!   keep its entries only if that is the last process that they knew. This also covers a whole
+//!   disk that was rolled back.
 //!
 //! | module | job |
 //! |---|---|
-//! | `format` | the bytes |
-//! | `circumstances` | may a file that was written then and there be used here and now? |
-//! | `file` | the file system: checks at start, the lock, and a write that is whole or absent |
-//! | `metered` | the checksum and the log of progress |
+//! | `format` | encodes and decodes the file |
+//! | `circumstances` | checks that the file is the original, and works out its age |
+//! | `file` | checks and locks the path at startup, and writes the file atomically |
+//! | `metered` | computes the checksum, and logs progress |
 
 mod circumstances;
 mod file;
@@ -23,28 +27,30 @@ mod metered;
 pub use circumstances::Circumstances;
 pub(crate) use file::StateFile;
 
-/// Why a node starts empty although it has a file.
+/// The reason why a state file cannot be used, so that the node starts empty.
 #[derive(Debug, thiserror::Error)]
 pub enum Unusable {
-    /// It ends too soon.
+    /// The file ends too soon.
     #[error("it is cut short")]
     Cut,
-    /// A checksum or a length is wrong.
+    /// A checksum is wrong, or a field has an impossible value.
     #[error("it is damaged")]
     Damaged,
-    /// It has this format.
+    /// The file has this format number, which only a later release can read.
     #[error("it has format {0}, which is newer than this node's")]
     Newer(u32),
-    /// It is not where it was written.
+    /// The file's inode number or creation time differs from the one that is recorded in it.
     #[error("it is a copy or a restored backup, so later writes may be missing from it")]
     Copied,
-    /// It is not known how long ago it was written.
+    /// The clocks disagree about how long ago the file was written, so the remaining TTLs are
+    /// unknown.
     #[error("the wall clock has gone back, or this is another machine, so its age is not known")]
     ClockWentBack,
-    /// Its ordinary entries must not outlive an index.
+    /// An index of a protected group does not fit. Loading only the other entries would let them
+    /// outlive the index through which they are invalidated.
     #[error("its indexes do not fit in this node's --capacity or --max-value")]
     NoRoomForIndexes,
-    /// The disk failed.
+    /// Reading the file failed with this I/O error.
     #[error("it cannot be read: {0}")]
     Unreadable(std::io::Error),
 }

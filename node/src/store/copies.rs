@@ -1,143 +1,197 @@
-//! Copies arrive in any order. Each applies only if nothing later has been here, and the copy of an
-//! edit only to the version that the edit was made on.
+//! Applies the copies that routers bring from a key's primary to its other owners.
+//!
+//! Copies can arrive in any order. A copy therefore applies only if this node has not seen a later
+//! write or delete of the key. The copy of an edit also needs its *base*, the version of the table
+//! that the primary edited, and waits in [`super::early`] if the table is not yet at that version.
 
-use super::ops::Visit;
-use super::stamp::{Stamp, Via};
+use super::context::OpContext;
+use super::early::WaitingEdit;
+use super::meta::{EntryMeta, Via};
 use super::tombstones::Deleted;
-use super::{Found, Store};
-use crate::clock::Now;
+use super::{LiveEntry, Store};
 use ringcache_common::ids::Timestamp;
 use ringcache_common::link::{Action, Content, EditCopy, MAX_VALUE, Outcome, Replica};
 use ringcache_common::lru::Value;
 
 impl Store {
-    pub(super) fn put_copy(&mut self, visit: &Visit, replica: &Replica) -> Outcome {
+    /// Stores the copy of a whole entry, unless this node already has that version or knows of a
+    /// later change. Then applies any edits that were waiting for the copy's version.
+    pub(super) fn put_copy(&mut self, context: &OpContext, replica: &Replica) -> Outcome {
         let Replica { content, tag, version, timestamp, terms } = replica;
-        self.tags.observe(*timestamp, visit.now);
-        let reason_not_to = match visit.found {
-            Some(found) if found.stamp.version == *version => Some(Outcome::Done),
-            // Not by `timestamp`: a new primary may yet be handed a result that its clock has passed.
-            Some(found) => self.later_entry(found, *version),
-            None => self.later_removal(visit, *timestamp),
+        self.tags.observe(*timestamp, context.now);
+        let reason_to_skip = match context.found {
+            Some(found) if found.meta.version == *version => Some(Outcome::Done),
+            // An existing entry is compared with the copy's version, not with the timestamp at
+            // which the copy was fetched. After a failover, a router may fetch version 5 from the
+            // new primary at time 9, while version 7 is still being handed to that primary. The
+            // fetched copy must not replace version 7 here.
+            Some(found) => self.check_for_later_entry(found, *version),
+            None => self.check_for_later_removal(context, *timestamp),
         };
-        if let Some(outcome) = reason_not_to {
+        if let Some(outcome) = reason_to_skip {
             return outcome;
         }
-        let mut stamp = Stamp::new(*tag, self.generation, Via::Copy).lasting(terms, visit.now.ms);
-        (stamp.version, stamp.flags) = (*version, terms.flags);
-        stamp.is_absence = *content == Content::Absence;
-        let value = visit.op.action.value().cloned().unwrap_or_default();
-        let outcome = self.store(visit, Value::Bytes(&value), stamp, terms);
+        let mut meta =
+            EntryMeta::new(*tag, self.generation, Via::Copy).with_lifetime(terms, context.now.ms);
+        meta.version = *version;
+        meta.flags = terms.flags;
+        meta.is_absence = *content == Content::Absence;
+        let value = context.op.action.value().cloned().unwrap_or_default();
+        let outcome = self.store(context, Value::Bytes(&value), meta, terms);
         if matches!(outcome, Outcome::Stored { .. }) {
-            self.catch_up(visit, *version);
+            self.apply_waiting_edits(context, *version);
         }
         outcome
     }
 
-    pub(super) fn edit_copy(&mut self, visit: &Visit, copy: &EditCopy) -> Outcome {
-        self.tags.observe(copy.version, visit.now);
-        let has_run = self.early_edits.take_applied(visit.op, copy.version);
-        let reason_not_to = match visit.found {
-            Some(found) if found.stamp.version == copy.version => Some(Outcome::Done),
-            Some(found) => self.later_entry(found, copy.version),
-            None => match self.later_removal(visit, copy.version) {
-                Some(Outcome::Superseded) if self.may_have_emptied(visit, copy.version) => {
-                    Some(Outcome::Overtaken)
-                }
-                other => other,
-            },
-        };
-        match reason_not_to {
-            // The node's own later write has built on this edit.
+    /// Applies the copy of an edit if the table is at the edit's base, followed by any edits that
+    /// were waiting for this one. If an earlier edit is missing, the copy waits for it.
+    pub(super) fn edit_copy(&mut self, context: &OpContext, copy: &EditCopy) -> Outcome {
+        self.tags.observe(copy.version, context.now);
+        let has_run = self.early_edits.take_applied(context.op, copy.version);
+        match self.reason_to_skip_edit(context, copy) {
+            // The edit has waited here and then run, so this node's own later write includes it.
             Some(Outcome::Overtaken) if has_run => return Outcome::Done,
             Some(outcome) => return outcome,
             None => {}
         }
-        let version = visit.found.map(|found| found.stamp.version);
-        if copy.base != Timestamp::default() && Some(copy.base) != version {
-            return self
-                .lack_of_room(visit, copy.size.into())
-                .unwrap_or_else(|| self.early_edits.add(visit.op, copy, version, visit.now.ms));
+        let version = context.found.map(|found| found.meta.version);
+        let creates_the_table = copy.base == Timestamp::default();
+        if !creates_the_table && Some(copy.base) != version {
+            return self.refusal_of_whole_table(context, copy.size.into()).unwrap_or_else(|| {
+                self.early_edits.add(context.op, copy, version, context.now.ms)
+            });
         }
-        let outcome = self.apply_edit(visit, copy, visit.now);
+        let outcome = self.apply_edit(context, copy, context.now.ms);
         if outcome == Outcome::Done {
-            self.catch_up(visit, copy.version);
+            self.apply_waiting_edits(context, copy.version);
         }
         outcome
     }
 
-    /// Whether the node, as the primary, may have removed the table's last member after `timestamp`.
-    /// Unlike a delete, that removal would not have undone an edit which the table lacked.
-    fn may_have_emptied(&self, visit: &Visit, timestamp: Timestamp) -> bool {
-        !matches!(self.emptied_tables.deleted_after(visit.op.fingerprint(), timestamp), Deleted::No)
+    /// Returns the outcome for the copy of an edit if the key is already at the edit's version, or
+    /// has or may have had a later change. Returns `None` if the edit is still needed.
+    #[inline]
+    fn reason_to_skip_edit(&self, context: &OpContext, copy: &EditCopy) -> Option<Outcome> {
+        match context.found {
+            Some(found) if found.meta.version == copy.version => Some(Outcome::Done),
+            Some(found) => self.check_for_later_entry(found, copy.version),
+            None => match self.check_for_later_removal(context, copy.version) {
+                Some(Outcome::Superseded) if self.may_have_emptied(context, copy.version) => {
+                    Some(Outcome::Overtaken)
+                }
+                outcome => outcome,
+            },
+        }
     }
 
-    /// The refusal that a whole table of `size` bytes is sure to get, which spares sending it.
-    fn lack_of_room(&self, visit: &Visit, size: u64) -> Option<Outcome> {
-        let (max_value, capacity) = (self.settings.max_value, self.lru.list(visit.list).capacity());
+    /// Returns whether this node, as the key's primary, may have removed the table's last member
+    /// after `timestamp`.
+    ///
+    /// Such a removal differs from a delete. A delete would also have wiped out an earlier edit, so
+    /// it does not matter that the edit comes late. But if the late edit adds a member, the table
+    /// should not have become empty, and the router must learn that the edit was overtaken.
+    fn may_have_emptied(&self, context: &OpContext, timestamp: Timestamp) -> bool {
+        !matches!(
+            self.emptied_tables.deleted_after(context.op.fingerprint(), timestamp),
+            Deleted::No
+        )
+    }
+
+    /// Returns the refusal that a whole table of `size` bytes is certain to get, or `None` if it
+    /// may fit. Refusing the edit at once spares the router from sending the whole table in vain.
+    fn refusal_of_whole_table(&self, context: &OpContext, size: u64) -> Option<Outcome> {
+        let max_value = self.settings.max_value;
+        let capacity = self.lru.list(context.list).capacity();
         if size > max_value {
             return Some(Outcome::OverMaxValue { limit: max_value });
         }
         (size > capacity).then_some(Outcome::OverCapacity { limit: capacity })
     }
 
-    /// Runs an edit that has `come` at that time, and whose base the entry has.
-    fn apply_edit(&mut self, visit: &Visit, copy: &EditCopy, come: Now) -> Outcome {
+    /// Runs the copy of an edit on a table that is at the edit's base, and stores the result. The
+    /// TTL counts from `arrived_ms`, when the copy reached this node.
+    ///
+    /// Returns [`Outcome::Unsure`] if the steps fail or do not leave a table of the size that the
+    /// primary got. The router then sends the whole table.
+    fn apply_edit(&mut self, context: &OpContext, copy: &EditCopy, arrived_ms: u64) -> Outcome {
         let EditCopy { steps, base, tag, version, terms, size } = copy;
-        let found = visit.found.filter(|_| *base != Timestamp::default());
-        let Ok(mut table) = self.open(found, terms.flags.kind) else { return Outcome::Unsure };
-        // Nobody needs the results, so they get no room.
+        let found = context.found.filter(|_| *base != Timestamp::default());
+        let Ok(mut table) = self.open_table(found, terms.flags.kind) else {
+            return Outcome::Unsure;
+        };
+        // Nobody needs the steps' results, so their limit is 0 bytes. `NeedsRoom` then means that
+        // all the steps have run.
         let ran = table.run(steps, 0, MAX_VALUE, &mut self.arena);
         let has_run = matches!(ran, Ok(_) | Err(Outcome::NeedsRoom { .. }));
         if !has_run || table.size() != *size as usize || *size == 0 {
             return Outcome::Unsure;
         }
-        let mut stamp = Stamp::new(*tag, self.generation, Via::Copy).lasting(terms, come.ms);
-        (stamp.version, stamp.flags) = (*version, terms.flags);
-        match self.store_table(visit, table, stamp, terms) {
+        let mut meta =
+            EntryMeta::new(*tag, self.generation, Via::Copy).with_lifetime(terms, arrived_ms);
+        meta.version = *version;
+        meta.flags = terms.flags;
+        match self.store_table(context, table, meta, terms) {
             Outcome::Stored { .. } => Outcome::Done,
             refusal => refusal,
         }
     }
 
-    /// The entry has come to `version`. Runs the edits that were waiting for that.
-    fn catch_up(&mut self, visit: &Visit, mut version: Timestamp) {
-        while let Some((op, came_at_ms)) = self.early_edits.take_next(visit.op, version)
+    /// Applies the edits that were waiting for the entry to reach `version`, one after another,
+    /// until the next edit is missing or fails.
+    fn apply_waiting_edits(&mut self, context: &OpContext, mut version: Timestamp) {
+        while let Some(WaitingEdit { op, arrived_ms }) =
+            self.early_edits.take_next(context.op, version)
             && let Action::EditCopy(copy) = &op.action
         {
-            let found = self.find(visit.list, op.key.as_bytes(), visit.now);
-            let (next, came) =
-                (Visit { op: &op, found, ..*visit }, Now { ms: came_at_ms, ..visit.now });
-            if found.is_none() || self.apply_edit(&next, copy, came) != Outcome::Done {
+            let found = self.find_live(context.list, op.key.as_bytes(), context.now);
+            let next = OpContext { op: &op, found, ..*context };
+            if found.is_none() || self.apply_edit(&next, copy, arrived_ms) != Outcome::Done {
                 return;
             }
             version = copy.version;
-            self.early_edits.note_applied(&op, version, visit.now.ms);
+            self.early_edits.note_applied(&op, version, context.now.ms);
         }
     }
 
-    pub(super) fn drop_copy(&mut self, visit: &Visit, timestamp: Timestamp) -> Outcome {
-        self.tags.observe(timestamp, visit.now);
-        let reason_not_to = visit.found.and_then(|found| self.later_entry(found, timestamp));
-        reason_not_to.unwrap_or_else(|| self.remove(visit, timestamp))
+    /// Applies the copy of a delete that was made at `timestamp`, unless the key's entry is later.
+    pub(super) fn drop_copy(&mut self, context: &OpContext, timestamp: Timestamp) -> Outcome {
+        self.tags.observe(timestamp, context.now);
+        let reason_to_skip =
+            context.found.and_then(|found| self.check_for_later_entry(found, timestamp));
+        reason_to_skip.unwrap_or_else(|| self.remove(context, timestamp))
     }
 
-    /// The answer to a copy as of `timestamp`, if the entry here is later.
-    fn later_entry(&self, Found { stamp, .. }: Found, timestamp: Timestamp) -> Option<Outcome> {
-        if stamp.version <= timestamp {
+    /// Returns the outcome for a copy as of `timestamp` if the existing entry is later, and
+    /// otherwise `None`. The outcome is [`Outcome::Overtaken`] if this node wrote the entry as the
+    /// key's primary, and [`Outcome::Superseded`] if the entry came in any other way.
+    fn check_for_later_entry(
+        &self,
+        LiveEntry { meta, .. }: LiveEntry,
+        timestamp: Timestamp,
+    ) -> Option<Outcome> {
+        if meta.version <= timestamp {
             return None;
         }
-        Some(if stamp.via == Via::Router { Outcome::Overtaken } else { Outcome::Superseded })
+        Some(if meta.via == Via::Router { Outcome::Overtaken } else { Outcome::Superseded })
     }
 
-    /// The answer to a copy as of `timestamp`, if a later entry may have been here and gone. Storing
-    /// the copy would then bring an old value back.
-    fn later_removal(&self, visit: &Visit, timestamp: Timestamp) -> Option<Outcome> {
-        let later_one_departed = self.groups[visit.list].departed > timestamp;
-        match self.tombstones.deleted_after(visit.op.fingerprint(), timestamp) {
+    /// Checks a copy as of `timestamp` for a key that has no entry. Storing the copy would bring an
+    /// old value back if a later entry has been here and gone.
+    ///
+    /// Returns [`Outcome::Superseded`] if the key was deleted later, and [`Outcome::Unsure`] if a
+    /// later entry may have been deleted, evicted or expired. Returns `None` if the copy is safe to
+    /// store.
+    fn check_for_later_removal(
+        &self,
+        context: &OpContext,
+        timestamp: Timestamp,
+    ) -> Option<Outcome> {
+        let later_entry_was_dropped = self.groups[context.list].latest_dropped_version > timestamp;
+        match self.tombstones.deleted_after(context.op.fingerprint(), timestamp) {
             Deleted::Yes => Some(Outcome::Superseded),
             Deleted::Perhaps => Some(Outcome::Unsure),
-            Deleted::No => later_one_departed.then_some(Outcome::Unsure),
+            Deleted::No => later_entry_was_dropped.then_some(Outcome::Unsure),
         }
     }
 }

@@ -1,9 +1,12 @@
-//! Copies of edits that have come before the edit that they follow. Nothing here touches an entry.
+//! Keeps the copies of edits that arrive before the edit that they follow. This module only queues
+//! the copies, and touches no entry.
 //!
-//! Two routers edit one table. Its primary gives their edits an order, but the copies reach this
-//! node by different ways. An early copy waits here, so that the copy before it brings both into
-//! effect. Its router asks again until then. If the missing copy does not come, as when its router has
-//! died, one of the routers that ask is told to send the whole table.
+//! Say routers A and B each edit table k, and its primary makes version 6 for A and version 7 for
+//! B. Each router sends its own copy, so B's copy can reach this node first. B's copy then waits
+//! here, and B is told to ask again. When A's copy arrives, the node applies both.
+//!
+//! A's copy may never come, for example because A has died. After a while, one of the routers that
+//! keep asking is therefore told to send the whole table.
 
 use bytes::Bytes;
 use ringcache_common::ids::Timestamp;
@@ -12,48 +15,87 @@ use ringcache_common::link::{Action, EditCopy, GroupName, Op, Outcome};
 use ringcache_common::table::MAX_PACKED;
 use std::collections::BTreeMap;
 
-/// The memory of all that waits here. An edit that finds no room just has to be sent again.
+/// The most memory for everything that is kept here. Waiting edits may take half of it. An edit
+/// that does not fit is not kept, and applies when its router sends it again. If not even the
+/// record of its key fits, the router is told to send the whole table.
 const MAX_BYTES: usize = 1 << 20;
-/// Roughly what a key takes here, what the note of an applied edit takes, and what a waiting edit
-/// takes besides its key and its steps.
+/// Roughly the memory of a [`Gap`] without its edits.
 const KEY_BYTES: usize = 128;
+/// Roughly the memory of an item in [`EarlyEdits::applied`].
 const NOTE_BYTES: usize = 48;
+/// Roughly the memory of a waiting edit, besides its key and its steps.
 const EDIT_BYTES: usize = 512;
-/// How long a missing edit is waited for. A small table costs no more to send than an edit.
+/// How long the node waits for a missing edit before it asks a router for the whole table.
 const WAIT_MS: u64 = 250;
+/// The shorter wait for a table of up to [`MAX_PACKED`] bytes, which costs no more to send than an
+/// edit.
 const WAIT_FOR_A_SMALL_TABLE_MS: u64 = 10;
-/// Once a router has been asked for the whole table, the others are not for so many further waits.
+/// After one router has been asked for the whole table, the next wait begins only after this many
+/// times the usual wait. That gives the table time to arrive before another router is asked.
 const WAITS_FOR_A_WHOLE_TABLE: u64 = 3;
-/// What no router has asked about for this long is dropped.
+/// A gap, or the note of an applied edit, is dropped when no router has asked about it for this
+/// long.
 const ABANDONED_MS: u64 = 1000;
 
+/// The copies of edits that are waiting for an earlier edit, for all keys.
 #[derive(Default)]
 pub struct EarlyEdits {
-    /// By the key's fingerprint.
+    /// The keys that are missing an edit, by their fingerprint.
     gaps: BTreeMap<u64, Gap>,
-    /// The edits that have waited and then run, and whose routers have yet to ask again. Each is
-    /// known by its key's fingerprint and the version that it made, and has the time when it ran.
+    /// Notes of the edits that have waited and then run, and whose routers have not asked again
+    /// since. The map's key is the fingerprint of the edit's key and the version that the edit
+    /// made. The value is when the edit ran, in milliseconds.
     applied: BTreeMap<(u64, Timestamp), u64>,
+    /// Roughly the memory that `gaps` and `applied` take.
     bytes: usize,
 }
 
-/// A key that lacks an edit.
+/// The state of a key whose table is missing an edit.
 struct Gap {
-    /// The version that the entry has had since `since_ms`.
-    stuck_at: Option<Timestamp>,
-    since_ms: u64,
+    /// The entry's version when a router last asked, or `None` if the key had no entry.
+    entry_version: Option<Timestamp>,
+    /// When the current wait for the missing edit began. The wait restarts whenever the entry's
+    /// version changes. This lies in the future after a router has been asked for the whole table.
+    wait_began_ms: u64,
+    /// When a router last sent an edit that had to wait.
     asked_at_ms: u64,
-    /// Each with when it came, by the version that it applies to.
-    edits: BTreeMap<Timestamp, (Op, u64)>,
+    /// The waiting edits, by the version that each applies to.
+    edits: BTreeMap<Timestamp, WaitingEdit>,
 }
 
-fn weight(op: &Op) -> usize {
+impl Gap {
+    /// Returns the outcome for an edit that cannot be applied yet, and whose table has `table_size`
+    /// bytes. That is [`Outcome::Early`] during the wait, and [`Outcome::Unsure`] for the first
+    /// router that asks after the wait.
+    fn answer_router(&mut self, table_size: usize, now_ms: u64) -> Outcome {
+        let wait_ms = if table_size <= MAX_PACKED { WAIT_FOR_A_SMALL_TABLE_MS } else { WAIT_MS };
+        if now_ms < self.wait_began_ms + wait_ms {
+            return Outcome::Early;
+        }
+        self.wait_began_ms = now_ms + WAITS_FOR_A_WHOLE_TABLE * wait_ms;
+        Outcome::Unsure
+    }
+}
+
+/// The copy of an edit that is waiting for the edit before it.
+pub struct WaitingEdit {
+    /// The op, whose action is an [`Action::EditCopy`].
+    pub op: Op,
+    /// When the copy arrived, which is when its TTL began to count.
+    pub arrived_ms: u64,
+}
+
+/// Returns roughly the bytes that `op` takes while it waits.
+fn memory_of(op: &Op) -> usize {
     EDIT_BYTES + op.weight()
 }
 
 impl EarlyEdits {
-    /// Keeps `copy`, which is the action of `op`, for an entry that is at `version` or missing.
-    /// Returns what to tell its router.
+    /// Keeps `copy`, which is the action of `op`, until the table reaches the version that it
+    /// applies to. `version` is the table's current version, or `None` if the key has no entry.
+    ///
+    /// Returns [`Outcome::Early`] if the router should ask again, or [`Outcome::Unsure`] if it
+    /// should send the whole table.
     pub fn add(
         &mut self,
         op: &Op,
@@ -68,61 +110,68 @@ impl EarlyEdits {
             }
             self.bytes += KEY_BYTES;
         }
-        let new = || Gap { stuck_at: version, since_ms: now_ms, asked_at_ms: 0, edits: [].into() };
+        let new = || Gap {
+            entry_version: version,
+            wait_began_ms: now_ms,
+            asked_at_ms: 0,
+            edits: [].into(),
+        };
         let gap = self.gaps.entry(key).or_insert_with(new);
-        if gap.stuck_at != version {
-            (gap.stuck_at, gap.since_ms) = (version, now_ms);
+        if gap.entry_version != version {
+            gap.entry_version = version;
+            gap.wait_began_ms = now_ms;
         }
         gap.asked_at_ms = now_ms;
 
+        // A copy whose base is its own version changes nothing, and only checks the table's
+        // version.
         let is_worth_keeping = copy.base != copy.version && !gap.edits.contains_key(&copy.base);
-        // Half of the room is left for keys.
+        // Edits may fill only half of the memory, so that the gaps of further keys still fit.
         if is_worth_keeping
-            && self.bytes + weight(op) <= MAX_BYTES / 2
-            && let Some(own) = detached(op, copy)
+            && self.bytes + memory_of(op) <= MAX_BYTES / 2
+            && let Some(detached_op) = detached(op, copy)
         {
-            self.bytes += weight(&own);
-            gap.edits.insert(copy.base, (own, now_ms));
+            self.bytes += memory_of(&detached_op);
+            gap.edits.insert(copy.base, WaitingEdit { op: detached_op, arrived_ms: now_ms });
         }
-        let is_small = copy.size as usize <= MAX_PACKED;
-        let wait_ms = if is_small { WAIT_FOR_A_SMALL_TABLE_MS } else { WAIT_MS };
-        if now_ms < gap.since_ms + wait_ms {
-            return Outcome::Early;
-        }
-        gap.since_ms = now_ms + WAITS_FOR_A_WHOLE_TABLE * wait_ms;
-        Outcome::Unsure
+        gap.answer_router(copy.size as usize, now_ms)
     }
 
-    /// The entry of `op` has come to `version`. Takes the edit that applies to that version, with
-    /// when it came, and drops those that are behind.
+    /// Removes and returns the waiting edit that applies to `version`, which the table under the
+    /// key of `op` has just reached. Returns `None` if there is no such edit. Edits that apply to
+    /// earlier versions are dropped.
     #[inline]
-    pub fn take_next(&mut self, op: &Op, version: Timestamp) -> Option<(Op, u64)> {
+    pub fn take_next(&mut self, op: &Op, version: Timestamp) -> Option<WaitingEdit> {
         if self.gaps.is_empty() {
             return None;
         }
-        let (key, mut next) = (op.fingerprint(), None);
+        let key = op.fingerprint();
         let gap = self.gaps.get_mut(&key)?;
+        let mut next = None;
         while let Some(first) = gap.edits.first_entry().filter(|first| *first.key() <= version) {
             let (base, edit) = first.remove_entry();
-            self.bytes -= weight(&edit.0);
+            self.bytes -= memory_of(&edit.op);
             next = (base == version).then_some(edit);
         }
         if gap.edits.is_empty() {
             self.gaps.remove(&key);
             self.bytes -= KEY_BYTES;
         }
-        next.filter(|(edit, _)| (&edit.group, &edit.key) == (&op.group, &op.key))
+        // Two keys can have the same fingerprint, and an edit must never run on the wrong table.
+        next.filter(|edit| edit.op.group == op.group && edit.op.key == op.key)
     }
 
-    /// The edit `op`, from [`Self::take_next`], has run and made `version`.
+    /// Notes that the edit `op`, which came from [`Self::take_next`], has run and made `version`.
     pub fn note_applied(&mut self, op: &Op, version: Timestamp, now_ms: u64) {
-        // The note fits, since the edit has just given back more room.
+        // No check against `MAX_BYTES` is needed: taking the edit has freed more memory than the
+        // note takes.
         if self.applied.insert((op.fingerprint(), version), now_ms).is_none() {
             self.bytes += NOTE_BYTES;
         }
     }
 
-    /// Whether the edit `op`, which makes `version`, has run since its router last asked.
+    /// Returns whether the edit `op`, which makes `version`, has run since its router last asked,
+    /// and removes the note that says so.
     #[inline]
     pub fn take_applied(&mut self, op: &Op, version: Timestamp) -> bool {
         let was_noted =
@@ -133,17 +182,19 @@ impl EarlyEdits {
         was_noted
     }
 
+    /// Drops the gaps and the notes that no router has asked about for [`ABANDONED_MS`].
     pub fn expire(&mut self, now_ms: u64) {
         self.gaps.retain(|_, gap| now_ms < gap.asked_at_ms + ABANDONED_MS);
         self.applied.retain(|_, ran_at_ms| now_ms < *ran_at_ms + ABANDONED_MS);
         let edits = self.gaps.values().flat_map(|gap| gap.edits.values());
         self.bytes = self.gaps.len() * KEY_BYTES
             + self.applied.len() * NOTE_BYTES
-            + edits.map(|(op, _)| weight(op)).sum::<usize>();
+            + edits.map(|edit| memory_of(&edit.op)).sum::<usize>();
     }
 }
 
-/// A copy of `op` that does not keep its whole batch alive.
+/// Returns a deep copy of `op`, whose action is `copy`. A plain clone would share the buffer of the
+/// op's batch, and keep all of it in memory.
 fn detached(op: &Op, copy: &EditCopy) -> Option<Op> {
     Some(Op {
         group: GroupName(Bytes::copy_from_slice(&op.group.0)),
@@ -163,9 +214,14 @@ mod tests {
     use ringcache_common::link::Terms;
 
     fn add(early: &mut EarlyEdits, key: u64, base: u64, now_ms: u64) -> Outcome {
-        let (steps, terms, version) = (Bytes::from("steps"), Terms::default(), Timestamp(base + 1));
-        let copy =
-            EditCopy { steps, base: Timestamp(base), tag: Tag(1), version, terms, size: 1 << 20 };
+        let copy = EditCopy {
+            steps: Bytes::from("steps"),
+            base: Timestamp(base),
+            tag: Tag(1),
+            version: Timestamp(base + 1),
+            terms: Terms::default(),
+            size: 1 << 20,
+        };
         early.add(&op(key), &copy, Some(Timestamp(1)), now_ms)
     }
 
@@ -179,16 +235,18 @@ mod tests {
         for base in [5, 3, 2, 3] {
             assert_eq!(add(&mut early, 0, base, base), Outcome::Early);
         }
-        let came_at =
-            [1, 3, 4, 5].map(|at| early.take_next(&op(0), Timestamp(at)).map(|(_, ms)| ms));
-        assert_eq!(came_at, [None, Some(3), None, Some(5)]);
+        let arrivals = [1, 3, 4, 5]
+            .map(|version| early.take_next(&op(0), Timestamp(version)).map(|edit| edit.arrived_ms));
+        assert_eq!(arrivals, [None, Some(3), None, Some(5)]);
         assert_eq!((early.gaps.len(), early.bytes), (0, 0));
     }
 
     #[test]
     fn the_note_of_an_applied_edit_goes_when_its_router_asks_or_else_in_time() {
         let mut early = EarlyEdits::default();
-        [2, 3].into_iter().for_each(|version| early.note_applied(&op(0), Timestamp(version), 0));
+        for version in [2, 3] {
+            early.note_applied(&op(0), Timestamp(version), 0);
+        }
         let answers = [1, 2, 2].map(|version| early.take_applied(&op(0), Timestamp(version)));
         assert_eq!((answers, early.bytes), ([false, true, false], NOTE_BYTES));
         early.expire(ABANDONED_MS);
@@ -205,7 +263,9 @@ mod tests {
     #[test]
     fn a_flood_takes_bounded_memory_which_is_given_back() {
         let mut early = EarlyEdits::default();
-        (0..50_000).for_each(|n| _ = add(&mut early, n / 4, 2 + n % 4, 0));
+        for n in 0..50_000 {
+            add(&mut early, n / 4, 2 + n % 4, 0);
+        }
         assert!((MAX_BYTES - KEY_BYTES..=MAX_BYTES).contains(&early.bytes));
         early.expire(ABANDONED_MS);
         assert_eq!((early.gaps.len(), early.bytes), (0, 0));

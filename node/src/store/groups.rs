@@ -1,7 +1,8 @@
-//! The groups that a node has seen, each with its list in the LRU.
+//! The groups that a node has seen. Each group has its own list in the LRU, and is identified
+//! within the store by the id of that list.
 
+use super::meta::EntryMeta;
 use super::rules::GroupRules;
-use super::stamp::Stamp;
 use bytes::Bytes;
 use ringcache_common::ids::Timestamp;
 use ringcache_common::link::{GroupName, MAX_GROUPS, Stats};
@@ -9,20 +10,28 @@ use ringcache_common::lru::{Entry, ListId, Lru};
 use std::collections::BTreeMap;
 use std::ops::{Index, IndexMut};
 
+/// What the node keeps for one group besides its entries.
 pub struct Group {
     pub name: GroupName,
-    /// The budget that a router gave last.
+    /// The most bytes that the group may take on this node, as a router last said. `None` means
+    /// that only the node's capacity limits the group.
     pub budget: Option<u64>,
+    /// The group's hits, misses, evictions and expirations. The other fields of [`Stats`] are
+    /// filled in from the LRU when they are asked for.
     pub counts: Stats,
-    /// The latest write whose entry was evicted or has expired.
-    pub departed: Timestamp,
+    /// The highest version of any of the group's entries that has been evicted or has expired.
+    /// Those removals leave no tombstone, so an older copy of a missing key may be outdated.
+    pub latest_dropped_version: Timestamp,
+    /// The group's `protect_indexes` and `refill_window`, or `None` if it has neither.
     pub rules: Option<Box<GroupRules>>,
 }
 
+/// All groups, which can be found by name or indexed by the id of their list.
 #[derive(Default)]
 pub struct Groups {
     by_name: BTreeMap<GroupName, ListId>,
     by_list: Vec<Group>,
+    /// The list of the default group, which is kept here to save a search of `by_name`.
     default_list: Option<ListId>,
 }
 
@@ -36,14 +45,23 @@ impl Groups {
         }
     }
 
-    /// Adds a group. Past the bound on their number, it takes the list of one that is empty.
-    pub fn add(&mut self, name: &GroupName, lru: &mut Lru<Stamp>, capacity: u64) -> Option<ListId> {
+    /// Adds the group `name`, and returns its list, which may hold up to `capacity` bytes.
+    ///
+    /// A node keeps up to twice [`MAX_GROUPS`], to allow for groups that are left from old configs.
+    /// At that limit, the new group replaces one that has no entries and no rules. Returns `None`
+    /// if there is no such group.
+    pub fn add(
+        &mut self,
+        name: &GroupName,
+        lru: &mut Lru<EntryMeta>,
+        capacity: u64,
+    ) -> Option<ListId> {
         let name = GroupName(Bytes::copy_from_slice(&name.0));
         let group = Group {
             name: name.clone(),
             budget: None,
             counts: Stats::default(),
-            departed: Timestamp::default(),
+            latest_dropped_version: Timestamp::default(),
             rules: None,
         };
         let list = if self.by_list.len() < 2 * MAX_GROUPS {
@@ -63,21 +81,23 @@ impl Groups {
         Some(list)
     }
 
-    /// The list of each group, in the order of their names.
+    /// Returns the list of each group, in the order of the groups' names.
     pub fn lists(&self) -> impl Iterator<Item = ListId> {
         self.by_name.values().copied()
     }
 
-    pub fn note_evicted(&mut self, entry: Entry<Stamp>) {
+    /// Counts the eviction of `entry`, and remembers that an entry of its version is gone.
+    pub fn note_evicted(&mut self, entry: Entry<EntryMeta>) {
         let group = &mut self[entry.list];
         group.counts.evictions += 1;
-        group.departed = group.departed.max(entry.meta.version);
+        group.latest_dropped_version = group.latest_dropped_version.max(entry.meta.version);
     }
 
-    pub fn note_expired(&mut self, entry: Entry<Stamp>) {
+    /// Counts the expiration of `entry`, and remembers that an entry of its version is gone.
+    pub fn note_expired(&mut self, entry: Entry<EntryMeta>) {
         let group = &mut self[entry.list];
         group.counts.expired += 1;
-        group.departed = group.departed.max(entry.meta.version);
+        group.latest_dropped_version = group.latest_dropped_version.max(entry.meta.version);
     }
 }
 

@@ -1,234 +1,232 @@
-//! What each op does.
+//! Runs an op on the store. [`Store::run`] is the entry point, and the simple reads and writes are
+//! implemented here. Ops on tables, copies, locks and permits are passed on to their own modules.
 
-use super::stamp::{Stamp, Via};
-use super::tables::{index_of_whole, indexed, whole_value};
-use super::{Found, Store};
+use super::context::{Caller, OpContext, at_least_large};
+use super::meta::{EntryMeta, Via};
+use super::tables::{needs_room_to_grow, unpack_if_large, unpacked_table, whole_value};
+use super::{LiveEntry, Store};
 use crate::clock::Now;
 use bytes::Bytes;
 use ringcache_common::ids::{Permit, Tag, Timestamp};
 use ringcache_common::link::{
-    Action, Condition, Content, Description, Digits, Edited, Entry, Flags, GroupName, LARGE_VALUE,
-    Level, Op, Outcome, Terms,
+    Action, Condition, Content, Description, Digits, Edited, Entry, Flags, GroupName, Level, Op,
+    Outcome, Terms,
 };
-use ringcache_common::lru::{ListId, Value};
+use ringcache_common::lru::{self, Value};
 use ringcache_common::table::MAX_PACKED;
+use std::time::Duration;
 
-/// The most digits, signs and leading zeros in a counter.
+/// The length in bytes of the longest value that counts as a number, including any sign and leading
+/// zeros.
 const MAX_DIGITS: usize = 32;
 
-/// Who asks for an op.
-#[derive(Clone, Copy)]
-pub struct Caller {
-    pub via: Via,
-    pub level: Level,
-    /// The largest value that it takes, for an op that does not say.
-    pub room: u64,
-}
-
-/// An op that is being run, and what is under its key.
-#[derive(Clone, Copy)]
-pub(super) struct Visit<'a> {
-    pub op: &'a Op,
-    pub via: Via,
-    /// Of the router that sent it.
-    pub level: Level,
-    pub room: u64,
-    pub now: Now,
-    pub list: ListId,
-    /// The entry, even if it has expired or only records an absence.
-    pub found: Option<Found>,
-}
-
-impl Visit<'_> {
-    /// The entry, unless it is a collection and the caller would take that for a string.
-    fn shown(&self) -> Option<Found> {
-        self.found.filter(|found| self.level >= found.stamp.flags.kind.level())
-    }
-
-    /// The same, if it is a fresh value.
-    pub fn value(&self) -> Option<Found> {
-        self.shown().filter(|found| found.stamp.is_value(self.now.ms))
-    }
-
-    fn has_collection(&self) -> bool {
-        self.value().is_some_and(|found| found.stamp.flags.is_collection())
-    }
-
-    /// Whether the caller works on a large table by its members, and has no use for all of it.
-    fn leaves_large_tables(&self) -> bool {
-        let wants_whole =
-            matches!(self.op.action, Action::Get { wants_whole: true, .. } | Action::Fetch { .. });
-        self.level >= Level::Tables && !wants_whole
-    }
-
-    fn meets(&self, condition: &Condition) -> bool {
-        match condition {
-            Condition::Always => true,
-            Condition::Absent => self.value().is_none(),
-            Condition::Unchanged(version) => {
-                self.value().is_some_and(|found| found.stamp.version == *version)
-            }
-            Condition::Present => self.value().is_some(),
-            Condition::NoString => self.value().is_none() || self.has_collection(),
-            Condition::AString => self.value().is_some() && !self.has_collection(),
-            Condition::Matches(tags) => {
-                self.value().is_some_and(|found| tags.contains(&found.stamp.tag))
-            }
-        }
-    }
-}
-
 impl Store {
-    pub fn run(&mut self, op: &Op, Caller { via, level, room }: Caller, now: Now) -> Outcome {
-        let Some(list) = self.group(&op.group) else { return Outcome::Unsupported };
-        let found = self.find(list, op.key.as_bytes(), now);
-        let visit = &Visit { op, via, level, room, now, list, found };
+    /// Runs `op` and returns its outcome. A router's op does not run while another update has
+    /// locked its key, and a write that succeeds under a lock releases that lock.
+    pub fn run(
+        &mut self,
+        op: &Op,
+        Caller { via, level, reply_limit }: Caller,
+        now: Now,
+    ) -> Outcome {
+        let Some(list) = self.find_or_add_group(&op.group) else { return Outcome::Unsupported };
+        let found = self.find_live(list, op.key.as_bytes(), now);
+        let context = &OpContext { op, via, level, reply_limit, now, list, found };
         if via != Via::Client
-            && let Some(refusal) = self.refusal_by_locks(visit)
+            && let Some(refusal) = self.refusal_by_locks(context)
         {
             return refusal;
         }
         let reads_before = self.reads_of(list);
-        let outcome = self.run_action(visit);
-        // An op that needs room comes again, and counts then.
-        if let Some(hash) = self.estimator.followed(list, op.key.as_bytes())
+        let outcome = self.run_action(context);
+        // After `NeedsRoom` the router sends the op again, and the estimator counts it then.
+        if let Some(hash) = self.estimator.hash_if_sampled(list, op.key.as_bytes())
             && !matches!(outcome, Outcome::NeedsRoom { .. })
         {
-            self.follow(visit, hash, reads_before);
+            self.record_sample(context, hash, reads_before);
         }
         if op.lock.is_some() && outcome.is_written() && !op.action.is_a_copy() {
-            self.locks.release(visit);
+            self.locks.release(context);
         }
         outcome
     }
 
+    /// Checks the op's condition, and runs its action if the condition is met.
     #[inline(always)]
-    fn run_action(&mut self, visit: &Visit) -> Outcome {
-        let &Visit { op, room, now, .. } = visit;
-        if !visit.meets(op.action.condition()) {
-            let outcome = self.condition_failed(visit);
-            self.note_declined_store(visit);
+    fn run_action(&mut self, context: &OpContext) -> Outcome {
+        let &OpContext { op, reply_limit, now, .. } = context;
+        if !context.meets(op.action.condition()) {
+            let outcome = self.condition_failed(context);
+            self.note_declined_store(context);
             return outcome;
         }
         match &op.action {
-            Action::Get { room: asked, counts_miss, .. } => {
-                let outcome = self.get(visit, asked.map_or(room, at_least_large));
-                if *counts_miss && visit.value().is_none() {
-                    self.note_miss(visit);
+            Action::Get { room: own_limit, counts_miss, .. } => {
+                let outcome = self.get(context, own_limit.map_or(reply_limit, at_least_large));
+                if *counts_miss && context.fresh_value().is_none() {
+                    self.note_miss(context);
                 }
                 outcome
             }
-            Action::Describe => self.describe(visit),
+            Action::Describe => self.describe(context),
             Action::GetAndDelete | Action::GetAndExpire { .. } | Action::Increment { .. }
-                if visit.has_collection() =>
+                if context.has_collection() =>
             {
                 Outcome::WrongKind
             }
-            Action::GetAndDelete => self.get_and_delete(visit),
-            Action::GetAndExpire { terms } => self.get_and_expire(visit, terms),
+            Action::GetAndDelete => self.get_and_delete(context),
+            Action::GetAndExpire { terms } => self.get_and_expire(context, terms),
             Action::Set { value, terms, keeps_ttl, .. } => {
-                let mut stamp = self.new_stamp(visit, terms);
-                if let Some(old) = visit.value().filter(|_| *keeps_ttl) {
-                    stamp = stamp.lasting_like(old.stamp);
-                }
-                self.store(visit, Value::Bytes(value), stamp, terms)
+                self.set(context, value, terms, *keeps_ttl)
             }
             Action::Increment { by, digits, terms, .. } => {
-                self.increment(visit, *by, *digits, terms)
+                self.increment(context, *by, *digits, terms)
             }
-            Action::Expire { terms, .. } => self.expire(visit, terms),
-            Action::Query(query) => self.query(visit, query),
-            Action::Edit(edit) => self.edit(visit, edit),
-            Action::Lock(lock) => self.lock(visit, *lock),
-            Action::Renew => self.locks.renew(visit),
+            Action::Expire { terms, .. } => self.expire(context, terms),
+            Action::Query(query) => self.query(context, query),
+            Action::Edit(edit) => self.edit(context, edit),
+            Action::Lock(lock) => self.lock(context, *lock),
+            Action::Renew => self.locks.renew(context),
             Action::Release => {
-                self.locks.release(visit);
+                self.locks.release(context);
                 Outcome::Done
             }
-            Action::Exists => visit.value().map_or(Outcome::Miss, |_| Outcome::Done),
+            Action::Exists => context.fresh_value().map_or(Outcome::Miss, |_| Outcome::Done),
             Action::Delete { .. } => {
                 let timestamp = self.tags.next(now);
-                self.note_delete(visit);
-                self.remove(visit, timestamp)
+                self.note_delete(context);
+                self.remove(context, timestamp)
             }
             Action::MarkUsed => {
-                visit.found.inspect(|found| self.lru.promote(found.handle));
+                if let Some(found) = context.found {
+                    self.lru.promote(found.handle);
+                }
                 Outcome::Done
             }
-            Action::AskToLoad { term } => match visit.shown() {
-                Some(found) if found.stamp.is_fresh(now.ms) => {
-                    self.read(visit, found, at_least_large(0))
-                }
-                _ => self.permits.ask(visit, Permit(self.tags.next(now).0), *term),
-            },
-            Action::Fill { permit, .. } | Action::GiveUpLoad { permit }
-                if !self.permits.redeem(op, *permit, now.ms) =>
-            {
-                Outcome::ConditionFailed
+            Action::AskToLoad { term } => self.ask_to_load(context, *term),
+            Action::Fill { permit, content, terms } => self.fill(context, *permit, content, terms),
+            Action::GiveUpLoad { permit } => {
+                let was_valid = self.permits.redeem(op, *permit, now.ms);
+                if was_valid { Outcome::Done } else { Outcome::ConditionFailed }
             }
-            Action::Fill { content, terms, .. } => {
-                let mut stamp = self.new_stamp(visit, terms);
-                stamp.is_absence = *content == Content::Absence;
-                let value = op.action.value().cloned().unwrap_or_default();
-                self.store(visit, Value::Bytes(&value), stamp, terms)
-            }
-            Action::GiveUpLoad { .. } => Outcome::Done,
-            Action::Fetch { room } => {
-                let entry =
-                    match visit.value().map(|found| self.read(visit, found, at_least_large(*room)))
-                    {
-                        Some(Outcome::Found(entry)) => Some(entry),
-                        _ => None,
-                    };
-                Outcome::Fetched { entry, timestamp: self.tags.next(now) }
-            }
-            Action::PutCopy(replica) => self.put_copy(visit, replica),
-            Action::EditCopy(copy) => self.edit_copy(visit, copy),
-            Action::DropCopy { timestamp } => self.drop_copy(visit, *timestamp),
+            Action::Fetch { room: own_limit } => self.fetch(context, at_least_large(*own_limit)),
+            Action::PutCopy(replica) => self.put_copy(context, replica),
+            Action::EditCopy(copy) => self.edit_copy(context, copy),
+            Action::DropCopy { timestamp } => self.drop_copy(context, *timestamp),
         }
     }
 
-    /// An update that has lost learns what to start over from.
-    fn condition_failed(&mut self, visit: &Visit) -> Outcome {
-        let is_an_update = matches!(visit.op.action.condition(), Condition::Unchanged(_));
-        // A client that has a tag or asks for a string knows of no collections.
-        let is_of_strings =
-            matches!(visit.op.action.condition(), Condition::AString | Condition::Matches(_));
-        let Some(found) = visit.value().filter(|_| !(is_of_strings && visit.has_collection()))
-        else {
-            return self.no_value(visit);
+    /// Stores `value` under a new tag. With `keeps_ttl`, a value that replaces another keeps the
+    /// old value's expiry.
+    #[inline(always)]
+    fn set(
+        &mut self,
+        context: &OpContext,
+        value: &Bytes,
+        terms: &Terms,
+        keeps_ttl: bool,
+    ) -> Outcome {
+        let mut meta = self.new_meta(context, terms);
+        if keeps_ttl && let Some(old) = context.fresh_value() {
+            meta = meta.with_lifetime_of(old.meta);
+        }
+        self.store(context, Value::Bytes(value), meta, terms)
+    }
+
+    /// Reads the key's entry if it is fresh, even if it is an absence. Otherwise asks for a permit
+    /// to load the key, which lasts for `term`.
+    #[inline(always)]
+    fn ask_to_load(&mut self, context: &OpContext, term: Duration) -> Outcome {
+        match context.visible_entry() {
+            Some(found) if found.meta.is_fresh(context.now.ms) => {
+                self.read(context, found, at_least_large(0))
+            }
+            _ => self.permits.ask(context, Permit(self.tags.next(context.now).0), term),
+        }
+    }
+
+    /// Stores the result of a load, unless `permit` has expired or been cancelled.
+    #[inline(always)]
+    fn fill(
+        &mut self,
+        context: &OpContext,
+        permit: Permit,
+        content: &Content,
+        terms: &Terms,
+    ) -> Outcome {
+        if !self.permits.redeem(context.op, permit, context.now.ms) {
+            return Outcome::ConditionFailed;
+        }
+        let mut meta = self.new_meta(context, terms);
+        meta.is_absence = *content == Content::Absence;
+        let value = context.op.action.value().cloned().unwrap_or_default();
+        self.store(context, Value::Bytes(&value), meta, terms)
+    }
+
+    /// Reads the key's value so that the router can copy it to other owners, along with a new
+    /// timestamp for the copy. A value over `reply_limit` bytes is reported as no value.
+    #[inline(always)]
+    fn fetch(&mut self, context: &OpContext, reply_limit: u64) -> Outcome {
+        let entry = match context.fresh_value().map(|found| self.read(context, found, reply_limit))
+        {
+            Some(Outcome::Found(entry)) => Some(entry),
+            _ => None,
         };
-        let is_told = is_an_update && visit.level >= Level::OneTrip;
-        match is_told.then(|| self.read(visit, found, visit.room)) {
-            Some(Outcome::Found(entry)) => Outcome::Changed(entry),
-            _ => Outcome::ConditionFailed,
-        }
+        Outcome::Fetched { entry, timestamp: self.tags.next(context.now) }
     }
 
-    fn get_and_delete(&mut self, visit: &Visit) -> Outcome {
-        let (read, timestamp) = (self.get_fresh(visit), self.tags.next(visit.now));
-        self.note_delete(visit);
+    /// Returns the outcome of a write whose condition is not met. An update that has lost a race
+    /// gets the current entry if that fits in the reply, so that it can start over without another
+    /// read.
+    fn condition_failed(&mut self, context: &OpContext) -> Outcome {
+        let condition = context.op.action.condition();
+        // A client that compares tags or asks for a string does not know collections, so to that
+        // client a key with a collection has no value.
+        let sees_only_strings = matches!(condition, Condition::AString | Condition::Matches(_));
+        let Some(found) =
+            context.fresh_value().filter(|_| !(sees_only_strings && context.has_collection()))
+        else {
+            return self.no_value(context);
+        };
+        let is_an_update = matches!(condition, Condition::Unchanged(_));
+        if is_an_update
+            && context.level >= Level::OneTrip
+            && let Outcome::Found(entry) = self.read(context, found, context.reply_limit)
+        {
+            return Outcome::Changed(entry);
+        }
+        Outcome::ConditionFailed
+    }
+
+    /// Reads the value and removes the entry. If the value does not fit in the reply, the entry
+    /// stays.
+    fn get_and_delete(&mut self, context: &OpContext) -> Outcome {
+        let read = self.get_fresh(context);
+        let timestamp = self.tags.next(context.now);
+        self.note_delete(context);
         match read {
             Outcome::Found(entry) => {
-                self.remove(visit, timestamp);
+                self.remove(context, timestamp);
                 Outcome::Taken { entry, timestamp }
             }
-            Outcome::Miss => self.remove(visit, timestamp),
+            Outcome::Miss => self.remove(context, timestamp),
             refusal => refusal,
         }
     }
 
-    fn get_and_expire(&mut self, visit: &Visit, terms: &Terms) -> Outcome {
-        let entry = match self.get_fresh(visit) {
+    /// Reads the value and gives it the expiry in `terms`. If the value does not fit in the reply,
+    /// the expiry stays as it was.
+    fn get_and_expire(&mut self, context: &OpContext, terms: &Terms) -> Outcome {
+        let entry = match self.get_fresh(context) {
             Outcome::Found(entry) => entry,
             Outcome::Miss => {
-                self.note_miss(visit);
-                return self.no_value(visit);
+                self.note_miss(context);
+                return self.no_value(context);
             }
             refusal => return refusal,
         };
-        match self.expire(visit, terms) {
-            // Its version is the last reading of the clock.
+        match self.expire(context, terms) {
+            // `expire` has just taken the entry's new version from the tag clock.
             Outcome::Retimed { ttl, .. } => {
                 Outcome::Found(Entry { ttl, version: self.tags.latest(), ..entry })
             }
@@ -236,25 +234,32 @@ impl Store {
         }
     }
 
-    fn get_fresh(&mut self, visit: &Visit) -> Outcome {
-        self.get(&Visit { found: visit.value(), ..*visit }, visit.room)
+    /// Reads the key like [`Self::get`], but treats an expired entry or an absence as a plain miss.
+    fn get_fresh(&mut self, context: &OpContext) -> Outcome {
+        self.get(&OpContext { found: context.fresh_value(), ..*context }, context.reply_limit)
     }
 
-    fn get(&mut self, visit: &Visit, room: u64) -> Outcome {
-        // A client without a router knows nothing of grace.
-        let found = if visit.via == Via::Client { visit.value() } else { visit.shown() };
-        let outcome = found.map_or(Outcome::Miss, |found| self.read(visit, found, room));
-        self.count_read(visit, &outcome);
+    /// Reads the key, and counts the read as a hit or a miss.
+    fn get(&mut self, context: &OpContext, reply_limit: u64) -> Outcome {
+        // Only routers know what to do with an expired value or an absence.
+        let found = if context.via == Via::Client {
+            context.fresh_value()
+        } else {
+            context.visible_entry()
+        };
+        let outcome = found.map_or(Outcome::Miss, |found| self.read(context, found, reply_limit));
+        self.count_read(context, &outcome);
         outcome
     }
 
+    /// Counts a read that has ended in `outcome` as a hit or a miss of the op's group.
     #[inline]
-    pub(super) fn count_read(&mut self, visit: &Visit, outcome: &Outcome) {
-        let counts = &mut self.groups[visit.list].counts;
+    pub(super) fn count_read(&mut self, context: &OpContext, outcome: &Outcome) {
+        let counts = &mut self.groups[context.list].counts;
         count_as_hit_or_miss(outcome, &mut counts.hits, &mut counts.misses);
     }
 
-    /// Counts a further client of a read that has come to `outcome`.
+    /// Counts a hit or a miss for a further client that has shared a read which ended in `outcome`.
     pub fn count_shared_read(&mut self, group: &GroupName, outcome: &Outcome) {
         if let Some(list) = self.groups.find(group) {
             let counts = &mut self.groups[list].counts;
@@ -262,115 +267,147 @@ impl Store {
         }
     }
 
-    /// Counts as a read, and as a use of the entry.
-    fn describe(&mut self, visit: &Visit) -> Outcome {
-        let counts = &mut self.groups[visit.list].counts;
-        let Some(Found { handle, stamp }) = visit.value() else {
+    /// Returns the size and the metadata of the key's value, without its bytes. Like a read, this
+    /// counts as a hit or a miss, and makes the entry the most recently used.
+    fn describe(&mut self, context: &OpContext) -> Outcome {
+        let counts = &mut self.groups[context.list].counts;
+        let Some(LiveEntry { handle, meta }) = context.fresh_value() else {
             counts.misses += 1;
             return Outcome::Miss;
         };
         counts.hits += 1;
         self.lru.promote(handle);
-        let (size, ttl) = (self.lru.peek(handle).size() as u64, stamp.ttl(visit.now.ms));
-        let Stamp { tag, version, flags, .. } = stamp;
+        let size = self.lru.peek(handle).size() as u64;
+        let ttl = meta.ttl(context.now.ms);
+        let EntryMeta { tag, version, flags, .. } = meta;
         Outcome::Described(Description { size, tag, version, ttl, flags })
     }
 
-    fn read(&mut self, visit: &Visit, Found { handle, stamp }: Found, room: u64) -> Outcome {
+    /// Makes an entry the most recently used, and returns the outcome of reading it. A value over
+    /// `reply_limit` bytes gives [`Outcome::NeedsRoom`]. The caller counts the hit or miss.
+    fn read(
+        &mut self,
+        context: &OpContext,
+        LiveEntry { handle, meta }: LiveEntry,
+        reply_limit: u64,
+    ) -> Outcome {
         self.lru.promote(handle);
-        let (entry, is_fresh) = (self.lru.peek(handle), stamp.is_fresh(visit.now.ms));
-        let size = entry.size() as u64;
-        let value = if stamp.is_absence {
+        let entry = self.lru.peek(handle);
+        let is_fresh = meta.is_fresh(context.now.ms);
+        if meta.is_absence {
             return if is_fresh { Outcome::KnownAbsent } else { Outcome::Miss };
-        } else if stamp.flags.is_collection() && !is_fresh {
+        }
+        // Only a string is served in its grace period.
+        if meta.flags.is_collection() && !is_fresh {
             return Outcome::Miss;
-        } else if stamp.flags.is_collection() && entry.size() > MAX_PACKED {
-            let size = indexed(entry).map_or(size, |table| table.lock().size() as u64);
-            match visit.leaves_large_tables() {
-                true => Bytes::new(),
-                // A busy table will have grown by the time that its reader has found room.
-                false if size > room => return Outcome::NeedsRoom { size: size + size / 8 },
-                false => whole_value(entry),
+        }
+        let value = if meta.flags.is_collection() && entry.size() > MAX_PACKED {
+            match read_large_table(context, entry, reply_limit) {
+                Ok(value) => value,
+                Err(needs_room) => return needs_room,
             }
-        } else if size > room {
-            return Outcome::NeedsRoom { size };
+        } else if entry.size() as u64 > reply_limit {
+            return Outcome::NeedsRoom { size: entry.size() as u64 };
         } else {
             entry.to_bytes_in(&mut self.arena)
         };
-        let ttl = stamp.ttl(visit.now.ms);
-        let Stamp { tag, version, flags, .. } = stamp;
-        match is_fresh {
-            true => Outcome::Found(Entry { value, tag, version, ttl, flags }),
-            false => Outcome::Expired { value, tag, flags, ago: ttl.unwrap_or_default() },
+        let ttl = meta.ttl(context.now.ms);
+        let EntryMeta { tag, version, flags, .. } = meta;
+        if is_fresh {
+            Outcome::Found(Entry { value, tag, version, ttl, flags })
+        } else {
+            Outcome::Expired { value, tag, flags, ago: ttl.unwrap_or_default() }
         }
     }
 
-    /// With no entry at all, the router gets an order at which to drop the other owners' copies.
-    pub(super) fn no_value(&mut self, visit: &Visit) -> Outcome {
-        let wants_timestamp = visit.found.is_none() && visit.level >= Level::Full;
-        Outcome::NoValue { timestamp: wants_timestamp.then(|| self.tags.next(visit.now)) }
+    /// Returns the outcome of an op that needs a value and finds none. If the key has no entry at
+    /// all, the outcome has a timestamp, with which the router can drop any copies that the key's
+    /// other owners still have.
+    pub(super) fn no_value(&mut self, context: &OpContext) -> Outcome {
+        let wants_timestamp = context.found.is_none() && context.level >= Level::Full;
+        Outcome::NoValue { timestamp: wants_timestamp.then(|| self.tags.next(context.now)) }
     }
 
-    /// The stamp of a value that is written now, under a new tag.
-    pub(super) fn new_stamp(&mut self, visit: &Visit, terms: &Terms) -> Stamp {
-        let tag = Tag(self.tags.next(visit.now).0);
-        let mut stamp = Stamp::new(tag, self.generation, visit.via).lasting(terms, visit.now.ms);
-        stamp.flags = terms.flags;
-        stamp
+    /// Returns the metadata for a value that is being written, with a new tag, and with the
+    /// lifetime and the flags in `terms`.
+    pub(super) fn new_meta(&mut self, context: &OpContext, terms: &Terms) -> EntryMeta {
+        let tag = Tag(self.tags.next(context.now).0);
+        let mut meta =
+            EntryMeta::new(tag, self.generation, context.via).with_lifetime(terms, context.now.ms);
+        meta.flags = terms.flags;
+        meta
     }
 
+    /// Stores `value` under the op's key, subject to the rules of its group. Returns
+    /// [`Outcome::Stored`], or the reason for a refusal. A router's write also sets the group's
+    /// budget from `terms`.
     pub(super) fn store(
         &mut self,
-        visit: &Visit,
+        context: &OpContext,
         value: Value,
-        stamp: Stamp,
+        meta: EntryMeta,
         terms: &Terms,
     ) -> Outcome {
-        if visit.via != Via::Client {
-            self.set_budget(visit.list, terms.budget);
+        if context.via != Via::Client {
+            self.set_budget(context.list, terms.budget);
         }
-        let table = index_of_whole(visit, value, stamp.flags.kind, self.settings.max_value);
+        let table = unpack_if_large(context, value, meta.flags.kind, self.settings.max_value);
         let value = table.as_ref().map_or(value, Value::Structure);
-        match self.groups[visit.list].rules {
-            None => self.insert(visit, value, stamp, false),
-            Some(_) => self.store_by_rules(visit, value, stamp),
+        match self.groups[context.list].rules {
+            None => self.insert(context, value, meta, false),
+            Some(_) => self.store_by_rules(context, value, meta),
         }
     }
 
-    fn increment(&mut self, visit: &Visit, by: i64, digits: Digits, terms: &Terms) -> Outcome {
-        let old = visit
-            .value()
+    /// Adds `by` to the decimal number under the key. A key with no value counts as 0, and only
+    /// then does the expiry in `terms` apply.
+    fn increment(
+        &mut self,
+        context: &OpContext,
+        by: i64,
+        digits: Digits,
+        terms: &Terms,
+    ) -> Outcome {
+        let old = context
+            .fresh_value()
             .map_or(Some(0), |found| parse_counter(self.lru.peek(found.handle).value(), digits));
         let Some(old) = old else { return Outcome::NotANumber };
         let Some(sum) = old.checked_add(by) else { return Outcome::Overflow };
-        let mut stamp = self.new_stamp(visit, terms);
-        if let Some(Found { stamp: old, .. }) = visit.value() {
-            stamp = stamp.lasting_like(old);
-            // A router of the basic level would give the other owners a copy without the flags.
-            stamp.flags = if visit.level >= Level::Full { old.flags } else { Flags::NONE };
+        let mut meta = self.new_meta(context, terms);
+        if let Some(LiveEntry { meta: old, .. }) = context.fresh_value() {
+            meta = meta.with_lifetime_of(old);
+            // A router of the basic protocol level would copy the value to the other owners without
+            // its flags. Clearing the flags here keeps all the copies alike.
+            meta.flags = if context.level >= Level::Full { old.flags } else { Flags::NONE };
         }
-        match self.store(visit, Value::Bytes(&sum.to_string().into()), stamp, terms) {
-            Outcome::Stored { tag, ttl } => Outcome::Counted { sum, tag, ttl, flags: stamp.flags },
+        match self.store(context, Value::Bytes(&sum.to_string().into()), meta, terms) {
+            Outcome::Stored { tag, ttl } => Outcome::Counted { sum, tag, ttl, flags: meta.flags },
             refusal => refusal,
         }
     }
 
-    fn expire(&mut self, visit: &Visit, terms: &Terms) -> Outcome {
-        let Some(Found { handle, stamp: old }) = visit.value() else { return self.no_value(visit) };
-        let mut stamp = old.lasting(terms, visit.now.ms);
-        (stamp.version, stamp.generation, stamp.via) =
-            (self.tags.next(visit.now), self.generation, visit.via);
+    /// Gives the key's value the expiry in `terms`. The entry keeps its tag and gets a new version.
+    fn expire(&mut self, context: &OpContext, terms: &Terms) -> Outcome {
+        let Some(LiveEntry { handle, meta: old }) = context.fresh_value() else {
+            return self.no_value(context);
+        };
+        let mut meta = old.with_lifetime(terms, context.now.ms);
+        meta.version = self.tags.next(context.now);
+        meta.generation = self.generation;
+        meta.via = context.via;
         let entry = self.lru.peek(handle);
-        let (bytes, structure) = (entry.to_bytes(), entry.structure().cloned());
-        let size = indexed(entry).map_or(bytes.len(), |table| table.lock().size());
+        let bytes = entry.to_bytes();
+        let structure = entry.structure().cloned();
+        let size = unpacked_table(entry).map_or(bytes.len(), |table| table.lock().size());
         let value = structure.as_ref().map_or(Value::Bytes(&bytes), Value::Structure);
-        // Stored anew, since its stamp may have changed in size.
-        match self.store(visit, value, stamp, terms) {
-            // The other owners can then be sent the change, and need not be sent the table.
+        // The entry is stored again, because its encoded metadata may have changed in size.
+        match self.store(context, value, meta, terms) {
+            // Reporting the change as an edit lets the router send the other owners just the new
+            // expiry, and not the whole table.
             Outcome::Stored { ttl, .. }
-                if old.flags.is_collection() && visit.level >= Level::Tables =>
+                if old.flags.is_collection() && context.level >= Level::Tables =>
             {
-                let entry = stamp.entry_with(Bytes::new(), ttl);
+                let entry = meta.to_entry(Bytes::new(), ttl);
                 Outcome::Edited(Edited { entry, base: old.version, size: size as u32 })
             }
             Outcome::Stored { tag, ttl } => Outcome::Retimed { tag, ttl },
@@ -378,15 +415,37 @@ impl Store {
         }
     }
 
-    pub(super) fn remove(&mut self, visit: &Visit, timestamp: Timestamp) -> Outcome {
-        if let Some(found) = visit.found {
+    /// Removes the key's entry, if it has one, as of `timestamp`. In any case this leaves a
+    /// tombstone and cancels the key's permit, so that neither a late copy nor a slow load can
+    /// bring an old value back.
+    pub(super) fn remove(&mut self, context: &OpContext, timestamp: Timestamp) -> Outcome {
+        if let Some(found) = context.found {
             let used = self.lru.used();
             self.lru.remove(found.handle);
             self.turnover += used - self.lru.used();
         }
-        self.tombstones.add(visit.op.fingerprint(), timestamp);
-        self.permits.cancel(visit.op);
-        Outcome::Removed { timestamp, had_value: Some(visit.value().is_some()) }
+        self.tombstones.add(context.op.fingerprint(), timestamp);
+        self.permits.cancel(context.op);
+        Outcome::Removed { timestamp, had_value: Some(context.fresh_value().is_some()) }
+    }
+}
+
+/// Returns the bytes that a read gets for a large table: none if the caller works on the table
+/// through steps, and otherwise the packed table. The error is the op's outcome if the table is
+/// over `reply_limit` bytes.
+#[inline]
+fn read_large_table(
+    context: &OpContext,
+    entry: lru::Entry<EntryMeta>,
+    reply_limit: u64,
+) -> Result<Bytes, Outcome> {
+    let size = unpacked_table(entry).map_or(entry.size(), |table| table.lock().size()) as u64;
+    if context.omits_large_tables() {
+        Ok(Bytes::new())
+    } else if size > reply_limit {
+        Err(needs_room_to_grow(size))
+    } else {
+        Ok(whole_value(entry))
     }
 }
 
@@ -394,17 +453,14 @@ impl Store {
 fn count_as_hit_or_miss(outcome: &Outcome, hits: &mut u64, misses: &mut u64) {
     match outcome {
         Outcome::Found(_) | Outcome::Expired { .. } => *hits += 1,
-        // The read is counted when the router asks again.
+        // The router will send the read again, and it is counted then.
         Outcome::NeedsRoom { .. } | Outcome::Locked => {}
         _ => *misses += 1,
     }
 }
 
-/// A value that is not large needs no room.
-pub fn at_least_large(room: u64) -> u64 {
-    room.max(LARGE_VALUE as u64)
-}
-
+/// Parses `value` as a decimal integer. Returns `None` if it is not one, or if it has a form such
+/// as `+5` or `007` and `digits` allows only the canonical form.
 fn parse_counter(value: &[u8], digits: Digits) -> Option<i64> {
     if value.len() > MAX_DIGITS {
         return None;

@@ -1,9 +1,17 @@
-//! Finds the values that are stored in a race with a delete. Nothing here touches an entry.
+//! Detects the values that are stored in a race with a delete, for groups with a `refill_window`.
+//! This module only gives verdicts, and touches no entry.
 //!
-//! A reader misses and loads a row. A writer changes the row and deletes the key. The reader then
-//! stores the old row. Nothing says which store answers which miss, so this counts the misses that
-//! await their store. A delete that finds any puts the key *in doubt*. A value that is stored in
-//! doubt goes once every miss has been answered, or else when the doubt ends.
+//! The race goes like this:
+//!
+//! 1. A reader misses key k, and loads a row from the database.
+//! 2. A writer changes the row, and deletes k.
+//! 3. The reader stores the old row under k.
+//!
+//! A store does not say which miss it follows. So this module counts each key's misses, and takes
+//! any store as the *answer* to one of them. A miss stops counting after one window. A delete that
+//! finds an unanswered miss puts the key *in doubt* for one window. A value that is stored while
+//! its key is in doubt is removed as soon as every miss has been answered, and otherwise expires
+//! when the doubt ends.
 
 use ahash::AHashMap;
 use ringcache_common::link::{Assignment, Op, Terms};
@@ -11,25 +19,34 @@ use ringcache_common::ranges::Ranges;
 use ringcache_common::ring::key_hash;
 use std::collections::hash_map::Entry;
 
-/// The most keys with unanswered misses, and the most in doubt. All this takes up to 2.3 MiB.
-const MAX_MISSED: usize = 28_000;
-const MAX_DOUBTED: usize = 14_000;
-/// What has no room in those tables is noted for all keys that share one of so many slots.
-const SLOTS: usize = 4096;
-/// How often to look for records that have ended.
+/// The most keys whose unanswered misses are counted. The misses of further keys are noted in the
+/// overflow slots. At their limits, all the tables of this module together take 2.3 MiB.
+const MAX_MISSED_KEYS: usize = 28_000;
+/// The most keys that have their own record of a doubt. The doubts of further keys are noted in the
+/// overflow slots.
+const MAX_DOUBTED_KEYS: usize = 14_000;
+/// The number of overflow slots. A miss or a doubt in a slot applies to all the keys that share the
+/// slot, so an overflow can put keys in doubt needlessly, but hides no race.
+const OVERFLOW_SLOTS: usize = 4096;
+/// The shortest time between two searches for misses and doubts that have ended.
 const EXPIRY_CHECK_MS: u64 = 100;
 
-/// An op in a group with a `refill_window`.
+/// An op in a group that has a `refill_window`, with the current time and the length of that
+/// window.
 #[derive(Clone, Copy)]
-pub struct Refill<'a> {
+pub struct RefillOp<'a> {
     pub op: &'a Op,
     pub now_ms: u64,
     pub window_ms: u64,
 }
 
-impl Refill<'_> {
-    /// What becomes of a copy. Its TTL is counted from its arrival, so a value that was stored in doubt
-    /// would outlast the window by its time on the way. Such a copy ends a tenth of the window early.
+impl RefillOp<'_> {
+    /// Returns the verdict on a copy from the key's primary, which has the lifetime in `terms`.
+    ///
+    /// The copy does not say whether the primary stored the value in doubt. That is possible if its
+    /// TTL is at most one window and it has no grace period. The TTL counts from the copy's
+    /// arrival, so the copy would outlast the doubt by its time in transit. To make up for that,
+    /// such a copy expires a tenth of the window early.
     pub fn judge_copy(self, terms: &Terms) -> Verdict {
         let may_be_in_doubt = |&ttl_ms: &u64| ttl_ms <= self.window_ms && terms.grace.is_zero();
         match terms.ttl.map(|ttl| ttl.as_millis() as u64).filter(may_be_in_doubt) {
@@ -41,54 +58,70 @@ impl Refill<'_> {
     }
 }
 
-/// What becomes of a value.
+/// What the store should do with a value that is being written.
 #[derive(Debug, PartialEq)]
 pub enum Verdict {
+    /// The value is not in doubt, and keeps its own expiry.
     Keep,
-    /// It may be old, but removing it now would send the readers that follow to the database.
+    /// The value may be stale, and must expire by this time in milliseconds. It is served until
+    /// then, because removing it at once would send all the following readers to the database.
     KeepUntil(u64),
+    /// The value may be stale, and no other store is expected. Removing it lets the next reader
+    /// load a current value.
     Remove,
 }
 
 /// The unanswered misses of a key.
 struct Misses {
     count: u32,
-    /// A window after the latest.
+    /// When the misses stop counting, which is one window after the latest.
     until_ms: u64,
 }
 
+/// The period in which a value that is stored under a key may be stale.
 struct Doubt {
     until_ms: u64,
-    /// Every miss from before the delete has been counted, so the doubt can end early.
-    is_counted: bool,
+    /// Whether every miss from before the delete is in the key's [`Misses`]. Only then can the
+    /// doubt end early, when the last miss is answered.
+    are_misses_counted: bool,
 }
 
-/// Until when some key of a slot has misses, or is in doubt, with no record of its own.
+/// An overflow slot, which stands for all the keys that map to it and did not fit in the tables.
 #[derive(Clone, Copy, Default)]
 struct Overflow {
+    /// Until when some key of the slot may have an unanswered miss.
     misses_until_ms: u64,
+    /// Until when all the keys of the slot are in doubt.
     doubt_until_ms: u64,
 }
 
+/// The unanswered misses and the doubts of all groups.
 #[derive(Default)]
 pub struct Refills {
-    /// Both are by the key's fingerprint.
+    /// The unanswered misses, by the key's fingerprint.
     misses: AHashMap<u64, Misses>,
+    /// The doubts, by the key's fingerprint.
     doubts: AHashMap<u64, Doubt>,
-    /// Empty until something has overflowed.
+    /// The overflow slots, which are allocated when a table first overflows.
     overflows: Vec<Overflow>,
-    /// The keys that another node may have served until `gained_at_ms`. They are in doubt for a window.
+    /// The ranges of the ring that this node has recently taken over. It has not seen the earlier
+    /// misses and deletes of their keys, so those keys are in doubt until one window after
+    /// `gained_at_ms`.
     gained: Ranges,
+    /// Until when another node may have served the keys in `gained`, to routers that still had the
+    /// previous view.
     gained_at_ms: u64,
+    /// The earliest time at which [`Self::expire`] searches the tables again.
     expiry_check_due_ms: u64,
 }
 
-fn slot(key: u64) -> usize {
-    (key ^ key >> 32) as usize % SLOTS
+fn slot(fingerprint: u64) -> usize {
+    (fingerprint ^ fingerprint >> 32) as usize % OVERFLOW_SLOTS
 }
 
 impl Refills {
-    /// Takes in a new assignment. No group's window is longer than `longest_window_ms`.
+    /// Puts in doubt the keys that `assignment` gives to this node, and the keys that are affected
+    /// if it empties a group. `longest_window_ms` is the longest `refill_window` of any group.
     pub fn begin_view(&mut self, assignment: &Assignment, longest_window_ms: u64, now_ms: u64) {
         if !assignment.gained.as_slice().is_empty() {
             if now_ms >= self.gained_at_ms + longest_window_ms {
@@ -97,32 +130,41 @@ impl Refills {
             self.gained = self.gained.union(&assignment.gained);
             self.gained_at_ms = now_ms + u64::from(assignment.lease_ms);
         }
-        // Emptying a group deletes its keys. The fingerprints do not say which those are.
+        // Emptying a group counts as a delete of all its keys. A fingerprint does not reveal its
+        // key's group, so the keys of the other groups are affected too.
         if assignment.emptied.iter().any(|group| assignment.rules.contains_key(&group.label())) {
-            for (key, until_ms) in
-                Vec::from_iter(self.misses.iter().map(|(&key, it)| (key, it.until_ms)))
-            {
-                self.doubt(key, Doubt { until_ms, is_counted: false });
-            }
-            for overflow in &mut self.overflows {
-                overflow.doubt_until_ms = overflow.doubt_until_ms.max(overflow.misses_until_ms);
-            }
+            self.doubt_all_missed_keys();
         }
     }
 
-    /// A reader has missed the key.
-    pub fn miss(&mut self, Refill { op, now_ms, window_ms }: Refill) {
-        let (key, until_ms) = (op.fingerprint(), now_ms + window_ms);
-        if self.misses.len() >= MAX_MISSED {
+    /// Puts every key that has an unanswered miss in doubt, until that miss stops counting.
+    fn doubt_all_missed_keys(&mut self) {
+        let missed =
+            Vec::from_iter(self.misses.iter().map(|(&key, misses)| (key, misses.until_ms)));
+        for (key, until_ms) in missed {
+            self.add_doubt(key, Doubt { until_ms, are_misses_counted: false });
+        }
+        for overflow in &mut self.overflows {
+            overflow.doubt_until_ms = overflow.doubt_until_ms.max(overflow.misses_until_ms);
+        }
+    }
+
+    /// Records that a reader has missed the op's key, and may store a value for it.
+    pub fn note_miss(&mut self, RefillOp { op, now_ms, window_ms }: RefillOp) {
+        let key = op.fingerprint();
+        let until_ms = now_ms + window_ms;
+        if self.misses.len() >= MAX_MISSED_KEYS {
             self.expire(now_ms);
         }
-        let has_room = self.misses.len() < MAX_MISSED;
+        let has_room = self.misses.len() < MAX_MISSED_KEYS;
         match self.misses.get_mut(&key) {
             Some(misses) => {
                 let earlier = if now_ms < misses.until_ms { misses.count } else { 0 };
                 *misses = Misses { count: earlier.saturating_add(1), until_ms };
             }
-            None if has_room => _ = self.misses.insert(key, Misses { count: 1, until_ms }),
+            None if has_room => {
+                self.misses.insert(key, Misses { count: 1, until_ms });
+            }
             None => {
                 let overflow = self.overflow_mut(key);
                 overflow.misses_until_ms = overflow.misses_until_ms.max(until_ms);
@@ -130,21 +172,27 @@ impl Refills {
         }
     }
 
-    /// The key has been deleted.
-    pub fn delete(&mut self, refill @ Refill { op, now_ms, window_ms }: Refill) {
+    /// Records a delete of the op's key. The key is put in doubt if it has an unanswered miss, or
+    /// if it may have one that this node has not counted.
+    pub fn note_delete(&mut self, refill @ RefillOp { op, now_ms, window_ms }: RefillOp) {
         let key = op.fingerprint();
-        let is_counted =
-            now_ms >= self.overflow(key).misses_until_ms && self.end_as_gained(refill).is_none();
-        if !is_counted || self.misses.get(&key).is_some_and(|misses| now_ms < misses.until_ms) {
+        let are_misses_counted = now_ms >= self.overflow(key).misses_until_ms
+            && self.gained_doubt_until_ms(refill).is_none();
+        if !are_misses_counted
+            || self.misses.get(&key).is_some_and(|misses| now_ms < misses.until_ms)
+        {
             let earlier = self.doubts.get(&key).filter(|doubt| now_ms < doubt.until_ms);
-            let is_counted = is_counted && earlier.is_none_or(|doubt| doubt.is_counted);
-            self.doubt(key, Doubt { until_ms: now_ms + window_ms, is_counted });
+            let are_misses_counted =
+                are_misses_counted && earlier.is_none_or(|doubt| doubt.are_misses_counted);
+            self.add_doubt(key, Doubt { until_ms: now_ms + window_ms, are_misses_counted });
         }
     }
 
-    /// A store has come, which answers one miss if any is waiting.
+    /// Counts a store as the answer to one of its key's misses, if the key has any, and returns the
+    /// verdict on the stored value. If that was the last miss of a key in doubt, the doubt ends
+    /// with [`Verdict::Remove`].
     #[inline]
-    pub fn answer(&mut self, refill: Refill) -> Verdict {
+    pub fn answer_miss(&mut self, refill: RefillOp) -> Verdict {
         if self.misses.is_empty() {
             return self.judge(refill);
         }
@@ -159,7 +207,7 @@ impl Refills {
         let verdict = self.judge(refill);
         let ends_the_doubt = was_the_last
             && verdict != Verdict::Keep
-            && self.doubts.get(&key).is_some_and(|doubt| doubt.is_counted)
+            && self.doubts.get(&key).is_some_and(|doubt| doubt.are_misses_counted)
             && refill.now_ms >= self.overflow(key).misses_until_ms;
         if ends_the_doubt {
             self.doubts.remove(&key);
@@ -168,21 +216,28 @@ impl Refills {
         verdict
     }
 
-    /// A value has been stored in doubt, and could not be shortened. A later write may allow that.
-    pub fn keep_in_doubt(&mut self, Refill { op, now_ms, window_ms }: Refill) {
-        self.doubt(op.fingerprint(), Doubt { until_ms: now_ms + window_ms, is_counted: false });
+    /// Keeps the key in doubt for a further window, which no answer can end early. This is for a
+    /// value that was stored in doubt but could not be given an earlier expiry, since it counts as
+    /// an index. A later write may turn it into an ordinary entry, whose expiry can be limited.
+    pub fn keep_in_doubt(&mut self, RefillOp { op, now_ms, window_ms }: RefillOp) {
+        self.add_doubt(
+            op.fingerprint(),
+            Doubt { until_ms: now_ms + window_ms, are_misses_counted: false },
+        );
     }
 
-    /// What becomes of a value that is written now, by a write that answers no miss.
+    /// Returns the verdict on a value that is written under the op's key, without answering a miss.
+    /// The verdict is never [`Verdict::Remove`].
     #[inline]
-    pub fn judge(&self, refill @ Refill { op, now_ms, window_ms }: Refill) -> Verdict {
-        let mut until_ms = self.end_as_gained(refill).unwrap_or(0);
+    pub fn judge(&self, refill @ RefillOp { op, now_ms, window_ms }: RefillOp) -> Verdict {
+        let mut until_ms = self.gained_doubt_until_ms(refill).unwrap_or(0);
         if !self.doubts.is_empty() || !self.overflows.is_empty() {
             let key = op.fingerprint();
             let own = self.doubts.get(&key).map_or(0, |doubt| doubt.until_ms);
             until_ms = until_ms.max(own).max(self.overflow(key).doubt_until_ms);
         }
-        // A slot may be shared with a group whose window is longer.
+        // The doubt may come from an overflow slot that is shared with a group whose window is
+        // longer, so it is limited to this group's window.
         if now_ms < until_ms {
             Verdict::KeepUntil(until_ms.min(now_ms + window_ms))
         } else {
@@ -190,7 +245,8 @@ impl Refills {
         }
     }
 
-    /// Drops the records that have ended, unless that was done a moment ago.
+    /// Drops the misses and the doubts that have ended. Does nothing if the last search was less
+    /// than [`EXPIRY_CHECK_MS`] ago.
     pub fn expire(&mut self, now_ms: u64) {
         if now_ms >= self.expiry_check_due_ms {
             self.expiry_check_due_ms = now_ms + EXPIRY_CHECK_MS;
@@ -199,17 +255,20 @@ impl Refills {
         }
     }
 
-    /// Until when the key is in doubt because it has come from another owner, if it is.
+    /// Returns until when the key is in doubt because this node has taken it over from another, or
+    /// `None` if it is not in doubt for that reason.
     #[inline]
-    fn end_as_gained(&self, Refill { op, now_ms, window_ms }: Refill) -> Option<u64> {
+    fn gained_doubt_until_ms(&self, RefillOp { op, now_ms, window_ms }: RefillOp) -> Option<u64> {
         let until_ms = self.gained_at_ms + window_ms;
         (now_ms < until_ms && self.gained.contains(key_hash(op.key.as_bytes()))).then_some(until_ms)
     }
 
-    fn doubt(&mut self, key: u64, doubt: Doubt) {
+    /// Records `doubt` for the key with the fingerprint `key`, or in the key's overflow slot if the
+    /// table is full. An existing doubt is never shortened.
+    fn add_doubt(&mut self, key: u64, doubt: Doubt) {
         if let Some(earlier) = self.doubts.get_mut(&key) {
             *earlier = Doubt { until_ms: earlier.until_ms.max(doubt.until_ms), ..doubt };
-        } else if self.doubts.len() < MAX_DOUBTED {
+        } else if self.doubts.len() < MAX_DOUBTED_KEYS {
             self.doubts.insert(key, doubt);
         } else {
             let overflow = self.overflow_mut(key);
@@ -222,7 +281,7 @@ impl Refills {
     }
 
     fn overflow_mut(&mut self, key: u64) -> &mut Overflow {
-        self.overflows.resize(SLOTS, Overflow::default());
+        self.overflows.resize(OVERFLOW_SLOTS, Overflow::default());
         &mut self.overflows[slot(key)]
     }
 }
@@ -241,16 +300,18 @@ mod tests {
         Op::new(GroupName::default(), key, Action::GET)
     }
 
-    /// Plays a miss for each `m`, a delete for `d`, a store for `s` and a window's wait for `w`, all
-    /// on one key from the time 10,000 on. Returns the verdict on each store.
-    fn play(refills: &mut Refills, story: &str) -> Vec<Verdict> {
-        let (op, mut now_ms, mut verdicts) = (op("k"), 10_000, Vec::new());
-        for event in story.chars() {
-            let refill = Refill { op: &op, now_ms, window_ms: WINDOW_MS };
+    /// Plays `events` on one key, starting at 10,000 ms: `m` is a miss, `d` a delete, `s` a store,
+    /// and `w` a wait of one window. Returns the verdict on each store.
+    fn play(refills: &mut Refills, events: &str) -> Vec<Verdict> {
+        let op = op("k");
+        let mut now_ms = 10_000;
+        let mut verdicts = Vec::new();
+        for event in events.chars() {
+            let refill = RefillOp { op: &op, now_ms, window_ms: WINDOW_MS };
             match event {
-                'm' => refills.miss(refill),
-                'd' => refills.delete(refill),
-                's' => verdicts.push(refills.answer(refill)),
+                'm' => refills.note_miss(refill),
+                'd' => refills.note_delete(refill),
+                's' => verdicts.push(refills.answer_miss(refill)),
                 _ => now_ms += WINDOW_MS,
             }
         }
@@ -259,7 +320,7 @@ mod tests {
 
     #[test]
     fn a_copy_that_may_be_of_a_value_in_doubt_allows_for_its_time_on_the_way() {
-        let refill = Refill { op: &op("k"), now_ms: 10_000, window_ms: WINDOW_MS };
+        let refill = RefillOp { op: &op("k"), now_ms: 10_000, window_ms: WINDOW_MS };
         let verdicts = [Some(2000), Some(50), Some(2001), None].map(|ttl_ms| {
             let ttl = ttl_ms.map(std::time::Duration::from_millis);
             refill.judge_copy(&Terms { ttl, ..Terms::default() })
@@ -269,7 +330,7 @@ mod tests {
 
     #[test]
     fn only_a_delete_between_a_miss_and_its_store_harms_a_value() {
-        for (story, verdicts) in [
+        for (events, verdicts) in [
             ("msds", vec![Keep, Keep]),
             ("dmss", vec![Keep, Keep]),
             ("mwds", vec![Keep]),
@@ -278,7 +339,7 @@ mod tests {
             ("mmsds", vec![Keep, Remove]),
             ("mmdsws", vec![KeepUntil(12_000), Keep]),
         ] {
-            assert_eq!(play(&mut Refills::default(), story), verdicts, "{story}");
+            assert_eq!(play(&mut Refills::default(), events), verdicts, "{events}");
         }
     }
 
@@ -299,7 +360,8 @@ mod tests {
     #[test]
     fn emptying_a_group_counts_as_a_delete_of_the_keys_that_were_missed() {
         let rules = Rules { refill_window_ms: 2000, ..Rules::default() };
-        let (emptied, rules) = (vec![GroupName::default()], [("default".into(), rules)].into());
+        let emptied = vec![GroupName::default()];
+        let rules = [("default".into(), rules)].into();
         let flush = Assignment { emptied, rules, ..Assignment::default() };
         for (before, verdict) in [("m", KeepUntil(12_000)), ("ms", Keep)] {
             let mut refills = Refills::default();
@@ -312,16 +374,16 @@ mod tests {
     #[test]
     fn a_flood_of_misses_takes_bounded_memory_and_hides_no_race() {
         let mut refills = Refills::default();
-        let mut flood = |keys: std::ops::Range<u64>, action: fn(&mut Refills, Refill)| {
+        let mut flood = |keys: std::ops::Range<u64>, action: fn(&mut Refills, RefillOp)| {
             for key in keys {
                 action(
                     &mut refills,
-                    Refill { op: &op(key), now_ms: 9000 + key / 1000, window_ms: WINDOW_MS },
+                    RefillOp { op: &op(key), now_ms: 9000 + key / 1000, window_ms: WINDOW_MS },
                 );
             }
         };
-        flood(0..300_000, Refills::miss);
-        flood(300_000..600_000, Refills::delete);
+        flood(0..300_000, Refills::note_miss);
+        flood(300_000..600_000, Refills::note_delete);
         let bytes = refills.misses.capacity() * 8 / 7 * (size_of::<(u64, Misses)>() + 1)
             + refills.doubts.capacity() * 8 / 7 * (size_of::<(u64, Doubt)>() + 1);
         assert!(bytes < 2 << 20, "{bytes}");

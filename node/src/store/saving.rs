@@ -1,8 +1,8 @@
-//! The entries, to and from the records of a state file.
+//! Converts the store's groups and entries to and from the records of a state file.
 
-use super::room::most_for_indexes;
-use super::tables::indexed;
-use super::{Stamp, Store};
+use super::capacity::index_limit_while_forgetting;
+use super::tables::unpacked_table;
+use super::{EntryMeta, Store};
 use crate::clock::Now;
 use crate::state::Unusable;
 use crate::state::format::Record;
@@ -12,13 +12,14 @@ use ringcache_common::link::{GroupBudget, Level, Stats};
 use ringcache_common::lru::{ListId, Meta, Value};
 use std::io;
 
-/// A table is made ahead for no more entries than would fit at this size. That bounds what is
-/// wasted if they turn out not to fit.
-const BYTES_FOR_A_BUCKET: u64 = 128;
+/// Before a group's entries are loaded, its hash table is sized for at most one entry for each this
+/// many bytes of available memory. That bounds the waste if the entries turn out not to fit.
+const BYTES_PER_RESERVED_ENTRY: u64 = 128;
 
 impl Store {
-    /// Shows `write` each group, its indexes, and its other live entries from the oldest on.
-    /// Returns the number of entries.
+    /// Passes `write` a record for each group, followed by the group's indexes, and then its other
+    /// entries from the least recently used on. Entries that are forgotten or past their grace
+    /// period are left out. Returns the number of entries written.
     pub fn save(
         &self,
         now: Now,
@@ -28,15 +29,15 @@ impl Store {
         for list in self.groups.lists() {
             let group = &self.groups[list];
             let budget = GroupBudget { group: group.name.clone(), bytes: group.budget };
-            write(Record::Group(budget, self.lru.list(list).len() as u64))?;
+            write(Record::Group { budget, max_entries: self.lru.list(list).len() as u64 })?;
             let indexes = self.lru.pinned_in(list).map(|entry| (entry, true));
             let others = self.lru.oldest_first(list).map(|entry| (entry, false));
             for (entry, is_index) in indexes.chain(others) {
-                let (key, stamp) = (entry.key, entry.meta);
-                if stamp.due() > now.ms && !self.forgotten.covers(&group.name, key, stamp) {
-                    let packed = indexed(entry).map(|table| table.lock().to_packed());
+                let (key, meta) = (entry.key, entry.meta);
+                if meta.due() > now.ms && !self.forgotten.covers(&group.name, key, meta) {
+                    let packed = unpacked_table(entry).map(|table| table.lock().to_packed());
                     let value = packed.as_deref().unwrap_or(entry.value());
-                    write(Record::Entry { key, value, stamp, is_index })?;
+                    write(Record::Entry { key, value, meta, is_index })?;
                     count += 1;
                 }
             }
@@ -44,56 +45,71 @@ impl Store {
         Ok(count)
     }
 
+    /// Returns whether the store may have an index, a set or a sorted set, which only format 3 of
+    /// the state file can hold.
     pub fn may_have_indexes_or_sets(&self) -> bool {
         self.lru.pinned() > 0 || self.has_had_sets
     }
 
-    /// Takes in the next record. `list` is that of the latest group. Where room is short, newer
-    /// entries push out older ones as they would in use.
+    /// Loads the next record of a state file. `current_list` carries the list of the last group
+    /// record from one call to the next, and is `None` if the node could not add that group.
+    ///
+    /// If memory is short, the more recently used entries of a group evict the others, since they
+    /// come later in the file. Fails if an index does not fit.
     pub fn restore(
         &mut self,
         record: Record,
-        list: &mut Option<ListId>,
+        current_list: &mut Option<ListId>,
         now: Now,
     ) -> Result<(), Unusable> {
-        match (record, *list) {
-            (Record::Group(GroupBudget { group, bytes }, count), _) => {
-                *list = self.group(&group).inspect(|&list| {
-                    self.set_budget(list, bytes);
-                    let free = self.settings.capacity - self.lru.used();
-                    let room = self.lru.list(list).capacity().min(free);
-                    self.lru.reserve(list, count.min(room / BYTES_FOR_A_BUCKET) as usize);
-                });
+        match record {
+            Record::Group { budget, max_entries } => {
+                *current_list = self.restore_group(budget, max_entries);
             }
-            (Record::Entry { key, value, stamp, is_index }, Some(list)) if stamp.due() > now.ms => {
-                if !self.restore_entry(list, key, value, stamp, is_index) && is_index {
-                    return Err(Unusable::NoRoomForIndexes);
+            Record::Entry { key, value, meta, is_index } => {
+                if let Some(list) = *current_list
+                    && meta.due() > now.ms
+                {
+                    let is_stored = self.restore_entry(list, key, value, meta, is_index);
+                    if is_index && !is_stored {
+                        return Err(Unusable::NoRoomForIndexes);
+                    }
                 }
             }
-            (Record::Entry { .. }, _) => {}
         }
         Ok(())
     }
 
-    /// Returns whether the entry had room.
+    /// Adds a group with its budget, and sizes its hash table for up to `max_entries`. Returns the
+    /// group's list, or `None` if the node cannot take another group.
+    fn restore_group(&mut self, budget: GroupBudget, max_entries: u64) -> Option<ListId> {
+        let list = self.find_or_add_group(&budget.group)?;
+        self.set_budget(list, budget.bytes);
+        let free = self.settings.capacity - self.lru.used();
+        let available = self.lru.list(list).capacity().min(free);
+        self.lru.reserve(list, max_entries.min(available / BYTES_PER_RESERVED_ENTRY) as usize);
+        Some(list)
+    }
+
+    /// Stores an entry from a state file. Returns `false` if the entry does not fit.
     fn restore_entry(
         &mut self,
         list: ListId,
         key: &[u8],
         value: &[u8],
-        stamp: Stamp,
+        meta: EntryMeta,
         is_index: bool,
     ) -> bool {
-        let (capacity, charge) =
-            (self.settings.capacity, self.lru.charge(key.len(), value.len(), stamp));
-        let room = if is_index { most_for_indexes(capacity) } else { capacity };
-        if self.lru.pinned() + charge > room {
+        let capacity = self.settings.capacity;
+        let charge = self.lru.charge(key.len(), value.len(), meta);
+        let limit = if is_index { index_limit_while_forgetting(capacity) } else { capacity };
+        if self.lru.pinned() + charge > limit {
             return false;
         }
-        // A file has no key twice, which saves a search.
         let value = Bytes::copy_from_slice(value);
-        let put = self.lru.put(list, None, key, Value::Bytes(&value), stamp, |_| ());
-        self.has_had_sets |= stamp.flags.kind.level() >= Level::Tables;
+        // A state file has each key only once, so there is no old entry to look for.
+        let put = self.lru.put(list, None, key, Value::Bytes(&value), meta, |_| ());
+        self.has_had_sets |= meta.flags.kind.level() >= Level::Tables;
         let Ok(handle) = put else { return false };
         if is_index {
             self.lru.pin(handle);
@@ -102,13 +118,18 @@ impl Store {
         true
     }
 
-    /// Ends a restore from a node whose clock had come to `clock`.
+    /// Completes the loading of a state file. `clock` is the latest timestamp of the node that
+    /// wrote the file.
     pub fn finish_restore(&mut self, clock: Timestamp, now: Now) {
         self.tags.observe(clock, now);
         for list in Vec::from_iter(self.groups.lists()) {
             self.lru.shrink_table(list);
-            // Its memory of deletes is gone, so any key may have had a later entry.
-            (self.groups[list].departed, self.groups[list].counts) = (clock, Stats::default());
+            let group = &mut self.groups[list];
+            // Tombstones are not saved, so any missing key may have been deleted as late as
+            // `clock`.
+            group.latest_dropped_version = clock;
+            // Evictions during the load are not counted.
+            group.counts = Stats::default();
         }
     }
 }

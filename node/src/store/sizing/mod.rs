@@ -1,79 +1,109 @@
-//! Estimates how the recent reads would have gone at half, twice and four times the capacity.
+//! Estimates how many of the recent reads would have been hits at half, twice and four times the
+//! node's capacity. The estimates are only reported, and decide nothing.
 //!
-//! The keys whose hash is below a threshold are followed through an LRU stack, also after their
-//! eviction. A read of such a key stands for as many reads as there are keys for each followed one.
-//! This is SHARDS (Waldspurger and others, FAST 2015), with two changes:
+//! The keys whose hash is below a threshold are *sampled*. The estimator tracks them in a stack in
+//! the order of their last use, even after the real cache has evicted them. A key's depth in the
+//! stack shows which capacities would still have it. If one key in a hundred is sampled, each read
+//! of a sampled key stands for a hundred reads. This is SHARDS (Waldspurger and others, FAST 2015),
+//! with two changes:
 //!
-//! - Only the difference from what really happened is estimated. Whether the few hottest keys happen
-//!   to be followed then makes no difference, since they are hits at any capacity.
-//! - Depth is counted in keys, and every key has the mean size of all entries. With its own size, one
-//!   large value that happened to be followed would push all the others out.
+//! - Only the difference from the real hits is estimated. It then does not matter whether the few
+//!   hottest keys happen to be sampled, since they are hits at any capacity.
+//! - Depth is counted in keys, as if every entry had the mean size. If each had its own size, one
+//!   large value that happened to be sampled would push all the others out of the stack.
 //!
-//! A group with a smaller capacity of its own gains nothing from a larger node, so its keys are not followed.
+//! A group whose budget is below the node's capacity gains nothing from a larger node, so its keys
+//! are not sampled.
 
 mod stack;
 
 use super::Store;
+use super::context::OpContext;
 use super::forget::Forget;
-use super::ops::Visit;
 use crate::clock::Now;
 use ringcache_common::link::{Action, GroupName, Sizing, Stats};
 use ringcache_common::lru::{ListId, Meta};
 use stack::{Depth, Stack};
 use std::hash::{BuildHasher, Hasher};
 
-/// About this many of the keys that the cache can hold are followed, and four times as many in all.
-const FOLLOWED_AT_CAPACITY: f64 = 1536.0;
-/// The share of keys that are followed is looked at again after this many ops on them, and this often.
+/// The sampling rate is chosen so that about this many of the entries in a full cache are sampled.
+/// The stack holds four times as many keys.
+const SAMPLED_KEYS_AT_CAPACITY: f64 = 1536.0;
+/// The most ops on sampled keys between two reviews. A review adjusts the sampling rate to the
+/// current mean size of the entries.
 const OPS_BETWEEN_REVIEWS: u32 = 256;
+/// The sweep starts a review if there has been none for this long.
 const REVIEW_INTERVAL_MS: u64 = 1000;
-/// The estimates cover the current period and the one before. A period ends when it is this old
-/// and has this many samples, and at the latest when it is that old.
+/// The estimates cover the current period and the one before. A period ends once it is this old and
+/// has [`MIN_SAMPLES_PER_PERIOD`] sampled reads.
 const SHORTEST_PERIOD_MS: u64 = 5 * 60_000;
-const SAMPLES_OF_A_PERIOD: u64 = 2000;
+/// The sampled reads that a period needs in order to end before [`LONGEST_PERIOD_MS`].
+const MIN_SAMPLES_PER_PERIOD: u64 = 2000;
+/// A period ends at this age, however few reads it has sampled.
 const LONGEST_PERIOD_MS: u64 = 60 * 60_000;
 
-/// The node's counts of all reads so far.
+/// The node's running totals of reads.
 #[derive(Clone, Copy, Default)]
 struct Reads {
     hits: u64,
     misses: u64,
-    /// Those of both that were in groups whose keys are followed.
-    in_followed_groups: u64,
+    /// The read ops, hits and misses alike, in the groups whose keys are sampled. A read that
+    /// several clients have shared counts once here.
+    in_sampled_groups: u64,
 }
 
-/// A group's counts of the ops that have read.
+/// A group's running totals of read ops. Comparing them before and after an op shows whether the op
+/// was a hit, a miss, or no read.
 #[derive(Clone, Copy)]
 pub(super) struct GroupReads {
     hits: u64,
     misses: u64,
 }
 
-/// The estimated reads of the current period that would have gone otherwise.
+/// The combined size of the groups whose keys are sampled.
+struct SampledGroups {
+    /// The bytes of the node's capacity that the other groups do not use.
+    capacity: u64,
+    entries: usize,
+    /// The memory that the entries take.
+    bytes: u64,
+}
+
+/// The estimates for the current period.
 #[derive(Default)]
 struct Period {
+    /// When the period began, or `None` before the first review.
     began_ms: Option<u64>,
+    /// The node's totals when the period began.
     reads_before: Reads,
+    /// The hits that would have been misses at half the capacity.
     lost_at_half: f64,
+    /// The misses that would have been hits at twice the capacity.
     gained_at_twice: f64,
+    /// The misses that would have been hits at four times the capacity.
     gained_at_four_times: f64,
 }
 
+/// The sampled keys, and the estimates that have been made from their reads.
 pub(super) struct Estimator {
     hasher: ahash::RandomState,
-    /// A key is followed if its hash is at most this.
+    /// A key is sampled if its hash is at most this number.
     threshold: u64,
     stack: Stack,
+    /// How many more ops on sampled keys may run before the next review.
     ops_until_review: u32,
+    /// When the last review took place.
     reviewed_ms: u64,
     current: Period,
+    /// The final estimates of the period before the current one.
     previous: Sizing,
 }
 
 impl Estimator {
     pub fn new(seed: u64) -> Self {
         Self {
-            // Not the seeds of the LRU's table, or the followed keys would lie in a few of its buckets.
+            // The seeds differ from those of the LRU's hash table. Otherwise all the sampled keys
+            // would lie in a few of its buckets.
             hasher: ahash::RandomState::with_seeds(!seed, 1, seed.rotate_left(32), 2),
             threshold: u64::MAX,
             stack: Stack::default(),
@@ -84,53 +114,79 @@ impl Estimator {
         }
     }
 
-    /// The hash of a key, if the key is followed.
+    /// Returns the hash that identifies the key in the stack, or `None` if the key is not sampled.
     #[inline]
-    pub fn followed(&self, list: ListId, key: &[u8]) -> Option<u64> {
+    pub fn hash_if_sampled(&self, list: ListId, key: &[u8]) -> Option<u64> {
         let mut hasher = self.hasher.build_hasher();
         hasher.write(key);
         let hash = hasher.finish();
-        // The group changes only the lowest bits, so that it costs no second round of hashing.
+        // The group is mixed into the lowest bits only, which tells apart the same key in two
+        // groups without a second round of hashing.
         (hash <= self.threshold).then_some(hash ^ list.index() as u64)
     }
 
-    /// The part of all keys that are followed.
-    fn share(&self) -> f64 {
+    /// Returns the share of all keys that are sampled, from 0 to 1.
+    fn sampling_rate(&self) -> f64 {
         self.threshold as f64 / u64::MAX as f64
     }
 
-    /// Follows as many keys as suit a cache that can hold `entries`.
+    /// Adjusts the sampling rate and the stack to a cache that has space for `entries` entries. The
+    /// rate changes only when it is far from the ideal.
     fn fit_to(&mut self, entries: f64) {
-        let (wanted, share) = ((FOLLOWED_AT_CAPACITY / entries).min(1.0), self.share());
-        if wanted < share * 0.75 || wanted > share * 4.0 {
+        let wanted = (SAMPLED_KEYS_AT_CAPACITY / entries).min(1.0);
+        let rate = self.sampling_rate();
+        if wanted < rate * 0.75 || wanted > rate * 4.0 {
             let threshold = ((wanted * u64::MAX as f64) as u64).max(1);
-            // Nothing is known of the keys that are followed only from now on, so then the stack starts anew.
-            self.stack.retain(|hash, _| wanted < share && hash <= threshold);
+            // A lower rate only drops some keys from the stack. A higher rate adds keys whose
+            // earlier uses are unknown, so the stack then starts empty.
+            self.stack.retain(|hash, _| wanted < rate && hash <= threshold);
             self.threshold = threshold;
         }
-        self.stack.resize(entries * self.share());
+        self.stack.resize(entries * self.sampling_rate());
     }
 
-    fn current_sizing(&self, now: Reads) -> Sizing {
+    /// Returns the estimates of the current period, given the node's current `totals`.
+    fn current_sizing(&self, totals: Reads) -> Sizing {
         let Period { reads_before, .. } = self.current;
-        let hits = now.hits.saturating_sub(reads_before.hits);
-        let reads = hits + now.misses.saturating_sub(reads_before.misses);
+        let hits = totals.hits.saturating_sub(reads_before.hits);
+        let reads = hits + totals.misses.saturating_sub(reads_before.misses);
         let could_be_sampled =
-            now.in_followed_groups.saturating_sub(reads_before.in_followed_groups);
+            totals.in_sampled_groups.saturating_sub(reads_before.in_sampled_groups);
         Sizing {
             reads,
             hits,
-            sampled_reads: (could_be_sampled as f64 * self.share()) as u64,
+            sampled_reads: (could_be_sampled as f64 * self.sampling_rate()) as u64,
             lost_at_half: self.current.lost_at_half as u64,
             gained_at_twice: self.current.gained_at_twice as u64,
             gained_at_four_times: self.current.gained_at_four_times as u64,
         }
     }
 
+    /// Counts a hit on a sampled key as lost at half the capacity, if the key lies too deep for
+    /// such a cache. `depth` is `None` if the key is not in the stack.
+    fn count_hit(&mut self, depth: Option<Depth>) {
+        // A key that is not in the stack was last used before all the keys that are.
+        let is_too_deep = depth.map_or(self.stack.is_half_full(), |depth| depth != Depth::Half);
+        if is_too_deep {
+            self.current.lost_at_half += 1.0 / self.sampling_rate();
+        }
+    }
+
+    /// Counts a miss on a sampled key that the real cache has evicted as a gain for each larger
+    /// capacity that would still have a key at this `depth`.
+    fn count_miss_after_eviction(&mut self, depth: Depth) {
+        let weight = 1.0 / self.sampling_rate();
+        self.current.gained_at_four_times += weight;
+        if depth != Depth::FourTimes {
+            self.current.gained_at_twice += weight;
+        }
+    }
+
     fn end_period_if_due(&mut self, reads: Reads, now: Now) {
         let age = now.ms.saturating_sub(*self.current.began_ms.get_or_insert(now.ms));
         let sizing = self.current_sizing(reads);
-        let has_enough = age >= SHORTEST_PERIOD_MS && sizing.sampled_reads >= SAMPLES_OF_A_PERIOD;
+        let has_enough =
+            age >= SHORTEST_PERIOD_MS && sizing.sampled_reads >= MIN_SAMPLES_PER_PERIOD;
         if has_enough || age >= LONGEST_PERIOD_MS {
             self.previous = sizing;
             self.current =
@@ -140,9 +196,11 @@ impl Estimator {
 }
 
 impl Store {
-    /// The estimates for the recent reads.
+    /// Returns the estimates for the reads of the current period and the one before.
     pub fn sizing(&self) -> Sizing {
-        [self.estimator.previous, self.estimator.current_sizing(self.reads())].into_iter().sum()
+        [self.estimator.previous, self.estimator.current_sizing(self.total_reads())]
+            .into_iter()
+            .sum()
     }
 
     #[inline]
@@ -151,67 +209,76 @@ impl Store {
         GroupReads { hits: counts.hits, misses: counts.misses }
     }
 
-    /// The reads of clients, of whom several may have shared one op.
-    fn reads(&self) -> Reads {
+    /// Returns the node's totals of reads. The hits and the misses include every client that has
+    /// shared a read.
+    fn total_reads(&self) -> Reads {
         let mut reads = Reads::default();
         for list in self.groups.lists() {
             let Stats { hits, shared_hits, misses, shared_misses, .. } = self.groups[list].counts;
             reads.hits += hits + shared_hits;
             reads.misses += misses + shared_misses;
-            reads.in_followed_groups += if self.has_own_capacity(list) { 0 } else { hits + misses };
+            reads.in_sampled_groups +=
+                if self.has_smaller_budget(list) { 0 } else { hits + misses };
         }
         reads
     }
 
-    fn has_own_capacity(&self, list: ListId) -> bool {
+    /// Returns whether the group's budget is below the node's capacity, which excludes its keys
+    /// from sampling.
+    fn has_smaller_budget(&self, list: ListId) -> bool {
         self.lru.list(list).capacity() < self.settings.capacity
     }
 
-    /// An op on the followed key with this `hash` has run. Its group had had so many reads `before`.
+    /// Updates the estimates and the stack after an op on a sampled key has run. `hash` identifies
+    /// the key in the stack, and `before` has the totals of the key's group from before the op.
     #[cold]
-    pub(super) fn follow(
+    pub(super) fn record_sample(
         &mut self,
-        &Visit { op, list, now, found, .. }: &Visit,
+        &OpContext { op, list, now, found, .. }: &OpContext,
         hash: u64,
         before: GroupReads,
     ) {
-        if self.has_own_capacity(list) || op.action == Action::Exists {
+        if self.has_smaller_budget(list) || op.action == Action::Exists {
             return;
         }
-        let (after, handle) = (self.reads_of(list), self.lru.find(list, op.key.as_bytes()));
-        let weight = 1.0 / self.estimator.share();
-        let Estimator { stack, current, .. } = &mut self.estimator;
-        let known = stack.get(hash).filter(|known| known.due_ms > now.ms);
-        if after.hits > before.hits {
-            // A key that is not in the stack is older than all that are.
-            let is_deep = known.map_or(stack.is_half_full(), |known| known.depth != Depth::Half);
-            if is_deep && !handle.is_some_and(|handle| self.lru.is_pinned(handle)) {
-                current.lost_at_half += weight;
-            }
+        let after = self.reads_of(list);
+        let handle = self.lru.find(list, op.key.as_bytes());
+        let in_stack = self.estimator.stack.get(hash).filter(|sampled| sampled.due_ms > now.ms);
+        // An index is never evicted, so it is a hit at any capacity.
+        if after.hits > before.hits && !handle.is_some_and(|handle| self.lru.is_pinned(handle)) {
+            self.estimator.count_hit(in_stack.map(|sampled| sampled.depth));
         }
-        let evicted = known.filter(|_| found.is_none());
-        if let Some(evicted) = evicted.filter(|_| after.misses > before.misses) {
-            current.gained_at_four_times += weight;
-            if evicted.depth != Depth::FourTimes {
-                current.gained_at_twice += weight;
-            }
+        // A key that is unexpired in the stack, but had no entry, counts as evicted.
+        let evicted = in_stack.filter(|_| found.is_none());
+        if after.misses > before.misses
+            && let Some(evicted) = evicted
+        {
+            self.estimator.count_miss_after_eviction(evicted.depth);
         }
-        let removes = matches!(
+
+        let is_a_delete = matches!(
             op.action,
             Action::Delete { .. } | Action::GetAndDelete | Action::DropCopy { .. }
         );
+        // An evicted key stays in the stack, since a larger cache would still have its entry.
         let due_ms = match handle {
             Some(handle) => Some(self.lru.peek(handle).meta.due()),
-            None => evicted.filter(|_| !removes).map(|evicted| evicted.due_ms),
+            None if is_a_delete => None,
+            None => evicted.map(|evicted| evicted.due_ms),
         };
-        match self.estimator.ops_until_review.checked_sub(1) {
-            Some(left) => self.estimator.ops_until_review = left,
-            None => self.review_estimator(now),
-        }
-        // The review may have lowered the threshold.
+        self.count_down_to_review(now);
+        // The review may have lowered the threshold, so that this key is not sampled any more.
         match due_ms.filter(|_| hash <= self.estimator.threshold) {
             Some(due_ms) => self.estimator.stack.touch(hash, list, due_ms),
             None => self.estimator.stack.remove(hash),
+        }
+    }
+
+    /// Counts an op on a sampled key, and reviews the estimator if enough such ops have run.
+    fn count_down_to_review(&mut self, now: Now) {
+        match self.estimator.ops_until_review.checked_sub(1) {
+            Some(left) => self.estimator.ops_until_review = left,
+            None => self.review_estimator(now),
         }
     }
 
@@ -221,34 +288,46 @@ impl Store {
         }
     }
 
-    /// Drops the keys that have expired, and fits the stack to the size that entries have now.
+    /// Drops the expired keys from the stack, fits the sampling rate to the current mean size of
+    /// the entries, and ends the period if that is due.
     fn review_estimator(&mut self, now: Now) {
-        let (mut room, mut entries, mut bytes) = (self.settings.capacity, 0, 0);
-        for list in self.groups.lists() {
-            let group = self.lru.list(list);
-            match self.has_own_capacity(list) {
-                true => room = room.saturating_sub(group.used()),
-                false => (entries, bytes) = (entries + group.len(), bytes + group.used()),
-            }
-        }
-        let (reads, estimator) = (self.reads(), &mut self.estimator);
-        estimator.stack.retain(|_, followed| followed.due_ms > now.ms);
+        let SampledGroups { capacity, entries, bytes } = self.sampled_groups();
+        let reads = self.total_reads();
+        let estimator = &mut self.estimator;
+        estimator.stack.retain(|_, sampled| sampled.due_ms > now.ms);
         if bytes > 0 {
-            estimator.fit_to((room as f64 * entries as f64 / bytes as f64).max(1.0));
+            estimator.fit_to((capacity as f64 * entries as f64 / bytes as f64).max(1.0));
         }
         estimator.end_period_if_due(reads, now);
         estimator.reviewed_ms = now.ms;
-        // While there are few entries, each one may change their mean size.
+        // While there are few entries, each new one can change the mean size a lot, so reviews come
+        // sooner.
         estimator.ops_until_review = OPS_BETWEEN_REVIEWS.min(entries as u32);
     }
 
-    /// A cache of any size would have lost what `rule` forgets wholesale.
-    pub(super) fn forget_followed(&mut self, rule: &Forget) {
-        match rule {
+    fn sampled_groups(&self) -> SampledGroups {
+        let mut total = SampledGroups { capacity: self.settings.capacity, entries: 0, bytes: 0 };
+        for list in self.groups.lists() {
+            let group = self.lru.list(list);
+            if self.has_smaller_budget(list) {
+                total.capacity = total.capacity.saturating_sub(group.used());
+            } else {
+                total.entries += group.len();
+                total.bytes += group.used();
+            }
+        }
+        total
+    }
+
+    /// Removes keys from the stack when `forget` empties whole groups or the whole node, since a
+    /// cache of any size would have lost those keys. Single keys and parts of the ring are left in
+    /// the stack, which knows its keys only by their sampling hash.
+    pub(super) fn forget_samples(&mut self, forget: &Forget) {
+        match forget {
             Forget::Groups(names) if !names.is_empty() => {
                 let list_of = |name: &Vec<u8>| self.groups.find(&GroupName(name.clone().into()));
                 let lists = Vec::from_iter(names.iter().filter_map(list_of));
-                self.estimator.stack.retain(|_, followed| !lists.contains(&followed.list));
+                self.estimator.stack.retain(|_, sampled| !lists.contains(&sampled.list));
             }
             Forget::Outside(kept) if kept.as_slice().is_empty() => {
                 self.estimator.stack.retain(|_, _| false)

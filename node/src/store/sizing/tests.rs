@@ -1,4 +1,5 @@
-//! The estimates beside exact replays, which are runs of the same requests on stores of the other sizes.
+//! Compares the estimates with exact results, which come from running the same requests on stores
+//! of the other capacities.
 
 use super::super::{Caller, Forget, Store, Via};
 use crate::clock::Now;
@@ -23,7 +24,7 @@ impl Client {
 
     fn run(&mut self, key: u64, action: Action) -> Outcome {
         let op = Op::new(GroupName::default(), Key::new(format!("key-{key}")).unwrap(), action);
-        let caller = Caller { via: Via::Router, level: Level::LATEST, room: 1 << 20 };
+        let caller = Caller { via: Via::Router, level: Level::LATEST, reply_limit: 1 << 20 };
         self.store.run(&op, caller, self.now)
     }
 
@@ -42,12 +43,15 @@ impl Client {
     }
 }
 
-/// A key among a million, where the one of rank `n` is asked for `n` times more seldom than the first.
+/// Picks one of a million keys, so that the key of rank `n` comes up `1/n` times as often as the
+/// first.
 fn zipf(random: &mut fastrand::Rng) -> u64 {
     1e6_f64.powf(random.f64()) as u64
 }
 
-/// Runs `step` so many times at each capacity, and checks the estimates of the run at `capacity`.
+/// Runs `step` `steps` times on stores of half, once, twice and four times `capacity`. Asserts that
+/// the hit rates which the second store estimates for the others are within 1.5 percentage points
+/// of their real hit rates.
 #[track_caller]
 fn assert_estimates_hold(
     capacity: u64,
@@ -55,8 +59,8 @@ fn assert_estimates_hold(
     step: impl Fn(&mut Client, &mut fastrand::Rng),
 ) {
     let [half, own, twice, four_times] = [1, 2, 4, 8].map(|halves| {
-        let (mut client, mut random) =
-            (Client::new(capacity / 2 * halves), fastrand::Rng::with_seed(1));
+        let mut client = Client::new(capacity / 2 * halves);
+        let mut random = fastrand::Rng::with_seed(1);
         (0..steps).for_each(|_| step(&mut client, &mut random));
         client.store.sizing()
     });
@@ -66,7 +70,7 @@ fn assert_estimates_hold(
         own.hits + own.gained_at_four_times,
     ];
     let exact = [half.hits, twice.hits, four_times.hits];
-    let is_close = |at: usize| estimates[at].abs_diff(exact[at]) <= own.reads * 15 / 1000;
+    let is_close = |index: usize| estimates[index].abs_diff(exact[index]) <= own.reads * 15 / 1000;
     assert!((0..3).all(is_close), "{estimates:?} for {exact:?}, of {}", own.reads);
 }
 
@@ -118,7 +122,7 @@ fn old_reads_drop_out_of_the_estimate() {
 }
 
 #[test]
-fn reads_in_a_group_with_its_own_capacity_are_no_basis_for_an_estimate() {
+fn reads_in_a_group_with_its_own_capacity_are_not_sampled() {
     let mut client = Client::new(64 << 10);
     let terms = |ttl| Terms { ttl, budget: Some(50_000), ..Terms::default() };
     client.run(1, Write::set("v".into(), Ttl::Unlimited).into_action(Condition::Always, terms));

@@ -1,8 +1,12 @@
-//! What the node keeps with each entry. An entry pays only for the parts that it has.
+//! The metadata that the node keeps with each entry, and its encoding in the LRU. A part that is
+//! marked `?` is stored only if it differs from its default, so most entries take few bytes.
 //!
 //! ```text
 //! | marks u8 | generation u24 | tag u64 | expiry u48? | grace u32? | flags u32? | version u64? |
 //! ```
+//!
+//! In `marks`, bits 0 and 1 hold the [`Via`], bits 2 and 3 the type of the content, and bits 4 to 7
+//! say which of the four optional parts follow.
 
 use bytes::Bytes;
 use ringcache_common::ids::{Tag, Timestamp};
@@ -11,109 +15,127 @@ use ringcache_common::lru::Meta;
 use ringcache_common::units::MAX_DURATION;
 use std::time::Duration;
 
+/// The highest generation that fits in the encoding. When the store reaches it, the store drops all
+/// entries and counts from the start.
 pub const MAX_GENERATION: u32 = (1 << 24) - 1;
+/// The expiry time of an entry that never expires.
 const NEVER: u64 = (1 << 48) - 1;
+/// The size of the parts that every entry has: the marks, the generation and the tag.
 const FIXED_BYTES: usize = 12;
 
-/// The marks, above the two bits of [`Via`].
-const NATURE: u8 = 3 << 2;
-/// The values of those two bits, which are 0 for a plain string.
+/// The bits of the marks that hold the [`Via`].
+const VIA_MASK: u8 = 3;
+/// The bits of the marks that hold the type of the content. They are 0 for a plain string.
+const CONTENT_MASK: u8 = 3 << 2;
+/// The content type of an entry which records that the origin has no such key.
 const ABSENCE: u8 = 1 << 2;
+/// The content type of a string that only reserves the key while a client computes the real value.
 const PLACEHOLDER: u8 = 2 << 2;
-/// A collection has no flags of a client's, so their part says which kind it is.
+/// The content type of a collection. A collection has no client flags, so the `flags` part holds
+/// its kind instead.
 const COLLECTION: u8 = 3 << 2;
-/// The first of four, which say which optional parts follow.
-const FIRST_PART: u8 = 1 << 4;
-/// The bytes of each of those: expiry, grace, flags, version.
+/// The bit of the marks that is set if the first optional part is stored. The next three bits
+/// belong to the other parts.
+const FIRST_PART_BIT: u8 = 1 << 4;
+/// The size of each optional part: the expiry, the grace period, the flags and the version.
 const PART_BYTES: [usize; 4] = [6, 4, 4, 8];
 
-/// How an entry got here.
+/// How an entry or an op has reached this node.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Via {
-    /// A router's write, which this node took as the key's primary.
+    /// From a router. For an entry, this means that the node took the write as the key's primary.
     Router,
-    /// A copy of another node's entry.
+    /// As a copy of another node's entry.
     Copy,
-    /// A client that came without a router.
+    /// From a client that talks to the node without a router.
     Client,
 }
 
+/// The metadata of one entry.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub struct Stamp {
+pub struct EntryMeta {
     pub tag: Tag,
-    /// When it last changed: the order of its tag, unless its expiry has changed since.
+    /// When the entry last changed. This is the timestamp of its tag, unless its expiry has been
+    /// changed since the value was written.
     pub version: Timestamp,
-    /// The end of freshness.
+    /// When the entry stops being fresh, on the clock of `Now::ms`, or [`NEVER`].
     expires_ms: u64,
+    /// How long the entry is kept after it has expired, so that it can be served as stale.
     grace_ms: u32,
-    /// The count of assignments when it was written.
+    /// How many assignments the node had taken when the entry was written.
     pub generation: u32,
     pub flags: Flags,
     pub via: Via,
-    /// It records that the origin has no such key, and has no value.
+    /// Whether the entry has no value, and only records that the origin has no such key.
     pub is_absence: bool,
 }
 
-impl Stamp {
+impl EntryMeta {
+    /// Returns the metadata of a plain string that never expires.
     pub fn new(tag: Tag, generation: u32, via: Via) -> Self {
-        let (version, flags) = (tag.timestamp(), Flags::NONE);
         Self {
             tag,
-            version,
+            version: tag.timestamp(),
             expires_ms: NEVER,
             grace_ms: 0,
             generation,
-            flags,
+            flags: Flags::NONE,
             via,
             is_absence: false,
         }
     }
 
-    /// Sets the lifetime.
-    pub fn lasting(self, terms: &Terms, now_ms: u64) -> Self {
+    /// Returns this metadata with the TTL and the grace period of `terms`. The TTL counts from
+    /// `now_ms`.
+    pub fn with_lifetime(self, terms: &Terms, now_ms: u64) -> Self {
         let Some(ttl) = terms.ttl else { return Self { expires_ms: NEVER, grace_ms: 0, ..self } };
         let expires_ms = now_ms + ttl.min(MAX_DURATION).as_millis() as u64;
         Self { expires_ms, grace_ms: terms.grace.as_millis() as u32, ..self }
     }
 
-    /// Takes the lifetime of `other`.
-    pub fn lasting_like(self, other: Self) -> Self {
+    /// Returns this metadata with the expiry time and the grace period of `other`.
+    pub fn with_lifetime_of(self, other: Self) -> Self {
         Self { expires_ms: other.expires_ms, grace_ms: other.grace_ms, ..self }
     }
 
-    /// Makes it end at `end_ms`, with no grace, unless it ends before.
-    pub fn ending_by(self, end_ms: u64) -> Self {
+    /// Returns this metadata with no grace period, and an expiry time no later than `end_ms`.
+    pub fn ending_no_later_than(self, end_ms: u64) -> Self {
         Self { expires_ms: self.expires_ms.min(end_ms), grace_ms: 0, ..self }
     }
 
-    /// The milliseconds until it expires, which are negative once it has.
+    /// Returns the milliseconds until the entry expires, which are negative once it has expired.
+    /// Returns `None` if the entry never expires.
     pub fn expires_in(self, now_ms: u64) -> Option<i64> {
         (self.expires_ms != NEVER).then(|| self.expires_ms as i64 - now_ms as i64)
     }
 
-    /// The reverse of that.
+    /// Returns this metadata with an expiry time `ms` milliseconds after `now_ms`, where `ms` may
+    /// be negative. An expiry time before the start of the clock gets no grace period.
     pub fn expiring_in(self, ms: i64, grace: Duration, now_ms: u64) -> Self {
         let expiry = ms.min(MAX_DURATION.as_millis() as i64).saturating_add_unsigned(now_ms);
         let grace_ms = if expiry < 0 { 0 } else { grace.as_millis() as u32 };
         Self { expires_ms: expiry.max(0) as u64, grace_ms, ..self }
     }
 
+    /// Returns whether the entry has not yet expired.
     pub fn is_fresh(self, now_ms: u64) -> bool {
         now_ms < self.expires_ms
     }
 
-    /// Whether a client's write would find a value here.
-    pub fn is_value(self, now_ms: u64) -> bool {
+    /// Returns whether the entry is a value as far as a client can tell: it has not expired, and is
+    /// not an absence.
+    pub fn is_fresh_value(self, now_ms: u64) -> bool {
         self.is_fresh(now_ms) && !self.is_absence
     }
 
-    /// The time until it expires, or since it did, unless it never does.
+    /// Returns the time until the entry expires or, if it has expired, the time since then. Returns
+    /// `None` if the entry never expires.
     pub fn ttl(self, now_ms: u64) -> Option<Duration> {
         (self.expires_ms != NEVER).then(|| Duration::from_millis(self.expires_ms.abs_diff(now_ms)))
     }
 
-    /// The entry as a router is told of it.
-    pub fn entry_with(self, value: Bytes, ttl: Option<Duration>) -> Entry {
+    /// Combines this metadata with `value` and `ttl` into the entry that an outcome carries.
+    pub fn to_entry(self, value: Bytes, ttl: Option<Duration>) -> Entry {
         Entry { value, tag: self.tag, version: self.version, ttl, flags: self.flags }
     }
 
@@ -121,9 +143,10 @@ impl Stamp {
         Duration::from_millis(self.grace_ms.into())
     }
 
-    /// The optional parts, where they differ from what their absence means.
+    /// Returns the optional parts in the order of the encoding, with `None` for each part that has
+    /// its default and is not stored.
     #[inline]
-    fn parts(self) -> [Option<u64>; 4] {
+    fn optional_parts(self) -> [Option<u64>; 4] {
         let flags = self.flags.bits | self.flags.kind.number_as_collection();
         [
             (self.expires_ms != NEVER).then_some(self.expires_ms),
@@ -134,10 +157,10 @@ impl Stamp {
     }
 }
 
-impl Meta for Stamp {
+impl Meta for EntryMeta {
     #[inline]
     fn size(self) -> usize {
-        let parts = self.parts().into_iter().zip(PART_BYTES);
+        let parts = self.optional_parts().into_iter().zip(PART_BYTES);
         FIXED_BYTES
             + parts.map(|(part, bytes)| if part.is_some() { bytes } else { 0 }).sum::<usize>()
     }
@@ -151,11 +174,13 @@ impl Meta for Stamp {
             Flags { is_placeholder: true, .. } => PLACEHOLDER,
             _ => 0,
         };
-        let mut at = FIXED_BYTES;
-        for (n, part) in self.parts().into_iter().enumerate() {
+        let mut offset = FIXED_BYTES;
+        for (index, part) in self.optional_parts().into_iter().enumerate() {
             let Some(number) = part else { continue };
-            bytes[at..][..PART_BYTES[n]].copy_from_slice(&number.to_le_bytes()[..PART_BYTES[n]]);
-            (marks, at) = (marks | FIRST_PART << n, at + PART_BYTES[n]);
+            let length = PART_BYTES[index];
+            bytes[offset..][..length].copy_from_slice(&number.to_le_bytes()[..length]);
+            marks |= FIRST_PART_BIT << index;
+            offset += length;
         }
         bytes[..4].copy_from_slice(&(self.generation << 8 | u32::from(marks)).to_le_bytes());
         bytes[4..FIXED_BYTES].copy_from_slice(&self.tag.0.to_le_bytes());
@@ -169,31 +194,34 @@ impl Meta for Stamp {
             bytes = &bytes[count..];
             u64::from_le_bytes(word)
         };
-        let (first, tag) = (take(4) as u32, take(8));
-        let marks = first as u8;
-        let mut part = |n: usize| (marks & FIRST_PART << n != 0).then(|| take(PART_BYTES[n]));
+        let marks_and_generation = take(4) as u32;
+        let tag = take(8);
+        let marks = marks_and_generation as u8;
+        let mut part =
+            |index: usize| (marks & FIRST_PART_BIT << index != 0).then(|| take(PART_BYTES[index]));
         let (expiry, grace, flags, version) = (part(0), part(1), part(2), part(3));
         Self {
             tag: Tag(tag),
             version: Timestamp(version.unwrap_or(tag)),
             expires_ms: expiry.unwrap_or(NEVER),
             grace_ms: grace.unwrap_or(0) as u32,
-            generation: first >> 8,
-            flags: match (marks & NATURE, flags.unwrap_or(0) as u32) {
+            generation: marks_and_generation >> 8,
+            flags: match (marks & CONTENT_MASK, flags.unwrap_or(0) as u32) {
                 (COLLECTION, number) => Flags::of(
                     EntryKind::COLLECTIONS[number as usize % EntryKind::COLLECTIONS.len()],
                 ),
-                (nature, bits) => Flags { is_placeholder: nature == PLACEHOLDER, ..bits.into() },
+                (content, bits) => Flags { is_placeholder: content == PLACEHOLDER, ..bits.into() },
             },
-            via: match marks & 3 {
+            via: match marks & VIA_MASK {
                 0 => Via::Router,
                 1 => Via::Copy,
                 _ => Via::Client,
             },
-            is_absence: marks & NATURE == ABSENCE,
+            is_absence: marks & CONTENT_MASK == ABSENCE,
         }
     }
 
+    /// Returns the end of the grace period, which is when the sweep should remove the entry.
     #[inline]
     fn due(self) -> u64 {
         if self.expires_ms == NEVER { u64::MAX } else { self.expires_ms + u64::from(self.grace_ms) }
@@ -208,26 +236,26 @@ mod tests {
     fn any_mix_of_parts_reads_back_and_costs_only_its_own_bytes() {
         for choice in 0..64usize {
             let has = |part: usize| choice >> part & 1 == 1;
-            let stamp = Stamp {
+            let meta = EntryMeta {
                 expires_ms: if has(0) { NEVER - 1 } else { NEVER },
                 grace_ms: if has(1) { u32::MAX } else { 0 },
                 flags: match (choice >> 4, has(2)) {
                     (2, false) => Flags::HASH,
                     (2, true) => Flags::of(EntryKind::COLLECTIONS[1 + choice % 2]),
-                    (nature, has_bits) => Flags {
-                        is_placeholder: nature == 1,
+                    (content, has_bits) => Flags {
+                        is_placeholder: content == 1,
                         ..Flags::from(if has_bits { u32::MAX } else { 0 })
                     },
                 },
                 version: Timestamp(if has(3) { u64::MAX } else { 7 }),
                 is_absence: choice >> 4 == 3,
-                ..Stamp::new(Tag(7), MAX_GENERATION, Via::Client)
+                ..EntryMeta::new(Tag(7), MAX_GENERATION, Via::Client)
             };
             let size =
                 12 + (0..4).filter(|&part| has(part)).map(|part| PART_BYTES[part]).sum::<usize>();
             let mut bytes = vec![0; size];
-            stamp.write(&mut bytes);
-            assert_eq!((Stamp::read(&bytes), stamp.size()), (stamp, size));
+            meta.write(&mut bytes);
+            assert_eq!((EntryMeta::read(&bytes), meta.size()), (meta, size));
         }
     }
 }
