@@ -1,4 +1,4 @@
-//! Reads a reply's body whole, and decodes it.
+//! Reads the whole body of a reply, and undoes its `Content-Encoding`.
 
 use awc::ClientResponse;
 use awc::error::PayloadError;
@@ -8,26 +8,30 @@ use flate2::bufread::{DeflateDecoder, MultiGzDecoder, ZlibDecoder};
 use futures_util::{Stream, StreamExt};
 use std::io::Read;
 
-/// Decoding lets other tasks run after each step of this many bytes.
+/// After each so many decoded bytes, the size is checked and other tasks get to run.
 const DECODING_STEP: u64 = 64 * 1024;
+/// The most codings that `Content-Encoding` may list. A reply with more is refused.
 const MAX_CODINGS: usize = 4;
 
 /// Why a reply has no usable body.
 #[derive(Debug, thiserror::Error)]
 pub enum BodyError {
-    /// It did not arrive whole.
+    /// The body did not arrive whole.
     #[error("its reply was cut short or is malformed ({0})")]
     Broken(PayloadError),
-    /// It has this `Content-Encoding`.
+    /// The body has this `Content-Encoding`, which is not supported or lists too many codings.
     #[error("its Content-Encoding is {0:?}; only gzip and deflate are supported")]
     UnknownCoding(String),
-    /// It is not what its `Content-Encoding` says.
+    /// The body is not valid in this coding, which its `Content-Encoding` names.
     #[error("its body is not valid {0}")]
     BadCoding(String),
 }
 
-/// Reads a body, and undoes its `Content-Encoding`. Before more memory is taken, `admit` gets the
-/// size that the body is now known to reach.
+/// Reads a body, and undoes its `Content-Encoding`.
+///
+/// As the body arrives, and again as it is decoded, `admit` is called with the size in bytes that
+/// the body is known to reach. An error from `admit` stops the reading, which lets the caller bound
+/// the memory.
 pub async fn read_body<S, E>(
     response: &mut ClientResponse<S>,
     mut admit: impl FnMut(usize) -> Result<(), E>,
@@ -50,6 +54,7 @@ where
     Ok(body)
 }
 
+/// Reads the body as it was sent.
 async fn collect<S, E>(
     response: &mut ClientResponse<S>,
     admit: &mut impl FnMut(usize) -> Result<(), E>,
@@ -76,6 +81,7 @@ where
     Ok(if joined.is_empty() { first } else { joined.into_boxed_slice().into() })
 }
 
+/// Undoes one coding.
 async fn decode<E: From<BodyError>>(
     coding: &str,
     encoded: &[u8],
@@ -99,7 +105,8 @@ async fn decode<E: From<BodyError>>(
     }
 }
 
-/// RFC 1950: the method is 8, and the first two bytes are a multiple of 31.
+/// Whether `bytes` begin as RFC 1950 requires: the compression method is 8, and the first two bytes
+/// are a multiple of 31 when read as one number.
 fn has_zlib_header(bytes: &[u8]) -> bool {
     bytes.first_chunk().is_some_and(|&[method, flags]| {
         method & 0x0f == 8 && u16::from_be_bytes([method, flags]).is_multiple_of(31)

@@ -1,10 +1,10 @@
-//! HTTP calls over awc, in which a reply is never matched to the wrong request.
+//! An HTTP client built on awc, which never matches a reply to the wrong request.
 //!
 //! | module | job |
 //! |---|---|
-//! | `replies` | lies beneath awc, and shows it only the one final reply to each request |
-//! | `body` | reads a body whole, and decodes it |
-//! | `hosts` | names that are not looked up at the system's resolver |
+//! | `replies` | wraps each connection, and shows awc only the one final reply to each request |
+//! | `body` | reads a whole body, and undoes its `Content-Encoding` |
+//! | `hosts` | keeps the addresses of names that are not looked up at the system's resolver |
 
 mod body;
 mod hosts;
@@ -26,18 +26,20 @@ use std::rc::Rc;
 use std::time::Duration;
 use tokio::io::{AsyncRead, AsyncWrite};
 
-/// Well under the servers' `--idle-timeout`, so that they seldom close a connection first.
+/// How long an unused connection stays in the pool. This is well under the default `--idle-timeout`
+/// of ringcache's servers, so that a server seldom closes a connection first.
 const KEEP_ALIVE: Duration = Duration::from_secs(60);
-/// For the timeouts of awc that cannot be turned off. Callers have their own.
+/// The value for those timeouts of awc that cannot be turned off. Callers set their own deadlines.
 const NEVER: Duration = Duration::from_secs(86_400);
 
 /// A connection, plain or encrypted.
 pub trait Transport: AsyncRead + AsyncWrite + Unpin {}
 impl<T: AsyncRead + AsyncWrite + Unpin> Transport for T {}
 
-/// Starts TLS on new connections. awc's own TLS would lie above the checks on replies.
+/// Starts TLS on new connections. awc's own TLS cannot be used: it would wrap the `replies` layer,
+/// which would then see only encrypted bytes.
 pub trait Handshake {
-    /// Shakes hands with `host`, which is a name or an IP address without brackets.
+    /// Makes the TLS handshake with `host`, which is a name or an IP address without brackets.
     fn secure(
         &self,
         host: &str,
@@ -48,40 +50,45 @@ pub trait Handshake {
 /// How a [`HttpClient`] opens connections.
 #[derive(Clone, Default)]
 pub struct Dialer {
-    /// With this, all connections use TLS.
+    /// If this is set, all connections use TLS, whatever the scheme of the URL.
     pub tls: Option<Rc<dyn Handshake>>,
-    /// The longest wait for a connection.
+    /// How long an [`HttpClient`] waits for a new connection. `None` leaves the limit to the
+    /// caller.
     pub timeout: Option<Duration>,
-    /// Any other name is left to the system.
+    /// The hosts whose addresses are known. Any other name goes to the system's resolver.
     pub hosts: KnownHosts,
 }
 
-/// The head of a reply, or why there is none. Its exact type depends on awc's features.
+/// The head of a reply, or the reason that there is none. The exact type depends on awc's features.
 pub type Sent = <SendClientRequest as Future>::Output;
 
-/// A pool of connections. It has no timeout on replies, follows no redirect, and offers no HTTP/2.
+/// An HTTP/1 client with a pool of connections. It has no timeout on replies, and follows no
+/// redirect.
 #[derive(Clone)]
 pub struct HttpClient {
     pooled: awc::Client,
-    /// Its pool stays empty.
+    /// Sends the requests that need a new connection. Each of those closes its connection, so this
+    /// client's pool stays empty.
     unpooled: awc::Client,
 }
 
 impl HttpClient {
-    /// A client with no connection yet.
+    /// Makes a client, which opens no connection until the first request.
     pub fn new(dialer: &Dialer) -> Self {
-        Self { pooled: dialer.awc(), unpooled: dialer.awc() }
+        Self { pooled: dialer.awc_client(), unpooled: dialer.awc_client() }
     }
 
     /// Starts a request, which may go out on a pooled connection.
     pub fn request(&self, method: Method, url: &str) -> ClientRequest {
-        start(&self.pooled, method, url)
+        start_request(&self.pooled, method, url)
     }
 
-    /// Makes a call that is safe to repeat. `send` adds the headers and the body.
+    /// Makes a call that is safe to repeat. `send` adds the headers and the body, and sends the
+    /// request.
     ///
-    /// A server or a NAT may have dropped any or all of the pooled connections unnoticed, so a
-    /// call that fails in that way is made once more on a new one.
+    /// A server or a NAT may have dropped any or all of the pooled connections without the client
+    /// noticing. So if the connection turns out to be lost, the call is made once more on a new
+    /// connection.
     pub async fn call(
         &self,
         method: Method,
@@ -90,24 +97,26 @@ impl HttpClient {
     ) -> Sent {
         let sent = send(self.request(method.clone(), url)).await;
         let was_dropped = match &sent {
-            // Some servers say this to an idle connection before they close it.
+            // Some servers send a 408 on an idle connection before they close it.
             Ok(response) => response.status() == StatusCode::REQUEST_TIMEOUT,
             Err(error) => is_lost_connection(error),
         };
         if was_dropped {
-            send(start(&self.unpooled, method, url).force_close()).await
+            send(start_request(&self.unpooled, method, url).force_close()).await
         } else {
             sent
         }
     }
 }
 
-fn start(client: &awc::Client, method: Method, url: &str) -> ClientRequest {
-    // To awc every connection is plain.
+fn start_request(client: &awc::Client, method: Method, url: &str) -> ClientRequest {
+    // The dialer adds TLS beneath awc, so awc must take every connection for a plain one.
     let plain = url.strip_prefix("https://").map(|rest| format!("http://{rest}"));
     client.request(method, plain.as_deref().unwrap_or(url)).no_decompress()
 }
 
+/// Whether a call has failed because its connection broke, as opposed to a failure to connect or a
+/// malformed reply.
 fn is_lost_connection(error: &SendRequestError) -> bool {
     match error {
         SendRequestError::Connect(awc::error::ConnectError::Disconnected) => true,
@@ -121,11 +130,13 @@ fn is_lost_connection(error: &SendRequestError) -> bool {
 }
 
 impl Dialer {
-    fn awc(&self) -> awc::Client {
+    /// Builds an awc client that opens its connections through this dialer.
+    fn awc_client(&self) -> awc::Client {
         let dialer = self.clone();
         let dial =
             fn_service(move |info: ConnectInfo<Uri>| dialer.clone().dial(info.request().clone()));
-        // awc's limit counts all hosts together, so one slow server would block the others.
+        // awc's limit on connections counts all hosts together. It is set out of reach, since one
+        // slow server could otherwise use it up and block the calls to the others.
         let connector = awc::Connector::new()
             .connector(dial)
             .limit(u16::MAX.into())
@@ -141,7 +152,7 @@ impl Dialer {
         Ok(Connection::new(uri, Replies::new(transport)))
     }
 
-    /// A new connection to the host and port of `uri`, outside any pool.
+    /// Opens a connection to the host and port of `uri`, outside any pool and with no timeout.
     pub async fn connect(&self, uri: &Uri) -> Result<Box<dyn Transport>, ConnectError> {
         let host = uri.host().unwrap_or_default().trim_matches(['[', ']']);
         let port = uri.port_u16().unwrap_or(if self.tls.is_some() { 443 } else { 80 });

@@ -1,24 +1,27 @@
-//! `If-Match`, `If-None-Match` and `ETag`.
+//! Conditional requests: `If-Match`, `If-None-Match` and `ETag`.
+//!
+//! An entry's `ETag` is its tag, written as 16 hex digits.
 
 use super::refusal::Refusal;
 use crate::ids::Tag;
 use crate::link::Condition;
 use actix_web::http::header::{self, HeaderMap, HeaderName, HeaderValue};
 
-/// The most tags in one condition.
+/// The most tags that one condition may list. A request with more is refused with 400.
 pub const MAX_TAGS: usize = 64;
 
 /// The value of `If-Match` or `If-None-Match`.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub enum Tags {
-    /// `*`.
+    /// `*`, which matches any value.
     Any,
-    /// Those of the listed tags that this cache could have made.
+    /// The listed tags. Any that is not 16 hex digits is left out, since it can match no entry.
     Listed(Vec<Tag>),
 }
 
 impl Tags {
-    /// Reads a list of tags. Quotes are optional, since shells eat them.
+    /// Parses `*` or a comma-separated list of tags. The quotes around a tag are optional, since
+    /// shells remove them.
     pub fn parse(list: &[u8]) -> Result<Self, Refusal> {
         let mut tags = Vec::new();
         for (count, tag) in String::from_utf8_lossy(list).split(',').map(str::trim).enumerate() {
@@ -33,19 +36,22 @@ impl Tags {
         Ok(Self::Listed(tags))
     }
 
+    /// Parses all the headers called `name` as one list. Returns `None` if there is no such header.
     fn from_headers(headers: &HeaderMap, name: HeaderName) -> Result<Option<Self>, Refusal> {
         if !headers.contains_key(&name) {
             return Ok(None);
         }
         let lines: Vec<_> = headers.get_all(&name).map(HeaderValue::as_bytes).collect();
         let mut list = String::from_utf8_lossy(&lines.join(&b',')).into_owned();
-        // Proxies that compress weaken tags. A weak one matches in If-None-Match alone.
+        // A proxy that compresses a response marks its tag as weak, with `W/`. HTTP lets a weak tag
+        // match in If-None-Match, but not in If-Match.
         if name == header::IF_NONE_MATCH {
             list = list.replace("W/", "");
         }
         Self::parse(list.as_bytes()).map(Some)
     }
 
+    /// Whether a value with `tag` matches. A value that has no tag matches only `*`.
     pub(super) fn include(&self, tag: Option<Tag>) -> bool {
         match self {
             Self::Any => true,
@@ -57,9 +63,9 @@ impl Tags {
 /// The conditions of a request.
 #[derive(Clone, Debug, Default)]
 pub struct Conditions {
-    /// `If-Match`.
+    /// The value of `If-Match`, if the request has that header.
     pub matching: Option<Tags>,
-    /// `If-None-Match`.
+    /// The value of `If-None-Match`, if the request has that header.
     pub none_matching: Option<Tags>,
 }
 
@@ -72,7 +78,8 @@ impl Conditions {
         })
     }
 
-    /// What they mean for a write.
+    /// Returns the condition that a node is to check for a write. A request with both headers, or
+    /// with tags in `If-None-Match`, is refused.
     pub fn for_write(self) -> Result<Condition, Refusal> {
         match (self.matching, self.none_matching) {
             (None, None) => Ok(Condition::Always),
@@ -84,11 +91,11 @@ impl Conditions {
     }
 }
 
-/// A tag as clients see it: 16 hex digits in quotes.
+/// Formats a tag as an `ETag`: 16 hex digits in quotes.
 pub fn etag(Tag(tag): Tag) -> [u8; 18] {
     let mut text = [b'"'; 18];
-    for (at, digit) in text[1..17].iter_mut().enumerate() {
-        *digit = b"0123456789abcdef"[(tag >> (60 - 4 * at)) as usize & 15];
+    for (index, digit) in text[1..17].iter_mut().enumerate() {
+        *digit = b"0123456789abcdef"[(tag >> (60 - 4 * index)) as usize & 15];
     }
     text
 }

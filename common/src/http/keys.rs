@@ -1,11 +1,13 @@
-//! `/cache/<key>` requests to commands, and their results to responses.
+//! Turns `/cache/<key>` requests into commands, and the results of those commands into responses.
+//!
+//! The router and the node both use this module, so that the two answer alike.
 
 use super::conditions::{Conditions, etag};
 use super::exchange::Exchange;
 use super::leases;
 use super::refusal::{Refusal, response};
 use crate::command::{Lookup, Ttl, Value, Write, Written, unexpected};
-use crate::ids::Tag;
+use crate::ids::{Permit, Tag};
 use crate::key::{Key, unescape};
 use crate::link::{Condition, Digits, Flags, Outcome};
 use crate::program::metrics::Operation;
@@ -17,30 +19,33 @@ use actix_web::http::{Method, StatusCode};
 use bytes::Bytes;
 use std::time::Duration;
 
+/// The header for the 32 bits of flags that a client may store with a value, as in memcached.
 const FLAGS: HeaderName = HeaderName::from_static("x-cache-flags");
 
 /// What the head of a request asks for.
 pub enum Intent {
     /// A GET or a HEAD.
     Read(ReadConditions),
-    /// The same, with a lease of this length on a miss.
+    /// A GET or a HEAD that asks for a lease of this duration if the key has no value.
     Lease(Duration, ReadConditions),
-    /// Anything else. It still needs [`Exchange::read_value`].
+    /// A POST, PUT, PATCH or DELETE. The body is still unread: see [`Exchange::read_value`].
     Write(Write, Condition),
 }
 
-/// The conditions of a read. They are checked last, so that all reads of a key can share one op.
+/// The conditions of a read, if it has any. They are checked only once the value has been read, so
+/// that reads of a key with different conditions can share one op.
 pub struct ReadConditions(Option<Box<Conditions>>);
 
-/// The query of a POST or PUT.
+/// The query parameters of a POST or PUT.
 #[derive(Debug, Default)]
 pub struct Parameters {
     ttl: Option<Duration>,
+    /// The amount to add to a counter. With this, the request stores no body.
     incr: Option<i64>,
 }
 
 impl Parameters {
-    /// Reads a query string.
+    /// Parses a query string. A parameter that is unknown, or is given twice, is refused.
     pub fn parse(query: &str) -> Result<Self, Refusal> {
         let mut parameters = Self::default();
         for (name, value) in pairs(query) {
@@ -62,19 +67,20 @@ impl Parameters {
     }
 }
 
-/// The names and values in a query string, still percent-encoded.
+/// Splits a query string into names and values, which stay percent-encoded.
 pub fn pairs(query: &str) -> impl Iterator<Item = (&str, &str)> {
     let pairs = query.split('&').filter(|pair| !pair.is_empty());
     pairs.map(|pair| pair.split_once('=').unwrap_or((pair, "")))
 }
 
-/// 400, for the parameter called `name`.
+/// Returns the 400 for a bad query parameter called `name`.
 pub fn bad_parameter(name: &str, cause: &str) -> Refusal {
     Refusal::bad(format!("parameter {}: {cause}", printable(name)))
 }
 
 impl Exchange<'_> {
-    /// Reads the head of a request for the key that `path` spells.
+    /// Works out from the head what the request asks for, and sets [`Self::operation`]. `path` is
+    /// the part of the URL's path that is the key, still percent-encoded.
     #[inline]
     pub fn intent(&mut self, path: &str) -> Result<(Key, Intent), Refusal> {
         self.operation = match *self.request.method() {
@@ -88,7 +94,7 @@ impl Exchange<'_> {
         let query = self.request.uri().query().unwrap_or_default();
         let write = match self.operation {
             Operation::Set => self.set_or_increment()?,
-            Operation::Touch => change_of_expiry(query)?,
+            Operation::Touch => parse_expiry_change(query)?,
             Operation::Delete => match pairs(query).next() {
                 Some((name, _)) => return Err(bad_parameter(name, "DELETE takes no parameters")),
                 None => Write::Delete,
@@ -96,33 +102,26 @@ impl Exchange<'_> {
             _ => return Ok((key, self.read_intent(query)?)),
         };
         let condition = Conditions::from_headers(self.request.headers())?.for_write()?;
-        let write = match (leases::held_in(self.request.headers())?, write) {
-            (None, write) => write,
-            (Some(permit), Write::Set { value, ttl, flags }) if condition == Condition::Always => {
-                let ttl = if let Ttl::For(ttl) = ttl { Some(ttl) } else { None };
-                Write::Fill { value, ttl, flags, permit }
-            }
-            (Some(_), _) => {
-                let cause =
-                    "X-Cache-Lease is for a POST or PUT of a value, with no other condition";
-                return Err(Refusal::bad(cause));
-            }
+        let write = match leases::permit_in(self.request.headers())? {
+            Some(permit) => into_fill(write, &condition, permit)?,
+            None => write,
         };
         Ok((key, Intent::Write(write, condition)))
     }
 
     #[inline]
     fn read_intent(&self, query: &str) -> Result<Intent, Refusal> {
-        let term = if query.is_empty() { None } else { leases::term_in(query)? };
+        let duration = if query.is_empty() { None } else { leases::duration_in(query)? };
         let conditions = Conditions::from_headers(self.request.headers())?;
         let has_any = conditions.matching.is_some() || conditions.none_matching.is_some();
         let conditions = ReadConditions(has_any.then(|| Box::new(conditions)));
-        Ok(match term {
-            Some(term) => Intent::Lease(term, conditions),
+        Ok(match duration {
+            Some(duration) => Intent::Lease(duration, conditions),
             None => Intent::Read(conditions),
         })
     }
 
+    /// Returns the write that a POST or PUT asks for. The value of a `Set` is left empty.
     fn set_or_increment(&mut self) -> Result<Write, Refusal> {
         let Parameters { ttl, incr } = Parameters::parse(self.request.query_string())?;
         if self.request.headers().contains_key(header::CONTENT_RANGE) {
@@ -145,20 +144,27 @@ impl Exchange<'_> {
         }
     }
 
-    /// Reads the body into `write`, if that stores one. `capacity` is that of the node or the
-    /// group, if it is known here.
+    /// Reads the body as the value of `write`, if `write` stores a value. A body is refused for an
+    /// increment or a change of expiry, and ignored for a delete.
+    ///
+    /// `capacity` is the capacity in bytes of the node or the group, if the caller knows it.
     pub async fn read_value(
         &mut self,
         write: &mut Write,
         capacity: Option<u64>,
     ) -> Result<(), Refusal> {
-        let (max_value, declared) = (self.shared.flags.max_value, self.length.unwrap_or(0));
+        let max_value = self.shared.flags.max_value;
+        let declared = self.body_length.unwrap_or(0);
         let cause = match write {
             Write::Delete => return Ok(()),
             Write::Set { value, .. } | Write::Fill { value, .. } => {
-                // The store has the exact check. This one only spares a waiting client its upload.
-                let is_lower = |&limit: &u64| limit <= max_value && self.awaited.is_some();
-                if let Some(limit) = capacity.filter(is_lower).filter(|&limit| declared >= limit) {
+                // The node's store makes the exact check. This rough one only spares a client that
+                // waits for `100 Continue` an upload that is sure to be refused.
+                if self.awaited_continue.is_some()
+                    && let Some(limit) = capacity
+                    && limit <= max_value
+                    && declared >= limit
+                {
                     return Err(unexpected(&Outcome::OverCapacity { limit }).into());
                 }
                 *value = self.body(max_value, "--max-value").await?;
@@ -172,7 +178,24 @@ impl Exchange<'_> {
     }
 }
 
-fn change_of_expiry(query: &str) -> Result<Write, Refusal> {
+/// Turns a write that has come with a lease into a fill. Any write but an unconditional store of a
+/// value is refused.
+#[inline]
+fn into_fill(write: Write, condition: &Condition, permit: Permit) -> Result<Write, Refusal> {
+    match write {
+        Write::Set { value, ttl, flags } if *condition == Condition::Always => {
+            let ttl = if let Ttl::For(ttl) = ttl { Some(ttl) } else { None };
+            Ok(Write::Fill { value, ttl, flags, permit })
+        }
+        _ => {
+            let cause = "X-Cache-Lease is for a POST or PUT of a value, with no other condition";
+            Err(Refusal::bad(cause))
+        }
+    }
+}
+
+/// Parses the query of a PATCH.
+fn parse_expiry_change(query: &str) -> Result<Write, Refusal> {
     let mut pairs = pairs(query);
     match (pairs.next(), pairs.next()) {
         (Some(("ttl", "none")), None) => Ok(Write::Expire { ttl: None }),
@@ -187,7 +210,7 @@ fn parse_flags(header: &HeaderValue) -> Result<Flags, Refusal> {
         .ok_or_else(|| Refusal::bad("X-Cache-Flags must be a number from 0 to 4294967295"))
 }
 
-/// The value that a read found, or why there is none.
+/// Returns the value that a read has found. A miss becomes a 404, and a collection a 409.
 #[inline]
 pub fn value_of(lookup: Lookup) -> Result<Value, Refusal> {
     let cause = match lookup {
@@ -198,18 +221,21 @@ pub fn value_of(lookup: Lookup) -> Result<Value, Refusal> {
     lookup.into_value().ok_or_else(|| Refusal::not_found(cause))
 }
 
-/// What a client is told of a write that was carried out.
+/// What a client is told about a write that was carried out.
 pub struct Receipt {
-    /// A counter's new value.
+    /// The counter's new value, if the write was an increment.
     pub sum: Option<i64>,
-    /// The tag of the value, if one was stored.
+    /// The tag of the key's value, or `None` after a delete.
     pub tag: Option<Tag>,
-    /// How long that lasts.
+    /// The time until the value expires, or `None` if it never does or was deleted.
     pub ttl: Option<Duration>,
 }
 
 impl Receipt {
-    /// The receipt for a write that counts as `operation`, or its error.
+    /// Returns the receipt for a write, or the refusal if the write has changed nothing.
+    ///
+    /// `operation` says what a missing value means: a 404 for a change of expiry, and a failed
+    /// condition for any other write.
     #[inline]
     pub fn new(written: Written, operation: Operation) -> Result<Self, Refusal> {
         let conflict = |cause| Err(Refusal::new(StatusCode::CONFLICT, cause));
@@ -239,12 +265,12 @@ fn condition_failed() -> Refusal {
     Refusal::new(StatusCode::PRECONDITION_FAILED, "the If-Match or If-None-Match condition failed")
 }
 
-/// A TTL as clients see it: in seconds, rounded up.
+/// Returns a TTL as clients see it: in seconds, rounded up.
 pub fn whole_seconds(ttl: Duration) -> u64 {
     ttl.as_secs() + u64::from(ttl.subsec_nanos() > 0)
 }
 
-/// The response to a read.
+/// Checks the conditions of a read against the value that was found, and builds the response.
 #[inline]
 pub fn read_response(lookup: Lookup, conditions: ReadConditions) -> Result<HttpResponse, Refusal> {
     let Value { bytes, tag, ttl, flags } = value_of(lookup)?;
@@ -260,10 +286,11 @@ pub fn read_response(lookup: Lookup, conditions: ReadConditions) -> Result<HttpR
     if flags.bits != 0 {
         response.headers_mut().insert(FLAGS, flags.bits.into());
     }
-    Ok(described(response, tag, ttl))
+    Ok(with_tag_and_ttl(response, tag, ttl))
 }
 
-/// The response to a write, which `is_a_fill` if it was made under a lease.
+/// Builds the response to a write. `is_a_fill` says that the write was made under a lease, in which
+/// case a failed condition means that the lease has ended.
 pub fn write_response(
     written: Written,
     operation: Operation,
@@ -277,11 +304,16 @@ pub fn write_response(
         Some(sum) => response(StatusCode::OK, "text/plain; charset=utf-8", sum.to_string()),
         None => HttpResponse::new(StatusCode::OK),
     };
-    Ok(described(response, tag, ttl))
+    Ok(with_tag_and_ttl(response, tag, ttl))
 }
 
+/// Adds the headers `ETag` and `X-Cache-TTL`, for whichever of `tag` and `ttl` is given.
 #[inline]
-fn described(mut response: HttpResponse, tag: Option<Tag>, ttl: Option<Duration>) -> HttpResponse {
+fn with_tag_and_ttl(
+    mut response: HttpResponse,
+    tag: Option<Tag>,
+    ttl: Option<Duration>,
+) -> HttpResponse {
     let headers = response.headers_mut();
     if let Some(Ok(etag)) = tag.map(|tag| HeaderValue::from_bytes(&etag(tag))) {
         headers.insert(header::ETAG, etag);

@@ -1,16 +1,19 @@
-//! The HTTP server that the node and the router share, in the order that a request meets it.
+//! The HTTP server that the node and the router share. It is built on actix.
+//!
+//! The modules are listed in the order in which a request meets them.
 //!
 //! | module | job |
 //! |---|---|
 //! | `listen` | calls a [`Handler`] for each request |
-//! | `socket` | one request at a time on a connection, and a deadline on replies |
-//! | `interim` | `100 Continue`, once the handler asks for the body |
-//! | `wrong_protocol` | logs clients of other protocols |
-//! | `exchange`, `body` | a request, and its body within the budget of bytes in flight |
-//! | `guard` | tokens, and the rule against other sites' pages |
-//! | [`keys`] | `/cache/<key>` requests to commands, and their results to responses |
-//! | [`conditions`] | `If-Match`, `If-None-Match` and `ETag` |
-//! | `refusal` | errors as clients see them |
+//! | `socket`, `turnstile` | show actix one request at a time, and put a deadline on replies |
+//! | `interim` | sends `100 Continue` only once the handler asks for the body |
+//! | `wrong_protocol` | logs the clients of other protocols that connect to the HTTP port |
+//! | `exchange`, `body` | give the handler a request, and read its body within the memory budget |
+//! | `guard` | checks tokens, and refuses writes from the web pages of other sites |
+//! | [`keys`] | turns `/cache/<key>` requests into commands, and their results into responses |
+//! | [`conditions`] | reads `If-Match` and `If-None-Match`, and writes `ETag` |
+//! | [`leases`] | reads `?lease=`, and reads and writes `X-Cache-Lease` |
+//! | `refusal` | turns errors into responses |
 
 mod body;
 pub mod conditions;
@@ -22,6 +25,7 @@ pub mod leases;
 mod listen;
 mod refusal;
 mod socket;
+mod turnstile;
 mod wrong_protocol;
 
 pub use exchange::Exchange;

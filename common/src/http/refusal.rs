@@ -1,4 +1,4 @@
-//! Errors as clients see them: a status and one line of text.
+//! Errors as HTTP clients see them: a status and one line of text. Also builds plain responses.
 
 use crate::budget::OverBudget;
 use crate::error::Error;
@@ -18,27 +18,30 @@ pub struct Refusal {
     pub status: StatusCode,
     /// One line that names the cause.
     pub cause: Cow<'static, str>,
+    /// For a 405, the methods to list in the `Allow` header.
     allow: Option<&'static str>,
+    /// For a 401, whether the response offers Basic authentication besides Bearer.
     asks_for_a_password: bool,
 }
 
 impl Refusal {
-    /// A refusal with any status. Pass text from outside through [`printable`].
+    /// A refusal with any status. Any part of `cause` that comes from a client or another server
+    /// must have been passed through [`printable`].
     pub fn new(status: StatusCode, cause: impl Into<Cow<'static, str>>) -> Self {
         Self { status, cause: cause.into(), allow: None, asks_for_a_password: false }
     }
 
-    /// 400.
+    /// 400, for a malformed request.
     pub fn bad(cause: impl Into<Cow<'static, str>>) -> Self {
         Self::new(StatusCode::BAD_REQUEST, cause)
     }
 
-    /// 401, which offers Basic authentication too if it `asks_for_a_password`.
+    /// 401. The response offers Bearer authentication, and with `asks_for_a_password` also Basic.
     pub fn unauthorized(cause: String, asks_for_a_password: bool) -> Self {
         Self { asks_for_a_password, ..Self::new(StatusCode::UNAUTHORIZED, cause) }
     }
 
-    /// 404.
+    /// 404, for a key or anything else that does not exist.
     pub fn not_found(cause: impl Into<Cow<'static, str>>) -> Self {
         Self::new(StatusCode::NOT_FOUND, cause)
     }
@@ -48,23 +51,23 @@ impl Refusal {
         Self::not_found(format!("no such route: {}; keys are under /cache/", printable(path)))
     }
 
-    /// 405, with the methods that would work.
+    /// 405. `allow` lists the methods that the route takes.
     pub fn method(allow: &'static str) -> Self {
         let cause = format!("method not allowed: use {allow}");
         Self { allow: Some(allow), ..Self::new(StatusCode::METHOD_NOT_ALLOWED, cause) }
     }
 
-    /// 413, naming the limit that was passed and its size.
+    /// 413. `limit` names the limit that was exceeded, and `size` is that limit in bytes.
     pub fn too_large(limit: &str, size: u64) -> Self {
         Error::too_large(limit, size).into()
     }
 
-    /// 503.
+    /// 503, for a request that may succeed later.
     pub fn unavailable(cause: impl Into<Cow<'static, str>>) -> Self {
         Self::new(StatusCode::SERVICE_UNAVAILABLE, cause)
     }
 
-    /// The response, with the headers that its status calls for.
+    /// Builds the response, with the headers that its status calls for.
     pub fn into_response(self) -> HttpResponse {
         let mut response = response(self.status, "text/plain; charset=utf-8", self.cause);
         let extra = match self.status {
@@ -72,8 +75,11 @@ impl Refusal {
             StatusCode::UNAUTHORIZED => Some((header::WWW_AUTHENTICATE, "Bearer")),
             _ => self.allow.map(|allow| (header::ALLOW, allow)),
         };
-        let basic = (header::WWW_AUTHENTICATE, "Basic realm=\"ringcache\"");
-        for (name, value) in self.asks_for_a_password.then_some(basic).into_iter().chain(extra) {
+        if self.asks_for_a_password {
+            let basic = HeaderValue::from_static("Basic realm=\"ringcache\"");
+            response.headers_mut().append(header::WWW_AUTHENTICATE, basic);
+        }
+        if let Some((name, value)) = extra {
             response.headers_mut().append(name, HeaderValue::from_static(value));
         }
         response
@@ -112,7 +118,7 @@ impl From<KeyError> for Refusal {
     }
 }
 
-/// A response whose type no browser will second-guess.
+/// Builds a response with `nosniff`, so that a browser cannot take a stored value for a web page.
 #[inline]
 pub fn response(
     status: StatusCode,
@@ -126,7 +132,7 @@ pub fn response(
     response
 }
 
-/// The response to `/metrics`.
+/// Builds the response to `/metrics`, which is a 500 if the metrics could not be encoded.
 pub fn metrics_response(text: prometheus::Result<String>) -> Result<HttpResponse, Refusal> {
     match text {
         Ok(text) => Ok(response(StatusCode::OK, prometheus::TEXT_FORMAT, text)),

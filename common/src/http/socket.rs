@@ -1,187 +1,58 @@
-//! A client's connection, with four things that actix lacks.
+//! A client's connection, wrapped so as to add what actix lacks.
 //!
-//! **A deadline on replies**, so that a client that stops reading cannot hold memory for ever.
-//!
-//! **One request at a time.** actix parses pipelined requests ahead, and keeps the HEAD and close
-//! flags of the last one that it parsed. A handler that awaits would be answered with a later
-//! request's flags. So the socket holds back whatever follows a request until it is answered.
-//!
-//! **Keep-alive despite an offer to upgrade**, which Java's client makes with every request. actix
-//! closes the connection after one, so the socket hides the offer.
-//!
-//! **No `100 Continue` before a refusal.** The socket holds it back: see [`Interim`].
+//! - A reply has a deadline, so that a client that stops reading cannot keep memory for ever.
+//! - actix sees one request at a time, and no offer to upgrade: see [`Turnstile`].
+//! - No `100 Continue` is sent before a refusal: see [`Interim`](super::interim::Interim).
 
-use super::interim::Interim;
+use super::turnstile::Turnstile;
 use super::wrong_protocol;
-use crate::framing::Remaining;
-use crate::program::clients::Client;
 use crate::program::server::{Accepted, Stream};
-use actix_web::dev::Payload;
 use bytes::{Buf, BytesMut};
-use std::cell::Cell;
 use std::io::{self, IoSlice};
 use std::pin::Pin;
 use std::rc::Rc;
-use std::sync::Arc;
-use std::task::{Context, Poll, Waker, ready};
+use std::task::{Context, Poll, ready};
 use std::time::Duration;
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 use tokio::time::Sleep;
 
-/// What the socket may hand to actix next.
-#[derive(Clone, Copy, PartialEq)]
-enum Allow {
-    /// The rest of a head. `Some(n)`: it has begun, and its last `n` characters are line feeds.
-    Head(Option<u8>),
-    /// The rest of a body.
-    Body(Remaining),
-}
-
-/// Nothing, until the handler says what follows the head.
-const NOTHING: Allow = Allow::Body(Remaining::NOTHING);
-
-/// Lets the handler tell the socket where requests end.
-pub(super) struct Gate {
-    allow: Cell<Allow>,
-    /// Set while the socket is holding bytes back.
-    held: Cell<Option<Waker>>,
-    held_bytes: Cell<usize>,
-    /// A body that was not read. actix would drain a dropped chunked one with no deadline; with
-    /// this kept, it closes the connection within one.
-    abandoned: Cell<Option<Payload>>,
-    is_answering: Cell<bool>,
-    /// Something was written since the last look.
-    was_used: Cell<bool>,
-    /// The connection came when there were too many.
-    pub surplus: bool,
-    pub interim: Interim,
-    pub client: Arc<Client>,
-}
-
-impl Gate {
-    /// A request with this body has begun. Returns whether all of that has been received.
-    pub fn begin(&self, body: Remaining) -> bool {
-        self.is_answering.set(true);
-        let is_here = self.allow.get() == NOTHING
-            && matches!(body, Remaining::Bytes(length) if length <= self.held_bytes.get() as u64);
-        if body != Remaining::NOTHING {
-            self.set(Allow::Body(body));
-        }
-        is_here
-    }
-
-    /// The request has its response. `unread` is its body, if that was not read to the end.
-    pub fn end(&self, unread: Payload) {
-        self.is_answering.set(false);
-        self.interim.cancel();
-        let is_read = matches!(unread, Payload::None);
-        self.set(if is_read || self.allow.get() == NOTHING {
-            Allow::Head(None)
-        } else {
-            Allow::Body(Remaining::Endless)
-        });
-        if !is_read {
-            self.abandoned.set(Some(unread));
-        }
-    }
-
-    /// Whether nothing has happened since this was last asked.
-    pub fn take_is_idle(&self) -> bool {
-        !self.was_used.take()
-            && !self.is_answering.get()
-            && !matches!(self.allow.get(), Allow::Head(Some(_)))
-    }
-
-    fn set(&self, allow: Allow) {
-        self.allow.set(allow);
-        if let Some(waker) = self.held.take() {
-            waker.wake();
-        }
-    }
-
-    /// How many of `bytes` may pass.
-    fn admit(&self, bytes: &mut [u8]) -> usize {
-        let mut feeds = match self.allow.get() {
-            Allow::Body(mut body) => {
-                let count = body.take(bytes);
-                self.allow.set(Allow::Body(body));
-                return count;
-            }
-            Allow::Head(feeds) => feeds,
-        };
-        let mut line_start = None;
-        for at in 0..bytes.len() {
-            feeds = match bytes[at] {
-                b'\r' => feeds,
-                b'\n' if feeds == Some(1) => {
-                    self.allow.set(NOTHING);
-                    return at + 1;
-                }
-                b'\n' => {
-                    if let Some(start) = line_start.replace(at + 1) {
-                        hide_upgrade(&mut bytes[start..at]);
-                    }
-                    feeds.map(|_| 1)
-                }
-                _ => Some(0),
-            };
-        }
-        self.allow.set(Allow::Head(feeds));
-        bytes.len()
-    }
-}
-
-/// Turns the option `upgrade` in a `Connection` header into one that means nothing.
-fn hide_upgrade(line: &mut [u8]) {
-    const NAME: &[u8] = b"connection:";
-    let Some((name, options)) = line.split_at_mut_checked(NAME.len()) else { return };
-    if name.eq_ignore_ascii_case(NAME) {
-        for option in options.split_mut(|byte| b", \t\r".contains(byte)) {
-            if option.eq_ignore_ascii_case(b"upgrade") {
-                option.copy_from_slice(b"ignored");
-            }
-        }
-    }
-}
-
+/// The stream that actix reads requests from and writes responses to.
 pub(super) struct Socket {
     stream: Box<dyn Stream>,
-    pub gate: Rc<Gate>,
-    held: BytesMut,
-    is_new: bool,
+    pub turnstile: Rc<Turnstile>,
+    /// The bytes that have been received, but have not passed the turnstile yet.
+    withheld: BytesMut,
+    /// Whether the connection's first bytes are still to come. They show which protocol the client
+    /// speaks.
+    awaits_first_bytes: bool,
     write_timeout: Duration,
-    /// Runs from the first write that has to wait until the reply is flushed.
+    /// The timer for `write_timeout`. It starts at the first write that has to wait, and is removed
+    /// once the reply has been flushed.
     write_deadline: Option<Pin<Box<Sleep>>>,
 }
 
 impl Socket {
     pub fn new(accepted: Accepted, write_timeout: Duration) -> Self {
-        let Accepted { stream, unread, is_surplus: surplus, client } = accepted;
-        wrong_protocol::notice(&unread);
-        let gate = Rc::new(Gate {
-            allow: Cell::new(Allow::Head(None)),
-            held: Cell::new(None),
-            held_bytes: Cell::new(0),
-            abandoned: Cell::new(None),
-            is_answering: Cell::new(false),
-            was_used: Cell::new(true),
-            surplus,
-            interim: Interim::default(),
-            client,
-        });
+        let Accepted { stream, unread, is_surplus, client } = accepted;
+        wrong_protocol::warn_if_not_http(&unread);
         Self {
             stream,
-            gate,
-            is_new: unread.is_empty(),
-            held: unread,
-
+            turnstile: Rc::new(Turnstile::new(client, is_surplus)),
+            awaits_first_bytes: unread.is_empty(),
+            withheld: unread,
             write_timeout,
             write_deadline: None,
         }
     }
 
-    fn bound<T>(&mut self, cx: &mut Context, poll: Poll<io::Result<T>>) -> Poll<io::Result<T>> {
-        self.gate.was_used.set(true);
+    /// Passes on the result of a write, a flush or a shutdown. If that is `Pending` and the reply's
+    /// deadline has passed, returns a timeout error instead.
+    fn with_deadline<T>(
+        &mut self,
+        cx: &mut Context,
+        poll: Poll<io::Result<T>>,
+    ) -> Poll<io::Result<T>> {
+        self.turnstile.note_write();
         if poll.is_ready() {
             return poll;
         }
@@ -197,32 +68,34 @@ impl AsyncRead for Socket {
         cx: &mut Context,
         buf: &mut ReadBuf,
     ) -> Poll<io::Result<()>> {
-        let Self { stream, gate, held, is_new, write_deadline, .. } = &mut *self;
-        // actix would pile up the replies of a client that pipelines and does not read.
-        if write_deadline.is_some() && gate.allow.get() == Allow::Head(None) {
+        let Self { stream, turnstile, withheld, awaits_first_bytes, write_deadline, .. } =
+            &mut *self;
+        // No further request is read while a reply waits for the client. actix would otherwise pile
+        // up the replies of a client that pipelines and does not read.
+        if write_deadline.is_some() && turnstile.is_between_requests() {
             return Poll::Pending;
         }
         let start = buf.filled().len();
-        if held.is_empty() {
+        if withheld.is_empty() {
             ready!(Pin::new(stream).poll_read(cx, buf))?;
             let read = &mut buf.filled_mut()[start..];
-            if std::mem::take(is_new) {
-                wrong_protocol::notice(read);
+            if std::mem::take(awaits_first_bytes) {
+                wrong_protocol::warn_if_not_http(read);
             }
-            let count = gate.admit(read);
+            let count = turnstile.admit(read);
             if count < read.len() {
-                held.extend_from_slice(&read[count..]);
+                withheld.extend_from_slice(&read[count..]);
                 buf.set_filled(start + count);
             }
         } else {
-            let room = held.len().min(buf.remaining());
-            let count = gate.admit(&mut held[..room]);
-            buf.put_slice(&held[..count]);
-            held.advance(count);
+            let offered = withheld.len().min(buf.remaining());
+            let count = turnstile.admit(&mut withheld[..offered]);
+            buf.put_slice(&withheld[..count]);
+            withheld.advance(count);
         }
-        gate.held_bytes.set(held.len());
-        if buf.filled().len() == start && !held.is_empty() {
-            gate.held.set(Some(cx.waker().clone()));
+        turnstile.note_withheld(withheld.len());
+        if buf.filled().len() == start && !withheld.is_empty() {
+            turnstile.wake_when_open(cx.waker());
             return Poll::Pending;
         }
         Poll::Ready(Ok(()))
@@ -235,11 +108,11 @@ impl AsyncWrite for Socket {
         cx: &mut Context,
         buf: &[u8],
     ) -> Poll<io::Result<usize>> {
-        if let Some(result) = self.gate.interim.intercept(buf) {
+        if let Some(result) = self.turnstile.interim.intercept(buf) {
             return result.map(Ok);
         }
         let poll = Pin::new(&mut self.stream).poll_write(cx, buf);
-        self.bound(cx, poll)
+        self.with_deadline(cx, poll)
     }
 
     fn poll_write_vectored(
@@ -247,11 +120,12 @@ impl AsyncWrite for Socket {
         cx: &mut Context,
         bufs: &[IoSlice],
     ) -> Poll<io::Result<usize>> {
-        if let Some(result) = bufs.first().and_then(|first| self.gate.interim.intercept(first)) {
+        if let Some(result) = bufs.first().and_then(|first| self.turnstile.interim.intercept(first))
+        {
             return result.map(Ok);
         }
         let poll = Pin::new(&mut self.stream).poll_write_vectored(cx, bufs);
-        self.bound(cx, poll)
+        self.with_deadline(cx, poll)
     }
 
     fn is_write_vectored(&self) -> bool {
@@ -259,16 +133,17 @@ impl AsyncWrite for Socket {
     }
 
     fn poll_flush(mut self: Pin<&mut Self>, cx: &mut Context) -> Poll<io::Result<()>> {
-        self.gate.interim.note_flush();
+        self.turnstile.interim.note_flush();
         let poll = Pin::new(&mut self.stream).poll_flush(cx);
         if poll.is_ready() && self.write_deadline.take().is_some() {
+            // `poll_read` may have paused for this reply, and has registered no waker.
             cx.waker().wake_by_ref();
         }
-        self.bound(cx, poll)
+        self.with_deadline(cx, poll)
     }
 
     fn poll_shutdown(mut self: Pin<&mut Self>, cx: &mut Context) -> Poll<io::Result<()>> {
         let poll = Pin::new(&mut self.stream).poll_shutdown(cx);
-        self.bound(cx, poll)
+        self.with_deadline(cx, poll)
     }
 }

@@ -1,7 +1,8 @@
-//! Tells the operator when a client of another protocol comes to the HTTP port.
+//! Warns the operator when a client of another protocol connects to the HTTP port.
 
 use crate::program::process::Rarely;
 
+/// The words with which a client of memcached's text protocol is likely to begin.
 const MEMCACHED_COMMANDS: [&str; 21] = [
     "get",
     "gets",
@@ -27,39 +28,41 @@ const MEMCACHED_COMMANDS: [&str; 21] = [
 ];
 
 #[derive(Clone, Copy, Debug, PartialEq)]
-enum Stranger {
+enum OtherProtocol {
     Redis,
     Memcached,
     Tls,
 }
 
-/// Looks at the first bytes of a connection.
-pub(super) fn notice(first_bytes: &[u8]) {
-    static LINES: [Rarely; 3] = [const { Rarely::new() }; 3];
-    let Some(stranger) = recognise(first_bytes) else { return };
-    LINES[stranger as usize].warn(|| match stranger {
-        Stranger::Redis => {
+/// Logs a warning if the first bytes of a connection look like Redis, memcached or TLS.
+pub(super) fn warn_if_not_http(first_bytes: &[u8]) {
+    static WARNINGS: [Rarely; 3] = [const { Rarely::new() }; 3];
+    let Some(protocol) = recognise(first_bytes) else { return };
+    WARNINGS[protocol as usize].warn(|| match protocol {
+        OtherProtocol::Redis => {
             "a Redis client came to --port, which is for HTTP: use a router's --redis-port".into()
         }
-        Stranger::Memcached => {
+        OtherProtocol::Memcached => {
             "a memcached client came to --port, which is for HTTP: use a router's --memcached-port"
                 .into()
         }
-        Stranger::Tls => "a client tried TLS on --port: use http://, or set --tls-cert".into(),
+        OtherProtocol::Tls => "a client tried TLS on --port: use http://, or set --tls-cert".into(),
     });
 }
 
-fn recognise(bytes: &[u8]) -> Option<Stranger> {
+fn recognise(bytes: &[u8]) -> Option<OtherProtocol> {
     let line = bytes.split(|byte| b"\r\n".contains(byte)).next()?;
     let word = line.split(|&byte| byte == b' ').next()?;
     let is_http = line.windows(6).any(|part| part == b" HTTP/");
     match bytes {
-        [0x16, 3, ..] => Some(Stranger::Tls),
-        [0x80, ..] => Some(Stranger::Memcached),
-        [b'*', b'0'..=b'9', ..] => Some(Stranger::Redis),
-        _ if word.eq_ignore_ascii_case(b"PING") => Some(Stranger::Redis),
+        // A TLS handshake record.
+        [0x16, 3, ..] => Some(OtherProtocol::Tls),
+        // The magic byte of memcached's binary protocol.
+        [0x80, ..] => Some(OtherProtocol::Memcached),
+        [b'*', b'0'..=b'9', ..] => Some(OtherProtocol::Redis),
+        _ if word.eq_ignore_ascii_case(b"PING") => Some(OtherProtocol::Redis),
         _ if !is_http && MEMCACHED_COMMANDS.iter().any(|name| name.as_bytes() == word) => {
-            Some(Stranger::Memcached)
+            Some(OtherProtocol::Memcached)
         }
         _ => None,
     }

@@ -1,40 +1,49 @@
-//! How many clients may be connected at once?
+//! Works out how many clients may be connected at once.
 //!
-//! Each takes a file. If they took the last one, the program could open no link, probe or state
-//! file, and every client would suffer. So some files are kept back.
+//! Each connection takes a file descriptor. If clients took the last one, the program could not
+//! open a link, probe a node or write its state file, and every client would suffer. So some
+//! descriptors are reserved for the program's own use.
 
 use crate::error::Error;
 use std::fmt;
 
-/// How many connections over the limit are accepted at most, in order to be told so.
-const SURPLUS: u64 = 256;
-/// The files of any program, and those that each of its threads adds.
+/// The most connections over the limit that are accepted at a time, only to be sent a refusal.
+const MAX_SURPLUS: u64 = 256;
+/// About how many files a program has open, apart from its connections and its threads' files.
 const BASE_FILES: u64 = 24;
-const FILES_OF_A_THREAD: u64 = 4;
+/// About how many files each worker thread adds.
+const FILES_PER_THREAD: u64 = 4;
 
 /// `--max-connections`, lowered to what the open-file limit allows.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct ConnectionLimit {
-    /// How many are served.
+    /// The most connections that are served at a time.
     pub served: u64,
-    /// How many more are accepted and turned away. The rest wait in the backlog.
+    /// How many further connections are accepted and then refused. Any beyond those wait in the
+    /// listener's backlog.
     pub(super) surplus: u64,
-    /// The open-file limit, if that is what decides.
+    /// The open-file limit, if that has made `served` lower than `--max-connections`.
     lowered_by: Option<u64>,
 }
 
 impl ConnectionLimit {
-    /// For a process that may have `files` open, and expects to open `outbound` connections itself.
+    /// Works out the limit for a process that may have `files` files open, and expects to open
+    /// `outbound` connections itself. `wanted` is `--max-connections`.
     pub(super) fn new(wanted: u64, files: u64, threads: u64, outbound: u64) -> Self {
-        // An eighth at least, since a cluster can grow. Half at most, since this is only a guess.
-        let kept =
-            (BASE_FILES + threads * FILES_OF_A_THREAD + outbound).clamp(files / 8, files / 2);
-        let surplus = SURPLUS.min(files / 16).max(1);
-        let room = (files - kept).saturating_sub(surplus).max(1);
-        Self { served: wanted.min(room), surplus, lowered_by: (room < wanted).then_some(files) }
+        // At least an eighth of the files is reserved, since the cluster may grow. At most half is,
+        // since the sum is only an estimate.
+        let reserved =
+            (BASE_FILES + threads * FILES_PER_THREAD + outbound).clamp(files / 8, files / 2);
+        let surplus = MAX_SURPLUS.min(files / 16).max(1);
+        let available = (files - reserved).saturating_sub(surplus).max(1);
+        Self {
+            served: wanted.min(available),
+            surplus,
+            lowered_by: (available < wanted).then_some(files),
+        }
     }
 
-    /// What a client is told that comes when there are too many.
+    /// Returns the error for a client that connects when the limit has been reached.
     pub fn refusal(&self) -> Error {
         Error::Overloaded(format!("too many connections ({self})"))
     }

@@ -2,18 +2,18 @@
 
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
-/// Only one thread may add to the counter, which therefore needs no atomic addition.
+/// A counter that only one thread may add to, and that therefore needs no atomic addition.
 #[derive(Default)]
 pub struct ThreadCounter(AtomicU64);
 
 impl ThreadCounter {
-    /// Only the thread that owns the counter may call this.
+    /// Adds `amount`. Only the thread that owns the counter may call this, or counts would be lost.
     #[inline]
     pub fn add(&self, amount: u64) {
         self.0.store(self.get() + amount, Relaxed);
     }
 
-    /// The sum so far.
+    /// Returns the sum so far. Any thread may call this.
     #[inline]
     pub fn get(&self) -> u64 {
         self.0.load(Relaxed)

@@ -1,4 +1,4 @@
-//! The flags of both programs.
+//! The flags that the node and the router both take.
 
 use crate::units::{parse_duration, parse_duration_or_zero, parse_size};
 use clap::builder::BoolishValueParser;
@@ -7,6 +7,7 @@ use std::net::IpAddr;
 use std::path::PathBuf;
 use std::time::Duration;
 
+/// The idle timeout of HTTP connections if `--idle-timeout` is not given.
 const HTTP_IDLE_TIMEOUT: Duration = Duration::from_secs(300);
 
 /// How a program serves HTTP. Each adds its own `--port`.
@@ -58,24 +59,25 @@ pub struct ServerFlags {
 }
 
 impl ServerFlags {
-    /// The number of worker threads.
+    /// Returns the number of worker threads.
     pub fn threads(&self) -> usize {
         let cores = || std::thread::available_parallelism().map_or(1, usize::from).min(512);
         self.threads.map_or_else(cores, usize::from)
     }
 
-    /// When an unused connection that is not HTTP is closed, if ever. Clients of Redis and
-    /// memcached do not expect that: they may lose their next command without a word.
+    /// Returns the time after which an unused connection that is not HTTP is closed, or `None` for
+    /// never. The default is never, since Redis and memcached clients do not expect a server to
+    /// close a connection, and may silently lose their next command.
     pub fn idle_timeout(&self) -> Option<Duration> {
         self.idle_timeout.filter(|timeout| !timeout.is_zero())
     }
 
-    /// When an unused HTTP connection is closed, if ever.
+    /// Returns the time after which an unused HTTP connection is closed, or `None` for never.
     pub fn http_idle_timeout(&self) -> Option<Duration> {
-        self.idle_timeout.map_or(Some(HTTP_IDLE_TIMEOUT), |_| self.idle_timeout())
+        if self.idle_timeout.is_some() { self.idle_timeout() } else { Some(HTTP_IDLE_TIMEOUT) }
     }
 
-    /// What is accepted, but does nothing or surely not what was meant.
+    /// Returns a warning for each flag that is valid, but has no effect or is probably a mistake.
     pub fn warnings(&self, matches: &clap::ArgMatches) -> Vec<String> {
         let mut warnings = super::units_left_out::in_flags(matches);
         if self.no_auth && self.token_file.is_some() {
@@ -85,13 +87,13 @@ impl ServerFlags {
     }
 }
 
-/// Reads the value of `--bind`.
+/// Parses the value of `--bind`. An IPv6 address may be in brackets.
 pub fn parse_ip(text: &str) -> Result<IpAddr, String> {
     let bare = text.strip_prefix('[').and_then(|text| text.strip_suffix(']')).unwrap_or(text);
     bare.parse().map_err(|_| "expected an IP address such as 127.0.0.1, 0.0.0.0 or ::1".into())
 }
 
-/// Zero stands for never.
+/// Parses the value of `--idle-timeout`. A result of zero stands for never.
 fn parse_idle_timeout(text: &str) -> Result<Duration, String> {
     let is_off = text.trim().eq_ignore_ascii_case("off");
     if is_off || parse_duration_or_zero(text) == Ok(Duration::ZERO) {
@@ -101,7 +103,6 @@ fn parse_idle_timeout(text: &str) -> Result<Duration, String> {
 }
 
 fn parse_max_value(text: &str) -> Result<u64, String> {
-    Some(parse_size(text)?)
-        .filter(|&size| size <= crate::link::MAX_VALUE)
-        .ok_or("the most is 1GiB".into())
+    let size = parse_size(text)?;
+    if size <= crate::link::MAX_VALUE { Ok(size) } else { Err("the most is 1GiB".into()) }
 }

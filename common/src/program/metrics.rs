@@ -1,4 +1,7 @@
-//! Request counts and latency, and their text for Prometheus.
+//! Counts requests and their latency, and writes all metrics in the text format of Prometheus.
+//!
+//! Each door counts in a [`Tally`] of its own on each thread. The tallies are added to the shared
+//! metrics only when somebody reads those.
 
 use super::Shared;
 use crate::error::Error;
@@ -20,11 +23,11 @@ pub const LATENCY_BOUNDS: [f64; 16] = [
 /// The door that a request came by.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Protocol {
-    /// `--port`.
+    /// HTTP, on `--port`. A router's link to a node also counts as HTTP.
     Http,
-    /// `--redis-port`.
+    /// The Redis protocol, on `--redis-port`.
     Redis,
-    /// `--memcached-port`.
+    /// The memcached protocols, on `--memcached-port`.
     Memcached,
 }
 
@@ -32,13 +35,13 @@ impl Protocol {
     /// Every protocol, in the order of their discriminants.
     pub const ALL: [Self; 3] = [Self::Http, Self::Redis, Self::Memcached];
 
-    /// Its name in metrics.
+    /// Returns the protocol's name, as the metrics and the lists of clients show it.
     pub fn name(self) -> &'static str {
         ["http", "redis", "memcached"][self as usize]
     }
 }
 
-/// What a request counts as.
+/// The kind of a request, which is its `operation` label in the metrics.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Operation {
     /// A read of one key.
@@ -57,23 +60,26 @@ pub enum Operation {
     Other,
 }
 
+/// The label of each [`Operation`], in the order of the variants. `Other` must stay last, since the
+/// operations before it are summed as the cache traffic.
 const OPERATIONS: [&str; 7] = ["get", "set", "delete", "incr", "touch", "batch", "other"];
+/// The label of each [`Ending`], in the order of the variants.
 const RESULTS: [&str; 6] = ["ok", "miss", "conflict", "rejected", "unavailable", "error"];
 
-/// How a request ended.
+/// How a request ended, which is its `result` label in the metrics.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Ending {
-    /// It was carried out.
+    /// The request was carried out.
     Ok,
-    /// What it asked for is not there.
+    /// The key, or whatever else the request asked for, does not exist.
     Miss,
-    /// Its condition failed, or it does not suit the value.
+    /// The request's condition failed, or the request does not suit the key's value.
     Conflict,
-    /// It was malformed, too large or not allowed.
+    /// The request was malformed, too large or not allowed.
     Rejected,
-    /// It may work later.
+    /// The request failed for a reason that may pass, such as overload or a node that is down.
     Unavailable,
-    /// An origin failed.
+    /// An origin failed or timed out, or the server had an internal error.
     Error,
 }
 
@@ -95,16 +101,17 @@ struct Counts {
     latency: [LocalHistogram; OPERATIONS.len()],
 }
 
-/// One thread's counts since they were last collected. Threads share no cache line this way.
+/// The counts of one door on one thread, since they were last collected. Because each thread has
+/// its own, the threads do not contend for a cache line when they count requests.
 pub struct Tally(Arc<Mutex<Counts>>);
 
 impl Tally {
-    /// Counts a request.
+    /// Counts one request, which was answered in the time `took`.
     pub fn record(&self, operation: Operation, ending: Ending, took: Duration) {
         self.record_all([(operation, ending)], took);
     }
 
-    /// Counts requests that were answered together.
+    /// Counts requests that were answered together. Each is recorded with the latency `took`.
     pub fn record_all(
         &self,
         requests: impl IntoIterator<Item = (Operation, Ending)>,
@@ -120,7 +127,7 @@ impl Tally {
 
 /// The metrics of a server.
 pub struct Metrics {
-    /// A program adds its own metrics here.
+    /// The registry to which a program adds its own metrics.
     pub registry: Registry,
     requests: IntCounterVec,
     by_protocol: IntCounterVec,
@@ -142,7 +149,7 @@ impl Metrics {
         Ok(Self { registry, requests, by_protocol, latency, tallies: Mutex::default() })
     }
 
-    /// Starts the counts of one door on the current thread.
+    /// Makes the tally for one door on the current thread.
     pub fn tally(&self, protocol: Protocol) -> Tally {
         let latency = OPERATIONS.map(|name| self.latency.with_label_values(&[name]).local());
         let counts = Counts { protocol, requests: Default::default(), latency };
@@ -151,6 +158,7 @@ impl Metrics {
         Tally(counts)
     }
 
+    /// Moves the counts of all tallies into the shared metrics.
     fn collect(&self) {
         for tally in self.tallies.lock().iter() {
             let mut counts = tally.0.lock();
@@ -165,23 +173,25 @@ impl Metrics {
         }
     }
 
-    /// The cache requests answered so far, by each door that is open.
+    /// Returns how many cache requests have been answered so far, for each protocol that has a
+    /// door. [`Operation::Other`] is not counted.
     pub fn requests_by_protocol(&self) -> BTreeMap<&'static str, u64> {
         self.collect();
         let total = |protocol: &str| {
-            let of = |operation| {
+            let by_result = |operation| {
                 RESULTS.map(|result| {
                     self.by_protocol.with_label_values(&[protocol, operation, result]).get()
                 })
             };
-            OPERATIONS[..Operation::Other as usize].iter().copied().flat_map(of).sum()
+            OPERATIONS[..Operation::Other as usize].iter().copied().flat_map(by_result).sum()
         };
         let open: BTreeSet<_> =
             self.tallies.lock().iter().map(|tally| tally.0.lock().protocol.name()).collect();
         open.into_iter().map(|protocol| (protocol, total(protocol))).collect()
     }
 
-    /// The cache requests answered so far, and how many took at most each of [`LATENCY_BOUNDS`].
+    /// Returns how many cache requests have been answered so far, and for each of
+    /// [`LATENCY_BOUNDS`] how many of those took no longer. [`Operation::Other`] is not counted.
     pub fn traffic(&self) -> (u64, [u64; LATENCY_BOUNDS.len()]) {
         self.collect();
         let (mut total, mut within) = (0, [0; LATENCY_BOUNDS.len()]);
@@ -226,7 +236,7 @@ pub fn gauge(registry: &Registry, name: &str, help: &str, value: f64) -> prometh
     Ok(())
 }
 
-/// Registers the counts of each group.
+/// Registers the hits, misses, sizes and other figures of each group, labelled by its name.
 pub fn group_metrics(
     registry: &Registry,
     groups: &BTreeMap<String, Stats>,
@@ -254,20 +264,26 @@ pub fn group_metrics(
 }
 
 impl Shared {
-    /// All metrics as text. `current` registers the figures that are read at each scrape.
+    /// Returns all metrics in the text format of Prometheus. `register_current` adds the figures
+    /// that the program works out afresh for each scrape, to a registry that lasts for this scrape.
     pub fn scrape(
         &self,
-        current: impl FnOnce(&Registry) -> prometheus::Result<()>,
+        register_current: impl FnOnce(&Registry) -> prometheus::Result<()>,
     ) -> prometheus::Result<String> {
         self.metrics.collect();
-        let now = Registry::new();
+        let scraped = Registry::new();
         let help = "Memory held by request and reply bodies.";
-        gauge(&now, "in_flight_bytes", help, self.budget.used() as f64)?;
-        gauge(&now, "connections", "Open client connections.", self.clients.open_count() as f64)?;
+        gauge(&scraped, "in_flight_bytes", help, self.budget.used() as f64)?;
+        gauge(
+            &scraped,
+            "connections",
+            "Open client connections.",
+            self.clients.open_count() as f64,
+        )?;
         let help = "The most client connections that are served.";
-        gauge(&now, "max_connections", help, self.connection_limit.served as f64)?;
-        current(&now)?;
-        let families = [self.metrics.registry.gather(), now.gather()].concat();
+        gauge(&scraped, "max_connections", help, self.connection_limit.served as f64)?;
+        register_current(&scraped)?;
+        let families = [self.metrics.registry.gather(), scraped.gather()].concat();
         prometheus::TextEncoder::new().encode_to_string(&families)
     }
 }

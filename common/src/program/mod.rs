@@ -3,17 +3,17 @@
 //! | module | job |
 //! |---|---|
 //! | [`process`] | start-up, signals and exit status |
-//! | [`flags`] | the flags of both |
-//! | [`units_left_out`] | warns of a bare number that was meant in another unit |
-//! | [`secrets`] | reads files at start, and again on SIGHUP |
-//! | [`token`], [`tls`] | the secrets themselves |
+//! | [`flags`] | the flags that both programs take |
+//! | [`units_left_out`] | warns of a number without a unit that was probably meant in another unit |
+//! | [`secrets`] | reads secrets from files at start, and again on SIGHUP |
+//! | [`token`], [`tls`] | parse those secrets: tokens, certificates and private keys |
 //! | [`metrics`] | request counts and latency |
-//! | [`counter`] | a counter that one thread adds to |
-//! | [`connections`] | how many clients may be connected at once |
-//! | [`clients`] | who is connected, and how much each has asked |
+//! | [`counter`] | a counter that only one thread adds to |
+//! | [`connections`] | works out how many clients may be connected at once |
+//! | [`clients`] | lists the connections, and counts the requests and bytes of each |
 //! | [`server`] | accepts connections, and hands each to its door |
-//! | [`unix_socket`] | a socket to listen on, and its file |
-//! | `shared` | all of these, for the threads of a server |
+//! | [`unix_socket`] | listens on a Unix socket, and removes its file afterwards |
+//! | `shared` | the state of all these that the threads of a server share |
 
 pub mod clients;
 pub mod connections;

@@ -10,7 +10,7 @@ use std::sync::Once;
 use std::time::{Duration, Instant};
 use tokio::signal::unix::{Signal, SignalKind, signal};
 
-/// Why a program stops.
+/// An error that ends the program.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum Fatal {
     /// Bad flags or config: exit status 2.
@@ -39,10 +39,12 @@ impl From<clap::Error> for Fatal {
     }
 }
 
-/// A flag that a program lacks but that people try, and what to do instead.
+/// A flag that people try although the program lacks it, and the advice to give them.
 pub type Hint = (&'static str, &'static str);
 
-/// Parses the command line, or prints the help or the version and exits.
+/// Parses the command line. If that asks for the help or the version, prints it and exits.
+///
+/// If an unknown flag is among `hints`, the error gives the hint's advice.
 pub fn arguments(command: Command, hints: &[Hint]) -> Result<ArgMatches, Fatal> {
     let mut command = without_service_links(command);
     command.try_get_matches_from_mut(std::env::args_os()).map_err(|error| {
@@ -62,10 +64,12 @@ pub fn arguments(command: Command, hints: &[Hint]) -> Result<ArgMatches, Fatal> 
     })
 }
 
+/// Stops flags from reading the environment variables that Kubernetes sets for a Service.
+///
 /// For a Service called `ringcache`, Kubernetes sets `RINGCACHE_PORT=tcp://10.0.0.1:8000` in every
-/// pod of the namespace. Such variables are not meant for our flags.
+/// pod of the namespace. That would otherwise be taken for the value of `--port`.
 fn without_service_links(command: Command) -> Command {
-    static SAID: Once = Once::new();
+    static LOGGED: Once = Once::new();
     let is_link = |name: &str| {
         let value = std::env::var(name).unwrap_or_default();
         let schemes = ["tcp://", "udp://", "sctp://"];
@@ -81,12 +85,14 @@ fn without_service_links(command: Command) -> Command {
     });
     if !ignored.is_empty() {
         let names = ignored.join(" and ");
-        SAID.call_once(|| log::info!("ignoring {names}: Kubernetes sets such a URL for a Service"));
+        LOGGED
+            .call_once(|| log::info!("ignoring {names}: Kubernetes sets such a URL for a Service"));
     }
     command
 }
 
-/// The environment variable that holds the refused value. clap names only the flag.
+/// Returns the name of the environment variable that the refused value came from, if it came from
+/// one. clap's own message names only the flag.
 fn variable_behind(error: &clap::Error, command: &Command) -> Option<String> {
     let (flag, value) =
         (error.get(ContextKind::InvalidArg)?, error.get(ContextKind::InvalidValue)?);
@@ -95,9 +101,25 @@ fn variable_behind(error: &clap::Error, command: &Command) -> Option<String> {
     (std::env::var(name).ok()? == value.to_string()).then(|| name.display().to_string())
 }
 
-/// Runs a program, and turns its result into an exit status.
+/// Sets up the log, raises the open-file limit, and runs `program`. Returns the exit status, after
+/// printing the error if there is one.
 pub fn run(program: impl Future<Output = Result<(), Fatal>>) -> ExitCode {
-    // actix logs every worker's start, and every malformed request as an error.
+    init_logging();
+    if let Err(error) = rlimit::increase_nofile_limit(1 << 20) {
+        log::warn!("cannot raise the open-file limit: {error}");
+    }
+    let Err(fatal) = actix_web::rt::System::new().block_on(program) else {
+        return ExitCode::SUCCESS;
+    };
+    // Other threads may still be running, and the error must be the last line of output.
+    log::set_max_level(log::LevelFilter::Off);
+    let _ = writeln!(std::io::stderr(), "error: {fatal}");
+    ExitCode::from(if matches!(fatal, Fatal::Usage(_)) { 2 } else { 1 })
+}
+
+fn init_logging() {
+    // actix is quietened, since it logs every worker's start, and every malformed request as an
+    // error.
     env_logger::Builder::new()
         .filter_level(log::LevelFilter::Info)
         .filter_module("actix_server", log::LevelFilter::Warn)
@@ -106,35 +128,27 @@ pub fn run(program: impl Future<Output = Result<(), Fatal>>) -> ExitCode {
         .format_timestamp_millis()
         .format_target(false)
         .init();
-    if let Err(error) = rlimit::increase_nofile_limit(1 << 20) {
-        log::warn!("cannot raise the open-file limit: {error}");
-    }
-    let Err(fatal) = actix_web::rt::System::new().block_on(program) else {
-        return ExitCode::SUCCESS;
-    };
-    log::set_max_level(log::LevelFilter::Off);
-    let _ = writeln!(std::io::stderr(), "error: {fatal}");
-    ExitCode::from(if matches!(fatal, Fatal::Usage(_)) { 2 } else { 1 })
 }
 
-/// Prints a line for scripts. A closed standard output is no reason to stop.
+/// Prints a line to standard output. Unlike `println!`, this does not panic if the output is
+/// closed.
 pub fn say(line: impl std::fmt::Display) {
     let _ = std::io::stdout().write_all(format!("{line}\n").as_bytes());
 }
 
-/// A warning that is logged at most once a minute.
+/// A warning that is logged at most once a minute. It remembers when it was last logged.
 #[derive(Default)]
 pub struct Rarely(Mutex<Option<Instant>>);
 
 impl Rarely {
     const GAP: Duration = Duration::from_secs(60);
 
-    /// One that has not been logged yet.
+    /// Makes a warning that has not been logged yet.
     pub const fn new() -> Self {
         Self(Mutex::new(None))
     }
 
-    /// Logs `text`, unless it is too soon.
+    /// Logs the result of `text`, unless this warning has been logged within the last minute.
     pub fn warn(&self, text: impl FnOnce() -> String) {
         let mut last = self.0.lock();
         if last.is_none_or(|last| last.elapsed() >= Self::GAP) {
@@ -144,26 +158,32 @@ impl Rarely {
     }
 }
 
-/// SIGHUP, caught from now on.
+/// Starts to catch SIGHUP, and returns the stream of those signals.
 pub fn hangups() -> Result<Signal, Fatal> {
     Ok(signal(SignalKind::hangup())?)
 }
 
-/// SIGTERM and SIGINT, caught from the moment that this is made.
-pub struct StopSignals([Signal; 2]);
+/// The signals that tell a program to stop: SIGTERM and SIGINT.
+pub struct StopSignals {
+    terminate: Signal,
+    interrupt: Signal,
+}
 
 impl StopSignals {
-    /// Starts catching them.
+    /// Starts to catch both signals. One that arrives before [`Self::received`] is called is not
+    /// lost.
     pub fn catch() -> Result<Self, Fatal> {
-        Ok(Self([signal(SignalKind::terminate())?, signal(SignalKind::interrupt())?]))
+        Ok(Self {
+            terminate: signal(SignalKind::terminate())?,
+            interrupt: signal(SignalKind::interrupt())?,
+        })
     }
 
-    /// Waits for either.
+    /// Waits for either signal, and logs which one came.
     pub async fn received(&mut self) {
-        let [terminate, interrupt] = &mut self.0;
         let name = tokio::select! {
-            _ = terminate.recv() => "SIGTERM",
-            _ = interrupt.recv() => "SIGINT",
+            _ = self.terminate.recv() => "SIGTERM",
+            _ = self.interrupt.recv() => "SIGINT",
         };
         log::info!("stopping on {name}");
     }

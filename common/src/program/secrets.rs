@@ -1,14 +1,14 @@
-//! Tokens, certificates and keys: read from files at start, and again on SIGHUP.
+//! Reads tokens, certificates and private keys from files at start, and again on SIGHUP.
 
 use super::process::Fatal;
 use parking_lot::{Mutex, RwLock};
 use std::sync::Arc;
 
-/// What was last read from some files. Clones share it.
+/// A value that was read from files, and that [`Secrets::reload`] replaces. All clones share it.
 pub struct Secret<T>(Arc<RwLock<Arc<T>>>);
 
 impl<T> Secret<T> {
-    /// Its value now.
+    /// Returns the current value.
     pub fn get(&self) -> Arc<T> {
         self.0.read().clone()
     }
@@ -22,14 +22,16 @@ impl<T> Clone for Secret<T> {
 
 /// Puts a newly read value in place.
 type Install = Box<dyn FnOnce()>;
+/// Reads one secret's files again. Nothing changes until the returned `Install` is called.
 type Reread = Box<dyn Fn() -> Result<Install, Fatal> + Send>;
 
-/// All the secrets of a program.
+/// All the secrets of a program, so that they can be read again together.
 #[derive(Default)]
 pub struct Secrets(Mutex<Vec<Reread>>);
 
 impl Secrets {
-    /// Calls `read` now, and at each [`Self::reload`].
+    /// Makes a secret whose value comes from `read`, which is called now and at each
+    /// [`Self::reload`].
     pub fn load<T: Send + Sync + 'static>(
         &self,
         read: impl Fn() -> Result<T, Fatal> + Send + 'static,
@@ -37,18 +39,21 @@ impl Secrets {
         let secret = Secret(Arc::new(RwLock::new(Arc::new(read()?))));
         let place = secret.clone();
         self.0.lock().push(Box::new(move || {
-            let (value, place) = (Arc::new(read()?), place.clone());
+            let value = Arc::new(read()?);
+            let place = place.clone();
             Ok(Box::new(move || *place.0.write() = value))
         }));
         Ok(secret)
     }
 
-    /// Reads every file again, and logs the result. If any is bad, all the old values stay.
+    /// Reads every file again, and logs the result. If any file is bad, every secret keeps its old
+    /// value.
     pub fn reload(&self) {
-        let all: Result<Vec<Install>, Fatal> = self.0.lock().iter().map(|read| read()).collect();
-        match all {
-            Ok(all) => {
-                all.into_iter().for_each(|install| install());
+        let installs: Result<Vec<Install>, Fatal> =
+            self.0.lock().iter().map(|read| read()).collect();
+        match installs {
+            Ok(installs) => {
+                installs.into_iter().for_each(|install| install());
                 log::info!("SIGHUP: tokens and certificates were read again");
             }
             Err(cause) => log::error!("SIGHUP: the old tokens and certificates stay: {cause}"),

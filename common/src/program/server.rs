@@ -1,4 +1,7 @@
-//! Accepts connections on every port, on one set of threads, and hands each to its door.
+//! Accepts connections on all ports and Unix sockets, and hands each connection to its door.
+//!
+//! A *door* serves one protocol. All doors run on one set of worker threads, and each thread has
+//! its own instance of each door.
 
 use super::clients::{Client, Endpoints, Metered};
 use super::metrics::Protocol;
@@ -22,22 +25,25 @@ use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::net::{TcpStream, UnixStream};
 use tokio::time::{sleep, timeout};
 
-/// How long a connection over the limit may take to send its request.
+/// How long the server waits for the first byte from a connection that is over the limit.
 const SURPLUS_TIMEOUT: Duration = Duration::from_millis(250);
-/// At a stop, a quiet connection stays open for this long.
-const LAST_LOOK: Duration = Duration::from_millis(10);
+/// How long an idle connection stays open after the server has begun to stop. See
+/// [`Context::closing_time`].
+const FINAL_READ_DELAY: Duration = Duration::from_millis(10);
+/// How long a stopping server waits for its connections to end, before it drops them.
 const SHUTDOWN_SECONDS: u64 = 10;
 
 /// A connection, plain or encrypted.
 pub trait Stream: AsyncRead + AsyncWrite + Unpin {}
 impl<T: AsyncRead + AsyncWrite + Unpin> Stream for T {}
 
-/// A connection as a listener gives it.
+/// A connection that has just been accepted, over TCP or over a Unix socket.
 trait Incoming: Stream + Send + 'static {
-    /// Only those speak TLS.
+    /// Whether the connection is over TCP. A Unix socket never uses TLS.
     const IS_TCP: bool;
 
     fn endpoints(&self) -> io::Result<Endpoints>;
+    /// Sets the socket's options.
     fn prepare(&self, client_timeout: Duration) -> io::Result<()>;
     async fn until_readable(&self) -> io::Result<()>;
 }
@@ -46,8 +52,9 @@ impl Incoming for TcpStream {
     const IS_TCP: bool = true;
 
     fn endpoints(&self) -> io::Result<Endpoints> {
-        // A client that has reset the connection has no address, but its requests can still be read.
         let local = self.local_addr()?;
+        // A client that has reset the connection has no address any more, but the requests that it
+        // has sent can still be read.
         let peer = self.peer_addr().unwrap_or((Ipv4Addr::UNSPECIFIED, 0).into());
         Ok(Endpoints::of_tcp(peer, local, self.as_raw_fd()))
     }
@@ -82,14 +89,14 @@ impl Incoming for UnixStream {
 /// Where the clients of one door connect.
 #[derive(Default)]
 pub struct Entrances {
-    /// Its port.
+    /// The door's TCP port, if it has one.
     pub port: Option<TcpListener>,
-    /// Its Unix socket.
+    /// The door's Unix socket, if it has one.
     pub socket: Option<UnixSocket>,
 }
 
 impl Entrances {
-    /// The number of the port, or 0 if there is none.
+    /// Returns the number of the TCP port, or 0 if there is none.
     pub fn port_number(&self) -> u16 {
         let address = self.port.as_ref().and_then(|port| port.local_addr().ok());
         address.map_or(0, |address| address.port())
@@ -102,58 +109,65 @@ impl From<TcpListener> for Entrances {
     }
 }
 
-/// A client that has begun to send.
+/// A connection that is ready for its door. Its client has begun to send, unless `is_surplus` is
+/// set.
 pub struct Accepted {
-    /// Its connection, past any TLS handshake.
+    /// The connection, after any TLS handshake.
     pub stream: Box<dyn Stream>,
-    /// What has been read from that already.
+    /// Bytes that have already been taken from `stream`, and that the door must parse first.
     pub unread: BytesMut,
-    /// It came when there were too many, and is only to be told so.
+    /// Whether the connection is over the connection limit. The door then sends an error, and
+    /// closes the connection.
     pub is_surplus: bool,
-    /// Its entry among the server's clients.
+    /// The connection's record in the server's list of clients.
     pub client: Arc<Client>,
 }
 
-/// What a door gets on each thread.
+/// What the server gives to each instance of a door.
 #[derive(Clone)]
 pub struct Context {
     /// The server's flags, secrets and metrics.
     pub shared: Arc<Shared>,
-    /// Says when to finish the requests at hand, and take no more.
+    /// Fires when the server begins to stop. A door then finishes the requests at hand, and takes
+    /// no more.
     pub stopping: GracefulShutdownSignal,
 }
 
 impl Context {
-    /// Ends once the server is stopping, and whatever had arrived by then shows on its connection.
-    /// That takes a new look at the sockets, which a thread has before any of its timers rings.
+    /// Waits until the server is stopping and an idle connection may be closed.
+    ///
+    /// A request that arrived just before the stop must still be answered, but the runtime only
+    /// learns of that request when it next polls the sockets. A thread does so before it fires any
+    /// timer. So after a short sleep, the request's connection is sure to show as readable.
     pub async fn closing_time(&self) {
         self.stopping.notified().await;
-        Box::pin(sleep(LAST_LOOK)).await;
+        Box::pin(sleep(FINAL_READ_DELAY)).await;
     }
 }
 
-/// Serves the connections of one port on one thread.
+/// Serves the connections of one port or Unix socket, on one thread.
 pub trait Door: 'static {
-    /// What its clients speak first.
+    /// The protocol that the door's clients speak when they connect.
     const PROTOCOL: Protocol;
 
-    /// Serves one to its end.
+    /// Serves one connection until it ends.
     fn serve(&self, accepted: Accepted) -> impl Future<Output = ()>;
 }
 
-/// A server that is being put together.
+/// A server that is not running yet, and to which doors can be added.
 pub struct Server {
     builder: ServerBuilder,
     context: Context,
-    /// A line for each port.
+    /// The lines to print once the server is serving: one for each port and each Unix socket.
     announcement: Vec<String>,
     socket_files: Vec<SocketFile>,
 }
 
 impl Server {
-    /// One with no port yet.
+    /// Makes a server that has no door yet.
     pub fn new(shared: Arc<Shared>) -> Self {
-        let (threads, limit) = (shared.flags.threads(), shared.connection_limit);
+        let threads = shared.flags.threads();
+        let limit = shared.connection_limit;
         log::info!("taking up to {} connections ({limit})", limit.served);
         let builder = actix_server::Server::build()
             .workers(threads)
@@ -164,42 +178,45 @@ impl Server {
         Self { builder, context, announcement: Vec::new(), socket_files: Vec::new() }
     }
 
-    /// Adds a door. Its port is announced as `<word> on <address>`, and its socket as
-    /// `<word> at <path>`. Each thread calls `make_door` for each of them.
+    /// Adds a door. Each thread calls `make_door` once for the port, and once for the Unix socket.
+    /// At start, the server prints `<label> on <address>` for the port, and `<label> at <path>` for
+    /// the socket.
     pub fn door<D: Door, F: Future<Output = D> + 'static>(
         mut self,
-        word: &str,
+        label: &str,
         Entrances { port, socket }: Entrances,
         make_door: impl Fn(Context) -> F + Clone + Send + 'static,
     ) -> Result<Self, Fatal> {
         if let Some(listener) = port {
-            self.announcement.push(format!("{word} on {}", listener.local_addr()?));
+            self.announcement.push(format!("{label} on {}", listener.local_addr()?));
             let service = service_for(self.context.clone(), make_door.clone());
-            self.builder = self.builder.listen(word, listener, service)?;
+            self.builder = self.builder.listen(label, listener, service)?;
         }
         if let Some(UnixSocket { listener, file }) = socket {
-            self.announcement.push(format!("{word} at {}", file.path.display()));
+            self.announcement.push(format!("{label} at {}", file.path.display()));
             self.socket_files.push(file);
             let service = service_for(self.context.clone(), make_door);
-            self.builder = self.builder.listen_uds(word, listener, service)?;
+            self.builder = self.builder.listen_uds(label, listener, service)?;
         }
         Ok(self)
     }
 
-    /// Serves until `stop`, lets the requests in flight finish, and returns what `stop` did.
+    /// Serves until the future `stop` ends, lets the requests in flight finish, and returns the
+    /// result of `stop`.
     pub async fn run(self, stop: impl Future<Output = Result<(), Fatal>>) -> Result<(), Fatal> {
         let server = self.builder.run();
         let handle = server.handle();
         let server = actix_web::rt::spawn(server);
-        // The server answers its first command once the workers are up.
+        // This waits for the workers to start, since the server answers no command before that.
         handle.resume().await;
         let mut result = Ok(());
         if !server.is_finished() {
-            // In one write, so that a script that has seen the first line has them all.
+            // The lines go out in one write, so that a script that has seen the first has them all.
             process::say(self.announcement.join("\n"));
             result = stop.await;
             self.context.shared.stopping_since.get_or_init(Instant::now);
-            // While they still listen, since no other file can have their inodes until then.
+            // A socket's file is recognised by its inode. So the files are removed while the
+            // sockets are still open, when no other file can have been given one of those inodes.
             drop(self.socket_files);
             handle.stop(true).await;
         }
@@ -210,7 +227,8 @@ impl Server {
 
 type Service<S> = BoxServiceFactory<(), S, (), (), ()>;
 
-/// What actix calls on each thread, to get what it then calls for each connection.
+/// Returns the factory that actix calls on each worker thread. The factory makes that thread's
+/// door, and a service that passes each new connection to [`accept`].
 fn service_for<S: Incoming, D: Door, F: Future<Output = D> + 'static>(
     context: Context,
     make_door: impl Fn(Context) -> F + Clone + Send + 'static,
@@ -227,26 +245,30 @@ fn service_for<S: Incoming, D: Door, F: Future<Output = D> + 'static>(
     }
 }
 
+/// Serves a new connection until it ends, and keeps it in the list of clients for that long.
 async fn accept<D: Door>(
     context: Rc<Context>,
     door: Rc<D>,
     stream: impl Incoming,
 ) -> Result<(), ()> {
     static REFUSING: Rarely = Rarely::new();
-    let listed = context.shared.clients.add(D::PROTOCOL, stream.endpoints().map_err(drop)?);
-    let (client, limit) = (listed.client.clone(), &context.shared.connection_limit);
-    let is_surplus = listed.open_count as u64 > limit.served;
+    let registration = context.shared.clients.add(D::PROTOCOL, stream.endpoints().map_err(drop)?);
+    let client = registration.client.clone();
+    let limit = &context.shared.connection_limit;
+    let is_surplus = registration.open_count as u64 > limit.served;
     if is_surplus {
         REFUSING.warn(|| format!("refusing a connection, since {limit}"));
     }
-    let stream = greet(&context, stream, &client, is_surplus).await.ok_or(())?;
-    // Boxed only now, so that a silent connection holds none of it.
+    let stream = open_stream(&context, stream, &client, is_surplus).await.ok_or(())?;
+    // The door's future is boxed, so that a connection takes none of that memory until its client
+    // has sent something.
     Box::pin(door.serve(Accepted { stream, unread: BytesMut::new(), is_surplus, client })).await;
     Ok(())
 }
 
-/// Waits for the first byte, and shakes hands.
-async fn greet<S: Incoming>(
+/// Waits for the client's first byte, makes the TLS handshake if there is to be one, and returns
+/// the stream for the door. `None` means that the connection is to be closed without a reply.
+async fn open_stream<S: Incoming>(
     context: &Context,
     stream: S,
     client: &Arc<Client>,
@@ -254,20 +276,23 @@ async fn greet<S: Incoming>(
 ) -> Option<Box<dyn Stream>> {
     let flags = &context.shared.flags;
     stream.prepare(flags.client_timeout).ok()?;
-    // HTTP's clients expect unused connections to be closed, and no reply before they ask.
+    // HTTP clients expect an unused connection to be closed, and expect no reply before they have
+    // sent a request.
     let is_http = client.protocol == Protocol::Http;
     let idle_timeout = if is_http { flags.http_idle_timeout() } else { flags.idle_timeout() };
-    let patience = if is_surplus { SURPLUS_TIMEOUT } else { idle_timeout.unwrap_or(MAX_DURATION) };
-    let has_spoken = tokio::select! {
+    let first_byte_timeout =
+        if is_surplus { SURPLUS_TIMEOUT } else { idle_timeout.unwrap_or(MAX_DURATION) };
+    let has_sent = tokio::select! {
         biased;
-        readable = timeout(patience, stream.until_readable()) => matches!(readable, Ok(Ok(()))),
+        readable = timeout(first_byte_timeout, stream.until_readable()) => matches!(readable, Ok(Ok(()))),
         () = context.closing_time() => return None,
         () = poll_fn(|cx| client.poll_killed(cx)) => return None,
     };
     let tls = (*context.shared.tls.get()).clone().filter(|_| S::IS_TCP);
-    // A pool opens connections before it needs them, and must learn that this one is refused.
-    let is_told_unasked = is_surplus && !is_http && tls.is_none();
-    if !has_spoken && !is_told_unasked {
+    // A Redis or memcached client's pool opens connections before it needs them. If such a
+    // connection is over the limit, it gets its refusal even though it has sent nothing.
+    let is_refused_unasked = is_surplus && !is_http && tls.is_none();
+    if !has_sent && !is_refused_unasked {
         return None;
     }
     let client = client.clone();

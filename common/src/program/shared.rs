@@ -1,4 +1,4 @@
-//! What the threads of a server share.
+//! The state that the threads of a server share, and the opening of its TCP ports.
 
 use super::clients::Clients;
 use super::connections::ConnectionLimit;
@@ -18,29 +18,29 @@ use std::time::Instant;
 
 /// What all threads of a server share.
 pub struct Shared {
-    /// The flags that it was started with.
+    /// The flags that the server was started with.
     pub flags: ServerFlags,
-    /// What clients must show, if anything.
+    /// The token that clients must present, or `None` if they need none.
     pub token: Option<Token>,
-    /// Bounds the bytes in flight.
+    /// The memory budget for the requests and replies in flight.
     pub budget: Budget,
-    /// Bounds the clients.
+    /// How many clients may be connected at once.
     pub connection_limit: ConnectionLimit,
-    /// Lists the clients.
+    /// The list of connections.
     pub clients: Clients,
-    /// When the server was told to stop.
+    /// When the server was told to stop. It is unset until then.
     pub(crate) stopping_since: OnceLock<Instant>,
-    /// Counts requests.
+    /// The request counts and latencies.
     pub metrics: Metrics,
-    /// What SIGHUP reads again.
+    /// The tokens and certificates that SIGHUP reads again.
     pub secrets: Secrets,
-    /// With this, every port speaks TLS.
+    /// The TLS configuration, if `--tls-cert` is given. Every TCP port then speaks TLS.
     pub tls: Secret<Option<Arc<rustls::ServerConfig>>>,
 }
 
 impl Shared {
-    /// Checks the flags and reads the files that they name. The program expects to open about
-    /// `outbound` connections itself.
+    /// Checks the flags, and reads the files that they name. `outbound` is about how many
+    /// connections the program will open itself, for which file descriptors are reserved.
     pub fn new(flags: ServerFlags, outbound: usize) -> Result<Arc<Self>, Fatal> {
         let secrets = Secrets::default();
         let token = Token::load(&secrets, "--token-file", flags.token_file.as_deref())?;
@@ -50,7 +50,8 @@ impl Shared {
                 flags.bind
             )));
         }
-        let (files, wanted) = (rlimit::Resource::NOFILE.get_soft()?, flags.max_connections.into());
+        let files = rlimit::Resource::NOFILE.get_soft()?;
+        let wanted = flags.max_connections.into();
         let threads = flags.threads() as u64;
         Ok(Arc::new(Self {
             token,
@@ -65,7 +66,8 @@ impl Shared {
         }))
     }
 
-    /// Takes the port that `flag` gave. Connections wait in its backlog until it is served.
+    /// Listens on `port`, at the address of `--bind`. Connections wait in the backlog until the
+    /// server runs. `flag` is the flag that gave the port, for the error message.
     ///
     /// `--bind ::` stands for every address, so on a kernel without IPv6 it becomes `0.0.0.0`.
     pub fn bind(&self, flag: &str, port: u16) -> Result<TcpListener, Fatal> {
@@ -86,7 +88,8 @@ fn listen(address: SocketAddr) -> io::Result<TcpListener> {
     let socket = Socket::new(Domain::for_address(address), Type::STREAM, None)?;
     socket.set_reuse_address(true)?;
     if address.ip() == Ipv6Addr::UNSPECIFIED {
-        // For IPv4 too, whatever the system's default. A system that cannot still serves IPv6.
+        // Accept IPv4 too, whatever the system's default is. If the system cannot do that, the
+        // socket still serves IPv6.
         let _ = socket.set_only_v6(false);
     }
     socket.bind(&address.into())?;

@@ -1,4 +1,4 @@
-//! Certificates and keys.
+//! Reads TLS certificates and private keys, and says what to do about a bad one.
 
 use super::flags::ServerFlags;
 use super::process::Fatal;
@@ -13,7 +13,7 @@ use std::sync::Arc;
 /// A certificate chain and its private key.
 pub type Identity = (Vec<CertificateDer<'static>>, PrivateKeyDer<'static>);
 
-/// The cryptography that all TLS here uses.
+/// Returns the cryptography provider for all TLS connections, both accepted and opened.
 #[allow(
     deprecated,
     reason = "ring lacks post-quantum key exchange, but builds with only a C compiler"
@@ -22,13 +22,13 @@ pub fn provider() -> Arc<rustls::crypto::CryptoProvider> {
     Arc::new(rustls::crypto::ring::default_provider())
 }
 
-/// The bytes of a PEM file, without the byte-order mark that editors on Windows add.
+/// Reads a PEM file, without the byte-order mark that editors on Windows add.
 fn read_pem(flag: &str, path: &Path) -> Result<Vec<u8>, Fatal> {
     let bytes = std::fs::read(path).map_err(|error| bad_file(flag, path, error))?;
     if let [0xff, 0xfe, ..] | [0xfe, 0xff, ..] = bytes[..] {
         return Err(bad_file(flag, path, "it is UTF-16: save it as ASCII or UTF-8"));
     }
-    // Files that were joined may each have brought one.
+    // The mark is removed everywhere, since the file may be several files joined together.
     Ok(String::from_utf8_lossy(&bytes).replace('\u{feff}', "").into_bytes())
 }
 
@@ -36,16 +36,17 @@ fn bad_file(flag: &str, path: &Path, cause: impl std::fmt::Display) -> Fatal {
     Fatal::Usage(format!("{flag} {}: {cause}", path.display()))
 }
 
-/// Reads the PEM certificates in the file that `flag` names.
+/// Reads the PEM certificates at `path`, of which there must be at least one. `flag` is the flag
+/// that named the file, for error messages.
 pub fn certificates(flag: &str, path: &Path) -> Result<Vec<CertificateDer<'static>>, Fatal> {
-    let all: Vec<_> = CertificateDer::pem_slice_iter(&read_pem(flag, path)?)
+    let chain: Vec<_> = CertificateDer::pem_slice_iter(&read_pem(flag, path)?)
         .collect::<Result<_, _>>()
         .map_err(|error| bad_file(flag, path, error))?;
-    if all.is_empty() {
+    if chain.is_empty() {
         let cause = "no PEM certificate in the file; `openssl x509 -inform der` converts a DER one";
         return Err(bad_file(flag, path, cause));
     }
-    Ok(all)
+    Ok(chain)
 }
 
 fn private_key(flag: &str, path: &Path) -> Result<PrivateKeyDer<'static>, Fatal> {
@@ -64,7 +65,8 @@ fn private_key(flag: &str, path: &Path) -> Result<PrivateKeyDer<'static>, Fatal>
     Ok(key)
 }
 
-/// Reads the files of the flags `<prefix>-cert` and `<prefix>-key`, which go together.
+/// Reads the files that the flags `<prefix>-cert` and `<prefix>-key` name. Returns `None` if
+/// neither flag is given. It is an error to give only one.
 pub fn identity(
     prefix: &str,
     cert: Option<&Path>,
@@ -76,14 +78,16 @@ pub fn identity(
         _ => return Err(Fatal::Usage(format!("{prefix}-cert and {prefix}-key go together"))),
     };
     let (cert_flag, key_flag) = (format!("{prefix}-cert"), format!("{prefix}-key"));
-    let (key, chain) = (private_key(&key_flag, key)?, certificates(&cert_flag, cert)?);
+    let key = private_key(&key_flag, key)?;
+    let chain = certificates(&cert_flag, cert)?;
     if let Err(error) = ParsedCertificate::try_from(&chain[0]) {
         return Err(bad_file(&cert_flag, cert, explain(&error)));
     }
     Ok(Some((chain, key)))
 }
 
-/// A TLS error, with what to do about it where rustls gives only a name.
+/// Returns the text of a TLS error. Advice is added to the common errors, for which rustls gives
+/// little more than a name.
 pub fn explain(error: &rustls::Error) -> String {
     const ADVICE: [(&str, &str); 6] = [
         ("UnsupportedCertVersion", "it is X.509 version 1: issue it again with a subjectAltName"),
@@ -93,14 +97,17 @@ pub fn explain(error: &rustls::Error) -> String {
         ("UnsupportedSignatureAlgorithm", "sign it with ECDSA P-256 or P-384, Ed25519 or RSA"),
         ("InvalidContentType", "the other side may not speak TLS"),
     ];
-    // Several of these are types of another crate, which rustls passes on without a variant.
-    let name = format!("{error:?}");
-    match ADVICE.iter().find(|(sign, _)| name.contains(sign)) {
+    // The errors are recognised by their `Debug` text. Several of them come from another crate, and
+    // rustls has no variant for those.
+    let debug_text = format!("{error:?}");
+    match ADVICE.iter().find(|(error_name, _)| debug_text.contains(error_name)) {
         Some((_, advice)) => format!("{error}; {advice}"),
         None => error.to_string(),
     }
 }
 
+/// Loads the server's TLS configuration from `--tls-cert` and `--tls-key`, as a secret that SIGHUP
+/// reloads. Its value is `None` if those flags are not given.
 pub(super) fn server_config(
     secrets: &Secrets,
     flags: &ServerFlags,

@@ -1,24 +1,27 @@
-//! Tokens, which callers show to be let in.
+//! Tokens: the shared secrets that callers must present to be admitted.
 
 use super::process::Fatal;
 use super::secrets::{Secret, Secrets};
 use std::path::Path;
 use subtle::ConstantTimeEq;
 
-/// The old one and the new one.
+/// The most tokens in a file: the old and the new one, while a token is being replaced.
 const MAX_TOKENS: usize = 2;
 
-/// The tokens in a file, one a line. All are accepted and the first is sent, so that a token can
-/// be replaced with no moment of refusal. It has no `Debug`, so that it cannot end up in a log.
+/// The tokens in one file, which has one on each line.
+///
+/// All of the tokens are accepted from callers, and the first is sent to peers. A token can thus be
+/// replaced without a moment in which callers are refused. The type has no `Debug`, so that a token
+/// cannot end up in a log.
 #[derive(Clone)]
 pub struct Token {
     lines: Secret<Vec<String>>,
-    /// The flag that named the file.
+    /// The flag that named the file, for error messages.
     pub flag: &'static str,
 }
 
 impl Token {
-    /// Reads the file that `flag` names, if it names one.
+    /// Reads the file at `path`, which is the value of `flag`. Returns `None` if no path is given.
     pub fn load(
         secrets: &Secrets,
         flag: &'static str,
@@ -28,12 +31,13 @@ impl Token {
         Ok(Some(Self { lines: secrets.load(move || read_tokens(flag, &path))?, flag }))
     }
 
-    /// The value of an `Authorization` header, to send to a peer.
+    /// Returns the value of the `Authorization` header to send to a peer.
     pub fn bearer(&self) -> String {
         format!("Bearer {}", self.lines.get()[0])
     }
 
-    /// Whether `given` is one of the tokens. This takes as long wherever they differ.
+    /// Whether `given` is one of the tokens. The time that a comparison takes does not reveal at
+    /// which byte `given` differs.
     pub fn accepts(&self, given: &[u8]) -> bool {
         self.lines.get().iter().any(|token| given.ct_eq(token.as_bytes()).into())
     }

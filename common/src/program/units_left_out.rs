@@ -1,20 +1,23 @@
-//! Warns of a bare number that was surely meant in another unit.
+//! Warns of a setting whose number has no unit, and was almost certainly meant in another unit.
+//!
+//! A bare number means bytes or seconds. But whoever writes `--capacity 512` means MiB, and whoever
+//! writes `--timeout 500` means milliseconds.
 
 use clap::ArgMatches;
 
-/// A setting whose unit is easily left out.
+/// The range in which a setting's bare number suggests that the unit was left out by mistake.
 #[derive(Clone, Copy)]
 pub enum Suspect {
-    /// Up to this many bytes were surely meant as MiB.
+    /// A size of up to this many bytes was probably meant in MiB.
     BytesUpTo(u32),
-    /// From this many seconds on, they were surely meant as milliseconds.
+    /// A duration of at least this many seconds was probably meant in milliseconds.
     SecondsFrom(u32),
 }
 
-/// For the capacity of a node or a group.
+/// The suspect range for the capacity of a node or a group.
 pub const CAPACITY: Suspect = Suspect::BytesUpTo(65_536);
 
-/// By their ids, the flags of either program that are suspect.
+/// The flags of either program that are checked: each one's id in clap, and its suspect range.
 const FLAGS: [(&str, Suspect); 8] = [
     ("capacity", CAPACITY),
     ("max_value", Suspect::BytesUpTo(64)),
@@ -27,7 +30,8 @@ const FLAGS: [(&str, Suspect); 8] = [
 ];
 
 impl Suspect {
-    /// The warning for setting `name`, if it was written as `text` and that is such a number.
+    /// Returns a warning about the setting `name` if `text`, its value as written, is a bare number
+    /// in the suspect range.
     pub fn warning(self, name: &str, text: &str) -> Option<String> {
         let number: f64 = text.trim().parse().ok()?;
         let (understood, meant, kept) = match self {
@@ -41,7 +45,8 @@ impl Suspect {
     }
 }
 
-/// The warnings for a program's flags, wherever their values came from.
+/// Returns the warnings for a program's flags, whether their values came from the command line or
+/// from the environment.
 pub fn in_flags(matches: &ArgMatches) -> Vec<String> {
     let warning = |&(id, suspect): &(&str, Suspect)| {
         let text = matches.try_get_raw(id).ok()??.next()?;

@@ -1,4 +1,4 @@
-//! A Unix socket to listen on, and its file.
+//! Listens on a Unix socket, and removes the socket's file afterwards.
 
 use nix::unistd::{AccessFlags, access};
 use socket2::{Domain, SockAddr, Socket, Type};
@@ -8,13 +8,14 @@ use std::os::unix::fs::{FileTypeExt, MetadataExt, PermissionsExt};
 use std::os::unix::net::UnixListener;
 use std::path::{Path, PathBuf};
 
-/// Connections wait in its backlog until it is served.
+/// A listening Unix socket. Connections wait in its backlog until the server runs.
 pub struct UnixSocket {
     pub(super) listener: UnixListener,
     pub(super) file: SocketFile,
 }
 
-/// It is removed when this is dropped, unless another file has taken its path.
+/// The file of a Unix socket. Dropping this removes the file, unless another file has taken its
+/// path.
 pub(super) struct SocketFile {
     pub path: PathBuf,
     inode: u64,
@@ -29,11 +30,13 @@ impl Drop for SocketFile {
 }
 
 impl UnixSocket {
-    /// Finds what would make [`Self::bind`] fail however often it is tried, and changes nothing.
-    /// A socket that is in use passes, since a running router's config is checked before a reload.
+    /// Checks, without changing anything, for faults that would make [`Self::bind`] fail however
+    /// often it is tried. A socket that is in use passes, since a config may be checked before a
+    /// reload, while the router that owns the socket is running.
     pub fn check(path: &Path) -> io::Result<()> {
         SockAddr::unix(path)?;
-        let folder = path.parent().filter(|it| !it.as_os_str().is_empty()).unwrap_or(".".as_ref());
+        let folder =
+            path.parent().filter(|parent| !parent.as_os_str().is_empty()).unwrap_or(".".as_ref());
         access(folder, AccessFlags::W_OK | AccessFlags::X_OK).map_err(|errno| {
             let (folder, cause) = (folder.display(), errno.desc());
             io::Error::other(format!("cannot create a file in the folder {folder}: {cause}"))
@@ -41,21 +44,23 @@ impl UnixSocket {
         has_socket(path).map(drop)
     }
 
-    /// Makes the file, in place of a socket that a dead process has left.
+    /// Listens at `path`, and gives the file the permissions `mode`. A socket that a dead process
+    /// has left at `path` is replaced.
     pub fn bind(path: &Path, mode: u32) -> io::Result<Self> {
         let address = SockAddr::unix(path)?;
-        clear_the_way(path, &address)?;
+        remove_stale_socket(path, &address)?;
         let socket = Socket::new(Domain::UNIX, Type::STREAM, None)?;
         socket.bind(&address)?;
         let file = SocketFile { path: path.into(), inode: fs::symlink_metadata(path)?.ino() };
-        // Before it listens, so that nobody gets in under the mode that the umask gave.
+        // The mode is set before the socket listens, so that nobody can connect under the mode that
+        // the umask gave.
         fs::set_permissions(path, Permissions::from_mode(mode))?;
         socket.listen(4096)?;
         Ok(Self { listener: socket.into(), file })
     }
 }
 
-/// Whether a socket is at `path`. Any other file there is an error.
+/// Returns whether there is a socket at `path`. Any other kind of file there is an error.
 fn has_socket(path: &Path) -> io::Result<bool> {
     match fs::symlink_metadata(path) {
         Err(error) if error.kind() == ErrorKind::NotFound => Ok(false),
@@ -65,12 +70,13 @@ fn has_socket(path: &Path) -> io::Result<bool> {
     }
 }
 
-fn clear_the_way(path: &Path, address: &SockAddr) -> io::Result<()> {
+/// Removes the socket at `path`, if there is one. Fails if a process is still listening on it.
+fn remove_stale_socket(path: &Path, address: &SockAddr) -> io::Result<()> {
     if !has_socket(path)? {
         return Ok(());
     }
     let probe = Socket::new(Domain::UNIX, Type::STREAM, None)?;
-    // Or a server whose backlog is full would hold this up.
+    // A blocking connect would hang if the socket belongs to a server whose backlog is full.
     probe.set_nonblocking(true)?;
     match probe.connect(address) {
         Err(error) if error.kind() == ErrorKind::ConnectionRefused => fs::remove_file(path),

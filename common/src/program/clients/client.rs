@@ -1,32 +1,30 @@
-//! One connection's counts, and the stream that keeps them.
+//! The record of one connection: its addresses, what its client has said of itself, and its counts.
 
 use super::recent::{self, RecentCount};
-use super::{Sender, Transferred};
+use super::{Source, Transferred};
 use crate::program::counter::ThreadCounter;
 use crate::program::metrics::Protocol;
 use crate::text::printable;
 use futures_util::task::AtomicWaker;
 use parking_lot::Mutex;
-use std::io::{self, IoSlice};
 use std::net::SocketAddr;
 use std::os::fd::RawFd;
 use std::path::Path;
-use std::pin::Pin;
 use std::sync::Arc;
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::{Acquire, Release};
 use std::task::{Context, Poll};
 use std::time::Instant;
-use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
 
-/// The two ends of a connection, as Redis writes them. Neither has a space or a control character.
+/// The two ends of a connection, as Redis's `CLIENT LIST` writes them. Neither address contains a
+/// space or a control character.
 #[derive(Debug)]
 pub struct Endpoints {
-    /// The client's `host:port`. For a Unix socket it is the socket's path, and port 0.
+    /// The client's `host:port`. For a Unix socket, this is the socket's path with the port 0.
     pub peer: String,
-    /// The server's end, in the same form.
+    /// The server's `host:port`, or for a Unix socket the same text as `peer`.
     pub local: String,
-    /// The number of the connection's file in this process.
+    /// The connection's file descriptor.
     pub file: RawFd,
     /// Whether the client came by a Unix socket.
     pub is_unix: bool,
@@ -44,55 +42,59 @@ impl Endpoints {
         Self { peer: format!("{path}:0"), local: format!("{path}:0"), file, is_unix: true }
     }
 
+    /// Returns `peer` without its port, and without the brackets of an IPv6 address.
     fn peer_host(&self) -> &str {
         self.peer.rsplit_once(':').map_or("", |(host, _port)| host).trim_matches(['[', ']'])
     }
 }
 
-/// What a Redis client has said of itself, and has chosen. A text that it has not given is empty.
+/// What a Redis client has said about itself, and the settings that it has chosen. A text that the
+/// client has not given is empty.
 #[derive(Clone, Debug, Default)]
 pub struct Choices {
-    /// From `CLIENT SETNAME`.
+    /// The connection's name, from `CLIENT SETNAME`.
     pub name: Arc<str>,
-    /// From `CLIENT SETINFO`.
+    /// The name of the client's library, from `CLIENT SETINFO`.
     pub library: Arc<str>,
-    /// From `CLIENT SETINFO`.
+    /// The version of the client's library, from `CLIENT SETINFO`.
     pub library_version: Arc<str>,
-    /// From `SELECT`.
+    /// The database number, from `SELECT`.
     pub database: u32,
-    /// From `HELLO`.
+    /// Whether the client has switched to RESP3 with `HELLO`.
     pub speaks_resp3: bool,
 }
 
-/// What a client has asked so far.
+/// The requests that a connection has made so far.
 #[derive(Clone, Copy)]
 pub struct Activity {
-    /// Its answered requests. Each key of a memcached `get` counts as a request.
+    /// How many requests have been answered. Each key of a memcached `get` counts as a request.
     pub requests: u64,
-    /// The name of the last of them, or nothing.
+    /// The name of the last command that was answered. It is empty before the first.
     pub last_command: &'static str,
-    /// When the last was answered, or else when the client connected.
+    /// When the last request was answered, or when the client connected if it has made none.
     pub last_at: Instant,
     recent: RecentCount,
 }
 
-/// One connection. Its own thread writes the counts, and any thread may read them.
+/// The record of one connection. Only the connection's own thread writes the counts, but any thread
+/// may read them.
 pub struct Client {
-    /// No other connection of this process has it.
+    /// A number that no other connection of this process has had.
     pub id: u64,
-    /// The door that it came by.
+    /// The protocol of the door that the client connected to.
     pub protocol: Protocol,
-    /// Who is at its ends.
+    /// The addresses of the connection's two ends.
     pub endpoints: Endpoints,
-    /// When it was accepted.
+    /// When the connection was accepted.
     pub opened: Instant,
+    /// The moment from which the periods of recent requests are numbered.
     server_started: Instant,
-    received: ThreadCounter,
-    sent: ThreadCounter,
+    pub(super) received: ThreadCounter,
+    pub(super) sent: ThreadCounter,
     activity: Mutex<Activity>,
     choices: Mutex<Choices>,
     is_killed: AtomicBool,
-    /// Wakes the connection's task when it is killed.
+    /// Wakes the connection's task when the connection is killed.
     task: AtomicWaker,
 }
 
@@ -103,7 +105,8 @@ impl Client {
         endpoints: Endpoints,
         server_started: Instant,
     ) -> Self {
-        let (opened, recent) = (Instant::now(), RecentCount::default());
+        let opened = Instant::now();
+        let recent = RecentCount::default();
         Self {
             id,
             protocol,
@@ -119,21 +122,22 @@ impl Client {
         }
     }
 
-    /// Counts requests that have been answered by `now`.
+    /// Counts `count` requests that were answered at `now`. `last_command` names the last of them.
     #[inline]
     pub fn note_requests(&self, count: u64, last_command: &'static str, now: Instant) {
         let mut activity = self.activity.lock();
         activity.requests += count;
         activity.recent.add(count, recent::period(self.server_started, now));
-        (activity.last_command, activity.last_at) = (last_command, now);
+        activity.last_command = last_command;
+        activity.last_at = now;
     }
 
-    /// What it has asked so far.
+    /// Returns the connection's request count and its last command.
     pub fn activity(&self) -> Activity {
         *self.activity.lock()
     }
 
-    /// Its requests of the last 30 to 60 s.
+    /// Returns the number of the connection's requests in the last 30 to 60 s.
     pub fn recent_requests(&self) -> u64 {
         self.recent_count().total(recent::period(self.server_started, Instant::now()))
     }
@@ -142,29 +146,29 @@ impl Client {
         self.activity.lock().recent
     }
 
-    /// Its bytes so far.
+    /// Returns the bytes that have been received and sent on the connection so far.
     pub fn transferred(&self) -> Transferred {
         Transferred { received: self.received.get(), sent: self.sent.get() }
     }
 
-    /// What it has said of itself.
+    /// Returns the client's name, library and settings.
     pub fn choices(&self) -> Choices {
         self.choices.lock().clone()
     }
 
-    /// Replaces what it has said of itself.
+    /// Replaces the client's name, library and settings.
     pub fn set_choices(&self, choices: Choices) {
         *self.choices.lock() = choices;
     }
 
-    pub(super) fn sender(&self) -> Sender {
-        let (host, name) =
-            (self.endpoints.peer_host().into(), self.choices.lock().name.to_string());
-        Sender { host, protocol: self.protocol.name(), name }
+    pub(super) fn source(&self) -> Source {
+        let host = self.endpoints.peer_host().into();
+        let name = self.choices.lock().name.to_string();
+        Source { host, protocol: self.protocol.name(), name }
     }
 
-    /// Has the connection end. Nothing more is read from it, and the requests that have been read
-    /// still run. Their replies are sent as far as that needs no waiting.
+    /// Makes the connection end. Nothing more is read from it, but the requests that have been read
+    /// still run. Their replies are sent only as far as the socket takes them without waiting.
     pub fn kill(&self) {
         self.is_killed.store(true, Release);
         self.task.wake();
@@ -175,90 +179,11 @@ impl Client {
         self.is_killed.load(Acquire)
     }
 
-    /// Is ready once the connection has been killed. Only its own task may call this.
+    /// Returns `Ready` once the connection has been killed. Only the connection's own task may call
+    /// this, since only one waker is kept.
     #[inline]
     pub(in crate::program) fn poll_killed(&self, cx: &Context) -> Poll<()> {
         self.task.register(cx.waker());
         if self.is_killed() { Poll::Ready(()) } else { Poll::Pending }
-    }
-}
-
-/// A stream that counts its bytes for a client, and ends when that client is killed.
-pub struct Metered<S> {
-    pub stream: S,
-    pub client: Arc<Client>,
-}
-
-impl<S> Metered<S> {
-    /// Turns a wait into an error if the client has been killed.
-    #[inline]
-    fn unless_killed<T>(&self, cx: &Context, poll: Poll<io::Result<T>>) -> Poll<io::Result<T>> {
-        match poll {
-            Poll::Pending => {
-                self.client.poll_killed(cx).map(|()| Err(io::ErrorKind::ConnectionAborted.into()))
-            }
-            ready => ready,
-        }
-    }
-
-    #[inline]
-    fn after_write(&self, cx: &Context, poll: Poll<io::Result<usize>>) -> Poll<io::Result<usize>> {
-        if let Poll::Ready(Ok(count)) = poll {
-            self.client.sent.add(count as u64);
-        }
-        self.unless_killed(cx, poll)
-    }
-}
-
-impl<S: AsyncRead + Unpin> AsyncRead for Metered<S> {
-    fn poll_read(
-        mut self: Pin<&mut Self>,
-        cx: &mut Context,
-        buf: &mut ReadBuf,
-    ) -> Poll<io::Result<()>> {
-        // A read that brings nothing is the end of the input.
-        if self.client.is_killed() {
-            return Poll::Ready(Ok(()));
-        }
-        let before = buf.filled().len();
-        let Poll::Ready(result) = Pin::new(&mut self.stream).poll_read(cx, buf) else {
-            return self.client.poll_killed(cx).map(Ok);
-        };
-        self.client.received.add((buf.filled().len() - before) as u64);
-        Poll::Ready(result)
-    }
-}
-
-impl<S: AsyncWrite + Unpin> AsyncWrite for Metered<S> {
-    fn poll_write(
-        mut self: Pin<&mut Self>,
-        cx: &mut Context,
-        buf: &[u8],
-    ) -> Poll<io::Result<usize>> {
-        let poll = Pin::new(&mut self.stream).poll_write(cx, buf);
-        self.after_write(cx, poll)
-    }
-
-    fn poll_write_vectored(
-        mut self: Pin<&mut Self>,
-        cx: &mut Context,
-        bufs: &[IoSlice],
-    ) -> Poll<io::Result<usize>> {
-        let poll = Pin::new(&mut self.stream).poll_write_vectored(cx, bufs);
-        self.after_write(cx, poll)
-    }
-
-    fn is_write_vectored(&self) -> bool {
-        self.stream.is_write_vectored()
-    }
-
-    fn poll_flush(mut self: Pin<&mut Self>, cx: &mut Context) -> Poll<io::Result<()>> {
-        let poll = Pin::new(&mut self.stream).poll_flush(cx);
-        self.unless_killed(cx, poll)
-    }
-
-    fn poll_shutdown(mut self: Pin<&mut Self>, cx: &mut Context) -> Poll<io::Result<()>> {
-        let poll = Pin::new(&mut self.stream).poll_shutdown(cx);
-        self.unless_killed(cx, poll)
     }
 }

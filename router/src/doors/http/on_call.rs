@@ -8,7 +8,7 @@ use ringcache_common::http::keys::{bad_parameter, pairs};
 use ringcache_common::key::unescape;
 use ringcache_common::link::DEFAULT_GROUP;
 use ringcache_common::program::Shared;
-use ringcache_common::program::clients::{BusySender, Client};
+use ringcache_common::program::clients::{BusySource, Client};
 use serde::Serialize;
 use serde_json::{Value, json};
 use std::cmp::Reverse;
@@ -55,7 +55,7 @@ impl Connection {
 #[derive(Serialize)]
 struct Connections {
     open: usize,
-    busiest: Vec<BusySender>,
+    busiest: Vec<BusySource>,
     /// The busiest first.
     clients: Vec<Connection>,
 }
