@@ -1,154 +1,128 @@
-//! How does an answer differ from the view, and has it for long enough?
+//! Decides from a series of DNS answers when a node joins, gets a new address, or is drained.
 
-use super::absences::Absences;
-use super::dns::{Answer, Listed};
+use super::diff::{self, is_being_drained};
+use super::dns::Answer;
+use super::missing_records::MissingRecords;
 use crate::address::NodeSpec;
 use crate::cluster::change::Change;
 use crate::cluster::view::{Member, Role, View};
 use std::time::Duration;
 
-/// A new node, or a new address, counts once so many answers have shown it.
-const SIGHTINGS: u32 = 3;
+/// A new node, or a member's new address, is accepted once this many answers have listed it. The
+/// answers need not be consecutive, since some servers list only a few of their records each time.
+const ANSWERS_TO_ACCEPT: u32 = 3;
 
-/// What the answers so far speak for.
-pub struct Evidence {
+/// Remembers how recent answers have differed from the view, until a difference has lasted long
+/// enough to act on.
+pub struct ChangeTracker {
     /// The time between answers.
     interval: Duration,
     candidates: Vec<Candidate>,
-    absences: Absences,
+    missing_records: MissingRecords,
 }
 
-/// A node that is to be a member, at this address.
+/// A node that DNS has listed, and that the view lacks, is draining, or has at another address.
 struct Candidate {
     node: NodeSpec,
-    sightings: u32,
-    /// Answers since the last of them.
-    misses: u32,
+    /// How many answers have listed the node at this address.
+    times_listed: u32,
+    /// How many answers have come since the last one that did.
+    answers_since_listed: u32,
 }
 
-impl Evidence {
+impl ChangeTracker {
+    /// Creates a tracker that will be given an answer every `interval`.
     pub fn new(interval: Duration) -> Self {
-        Self { interval, candidates: Vec::new(), absences: Absences::default() }
+        Self { interval, candidates: Vec::new(), missing_records: MissingRecords::default() }
     }
 
-    /// Takes in an answer, and returns the change that is now due. The members called `down` have
-    /// been in the ring, and do not answer now.
+    /// Counts one more answer, and returns the change of members that is due, if any is. A change
+    /// that the caller fails to make is returned again for a later answer that still calls for it.
+    ///
+    /// `down` names the members that have been in the ring and have stopped answering.
     pub fn observe(&mut self, answer: &Answer, view: &View, down: &[&str]) -> Option<Change> {
-        let repeats = answer.ttl.div_duration_f64(self.interval);
-        self.absences.begin_answer(repeats, |name| view.member(name).is_some_and(is_staying));
-        let listed = listed_members(answer, view);
-        listed.iter().for_each(|name| self.absences.listed(name));
-        let mut nodes = self.due_candidates(wanted(answer, view), &listed);
-        let mut removed = Vec::new();
-        for member in view.members.iter().filter(|member| member.is_discovered) {
-            let name = member.name.as_str();
-            let is_missing = is_staying(member) && answer.covers(name) && !listed.contains(&name);
-            if is_missing && self.absences.missing(name, down.contains(&name)) {
-                removed.push(member.name.clone());
-            }
+        let answers_per_ttl = answer.ttl.div_duration_f64(self.interval);
+        let is_member =
+            |name: &str| view.member(name).is_some_and(|member| !is_being_drained(member));
+        self.missing_records.begin_answer(answers_per_ttl, is_member);
+        let listed_members = diff::listed_members(answer, view);
+        for name in &listed_members {
+            self.missing_records.note_listed(name);
         }
-        leave_out_clashes(&mut nodes, view);
+
+        self.count_candidates(diff::nodes_to_add_or_update(answer, view), &listed_members);
+        let mut nodes = self.accepted_candidates();
+        diff::remove_address_conflicts(&mut nodes, view);
+
+        let mut removed = self.count_missing_members(answer, view, &listed_members, down);
         let remains =
             |member: &Member| member.role != Role::Leaving && !removed.contains(&member.name);
         if nodes.is_empty() && !view.members.iter().any(remains) {
-            // The last member stays until another can join.
+            // The view refuses to drain its last member, so one stays until another node can join.
             removed.pop();
         }
         (!nodes.is_empty() || !removed.is_empty()).then_some(Change::Reload { nodes, removed })
     }
 
-    /// Those of the `wanted` nodes that have been seen often enough.
-    fn due_candidates(&mut self, wanted: Vec<NodeSpec>, listed_members: &[&str]) -> Vec<NodeSpec> {
-        let patience = self.absences.patience();
-        self.candidates.retain_mut(|Candidate { node, misses, .. }| {
-            *misses += 1;
-            let is_listed_otherwise = listed_members.contains(&node.name.as_str());
-            wanted.contains(node) || !is_listed_otherwise && *misses < patience
+    /// Updates the candidates for an answer in which the nodes `wanted` differ from the view.
+    ///
+    /// A candidate that is not among `wanted` is forgotten once it has been missing for as long as
+    /// would get a member drained. It is forgotten at once if its name is in `listed_members`:
+    /// either the change has been made, or the answer contradicts the candidate's address.
+    fn count_candidates(&mut self, wanted: Vec<NodeSpec>, listed_members: &[&str]) {
+        let threshold = self.missing_records.threshold();
+        self.candidates.retain_mut(|Candidate { node, answers_since_listed, .. }| {
+            *answers_since_listed += 1;
+            let is_listed_as_member = listed_members.contains(&node.name.as_str());
+            wanted.contains(node) || (!is_listed_as_member && *answers_since_listed < threshold)
         });
         for node in wanted {
-            match self.candidates.iter_mut().find(|candidate| candidate.node == node) {
-                Some(known) => (known.sightings, known.misses) = (known.sightings + 1, 0),
-                None => self.candidates.push(Candidate { node, sightings: 1, misses: 0 }),
+            if let Some(known) = self.candidates.iter_mut().find(|known| known.node == node) {
+                known.times_listed += 1;
+                known.answers_since_listed = 0;
+            } else {
+                self.candidates.push(Candidate { node, times_listed: 1, answers_since_listed: 0 });
             }
         }
-        let is_due = |known: &&Candidate| known.misses == 0 && known.sightings >= SIGHTINGS;
-        self.candidates.iter().filter(is_due).map(|known| known.node.clone()).collect()
     }
-}
 
-/// Adds the nodes of `answer` to a list, but for those whose name or address it has.
-pub fn add_to_list(answer: &Answer, nodes: &mut Vec<NodeSpec>) {
-    for node in answer.nodes.iter().filter_map(|listed| spec(listed, None, 1)) {
-        if nodes.iter().all(|other| other.name != node.name && other.address != node.address) {
-            nodes.push(node);
+    /// Returns the candidates that are in the latest answer and have been listed often enough.
+    fn accepted_candidates(&self) -> Vec<NodeSpec> {
+        let is_accepted = |candidate: &&Candidate| {
+            candidate.answers_since_listed == 0 && candidate.times_listed >= ANSWERS_TO_ACCEPT
+        };
+        self.candidates.iter().filter(is_accepted).map(|candidate| candidate.node.clone()).collect()
+    }
+
+    /// Counts `answer` against each discovered member that it lacks. Returns the names of the
+    /// members that have been missing for long enough to be drained.
+    fn count_missing_members(
+        &mut self,
+        answer: &Answer,
+        view: &View,
+        listed_members: &[&str],
+        down: &[&str],
+    ) -> Vec<String> {
+        let mut to_drain = Vec::new();
+        for member in view.members.iter().filter(|member| member.is_discovered) {
+            let name = member.name.as_str();
+            let is_missing =
+                !is_being_drained(member) && answer.covers(name) && !listed_members.contains(&name);
+            if is_missing && self.missing_records.note_missing(name, down.contains(&name)) {
+                to_drain.push(member.name.clone());
+            }
         }
-    }
-}
-
-/// A `member` keeps its name, and its address if that is still among the listed ones.
-fn spec(listed: &Listed, member: Option<&Member>, weight: u32) -> Option<NodeSpec> {
-    let kept =
-        member.map(|member| &member.address).filter(|address| listed.addresses.contains(address));
-    let name = member.map_or(&listed.name, |member| &member.name).clone();
-    let node =
-        NodeSpec::new(kept.or(listed.addresses.first())?.clone(), Some(name), Some(weight)).ok()?;
-    Some(NodeSpec { is_discovered: true, ..node })
-}
-
-fn member_for<'a>(listed: &Listed, view: &'a View) -> Option<&'a Member> {
-    let is_this_one = |member: &&Member| {
-        let goes_by_another_name =
-            !member.is_discovered || listed.alias.as_ref() == Some(&member.name);
-        goes_by_another_name && listed.addresses.contains(&member.address)
-    };
-    view.member(&listed.name).or_else(|| view.members.iter().find(is_this_one))
-}
-
-fn is_staying(member: &Member) -> bool {
-    member.role != Role::Leaving || member.next_weight.is_some()
-}
-
-/// The names of the members that `answer` has a record for.
-fn listed_members<'a>(answer: &'a Answer, view: &'a View) -> Vec<&'a str> {
-    let mut names = Vec::new();
-    for listed in &answer.nodes {
-        names.extend(member_for(listed, view).map(|member| member.name.as_str()));
-        if listed.addresses.is_empty() {
-            names.extend(listed.alias.as_deref());
-        }
-    }
-    names
-}
-
-/// The nodes of `answer` that are no members, are leaving, or have another address.
-fn wanted(answer: &Answer, view: &View) -> Vec<NodeSpec> {
-    let difference = |listed: &Listed| match member_for(listed, view) {
-        Some(member) if !member.is_discovered => None,
-        Some(member) => spec(listed, Some(member), member.weight)
-            .filter(|node| node.address != member.address || !is_staying(member)),
-        None => spec(listed, None, view.former_weight(&listed.name)),
-    };
-    answer.nodes.iter().filter_map(difference).collect()
-}
-
-/// Two members cannot share an address. A node whose address is taken waits until it is free.
-fn leave_out_clashes(nodes: &mut Vec<NodeSpec>, view: &View) {
-    let clashes = |nodes: &[NodeSpec], at: usize| {
-        let keeps_its_address = |member: &Member| nodes.iter().all(|node| node.name != member.name);
-        let mut holders = view.members.iter().filter(|member| member.address == nodes[at].address);
-        holders.any(keeps_its_address)
-            || nodes[..at].iter().any(|earlier| earlier.address == nodes[at].address)
-    };
-    while let Some(at) = (0..nodes.len()).find(|&at| clashes(nodes, at)) {
-        nodes.remove(at);
+        to_drain
     }
 }
 
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::discovery::dns::ListedNode;
 
-    /// Items are `name=address`. Members whose names start with `hand` were given by hand.
+    /// Builds a view from `name=address` items. All members count as discovered, except those whose
+    /// names start with `hand`.
     fn view(members: &str) -> View {
         let member = |node: NodeSpec| {
             serde_json::from_value(serde_json::json!({
@@ -162,22 +136,27 @@ mod tests {
     }
 
     fn answer(nodes: &str, ttl: Duration) -> Answer {
-        let listed =
-            |node: NodeSpec| Listed { name: node.name, alias: None, addresses: vec![node.address] };
+        let listed = |node: NodeSpec| ListedNode {
+            name: node.name,
+            alias: None,
+            addresses: vec![node.address],
+        };
         let nodes = NodeSpec::parse_list(nodes).unwrap().into_iter().map(listed).collect();
-        Answer { nodes, is_silent_on: None, ttl }
+        Answer { nodes, failed_query: None, ttl }
     }
 
-    /// An answer, how often it is given, and the members that are down meanwhile.
-    type Spell<'a> = (&'a str, usize, &'a [&'a str]);
+    /// The nodes that DNS lists, for how many answers in a row, and the members that are down then.
+    type Phase<'a> = (&'a str, usize, &'a [&'a str]);
 
-    /// The first change, after the number of the answer that brings it.
-    fn first_change(members: &str, spells: &[Spell], ttl: Duration) -> String {
-        let (view, mut evidence) = (view(members), Evidence::new(Duration::from_secs(5)));
-        let answers = spells.iter().flat_map(|&(nodes, count, down)| vec![(nodes, down); count]);
+    /// Describes the first change that `phases` bring about, or returns "" if there is none. For
+    /// example, "3: +c=h:3 -b" says that the third answer adds `c` and drains `b`.
+    fn first_change(members: &str, phases: &[Phase], ttl: Duration) -> String {
+        let view = view(members);
+        let mut tracker = ChangeTracker::new(Duration::from_secs(5));
+        let answers = phases.iter().flat_map(|&(nodes, count, down)| vec![(nodes, down); count]);
         for (number, (nodes, down)) in (1..).zip(answers) {
             if let Some(Change::Reload { nodes, removed }) =
-                evidence.observe(&answer(nodes, ttl), &view, down)
+                tracker.observe(&answer(nodes, ttl), &view, down)
             {
                 let wanted = nodes.iter().map(|node| format!(" +{}={}", node.name, node.address));
                 let gone = removed.iter().map(|name| format!(" -{name}"));
@@ -191,8 +170,8 @@ mod tests {
     const ONLY_A: &str = "a=h:1";
 
     #[track_caller]
-    fn assert_change(spells: &[Spell], expected: &str) {
-        assert_eq!(first_change(BOTH, spells, Duration::ZERO), expected);
+    fn assert_change(phases: &[Phase], expected: &str) {
+        assert_eq!(first_change(BOTH, phases, Duration::ZERO), expected);
     }
 
     #[test]
@@ -206,14 +185,14 @@ mod tests {
     }
 
     #[test]
-    fn a_member_that_may_be_restarting_gets_longer_and_then_the_full_time() {
+    fn a_down_member_is_kept_longer_and_counted_afresh_once_it_is_back() {
         assert_change(&[(ONLY_A, 200, &["b"])], "120: -b");
         assert_change(&[(ONLY_A, 100, &["b"]), (ONLY_A, 20, &[])], "112: -b");
         assert_change(&[(ONLY_A, 100, &["b"]), (BOTH, 1, &[]), (ONLY_A, 20, &[])], "113: -b");
     }
 
     #[test]
-    fn gaps_and_caches_make_it_more_patient_for_a_while() {
+    fn recent_gaps_and_long_ttls_delay_a_drain() {
         let (gap, gone) = ((ONLY_A, 5, &[][..]), (ONLY_A, 200, &[][..]));
         assert_change(&[gap, (BOTH, 1, &[]), gone], "41: -b");
         assert_change(&[gap, (BOTH, 200, &[]), gone], "217: -b");
@@ -230,8 +209,8 @@ mod tests {
                 random.shuffle(&mut nodes);
                 nodes[..listed].join(" ")
             }));
-            let spells = Vec::from_iter(answers.iter().map(|nodes| (nodes.as_str(), 1, &[][..])));
-            assert_eq!(first_change(&members, &spells, Duration::ZERO), "", "{listed} of {count}");
+            let phases = Vec::from_iter(answers.iter().map(|nodes| (nodes.as_str(), 1, &[][..])));
+            assert_eq!(first_change(&members, &phases, Duration::ZERO), "", "{listed} of {count}");
         }
     }
 

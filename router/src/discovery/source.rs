@@ -1,15 +1,17 @@
-//! What `--discover` and `--dns-server` are given.
+//! Parses the values of `--discover` and `--dns-server`.
 
 use hickory_resolver::proto::rr::Name;
 use ringcache_common::text::printable;
 use std::net::{IpAddr, SocketAddr};
 use std::str::FromStr;
 
-/// `dns:NAME:PORT` or `srv:NAME`, or either with `+https` before its first colon.
+/// What `--discover` looks up, written as `dns:NAME:PORT` or `srv:NAME`. The forms `dns+https:` and
+/// `srv+https:` are for nodes that are reached over TLS.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Source {
     pub(super) name: Name,
-    /// With one, the nodes come from A and AAAA records, and without, from SRV records.
+    /// For `dns:`, the port of every node, since A and AAAA records give only IP addresses. `None`
+    /// for `srv:`, whose records have their own ports.
     pub(super) port: Option<u16>,
     pub(super) uses_tls: bool,
 }
@@ -22,15 +24,7 @@ impl FromStr for Source {
         let (name, port) = match (kind.strip_suffix("+https").unwrap_or(kind), rest.split_once(':'))
         {
             ("srv", None) => (rest, None),
-            ("dns", Some((name, port))) => (
-                name,
-                Some(
-                    port.parse()
-                        .ok()
-                        .filter(|&port| port != 0)
-                        .ok_or("it must end in a port from 1 to 65535")?,
-                ),
-            ),
+            ("dns", Some((name, port))) => (name, Some(parse_port(port)?)),
             _ => return Err("write dns:NAME:PORT for A and AAAA records, or srv:NAME".into()),
         };
         let parsed = Name::from_ascii(name).ok().filter(|name| name.num_labels() > 0);
@@ -39,7 +33,11 @@ impl FromStr for Source {
     }
 }
 
-/// Reads an IP address, with a port if that is not 53.
+fn parse_port(text: &str) -> Result<u16, &'static str> {
+    text.parse().ok().filter(|&port| port != 0).ok_or("it must end in a port from 1 to 65535")
+}
+
+/// Parses the address of a DNS server, as `IP:PORT` or as `IP` alone for port 53.
 pub fn parse_server(text: &str) -> Result<SocketAddr, String> {
     let with_usual_port = |_| text.parse().map(|ip: IpAddr| SocketAddr::new(ip, 53));
     text.parse()
