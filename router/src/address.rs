@@ -1,4 +1,4 @@
-//! Where a server is, and how a node is named on the command line.
+//! The address of a server, and the description of a node as an operator or DNS gives it.
 
 use ringcache_common::text::printable;
 use serde::{Deserialize, Serialize};
@@ -8,28 +8,30 @@ use std::str::FromStr;
 
 /// The highest weight of a node.
 pub const MAX_WEIGHT: u32 = 100;
-const MAX_NAME: usize = 300;
+/// A node with a longer name is refused.
+const MAX_NAME_BYTES: usize = 300;
 
-/// `[http[s]://]host:port`.
+/// The address of a server, written as `[http[s]://]host:port`.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(try_from = "String", into = "String")]
 pub struct Address {
     tls: bool,
+    /// `host:port`, with brackets around an IPv6 address.
     authority: String,
 }
 
 impl Address {
-    /// The URL of `path` there.
+    /// Returns the URL of `path` on this server. `path` must start with a slash.
     pub fn url(&self, path: &str) -> String {
         format!("http{}://{}{path}", if self.tls { "s" } else { "" }, self.authority)
     }
 
-    /// Its name or IP address, as in a URL.
+    /// Returns the host's name or IP address. An IPv6 address keeps its brackets.
     pub fn host(&self) -> &str {
         self.authority.rsplit_once(':').map_or(&self.authority, |(host, _)| host)
     }
 
-    /// Whether it is reached over TLS.
+    /// Returns whether the server is reached over TLS.
     pub fn is_tls(&self) -> bool {
         self.tls
     }
@@ -86,37 +88,40 @@ impl From<Address> for String {
     }
 }
 
-/// A node as an operator gives it.
+/// A node that should be a member, as an operator or DNS gives it.
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct NodeSpec {
-    /// With the weight, what decides its place on the ring.
+    /// The node's name. The name and the weight decide which keys the node owns, so a named node
+    /// keeps its keys when its address changes.
     pub name: String,
-    /// Where it listens.
+    /// Where the node listens.
     pub address: Address,
-    /// Its share of the ring, relative to the others.
+    /// The node's share of the ring, relative to the weights of the other nodes.
     pub weight: u32,
-    /// It comes from `--discover`.
+    /// Whether the node was found by `--discover`, which may then also drain it.
     pub is_discovered: bool,
 }
 
 impl NodeSpec {
-    /// Checks the name and the weight. They default to `host:port` and 1.
+    /// Describes a node that was given by hand. The name defaults to `host:port`, and the weight to
+    /// 1. Returns an error if either is invalid.
     pub fn new(
         address: Address,
         name: Option<String>,
         weight: Option<u32>,
     ) -> Result<Self, String> {
-        let (name, weight) =
-            (name.unwrap_or_else(|| address.authority.clone()), weight.unwrap_or(1));
+        let name = name.unwrap_or_else(|| address.authority.clone());
+        let weight = weight.unwrap_or(1);
         Self::check(&name, weight)?;
         Ok(Self { name, address, weight, is_discovered: false })
     }
 
+    /// Returns an error for the operator if `name` or `weight` is not valid for a node.
     pub(crate) fn check(name: &str, weight: u32) -> Result<(), String> {
-        if !(1..=MAX_NAME).contains(&name.len()) || name.contains(char::is_control) {
+        if !(1..=MAX_NAME_BYTES).contains(&name.len()) || name.contains(char::is_control) {
             let name = printable(name);
             Err(format!(
-                "bad node name \"{name}\": use 1 to {MAX_NAME} bytes and no control characters"
+                "bad node name \"{name}\": use 1 to {MAX_NAME_BYTES} bytes and no control characters"
             ))
         } else if !(1..=MAX_WEIGHT).contains(&weight) {
             Err(format!("bad weight {weight}: use a whole number from 1 to {MAX_WEIGHT}"))
@@ -125,17 +130,17 @@ impl NodeSpec {
         }
     }
 
-    /// Reads `[name=]address` items, separated by spaces or commas.
+    /// Parses a list of `[name=]address` items, separated by spaces or commas.
     pub fn parse_list(text: &str) -> Result<Vec<Self>, String> {
         items(text).map(str::parse).collect()
     }
 
-    /// Refuses a list in which a name or an address comes twice.
+    /// Returns an error if two of `nodes` have the same name or the same address.
     pub fn check_distinct(nodes: &[Self]) -> Result<(), String> {
-        for (at, node) in nodes.iter().enumerate() {
-            if nodes[..at].iter().any(|other| other.name == node.name) {
+        for (index, node) in nodes.iter().enumerate() {
+            if nodes[..index].iter().any(|other| other.name == node.name) {
                 return Err(format!("the node name {} is repeated", node.name));
-            } else if nodes[..at].iter().any(|other| other.address == node.address) {
+            } else if nodes[..index].iter().any(|other| other.address == node.address) {
                 return Err(format!("the node address {} is repeated", node.address));
             }
         }
@@ -143,7 +148,7 @@ impl NodeSpec {
     }
 }
 
-/// The items of a list that is separated by spaces or commas.
+/// Splits a list at spaces and commas, and skips empty items.
 pub fn items(text: &str) -> impl Iterator<Item = &str> {
     text.split(|c: char| c == ',' || c.is_whitespace()).filter(|item| !item.is_empty())
 }

@@ -1,8 +1,16 @@
-//! What `ringcache-router import` and `POST /admin/import` send to each other.
+//! The format of `POST /admin/import`, by which `ringcache-router import` sends entries to a
+//! router.
 //!
-//! A request is the byte [`FORMAT`], and then a packed list with a member for each entry. The member's
-//! name is the key. Its value is a byte for the kind, the TTL in milliseconds as 8 bytes with the lowest
-//! first, or 0 for none, and then the content. The reply is a [`Receipt`] as JSON.
+//! A request is the byte [`FORMAT`], followed by a packed list of [`Member`]s, one for each entry.
+//! A member's name is the entry's key. A member's value has three parts:
+//!
+//! | bytes | contents |
+//! |---|---|
+//! | 1 | the entry's kind, as its index in [`KINDS`] |
+//! | 8 | the TTL in milliseconds, little-endian, or 0 for no TTL |
+//! | the rest | the string, or the collection's members as a packed list |
+//!
+//! The reply is a [`Receipt`] as JSON.
 
 use crate::commands::ImportEntry;
 use bytes::Bytes;
@@ -13,44 +21,56 @@ use ringcache_common::units::MAX_DURATION;
 use serde::{Deserialize, Serialize};
 use std::time::Duration;
 
+/// The version of the format. A request with another first byte is refused.
 const FORMAT: u8 = 1;
-/// A kind's byte is its position here.
+/// The kinds of entries, in the order of their numbers in a request.
 const KINDS: [EntryKind; 4] =
     [EntryKind::String, EntryKind::Hash, EntryKind::Set, EntryKind::SortedSet];
 
-/// The most entries in a request.
-pub const MAX_PARCELS: usize = 4096;
-/// The most bytes of a request, besides one value of the largest size.
+/// A request with more entries than this is refused.
+pub const MAX_ENTRIES: usize = 4096;
+/// A request is refused if it is larger than this many bytes plus the router's `--max-value`.
 pub const MAX_BYTES: u64 = 4 << 20;
 
+/// The router's reply to one request.
 #[derive(Debug, Serialize, Deserialize)]
 pub struct Receipt {
+    /// The name of the group that the entries were for.
     pub group: String,
+    /// Whether the group has `protect_indexes`.
     pub is_protected: bool,
-    /// The serial of the router's view. Given back as the parameter `since`, it has a request refused if a
-    /// protected group has been emptied since: the entries would be without the indexes that were copied before.
+    /// The serial number of the router's view. The import passes the first one back with each later
+    /// request, as the parameter `since`. The router refuses the request if the group is protected
+    /// and has been emptied since that view: the indexes that were copied earlier are gone, so no
+    /// invalidation would find the entries that follow.
     pub view_serial: u32,
-    /// The router's `--max-value`.
+    /// The router's `--max-value`, in bytes.
     pub max_value: u64,
+    /// How many of the entries were stored.
     pub copied: u64,
+    /// How many of the entries were left out because their keys had values already.
     pub already_here: u64,
     pub failures: Vec<Failure>,
 }
 
+/// An entry that the router could not store.
 #[derive(Debug, Serialize, Deserialize)]
 pub struct Failure {
-    /// The entry's position in the request.
+    /// The entry's index in the request.
     pub at: usize,
     pub cause: String,
+    /// Whether the cause is temporary, so that the entry should be sent again.
     pub may_work_later: bool,
 }
 
-pub fn encode<'a>(parcels: impl Iterator<Item = &'a ImportEntry>) -> Bytes {
-    let (mut body, mut value) = (vec![FORMAT], Vec::new());
-    for ImportEntry { key, kind, content, ttl } in parcels {
+/// Builds the body of a request. A TTL under 1 ms is sent as 1 ms, since 0 means no TTL.
+pub fn encode<'a>(entries: impl Iterator<Item = &'a ImportEntry>) -> Bytes {
+    let mut body = vec![FORMAT];
+    let mut value = Vec::new();
+    for ImportEntry { key, kind, content, ttl } in entries {
         let ttl_ms = ttl.map_or(0, |ttl| (ttl.as_millis() as u64).max(1));
         value.clear();
-        value.extend(KINDS.iter().position(|other| other == kind).map(|at| at as u8));
+        value.extend(KINDS.iter().position(|other| other == kind).map(|index| index as u8));
         value.extend(ttl_ms.to_le_bytes());
         value.extend_from_slice(content);
         Member { name: key, value: &value }.write(&mut body);
@@ -58,13 +78,14 @@ pub fn encode<'a>(parcels: impl Iterator<Item = &'a ImportEntry>) -> Bytes {
     body.into()
 }
 
+/// Parses the body of a request. The entries share the memory of `body`.
 pub fn decode(body: &Bytes) -> Result<Vec<ImportEntry>, Error> {
     let [FORMAT, list @ ..] = &body[..] else {
         let cause =
             "this is not the format of an import: use the subcommand of this router's version";
         return Err(Error::Invalid(cause.into()));
     };
-    let parcel = |Member { name, value }| {
+    let decode_entry = |Member { name, value }| {
         let (&kind, rest) = value.split_first()?;
         let (&ttl_ms, content) = rest.split_first_chunk()?;
         let ttl = Duration::from_millis(u64::from_le_bytes(ttl_ms)).min(MAX_DURATION);
@@ -75,10 +96,11 @@ pub fn decode(body: &Bytes) -> Result<Vec<ImportEntry>, Error> {
             ttl: Some(ttl).filter(|ttl| !ttl.is_zero()),
         })
     };
-    let members = Members::of(list).take(MAX_PARCELS);
-    let is_whole = members.clone().map(Member::size).sum::<usize>() == list.len();
-    members.map(parcel).collect::<Option<_>>().filter(|_| is_whole).ok_or_else(|| {
-        Error::Invalid(format!("the import is damaged, or has over {MAX_PARCELS} entries"))
+    let members = Members::of(list).take(MAX_ENTRIES);
+    // Bytes are left over if the list is damaged or has too many members.
+    let has_read_all = members.clone().map(Member::size).sum::<usize>() == list.len();
+    members.map(decode_entry).collect::<Option<_>>().filter(|_| has_read_all).ok_or_else(|| {
+        Error::Invalid(format!("the import is damaged, or has over {MAX_ENTRIES} entries"))
     })
 }
 
@@ -92,7 +114,7 @@ mod tests {
     #[test]
     fn the_format_is_pinned() {
         let ttl = Some(Duration::from_secs(1));
-        let parcels = [
+        let entries = [
             ImportEntry { key: "k".into(), kind: EntryKind::String, content: "v".into(), ttl },
             ImportEntry {
                 key: "s".into(),
@@ -101,8 +123,8 @@ mod tests {
                 ttl: None,
             },
         ];
-        assert_eq!(encode(parcels.iter()), PINNED);
-        assert_eq!(decode(&PINNED.into()).unwrap(), parcels);
+        assert_eq!(encode(entries.iter()), PINNED);
+        assert_eq!(decode(&PINNED.into()).unwrap(), entries);
     }
 
     #[test]
@@ -112,8 +134,8 @@ mod tests {
             let mut body = PINNED[..random.usize(1..=PINNED.len())].to_vec();
             let at = random.usize(..body.len());
             body[at] = random.u8(..16);
-            if let Ok(parcels) = decode(&body.clone().into()) {
-                assert_eq!(encode(parcels.iter()).len(), body.len());
+            if let Ok(entries) = decode(&body.clone().into()) {
+                assert_eq!(encode(entries.iter()).len(), body.len());
             }
         }
     }

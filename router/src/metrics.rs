@@ -1,44 +1,50 @@
-//! The router's own counters.
+//! The Prometheus metrics for the router's own work, such as retries, ejections and moves.
 
 use crate::cluster::rules::LossKind;
 use prometheus::{Histogram, HistogramOpts, IntCounter, IntCounterVec, Registry};
 use ringcache_common::program::metrics::counters;
 
-/// What the router counts besides requests. None of it is touched by a plain read or write.
+/// The router's metrics other than those of client requests. A plain read or write updates none of
+/// them, except that each batch is recorded in `batch_ops`.
 #[derive(Clone)]
 pub struct Counters {
-    /// Ejections, by node.
+    /// How often a node was ejected from the ring, by the node's name.
     pub ejections: IntCounterVec,
-    /// Waits before an op was tried again.
+    /// How often an op had to wait before it was tried again.
     pub retries: IntCounter,
-    /// The ops in each batch.
+    /// The number of ops in each batch that was sent to a node.
     pub batch_ops: Histogram,
-    /// Requests to origins, by group and result.
+    /// How many requests went to origins, by group and result.
     pub loads: IntCounterVec,
-    /// Entries that the mover copied.
+    /// How many entries the mover has copied to their new owners.
     pub moved: IntCounter,
-    /// Entries that were fetched whole for an owner that had fallen behind.
+    /// How often a whole entry was copied from its primary, because another owner could not apply
+    /// just the edit.
     pub whole_copies: IntCounter,
-    /// Emptyings of protected groups, by group and cause.
+    /// How often a protected group was emptied because it may have lost an index, by group and
+    /// cause.
     pub index_losses: IntCounterVec,
 }
 
 impl Counters {
-    /// Starts a group's counts of loads at 0, so that an alert on their increase sees the first.
+    /// Creates the series of `loads` for `group` with the value 0. Prometheus sees no increase in a
+    /// series that first appears with the value 1, so an alert would otherwise miss the first
+    /// event.
     pub fn expect_loads(&self, group: &str) {
         for result in ["ok", "not_found", "error", "timeout"] {
             self.loads.with_label_values(&[group, result]);
         }
     }
 
-    /// The same for a protected group's counts of losses.
+    /// Creates the series of `index_losses` for `group` with the value 0, so that an alert on their
+    /// increase sees the first loss.
     pub fn expect_losses(&self, group: &str) {
         for kind in LossKind::ALL {
             self.index_losses.with_label_values(&[group, kind.name()]);
         }
     }
 
-    /// Registers them all.
+    /// Creates the metrics, and registers them in `registry`.
     pub fn new(registry: &Registry) -> prometheus::Result<Self> {
         let counter = |name, help| {
             Ok::<_, prometheus::Error>(

@@ -1,37 +1,39 @@
-//! Where a group's values are loaded from.
+//! The URL template of a group's origin, which is the server that missing values are loaded from.
 
 use awc::http::Uri;
 use ringcache_common::error::Error;
 use ringcache_common::key::escape;
 use std::str::FromStr;
 
-/// A URL with `{key}` in its path or query.
+/// A URL with the placeholder `{key}` in its path or query, such as `http://db:8080/scores/{key}`.
 #[derive(Clone, Debug, PartialEq)]
 pub struct OriginUrl {
     template: String,
     server: String,
+    /// Whether the first `{key}` is in the path, and not in the query.
     key_is_in_path: bool,
 }
 
 impl OriginUrl {
-    /// Its scheme, host and port.
+    /// Returns the URL's scheme, host and port, such as `http://db:8080`.
     pub fn server(&self) -> &str {
         &self.server
     }
 
-    /// As it was given.
+    /// Returns the URL as it was configured, with `{key}` still in it and the scheme in lower case.
     pub fn template(&self) -> &str {
         &self.template
     }
 
-    /// Whether it is reached over TLS.
+    /// Returns whether the origin is reached over TLS.
     pub fn is_tls(&self) -> bool {
         self.server.starts_with("https:")
     }
 
-    /// The URL for `key`.
+    /// Returns the URL to load `key` from, with the key percent-encoded. A key such as `../admin`,
+    /// which would lead out of the template's directory, is an error.
     pub fn for_key(&self, key: &[u8]) -> Result<String, Error> {
-        if self.key_is_in_path && climbs(key) {
+        if self.key_is_in_path && escapes_directory(key) {
             return Err(Error::Invalid(
                 "this key cannot be loaded: its dots would leave the origin's path".into(),
             ));
@@ -40,9 +42,10 @@ impl OriginUrl {
     }
 }
 
-/// Whether `key`, read as a path, leads to its own directory or above. Escaping is no defence:
+/// Returns whether `key`, read as a relative path, uses dots to leave its directory, as `../b`
+/// does, or to name the directory itself, as `.` and `x/..` do. Percent-encoding is no defence:
 /// many servers decode `%2F` and `%2E` before they resolve `..`.
-fn climbs(key: &[u8]) -> bool {
+fn escapes_directory(key: &[u8]) -> bool {
     let mut segments = key.split(|byte| b"/\\".contains(byte));
     let depth = segments.try_fold(0u32, |depth, segment| match segment {
         b".." => depth.checked_sub(1),
@@ -57,7 +60,7 @@ impl FromStr for OriginUrl {
 
     fn from_str(template: &str) -> Result<Self, String> {
         let example = "expected a URL like http://host:port/path/{key}";
-        let (before, _) =
+        let (before_key, _) =
             template.split_once("{key}").ok_or(format!("no {{key}} in it: {example}"))?;
         let uri: Uri = template.replace("{key}", "k").parse().map_err(|_| example)?;
         let (Some(scheme @ ("http" | "https")), Some(authority)) =
@@ -66,7 +69,7 @@ impl FromStr for OriginUrl {
             return Err(example.into());
         };
         let server = format!("{scheme}://{authority}");
-        if before.len() <= server.len() || template.contains('#') {
+        if before_key.len() <= server.len() || template.contains('#') {
             Err("{key} must be in the path or the query".into())
         } else if authority.as_str().contains('@') {
             Err("a user name or password in the URL is not supported".into())
@@ -75,9 +78,9 @@ impl FromStr for OriginUrl {
         {
             Err(example.into())
         } else {
-            // `server` has the scheme in lower case.
+            // Take the start from `server`, where the scheme is in lower case.
             let template = format!("{server}{}", &template[server.len()..]);
-            Ok(Self { template, server, key_is_in_path: !before.contains('?') })
+            Ok(Self { template, server, key_is_in_path: !before_key.contains('?') })
         }
     }
 }

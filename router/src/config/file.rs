@@ -1,7 +1,9 @@
-//! The config file: TOML with any flag, `[[nodes]]` and `[groups.NAME]`.
+//! Reads the config file, which is TOML with values for flags, `[[nodes]]` and `[groups.NAME]`.
 
+use super::encoding::{decode, line_number, syntax_fault};
 use super::flags::Flags;
-use super::rules::{OwnRules, parse_window};
+use super::rules::{RuleSettings, parse_window};
+use super::setting::{Fault, Setting, scalar, settings};
 use crate::address::NodeSpec;
 use crate::group::{Group, Groups, MAX_GRACE, MAX_ORIGIN_TIMEOUT};
 use clap::{Arg, Command, CommandFactory};
@@ -13,11 +15,12 @@ use ringcache_common::units::{parse_duration, parse_duration_or_zero, parse_size
 use std::collections::BTreeMap;
 use std::io::Read;
 use std::path::Path;
-use std::time::Duration;
 use toml::Spanned;
-use toml::de::{DeString, DeTable, DeValue};
+use toml::de::{DeTable, DeValue};
 
-const FORMAT: &str = "1";
+/// The only value that the file's optional `version` setting may have.
+const FORMAT_VERSION: &str = "1";
+/// A larger file is refused.
 const MAX_BYTES: u64 = 4 << 20;
 const NODE_SETTINGS: [&str; 3] = ["address", "name", "weight"];
 const GROUP_SETTINGS: [&str; 12] = [
@@ -34,7 +37,8 @@ const GROUP_SETTINGS: [&str; 12] = [
     "index_keys",
     "refill_window",
 ];
-const NEEDING_AN_ORIGIN: [&str; 5] = [
+/// The settings of a group that have no effect unless the group has an origin.
+const ORIGIN_SETTINGS: [&str; 5] = [
     "negative_ttl",
     "stale_while_revalidate",
     "stale_if_error",
@@ -42,29 +46,23 @@ const NEEDING_AN_ORIGIN: [&str; 5] = [
     "origin_cache_control",
 ];
 
+/// The checked contents of a config file.
 #[derive(Debug, Default)]
 pub struct ConfigFile {
-    /// Values for flags that are given nowhere else, by the flag's id.
+    /// The file's values for flags, as pairs of the flag's clap id and the value's text. They apply
+    /// where neither the command line nor the environment gives the flag.
     pub defaults: Vec<(String, String)>,
     pub nodes: Vec<NodeSpec>,
+    /// The file's groups. Their rules are not set yet, since those also depend on the flags.
     pub groups: Groups,
-    /// By the group's name.
-    pub rules: BTreeMap<String, OwnRules>,
+    /// What the file says about each group's rules, by the group's name.
+    pub rules: BTreeMap<String, RuleSettings>,
+    /// Warnings about group settings that have no effect, or that seem to lack their unit.
     pub warnings: Vec<String>,
 }
 
-/// A fault at a byte offset.
-struct Fault(usize, String);
-
-/// One `name = value`.
-struct Setting<'a> {
-    /// With underscores for dashes, so that a flag's name can be pasted in.
-    name: String,
-    key: &'a Spanned<DeString<'a>>,
-    value: &'a DeValue<'a>,
-}
-
 impl ConfigFile {
+    /// Reads and checks the file at `path`. An error in its contents starts with `path:line:`.
     pub fn read(path: &Path) -> Result<Self, String> {
         let mut bytes = Vec::new();
         let read = std::fs::File::open(path)
@@ -79,16 +77,20 @@ impl ConfigFile {
         }
     }
 
-    /// An error comes with its line. Paths in the file are relative to `directory`.
+    /// Parses a file's contents. Relative paths in the file are resolved against `directory`. An
+    /// error is a line number and a cause.
     fn parse(bytes: &[u8], directory: &Path) -> Result<Self, (usize, String)> {
         let (text, fault) = decode(bytes);
-        let parsed = fault.map_or(Ok(()), Err).and_then(|()| {
-            let table = DeTable::parse(&text).map_err(|error| syntax_fault(&text, &error))?;
-            Self::from_table(table.get_ref(), directory)
-        });
-        parsed.map_err(|Fault(at, cause)| (line_number(&text, at), cause))
+        let with_line = |fault: Fault| (line_number(&text, fault.offset), fault.cause);
+        if let Some(fault) = fault {
+            return Err(with_line(fault));
+        }
+        let table =
+            DeTable::parse(&text).map_err(|error| with_line(syntax_fault(&text, &error)))?;
+        Self::from_table(table.get_ref(), directory).map_err(with_line)
     }
 
+    /// Reads the file's top-level table.
     fn from_table(table: &DeTable, directory: &Path) -> Result<Self, Fault> {
         let command = Flags::command();
         let is_setting =
@@ -96,172 +98,106 @@ impl ConfigFile {
         let flags = || command.get_arguments().filter(is_setting);
         let mut file = Self::default();
         let mut settings = settings(table)?;
-        // A newer format is the first thing to say, before the settings that it brings.
+        // Check `version` first. A file for a newer release should be refused for its version, and
+        // not for the first setting that this release does not know.
         settings.sort_by_key(|setting| setting.name != "version");
         for setting in settings {
             let name = if setting.name == "replicas" { "vnodes" } else { &setting.name };
             match name {
-                "version" if setting.text()? == FORMAT => {}
+                "version" if setting.text()? == FORMAT_VERSION => {}
                 "version" => {
-                    return Err(setting.fault(format!("this ringcache reads version {FORMAT}")));
+                    return Err(
+                        setting.fault(format!("this ringcache reads version {FORMAT_VERSION}"))
+                    );
                 }
                 _ if GROUP_SETTINGS.contains(&name)
                     && flags().all(|flag| flag.get_id() != name) =>
                 {
                     return Err(setting.fault("this belongs under a [groups.NAME] line"));
                 }
-                "nodes" => file.nodes = nodes(&setting)?,
+                "nodes" => file.nodes = read_nodes(&setting)?,
                 "groups" => file.read_groups(&setting)?,
                 _ => {
                     let others = ["version", "nodes", "groups"];
                     let known = flags().map(|flag| flag.get_id().as_str()).chain(others);
                     let flag = flags().find(|flag| flag.get_id() == name);
-                    let value = flag_value(
-                        flag.ok_or_else(|| setting.unknown(known))?,
-                        &setting,
-                        directory,
-                    )?;
+                    let flag = flag.ok_or_else(|| setting.unknown(known))?;
+                    let value = flag_value(flag, &setting, directory)?;
                     file.defaults.push((name.into(), value));
                 }
             }
         }
         Ok(file)
     }
-}
 
-/// Takes UTF-8 or UTF-16, with or without a byte-order mark, and any line ending.
-fn decode(bytes: &[u8]) -> (String, Option<Fault>) {
-    let unmarked = match bytes {
-        [0, 1..=255, ..] => encoding_rs::UTF_16BE,
-        [1..=255, 0, ..] => encoding_rs::UTF_16LE,
-        _ => encoding_rs::UTF_8,
-    };
-    let (text, encoding, is_malformed) = unmarked.decode(bytes);
-    let text = text.trim_start_matches('\u{feff}').replace("\r\n", "\n").replace('\r', "\n");
-    let cause = || format!("this is not valid {}: save the file as UTF-8", encoding.name());
-    let fault = is_malformed.then(|| Fault(text.find('\u{fffd}').unwrap_or(0), cause()));
-    (text, fault)
-}
-
-fn syntax_fault(text: &str, error: &toml::de::Error) -> Fault {
-    let (at, message) = (error.span().map_or(0, |span| span.start), printable(error.message()));
-    let line = text.lines().nth(line_number(text, at) - 1).unwrap_or_default();
-    let without_comment = line.split('#').next().unwrap_or(line);
-    match lookalike_in(without_comment) {
-        Some(character) => {
-            Fault(at, format!("this line has {character}, so retype it ({message})"))
+    /// Reads all the `[groups.NAME]` tables.
+    fn read_groups(&mut self, all: &Setting) -> Result<(), Fault> {
+        let tables =
+            all.value.as_table().ok_or_else(|| all.fault("expected [groups.NAME] tables"))?;
+        if tables.len() >= MAX_GROUPS {
+            return Err(all.fault(format!("there may be at most {} of them", MAX_GROUPS - 1)));
         }
-        None => Fault(at, message),
-    }
-}
-
-/// Text pasted from a web page or a document often has characters that only look right.
-fn lookalike_in(text: &str) -> Option<String> {
-    text.chars().find_map(|character| {
-        let name = match character {
-            '\u{a0}' | '\u{2007}' | '\u{202f}' => "a no-break space",
-            '\u{ad}' | '\u{200b}'..='\u{200f}' | '\u{2060}' | '\u{feff}' => {
-                "an invisible character"
+        for (name, table) in tables {
+            let fault = |cause: String| Fault::new(name.span().start, cause);
+            let mut group = Group::new(name.get_ref()).map_err(fault)?;
+            let table = table
+                .get_ref()
+                .as_table()
+                .ok_or_else(|| fault("expected a [groups.NAME] table".into()))?;
+            let settings = settings(table)?;
+            let mut rules = RuleSettings::default();
+            for setting in &settings {
+                self.read_group_setting(setting, &mut group, &mut rules)?;
             }
-            '\u{2010}'..='\u{2015}' | '\u{2212}' => "a typographic dash",
-            '‘' | '’' | '“' | '”' | '„' => "a curly quote",
-            _ if character.is_whitespace() && !character.is_ascii() => "an unusual space",
-            _ => return None,
-        };
-        Some(format!("{name} (U+{:04X})", u32::from(character)))
-    })
-}
-
-fn line_number(text: &str, at: usize) -> usize {
-    1 + text.bytes().take(at).filter(|&byte| byte == b'\n').count()
-}
-
-fn settings<'a>(table: &'a DeTable<'a>) -> Result<Vec<Setting<'a>>, Fault> {
-    let mut all: Vec<Setting> = Vec::new();
-    for (key, value) in table {
-        let setting =
-            Setting { name: key.get_ref().replace('-', "_"), key, value: value.get_ref() };
-        if all.iter().any(|other| other.name == setting.name) {
-            return Err(setting.fault("given twice"));
-        }
-        all.push(setting);
-    }
-    all.sort_by_key(|setting| setting.key.span().start);
-    Ok(all)
-}
-
-impl Setting<'_> {
-    fn fault(&self, cause: impl std::fmt::Display) -> Fault {
-        let (key, value) = (self.key.get_ref(), scalar(self.value).unwrap_or_default());
-        let lookalike = lookalike_in(key).or_else(|| lookalike_in(&value));
-        let hint = lookalike.map(|character| format!("; it has {character}")).unwrap_or_default();
-        Fault(self.key.span().start, format!("{}: {cause}{hint}", printable(&**key)))
-    }
-
-    fn unknown<'a>(&self, known: impl IntoIterator<Item = &'a str>) -> Fault {
-        let likeness =
-            |name: &&str| strsim::normalized_damerau_levenshtein(&self.name.to_lowercase(), name);
-        let nearest = known.into_iter().max_by(|a, b| likeness(a).total_cmp(&likeness(b)));
-        self.fault(format!("unknown setting; the nearest is {}", nearest.unwrap_or_default()))
-    }
-
-    /// In TOML, a line at the end of the file belongs to the last table.
-    fn unknown_in_table<'a>(&self, known: impl IntoIterator<Item = &'a str>) -> Fault {
-        let is_flag = Flags::command().get_arguments().any(|flag| flag.get_id() == &self.name);
-        if is_flag || ["version", "replicas"].contains(&&*self.name) {
-            self.fault("this is a setting of the router: move it above the first [table] line")
-        } else {
-            self.unknown(known)
-        }
-    }
-
-    /// What is wrong with this setting of `group`, if it does nothing or lacks its unit.
-    fn warning_in(&self, group: &Group) -> Option<String> {
-        let name = &*self.name;
-        let suspect = match name {
-            _ if group.origin.is_none() && NEEDING_AN_ORIGIN.contains(&name) => {
-                return Some(format!(
-                    "{name} does nothing without an origin: add that, or leave it out"
-                ));
+            // A second pass, since the group's `origin` may come after a setting that needs it.
+            for warning in settings.iter().filter_map(|setting| group_warning(setting, &group)) {
+                self.warnings.push(format!("group {}: {warning}", group.name));
             }
-            "capacity" => CAPACITY,
-            "origin_timeout" => Suspect::SecondsFrom(100),
-            _ => return None,
-        };
-        suspect.warning(name, &scalar(self.value)?)
-    }
-
-    /// The value as it would be typed after a flag.
-    fn text(&self) -> Result<String, Fault> {
-        scalar(self.value).ok_or_else(|| self.fault("expected a string, a number or a boolean"))
-    }
-
-    fn parse<T>(&self, parse: impl Fn(&str) -> Result<T, String>) -> Result<T, Fault> {
-        parse(&self.text()?).map_err(|cause| self.fault(cause))
-    }
-
-    fn at_most(&self, duration: Duration, most: Duration) -> Result<Duration, Fault> {
-        if duration <= most {
-            Ok(duration)
-        } else {
-            Err(self.fault(format!("the most is {most:?}")))
+            self.rules.insert(group.name.clone(), rules);
+            self.groups.insert(group.name.clone(), group);
         }
+        Ok(())
+    }
+
+    /// Stores one setting of a `[groups.NAME]` table in `group` or in `rules`.
+    fn read_group_setting(
+        &self,
+        setting: &Setting,
+        group: &mut Group,
+        rules: &mut RuleSettings,
+    ) -> Result<(), Fault> {
+        let grace = || setting.at_most(setting.parse(parse_duration_or_zero)?, MAX_GRACE);
+        match &*setting.name {
+            "capacity" => group.capacity = Some(setting.parse(parse_size)?),
+            "database" => {
+                group.database = Some(setting.parse(parse_whole_number)?);
+                let has_same_number = |other: &&Group| other.database == group.database;
+                if let Some(other) = self.groups.values().find(has_same_number) {
+                    return Err(setting.fault(format!("group {} has that number too", other.name)));
+                }
+            }
+            "origin" => group.origin = Some(setting.parse(str::parse)?),
+            "ttl" => group.ttl = Some(setting.parse(parse_duration)?),
+            "negative_ttl" => group.negative_ttl = setting.parse(parse_duration_or_zero)?,
+            "stale_while_revalidate" => group.stale_while_revalidate = grace()?,
+            "stale_if_error" => group.stale_if_error = grace()?,
+            "origin_timeout" => {
+                group.origin_timeout =
+                    setting.at_most(setting.parse(parse_duration)?, MAX_ORIGIN_TIMEOUT)?;
+            }
+            "origin_cache_control" => group.origin_cache_control = setting.parse(parse_bool)?,
+            "protect_indexes" => rules.protect_indexes = Some(setting.parse(parse_bool)?),
+            "index_keys" => rules.index_keys = read_index_keys(setting)?,
+            "refill_window" => rules.refill_window = Some(setting.parse(parse_window)?),
+            _ => return Err(setting.unknown_in_table(GROUP_SETTINGS)),
+        }
+        Ok(())
     }
 }
 
-fn scalar(value: &DeValue) -> Option<String> {
-    match value {
-        DeValue::String(text) => Some(text.to_string()),
-        DeValue::Integer(number) => {
-            i128::from_str_radix(number.as_str(), number.radix()).ok().map(|n| n.to_string())
-        }
-        DeValue::Float(number) => Some(number.as_str().into()),
-        DeValue::Boolean(truth) => Some(truth.to_string()),
-        _ => None,
-    }
-}
-
-/// Checks a value with the flag's own parser.
+/// Returns the value of `setting` as the text to give to `flag`, after checking it with the flag's
+/// own parser. Checking here lets the error name the line. A relative path is resolved against
+/// `directory`.
 fn flag_value(flag: &Arg, setting: &Setting, directory: &Path) -> Result<String, Fault> {
     let is_path =
         flag.get_value_names().is_some_and(|names| names[0] == "FILE" || names[0] == "PATH");
@@ -271,15 +207,15 @@ fn flag_value(flag: &Arg, setting: &Setting, directory: &Path) -> Result<String,
                 list.iter().map(|item| scalar(item.get_ref())).collect();
             endpoints.ok_or_else(|| setting.fault("expected a list of URLs"))?.join(",")
         }
-        // TOML's own 0o660 would otherwise arrive in decimal.
+        // `Setting::text` would turn TOML's `0o660` into decimal, and the flag expects octal.
         DeValue::Integer(number) if flag.get_id() == "socket_mode" && number.radix() != 10 => {
             format!("{:03o}", u64::from_str_radix(number.as_str(), number.radix()).unwrap_or(!0))
         }
         _ if is_path => directory.join(setting.text()?).to_string_lossy().into(),
         _ => setting.text()?,
     };
-    let alone = Arg::new("value").value_parser(flag.get_value_parser().clone());
-    match Command::new("").arg(alone).try_get_matches_from(["", "--", &text]) {
+    let value_only = Arg::new("value").value_parser(flag.get_value_parser().clone());
+    match Command::new("").arg(value_only).try_get_matches_from(["", "--", &text]) {
         Ok(_) => Ok(text),
         Err(error) => Err(match std::error::Error::source(&error) {
             Some(cause) => setting.fault(format!("bad value \"{}\": {cause}", printable(&text))),
@@ -288,37 +224,43 @@ fn flag_value(flag: &Arg, setting: &Setting, directory: &Path) -> Result<String,
     }
 }
 
-fn nodes(list: &Setting) -> Result<Vec<NodeSpec>, Fault> {
+/// Reads `[[nodes]]` tables, or a list of strings as on the command line.
+fn read_nodes(list: &Setting) -> Result<Vec<NodeSpec>, Fault> {
     let items =
         list.value.as_array().ok_or_else(|| list.fault("expected [[nodes]] tables or a list"))?;
     let mut nodes = Vec::new();
     for item in items.iter() {
-        let fault = |cause: String| Fault(item.span().start, cause);
+        let fault = |cause: String| Fault::new(item.span().start, cause);
         nodes.push(match item.get_ref() {
             DeValue::String(text) => text.parse().map_err(fault)?,
-            DeValue::Table(table) => {
-                let (mut address, mut name, mut weight) = (None, None, None);
-                for setting in settings(table)? {
-                    let whole =
-                        |text: &str| text.parse().map_err(|_| "expected a whole number".into());
-                    match &*setting.name {
-                        "address" => address = Some(setting.parse(str::parse)?),
-                        "name" => name = Some(setting.text()?),
-                        "weight" => weight = Some(setting.parse(whole)?),
-                        _ => return Err(setting.unknown_in_table(NODE_SETTINGS)),
-                    }
-                }
-                let address = address.ok_or_else(|| fault("this node has no address".into()))?;
-                NodeSpec::new(address, name, weight).map_err(fault)?
-            }
+            DeValue::Table(table) => read_node_table(table, fault)?,
             _ => return Err(fault("a node is a table or a string".into())),
         });
+        // Checked after each node, so that the error points at the one that is the repeat.
         NodeSpec::check_distinct(&nodes).map_err(fault)?;
     }
     Ok(nodes)
 }
 
-fn index_keys(setting: &Setting) -> Result<Vec<String>, Fault> {
+/// Reads one `[[nodes]]` table. `fault` makes an error that points at the table as a whole.
+fn read_node_table(table: &DeTable, fault: impl Fn(String) -> Fault) -> Result<NodeSpec, Fault> {
+    let mut address = None;
+    let mut name = None;
+    let mut weight = None;
+    for setting in settings(table)? {
+        match &*setting.name {
+            "address" => address = Some(setting.parse(str::parse)?),
+            "name" => name = Some(setting.text()?),
+            "weight" => weight = Some(setting.parse(parse_whole_number)?),
+            _ => return Err(setting.unknown_in_table(NODE_SETTINGS)),
+        }
+    }
+    let address = address.ok_or_else(|| fault("this node has no address".into()))?;
+    NodeSpec::new(address, name, weight).map_err(fault)
+}
+
+/// Reads a group's `index_keys`, and checks each of the patterns.
+fn read_index_keys(setting: &Setting) -> Result<Vec<String>, Fault> {
     let not_a_list = || setting.fault(r#"expected a list of patterns, such as ["tag:*"]"#);
     let items = setting.value.as_array().ok_or_else(not_a_list)?;
     if items.len() > MAX_INDEX_KEYS {
@@ -332,68 +274,35 @@ fn index_keys(setting: &Setting) -> Result<Vec<String>, Fault> {
     items.iter().map(pattern).collect()
 }
 
-impl ConfigFile {
-    fn read_groups(&mut self, all: &Setting) -> Result<(), Fault> {
-        let Self { groups, rules, warnings, .. } = self;
-        let tables =
-            all.value.as_table().ok_or_else(|| all.fault("expected [groups.NAME] tables"))?;
-        if tables.len() >= MAX_GROUPS {
-            return Err(all.fault(format!("there may be at most {} of them", MAX_GROUPS - 1)));
+/// Returns a warning if `setting`, which belongs to `group`, has no effect or seems to lack its
+/// unit.
+fn group_warning(setting: &Setting, group: &Group) -> Option<String> {
+    let name = &*setting.name;
+    let suspect = match name {
+        _ if group.origin.is_none() && ORIGIN_SETTINGS.contains(&name) => {
+            return Some(format!(
+                "{name} does nothing without an origin: add that, or leave it out"
+            ));
         }
-        for (name, table) in tables {
-            let fault = |cause: String| Fault(name.span().start, cause);
-            let mut group = Group::new(name.get_ref()).map_err(fault)?;
-            let table = table
-                .get_ref()
-                .as_table()
-                .ok_or_else(|| fault("expected a [groups.NAME] table".into()))?;
-            let own_rules = rules.entry(group.name.clone()).or_default();
-            let truth = |text: &str| text.parse().map_err(|_| "expected true or false".into());
-            for setting in settings(table)? {
-                let grace = || setting.at_most(setting.parse(parse_duration_or_zero)?, MAX_GRACE);
-                match &*setting.name {
-                    "capacity" => group.capacity = Some(setting.parse(parse_size)?),
-                    "database" => {
-                        let number =
-                            |text: &str| text.parse().map_err(|_| "expected a whole number".into());
-                        group.database = Some(setting.parse(number)?);
-                        if let Some(other) =
-                            groups.values().find(|other| other.database == group.database)
-                        {
-                            return Err(
-                                setting.fault(format!("group {} has that number too", other.name))
-                            );
-                        }
-                    }
-                    "origin" => group.origin = Some(setting.parse(str::parse)?),
-                    "ttl" => group.ttl = Some(setting.parse(parse_duration)?),
-                    "negative_ttl" => group.negative_ttl = setting.parse(parse_duration_or_zero)?,
-                    "stale_while_revalidate" => group.stale_while_revalidate = grace()?,
-                    "stale_if_error" => group.stale_if_error = grace()?,
-                    "origin_timeout" => {
-                        group.origin_timeout =
-                            setting.at_most(setting.parse(parse_duration)?, MAX_ORIGIN_TIMEOUT)?;
-                    }
-                    "origin_cache_control" => group.origin_cache_control = setting.parse(truth)?,
-                    "protect_indexes" => own_rules.protect_indexes = Some(setting.parse(truth)?),
-                    "index_keys" => own_rules.index_keys = index_keys(&setting)?,
-                    "refill_window" => own_rules.refill_window = Some(setting.parse(parse_window)?),
-                    _ => return Err(setting.unknown_in_table(GROUP_SETTINGS)),
-                }
-            }
-            for setting in settings(table)? {
-                let warning = setting.warning_in(&group);
-                warnings.extend(warning.map(|warning| format!("group {}: {warning}", group.name)));
-            }
-            groups.insert(group.name.clone(), group);
-        }
-        Ok(())
-    }
+        "capacity" => CAPACITY,
+        "origin_timeout" => Suspect::SecondsFrom(100),
+        _ => return None,
+    };
+    suspect.warning(name, &scalar(setting.value)?)
+}
+
+fn parse_whole_number(text: &str) -> Result<u32, String> {
+    text.parse().map_err(|_| "expected a whole number".into())
+}
+
+fn parse_bool(text: &str) -> Result<bool, String> {
+    text.parse().map_err(|_| "expected true or false".into())
 }
 
 #[cfg(test)]
 mod tests {
     use super::*;
+    use std::time::Duration;
 
     const SAMPLE: &str = "version = 1\nport = 9000\nkeep-running = true\ntoken_file = \"t\"\n\
         [[nodes]]\naddress = \"h:1\"\nname = \"é\"\nweight = 2\n\

@@ -1,4 +1,4 @@
-//! The router's flags.
+//! The router's flags. The doc comments on the fields are the text of `--help`.
 
 use crate::address::{Address, NodeSpec, items};
 use crate::cluster::view::{MAX_COPIES, MAX_VNODES};
@@ -23,6 +23,7 @@ Examples:
   ringcache-router --etcd http://127.0.0.1:2379
   ringcache-router drain b --router 127.0.0.1:8000";
 
+/// Flags that people try but the router does not have, each with the advice for its error message.
 pub const HINTS: [Hint; 7] = [
     ("--state-file", "give one to each ringcache-node"),
     ("--nodes", LIST_THEM),
@@ -40,6 +41,7 @@ const LIST_THEM: &str =
 #[command(name = "ringcache-router", version, after_help = EXAMPLES, args_conflicts_with_subcommands = true)]
 pub struct Flags {
     /// Nodes, as [name=][http[s]://]host:port, separated by spaces or commas
+    // The full path keeps clap from treating the inner `Vec` as several values of the argument.
     #[arg(env = "RINGCACHE_NODES", value_name = "NODES", value_parser = parse_nodes)]
     pub nodes: Vec<std::vec::Vec<NodeSpec>>,
 
@@ -47,11 +49,11 @@ pub struct Flags {
     #[arg(long, env = "RINGCACHE_DISCOVER", value_name = "SOURCE")]
     pub discover: Option<Source>,
 
-    /// Time between those look-ups; a node joins when 3 have listed it, and leaves when 12 or more have not
+    /// Time between the look-ups of --discover; a node joins when 3 have listed it, and leaves when 12 or more have not
     #[arg(long, env = "RINGCACHE_DISCOVER_INTERVAL", value_name = "D", default_value = "5s", value_parser = parse_duration)]
     pub discover_interval: Duration,
 
-    /// The DNS server for them, as IP or IP:PORT [default: the system's]
+    /// The DNS server for --discover, as IP or IP:PORT [default: the system's]
     #[arg(long, env = "RINGCACHE_DNS_SERVER", value_name = "ADDR", value_parser = parse_server)]
     pub dns_server: Option<SocketAddr>,
 
@@ -79,7 +81,7 @@ pub struct Flags {
     #[arg(long, env = "RINGCACHE_MEMCACHED_SOCKET", value_name = "PATH")]
     pub memcached_socket: Option<PathBuf>,
 
-    /// Who may use those sockets, in octal as for chmod
+    /// Who may use the Unix sockets, in octal as for chmod
     #[arg(long, env = "RINGCACHE_SOCKET_MODE", value_name = "MODE", default_value = "600", value_parser = parse_mode)]
     pub socket_mode: u32,
 
@@ -197,7 +199,7 @@ pub(crate) struct EtcdFlags {
     #[arg(long, env = "RINGCACHE_ETCD_USER", value_name = "NAME")]
     pub etcd_user: Option<String>,
 
-    /// That user's password
+    /// The password of --etcd-user
     #[arg(long, env = "RINGCACHE_ETCD_PASSWORD_FILE", value_name = "FILE")]
     pub etcd_password_file: Option<PathBuf>,
 
@@ -214,7 +216,9 @@ pub(crate) struct EtcdFlags {
     pub etcd_key: Option<PathBuf>,
 }
 
-/// Whatever is neither a flag nor a subcommand in first place ends up here.
+/// Parses a positional argument as a list of nodes. A misspelt or misplaced subcommand ends up here
+/// too, and so does a config file without `--config`. So the error for a word with no colon says
+/// what else may have been meant.
 fn parse_nodes(text: &str) -> Result<Vec<NodeSpec>, String> {
     let hint = "; the subcommands nodes, add, drain, wait, usage, import and health come before any flag, and a file needs --config";
     NodeSpec::parse_list(text)
@@ -226,6 +230,7 @@ fn parse_endpoints(text: &str) -> Result<Vec<Address>, String> {
     if endpoints.is_empty() { Err("no endpoint given".into()) } else { Ok(endpoints) }
 }
 
+/// Parses file permissions in octal, such as `660`, `0660` or `0o660`.
 fn parse_mode(text: &str) -> Result<u32, String> {
     let digits = text.trim().trim_start_matches("0o");
     let mode =

@@ -1,4 +1,4 @@
-//! Settings that are accepted, but do nothing or surely not what was meant.
+//! Finds settings that are valid, but have no effect or are probably a mistake.
 
 use super::flags::Flags;
 use crate::address::{Address, NodeSpec};
@@ -8,8 +8,9 @@ use crate::group::Groups;
 use crate::origin_url::OriginUrl;
 use crate::text::counted;
 
-/// Each says what was understood, and what to write.
-pub fn about(flags: &Flags, nodes: &[NodeSpec], groups: &Groups) -> Vec<String> {
+/// Returns a warning for each doubtful setting. A warning says how the setting was understood, and
+/// what to write instead.
+pub fn find(flags: &Flags, nodes: &[NodeSpec], groups: &Groups) -> Vec<String> {
     let mut warnings = Vec::new();
     if let Some(points) = flags.vnodes.filter(|&points| points <= MAX_COPIES) {
         warnings.push(format!(
@@ -22,32 +23,35 @@ pub fn about(flags: &Flags, nodes: &[NodeSpec], groups: &Groups) -> Vec<String> 
             "--probe-interval is {MAX_SHARED_PROBE_INTERVAL:?} at most with --etcd: leave it out"
         ));
     }
-    let idle = idle_flags(flags, nodes, groups).into_iter();
-    warnings.extend(idle.map(|(flag, needs)| {
+    let ineffective = ineffective_flags(flags, nodes, groups).into_iter();
+    warnings.extend(ineffective.map(|(flag, needs)| {
         format!("{flag} does nothing without {needs}: add that, or leave it out")
     }));
     warnings
 }
 
-/// The flags that have no effect, each with what it lacks.
-fn idle_flags(
+/// Returns a pair for each flag that was given but has no effect: the flag's name, and the setting
+/// that it needs.
+fn ineffective_flags(
     flags: &Flags,
     nodes: &[NodeSpec],
     groups: &Groups,
 ) -> Vec<(&'static str, &'static str)> {
     let etcd = &flags.etcd;
-    let is_alone = etcd.etcd.is_none();
+    let lacks_etcd = etcd.etcd.is_none();
     let etcd_is_plain = !etcd.etcd.iter().flatten().any(Address::is_tls);
     let origins_are_plain =
         !groups.values().filter_map(|group| group.origin.as_ref()).any(OriginUrl::is_tls);
+    // etcd or DNS may bring nodes with TLS that are not in `nodes`.
     let nodes_are_plain =
-        is_alone && flags.discover.is_none() && !nodes.iter().any(|node| node.address.is_tls());
-    let secure_etcd = if is_alone { "--etcd" } else { "an https:// endpoint in --etcd" };
-    let has_numbers = groups.values().any(|group| group.database.is_some());
+        lacks_etcd && flags.discover.is_none() && !nodes.iter().any(|node| node.address.is_tls());
+    let secure_etcd = if lacks_etcd { "--etcd" } else { "an https:// endpoint in --etcd" };
+    let has_database_numbers = groups.values().any(|group| group.database.is_some());
     let has_memcached_group = flags.memcached_group != "default";
     let lacks_discovery = flags.discover.is_none();
     let sockets = [&flags.socket, &flags.redis_socket, &flags.memcached_socket];
     let lacks_sockets = sockets.iter().all(|path| path.is_none());
+    // A flag with a default counts as given if its value differs from the default.
     let cases = [
         (lacks_sockets && flags.socket_mode != 0o600, "--socket-mode", "a socket"),
         (lacks_discovery && flags.dns_server.is_some(), "--dns-server", "--discover"),
@@ -56,11 +60,11 @@ fn idle_flags(
             "--discover-interval",
             "--discover",
         ),
-        (has_numbers && !flags.serves_redis(), "a group's database", "--redis-port"),
+        (has_database_numbers && !flags.serves_redis(), "a group's database", "--redis-port"),
         (has_memcached_group && !flags.serves_memcached(), "--memcached-group", "--memcached-port"),
-        (is_alone && etcd.cluster != "default", "--cluster", "--etcd"),
-        (is_alone && etcd.etcd_user.is_some(), "--etcd-user", "--etcd"),
-        (is_alone && etcd.etcd_password_file.is_some(), "--etcd-password-file", "--etcd"),
+        (lacks_etcd && etcd.cluster != "default", "--cluster", "--etcd"),
+        (lacks_etcd && etcd.etcd_user.is_some(), "--etcd-user", "--etcd"),
+        (lacks_etcd && etcd.etcd_password_file.is_some(), "--etcd-password-file", "--etcd"),
         (etcd_is_plain && etcd.etcd_ca.is_some(), "--etcd-ca", secure_etcd),
         (etcd_is_plain && etcd.etcd_cert.is_some(), "--etcd-cert", secure_etcd),
         (etcd_is_plain && etcd.etcd_key.is_some(), "--etcd-key", secure_etcd),
@@ -69,7 +73,7 @@ fn idle_flags(
     ];
     cases
         .into_iter()
-        .filter(|&(is_idle, ..)| is_idle)
+        .filter(|&(is_ineffective, ..)| is_ineffective)
         .map(|(_, flag, needs)| (flag, needs))
         .collect()
 }

@@ -5,7 +5,6 @@ use crate::net::CallError;
 use crate::outbound::client::{Credentials, HttpError, read_success};
 use actix_web::http::{Method, StatusCode};
 use bytes::Bytes;
-use indicatif::{ProgressBar, ProgressStyle};
 use ringcache_common::client::HttpClient;
 use ringcache_common::program::Fatal;
 use ringcache_common::program::secrets::Secrets;
@@ -15,8 +14,10 @@ use std::path::PathBuf;
 use std::time::Duration;
 use tokio::time::timeout;
 
+/// The time limit for one whole call, from connecting to the end of the reply.
 const CALL_TIMEOUT: Duration = Duration::from_secs(10);
-const MAX_REPLY: usize = 4 << 20;
+/// A longer reply fails the call.
+const MAX_REPLY_BYTES: usize = 4 << 20;
 
 #[derive(Clone, Debug, PartialEq, clap::Args)]
 pub struct RouterFlags {
@@ -31,22 +32,23 @@ pub struct RouterFlags {
     router_ca: Option<PathBuf>,
 }
 
+/// A client for the `/admin` routes of one router.
 pub struct Admin {
     router: Address,
     credentials: Credentials,
     client: HttpClient,
 }
 
-/// Why a call has failed.
-pub struct Failed {
+/// Why a call to the router has failed.
+pub struct AdminError {
     cause: String,
-    /// The router has not answered, or is overloaded.
+    /// Whether a retry makes sense: no complete reply arrived, or the router answered 503.
     pub may_work_later: bool,
 }
 
-impl From<Failed> for Fatal {
-    fn from(failed: Failed) -> Self {
-        Self::Runtime(failed.cause)
+impl From<AdminError> for Fatal {
+    fn from(error: AdminError) -> Self {
+        Self::Runtime(error.cause)
     }
 }
 
@@ -60,19 +62,21 @@ impl Admin {
         Ok(Self { router: flags.router.clone(), credentials, client })
     }
 
-    /// Makes a request, and reads its reply as JSON.
+    /// Sends one request, with no retry, and parses the reply as JSON. `path` may include a query.
     pub async fn call<T: DeserializeOwned>(
         &self,
         method: Method,
         path: &str,
         body: Bytes,
-    ) -> Result<T, Failed> {
-        let request = self.credentials.sign(self.client.request(method, &self.router.url(path)));
-        let reply = async { read_success(request.send_body(body).await?, MAX_REPLY, &|| ()).await };
+    ) -> Result<T, AdminError> {
+        let request =
+            self.credentials.authorize(self.client.request(method, &self.router.url(path)));
+        let reply =
+            async { read_success(request.send_body(body).await?, MAX_REPLY_BYTES, &|| ()).await };
         let reply = timeout(CALL_TIMEOUT, reply).await.unwrap_or_else(|_| {
             Err(CallError::Broken(format!("no answer in {CALL_TIMEOUT:?}")).into())
         });
-        let failed = |cause: &dyn std::fmt::Display, may_work_later| Failed {
+        let failed = |cause: &dyn std::fmt::Display, may_work_later| AdminError {
             cause: format!("router {}: {cause}", self.router),
             may_work_later,
         };
@@ -84,11 +88,4 @@ impl Admin {
         })?;
         serde_json::from_slice(&reply).map_err(|_| failed(&"it is not a ringcache router", false))
     }
-}
-
-/// A bar of so many steps. It is shown only on a terminal.
-pub fn progress_bar(title: String, steps: u64) -> Result<ProgressBar, Fatal> {
-    let style = ProgressStyle::with_template("{prefix} [{bar:30}] {percent:>3}% {msg} {elapsed}");
-    let style = style.map_err(|error| Fatal::Runtime(error.to_string()))?.progress_chars("=> ");
-    Ok(ProgressBar::new(steps).with_style(style).with_prefix(title))
 }

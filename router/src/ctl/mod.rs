@@ -1,29 +1,33 @@
-//! The subcommands, which are clients of a running router.
+//! The subcommands of `ringcache-router`. Each is an HTTP client of a router that is already
+//! running.
+//!
+//! The doc comments on the clap types here are the text of `--help`.
 //!
 //! | module | job |
 //! |---|---|
-//! | `nodes` | `nodes`, `add`, `drain` and `wait` |
+//! | `nodes` | the subcommands `nodes`, `add`, `drain` and `wait` |
 //! | `usage`, `import`, `health` | the subcommands of those names |
 //! | `admin` | calls a router's `/admin` routes |
-//! | `table` | prints columns |
+//! | `progress`, `table` | show a progress bar, and print text in columns |
 
 mod admin;
 mod health;
 mod import;
 mod nodes;
+mod progress;
 mod table;
 mod usage;
 
 use crate::address::NodeSpec;
 use clap::builder::BoolishValueParser;
-use nodes::{Remote, Session};
+use nodes::{NodesClient, NodesFlags};
 use ringcache_common::program::Fatal;
 
 #[derive(Clone, Debug, PartialEq, clap::Subcommand)]
 pub enum Ctl {
     /// List the nodes of a running router
     #[command(visible_alias = "list")]
-    Nodes(Remote),
+    Nodes(NodesFlags),
     /// Add a node, and wait until it has its keys
     Add {
         /// [name=][http[s]://]host:port
@@ -32,7 +36,7 @@ pub enum Ctl {
         #[arg(long, value_name = "N")]
         weight: Option<u32>,
         #[command(flatten)]
-        remote: Remote,
+        flags: NodesFlags,
     },
     /// Wait until every node is up and has its keys
     Wait {
@@ -43,7 +47,7 @@ pub enum Ctl {
         #[arg(long, env = "RINGCACHE_SYNCED", value_parser = BoolishValueParser::new())]
         synced: bool,
         #[command(flatten)]
-        remote: Remote,
+        flags: NodesFlags,
     },
     /// Hand a node's keys over, and wait until it has left
     Drain {
@@ -53,33 +57,36 @@ pub enum Ctl {
         #[arg(long, env = "RINGCACHE_FORCE", value_parser = BoolishValueParser::new())]
         force: bool,
         #[command(flatten)]
-        remote: Remote,
+        flags: NodesFlags,
     },
     /// Show what takes a group's memory, from a sample of its keys
-    Usage(usage::Question),
+    Usage(usage::UsageArgs),
     /// Copy the keys of a running Redis, except those that have a value here
-    Import(import::Job),
+    Import(import::ImportArgs),
     /// Exit with 0 if a router or a node is healthy, and else with 1
-    Health(health::Check),
+    Health(health::HealthArgs),
 }
 
 impl Ctl {
+    /// Runs the subcommand. Those that concern nodes end by printing the list of nodes.
     pub async fn run(&self) -> Result<(), Fatal> {
         let listing = match self {
-            Self::Nodes(remote) => Session::new(remote)?.list().await?,
-            Self::Wait { synced: true, remote, .. } => {
-                Session::new(remote)?.wait_until_synced().await?
+            Self::Nodes(flags) => NodesClient::new(flags)?.list().await?,
+            Self::Wait { synced: true, flags, .. } => {
+                NodesClient::new(flags)?.wait_until_synced().await?
             }
-            Self::Wait { node, remote, .. } => {
-                Session::new(remote)?.wait_for(node.as_deref()).await?
+            Self::Wait { node, flags, .. } => {
+                NodesClient::new(flags)?.wait_until_up(node.as_deref()).await?
             }
-            Self::Add { node, weight, remote } => Session::new(remote)?.add(node, *weight).await?,
-            Self::Drain { name, force, remote } => {
-                Session::new(remote)?.drain(name, *force).await?
+            Self::Add { node, weight, flags } => {
+                NodesClient::new(flags)?.add(node, *weight).await?
             }
-            Self::Usage(question) => return question.run().await,
-            Self::Import(job) => return job.run().await,
-            Self::Health(check) => return check.run().await,
+            Self::Drain { name, force, flags } => {
+                NodesClient::new(flags)?.drain(name, *force).await?
+            }
+            Self::Usage(args) => return args.run().await,
+            Self::Import(args) => return args.run().await,
+            Self::Health(args) => return args.run().await,
         };
         listing.print();
         Ok(())

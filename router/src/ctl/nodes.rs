@@ -1,6 +1,7 @@
 //! The subcommands that list, add, drain and wait for the nodes of a running router.
 
-use super::admin::{Admin, RouterFlags, progress_bar};
+use super::admin::{Admin, RouterFlags};
+use super::progress::progress_bar;
 use super::table::{Align, print_table};
 use crate::address::NodeSpec;
 use actix_web::http::Method;
@@ -13,14 +14,17 @@ use serde_json::{Value, json};
 use std::time::Duration;
 use tokio::time::{Instant, sleep};
 
-const POLL: Duration = Duration::from_millis(100);
-/// How long `add` gives a node that is still starting.
-const START_UP: Duration = Duration::from_secs(3);
-/// How long `wait --synced` goes on while the router does not answer.
-const ROUTER_RESTART: Duration = Duration::from_secs(120);
+/// The pause between two requests for the list of nodes, while waiting.
+const POLL_INTERVAL: Duration = Duration::from_millis(100);
+/// How long `add` waits for a node that does not answer, and may still be starting. After that the
+/// node is removed again.
+const NODE_START_TIMEOUT: Duration = Duration::from_secs(3);
+/// How long `wait --synced` keeps trying while the router does not answer, before it fails.
+const ROUTER_RESTART_TIMEOUT: Duration = Duration::from_secs(120);
 
+// The flags that `nodes`, `add`, `drain` and `wait` have in common.
 #[derive(Clone, Debug, PartialEq, clap::Args)]
-pub struct Remote {
+pub struct NodesFlags {
     #[command(flatten)]
     router: RouterFlags,
     /// How long to wait for data to move; the move goes on regardless
@@ -28,51 +32,63 @@ pub struct Remote {
     wait: Duration,
 }
 
+/// The router's reply on the `/admin/nodes` routes.
 #[derive(Deserialize)]
 pub struct Listing {
-    nodes: Vec<Listed>,
+    nodes: Vec<ListedNode>,
+    /// Whether every key is on all its owners, so that no data remains to be moved.
     synced: bool,
+    /// The mover's progress, if this router is moving data.
     moving: Option<Moving>,
+    /// In the reply to a drain: a warning that the other nodes lack the capacity for the keys.
     warning: Option<String>,
 }
 
 #[derive(Deserialize)]
-struct Listed {
+struct ListedNode {
     name: String,
     address: String,
     weight: u32,
+    /// The node's state, such as "up", "joining" or "leaving".
     state: String,
+    /// Why the node cannot be used, if the router knows of a cause.
     error: Option<String>,
+    /// How many entries the node has evicted since it started. `None` if it has not answered.
     evictions: Option<u64>,
 }
 
 #[derive(Deserialize)]
 struct Moving {
+    /// How many entries have been copied so far.
     entries: u64,
+    /// The share of the move that is done, from 0 to 1.
     done: f64,
 }
 
-pub struct Session<'a> {
-    remote: &'a Remote,
+/// Runs the subcommands for nodes against one router.
+pub struct NodesClient<'a> {
+    flags: &'a NodesFlags,
     admin: Admin,
 }
 
-impl Listed {
-    fn is_called(&self, name: &str) -> bool {
+impl ListedNode {
+    /// Returns whether `name` is this node's name, or the part of that name before a dot. So
+    /// `cache-0` matches `cache-0.cache.example.internal`.
+    fn matches_name(&self, name: &str) -> bool {
         self.name.strip_prefix(name).is_some_and(|rest| rest.is_empty() || rest.starts_with('.'))
     }
 }
 
 impl Listing {
     pub fn print(&self) {
-        let row = |node: &Listed| {
+        let row = |node: &ListedNode| {
             [&node.name, &node.address, &node.weight.to_string(), &node.state].map(String::clone)
         };
         let columns = ["NAME", "ADDRESS", "WEIGHT", "STATE"].map(|name| (name, Align::Left));
         print_table(columns, self.nodes.iter().map(row));
     }
 
-    fn find(&self, name: &str) -> Option<&Listed> {
+    fn find(&self, name: &str) -> Option<&ListedNode> {
         self.nodes.iter().find(|node| node.name == name)
     }
 
@@ -80,27 +96,31 @@ impl Listing {
         self.find(name).map(|node| &*node.state)
     }
 
+    /// Returns how many entries the nodes have evicted since the listing `before`. A node is left
+    /// out if either listing lacks its count, or if the count has fallen because of a restart.
     fn evictions_since(&self, before: &Self) -> u64 {
-        let rise = |node: &Listed| node.evictions?.checked_sub(before.find(&node.name)?.evictions?);
+        let rise =
+            |node: &ListedNode| node.evictions?.checked_sub(before.find(&node.name)?.evictions?);
         self.nodes.iter().filter_map(rise).fold(0, u64::saturating_add)
     }
 }
 
-impl<'a> Session<'a> {
-    pub fn new(remote: &'a Remote) -> Result<Self, Fatal> {
-        Ok(Self { remote, admin: Admin::new(&remote.router)? })
+impl<'a> NodesClient<'a> {
+    pub fn new(flags: &'a NodesFlags) -> Result<Self, Fatal> {
+        Ok(Self { flags, admin: Admin::new(&flags.router)? })
     }
 
     pub async fn list(&self) -> Result<Listing, Fatal> {
         self.call(Method::GET, "", None).await
     }
 
-    /// A node that cannot join is taken out again, so that a typing error leaves nothing behind.
+    /// Adds `node`, and waits until it is up. A node that cannot join is removed again, so that a
+    /// mistyped address leaves no dead member behind.
     pub async fn add(&self, node: &NodeSpec, weight: Option<u32>) -> Result<Listing, Fatal> {
         let NodeSpec { name, address, .. } = node;
         let body = json!({"address": address, "name": name, "weight": weight});
         self.call(Method::POST, "", Some(body)).await?;
-        let deadline = Instant::now() + START_UP;
+        let deadline = Instant::now() + NODE_START_TIMEOUT;
         loop {
             let listing = self.wait_while(name, "joining").await?;
             if listing.state(name) == Some("up") {
@@ -115,10 +135,12 @@ impl<'a> Session<'a> {
                     "{name} was not added, since it cannot join: {cause}"
                 )));
             }
-            sleep(POLL).await;
+            sleep(POLL_INTERVAL).await;
         }
     }
 
+    /// Drains the node `name`, and waits until it has left. Warns if the other nodes have evicted
+    /// entries meanwhile, which suggests that they lacked the capacity for its keys.
     pub async fn drain(&self, name: &str, force: bool) -> Result<Listing, Fatal> {
         let before = self.list().await?;
         let query = if force { "?force=true" } else { "" };
@@ -132,6 +154,7 @@ impl<'a> Session<'a> {
         Ok(after)
     }
 
+    /// Calls `/admin/nodes` with `path` appended.
     async fn call(
         &self,
         method: Method,
@@ -145,18 +168,26 @@ impl<'a> Session<'a> {
             .map_err(Fatal::from)
     }
 
-    /// Until the cluster is synced, with the node called `name` up, or else with all of them up.
-    pub async fn wait_for(&self, name: Option<&str>) -> Result<Listing, Fatal> {
-        let is_up = |node: &Listed| node.state == "up";
+    /// Waits until the cluster is synced and the node `name` is up. With no `name`, all nodes must
+    /// be up.
+    pub async fn wait_until_up(&self, name: Option<&str>) -> Result<Listing, Fatal> {
+        let is_up = |node: &ListedNode| node.state == "up";
         let is_done = |Listing { nodes, synced, .. }: &Listing| match name {
-            Some(name) => *synced && nodes.iter().any(|node| node.is_called(name) && is_up(node)),
+            Some(name) => {
+                *synced && nodes.iter().any(|node| node.matches_name(name) && is_up(node))
+            }
             None => *synced && nodes.iter().all(is_up),
         };
         let subject = name.map_or("the cluster".into(), |name| format!("{name}, or its cluster,"));
         self.wait_until(&subject, "recovering", is_done).await
     }
 
-    /// A node is stopped once this ends, however it ends. So it outlasts a restart of the router.
+    /// Waits until the cluster is synced, whichever nodes are down.
+    ///
+    /// This is the `preStop` hook of a node on Kubernetes, which stops the node when the command
+    /// ends, even with an error. The node may have the last copy of some keys. So unlike the other
+    /// waits, this one keeps trying while the router does not answer, to outlast a restart of the
+    /// router.
     pub async fn wait_until_synced(&self) -> Result<Listing, Fatal> {
         let began = Instant::now();
         let mut last_answer = began;
@@ -164,26 +195,32 @@ impl<'a> Session<'a> {
             match self.list().await {
                 Ok(listing) if listing.synced => return Ok(listing),
                 Ok(_) => last_answer = Instant::now(),
-                Err(error) if last_answer.elapsed() >= ROUTER_RESTART.min(self.remote.wait) => {
+                Err(error)
+                    if last_answer.elapsed() >= ROUTER_RESTART_TIMEOUT.min(self.flags.wait) =>
+                {
                     return Err(error);
                 }
                 Err(_) => {}
             }
-            if began.elapsed() >= self.remote.wait && last_answer > began {
-                let wait = self.remote.wait;
+            // If the router has never answered, its error is the one to report, in the next pass.
+            if began.elapsed() >= self.flags.wait && last_answer > began {
+                let wait = self.flags.wait;
                 return Err(Fatal::Runtime(format!(
                     "the cluster is not synced after {wait:?} (--wait)"
                 )));
             }
-            sleep(POLL).await;
+            sleep(POLL_INTERVAL).await;
         }
     }
 
+    /// Waits until the node `name` is in another state than `state`, or has left the cluster.
     async fn wait_while(&self, name: &str, state: &str) -> Result<Listing, Fatal> {
         self.wait_until(name, state, |listing| listing.state(name) != Some(state)).await
     }
 
-    /// Until `is_done`, shows on a terminal that `name` is in `state`, and the progress.
+    /// Polls the router until `is_done` accepts a listing, and returns that listing. Meanwhile a
+    /// progress bar says "`name` is `state`". Fails when `--wait` is over, or as soon as a call
+    /// fails.
     async fn wait_until(
         &self,
         name: &str,
@@ -191,7 +228,7 @@ impl<'a> Session<'a> {
         is_done: impl Fn(&Listing) -> bool,
     ) -> Result<Listing, Fatal> {
         let bar = progress_bar(format!("{} is {state}", printable(name)), 1000)?;
-        let deadline = Instant::now() + self.remote.wait;
+        let deadline = Instant::now() + self.flags.wait;
         while Instant::now() < deadline {
             let listing = self.list().await?;
             if is_done(&listing) {
@@ -202,12 +239,9 @@ impl<'a> Session<'a> {
                 bar.set_message(format!("{entries} entries"));
             }
             bar.tick();
-            sleep(POLL).await;
+            sleep(POLL_INTERVAL).await;
         }
         bar.abandon();
-        Err(Fatal::Runtime(format!(
-            "{name} is still {state} after {:?} (--wait)",
-            self.remote.wait
-        )))
+        Err(Fatal::Runtime(format!("{name} is still {state} after {:?} (--wait)", self.flags.wait)))
     }
 }

@@ -1,4 +1,4 @@
-//! `ringcache-router usage`.
+//! `ringcache-router usage`: shows which key prefixes and which keys take a group's memory.
 
 use super::admin::{Admin, RouterFlags};
 use super::table::Align::{Left, Right};
@@ -15,7 +15,7 @@ use ringcache_common::program::process::say;
 use ringcache_common::text::printable;
 
 #[derive(Clone, Debug, PartialEq, clap::Args)]
-pub struct Question {
+pub struct UsageArgs {
     /// The group to look at
     #[arg(long, env = "RINGCACHE_GROUP", value_name = "NAME", default_value = DEFAULT_GROUP)]
     group: String,
@@ -23,7 +23,7 @@ pub struct Question {
     router: RouterFlags,
 }
 
-impl Question {
+impl UsageArgs {
     pub async fn run(&self) -> Result<(), Fatal> {
         let path = format!("/admin/usage?group={}", escape(self.group.as_bytes()));
         print(&Admin::new(&self.router)?.call(Method::GET, &path, Bytes::new()).await?);
@@ -32,6 +32,14 @@ impl Question {
 }
 
 fn print(usage: &Usage) {
+    print_totals(usage);
+    if usage.keys > 0 {
+        print_tables(usage);
+    }
+}
+
+/// Prints the size of the group, and warns of the nodes that are not included in it.
+fn print_totals(usage: &Usage) {
     for node in &usage.absent_nodes {
         log::warn!("node {} has not answered, so its keys are left out", printable(node));
     }
@@ -44,9 +52,10 @@ fn print(usage: &Usage) {
             "group {group}: about {keys} keys in {bytes}, from a sample of {sampled}"
         ));
     }
-    if usage.keys == 0 {
-        return;
-    }
+}
+
+/// Prints the memory by key prefix, and then the largest keys.
+fn print_tables(usage: &Usage) {
     let prefixes = usage.prefixes.iter().map(|row| {
         let share = format!("{:.1}%", 100.0 * row.bytes as f64 / usage.bytes as f64);
         let (bytes, keys) = (BinaryBytes(row.bytes), HumanCount(row.keys));
@@ -55,7 +64,7 @@ fn print(usage: &Usage) {
     say("");
     print_table([("BYTES", Right), ("SHARE", Right), ("KEYS", Right), ("PREFIX", Left)], prefixes);
     let largest =
-        usage.largest.iter().map(|it| [BinaryBytes(it.bytes).to_string(), it.key.clone()]);
+        usage.largest.iter().map(|row| [BinaryBytes(row.bytes).to_string(), row.key.clone()]);
     say("");
     print_table([("BYTES", Right), ("LARGEST KEYS", Left)], largest);
 }

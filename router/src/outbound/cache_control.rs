@@ -1,13 +1,15 @@
-//! The headers in which an origin says how long to keep its answer, or to leave it alone.
+//! Reads the headers in which an origin says how long its answer may be cached, and how long to
+//! wait before asking again after an error.
 
 use crate::net::Lifetime;
 use actix_web::http::header::{self, HeaderMap, HeaderName, HttpDate};
 use std::time::{Duration, SystemTime};
 
-/// RFC 9111 has caches treat any higher number of seconds as this one.
+/// Any higher number of seconds in a header is read as this number, as RFC 9111 asks.
 const MAX_SECONDS: u64 = 1 << 31;
 
-/// What `Cache-Control` and `Age` allow a shared cache.
+/// Returns how much longer a shared cache may keep a response, according to its `Cache-Control` and
+/// `Age`. `no-cache` counts as `no-store`, since the router never revalidates a value.
 pub fn lifetime(headers: &HeaderMap) -> Lifetime {
     let lines = headers.get_all(header::CACHE_CONTROL);
     let lines: Vec<_> = lines.map(|line| String::from_utf8_lossy(line.as_bytes())).collect();
@@ -17,22 +19,24 @@ pub fn lifetime(headers: &HeaderMap) -> Lifetime {
     if ["no-store", "no-cache", "private"].into_iter().any(|name| find(name).is_some()) {
         return Lifetime::DoNotStore;
     }
-    let Some((_, most)) = find("s-maxage").or_else(|| find("max-age")) else {
+    let Some((_, max_age)) = find("s-maxage").or_else(|| find("max-age")) else {
         return Lifetime::Unstated;
     };
     let age = text(headers, header::AGE).and_then(seconds).unwrap_or_default();
-    // A lifetime that cannot be read counts as over.
-    match seconds(most).unwrap_or_default().saturating_sub(age) {
+    // A `max-age` that is not a number counts as 0, so the response is not stored.
+    match seconds(max_age).unwrap_or_default().saturating_sub(age) {
         Duration::ZERO => Lifetime::DoNotStore,
         left => Lifetime::For(left),
     }
 }
 
-/// `Retry-After`, which is a number of seconds or a date.
+/// Returns the wait that `Retry-After` asks for, as a number of seconds or as a date. Returns
+/// `None` if the header is missing or malformed, or if its date has passed.
 pub fn retry_after(headers: &HeaderMap) -> Option<Duration> {
     let date = |name| Some(SystemTime::from(text(headers, name)?.parse::<HttpDate>().ok()?));
     seconds(text(headers, header::RETRY_AFTER)?).or_else(|| {
-        // By the origin's own clock, where it gives that.
+        // The origin's clock may differ from this machine's, so measure from its `Date` if
+        // possible.
         let now = date(header::DATE).unwrap_or_else(SystemTime::now);
         date(header::RETRY_AFTER)?.duration_since(now).ok()
     })
@@ -47,6 +51,7 @@ fn text(headers: &HeaderMap, name: HeaderName) -> Option<&str> {
     Some(headers.get(name)?.to_str().ok()?.trim())
 }
 
+/// Parses a whole number of seconds, up to [`MAX_SECONDS`]. Returns `None` for anything but digits.
 fn seconds(digits: &str) -> Option<Duration> {
     let is_number = !digits.is_empty() && digits.bytes().all(|byte| byte.is_ascii_digit());
     is_number.then(|| Duration::from_secs(digits.parse().unwrap_or(u64::MAX).min(MAX_SECONDS)))

@@ -1,6 +1,7 @@
-//! HTTP calls with this router's tokens and certificates, and their errors.
+//! What all outbound calls share: the token and TLS settings, the reading of a reply, and the
+//! translation of HTTP client errors into [`CallError`].
 
-use super::trust::{Tls, client_config};
+use super::trust::{TlsHandshake, client_config};
 use crate::net::CallError;
 use awc::error::{ConnectError, PayloadError, SendRequestError};
 use awc::http::StatusCode;
@@ -19,21 +20,26 @@ use std::io::ErrorKind;
 use std::path::Path;
 use std::rc::Rc;
 
-/// How to reach one kind of peer.
+/// What the router needs to connect to one kind of server, such as its nodes or its origins.
 #[derive(Clone)]
 pub struct Credentials {
+    /// The TLS settings, which are read again on SIGHUP.
     tls: Secret<ClientConfig>,
+    /// The bearer token to send, if the servers need one.
     pub token: Option<Token>,
+    /// Host names whose addresses are known without asking the system's resolver.
     pub hosts: KnownHosts,
 }
 
 impl Credentials {
-    /// Trusts the certificates in `ca`, which `flag` names, or else the system's.
+    /// Creates credentials that trust the certificates in the file `ca`, or the system's if `ca` is
+    /// `None`. `flag` is the name of the flag that gave `ca`, for error messages.
     pub fn new(secrets: &Secrets, flag: &'static str, ca: Option<&Path>) -> Result<Self, Fatal> {
         Self::with_identity(secrets, flag, ca, || Ok(None))
     }
 
-    /// The same, and shows servers the certificate that `identity` reads.
+    /// As [`Self::new`], but also presents a client certificate if `identity` returns one.
+    /// `identity` is called now, and again on each SIGHUP.
     pub fn with_identity(
         secrets: &Secrets,
         flag: &'static str,
@@ -49,18 +55,20 @@ impl Credentials {
         Self { token, ..self }
     }
 
-    /// A client with a pool of its own, either for `https` URLs or for `http` ones.
+    /// Creates an HTTP client with its own connection pool. All its connections use TLS if `is_tls`
+    /// is set, and none does otherwise, whatever the scheme of a request's URL.
     pub fn client(&self, is_tls: bool) -> HttpClient {
         HttpClient::new(&self.dialer(is_tls))
     }
 
+    /// Returns a dialer that opens connections, with TLS if `is_tls` is set. It has no timeout.
     pub fn dialer(&self, is_tls: bool) -> Dialer {
-        let tls = is_tls.then(|| Rc::new(Tls(self.tls.clone())) as _);
+        let tls = is_tls.then(|| Rc::new(TlsHandshake(self.tls.clone())) as _);
         Dialer { tls, timeout: None, hosts: self.hosts.clone() }
     }
 
-    /// Adds the token, if there is one.
-    pub fn sign(&self, request: ClientRequest) -> ClientRequest {
+    /// Adds the bearer token to `request`, if there is a token.
+    pub fn authorize(&self, request: ClientRequest) -> ClientRequest {
         match &self.token {
             Some(token) => request.insert_header(("authorization", token.bearer())),
             None => request,
@@ -70,32 +78,36 @@ impl Credentials {
 
 impl From<SendRequestError> for CallError {
     fn from(error: SendRequestError) -> Self {
-        let is_ours =
+        // With these errors the router has run out of file descriptors or memory. The server is not
+        // at fault, and must not be taken for dead.
+        let is_local_shortage =
             |code| [libc::EMFILE, libc::ENFILE, libc::ENOBUFS, libc::ENOMEM].contains(&code);
         match error {
             SendRequestError::Connect(ConnectError::Io(error)) => {
-                if error.raw_os_error().is_some_and(is_ours) {
+                if error.raw_os_error().is_some_and(is_local_shortage) {
                     Self::Overloaded(format!("cannot open a connection: {error}"))
                 } else if error.kind() == ErrorKind::ConnectionRefused {
                     Self::Gone
                 } else {
-                    Self::Unreachable(one_line(&error))
+                    Self::Unreachable(printable_error(&error))
                 }
             }
             SendRequestError::Connect(ConnectError::Disconnected) => {
                 Self::Broken("the connection was closed".into())
             }
-            SendRequestError::Connect(error) => Self::Unreachable(one_line(&error)),
+            SendRequestError::Connect(error) => Self::Unreachable(printable_error(&error)),
             SendRequestError::Response(actix_web::error::ParseError::Io(error)) => {
-                Self::Broken(one_line(&error))
+                Self::Broken(printable_error(&error))
             }
-            error => Self::Broken(one_line(&error)),
+            error => Self::Broken(printable_error(&error)),
         }
     }
 }
 
-/// Advice comes after a semicolon, and must survive the cut of a long cause.
-fn one_line(error: &dyn std::fmt::Display) -> String {
+/// Formats `error` for a log or a reply. An error may end in advice, as in "cause; advice".
+/// [`printable`] shortens long text, so the two parts go through it separately, and a long cause
+/// cannot push the advice out.
+fn printable_error(error: &dyn std::fmt::Display) -> String {
     error
         .to_string()
         .rsplitn(2, "; ")
@@ -106,7 +118,7 @@ fn one_line(error: &dyn std::fmt::Display) -> String {
 
 impl From<BodyError> for CallError {
     fn from(error: BodyError) -> Self {
-        Self::Broken(one_line(&error))
+        Self::Broken(printable_error(&error))
     }
 }
 
@@ -116,13 +128,13 @@ impl From<OverBudget> for CallError {
     }
 }
 
-/// Why a call has no body to show.
+/// Why an HTTP call did not succeed.
 #[derive(Debug, thiserror::Error)]
 pub enum HttpError {
-    /// There is no answer.
+    /// No complete response arrived.
     #[error(transparent)]
     Call(#[from] CallError),
-    /// The answer is an error, with the start of its body.
+    /// The server answered with a status other than 2xx. `text` is the start of the body.
     #[error("HTTP {}: {text}", status.as_u16())]
     Status { status: StatusCode, text: String },
 }
@@ -133,7 +145,8 @@ impl From<SendRequestError> for HttpError {
     }
 }
 
-/// Reads the body of a success, of up to `limit` bytes. Any other status is an error.
+/// Returns the body of a 2xx response. Any other status is an error, and so is a body of more than
+/// `limit` bytes. Calls `progress` as each piece of the body arrives.
 pub async fn read_success<S: Stream<Item = Result<Bytes, PayloadError>> + Unpin>(
     mut response: ClientResponse<S>,
     limit: usize,

@@ -1,4 +1,8 @@
-//! Sends batches to a node in frames, on a connection that is upgraded from HTTP.
+//! Sends batches to a node as length-prefixed frames, on a connection that is upgraded from HTTP.
+//!
+//! The connection is split into two halves, so that one call can send its batch while an earlier
+//! call is still waiting for its reply. The node replies in the order of the batches, and a frame
+//! has no request id. So a half must be dropped if its frame was not sent or read whole.
 
 use crate::address::Address;
 use crate::net::{CallError, Payload};
@@ -17,29 +21,33 @@ use std::rc::Rc;
 use std::task::Poll;
 use tokio::io::{AsyncReadExt, AsyncWriteExt, ReadHalf, WriteHalf};
 
-const BUFFER: usize = 16 * 1024;
+/// The smallest allocation for the read buffer. It also limits the head of the node's answer to the
+/// upgrade: a head that is still incomplete at this size counts as a refusal.
+const BUFFER_BYTES: usize = 16 * 1024;
 
-/// The half of a connection that sends batches. It is dropped if that fails or is cancelled.
-pub struct Sending {
+/// The half of a connection that sends batches. The caller must drop it if a send fails or is
+/// cancelled, since part of a frame may have been written.
+pub struct SendHalf {
     stream: WriteHalf<Box<dyn Transport>>,
-    /// The other half has a clone.
+    /// The [`ReceiveHalf`] has the only other clone, so the count shows whether that half exists.
     pair: Rc<()>,
 }
 
-/// The half that reads the replies. It is dropped if one is not read whole, so a reply can never be
-/// taken for that of a later batch.
-pub struct Receiving {
+/// The half of a connection that reads the replies. The caller must drop it if a reply is not read
+/// whole, so that the reply can never be taken for that of a later batch.
+pub struct ReceiveHalf {
     stream: ReadHalf<Box<dyn Transport>>,
     buffer: BytesMut,
     _pair: Rc<()>,
 }
 
-/// How a request to upgrade ended.
+/// The result of asking a node to switch a connection to frames.
 pub enum Upgrade {
-    Done(Sending, Receiving),
-    /// The node, or a proxy before it, will not.
+    /// The node has switched.
+    Done(SendHalf, ReceiveHalf),
+    /// The node or a proxy in front of it has not switched, or has closed the connection.
     Refused,
-    /// It cannot just now.
+    /// The answer was 401 or 503, so it is still unknown whether the node accepts frames.
     Later,
 }
 
@@ -47,6 +55,8 @@ fn broken(error: io::Error) -> CallError {
     CallError::Broken(printable(error.to_string()))
 }
 
+/// Connects to the node at `address`, and asks it to switch to frames. An error means that no
+/// connection was made.
 pub async fn open(
     dialer: &Dialer,
     address: &Address,
@@ -62,13 +72,15 @@ pub async fn open(
         "GET {PATH} HTTP/1.1\r\nhost: {host}\r\nconnection: upgrade\r\nupgrade: {PROTOCOL}\r\n{}\r\n",
         authorization.unwrap_or_default()
     );
-    let ((reading, writing), pair) = (tokio::io::split(stream), Rc::new(()));
-    let mut receiving = Receiving { stream: reading, buffer: BytesMut::new(), _pair: pair.clone() };
-    let mut sending = Sending { stream: writing, pair };
+    let (reading, writing) = tokio::io::split(stream);
+    let pair = Rc::new(());
+    let mut receiving =
+        ReceiveHalf { stream: reading, buffer: BytesMut::new(), _pair: pair.clone() };
+    let mut sending = SendHalf { stream: writing, pair };
     let status = async {
         sending.stream.write_all(request.as_bytes()).await.ok()?;
         sending.stream.flush().await.ok()?;
-        receiving.status().await
+        receiving.read_http_status().await
     };
     Ok(match status.await {
         Some(101) if receiving.buffer.is_empty() => Upgrade::Done(sending, receiving),
@@ -77,12 +89,13 @@ pub async fn open(
     })
 }
 
-impl Sending {
-    /// Whether a reply could still be read.
-    pub fn has_other_half(&self) -> bool {
+impl SendHalf {
+    /// Returns whether the [`ReceiveHalf`] still exists. Without it no reply could be read.
+    pub fn has_receive_half(&self) -> bool {
         Rc::strong_count(&self.pair) > 1
     }
 
+    /// Writes `payload` as one frame. Calls `progress` as the parts of a large payload are written.
     pub async fn send(&mut self, payload: Payload, progress: &dyn Fn()) -> Result<(), CallError> {
         let size = payload.size();
         let header = Header { kind: Kind::Message, length: size as u32 }.encode();
@@ -91,7 +104,8 @@ impl Sending {
             if self.stream.write_buf(&mut frame).await.map_err(broken)? == 0 {
                 return Err(broken(io::ErrorKind::WriteZero.into()));
             }
-            // That the kernel has taken a small batch says nothing about the node.
+            // A small batch fits in the kernel's send buffer even if the node is frozen, so writing
+            // it is no sign that the node is alive.
             if size > BATCH_BYTES {
                 progress();
             }
@@ -100,10 +114,11 @@ impl Sending {
     }
 }
 
-impl Receiving {
-    /// Reads the head of an HTTP answer.
-    async fn status(&mut self) -> Option<u16> {
-        while self.buffer.len() < BUFFER {
+impl ReceiveHalf {
+    /// Reads the head of an HTTP response, and returns its status code. Returns `None` if the
+    /// connection fails, or if the head is malformed or too long.
+    async fn read_http_status(&mut self) -> Option<u16> {
+        while self.buffer.len() < BUFFER_BYTES {
             self.read_more(1024).await.ok()?;
             let mut headers = [httparse::EMPTY_HEADER; 64];
             let mut response = httparse::Response::new(&mut headers);
@@ -116,19 +131,23 @@ impl Receiving {
         None
     }
 
-    /// Whether the node has neither closed it nor sent anything unasked. This makes no system
-    /// call while all is well.
+    /// Returns whether an idle connection can take another batch: the node has neither closed it
+    /// nor sent anything unasked. This never waits, and makes no system call while all is well.
     pub async fn is_usable(&mut self) -> bool {
         let mut byte = [0];
+        // Without `unconstrained`, tokio may return `Pending` just to make the task yield, and a
+        // closed connection would look usable.
         let mut read = pin!(tokio::task::coop::unconstrained(self.stream.read(&mut byte)));
         self.buffer.is_empty()
             && poll_fn(|cx| Poll::Ready(read.as_mut().poll(cx).is_pending())).await
     }
 
-    /// Reads the next reply. It can be used again unless this fails with [`CallError::Broken`].
+    /// Reads the next reply, which may have up to `limit` bytes, and calls `progress` as it
+    /// arrives. After [`CallError::Broken`] this half must be dropped. Any other error is the
+    /// node's refusal of one batch, and leaves the connection usable.
     pub async fn receive(&mut self, limit: usize, progress: &dyn Fn()) -> Result<Bytes, CallError> {
         while self.buffer.len() < HEADER {
-            self.read_more(BUFFER / 2).await.map_err(broken)?;
+            self.read_more(BUFFER_BYTES / 2).await.map_err(broken)?;
         }
         let header = self.buffer.first_chunk().and_then(|&header| Header::decode(header));
         let Some(Header { kind, length }) = header.filter(|header| header.length as usize <= limit)
@@ -142,6 +161,7 @@ impl Receiving {
             progress();
         }
         let message = self.buffer.split_to(length as usize).freeze();
+        // Let go of an allocation that grew for a large reply, so that it is freed with the reply.
         if message.len() > BATCH_BYTES / 2 && self.buffer.is_empty() {
             self.buffer = BytesMut::new();
         }
@@ -157,9 +177,11 @@ impl Receiving {
         }
     }
 
-    async fn read_more(&mut self, room: usize) -> io::Result<()> {
-        if !self.buffer.try_reclaim(room) {
-            self.buffer.reserve(room.max(BUFFER));
+    /// Makes space for at least `space` more bytes, and appends what one read brings. The end of
+    /// the stream is an error.
+    async fn read_more(&mut self, space: usize) -> io::Result<()> {
+        if !self.buffer.try_reclaim(space) {
+            self.buffer.reserve(space.max(BUFFER_BYTES));
         }
         match self.stream.read_buf(&mut self.buffer).await? {
             0 => Err(io::Error::new(io::ErrorKind::UnexpectedEof, "the connection was closed")),

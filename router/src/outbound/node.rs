@@ -1,85 +1,81 @@
-//! Calls to nodes: batches in frames where a node takes those, and all else over awc.
+//! Implements [`Network`] for real nodes. Batches travel as [`frames`] if the node accepts the
+//! upgrade, and as HTTP requests otherwise. All other calls are HTTP requests.
 
-use super::client::{Credentials, HttpError, read_success};
-use super::frames::{self, Receiving, Sending, Upgrade};
+use super::client::Credentials;
+use super::frames::{self, ReceiveHalf, SendHalf, Upgrade};
+use super::node_http::HttpConnection;
 use crate::address::Address;
 use crate::net::{CallError, Connection, Network, Payload};
-use actix_web::body::{MessageBody, SizedStream};
-use actix_web::http::{Method, header};
-use awc::{FrozenClientRequest, SendClientRequest};
 use bytes::Bytes;
-use futures_util::future::{Either, LocalBoxFuture, select};
-use futures_util::stream;
+use futures_util::future::LocalBoxFuture;
 use ringcache_common::client::Dialer;
-use ringcache_common::link::{BATCH_BYTES, Route};
-use ringcache_common::program::token::Token;
+use ringcache_common::link::Route;
 use std::cell::Cell;
-use std::convert::Infallible;
-use std::pin::pin;
-use std::rc::Rc;
 use std::sync::Once;
-use tokio::sync::Notify;
 use tokio::sync::oneshot::{self, error::TryRecvError};
 
 impl Network for Credentials {
     fn connect(&self, address: &Address) -> Box<dyn Connection> {
-        let client = self.client(address.is_tls());
-        let requests = Route::ALL.map(|route| {
-            let request = client.request(Method::POST, &address.url(route.path()));
-            // awc would otherwise format this header again for every request.
-            let host = request.get_uri().authority().map(ToString::to_string).unwrap_or_default();
-            request.insert_header((header::HOST, host)).freeze().map_err(|error| error.to_string())
-        });
         Box::new(NodeConnection {
             address: address.clone(),
             dialer: self.dialer(address.is_tls()),
-            http: HttpConnection { requests, token: self.token.clone() },
-            frames: Cell::default(),
-            last_call: Cell::default(),
+            http: HttpConnection::new(self, address),
+            frame_support: Cell::default(),
+            handover: Cell::default(),
         })
     }
 }
 
+/// Carries the calls to one node. It opens its sockets when a call needs them.
 struct NodeConnection {
     address: Address,
     dialer: Dialer,
     http: HttpConnection,
-    frames: Cell<Frames>,
-    /// Where the next batch gets the connection from.
-    last_call: Cell<Option<Handover>>,
+    frame_support: Cell<FrameSupport>,
+    /// Where the next batch gets the upgraded connection from. `None` before the first batch.
+    handover: Cell<Option<Handover>>,
 }
 
-/// Whether the node takes frames.
+/// Whether the node accepts batches as frames.
 #[derive(Clone, Copy, Default, PartialEq)]
-enum Frames {
+enum FrameSupport {
+    /// No upgrade has been tried, or the latest one was inconclusive. The next batch tries again.
     #[default]
-    Untried,
-    Taken,
-    /// It takes batches only over HTTP.
+    Unknown,
+    Accepted,
+    /// All further batches on this [`NodeConnection`] go as HTTP requests.
     Refused,
 }
 
-/// Each call hands the sending half on to the next once its batch is out, and the receiving half
-/// once its reply is in. So batches overlap, and each gets its own reply. A call that fails or is
-/// cancelled hands nothing on.
+/// Passes the two halves of an upgraded connection from one call to the next.
+///
+/// Say that calls A and B start in that order. A writes its batch and passes the send half to B,
+/// which writes its own batch without waiting for A's reply. A then reads its reply and passes the
+/// receive half to B. So batches overlap, and each call reads its own reply.
+///
+/// If A's connection breaks or A is cancelled, A drops the halves that it has not passed on. B then
+/// opens a new connection, or fails if its batch has been written already.
 struct Handover {
-    sending: oneshot::Receiver<Sending>,
-    receiving: oneshot::Receiver<Receiving>,
+    sending: oneshot::Receiver<SendHalf>,
+    receiving: oneshot::Receiver<ReceiveHalf>,
 }
 
-/// The receiving half, or where it will come from.
-enum Turn {
-    Now(Receiving),
-    After(oneshot::Receiver<Receiving>),
+/// When a call may read its reply.
+enum ReceiveTurn {
+    /// No earlier reply is outstanding.
+    Now(ReceiveHalf),
+    /// The previous call sends the receive half here once it has read its own reply.
+    After(oneshot::Receiver<ReceiveHalf>),
 }
 
 impl Handover {
-    /// The halves of the connection, if that is still good.
-    async fn take(mut self) -> Option<(Sending, Turn)> {
-        let sending = self.sending.await.ok().filter(Sending::has_other_half)?;
+    /// Waits until the previous call has written its batch, and takes over the connection. Returns
+    /// `None` if the connection is broken or closed.
+    async fn take(mut self) -> Option<(SendHalf, ReceiveTurn)> {
+        let sending = self.sending.await.ok().filter(SendHalf::has_receive_half)?;
         match self.receiving.try_recv() {
-            Ok(mut idle) => idle.is_usable().await.then_some((sending, Turn::Now(idle))),
-            Err(TryRecvError::Empty) => Some((sending, Turn::After(self.receiving))),
+            Ok(mut idle) => idle.is_usable().await.then_some((sending, ReceiveTurn::Now(idle))),
+            Err(TryRecvError::Empty) => Some((sending, ReceiveTurn::After(self.receiving))),
             Err(TryRecvError::Closed) => None,
         }
     }
@@ -94,28 +90,30 @@ impl Connection for NodeConnection {
         progress: &'a dyn Fn(),
     ) -> LocalBoxFuture<'a, Result<Bytes, CallError>> {
         match route {
-            Route::Batch if self.frames.get() != Frames::Refused => {
-                Box::pin(self.batch(payload, limit, progress))
+            Route::Batch if self.frame_support.get() != FrameSupport::Refused => {
+                Box::pin(self.send_batch(payload, limit, progress))
             }
             _ => self.http.call(route, payload, limit, progress),
         }
     }
 
     fn overlaps_batches(&self) -> bool {
-        self.frames.get() == Frames::Taken
+        self.frame_support.get() == FrameSupport::Accepted
     }
 }
 
 impl NodeConnection {
-    async fn batch(
+    /// Sends one batch as a frame, and returns the reply. Opens a connection if the previous call
+    /// has left none, and falls back to HTTP if the node does not upgrade it.
+    async fn send_batch(
         &self,
         payload: Payload,
         limit: usize,
         progress: &dyn Fn(),
     ) -> Result<Bytes, CallError> {
-        let ((pass_sending, sending), (pass_receiving, receiving)) =
-            (oneshot::channel(), oneshot::channel());
-        let handed_over = match self.last_call.replace(Some(Handover { sending, receiving })) {
+        let (pass_sending, sending) = oneshot::channel();
+        let (pass_receiving, receiving) = oneshot::channel();
+        let handed_over = match self.handover.replace(Some(Handover { sending, receiving })) {
             Some(handover) => handover.take().await,
             None => None,
         };
@@ -123,17 +121,20 @@ impl NodeConnection {
         let (mut sending, turn) = match handed_over {
             Some(halves) => halves,
             None => match open().await? {
-                Upgrade::Done(sending, receiving) => (sending, Turn::Now(receiving)),
-                refusal => return Box::pin(self.by_http(refusal, payload, limit, progress)).await,
+                Upgrade::Done(sending, receiving) => (sending, ReceiveTurn::Now(receiving)),
+                refusal => {
+                    return Box::pin(self.send_batch_over_http(refusal, payload, limit, progress))
+                        .await;
+                }
             },
         };
-        self.frames.set(Frames::Taken);
+        self.frame_support.set(FrameSupport::Accepted);
         sending.send(payload, progress).await?;
         let _ = pass_sending.send(sending);
         let lost = |_| CallError::Broken("the connection failed during an earlier batch".into());
         let mut receiving = match turn {
-            Turn::Now(receiving) => receiving,
-            Turn::After(earlier) => earlier.await.map_err(lost)?,
+            ReceiveTurn::Now(receiving) => receiving,
+            ReceiveTurn::After(earlier) => earlier.await.map_err(lost)?,
         };
         let result = receiving.receive(limit, progress).await;
         if !matches!(result, Err(CallError::Broken(_))) {
@@ -142,123 +143,32 @@ impl NodeConnection {
         result
     }
 
-    async fn by_http(
+    /// Sends one batch as an HTTP request, after an `upgrade` that did not succeed.
+    async fn send_batch_over_http(
         &self,
         upgrade: Upgrade,
         payload: Payload,
         limit: usize,
         progress: &dyn Fn(),
     ) -> Result<Bytes, CallError> {
-        self.frames.set(Frames::Untried);
+        self.frame_support.set(FrameSupport::Unknown);
         let reply = self.http.call(Route::Batch, payload, limit, progress).await?;
-        // Only now, since a node that was just stopping seems to refuse too.
+        // A node that is shutting down also seems to refuse the upgrade. So believe the refusal
+        // only after the node has answered the batch over HTTP.
         if matches!(upgrade, Upgrade::Refused) {
-            self.do_without_frames();
+            self.give_up_on_frames();
         }
         Ok(reply)
     }
 
-    fn do_without_frames(&self) {
-        static SAID: Once = Once::new();
-        self.frames.set(Frames::Refused);
-        SAID.call_once(|| {
+    fn give_up_on_frames(&self) {
+        static WARNED: Once = Once::new();
+        self.frame_support.set(FrameSupport::Refused);
+        WARNED.call_once(|| {
             log::warn!(
                 "batches to {} go by /link/v1/, which is slower: it is of version 0.1, or a proxy refuses the upgrade (said once)",
                 self.address
             )
         });
-    }
-}
-
-struct HttpConnection {
-    /// One for each route, all on one pool.
-    requests: [Result<FrozenClientRequest, String>; Route::ALL.len()],
-    token: Option<Token>,
-}
-
-impl HttpConnection {
-    fn post(
-        &self,
-        route: Route,
-        body: impl MessageBody + 'static,
-    ) -> Result<SendClientRequest, CallError> {
-        let request = self.requests[route as usize].as_ref();
-        let request = request.map_err(|cause| CallError::Unreachable(cause.clone()))?;
-        Ok(match &self.token {
-            Some(token) => {
-                request.extra_header((header::AUTHORIZATION, token.bearer())).send_body(body)
-            }
-            None => request.send_body(body),
-        })
-    }
-
-    fn call<'a>(
-        &'a self,
-        route: Route,
-        payload: Payload,
-        limit: usize,
-        progress: &'a dyn Fn(),
-    ) -> LocalBoxFuture<'a, Result<Bytes, CallError>> {
-        Box::pin(async move {
-            self.exchange(route, payload, limit, progress)
-                .await
-                .map_err(|error| classify(route, error))
-        })
-    }
-
-    async fn exchange(
-        &self,
-        route: Route,
-        payload: Payload,
-        limit: usize,
-        progress: &dyn Fn(),
-    ) -> Result<Bytes, HttpError> {
-        let length = payload.size();
-        if length <= BATCH_BYTES {
-            return read_success(self.post(route, payload.joined())?.await?, limit, progress).await;
-        }
-        // In pieces, so that awc does not copy it whole, and a slow upload shows progress.
-        let taken = Rc::new(Notify::new());
-        let pieces = payload.pieces(BATCH_BYTES).map({
-            let taken = taken.clone();
-            move |piece| {
-                taken.notify_one();
-                Ok::<_, Infallible>(piece)
-            }
-        });
-        let mut response =
-            pin!(self.post(route, SizedStream::new(length as u64, stream::iter(pieces)))?);
-        loop {
-            match select(&mut response, pin!(taken.notified())).await {
-                Either::Left((response, _)) => {
-                    return read_success(response?, limit, progress).await;
-                }
-                Either::Right(_) => progress(),
-            }
-        }
-    }
-}
-
-/// What an HTTP error says about a call. A proxy's 5xx may have come after the node ran it.
-fn classify(route: Route, error: HttpError) -> CallError {
-    let (status, text) = match error {
-        HttpError::Call(error) => return error,
-        HttpError::Status { status, text } => (status.as_u16(), text),
-    };
-    match status {
-        404 | 405 | 501 if route == Route::Control => {
-            CallError::Rejected("it is not a ringcache node".into())
-        }
-        401 => CallError::Rejected("HTTP 401: it needs its token in --node-token-file".into()),
-        413 => CallError::TooLarge(text),
-        400..=499 if route == Route::Batch => {
-            CallError::Rejected(format!("the node answered {status}: {text}"))
-        }
-        400..=499 => CallError::Rejected(format!("HTTP {status}: {text}")),
-        // This first word is how a node's own 503 differs from that of a proxy.
-        503 if let Some(cause) = text.strip_prefix("overloaded: ") => {
-            CallError::Overloaded(format!("on a node, {cause}"))
-        }
-        _ => CallError::Broken(format!("HTTP {status}: {text}")),
     }
 }

@@ -1,4 +1,4 @@
-//! Loads from origins, over awc.
+//! Implements [`Origins`]: loads values from origin servers over HTTP.
 
 use super::cache_control;
 use super::client::Credentials;
@@ -17,42 +17,50 @@ use std::time::Duration;
 use tokio::sync::Semaphore;
 use tokio::time::timeout;
 
-/// Loads that may wait for their turn at one origin.
+/// The most loads that may wait for one origin server. A further load fails as overloaded.
 const MAX_WAITING: usize = 8192;
-/// The body of a 404 is read, so that its connection can be used again, if that takes no more.
+/// The body of a 404 or 410 is read and discarded, so that its connection can be used again. If the
+/// body is longer than this, the connection is given up instead.
 const DISCARD_BYTES: usize = 64 * 1024;
+/// The longest time to spend on discarding the body of a 404 or 410.
 const DISCARD_TIME: Duration = Duration::from_millis(50);
 
-/// Bounds the requests in flight to each origin server, over all threads and groups.
-pub struct Turns {
+/// Limits the requests in flight to each origin server, over all threads and groups.
+pub struct OriginLimiter {
+    /// The limit for each server: `--origin-concurrency`.
     concurrency: usize,
+    /// A semaphore for each server, by its scheme, host and port. Each load that is running or
+    /// waiting has a clone of the `Arc`, so the reference count tells how many there are.
     servers: Mutex<HashMap<String, Arc<Semaphore>>>,
 }
 
-impl Turns {
+impl OriginLimiter {
     pub fn new(concurrency: usize) -> Self {
         Self { concurrency, servers: Mutex::default() }
     }
 
-    fn line_for(&self, server: &str) -> Result<Arc<Semaphore>, Error> {
+    /// Returns the semaphore that a load from `server` must acquire, or an error if too many loads
+    /// are waiting for it already. Also drops the semaphores that no load is using.
+    fn semaphore_for(&self, server: &str) -> Result<Arc<Semaphore>, Error> {
         let mut servers = self.servers.lock();
-        servers.retain(|_, line| Arc::strong_count(line) > 1);
-        let line = servers
+        servers.retain(|_, semaphore| Arc::strong_count(semaphore) > 1);
+        let semaphore = servers
             .entry(server.into())
             .or_insert_with(|| Arc::new(Semaphore::new(self.concurrency)));
-        if Arc::strong_count(line) > self.concurrency + MAX_WAITING {
+        if Arc::strong_count(semaphore) > self.concurrency + MAX_WAITING {
             return Err(Error::Overloaded(format!(
                 "{MAX_WAITING} loads are waiting for the origin"
             )));
         }
-        Ok(line.clone())
+        Ok(semaphore.clone())
     }
 }
 
+/// One thread's HTTP clients for origins.
 pub struct HttpOrigins {
     plain: HttpClient,
     secure: HttpClient,
-    turns: Arc<Turns>,
+    limiter: Arc<OriginLimiter>,
     shared: Arc<Shared>,
 }
 
@@ -66,10 +74,17 @@ impl From<CallError> for FetchError {
 }
 
 impl HttpOrigins {
-    pub fn new(credentials: &Credentials, turns: Arc<Turns>, shared: Arc<Shared>) -> Self {
-        Self { plain: credentials.client(false), secure: credentials.client(true), turns, shared }
+    pub fn new(
+        credentials: &Credentials,
+        limiter: Arc<OriginLimiter>,
+        shared: Arc<Shared>,
+    ) -> Self {
+        Self { plain: credentials.client(false), secure: credentials.client(true), limiter, shared }
     }
 
+    /// Requests `url`. A 200 gives a value, a 404 or 410 means that the origin has no such key, and
+    /// any other status is an error. A value must fit `--max-value`, and memory for it is reserved
+    /// in the budget as it arrives.
     async fn get(&self, origin: &OriginUrl, url: &str) -> Result<Fetched, FetchError> {
         let client = if origin.is_tls() { &self.secure } else { &self.plain };
         let sent = client.call(Method::GET, url, |request| {
@@ -94,7 +109,8 @@ impl HttpOrigins {
                 return Err(FetchError { retry_after, ..error });
             }
         }
-        let (limit, mut reservation) = (self.shared.flags.max_value, self.shared.budget.charge(0));
+        let limit = self.shared.flags.max_value;
+        let mut reservation = self.shared.budget.charge(0);
         let admit = |size: usize| {
             if size as u64 > limit {
                 let cause = format!("its value is over {} (--max-value)", format_size(limit));
@@ -114,8 +130,8 @@ impl Origins for HttpOrigins {
         url: &'a str,
     ) -> LocalBoxFuture<'a, Result<Fetched, FetchError>> {
         Box::pin(async move {
-            let line = self.turns.line_for(origin.server())?;
-            let _turn = line.acquire().await;
+            let semaphore = self.limiter.semaphore_for(origin.server())?;
+            let _slot = semaphore.acquire().await;
             self.get(origin, url).await
         })
     }

@@ -1,4 +1,4 @@
-//! Which servers' certificates to accept, and the TLS handshake with them.
+//! Decides which server certificates to accept, and performs the TLS handshake.
 
 use actix_web::rt::net::TcpStream;
 use futures_util::future::LocalBoxFuture;
@@ -15,13 +15,15 @@ use std::io;
 use std::path::Path;
 use std::sync::{Arc, LazyLock};
 
-/// Trusts the certificates in `ca`, which `flag` names, or else the system's.
+/// Builds TLS settings that trust the certificates in the file `ca`, or the system's if `ca` is
+/// `None`, and that present `identity` as the client certificate. `flag` is the name of the flag
+/// that gave `ca`, for error messages.
 pub fn client_config(
     flag: &str,
     ca: Option<&Path>,
     identity: Option<Identity>,
 ) -> Result<ClientConfig, Fatal> {
-    static SYSTEM: LazyLock<Arc<RootCertStore>> = LazyLock::new(|| {
+    static SYSTEM_ROOTS: LazyLock<Arc<RootCertStore>> = LazyLock::new(|| {
         let mut roots = RootCertStore::empty();
         roots.add_parsable_certificates(rustls_native_certs::load_native_certs().certs);
         Arc::new(roots)
@@ -33,9 +35,9 @@ pub fn client_config(
         .with_safe_default_protocol_versions()
         .map_err(bad)?;
     let builder = match ca {
-        None => builder.with_root_certificates(SYSTEM.clone()),
+        None => builder.with_root_certificates(SYSTEM_ROOTS.clone()),
         Some(path) => {
-            let verifier = Listed::new(tls::certificates(flag, path)?).map_err(bad)?;
+            let verifier = CaFileVerifier::new(tls::certificates(flag, path)?).map_err(bad)?;
             builder.dangerous().with_custom_certificate_verifier(Arc::new(verifier))
         }
     };
@@ -45,26 +47,30 @@ pub fn client_config(
     }
 }
 
-/// The usual checks, with one addition: a server may show one of the listed certificates itself,
-/// even if that is marked as an authority's. `openssl req -x509` marks them so.
+/// Verifies a server against the certificates in a CA file.
+///
+/// It makes the standard checks, with one exception: a server may present one of the file's
+/// certificates as its own, even if that certificate is marked as a CA. `openssl req -x509` marks
+/// self-signed certificates that way, and the standard verifier would refuse them.
 #[derive(Debug)]
-struct Listed {
+struct CaFileVerifier {
     certificates: Vec<CertificateDer<'static>>,
-    usual: Arc<WebPkiServerVerifier>,
+    standard: Arc<WebPkiServerVerifier>,
 }
 
-impl Listed {
+impl CaFileVerifier {
     fn new(certificates: Vec<CertificateDer<'static>>) -> Result<Self, rustls::Error> {
         let mut roots = RootCertStore::empty();
         certificates.iter().try_for_each(|certificate| roots.add(certificate.clone()))?;
-        let usual = WebPkiServerVerifier::builder_with_provider(roots.into(), tls::provider())
+        let standard = WebPkiServerVerifier::builder_with_provider(roots.into(), tls::provider())
             .build()
             .map_err(|error| rustls::Error::General(error.to_string()))?;
-        Ok(Self { certificates, usual })
+        Ok(Self { certificates, standard })
     }
 }
 
-/// webpki checks the dates first, so a certificate that fails in this way is within them.
+/// Returns whether a certificate was refused because it is marked as a CA. webpki checks the
+/// validity dates before that mark, so such a certificate is known not to have expired.
 fn is_marked_as_authority(error: &rustls::Error) -> bool {
     let rustls::Error::InvalidCertificate(CertificateError::Other(cause)) = error else {
         return false;
@@ -72,18 +78,20 @@ fn is_marked_as_authority(error: &rustls::Error) -> bool {
     matches!(cause.0.downcast_ref(), Some(webpki::Error::CaUsedAsEndEntity))
 }
 
-impl ServerCertVerifier for Listed {
+impl ServerCertVerifier for CaFileVerifier {
     fn verify_server_cert(
         &self,
-        shown: &CertificateDer,
+        presented: &CertificateDer,
         intermediates: &[CertificateDer],
         name: &ServerName,
         ocsp: &[u8],
         now: UnixTime,
     ) -> Result<ServerCertVerified, rustls::Error> {
-        match self.usual.verify_server_cert(shown, intermediates, name, ocsp, now) {
-            Err(error) if is_marked_as_authority(&error) && self.certificates.contains(shown) => {
-                verify_server_name(&ParsedCertificate::try_from(shown)?, name)?;
+        match self.standard.verify_server_cert(presented, intermediates, name, ocsp, now) {
+            Err(error)
+                if is_marked_as_authority(&error) && self.certificates.contains(presented) =>
+            {
+                verify_server_name(&ParsedCertificate::try_from(presented)?, name)?;
                 Ok(ServerCertVerified::assertion())
             }
             result => result,
@@ -96,7 +104,7 @@ impl ServerCertVerifier for Listed {
         certificate: &CertificateDer,
         signature: &DigitallySignedStruct,
     ) -> Result<HandshakeSignatureValid, rustls::Error> {
-        self.usual.verify_tls12_signature(message, certificate, signature)
+        self.standard.verify_tls12_signature(message, certificate, signature)
     }
 
     fn verify_tls13_signature(
@@ -105,18 +113,19 @@ impl ServerCertVerifier for Listed {
         certificate: &CertificateDer,
         signature: &DigitallySignedStruct,
     ) -> Result<HandshakeSignatureValid, rustls::Error> {
-        self.usual.verify_tls13_signature(message, certificate, signature)
+        self.standard.verify_tls13_signature(message, certificate, signature)
     }
 
     fn supported_verify_schemes(&self) -> Vec<rustls::SignatureScheme> {
-        self.usual.supported_verify_schemes()
+        self.standard.supported_verify_schemes()
     }
 }
 
-/// Shakes hands with the settings that were read last.
-pub struct Tls(pub Secret<ClientConfig>);
+/// Starts TLS on a new connection. Each handshake uses the latest settings, so certificates that
+/// were read on SIGHUP apply to all later connections.
+pub struct TlsHandshake(pub Secret<ClientConfig>);
 
-impl Handshake for Tls {
+impl Handshake for TlsHandshake {
     fn secure(
         &self,
         host: &str,

@@ -1,4 +1,5 @@
-//! Sends commands to a Redis, and reads its replies. What a reply may take is bounded, whatever comes.
+//! A small Redis client for the import. The caller limits the size of each reply, so that no server
+//! can make the import run out of memory.
 
 use super::url::RedisUrl;
 use crate::outbound::client::Credentials;
@@ -12,86 +13,97 @@ use std::time::Duration;
 use tokio::io::{AsyncBufReadExt, AsyncReadExt, AsyncWriteExt, BufReader};
 use tokio::time::timeout;
 
-/// The longest wait for a connection, for a write, or for a reply.
-const PATIENCE: Duration = Duration::from_secs(30);
+/// The time limit for connecting, and for sending the queued commands and reading one reply.
+const IO_TIMEOUT: Duration = Duration::from_secs(30);
+/// The most bytes in one line of a reply, and in a cursor. A longer one ends the import.
 const MAX_LINE: u64 = 4096;
 const READ_BUFFER: usize = 64 * 1024;
-/// What an item of a page counts as, besides its bytes.
+/// The memory that an item of a page takes besides its contents. It counts toward the page's limit.
 const ITEM_BYTES: u64 = size_of::<Bytes>() as u64;
 
-/// A reply of RESP2, or the start of one that is a list.
+/// A RESP2 reply. For an array this is only the header, and the items are read as further replies.
 #[derive(Debug, PartialEq)]
 pub enum Reply {
     Status(String),
     Error(String),
     Integer(i64),
     Bulk(Bytes),
-    /// A string that was over the limit, and has been passed over.
+    /// A bulk string that was over the caller's limit. Its bytes have been read and discarded.
     TooLong,
     Null,
-    /// So many replies follow.
+    /// The header of an array with this many items.
     List(u64),
 }
 
-/// The reply to `SCAN`, or to its like for a collection.
+/// The reply to `SCAN`, `HSCAN`, `SSCAN` or `ZSCAN`.
 pub struct Page {
-    /// `None` at the end.
-    pub next: Option<Bytes>,
-    /// `None` if they were over the limit.
+    /// The cursor for the next page, or `None` if the scan is complete.
+    pub next_cursor: Option<Bytes>,
+    /// The page's items, or `None` if together they were over the caller's limit.
     pub items: Option<Vec<Bytes>>,
 }
 
+/// A connection to a Redis, on which commands can be pipelined.
 pub struct Connection {
-    /// For errors.
+    /// "Redis host:port", with which error messages start.
     name: String,
     stream: BufReader<Box<dyn Transport>>,
+    /// The queued commands, which the next [`Self::receive`] sends.
     unsent: Vec<u8>,
 }
 
 impl Connection {
     /// Connects, signs in and selects the database.
-    pub async fn open(url: &RedisUrl, trust: &Credentials) -> Result<Self, Fatal> {
+    pub async fn open(url: &RedisUrl, credentials: &Credentials) -> Result<Self, Fatal> {
         let name = format!("Redis {}", url.address.to_string().trim_start_matches("https://"));
         let failed = |cause: &dyn Display| Fatal::Runtime(format!("{name}: {cause}"));
-        let (dialer, uri) = (trust.dialer(url.address.is_tls()), url.address.url("/").parse());
-        let stream = timeout(PATIENCE, dialer.connect(&uri.map_err(|error| failed(&error))?)).await;
-        let stream = stream.map_err(|_| failed(&format_args!("no connection in {PATIENCE:?}")))?;
+        let dialer = credentials.dialer(url.address.is_tls());
+        let uri = url.address.url("/").parse();
+        let stream =
+            timeout(IO_TIMEOUT, dialer.connect(&uri.map_err(|error| failed(&error))?)).await;
+        let stream =
+            stream.map_err(|_| failed(&format_args!("no connection in {IO_TIMEOUT:?}")))?;
         let stream = stream.map_err(|error| match error {
             actix_tls::connect::ConnectError::Io(error) => failed(&error),
             error => failed(&error),
         })?;
         let stream = BufReader::with_capacity(READ_BUFFER, stream);
         let mut connection = Self { name, stream, unsent: Vec::new() };
-        match (&url.user, &url.password) {
-            (Some(user), Some(password)) => {
-                drop(connection.call(&[b"AUTH", user, password]).await?)
-            }
-            (None, Some(password)) => drop(connection.call(&[b"AUTH", password]).await?),
-            (_, None) => {}
-        }
+        connection.sign_in(url).await?;
         if url.database != 0 {
             connection.call(&[b"SELECT", url.database.to_string().as_bytes()]).await?;
         }
         Ok(connection)
     }
 
-    /// The error that ends the import.
+    /// Sends `AUTH`, if `url` has a password.
+    async fn sign_in(&mut self, url: &RedisUrl) -> Result<(), Fatal> {
+        let Some(password) = &url.password else { return Ok(()) };
+        match &url.user {
+            Some(user) => self.call(&[b"AUTH", user, password]).await?,
+            None => self.call(&[b"AUTH", password]).await?,
+        };
+        Ok(())
+    }
+
+    /// Returns an error that names this Redis and `cause`, for ending the import.
     pub fn failed(&self, cause: impl Display) -> Fatal {
         Fatal::Runtime(format!("{}: {cause}", self.name))
     }
 
+    /// Returns the error for a reply that no Redis would give.
     pub fn unexpected(&self) -> Fatal {
         self.failed("it does not answer as a Redis does; one that speaks TLS needs rediss://")
     }
 
-    /// Runs a command that must succeed, and whose reply is short.
+    /// Runs a command whose reply is a status or an integer. An error reply ends the import.
     pub async fn call(&mut self, words: &[&[u8]]) -> Result<Reply, Fatal> {
         self.queue(words);
         match self.receive(0).await? {
             Reply::Error(text) if text.starts_with("NOAUTH") => {
                 Err(self.failed("it needs a password: give --password-file"))
             }
-            // A server that does not know `AUTH` repeats its arguments.
+            // The error for an unknown command quotes its arguments, which here is the password.
             Reply::Error(text) if words[0] == b"AUTH" && text.contains("with args") => {
                 Err(self.failed("it does not know AUTH"))
             }
@@ -100,7 +112,7 @@ impl Connection {
         }
     }
 
-    /// Adds a command to those that leave when a reply is next asked for.
+    /// Queues a command. The next [`Self::receive`] sends all queued commands together.
     pub fn queue(&mut self, words: &[&[u8]]) {
         self.unsent.extend(format!("*{}\r\n", words.len()).bytes());
         for word in words {
@@ -110,7 +122,8 @@ impl Connection {
         }
     }
 
-    /// The next reply. A string of over `limit` bytes is passed over.
+    /// Sends the queued commands, and reads the next reply. A bulk string of more than `limit`
+    /// bytes gives [`Reply::TooLong`], so pass 0 where no string is expected.
     pub async fn receive(&mut self, limit: u64) -> Result<Reply, Fatal> {
         let exchange = async {
             if !self.unsent.is_empty() {
@@ -119,18 +132,19 @@ impl Connection {
             }
             read_reply(&mut self.stream, limit).await
         };
-        match timeout(PATIENCE, exchange).await {
+        match timeout(IO_TIMEOUT, exchange).await {
             Ok(Ok(reply)) => Ok(reply),
             Ok(Err(error)) if error.kind() == io::ErrorKind::InvalidData => Err(self.unexpected()),
             Ok(Err(error)) if error.kind() == io::ErrorKind::UnexpectedEof => {
                 Err(self.failed("it has closed the connection"))
             }
             Ok(Err(error)) => Err(self.failed(error)),
-            Err(_) => Err(self.failed(format_args!("no answer in {PATIENCE:?}"))),
+            Err(_) => Err(self.failed(format_args!("no answer in {IO_TIMEOUT:?}"))),
         }
     }
 
-    /// The next reply, which is to a scan. The inner error is the server's own.
+    /// Reads the reply to a scan, whose items may take up to `limit` bytes of memory in all. The
+    /// inner error is an error reply of the Redis, after which the connection is still usable.
     pub async fn receive_page(&mut self, limit: u64) -> Result<Result<Page, String>, Fatal> {
         match self.receive(0).await? {
             Reply::List(2) => {}
@@ -142,23 +156,33 @@ impl Connection {
         else {
             return Err(self.unexpected());
         };
-        let (mut items, mut room) = (Some(Vec::new()), limit);
+        let mut items = Some(Vec::new());
+        let mut bytes_left = limit;
         for _ in 0..count {
-            match self.receive(room).await? {
-                Reply::Bulk(item) if room >= ITEM_BYTES + item.len() as u64 => {
-                    room -= ITEM_BYTES + item.len() as u64;
-                    items.iter_mut().for_each(|items| items.push(item.clone()));
+            match self.receive(bytes_left).await? {
+                Reply::Bulk(item) if bytes_left >= ITEM_BYTES + item.len() as u64 => {
+                    bytes_left -= ITEM_BYTES + item.len() as u64;
+                    if let Some(items) = &mut items {
+                        items.push(item);
+                    }
                 }
-                Reply::Bulk(_) | Reply::TooLong => (items, room) = (None, 0),
+                // The remaining items must still be read, to reach the next reply.
+                Reply::Bulk(_) | Reply::TooLong => {
+                    items = None;
+                    bytes_left = 0;
+                }
                 _ => return Err(self.unexpected()),
             }
         }
-        Ok(Ok(Page { next: Some(cursor).filter(|cursor| cursor != "0"), items }))
+        Ok(Ok(Page { next_cursor: Some(cursor).filter(|cursor| cursor != "0"), items }))
     }
 }
 
+/// Reads one reply, and discards a bulk string of more than `limit` bytes. Anything that is not
+/// RESP2 gives [`io::ErrorKind::InvalidData`].
 async fn read_reply(stream: &mut (impl AsyncBufReadExt + Unpin), limit: u64) -> io::Result<Reply> {
-    let (mut line, malformed) = (Vec::new(), || io::Error::from(io::ErrorKind::InvalidData));
+    let malformed = || io::Error::from(io::ErrorKind::InvalidData);
+    let mut line = Vec::new();
     if stream.take(MAX_LINE).read_until(b'\n', &mut line).await? == 0 {
         return Err(io::ErrorKind::UnexpectedEof.into());
     }

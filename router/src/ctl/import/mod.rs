@@ -1,20 +1,22 @@
-//! `ringcache-router import`: copies the keys of a running Redis.
+//! `ringcache-router import`: copies the keys of a running Redis into a ringcache cluster.
 //!
-//! It keeps no state. A key that has a value here is left alone, so after a break it can simply run again.
+//! The import saves no progress. It never replaces a key that has a value in ringcache, so an
+//! import that was interrupted can simply be run again.
 //!
 //! | module | job |
 //! |---|---|
-//! | `url` | reads a `redis://` URL |
-//! | `connection` | sends commands to the Redis, and reads its replies within bounds |
-//! | `reading` | turns its keys into parcels |
-//! | `sending` | posts parcels to the router, and counts what becomes of each key |
+//! | `url` | parses a `redis://` URL |
+//! | `connection` | sends commands to the Redis, and reads its replies with limits on their size |
+//! | `reading` | scans the keys of the Redis, and reads each into an entry |
+//! | `sending` | posts the entries to the router, and counts what becomes of each key |
 
 mod connection;
 mod reading;
 mod sending;
 mod url;
 
-use super::admin::{Admin, RouterFlags, progress_bar};
+use super::admin::{Admin, RouterFlags};
+use super::progress::progress_bar;
 use crate::outbound::client::Credentials;
 use connection::Connection;
 use reading::Reader;
@@ -28,9 +30,9 @@ use std::time::Duration;
 use url::RedisUrl;
 
 #[derive(Clone, Debug, PartialEq, clap::Args)]
-pub struct Job {
+pub struct ImportArgs {
     /// The Redis to copy from, as redis[s]://[[user]:password@]host[:port][/database]
-    // It is read later, since clap would repeat a bad URL with its password.
+    // A plain string, because clap's error for a bad value would print the URL with its password.
     #[arg(value_name = "URL")]
     source: String,
     /// The group to copy into [default: the one that has the database's number]
@@ -49,18 +51,21 @@ pub struct Job {
     router: RouterFlags,
 }
 
-impl Job {
+impl ImportArgs {
+    /// Runs the import. Once copying has begun, the counts are printed even if the import fails.
     pub async fn run(&self) -> Result<(), Fatal> {
         let source = self.source()?;
-        let trust = Credentials::new(&Secrets::default(), "--redis-ca", self.redis_ca.as_deref())?;
-        let mut sender = Sender::new(Admin::new(&self.router)?, self.path(source.database)).await?;
+        let credentials =
+            Credentials::new(&Secrets::default(), "--redis-ca", self.redis_ca.as_deref())?;
+        let mut sender =
+            Sender::new(Admin::new(&self.router)?, self.import_path(source.database)).await?;
         if sender.is_protected() && self.max_ttl.is_some() {
             log::warn!(
                 "the group is protected, so --max-ttl leaves its indexes alone: collections, \
                 index_keys, and keys with no expiry"
             );
         }
-        let mut reader = Reader::new(Connection::open(&source, &trust).await?);
+        let mut reader = Reader::new(Connection::open(&source, &credentials).await?);
         let bar = progress_bar("importing".into(), reader.count_keys().await?)?;
         let copy_all = async {
             while let Some(keys) = reader.next_keys(&mut sender).await? {
@@ -82,6 +87,7 @@ impl Job {
         })
     }
 
+    /// Parses the URL of the Redis. The first line of `--password-file` overrides a password in it.
     fn source(&self) -> Result<RedisUrl, Fatal> {
         let mut source = RedisUrl::parse(&self.source, self.password_file.is_some())
             .map_err(|cause| Fatal::Usage(format!("bad URL of the Redis: {cause}")))?;
@@ -98,8 +104,9 @@ impl Job {
         Ok(source)
     }
 
-    /// Where the router takes the parcels.
-    fn path(&self, database: u32) -> String {
+    /// Returns the path and query to post entries to. The target is `--group`, or else the group
+    /// that has the number `database`.
+    fn import_path(&self, database: u32) -> String {
         let group = match &self.group {
             Some(name) => format!("group={}", escape(name.as_bytes())),
             None => format!("database={database}"),

@@ -1,7 +1,8 @@
-//! Turns the keys of a Redis into parcels.
+//! Scans the keys of a Redis, and reads each into an entry for the [`Sender`].
 //!
-//! That Redis is serving clients. So no command here takes it long, and it never has to buffer more
-//! than a few megabytes of replies: sizes are asked for first, and collections are read by scans.
+//! The Redis is still serving its clients, so the import must not block it or make it buffer more
+//! than a few megabytes of replies. The reader therefore asks for the sizes of values first,
+//! fetches only a few megabytes of values at a time, and reads collections page by page.
 
 use super::connection::{Connection, Page, Reply};
 use super::sending::Sender;
@@ -14,38 +15,46 @@ use ringcache_common::program::Fatal;
 use ringcache_common::table::Member;
 use std::time::Duration;
 
-/// What a scan of the keys is asked to give at a time, and the most that it may.
-const KEYS_IN_A_PAGE: &[u8] = b"1000";
+/// The `COUNT` of each `SCAN`.
+const KEYS_PER_PAGE: &[u8] = b"1000";
+/// The most memory for the keys of one `SCAN` reply. A larger reply ends the import.
 const MAX_PAGE_BYTES: u64 = 64 << 20;
-/// Values of about so many bytes are asked for at once.
-const BYTES_AT_ONCE: u64 = 2 << 20;
-/// The most members that a scan is asked for, and the first number for a large collection, whose members may be large.
-const MOST_MEMBERS: u64 = 1024;
-const CAUTIOUS_MEMBERS: u64 = 4;
+/// Values are fetched in pipelined *chunks* of about this many bytes.
+const CHUNK_BYTES: u64 = 2 << 20;
+/// The highest `COUNT` in the scan of a collection. A collection under [`CHUNK_BYTES`] starts here.
+const MAX_MEMBERS_PER_PAGE: u64 = 1024;
+/// The first `COUNT` for a collection that is large or of unknown size, since its members may be
+/// large too. The `COUNT` grows as long as the pages turn out to be small.
+const FIRST_PAGE_OF_LARGE_COLLECTION: u64 = 4;
 
-/// What has been read of a key's value.
+/// The result of reading one key's value.
 enum Content {
+    /// A string, or the members of a collection as a packed list.
     Whole(Bytes),
-    /// It has expired, or was deleted.
+    /// The key has expired or was deleted since the scan listed it.
     Gone,
-    NotTaken(String),
+    /// The value cannot be imported, for this cause.
+    Skipped(String),
 }
 
 /// A collection that is being read.
 struct Collection<'a> {
     key: &'a Bytes,
     kind: EntryKind,
-    /// Its members so far, as a packed list.
+    /// The members that have been read so far, as a packed list.
     members: Vec<u8>,
-    /// The cursor of its next page, and how many members to ask for then.
-    next: Option<Bytes>,
-    count: u64,
-    fault: Option<String>,
+    /// The cursor of the next page, or `None` once the scan has ended or been given up.
+    next_cursor: Option<Bytes>,
+    /// The `COUNT` for the next page.
+    page_size: u64,
+    /// Why the scan was given up, if it was.
+    skip_cause: Option<String>,
 }
 
+/// Reads all keys of one Redis database.
 pub struct Reader {
     redis: Connection,
-    /// `None` once the scan of the keys has ended.
+    /// The cursor of the next `SCAN`, or `None` once all keys have been listed.
     cursor: Option<Bytes>,
 }
 
@@ -61,46 +70,54 @@ impl Reader {
         }
     }
 
-    /// Some more keys, or `None` at the end. `sender` is told of those that are no keys here.
+    /// Returns the next page of keys, or `None` after the last page. A key that ringcache does not
+    /// allow, because it is empty or too long, is left out and reported to `sender`.
     pub async fn next_keys(&mut self, sender: &mut Sender) -> Result<Option<Vec<Bytes>>, Fatal> {
         let Some(cursor) = self.cursor.take() else { return Ok(None) };
-        self.redis.queue(&[b"SCAN", &cursor, b"COUNT", KEYS_IN_A_PAGE]);
+        self.redis.queue(&[b"SCAN", &cursor, b"COUNT", KEYS_PER_PAGE]);
         let page = self.redis.receive_page(MAX_PAGE_BYTES).await?;
-        let Page { next, items } = page.map_err(|refusal| self.redis.failed(refusal))?;
+        let Page { next_cursor, items } = page.map_err(|refusal| self.redis.failed(refusal))?;
         let mut keys = items.ok_or_else(|| self.redis.failed("a page of its keys is too long"))?;
-        keys.retain(|key| {
-            Key::new(key.clone())
-                .map_err(|error| sender.note_not_taken(key, error.to_string()))
-                .is_ok()
+        keys.retain(|key| match Key::new(key.clone()) {
+            Ok(_) => true,
+            Err(error) => {
+                sender.note_skipped(key, error.to_string());
+                false
+            }
         });
-        self.cursor = next;
+        self.cursor = next_cursor;
         Ok(Some(keys))
     }
 
     /// Reads the values of `keys`, and hands them to `sender`.
     pub async fn copy(&mut self, keys: &[Bytes], sender: &mut Sender) -> Result<(), Fatal> {
-        let (mut strings, mut others) = (Vec::new(), Vec::new());
-        keys.iter().for_each(|key| self.redis.queue(&[b"STRLEN", key]));
+        let mut strings = Vec::new();
+        let mut others = Vec::new();
+        // One command tells both whether a key is a string, and how long that string is.
+        for key in keys {
+            self.redis.queue(&[b"STRLEN", key]);
+        }
         for key in keys {
             match self.redis.receive(0).await? {
                 Reply::Integer(length @ 0..) if length as u64 <= sender.max_value() => {
                     strings.push((key, length as u64))
                 }
-                Reply::Integer(_) => sender.note_not_taken(key, sender.too_large()),
+                Reply::Integer(_) => sender.note_skipped(key, sender.too_large_cause()),
                 Reply::Error(text) if text.starts_with("WRONGTYPE") => others.push(key),
-                Reply::Error(text) => sender.note_not_taken(key, refused(&text)),
+                Reply::Error(text) => sender.note_skipped(key, refusal_cause(&text)),
                 _ => return Err(self.redis.unexpected()),
             }
         }
-        for some in in_portions(strings) {
-            self.copy_strings(&some, sender).await?;
+        for chunk in into_chunks(strings) {
+            self.copy_strings(&chunk, sender).await?;
         }
-        for some in in_portions(self.start_collections(&others, sender).await?) {
-            self.copy_collections(some, sender).await?;
+        for chunk in into_chunks(self.start_collections(&others, sender).await?) {
+            self.copy_collections(chunk, sender).await?;
         }
         Ok(())
     }
 
+    /// Fetches the strings at `keys` in one pipeline, and hands them to `sender`.
     async fn copy_strings(&mut self, keys: &[&Bytes], sender: &mut Sender) -> Result<(), Fatal> {
         for key in keys {
             self.redis.queue(&[b"GET", key]);
@@ -110,8 +127,8 @@ impl Reader {
             let content = match self.redis.receive(sender.max_value()).await? {
                 Reply::Bulk(value) => Content::Whole(value),
                 Reply::Null => Content::Gone,
-                Reply::TooLong => Content::NotTaken(sender.too_large()),
-                Reply::Error(text) => Content::NotTaken(refused(&text)),
+                Reply::TooLong => Content::Skipped(sender.too_large_cause()),
+                Reply::Error(text) => Content::Skipped(refusal_cause(&text)),
                 _ => return Err(self.redis.unexpected()),
             };
             self.receive_ttl_and_send(key, EntryKind::String, content, sender).await?;
@@ -119,31 +136,23 @@ impl Reader {
         Ok(())
     }
 
+    /// Scans the collections side by side, a page of each per round trip. Each goes to `sender` as
+    /// soon as its scan has ended.
     async fn copy_collections(
         &mut self,
-        mut open: Vec<Collection<'_>>,
+        mut unfinished: Vec<Collection<'_>>,
         sender: &mut Sender,
     ) -> Result<(), Fatal> {
-        while !open.is_empty() {
-            for Collection { key, kind, next, count, .. } in &open {
-                let scan: &[u8] = match kind {
-                    EntryKind::Set => b"SSCAN",
-                    EntryKind::SortedSet => b"ZSCAN",
-                    _ => b"HSCAN",
-                };
-                let cursor = next.as_deref().unwrap_or_default();
-                self.redis.queue(&[scan, key, cursor, b"COUNT", count.to_string().as_bytes()]);
+        while !unfinished.is_empty() {
+            self.read_next_pages(&mut unfinished, sender).await?;
+            let has_ended = |collection: &mut Collection| collection.next_cursor.is_none();
+            let ended = Vec::from_iter(unfinished.extract_if(.., has_ended));
+            for collection in &ended {
+                self.redis.queue(&[b"PTTL", collection.key]);
             }
-            for collection in &mut open {
-                // An item counts as some bytes more here than in the collection.
-                let page = self.redis.receive_page(2 * sender.max_value() + (1 << 20)).await?;
-                collection.add(page, sender);
-            }
-            let ended = Vec::from_iter(open.extract_if(.., |it| it.next.is_none()));
-            ended.iter().for_each(|collection| self.redis.queue(&[b"PTTL", collection.key]));
-            for Collection { key, kind, members, fault, .. } in ended {
-                let content = match fault {
-                    Some(cause) => Content::NotTaken(cause),
+            for Collection { key, kind, members, skip_cause, .. } in ended {
+                let content = match skip_cause {
+                    Some(cause) => Content::Skipped(cause),
                     None if members.is_empty() => Content::Gone,
                     None => Content::Whole(members.into()),
                 };
@@ -153,7 +162,36 @@ impl Reader {
         Ok(())
     }
 
-    /// Asks for the type of each key, and returns those that are collections, each with a guess at its size.
+    /// Reads one more page of each of `collections`, in one pipeline.
+    async fn read_next_pages(
+        &mut self,
+        collections: &mut [Collection<'_>],
+        sender: &Sender,
+    ) -> Result<(), Fatal> {
+        for Collection { key, kind, next_cursor, page_size, .. } in collections.iter() {
+            let scan: &[u8] = match kind {
+                EntryKind::Set => b"SSCAN",
+                EntryKind::SortedSet => b"ZSCAN",
+                _ => b"HSCAN",
+            };
+            let cursor = next_cursor.as_deref().unwrap_or_default();
+            self.redis.queue(&[scan, key, cursor, b"COUNT", page_size.to_string().as_bytes()]);
+        }
+        // A member takes more memory in a page than in a packed list, so the limit for a page is
+        // well above the largest value.
+        let page_limit = 2 * sender.max_value() + (1 << 20);
+        for collection in collections {
+            let page = self.redis.receive_page(page_limit).await?;
+            if let Err(cause) = collection.add_page(page, sender) {
+                collection.next_cursor = None;
+                collection.skip_cause = Some(cause);
+            }
+        }
+        Ok(())
+    }
+
+    /// Asks for the type and the size of each of `keys`. Returns the hashes, sets and sorted sets,
+    /// each with its estimated size in bytes. All other keys are reported to `sender`.
     async fn start_collections<'a>(
         &mut self,
         keys: &[&'a Bytes],
@@ -167,8 +205,8 @@ impl Reader {
         for &key in keys {
             let size = match self.redis.receive(0).await? {
                 Reply::Integer(size @ 0..) => size as u64,
-                // Some hosted servers do not say.
-                Reply::Null | Reply::Error(_) => BYTES_AT_ONCE,
+                // Some hosted servers refuse `MEMORY USAGE`. Assume then that the value is large.
+                Reply::Null | Reply::Error(_) => CHUNK_BYTES,
                 _ => return Err(self.redis.unexpected()),
             };
             let kind = match self.redis.receive(0).await? {
@@ -176,28 +214,30 @@ impl Reader {
                     "hash" => Ok(EntryKind::Hash),
                     "set" => Ok(EntryKind::Set),
                     "zset" => Ok(EntryKind::SortedSet),
-                    // What was listed has gone, even if a string has taken its place.
+                    // `STRLEN` found no string here a moment ago. So the value that it found has
+                    // gone, even if a string has taken its place.
                     "none" | "string" => {
                         sender.note_gone();
                         continue;
                     }
                     other => Err(format!("ringcache has no values of the type {other}")),
                 },
-                Reply::Error(text) => Err(refused(&text)),
+                Reply::Error(text) => Err(refusal_cause(&text)),
                 _ => return Err(self.redis.unexpected()),
             };
-            let (members, next) = (Vec::new(), Some("0".into()));
-            let count = if size < BYTES_AT_ONCE { MOST_MEMBERS } else { CAUTIOUS_MEMBERS };
             match kind {
-                Ok(kind) => collections
-                    .push((Collection { key, kind, members, next, count, fault: None }, size)),
-                Err(cause) => sender.note_not_taken(key, cause),
+                Ok(kind) => collections.push((Collection::new(key, kind, size), size)),
+                Err(cause) => sender.note_skipped(key, cause),
             }
         }
         Ok(collections)
     }
 
-    /// The TTL is asked for last, so that a key which has gone while it was being read is not copied.
+    /// Reads the reply to the `PTTL` that the caller has queued for `key`. Then hands the entry to
+    /// `sender`, or tells `sender` why there is none.
+    ///
+    /// The TTL is read after the value, so that a key which expires or is deleted while it is being
+    /// read is not copied. `PTTL` gives -1 for a key with no expiry, and -2 for a missing key.
     async fn receive_ttl_and_send(
         &mut self,
         key: &Bytes,
@@ -210,11 +250,11 @@ impl Reader {
                 let ttl = u64::try_from(ms).ok().map(Duration::from_millis);
                 sender.add(ImportEntry { key: key.clone(), kind, content, ttl }).await?
             }
-            (Content::NotTaken(cause), Reply::Integer(_) | Reply::Error(_)) => match kind {
-                EntryKind::String => sender.note_not_taken(key, cause),
-                _ => sender.note_collection_not_taken(key, cause),
+            (Content::Skipped(cause), Reply::Integer(_) | Reply::Error(_)) => match kind {
+                EntryKind::String => sender.note_skipped(key, cause),
+                _ => sender.note_skipped_collection(key, cause),
             },
-            (_, Reply::Error(text)) => sender.note_not_taken(key, refused(&text)),
+            (_, Reply::Error(text)) => sender.note_skipped(key, refusal_cause(&text)),
             (_, Reply::Integer(_)) => sender.note_gone(),
             _ => return Err(self.redis.unexpected()),
         }
@@ -222,24 +262,41 @@ impl Reader {
     }
 }
 
-impl Collection<'_> {
-    /// Takes the next page of its scan, or the server's refusal.
-    fn add(&mut self, page: Result<Page, String>, sender: &Sender) {
-        let added = page.map_err(|text| refused(&text)).and_then(|Page { next, items }| {
-            let before = self.members.len();
-            self.add_members(&items.ok_or_else(|| sender.too_large())?)?;
-            if 4 * (self.members.len() - before) as u64 <= BYTES_AT_ONCE {
-                self.count = (4 * self.count).min(MOST_MEMBERS);
-            }
-            let fits = self.members.len() as u64 <= sender.max_value();
-            if fits { Ok(next) } else { Err(sender.too_large()) }
-        });
-        match added {
-            Ok(next) => self.next = next,
-            Err(cause) => (self.next, self.fault) = (None, Some(cause)),
+impl<'a> Collection<'a> {
+    /// Prepares the scan of a collection that takes about `size` bytes.
+    fn new(key: &'a Bytes, kind: EntryKind, size: u64) -> Self {
+        let page_size =
+            if size < CHUNK_BYTES { MAX_MEMBERS_PER_PAGE } else { FIRST_PAGE_OF_LARGE_COLLECTION };
+        Self {
+            key,
+            kind,
+            members: Vec::new(),
+            next_cursor: Some("0".into()),
+            page_size,
+            skip_cause: None,
         }
     }
 
+    /// Adds the members of `page`, and prepares for the next page. An error is the cause for
+    /// skipping the collection: `page` is an error reply or is malformed, or the collection has
+    /// become too large.
+    fn add_page(&mut self, page: Result<Page, String>, sender: &Sender) -> Result<(), String> {
+        let Page { next_cursor, items } = page.map_err(|text| refusal_cause(&text))?;
+        let before = self.members.len();
+        self.add_members(&items.ok_or_else(|| sender.too_large_cause())?)?;
+        // Ask for four times as many members, if four times this page would fit in a chunk.
+        if 4 * (self.members.len() - before) as u64 <= CHUNK_BYTES {
+            self.page_size = (4 * self.page_size).min(MAX_MEMBERS_PER_PAGE);
+        }
+        if self.members.len() as u64 > sender.max_value() {
+            return Err(sender.too_large_cause());
+        }
+        self.next_cursor = next_cursor;
+        Ok(())
+    }
+
+    /// Appends a page's items to the packed list. For a hash or a sorted set, the items alternate
+    /// between a member's name and its value or score.
     fn add_members(&mut self, items: &[Bytes]) -> Result<(), String> {
         for item in items.chunks(if self.kind == EntryKind::Set { 1 } else { 2 }) {
             match (self.kind, item) {
@@ -256,23 +313,26 @@ impl Collection<'_> {
     }
 }
 
-/// Divides things that each have a size into portions of up to [`BYTES_AT_ONCE`]. A larger thing is a portion alone.
-fn in_portions<T>(sized: Vec<(T, u64)>) -> Vec<Vec<T>> {
-    let (mut portions, mut room) = (Vec::<Vec<T>>::new(), 0);
-    for (thing, size) in sized {
-        match portions.last_mut().filter(|_| size < room) {
-            Some(portion) => portion.push(thing),
+/// Splits items, each paired with its size in bytes, into chunks of up to [`CHUNK_BYTES`]. A larger
+/// item gets a chunk of its own.
+fn into_chunks<T>(sized: Vec<(T, u64)>) -> Vec<Vec<T>> {
+    let mut chunks = Vec::<Vec<T>>::new();
+    let mut bytes_left = 0;
+    for (item, size) in sized {
+        match chunks.last_mut().filter(|_| size < bytes_left) {
+            Some(chunk) => chunk.push(item),
             None => {
-                portions.push(vec![thing]);
-                room = BYTES_AT_ONCE;
+                chunks.push(vec![item]);
+                bytes_left = CHUNK_BYTES;
             }
         }
-        room = room.saturating_sub(size);
+        bytes_left = bytes_left.saturating_sub(size);
     }
-    portions
+    chunks
 }
 
-/// The cause for an error of the server. It has only the error's code, since the rest may differ for each key.
-fn refused(error: &str) -> String {
+/// Returns the cause to report for an error reply of the Redis. Only the error's first word is
+/// used, since the rest may differ from key to key, and the report counts the keys by cause.
+fn refusal_cause(error: &str) -> String {
     format!("the Redis answers {}", error.split(' ').next().unwrap_or(error))
 }

@@ -1,8 +1,8 @@
-//! Posts parcels to the router, and counts what becomes of each key.
+//! Posts entries to the router, many in each request, and counts what becomes of each key.
 
 use crate::commands::ImportEntry;
 use crate::ctl::admin::Admin;
-use crate::import_format::{self, MAX_BYTES, MAX_PARCELS, Receipt};
+use crate::import_format::{self, MAX_BYTES, MAX_ENTRIES, Receipt};
 use actix_web::http::Method;
 use ringcache_common::program::Fatal;
 use ringcache_common::program::process::say;
@@ -12,159 +12,197 @@ use std::collections::BTreeMap;
 use std::time::Duration;
 use tokio::time::{Instant, sleep};
 
-/// Parcels are posted once they have this many bytes. With the last parcel, they still fit in a request.
-const FULL_BYTES: u64 = MAX_BYTES / 4;
-/// What a parcel takes in a request besides its key and its content, or a little more.
-const PARCEL_BYTES: u64 = 32;
-/// What may work later is tried again after these pauses, which outlast a failover.
-const PAUSES_MS: [u64; 6] = [50, 200, 500, 1000, 2000, 4000];
+/// The queue is posted once it has this many bytes. The entry that crosses the mark may be as large
+/// as `--max-value`, and the request then still fits the router's limit.
+const FLUSH_BYTES: u64 = MAX_BYTES / 4;
+/// An upper bound on what an entry takes in a request besides its key and its content.
+const ENTRY_OVERHEAD_BYTES: u64 = 32;
+/// The pauses before the retries after a temporary failure. Together they outlast a failover. If
+/// the last retry fails too, the import ends.
+const RETRY_PAUSES_MS: [u64; 6] = [50, 200, 500, 1000, 2000, 4000];
+/// The report lists this many causes for skipped keys, and counts the rest as "other causes".
 const MAX_CAUSES: usize = 20;
 
-/// The keys that could not be taken for one cause.
-struct NotTaken {
+/// The keys that were not imported for one cause.
+struct Skipped {
     count: u64,
+    /// An example for the report.
     first_key: String,
 }
 
+/// An entry that has been read from the Redis, and that the router has yet to store.
+#[derive(Clone)]
+struct Queued {
+    entry: ImportEntry,
+    /// The moment from which `entry.ttl` counts.
+    ttl_from: Instant,
+}
+
+/// How one request to the router went, if the import can go on.
+enum Posted {
+    /// Every entry was stored or refused for good, so the queue is empty.
+    Done,
+    /// The request or some of its entries failed temporarily, and those entries are still queued.
+    /// The error is the one to report if the retries run out.
+    Retry(Fatal),
+}
+
+/// Queues entries, posts them to the router, and keeps the counts for the final report.
 pub struct Sender {
     admin: Admin,
+    /// The path and query to post to. It includes [`Receipt::view_serial`] of the first reply.
     path: String,
-    /// What the router has said of itself and of the group, with the sums of its counts so far.
+    /// The router's first receipt, which describes the router and the group. The counts of all
+    /// later receipts are added to it.
     totals: Receipt,
-    /// Each with the time at which its TTL was read.
-    waiting: Vec<(ImportEntry, Instant)>,
-    waiting_bytes: u64,
+    queue: Vec<Queued>,
+    /// About how many bytes the queue takes in a request.
+    queued_bytes: u64,
+    /// How many keys expired or were deleted between the scan and their copy.
     gone: u64,
-    not_taken: BTreeMap<String, NotTaken>,
-    /// A collection was not taken, and the group is protected.
+    /// The keys that could not be imported, by cause.
+    skipped: BTreeMap<String, Skipped>,
+    /// Whether a collection was skipped in a protected group, where every collection is an index.
     lacks_an_index: bool,
 }
 
 impl Sender {
-    /// Posts nothing to `path`, which checks the token and the group.
+    /// Posts an empty request to `path`. That checks the token and the group before the Redis is
+    /// read, and fetches the router's limits.
     pub async fn new(admin: Admin, path: String) -> Result<Self, Fatal> {
         let totals: Receipt =
             admin.call(Method::POST, &path, import_format::encode([].iter())).await?;
         let path = format!("{path}&since={}", totals.view_serial);
-        let (waiting, not_taken) = Default::default();
         Ok(Self {
             admin,
             path,
             totals,
-            waiting,
-            waiting_bytes: 0,
+            queue: Vec::new(),
+            queued_bytes: 0,
             gone: 0,
-            not_taken,
+            skipped: BTreeMap::new(),
             lacks_an_index: false,
         })
     }
 
+    /// Returns the size of the largest value that the router accepts, in bytes.
     pub fn max_value(&self) -> u64 {
         self.totals.max_value.min(ringcache_common::link::MAX_VALUE)
     }
 
-    /// The cause for a value that is over that.
-    pub fn too_large(&self) -> String {
+    /// Returns the cause to report for a value that is over [`Self::max_value`].
+    pub fn too_large_cause(&self) -> String {
         format!("the value is over {}, the router's --max-value", format_size(self.max_value()))
     }
 
+    /// Counts a key that expired or was deleted before it could be copied.
     pub fn note_gone(&mut self) {
         self.gone += 1;
     }
 
-    pub fn note_not_taken(&mut self, key: &[u8], cause: String) {
-        let has_room = self.not_taken.len() < MAX_CAUSES || self.not_taken.contains_key(&cause);
-        let keys = self.not_taken.entry(if has_room { cause } else { "other causes".into() });
-        keys.or_insert_with(|| NotTaken { count: 0, first_key: printable(key) }).count += 1;
+    /// Counts a key that cannot be imported because of `cause`.
+    pub fn note_skipped(&mut self, key: &[u8], cause: String) {
+        let can_list_cause = self.skipped.len() < MAX_CAUSES || self.skipped.contains_key(&cause);
+        let keys = self.skipped.entry(if can_list_cause { cause } else { "other causes".into() });
+        keys.or_insert_with(|| Skipped { count: 0, first_key: printable(key) }).count += 1;
     }
 
-    pub fn note_collection_not_taken(&mut self, key: &[u8], cause: String) {
+    /// As [`Self::note_skipped`], for a collection. In a protected group this also makes
+    /// [`Self::finish`] fail.
+    pub fn note_skipped_collection(&mut self, key: &[u8], cause: String) {
         self.lacks_an_index |= self.is_protected();
-        self.note_not_taken(key, cause);
+        self.note_skipped(key, cause);
     }
 
+    /// Returns whether the target group has `protect_indexes`.
     pub fn is_protected(&self) -> bool {
         self.totals.is_protected
     }
 
-    /// Posts the last parcels, and checks that a protected group has all its indexes.
+    /// Posts the remaining entries. In a protected group, fails if a collection was skipped or if
+    /// the group has been emptied during the import.
     pub async fn finish(&mut self) -> Result<(), Fatal> {
         self.flush().await?;
-        // The router refuses this if the last parcels have had the group emptied.
+        // The router checks for an emptied group before it stores a request's entries. So one more,
+        // empty request is needed to learn whether the group was emptied during the last one.
         self.flush().await?;
-        match self.lacks_an_index {
-            true => Err(Fatal::Runtime(
+        if self.lacks_an_index {
+            return Err(Fatal::Runtime(
                 "the group is protected and lacks a collection, so no invalidation would find the \
                 entries that it lists: empty the group, and mend the cause"
                     .into(),
-            )),
-            false => Ok(()),
+            ));
         }
-    }
-
-    pub async fn add(&mut self, parcel: ImportEntry) -> Result<(), Fatal> {
-        self.waiting_bytes += PARCEL_BYTES + (parcel.key.len() + parcel.content.len()) as u64;
-        self.waiting.push((parcel, Instant::now()));
-        let is_full = self.waiting.len() == MAX_PARCELS || self.waiting_bytes >= FULL_BYTES;
-        if is_full { self.flush().await } else { Ok(()) }
-    }
-
-    /// Posts the parcels that wait.
-    async fn flush(&mut self) -> Result<(), Fatal> {
-        let mut pauses = PAUSES_MS.into_iter().map(Duration::from_millis);
-        while let Some(setback) = self.post().await? {
-            sleep(pauses.next().ok_or(setback)?).await;
-        }
-        self.waiting_bytes = 0;
         Ok(())
     }
 
-    /// Returns why some parcels must be posted again, if any must.
-    async fn post(&mut self) -> Result<Option<Fatal>, Fatal> {
+    /// Queues `entry`, whose TTL must have been read just now, and posts the queue if it is full.
+    pub async fn add(&mut self, entry: ImportEntry) -> Result<(), Fatal> {
+        self.queued_bytes += ENTRY_OVERHEAD_BYTES + (entry.key.len() + entry.content.len()) as u64;
+        self.queue.push(Queued { entry, ttl_from: Instant::now() });
+        let is_full = self.queue.len() == MAX_ENTRIES || self.queued_bytes >= FLUSH_BYTES;
+        if is_full { self.flush().await } else { Ok(()) }
+    }
+
+    /// Posts the queue, and retries until it is empty. An empty queue is posted too.
+    async fn flush(&mut self) -> Result<(), Fatal> {
+        let mut pauses = RETRY_PAUSES_MS.into_iter().map(Duration::from_millis);
+        while let Posted::Retry(error) = self.post().await? {
+            sleep(pauses.next().ok_or(error)?).await;
+        }
+        self.queued_bytes = 0;
+        Ok(())
+    }
+
+    /// Posts the queue once, and counts the results.
+    async fn post(&mut self) -> Result<Posted, Fatal> {
         self.count_down_ttls();
-        let body = import_format::encode(self.waiting.iter().map(|(parcel, _)| parcel));
+        let body = import_format::encode(self.queue.iter().map(|queued| &queued.entry));
         let receipt: Receipt = match self.admin.call(Method::POST, &self.path, body).await {
             Ok(receipt) => receipt,
-            Err(failed) if failed.may_work_later => return Ok(Some(failed.into())),
-            Err(failed) => return Err(failed.into()),
+            Err(error) if error.may_work_later => return Ok(Posted::Retry(error.into())),
+            Err(error) => return Err(error.into()),
         };
         self.totals.copied = self.totals.copied.saturating_add(receipt.copied);
         self.totals.already_here = self.totals.already_here.saturating_add(receipt.already_here);
-        let (posted, mut setback) = (std::mem::take(&mut self.waiting), None);
-        for failure in receipt.failures.into_iter().take(posted.len()) {
+        let sent = std::mem::take(&mut self.queue);
+        let mut posted = Posted::Done;
+        for failure in receipt.failures.into_iter().take(sent.len()) {
+            let Some(queued) = sent.get(failure.at) else { continue };
             let cause = printable(failure.cause);
-            match posted.get(failure.at) {
-                Some(again) if failure.may_work_later => {
-                    self.waiting.push(again.clone());
-                    setback =
-                        Some(Fatal::Runtime(format!("the router cannot store a key: {cause}")));
-                }
-                Some((parcel, _)) => self.note_not_taken(&parcel.key, cause),
-                None => {}
+            if failure.may_work_later {
+                self.queue.push(queued.clone());
+                let error = Fatal::Runtime(format!("the router cannot store a key: {cause}"));
+                posted = Posted::Retry(error);
+            } else {
+                self.note_skipped(&queued.entry.key, cause);
             }
         }
-        Ok(setback)
+        Ok(posted)
     }
 
-    /// Takes the time that each parcel has waited off its TTL, so that no copy outlives its original by that.
+    /// Subtracts from each entry's TTL the time that the entry has spent in the queue, and drops
+    /// the entries that have expired there. Otherwise a copy would outlive its original.
     fn count_down_ttls(&mut self) {
-        let (now, before) = (Instant::now(), self.waiting.len());
-        self.waiting.retain_mut(|(parcel, read_at)| {
-            let waited = now - std::mem::replace(read_at, now);
-            parcel.ttl = parcel.ttl.map(|ttl| ttl.saturating_sub(waited));
-            parcel.ttl != Some(Duration::ZERO)
+        let now = Instant::now();
+        let before = self.queue.len();
+        self.queue.retain_mut(|Queued { entry, ttl_from }| {
+            let waited = now - std::mem::replace(ttl_from, now);
+            entry.ttl = entry.ttl.map(|ttl| ttl.saturating_sub(waited));
+            entry.ttl != Some(Duration::ZERO)
         });
-        self.gone += (before - self.waiting.len()) as u64;
+        self.gone += (before - self.queue.len()) as u64;
     }
 
+    /// Prints how many keys were copied, were there already, were skipped, or had gone.
     pub fn report(&self) {
         let Receipt { group, is_protected, copied, already_here, .. } = &self.totals;
-        let not_taken: u64 = self.not_taken.values().map(|keys| keys.count).sum();
+        let skipped: u64 = self.skipped.values().map(|keys| keys.count).sum();
         say(format_args!(
-            "group {}: {copied} copied, {already_here} already here, {not_taken} could not be taken",
+            "group {}: {copied} copied, {already_here} already here, {skipped} could not be taken",
             printable(group)
         ));
-        for (cause, NotTaken { count, first_key }) in &self.not_taken {
+        for (cause, Skipped { count, first_key }) in &self.skipped {
             say(format_args!("  {count} since {cause}, such as \"{first_key}\""));
         }
         if self.gone > 0 {

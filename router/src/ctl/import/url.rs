@@ -1,4 +1,4 @@
-//! Reads a `redis://` URL. No error repeats any part of it, since that may be a password.
+//! Parses a `redis://` URL. Errors never quote the URL, since it may contain a password.
 
 use crate::address::Address;
 use ringcache_common::key::unescape;
@@ -7,7 +7,7 @@ const DEFAULT_PORT: u16 = 6379;
 
 #[derive(Debug, PartialEq)]
 pub struct RedisUrl {
-    /// It has the scheme `https` where the URL has `rediss`.
+    /// The host and port. [`Address`] knows only HTTP's schemes, so `rediss` is stored as `https`.
     pub address: Address,
     pub user: Option<Vec<u8>>,
     pub password: Option<Vec<u8>>,
@@ -15,7 +15,10 @@ pub struct RedisUrl {
 }
 
 impl RedisUrl {
-    /// `has_password_elsewhere` says that a single word before the `@` is the user.
+    /// Parses `redis[s]://[[user]:password@]host[:port][/database]`.
+    ///
+    /// In `redis://word@host`, the word is the password, as it is for redis-cli. But if
+    /// `has_password_elsewhere` is set, the word is the user.
     pub fn parse(text: &str, has_password_elsewhere: bool) -> Result<Self, &'static str> {
         let (scheme, rest) =
             text.split_once("://").ok_or("it must start with redis:// or rediss://")?;
@@ -24,9 +27,8 @@ impl RedisUrl {
             "rediss" | "valkeys" => "https",
             _ => return Err("it must start with redis:// or rediss://"),
         };
-        // The last `@`, so that a password may have an `@` or a `/` that was not escaped.
+        // Split at the last `@`, so that a password may contain an unescaped `@` or `/`.
         let (login, rest) = rest.rsplit_once('@').unwrap_or(("", rest));
-        // Otherwise that word is the password, as it is for redis-cli.
         let single_word = if has_password_elsewhere { (login, "") } else { ("", login) };
         let (user, password) = login.split_once(':').unwrap_or(single_word);
         let decoded = |part: &str| {
@@ -38,6 +40,7 @@ impl RedisUrl {
             return Err("it takes no options: see --help for those");
         }
         let (authority, database) = rest.split_once('/').unwrap_or((rest, ""));
+        // The colons within the brackets of an IPv6 address do not start a port.
         let has_port = authority.rsplit(']').next().is_some_and(|end| end.contains(':'));
         let port = if has_port { String::new() } else { format!(":{DEFAULT_PORT}") };
         let address = format!("{scheme}://{authority}{port}").parse();
@@ -67,7 +70,7 @@ mod tests {
             ("REDISS://app:a@b/c:d@[::1]:6380/3", "https://[::1]:6380", "app", "a@b/c:d", 3),
             ("redis://secret@10.0.0.1:1", "10.0.0.1:1", "", "secret", 0),
         ] {
-            let given = |part: &str| Some(part.as_bytes().to_vec()).filter(|it| !it.is_empty());
+            let given = |part: &str| Some(part.as_bytes().to_vec()).filter(|part| !part.is_empty());
             let (address, user, password) =
                 (address.parse().unwrap(), given(user), given(password));
             assert_eq!(
