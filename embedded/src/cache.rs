@@ -1,7 +1,8 @@
-//! A group's entries: those that it loaded, and those of its peers that it reads often.
+//! A group's entries: those that it has loaded itself, and the hot copies of values from its peers.
 //!
-//! They are spread over shards, so that hits on different threads seldom wait for each other. The
-//! shards share one capacity, and an eviction takes the entry that was used longest ago in any.
+//! The entries are spread over shards, each with its own lock, so that hits on different threads
+//! seldom wait for each other. The shards still act as one LRU cache. They share one capacity, and
+//! each entry records when it was last used, so an eviction can compare the shards' oldest entries.
 
 use bytes::Bytes;
 use parking_lot::{Mutex, MutexGuard};
@@ -9,28 +10,29 @@ use ringcache_common::lru::{Entry, Handle, ListId, Lru, MAX_CAPACITY, Meta, Opti
 use std::time::Instant;
 
 const MAX_SHARDS: u64 = 16;
-/// A shard has pages of its own, so a small cache gets fewer.
-const BYTES_FOR_A_SHARD: u64 = 1 << 20;
+/// A cache gets one shard for each of this many bytes of capacity, up to [`MAX_SHARDS`]. Each shard
+/// allocates its own pages, so many shards would waste the memory of a small cache.
+const MIN_BYTES_PER_SHARD: u64 = 1 << 20;
 
-/// What a group has done, and what it holds.
+/// A group's counters since it was built, and its present size.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Stats {
-    /// Reads answered from memory, peers' included.
+    /// Reads that were answered from memory, including the reads that peers asked for.
     pub hits: u64,
-    /// Reads that were not.
+    /// Reads that did not find their key in memory.
     pub misses: u64,
     /// Calls of the loader.
     pub loads: u64,
-    /// Requests that a peer answered.
+    /// Requests to peers that were answered, with a value or with the error of the peer's loader.
     pub peer_loads: u64,
-    /// Requests to a peer that was unreachable.
+    /// Requests to peers that failed as unreachable, after which the key was loaded here.
     pub peer_errors: u64,
-    /// Entries removed to make room.
+    /// Entries that were removed to stay within the capacity.
     pub evictions: u64,
-    /// Entries held.
+    /// Entries in memory now.
     pub items: u64,
-    /// Their keys, values and overhead.
+    /// The bytes that the entries in memory take: keys, values and overhead.
     pub used_bytes: u64,
 }
 
@@ -38,11 +40,11 @@ pub struct Stats {
 #[derive(Clone, Copy, PartialEq)]
 pub enum Source {
     Loader,
-    /// These may take an eighth of the capacity.
+    /// A hot copy of a value that a peer owns. Together these may take an eighth of the capacity.
     Peer,
 }
 
-/// Nanoseconds since the cache was made.
+/// When an entry was last stored or read, in nanoseconds since the cache was created.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub struct LastUse(u64);
 
@@ -60,11 +62,12 @@ impl Meta for LastUse {
     }
 }
 
-/// Aligned, so that no two share a cache line.
+/// The entries for some of the keys. The alignment keeps two shards out of one CPU cache line.
 #[repr(align(64))]
 struct Shard {
     lru: Lru<LastUse>,
-    /// One for each [`Source`].
+    /// An LRU list for each [`Source`]. The lists have no limit of their own in practice, since
+    /// [`Cache::insert`] enforces the capacity over all shards.
     lists: [ListId; 2],
     hits: u64,
     misses: u64,
@@ -83,23 +86,28 @@ impl Shard {
         self.lists.iter().find_map(|&list| self.lru.find(list, key.as_bytes()))
     }
 
+    /// Returns the last use of this shard's least recently used entry from `source`, if it has one.
     fn oldest_use(&self, source: Source) -> Option<LastUse> {
         Some(self.lru.oldest(self.lists[source as usize])?.meta)
     }
 }
 
-/// What only misses change. Its lock is taken before any shard's.
+/// The figures for the whole cache. Only misses change them, so a hit does not need their lock. To
+/// avoid deadlock, take that lock before any shard's lock.
 #[derive(Default)]
-pub struct Ledger {
+pub struct Totals {
+    /// The counts of loads, peer requests and evictions. [`Cache::stats`] fills in the other
+    /// fields.
     pub counts: Stats,
-    /// The bytes from each [`Source`].
+    /// The bytes that the entries from each [`Source`] take.
     used: [u64; 2],
 }
 
+/// A sharded LRU cache with a capacity in bytes.
 pub struct Cache {
     shards: Vec<Mutex<Shard>>,
     hasher: ahash::RandomState,
-    ledger: Mutex<Ledger>,
+    totals: Mutex<Totals>,
     capacity: u64,
     started: Instant,
 }
@@ -108,18 +116,19 @@ impl Cache {
     pub fn new(capacity: u64) -> Self {
         let shard = |_| Mutex::new(Shard::new());
         Self {
-            shards: (0..(capacity / BYTES_FOR_A_SHARD).clamp(1, MAX_SHARDS)).map(shard).collect(),
+            shards: (0..(capacity / MIN_BYTES_PER_SHARD).clamp(1, MAX_SHARDS)).map(shard).collect(),
             hasher: ahash::RandomState::new(),
-            ledger: Mutex::default(),
+            totals: Mutex::default(),
             capacity: capacity.min(MAX_CAPACITY),
             started: Instant::now(),
         }
     }
 
-    /// Reads a value, and counts a hit or a miss.
+    /// Returns the value of `key`, marks it as just used, and counts a hit or a miss.
     #[inline]
     pub fn get(&self, key: &str) -> Option<Bytes> {
-        let (now, shard) = (self.now(), &mut *self.shard(key));
+        let now = self.now();
+        let shard = &mut *self.shard(key);
         let Some(handle) = shard.find(key) else {
             shard.misses += 1;
             return None;
@@ -132,13 +141,17 @@ impl Cache {
         Some(value)
     }
 
-    /// Reads a value, and leaves no trace.
+    /// Returns the value of `key`, without marking it as used or counting a hit or a miss.
     pub fn peek(&self, key: &str) -> Option<Bytes> {
         let shard = self.shard(key);
         Some(shard.lru.peek(shard.find(key)?).to_bytes())
     }
 
-    /// Keeps a value if it fits at all, and shows `on_evict` what makes room for it.
+    /// Stores a value, and then evicts entries until the cache is within its limits. A value that
+    /// is by itself over the limit for its `source` is not stored.
+    ///
+    /// `on_evict` is called for each evicted entry with the cache's locks held, so it must not use
+    /// the cache.
     pub fn insert(
         &self,
         key: &str,
@@ -146,41 +159,67 @@ impl Cache {
         source: Source,
         mut on_evict: impl FnMut(Entry<LastUse>),
     ) {
-        let Ledger { counts, used } = &mut *self.ledger();
+        let Totals { counts, used } = &mut *self.totals();
         let mut on_evict = |entry: Entry<LastUse>| {
             counts.evictions += 1;
             on_evict(entry);
         };
-        let limits = [self.capacity, self.capacity / 8];
         let charge = {
-            let (Shard { lru, lists, .. }, at) = (&mut *self.shard(key), source as usize);
-            let (before, charge) = (lru.used(), lru.charge(key.len(), value.len(), LastUse(0)));
-            if charge > limits[at] {
+            let Shard { lru, lists, .. } = &mut *self.shard(key);
+            let index = source as usize;
+            let before = lru.used();
+            let charge = lru.charge(key.len(), value.len(), LastUse(0));
+            if charge > self.limit(source) {
                 return;
             }
-            let _ = lru.insert(lists[at], key.as_bytes(), value, self.now(), &mut on_evict);
-            used[at] = used[at] - before + lru.used();
+            let _ = lru.insert(lists[index], key.as_bytes(), value, self.now(), &mut on_evict);
+            used[index] = used[index] - before + lru.used();
             charge
         };
-        loop {
-            let victim = match *used {
-                [_, theirs] if theirs > limits[1] => Source::Peer,
-                [own, theirs] if own + theirs <= self.capacity => return,
-                // The new entry is the only loaded one.
-                [own, _] if source == Source::Loader && own <= charge => Source::Peer,
-                _ => Source::Loader,
-            };
+        while let Some(victim) = self.source_to_evict(*used, source, charge) {
             used[victim as usize] -= self.evict(victim, &mut on_evict);
         }
     }
 
-    pub fn ledger(&self) -> MutexGuard<'_, Ledger> {
-        self.ledger.lock()
+    /// Returns the most bytes that the entries from `source` may take.
+    #[inline]
+    fn limit(&self, source: Source) -> u64 {
+        match source {
+            Source::Loader => self.capacity,
+            Source::Peer => self.capacity / 8,
+        }
+    }
+
+    /// Returns the source that must give up an entry, or `None` if the cache is within its limits.
+    /// `used` is the bytes from each source, after an entry of `new_bytes` from `new_source` has
+    /// been stored.
+    #[inline]
+    fn source_to_evict(
+        &self,
+        used: [u64; 2],
+        new_source: Source,
+        new_bytes: u64,
+    ) -> Option<Source> {
+        let [loaded, from_peers] = used;
+        if from_peers > self.limit(Source::Peer) {
+            Some(Source::Peer)
+        } else if loaded + from_peers <= self.capacity {
+            None
+        } else if new_source == Source::Loader && loaded <= new_bytes {
+            // The new entry is the only loaded one, and must not evict itself.
+            Some(Source::Peer)
+        } else {
+            Some(Source::Loader)
+        }
+    }
+
+    pub fn totals(&self) -> MutexGuard<'_, Totals> {
+        self.totals.lock()
     }
 
     pub fn stats(&self) -> Stats {
-        let ledger = self.ledger();
-        let mut stats = Stats { used_bytes: ledger.used.iter().sum(), ..ledger.counts };
+        let totals = self.totals();
+        let mut stats = Stats { used_bytes: totals.used.iter().sum(), ..totals.counts };
         for shard in self.shards.iter().map(Mutex::lock) {
             stats.hits += shard.hits;
             stats.misses += shard.misses;
@@ -190,7 +229,8 @@ impl Cache {
         stats
     }
 
-    /// Removes the oldest entry from `source`, and returns the bytes that this frees.
+    /// Removes the least recently used entry from `source`, whichever shard it is in. Returns the
+    /// bytes that this frees, or 0 if there is no such entry.
     fn evict(&self, source: Source, on_evict: impl FnOnce(Entry<LastUse>)) -> u64 {
         let ages =
             self.shards.iter().filter_map(|shard| Some((shard.lock().oldest_use(source)?, shard)));
@@ -201,10 +241,12 @@ impl Cache {
         before - lru.used()
     }
 
+    /// Locks and returns the shard that `key` belongs to.
     #[inline]
     fn shard(&self, key: &str) -> MutexGuard<'_, Shard> {
-        let at = (self.hasher.hash_one(key) >> 32) * self.shards.len() as u64;
-        self.shards[(at >> 32) as usize].lock()
+        // Scales a 32-bit hash to the number of shards, which is cheaper than a division.
+        let scaled = (self.hasher.hash_one(key) >> 32) * self.shards.len() as u64;
+        self.shards[(scaled >> 32) as usize].lock()
     }
 
     #[inline]

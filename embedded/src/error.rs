@@ -1,14 +1,15 @@
 use ringcache_common::key::MAX_KEY;
 use std::sync::Arc;
 
-/// Why a read has no value. Errors are never cached, and every caller of one load gets a clone.
+/// Why a read returned no value. Errors are never cached. All callers that shared a load get a
+/// clone of its error.
 #[derive(Clone, Debug, thiserror::Error)]
 #[non_exhaustive]
 pub enum Error {
-    /// The source has no such key.
+    /// The loader's data source has no such key.
     #[error("not found")]
     NotFound,
-    /// The loader failed or panicked, here or on the key's owner.
+    /// The loader failed or panicked, in this process or on the peer that owns the key.
     #[error("the load failed: {0}")]
     Failed(Arc<dyn std::error::Error + Send + Sync>),
     /// The key is empty or over 4096 bytes.
@@ -17,7 +18,7 @@ pub enum Error {
 }
 
 impl Error {
-    /// Wraps a loader's own error, or a message.
+    /// Wraps a loader's own error, or a message, in [`Error::Failed`].
     pub fn failed(cause: impl Into<Box<dyn std::error::Error + Send + Sync>>) -> Self {
         Self::Failed(cause.into().into())
     }

@@ -1,7 +1,7 @@
 //! A read-through cache for Rust programs that want no separate servers.
 //!
-//! A [`Group`] keeps the values that its [`Loader`] makes, within a budget of bytes. Concurrent
-//! reads of one key make one load.
+//! A [`Group`] is a named cache. On a miss it calls its [`Loader`], and keeps the value within a
+//! budget of bytes. Concurrent reads of one key share a single load.
 //!
 //! ```
 //! use ringcache::{Bytes, Error, Group};
@@ -23,12 +23,17 @@
 //! }
 //! ```
 //!
-//! Give it [peers](GroupBuilder::peers), and each key is loaded and kept by one of them.
-//! [`HttpPool`] does that over HTTP, in the protocol of GeeCache and groupcache. The traits
-//! [`PeerPicker`] and [`Peer`] let you supply another way.
+//! Several processes can share the keys as [peers](GroupBuilder::peers). Each key is then loaded
+//! and kept by the one peer that owns it, and the others ask that peer. [`HttpPool`] does this over
+//! HTTP, in the protocol of GeeCache and groupcache. To use another transport, implement
+//! [`PeerPicker`] and [`Peer`].
 //!
 //! A value never changes or expires: it stays until it is evicted. Put a version in the key of
 //! anything that changes.
+
+// A read starts in `group`, and looks in `cache`. After a miss, `pool` picks the key's owner by a
+// `placement`, and `http_thread` sends the request. On the owner, `protocol` parses the request and
+// finds the group in the `registry`, and that group calls its loader.
 
 mod cache;
 mod error;

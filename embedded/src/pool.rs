@@ -1,3 +1,5 @@
+//! The built-in set of peers, which talk to each other over HTTP.
+
 use crate::http_thread::{HttpThread, Limits};
 use crate::{BoxFuture, Peer, PeerError, PeerPicker, Placement, Registry, protocol};
 use actix_web::http::Uri;
@@ -9,10 +11,11 @@ use std::sync::Arc;
 use std::time::Duration;
 use tokio::sync::Semaphore;
 
-/// Requests in flight to one peer. More wait for their turn, up to the timeout.
-const PER_PEER: usize = 256;
+/// The most requests in flight to one peer. A further request waits for up to the pool's timeout,
+/// and the peer then counts as unreachable for that request.
+const MAX_REQUESTS_PER_PEER: usize = 256;
 
-/// Why a pool could not be made or changed.
+/// Why a pool could not be built, or its peers could not be set.
 #[derive(Debug, thiserror::Error)]
 #[non_exhaustive]
 pub enum PoolError {
@@ -37,8 +40,8 @@ pub struct PoolBuilder {
 }
 
 impl PoolBuilder {
-    /// Sets the path that peers are asked under: `/_geecache/` by default, where groupcache has
-    /// `/_groupcache/`.
+    /// Sets the path under which peers ask each other for values. The default is GeeCache's
+    /// `/_geecache/`. groupcache uses `/_groupcache/`.
     pub fn base_path(self, path: impl Into<String>) -> Self {
         Self { base_path: path.into(), ..self }
     }
@@ -48,26 +51,29 @@ impl PoolBuilder {
         Self { placement, ..self }
     }
 
-    /// Bounds a whole request to a peer, its load included: 5 s by default. After that the key
-    /// is loaded here, so keep this above the time of a slow load.
+    /// Sets the time limit for a whole request to a peer, including the load on that peer. The
+    /// default is 5 s. After a timeout this process loads the key itself, so keep the limit above
+    /// the time of a slow load.
     pub fn timeout(mut self, timeout: Duration) -> Self {
         self.limits.timeout = timeout;
         self
     }
 
-    /// Bounds connecting to a peer: 1 s by default.
+    /// Sets the time limit for connecting to a peer. The default is 1 s.
     pub fn connect_timeout(mut self, timeout: Duration) -> Self {
         self.limits.connect_timeout = timeout;
         self
     }
 
-    /// Bounds a value from a peer: 16 MiB by default. A larger one is loaded here instead.
+    /// Sets the size of the largest value to accept from a peer. The default is 16 MiB. If a peer's
+    /// value is larger, this process loads the key itself.
     pub fn max_value(mut self, bytes: usize) -> Self {
         self.limits.max_value = bytes;
         self
     }
 
-    /// Makes the pool, which has no peers yet, and starts its thread.
+    /// Creates the pool, and starts the thread that sends its requests. The pool has no peers until
+    /// [`HttpPool::set_peers`] is called.
     pub fn build(mut self) -> Result<HttpPool, PoolError> {
         check_url(&self.own_url)?;
         if !self.base_path.ends_with('/') {
@@ -77,11 +83,11 @@ impl PoolBuilder {
         if !self.base_path.starts_with('/') || !self.base_path.bytes().all(is_plain) {
             return Err(PoolError::BadBasePath(self.base_path));
         }
-        let peers = RwLock::new((self.placement.ring(&[]), Vec::new()));
+        let peer_ring = RwLock::new(PeerRing { ring: self.placement.ring(&[]), peers: Vec::new() });
         Ok(HttpPool(Arc::new(Inner {
             http_thread: HttpThread::start(self.limits)?,
             settings: self,
-            peers,
+            peer_ring,
         })))
     }
 }
@@ -93,9 +99,11 @@ fn check_url(url: &str) -> Result<(), PoolError> {
     if url.parse().is_ok_and(is_sound) { Ok(()) } else { Err(PoolError::BadUrl(url.into())) }
 }
 
-/// Picks peers on a consistent-hash ring, asks them over HTTP, and answers them. Clones share it.
+/// A set of peers that talk over HTTP. The pool finds a key's owner on a consistent-hash ring, asks
+/// that peer for the value, and provides the route that answers the other peers. Clones share the
+/// same peers.
 ///
-/// It has no TLS and checks no caller, so keep its route on a private network.
+/// The pool has no TLS and no authentication, so keep its route on a private network.
 ///
 /// ```no_run
 /// use actix_web::{App, HttpServer};
@@ -120,11 +128,19 @@ pub struct HttpPool(Arc<Inner>);
 struct Inner {
     settings: PoolBuilder,
     http_thread: HttpThread,
-    peers: RwLock<(Ring, Vec<Arc<HttpPeer>>)>,
+    peer_ring: RwLock<PeerRing>,
+}
+
+/// The current peers, and the ring that assigns keys to them.
+struct PeerRing {
+    /// Gives a key's owner as an index into `peers`.
+    ring: Ring,
+    peers: Vec<Arc<HttpPeer>>,
 }
 
 impl HttpPool {
-    /// Starts on the pool of the peer that the others know as `own_url`.
+    /// Returns a builder for this process's pool. `own_url` is the URL by which the other peers
+    /// know this process, spelt exactly as in [`Self::set_peers`].
     pub fn builder(own_url: impl Into<String>) -> PoolBuilder {
         let limits = Limits {
             connect_timeout: Duration::from_secs(1),
@@ -139,8 +155,8 @@ impl HttpPool {
         }
     }
 
-    /// Replaces the peers, at any time. Include this one's URL if it is to own keys. After an
-    /// error the old peers stay.
+    /// Replaces the list of peers, which may be done at any time. Include this process's own URL if
+    /// it is to own keys. If any URL is invalid, the old peers stay.
     pub fn set_peers(
         &self,
         urls: impl IntoIterator<Item = impl Into<String>>,
@@ -149,29 +165,30 @@ impl HttpPool {
         urls.iter().try_for_each(|url| check_url(url))?;
         urls.sort_unstable();
         urls.dedup();
-        let Inner { settings, http_thread, peers } = &*self.0;
+        let Inner { settings, http_thread, peer_ring } = &*self.0;
         let ring = settings.placement.ring(&urls);
         let peer = |url| {
-            let (base_path, timeout) = (settings.base_path.clone(), settings.limits.timeout);
             Arc::new(HttpPeer {
                 url,
-                base_path,
-                timeout,
+                base_path: settings.base_path.clone(),
+                timeout: settings.limits.timeout,
                 http_thread: http_thread.clone(),
-                turns: Semaphore::new(PER_PEER),
+                request_slots: Semaphore::new(MAX_REQUESTS_PER_PEER),
             })
         };
-        let new = (ring, urls.into_iter().map(peer).collect());
-        *peers.write() = new;
+        let peers = urls.into_iter().map(peer).collect();
+        *peer_ring.write() = PeerRing { ring, peers };
         Ok(())
     }
 
-    /// The URL of the peer that owns `key`, unless there are no peers.
+    /// Returns the URL of the peer that owns `key`, which may be this process. Returns `None` if
+    /// the pool has no peers.
     pub fn owner(&self, key: &str) -> Option<String> {
         self.peer_for(key).map(|peer| peer.url.clone())
     }
 
-    /// The route that answers other peers from the groups in `registry`, for `App::service`.
+    /// Returns the route that answers other peers from the groups in `registry`. Pass it to
+    /// actix-web's `App::service`.
     pub fn service(&self, registry: Registry) -> Scope {
         let base = self.0.settings.base_path.clone();
         web::scope(base.trim_end_matches('/')).default_service(web::to(
@@ -184,8 +201,8 @@ impl HttpPool {
 
     fn peer_for(&self, key: &str) -> Option<Arc<HttpPeer>> {
         let hash = self.0.settings.placement.key_hash(key);
-        let (ring, peers) = &*self.0.peers.read();
-        ring.owner(hash).map(|at| peers[at].clone())
+        let PeerRing { ring, peers } = &*self.0.peer_ring.read();
+        ring.owner(hash).map(|index| peers[index].clone())
     }
 }
 
@@ -200,15 +217,18 @@ struct HttpPeer {
     base_path: String,
     timeout: Duration,
     http_thread: HttpThread,
-    turns: Semaphore,
+    /// Enforces [`MAX_REQUESTS_PER_PEER`].
+    request_slots: Semaphore,
 }
 
 impl Peer for HttpPeer {
     fn get<'a>(&'a self, group: &'a str, key: &'a str) -> BoxFuture<'a, Result<Bytes, PeerError>> {
         Box::pin(async move {
-            let turn = tokio::time::timeout(self.timeout, self.turns.acquire()).await;
-            let _turn = turn.map_err(|_| {
-                PeerError::Unreachable(format!("{PER_PEER} requests are waiting for it"))
+            let slot = tokio::time::timeout(self.timeout, self.request_slots.acquire()).await;
+            let _slot = slot.map_err(|_| {
+                PeerError::Unreachable(format!(
+                    "{MAX_REQUESTS_PER_PEER} requests are waiting for it"
+                ))
             })?;
             self.http_thread
                 .get(self.url.clone() + &protocol::path(&self.base_path, group, key))

@@ -1,4 +1,5 @@
-//! GeeCache's protocol: `GET <base path><group>/<key>`, answered in protobuf.
+//! Both sides of GeeCache's peer protocol. A request is `GET <base path><group>/<key>`, and the
+//! reply is a protobuf message with the value.
 
 use crate::{Error, PeerError, Registry};
 use actix_web::http::header::{self, HeaderMap};
@@ -8,9 +9,9 @@ use bytes::Bytes;
 use prost::Message;
 use ringcache_common::key::{escape, unescape};
 
-/// Marks the 404 that means "no such key". An unknown group or path is a 404 too, and for those
-/// the caller should load the key itself.
-const NOT_FOUND: (&str, &str) = ("x-cache", "not-found");
+/// The header that marks a 404 as "the loader has no such key". A 404 without it means an unknown
+/// group or path, and the caller then loads the key itself.
+const NOT_FOUND_HEADER: (&str, &str) = ("x-cache", "not-found");
 
 #[derive(Message)]
 struct Response {
@@ -18,17 +19,20 @@ struct Response {
     value: Bytes,
 }
 
-/// Spaces go as `%20`, which both a Go peer and this crate read as a space.
+/// Returns the path at which to ask a peer for `key`. A space is sent as `%20`, which both Go peers
+/// and this crate read as a space.
 pub fn path(base: &str, group: &str, key: &str) -> String {
     format!("{base}{}/{}", escape(group.as_bytes()), escape(key.as_bytes()))
 }
 
-/// Go peers send a space as `+`.
+/// Percent-decodes a group or a key, and reads `+` as a space, since Go peers send spaces that way.
+/// Returns `None` for a bad escape, or if the result is not UTF-8.
 fn decode(segment: &str) -> Option<String> {
     String::from_utf8(unescape(&segment.replace('+', " ")).ok()?).ok()
 }
 
-/// Answers a peer. It reads the raw path, since actix's own decoding loses bytes.
+/// Answers a peer's request from the groups in `registry`. This parses the raw path, because
+/// actix's own percent-decoding does not preserve every key.
 pub async fn serve(request: &HttpRequest, base: &str, registry: &Registry) -> HttpResponse {
     let refuse = |status| {
         let mut response = HttpResponse::build(status);
@@ -56,7 +60,7 @@ pub async fn serve(request: &HttpRequest, base: &str, registry: &Registry) -> Ht
             .content_type("application/x-protobuf")
             .body(Response { value }.encode_to_vec()),
         Err(error @ Error::NotFound) => {
-            refuse(StatusCode::NOT_FOUND).insert_header(NOT_FOUND).body(error.to_string())
+            refuse(StatusCode::NOT_FOUND).insert_header(NOT_FOUND_HEADER).body(error.to_string())
         }
         Err(error @ Error::InvalidKey) => refuse(StatusCode::BAD_REQUEST).body(error.to_string()),
         Err(Error::Failed(cause)) => {
@@ -65,7 +69,8 @@ pub async fn serve(request: &HttpRequest, base: &str, registry: &Registry) -> Ht
     }
 }
 
-/// Reads a peer's answer.
+/// Turns a peer's reply into a value or an error. A marked 404 and a 500 are results of the peer's
+/// loader. Any other failure makes the peer count as unreachable.
 pub fn interpret(status: StatusCode, headers: &HeaderMap, body: Bytes) -> Result<Bytes, PeerError> {
     match status {
         StatusCode::OK => match Response::decode(&body[..]) {
@@ -73,7 +78,7 @@ pub fn interpret(status: StatusCode, headers: &HeaderMap, body: Bytes) -> Result
             Err(error) => Err(PeerError::Unreachable(error.to_string())),
         },
         StatusCode::NOT_FOUND
-            if headers.get(NOT_FOUND.0).is_some_and(|mark| mark == NOT_FOUND.1) =>
+            if headers.get(NOT_FOUND_HEADER.0).is_some_and(|mark| mark == NOT_FOUND_HEADER.1) =>
         {
             Err(Error::NotFound.into())
         }
