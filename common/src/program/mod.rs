@@ -4,7 +4,7 @@
 //! |---|---|
 //! | [`process`] | start-up, signals and exit status |
 //! | [`flags`] | the flags that both programs take |
-//! | [`units_left_out`] | warns of a number without a unit that was probably meant in another unit |
+//! | [`units_left_out`] | warns of a bare number that was probably meant in another unit |
 //! | [`secrets`] | reads secrets from files at start, and again on SIGHUP |
 //! | [`token`], [`tls`] | parse those secrets: tokens, certificates and private keys |
 //! | [`metrics`] | request counts and latency |

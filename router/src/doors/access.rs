@@ -1,32 +1,35 @@
-//! Who may do what on the Redis and memcached ports, where a client signs in once.
+//! Decides what a Redis or memcached connection may do. Its client signs in once, with a token as
+//! the password, and the connection keeps the rights that this token gives.
 
 use ringcache_common::program::token::Token;
 
-/// The tokens that a port knows.
+/// The tokens that a port accepts.
 #[derive(Clone)]
 pub struct Access {
+    /// The token of `--token-file`. Without it, clients may use keys before they sign in.
     pub token: Option<Token>,
-    /// That of `--admin-token-file`, or else the other.
+    /// The token of `--admin-token-file`, or the same as `token` if that flag is not given.
     pub admin_token: Option<Token>,
 }
 
-/// What a connection may do.
+/// What a connection may do. Each variant includes the rights of those before it.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Rights {
-    /// Only sign in.
+    /// The client may only sign in.
     None,
+    /// The client may read and write keys.
     Keys,
-    /// Also empty a group, and see and close the connections of others.
+    /// The client may also empty a group, and list and close the connections of other clients.
     Admin,
 }
 
 impl Access {
-    /// Whether there is any token to show.
+    /// Whether the router has any token. `admin_token` is set whenever `token` is.
     pub fn has_tokens(&self) -> bool {
         self.admin_token.is_some()
     }
 
-    /// Those of a client that has not signed in.
+    /// Returns the rights of a client that has not signed in.
     pub fn initial_rights(&self) -> Rights {
         match (&self.token, &self.admin_token) {
             (Some(_), _) => Rights::None,
@@ -35,14 +38,14 @@ impl Access {
         }
     }
 
-    /// Those that `password` gives, if it is a token.
+    /// Returns the rights that `password` gives, or `None` if it is neither token.
     pub fn sign_in(&self, password: &[u8]) -> Option<Rights> {
-        let is =
+        let accepts_password =
             |token: &Option<Token>| token.as_ref().is_some_and(|token| token.accepts(password));
-        if is(&self.admin_token) {
+        if accepts_password(&self.admin_token) {
             Some(Rights::Admin)
         } else {
-            is(&self.token).then_some(Rights::Keys)
+            accepts_password(&self.token).then_some(Rights::Keys)
         }
     }
 }

@@ -1,16 +1,18 @@
-//! What the protocols that are made of lines have in common.
+//! Helpers for the two protocols that are made of lines and words: those of Redis and memcached.
 
 use std::str::FromStr;
 use std::time::{Duration, SystemTime};
 
-/// A line without its end.
+/// Returns `line` without its trailing `\r\n` or `\n`.
 pub fn without_line_end(line: &[u8]) -> &[u8] {
     let line = line.strip_suffix(b"\n").unwrap_or(line);
     line.strip_suffix(b"\r").unwrap_or(line)
 }
 
-/// Whether a line is from an HTTP request. Any web page can have a browser send one to any port,
-/// with commands in its body, so the connection must end before that is read.
+/// Whether a line looks like the request line or the `Host` header of an HTTP request.
+///
+/// Any web page can make a browser send an HTTP request to any port, with cache commands in the
+/// body. So a door must close the connection at such a line, before it reads that body.
 pub fn is_from_http(line: &[u8]) -> bool {
     let has_method = line.first().is_some_and(u8::is_ascii_uppercase);
     let is_request_line =
@@ -18,13 +20,13 @@ pub fn is_from_http(line: &[u8]) -> bool {
     is_request_line || line.get(..5).is_some_and(|start| start.eq_ignore_ascii_case(b"host:"))
 }
 
-/// A word as a decimal number.
+/// Parses a word as a decimal number. Returns `None` if the word is not a valid `T`.
 #[inline]
 pub fn number<T: FromStr>(word: &[u8]) -> Option<T> {
     str::from_utf8(word).ok()?.parse().ok()
 }
 
-/// The time since 1970, for expiry times that are given as dates.
+/// Returns the time since 1970 by the wall clock. Clients may give an expiry in this form.
 pub fn unix_time() -> Duration {
     SystemTime::UNIX_EPOCH.elapsed().unwrap_or_default()
 }

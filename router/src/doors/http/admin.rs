@@ -1,4 +1,4 @@
-//! The routes under `/admin/`.
+//! The routes under `/admin/`. The caller has checked the admin token.
 
 use super::json::{expect_no_query, parse_json};
 use super::{HttpDoor, import, on_call, stats};
@@ -14,12 +14,16 @@ use ringcache_common::link::DEFAULT_GROUP;
 use serde::Deserialize;
 use serde_json::{Value, json};
 
+/// The largest body of a request that adds a node, in bytes. A larger one is refused with 413.
 const MAX_BODY: u64 = 8 * 1024;
-const KEYS_IN_A_STEP: u32 = 1000;
-/// The wedges in the status page's picture of the ring.
+/// The count that `/admin/keys` passes to each call of [`Commands::scan`].
+const KEYS_PER_PAGE: u32 = 1000;
+/// How many wedges the status page's picture of the ring has.
 const RING_SAMPLES: u32 = 180;
+/// How many of the latest slow requests the status page shows.
 const SLOW_REQUESTS_SHOWN: usize = 10;
 
+/// The body of `POST /admin/nodes`.
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields, expecting = "an object with an \"address\"")]
 struct NewNode {
@@ -89,8 +93,11 @@ pub async fn answer(
     }
 }
 
+/// Answers `GET /admin/keys` with one page of a group's keys, and the cursor of the next page.
 async fn list_keys(commands: &Commands, query: &str) -> Result<HttpResponse, Refusal> {
-    let (mut group, mut pattern, mut cursor) = (DEFAULT_GROUP.into(), Pattern::everything(), 0);
+    let mut group = DEFAULT_GROUP.into();
+    let mut pattern = Pattern::everything();
+    let mut cursor = 0;
     for (name, value) in pairs(query).filter(|(_, value)| !value.is_empty()) {
         match name {
             "group" => group = unescape(value)?,
@@ -108,11 +115,12 @@ async fn list_keys(commands: &Commands, query: &str) -> Result<HttpResponse, Ref
             }
         }
     }
-    let page = commands.scan(&*commands.group(&group)?, cursor, &pattern, KEYS_IN_A_STEP).await?;
+    let page = commands.scan(&*commands.group(&group)?, cursor, &pattern, KEYS_PER_PAGE).await?;
     let keys = Vec::from_iter(page.keys.iter().map(|key| escape(key.as_bytes()).to_string()));
     Ok(HttpResponse::Ok().json(json!({"keys": keys, "cursor": page.cursor.to_string()})))
 }
 
+/// Answers `DELETE /admin/nodes/<name>`.
 async fn drain(commands: &Commands, name: &str, query: &str) -> Result<HttpResponse, Refusal> {
     let how = match query {
         "" | "force=false" => Drain::Gently,
@@ -128,16 +136,17 @@ async fn drain(commands: &Commands, name: &str, query: &str) -> Result<HttpRespo
     Ok(HttpResponse::Accepted().json(listing))
 }
 
+/// Returns the JSON of `/admin/nodes`: each node with its state, and the state of the cluster.
 fn listing(commands: &Commands, poll: &StatusPoll) -> Value {
     let snapshot = &poll.snapshot;
-    let nodes = snapshot.placement.view.members.iter().enumerate().map(|(at, member)| {
+    let nodes = snapshot.placement.view.members.iter().enumerate().map(|(member_index, member)| {
         json!({
             "name": member.name,
-            "address": snapshot.nodes[at].address,
+            "address": snapshot.nodes[member_index].address,
             "weight": member.weight,
-            "state": poll.state(at).name(),
-            "error": poll.error(at),
-            "evictions": poll.status(at).and_then(|status| Some(status.stats?.evictions)),
+            "state": poll.state(member_index).name(),
+            "error": poll.error(member_index),
+            "evictions": poll.status(member_index).and_then(|status| Some(status.stats?.evictions)),
         })
     });
     let view = &snapshot.placement.view;
@@ -150,19 +159,21 @@ fn listing(commands: &Commands, poll: &StatusPoll) -> Value {
     })
 }
 
-/// All that the status page shows.
+/// Returns the JSON of `/admin/status`, which has all that the status page shows.
 async fn status(door: &HttpDoor) -> Value {
     let HttpDoor { commands, shared, .. } = door;
-    // First, so that the page tells of nothing that its picture does not show yet.
+    // The events are read before the nodes are polled, so that the page lists no event that its
+    // picture of the cluster does not show yet.
     let events = commands.cache.cluster.journal.entries();
     let poll = commands.poll_nodes().await;
-    let (snapshot, mut status) = (&poll.snapshot, listing(commands, &poll));
+    let snapshot = &poll.snapshot;
+    let mut status = listing(commands, &poll);
     status["shares"] = snapshot.placement.shares().into();
     status["ring"] = snapshot.placement.sample(RING_SAMPLES).collect();
     status["stats"] = json!(stats::summary(shared, &poll));
     status["hot_keys"] = json!(commands.hot_keys());
     status["keys"] = poll.keys_by_group().values().sum::<u64>().into();
-    status["clients"] = json!(shared.clients.busiest(on_call::BUSIEST_SENDERS));
+    status["clients"] = json!(shared.clients.busiest(on_call::BUSIEST_SOURCES));
     status["slow"] = on_call::slow(door, SLOW_REQUESTS_SHOWN);
     status["estimate"] = json!(stats::HitRates::estimate(&poll));
     status["stuck"] = json!(snapshot.stuck.map(|stuck| stuck.to_string()));

@@ -1,13 +1,16 @@
-//! The HTTP door.
+//! The HTTP door. This module routes each request, checks its token, and serves `/cache/<key>`,
+//! `/groups/<group>/<key>` and `/health`.
 //!
-//! | module | routes |
+//! | module | job |
 //! |---|---|
-//! | this one | `/cache/<key>`, `/groups/<group>/<key>`, `/health`, and who may call what |
 //! | `batch` | `/batch` |
-//! | `admin` | `/admin/…`, with `on_call` and `import` |
-//! | `stats` | `/stats`, `/metrics` |
-//! | `page` | `/` |
-//! | `stopwatch` | none: it notes the slow requests |
+//! | `admin` | routes `/admin/…`, and serves most of it |
+//! | `on_call` | `/admin/clients`, `/admin/slow` and `/admin/usage` |
+//! | `import` | `/admin/import` |
+//! | `stats` | `/stats` and `/metrics` |
+//! | `page` | the status page at `/` |
+//! | `json` | parses JSON bodies |
+//! | `stopwatch` | adds slow requests to the slow log |
 
 mod admin;
 mod batch;
@@ -41,15 +44,16 @@ const MISS: HeaderValue = HeaderValue::from_static("miss");
 pub struct HttpDoor {
     pub commands: Rc<Commands>,
     pub shared: Arc<Shared>,
-    /// What `/admin` needs.
+    /// The token that the routes under `/admin/` need, or `None` if they need none.
     pub admin_token: Option<Token>,
     pub records: Arc<Records>,
 }
 
-/// What is left of a request once its head has been read.
+/// The work that remains for a request once its head has been read.
 ///
-/// A waiting request's memory is cold by the time its answer comes, so a read keeps little, and
-/// anything else is boxed to keep it from making every request's future larger.
+/// By the time a node answers, the memory of the waiting request has left the CPU's cache. So a
+/// read keeps as little state as it can. Any other request is boxed, so that its state does not
+/// make the future of every request larger.
 enum Task<'a> {
     Read(Running, ReadConditions),
     Other(LocalBoxFuture<'a, Result<HttpResponse, Refusal>>),
@@ -57,8 +61,13 @@ enum Task<'a> {
 
 impl Handler for HttpDoor {
     async fn handle(&self, exchange: &mut Exchange<'_>) -> Result<HttpResponse, Refusal> {
-        let (client, began) = (exchange.client, exchange.started);
-        let mut stopwatch = Stopwatch { door: self, client, began, command: None, place: None };
+        let mut stopwatch = Stopwatch {
+            door: self,
+            client: exchange.client,
+            began: exchange.started,
+            command: None,
+            group_and_key: None,
+        };
         match self.begin(exchange, &mut stopwatch)? {
             Task::Read(running, conditions) => {
                 Ok(answer_read(self.commands.finish(running).await?.into_lookup()?, conditions))
@@ -68,6 +77,8 @@ impl Handler for HttpDoor {
     }
 }
 
+/// Builds the response to a read. Its `X-Cache` header says whether the cache had the answer, so a
+/// value that has just been loaded from the origin is a `miss`.
 fn answer_read(lookup: Lookup, conditions: ReadConditions) -> HttpResponse {
     let source = match lookup {
         Lookup::Hit(_) | Lookup::NotAtOrigin { was_cached: true } => {
@@ -76,22 +87,24 @@ fn answer_read(lookup: Lookup, conditions: ReadConditions) -> HttpResponse {
         Lookup::Stale(_) => const { HeaderValue::from_static("stale") },
         _ => MISS,
     };
-    marked(read_response(lookup, conditions).unwrap_or_else(Refusal::into_response), source)
+    with_x_cache(read_response(lookup, conditions).unwrap_or_else(Refusal::into_response), source)
 }
 
-/// Whether a well-formed request was refused for its size, or for overload.
-fn is_for_a_limit(refusal: &Refusal) -> bool {
+/// Whether a request was refused for its size or for overload, and not for being malformed.
+fn is_size_or_overload(refusal: &Refusal) -> bool {
     [StatusCode::PAYLOAD_TOO_LARGE, StatusCode::SERVICE_UNAVAILABLE].contains(&refusal.status)
 }
 
 /// Adds `X-Cache` to the response to a read.
 #[inline]
-fn marked(mut response: HttpResponse, source: HeaderValue) -> HttpResponse {
+fn with_x_cache(mut response: HttpResponse, source: HeaderValue) -> HttpResponse {
     response.headers_mut().insert(const { HeaderName::from_static("x-cache") }, source);
     response
 }
 
 impl HttpDoor {
+    /// Routes a request by its head. A plain read is started at once, and any other request becomes
+    /// a future. `stopwatch` is told what the request is.
     fn begin<'a>(
         &'a self,
         exchange: &'a mut Exchange<'_>,
@@ -106,26 +119,27 @@ impl HttpDoor {
         } else {
             stopwatch.command = (path == "/batch").then_some("batch");
             return Ok(Task::Other(Box::pin(async move {
-                self.other(request.uri().path(), exchange).await
+                self.answer_other_route(request.uri().path(), exchange).await
             })));
         };
         admit(self.shared.token.as_ref(), &request)?;
+        // The name is first tried as it was sent, since decoding it would allocate.
         let group = match self.commands.group(group.as_bytes()) {
             Ok(group) => group,
             Err(_) => self.commands.group(&unescape(group)?)?,
         };
         let (key, intent) = exchange.intent(key)?;
         stopwatch.command = Some(method_name(request.method()));
-        stopwatch.place = Some((group.clone(), key.clone()));
+        stopwatch.group_and_key = Some((group.clone(), key.clone()));
         exchange.release_head();
         Ok(match intent {
             Intent::Read(conditions) => {
                 Task::Read(self.commands.start(&group, key, Request::Get, None), conditions)
             }
-            Intent::Lease(term, conditions) => Task::Other(Box::pin(async move {
-                Ok(match self.commands.lease(&group, key, term).await? {
+            Intent::Lease(duration, conditions) => Task::Other(Box::pin(async move {
+                Ok(match self.commands.lease(&group, key, duration).await? {
                     Leased::Found(lookup) => answer_read(lookup, conditions),
-                    Leased::Granted(permit) => marked(leases::granted(permit), MISS),
+                    Leased::Granted(permit) => with_x_cache(leases::granted(permit), MISS),
                 })
             })),
             Intent::Write(mut write, condition) => Task::Other(Box::pin(async move {
@@ -133,7 +147,9 @@ impl HttpDoor {
                 let is_a_fill = matches!(write, Write::Fill { .. });
                 let request = Request::Write(write, condition);
                 if let Err(refusal) = read {
-                    if is_for_a_limit(&refusal) && request.may_write_an_index(&group, &key) {
+                    // The write never reaches the commands, so the door must tell them if a
+                    // protected group has missed a write of an index.
+                    if is_size_or_overload(&refusal) && request.may_write_an_index(&group, &key) {
                         self.commands.note_refused_index(&group, &refusal);
                     }
                     return Err(refusal);
@@ -144,7 +160,8 @@ impl HttpDoor {
         })
     }
 
-    async fn other(
+    /// Answers a request whose path names no key. The status page and `/health` need no token.
+    async fn answer_other_route(
         &self,
         path: &str,
         exchange: &mut Exchange<'_>,
@@ -154,9 +171,10 @@ impl HttpDoor {
             return exchange.expect_read().map(|()| asset);
         } else if path == "/health" {
             exchange.expect_read()?;
-            return match commands.cache.cluster.snapshot().is_healthy() {
-                true => Ok(response(StatusCode::OK, "text/plain; charset=utf-8", "ok")),
-                false => Err(Refusal::unavailable("no node is up")),
+            return if commands.cache.cluster.snapshot().is_healthy() {
+                Ok(response(StatusCode::OK, "text/plain; charset=utf-8", "ok"))
+            } else {
+                Err(Refusal::unavailable("no node is up"))
             };
         } else if let Some(rest) = path.strip_prefix("/admin/") {
             admit(admin_token.as_ref(), &exchange.request)?;

@@ -1,4 +1,5 @@
-//! `/admin/clients`, `/admin/slow` and `/admin/usage`.
+//! The routes for an operator who is looking into a problem: `/admin/clients`, `/admin/slow` and
+//! `/admin/usage`.
 
 use super::HttpDoor;
 use crate::commands::Commands;
@@ -13,8 +14,10 @@ use serde::Serialize;
 use serde_json::{Value, json};
 use std::cmp::Reverse;
 
-pub const BUSIEST_SENDERS: usize = 10;
+/// How many of the busiest sources of requests `/admin/clients` and the status page show.
+pub const BUSIEST_SOURCES: usize = 10;
 
+/// One connection in the JSON of `/admin/clients`.
 #[derive(Serialize)]
 struct Connection {
     id: u64,
@@ -33,8 +36,9 @@ struct Connection {
 
 impl Connection {
     fn of(client: &Client) -> Self {
-        let (choices, activity, bytes) =
-            (client.choices(), client.activity(), client.transferred());
+        let choices = client.choices();
+        let activity = client.activity();
+        let bytes = client.transferred();
         Self {
             id: client.id,
             protocol: client.protocol.name(),
@@ -54,35 +58,40 @@ impl Connection {
 
 #[derive(Serialize)]
 struct Connections {
+    /// How many connections are open, which may be more than `clients` lists.
     open: usize,
     busiest: Vec<BusySource>,
-    /// The busiest first.
+    /// The open connections, the busiest first.
     clients: Vec<Connection>,
 }
 
-/// The JSON of `/admin/clients`, which is charged to the budget since it can be long.
+/// Returns the JSON of `/admin/clients`. The text can be long, so its memory is reserved in the
+/// budget until it has been sent.
 pub fn clients(shared: &Shared) -> Result<bytes::Bytes, Refusal> {
-    /// Roughly the most that a connection takes in the list and in its text, without a long name.
-    const LISTED_BYTES: u64 = 1024;
+    /// About the most memory that one connection takes in the list and in the text together, unless
+    /// its name is long.
+    const BYTES_PER_CONNECTION: u64 = 1024;
 
     let open = shared.clients.open();
-    let (count, listed) = (open.len(), clients_to_list(open));
-    let mut held = shared.budget.reserve(listed.len() as u64 * LISTED_BYTES)?;
+    let count = open.len();
+    let listed = clients_to_list(open);
+    let mut reservation = shared.budget.reserve(listed.len() as u64 * BYTES_PER_CONNECTION)?;
     let mut clients = Vec::from_iter(listed.iter().map(|client| Connection::of(client)));
     clients.sort_by_key(|client| Reverse((client.recent_requests, client.requests)));
-    let all =
-        Connections { open: count, busiest: shared.clients.busiest(BUSIEST_SENDERS), clients };
-    let text = serde_json::to_vec(&all).unwrap_or_default();
-    held.grow_to(text.len() as u64)?;
-    Ok(held.attach(text))
+    let connections =
+        Connections { open: count, busiest: shared.clients.busiest(BUSIEST_SOURCES), clients };
+    let text = serde_json::to_vec(&connections).unwrap_or_default();
+    reservation.grow_to(text.len() as u64)?;
+    Ok(reservation.attach(text))
 }
 
-/// Up to `count` slow requests.
+/// Returns the JSON of `/admin/slow`, with up to `count` requests, the newest first.
 pub fn slow(door: &HttpDoor, count: usize) -> Value {
     let log = &door.records.slow;
     json!({"slow_after_ms": log.limit.as_millis() as u64, "requests": log.latest(count)})
 }
 
+/// Returns the JSON of `/admin/usage`, which says what takes the memory of the group in `query`.
 pub async fn usage(commands: &Commands, query: &str) -> Result<Value, Refusal> {
     let mut group = DEFAULT_GROUP.into();
     for (name, value) in pairs(query) {

@@ -1,15 +1,19 @@
-//! The status page's files, which are compiled in. They hold no data, so they need no token.
+//! The files of the status page, which are compiled into the program. They contain no data about
+//! the cache, so they are served without a token.
 
 use actix_web::HttpResponse;
 use actix_web::http::StatusCode;
 use actix_web::http::header::{self, HeaderValue};
 use ringcache_common::http::response;
 
+/// The page's `Content-Security-Policy`: it may use only the router's own files and routes, and no
+/// other page may put it in a frame.
 const POLICY: &str = "default-src 'none'; script-src 'self'; style-src 'self'; connect-src 'self'; \
     img-src data:; base-uri 'none'; form-action 'none'; frame-ancestors 'none'";
 
 const SCRIPT: &str = "text/javascript; charset=utf-8";
 
+/// Returns the response for the file at `path`, or `None` if the page has no such file.
 pub fn asset(path: &str) -> Option<HttpResponse> {
     let (content_type, body) = match path {
         "/" => ("text/html; charset=utf-8", include_str!("../../../page/index.html")),

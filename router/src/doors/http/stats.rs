@@ -1,8 +1,10 @@
-//! `/stats` and `/metrics`, which ask the nodes for their counts.
+//! `/stats` and `/metrics`. Each request to them polls the nodes for their current counts.
 
 use super::HttpDoor;
 use crate::cluster::{State, StatusPoll};
+use crate::commands::Commands;
 use actix_web::HttpResponse;
+use prometheus::Registry;
 use ringcache_common::http::{Refusal, metrics_response};
 use ringcache_common::link::{Sizing, Stats};
 use ringcache_common::program::Shared;
@@ -10,41 +12,44 @@ use ringcache_common::program::metrics::{LATENCY_BOUNDS, counters, gauge, gauges
 use serde::Serialize;
 use std::collections::BTreeMap;
 
+/// The JSON of `/stats`.
 #[derive(Serialize)]
 pub struct ClusterStats {
+    /// The figures of all groups and nodes together.
     #[serde(flatten)]
     total: Stats,
-    /// Cache requests that this router has answered.
+    /// How many cache requests this router has answered.
     requests: u64,
-    /// The same, by door.
+    /// How many cache requests this router has answered in each protocol.
     protocols: BTreeMap<&'static str, u64>,
-    /// Pairs of a time in seconds and the requests that took no longer.
+    /// Pairs of a time in seconds and the number of requests that took no longer than that time.
     latency: Vec<(f64, u64)>,
     nodes: BTreeMap<String, Stats>,
     groups: BTreeMap<String, Stats>,
 }
 
-/// The hit rate of the recent reads, had the nodes had other capacities.
+/// An estimate of the hit rate that the recent reads would have had with less or more memory.
 #[derive(Serialize)]
 #[serde(rename_all = "snake_case")]
 pub enum HitRates {
-    /// Pairs of a multiple of today's capacity and a rate from 0 to 1.
+    /// Pairs of a multiple of the current capacity and the hit rate at that capacity, from 0 to 1.
     ByCapacity([(f64, f64); 4]),
-    /// Why there is no estimate.
+    /// There is no estimate, for this reason.
     Unknown(&'static str),
 }
 
 impl HitRates {
-    /// With fewer sampled reads, an estimate would often be off by more than a point or two.
-    const LEAST_SAMPLES: u64 = 1000;
+    /// The fewest sampled reads for which an estimate is given. With fewer, it would often be off
+    /// by more than one or two percentage points.
+    const MIN_SAMPLED_READS: u64 = 1000;
 
     pub fn estimate(poll: &StatusPoll) -> Self {
         let Some(sizing @ Sizing { reads, sampled_reads, .. }) = poll.sizing() else {
             return Self::Unknown("a node is of a version before 0.4");
         };
-        if sampled_reads < Self::LEAST_SAMPLES {
+        if sampled_reads < Self::MIN_SAMPLED_READS {
             return Self::Unknown(match reads {
-                ..Self::LEAST_SAMPLES => "there is too little traffic",
+                ..Self::MIN_SAMPLED_READS => "there is too little traffic",
                 _ => {
                     "there is too little traffic for a cache of this size, or the groups have their own capacity"
                 }
@@ -53,7 +58,7 @@ impl HitRates {
         Self::ByCapacity(sizing.hit_rates())
     }
 
-    fn register(&self, registry: &prometheus::Registry) -> prometheus::Result<()> {
+    fn register(&self, registry: &Registry) -> prometheus::Result<()> {
         let rates: &[_] = if let Self::ByCapacity(rates) = self { rates } else { &[] };
         let help = "The hit rate of recent reads, estimated at a multiple of today's capacity.";
         let estimates = gauges(registry, "estimated_hit_ratio", help, &["capacity"])?;
@@ -66,11 +71,14 @@ impl HitRates {
     }
 }
 
-/// The figures of the whole cluster, as [`StatusPoll::groups`] explains them, and each node's own.
+/// Returns the figures of the whole cluster, of each group, and of each node that has answered.
+/// [`StatusPoll::groups`] explains which time the figures of the cluster and the groups cover.
 pub fn summary(shared: &Shared, poll: &StatusPoll) -> ClusterStats {
     let members = poll.snapshot.placement.view.members.iter().enumerate();
     let nodes: BTreeMap<_, _> = members
-        .filter_map(|(at, member)| Some((member.name.clone(), poll.status(at)?.stats?)))
+        .filter_map(|(member_index, member)| {
+            Some((member.name.clone(), poll.status(member_index)?.stats?))
+        })
         .collect();
     let groups = poll.groups();
     let (requests, within) = shared.metrics.traffic();
@@ -79,52 +87,60 @@ pub fn summary(shared: &Shared, poll: &StatusPoll) -> ClusterStats {
     ClusterStats { total: poll.totals(), requests, protocols, latency, nodes, groups }
 }
 
+/// Answers `GET /metrics`.
 pub async fn metrics(door: &HttpDoor) -> Result<HttpResponse, Refusal> {
     let HttpDoor { commands, shared, records, .. } = door;
     let poll = commands.poll_nodes().await;
-    let snapshot = &poll.snapshot;
     metrics_response(shared.scrape(|registry| {
-        let view = &snapshot.placement.view;
-        let states = gauges(
-            registry,
-            "node_state",
-            "1 for the state that a node is in.",
-            &["node", "state"],
-        )?;
-        for (at, member) in view.members.iter().enumerate() {
-            // Made here, so that an alert on its increase sees the first ejection.
-            commands.cache.cluster.counters.ejections.with_label_values(&[&member.name]);
-            for state in State::ALL {
-                states
-                    .with_label_values(&[&*member.name, state.name()])
-                    .set(f64::from(state == poll.state(at)));
-            }
-        }
-        let levels = [
-            ("view_serial", "Rises with each change of the view.", f64::from(view.serial().0)),
-            ("synced", "1 if every owner has all its keys.", f64::from(poll.is_synced())),
-            (
-                "groups_differ",
-                "1 if another router of the cluster has other groups.",
-                f64::from(snapshot.other_routers.one_has_other_groups),
-            ),
-            (
-                "view_stuck",
-                "1 if etcd cannot be used, or every node is unreachable.",
-                f64::from(snapshot.stuck.is_some()),
-            ),
-        ];
-        for (name, help, level) in levels {
-            gauge(registry, name, help, level)?;
-        }
-        let slow = counters(
-            registry,
-            "slow_requests_total",
-            "Entries of the list of slow requests.",
-            &[],
-        )?;
+        register_node_states(registry, commands, &poll)?;
+        register_cluster_state(registry, &poll)?;
+        let help = "Entries of the list of slow requests.";
+        let slow = counters(registry, "slow_requests_total", help, &[])?;
         slow.with_label_values::<&str>(&[]).inc_by(records.slow.count_ever());
         HitRates::estimate(&poll).register(registry)?;
         group_metrics(registry, &poll.groups())
     }))
+}
+
+fn register_node_states(
+    registry: &Registry,
+    commands: &Commands,
+    poll: &StatusPoll,
+) -> prometheus::Result<()> {
+    let help = "1 for the state that a node is in.";
+    let states = gauges(registry, "node_state", help, &["node", "state"])?;
+    for (member_index, member) in poll.snapshot.placement.view.members.iter().enumerate() {
+        // This creates the node's series at 0, so that an alert on its increase sees the first
+        // ejection.
+        commands.cache.cluster.counters.ejections.with_label_values(&[&member.name]);
+        for state in State::ALL {
+            states
+                .with_label_values(&[&*member.name, state.name()])
+                .set(f64::from(state == poll.state(member_index)));
+        }
+    }
+    Ok(())
+}
+
+fn register_cluster_state(registry: &Registry, poll: &StatusPoll) -> prometheus::Result<()> {
+    let snapshot = &poll.snapshot;
+    let view = &snapshot.placement.view;
+    let figures = [
+        ("view_serial", "Rises with each change of the view.", f64::from(view.serial().0)),
+        ("synced", "1 if every owner has all its keys.", f64::from(poll.is_synced())),
+        (
+            "groups_differ",
+            "1 if another router of the cluster has other groups.",
+            f64::from(snapshot.other_routers.one_has_other_groups),
+        ),
+        (
+            "view_stuck",
+            "1 if etcd cannot be used, or every node is unreachable.",
+            f64::from(snapshot.stuck.is_some()),
+        ),
+    ];
+    for (name, help, value) in figures {
+        gauge(registry, name, help, value)?;
+    }
+    Ok(())
 }

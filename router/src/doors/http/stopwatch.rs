@@ -1,4 +1,4 @@
-//! Puts a request on the list of slow ones if it takes long.
+//! Adds an HTTP request to the slow log if it takes long.
 
 use super::HttpDoor;
 use crate::doors::records::Subject;
@@ -9,27 +9,31 @@ use ringcache_common::program::clients::Client;
 use std::rc::Rc;
 use std::time::Instant;
 
-/// It looks at the clock when it is dropped, so that it also sees a request whose client gave up.
+/// Times one request. The time is taken when the stopwatch is dropped, so that a request is also
+/// logged if its client gives up and its future is dropped.
 pub struct Stopwatch<'a> {
     pub door: &'a HttpDoor,
     pub client: Option<&'a Client>,
     pub began: Instant,
-    /// `None` for a request that is no cache traffic.
+    /// The request's name in the log. It stays `None` for a request that is not cache traffic,
+    /// which is never logged.
     pub command: Option<&'static str>,
-    pub place: Option<(Rc<Group>, Key)>,
+    /// What the request is for. A batch has `None`.
+    pub group_and_key: Option<(Rc<Group>, Key)>,
 }
 
 impl Drop for Stopwatch<'_> {
     #[inline]
     fn drop(&mut self) {
         let (Some(command), Some(client)) = (self.command, self.client) else { return };
-        let (log, took) = (&self.door.records.slow, self.began.elapsed());
+        let log = &self.door.records.slow;
+        let took = self.began.elapsed();
         if took >= log.limit {
             let subject = Subject {
                 command,
-                key: self.place.as_ref().map(|(_, key)| key),
+                key: self.group_and_key.as_ref().map(|(_, key)| key),
                 other_keys: 0,
-                group: self.place.as_ref().map(|(group, _)| &*group.name),
+                group: self.group_and_key.as_ref().map(|(group, _)| &*group.name),
                 may_write: !matches!(command, "get" | "head"),
                 client,
             };

@@ -1,12 +1,18 @@
-//! The binary dialect.
+//! The binary dialect. A request and a response are each one packet, with big-endian numbers:
 //!
 //! ```text
 //! | magic u8 | opcode u8 | key length u16 | extras length u8 | 0 u8 | status u16 |
 //! | length of extras, key and value u32 | opaque u32 | CAS u64 | extras | key | value |
 //! ```
+//!
+//! The *extras* are a command's arguments of fixed size, such as its flags and its expiry. The
+//! *opaque* is a number of the client's, which the response repeats. Most commands also have a
+//! *quiet* opcode, for which the usual response is left out: a miss for a get, and a success for
+//! any other command.
 
 use super::command::{
-    self, Action, Answer, Command, Count, Delta, Done, Expiry, Failure, Head, MAX_KEY, Mode, Store,
+    self, Action, Answer, Arithmetic, Command, Delta, Done, Expiry, Failure, Head, MAX_KEY, Mode,
+    NewCounter, Store,
 };
 use crate::doors::words::number;
 use bytes::{Buf, Bytes};
@@ -15,10 +21,11 @@ use ringcache_common::error::Error;
 use ringcache_common::ids::Tag;
 use ringcache_common::pipeline::{Input, Output};
 
-pub const REQUEST: u8 = 0x80;
-const RESPONSE: u8 = 0x81;
-const HEADER: usize = 24;
-/// As the expiry of a counter, it says not to make one.
+/// The first byte of every request, by which a connection is recognised as binary.
+pub const REQUEST_MAGIC: u8 = 0x80;
+const RESPONSE_MAGIC: u8 = 0x81;
+const HEADER_BYTES: usize = 24;
+/// An increment or a decrement with this expiry does not create a missing counter.
 const DO_NOT_CREATE: u32 = u32::MAX;
 
 mod status {
@@ -57,7 +64,7 @@ enum Verb {
     Unknown,
 }
 
-/// Each verb, its opcode, and that of its quiet form.
+/// Each verb, its plain opcode, and its quiet opcode if it has one.
 const OPCODES: [(Verb, u8, Option<u8>); 21] = [
     (Verb::Get, 0x00, Some(0x09)),
     (Verb::Store(Mode::Set), 0x01, Some(0x11)),
@@ -82,6 +89,7 @@ const OPCODES: [(Verb, u8, Option<u8>); 21] = [
     (Verb::GetAndTouchWithKey, 0x23, Some(0x24)),
 ];
 
+/// What the response to a binary request needs from the request's header.
 #[derive(Clone, Copy, Debug)]
 pub struct Style {
     verb: Verb,
@@ -99,60 +107,57 @@ struct Parts {
 }
 
 impl Style {
-    /// For the reply to the request that `start` begins.
+    /// Returns the style for the request that begins with `start`. If `start` is less than a whole
+    /// header, the missing fields count as 0.
     #[inline]
-    pub fn of(start: &[u8]) -> Self {
+    pub fn for_request(start: &[u8]) -> Self {
         let opcode = start.get(1).copied().unwrap_or(0);
         let opaque = start.get(12..16).map_or(0, |mut opaque| opaque.get_u32());
         let known =
-            OPCODES.iter().find(|(_, loud, quiet)| *loud == opcode || *quiet == Some(opcode));
+            OPCODES.iter().find(|(_, plain, quiet)| *plain == opcode || *quiet == Some(opcode));
         let (verb, is_quiet) =
-            known.map_or((Verb::Unknown, false), |&(verb, loud, _)| (verb, loud != opcode));
+            known.map_or((Verb::Unknown, false), |&(verb, plain, _)| (verb, plain != opcode));
         Self { verb, is_quiet, opcode, opaque }
     }
 }
 
-/// Takes all of a request but its value, once that much is there.
+/// Takes a request's header, extras and key from `input`, or returns `None` if those have not all
+/// arrived.
 #[inline]
 pub fn read_head(input: &mut Input) -> Option<Head<Style>> {
-    let header: [u8; HEADER] = *input.bytes().first_chunk()?;
-    let (key_length, extras_length) =
-        (usize::from((&header[2..]).get_u16()), usize::from(header[4]));
-    let (body, cas, style) =
-        (u64::from((&header[8..]).get_u32()), (&header[16..]).get_u64(), Style::of(&header));
-    let head = |command, value| Some(Head { command, style, value });
-    let Some(value) =
-        body.checked_sub((key_length + extras_length) as u64).filter(|_| header[0] == REQUEST)
-    else {
-        return head(
-            Command::Broken(Failure::malformed(
-                "a header has the wrong magic byte, or lengths that do not add up",
-            )),
-            None,
-        );
+    let header: [u8; HEADER_BYTES] = *input.bytes().first_chunk()?;
+    let key_length = usize::from((&header[2..]).get_u16());
+    let extras_length = usize::from(header[4]);
+    let body_length = u64::from((&header[8..]).get_u32());
+    let cas = (&header[16..]).get_u64();
+    let style = Style::for_request(&header);
+    let head = |command, value_length| Some(Head { command, style, value_length });
+
+    let value_length = body_length.checked_sub((key_length + extras_length) as u64);
+    let Some(value_length) = value_length.filter(|_| header[0] == REQUEST_MAGIC) else {
+        let cause = "a header has the wrong magic byte, or lengths that do not add up";
+        return head(Command::Broken(Failure::malformed(cause)), None);
     };
     if key_length > MAX_KEY {
-        input.skip(HEADER as u64);
-        return head(
-            Command::Refused(Failure::Malformed(format!("a key may have {MAX_KEY} bytes at most"))),
-            Some(body),
-        );
+        // The whole body is passed off as the value, which the parser skips for a refused command.
+        input.skip(HEADER_BYTES as u64);
+        let failure = Failure::Malformed(format!("a key may have {MAX_KEY} bytes at most"));
+        return head(Command::Refused(failure), Some(body_length));
     }
-    // This is so little that the budget is not asked.
-    let mut key = input.take(HEADER + extras_length + key_length).ok()??;
-    key.advance(HEADER);
+    // These are too few bytes to be charged to the budget, so `take` cannot fail.
+    let mut taken = input.take(HEADER_BYTES + extras_length + key_length).ok()??;
+    taken.advance(HEADER_BYTES);
     let parts = Parts {
-        extras: key.split_to(extras_length),
-        key,
+        extras: taken.split_to(extras_length),
+        key: taken,
         cas: (cas != 0).then_some(Tag(cas)),
-        has_value: value > 0,
+        has_value: value_length > 0,
     };
-    head(
-        read_command(style.verb, parts).unwrap_or_else(Command::Refused),
-        (value > 0).then_some(value),
-    )
+    let command = read_command(style.verb, parts).unwrap_or_else(Command::Refused);
+    head(command, (value_length > 0).then_some(value_length))
 }
 
+/// Checks that the parts of a request suit its verb, and returns the command.
 #[inline]
 fn read_command(
     verb: Verb,
@@ -163,7 +168,7 @@ fn read_command(
     let action = match (verb, extras.len()) {
         (Verb::Unknown, _) => return Err(Failure::unknown("binary")),
         (Verb::Store(mode @ (Mode::Append | Mode::Prepend)), 0) => {
-            Action::Store(Store::new(mode, 0, Expiry::None, cas))
+            Action::Store(Store::new(mode, 0, Expiry::Zero, cas))
         }
         (Verb::Store(mode @ (Mode::Set | Mode::Add | Mode::Replace)), 8) => {
             Action::Store(Store::new(
@@ -177,6 +182,7 @@ fn read_command(
             return Ok(Command::SignIn { password: Bytes::new() });
         }
         (Verb::SignIn, _) => return Err(Failure::NotAllowed("the one mechanism is PLAIN")),
+        // None of the verbs below takes a value.
         _ if has_value => return Err(invalid()),
         (Verb::Get | Verb::GetWithKey, 0) => Action::Get,
         (Verb::Touch | Verb::GetAndTouch | Verb::GetAndTouchWithKey, 4) => {
@@ -184,17 +190,21 @@ fn read_command(
         }
         (Verb::Delete, 0) => Action::Delete { cas },
         (Verb::Increment | Verb::Decrement, 20) => {
-            let (amount, initial, time) = (extras.get_u64(), extras.get_u64(), extras.get_u32());
+            let amount = extras.get_u64();
+            let initial = extras.get_u64();
+            let time = extras.get_u32();
             let delta =
                 if verb == Verb::Increment { Delta::Up(amount) } else { Delta::Down(amount) };
-            let create = (time != DO_NOT_CREATE).then(|| (initial, Expiry::new(time.into())));
-            Action::Count(Count { delta, cas, create, touch: None })
+            let create = (time != DO_NOT_CREATE)
+                .then(|| NewCounter { initial, expiry: Expiry::new(time.into()) });
+            Action::Arithmetic(Arithmetic { delta, cas, create, touch: None })
         }
         (Verb::Stats, 0) => return Ok(Command::Stats(key)),
+        // None of the verbs below takes a key.
         _ if !key.is_empty() => return Err(invalid()),
-        (Verb::Flush, 0) => return Ok(Command::Flush(Expiry::None)),
+        (Verb::Flush, 0) => return Ok(Command::Flush(Expiry::Zero)),
         (Verb::Flush, 4) => return Ok(Command::Flush(expiry(&mut extras))),
-        (Verb::Noop, 0) | (Verb::Verbosity, 4) => return Ok(Command::Nothing),
+        (Verb::Noop, 0) | (Verb::Verbosity, 4) => return Ok(Command::Noop),
         (Verb::Quit, 0) => return Ok(Command::Quit),
         (Verb::Version, 0) => return Ok(Command::Version),
         (Verb::ListMechanisms, 0) => return Ok(Command::ListMechanisms),
@@ -203,7 +213,8 @@ fn read_command(
     Ok(Command::OnKey(command::key(key).map_err(|_| invalid())?, action))
 }
 
-/// The password in a message of SASL PLAIN, which has two names before it.
+/// Returns the password in a SASL PLAIN message, which is two names and the password, separated by
+/// zero bytes. The result is empty if the message is malformed.
 pub fn password(message: Bytes) -> Bytes {
     message
         .splitn(3, |&byte| byte == 0)
@@ -223,8 +234,8 @@ struct Packet<'a> {
 }
 
 impl Packet<'_> {
-    fn text(status: u16, text: impl Into<Bytes>) -> Self {
-        Self { status, value: text.into(), ..Self::default() }
+    fn with_value(status: u16, value: impl Into<Bytes>) -> Self {
+        Self { status, value: value.into(), ..Self::default() }
     }
 }
 
@@ -233,7 +244,8 @@ impl Style {
     pub fn write(self, key: &[u8], answer: &Answer, output: &mut Output) {
         let has_key = matches!(self.verb, Verb::GetWithKey | Verb::GetAndTouchWithKey);
         let is_get = has_key || matches!(self.verb, Verb::Get | Verb::GetAndTouch);
-        let (key, flags) = (if has_key { key } else { &[] }, flags_of(answer).to_be_bytes());
+        let key = if has_key { key } else { &[] };
+        let flags = flags_of(answer).to_be_bytes();
         let packet = match answer {
             Ok(Done::Found(Value { bytes, tag, .. })) if is_get => {
                 Packet { cas: *tag, extras: &flags, key, value: bytes.clone(), status: status::OK }
@@ -243,15 +255,19 @@ impl Style {
             }
             Ok(Done::Found(counter) | Done::Created(counter)) => {
                 let sum = number::<u64>(&counter.bytes).unwrap_or(0).to_be_bytes().to_vec();
-                Packet { cas: counter.tag, ..Packet::text(status::OK, sum) }
+                Packet { cas: counter.tag, ..Packet::with_value(status::OK, sum) }
             }
             Ok(Done::Stored(tag)) => Packet { cas: *tag, ..Packet::default() },
             Ok(Done::Ok) => Packet::default(),
-            Ok(Done::Text(text)) => Packet::text(status::OK, *text),
+            Ok(Done::Text(text)) => Packet::with_value(status::OK, *text),
             Ok(Done::Stats(stats)) => {
+                // Each figure is a packet of its own, and an empty packet ends the list.
                 for (name, figure) in stats {
                     self.write_packet(
-                        Packet { key: name.as_bytes(), ..Packet::text(status::OK, figure.clone()) },
+                        Packet {
+                            key: name.as_bytes(),
+                            ..Packet::with_value(status::OK, figure.clone())
+                        },
                         output,
                     );
                 }
@@ -263,19 +279,20 @@ impl Style {
             Ok(Done::NotStored)
                 if matches!(self.verb, Verb::Store(Mode::Append | Mode::Prepend)) =>
             {
-                Packet::text(status::NOT_STORED, "Not stored.")
+                Packet::with_value(status::NOT_STORED, "Not stored.")
             }
             Ok(Done::NotStored) if self.verb == Verb::Store(Mode::Replace) => {
-                Packet::text(status::NOT_FOUND, "Not found")
+                Packet::with_value(status::NOT_FOUND, "Not found")
             }
-            Ok(Done::NotFound) => Packet::text(status::NOT_FOUND, "Not found"),
-            Ok(Done::NotStored | Done::Changed) => {
-                Packet::text(status::EXISTS, "Data exists for key.")
+            Ok(Done::NotFound) => Packet::with_value(status::NOT_FOUND, "Not found"),
+            Ok(Done::NotStored | Done::CasMismatch) => {
+                Packet::with_value(status::EXISTS, "Data exists for key.")
             }
-            Ok(Done::NotANumber) => {
-                Packet::text(status::NOT_A_NUMBER, "Non-numeric server-side value for incr or decr")
-            }
-            Err(failure) => packet_of(failure),
+            Ok(Done::NotANumber) => Packet::with_value(
+                status::NOT_A_NUMBER,
+                "Non-numeric server-side value for incr or decr",
+            ),
+            Err(failure) => failure_packet(failure),
         };
         let usual = if is_get { status::NOT_FOUND } else { status::OK };
         if !(self.is_quiet && packet.status == usual) {
@@ -287,7 +304,7 @@ impl Style {
     fn write_packet(self, Packet { status, cas, extras, key, value }: Packet, output: &mut Output) {
         let body = (extras.len() + key.len() + value.len()) as u32;
         output
-            .put([RESPONSE, self.opcode])
+            .put([RESPONSE_MAGIC, self.opcode])
             .put((key.len() as u16).to_be_bytes())
             .put([extras.len() as u8, 0]);
         output.put(status.to_be_bytes()).put(body.to_be_bytes()).put(self.opaque.to_be_bytes());
@@ -299,15 +316,17 @@ fn flags_of(answer: &Answer) -> u32 {
     if let Ok(Done::Found(value)) = answer { value.flags.bits } else { 0 }
 }
 
-fn packet_of(failure: &Failure) -> Packet<'static> {
+fn failure_packet(failure: &Failure) -> Packet<'static> {
     match failure {
-        Failure::UnknownCommand(_) => Packet::text(status::UNKNOWN_COMMAND, "Unknown command"),
-        Failure::Malformed(cause) => Packet::text(status::INVALID, cause.clone()),
-        Failure::NotAllowed(cause) => Packet::text(status::NOT_ALLOWED, *cause),
-        Failure::TooLarge => Packet::text(status::TOO_LARGE, "Too large."),
-        Failure::Cache(error @ Error::Overloaded(_)) => {
-            Packet::text(status::OUT_OF_MEMORY, error.to_string())
+        Failure::UnknownCommand(_) => {
+            Packet::with_value(status::UNKNOWN_COMMAND, "Unknown command")
         }
-        Failure::Cache(error) => Packet::text(status::TEMPORARY_FAILURE, error.to_string()),
+        Failure::Malformed(cause) => Packet::with_value(status::INVALID, cause.clone()),
+        Failure::NotAllowed(cause) => Packet::with_value(status::NOT_ALLOWED, *cause),
+        Failure::TooLarge => Packet::with_value(status::TOO_LARGE, "Too large."),
+        Failure::Cache(error @ Error::Overloaded(_)) => {
+            Packet::with_value(status::OUT_OF_MEMORY, error.to_string())
+        }
+        Failure::Cache(error) => Packet::with_value(status::TEMPORARY_FAILURE, error.to_string()),
     }
 }

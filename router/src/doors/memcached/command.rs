@@ -1,4 +1,7 @@
 //! The commands and their results, whatever the dialect.
+//!
+//! memcached gives each value a *CAS number*, on which a later write can be made conditional. Here
+//! that number is the entry's tag.
 
 use crate::doors::words::unix_time;
 use bytes::Bytes;
@@ -8,54 +11,61 @@ use ringcache_common::ids::Tag;
 use ringcache_common::key::Key;
 use std::time::Duration;
 
+/// The longest key in bytes, as in memcached. A command with a longer key is refused.
 pub const MAX_KEY: usize = 250;
-/// A greater expiry is a Unix time.
-const MAX_RELATIVE: i64 = 30 * 86_400;
-/// What libmemcached makes of an expiry of -1.
+/// An expiry of up to 30 days counts from now. A greater number is a Unix time.
+const MAX_RELATIVE_SECONDS: i64 = 30 * 86_400;
+/// libmemcached sends an expiry of -1 as this unsigned number.
 const MINUS_ONE: i64 = u32::MAX as i64;
 
-/// A command as far as a dialect has read it.
+/// A request without its value: the command line, or the part of a binary packet before the value.
 pub struct Head<Style> {
     pub command: Command,
-    /// How that dialect is to write its reply.
+    /// How the dialect is to write the reply.
     pub style: Style,
-    /// The length of a value that is to follow.
-    pub value: Option<u64>,
+    /// The length in bytes of the value that follows the head, or `None` if no value follows.
+    pub value_length: Option<u64>,
 }
 
 impl<Style> Head<Style> {
-    /// The same, with its style in another form.
+    /// Returns the same head with `convert` applied to its style.
     #[inline]
-    pub fn styled<Other>(self, convert: impl FnOnce(Style) -> Other) -> Head<Other> {
-        Head { command: self.command, style: convert(self.style), value: self.value }
+    pub fn map_style<Other>(self, convert: impl FnOnce(Style) -> Other) -> Head<Other> {
+        Head { command: self.command, style: convert(self.style), value_length: self.value_length }
     }
 }
 
 #[derive(Debug)]
 pub enum Command {
     OnKey(Key, Action),
-    /// Follows the keys of a `get`, each of which is a request of its own.
+    /// Writes the `END` of a text `get` or `gat`. Each of the keys before it is a request of its
+    /// own.
     EndOfKeys,
+    /// `flush_all`, with its delay.
     Flush(Expiry),
-    /// With the name of a section, or none.
+    /// `stats`, with the name of a section. The name is empty for the general figures.
     Stats(Bytes),
-    /// Lists the keys from this cursor on. Each page is a request of its own.
+    /// `lru_crawler metadump`, from this cursor on. Each page of keys is a request of its own.
     Dump(u64),
     Version,
-    /// It only waits for those before it.
-    Nothing,
+    /// Does nothing, but is answered only after all earlier commands have ended.
+    Noop,
     Quit,
+    /// Lists the SASL mechanisms that a client can sign in with.
     ListMechanisms,
     SignIn {
         password: Bytes,
     },
+    /// A request that is answered with an error, after which the connection goes on.
     Refused(Failure),
-    /// Broken framing, after which nothing can be understood.
+    /// A request whose end cannot be found. It is answered with an error, and the connection is
+    /// closed.
     Broken(Failure),
 }
 
 impl Command {
-    /// The name under which a command that has no key is shown to an operator.
+    /// Returns the name under which the slow log and the list of clients show a command that has no
+    /// key.
     pub fn name(&self) -> &'static str {
         match self {
             Self::EndOfKeys => "get",
@@ -63,7 +73,7 @@ impl Command {
             Self::Stats(_) => "stats",
             Self::Dump(_) => "lru_crawler",
             Self::Version => "version",
-            Self::Nothing => "mn",
+            Self::Noop => "mn",
             Self::Quit => "quit",
             Self::ListMechanisms | Self::SignIn { .. } => "auth",
             Self::OnKey(..) | Self::Refused(_) | Self::Broken(_) => "other",
@@ -75,29 +85,37 @@ impl Command {
 #[derive(Debug)]
 pub enum Action {
     Get,
-    /// A read that also changes the expiry, or leaves a placeholder on a miss.
+    /// A read that may also write.
     Fetch {
+        /// The expiry to give to the value.
         touch: Option<Expiry>,
+        /// With this, a miss stores a *placeholder* with this expiry. That is an empty value which
+        /// tells later readers that one client is already computing the real value.
         create: Option<Expiry>,
     },
+    /// Changes the expiry without reading the value.
     Touch(Expiry),
     Store(Store),
     Delete {
         cas: Option<Tag>,
     },
-    Count(Count),
-    /// A `set` whose value was not taken, for this reason. The old value must go all the same.
+    /// `incr` or `decr`.
+    Arithmetic(Arithmetic),
+    /// A `set` whose value was refused with this error, for its size or for overload. The key's old
+    /// value must still be deleted, since a `noreply` client never learns of the error.
     FailedSet(Error, Expiry),
 }
 
+/// `set`, `add`, `replace`, `append`, `prepend` or `cas`.
 #[derive(Debug)]
 pub struct Store {
     pub mode: Mode,
     pub value: Bytes,
     pub flags: u32,
     pub expiry: Expiry,
+    /// If this is set, the key's value must have this CAS number.
     pub cas: Option<Tag>,
-    /// With this, appending or prepending to no value makes one.
+    /// With this, an append or a prepend that finds no value creates one with this expiry.
     pub create: Option<Expiry>,
 }
 
@@ -110,46 +128,62 @@ pub enum Mode {
     Prepend,
 }
 
+/// A change to a counter, which is a value that is an unsigned 64-bit decimal number.
 #[derive(Debug)]
-pub struct Count {
+pub struct Arithmetic {
     pub delta: Delta,
+    /// If this is set, the key's value must have this CAS number.
     pub cas: Option<Tag>,
-    /// The number to start from, and its expiry, if a miss is to make the counter.
-    pub create: Option<(u64, Expiry)>,
+    /// The counter to create if the key has no value. Without this, a miss is `NotFound`.
+    pub create: Option<NewCounter>,
+    /// The expiry to give to the counter.
     pub touch: Option<Expiry>,
+}
+
+/// A counter that is created on a miss. The delta is not applied to it.
+#[derive(Clone, Copy, Debug)]
+pub struct NewCounter {
+    pub initial: u64,
+    pub expiry: Expiry,
 }
 
 #[derive(Clone, Copy, Debug)]
 pub enum Delta {
+    /// Adds this amount. The counter wraps around at 2^64.
     Up(u64),
+    /// Subtracts this amount. The counter stops at 0.
     Down(u64),
 }
 
+/// An expiry that a client has given, relative to the moment at which it was parsed.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Expiry {
-    /// It was given as 0.
-    None,
+    /// The expiry was given as 0. A new value then gets its group's TTL, and a value that is
+    /// touched never expires.
+    Zero,
     In(Duration),
+    /// The expiry is negative or has passed, so the command leaves the key without a value.
     Past,
 }
 
 impl Expiry {
+    /// Interprets an expiry as memcached does: as seconds from now, or as a Unix time.
     #[inline]
     pub fn new(number: i64) -> Self {
         let left = match number {
-            0 => return Self::None,
+            0 => return Self::Zero,
             ..0 | MINUS_ONE => Duration::ZERO,
-            1..=MAX_RELATIVE => Duration::from_secs(number as u64),
+            1..=MAX_RELATIVE_SECONDS => Duration::from_secs(number as u64),
             _ => Duration::from_secs(number as u64).saturating_sub(unix_time()),
         };
         if left.as_millis() == 0 { Self::Past } else { Self::In(left) }
     }
 
-    /// The TTL of a new value, unless that is not to be kept at all.
+    /// Returns the TTL of a value that is stored with this expiry, or `None` if the expiry is past.
     #[inline]
-    pub fn of_new_value(self) -> Option<Ttl> {
+    pub fn ttl_for_new_value(self) -> Option<Ttl> {
         match self {
-            Self::None => Some(Ttl::OfGroup),
+            Self::Zero => Some(Ttl::OfGroup),
             Self::In(ttl) => Some(Ttl::For(ttl)),
             Self::Past => None,
         }
@@ -157,47 +191,53 @@ impl Expiry {
 }
 
 impl Store {
-    /// One whose value is yet to be read.
+    /// Makes a store with an empty value. The parser fills the value in once that has arrived.
     pub fn new(mode: Mode, flags: u32, expiry: Expiry, cas: Option<Tag>) -> Self {
         Self { mode, value: Bytes::new(), flags, expiry, cas, create: None }
     }
 
-    /// Whether it replaces whatever the key has.
+    /// Whether this is a `set` with no condition, which replaces whatever the key has.
     pub fn is_plain_set(&self) -> bool {
         self.mode == Mode::Set && self.cas.is_none()
     }
 }
 
-/// How a command ended.
+/// The result of a command that has run.
 #[derive(Debug)]
 pub enum Done {
-    /// A read found this, or a counter is now at this.
+    /// The value that a read has found, or the new value of a counter.
     Found(Value),
-    /// There was no value, and now there is this.
+    /// The key had no value, and the command has created this placeholder or counter.
     Created(Value),
-    /// With no tag if its expiry was past.
+    /// A value was stored or touched, and has this tag. There is no tag if the expiry was past.
     Stored(Option<Tag>),
-    /// It is done, and there is nothing to tell.
+    /// The command has succeeded, and has nothing to report.
     Ok,
     NotFound,
-    /// There is a value and its mode needs none, or the other way round.
+    /// An `add` has found a value, or a `replace`, `append` or `prepend` has found none.
     NotStored,
-    /// The value has another CAS number.
-    Changed,
+    /// The key's value does not have the CAS number that the client gave.
+    CasMismatch,
+    /// `incr` or `decr` has found a value that is not a number.
     NotANumber,
+    /// The version, or the list of SASL mechanisms.
     Text(&'static str),
+    /// The name and the value of each figure.
     Stats(Vec<(&'static str, String)>),
 }
 
 /// Why a command was not carried out.
 #[derive(Clone, Debug)]
 pub enum Failure {
-    /// With the name that the client gave. The command may also be known, and lack a part.
+    /// No command has this name, or the command has the wrong number of arguments. The name is used
+    /// only to count the refusal.
     UnknownCommand(Box<[u8]>),
     Malformed(String),
+    /// The client has not signed in, has given a wrong password, or lacks the rights.
     NotAllowed(&'static str),
-    /// Its value is over a limit.
+    /// The value is over a size limit.
     TooLarge,
+    /// The cache has failed in any other way, such as by overload or a node that is down.
     Cache(Error),
 }
 
@@ -219,15 +259,16 @@ impl From<Error> for Failure {
 
 pub type Answer = Result<Done, Failure>;
 
-/// Checks a key's length.
+/// Makes a key of `bytes`, or fails if they are empty or longer than [`MAX_KEY`].
 #[inline]
 pub fn key(bytes: Bytes) -> Result<Key, Failure> {
-    let key =
-        Some(bytes).filter(|bytes| bytes.len() <= MAX_KEY).and_then(|bytes| Key::new(bytes).ok());
-    key.ok_or_else(bad_line)
+    if bytes.len() > MAX_KEY {
+        return Err(bad_line());
+    }
+    Key::new(bytes).map_err(|_| bad_line())
 }
 
-/// memcached's words for a key or a number that is not valid.
+/// Returns the failure, in memcached's words, for a key or a number that is not valid.
 pub fn bad_line() -> Failure {
     Failure::malformed("bad command line format")
 }

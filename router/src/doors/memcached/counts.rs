@@ -1,15 +1,15 @@
-//! The counts of commands that `stats` shows.
+//! Counts the door's commands by kind and result, for `stats`.
 
-use super::command::{Action, Answer, Count, Delta, Done};
+use super::command::{Action, Answer, Arithmetic, Delta, Done};
 use parking_lot::Mutex;
 use ringcache_common::program::counter::ThreadCounter;
 use ringcache_common::program::metrics::Operation;
 use std::sync::Arc;
 
-/// What a command counts as.
+/// The kind of command that a request is counted as, whichever dialect it came in.
 #[derive(Clone, Copy)]
-pub enum Kind {
-    /// The nodes count these.
+pub enum CommandKind {
+    /// `stats` does not show the door's count of these, but the nodes' hits and misses.
     Get,
     Set,
     Cas,
@@ -19,19 +19,19 @@ pub enum Kind {
     Delete,
     Flush,
 }
-const KINDS: usize = Kind::Flush as usize + 1;
+const KINDS: usize = CommandKind::Flush as usize + 1;
 
-/// What it found.
+/// What a command found at its key.
 #[derive(Clone, Copy)]
 enum Finding {
     Hit,
     Miss,
-    Changed,
+    CasMismatch,
     Other,
 }
 const FINDINGS: usize = Finding::Other as usize + 1;
 
-impl Kind {
+impl CommandKind {
     #[inline]
     pub fn of(action: &Action) -> Self {
         match action {
@@ -40,18 +40,19 @@ impl Kind {
             Action::Store(store) if store.cas.is_some() => Self::Cas,
             Action::Store(_) | Action::FailedSet(..) => Self::Set,
             Action::Delete { .. } => Self::Delete,
-            Action::Count(Count { delta: Delta::Up(_), .. }) => Self::Incr,
-            Action::Count(_) => Self::Decr,
+            Action::Arithmetic(Arithmetic { delta: Delta::Up(_), .. }) => Self::Incr,
+            Action::Arithmetic(_) => Self::Decr,
         }
     }
 
-    /// The command that stands for its kind, whichever dialect and variant the client has used.
+    /// Returns the name under which the slow log and the list of clients show commands of this
+    /// kind.
     #[inline]
     pub fn name(self) -> &'static str {
         ["get", "set", "cas", "touch", "incr", "decr", "delete", "flush_all"][self as usize]
     }
 
-    /// What it counts as in the router's metrics.
+    /// Returns the operation that commands of this kind count as in the router's metrics.
     #[inline]
     pub fn operation(self) -> Operation {
         match self {
@@ -65,55 +66,57 @@ impl Kind {
     }
 }
 
-/// One thread's. No other writes to them, so they need no lock.
+/// The counts of one thread, by kind and finding. No other thread adds to them, so they need no
+/// lock.
 #[derive(Default)]
 pub struct ThreadCounts([[ThreadCounter; FINDINGS]; KINDS]);
 
 impl ThreadCounts {
     #[inline]
-    pub fn add(&self, kind: Kind, answer: &Answer) {
+    pub fn add(&self, kind: CommandKind, answer: &Answer) {
         let finding = match answer {
             Ok(Done::Found(_) | Done::Stored(_) | Done::Ok) => Finding::Hit,
             Ok(Done::NotFound | Done::Created(_)) => Finding::Miss,
-            Ok(Done::Changed) => Finding::Changed,
+            Ok(Done::CasMismatch) => Finding::CasMismatch,
             _ => Finding::Other,
         };
         self.0[kind as usize][finding as usize].add(1);
     }
 }
 
-/// Those of all threads.
+/// The counts of all threads.
 #[derive(Default)]
 pub struct Counts(Mutex<Vec<Arc<ThreadCounts>>>);
 
 impl Counts {
-    pub fn for_a_new_thread(&self) -> Arc<ThreadCounts> {
+    /// Makes the counts for one more thread.
+    pub fn add_thread(&self) -> Arc<ThreadCounts> {
         self.0.lock().push_mut(Arc::default()).clone()
     }
 
-    /// The sums, under the names that memcached uses.
+    /// Returns the sums over all threads, under the names that memcached uses.
     pub fn figures(&self) -> [(&'static str, u64); 14] {
         let threads = self.0.lock();
-        let counts = |kind: Kind| threads.iter().map(move |thread| &thread.0[kind as usize]);
+        let counts = |kind: CommandKind| threads.iter().map(move |thread| &thread.0[kind as usize]);
         let all = |kind| counts(kind).flatten().map(ThreadCounter::get).sum::<u64>();
         let with = |kind, finding: Finding| {
             counts(kind).map(|counts| counts[finding as usize].get()).sum()
         };
         [
-            ("cmd_set", all(Kind::Set) + all(Kind::Cas)),
-            ("cmd_flush", all(Kind::Flush)),
-            ("cmd_touch", all(Kind::Touch)),
-            ("delete_hits", with(Kind::Delete, Finding::Hit)),
-            ("delete_misses", with(Kind::Delete, Finding::Miss)),
-            ("incr_hits", with(Kind::Incr, Finding::Hit)),
-            ("incr_misses", with(Kind::Incr, Finding::Miss)),
-            ("decr_hits", with(Kind::Decr, Finding::Hit)),
-            ("decr_misses", with(Kind::Decr, Finding::Miss)),
-            ("cas_hits", with(Kind::Cas, Finding::Hit)),
-            ("cas_misses", with(Kind::Cas, Finding::Miss)),
-            ("cas_badval", with(Kind::Cas, Finding::Changed)),
-            ("touch_hits", with(Kind::Touch, Finding::Hit)),
-            ("touch_misses", with(Kind::Touch, Finding::Miss)),
+            ("cmd_set", all(CommandKind::Set) + all(CommandKind::Cas)),
+            ("cmd_flush", all(CommandKind::Flush)),
+            ("cmd_touch", all(CommandKind::Touch)),
+            ("delete_hits", with(CommandKind::Delete, Finding::Hit)),
+            ("delete_misses", with(CommandKind::Delete, Finding::Miss)),
+            ("incr_hits", with(CommandKind::Incr, Finding::Hit)),
+            ("incr_misses", with(CommandKind::Incr, Finding::Miss)),
+            ("decr_hits", with(CommandKind::Decr, Finding::Hit)),
+            ("decr_misses", with(CommandKind::Decr, Finding::Miss)),
+            ("cas_hits", with(CommandKind::Cas, Finding::Hit)),
+            ("cas_misses", with(CommandKind::Cas, Finding::Miss)),
+            ("cas_badval", with(CommandKind::Cas, Finding::CasMismatch)),
+            ("touch_hits", with(CommandKind::Touch, Finding::Hit)),
+            ("touch_misses", with(CommandKind::Touch, Finding::Miss)),
         ]
     }
 }

@@ -1,6 +1,9 @@
-//! What the commands that no node has an op for do to an entry. Nothing here does I/O.
+//! The commands that nodes have no op for, as edits of a draft. Nothing here does I/O.
+//!
+//! These are `append`, `prepend`, `incr`, `decr`, and a read that leaves a placeholder. An update
+//! may run its edit several times.
 
-use super::command::{Action, Count, Delta, Done, Expiry, Mode, Store};
+use super::command::{Action, Arithmetic, Delta, Done, Expiry, Mode, NewCounter, Store};
 use crate::commands::Draft;
 use crate::data::Limits;
 use crate::doors::words::number;
@@ -8,53 +11,61 @@ use bytes::Bytes;
 use ringcache_common::command::Value;
 use ringcache_common::error::Error;
 use ringcache_common::link::Flags;
+use std::time::Duration;
 
+/// Applies `action` to the draft of its key, and returns the command's result.
 pub fn apply(action: &Action, draft: &mut Draft, limits: &Limits) -> Result<Done, Error> {
-    // Even if it finds nothing: the value may be on a node that is out.
+    // The command counts as a write even if it finds no value. The value may be on a node that is
+    // out, and must not come back unchanged when that node returns.
     draft.count_as_write();
     match action {
         Action::Fetch { touch, create } => Ok(fetch(draft, *touch, *create)),
-        Action::Store(store) => join(draft, store, limits),
-        Action::Count(change) => Ok(count(draft, change)),
+        Action::Store(store) => append_or_prepend(draft, store, limits),
+        Action::Arithmetic(change) => Ok(change_counter(draft, change)),
         _ => Ok(Done::Ok),
     }
 }
 
+/// Stores a new value, unless `expiry` is past.
 fn create(draft: &mut Draft, bytes: Bytes, flags: Flags, expiry: Expiry) {
-    if let Some(ttl) = expiry.of_new_value() {
+    if let Some(ttl) = expiry.ttl_for_new_value() {
         draft.set(bytes, ttl, flags);
     }
 }
 
-/// Applies `touch`, and returns `value` with the TTL that it then has.
-fn touched(draft: &mut Draft, value: Value, touch: Option<Expiry>) -> Value {
+/// Gives the draft's value the expiry `touch`, if there is one. Returns `value` with the TTL that
+/// the draft then has, which is zero if the draft is left without a value.
+fn apply_touch(draft: &mut Draft, value: Value, touch: Option<Expiry>) -> Value {
     match touch {
         None => {}
-        Some(Expiry::None) => draft.expire(None),
+        Some(Expiry::Zero) => draft.expire(None),
         Some(Expiry::In(ttl)) => draft.expire(Some(ttl)),
         Some(Expiry::Past) => draft.delete(),
     }
-    Value {
-        ttl: if draft.value().is_some() { draft.ttl() } else { Some(Default::default()) },
-        ..value
-    }
+    Value { ttl: if draft.value().is_some() { draft.ttl() } else { Some(Duration::ZERO) }, ..value }
 }
 
+/// Reads the value. If there is none and `on_miss` is given, stores a placeholder with that expiry.
 fn fetch(draft: &mut Draft, touch: Option<Expiry>, on_miss: Option<Expiry>) -> Done {
     if let Some(value) = draft.current() {
-        return Done::Found(touched(draft, value, touch));
+        return Done::Found(apply_touch(draft, value, touch));
     }
     let Some(expiry) = on_miss else { return Done::NotFound };
     let flags = Flags { is_placeholder: true, ..Flags::NONE };
     create(draft, Bytes::new(), flags, expiry);
-    Done::Created(touched(draft, Value { bytes: Bytes::new(), tag: None, ttl: None, flags }, touch))
+    Done::Created(apply_touch(
+        draft,
+        Value { bytes: Bytes::new(), tag: None, ttl: None, flags },
+        touch,
+    ))
 }
 
-/// `append` and `prepend`.
-fn join(draft: &mut Draft, store: &Store, limits: &Limits) -> Result<Done, Error> {
+/// Appends or prepends to the value, which keeps its flags and its expiry. The result has no tag,
+/// since the node makes the tag only when the draft is written.
+fn append_or_prepend(draft: &mut Draft, store: &Store, limits: &Limits) -> Result<Done, Error> {
     match (draft.current(), store.create) {
         (Some(entry), _) if store.cas.is_some() && store.cas != entry.tag => {
-            return Ok(Done::Changed);
+            return Ok(Done::CasMismatch);
         }
         (Some(entry), _) if store.mode == Mode::Append => {
             draft.modify(limits.joined(&entry.bytes, &store.value)?)
@@ -66,7 +77,7 @@ fn join(draft: &mut Draft, store: &Store, limits: &Limits) -> Result<Done, Error
     Ok(Done::Stored(None))
 }
 
-fn count(draft: &mut Draft, change: &Count) -> Done {
+fn change_counter(draft: &mut Draft, change: &Arithmetic) -> Done {
     let counter = |sum: u64| Value {
         bytes: sum.to_string().into(),
         tag: None,
@@ -74,13 +85,13 @@ fn count(draft: &mut Draft, change: &Count) -> Done {
         flags: Flags::NONE,
     };
     let Some(entry) = draft.current() else {
-        let Some((initial, expiry)) = change.create else { return Done::NotFound };
+        let Some(NewCounter { initial, expiry }) = change.create else { return Done::NotFound };
         create(draft, counter(initial).bytes, Flags::NONE, expiry);
-        return Done::Created(touched(draft, counter(initial), change.touch));
+        return Done::Created(apply_touch(draft, counter(initial), change.touch));
     };
-    // memcached looks for an empty value first.
+    // As in memcached, an empty value is reported as not a number, whatever its CAS number is.
     if !entry.bytes.is_empty() && change.cas.is_some() && change.cas != entry.tag {
-        return Done::Changed;
+        return Done::CasMismatch;
     }
     let sum = match (number::<u64>(entry.bytes.trim_ascii()), change.delta) {
         (None, _) => return Done::NotANumber,
@@ -88,5 +99,5 @@ fn count(draft: &mut Draft, change: &Count) -> Done {
         (Some(old), Delta::Down(amount)) => counter(old.saturating_sub(amount)),
     };
     draft.modify(sum.bytes.clone());
-    Done::Found(touched(draft, sum, change.touch))
+    Done::Found(apply_touch(draft, sum, change.touch))
 }

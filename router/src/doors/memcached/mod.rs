@@ -1,14 +1,19 @@
-//! The memcached door: three dialects over one set of commands, with the replies of memcached 1.6.
+//! The memcached door, which replies as memcached 1.6 does.
+//!
+//! memcached's protocol has three *dialects*: text, meta and binary. Each dialect parses its
+//! requests into the same set of commands, and words the results in its own way. A connection is
+//! either binary, or free to mix text and meta commands.
 //!
 //! | module | job |
 //! |---|---|
 //! | `command` | the commands and their results, whatever the dialect |
-//! | `request` | one of them, with the dialect that its reply is to have |
-//! | `parser` | cuts the input into requests, in the dialect that a connection starts in |
-//! | `text`, `meta`, `binary` | read one dialect's requests, and write its replies |
-//! | `session` | one connection: decides what runs when, and who may |
-//! | `run`, `edits` | turn a command on a key into a request to the cache: an op, or an edit for an update |
-//! | `server`, `counts` | `stats` and `flush_all` |
+//! | `request` | a command together with the style in which its reply is to be written |
+//! | `parser` | cuts the input into requests |
+//! | `text`, `meta`, `binary` | parse one dialect's requests, and write its replies |
+//! | `session` | runs one connection's requests, and checks the client's rights |
+//! | `run` | turns a command on a key into a request to the cache, and the response into a result |
+//! | `edits` | the commands that run as updates, since nodes have no op for them |
+//! | `server`, `counts` | `stats` and `flush_all`, and the counts that `stats` shows |
 //! | `dump` | `lru_crawler metadump` |
 
 mod binary;
@@ -42,17 +47,19 @@ use std::sync::Arc;
 use std::time::Instant;
 use tokio::task::AbortHandle;
 
-/// Clients choose their commands by the first part.
+/// The reply to `version`. It begins with a version of memcached, by which clients decide which
+/// commands they can use.
 const VERSION: &str = concat!("1.6.0-ringcache-", env!("CARGO_PKG_VERSION"));
 
-/// What the door has in common on all threads.
+/// The state of the door that all threads share.
 pub(crate) struct Port {
     access: Access,
+    /// The number of the TCP port, or 0 if the door has only a Unix socket.
     number: u16,
-    /// The name of the one group that it serves.
+    /// The name of the one group that the door serves.
     group: String,
     opened: Instant,
-    /// A `flush_all` that waits for its time.
+    /// The task of a `flush_all` with a delay. A later `flush_all` aborts it.
     delayed_flush: Mutex<Option<AbortHandle>>,
     counts: Counts,
     records: Arc<Records>,
@@ -60,12 +67,19 @@ pub(crate) struct Port {
 
 impl Port {
     pub fn new(access: Access, number: u16, group: String, records: Arc<Records>) -> Self {
-        let (delayed_flush, counts) = Default::default();
-        Self { access, number, group, opened: Instant::now(), delayed_flush, counts, records }
+        Self {
+            access,
+            number,
+            group,
+            opened: Instant::now(),
+            delayed_flush: Mutex::default(),
+            counts: Counts::default(),
+            records,
+        }
     }
 }
 
-/// The door on one thread.
+/// The memcached door of one thread.
 pub(crate) struct MemcachedDoor {
     commands: Rc<Commands>,
     port: Arc<Port>,
@@ -77,10 +91,10 @@ pub(crate) struct MemcachedDoor {
 impl MemcachedDoor {
     pub fn new(commands: Rc<Commands>, port: Arc<Port>, context: Context) -> Self {
         let tally = context.shared.metrics.tally(Protocol::Memcached);
-        Self { commands, counts: port.counts.for_a_new_thread(), port, tally, context }
+        Self { commands, counts: port.counts.add_thread(), port, tally, context }
     }
 
-    /// The one group that the door serves.
+    /// Returns the group that the door serves, or an error if the config has no such group.
     #[inline]
     fn group(&self) -> Result<Rc<Group>, Error> {
         self.commands.group(self.port.group.as_bytes())
@@ -93,7 +107,8 @@ impl Door for MemcachedDoor {
     async fn serve(&self, accepted: Accepted) {
         let session = Session::new(self, accepted.client.clone());
         pipeline::serve(session, accepted, &self.context, &self.tally).await;
-        // A router that is stopping waits for its connections, and so for a flush that one began.
+        // This connection may have started a flush without waiting for it. A router that is
+        // stopping waits only for its connections, so this task must last until the flush is done.
         let _ = self.commands.after_flushes().await;
     }
 }

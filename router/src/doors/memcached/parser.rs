@@ -1,22 +1,27 @@
-//! Cuts a client's bytes into requests. It does no I/O, and has the limits on their size.
+//! Cuts a client's bytes into requests, and enforces the limits on their size. Nothing here does
+//! I/O.
 
 use super::command::{Action, Command, Failure, Head};
 use super::request::{Request, Style};
 use super::text::{KeyList, Line as TextLine};
 use super::{binary, meta, text};
 use crate::doors::words::{is_from_http, without_line_end};
+use bytes::Bytes;
 use ringcache_common::error::Error;
 use ringcache_common::pipeline::{Input, Line};
 
-/// The longest line, and the longest that lists keys to get.
+/// The longest command line, in bytes. A longer one closes the connection.
 const MAX_LINE: usize = 4096;
-const MAX_KEY_LIST: usize = 2 << 20;
-/// The most that a client may send as a value before it has signed in.
+/// The longest line of a `get` or a `gat`, in bytes. A longer one is refused and skipped.
+const MAX_KEY_LIST_LINE: usize = 2 << 20;
+/// The largest value, in bytes, from a client that has not signed in. Such a client needs a value
+/// only to send its password.
 const MAX_LENGTH_BEFORE_LOGIN: u64 = 8 * 1024;
 
-/// How a request starts.
+/// What the first line or the binary header of a request has turned out to be.
 enum Start {
     Head(Head<Style>),
+    /// A text `get` or `gat`, which becomes one request for each of its keys.
     Keys(KeyList),
 }
 
@@ -24,22 +29,23 @@ impl From<TextLine> for Start {
     #[inline]
     fn from(line: TextLine) -> Self {
         match line {
-            TextLine::Head(head) => Self::Head(head.styled(Style::Text)),
+            TextLine::Head(head) => Self::Head(head.map_style(Style::Text)),
             TextLine::Keys(keys) => Self::Keys(keys),
             TextLine::Meta(verb, rest) => {
                 let head = meta::read_line(verb, &rest, &Vec::from_iter(text::words(&rest)));
-                Self::Head(
-                    head.styled(|own| own.map_or(Style::Text(text::Style::PLAIN), Style::Meta)),
-                )
+                // A refused meta command has no style, and its error is written as in text.
+                let plain = Style::Text(text::Style::PLAIN);
+                Self::Head(head.map_style(|style| style.map_or(plain, Style::Meta)))
             }
         }
     }
 }
 
-/// Keeps its place in a request whose end has not arrived.
+/// The parser of one connection. It remembers its place in a request that has arrived only in part.
 pub struct Parser {
     max_value: u64,
-    /// The first byte of a connection settles this.
+    /// Whether the connection speaks the binary dialect, which its first byte decides. `None` until
+    /// then.
     is_binary: Option<bool>,
     state: State,
 }
@@ -48,30 +54,35 @@ pub struct Parser {
 enum State {
     #[default]
     BetweenRequests,
+    /// The head of this request has been taken, and a value of this many bytes is to follow.
     AwaitingValue(Request, u64),
+    /// A `get` or a `gat` has these keys left to be returned as requests.
     InKeyList(KeyList),
+    /// A list of keys was too long, and the input is skipped up to the end of that line.
     DroppingLine,
 }
 
 impl Parser {
-    /// One for a router with this `--max-value`.
+    /// Makes a parser that refuses any value of over `max_value` bytes.
     pub fn new(max_value: u64) -> Self {
         Self { max_value, is_binary: None, state: State::BetweenRequests }
     }
 
-    /// Whether it has taken a part of a request.
+    /// Whether the parser has taken a part of a request, and has yet to return the rest.
     pub fn is_in_a_request(&self) -> bool {
         !matches!(self.state, State::BetweenRequests)
     }
 
-    /// Has a `get` end without its remaining keys.
+    /// Drops the keys of the current `get` that have not been returned yet, so that its end comes
+    /// next.
     pub(super) fn drop_keys(&mut self) {
         if let State::InKeyList(keys) = &mut self.state {
             keys.clear();
         }
     }
 
-    /// Takes the next request, if all of it is there.
+    /// Takes the next request from `input`, or returns `None` if that has not arrived in full. A
+    /// client that has not signed in gets lower limits on the size of a request.
     #[inline]
     pub fn parse(&mut self, input: &mut Input, is_signed_in: bool) -> Option<Request> {
         loop {
@@ -86,7 +97,7 @@ impl Parser {
                 State::AwaitingValue(..) => return self.read_value(input, is_signed_in),
                 State::DroppingLine => {
                     let end = input.bytes().iter().position(|&byte| byte == b'\n');
-                    input.skip(end.map_or(input.bytes().len(), |at| at + 1) as u64);
+                    input.skip(end.map_or(input.bytes().len(), |index| index + 1) as u64);
                     self.state = end.map(|_| State::BetweenRequests)?;
                     continue;
                 }
@@ -99,25 +110,27 @@ impl Parser {
                 },
             };
             let request = Request { command: head.command, style: head.style };
-            let Some(length) = head.value else { return Some(request) };
+            let Some(length) = head.value_length else { return Some(request) };
             self.state = State::AwaitingValue(request, length);
         }
     }
 
-    /// `None` until a byte has arrived.
+    /// Returns whether the connection speaks the binary dialect, or `None` if `input` is empty.
     #[inline]
     pub(super) fn speaks_binary(&mut self, input: &Input) -> Option<bool> {
         let first = *input.bytes().first()?;
-        Some(*self.is_binary.get_or_insert(first == binary::REQUEST))
+        Some(*self.is_binary.get_or_insert(first == binary::REQUEST_MAGIC))
     }
 
+    /// Takes the next command line or binary head, or returns `None` if that has not arrived in
+    /// full.
     #[inline]
     fn read_head(&mut self, input: &mut Input, is_signed_in: bool) -> Option<Start> {
         if self.speaks_binary(input)? {
-            return binary::read_head(input).map(|head| Start::Head(head.styled(Style::Binary)));
+            return binary::read_head(input).map(|head| Start::Head(head.map_style(Style::Binary)));
         }
         let lists_keys = is_signed_in && text::lists_keys(input.bytes());
-        let command = match input.line(if lists_keys { MAX_KEY_LIST } else { MAX_LINE }) {
+        let command = match input.line(if lists_keys { MAX_KEY_LIST_LINE } else { MAX_LINE }) {
             Line::Partial => return None,
             Line::Whole(length) if is_from_http(without_line_end(&input.bytes()[..length])) => {
                 Command::Broken(Failure::malformed(
@@ -134,17 +147,25 @@ impl Parser {
             Line::TooLong if lists_keys => {
                 self.state = State::DroppingLine;
                 Command::Refused(Failure::Malformed(format!(
-                    "too many keys: a line may have {MAX_KEY_LIST} bytes, if there is room"
+                    "too many keys: a line may have {MAX_KEY_LIST_LINE} bytes, if there is room"
                 )))
             }
-            // A value may follow it, and must not be taken for commands.
+            // The line cannot just be skipped: a value may follow it, and would be taken for
+            // commands.
             Line::TooLong => Command::Broken(Failure::Malformed(format!(
                 "a line may have {MAX_LINE} bytes at most"
             ))),
         };
-        Some(Start::Head(Head { command, style: Style::Text(text::Style::PLAIN), value: None }))
+        Some(Start::Head(Head {
+            command,
+            style: Style::Text(text::Style::PLAIN),
+            value_length: None,
+        }))
     }
 
+    /// Takes the value of the request that awaits one, and returns that request. Returns `None` if
+    /// the value has not arrived in full. A refused value is skipped as it arrives, and its request
+    /// is returned at once.
     #[inline]
     fn read_value(&mut self, input: &mut Input, is_signed_in: bool) -> Option<Request> {
         let State::AwaitingValue(Request { command, style }, length) =
@@ -173,23 +194,35 @@ impl Parser {
             }
             (Ok(Some(mut value)), mut command) => {
                 value.truncate(length as usize);
-                match &mut command {
-                    Command::OnKey(_, Action::Store(store)) => store.value = value,
-                    Command::SignIn { password } => *password = binary::password(value),
-                    _ => {}
-                }
+                attach_value(&mut command, value);
                 command
             }
             (Err(error), command) => {
                 input.skip(with_end);
-                match command {
-                    Command::OnKey(key, Action::Store(store)) if store.is_plain_set() => {
-                        Command::OnKey(key, Action::FailedSet(error, store.expiry))
-                    }
-                    _ => Command::Refused(error.into()),
-                }
+                with_refused_value(command, error)
             }
         };
         Some(Request { command, style })
+    }
+}
+
+/// Gives a command the value that has followed its head.
+#[inline]
+fn attach_value(command: &mut Command, value: Bytes) {
+    match command {
+        Command::OnKey(_, Action::Store(store)) => store.value = value,
+        Command::SignIn { password } => *password = binary::password(value),
+        _ => {}
+    }
+}
+
+/// Returns the command to run in place of one whose value was refused with `error`.
+#[inline]
+fn with_refused_value(command: Command, error: Error) -> Command {
+    match command {
+        Command::OnKey(key, Action::Store(store)) if store.is_plain_set() => {
+            Command::OnKey(key, Action::FailedSet(error, store.expiry))
+        }
+        _ => Command::Refused(error.into()),
     }
 }

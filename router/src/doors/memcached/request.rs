@@ -1,4 +1,4 @@
-//! A command in any of the dialects.
+//! A parsed request in any of the dialects.
 
 use super::command::{Answer, Command};
 use super::{binary, meta, text};
@@ -12,12 +12,13 @@ pub struct Request {
 }
 
 impl Request {
-    /// Whether the connection ends after it.
+    /// Whether the connection is closed after this request's reply.
     pub fn closes(&self) -> bool {
         matches!(self.command, Command::Quit | Command::Broken(_))
     }
 }
 
+/// All that a dialect must remember about a request in order to write the reply.
 #[derive(Debug)]
 pub enum Style {
     Text(text::Style),
@@ -26,7 +27,8 @@ pub enum Style {
 }
 
 impl Style {
-    /// Whether the client waits for no reply to a command that succeeds.
+    /// Whether the client expects no reply if the command succeeds. Only `flush_all` acts on this,
+    /// and the meta dialect has no such command.
     pub fn is_quiet(&self) -> bool {
         match self {
             Self::Text(style) => style.noreply,
@@ -35,6 +37,8 @@ impl Style {
         }
     }
 
+    /// Writes the reply for `answer`, if the style calls for one. `key` is the request's key, which
+    /// is empty if it has none.
     #[inline]
     pub fn write(&self, key: &[u8], answer: &Answer, output: &mut Output) {
         match self {

@@ -1,4 +1,5 @@
-//! Turns a command on a key into a request to the cache, and that request's response into a result.
+//! Turns a command on a key into a request to the cache, and the cache's response into the
+//! command's result.
 
 use super::command::{Action, Answer, Done, Expiry, Mode, Store};
 use super::{MemcachedDoor, edits};
@@ -12,26 +13,36 @@ use ringcache_common::link::Condition;
 use std::time::Duration;
 
 /// What the edit of an update returns.
-pub type Edited = Result<Done, Error>;
+pub type EditResult = Result<Done, Error>;
 
-/// What a request was made for, which says what its response means.
+/// Which command a request to the cache stands for. Several commands make the same kind of request,
+/// and its response means something else for each.
 pub enum Purpose {
-    /// The response says it all.
+    /// The response needs no special interpretation.
     Plain,
-    /// If it fails, the key is deleted: a `noreply` client never sees the error.
+    /// A `set` with no condition. If it fails, the key is deleted: see [`delete_after_failed_set`].
     Set,
-    /// It is that delete, for a `set` that has failed with this error before it was sent.
+    /// The delete that replaces a `set` whose value the parser has refused. The client gets this
+    /// error.
     FailedSet(Box<Error>),
+    /// An `add` or a `replace`, for which a failed condition is `NOT_STORED`.
     AddOrReplace,
+    /// A `delete`, which must say whether the key had a value.
     Delete,
+    /// A `touch`, for which a failed condition is `NOT_FOUND`.
     Touch,
-    /// It reads a value, and gives it an expiry that is past.
+    /// A read that gives the value an expiry in the past. It runs as a read and a delete, and the
+    /// reply shows a TTL of zero.
     ExpiringRead,
 }
 
-/// A command is one op where nodes have an op for it, and else an update.
+/// Returns the request to the cache that carries out `action`, and the purpose by which its
+/// response is to be read. The request is one op if nodes have an op for the action, and an update
+/// otherwise.
+///
+/// A store or a touch whose expiry is past becomes a delete.
 #[inline(always)]
-pub fn request_for(action: Action, limits: &Limits) -> (Request<Edited>, Purpose) {
+pub fn request_for(action: Action, limits: &Limits) -> (Request<EditResult>, Purpose) {
     let if_tag =
         |cas: Option<Tag>| cas.map_or(Condition::Always, |tag| Condition::Matches(vec![tag]));
     let touch = |write| (Request::Write(write, Condition::AString), Purpose::Touch);
@@ -43,7 +54,7 @@ pub fn request_for(action: Action, limits: &Limits) -> (Request<Edited>, Purpose
         Action::Get => (Request::Get, Purpose::Plain),
         Action::Fetch { touch: None, .. } => (Request::GetOr(update(action)), Purpose::Plain),
         Action::Fetch { touch: Some(expiry), create: None } => match expiry {
-            Expiry::None => (Request::GetAnd(AndThen::Expire(None)), Purpose::Plain),
+            Expiry::Zero => (Request::GetAnd(AndThen::Expire(None)), Purpose::Plain),
             Expiry::In(ttl) => (Request::GetAnd(AndThen::Expire(Some(ttl))), Purpose::Plain),
             Expiry::Past => (Request::GetAnd(AndThen::Delete), Purpose::ExpiringRead),
         },
@@ -62,7 +73,10 @@ pub fn request_for(action: Action, limits: &Limits) -> (Request<Edited>, Purpose
                 Mode::Replace => (Condition::AString, Purpose::AddOrReplace),
                 _ => (Condition::Always, Purpose::Set),
             };
-            (Request::Write(expiry.of_new_value().map_or(Write::Delete, set), condition), purpose)
+            (
+                Request::Write(expiry.ttl_for_new_value().map_or(Write::Delete, set), condition),
+                purpose,
+            )
         }
         Action::FailedSet(error, _) => {
             (Request::Write(Write::Delete, Condition::Always), Purpose::FailedSet(error.into()))
@@ -70,16 +84,17 @@ pub fn request_for(action: Action, limits: &Limits) -> (Request<Edited>, Purpose
         Action::Delete { cas } => (Request::Write(Write::Delete, if_tag(cas)), Purpose::Delete),
         Action::Touch(Expiry::Past) => touch(Write::Delete),
         Action::Touch(Expiry::In(ttl)) => touch(Write::Expire { ttl: Some(ttl) }),
-        Action::Touch(Expiry::None) => touch(Write::Expire { ttl: None }),
-        Action::Fetch { .. } | Action::Store(_) | Action::Count(_) => {
+        Action::Touch(Expiry::Zero) => touch(Write::Expire { ttl: None }),
+        Action::Fetch { .. } | Action::Store(_) | Action::Arithmetic(_) => {
             (Request::Update(update(action)), Purpose::Plain)
         }
     }
 }
 
 impl Purpose {
+    /// Turns the cache's response into the command's result.
     #[inline]
-    pub fn answer(self, response: Response<Edited>) -> Answer {
+    pub fn answer(self, response: Response<EditResult>) -> Answer {
         Ok(match (response, self) {
             (_, Self::FailedSet(error)) => return Err((*error).into()),
             (Response::Lookup(lookup), purpose) => match (lookup.into_value(), purpose) {
@@ -90,13 +105,15 @@ impl Purpose {
                 (Some(value), _) => Done::Found(value),
             },
             (Response::Written(written), purpose) => purpose.answer_write(written)?,
+            // An edit cannot know the tag that the node gives to a new value, so that is filled in
+            // here.
             (Response::Updated(Updated { result, tag }), _) => match result? {
                 Done::Found(value) => Done::Found(Value { tag: tag.or(value.tag), ..value }),
                 Done::Created(value) => Done::Created(Value { tag, ..value }),
                 Done::Stored(_) => Done::Stored(tag),
                 other => other,
             },
-            _ => return Err(Response::<Edited>::mismatch().into()),
+            _ => return Err(Response::<EditResult>::mismatch().into()),
         })
     }
 
@@ -105,21 +122,23 @@ impl Purpose {
         Ok(match (written, self) {
             (Written::Stored { tag, .. }, _) => Done::Stored(Some(tag)),
             (Written::Deleted { had_value }, Self::Delete) => {
-                match had_value.ok_or_else(Error::deleted_by_an_old_node)? {
-                    true => Done::Ok,
-                    false => Done::NotFound,
-                }
+                let had_value = had_value.ok_or_else(Error::deleted_by_an_old_node)?;
+                if had_value { Done::Ok } else { Done::NotFound }
             }
             (Written::Deleted { .. }, _) => Done::Stored(None),
             (_, Self::AddOrReplace) => Done::NotStored,
             (Written::NoValue, _) | (_, Self::Touch) => Done::NotFound,
-            _ => Done::Changed,
+            _ => Done::CasMismatch,
         })
     }
 }
 
-/// Removes the value that a `set` was meant to replace, unless its node is away anyway.
-pub async fn fail_set(door: &MemcachedDoor, key: Key, error: Error) -> Answer {
+/// Deletes the value that a failed `set` was meant to replace, and returns the `set`'s error, or
+/// the delete's if that fails too.
+///
+/// A `noreply` client never sees the error, and would otherwise go on to read the old value. No
+/// delete is tried if the error says that the key's node cannot be reached.
+pub async fn delete_after_failed_set(door: &MemcachedDoor, key: Key, error: Error) -> Answer {
     if !matches!(error, Error::Unavailable(_) | Error::InDoubt) {
         let delete = Request::Write(Write::Delete, Condition::Always);
         door.commands.run(&door.group()?, key, delete).await?;

@@ -1,10 +1,13 @@
-//! One connection: decides which of its requests may overlap, and who may make them.
+//! Runs the requests of one connection, and checks that its client may make them.
+//!
+//! The connection loop in [`ringcache_common::pipeline`] calls a [`Session`] to parse, start and
+//! finish each request. The session tells the loop which requests may overlap.
 
 use super::command::{Action, Answer, Command, Done, Expiry, Failure};
-use super::counts::Kind;
+use super::counts::CommandKind;
 use super::parser::Parser;
 use super::request::{Request, Style};
-use super::run::{Edited, Purpose, fail_set, request_for};
+use super::run::{EditResult, Purpose, delete_after_failed_set, request_for};
 use super::{MemcachedDoor, VERSION, binary, dump, server, text};
 use crate::commands::{self, Response, Running, Updated};
 use crate::doors::access::Rights;
@@ -22,38 +25,52 @@ use std::sync::Arc;
 use std::task::{Context, Poll};
 use std::time::Duration;
 
-/// The names under which a refused command is counted. Any other word may be a part of a value, which is read
-/// as a command after a malformed line.
-const COMMANDS: &str = "get gets gat gats set add replace append prepend cas delete incr decr touch \
+/// The names that get a label of their own in the count of refused commands. Any other word counts
+/// as [`OTHER`], since it may be a part of a value: after a malformed line, the value that follows
+/// is read as a command.
+const REFUSAL_LABELS: &str = "get gets gat gats set add replace append prepend cas delete incr decr touch \
     flush_all verbosity me meta binary watch slabs lru lru_crawler cache_memlimit shutdown extstore refresh_certs \
     config stats|cachedump stats|conns stats|detail stats|reset stats|extstore";
 
+/// The state of one connection.
 pub struct Session<'a> {
     door: &'a MemcachedDoor,
     parser: Parser,
     rights: Rights,
+    /// Whether no request has been parsed yet. A text client may sign in with its first request,
+    /// even if it has some rights without signing in.
     is_at_first_request: bool,
-    /// A key of the current `get` has failed so. That is sent in place of its `END`.
-    failed_key: Option<Failure>,
-    /// The parser has yet to hear of that failure.
+    /// The failure of a key of the current text `get`, which is sent in place of that command's
+    /// `END`.
+    key_failure: Option<Failure>,
+    /// Whether a key of the current `get` has failed, and the parser has yet to be told to drop the
+    /// remaining keys.
     must_drop_keys: bool,
-    /// The rest of a dump, which comes before any further request.
+    /// The request for the next page of a dump. It runs before any further request of the client.
     next_page: Option<Request>,
     client: Arc<Client>,
-    /// The name of the request that was finished last, and its key until its round ends.
+    /// The name of the request that was finished last, for the slow log and the list of clients.
     last_command: &'static str,
+    /// The key of the request that was finished last. It is cleared at the end of each round.
     last_key: Option<Key>,
 }
 
-/// A request on its way through the connection. For a command on a key, `Work` is first the request
-/// to the cache, and then that request once it has begun.
+/// A request between being parsed and being answered. For a command on a key, `Work` is at first
+/// the request to the cache ([`Parsed`]), and then the running request ([`Pending`]).
 pub enum Task<Work> {
-    OnKey { work: Work, key: Key, purpose: Purpose, kind: Kind, style: Style },
+    OnKey {
+        work: Work,
+        key: Key,
+        purpose: Purpose,
+        kind: CommandKind,
+        style: Style,
+    },
+    /// A request that has no key, or has been refused. It runs only when it is finished.
     Other(Request),
 }
 
-type Parsed = Task<commands::Request<Edited>>;
-type Pending = Task<Running<Edited>>;
+type Parsed = Task<commands::Request<EditResult>>;
+type Pending = Task<Running<EditResult>>;
 
 impl<Work> Task<Work> {
     fn work(&self) -> Option<&Work> {
@@ -64,14 +81,12 @@ impl<Work> Task<Work> {
 
 impl<'a> Session<'a> {
     pub fn new(door: &'a MemcachedDoor, client: Arc<Client>) -> Self {
-        let (parser, rights) =
-            (Parser::new(door.commands.cache.limits.max_value), door.port.access.initial_rights());
         Self {
             door,
-            parser,
-            rights,
+            parser: Parser::new(door.commands.cache.limits.max_value),
+            rights: door.port.access.initial_rights(),
             is_at_first_request: true,
-            failed_key: None,
+            key_failure: None,
             must_drop_keys: false,
             next_page: None,
             client,
@@ -80,25 +95,23 @@ impl<'a> Session<'a> {
         }
     }
 
-    /// What a command comes to for a client that may not have signed in.
-    fn admit(&self, Request { command, style }: Request) -> Request {
+    /// Returns what a request becomes on a connection that may still have to sign in: a sign-in, a
+    /// refusal, or the request itself.
+    ///
+    /// The text dialect has no command for signing in. A client sends a `set` whose value is a user
+    /// name, a space and a password. If the client may use keys already, such a `set` is a sign-in
+    /// only if the password is one of the tokens.
+    fn check_sign_in(&self, Request { command, style }: Request) -> Request {
         let command = match command {
-            // In text, a client signs in by a `set` whose value is a name, a space and a password.
             Command::OnKey(key, Action::Store(store))
                 if store.is_plain_set() && matches!(style, Style::Text(_)) =>
             {
-                let password = store.value.slice(
-                    store
-                        .value
-                        .iter()
-                        .position(|&byte| byte == b' ')
-                        .map_or(0, |space| space + 1)..,
-                );
-                match self.rights == Rights::None
-                    || self.door.port.access.sign_in(&password).is_some()
+                let password = text::password(&store.value);
+                if self.rights == Rights::None || self.door.port.access.sign_in(&password).is_some()
                 {
-                    true => Command::SignIn { password },
-                    false => Command::OnKey(key, Action::Store(store)),
+                    Command::SignIn { password }
+                } else {
+                    Command::OnKey(key, Action::Store(store))
                 }
             }
             Command::OnKey(..) | Command::Flush(_) | Command::Stats(_) | Command::Dump(_)
@@ -113,24 +126,41 @@ impl<'a> Session<'a> {
         Request { command, style }
     }
 
-    /// A `set` whose value was not taken may have been that of an index.
+    /// Handles a `set` whose value the parser has refused. If that `set` may have been a write of
+    /// an index in a protected group, has the group emptied.
     fn note_failed_set(&self, key: &Key, expiry: Expiry, error: &Error) {
-        let (Ok(group), Some(ttl)) = (self.door.group(), expiry.of_new_value()) else { return };
+        let (Ok(group), Some(ttl)) = (self.door.group(), expiry.ttl_for_new_value()) else {
+            return;
+        };
         let set = <commands::Request>::Write(Write::set(Bytes::new(), ttl), Condition::Always);
         if set.may_write_an_index(&group, key) {
             self.door.commands.note_refused_index(&group, error);
         }
     }
 
-    async fn run_other(&mut self, command: Command, is_quiet: bool) -> Answer {
+    /// Has a protected group emptied if the edit of an update has refused what may be a write of an
+    /// index. The commands cannot see that failure, since it is inside the edit's result.
+    #[inline]
+    fn note_refused_edit(&self, work: &Running<EditResult>, response: &Response<EditResult>) {
+        if let Some(group) = work.group_at_risk()
+            && let Response::Updated(Updated { result: Err(error), .. }) = response
+        {
+            self.door.commands.note_refused_index(group, error);
+        }
+    }
+
+    /// Runs a command that is neither on a key nor a dump. `is_quiet` says that the client expects
+    /// no reply if the command succeeds.
+    async fn run_without_key(&mut self, command: Command, is_quiet: bool) -> Answer {
         let access = &self.door.port.access;
-        if matches!(command, Command::Stats(_) | Command::Nothing | Command::Quit) {
+        // These commands promise that all earlier ones are done, including a flush with no reply.
+        if matches!(command, Command::Stats(_) | Command::Noop | Command::Quit) {
             self.door.commands.after_flushes().await?;
         }
         match command {
             Command::EndOfKeys => {
                 self.must_drop_keys = false;
-                self.failed_key.take().map_or(Ok(Done::Ok), Err)
+                self.key_failure.take().map_or(Ok(Done::Ok), Err)
             }
             Command::Flush(_) if self.rights < Rights::Admin => {
                 Err(Failure::NotAllowed("flush_all needs the admin token: sign in with it"))
@@ -147,7 +177,7 @@ impl<'a> Session<'a> {
                 Ok(Done::Ok)
             }
             Command::SignIn { .. }
-            | Command::Nothing
+            | Command::Noop
             | Command::Quit
             | Command::OnKey(..)
             | Command::Dump(_) => Ok(Done::Ok),
@@ -155,7 +185,8 @@ impl<'a> Session<'a> {
         }
     }
 
-    /// Writes one page of a dump, and after the last one its end.
+    /// Writes one page of a dump. After the last page it writes `END`, and otherwise it arranges
+    /// for the next page to be the next request.
     async fn dump(&mut self, cursor: u64, style: Style, output: &mut Output) -> Finished {
         let door = self.door;
         let page = async { dump::write_page(&door.commands, &door.group()?, cursor, output).await };
@@ -170,15 +201,16 @@ impl<'a> Session<'a> {
         Finished::counted(Operation::Other, self.reply(&style, b"", answer, output))
     }
 
-    /// Counts a command that is not served, or is over a limit.
+    /// Counts a refused command, if it is not served or its value is too large.
     #[cold]
     fn note_failure(&self, failure: &Failure) {
         let refused = &self.door.port.records.refused;
         match failure {
-            // A client that has not signed in gets no say in the labels.
+            // A client that has not signed in must not be able to add labels to the metrics.
             Failure::UnknownCommand(_) if self.rights == Rights::None => {}
             Failure::UnknownCommand(name) => {
-                let label = COMMANDS.split_whitespace().find(|known| known.as_bytes() == &name[..]);
+                let label =
+                    REFUSAL_LABELS.split_whitespace().find(|known| known.as_bytes() == &name[..]);
                 refused.add_known(
                     label.unwrap_or(OTHER),
                     &self.client,
@@ -192,11 +224,13 @@ impl<'a> Session<'a> {
         }
     }
 
+    /// Writes the reply for `answer`, and returns how the request counts in the metrics. The
+    /// failure of one key of a text `get` is not written yet, but kept for the end of that `get`.
     #[inline]
     fn reply(&mut self, style: &Style, key: &[u8], answer: Answer, output: &mut Output) -> Ending {
         let ending = match &answer {
             Ok(Done::NotFound) => Ending::Miss,
-            Ok(Done::NotStored | Done::Changed | Done::NotANumber) => Ending::Conflict,
+            Ok(Done::NotStored | Done::CasMismatch | Done::NotANumber) => Ending::Conflict,
             Ok(_) => Ending::Ok,
             Err(Failure::Cache(error)) => error.into(),
             Err(failure) => {
@@ -205,8 +239,9 @@ impl<'a> Session<'a> {
             }
         };
         match (style, answer) {
-            (Style::Text(style), Err(failure)) if style.is_of_a_key_list() => {
-                (self.failed_key, self.must_drop_keys) = (Some(failure), true);
+            (Style::Text(style), Err(failure)) if style.is_in_a_key_list() => {
+                self.key_failure = Some(failure);
+                self.must_drop_keys = true;
             }
             (_, answer) => style.write(key, &answer, output),
         }
@@ -223,7 +258,8 @@ impl Starter for Session<'_> {
         match request {
             Task::OnKey { key, work, .. } => claims.key(key.as_bytes(), work.writes()),
             Task::Other(request) => match request.command {
-                // Their replies are in order like any other, and that is all that they promise.
+                // These may overlap with any request. They promise only that their replies come in
+                // order, which every reply does.
                 Command::EndOfKeys | Command::Refused(_) | Command::Version => {}
                 _ => claims.everything(),
             },
@@ -239,7 +275,8 @@ impl Starter for Session<'_> {
 
     #[inline]
     fn start(&mut self, request: Parsed, earlier: Option<&Pending>) -> Pending {
-        let (commands, earlier) = (&self.door.commands, earlier.and_then(Task::work));
+        let commands = &self.door.commands;
+        let earlier = earlier.and_then(Task::work);
         match request {
             Task::OnKey { work, key, purpose, kind, style } => match self.door.group() {
                 Ok(group) => {
@@ -266,12 +303,12 @@ impl Conversation for Session<'_> {
         let request = self.parser.parse(input, self.rights > Rights::None)?;
         let may_be_signing_in =
             std::mem::take(&mut self.is_at_first_request) || self.rights == Rights::None;
-        Some(match if may_be_signing_in { self.admit(request) } else { request } {
+        Some(match if may_be_signing_in { self.check_sign_in(request) } else { request } {
             Request { command: Command::OnKey(key, action), style } => {
                 if let Action::FailedSet(error, expiry) = &action {
                     self.note_failed_set(&key, *expiry, error);
                 }
-                let kind = Kind::of(&action);
+                let kind = CommandKind::of(&action);
                 let (work, purpose) = request_for(action, &self.door.commands.cache.limits);
                 Task::OnKey { work, key, purpose, kind, style }
             }
@@ -291,24 +328,19 @@ impl Conversation for Session<'_> {
     #[inline]
     async fn finish(&mut self, pending: Pending, output: &mut Output) -> Finished {
         if let Pending::Other(request) = &pending {
-            (self.last_command, self.last_key) = (request.command.name(), None);
+            self.last_command = request.command.name();
+            self.last_key = None;
         }
         match pending {
             Pending::OnKey { mut work, key, purpose, kind, style } => {
                 let result = poll_fn(|cx| self.door.commands.poll_finish(&mut work, cx)).await;
                 let answer = match (result, purpose) {
                     (Ok(response), purpose) => {
-                        if let (
-                            Some(group),
-                            Response::Updated(Updated { result: Err(error), .. }),
-                        ) = (work.group_at_risk(), &response)
-                        {
-                            self.door.commands.note_refused_index(group, error);
-                        }
+                        self.note_refused_edit(&work, &response);
                         purpose.answer(response)
                     }
                     (Err(error), Purpose::Set) => {
-                        Box::pin(fail_set(self.door, key.clone(), error)).await
+                        Box::pin(delete_after_failed_set(self.door, key.clone(), error)).await
                     }
                     (Err(error), _) => Err(error.into()),
                 };
@@ -322,9 +354,9 @@ impl Conversation for Session<'_> {
                 Box::pin(self.dump(cursor, style, output)).await
             }
             Pending::Other(request) => {
-                let (closes, is_counted) =
-                    (request.closes(), !matches!(request.command, Command::EndOfKeys));
-                let answer = self.run_other(request.command, request.style.is_quiet()).await;
+                let closes = request.closes();
+                let is_counted = !matches!(request.command, Command::EndOfKeys);
+                let answer = self.run_without_key(request.command, request.style.is_quiet()).await;
                 let ending = self.reply(&request.style, b"", answer, output);
                 Finished { counts_as: is_counted.then_some((Operation::Other, ending)), closes }
             }
@@ -337,8 +369,8 @@ impl Conversation for Session<'_> {
     }
 
     fn note_slow(&mut self, timing: Timing) {
-        let is_a_read = self.last_command == Kind::Get.name();
-        // The end of a `get` is no request of its own.
+        let is_a_read = self.last_command == CommandKind::Get.name();
+        // The `END` of a `get` is not a request of the client's, so it is never logged.
         if is_a_read && self.last_key.is_none() {
             return;
         }
@@ -355,14 +387,14 @@ impl Conversation for Session<'_> {
 
     #[inline]
     fn end_round(&mut self, counted: usize, Timing { began, took }: Timing) {
-        // The key would keep the input's buffer from being used again.
+        // The key is a slice of the input's buffer, and would keep that buffer from being reused.
         self.last_key = None;
         self.client.note_requests(counted as u64, self.last_command, began + took);
     }
 
     fn turn_away(&mut self, error: &Error, input: &Input, output: &mut Output) {
         let style = match self.parser.speaks_binary(input) {
-            Some(true) => Style::Binary(binary::Style::of(input.bytes())),
+            Some(true) => Style::Binary(binary::Style::for_request(input.bytes())),
             _ => Style::Text(text::Style::PLAIN),
         };
         style.write(b"", &Err(error.clone().into()), output);

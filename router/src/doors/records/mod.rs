@@ -1,9 +1,9 @@
-//! What the doors write down for an engineer on call.
+//! What the doors record for an operator who is looking into a problem.
 //!
-//! | module | question |
+//! | module | the question that it answers |
 //! |---|---|
-//! | `slow` | which requests were slow, and at which node? |
-//! | `refused` | which commands do clients send that are not served? |
+//! | `slow` | Which requests were slow, and at which node? |
+//! | `refused` | Which commands do clients send that the router does not serve? |
 
 mod refused;
 mod slow;
@@ -14,16 +14,17 @@ pub use slow::{SlowLog, SlowRequest, Subject};
 use ringcache_common::program::clients::Client;
 use std::sync::Arc;
 
-/// A list of connections shows at most this many.
+/// The most connections that `CLIENT LIST` or `/admin/clients` shows.
 const MAX_LISTED_CLIENTS: usize = 10_000;
 
-/// The records of all doors and threads.
+/// The records that all doors and threads share.
 pub struct Records {
     pub slow: SlowLog,
     pub refused: RefusedCommands,
 }
 
-/// Those of `clients` that a list shows: all of them in their order, or else the busiest.
+/// Returns the clients that a list is to show. If there are over [`MAX_LISTED_CLIENTS`], those are
+/// the busiest. Otherwise they are all of `clients`, in the same order.
 pub fn clients_to_list(mut clients: Vec<Arc<Client>>) -> Vec<Arc<Client>> {
     if clients.len() > MAX_LISTED_CLIENTS {
         clients.sort_by_cached_key(|client| std::cmp::Reverse(client.recent_requests()));

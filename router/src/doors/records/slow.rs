@@ -1,4 +1,6 @@
-//! The latest slow requests. No value, and no other argument than a key, is ever kept here.
+//! The log of the latest slow requests, which `SLOWLOG` and `/admin/slow` show.
+//!
+//! Of a request's arguments, only a key is ever kept, and never a value.
 
 use crate::commands::Commands;
 use crate::doors::words::unix_time;
@@ -10,58 +12,66 @@ use ringcache_common::program::clients::Client;
 use std::collections::VecDeque;
 use std::time::Duration;
 
-/// As many as Redis keeps by default.
+/// How many requests the log keeps, which is also Redis's default. The oldest is dropped first.
 const MAX_ENTRIES: usize = 128;
-/// As in Redis, a longer key is not kept whole.
+/// A key of more bytes than this is shortened in the log, as it is in Redis.
 const KEY_BYTES: usize = 128;
 
-/// What a door knows of a request.
+/// What a door knows about a slow request.
 pub struct Subject<'a> {
     pub command: &'static str,
-    /// Of several keys, this is the one that was waited for last.
+    /// The request's key. If it has several, this is the key that was waited for last.
     pub key: Option<&'a Key>,
+    /// How many keys the request has besides `key`.
     pub other_keys: usize,
     pub group: Option<&'a str>,
-    /// Whether the request has waited for all the owners of its key, and not only for the first.
+    /// Whether the request may be a write. A write waits for all the owners of its key, and a read
+    /// only for the primary.
     pub may_write: bool,
     pub client: &'a Client,
 }
 
+/// An entry of the log.
 #[derive(Clone, serde::Serialize)]
 pub struct SlowRequest {
+    /// How many slow requests there had been before this one.
     pub id: u64,
-    /// When it ended, in milliseconds since 1970.
+    /// When the request ended, in milliseconds since 1970.
     pub time_ms: u64,
     pub duration_us: u64,
     pub protocol: &'static str,
     pub command: &'static str,
     pub key: Option<String>,
+    /// How many keys the request had besides `key`.
     pub other_keys: usize,
     pub group: Option<String>,
-    /// The nodes that its key was asked of. One that was ejected meanwhile comes first.
+    /// The names of the nodes that were asked for the key. Any that was ejected during the request
+    /// comes first.
     pub nodes: Vec<String>,
+    /// The client's address.
     pub client: String,
     pub client_name: String,
 }
 
 pub struct SlowLog {
-    /// `--slow-after`.
+    /// A request that takes at least this long is slow. This is `--slow-after`.
     pub limit: Duration,
-    kept: Mutex<Kept>,
+    entries: Mutex<Entries>,
 }
 
 #[derive(Default)]
-struct Kept {
-    /// The newest first.
+struct Entries {
+    /// The latest slow requests, the newest first.
     requests: VecDeque<SlowRequest>,
     count_ever: u64,
 }
 
 impl SlowLog {
     pub fn new(limit: Duration) -> Self {
-        Self { limit, kept: Mutex::default() }
+        Self { limit, entries: Mutex::default() }
     }
 
+    /// Adds a request that has just ended. The caller has checked that the request was slow.
     #[cold]
     pub fn add(&self, commands: &Commands, subject: Subject, Timing { began, took }: Timing) {
         let Subject { command, key, other_keys, group, may_write, client } = subject;
@@ -78,29 +88,29 @@ impl SlowLog {
             client: client.endpoints.peer.clone(),
             client_name: client.choices().name.to_string(),
         };
-        let kept = &mut *self.kept.lock();
-        request.id = kept.count_ever;
-        kept.count_ever += 1;
-        kept.requests.truncate(MAX_ENTRIES - 1);
-        kept.requests.push_front(request);
+        let entries = &mut *self.entries.lock();
+        request.id = entries.count_ever;
+        entries.count_ever += 1;
+        entries.requests.truncate(MAX_ENTRIES - 1);
+        entries.requests.push_front(request);
     }
 
-    /// Up to `count` of them, the newest first.
+    /// Returns up to `count` slow requests, the newest first.
     pub fn latest(&self, count: usize) -> Vec<SlowRequest> {
-        self.kept.lock().requests.iter().take(count).cloned().collect()
+        self.entries.lock().requests.iter().take(count).cloned().collect()
     }
 
-    /// How many are kept now.
+    /// Returns how many requests are in the log.
     pub fn count(&self) -> usize {
-        self.kept.lock().requests.len()
+        self.entries.lock().requests.len()
     }
 
-    /// How many there have been.
+    /// Returns how many slow requests there have been, including those that have left the log.
     pub fn count_ever(&self) -> u64 {
-        self.kept.lock().count_ever
+        self.entries.lock().count_ever
     }
 
     pub fn clear(&self) {
-        self.kept.lock().requests.clear();
+        self.entries.lock().requests.clear();
     }
 }

@@ -1,4 +1,4 @@
-//! The body of `POST /batch`. All of it is checked before any op runs.
+//! Parses the body of `POST /batch`. The whole body is checked before any op runs.
 
 use crate::commands::Commands;
 use crate::data::{Limits, UNCHARGED_VALUE};
@@ -20,18 +20,19 @@ use std::borrow::Cow;
 use std::fmt;
 use std::rc::Rc;
 
+/// The most ops in a batch. A batch with more is refused with 413.
 const MAX_OPS: usize = 10_000;
 
-/// An op that can run.
+/// An op that has passed all checks, and is ready to run.
 pub struct Job {
     pub group: Rc<Group>,
     pub key: Key,
-    /// `None` for a get.
+    /// The write and its condition, or `None` for a get.
     pub write: Option<(Write, Condition)>,
 }
 
-/// An op as it was given. Its key may not be one.
-struct Given {
+/// An op whose fields suit each other. Its key has not been checked, and may be empty or too long.
+struct WellFormedOp {
     key: Bytes,
     write: Option<(Write, Condition)>,
 }
@@ -39,7 +40,7 @@ struct Given {
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields, expecting = "an object with a list of \"ops\"")]
 struct Body<'a> {
-    #[serde(borrow, deserialize_with = "bounded")]
+    #[serde(borrow, deserialize_with = "bounded_ops")]
     ops: Vec<Fields<'a>>,
 }
 
@@ -53,10 +54,11 @@ enum Verb {
     Touch,
 }
 
-/// A string that is copied only if it has escapes.
+/// A JSON string, which borrows from the body unless it has escapes.
 #[derive(Deserialize)]
 struct Text<'a>(#[serde(borrow)] Cow<'a, str>);
 
+/// One op as JSON has it, before its fields have been checked against each other.
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields, expecting = "an op")]
 struct Fields<'a> {
@@ -77,8 +79,9 @@ struct Fields<'a> {
     if_none_match: Option<Text<'a>>,
 }
 
-/// Stops at the first op too many, rather than holding millions in memory.
-fn bounded<'a, 'de: 'a, D: Deserializer<'de>>(
+/// Deserializes the list of ops. It fails as soon as there are over [`MAX_OPS`], so that a body
+/// cannot fill the memory with millions of them.
+fn bounded_ops<'a, 'de: 'a, D: Deserializer<'de>>(
     deserializer: D,
 ) -> Result<Vec<Fields<'a>>, D::Error> {
     struct Ops;
@@ -103,9 +106,10 @@ fn bounded<'a, 'de: 'a, D: Deserializer<'de>>(
     deserializer.deserialize_seq(Ops)
 }
 
+/// The error of [`bounded_ops`]. [`parse`] recognises this text, and answers 413 in place of 400.
 const TOO_MANY: &str = "too many ops";
 
-/// A duration, a number of seconds, or "none".
+/// Deserializes a TTL: a duration such as "30s", a number of seconds, or "none".
 fn duration<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Option<Ttl>, D::Error> {
     struct Reader;
     impl Visitor<'_> for Reader {
@@ -142,9 +146,9 @@ fn duration<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Option<Ttl>, D
     deserializer.deserialize_any(Reader)
 }
 
-/// An integer, which some JSON libraries write as `2.0`.
+/// Deserializes an integer. Some JSON libraries write 2 as `2.0`, so that form is accepted too.
 fn whole_number<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Option<i64>, D::Error> {
-    /// Past this, a float may not be the number that was written.
+    /// From this size on, a float may have been rounded from the number that the client wrote.
     const EXACT: f64 = (1u64 << 53) as f64;
     let Some(number) = Option::<serde_json::Number>::deserialize(deserializer)? else {
         return Ok(None);
@@ -156,42 +160,48 @@ fn whole_number<'de, D: Deserializer<'de>>(deserializer: D) -> Result<Option<i64
     }
 }
 
-/// Reads `body`. A malformed op refuses the whole batch. One that is well formed but cannot run
-/// gets the answer that it would on its own.
+/// Parses `body` into one item for each op. If any op is malformed, the whole batch is refused.
+///
+/// An op that is well formed but cannot run, for example because its group does not exist, becomes
+/// an `Err` item with the refusal that it would get as a request of its own.
 pub fn parse(body: &Bytes, commands: &Commands) -> Result<Vec<Result<Job, Refusal>>, Refusal> {
     if body.trim_ascii_start().starts_with(b"[") {
         return Err(Refusal::bad("bad JSON: this is a bare list; send {\"ops\": [...]}"));
     }
     let Body { ops } = parse_json(body).map_err(|refusal| {
-        match refusal.cause.starts_with(&format!("bad JSON: ops: {TOO_MANY}")) {
-            true => Refusal::new(
+        if refusal.cause.starts_with(&format!("bad JSON: ops: {TOO_MANY}")) {
+            Refusal::new(
                 StatusCode::PAYLOAD_TOO_LARGE,
                 format!("{TOO_MANY}: the limit is {MAX_OPS}"),
-            ),
-            false => refusal,
+            )
+        } else {
+            refusal
         }
     })?;
-    let default = commands.group(DEFAULT_GROUP.as_bytes())?;
+    let default_group = commands.group(DEFAULT_GROUP.as_bytes())?;
     let mut items = Vec::with_capacity(ops.len());
-    for (at, mut fields) in ops.into_iter().enumerate() {
+    for (index, mut fields) in ops.into_iter().enumerate() {
         let group = match fields.group.take() {
             Some(name) => commands.group(name.0.as_bytes()).map_err(Refusal::from),
-            None => Ok(default.clone()),
+            None => Ok(default_group.clone()),
         };
-        let given =
-            fields.check(body).map_err(|cause| Refusal::bad(format!("ops[{at}]: {cause}")))?;
-        items.push(group.and_then(|group| given.into_job(group, body, &commands.cache.limits)));
+        let op =
+            fields.into_op(body).map_err(|cause| Refusal::bad(format!("ops[{index}]: {cause}")))?;
+        items.push(group.and_then(|group| op.into_job(group, body, &commands.cache.limits)));
     }
     Ok(items)
 }
 
-impl Given {
+impl WellFormedOp {
+    /// Checks the key. A value that had to be decoded is a copy outside `body`, and is charged to
+    /// the budget here.
     fn into_job(mut self, group: Rc<Group>, body: &[u8], limits: &Limits) -> Result<Job, Refusal> {
         let key = Key::new(self.key)?;
         if let Some((Write::Set { value, .. }, _)) = &mut self.write {
             let was_decoded = !body.as_ptr_range().contains(&value.as_ptr());
             if was_decoded && value.len() > UNCHARGED_VALUE {
-                // Held already, and at most as much again as the body, which was allowed.
+                // This charge cannot be refused, since the memory is in use already. All such
+                // copies together are no larger than the body, which the budget has allowed.
                 *value = limits.budget.charge(value.len() as u64).attach(std::mem::take(value));
             }
         }
@@ -200,9 +210,10 @@ impl Given {
 }
 
 impl Fields<'_> {
-    fn check(self, body: &Bytes) -> Result<Given, String> {
-        let key = either("key", self.key, self.key_base64, body)?.ok_or("it has no key")?;
-        let value = either("value", self.value, self.value_base64, body)?;
+    /// Checks that the fields suit the op's verb. The error says what is wrong.
+    fn into_op(self, body: &Bytes) -> Result<WellFormedOp, String> {
+        let key = text_or_base64("key", self.key, self.key_base64, body)?.ok_or("it has no key")?;
+        let value = text_or_base64("value", self.value, self.value_base64, body)?;
         let has_condition = self.if_match.is_some() || self.if_none_match.is_some();
         let ttl = if let Some(Ttl::For(ttl)) = self.ttl { Some(ttl) } else { None };
         let write = match (self.op, value) {
@@ -225,7 +236,7 @@ impl Fields<'_> {
             }
             (Verb::Touch, _) => Write::Expire { ttl },
             (Verb::Get, _) if has_condition => return Err("a get takes no condition".into()),
-            (Verb::Get, _) => return Ok(Given { key, write: None }),
+            (Verb::Get, _) => return Ok(WellFormedOp { key, write: None }),
             (Verb::Set, Some(value)) => {
                 let flags = u32::try_from(self.flags.unwrap_or(0))
                     .map_err(|_| "flags go from 0 to 4294967295")?;
@@ -238,7 +249,7 @@ impl Fields<'_> {
         };
         let condition =
             condition(self.if_match, self.if_none_match).map_err(|refusal| refusal.cause)?;
-        Ok(Given { key, write: Some((write, condition)) })
+        Ok(WellFormedOp { key, write: Some((write, condition)) })
     }
 }
 
@@ -247,8 +258,9 @@ fn condition(if_match: Option<Text>, if_none_match: Option<Text>) -> Result<Cond
     Conditions { matching: tags(if_match)?, none_matching: tags(if_none_match)? }.for_write()
 }
 
-/// The bytes of a field that comes as text or in base64.
-fn either(
+/// Returns the bytes of a field that may be given as text in `<name>` or as base64 in
+/// `<name>_base64`, or `None` if neither is given. Text without escapes is a slice of `body`.
+fn text_or_base64(
     name: &str,
     text: Option<Text>,
     encoded: Option<Text>,

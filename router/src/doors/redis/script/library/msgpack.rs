@@ -1,14 +1,16 @@
-//! `cmsgpack`. Like that of Redis, it knows nothing of MessagePack's binary and extension types.
+//! `cmsgpack`. Like Redis's, it does not support MessagePack's binary and extension types.
 
 use crate::doors::redis::script::numbers::{self, to_int};
 use crate::doors::redis::script::watch::Watch;
 use mlua::{Error, Lua, Result, Table, Value, Variadic};
 use rmp::{Marker, encode};
 
-/// A table that is nested this deep is packed as nil.
-const PACKED_DEPTH: usize = 16;
-const UNPACKED_DEPTH: usize = 1000;
+/// A table that lies inside this many other tables is packed as nil, as in Redis.
+const MAX_PACK_DEPTH: usize = 16;
+/// The deepest nesting that is unpacked. Deeper input stops the script.
+const MAX_UNPACK_DEPTH: usize = 1000;
 
+/// `cmsgpack.pack`: returns the encodings of `values`, one after the other.
 pub fn pack(lua: &Lua, watch: &Watch, values: Variadic<Value>) -> Result<mlua::String> {
     if values.is_empty() {
         return Err(Error::runtime("MessagePack pack needs input."));
@@ -18,10 +20,12 @@ pub fn pack(lua: &Lua, watch: &Watch, values: Variadic<Value>) -> Result<mlua::S
     lua.create_string(packed)
 }
 
+/// Packs one value, which has `depth` tables around it. A number gets the smallest type that
+/// represents it exactly, and a value that MessagePack has no type for becomes nil.
 fn write(value: &Value, depth: usize, out: &mut Vec<u8>, watch: &Watch) -> Result<()> {
     watch.spend(64).and(watch.allow(out.len()))?;
     let written = match (value, numbers::of(value)) {
-        (Value::Boolean(yes), _) => encode::write_bool(out, *yes).is_ok(),
+        (Value::Boolean(boolean), _) => encode::write_bool(out, *boolean).is_ok(),
         (_, Some(number)) if numbers::to_long(number) as f64 == number => {
             encode::write_sint(out, numbers::to_long(number)).is_ok()
         }
@@ -34,7 +38,7 @@ fn write(value: &Value, depth: usize, out: &mut Vec<u8>, watch: &Watch) -> Resul
             watch.spend(text.len())?;
             encode::write_str_len(out, text.len() as u32).map(|_| out.extend(&*text)).is_ok()
         }
-        (Value::Table(table), _) if depth < PACKED_DEPTH => {
+        (Value::Table(table), _) if depth < MAX_PACK_DEPTH => {
             return write_table(table, depth + 1, out, watch);
         }
         _ => encode::write_nil(out).is_ok(),
@@ -42,13 +46,16 @@ fn write(value: &Value, depth: usize, out: &mut Vec<u8>, watch: &Watch) -> Resul
     if written { Ok(()) } else { Err(Error::runtime("not enough memory")) }
 }
 
-/// A table whose keys are 1 to n is an array, and any other a map.
+/// Packs a table as an array if its keys are exactly 1 to n, and as a map otherwise.
 fn write_table(table: &Table, depth: usize, out: &mut Vec<u8>, watch: &Watch) -> Result<()> {
-    let (mut count, mut highest) = (0, Some(0));
+    let mut count = 0;
+    // The highest key, or `None` once a key is not a positive integer.
+    let mut highest = Some(0);
     for pair in table.pairs::<Value, Value>() {
         watch.spend(64)?;
         let index = pair?.0.as_u32().filter(|&index| index > 0);
-        (count, highest) = (count + 1, highest.zip(index).map(|(one, other)| one.max(other)));
+        count += 1;
+        highest = highest.zip(index).map(|(highest, index)| highest.max(index));
     }
     if highest == Some(count) {
         encode::write_array_len(out, count).map_err(Error::external)?;
@@ -61,18 +68,26 @@ fn write_table(table: &Table, depth: usize, out: &mut Vec<u8>, watch: &Watch) ->
     })
 }
 
-/// Reads up to `limit` values from `offset` on, and returns its results as a list and their count.
-/// If both are 0 it reads all. Otherwise the first result is the next offset, or -1 at the end.
+/// `cmsgpack.unpack`, `unpack_one` and `unpack_limit`. Returns the results as a list and their
+/// count, which `prelude.lua` spreads into separate values.
+///
+/// If `limit` and `offset` are both 0, the results are all the values in `packed`. Otherwise up to
+/// `limit` values are read from the byte `offset` on. The first result is then the offset at which
+/// to go on, or -1 if the input has ended.
 pub fn unpack(
     lua: &Lua,
     watch: &Watch,
     (packed, limit, offset): (mlua::String, f64, f64),
 ) -> Result<(Table, usize)> {
-    let (packed, limit, offset) = (packed.as_bytes(), to_int(limit), to_int(offset));
-    let rest = usize::try_from(offset).ok().filter(|_| limit >= 0).and_then(|at| packed.get(at..));
+    let packed = packed.as_bytes();
+    let (limit, offset) = (to_int(limit), to_int(offset));
+    let rest =
+        usize::try_from(offset).ok().filter(|_| limit >= 0).and_then(|start| packed.get(start..));
     let rest = rest.ok_or_else(|| Error::runtime("the offset or the limit is out of range"))?;
-    let (mut reader, results) = (Reader { lua, watch, rest }, lua.create_table()?);
+    let mut reader = Reader { lua, watch, rest };
+    let results = lua.create_table()?;
     let reads_all = (limit, offset) == (0, 0);
+    // Unless all values are read, the first place in the list is kept for the next offset.
     let mut count = usize::from(!reads_all);
     while !reader.rest.is_empty() && (reads_all || count <= limit as usize) {
         count += 1;
@@ -97,6 +112,7 @@ impl<'a> Reader<'a> {
         bytes.ok_or_else(|| Error::runtime("Missing bytes in input."))
     }
 
+    /// Reads a big-endian number of `size` bytes.
     fn unsigned(&mut self, size: u64) -> Result<u64> {
         Ok(self.bytes(size)?.iter().fold(0, |number, &byte| number << 8 | u64::from(byte)))
     }
@@ -104,6 +120,7 @@ impl<'a> Reader<'a> {
     fn value(&mut self, depth: usize) -> Result<Value> {
         self.watch.spend_on_a_value()?;
         let marker = Marker::from_u8(self.unsigned(1)? as u8);
+        // The size in bytes of the number that follows the marker.
         let size = match marker {
             Marker::U8 | Marker::I8 | Marker::Str8 => 1,
             Marker::U16 | Marker::I16 | Marker::Str16 | Marker::Array16 | Marker::Map16 => 2,
@@ -112,6 +129,7 @@ impl<'a> Reader<'a> {
             Marker::U64 | Marker::I64 | Marker::F64 => 8,
             _ => 0,
         };
+        // This is the value itself for a number, and the length for a string, an array or a map.
         let number = match marker {
             Marker::FixStr(count) | Marker::FixArray(count) | Marker::FixMap(count) => count.into(),
             _ => self.unsigned(size)?,
@@ -142,9 +160,10 @@ impl<'a> Reader<'a> {
         })
     }
 
+    /// Reads the `count` elements of an array, or with `has_keys` the `count` pairs of a map.
     fn table(&mut self, count: u64, has_keys: bool, depth: usize) -> Result<Value> {
-        if depth == UNPACKED_DEPTH {
-            let cause = format!("the input of cmsgpack is nested over {UNPACKED_DEPTH} deep");
+        if depth == MAX_UNPACK_DEPTH {
+            let cause = format!("the input of cmsgpack is nested over {MAX_UNPACK_DEPTH} deep");
             return Err(self.watch.unsupported(cause));
         }
         let table = self.lua.create_table()?;
