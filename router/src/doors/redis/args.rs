@@ -1,4 +1,4 @@
-//! Reads a command's arguments, one after another.
+//! Parses a command's arguments, one after another.
 
 use super::reply::Refusal;
 use super::unserved;
@@ -8,27 +8,30 @@ use ringcache_common::key::Key;
 use ringcache_common::text::printable;
 use smallvec::SmallVec;
 
-/// A command's name, and then its arguments. The usual ones, such as `SET k v EX 60`, need no allocation.
+/// The words of a request: the command's name, and then its arguments. Up to five words, as in
+/// `SET k v EX 60`, need no allocation.
 pub type Words = SmallVec<[Bytes; 5]>;
 
-/// The arguments that have not been read yet.
+/// The words of one request, and the position up to which they have been parsed.
 #[derive(Default)]
 pub struct Args {
     /// The command's name, in lower case.
     pub name: &'static str,
-    /// They begin with the name.
+    /// All the words, starting with the name. Taking a word leaves an empty one in its place.
     pub words: Words,
+    /// The index in `words` of the next argument to take.
     next: usize,
 }
 
 impl Args {
-    /// Starts on `words`, which are those of the command `name`.
+    /// Records the command's `name`, and moves to the first argument.
     #[inline]
     pub fn begin(&mut self, name: &'static str) {
-        (self.name, self.next) = (name, 1);
+        self.name = name;
+        self.next = 1;
     }
 
-    /// Makes it ready for the words of the next request.
+    /// Empties `words` for the next request, and frees the memory that a long request has needed.
     #[inline]
     pub fn end(&mut self) {
         self.words.clear();
@@ -37,19 +40,21 @@ impl Args {
         }
     }
 
-    /// Those that are left.
+    /// Returns the arguments that have not been taken yet.
     #[inline]
     pub fn rest(&self) -> &[Bytes] {
         self.words.get(self.next..).unwrap_or_default()
     }
 
-    /// Gives each word memory of its own, so that it can wait without keeping a buffer alive.
+    /// Copies each word of at most `up_to` bytes into memory of its own. A queued command would
+    /// otherwise keep the whole input buffer alive for the sake of a few bytes.
     pub fn detach(&mut self, up_to: usize) {
         for word in self.words.iter_mut().filter(|word| word.len() <= up_to) {
             *word = Bytes::copy_from_slice(word);
         }
     }
 
+    /// Takes the next argument, or returns `None` if none is left.
     #[inline]
     pub fn optional(&mut self) -> Option<Bytes> {
         let word = std::mem::take(self.words.get_mut(self.next)?);
@@ -57,12 +62,14 @@ impl Args {
         Some(word)
     }
 
+    /// Takes the next argument. A missing argument is a syntax error.
     #[inline]
     pub fn word(&mut self) -> Result<Bytes, Refusal> {
         self.optional().ok_or_else(Refusal::syntax)
     }
 
-    /// The cursor of a scan. Redis takes an empty one for 0, and lets a negative one wrap around.
+    /// Takes the cursor of a scan. As in Redis, an empty cursor means 0, and a negative cursor
+    /// wraps around.
     pub fn cursor(&mut self) -> Result<u64, Refusal> {
         let cursor = match &self.word()?[..] {
             b"" => Some(0),
@@ -72,12 +79,13 @@ impl Args {
         cursor.ok_or_else(|| Refusal::new("invalid cursor"))
     }
 
-    /// Passes over all those that are left.
+    /// Marks all remaining arguments as taken.
     #[inline]
     pub fn skip_rest(&mut self) {
         self.next = self.words.len();
     }
 
+    /// Takes the next argument as a key. Fails if the argument is missing or is not a valid key.
     #[inline]
     pub fn key(&mut self) -> Result<Key, Refusal> {
         Ok(Key::new(self.word()?)?)
@@ -87,7 +95,8 @@ impl Args {
         integer(&self.word()?).ok_or_else(Refusal::not_an_integer)
     }
 
-    /// The last argument of a pop, which says how many members to take.
+    /// Takes the optional last argument of a pop, which says how many members to remove. Fails if
+    /// the count is negative, or if more arguments follow.
     pub fn optional_count(&mut self) -> Result<Option<i64>, Refusal> {
         if self.rest().len() > 1 {
             return Err(Refusal::syntax());
@@ -98,25 +107,29 @@ impl Args {
         self.optional().map(count).transpose()
     }
 
-    /// The next one as the name of an option or a subcommand, in upper case.
+    /// Takes the next argument as the name of an option or a subcommand. The name is returned in
+    /// upper case, and is safe to quote in an error.
     #[inline]
     pub fn option(&mut self) -> Option<String> {
         self.optional().map(|word| printable(word).to_ascii_uppercase())
     }
 
-    /// Refuses a subcommand whose number of arguments is not among `counts`.
+    /// Refuses a call of `subcommand` unless the number of remaining arguments is in the range
+    /// `counts`.
     pub fn expect(
         &self,
         subcommand: &str,
         counts: impl std::ops::RangeBounds<usize>,
     ) -> Result<(), Refusal> {
-        match counts.contains(&self.rest().len()) {
-            true => Ok(()),
-            false => Err(wrong_count(&format!("{}|{subcommand}", self.name))),
+        if counts.contains(&self.rest().len()) {
+            Ok(())
+        } else {
+            Err(wrong_count(&format!("{}|{subcommand}", self.name)))
         }
     }
 
-    /// Takes the `SYNC` or `ASYNC` that a flush may have. They make no difference here.
+    /// Takes the optional `SYNC` or `ASYNC` of a flush, and refuses any other argument. ringcache
+    /// treats both modes alike.
     pub fn flush_mode(&mut self) -> Result<(), Refusal> {
         match self.option().as_deref() {
             None | Some("SYNC" | "ASYNC") if self.rest().is_empty() => Ok(()),
@@ -124,16 +137,19 @@ impl Args {
         }
     }
 
+    /// Returns the refusal for a `subcommand` that this command does not serve.
     pub fn unknown_subcommand(&self, subcommand: &str) -> Refusal {
         unserved::subcommand(self.name, subcommand)
     }
 }
 
+/// Returns the refusal for a call of `command` with the wrong number of arguments.
 pub fn wrong_count(command: &str) -> Refusal {
     Refusal::new(format!("wrong number of arguments for '{command}' command"))
 }
 
-/// A number as Redis takes it: with no plus sign, space or leading zero.
+/// Parses an integer as strictly as Redis does. Returns `None` for a plus sign, a space, a leading
+/// zero, or a number that does not fit in 64 bits.
 #[inline]
 pub fn integer(word: &[u8]) -> Option<i64> {
     match *word {

@@ -32,6 +32,8 @@ pub fn command(args: &mut Args) -> Answer {
     }
 }
 
+/// Returns the entry of `command` in `COMMAND DOCS`. The table has no column for Redis's groups of
+/// commands, so the group is guessed from the command's kind and first letters.
 fn document(command: &Command) -> Reply {
     let is_of_sets = command.name.starts_with('s')
         && !["set", "str"].iter().any(|of_strings| command.name.starts_with(of_strings));
@@ -51,7 +53,8 @@ fn document(command: &Command) -> Reply {
     Reply::fields([("summary", summary), ("since", since), ("group", Reply::bulk(group))])
 }
 
-/// Its name, arity and flags, where its keys are, and four lists that are empty here.
+/// Returns the entry of `command` in `COMMAND INFO`: its name, arity and flags, the positions of
+/// its keys, and four lists that ringcache leaves empty.
 fn describe(command: &Command) -> Reply {
     let (flag, keys) = match command.kind {
         Kind::Reads(keys) => (Some("readonly"), Some(keys)),
@@ -60,6 +63,8 @@ fn describe(command: &Command) -> Reply {
         Kind::Script(_) => (Some("movablekeys"), None),
         _ => (None, None),
     };
+    // These are the positions of the first and the last key among the words, and the distance from
+    // one key to the next. -1 is the last word, and zeros mean no keys at fixed positions.
     let first_last_and_stride = match keys {
         None => match command.kind {
             Kind::Across(AcrossKeys::Store(EntryKind::SortedSet, _)) => [1, 1, 1],

@@ -1,4 +1,5 @@
-//! `CLIENT`: what a connection says of itself, and the connections of every door.
+//! `CLIENT`, with which a connection describes itself, and lists or closes the connections of every
+//! door.
 
 use super::RedisDoor;
 use super::args::{Args, integer};
@@ -11,12 +12,14 @@ use ringcache_common::text::printable;
 use std::collections::BTreeSet;
 use std::sync::Arc;
 
+/// A client library's name and version are each cut off after this many bytes.
 const MAX_LIBRARY_BYTES: usize = 128;
-/// Clients' parsers insist on these fields, which have no meaning here.
+/// Fields of a client's line that have no meaning in ringcache. The parsers of some client
+/// libraries fail without them.
 const FIXED_FIELDS: &str = "sub=0 psub=0 ssub=0 multi=-1 qbuf=0 qbuf-free=0 argv-mem=0 \
     multi-mem=0 obl=0 oll=0 omem=0 tot-mem=0 events=r";
 
-/// Every subcommand but `KILL`.
+/// Runs any subcommand of `CLIENT` except `KILL`, which the table sends to [`kill`].
 pub fn client(door: &RedisDoor, connection: &mut Connection, args: &mut Args) -> Answer {
     match args.option().unwrap_or_default().as_str() {
         "ID" => args.expect("id", ..1).map(|()| Reply::Integer(connection.client.id as i64)),
@@ -44,7 +47,8 @@ pub fn client(door: &RedisDoor, connection: &mut Connection, args: &mut Args) ->
     }
 }
 
-/// Libraries send this unasked, so nothing in it is refused.
+/// `CLIENT SETINFO attribute value`. Libraries send this without being asked to, so nothing is
+/// refused: an unknown attribute is ignored, and an unprintable byte becomes `_`.
 fn set_info(choices: &mut Choices, args: &mut Args) -> Answer {
     let (attribute, value) = (args.option().unwrap_or_default(), args.word()?);
     let shown = |&byte: &u8| if byte.is_ascii_graphic() { char::from(byte) } else { '_' };
@@ -57,11 +61,13 @@ fn set_info(choices: &mut Choices, args: &mut Args) -> Answer {
     Ok(Reply::OK)
 }
 
-/// A client's line, without its end. `running` is the command that the client is running now.
+/// Returns the line that `CLIENT INFO` and `CLIENT LIST` show for `client`, without a line end. If
+/// `client` is the caller, `running` is the command that it is running now.
 fn describe(client: &Client, running: Option<&str>) -> String {
     let Choices { name, library, library_version, database, speaks_resp3 } = client.choices();
-    let (activity, transferred, ends) =
-        (client.activity(), client.transferred(), &client.endpoints);
+    let activity = client.activity();
+    let transferred = client.transferred();
+    let endpoints = &client.endpoints;
     let age = client.opened.elapsed().as_secs();
     let idle = if running.is_some() { 0 } else { activity.last_at.elapsed().as_secs() };
     let command = running.unwrap_or(activity.last_command);
@@ -70,10 +76,10 @@ fn describe(client: &Client, running: Option<&str>) -> String {
         {FIXED_FIELDS} cmd={} user=default redir=-1 resp={} lib-name={library} \
         lib-ver={library_version} tot-net-in={} tot-net-out={} tot-cmds={}",
         client.id,
-        ends.peer,
-        ends.local,
-        ends.file,
-        if ends.is_unix { "U" } else { "N" },
+        endpoints.peer,
+        endpoints.local,
+        endpoints.file,
+        if endpoints.is_unix { "U" } else { "N" },
         if command.is_empty() { "NULL" } else { command },
         if speaks_resp3 { 3 } else { 2 },
         transferred.received,
@@ -82,7 +88,8 @@ fn describe(client: &Client, running: Option<&str>) -> String {
     )
 }
 
-/// Whether a type of client is the one that all have here.
+/// Whether `client_type` is `normal`, the type of every client of ringcache. Fails for a type that
+/// Redis does not have either.
 fn is_normal(client_type: &[u8]) -> Result<bool, Refusal> {
     match &client_type.to_ascii_lowercase()[..] {
         b"normal" => Ok(true),
@@ -107,16 +114,18 @@ fn list(door: &RedisDoor, connection: &Connection, args: &mut Args) -> Answer {
         }
         _ => return Err(Refusal::syntax()),
     }
-    let (mut text, mut held) = (String::new(), door.commands.cache.limits.budget.charge(0));
+    let mut text = String::new();
+    let mut reservation = door.commands.cache.limits.budget.charge(0);
     for client in clients_to_list(clients) {
         let running = Arc::ptr_eq(&client, &connection.client).then_some("client|list");
         text += &format!("{} protocol={}\n", describe(&client, running), client.protocol.name());
-        held.grow_to(text.capacity() as u64)?;
+        reservation.grow_to(text.capacity() as u64)?;
     }
-    Ok(Reply::Verbatim(*b"txt", held.attach(Bytes::from(text))))
+    Ok(Reply::Verbatim(*b"txt", reservation.attach(Bytes::from(text))))
 }
 
-/// `CLIENT KILL address`, or `CLIENT KILL` with pairs of a filter and its value.
+/// `CLIENT KILL address`, or `CLIENT KILL filter value ...`. The second form closes the clients
+/// that match all the filters, and spares the caller unless `SKIPME no` is given.
 pub fn kill(door: &RedisDoor, connection: &Connection, args: &mut Args) -> Answer {
     let _subcommand = args.word()?;
     args.expect("kill", 1..)?;
@@ -124,7 +133,9 @@ pub fn kill(door: &RedisDoor, connection: &Connection, args: &mut Args) -> Answe
     let mut clients = door.context.shared.clients.open();
     if let [address] = args.rest() {
         clients.retain(|client| client.endpoints.peer == *address);
-        clients.iter().for_each(|client| client.kill());
+        for client in &clients {
+            client.kill();
+        }
         return if clients.is_empty() {
             Err(Refusal::new("No such client"))
         } else {
@@ -152,6 +163,8 @@ pub fn kill(door: &RedisDoor, connection: &Connection, args: &mut Args) -> Answe
         }
     }
     clients.retain(|client| !(spares_caller && Arc::ptr_eq(client, &connection.client)));
-    clients.iter().for_each(|client| client.kill());
+    for client in &clients {
+        client.kill();
+    }
     Ok(Reply::Integer(clients.len() as i64))
 }

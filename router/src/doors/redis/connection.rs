@@ -1,4 +1,5 @@
-//! What a connection has chosen, and the commands that need no node.
+//! A connection's settings, and the commands that need no node, such as `AUTH`, `SELECT` and
+//! `PING`.
 
 use super::args::{Args, integer, wrong_count};
 use super::reply::{Answer, Refusal, Reply, Resp};
@@ -10,13 +11,18 @@ use ringcache_common::program::clients::{Choices, Client};
 use std::rc::Rc;
 use std::sync::Arc;
 
+/// The most bytes in a client's name. A longer name is refused.
 const MAX_NAME: usize = 1024;
 
+/// A connection's settings. A transaction works on a clone, which is dropped if the transaction
+/// does not run.
 #[derive(Clone)]
 pub struct Connection {
+    /// The connection's entry in the router's list of clients.
     pub client: Arc<Client>,
     pub rights: Rights,
-    /// Other connections see these once they are [published](Self::publish).
+    /// The name, database and protocol version that the client has chosen. Other connections see
+    /// them only after [`Self::publish`].
     pub choices: Choices,
 }
 
@@ -25,17 +31,19 @@ impl Connection {
         Self { client, rights: door.port.access.initial_rights(), choices: Choices::default() }
     }
 
+    /// Returns the version of the protocol in which replies are written.
     #[inline]
     pub fn resp(&self) -> Resp {
         if self.choices.speaks_resp3 { Resp::Three } else { Resp::Two }
     }
 
-    /// Shows its choices in the list of clients.
+    /// Copies the connection's choices to the list of clients, where `CLIENT LIST` finds them.
     pub fn publish(&self) {
         self.client.set_choices(self.choices.clone());
     }
 
-    /// Refuses `what` unless the client has shown the admin token.
+    /// Fails with `NOPERM` unless the client has admin rights. `what` names the refused action in
+    /// the error.
     pub fn expect_admin(&self, what: &str) -> Result<(), Refusal> {
         match self.rights {
             Rights::Admin => Ok(()),
@@ -43,12 +51,14 @@ impl Connection {
         }
     }
 
-    /// The group of its database. A reload of the config may have taken that away.
+    /// Returns the group behind the selected database. Fails if a reload of the config has removed
+    /// that database.
     #[inline]
     pub fn group(&self, door: &RedisDoor) -> Result<Rc<Group>, Refusal> {
         door.commands.database(self.choices.database).ok_or_else(no_such_database)
     }
 
+    /// Gives the connection the rights of `token`. A router with no tokens accepts any password.
     fn sign_in(&mut self, door: &RedisDoor, token: &[u8]) -> Answer {
         if door.port.access.has_tokens() {
             let wrong =
@@ -58,6 +68,7 @@ impl Connection {
         Ok(Reply::OK)
     }
 
+    /// Sets the client's name, which may have only printable ASCII characters other than space.
     pub fn set_name(&mut self, name: &[u8]) -> Answer {
         if !name.iter().all(u8::is_ascii_graphic) {
             return Err(Refusal::new(
@@ -77,10 +88,12 @@ fn no_such_database() -> Refusal {
     Refusal::new("DB index is out of range")
 }
 
+/// Returns the refusal for a command from a client that must sign in first.
 pub fn not_signed_in() -> Refusal {
     Refusal::coded("NOAUTH Authentication required.")
 }
 
+/// `PING [message]`
 pub fn ping(args: &mut Args) -> Answer {
     match args.rest() {
         [] => Ok(Reply::status("PONG")),
@@ -89,24 +102,26 @@ pub fn ping(args: &mut Args) -> Answer {
     }
 }
 
+/// `ECHO message`
 pub fn echo(args: &mut Args) -> Answer {
     Ok(Reply::Bulk(args.word()?))
 }
 
+/// `TIME`
 pub fn time(_: &mut Args) -> Answer {
     Ok(time_reply(unix_time()))
 }
 
-/// The reply of `TIME`, for this time since 1970.
+/// Returns the reply of `TIME`, given the time since the Unix epoch.
 pub fn time_reply(now: std::time::Duration) -> Reply {
     let parts = [now.as_secs(), now.subsec_micros().into()];
     Reply::Array(parts.map(|part| Reply::bulk(part.to_string())).into())
 }
 
-/// `AUTH [user] token`
+/// `AUTH [user] token`. The user name is ignored.
 pub fn auth(door: &RedisDoor, connection: &mut Connection, args: &mut Args) -> Answer {
     match args.rest() {
-        // Clients know this text, and go on without a password.
+        // Clients recognize this exact text of Redis, and then go on without a password.
         [_] if !door.port.access.has_tokens() => Err(Refusal::new(
             "AUTH <password> called without any password configured for the default user. \
              Are you sure your configuration is correct?",
@@ -151,6 +166,7 @@ pub fn hello(door: &RedisDoor, connection: &mut Connection, args: &mut Args) -> 
     ]))
 }
 
+/// `SELECT database`
 pub fn select(door: &RedisDoor, connection: &mut Connection, args: &mut Args) -> Answer {
     let number = u32::try_from(args.integer()?)
         .ok()
@@ -159,7 +175,7 @@ pub fn select(door: &RedisDoor, connection: &mut Connection, args: &mut Args) ->
     Ok(Reply::OK)
 }
 
-/// There are no functions, so flushing them has nothing to do.
+/// `FUNCTION FLUSH`. ringcache has no Redis functions, so the flush succeeds with nothing to do.
 pub fn function(_: &RedisDoor, _: &mut Connection, args: &mut Args) -> Answer {
     match args.option().unwrap_or_default().as_str() {
         "FLUSH" => args.flush_mode().map(|()| Reply::OK),

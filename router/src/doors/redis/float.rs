@@ -1,25 +1,31 @@
 //! The arithmetic of `INCRBYFLOAT`, and how Redis prints a double.
 //!
-//! Redis adds in a `long double` and prints 17 decimals, so that 0.1 + 0.2 is 0.3. Rust has no such
-//! type. Sums are exact to 17 decimals here, and fall back to `f64` beyond about 10²¹.
+//! Redis adds in a `long double` and prints 17 decimals, so that 0.1 + 0.2 gives 0.3. Rust has no
+//! such type. This module adds in fixed point with 17 decimals instead, and falls back to `f64` for
+//! numbers beyond about 10²¹.
 
 use super::reply::Refusal;
 
+/// The number of decimals in fixed point. Further decimals are rounded.
 const DECIMALS: u32 = 17;
+/// The most bytes in the text of a number. A longer text is refused as not a valid float.
 const MAX_LENGTH: usize = 5 * 1024;
 
+/// A decimal number that is to be added. It may be infinite, but is never NaN.
 #[derive(Clone, Copy, Debug)]
 pub struct Number {
-    rough: f64,
-    /// In units of the last decimal, if that fits.
+    /// The nearest `f64`.
+    approximate: f64,
+    /// The number in units of 10⁻¹⁷, or `None` if that does not fit.
     exact: Option<i128>,
 }
 
 impl Number {
     pub fn parse(word: &[u8]) -> Result<Self, Refusal> {
         let number = |text: &str| {
-            let rough = text.parse().ok().filter(|rough: &f64| !rough.is_nan())?;
-            Some(Self { rough, exact: exactly(text) })
+            let approximate =
+                text.parse().ok().filter(|approximate: &f64| !approximate.is_nan())?;
+            Some(Self { approximate, exact: to_fixed_point(text) })
         };
         let text = Some(word)
             .filter(|word| word.len() <= MAX_LENGTH)
@@ -28,26 +34,29 @@ impl Number {
     }
 
     pub fn is_finite(self) -> bool {
-        self.rough.is_finite()
+        self.approximate.is_finite()
     }
 
-    /// The sum in decimal, with no exponent and no trailing zero.
+    /// Returns the sum as decimal text, with no exponent and no trailing zeros after the point.
+    /// Fails if the sum is not finite.
     pub fn plus(self, other: Self) -> Result<String, Refusal> {
         if let Some(sum) = self.exact.zip(other.exact).and_then(|(a, b)| a.checked_add(b)) {
-            let (sign, one) = (if sum < 0 { "-" } else { "" }, 10u128.pow(DECIMALS));
-            let (whole, fraction) = (sum.unsigned_abs() / one, sum.unsigned_abs() % one);
+            let sign = if sum < 0 { "-" } else { "" };
+            let scale = 10u128.pow(DECIMALS);
+            let (whole, fraction) = (sum.unsigned_abs() / scale, sum.unsigned_abs() % scale);
             let text = format!("{sign}{whole}.{fraction:0width$}", width = DECIMALS as usize);
             return Ok(text.trim_end_matches('0').trim_end_matches('.').into());
         }
-        match self.rough + other.rough {
+        match self.approximate + other.approximate {
             sum if sum.is_finite() => Ok(sum.to_string()),
             _ => Err(Refusal::new("increment would produce NaN or Infinity").conflict()),
         }
     }
 }
 
-/// `text` is a valid `f64`.
-fn exactly(text: &str) -> Option<i128> {
+/// Converts `text`, which must be a valid `f64`, to units of 10⁻¹⁷, rounding to the nearest.
+/// Returns `None` if the digits or the result do not fit in an `i128`.
+fn to_fixed_point(text: &str) -> Option<i128> {
     let (digits, exponent) = text.split_once(['e', 'E']).unwrap_or((text, "0"));
     let (whole, fraction) = digits.split_once('.').unwrap_or((digits, ""));
     let number: i128 = [whole, fraction].concat().parse().ok()?;
@@ -59,7 +68,7 @@ fn exactly(text: &str) -> Option<i128> {
     }
 }
 
-/// `printf("%.*g", digits, number)`.
+/// Prints `number` with `digits` significant digits, as C's `printf("%.*g", digits, number)` does.
 pub fn print(number: f64, digits: usize) -> String {
     let sign = if number.is_sign_negative() { "-" } else { "" };
     if !number.is_finite() {
@@ -72,13 +81,13 @@ pub fn print(number: f64, digits: usize) -> String {
     let exponent: i32 = exponent.parse().unwrap_or(0);
     if (-4..digits as i32).contains(&exponent) {
         let decimals = (digits as i32 - 1 - exponent) as usize;
-        without_last_zeros(&format!("{number:.decimals$}")).into()
+        without_trailing_zeros(&format!("{number:.decimals$}")).into()
     } else {
-        format!("{}e{exponent:+03}", without_last_zeros(mantissa))
+        format!("{}e{exponent:+03}", without_trailing_zeros(mantissa))
     }
 }
 
-fn without_last_zeros(text: &str) -> &str {
+fn without_trailing_zeros(text: &str) -> &str {
     if text.contains('.') { text.trim_end_matches('0').trim_end_matches('.') } else { text }
 }
 

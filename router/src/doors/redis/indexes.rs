@@ -1,4 +1,9 @@
-//! Which of the commands that this door refuses by itself may have been writes of an index?
+//! Decides whether a command that the door has refused may have been a write of an index.
+//!
+//! Many clients ignore such an error, and go on to store the entry that the index was to list. No
+//! invalidation would find that entry, so a protected group must be emptied. The cache does this
+//! for the requests that fail within it. The door must report what it refuses itself, by calling
+//! `Commands::note_refused_index`.
 
 use super::reply::{Answer, Refusal, Reply};
 use super::several::OnKeys;
@@ -6,12 +11,14 @@ use super::table::{self, Control, Kind};
 use crate::group::Group;
 use bytes::Bytes;
 
-/// The commands that store a sorted set, which is an index, and that are not served.
-const ADDING_MEMBERS: [&str; 2] = ["zdiffstore", "zrangestore"];
-/// A string that is too large to be read is taken for an index only if `index_keys` names it.
-const STORING_A_STRING: [&str; 5] = ["set", "setex", "psetex", "setnx", "getset"];
+/// The commands that are not served, and that would have stored a sorted set. A sorted set is
+/// always an index.
+const UNSERVED_INDEX_WRITES: [&str; 2] = ["zdiffstore", "zrangestore"];
+/// The commands that store one string. If the value is too large to be parsed, its expiry is
+/// unknown, so the write counts as a write of an index only if `index_keys` names the key.
+const STRING_WRITES: [&str; 5] = ["set", "setex", "psetex", "setnx", "getset"];
 
-/// Whether a command of this kind can add to an index.
+/// Whether a command of this kind may add to an index.
 pub fn may_add(kind: Kind) -> bool {
     match kind {
         Kind::Writes(keys) => !matches!(keys, OnKeys::Delete),
@@ -21,21 +28,25 @@ pub fn may_add(kind: Kind) -> bool {
     }
 }
 
-/// The same for a request in `group` that begins with `words`, and was refused before it ran.
+/// Whether a request that was refused before it ran might have added to an index of `group`.
+/// `words` may be only the first words of the request.
 pub fn may_have_added(words: &[Bytes], group: &Group) -> bool {
-    // It had too many words for any to be read.
+    // The request was refused before even its name was parsed, so it may have been any command.
     let Some(name) = words.first() else { return true };
-    let is_among = |names: &[&str]| names.iter().any(|it| name.eq_ignore_ascii_case(it.as_bytes()));
-    if is_among(&STORING_A_STRING) {
+    let is_among =
+        |names: &[&str]| names.iter().any(|listed| name.eq_ignore_ascii_case(listed.as_bytes()));
+    if is_among(&STRING_WRITES) {
         return words.get(1).is_some_and(|key| group.names_as_index(key));
     }
-    is_among(&ADDING_MEMBERS) || table::find(name).is_some_and(|command| may_add(command.kind))
+    is_among(&UNSERVED_INDEX_WRITES)
+        || table::find(name).is_some_and(|command| may_add(command.kind))
 }
 
-/// A refusal that Redis would not have given: `answer` itself, or one among a transaction's replies.
-pub fn own_refusal_in(answer: &Answer) -> Option<&Refusal> {
+/// Returns the first refusal in `answer` that Redis would not have given. The refusal may be the
+/// answer itself, or one of a transaction's replies.
+pub fn ringcaches_own_refusal_in(answer: &Answer) -> Option<&Refusal> {
     let replies = match answer {
-        Err(refusal) => return Some(refusal).filter(|it| it.is_ringcaches_own()),
+        Err(refusal) => return Some(refusal).filter(|refusal| refusal.is_ringcaches_own()),
         Ok(Reply::Array(replies)) => replies,
         Ok(reply) => std::slice::from_ref(reply),
     };

@@ -7,10 +7,11 @@ use super::{REDIS_VERSION, RedisDoor};
 use crate::commands::{Pattern, Request};
 use ringcache_common::program::metrics::Protocol;
 
-/// More patterns or names than this in one command are not looked at.
+/// `CONFIG GET` and `COMMAND` refuse a call with this many patterns or names, or more.
 pub const MAX_NAMES: usize = 256;
 
-/// Redis's name for what may be evicted in the connection's database.
+/// Returns Redis's name for the eviction policy of the connection's database. A protected group
+/// never evicts an entry that has no expiry, which Redis calls `volatile-lru`.
 fn eviction_policy(door: &RedisDoor, connection: &Connection) -> &'static str {
     let is_protected = connection.group(door).is_ok_and(|group| group.is_protected());
     if is_protected { "volatile-lru" } else { "allkeys-lru" }
@@ -25,20 +26,36 @@ pub async fn info(door: &RedisDoor, connection: &Connection, args: Args) -> Answ
     let is_wanted =
         |title: &str| wants_all || is_named(title) || wants_default && title != "Commandstats";
     door.commands.after_flushes().await?;
-    let (shared, poll) = (&door.context.shared, door.commands.poll_nodes().await);
-    let (totals, keys, uptime) =
-        (poll.totals(), poll.keys_by_group(), door.port.opened.elapsed().as_secs());
+    let sections = info_sections(door, connection).await;
+    let wanted = sections.into_iter().filter(|(title, _)| is_wanted(title));
+    let texts = wanted.map(|(title, lines)| {
+        lines.iter().fold(format!("# {title}\r\n"), |text, line| text + line + "\r\n")
+    });
+    Ok(Reply::Verbatim(*b"txt", Vec::from_iter(texts).join("\r\n").into()))
+}
+
+/// Polls the nodes, and returns the title and the lines of every section of `INFO`.
+async fn info_sections(
+    door: &RedisDoor,
+    connection: &Connection,
+) -> [(&'static str, Vec<String>); 10] {
+    let shared = &door.context.shared;
+    let poll = door.commands.poll_nodes().await;
+    let totals = poll.totals();
+    let keys = poll.keys_by_group();
+    let uptime = door.port.opened.elapsed().as_secs();
     let groups = poll.groups();
     let keyspace = door.commands.databases().into_iter().filter_map(|group| {
         let (&count, stats) = (keys.get(&group.name)?, groups.get(&group.name)?);
-        // Like the keys, these are counted once for all their copies.
+        // The nodes' figures count every copy of a key, while `count` has each key once. The number
+        // of expiring keys is scaled down to match.
         let expires =
             (u128::from(stats.expiring) * u128::from(count)).checked_div(stats.items.into())?;
-        let mean = stats.time_left_ms.checked_div(stats.expiring).unwrap_or(0);
-        Some(format!("db{}:keys={count},expires={expires},avg_ttl={mean}", group.database?))
+        let mean_ttl_ms = stats.time_left_ms.checked_div(stats.expiring).unwrap_or(0);
+        Some(format!("db{}:keys={count},expires={expires},avg_ttl={mean_ttl_ms}", group.database?))
     });
     let transferred = shared.clients.transferred(Protocol::Redis);
-    let sections = [
+    [
         (
             "Server",
             vec![
@@ -89,12 +106,7 @@ pub async fn info(door: &RedisDoor, connection: &Connection, args: Args) -> Answ
         ("Errorstats", door.port.counts.error_lines()),
         ("Cluster", vec!["cluster_enabled:0".into()]),
         ("Keyspace", keyspace.collect()),
-    ];
-    let wanted = sections.into_iter().filter(|(title, _)| is_wanted(title));
-    let texts = wanted.map(|(title, lines)| {
-        lines.iter().fold(format!("# {title}\r\n"), |text, line| text + line + "\r\n")
-    });
-    Ok(Reply::Verbatim(*b"txt", Vec::from_iter(texts).join("\r\n").into()))
+    ]
 }
 
 /// `CONFIG GET pattern ...`
@@ -103,11 +115,13 @@ pub async fn config(door: &RedisDoor, connection: &Connection, mut args: Args) -
         "GET" => args.expect("get", 1..MAX_NAMES)?,
         other => return Err(args.unknown_subcommand(other)),
     }
-    let (flags, totals) = (&door.context.shared.flags, door.commands.poll_nodes().await.totals());
-    let highest = door.commands.databases().iter().filter_map(|group| group.database).max();
+    let flags = &door.context.shared.flags;
+    let totals = door.commands.poll_nodes().await.totals();
+    let highest_database =
+        door.commands.databases().iter().filter_map(|group| group.database).max();
     let settings = [
         ("appendonly", "no".into()),
-        ("databases", (u64::from(highest.unwrap_or(0)) + 1).to_string()),
+        ("databases", (u64::from(highest_database.unwrap_or(0)) + 1).to_string()),
         ("maxclients", door.context.shared.connection_limit.served.to_string()),
         ("maxmemory", totals.capacity_bytes.to_string()),
         ("maxmemory-policy", eviction_policy(door, connection).into()),
@@ -125,24 +139,27 @@ pub async fn config(door: &RedisDoor, connection: &Connection, mut args: Args) -
     Ok(Reply::fields(wanted.map(|(name, value)| (name, Reply::bulk(value)))))
 }
 
-/// `MEMORY USAGE key [SAMPLES n]`, which is an estimate for one copy.
+/// `MEMORY USAGE key [SAMPLES n]`. The reply estimates the bytes of one copy of the entry, and
+/// `SAMPLES` is ignored.
 pub async fn memory(door: &RedisDoor, connection: &Connection, mut args: Args) -> Answer {
-    /// What a node keeps with any entry, and with one that expires.
+    /// The bytes that a node needs for any entry, besides its key and its value.
     const ENTRY_BYTES: usize = 32;
+    /// The further bytes that a node needs for an entry that expires.
     const EXPIRY_BYTES: usize = 6;
 
     match args.option().unwrap_or_default().as_str() {
         "USAGE" => args.expect("usage", 1..)?,
         other => return Err(args.unknown_subcommand(other)),
     }
-    let (key, commands) = (args.key()?, &door.commands);
+    let key = args.key()?;
     while let Some(option) = args.option() {
         if option != "SAMPLES" || args.integer()? < 0 {
             return Err(Refusal::syntax());
         }
     }
     let group = connection.group(door)?;
-    let found = commands.run(&group, key.clone(), Request::Describe).await?.into_description()?;
+    let found =
+        door.commands.run(&group, key.clone(), Request::Describe).await?.into_description()?;
     let Some(entry) = found else { return Ok(Reply::Null) };
     let overhead = ENTRY_BYTES + entry.ttl.map_or(0, |_| EXPIRY_BYTES);
     Ok(Reply::Integer((overhead + key.as_bytes().len() + entry.size as usize) as i64))

@@ -2,7 +2,8 @@
 
 use super::args::Words;
 
-/// `None` if a quote is not closed, or something follows it at once.
+/// Returns the words of `line`, or `None` if a quote is not closed or a closing quote is followed
+/// by anything but white space.
 pub fn split(mut line: &[u8]) -> Option<Words> {
     let mut words = Words::new();
     loop {
@@ -14,6 +15,7 @@ pub fn split(mut line: &[u8]) -> Option<Words> {
     }
 }
 
+/// Takes one word from the start of `line`. Returns `None` if its quotes are malformed.
 fn take_word(line: &mut &[u8]) -> Option<Vec<u8>> {
     let mut word = Vec::new();
     while let Some(&byte) = line.split_off_first().filter(|byte| !byte.is_ascii_whitespace()) {
@@ -26,7 +28,8 @@ fn take_word(line: &mut &[u8]) -> Option<Vec<u8>> {
     Some(word)
 }
 
-/// Takes all up to the closing `quote`, and that too.
+/// Appends the text up to the closing `quote` to `word`, and takes that quote too. Returns `None`
+/// if the quote is never closed. Within single quotes, the only escape is `\'`.
 fn take_quoted(line: &mut &[u8], quote: u8, word: &mut Vec<u8>) -> Option<()> {
     loop {
         let byte = *line.split_off_first()?;
@@ -38,7 +41,8 @@ fn take_quoted(line: &mut &[u8], quote: u8, word: &mut Vec<u8>) -> Option<()> {
     }
 }
 
-/// Takes what follows a backslash.
+/// Takes the escape that follows a backslash, and returns the byte that the escape stands for.
+/// Returns `None` at the end of the line.
 fn take_escape(line: &mut &[u8]) -> Option<u8> {
     let digit = |byte: u8| char::from(byte).to_digit(16);
     if let [b'x', high, low, ref rest @ ..] = **line

@@ -1,4 +1,8 @@
-//! Cuts a client's bytes into requests. It does no I/O, and has the limits on their size.
+//! Cuts a client's bytes into requests, and enforces the limits on their size. It does no I/O.
+//!
+//! A request is either an array of bulk strings, such as `*2\r\n$3\r\nGET\r\n$1\r\nk\r\n`, or an
+//! inline command, which is one line of text. A *header* is the line that gives the length of an
+//! array or of a bulk string.
 
 use super::args::{Words, integer};
 use super::inline;
@@ -8,43 +12,56 @@ use ringcache_common::budget::{Reservation, SMALL};
 use ringcache_common::error::Error;
 use ringcache_common::pipeline::{Input, Line};
 
-/// The most words in a request.
+/// The most words in a request. A request with more is refused, and the connection stays open.
 const MAX_WORDS: u64 = 500_000;
+/// The most bytes in an inline command. A longer line closes the connection.
 const MAX_INLINE: usize = 64 * 1024;
-/// A word may be this long whatever `--max-value` is, since it may be a script.
-const LONG_WORD: u64 = 1 << 20;
-/// A greater length is taken for broken framing, and not skipped.
+/// A word of up to this many bytes is accepted even if `--max-value` is lower, since the word may
+/// be a script and not a value.
+const ALWAYS_ALLOWED_LENGTH: u64 = 1 << 20;
+/// A word that is too long is skipped if it has at most this many bytes. A length above both this
+/// limit and `--max-value` is taken for broken framing, and closes the connection.
 const MAX_SKIPPED: u64 = 512 << 20;
-/// The limits for a client that has yet to sign in.
+/// The most words in an array from a client that has not signed in. More close the connection.
 const MAX_WORDS_BEFORE_LOGIN: u64 = 10;
+/// The most bytes in a bulk string from a client that has not signed in. More close the connection.
 const MAX_LENGTH_BEFORE_LOGIN: u64 = 16 * 1024;
-/// A mark, a signed 64-bit number and a line end.
+/// The most bytes in a header, which is enough for `*` or `$`, a signed 64-bit number and a line
+/// end. A longer header closes the connection.
 const MAX_HEADER: usize = 24;
-/// Roughly what a word takes in memory besides its bytes, until its command has run.
+/// Roughly how much memory a word takes besides its own bytes, until its command has run.
 pub const WORD_BYTES: u64 = 192;
 
-/// What a client has sent.
+/// The result of parsing one request. The request's words are in the list that was passed to
+/// [`Parser::parse`].
 #[derive(Debug)]
 pub enum Parsed {
-    /// One or more words, and the reservation that covers them if they are many.
+    /// A whole request of one or more words. If the words take much memory, the reservation covers
+    /// them in the budget, and must be kept until the command has run.
     Request(Option<Reservation>),
-    /// A request that is over a limit, with up to two of its first words. The rest is dropped as it arrives.
+    /// A request that is over a limit or does not fit in the budget. At most its first two words
+    /// are kept, to show which command and key were refused. The rest is dropped as it arrives.
     Refused(Refusal),
-    /// Broken framing, after which nothing can be understood.
+    /// The framing is broken, so the start of the next request cannot be found. The connection must
+    /// be closed after this error reply.
     Broken(Refusal),
 }
 
-/// Keeps its place in a request whose end has not arrived.
+/// The parser of one connection. It remembers its position in a request whose end has not arrived
+/// yet.
 #[derive(Default)]
 pub struct Parser {
+    /// The router's `--max-value`, in bytes.
     max_value: u64,
-    /// The words of this request that have yet to be taken.
-    missing: u64,
-    /// The length of the next of them, once its header has been read.
-    length: Option<u64>,
-    /// What the words so far take, and nothing has charged yet.
-    bytes: u64,
+    /// How many words of the current request have not been taken from the input yet.
+    words_left: u64,
+    /// The length of the next word, if the word's header has been taken but its bytes have not.
+    next_length: Option<u64>,
+    /// The memory of the current request's words that `reservation` does not cover yet.
+    unreserved_bytes: u64,
+    /// Covers the current request's words in the budget, once they take more than [`SMALL`] bytes.
     reservation: Option<Reservation>,
+    /// The current request has been refused, and its remaining words are being skipped.
     is_dropping: bool,
 }
 
@@ -56,18 +73,20 @@ enum Stop {
 }
 
 impl Parser {
-    /// One for a router with this `--max-value`.
+    /// Returns a parser for a router whose `--max-value` is `max_value` bytes.
     pub fn new(max_value: u64) -> Self {
         Self { max_value, ..Self::default() }
     }
 
-    /// Whether it has taken a part of a request.
+    /// Whether the parser has taken the start of a request, and is waiting for the rest.
     pub fn is_in_a_request(&self) -> bool {
-        self.missing > 0
+        self.words_left > 0
     }
 
-    /// Takes the next request, if all of it is there. Its words gather in `words`, which the caller
-    /// empties after each.
+    /// Takes the next request from `input`, or returns `None` if more input is needed.
+    ///
+    /// The request's words are collected in `words`. The caller must leave that list as it is after
+    /// `None`, and empty it after any other result.
     #[inline]
     pub fn parse(
         &mut self,
@@ -83,13 +102,15 @@ impl Parser {
             }
             Err(Stop::Refused(error)) => {
                 words.truncate(2);
-                (self.reservation, self.is_dropping) = (None, true);
+                self.reservation = None;
+                self.is_dropping = true;
                 Some(Parsed::Refused(error.into()))
             }
         }
     }
 
-    /// Reads until it has a request that is not empty.
+    /// Reads until `words` has a whole request. Empty requests, and the rest of a refused request,
+    /// are passed over.
     #[inline]
     fn read_request(
         &mut self,
@@ -97,12 +118,13 @@ impl Parser {
         words: &mut Words,
         is_signed_in: bool,
     ) -> Result<(), Stop> {
-        while self.missing > 0 || words.is_empty() {
-            if self.missing > 0 {
+        while self.words_left > 0 || words.is_empty() {
+            if self.words_left > 0 {
                 self.read_word(input, words, is_signed_in)?;
                 continue;
             }
-            (self.bytes, self.is_dropping) = (0, false);
+            self.unreserved_bytes = 0;
+            self.is_dropping = false;
             match input.bytes().first().ok_or(Stop::NeedsInput)? {
                 b'*' => self.read_count(input, is_signed_in)?,
                 _ => self.read_inline(input, words)?,
@@ -111,19 +133,21 @@ impl Parser {
         Ok(())
     }
 
+    /// Takes an array's header, and sets `words_left` from it.
     #[inline]
     fn read_count(&mut self, input: &mut Input, is_signed_in: bool) -> Result<(), Stop> {
         let count = read_header(input)?.filter(|&count| count <= i32::MAX.into());
-        self.missing = count.ok_or(Stop::Broken("invalid multibulk length"))?.max(0) as u64;
-        if self.missing > MAX_WORDS_BEFORE_LOGIN && !is_signed_in {
+        self.words_left = count.ok_or(Stop::Broken("invalid multibulk length"))?.max(0) as u64;
+        if self.words_left > MAX_WORDS_BEFORE_LOGIN && !is_signed_in {
             return Err(Stop::Broken("unauthenticated multibulk length: sign in with AUTH first"));
-        } else if self.missing > MAX_WORDS {
+        } else if self.words_left > MAX_WORDS {
             let cause = format!("too many arguments: the limit is {MAX_WORDS}");
             return Err(Stop::Refused(Error::TooLarge(cause)));
         }
         Ok(())
     }
 
+    /// Takes one bulk string, and adds it to `words` unless the request is being dropped.
     #[inline]
     fn read_word(
         &mut self,
@@ -131,14 +155,14 @@ impl Parser {
         words: &mut Words,
         is_signed_in: bool,
     ) -> Result<(), Stop> {
-        let length = match self.length {
+        let length = match self.next_length {
             Some(length) => length,
             None => self.read_length(input, is_signed_in)?,
         };
-        self.length = Some(length);
+        self.next_length = Some(length);
         if self.is_dropping {
             input.skip(length + 2);
-        } else if length > self.max_value.max(LONG_WORD) {
+        } else if length > self.max_value.max(ALWAYS_ALLOWED_LENGTH) {
             return Err(Stop::Refused(Error::too_large("--max-value", self.max_value)));
         } else {
             let word =
@@ -149,12 +173,15 @@ impl Parser {
             }
             word.truncate(length as usize);
             words.push(word);
-            self.bytes += WORD_BYTES + if length + 2 > SMALL { 0 } else { length };
+            // `Input::take` has already charged the bytes of a long word.
+            self.unreserved_bytes += WORD_BYTES + if length + 2 > SMALL { 0 } else { length };
         }
-        (self.length, self.missing) = (None, self.missing - 1);
+        self.next_length = None;
+        self.words_left -= 1;
         self.reserve(input)
     }
 
+    /// Takes a bulk string's header, and returns the string's length in bytes.
     #[inline]
     fn read_length(&self, input: &mut Input, is_signed_in: bool) -> Result<u64, Stop> {
         if *input.bytes().first().ok_or(Stop::NeedsInput)? != b'$' {
@@ -183,30 +210,33 @@ impl Parser {
         }
         *words = inline::split(line).ok_or(Stop::Broken("unbalanced quotes in request"))?;
         input.skip(length as u64);
-        self.bytes = length as u64 + WORD_BYTES * words.len() as u64;
+        self.unreserved_bytes = length as u64 + WORD_BYTES * words.len() as u64;
         self.reserve(input)
     }
 
+    /// Reserves the words' memory in the budget, whenever more than [`SMALL`] bytes of it are not
+    /// covered. The request is refused if the budget is full.
     #[inline]
     fn reserve(&mut self, input: &Input) -> Result<(), Stop> {
-        if self.bytes <= SMALL || self.is_dropping {
+        if self.unreserved_bytes <= SMALL || self.is_dropping {
             return Ok(());
         }
         let reservation = self.reservation.get_or_insert_with(|| input.budget().charge(0));
         reservation
-            .grow_by(std::mem::take(&mut self.bytes))
+            .grow_by(std::mem::take(&mut self.unreserved_bytes))
             .map_err(|error| Stop::Refused(error.into()))
     }
 }
 
-/// Takes a line that is a mark and a number. `None` if it is something else.
+/// Takes a header, whose first byte the caller has checked, and returns its number. Returns
+/// `Ok(None)` if the header is malformed or too long.
 #[inline(always)]
 fn read_header(input: &mut Input) -> Result<Option<i64>, Stop> {
-    // Nearly all are this short.
+    // Nearly all headers have one or two digits, and need no search for the line end.
     let short = match *input.bytes() {
-        [_, one @ b'0'..=b'9', b'\r', b'\n', ..] => Some((one - b'0', 4)),
-        [_, ten @ b'1'..=b'9', one @ b'0'..=b'9', b'\r', b'\n', ..] => {
-            Some((10 * (ten - b'0') + (one - b'0'), 5))
+        [_, ones @ b'0'..=b'9', b'\r', b'\n', ..] => Some((ones - b'0', 4)),
+        [_, tens @ b'1'..=b'9', ones @ b'0'..=b'9', b'\r', b'\n', ..] => {
+            Some((10 * (tens - b'0') + (ones - b'0'), 5))
         }
         _ => None,
     };

@@ -1,4 +1,7 @@
 //! Replies, and their bytes in each version of the protocol.
+//!
+//! A command builds its [`Reply`] with the types of RESP3. For a RESP2 client, [`Reply::write`]
+//! substitutes the type that Redis would send.
 
 use super::collections::{Grouping, MemberList};
 use bytes::Bytes;
@@ -15,52 +18,60 @@ pub enum Resp {
     Three = 3,
 }
 
+/// A value that is sent to a client.
 #[derive(Clone, Debug, PartialEq)]
 pub enum Reply {
-    /// One line.
+    /// A simple string, such as `OK`.
     Status(Bytes),
     Error(Refusal),
     Integer(i64),
     Bulk(Bytes),
-    /// Text, after the three letters that name its format.
+    /// The three letters that name a format, such as `txt`, and a text in that format.
     Verbatim([u8; 3], Bytes),
-    /// These two are numbers, as they are written.
+    /// A floating-point number, already printed.
     Double(String),
+    /// The digits of an integer of any size.
     BigNumber(Bytes),
     Boolean(bool),
     Null,
+    /// A null that RESP2 writes as `*-1`, and not as `$-1`. `EXEC` gives it if a watched key has
+    /// changed.
     NullArray,
     Array(Vec<Reply>),
     Set(Vec<Reply>),
     Map(Vec<(Reply, Reply)>),
+    /// Members of a collection, which stay packed until they are written.
     Members(MemberList),
 }
 
-/// An error reply.
+/// An error reply. Besides the codes of Redis, there are two for commands that Redis would have
+/// run: `UNSUPPORTED` if trying again cannot help, and `UNAVAILABLE` if it may.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Refusal {
-    /// It starts with a code, such as `ERR`.
+    /// The message, which starts with a code such as `ERR`.
     pub text: Box<str>,
-    /// How it counts in the metrics.
+    /// How the request is counted in the metrics.
     pub ending: Ending,
 }
 
-/// What a command comes to.
+/// The result of a command: its reply, or its error reply.
 pub type Answer = Result<Reply, Refusal>;
 
 impl Refusal {
-    /// One with the usual code.
+    /// Returns a refusal with the usual code, `ERR`.
     pub fn new(cause: impl std::fmt::Display) -> Self {
         Self::coded(format!("ERR {cause}"))
     }
 
-    /// For what Redis would do, and ringcache does not. Some clients take `ERR` for "false" and go
-    /// on, so that a delete would seem to have worked. They raise an error for any other code.
+    /// Returns an `UNSUPPORTED` refusal, for something that Redis would do and ringcache does not.
+    ///
+    /// The code is not `ERR`, because some clients turn `ERR` into "false" and go on, so a refused
+    /// delete would seem to have worked. Those clients raise an error for any other code.
     pub fn unsupported(cause: impl std::fmt::Display) -> Self {
         Self::coded(format!("UNSUPPORTED {cause}"))
     }
 
-    /// One whose text has its code already.
+    /// Returns a refusal whose `text` starts with its code already.
     pub fn coded(text: impl Into<Box<str>>) -> Self {
         Self { text: text.into(), ending: Ending::Rejected }
     }
@@ -70,32 +81,33 @@ impl Refusal {
         self.is_unsupported() || self.text.starts_with("UNAVAILABLE ")
     }
 
-    /// Whether it would be refused again, however often it is tried, although Redis would run it.
+    /// Whether Redis would run the command, but ringcache will refuse it however often it is sent.
     pub fn is_unsupported(&self) -> bool {
         self.text.starts_with("UNSUPPORTED ")
     }
 
-    /// For a command that does not suit the value.
+    /// Makes the refusal count as a conflict in the metrics: the command was valid, but does not
+    /// suit the stored value.
     pub fn conflict(self) -> Self {
         Self { ending: Ending::Conflict, ..self }
     }
 
-    /// For arguments that do not go together.
+    /// Returns the refusal for arguments that are missing, unknown or do not go together.
     pub fn syntax() -> Self {
         Self::new("syntax error")
     }
 
-    /// For a word that should have been a number.
+    /// Returns the refusal for a word that should have been a 64-bit integer.
     pub fn not_an_integer() -> Self {
         Self::new("value is not an integer or out of range")
     }
 
-    /// For a sum that does not fit in 64 bits.
+    /// Returns the refusal for an increment whose result does not fit in 64 bits.
     pub fn overflow() -> Self {
         Self::new("increment or decrement would overflow").conflict()
     }
 
-    /// For a command on a value of another kind.
+    /// Returns the refusal for a command on a key that has another kind of value.
     pub fn wrong_type() -> Self {
         Self::coded("WRONGTYPE Operation against a key holding the wrong kind of value").conflict()
     }
@@ -141,23 +153,24 @@ impl Reply {
         Self::Bulk(bytes.into())
     }
 
-    /// A map whose keys are these names.
+    /// Returns a map from the given names to their values.
     pub fn fields(fields: impl IntoIterator<Item = (&'static str, Self)>) -> Self {
         Self::Map(fields.into_iter().map(|(name, value)| (Self::bulk(name), value)).collect())
     }
 
-    /// A value, or null for a miss.
+    /// Returns a bulk string, or null if `value` is `None`.
     #[inline]
     pub fn value(value: Option<Bytes>) -> Self {
         value.map_or(Self::Null, Self::Bulk)
     }
 
-    /// 1 for yes, and 0 for no.
+    /// Returns the integer 1 for true, and 0 for false.
     pub fn yes_or_no(yes: bool) -> Self {
         Self::Integer(yes.into())
     }
 
-    /// Roughly the memory that it and its bytes take, beyond values that are charged already.
+    /// Estimates how many bytes of memory the reply and its written form take. Only the first
+    /// [`SMALL`] bytes of a string count, since a longer value carries a reservation of its own.
     pub fn weight(&self) -> u64 {
         let inside = match self {
             Self::Status(bytes)
@@ -179,6 +192,7 @@ impl Reply {
         size_of::<Self>() as u64 + inside
     }
 
+    /// Appends the reply to `output`, in version `resp` of the protocol.
     pub fn write(&self, resp: Resp, output: &mut Output) {
         match (self, resp) {
             (Self::Status(line), _) if line == "OK" => output.put("+OK\r\n"),
@@ -216,16 +230,17 @@ impl Reply {
     }
 }
 
-/// The memory that a list has beyond its items.
+/// Returns the size in bytes of the unused capacity of `list`.
 fn spare_bytes<T>(list: &Vec<T>) -> u64 {
     ((list.capacity() - list.len()) * size_of::<T>()) as u64
 }
 
-/// A line break in it would start a reply of its own, so it becomes a space.
+/// Writes a one-line reply whose type is given by `mark`. Each CR or LF within `line` becomes a
+/// space, because the client would take what follows for another reply.
 #[inline]
 fn write_line<'a>(mark: u8, line: &[u8], output: &'a mut Output) -> &'a mut Output {
-    for (n, part) in line.split(|byte| b"\r\n".contains(byte)).enumerate() {
-        output.put([if n == 0 { mark } else { b' ' }]).put(part);
+    for (index, part) in line.split(|byte| b"\r\n".contains(byte)).enumerate() {
+        output.put([if index == 0 { mark } else { b' ' }]).put(part);
     }
     output.put("\r\n")
 }
@@ -237,7 +252,9 @@ fn write_items<'a>(
     output: &'a mut Output,
 ) -> &'a mut Output {
     output.put(mark).number(items.len()).put("\r\n");
-    items.iter().for_each(|item| item.write(resp, output));
+    for item in items {
+        item.write(resp, output);
+    }
     output
 }
 

@@ -1,10 +1,10 @@
-//! Turns a step into a request to the cache, and that request's response into a reply.
+//! Turns an action or a script into a request to the cache, and the cache's response into a reply.
 
 use super::RedisDoor;
+use super::action::{ExpireIf, Expiry, KeyAction, Read, Set, SetIf, SetReply, not_a_counter};
 use super::collections;
 use super::reply::{Answer, Refusal, Reply};
 use super::script::Invocation;
-use super::step::{ExpireIf, Expiry, Read, Set, SetIf, SetReply, Step, not_a_counter};
 use crate::commands::{AndThen, Commands, Draft, Request, Response, Running, Update};
 use crate::data::Limits;
 use crate::group::Group;
@@ -17,42 +17,51 @@ use std::future::poll_fn;
 use std::rc::Rc;
 use std::sync::Arc;
 
-/// What the edit of an update returns: its answer, and the room that a long one takes.
-pub struct Edited(Answer, Option<Reservation>);
+/// What the edit of an update returns to the door.
+pub struct Edited {
+    answer: Answer,
+    /// Covers a script's reply in the budget while the update is being written.
+    reservation: Option<Reservation>,
+}
 
-/// One key's share of a command, ready to start.
-pub struct OnKey {
+/// A request to the cache for one key, which has not been started yet.
+pub struct KeyRequest {
     pub key: Key,
     pub request: Request<Edited>,
-    form: Form,
+    form: ReplyForm,
 }
 
-/// The same, once it has begun.
+/// A [`KeyRequest`] that has been started.
 pub struct Started {
     pub running: Running<Edited>,
-    form: Form,
+    form: ReplyForm,
 }
 
-/// What else it takes to make a reply from a response.
-enum Form {
+/// The part of an action that is still needed when the response arrives, to make the reply.
+enum ReplyForm {
+    /// The response alone determines the reply.
     Nothing,
     Read(Read),
     Write(SetReply),
     Members(collections::Form),
 }
 
-impl OnKey {
-    /// A step is one op where nodes have an op for it, and else an update.
+impl KeyRequest {
+    /// Makes the request for `action`: a single op if the nodes have an op for the action, and
+    /// otherwise an update that calls [`KeyAction::apply`].
     #[inline(always)]
-    pub fn step(key: Key, step: Step, limits: &Limits) -> Self {
-        let get_and = |then| (Request::GetAnd(then), Form::Nothing);
-        let write =
-            |write| (Request::Write(write, Condition::Always), Form::Write(SetReply::OneOrZero));
-        let (request, form) = match step {
-            Step::Read(Read::Value) => (Request::Get, Form::Nothing),
-            Step::Read(read) if read.needs_value() => (Request::GetAnyKind, Form::Read(read)),
-            Step::Read(read) => (Request::Describe, Form::Read(read)),
-            Step::Set(Set { value, ttl: Some(ttl), only_if, reply })
+    pub fn for_action(key: Key, action: KeyAction, limits: &Limits) -> Self {
+        let get_and = |then| (Request::GetAnd(then), ReplyForm::Nothing);
+        let write = |write| {
+            (Request::Write(write, Condition::Always), ReplyForm::Write(SetReply::OneOrZero))
+        };
+        let (request, form) = match action {
+            KeyAction::Read(Read::Value) => (Request::Get, ReplyForm::Nothing),
+            KeyAction::Read(read) if read.needs_value() => {
+                (Request::GetAnyKind, ReplyForm::Read(read))
+            }
+            KeyAction::Read(read) => (Request::Describe, ReplyForm::Read(read)),
+            KeyAction::Set(Set { value, ttl: Some(ttl), only_if, reply })
                 if reply != SetReply::OldValue =>
             {
                 let condition = match only_if {
@@ -60,37 +69,51 @@ impl OnKey {
                     SetIf::Absent => Condition::Absent,
                     SetIf::Present => Condition::Present,
                 };
-                (Request::Write(Write::set(value, ttl), condition), Form::Write(reply))
+                (Request::Write(Write::set(value, ttl), condition), ReplyForm::Write(reply))
             }
-            Step::GetAndDelete | Step::GetAndExpire(Expiry::Past) => get_and(AndThen::Delete),
-            Step::GetAndExpire(Expiry::In(ttl)) => get_and(AndThen::Expire(Some(ttl))),
-            Step::GetAndExpire(Expiry::Never) => get_and(AndThen::Expire(None)),
-            Step::Delete => write(Write::Delete),
-            Step::Expire(Expiry::In(ttl), only_if) if only_if == ExpireIf::default() => {
+            KeyAction::GetAndDelete | KeyAction::GetAndExpire(Expiry::Past) => {
+                get_and(AndThen::Delete)
+            }
+            KeyAction::GetAndExpire(Expiry::In(ttl)) => get_and(AndThen::Expire(Some(ttl))),
+            KeyAction::GetAndExpire(Expiry::Never) => get_and(AndThen::Expire(None)),
+            KeyAction::Delete => write(Write::Delete),
+            KeyAction::Expire(Expiry::In(ttl), only_if) if only_if == ExpireIf::default() => {
                 write(Write::Expire { ttl: Some(ttl) })
             }
-            Step::Increment(by) => {
+            KeyAction::Increment(by) => {
                 write(Write::Increment { by, digits: Digits::Canonical, ttl: None })
             }
-            Step::Members(members, form) => (Request::Members(members), Form::Members(form)),
-            step => {
-                let (limits, needs_value) = (limits.clone(), step.needs_value());
-                let edit = async move |draft: &mut Draft| Edited(step.apply(draft, &limits), None);
-                (Request::Update(Update::new(edit).needing_value(needs_value)), Form::Nothing)
+            KeyAction::Members(members, form) => {
+                (Request::Members(members), ReplyForm::Members(form))
+            }
+            action => {
+                let limits = limits.clone();
+                let needs_value = action.needs_value();
+                let edit = async move |draft: &mut Draft| Edited {
+                    answer: action.apply(draft, &limits),
+                    reservation: None,
+                };
+                (Request::Update(Update::new(edit).needing_value(needs_value)), ReplyForm::Nothing)
             }
         };
         Self { key, request, form }
     }
 
-    pub fn script(key: Key, script: Arc<Invocation>, door: &RedisDoor) -> Self {
-        let (port, limits) = (door.port.clone(), door.commands.cache.limits.clone());
+    /// Makes an update that runs `script` on `key` alone. If the script uses another key, nothing
+    /// is changed, and the answer is [`Invocation::needs_other_keys`].
+    pub fn for_script(key: Key, script: Arc<Invocation>, door: &RedisDoor) -> Self {
+        let port = door.port.clone();
+        let limits = door.commands.cache.limits.clone();
         let request = Request::update(async move |draft: &mut Draft| {
-            let mut held = limits.budget.charge(0);
-            Edited(port.scripts.run(&script, draft, &limits, &mut held).await, Some(held))
+            let mut reservation = limits.budget.charge(0);
+            let answer = port.scripts.run(&script, draft, &limits, &mut reservation).await;
+            Edited { answer, reservation: Some(reservation) }
         });
-        Self { key, request, form: Form::Nothing }
+        Self { key, request, form: ReplyForm::Nothing }
     }
 
+    /// Starts the request without waiting. If `after` is given, the request runs after that earlier
+    /// request on the same key, and the caller must finish the two in that order.
     #[inline(always)]
     pub fn start(self, commands: &Commands, group: &Rc<Group>, after: Option<&Started>) -> Started {
         let after = after.map(|earlier| &earlier.running);
@@ -99,8 +122,10 @@ impl OnKey {
 }
 
 impl Started {
-    /// Nothing charges the answer from here on, so the caller must write it or charge it before it
-    /// waits for anything else.
+    /// Waits for the response, and returns the answer.
+    ///
+    /// No reservation covers the answer once it is returned. The caller must therefore write the
+    /// answer, or charge it to the budget, before waiting for anything else.
     #[inline]
     pub fn finish(mut self, commands: &Commands) -> impl Future<Output = Answer> {
         poll_fn(move |cx| {
@@ -110,32 +135,35 @@ impl Started {
         })
     }
 
+    /// Makes the answer from a response. `Commands` has already reported a failed request as a
+    /// possibly lost index, so this reports only the refusals that arise in the door.
     #[inline(always)]
     fn answer(&self, response: Response<Edited>, commands: &Commands) -> Answer {
-        let at_risk = self.running.group_at_risk();
+        let group_at_risk = self.running.group_at_risk();
         match (response, &self.form) {
             (Response::Lookup(Lookup::WrongKind), _) => Err(Refusal::wrong_type()),
             (Response::Lookup(lookup), _) => {
-                Ok(Reply::value(lookup.into_value().map(|it| it.bytes)))
+                Ok(Reply::value(lookup.into_value().map(|value| value.bytes)))
             }
-            (Response::Written(written), Form::Write(reply)) => answer_write(written, *reply),
-            (Response::Description(found), Form::Read(read)) => {
-                read.describe(found.map(|it| (it.size, it.flags)), found.and_then(|it| it.ttl))
+            (Response::Written(written), ReplyForm::Write(reply)) => answer_write(written, *reply),
+            (Response::Description(found), ReplyForm::Read(read)) => {
+                let ttl = found.and_then(|entry| entry.ttl);
+                read.describe(found.map(|entry| (entry.size, entry.flags)), ttl)
             }
-            (Response::Entry(entry), Form::Read(read)) => {
+            (Response::Entry(entry), ReplyForm::Read(read)) => {
                 read.answer(entry.as_ref().map(|entry| (&entry.value, entry.flags)), None)
             }
-            (Response::Members(members), Form::Members(form)) => {
+            (Response::Members(members), ReplyForm::Members(form)) => {
                 let answer = form.answer(members, &commands.cache.limits.budget);
-                if let (Some(group), Err(refusal)) = (at_risk, &answer) {
-                    note_if_ringcaches_own(refusal, group, commands);
+                if let (Some(group), Err(refusal)) = (group_at_risk, &answer) {
+                    note_refused_index_write(refusal, group, commands);
                 }
                 answer
             }
             (Response::Updated(updated), _) => {
-                let Edited(answer, _held) = updated.result;
-                if let (Some(group), Err(refusal)) = (at_risk, &answer) {
-                    note_if_ringcaches_own(refusal, group, commands);
+                let Edited { answer, reservation: _reservation } = updated.result;
+                if let (Some(group), Err(refusal)) = (group_at_risk, &answer) {
+                    note_refused_index_write(refusal, group, commands);
                 }
                 answer
             }
@@ -144,18 +172,20 @@ impl Started {
     }
 }
 
-/// A write that may have been of an index has ended in `refusal`.
-fn note_if_ringcaches_own(refusal: &Refusal, group: &Group, commands: &Commands) {
+/// Has the protected `group` emptied if ringcache has refused a possible write of an index that
+/// Redis would have run.
+fn note_refused_index_write(refusal: &Refusal, group: &Group, commands: &Commands) {
     if refusal.is_ringcaches_own() {
         commands.note_refused_index(group, &refusal.text);
     }
 }
 
+/// Makes the answer from the outcome of a write that was sent as one op.
 #[inline]
 fn answer_write(written: Written, reply: SetReply) -> Answer {
     match written {
-        Written::Stored { .. } => Ok(reply.to(true, None)),
-        Written::NoValue | Written::ConditionFailed => Ok(reply.to(false, None)),
+        Written::Stored { .. } => Ok(reply.reply_for(true, None)),
+        Written::NoValue | Written::ConditionFailed => Ok(reply.reply_for(false, None)),
         Written::Deleted { had_value } => {
             Ok(Reply::yes_or_no(had_value.ok_or_else(Error::deleted_by_an_old_node)?))
         }

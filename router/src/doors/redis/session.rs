@@ -1,83 +1,84 @@
-//! One connection: decides which of its requests may overlap, and keeps its transaction.
+//! Runs one connection's pipeline, and decides which of its requests may overlap.
+//!
+//! The loop in [`ringcache_common::pipeline`] takes each request through these methods:
+//!
+//! 1. `parse` reads the request, and classifies it as a [`Request`].
+//! 2. `claim` names the keys that the request uses, so that the round can keep the order on each
+//!    key.
+//! 3. `start` sends the request to the cache without waiting, which gives a [`Pending`].
+//! 4. `finish` waits for the result and writes the reply, in the order of the requests.
+//!
+//! Only reads and writes of independent keys, and scripts that stay on their one declared key, can
+//! overlap. Any other command runs *alone*: after all earlier requests have finished, and before
+//! the next request is parsed. So `SELECT`, `AUTH` and `MULTI` take effect exactly between their
+//! neighbours in the pipeline.
 
 use super::RedisDoor;
-use super::answered::{Answered, Label};
+use super::action::KeyAction;
 use super::args::Args;
 use super::atomic::Watched;
 use super::connection::{Connection, not_signed_in};
-use super::parser::{Parsed, Parser, WORD_BYTES};
+use super::parser::{Parsed, Parser};
+use super::plan::{Plan, run_script};
 use super::reply::{Answer, Refusal, Reply};
-use super::run::{OnKey, Started};
+use super::run::{KeyRequest, Started};
 use super::script::Invocation;
 use super::several::OnKeys;
-use super::step::Step;
 use super::table::{self, Call, Command, CommandId, Control, Kind};
-use super::transaction::{Plan, run_script};
+use super::tracker::{Label, Tracker};
+use super::transaction::Transaction;
 use super::{indexes, unserved};
-use crate::commands::{self, MAX_KEYS, too_many_keys};
 use crate::doors::access::Rights;
 use ahash::AHashSet;
-use bytes::Bytes;
-use ringcache_common::budget::{Reservation, SMALL};
+use ringcache_common::budget::Reservation;
 use ringcache_common::error::Error;
-use ringcache_common::key::Key;
 use ringcache_common::pipeline::{
     Claims, Conversation, Finished, Input, Output, Starter, Timing, noting_wait,
 };
 use ringcache_common::program::clients::Client;
 use ringcache_common::program::metrics::{Ending, Operation};
-use std::collections::btree_map::Entry;
 use std::pin::pin;
 use std::sync::Arc;
 use std::task::{Context, Poll};
 use std::time::Duration;
 
-/// A command with more arguments runs alone, a part at a time.
-const MAX_OVERLAPPING: usize = 1024;
-/// Roughly what a queued command takes in memory besides its words, with its reply.
-const QUEUED_BYTES: u64 = 256;
-/// The same for one that describes the router or its commands.
-const QUEUED_DESCRIPTION_BYTES: u64 = 256 * 1024;
-/// Roughly what a watched key takes besides its bytes.
-const WATCHED_BYTES: u64 = 128;
+/// The most arguments that a command on several keys may have, and still overlap with other
+/// requests. A longer command runs alone, and works on a limited number of its keys at a time.
+const MAX_OVERLAPPING_ARGS: usize = 1024;
 
+/// The state of one client's connection.
 pub struct Session<'a> {
     door: &'a RedisDoor,
     parser: Parser,
-    /// Those of the request that is being read.
+    /// The words of the request that is being parsed.
     args: Args,
     connection: Connection,
-    /// Between `MULTI` and `EXEC`.
-    queue: Option<Queue>,
-    /// A `WATCH` that failed stays here, so that `EXEC` does not run unguarded.
-    watched: Option<Result<Watching, Refusal>>,
-    answered: Answered,
+    transaction: Transaction,
+    tracker: Tracker,
 }
 
-/// The keys that a connection watches, and their room in the budget.
-struct Watching {
-    keys: Watched,
-    held: Reservation,
-}
-
-struct Queue {
-    /// `None` once a command could not be queued.
-    calls: Option<Vec<Call>>,
-    held: Reservation,
-}
-
-/// A reservation in any of these covers the words of a command that has very many.
+/// A request that has been parsed, and not yet started.
+///
+/// The reservation in a variant comes from the parser. It covers the words of a large request in
+/// the budget until the reply has been written.
 pub enum Request {
-    OnKey(OnKey, Operation, Option<Reservation>),
-    OnKeys(OnKeys, Vec<OnKey>, Option<Reservation>),
-    /// With its update, if it is first tried on its one key.
-    Script(Arc<Invocation>, Option<OnKey>, Option<Reservation>),
-    /// It runs after all before it, and before all after it.
+    /// A command on one key, with the operation under which the metrics count it.
+    OnKey(KeyRequest, Operation, Option<Reservation>),
+    /// A command such as `MGET`, with one request for each key.
+    OnKeys(OnKeys, Vec<KeyRequest>, Option<Reservation>),
+    /// A script. If there is a [`KeyRequest`], the script is first tried as an update of its one
+    /// declared key. Otherwise it runs as an update of several keys.
+    Script(Arc<Invocation>, Option<KeyRequest>, Option<Reservation>),
+    /// A command that runs alone. Its arguments are parsed only when its turn comes.
     Alone(Box<Call>, Option<Reservation>),
+    /// The answer is known already, because the command was refused or was queued in a transaction.
     Answered(Answer),
+    /// The framing is broken. The connection closes after this error reply.
     Broken(Refusal),
 }
 
+/// A [`Request`] that has been started, and whose reply has not been written yet. Each variant
+/// stands for the variant of [`Request`] that has the same name.
 pub enum Pending {
     OnKey(Started, Operation, Option<Reservation>),
     OnKeys(OnKeys, Vec<Started>, Option<Reservation>),
@@ -88,24 +89,26 @@ pub enum Pending {
 }
 
 impl Request {
+    /// Returns the key requests that may overlap with the rest of the round. A script that may use
+    /// undeclared keys has none, even if it is first tried on one key.
     #[inline]
-    fn steps(&self) -> &[OnKey] {
+    fn overlapping_parts(&self) -> &[KeyRequest] {
         match self {
-            Self::OnKey(step, ..) => std::slice::from_ref(step),
-            Self::OnKeys(_, steps, _) => steps,
-            Self::Script(script, step, _) if script.stays_on_one_key() => step.as_slice(),
+            Self::OnKey(part, ..) => std::slice::from_ref(part),
+            Self::OnKeys(_, parts, _) => parts,
+            Self::Script(script, part, _) if script.stays_on_one_key() => part.as_slice(),
             _ => &[],
         }
     }
 }
 
 impl Pending {
-    /// Its step, if it has just one.
-    fn only_step(&self) -> Option<&Started> {
+    /// Returns the started key request, or `None` unless there is exactly one.
+    fn only_part(&self) -> Option<&Started> {
         match self {
-            Self::OnKey(step, ..) => Some(step),
-            Self::OnKeys(_, steps, _) if steps.len() == 1 => steps.first(),
-            Self::Script(_, step, _) => step.as_ref(),
+            Self::OnKey(part, ..) => Some(part),
+            Self::OnKeys(_, parts, _) if parts.len() == 1 => parts.first(),
+            Self::Script(_, part, _) => part.as_ref(),
             _ => None,
         }
     }
@@ -118,13 +121,13 @@ impl<'a> Session<'a> {
             parser: Parser::new(door.commands.cache.limits.max_value),
             args: Args::default(),
             connection: Connection::new(door, client),
-            queue: None,
-            watched: None,
-            answered: Answered::default(),
+            transaction: Transaction::default(),
+            tracker: Tracker::default(),
         }
     }
 
-    /// Checks that the request which has been read is a call of `command` that this client may make.
+    /// Returns the kind of the call in `self.args`. Fails if the table has no row for it (`command`
+    /// is `None`), if the number of words is wrong, or if the client must sign in first.
     #[inline(always)]
     fn admit(&mut self, command: Option<&Command>) -> Result<Kind, Refusal> {
         let command = command.ok_or_else(|| unserved::command(&self.args.words))?;
@@ -137,202 +140,202 @@ impl<'a> Session<'a> {
         Ok(kind)
     }
 
+    /// Decides how the admitted call in `self.args` will run, or queues it in the open transaction.
+    /// Fails if the call's arguments are parsed here and are wrong, or if the queue does not fit in
+    /// the budget.
     #[inline(always)]
-    fn sort(&mut self, kind: Kind, held: Option<Reservation>) -> Result<Request, Refusal> {
-        let (limits, args) = (&self.door.commands.cache.limits, &mut self.args);
-        if let Some(queue) = &mut self.queue
-            && !matches!(kind, Kind::Control(control) if control != Control::Unwatch)
-        {
-            queue.push(Call { kind, args: std::mem::take(args) })?;
+    fn classify(
+        &mut self,
+        kind: Kind,
+        reservation: Option<Reservation>,
+    ) -> Result<Request, Refusal> {
+        let limits = &self.door.commands.cache.limits;
+        let args = &mut self.args;
+        if self.transaction.must_queue(kind) {
+            self.transaction.push(Call { kind, args: std::mem::take(args) })?;
             return Ok(Request::Answered(Ok(Reply::status("QUEUED"))));
         }
-        let keys = match kind {
-            Kind::Reads(OnKeys::One(read)) | Kind::Writes(OnKeys::One(read)) => {
-                let (key, mut step) = (args.key()?, read(args)?);
-                if let Step::Members(members, _) = &mut step {
+        let on_keys = match kind {
+            Kind::Reads(OnKeys::One(parse)) | Kind::Writes(OnKeys::One(parse)) => {
+                let key = args.key()?;
+                let mut action = parse(args)?;
+                if let KeyAction::Members(members, _) = &mut action {
                     members.charge_to(&limits.budget);
                 }
-                let operation = step.counts_as();
-                return Ok(Request::OnKey(OnKey::step(key, step, limits), operation, held));
+                let operation = action.counts_as();
+                return Ok(Request::OnKey(
+                    KeyRequest::for_action(key, action, limits),
+                    operation,
+                    reservation,
+                ));
             }
             Kind::Script(eval) => {
                 let script = self.door.port.scripts.invocation(eval, args)?;
+                // An update of one key is cheaper, so it is tried first unless this script has
+                // needed other keys before. Without locks it is the only way to run the script.
                 let has_lock_support = || self.door.commands.check_lock_support().is_ok();
-                let key =
-                    script.sole_key().filter(|_| !script.has_strayed() || !has_lock_support());
-                let step = key.map(|key| OnKey::script(key.clone(), script.clone(), self.door));
-                return Ok(Request::Script(script, step, held));
+                let key = script
+                    .sole_key()
+                    .filter(|_| !script.has_used_other_keys() || !has_lock_support());
+                let part =
+                    key.map(|key| KeyRequest::for_script(key.clone(), script.clone(), self.door));
+                return Ok(Request::Script(script, part, reservation));
             }
-            Kind::Reads(keys) if args.rest().len() <= MAX_OVERLAPPING => keys,
-            Kind::Writes(keys)
-                if args.rest().len() <= MAX_OVERLAPPING && !names_a_key_twice(keys, args) =>
+            Kind::Reads(on_keys) if args.rest().len() <= MAX_OVERLAPPING_ARGS => on_keys,
+            Kind::Writes(on_keys)
+                if args.rest().len() <= MAX_OVERLAPPING_ARGS
+                    && !names_a_key_twice(on_keys, args) =>
             {
-                keys
+                on_keys
             }
             _ => {
-                return Ok(Request::Alone(
-                    Box::new(Call { kind, args: std::mem::take(args) }),
-                    held,
-                ));
+                let call = Box::new(Call { kind, args: std::mem::take(args) });
+                return Ok(Request::Alone(call, reservation));
             }
         };
-        let steps = keys.steps(args, limits)?.into_iter();
-        let steps = steps.map(|(key, step)| OnKey::step(key, step, limits));
-        Ok(Request::OnKeys(keys, steps.collect(), held))
+        let actions = on_keys.parse(args, limits)?.into_iter();
+        let parts = actions.map(|(key, action)| KeyRequest::for_action(key, action, limits));
+        Ok(Request::OnKeys(on_keys, parts.collect(), reservation))
     }
 
-    /// The request that is being read was refused, which also discards its transaction.
+    /// Has a protected group emptied if refusing the request in `self.args` may have lost a write
+    /// of an index. Within a transaction any command counts, since the refusal discards the other
+    /// queued commands too.
     #[cold]
     fn note_refusal(&self, refusal: &Refusal) {
         if let Ok(group) = self.connection.group(self.door)
             && self.connection.rights > Rights::None
             && refusal.is_ringcaches_own()
-            && (self.queue.is_some() || indexes::may_have_added(&self.args.words, &group))
+            && (self.transaction.is_open() || indexes::may_have_added(&self.args.words, &group))
         {
             self.door.commands.note_refused_index(&group, &refusal.text);
         }
     }
 
-    async fn run_on_several_keys(&self, script: Arc<Invocation>, held: &mut Reservation) -> Answer {
-        let (group, may_write) = (self.connection.group(self.door)?, script.may_write);
-        let answer = run_script(self.door, group.name_on_nodes(), script, held).await;
-        if let Some(refusal) =
-            answer.as_ref().err().filter(|it| may_write && it.is_ringcaches_own())
+    /// Runs `script` as an update of several keys. If ringcache refuses a script that may write, a
+    /// protected group is emptied, since the script may have been about to write an index.
+    async fn run_on_several_keys(
+        &self,
+        script: Arc<Invocation>,
+        reservation: &mut Reservation,
+    ) -> Answer {
+        let group = self.connection.group(self.door)?;
+        let may_write = script.may_write;
+        let answer = run_script(self.door, group.name_on_nodes(), script, reservation).await;
+        if let Err(refusal) = &answer
+            && may_write
+            && refusal.is_ringcaches_own()
         {
             self.door.commands.note_refused_index(&group, &refusal.text);
         }
         answer
     }
 
-    async fn run_alone(&mut self, call: Call, held: &mut Reservation) -> Answer {
-        let Kind::Control(control) = call.kind else {
-            let plan = Plan::new(self.door, self.connection.clone(), [call]);
-            self.connection = plan.connection.clone();
-            let replies = plan.run(Watched::new(), held).await?;
-            return Ok(replies.and_then(|mut replies| replies.pop()).unwrap_or(Reply::Null));
+    /// Runs a command that runs alone, and writes its reply.
+    async fn finish_alone(
+        &mut self,
+        call: Call,
+        reservation: Option<Reservation>,
+        output: &mut Output,
+    ) -> Finished {
+        let commands = &self.door.commands;
+        let closes = matches!(call.kind, Kind::Control(Control::Quit));
+        let operation = match call.kind {
+            Kind::Reads(on_keys) | Kind::Writes(on_keys) => on_keys.counts_as(),
+            Kind::Across(_) => Operation::Set,
+            Kind::Control(Control::Exec) => Operation::Batch,
+            _ => Operation::Other,
         };
-        match (control, self.queue.is_some()) {
-            (Control::Multi, true) => return Err(Refusal::new("MULTI calls can not be nested")),
-            (Control::Watch, true) => {
-                return Err(Refusal::new("WATCH inside MULTI is not allowed"));
-            }
-            (Control::Discard, false) => return Err(Refusal::new("DISCARD without MULTI")),
-            (Control::Exec, _) => return self.exec(held).await,
-            (Control::Multi, false) => {
-                let held = self.door.commands.cache.limits.budget.charge(0);
-                self.queue = Some(Queue { calls: Some(Vec::new()), held });
-            }
-            (Control::Watch, false) => {
-                let earlier = self.watched.take();
-                let watched = self.watch(earlier, call.args).await;
-                self.watched.insert(watched).as_ref().map_err(Refusal::clone)?;
-            }
-            (Control::Discard | Control::Unwatch, _) => (self.queue, self.watched) = (None, None),
-            (Control::Reset, _) => {
-                (self.queue, self.watched) = (None, None);
-                self.connection = Connection::new(self.door, self.connection.client.clone());
-                return Ok(Reply::status("RESET"));
-            }
-            (Control::Quit, _) => {}
+        let mut reservation = reservation.unwrap_or_else(|| commands.cache.limits.budget.charge(0));
+        let group = self.connection.group(self.door).ok();
+        let group_at_risk =
+            group.filter(|group| group.is_protected() && indexes::may_add(call.kind));
+        self.tracker.note_named_keys(call.first_key().as_slice());
+        let answer = match call.kind {
+            Kind::Control(control) => self.run_control(control, call.args, &mut reservation).await,
+            _ => self.run_as_plan(call, &mut reservation).await,
+        };
+        self.connection.publish();
+        if let Some(group) = group_at_risk
+            && let Some(refusal) = indexes::ringcaches_own_refusal_in(&answer)
+        {
+            commands.note_refused_index(&group, &refusal.text);
         }
-        Ok(Reply::OK)
+        Finished { closes, ..self.reply(answer, operation, output) }
     }
 
-    /// Adds the keys of `args` to those that are watched. A key that is watched already keeps its version.
-    async fn watch(
-        &self,
-        earlier: Option<Result<Watching, Refusal>>,
+    /// Runs `call` in the same way as a transaction that has only this command.
+    async fn run_as_plan(&mut self, call: Call, reservation: &mut Reservation) -> Answer {
+        let plan = Plan::new(self.door, self.connection.clone(), [call]);
+        self.connection = plan.connection.clone();
+        let replies = plan.run(Watched::new(), reservation).await?;
+        Ok(replies.and_then(|mut replies| replies.pop()).unwrap_or(Reply::Null))
+    }
+
+    async fn run_control(
+        &mut self,
+        control: Control,
         args: Args,
-    ) -> Result<Watching, Refusal> {
-        let (commands, group) = (&self.door.commands, self.connection.group(self.door)?);
-        let none =
-            || Watching { keys: Watched::new(), held: commands.cache.limits.budget.charge(0) };
-        let Watching { mut keys, mut held } = earlier.transpose()?.unwrap_or_else(none);
-        for words in args.rest().chunks(MAX_OVERLAPPING) {
-            let mut reads = Vec::new();
-            for word in words {
-                let key = Key::new(Bytes::copy_from_slice(word))?;
-                let read =
-                    commands.start::<()>(&group, key.clone(), commands::Request::Describe, None);
-                reads.push(((group.name_on_nodes().clone(), key), read));
+        reservation: &mut Reservation,
+    ) -> Answer {
+        match control {
+            Control::Multi => self.transaction.multi(&self.door.commands.cache.limits.budget),
+            Control::Exec => self.exec(reservation).await,
+            Control::Discard => self.transaction.discard(),
+            Control::Watch => self.transaction.watch(self.door, &self.connection, args).await,
+            // Within a transaction `UNWATCH` is queued, so no open transaction is closed here.
+            Control::Unwatch => {
+                self.transaction.clear();
+                Ok(Reply::OK)
             }
-            for (place, read) in reads {
-                let version = commands.finish(read).await?.into_description()?.map(|it| it.version);
-                if let Entry::Vacant(free) = keys.entry(place) {
-                    held.grow_by(WATCHED_BYTES + free.key().1.as_bytes().len() as u64)?;
-                    free.insert(version);
-                }
+            Control::Reset => {
+                self.transaction.clear();
+                self.connection = Connection::new(self.door, self.connection.client.clone());
+                Ok(Reply::status("RESET"))
             }
-            if keys.len() > MAX_KEYS {
-                return Err(too_many_keys().into());
-            }
+            Control::Quit => Ok(Reply::OK),
         }
-        if keys.len() > 1 {
-            commands.check_lock_support()?;
-        }
-        Ok(Watching { keys, held })
     }
 
-    async fn exec(&mut self, held: &mut Reservation) -> Answer {
-        let queue = self.queue.take().ok_or_else(|| Refusal::new("EXEC without MULTI"))?;
-        let (watched, calls) = (self.watched.take(), queue.calls);
-        *held = queue.held;
-        let calls = calls.ok_or_else(|| {
-            Refusal::coded("EXECABORT Transaction discarded because of previous errors.")
-        })?;
-        let (watched, _held) = watched.transpose()?.map(|it| (it.keys, it.held)).unzip();
-        let plan = Plan::new(self.door, self.connection.clone(), calls);
-        let connection = plan.connection.clone();
-        let replies = plan.run(watched.unwrap_or_default(), held).await?;
+    /// Runs the transaction, and counts the errors among its replies.
+    async fn exec(&mut self, reservation: &mut Reservation) -> Answer {
+        let replies = self.transaction.exec(self.door, &mut self.connection, reservation).await?;
         let Some(replies) = replies else { return Ok(Reply::NullArray) };
-        self.connection = connection;
         for reply in &replies {
             if let Reply::Error(refusal) = reply {
-                self.answered.note_error(self.door, &self.connection, refusal);
+                self.tracker.note_error(self.door, &self.connection, refusal);
             }
         }
         Ok(Reply::Array(replies))
     }
 
+    /// Writes `answer` to `output`, and returns how the metrics count the request.
     #[inline]
     fn reply(&self, answer: Answer, operation: Operation, output: &mut Output) -> Finished {
         let reply = Reply::from(answer);
         reply.write(self.connection.resp(), output);
-        Finished::counted(
-            operation,
-            match reply {
-                Reply::Error(refusal) => {
-                    self.answered.note_failure(self.door, &self.connection, &refusal);
-                    refusal.ending
-                }
-                Reply::Null if operation == Operation::Set => Ending::Conflict,
-                Reply::Null if operation != Operation::Batch => Ending::Miss,
-                Reply::NullArray => Ending::Conflict,
-                _ => Ending::Ok,
-            },
-        )
+        let ending = match reply {
+            Reply::Error(refusal) => {
+                self.tracker.note_failure(self.door, &self.connection, &refusal);
+                refusal.ending
+            }
+            Reply::Null if operation == Operation::Set => Ending::Conflict,
+            Reply::Null if operation != Operation::Batch => Ending::Miss,
+            Reply::NullArray => Ending::Conflict,
+            _ => Ending::Ok,
+        };
+        Finished::counted(operation, ending)
     }
 }
 
-/// Two writes of one key must not overlap.
-fn names_a_key_twice(keys: OnKeys, args: &Args) -> bool {
-    let (stride, mut seen) = (if matches!(keys, OnKeys::Set) { 2 } else { 1 }, AHashSet::new());
-    args.rest().len() > stride && !args.rest().iter().step_by(stride).all(|key| seen.insert(key))
-}
-
-impl Queue {
-    fn push(&mut self, mut call: Call) -> Result<(), Refusal> {
-        let Some(calls) = &mut self.calls else { return Ok(()) };
-        let words = call.args.rest().iter().map(|word| WORD_BYTES + (word.len() as u64).min(SMALL));
-        let is_a_description = matches!(call.args.name, "command" | "info" | "config" | "slowlog");
-        self.held.grow_by(
-            words.sum::<u64>()
-                + if is_a_description { QUEUED_DESCRIPTION_BYTES } else { QUEUED_BYTES },
-        )?;
-        call.args.detach(SMALL as usize);
-        calls.push(call);
-        Ok(())
-    }
+/// Whether a write such as `MSET` or `DEL` names the same key more than once. The keys of an
+/// overlapping command are all sent at once, so two writes of one key could run in either order.
+/// Such a command must run alone.
+fn names_a_key_twice(on_keys: OnKeys, args: &Args) -> bool {
+    let words_per_key = if matches!(on_keys, OnKeys::Set) { 2 } else { 1 };
+    let mut seen = AHashSet::new();
+    args.rest().len() > words_per_key
+        && !args.rest().iter().step_by(words_per_key).all(|key| seen.insert(key))
 }
 
 impl Starter for Session<'_> {
@@ -343,16 +346,18 @@ impl Starter for Session<'_> {
     fn claim(&self, request: &Request, claims: &mut Claims) {
         match request {
             Request::Alone(..) | Request::Broken(_) => return claims.everything(),
-            Request::Script(..) if request.steps().is_empty() => return claims.everything(),
+            Request::Script(..) if request.overlapping_parts().is_empty() => {
+                return claims.everything();
+            }
             _ => {}
         }
-        for OnKey { key, request, .. } in request.steps() {
+        for KeyRequest { key, request, .. } in request.overlapping_parts() {
             claims.key(key.as_bytes(), request.writes());
         }
     }
 
     fn can_follow(&self, request: &Request, earlier: &Pending) -> bool {
-        match (request.steps(), earlier.only_step(), self.connection.group(self.door)) {
+        match (request.overlapping_parts(), earlier.only_part(), self.connection.group(self.door)) {
             ([next], Some(earlier), Ok(group)) => {
                 earlier.running.can_be_followed_by(&group, &next.request)
             }
@@ -362,26 +367,28 @@ impl Starter for Session<'_> {
 
     #[inline]
     fn start(&mut self, request: Request, earlier: Option<&Pending>) -> Pending {
-        let (commands, earlier) = (&self.door.commands, earlier.and_then(Pending::only_step));
+        let commands = &self.door.commands;
+        let earlier = earlier.and_then(Pending::only_part);
         match (request, self.connection.group(self.door)) {
-            (Request::OnKey(step, operation, held), Ok(group)) => {
-                self.answered.note_started_step(&step.key);
-                Pending::OnKey(step.start(commands, &group, earlier), operation, held)
+            (Request::OnKey(part, operation, reservation), Ok(group)) => {
+                self.tracker.note_started_key(&part.key);
+                Pending::OnKey(part.start(commands, &group, earlier), operation, reservation)
             }
-            (Request::OnKeys(keys, steps, held), Ok(group)) => {
-                steps.iter().for_each(|step| self.answered.note_started_step(&step.key));
-                let started = steps.into_iter().map(|step| step.start(commands, &group, earlier));
-                Pending::OnKeys(keys, started.collect(), held)
+            (Request::OnKeys(on_keys, parts, reservation), Ok(group)) => {
+                for part in &parts {
+                    self.tracker.note_started_key(&part.key);
+                }
+                let started = parts.into_iter().map(|part| part.start(commands, &group, earlier));
+                Pending::OnKeys(on_keys, started.collect(), reservation)
             }
-            (Request::Script(script, step, held), Ok(group)) => Pending::Script(
-                script,
-                step.map(|step| step.start(commands, &group, earlier)),
-                held,
-            ),
+            (Request::Script(script, part, reservation), Ok(group)) => {
+                let started = part.map(|part| part.start(commands, &group, earlier));
+                Pending::Script(script, started, reservation)
+            }
             (Request::OnKey(..) | Request::OnKeys(..) | Request::Script(..), Err(refusal)) => {
                 Pending::Answered(Err(refusal))
             }
-            (Request::Alone(call, held), _) => Pending::Alone(call, held),
+            (Request::Alone(call, reservation), _) => Pending::Alone(call, reservation),
             (Request::Answered(answer), _) => Pending::Answered(answer),
             (Request::Broken(refusal), _) => Pending::Broken(refusal),
         }
@@ -392,33 +399,32 @@ impl Conversation for Session<'_> {
     #[inline]
     fn parse(&mut self, input: &mut Input) -> Option<Request> {
         let is_signed_in = self.connection.rights > Rights::None;
-        let held = match self.parser.parse(input, &mut self.args.words, is_signed_in)? {
-            Parsed::Request(held) => Ok(held),
+        let parsed = match self.parser.parse(input, &mut self.args.words, is_signed_in)? {
+            Parsed::Request(reservation) => Ok(reservation),
             Parsed::Refused(refusal) => Err(refusal),
             Parsed::Broken(refusal) => {
                 self.args.end();
-                self.answered.note_read(Label::default());
+                self.tracker.note_parsed(Label::default());
                 return Some(Request::Broken(refusal));
             }
         };
         let command = self.args.words.first().and_then(|name| table::find(name));
         let id = command.and_then(|command| CommandId::of(command, &self.args.words));
-        // A client that has not signed in gets no say in the labels of a metric.
+        // The name of an unserved command can become a label of a metric. A client that has not
+        // signed in must not be able to create labels.
         if id.is_none() && is_signed_in {
-            let (client, refused) = (&self.connection.client, &self.door.port.records.refused);
-            unserved::count(&self.args.words, command.is_some(), client, refused);
+            let refused = &self.door.port.records.refused;
+            unserved::count(&self.args.words, command.is_some(), &self.connection.client, refused);
         }
-        let admitted = held.and_then(|held| Ok((self.admit(command)?, held)));
-        self.answered.note_read(Label { command: id, is_rejected: admitted.is_err() });
-        let request = admitted.and_then(|(kind, held)| self.sort(kind, held));
+        let admitted = parsed.and_then(|reservation| Ok((self.admit(command)?, reservation)));
+        self.tracker.note_parsed(Label { command: id, is_rejected: admitted.is_err() });
+        let request = admitted.and_then(|(kind, reservation)| self.classify(kind, reservation));
         if let Err(refusal) = &request {
             self.note_refusal(refusal);
         }
         self.args.end();
         Some(request.unwrap_or_else(|refusal| {
-            if let Some(queue) = &mut self.queue {
-                *queue = Queue { calls: None, held: input.budget().charge(0) };
-            }
+            self.transaction.abort(input.budget());
             Request::Answered(Err(refusal))
         }))
     }
@@ -429,70 +435,56 @@ impl Conversation for Session<'_> {
 
     fn poll_ready(pending: &mut Pending, cx: &mut Context) -> Poll<()> {
         let first = match pending {
-            Pending::OnKey(step, ..) => Some(step),
-            Pending::OnKeys(_, steps, _) => steps.first_mut(),
-            Pending::Script(_, step, _) => step.as_mut(),
+            Pending::OnKey(part, ..) => Some(part),
+            Pending::OnKeys(_, parts, _) => parts.first_mut(),
+            Pending::Script(_, part, _) => part.as_mut(),
             _ => None,
         };
-        first.map_or(Poll::Ready(()), |step| step.running.poll_ready(cx))
+        first.map_or(Poll::Ready(()), |part| part.running.poll_ready(cx))
     }
 
+    // This future is made for every request, so the large futures of the rarer paths are boxed.
     #[inline]
     async fn finish(&mut self, pending: Pending, output: &mut Output) -> Finished {
         let commands = &self.door.commands;
-        self.answered.begin(match &pending {
+        self.tracker.begin_finishing(match &pending {
             Pending::OnKey(..) => 1,
-            Pending::OnKeys(_, steps, _) => steps.len(),
+            Pending::OnKeys(_, parts, _) => parts.len(),
             _ => 0,
         });
         match pending {
-            Pending::OnKey(step, operation, _held) => {
-                self.reply(step.finish(commands).await, operation, output)
+            Pending::OnKey(part, operation, _reservation) => {
+                self.reply(part.finish(commands).await, operation, output)
             }
-            Pending::OnKeys(keys, steps, _held) => {
-                let mut answers = Vec::with_capacity(steps.len());
-                for step in steps {
-                    let (answer, has_waited) = noting_wait(pin!(step.finish(commands))).await;
+            Pending::OnKeys(on_keys, parts, _reservation) => {
+                let mut answers = Vec::with_capacity(parts.len());
+                for part in parts {
+                    let (answer, has_waited) = noting_wait(pin!(part.finish(commands))).await;
                     if has_waited {
-                        self.answered.note_wait_for_step(answers.len());
+                        self.tracker.note_wait_for_key(answers.len());
                     }
                     answers.push(answer);
                 }
-                self.reply(keys.combine(answers, &commands.cache.limits), keys.counts_as(), output)
+                let answer = on_keys.combine(answers, &commands.cache.limits);
+                self.reply(answer, on_keys.counts_as(), output)
             }
-            Pending::Script(script, step, held) => {
-                self.answered.note_named_keys(&script.keys);
-                let answer = match step {
-                    Some(step) => step.finish(commands).await,
-                    None => Err(Invocation::strays()),
+            Pending::Script(script, part, reservation) => {
+                self.tracker.note_named_keys(&script.keys);
+                let answer = match part {
+                    Some(part) => part.finish(commands).await,
+                    None => Err(Invocation::needs_other_keys()),
                 };
-                if !answer.as_ref().is_err_and(|refusal| *refusal == Invocation::strays()) {
+                if !answer.as_ref().is_err_and(|refusal| *refusal == Invocation::needs_other_keys())
+                {
                     return self.reply(answer, Operation::Batch, output);
                 }
-                let mut held = held.unwrap_or_else(|| commands.cache.limits.budget.charge(0));
-                let answer = Box::pin(self.run_on_several_keys(script, &mut held)).await;
+                let mut reservation =
+                    reservation.unwrap_or_else(|| commands.cache.limits.budget.charge(0));
+                let answer = Box::pin(self.run_on_several_keys(script, &mut reservation)).await;
                 self.reply(answer, Operation::Batch, output)
             }
-            Pending::Alone(call, held) => {
-                let closes = matches!(call.kind, Kind::Control(Control::Quit));
-                let operation = match call.kind {
-                    Kind::Reads(keys) | Kind::Writes(keys) => keys.counts_as(),
-                    Kind::Across(_) => Operation::Set,
-                    Kind::Control(Control::Exec) => Operation::Batch,
-                    _ => Operation::Other,
-                };
-                let mut held = held.unwrap_or_else(|| commands.cache.limits.budget.charge(0));
-                let group = self.connection.group(self.door).ok();
-                let at_risk = group.filter(|it| it.is_protected() && indexes::may_add(call.kind));
-                self.answered.note_named_keys(call.first_key().as_slice());
-                let answer = Box::pin(self.run_alone(*call, &mut held)).await;
-                self.connection.publish();
-                if let Some(group) = at_risk
-                    && let Some(refusal) = indexes::own_refusal_in(&answer)
-                {
-                    commands.note_refused_index(&group, &refusal.text);
-                }
-                Finished { closes, ..self.reply(answer, operation, output) }
+            Pending::Alone(call, reservation) => {
+                Box::pin(self.finish_alone(*call, reservation, output)).await
             }
             Pending::Answered(answer) => self.reply(answer, Operation::Other, output),
             Pending::Broken(refusal) => {
@@ -507,16 +499,17 @@ impl Conversation for Session<'_> {
     }
 
     fn note_slow(&mut self, timing: Timing) {
-        self.answered.note_slow(self.door, &self.connection, timing);
+        self.tracker.note_slow(self.door, &self.connection, timing);
     }
 
     #[inline]
     fn end_round(&mut self, _counted: usize, timing: Timing) {
-        self.answered.end_round(self.door, &self.connection, timing);
+        self.tracker.end_round(self.door, &self.connection, timing);
     }
 
     fn turn_away(&mut self, _: &Error, _: &Input, output: &mut Output) {
-        // Clients know just this text. The log says which limit it is.
+        // Redis clients recognize only this exact text. The router's log names the limit that was
+        // reached.
         let refusal = Refusal::new("max number of clients reached");
         Reply::Error(refusal).write(self.connection.resp(), output);
     }

@@ -7,6 +7,7 @@ use super::reply::{Answer, Refusal, Reply};
 use crate::doors::records::SlowRequest;
 use crate::text::counted;
 
+/// How many requests `SLOWLOG GET` returns if the client gives no count.
 const DEFAULT_COUNT: usize = 10;
 
 /// `SLOWLOG GET [count] | LEN | RESET`
@@ -34,8 +35,11 @@ pub fn slowlog(door: &RedisDoor, connection: &Connection, args: &mut Args) -> An
     }
 }
 
-/// Clients expect just Redis's six fields. So what Redis lacks goes after the key, in brackets, where
-/// Redis itself says how many arguments it has left out.
+/// Returns one entry of the reply of `SLOWLOG GET`.
+///
+/// Clients expect exactly the six fields of Redis. The facts that Redis does not have, the nodes
+/// and the protocol, are therefore added in parentheses to the command's words. Redis uses the same
+/// place to say how many arguments it has left out.
 fn entry(request: SlowRequest) -> Reply {
     let SlowRequest { id, time_ms, duration_us, protocol, other_keys, nodes, .. } = request;
     let notes = [

@@ -1,296 +1,200 @@
-//! Runs a list of commands: those of a transaction, or a single one that needs the same care.
+//! The state of `MULTI` and `WATCH` on one connection.
 //!
-//! Where only the commands of each key depend on each other, each key gets an update of its own, and
-//! all of those take one round trip. Any other list is one update of all its keys.
+//! Between `MULTI` and `EXEC`, commands are only queued. `WATCH` locks nothing: it records the
+//! version of each key. `EXEC` hands the queue and those versions to a [`Plan`], which runs the
+//! commands unless a version has changed.
 
 use super::RedisDoor;
-use super::across::Across;
 use super::args::Args;
-use super::atomic::{self, Watched, Work};
-use super::catalogue;
-use super::chains::{Chains, Edit};
+use super::atomic::Watched;
 use super::connection::Connection;
-use super::database::{Listing, OnDatabase};
+use super::parser::WORD_BYTES;
+use super::plan::Plan;
 use super::reply::{Answer, Refusal, Reply};
-use super::script::Invocation;
-use super::table::{Call, Kind};
-use ahash::AHashSet;
-use ringcache_common::budget::Reservation;
-use ringcache_common::link::GroupName;
-use std::sync::Arc;
+use super::table::{Call, Control, Kind};
+use crate::commands::{MAX_KEYS, Request, too_many_keys};
+use bytes::Bytes;
+use ringcache_common::budget::{Budget, Reservation, SMALL};
+use ringcache_common::key::Key;
+use std::collections::btree_map::Entry;
 
-/// A command that has been read.
-enum Command {
-    Answered(Answer),
-    OnKeys(Work),
-    Database(OnDatabase, Box<(Connection, Args)>),
+/// `WATCH` reads the versions of this many keys at a time.
+const KEYS_READ_AT_ONCE: usize = 1024;
+/// Roughly how much memory a queued command and its reply take, besides the command's words.
+const QUEUED_BYTES: u64 = 256;
+/// The estimate that replaces [`QUEUED_BYTES`] for a command with a long reply, such as `INFO`.
+const QUEUED_LONG_REPLY_BYTES: u64 = 256 * 1024;
+/// Roughly how much memory a watched key takes, besides the key's own bytes.
+const WATCHED_BYTES: u64 = 128;
+
+/// What a connection has prepared for its next `EXEC`.
+#[derive(Default)]
+pub struct Transaction {
+    /// The queued commands. This is `Some` from `MULTI` until the transaction ends.
+    queue: Option<Queue>,
+    /// The watched keys, or `None` if there has been no `WATCH`. If a `WATCH` has failed, its
+    /// refusal is kept here and `EXEC` fails with it, because the commands would otherwise run
+    /// without the guard that the client asked for.
+    watched: Option<Result<WatchedKeys, Refusal>>,
 }
 
-/// Commands that have been read, and of which none has touched the cache yet.
-pub struct Plan<'a> {
-    door: &'a RedisDoor,
-    /// As the commands leave it.
-    pub connection: Connection,
-    commands: Vec<Command>,
+struct Queue {
+    /// The commands in order, or `None` once a command has been refused, so that `EXEC` must fail.
+    calls: Option<Vec<Call>>,
+    /// Covers the queued commands and their replies in the budget.
+    reservation: Reservation,
 }
 
-impl<'a> Plan<'a> {
-    pub fn new(
-        door: &'a RedisDoor,
-        connection: Connection,
-        calls: impl IntoIterator<Item = Call>,
-    ) -> Self {
-        let mut plan = Self { door, connection, commands: Vec::new() };
-        for call in calls {
-            let command = plan.read(call).unwrap_or_else(|refusal| Command::Answered(Err(refusal)));
-            plan.commands.push(command);
+struct WatchedKeys {
+    versions: Watched,
+    /// Covers `versions` in the budget.
+    reservation: Reservation,
+}
+
+impl Transaction {
+    /// Whether the connection is between `MULTI` and `EXEC`.
+    #[inline]
+    pub fn is_open(&self) -> bool {
+        self.queue.is_some()
+    }
+
+    /// Whether a command of this `kind` must be queued, and not run now.
+    #[inline]
+    pub fn must_queue(&self, kind: Kind) -> bool {
+        self.is_open() && !matches!(kind, Kind::Control(control) if control != Control::Unwatch)
+    }
+
+    /// Queues `call`, or drops it if the transaction has been aborted. Fails if the budget is full.
+    pub fn push(&mut self, mut call: Call) -> Result<(), Refusal> {
+        let Some(Queue { calls: Some(calls), reservation }) = &mut self.queue else {
+            return Ok(());
+        };
+        // A word of more than `SMALL` bytes carries a reservation of its own.
+        let word_sizes =
+            call.args.rest().iter().map(|word| WORD_BYTES + (word.len() as u64).min(SMALL));
+        let has_long_reply = matches!(call.args.name, "command" | "info" | "config" | "slowlog");
+        let overhead = if has_long_reply { QUEUED_LONG_REPLY_BYTES } else { QUEUED_BYTES };
+        reservation.grow_by(word_sizes.sum::<u64>() + overhead)?;
+        call.args.detach(SMALL as usize);
+        calls.push(call);
+        Ok(())
+    }
+
+    /// Drops the queued commands after a command has been refused. The transaction stays open, and
+    /// its `EXEC` will fail with `EXECABORT`. Does nothing if no transaction is open.
+    pub fn abort(&mut self, budget: &Budget) {
+        if let Some(queue) = &mut self.queue {
+            *queue = Queue { calls: None, reservation: budget.charge(0) };
         }
-        plan
     }
 
-    fn read(&mut self, Call { kind, mut args }: Call) -> Result<Command, Refusal> {
-        let (door, limits) = (self.door, &self.door.commands.cache.limits);
-        let group = self.connection.group(door).map(|group| group.name_on_nodes().clone());
-        Ok(match kind {
-            Kind::Plain(run) => Command::Answered(run(&mut args)),
-            Kind::Catalogue => Command::Answered(catalogue::command(&mut args)),
-            Kind::Local(run) | Kind::SignIn(run) => {
-                Command::Answered(run(door, &mut self.connection, &mut args))
-            }
-            // Only `UNWATCH` is ever queued, and `EXEC` does that anyway.
-            Kind::Control(_) => Command::Answered(Ok(Reply::OK)),
-            Kind::Database(command) => {
-                if command == OnDatabase::Script {
-                    door.port.scripts.expect_load(&args);
-                }
-                Command::Database(command, Box::new((self.connection.clone(), args)))
-            }
-            Kind::Across(command) => {
-                let caller = Some((door, &self.connection));
-                Command::OnKeys(Work::Across(command.read(&mut args, &group?, caller, limits)?))
-            }
-            Kind::Reads(keys) | Kind::Writes(keys) => {
-                Command::OnKeys(Work::Steps(keys, keys.steps_in(&group?, &mut args, limits)?))
-            }
-            Kind::Script(eval) => Command::OnKeys(Work::Script(
-                group?,
-                door.port.scripts.invocation(eval, &mut args)?,
-            )),
-        })
+    /// Closes the transaction, if one is open, and forgets the watched keys.
+    pub fn clear(&mut self) {
+        self.queue = None;
+        self.watched = None;
     }
 
-    /// The commands' replies, or `None` if a `watched` key has changed. `held` grows to cover them.
-    pub async fn run(
-        self,
-        watched: Watched,
-        held: &mut Reservation,
+    /// Runs `MULTI`.
+    pub fn multi(&mut self, budget: &Budget) -> Answer {
+        if self.is_open() {
+            return Err(Refusal::new("MULTI calls can not be nested"));
+        }
+        self.queue = Some(Queue { calls: Some(Vec::new()), reservation: budget.charge(0) });
+        Ok(Reply::OK)
+    }
+
+    /// Runs `DISCARD`.
+    pub fn discard(&mut self) -> Answer {
+        if !self.is_open() {
+            return Err(Refusal::new("DISCARD without MULTI"));
+        }
+        self.clear();
+        Ok(Reply::OK)
+    }
+
+    /// Runs `WATCH` for the keys in `args`. After a failure, every further `WATCH` fails too, until
+    /// the watched keys are forgotten.
+    pub async fn watch(&mut self, door: &RedisDoor, connection: &Connection, args: Args) -> Answer {
+        if self.is_open() {
+            return Err(Refusal::new("WATCH inside MULTI is not allowed"));
+        }
+        let watched = add_watched_keys(door, connection, self.watched.take(), args).await;
+        let answer = watched.as_ref().map(|_| Reply::OK).map_err(Refusal::clone);
+        self.watched = Some(watched);
+        answer
+    }
+
+    /// Runs `EXEC`, which closes the transaction and forgets the watched keys. Returns the replies
+    /// of the queued commands, or `None` if a watched key has changed and nothing has run.
+    ///
+    /// Commands such as `SELECT` change `connection` only if replies are returned. `reservation` is
+    /// replaced by the queue's reservation, and then grows to cover the replies.
+    pub async fn exec(
+        &mut self,
+        door: &RedisDoor,
+        connection: &mut Connection,
+        reservation: &mut Reservation,
     ) -> Result<Option<Vec<Reply>>, Refusal> {
-        let supports_locks = self.door.commands.check_lock_support();
-        if self.can_go_key_by_key(&watched, supports_locks.is_ok()) {
-            return self.run_key_by_key(watched, held).await;
+        let queue = self.queue.take().ok_or_else(|| Refusal::new("EXEC without MULTI"))?;
+        let watched = self.watched.take();
+        *reservation = queue.reservation;
+        let calls = queue.calls.ok_or_else(|| {
+            Refusal::coded("EXECABORT Transaction discarded because of previous errors.")
+        })?;
+        let (versions, _watch_reservation) = match watched.transpose()? {
+            Some(watched) => (watched.versions, Some(watched.reservation)),
+            None => (Watched::new(), None),
+        };
+        let plan = Plan::new(door, connection.clone(), calls);
+        let connection_afterwards = plan.connection.clone();
+        let replies = plan.run(versions, reservation).await?;
+        if replies.is_some() {
+            *connection = connection_afterwards;
         }
-        supports_locks?;
-        self.run_at_once(watched, held).await
-    }
-
-    /// Whether an update for each key gives all that the commands are promised. Without holds, what
-    /// version 0.3 has served goes that way too, since there is no other.
-    fn can_go_key_by_key(&self, watched: &Watched, has_lock_support: bool) -> bool {
-        // The keys of the commands before the last one on a whole database, or of renames.
-        let (mut closed, mut open) = (AHashSet::new(), AHashSet::new());
-        for command in &self.commands {
-            let work = match command {
-                Command::Answered(_) => continue,
-                Command::Database(..) if !watched.is_empty() => return false,
-                Command::Database(..) => {
-                    closed.extend(open.drain());
-                    continue;
-                }
-                Command::OnKeys(work) => work,
-            };
-            let keys = work.known_keys();
-            let fits = match work {
-                Work::Steps(..) => true,
-                Work::Script(_, script) => {
-                    script.stays_on_one_key() || !has_lock_support && keys.len() <= 1
-                }
-                Work::Across(Across::Transfer(..)) => {
-                    !has_lock_support
-                        && watched.is_empty()
-                        && !keys.iter().any(|key| open.contains(key))
-                }
-                Work::Across(_) | Work::Listing(..) => false,
-            };
-            let is_free =
-                |key| !closed.contains(key) && (watched.is_empty() || watched.contains_key(key));
-            if !fits || !keys.iter().all(is_free) {
-                return false;
-            }
-            if matches!(work, Work::Across(_)) { &mut closed } else { &mut open }.extend(keys);
-        }
-        watched.len() <= 1
-    }
-
-    async fn run_key_by_key(
-        self,
-        mut watched: Watched,
-        held: &mut Reservation,
-    ) -> Result<Option<Vec<Reply>>, Refusal> {
-        let (door, mut replies) = (self.door, Vec::new());
-        for part in parts(self.commands, |_| true) {
-            let mut chains = Chains::default();
-            for command in &part {
-                add_to_chains(door, command, &mut chains)?;
-            }
-            let answers = match watched.pop_first() {
-                Some((place, version)) => {
-                    chains.run_if_unchanged(door, place, version, held).await?
-                }
-                None => Some(chains.run(door, held).await),
-            };
-            let Some(mut answers) = answers.map(Vec::into_iter) else { return Ok(None) };
-            for command in part {
-                replies.push(answer_from_chains(door, command, &mut answers, held).await.into());
-            }
-        }
-        Ok(Some(replies))
-    }
-
-    /// A flush cannot be a part of an update, so the commands before it and after it are one each.
-    async fn run_at_once(
-        self,
-        mut watched: Watched,
-        held: &mut Reservation,
-    ) -> Result<Option<Vec<Reply>>, Refusal> {
-        let (door, group) = (self.door, self.connection.group(self.door)?);
-        let mut replies = Vec::new();
-        for part in parts(self.commands, OnDatabase::is_a_flush) {
-            // The other commands leave a gap where the answer of each of `works` belongs.
-            let (mut works, mut others) = (Vec::new(), Vec::new());
-            let last_on_keys = part.iter().rposition(|it| matches!(it, Command::OnKeys(_)));
-            for (at, command) in part.into_iter().enumerate() {
-                // After the last command on keys, a listing can just as well follow the update.
-                let is_within = last_on_keys.is_some_and(|last| at < last);
-                others.push(match if is_within { as_listing(door, command) } else { command } {
-                    Command::OnKeys(work) => {
-                        works.push(work);
-                        None
-                    }
-                    other => Some(other),
-                });
-            }
-            let count = works.len();
-            let answers =
-                match atomic::run(door, &group, works, std::mem::take(&mut watched), held).await {
-                    // The commands up to a flush have run, and must have their replies.
-                    Err(refusal) if !replies.is_empty() => Some(vec![Err(refusal); count]),
-                    result => result?,
-                };
-            let Some(mut answers) = answers.map(Vec::into_iter) else { return Ok(None) };
-            for other in others {
-                replies.push(Reply::from(match other {
-                    Some(command) => answer_from_chains(door, command, &mut answers, held).await,
-                    None => answers.next().unwrap_or(Ok(Reply::Null)),
-                }));
-            }
-        }
-        Ok(Some(replies))
+        Ok(replies)
     }
 }
 
-/// Cuts `commands` after each one on a whole database that `ends_a_part` picks. There is at least one part.
-fn parts(commands: Vec<Command>, ends_a_part: impl Fn(OnDatabase) -> bool) -> Vec<Vec<Command>> {
-    let (mut parts, mut part) = (Vec::new(), Vec::new());
-    for command in commands {
-        let is_last = matches!(command, Command::Database(kind, _) if ends_a_part(kind));
-        part.push(command);
-        if is_last {
-            parts.push(std::mem::take(&mut part));
-        }
-    }
-    parts.push(part);
-    parts
-}
-
-/// Within an update, `KEYS`, `SCAN` and `DBSIZE` must show what the commands before them have done.
-fn as_listing(door: &RedisDoor, command: Command) -> Command {
-    let Command::Database(kind, mut call) = command else { return command };
-    let (connection, args) = &mut *call;
-    match (Listing::read(kind, args), connection.group(door)) {
-        (Ok(None), _) => Command::Database(kind, call),
-        (Ok(Some(listing)), Ok(group)) => {
-            Command::OnKeys(Work::Listing(group.name_on_nodes().clone(), listing))
-        }
-        (Err(refusal), _) | (_, Err(refusal)) => Command::Answered(Err(refusal)),
-    }
-}
-
-fn add_to_chains(door: &RedisDoor, command: &Command, chains: &mut Chains) -> Result<(), Refusal> {
-    match command {
-        Command::OnKeys(Work::Steps(_, steps)) => {
-            for ((group, key), step) in steps {
-                chains.add(&door.commands.group_of(group)?, key.clone(), Edit::Step(step.clone()));
-            }
-        }
-        Command::OnKeys(Work::Script(group, script)) => {
-            for key in &script.keys {
-                chains.add(
-                    &door.commands.group_of(group)?,
-                    key.clone(),
-                    Edit::Script(script.clone()),
-                );
-            }
-        }
-        _ => {}
-    }
-    Ok(())
-}
-
-/// Makes the answer of `command` from the next `answers` of the chains, or runs it if it is in no chain.
-async fn answer_from_chains(
+/// Reads the current version of each key in `args`, and adds the keys to those watched `earlier`. A
+/// key that is watched already keeps its first version, so that a change between two `WATCH`
+/// commands is still noticed.
+async fn add_watched_keys(
     door: &RedisDoor,
-    command: Command,
-    answers: &mut impl Iterator<Item = Answer>,
-    held: &mut Reservation,
-) -> Answer {
-    match command {
-        Command::Answered(answer) => answer,
-        Command::Database(kind, call) => {
-            let (connection, args) = *call;
-            kind.run(door, &connection, args, held).await
+    connection: &Connection,
+    earlier: Option<Result<WatchedKeys, Refusal>>,
+    args: Args,
+) -> Result<WatchedKeys, Refusal> {
+    let commands = &door.commands;
+    let group = connection.group(door)?;
+    let no_keys = || WatchedKeys {
+        versions: Watched::new(),
+        reservation: commands.cache.limits.budget.charge(0),
+    };
+    let WatchedKeys { mut versions, mut reservation } =
+        earlier.transpose()?.unwrap_or_else(no_keys);
+    for words in args.rest().chunks(KEYS_READ_AT_ONCE) {
+        let mut reads = Vec::new();
+        for word in words {
+            // The key is copied, so that watching it does not keep the input buffer alive.
+            let key = Key::new(Bytes::copy_from_slice(word))?;
+            let read = commands.start::<()>(&group, key.clone(), Request::Describe, None);
+            reads.push(((group.name_on_nodes().clone(), key), read));
         }
-        Command::OnKeys(Work::Steps(keys, steps)) => {
-            keys.combine(Vec::from_iter(answers.take(steps.len())), &door.commands.cache.limits)
-        }
-        Command::OnKeys(Work::Script(_, script)) if !script.keys.is_empty() => match answers.next()
-        {
-            Some(Err(refusal)) if refusal == Invocation::strays() => {
-                door.commands.check_lock_support()?;
-                Err(Refusal::unsupported(
-                    "only this script has not run, since it was not expected to use an undeclared key: send it again",
-                ))
+        for (group_key, read) in reads {
+            let description = commands.finish(read).await?.into_description()?;
+            if let Entry::Vacant(vacant) = versions.entry(group_key) {
+                let (_, key) = vacant.key();
+                reservation.grow_by(WATCHED_BYTES + key.as_bytes().len() as u64)?;
+                vacant.insert(description.map(|entry| entry.version));
             }
-            answer => answer.unwrap_or(Ok(Reply::Null)),
-        },
-        Command::OnKeys(Work::Script(group, script)) => {
-            run_script(door, &group, script, held).await
         }
-        Command::OnKeys(Work::Across(Across::Transfer(kind, transfer))) => {
-            kind.answer(door.commands.transfer_without_locks(&transfer).await?)
+        if versions.len() > MAX_KEYS {
+            return Err(too_many_keys().into());
         }
-        Command::OnKeys(Work::Across(_) | Work::Listing(..)) => Err(Refusal::syntax()),
     }
-}
-
-/// Runs one script as an update of several keys.
-pub async fn run_script(
-    door: &RedisDoor,
-    group: &GroupName,
-    script: Arc<Invocation>,
-    held: &mut Reservation,
-) -> Answer {
-    let (works, group) =
-        (vec![Work::Script(group.clone(), script)], door.commands.group_of(group)?);
-    let answers = atomic::run(door, &group, works, Watched::new(), held).await?;
-    answers.and_then(|mut answers| answers.pop()).unwrap_or(Ok(Reply::Null))
+    // `EXEC` can check several keys at once only by locking them.
+    if versions.len() > 1 {
+        commands.check_lock_support()?;
+    }
+    Ok(WatchedKeys { versions, reservation })
 }

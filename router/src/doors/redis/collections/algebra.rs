@@ -1,6 +1,7 @@
-//! `SUNION`, `SINTER` and `SDIFF`. The router reads each set whole, and combines them.
+//! `SUNION`, `SINTER` and `SDIFF`. The sets may be on different nodes, so the router reads each set
+//! whole and combines them itself.
 
-use super::form::list;
+use super::form::list_reply;
 use super::list::{Layout, MemberList};
 use crate::doors::redis::reply::{Answer, Reply};
 use ahash::AHashSet;
@@ -8,51 +9,62 @@ use bytes::Bytes;
 use ringcache_common::budget::{Budget, OverBudget};
 use ringcache_common::table::Member;
 
-/// The most that a member takes in a hash set of names.
+/// The most memory that one member's name takes in a hash set, besides the name's own bytes.
 const MEMBER_BYTES: u64 = 40;
 
 #[derive(Clone, Copy, PartialEq)]
-pub enum Algebra {
+pub enum SetOperation {
     Union,
     Intersection,
+    /// The members of the first set that are in none of the others.
     Difference,
 }
 
-impl Algebra {
-    /// Combines the replies of `SMEMBERS` for each key, if there is room for that.
-    pub fn of(self, replies: &[Reply], budget: &Budget) -> Answer {
+impl SetOperation {
+    /// Returns the command's reply, given the reply of `SMEMBERS` for each of its keys. Fails if
+    /// the work does not fit in the budget.
+    pub fn answer(self, replies: &[Reply], budget: &Budget) -> Answer {
         let sets = replies.iter().filter_map(|reply| match reply {
             Reply::Members(set) => Some(set),
             _ => None,
         });
-        list(self.combine(sets.collect(), budget)?, Layout::SET, budget)
+        list_reply(self.combine(sets.collect(), budget)?, Layout::SET, budget)
     }
 
-    /// The names that `sets` come to, as a packed list.
+    /// Returns the union, intersection or difference of `sets`, as a packed list that is charged to
+    /// `budget`.
     pub fn combine(self, mut sets: Vec<&MemberList>, budget: &Budget) -> Result<Bytes, OverBudget> {
         if self == Self::Intersection {
             sets.sort_by_key(|set| set.len());
         }
-        let (starting, others) =
-            sets.split_at(if self == Self::Union { sets.len() } else { 1 }.min(sets.len()));
-        let (most, mut held) =
-            (starting.iter().map(|set| set.len()).sum::<usize>(), budget.charge(0));
-        // An intersection has two tables at a time.
-        held.grow_by(2 * MEMBER_BYTES * most as u64)?;
+        // The result starts from the members of the `starting` sets, and the `others` only remove
+        // members from it.
+        let starting_count = if self == Self::Union { sets.len() } else { sets.len().min(1) };
+        let (starting, others) = sets.split_at(starting_count);
+        let most_members = starting.iter().map(|set| set.len()).sum::<usize>();
+        let mut scratch_reservation = budget.charge(0);
+        // An intersection has two hash sets at a time: the old result and the new one.
+        scratch_reservation.grow_by(2 * MEMBER_BYTES * most_members as u64)?;
 
-        let mut names = AHashSet::with_capacity(most);
+        let mut names = AHashSet::with_capacity(most_members);
         names.extend(starting.iter().flat_map(|set| set.members()).map(|member| member.name));
         for set in others {
-            let in_both = set.members().map(|member| member.name).filter(|name| names.remove(name));
-            match self {
-                Self::Intersection => names = in_both.collect(),
-                Self::Union | Self::Difference => in_both.for_each(drop),
+            let names_in_set = set.members().map(|member| member.name);
+            if self == Self::Intersection {
+                names = names_in_set.filter(|name| names.remove(name)).collect();
+            } else {
+                for name in names_in_set {
+                    names.remove(name);
+                }
             }
         }
         let size = names.iter().map(|name| Member::named(name).size()).sum();
-        let (room, mut packed) = (budget.reserve(size as u64)?, Vec::with_capacity(size));
-        names.into_iter().for_each(|name| Member::named(name).write(&mut packed));
-        drop(held);
-        Ok(room.attach(packed))
+        let reservation = budget.reserve(size as u64)?;
+        let mut packed = Vec::with_capacity(size);
+        for name in names {
+            Member::named(name).write(&mut packed);
+        }
+        drop(scratch_reservation);
+        Ok(reservation.attach(packed))
     }
 }

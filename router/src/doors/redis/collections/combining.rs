@@ -1,6 +1,7 @@
-//! `SMOVE`, and the commands that combine collections and store the result.
+//! `SMOVE`, and the commands that combine collections and store the result. They all run within an
+//! update of several keys.
 
-use super::algebra::Algebra;
+use super::algebra::SetOperation;
 use super::list::{Layout, MemberList};
 use super::{look_up, scores};
 use crate::commands::{Draft, Drafts, Members, Need, OnMembers};
@@ -12,27 +13,30 @@ use bytes::Bytes;
 use ringcache_common::link::{EntryKind, GroupName};
 use ringcache_common::table::{Member, Put, Step, StepResult, Target, pack};
 
-/// The most that a member takes in a table of scores.
+/// The most memory that one member takes in the hash map of scores, besides its name's own bytes.
 const SCORED_MEMBER_BYTES: u64 = 64;
 
-/// `SUNIONSTORE`, `SINTERSTORE`, `SDIFFSTORE`, `ZUNIONSTORE` or `ZINTERSTORE`.
+/// A parsed `SUNIONSTORE`, `SINTERSTORE`, `SDIFFSTORE`, `ZUNIONSTORE` or `ZINTERSTORE`.
 pub struct Combination {
+    /// The kind of the result: a set or a sorted set.
     kind: EntryKind,
-    algebra: Algebra,
+    operation: SetOperation,
     destination: GroupKey,
     sources: Vec<GroupKey>,
-    /// Redis looks at the options only once it has found the sources to be of the right kinds.
+    /// The options, or the error in them. The error is kept for later, because Redis reports a
+    /// source of the wrong type before it reports a bad option.
     scoring: Result<Scoring, Refusal>,
 }
 
-/// `WEIGHTS` and `AGGREGATE`.
+/// The `WEIGHTS` and `AGGREGATE` options, which say how a member's score in the result is computed.
 #[derive(Default)]
 struct Scoring {
-    /// One for each source, or none.
+    /// The factor for each source's scores. If the list is empty, every factor is 1.
     weights: Vec<f64>,
     aggregate: Aggregate,
 }
 
+/// How the scores of a member that is in several sources are combined.
 #[derive(Clone, Copy, Default)]
 enum Aggregate {
     #[default]
@@ -41,34 +45,37 @@ enum Aggregate {
     Max,
 }
 
-/// The members of one source.
+/// The members of one source key.
 struct Source {
     members: StepResult,
+    /// The source is a sorted set. Each member of a plain set counts with a score of 1.
     has_scores: bool,
     weight: f64,
 }
 
-/// Runs `step` on the collection at `place`, which must be of `kind`.
-fn run(
+/// Runs `step` on the collection at `group_key`. Fails with `WRONGTYPE` if the key has a value that
+/// is not of this `kind`.
+fn run_step(
     drafts: &mut Drafts,
-    place: &GroupKey,
+    group_key: &GroupKey,
     kind: EntryKind,
     step: Step,
     limits: &Limits,
 ) -> Result<StepResult, Refusal> {
     let members = OnMembers { kind, step };
-    match drafts.with(place, Need::Value(kind), |draft| draft.run(&members, limits))?? {
+    match drafts.with(group_key, Need::Value(kind), |draft| draft.run(&members, limits))?? {
         Members::Found(result) => Ok(result),
         Members::WrongKind => Err(Refusal::wrong_type()),
     }
 }
 
-fn kind_at(drafts: &mut Drafts, place: &GroupKey) -> Result<Option<EntryKind>, Refusal> {
+/// Returns the kind of the value at `group_key`, or `None` if the key is missing.
+fn kind_at(drafts: &mut Drafts, group_key: &GroupKey) -> Result<Option<EntryKind>, Refusal> {
     Ok(drafts
-        .with(place, Need::Description, |draft| draft.content().map(|(_, flags)| flags.kind))?)
+        .with(group_key, Need::Description, |draft| draft.content().map(|(_, flags)| flags.kind))?)
 }
 
-/// `SMOVE`.
+/// Applies `SMOVE from to member` to `drafts`, and returns its reply.
 pub fn move_member(
     from: &GroupKey,
     to: &GroupKey,
@@ -76,28 +83,30 @@ pub fn move_member(
     drafts: &mut Drafts,
     limits: &Limits,
 ) -> Answer {
-    let (set, names) = (EntryKind::Set, Bytes::from(pack([Member::named(member)].into_iter())));
+    let set = EntryKind::Set;
+    let names = Bytes::from(pack([Member::named(member)].into_iter()));
     drafts.with(from, Need::Description, Draft::count_as_write)?;
     match (kind_at(drafts, from)?, kind_at(drafts, to)?) {
         (None, _) => return Ok(Reply::Integer(0)),
         (Some(EntryKind::Set), None | Some(EntryKind::Set)) => {}
         _ => return Err(Refusal::wrong_type()),
     }
-    let is_a_member = run(drafts, from, set, look_up(names.clone()), limits)?.count > 0;
+    let is_a_member = run_step(drafts, from, set, look_up(names.clone()), limits)?.count > 0;
     if is_a_member && from != to {
-        // First what can fail.
+        // The member is added first, because adding can fail at a limit. In the other order, the
+        // member would then be in neither set.
         let put = Put { members: names.clone(), skips_equal: true, ..Put::default() };
-        run(drafts, to, set, Step::on(Target::Put(put)), limits)?;
-        run(drafts, from, set, Step::on(Target::Names(names)).removing(), limits)?;
+        run_step(drafts, to, set, Step::on(Target::Put(put)), limits)?;
+        run_step(drafts, from, set, Step::on(Target::Names(names)).removing(), limits)?;
     }
     Ok(Reply::yes_or_no(is_a_member))
 }
 
 impl Combination {
-    /// Reads `destination key ...`, or for sorted sets `destination numkeys key ... [options]`.
-    pub fn read(
+    /// Parses `destination key ...`, or for sorted sets `destination numkeys key ... [options]`.
+    pub fn parse(
         kind: EntryKind,
-        algebra: Algebra,
+        operation: SetOperation,
         group: &GroupName,
         args: &mut Args,
     ) -> Result<Self, Refusal> {
@@ -118,41 +127,60 @@ impl Combination {
         let sources = (0..count).map(source).collect::<Result<Vec<_>, _>>()?;
         Ok(Self {
             kind,
-            algebra,
+            operation,
             destination,
-            scoring: Scoring::read(args, sources.len()),
+            scoring: Scoring::parse(args, sources.len()),
             sources,
         })
     }
 
-    /// All its keys, each with what the command needs of it.
+    /// Returns all the command's keys, each with how much of its entry the command needs.
     pub fn keys(&self) -> Vec<(&GroupKey, Need)> {
         let sources = self.sources.iter().map(|source| (source, Need::Value(self.kind)));
         sources.chain([(&self.destination, Need::Description)]).collect()
     }
 
+    /// Combines the sources, replaces the destination with the result, and returns the number of
+    /// members in the result.
     pub fn apply(&self, drafts: &mut Drafts, limits: &Limits) -> Answer {
+        let sources = self.read_sources(drafts, limits)?;
+        let members = self.combine(sources, limits)?;
+        self.store(members, drafts, limits)
+    }
+
+    fn read_sources(&self, drafts: &mut Drafts, limits: &Limits) -> Result<Vec<Source>, Refusal> {
         let mut sources = Vec::with_capacity(self.sources.len());
-        for place in &self.sources {
-            // Sets go into a sorted set too, with a score of 1.
-            let kind =
-                kind_at(drafts, place)?.filter(|&kind| kind == EntryKind::Set).unwrap_or(self.kind);
+        for group_key in &self.sources {
+            // A plain set may be a source of a sorted set too.
+            let kind = kind_at(drafts, group_key)?
+                .filter(|&kind| kind == EntryKind::Set)
+                .unwrap_or(self.kind);
             let all = Step::on(Target::All(())).with_names().with_values();
-            let members = run(drafts, place, kind, all, limits)?;
+            let members = run_step(drafts, group_key, kind, all, limits)?;
             sources.push(Source { members, has_scores: kind == EntryKind::SortedSet, weight: 1.0 });
         }
-        let members = match (self.kind, self.scoring.as_ref().map_err(Refusal::clone)?) {
-            (EntryKind::SortedSet, scoring) => scoring.combine(self.algebra, sources, limits)?,
+        Ok(sources)
+    }
+
+    /// Returns the members of the result, as a packed list.
+    fn combine(&self, sources: Vec<Source>, limits: &Limits) -> Result<Bytes, Refusal> {
+        Ok(match (self.kind, self.scoring.as_ref().map_err(Refusal::clone)?) {
+            (EntryKind::SortedSet, scoring) => scoring.combine(self.operation, sources, limits)?,
             _ => {
                 let list = |source: Source| MemberList::new(source.members.members, Layout::SET);
                 let sets = Vec::from_iter(sources.into_iter().map(list));
-                self.algebra.combine(sets.iter().collect(), &limits.budget)?
+                self.operation.combine(sets.iter().collect(), &limits.budget)?
             }
-        };
+        })
+    }
+
+    /// Replaces whatever the destination has with `members`, and returns the command's reply.
+    fn store(&self, members: Bytes, drafts: &mut Drafts, limits: &Limits) -> Answer {
         let put = Step::on(Target::Put(Put { members, ..Put::default() }));
         let put = OnMembers { kind: self.kind, step: put };
         let replace = |draft: &mut Draft| {
-            // On a copy, since a result that is too large must leave the destination as it is.
+            // The edit is made on a copy of the draft, since a result that is too large must leave
+            // the destination as it was.
             let mut replaced = draft.clone();
             replaced.delete();
             let stored = replaced.run(&put, limits)?;
@@ -167,14 +195,14 @@ impl Combination {
 }
 
 impl Scoring {
-    fn read(args: &mut Args, sources: usize) -> Result<Self, Refusal> {
+    fn parse(args: &mut Args, source_count: usize) -> Result<Self, Refusal> {
         let mut scoring = Self::default();
         while let Some(option) = args.option() {
             match option.as_str() {
-                "WEIGHTS" if args.rest().len() >= sources => {
+                "WEIGHTS" if args.rest().len() >= source_count => {
                     let not_a_float = |_| Refusal::new("weight value is not a float");
                     let weight = |_| scores::parse(&args.word()?).map_err(not_a_float);
-                    scoring.weights = (0..sources).map(weight).collect::<Result<_, _>>()?;
+                    scoring.weights = (0..source_count).map(weight).collect::<Result<_, _>>()?;
                 }
                 "AGGREGATE" => {
                     scoring.aggregate = match args.option().as_deref() {
@@ -190,32 +218,38 @@ impl Scoring {
         Ok(scoring)
     }
 
-    /// The union or the intersection of `sources`, as a packed list.
+    /// Returns the union or the intersection of `sources`, as a packed list of members with their
+    /// scores.
     fn combine(
         &self,
-        algebra: Algebra,
+        operation: SetOperation,
         mut sources: Vec<Source>,
         limits: &Limits,
     ) -> Result<Bytes, Refusal> {
-        sources.iter_mut().zip(&self.weights).for_each(|(source, &weight)| source.weight = weight);
-        // Redis adds scores in this order, which decides how a sum is rounded.
+        for (source, &weight) in sources.iter_mut().zip(&self.weights) {
+            source.weight = weight;
+        }
+        // Redis adds the scores of the smallest source first. The order decides how a sum is
+        // rounded.
         sources.sort_by_key(|source| source.members.count);
-        let is_a_union = algebra == Algebra::Union;
+        let is_a_union = operation == SetOperation::Union;
+        // Only these sources can add members to the result.
         let starting = &sources[..if is_a_union { sources.len() } else { 1 }];
-        let mut held = limits.budget.charge(0);
+        let mut scratch_reservation = limits.budget.charge(0);
         let counts = starting.iter().map(|source| u64::from(source.members.count));
-        held.grow_by(SCORED_MEMBER_BYTES * counts.sum::<u64>())?;
+        scratch_reservation.grow_by(SCORED_MEMBER_BYTES * counts.sum::<u64>())?;
 
         // Each member's score so far, and the number of sources that have the member.
         let mut totals = AHashMap::<&[u8], (f64, usize)>::new();
-        for (number, source) in sources.iter().enumerate() {
-            let may_add = is_a_union || number == 0;
+        for (index, source) in sources.iter().enumerate() {
+            let may_add = is_a_union || index == 0;
             for Member { name, value } in source.members.members() {
                 let score =
                     source.weight * if source.has_scores { scores::decode(value) } else { 1.0 };
                 let score = if may_add { number_or_zero(score) } else { score };
                 if let Some((total, count)) = totals.get_mut(name) {
-                    (*total, *count) = (self.aggregate.of(*total, score), *count + 1);
+                    *total = self.aggregate.of(*total, score);
+                    *count += 1;
                 } else if may_add {
                     totals.insert(name, (score, 1));
                 }
@@ -223,15 +257,16 @@ impl Scoring {
         }
         totals.retain(|_, (_, count)| is_a_union || *count == sources.len());
         let size = totals.keys().map(|name| Member { name, value: &[0; 8] }.size()).sum();
-        let (room, mut packed) = (limits.budget.reserve(size as u64)?, Vec::with_capacity(size));
+        let reservation = limits.budget.reserve(size as u64)?;
+        let mut packed = Vec::with_capacity(size);
         for (name, (total, _)) in totals {
             Member { name, value: &scores::encode(total) }.write(&mut packed);
         }
-        Ok(room.attach(packed))
+        Ok(reservation.attach(packed))
     }
 }
 
-/// Infinity times 0, and infinity minus infinity, count as 0.
+/// Replaces NaN with 0. As in Redis, infinity times 0 and infinity minus infinity both count as 0.
 fn number_or_zero(score: f64) -> f64 {
     if score.is_nan() { 0.0 } else { score }
 }

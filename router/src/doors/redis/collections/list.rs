@@ -1,4 +1,5 @@
-//! A reply that lists members. They stay packed until they are written, since there may be millions.
+//! A reply that lists members of a collection. There may be millions, so they stay packed until
+//! they are written, and do not each become a [`Reply`].
 
 use super::scores;
 use crate::doors::redis::reply::{Reply, Resp};
@@ -6,27 +7,30 @@ use bytes::Bytes;
 use ringcache_common::pipeline::Output;
 use ringcache_common::table::{Member, Members, Step};
 
-/// The type of such a reply in RESP3. In RESP2 each is a flat array.
+/// The RESP3 type of a list of members. In RESP2, every list is a flat array.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Grouping {
     Array,
     Set,
     Map,
-    /// An array of arrays of two.
+    /// An array that has one array for each member, with its name and its value.
     Pairs,
 }
 
-/// How a member's value is shown.
+/// How a member's value appears in a reply.
 #[derive(Clone, Copy, Debug, PartialEq)]
-pub enum Shown {
+pub enum ValueFormat {
+    /// The value as it is stored, in a bulk string.
     Bytes,
+    /// The score that the value encodes, as a double.
     Score,
-    /// A score, but as a string also in RESP3.
+    /// The score as a bulk string, even in RESP3. `ZSCAN` replies in this format.
     ScoreAsText,
 }
 
-impl Shown {
-    /// The reply for `value`, which is a part of `list`.
+impl ValueFormat {
+    /// Returns the reply for `value`, which must be a slice of the packed `list`. A bulk string
+    /// shares the memory of `list`.
     #[inline]
     pub fn reply(self, value: &[u8], list: &Bytes) -> Reply {
         match self {
@@ -42,28 +46,33 @@ impl Shown {
 pub struct Layout {
     pub grouping: Grouping,
     pub has_names: bool,
-    pub values: Option<Shown>,
+    /// The format of the members' values, or `None` if the values are left out.
+    pub values: Option<ValueFormat>,
 }
 
 impl Layout {
+    /// An array of the names alone.
     pub const NAMES: Self = Self { grouping: Grouping::Array, has_names: true, values: None };
+    /// A set of the names alone.
     pub const SET: Self = Self { grouping: Grouping::Set, ..Self::NAMES };
 
-    /// Names with their values.
-    pub const fn of(grouping: Grouping, values: Shown) -> Self {
+    /// Returns the layout that shows each name followed by its value.
+    pub const fn of(grouping: Grouping, values: ValueFormat) -> Self {
         Self { grouping, has_names: true, values: Some(values) }
     }
 
-    /// Has `step` return the parts that this shows.
-    pub fn fill(self, step: Step) -> Step {
+    /// Makes `step` return exactly the parts of each member that this layout shows.
+    pub fn request_parts(self, step: Step) -> Step {
         Step { returns_names: self.has_names, returns_values: self.values.is_some(), ..step }
     }
 }
 
+/// The members of a reply, with the layout in which they are written.
 #[derive(Clone, Debug, PartialEq)]
 pub struct MemberList {
-    /// A packed list. It is charged already, unless it is short.
+    /// The members as a packed list. A long list carries its own reservation in the budget.
     packed: Bytes,
+    /// The number of members.
     len: u32,
     layout: Layout,
 }
@@ -85,22 +94,24 @@ impl MemberList {
         Members::of(&self.packed)
     }
 
-    /// The length of [`Self::items`].
+    /// Returns the number of replies that [`Self::items`] gives.
     pub fn item_count(&self) -> usize {
         self.len()
             * (usize::from(self.layout.has_names) + usize::from(self.layout.values.is_some()))
     }
 
-    /// The name and the value of each member in turn, as far as they are shown.
+    /// Returns the name and then the value of each member, leaving out what the layout does not
+    /// show.
     pub fn items(&self) -> impl Iterator<Item = Reply> {
         let Layout { has_names, values, .. } = self.layout;
         self.members().flat_map(move |Member { name, value }| {
-            let name = has_names.then(|| Shown::Bytes.reply(name, &self.packed));
-            name.into_iter().chain(values.map(|shown| shown.reply(value, &self.packed)))
+            let name = has_names.then(|| ValueFormat::Bytes.reply(name, &self.packed));
+            name.into_iter().chain(values.map(|format| format.reply(value, &self.packed)))
         })
     }
 
-    /// Writes what [`Self::items`] gives for one `member`, without making a reply of each string.
+    /// Writes the items that [`Self::items`] gives for one `member`, without making a [`Reply`] for
+    /// each string.
     #[inline]
     pub fn write_member(&self, member: Member, resp: Resp, output: &mut Output) {
         let mut write_string = |string: &[u8]| {
@@ -111,15 +122,15 @@ impl MemberList {
             write_string(member.name);
         }
         match self.layout.values {
-            Some(Shown::Bytes) => write_string(member.value),
+            Some(ValueFormat::Bytes) => write_string(member.value),
             Some(score) => score.reply(member.value, &self.packed).write(resp, output),
             None => {}
         }
     }
 
-    /// Roughly the most bytes that it is written as.
+    /// Estimates, generously, how many bytes the list takes once it is written.
     pub fn written_size(&self) -> u64 {
-        let has_scores = self.layout.values.is_some_and(|shown| shown != Shown::Bytes);
+        let has_scores = self.layout.values.is_some_and(|format| format != ValueFormat::Bytes);
         let score_bytes = if has_scores { 24 * self.len() } else { 0 };
         (self.packed.len() + 10 * self.item_count() + score_bytes) as u64
     }

@@ -1,36 +1,47 @@
-//! The increments of a member. A node knows no numbers, so each reads the member and puts the sum.
+//! The increments of a member: `HINCRBY`, `HINCRBYFLOAT`, `ZINCRBY` and `ZADD ... INCR`.
+//!
+//! A table's values are only bytes to a node. An increment is therefore an update with two steps:
+//! the router reads the member, adds to it, and puts the sum back.
 
 use super::sorted_sets::AddOptions;
 use super::{look_up, scores};
 use crate::commands::{Draft, Members, OnMembers};
 use crate::data::Limits;
+use crate::doors::redis::action::KeyAction;
 use crate::doors::redis::args::integer;
+use crate::doors::redis::float;
 use crate::doors::redis::reply::{Answer, Refusal, Reply};
-use crate::doors::redis::{float, step};
 use bytes::Bytes;
 use ringcache_common::link::EntryKind;
 use ringcache_common::table::{Member, Put, Step, Target, pack};
 
+/// An increment of one member.
 #[derive(Clone, Debug)]
 pub struct Sum {
+    /// The member's name.
     pub name: Bytes,
     pub addend: Addend,
 }
 
+/// The amount to add, whose type also says how the old value is read.
 #[derive(Clone, Copy, Debug)]
 pub enum Addend {
+    /// `HINCRBY`: the field's value is a decimal integer.
     Integer(i64),
+    /// `HINCRBYFLOAT`: the field's value is a decimal number.
     Float(float::Number),
+    /// `ZINCRBY` or `ZADD ... INCR`: the member's value is an encoded score.
     Score(f64, AddOptions),
 }
 
-impl From<Sum> for step::Step {
+impl From<Sum> for KeyAction {
     fn from(sum: Sum) -> Self {
         Self::AddToMember(Box::new(sum))
     }
 }
 
 impl Sum {
+    /// Returns the kind of collection that the increment works on.
     pub fn kind(&self) -> EntryKind {
         if matches!(self.addend, Addend::Score(..)) {
             EntryKind::SortedSet
@@ -39,24 +50,29 @@ impl Sum {
         }
     }
 
+    /// Increments the member in `draft`, and returns the new number. Returns null, and changes
+    /// nothing, if an option of `ZADD` rules the change out.
     pub fn apply(&self, draft: &mut Draft, limits: &Limits) -> Answer {
-        let (kind, is_a_score) = (self.kind(), matches!(self.addend, Addend::Score(..)));
-        let list = |value: &[u8]| pack([Member { name: &self.name, value }].into_iter()).into();
+        let kind = self.kind();
+        let is_a_score = matches!(self.addend, Addend::Score(..));
+        let pack_member =
+            |value: &[u8]| pack([Member { name: &self.name, value }].into_iter()).into();
 
-        let step = look_up(list(&[])).with_values();
+        let step = look_up(pack_member(&[])).with_values();
         let Members::Found(found) = draft.run(&OnMembers { kind, step }, limits)? else {
             return Err(Refusal::wrong_type());
         };
         let old = found.members().next().map(|member| member.value);
         let Some((value, reply)) = self.addend.add_to(old)? else { return Ok(Reply::Null) };
-        let put = Put { members: list(&value), skips_equal: is_a_score, ..Put::default() };
+        let put = Put { members: pack_member(&value), skips_equal: is_a_score, ..Put::default() };
         draft.run(&OnMembers { kind, step: Step::on(Target::Put(put)) }, limits)?;
         Ok(reply)
     }
 }
 
 impl Addend {
-    /// The member's new value and the reply, unless the options of a `ZADD` rule the change out.
+    /// Adds to the `old` value, which is `None` for a new member. Returns the member's new value
+    /// and the command's reply, or `None` if an option of `ZADD` rules the change out.
     fn add_to(self, old: Option<&[u8]>) -> Result<Option<(Vec<u8>, Reply)>, Refusal> {
         Ok(Some(match self {
             Self::Integer(by) => {
@@ -81,7 +97,9 @@ impl Addend {
     }
 }
 
+/// Returns the member's score after adding `by`, or `None` if `options` rule the change out.
 fn new_score(old: Option<f64>, by: f64, options: AddOptions) -> Result<Option<f64>, Refusal> {
+    // Adding 0.0 turns -0.0 into 0.0, which is how the score is stored.
     let Some(old) = old else { return Ok(Some(by + 0.0).filter(|_| !options.only_old)) };
     match old + by {
         _ if options.only_new => Ok(None),

@@ -1,4 +1,4 @@
-//! Replies as Lua values, and Lua values as replies, by the rules of Redis.
+//! Converts replies to Lua values, and Lua values to replies, by the rules of Redis.
 
 use super::numbers;
 use super::watch::Watch;
@@ -10,26 +10,30 @@ use mlua::{Lua, Table, Value};
 use ringcache_common::budget::{Budget, SMALL};
 use std::iter::from_fn;
 
+/// The deepest nesting of tables in a script's result. A deeper result, such as a table that
+/// contains itself, is an error.
 const MAX_DEPTH: usize = 100;
-/// Roughly what any converted value takes.
+/// Roughly how much memory one converted value takes, besides the bytes of a string.
 const VALUE_BYTES: usize = 48;
-/// The longest status or error.
+/// A status or an error from a script is cut off after this many bytes.
 const MAX_LINE: usize = 4096;
 
-/// `resp` is what the script has asked for with `redis.setresp`.
+/// Converts the reply of a `redis.call` to a Lua value. `resp` is the protocol version that the
+/// script has chosen with `redis.setresp`.
 pub fn to_lua(lua: &Lua, reply: Reply, resp: Resp, watch: &Watch) -> mlua::Result<Value> {
     let field = |name, value: Value| lua.create_table_from([(name, value)]).map(Value::Table);
     let string = |bytes: &[u8]| lua.create_string(bytes).map(Value::String);
     let list = |items: &mut dyn Iterator<Item = Reply>| {
         let table = lua.create_table()?;
-        for (at, item) in (1..).zip(items) {
+        for (index, item) in (1..).zip(items) {
             watch.spend_on_a_value()?;
-            table.raw_set(at, to_lua(lua, item, resp, watch)?)?;
+            table.raw_set(index, to_lua(lua, item, resp, watch)?)?;
         }
         Ok(Value::Table(table))
     };
     let map = |pairs: &mut dyn Iterator<Item = (Reply, Reply)>| {
-        let (table, convert) = (lua.create_table()?, |reply| to_lua(lua, reply, resp, watch));
+        let table = lua.create_table()?;
+        let convert = |reply| to_lua(lua, reply, resp, watch);
         for (key, value) in pairs {
             watch.spend_on_a_value()?;
             table.raw_set(convert(key)?, convert(value)?)?;
@@ -61,22 +65,27 @@ pub fn to_lua(lua: &Lua, reply: Reply, resp: Resp, watch: &Watch) -> mlua::Resul
         }
         Reply::Boolean(yes) => Ok(Value::Boolean(yes)),
         Reply::Null | Reply::NullArray if resp == Resp::Three => Ok(Value::Nil),
-        // No command that a script may call gives the others.
+        // A null is `false` in RESP2. No command that a script may call gives any of the remaining
+        // kinds of reply.
         _ => Ok(Value::Boolean(false)),
     }
 }
 
-/// Copies what a script returns. In that, one table or string can appear any number of times.
-pub struct Replier<'a> {
+/// Converts a script's result to a reply.
+///
+/// One table or string can appear in the result any number of times, so the reply can be far larger
+/// than the script's own memory. The conversion therefore counts against the script's limits.
+pub struct ReplyBuilder<'a> {
     pub resp: Resp,
     pub watch: &'a Watch,
-    /// The reply's long strings are charged to this.
+    /// The budget to which the reply's long strings are charged.
     pub budget: &'a Budget,
-    /// Roughly the size of the copy so far.
+    /// Roughly how many bytes the reply takes so far.
     pub bytes: usize,
 }
 
-impl Replier<'_> {
+impl ReplyBuilder<'_> {
+    /// Converts `value`, which is nested in `depth` tables.
     pub fn reply(&mut self, value: &Value, depth: usize) -> mlua::Result<Reply> {
         self.grow(VALUE_BYTES)?;
         Ok(match value {
@@ -89,22 +98,25 @@ impl Replier<'_> {
                 )));
             }
             Value::Table(table) => self.table(table, depth + 1)?,
-            other => {
-                numbers::of(other).map_or(Reply::Null, |it| Reply::Integer(numbers::to_long(it)))
-            }
+            other => numbers::of(other)
+                .map_or(Reply::Null, |number| Reply::Integer(numbers::to_long(number))),
         })
     }
 
+    /// Adds `bytes` to the size of the reply. Fails if the script passes its limit of time or
+    /// memory.
     fn grow(&mut self, bytes: usize) -> mlua::Result<()> {
         self.bytes += bytes;
         self.watch.spend(bytes)?;
         self.watch.allow(self.bytes)
     }
 
+    /// Copies a string out of Lua's memory. Stops the script if a long string does not fit in the
+    /// budget.
     fn copy(&mut self, bytes: &[u8]) -> mlua::Result<Bytes> {
         self.grow(bytes.len())?;
         if bytes.len() as u64 <= SMALL {
-            // These are charged with the reply as a whole.
+            // Short strings are charged later, as part of `Reply::weight`.
             return Ok(Bytes::copy_from_slice(bytes));
         }
         let reservation = self.budget.reserve(bytes.len() as u64);
@@ -112,13 +124,16 @@ impl Replier<'_> {
         Ok(reservation.attach(bytes.to_vec()))
     }
 
-    /// As C reads a string: up to its first zero byte.
+    /// Copies the text of a status or an error. Redis treats it as a C string, so it ends at the
+    /// first zero byte.
     fn line(&mut self, text: &mlua::String) -> mlua::Result<Bytes> {
         let text = text.as_bytes();
         let length = text.iter().take(MAX_LINE).take_while(|&&byte| byte != 0).count();
         self.grow(length).map(|()| Bytes::copy_from_slice(&text[..length]))
     }
 
+    /// Converts a table. A field such as `err`, `ok` or `map` selects a type of reply. A table with
+    /// no such field becomes an array, which ends at the first `nil`.
     fn table(&mut self, table: &Table, depth: usize) -> mlua::Result<Reply> {
         if let Value::String(text) = table.raw_get("err")? {
             let line = self.line(&text)?;
@@ -137,7 +152,7 @@ impl Replier<'_> {
             && let Value::String(text) = parts.raw_get("string")?
         {
             let format = self.line(&format)?;
-            let format = std::array::from_fn(|at| format.get(at).copied().unwrap_or(b' '));
+            let format = std::array::from_fn(|index| format.get(index).copied().unwrap_or(b' '));
             return Ok(Reply::Verbatim(format, self.copy(&text.as_bytes())?));
         } else if let Value::Table(map) = table.raw_get("map")? {
             let pair = |pair: mlua::Result<(Value, Value)>| {

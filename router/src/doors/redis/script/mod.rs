@@ -1,18 +1,28 @@
-//! Lua scripts.
+//! Lua scripts: `EVAL`, its variants, and `SCRIPT`.
 //!
-//! A script runs on the drafts of its keys, as the edit of an update, so it is atomic. It first
-//! runs *in place*, under small limits, in the interpreter that its thread keeps. If it passes
-//! those, it starts again in an interpreter of its own, on a thread that serves no connection.
+//! A script runs on the drafts of its keys, as the edit of an update, so it is atomic. Like any
+//! edit, it may run several times before one run counts. A script that declares one key is first
+//! tried as an update of that key. If it declares none or several, or turns out to use another key,
+//! it runs as an update of several keys.
+//!
+//! Each run happens in one of two places:
+//!
+//! - *In place*: on the connection's own thread, in an interpreter that the thread keeps for all
+//!   scripts. The limits of time and memory are small, because the thread serves nobody else
+//!   meanwhile.
+//! - *In the background*: in a new interpreter, on a thread that serves no connections. A script
+//!   starts again there if it has passed the small limits, and goes there at once if it or its
+//!   input is large.
 //!
 //! | module | job |
 //! |---|---|
-//! | `source` | the texts of scripts, and those that are kept |
-//! | `reach` | whether a script can use keys that it does not declare |
+//! | `source` | a script's text, and the cache of scripts for `EVALSHA` |
+//! | `reach` | tells from the text whether a script can use keys that it does not declare |
 //! | `invocation` | a script with its keys and arguments |
-//! | `interpreter`, `prelude.lua` | a Lua state, and what a script finds in it |
-//! | `watch` | the limits of one run |
+//! | `interpreter`, `prelude.lua` | a Lua state, and the globals that a script finds in it |
+//! | `watch` | enforces the limits of one run (it has nothing to do with `WATCH`) |
 //! | `calls` | `redis.call` |
-//! | `convert`, `numbers` | replies to Lua values, and back |
+//! | `convert`, `numbers` | convert replies to Lua values, and back |
 //! | `library` | patterns, `cjson`, `cmsgpack`, `struct`, `bit` and random numbers |
 
 mod calls;
@@ -35,75 +45,87 @@ use crate::commands::{Draft, Drafts, Need};
 use crate::data::Limits;
 use bytes::Bytes;
 use calls::Keys;
-use interpreter::{Failure, Interpreter, Tenancy, Words};
+use interpreter::{Failure, Interpreter, ScriptArgs, Tenancy};
 use parking_lot::Mutex;
 use ringcache_common::budget::{Budget, Reservation};
 use ringcache_common::error::Error;
 use ringcache_common::key::Key;
 use ringcache_common::link::GroupName;
-use source::{Kept, Script, Shebang};
+use source::{Script, ScriptCache, Shebang};
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 use tokio::sync::Semaphore;
 use watch::{Bounds, Stop};
 
-/// For one run on one key, and for all the runs of a script on several keys.
+/// A script is stopped after this time. On one key, the limit applies to each run. On several keys,
+/// it applies to all the runs of one update together.
 const TIME_LIMIT: Duration = Duration::from_millis(750);
-/// What any script may have in use. It may take more by a multiple of its value and its arguments.
-const MEMORY: u64 = 8 << 20;
-const MEMORY_FOR_EACH_BYTE: u64 = 4;
-/// So many scripts run apart at once, and another waits this long at most.
-const AT_ONCE: usize = 4;
-const PATIENCE: Duration = Duration::from_secs(10);
+/// The bytes that any script may have in use in the background. A script that passes its memory
+/// limit is stopped.
+const BASE_MEMORY: u64 = 8 << 20;
+/// The memory limit grows by this many bytes for each byte of the script, its arguments and the
+/// values of its keys.
+const MEMORY_PER_INPUT_BYTE: u64 = 4;
+/// The most scripts that run in the background at once. Further scripts wait for a turn.
+const MAX_IN_BACKGROUND: usize = 4;
+/// The longest wait for a turn in the background. After that, the script fails as overloaded.
+const TURN_TIMEOUT: Duration = Duration::from_secs(10);
 
-/// What the runs of a script on several keys have used up.
+/// How much of [`TIME_LIMIT`] the runs of one script have used so far.
 #[derive(Default)]
-pub struct Runs {
-    /// A script that has shared its update with others may start again in an update of its own.
+pub struct TimeUsed {
+    /// The update in which `time` was used. A script that has shared an update with other clients
+    /// may start again in an update of its own, and then gets the full time again.
     update_id: u64,
     time: Duration,
 }
 
-/// How work on another thread has ended.
-struct Apart<T> {
-    /// It fails if there was no memory even for the interpreter.
+/// The result of work in the background.
+struct BackgroundRun<T> {
+    /// The work's result, or a failure if the interpreter could not even be set up within the
+    /// limits.
     result: Result<T, Failure>,
     took: Duration,
-    /// The memory that it was allowed.
+    /// The memory limit that the work had, in bytes.
     memory: u64,
 }
 
-/// The scripts of a router.
+/// A router's cache of scripts, and its means to run them. All threads share it.
 pub struct Scripts {
-    kept: Kept,
+    cache: ScriptCache,
+    /// Has one permit for each script that may run in the background.
     turns: Semaphore,
 }
 
 impl Default for Scripts {
     fn default() -> Self {
-        Self { kept: Kept::default(), turns: Semaphore::new(AT_ONCE) }
+        Self { cache: ScriptCache::default(), turns: Semaphore::new(MAX_IN_BACKGROUND) }
     }
 }
 
 impl Scripts {
-    /// Reads `script-or-hash numkeys key ... arg ...`.
+    /// Parses the arguments of `EVAL` or one of its variants:
+    /// `script-or-hash numkeys key ... arg ...`.
     pub fn invocation(&self, eval: Eval, args: &mut Args) -> Result<Arc<Invocation>, Refusal> {
         let word = args.word()?;
-        let keys = usize::try_from(args.integer()?)
+        let key_count = usize::try_from(args.integer()?)
             .map_err(|_| Refusal::new("Number of keys can't be negative"))?;
         let too_few = || Refusal::new("Number of keys can't be greater than number of args");
-        let named = args.rest().get(..keys).ok_or_else(too_few)?;
-        // One that is no valid key, such as an empty prefix, is an error only if the script uses it.
+        let named = args.rest().get(..key_count).ok_or_else(too_few)?;
+        // A declared name that is not a valid key, such as an empty prefix, is left out here. It is
+        // an error only if the script uses it as a key.
         let mut declared =
             Vec::from_iter(named.iter().filter_map(|key| Key::new(key.clone()).ok()));
         declared.sort_unstable();
         declared.dedup();
         let unknown = || Refusal::coded("NOSCRIPT No matching script. Please use EVAL.");
-        let script = match eval.is_by_hash {
-            true => self.kept.find(&word).ok_or_else(unknown)?,
-            // At once, since an `EVALSHA` of it may be read before it has run.
-            false => self.kept.keep(&word)?,
+        let script = if eval.is_by_hash {
+            self.cache.find(&word).ok_or_else(unknown)?
+        } else {
+            // The script is cached now, and not when it runs, because a later `EVALSHA` in the same
+            // pipeline may be parsed before then.
+            self.cache.keep(&word)?
         };
         if eval.is_read_only && script.shebang == Shebang::MayWrite {
             return Err(Refusal::new(
@@ -111,43 +133,38 @@ impl Scripts {
             ));
         }
         let may_write = !eval.is_read_only && script.shebang != Shebang::NoWrites;
-        let words = Words { all: args.rest().to_vec(), keys };
+        let words = ScriptArgs { all: args.rest().to_vec(), key_count };
         Ok(Arc::new(Invocation { script, keys: declared, words, may_write }))
     }
 
-    /// Keeps the script of a `SCRIPT LOAD` that has yet to run, for the rest of its transaction.
-    pub fn expect_load(&self, args: &Args) {
+    /// Caches the script of a `SCRIPT LOAD` before that command runs. All the commands of a
+    /// transaction are parsed before any runs, so an `EVALSHA` later in the transaction would
+    /// otherwise not find the script. Any error is reported when the `SCRIPT LOAD` runs.
+    pub fn load_early(&self, args: &Args) {
         if let [subcommand, text] = args.rest()
             && subcommand.eq_ignore_ascii_case(b"load")
         {
-            let _ = self.kept.keep(text);
+            let _ = self.cache.keep(text);
         }
     }
 
-    /// `SCRIPT LOAD | EXISTS | FLUSH`
+    /// `SCRIPT LOAD | EXISTS | FLUSH | KILL`
     pub async fn manage(&self, mut args: Args, limits: &Limits) -> Answer {
         match args.option().unwrap_or_default().as_str() {
             "LOAD" => {
                 args.expect("load", 1..=1)?;
-                let script = self.kept.keep(&args.word()?)?;
-                let own = script.clone();
-                let compile =
-                    move |lua: &mut Interpreter, bounds| lua.prepare(&own, bounds).map(drop);
-                let compiled = self.apart(&script, 0, TIME_LIMIT, limits, compile).await?;
-                compiled
-                    .result
-                    .flatten()
-                    .map_err(|failure| self.refusal(failure, &script, MEMORY))?;
+                let script = self.cache.keep(&args.word()?)?;
+                self.check_compilation(&script, limits).await?;
                 Ok(Reply::bulk(script.sha.to_vec()))
             }
             "EXISTS" => {
                 args.expect("exists", 1..)?;
-                let is_kept = |sha: &Bytes| Reply::yes_or_no(self.kept.find(sha).is_some());
-                Ok(Reply::Array(args.rest().iter().map(is_kept).collect()))
+                let is_cached = |sha: &Bytes| Reply::yes_or_no(self.cache.find(sha).is_some());
+                Ok(Reply::Array(args.rest().iter().map(is_cached).collect()))
             }
             "FLUSH" => {
                 args.flush_mode()?;
-                self.kept.clear();
+                self.cache.clear();
                 Ok(Reply::OK)
             }
             "KILL" => {
@@ -157,69 +174,95 @@ impl Scripts {
         }
     }
 
-    /// Runs a script on the `draft` of its one key, and grows `held` to cover its reply. A script that
-    /// is stopped, or whose reply has no room, leaves the draft as it was.
+    /// Compiles `script` in the background, only to report an error in it. The compiled code is
+    /// dropped.
+    async fn check_compilation(
+        &self,
+        script: &Arc<Script>,
+        limits: &Limits,
+    ) -> Result<(), Refusal> {
+        let to_compile = script.clone();
+        let compile =
+            move |lua: &mut Interpreter, bounds| lua.prepare(&to_compile, bounds).map(drop);
+        let compiled = self.run_in_background(script, 0, TIME_LIMIT, limits, compile).await?;
+        compiled.result.flatten().map_err(|failure| self.refusal_for(failure, script, BASE_MEMORY))
+    }
+
+    /// Runs a script on the `draft` of its one declared key, and grows `reservation` to cover the
+    /// reply.
+    ///
+    /// An `Err` leaves the draft's value as it was: the script did not compile, was stopped, used
+    /// another key, or has a reply that does not fit in the budget. An error that the script itself
+    /// raises is an `Ok` with an error reply, and keeps the script's writes so far, as in Redis.
     pub async fn run(
         &self,
         invocation: &Arc<Invocation>,
         draft: &mut Draft,
         limits: &Limits,
-        held: &mut Reservation,
+        reservation: &mut Reservation,
     ) -> Answer {
         let ran = self.run_on_a_copy(invocation, draft, limits).await;
         let charged = ran.and_then(|(reply, edited)| {
-            held.grow_by(reply.weight())?;
+            reservation.grow_by(reply.weight())?;
             Ok((reply, edited))
         });
-        let (reply, edited) =
-            charged.inspect_err(|refusal| match *refusal == Invocation::strays() {
-                true => invocation.script.has_strayed.store(true, Relaxed),
-                false => draft.note_abandoned_copy(),
-            })?;
+        let (reply, edited) = charged.inspect_err(|refusal| {
+            if *refusal == Invocation::needs_other_keys() {
+                invocation.script.has_used_other_keys.store(true, Relaxed);
+            } else {
+                draft.note_abandoned_copy();
+            }
+        })?;
         *draft = edited;
         if invocation.may_write {
-            // It may have found nothing to change only because the key's node is out.
+            // The script may have found nothing to change only because the key's node is out.
+            // Counting a write keeps that node from bringing the old value back.
             draft.count_as_write();
         }
-        // A long line of scripts would otherwise keep the thread.
+        // A long queue of scripts on one key must let other tasks run too.
         tokio::task::coop::consume_budget().await;
         Ok(reply)
     }
 
+    /// Runs a script on a copy of `draft`, and returns the reply together with the edited copy.
     async fn run_on_a_copy(
         &self,
         invocation: &Arc<Invocation>,
         draft: &Draft,
         limits: &Limits,
     ) -> Result<(Reply, Draft), Refusal> {
-        let key = invocation.sole_key().ok_or_else(Invocation::strays)?;
+        let key = invocation.sole_key().ok_or_else(Invocation::needs_other_keys)?;
         let mut keys = Keys::One(key.clone(), draft.clone());
         let reset = |keys: &mut Keys| *keys = Keys::One(key.clone(), draft.clone());
         let reply =
-            self.run_once(invocation, &mut keys, reset, &mut Runs::default(), limits).await?;
+            self.run_once(invocation, &mut keys, reset, &mut TimeUsed::default(), limits).await?;
         let Keys::One(_, edited) = keys else { return Err(abandoned().into()) };
         Ok((reply, edited))
     }
 
-    /// Runs a script on any keys of `group`. One that is stopped, or whose reply has no room in `held`,
-    /// leaves the `drafts` as they were.
+    /// Runs a script within an update of several keys, where it may use any key of `group`.
+    /// `reservation` grows to cover the reply.
+    ///
+    /// An `Err` means that the script did not compile, was stopped, or has a reply that does not
+    /// fit in the budget. None of the script's edits is then written.
     pub async fn run_on_several(
         &self,
         invocation: &Arc<Invocation>,
         group: &GroupName,
         drafts: &mut Drafts,
-        runs: &mut Runs,
+        time_used: &mut TimeUsed,
         limits: &Limits,
-        held: &mut Reservation,
+        reservation: &mut Reservation,
     ) -> Answer {
-        if runs.update_id != drafts.update_id() {
-            *runs = Runs { update_id: drafts.update_id(), time: Duration::ZERO };
+        if time_used.update_id != drafts.update_id() {
+            *time_used = TimeUsed { update_id: drafts.update_id(), time: Duration::ZERO };
         }
         for key in &invocation.keys {
             drafts.announce(&(group.clone(), key.clone()), Need::PerhapsValue)?;
         }
         if drafts.is_incomplete() && invocation.script.uses_only_declared_keys {
-            // This run does not count, and could name no further key.
+            // Some keys are not locked yet, so this run will not count. Running the script would
+            // only serve to find further keys, and this script uses none.
             return Ok(Reply::Null);
         }
         drafts.set_savepoint();
@@ -229,13 +272,14 @@ impl Scripts {
                 drafts.roll_back();
             }
         };
-        let answer = self.run_once(invocation, &mut keys, reset, runs, limits).await;
+        let answer = self.run_once(invocation, &mut keys, reset, time_used, limits).await;
         let Keys::Any(_, edited) = keys else {
+            // The drafts were lost with the background thread.
             drafts.mark_as_lost();
             return Err(abandoned().into());
         };
         *drafts = edited;
-        let answer = charge(answer, held);
+        let answer = charge(answer, reservation);
         match answer {
             Err(_) => drafts.abandon_edit(),
             Ok(_) if invocation.may_write => drafts.count_as_writes(),
@@ -245,98 +289,119 @@ impl Scripts {
         answer
     }
 
-    /// Runs a script in place, or else apart. `reset` takes back what a try in place has done to `keys`.
+    /// Runs a script in place if it is small enough, and otherwise in the background. If the try in
+    /// place passes its limits, `reset` must undo what that try has done to `keys`. The time taken
+    /// is added to `time_used`.
     async fn run_once(
         &self,
         invocation: &Arc<Invocation>,
         keys: &mut Keys,
         reset: impl FnOnce(&mut Keys),
-        runs: &mut Runs,
+        time_used: &mut TimeUsed,
         limits: &Limits,
     ) -> Answer {
-        let (script, input_bytes) = (&invocation.script, invocation.input_bytes(keys));
-        if runs.time >= TIME_LIMIT {
-            return Err(self.refusal(Failure::Stopped(Stop::OutOfTime), script, MEMORY));
+        let script = &invocation.script;
+        let input_bytes = invocation.input_bytes(keys);
+        if time_used.time >= TIME_LIMIT {
+            return Err(self.refusal_for(Failure::Stopped(Stop::OutOfTime), script, BASE_MEMORY));
         }
         if invocation.may_run_in_place(input_bytes) {
             let began = Instant::now();
             let result = invocation.run_in_place(keys, limits);
-            // The thread may have been taken away for longer, which is not the script's doing.
-            runs.time += began.elapsed().min(invocation::TIME_IN_PLACE);
+            // The try counts with at most its own limit. If it took longer, the operating system
+            // has probably paused the thread, which is not the script's fault.
+            time_used.time += began.elapsed().min(invocation::TIME_IN_PLACE);
             match result {
-                Some(result) => return result.map_err(|it| self.refusal(it, script, MEMORY)),
+                Some(result) => {
+                    return result.map_err(|failure| self.refusal_for(failure, script, BASE_MEMORY));
+                }
                 None => reset(keys),
             }
         }
-        // The keys stay here if the script is refused before it runs.
-        let shared = Arc::new(Mutex::new(std::mem::replace(keys, Keys::None)));
-        let (call, own_keys, own_limits) = (invocation.clone(), shared.clone(), limits.clone());
-        let run = move |lua: &mut Interpreter, bounds| {
-            call.run(lua, &mut own_keys.lock(), own_limits, bounds)
+        // The keys are shared with the closure, and not moved into it. If the script gets no turn,
+        // the closure is dropped without running, and the caller must still get the keys back.
+        let shared_keys = Arc::new(Mutex::new(std::mem::replace(keys, Keys::None)));
+        let run = {
+            let (invocation, keys, limits) =
+                (invocation.clone(), shared_keys.clone(), limits.clone());
+            move |lua: &mut Interpreter, bounds| {
+                invocation.run(lua, &mut keys.lock(), limits, bounds)
+            }
         };
-        let time_left = TIME_LIMIT.saturating_sub(runs.time);
-        let ran = Box::pin(self.apart(script, input_bytes, time_left, limits, run)).await;
-        *keys = std::mem::replace(&mut shared.lock(), Keys::None);
-        let Apart { result, took, memory } = ran?;
-        runs.time += took;
-        result.flatten().map_err(|failure| self.refusal(failure, script, memory))
+        let time_left = TIME_LIMIT.saturating_sub(time_used.time);
+        let ran =
+            Box::pin(self.run_in_background(script, input_bytes, time_left, limits, run)).await;
+        *keys = std::mem::replace(&mut shared_keys.lock(), Keys::None);
+        let BackgroundRun { result, took, memory } = ran?;
+        time_used.time += took;
+        result.flatten().map_err(|failure| self.refusal_for(failure, script, memory))
     }
 
-    /// Hands `work` an interpreter of its own, on another thread, for so much `time`.
-    async fn apart<T: Send + 'static>(
+    /// Waits for a turn, and then calls `work` with a new interpreter on a background thread.
+    /// `time` is the work's time limit. Fails if no turn comes in time, if the extra memory for the
+    /// input does not fit in the budget, or if the thread panics.
+    async fn run_in_background<T: Send + 'static>(
         &self,
         script: &Script,
         input_bytes: u64,
         time: Duration,
         limits: &Limits,
         work: impl FnOnce(&mut Interpreter, Bounds) -> T + Send + 'static,
-    ) -> Result<Apart<T>, Refusal> {
-        let busy =
-            |_| Error::Overloaded(format!("other scripts kept this one waiting for {PATIENCE:?}"));
-        let _turn = tokio::time::timeout(PATIENCE, self.turns.acquire()).await.map_err(busy)?;
-        let more = MEMORY_FOR_EACH_BYTE * (input_bytes + script.code.len() as u64);
-        let (_held, memory) = (limits.budget.reserve(more)?, MEMORY + more);
+    ) -> Result<BackgroundRun<T>, Refusal> {
+        let busy = |_| {
+            Error::Overloaded(format!("other scripts kept this one waiting for {TURN_TIMEOUT:?}"))
+        };
+        let _turn = tokio::time::timeout(TURN_TIMEOUT, self.turns.acquire()).await.map_err(busy)?;
+        let extra_memory = MEMORY_PER_INPUT_BYTE * (input_bytes + script.code.len() as u64);
+        let _reservation = limits.budget.reserve(extra_memory)?;
+        let memory = BASE_MEMORY + extra_memory;
         let task = tokio::task::spawn_blocking(move || {
             let began = Instant::now();
             let bounds = Bounds { deadline: began + time, memory };
-            let result = match Interpreter::new(Tenancy::Own, bounds) {
+            let result = match Interpreter::new(Tenancy::Dedicated, bounds) {
                 Ok(mut interpreter) => Ok(work(&mut interpreter, bounds)),
                 Err(_) if began.elapsed() >= time => Err(Failure::Stopped(Stop::OutOfTime)),
                 Err(_) => Err(Failure::Stopped(Stop::OutOfMemory)),
             };
-            Apart { result, took: began.elapsed(), memory }
+            BackgroundRun { result, took: began.elapsed(), memory }
         });
         Ok(task.await.map_err(|_| abandoned())?)
     }
 
-    fn refusal(&self, failure: Failure, script: &Script, memory: u64) -> Refusal {
+    /// Returns the client's error for `failure`, and removes a script that does not compile from
+    /// the cache. `memory` is the limit to name if the script ran out of memory.
+    fn refusal_for(&self, failure: Failure, script: &Script, memory: u64) -> Refusal {
         match failure {
             Failure::DoesNotCompile(refusal) => {
-                self.kept.forget(&script.sha);
+                self.cache.forget(&script.sha);
                 refusal
             }
             Failure::Stopped(Stop::Refused(refusal)) => refusal,
             Failure::Stopped(Stop::OutOfMemory) => {
                 Error::too_large("the memory of this script", memory).into()
             }
-            Failure::Stopped(Stop::OutOfTime | Stop::NeedsItsOwn) => Refusal::unsupported(format!(
-                "the script was stopped at its limit of {TIME_LIMIT:?}"
-            )),
+            Failure::Stopped(Stop::OutOfTime | Stop::NeedsDedicatedInterpreter) => {
+                Refusal::unsupported(format!(
+                    "the script was stopped at its limit of {TIME_LIMIT:?}"
+                ))
+            }
         }
     }
 }
 
+/// Returns the error for a run whose result was lost, as when its background thread panics.
 fn abandoned() -> Error {
     Error::Unavailable("the script was abandoned".into())
 }
 
-/// Runs a script that has no key, in place, for the fuzz targets. Returns whether it gave 1, unless
-/// it was refused or stopped.
+/// Runs a script with no keys on the calling thread, for the fuzz targets. Returns whether the
+/// script returned 1, or `None` if it was refused, did not compile or was stopped.
 pub fn evaluate(text: &[u8], arguments: &[&[u8]]) -> Option<bool> {
     let all = arguments.iter().copied().map(Bytes::copy_from_slice).collect();
-    let (script, words) = (Arc::new(Script::new(text).ok()?), Words { all, keys: 0 });
+    let script = Arc::new(Script::new(text).ok()?);
+    let words = ScriptArgs { all, key_count: 0 };
     let invocation = Invocation { script, keys: Vec::new(), words, may_write: false };
-    let limits = Limits { max_queue: 1, max_value: MEMORY, budget: Budget::new(MEMORY) };
+    let limits = Limits { max_queue: 1, max_value: BASE_MEMORY, budget: Budget::new(BASE_MEMORY) };
     let reply = invocation.run_in_place(&mut Keys::None, &limits)?.ok()?;
     Some(reply == Reply::Integer(1))
 }

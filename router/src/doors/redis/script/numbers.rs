@@ -1,8 +1,9 @@
-//! Lua's numbers, as the C code of Redis casts them.
+//! Converts Lua's numbers to integers exactly as the C code of Redis casts them.
 
 use mlua::Value;
 
-/// The number that `value` is, without reading one from a string.
+/// Returns the number in `value`, or `None` for any other type. A string is not converted, even if
+/// it has digits.
 #[inline]
 pub fn of(value: &Value) -> Option<f64> {
     match *value {
@@ -12,13 +13,14 @@ pub fn of(value: &Value) -> Option<f64> {
     }
 }
 
-/// `(long) number` on x86-64, where whatever does not fit becomes the least one.
+/// Truncates `number` as C's `(long) number` does on x86-64: NaN, and any number that does not fit,
+/// become `i64::MIN`.
 #[inline]
 pub fn to_long(number: f64) -> i64 {
     if number.abs() < 2f64.powi(63) { number as i64 } else { i64::MIN }
 }
 
-/// As `luaL_checkint` reads an argument.
+/// Converts `number` as Lua's `luaL_checkint` does: to a `long`, of which the low 32 bits are kept.
 #[inline]
 pub fn to_int(number: f64) -> i32 {
     to_long(number) as i32

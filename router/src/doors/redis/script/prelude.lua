@@ -1,14 +1,14 @@
--- Sets up what scripts may use. Returns their globals, and the function that runs one.
-local host = ...
+-- Builds the sandbox. Returns the globals that scripts see, and the function that runs a script.
+local host = ... -- The functions written in Rust, from `library/mod.rs` and `interpreter.rs`.
 local error, select, type, tostring, tonumber, ipairs = error, select, type, tostring, tonumber, ipairs
 local raw_pcall, raw_unpack, raw_next, raw_pairs = pcall, unpack, next, pairs
 local raw_get, raw_set, raw_setmetatable = rawget, rawset, setmetatable
 local globals = _G
 
--- What scripts share is read-only. They see empty tables that stand in for the real ones, and each
--- function that could write past a metatable looks first.
+-- Every table that scripts share is read-only: a script sees an empty proxy, whose metatable reads
+-- from the real table. Each function that bypasses metatables is wrapped to check for a proxy.
 
-local real_of = {}
+local real_of = {} -- Maps each proxy to its real table.
 local function refuse_write() error("Attempt to modify a readonly table", 2) end
 
 local function read_only(real)
@@ -17,7 +17,7 @@ local function read_only(real)
   return stand_in
 end
 
-local function writing(write)
+local function writing(write) -- Wraps `write` so that it refuses a read-only table.
   return function(list, ...)
     if real_of[list] then refuse_write() end
     return write(list, ...)
@@ -32,7 +32,7 @@ function pairs(list)
   return raw_pairs(list)
 end
 
--- Errors. A script can catch its own, and not those that stop it at a limit.
+-- Errors. A script can catch its own errors, but `caught` rethrows an error that stops the script.
 
 local caught, unsupported = host.caught, host.unsupported
 
@@ -46,7 +46,7 @@ end
 local function safely(...) return after_pcall(raw_pcall(...)) end
 pcall = safely
 
--- Lua's own would run the handler where the time is not looked at.
+-- Lua's own `xpcall` could run the handler inside the hook, where the deadline is not checked.
 function xpcall(body, handler)
   local function handle(succeeded, ...)
     if succeeded then return true, ... end
@@ -55,12 +55,12 @@ function xpcall(body, handler)
   return handle(raw_pcall(body))
 end
 
--- Functions whose loops in C could otherwise run for long.
+-- Wrappers for functions whose loops in C could run for long without a check of the deadline.
 
 local raw_rep, raw_insert, raw_remove, raw_sort = string.rep, table.insert, table.remove, table.sort
 
--- Lua's own checks overflow. This calls nothing that a script could replace, and refuses NaN.
-local function within(index, what)
+-- Stops the script if `index` is NaN or so large that Lua's own range checks could overflow.
+local function within(index, what) -- It must call nothing that a script could replace.
   local number = index + 0
   if type(number) == "number" and number >= -2 ^ 24 and number <= 2 ^ 24 then return number end
   unsupported(what .. " is out of range")
@@ -80,7 +80,7 @@ table.remove = writing(function(list, ...)
   return raw_remove(list, ...)
 end)
 
--- Each comparison runs some Lua, even with a native function, so that the time is looked at.
+-- Each comparison runs some Lua, even if `before` is native, so that the hook checks the deadline.
 table.sort = writing(function(list, before)
   raw_sort(list, function(a, b)
     if before then return (before(a, b)) end
@@ -102,7 +102,7 @@ end
 function table.foreach(list, visit) return first_result(visit, next_in, list) end
 function table.foreachi(list, visit) return first_result(visit, ipairs(list)) end
 
--- Rust can hold only so many of Lua's values at once.
+-- Rust can refer to only a limited number of Lua values at once, so `bounded` limits the arguments.
 local MAX_ARGUMENTS = 4000
 local function bounded(native)
   return function(...)
@@ -113,13 +113,13 @@ local function bounded(native)
   end
 end
 
--- For the same reason, it gives many results as a list and their count.
+-- Under that limit, Rust returns many results as a list and a count, which `listing` unpacks.
 local function spread(list, count) return raw_unpack(list, 1, count) end
 local function listing(native)
   return function(...) return spread(native(...)) end
 end
 
--- Patterns.
+-- Patterns. The matcher is written in Rust, because Lua's own matcher cannot be interrupted.
 
 local find_next, substitute = host.find_next, host.substitute
 string.find, string.match = host.find, host.match
@@ -135,7 +135,7 @@ function string.gmatch(text, pattern)
 end
 string.gfind = string.gmatch
 
--- An error of the replacement comes back as a value, since Rust would turn it into text.
+-- An error in `with` passes through Rust as a return value. If thrown, it would become a string.
 function string.gsub(text, pattern, with, most)
   local replace = with
   if type(with) == "function" then
@@ -149,13 +149,13 @@ function string.gsub(text, pattern, with, most)
   return result, count
 end
 
--- What Redis adds.
+-- The functions and libraries that Redis adds to Lua, or replaces.
 
 math.random, math.randomseed = bounded(host.random), host.randomseed
 
 local raw_collect, needs_its_own = collectgarbage, host.needs_its_own
 function collectgarbage(option)
-  -- What earlier scripts have left must not show.
+  -- The memory left by earlier scripts must not show, so this needs a dedicated interpreter.
   needs_its_own()
   if option == "count" then return raw_collect("count") end
   if option == nil or option == "collect" or option == "step" then raw_collect("collect") end
@@ -166,14 +166,14 @@ function gcinfo() return math.floor(collectgarbage("count")) end
 local run_command, find = host.command, host.find
 local function command(...) return run_command({ ... }, select("#", ...)) end
 
-local function one_string(make)
+local function one_string(make) -- Wraps `make`, which takes exactly one string.
   return function(...)
     if select("#", ...) == 1 and type((...)) == "string" then return make(...) end
     return { err = "ERR wrong number or type of arguments" }
   end
 end
 
-local function one_of(what, allowed, act)
+local function one_of(what, allowed, act) -- Makes a setter. `what` is the error for a bad choice.
   return function(choice)
     if not allowed[tonumber(choice) or false] then error({ err = "ERR " .. what }) end
     if act then act(tonumber(choice)) end
@@ -205,7 +205,7 @@ redis = {
   REDIS_VERSION = "7.0.0", REDIS_VERSION_NUM = 0x070000,
 }
 
-local function of_one(native)
+local function of_one(native) -- Wraps `native`, which takes exactly one argument.
   return function(...)
     if select("#", ...) ~= 1 then error("expected 1 argument", 2) end
     return native(...)
@@ -224,7 +224,7 @@ struct = { pack = bounded(host.struct_pack), unpack = listing(host.struct_unpack
 bit = host.bit
 bit.band, bit.bor, bit.bxor = bounded(bit.band), bounded(bit.bor), bounded(bit.bxor)
 
--- No files, no bytecode, no other threads of control, and no code that runs in the collector.
+-- Scripts may not use files, bytecode or coroutines, or have the garbage collector run their code.
 for _, name in ipairs {
   "coroutine", "dofile", "getfenv", "load", "loadfile", "loadstring", "module", "newproxy", "print",
   "require", "setfenv",
@@ -245,7 +245,7 @@ raw_setmetatable(globals, {
   end,
 })
 
--- Returns whether the script has ended well, and its result or its error as a reply.
+-- Runs a script. Returns true and its result, or false and its error as an error reply.
 local function run(script, keys, arguments)
   globals.KEYS, globals.ARGV = keys, arguments
   local succeeded, result = raw_pcall(script)

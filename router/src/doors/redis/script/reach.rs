@@ -1,7 +1,8 @@
-//! Tells from a script's text whether it can use a key that it has not declared.
+//! Tells from a script's text whether the script can use a key that it has not declared.
 //!
-//! The later commands of a pipeline may start before a script has run only if its keys are known. So a
-//! script counts as using its declared keys alone if each of its calls is plainly on one of `KEYS`:
+//! The later commands of a pipeline may start before a script has run only if the script's keys are
+//! known. A script counts as using only its declared keys if each of its calls is plainly on an
+//! element of `KEYS`, as in these lines:
 //!
 //! ```lua
 //! redis.call('incr', KEYS[1])
@@ -9,7 +10,9 @@
 //! for _, key in ipairs(KEYS) do redis.call('del', key) end
 //! ```
 //!
-//! Any other script may use any key. It runs just as well, but alone in its pipeline.
+//! The check looks at tokens, and does not parse Lua. Any script that it does not understand is
+//! assumed to use any key. Such a script runs just as well, but does not overlap with the other
+//! requests of its pipeline.
 
 use crate::doors::redis::several::OnKeys;
 use crate::doors::redis::table::{self, Kind};
@@ -19,122 +22,137 @@ use ahash::AHashSet;
 enum Token<'a> {
     /// A name, a keyword or a number.
     Word(&'a [u8]),
-    /// The text between a string's quotes.
+    /// The text between a string's quotes. The text of a long string, `[[...]]`, is left empty.
     Text(&'a [u8]),
-    /// `==`, `~=`, `<=` or `>=`.
+    /// `==`, `~=`, `<=` or `>=`, which must not be mistaken for an assignment.
     Comparison,
-    Sign(u8),
+    /// Any other character, such as a bracket or an operator.
+    Symbol(u8),
 }
-use Token::{Comparison, Sign, Text, Word};
+use Token::{Comparison, Symbol, Text, Word};
 
-/// The most tokens that one expression is followed for, so that no text takes long.
-const LONGEST_EXPRESSION: usize = 256;
+/// An expression or a list of parameters is followed for at most this many tokens, so that no
+/// script makes the check slow. A longer expression does not count as an element of `KEYS`.
+const MAX_EXPRESSION_TOKENS: usize = 256;
 
-/// Whether every call in `code` is on a key from `KEYS`, or on none.
+/// Whether every `redis.call` and `redis.pcall` in `code` is on a key from `KEYS`, or on no key.
 pub fn uses_only_declared_keys(code: &[u8]) -> bool {
-    let tokens = tokens(code);
-    let other_names = names_of_other_values(&tokens);
-    let is_plain = |at: usize| match &tokens[at..] {
-        [Word(b"redis"), Sign(b'.'), Word(b"call" | b"pcall"), rest @ ..] => {
-            is_on_a_declared_key(rest, &other_names)
+    let tokens = tokenize(code);
+    let non_key_names = non_key_names_in(&tokens);
+    let is_harmless = |index: usize| match &tokens[index..] {
+        [Word(b"redis"), Symbol(b'.'), Word(b"call" | b"pcall"), rest @ ..] => {
+            is_on_a_declared_key(rest, &non_key_names)
         }
-        [Word(b"redis"), Sign(b'.'), ..] => true,
-        // Through these, a script could call a command or change `KEYS` out of sight.
+        [Word(b"redis"), Symbol(b'.'), ..] => true,
+        // With `redis` or `_G` as a value, a script could call a command or change `KEYS` in a way
+        // that this check does not see.
         [Word(b"redis" | b"_G"), ..] => false,
-        [Word(b"KEYS"), Sign(b'['), ..] => true,
+        [Word(b"KEYS"), Symbol(b'['), ..] => true,
+        // `KEYS` as a whole may only be counted, iterated or unpacked. Any other use could change
+        // it.
         [Word(b"KEYS"), ..] => {
             matches!(
-                tokens[..at],
-                [.., Sign(b'#')] | [.., Word(b"ipairs" | b"pairs" | b"unpack"), Sign(b'(')]
+                tokens[..index],
+                [.., Symbol(b'#')] | [.., Word(b"ipairs" | b"pairs" | b"unpack"), Symbol(b'(')]
             )
         }
         _ => true,
     };
-    !other_names.contains(&b"KEYS"[..]) && (0..tokens.len()).all(is_plain)
+    !non_key_names.contains(&b"KEYS"[..]) && (0..tokens.len()).all(is_harmless)
 }
 
-/// `call` is what follows `redis.call`.
-fn is_on_a_declared_key(call: &[Token], other_names: &AHashSet<&[u8]>) -> bool {
-    let [Sign(b'('), Text(name), arguments @ ..] = call else { return false };
+/// Whether one call uses only declared keys. `call` is the tokens after `redis.call`.
+/// `non_key_names` are the variables that may have a value from outside `KEYS`.
+fn is_on_a_declared_key(call: &[Token], non_key_names: &AHashSet<&[u8]>) -> bool {
+    let [Symbol(b'('), Text(name), arguments @ ..] = call else { return false };
     let after_key = match arguments {
-        [Sign(b','), Word(b"unpack"), Sign(b'('), Word(b"KEYS"), Sign(b')'), rest @ ..] => {
+        [Symbol(b','), Word(b"unpack"), Symbol(b'('), Word(b"KEYS"), Symbol(b')'), rest @ ..] => {
             Some(rest)
         }
-        [Sign(b','), key @ ..] => after_element_of_keys(key).or(match key {
+        [Symbol(b','), key @ ..] => after_element_of_keys(key).or(match key {
             [Word(name), rest @ ..] if name[0].is_ascii_alphabetic() || name[0] == b'_' => {
-                Some(rest).filter(|_| !other_names.contains(name))
+                Some(rest).filter(|_| !non_key_names.contains(name))
             }
             _ => None,
         }),
         _ => None,
     };
     match (table::find(name).map(|command| command.kind), after_key) {
-        (Some(Kind::Plain(_)), _) => matches!(arguments, [Sign(b',' | b')'), ..]),
-        (Some(Kind::Reads(keys) | Kind::Writes(keys)), Some([Sign(next), ..])) => {
+        (Some(Kind::Stateless(_)), _) => matches!(arguments, [Symbol(b',' | b')'), ..]),
+        (Some(Kind::Reads(keys) | Kind::Writes(keys)), Some([Symbol(next), ..])) => {
+            // Further arguments are allowed only if the command has a single key. Otherwise they
+            // could be keys too.
             *next == b')' || *next == b',' && matches!(keys, OnKeys::One(_))
         }
         _ => false,
     }
 }
 
-/// What follows `KEYS[...]`, if `tokens` begin with that.
+/// Returns the tokens after `KEYS[...]`, or `None` if `tokens` do not begin with such an element.
 fn after_element_of_keys<'a, 'b>(tokens: &'a [Token<'b>]) -> Option<&'a [Token<'b>]> {
-    let [Word(b"KEYS"), Sign(b'['), index @ ..] = tokens else { return None };
-    after_expression(index).strip_prefix(&[Sign(b']')])
+    let [Word(b"KEYS"), Symbol(b'['), subscript @ ..] = tokens else { return None };
+    after_expression(subscript).strip_prefix(&[Symbol(b']')])
 }
 
-/// Skips to the next comma or closing bracket that is in no bracket of its own.
+/// Skips the expression that `tokens` begin with, and returns the tokens from the comma or closing
+/// bracket that ends it. Returns no tokens if another statement begins first, or if the expression
+/// is too long.
 fn after_expression<'a, 'b>(tokens: &'a [Token<'b>]) -> &'a [Token<'b>] {
     let mut depth = 0;
-    for (at, token) in tokens.iter().enumerate().take(LONGEST_EXPRESSION) {
+    for (index, token) in tokens.iter().enumerate().take(MAX_EXPRESSION_TOKENS) {
         match token {
-            Sign(b',' | b')' | b']' | b'}') if depth == 0 => return &tokens[at..],
-            Sign(b'=') | Word(b"function" | b"return" | b"local") if depth == 0 => break,
-            Sign(b'(' | b'[' | b'{') => depth += 1,
-            Sign(b')' | b']' | b'}') => depth -= 1,
+            Symbol(b',' | b')' | b']' | b'}') if depth == 0 => return &tokens[index..],
+            Symbol(b'=') | Word(b"function" | b"return" | b"local") if depth == 0 => break,
+            Symbol(b'(' | b'[' | b'{') => depth += 1,
+            Symbol(b')' | b']' | b'}') => depth -= 1,
             _ => {}
         }
     }
     &[]
 }
 
-/// The names that are given some value other than an element of `KEYS`, anywhere in the script.
-fn names_of_other_values<'a>(tokens: &[Token<'a>]) -> AHashSet<&'a [u8]> {
+/// Returns the names that are given a value other than an element of `KEYS` anywhere in the script:
+/// by an assignment, by a loop, or as a function's parameter. Scopes are ignored. The result
+/// includes `KEYS` itself if the script assigns to `KEYS` or to one of its elements.
+fn non_key_names_in<'a>(tokens: &[Token<'a>]) -> AHashSet<&'a [u8]> {
     let mut names = AHashSet::new();
-    for at in 0..tokens.len() {
-        match &tokens[at..] {
-            [Sign(b'='), values @ ..] => {
+    for index in 0..tokens.len() {
+        match &tokens[index..] {
+            [Symbol(b'='), values @ ..] => {
                 let mut values = values;
-                for name in names_before(&tokens[..at]) {
-                    let rest = after_element_of_keys(values);
-                    // No operator follows, and no call.
-                    if !matches!(rest, Some([] | [Sign(b',' | b';'), ..] | [Word(_), ..]))
-                        || matches!(rest, Some([Word(b"or" | b"and"), ..]))
-                    {
+                for name in names_before(&tokens[..index]) {
+                    if !begins_with_a_bare_key(values) {
                         names.insert(name);
                     }
-                    values = after_expression(values).strip_prefix(&[Sign(b',')]).unwrap_or(&[]);
+                    values = after_expression(values).strip_prefix(&[Symbol(b',')]).unwrap_or(&[]);
                 }
             }
             [
                 Word(b"in"),
                 Word(b"ipairs" | b"pairs"),
-                Sign(b'('),
+                Symbol(b'('),
                 Word(b"KEYS"),
-                Sign(b')'),
+                Symbol(b')'),
                 ..,
             ] => {
-                names.extend(names_before(&tokens[..at]).first());
+                // In a loop over `KEYS`, the first variable is the index, and only the second is a
+                // key.
+                names.extend(names_before(&tokens[..index]).first());
             }
-            [Word(b"in"), ..] => names.extend(names_before(&tokens[..at])),
+            [Word(b"in"), ..] => names.extend(names_before(&tokens[..index])),
             [Word(b"function"), head @ ..] => {
-                let head = head.iter().take(LONGEST_EXPRESSION).take_while(|&&it| it != Sign(b')'));
+                let head = head
+                    .iter()
+                    .take(MAX_EXPRESSION_TOKENS)
+                    .take_while(|&&token| token != Symbol(b')'));
                 names.extend(
-                    head.filter_map(|it| if let Word(name) = it { Some(*name) } else { None }),
+                    head.filter_map(
+                        |token| if let Word(name) = token { Some(*name) } else { None },
+                    ),
                 );
             }
-            // An assignment to an element of `KEYS`.
-            element if matches!(after_element_of_keys(element), Some([Sign(b'='), ..])) => {
+            // After `KEYS[i] = ...`, no element of `KEYS` can be trusted.
+            element if matches!(after_element_of_keys(element), Some([Symbol(b'='), ..])) => {
                 names.insert(b"KEYS");
             }
             _ => {}
@@ -143,21 +161,33 @@ fn names_of_other_values<'a>(tokens: &[Token<'a>]) -> AHashSet<&'a [u8]> {
     names
 }
 
-/// The list of names, such as `a, b`, with which `tokens` end.
+/// Whether the first expression in `values` is an element of `KEYS`, with no operator or call after
+/// it.
+fn begins_with_a_bare_key(values: &[Token]) -> bool {
+    match after_element_of_keys(values) {
+        Some([Word(b"or" | b"and"), ..]) => false,
+        // Any other word begins the next statement.
+        Some([] | [Symbol(b',' | b';'), ..] | [Word(_), ..]) => true,
+        _ => false,
+    }
+}
+
+/// Returns the comma-separated names, such as `a, b`, with which `tokens` end.
 fn names_before<'a>(mut tokens: &[Token<'a>]) -> Vec<&'a [u8]> {
     let mut names = Vec::new();
     while let [earlier @ .., Word(name)] = tokens {
         names.push(*name);
-        tokens = earlier.strip_suffix(&[Sign(b',')]).unwrap_or(&[]);
+        tokens = earlier.strip_suffix(&[Symbol(b',')]).unwrap_or(&[]);
     }
     names.reverse();
     names
 }
 
-/// Cuts Lua code into tokens, and leaves its comments out. Bad code does not compile, whatever this makes of it.
-fn tokens(mut code: &[u8]) -> Vec<Token<'_>> {
-    let (mut tokens, is_of_a_word) =
-        (Vec::new(), |byte: &u8| byte.is_ascii_alphanumeric() || *byte == b'_');
+/// Cuts Lua code into tokens, and leaves out its comments. The result for invalid code does not
+/// matter, since such a script does not compile.
+fn tokenize(mut code: &[u8]) -> Vec<Token<'_>> {
+    let is_word_byte = |byte: &u8| byte.is_ascii_alphanumeric() || *byte == b'_';
+    let mut tokens = Vec::new();
     while let Some(&first) = code.first() {
         let (token, length) = match code {
             [b'-', b'-', rest @ ..] => {
@@ -170,12 +200,12 @@ fn tokens(mut code: &[u8]) -> Vec<Token<'_>> {
             }
             [b'=' | b'~' | b'<' | b'>', b'=', ..] => (Some(Comparison), 2),
             _ if first.is_ascii_whitespace() => (None, 1),
-            _ if is_of_a_word(&first) => {
-                let length = code.iter().take_while(|byte| is_of_a_word(byte)).count();
+            _ if is_word_byte(&first) => {
+                let length = code.iter().take_while(|byte| is_word_byte(byte)).count();
                 (Some(Word(&code[..length])), length)
             }
             _ => long_string_length(code)
-                .map_or((Some(Sign(first)), 1), |length| (Some(Text(b"")), length)),
+                .map_or((Some(Symbol(first)), 1), |length| (Some(Text(b"")), length)),
         };
         tokens.extend(token);
         code = code.get(length..).unwrap_or_default();
@@ -183,26 +213,28 @@ fn tokens(mut code: &[u8]) -> Vec<Token<'_>> {
     tokens
 }
 
-/// The number of bytes before the closing `quote`.
+/// Returns the number of bytes in `text` before the first `quote` that is not escaped, or the
+/// length of `text` if there is none.
 fn quoted_length(text: &[u8], quote: u8) -> usize {
-    let mut at = 0;
-    while let Some(&byte) = text.get(at).filter(|&&byte| byte != quote) {
-        at += if byte == b'\\' { 2 } else { 1 };
+    let mut index = 0;
+    while let Some(&byte) = text.get(index).filter(|&&byte| byte != quote) {
+        index += if byte == b'\\' { 2 } else { 1 };
     }
-    at.min(text.len())
+    index.min(text.len())
 }
 
-/// The length of the `[[...]]` or `[=[...]=]` that `code` begins with.
+/// Returns the length of the long string, `[[...]]` or `[=[...]=]`, that `code` begins with,
+/// including its brackets. Returns `None` if `code` begins with something else.
 fn long_string_length(code: &[u8]) -> Option<usize> {
     let equal_signs = |bytes: &[u8]| bytes.iter().take_while(|&&byte| byte == b'=').count();
     let level = equal_signs(code.strip_prefix(b"[")?);
     code.get(level + 1).filter(|&&byte| byte == b'[')?;
-    let closes = |&at: &usize| {
-        code[at] == b']'
-            && equal_signs(&code[at + 1..]) == level
-            && code.get(at + 1 + level) == Some(&b']')
+    let closes = |&index: &usize| {
+        code[index] == b']'
+            && equal_signs(&code[index + 1..]) == level
+            && code.get(index + 1 + level) == Some(&b']')
     };
-    Some((level + 2..code.len()).find(closes).map_or(code.len(), |at| at + level + 2))
+    Some((level + 2..code.len()).find(closes).map_or(code.len(), |index| index + level + 2))
 }
 
 #[cfg(test)]

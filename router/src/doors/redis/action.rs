@@ -1,4 +1,8 @@
 //! What a command does to one key. Nothing here does I/O.
+//!
+//! [`KeyAction::apply`] has the effect and the reply of every action. Transactions, scripts and
+//! updates all call it. For the most used actions, `run.rs` has a shortcut that sends one op to the
+//! node instead, and that must give the same reply.
 
 use super::args::integer;
 use super::collections::{Form, Sum};
@@ -13,13 +17,19 @@ use ringcache_common::link::{EntryKind, Flags};
 use ringcache_common::program::metrics::Operation;
 use std::time::Duration;
 
-/// One key's share of a command.
+/// One key's share of a command, with its arguments parsed.
+///
+/// A new variant needs an arm in [`Self::apply`] and in [`Self::counts_as`]. The other methods take
+/// a new variant for a write that looks at a string's bytes, so add an arm to them if it is
+/// something else. An action that changes nothing is a variant of [`Read`].
 #[derive(Clone, Debug)]
-pub enum Step {
+pub enum KeyAction {
     Read(Read),
+    /// `SET` and its variants, such as `SETEX`, `SETNX` and `GETSET`.
     Set(Set),
     Delete,
     GetAndDelete,
+    /// `GETEX` with an option.
     GetAndExpire(Expiry),
     Expire(Expiry, ExpireIf),
     Persist,
@@ -28,19 +38,23 @@ pub enum Step {
         offset: usize,
         bytes: Bytes,
     },
+    /// `INCR`, `DECR`, `INCRBY` and `DECRBY`, with the signed amount.
     Increment(i64),
-    /// Redis looks at the number only once it has found no collection.
+    /// `INCRBYFLOAT`. The amount stays unparsed, because Redis reports a key of the wrong type
+    /// before it reports a bad number.
     IncrementByFloat(Bytes),
-    /// A step on the table of a collection, and the form of its reply.
+    /// A step on a collection's table, and the form in which the step's result becomes a reply.
     Members(Box<OnMembers>, Form),
+    /// `HINCRBY`, `HINCRBYFLOAT` and `ZINCRBY`, which take two steps on the table.
     AddToMember(Box<Sum>),
 }
 
-/// A step that changes nothing.
+/// An action that changes nothing.
 #[derive(Clone, Debug)]
 pub enum Read {
     Value,
-    /// Both ends are in it, and count from the value's end if they are negative.
+    /// `GETRANGE`. Both offsets are inclusive, and a negative offset counts from the end of the
+    /// value.
     Range {
         start: i64,
         end: i64,
@@ -48,26 +62,31 @@ pub enum Read {
     Length,
     Exists,
     Type,
+    /// `TTL` and `PTTL`.
     TimeLeft(Unit),
+    /// `EXPIRETIME` and `PEXPIRETIME`.
     TimeOfExpiry(Unit),
 }
 
-/// A unit of time, in milliseconds.
+/// A unit of time. Each variant's discriminant is the unit's length in milliseconds.
 #[derive(Clone, Copy, Debug)]
 pub enum Unit {
     Seconds = 1000,
     Milliseconds = 1,
 }
 
+/// The arguments of a command that stores a string.
 #[derive(Clone, Debug)]
 pub struct Set {
     pub value: Bytes,
-    /// `None` if the time that was given is past.
+    /// How long the value lasts. `None` means that the client gave a time in the past, so the key
+    /// is deleted instead.
     pub ttl: Option<Ttl>,
     pub only_if: SetIf,
     pub reply: SetReply,
 }
 
+/// The condition for storing a value: none, `NX` or `XX`.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum SetIf {
     Always,
@@ -75,13 +94,19 @@ pub enum SetIf {
     Present,
 }
 
+/// How a write is answered.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum SetReply {
+    /// `OK` if the value was stored, and otherwise null.
     OkOrNull,
+    /// 1 if the write took effect, and otherwise 0.
     OneOrZero,
+    /// The value that the key had before, or null, whether or not the new value was stored.
     OldValue,
 }
 
+/// When a key expires. The variants are ordered from soonest to latest, which the `GT` and `LT`
+/// options rely on.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Expiry {
     Past,
@@ -89,19 +114,23 @@ pub enum Expiry {
     Never,
 }
 
-/// `NX`, `XX`, `GT` and `LT`.
+/// The conditions of an `EXPIRE`. All those that are set must be met, and the default sets none.
 #[derive(Clone, Copy, Debug, Default, PartialEq)]
 pub struct ExpireIf {
-    pub has_none: bool,
-    pub has_one: bool,
+    /// `NX`: the key does not expire yet.
+    pub has_no_expiry: bool,
+    /// `XX`: the key expires already.
+    pub has_expiry: bool,
+    /// `GT`: the new expiry is later than the old one.
     pub is_later: bool,
+    /// `LT`: the new expiry is sooner than the old one.
     pub is_sooner: bool,
 }
 
-/// What a key has, if anything.
+/// A key's value and its flags, or `None` if the key has no value.
 pub type Content<'a> = Option<(&'a Bytes, Flags)>;
 
-/// The bytes of `content`, for a command that needs a string.
+/// Returns the string in `content`, or `None` for a missing key. A collection gives `WRONGTYPE`.
 fn string_in(content: Content<'_>) -> Result<Option<&Bytes>, Refusal> {
     match content {
         Some((_, flags)) if flags.is_collection() => Err(Refusal::wrong_type()),
@@ -113,13 +142,14 @@ fn string_of(draft: &Draft) -> Result<Option<Bytes>, Refusal> {
     Ok(string_in(draft.content())?.cloned())
 }
 
-impl Step {
-    /// A `SET` with no condition.
+impl KeyAction {
+    /// Returns the action of a `SET` with no condition.
     pub fn set(value: Bytes, ttl: Ttl) -> Self {
         Self::Set(Set { value, ttl: Some(ttl), only_if: SetIf::Always, reply: SetReply::OkOrNull })
     }
 
-    /// Whether a draft that it is applied to needs the bytes of the value, or their count.
+    /// Whether [`Self::apply`] looks at the bytes of the draft's value, or at their length. If it
+    /// does not, an update may leave the value on the node.
     pub fn needs_value(&self) -> bool {
         match self {
             Self::Read(read) => read.needs_value() || matches!(read, Read::Length),
@@ -129,7 +159,7 @@ impl Step {
         }
     }
 
-    /// The same for a draft among several.
+    /// Returns how much of the key's entry an update of several keys must fetch for this action.
     pub fn need(&self) -> Need {
         match self {
             Self::Members(members, _) => Need::Value(members.kind),
@@ -139,8 +169,9 @@ impl Step {
         }
     }
 
-    /// Whether a client that it finds no value for may go on to load one.
-    pub fn counts_as_a_read(&self) -> bool {
+    /// Whether a client may go on to load and store the value if this action finds the key missing.
+    /// A group with a `refill_window` must count such a miss.
+    pub fn can_count_as_a_miss(&self) -> bool {
         match self {
             Self::Read(read) => read.needs_value(),
             Self::GetAndExpire(_) => true,
@@ -149,12 +180,17 @@ impl Step {
         }
     }
 
-    /// Whether neither its effect nor its reply depends on what the key had.
+    /// Whether this is a plain `SET`, of which neither the effect nor the reply depends on the
+    /// key's old entry.
     pub fn replaces_anything(&self) -> bool {
-        matches!(self, Self::Set(Set { ttl, only_if: SetIf::Always, reply: SetReply::OkOrNull, .. }) if *ttl != Some(Ttl::Kept))
+        let Self::Set(set) = self else { return false };
+        set.only_if == SetIf::Always
+            && set.reply == SetReply::OkOrNull
+            && set.ttl != Some(Ttl::Kept)
     }
 
-    /// Refuses a value that is too large, before anything is done, and charges a long list of members.
+    /// Refuses a `SET` whose value is over `--max-value`, so that a command with several keys fails
+    /// before it has written any. Also charges a long list of members to the budget.
     #[inline]
     pub fn checked(mut self, limits: &Limits) -> Result<Self, Refusal> {
         match &mut self {
@@ -165,6 +201,7 @@ impl Step {
         Ok(self)
     }
 
+    /// Returns the operation under which the metrics count this action.
     #[inline]
     pub fn counts_as(&self) -> Operation {
         match self {
@@ -181,16 +218,23 @@ impl Step {
         }
     }
 
-    /// Does it to the draft of `place`.
-    pub fn apply_among(&self, drafts: &mut Drafts, place: &GroupKey, limits: &Limits) -> Answer {
-        drafts.with(place, self.need(), |draft| self.apply(draft, limits))?
+    /// Applies the action to the draft of `group_key`, within an update of several keys.
+    pub fn apply_to_drafts(
+        &self,
+        drafts: &mut Drafts,
+        group_key: &GroupKey,
+        limits: &Limits,
+    ) -> Answer {
+        drafts.with(group_key, self.need(), |draft| self.apply(draft, limits))?
     }
 
-    /// Does it to `draft`.
+    /// Applies the action to `draft`, and returns the command's reply. An update may call this
+    /// several times, each time on a fresh draft.
     pub fn apply(&self, draft: &mut Draft, limits: &Limits) -> Answer {
         let exists = draft.content().is_some();
-        // A look at the expiry makes a draft depend on it, so only the steps that need to take one.
-        let expires = |draft: &Draft| draft.ttl().map_or(Expiry::Never, Expiry::In);
+        // Reading a draft's expiry makes the update depend on the entry's version, so that more
+        // changes by other clients force a retry. Only the arms that need the expiry read it.
+        let current_expiry = |draft: &Draft| draft.ttl().map_or(Expiry::Never, Expiry::In);
         if !matches!(self, Self::Read(_) | Self::Members(..)) {
             draft.count_as_write();
         }
@@ -217,20 +261,21 @@ impl Step {
             Self::Expire(expiry, only_if)
                 if exists
                     && (*only_if == ExpireIf::default()
-                        || only_if.allows(expires(draft), *expiry)) =>
+                        || only_if.allows(current_expiry(draft), *expiry)) =>
             {
                 expiry.apply(draft);
                 Reply::Integer(1)
             }
-            Self::Persist if expires(draft) != Expiry::Never => {
+            Self::Persist if current_expiry(draft) != Expiry::Never => {
                 draft.expire(None);
                 Reply::Integer(1)
             }
             Self::Expire(..) | Self::Persist => Reply::Integer(0),
             Self::Append(bytes) => {
                 let old = string_of(draft)?.unwrap_or_default();
-                resize(draft, limits.joined(&old, bytes)?)
+                store_and_reply_with_length(draft, limits.joined(&old, bytes)?)
             }
+            // As in Redis, an empty `SETRANGE` neither creates nor pads the value.
             Self::SetRange { bytes, .. } if bytes.is_empty() => {
                 Read::Length.answer(draft.content(), None)?
             }
@@ -241,7 +286,7 @@ impl Step {
                     new[..old.len()].copy_from_slice(&old);
                     new[*offset..end].copy_from_slice(bytes);
                 })?;
-                resize(draft, new)
+                store_and_reply_with_length(draft, new)
             }
             Self::Increment(by) => {
                 let old = string_of(draft)?.map_or(Some(0), |old| integer(&old));
@@ -265,12 +310,13 @@ impl Step {
     }
 }
 
+/// Returns the refusal for an increment of a value that is not an integer.
 pub fn not_a_counter() -> Refusal {
     Refusal::not_an_integer().conflict()
 }
 
-/// Changes the value, and answers with its new length.
-fn resize(draft: &mut Draft, value: Bytes) -> Reply {
+/// Changes the draft's string to `value`, and returns the new length as the reply.
+fn store_and_reply_with_length(draft: &mut Draft, value: Bytes) -> Reply {
     let length = value.len() as i64;
     draft.modify(value);
     Reply::Integer(length)
@@ -282,7 +328,7 @@ impl Read {
         matches!(self, Self::Value | Self::Range { .. })
     }
 
-    /// The reply for a key that has `content` for another `ttl`.
+    /// Returns the reply for a key that has this `content` and expires after `ttl`.
     pub fn answer(&self, content: Content, ttl: Option<Duration>) -> Answer {
         let string = || string_in(content);
         Ok(match *self {
@@ -294,8 +340,11 @@ impl Read {
         })
     }
 
-    /// The same for a read that needs no value, but only its size and its flags.
+    /// Returns the reply of a read for which [`Self::needs_value`] is false. `found` has the
+    /// value's size in bytes and its flags, or is `None` for a missing key.
     pub fn describe(&self, found: Option<(u64, Flags)>, ttl: Option<Duration>) -> Answer {
+        // Redis answers -2 for a missing key and -1 for a key with no expiry, and rounds any other
+        // time to the nearest unit.
         let time = |from: Duration, unit: Unit| match (found, ttl) {
             (None, _) => -2,
             (_, None) => -1,
@@ -318,7 +367,7 @@ impl Read {
     }
 }
 
-/// What `TYPE` calls a kind.
+/// Returns the name that `TYPE` gives to a kind of value.
 pub fn type_name(kind: EntryKind) -> &'static str {
     match kind {
         EntryKind::String => "string",
@@ -328,10 +377,11 @@ pub fn type_name(kind: EntryKind) -> &'static str {
     }
 }
 
+/// Returns the part of `value` that `GETRANGE` gives for these inclusive offsets.
 fn range(value: &Bytes, start: i64, end: i64) -> Bytes {
     let length = value.len() as i64;
-    let place = |index: i64| if index < 0 { (length + index).max(0) } else { index };
-    let (first, last) = (place(start), place(end).min(length - 1));
+    let from_start = |index: i64| if index < 0 { (length + index).max(0) } else { index };
+    let (first, last) = (from_start(start), from_start(end).min(length - 1));
     let is_backwards = first > last || start < 0 && end < start;
     if is_backwards { Bytes::new() } else { value.slice(first as usize..=last as usize) }
 }
@@ -349,13 +399,15 @@ impl Set {
             None if may_store => draft.delete(),
             _ => {}
         }
-        Ok(self.reply.to(may_store, old))
+        Ok(self.reply.reply_for(may_store, old))
     }
 }
 
 impl SetReply {
+    /// Returns the reply for a write that was or was not stored. Only [`Self::OldValue`] uses
+    /// `old`.
     #[inline]
-    pub fn to(self, was_stored: bool, old: Option<Bytes>) -> Reply {
+    pub fn reply_for(self, was_stored: bool, old: Option<Bytes>) -> Reply {
         match self {
             Self::OkOrNull if was_stored => Reply::OK,
             Self::OkOrNull => Reply::Null,
@@ -377,9 +429,10 @@ impl Expiry {
 }
 
 impl ExpireIf {
+    /// Whether the conditions allow a key's expiry to change from `old` to `new`.
     fn allows(self, old: Expiry, new: Expiry) -> bool {
-        (!self.has_none || old == Expiry::Never)
-            && (!self.has_one || old != Expiry::Never)
+        (!self.has_no_expiry || old == Expiry::Never)
+            && (!self.has_expiry || old != Expiry::Never)
             && (!self.is_later || new > old)
             && (!self.is_sooner || new < old)
     }
