@@ -1,7 +1,9 @@
-//! Gates hold back the commands that arrive while something must happen first.
+//! Gates hold back the commands that arrive while something else must happen first, such as a
+//! flush.
 //!
-//! A command waits only for the gates that were closed when it arrived, so later ones cannot starve
-//! it. [`Commands::start`](super::Commands::start) looks at them for every command on a key.
+//! A command waits only for the gates that were closed when it arrived, so gates that close later
+//! cannot starve it. [`Commands::start`](super::Commands::start) checks the gates for every command
+//! on a key. Gates are local to one router.
 
 use crate::group::Group;
 use parking_lot::Mutex;
@@ -17,12 +19,14 @@ use tokio::time::timeout;
 /// Which commands a gate holds back.
 #[derive(Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Scope {
-    /// All of them, for a flush.
+    /// All commands, while a flush is under way.
     Everything,
-    /// Those of the group with this fingerprint, while it is emptied for the loss of an index.
+    /// All commands of the group with this fingerprint, while the group is emptied because it may
+    /// have lost an index.
     AllOf(u64),
-    /// The writes of the key with this fingerprint: for a rename without holds, or for an update that other
-    /// writes keep overtaking. That only spares retries, and other routers' writes go on.
+    /// The writes of the key with this fingerprint, during a rename without locks, or during an
+    /// update that keeps losing to other writes. Such a gate only saves retries. Nothing relies on
+    /// it for safety, since the writes of other routers go on.
     WritesOf(u64),
 }
 
@@ -35,91 +39,115 @@ impl Scope {
         Self::WritesOf(fingerprint(&group.name_on_nodes().0, key.as_bytes()))
     }
 
-    /// The longest wait at such a gate, and what the wait is for.
-    fn limit(self) -> (Duration, &'static str) {
+    /// How long a command waits at a gate of this scope before it fails.
+    fn max_wait(self) -> Duration {
         match self {
-            Self::Everything => (Duration::from_secs(5), "an earlier flush"),
-            Self::AllOf(_) => (Duration::from_secs(5), "emptying the group for a lost index"),
-            Self::WritesOf(_) => (Duration::from_secs(10), "another write of this key"),
+            Self::Everything | Self::AllOf(_) => Duration::from_secs(5),
+            Self::WritesOf(_) => Duration::from_secs(10),
+        }
+    }
+
+    /// What a command at a gate of this scope is waiting for, in the words of its error.
+    fn cause(self) -> &'static str {
+        match self {
+            Self::Everything => "an earlier flush",
+            Self::AllOf(_) => "emptying the group for a lost index",
+            Self::WritesOf(_) => "another write of this key",
         }
     }
 }
 
-/// Has no permits, and is closed when its gate opens. That wakes its waiters in the order of their coming.
-type Opening = Arc<Semaphore>;
+/// A gate's scope, and a number that is higher than those of the scope's gates that were closed
+/// before it.
+type GateId = (Scope, u64);
+
+/// Tells the waiting commands that a gate has opened. The semaphore never has a permit. Opening the
+/// gate closes the semaphore, which wakes the commands in the order in which they began to wait.
+type OpenSignal = Arc<Semaphore>;
 
 /// The gates of a router.
 #[derive(Default)]
 pub struct Gates {
-    /// By scope, and within a scope in the order in which they were closed.
-    closed: Mutex<BTreeMap<(Scope, u64), Opening>>,
-    /// Changes only with `closed` locked. While it is false, a command takes no lock.
+    /// The gates that are closed, sorted by scope, and within a scope from the oldest to the
+    /// latest.
+    closed: Mutex<BTreeMap<GateId, OpenSignal>>,
+    /// Whether `closed` has any gate. It changes only while `closed` is locked. While it is false,
+    /// [`Self::hold_back`] need not lock the mutex.
     is_any_closed: AtomicBool,
 }
 
-/// Keeps a gate closed until it is dropped.
+/// A guard that keeps one gate closed until the guard is dropped.
 pub struct ClosedGate {
     gates: Arc<Gates>,
-    place: (Scope, u64),
-    opening: Opening,
+    id: GateId,
+    open_signal: OpenSignal,
 }
 
 /// The gates that one command must wait for.
-pub struct GatesAhead(Vec<(Scope, Opening)>);
+pub struct GatesAhead(Vec<(Scope, OpenSignal)>);
 
 impl Gates {
-    /// Closes a gate. Also returns the gates that its owner must wait for itself.
+    /// Closes a new gate on `scope`, and returns its guard. Also returns the earlier gates of that
+    /// scope or of everything, which the caller can wait for without waiting for its own gate.
     pub fn close(self: &Arc<Self>, scope: Scope) -> (ClosedGate, GatesAhead) {
-        let (opening, mut closed) = (Arc::new(Semaphore::new(0)), self.closed.lock());
-        let ahead = GatesAhead::among(&closed, [scope]);
+        let open_signal = Arc::new(Semaphore::new(0));
+        let mut closed = self.closed.lock();
+        let ahead = GatesAhead::latest_of(&closed, [scope]);
         let latest = closed.range((scope, 0)..=(scope, u64::MAX)).next_back();
-        let place = (scope, latest.map_or(0, |((_, number), _)| number + 1));
-        closed.insert(place, opening.clone());
+        let id = (scope, latest.map_or(0, |((_, number), _)| number + 1));
+        closed.insert(id, open_signal.clone());
         self.is_any_closed.store(true, Relaxed);
-        (ClosedGate { gates: self.clone(), place, opening }, ahead)
+        (ClosedGate { gates: self.clone(), id, open_signal }, ahead)
     }
 
-    /// Whether a command that arrives now must wait.
+    /// Whether a command on `key` that arrives now must wait. `writes` says whether the command may
+    /// change the key.
     #[inline]
     pub fn hold_back(&self, group: &Group, key: &Key, writes: bool) -> bool {
         self.is_any_closed.load(Relaxed) && !self.ahead_of(group, key, writes).0.is_empty()
     }
 
-    /// What such a command must wait for.
+    /// Returns the gates that a command on `key` must wait for if it arrives now.
     pub fn ahead_of(&self, group: &Group, key: &Key, writes: bool) -> GatesAhead {
         let of_key = writes.then(|| Scope::writes_of(group, key));
-        GatesAhead::among(&self.closed.lock(), [Scope::all_of(group)].into_iter().chain(of_key))
+        GatesAhead::latest_of(&self.closed.lock(), [Scope::all_of(group)].into_iter().chain(of_key))
     }
 
-    /// The same, for a command of `group` whose keys are not known yet.
+    /// Returns the gates that a command of `group` must wait for, if its keys are not known yet.
     pub fn ahead_of_group(&self, group: &Group) -> GatesAhead {
-        GatesAhead::among(&self.closed.lock(), [Scope::all_of(group)])
+        GatesAhead::latest_of(&self.closed.lock(), [Scope::all_of(group)])
     }
 
-    /// The same, for a command that names no key.
+    /// Returns the gates that every command must wait for, even a command that names no key.
     pub fn ahead_of_all(&self) -> GatesAhead {
-        GatesAhead::among(&self.closed.lock(), None)
+        GatesAhead::latest_of(&self.closed.lock(), None)
     }
 }
 
 impl GatesAhead {
-    /// The gates of a scope open in order, so only the latest of each matters.
-    fn among(
-        closed: &BTreeMap<(Scope, u64), Opening>,
-        own: impl IntoIterator<Item = Scope>,
+    /// Picks the latest closed gate of [`Scope::Everything`], and of each of `scopes`.
+    ///
+    /// The gates of a flush or of a group open in the order in which they were closed, so waiting
+    /// for the latest is enough. The gates of a key may open in another order, which at worst costs
+    /// a retry.
+    fn latest_of(
+        closed: &BTreeMap<GateId, OpenSignal>,
+        scopes: impl IntoIterator<Item = Scope>,
     ) -> Self {
         let latest = |scope| {
             let (_, gate) = closed.range((scope, 0)..=(scope, u64::MAX)).next_back()?;
             Some((scope, gate.clone()))
         };
-        Self([Scope::Everything].into_iter().chain(own).filter_map(latest).collect())
+        Self([Scope::Everything].into_iter().chain(scopes).filter_map(latest).collect())
     }
 
-    /// Waits until they are all open.
+    /// Waits until all these gates are open. Fails if one of them stays closed for its scope's
+    /// longest wait.
     pub async fn wait(self) -> Result<(), Error> {
-        for (scope, opening) in self.0 {
-            let (limit, cause) = scope.limit();
-            if timeout(limit, opening.acquire()).await.is_err() {
+        for (scope, open_signal) in self.0 {
+            let limit = scope.max_wait();
+            if timeout(limit, open_signal.acquire()).await.is_err() {
+                let cause = scope.cause();
                 return Err(Error::Overloaded(format!("{cause} has taken {limit:?}")));
             }
         }
@@ -130,9 +158,9 @@ impl GatesAhead {
 impl Drop for ClosedGate {
     fn drop(&mut self) {
         let mut closed = self.gates.closed.lock();
-        closed.remove(&self.place);
+        closed.remove(&self.id);
         self.gates.is_any_closed.store(!closed.is_empty(), Relaxed);
-        self.opening.close();
+        self.open_signal.close();
     }
 }
 

@@ -1,7 +1,7 @@
-//! Reads a value, and in the same step removes it or changes its expiry.
+//! Reads a string, and atomically removes it or changes its expiry.
 //!
-//! That is one op, unless the value is too large for a batch or the node lacks the op. An update
-//! then does the same.
+//! That takes one op, unless the value is too large for a batch or the node is too old to know the
+//! op. In those cases an update does the work.
 
 use super::{AndThen, Commands, Draft, Update, Updated};
 use crate::data::Writing;
@@ -12,9 +12,11 @@ use ringcache_common::key::Key;
 use ringcache_common::link::{Action, Op, Outcome, Terms};
 use std::rc::Rc;
 
-/// How often a change of expiry that goes as an update is tried, while it ends in doubt.
-const TRIES_IN_DOUBT: u32 = 4;
+/// How many times in all a change of expiry is tried as an update, while each try ends in doubt.
+/// After that, the caller gets the error.
+const MAX_TRIES_IN_DOUBT: u32 = 4;
 
+/// A [`Request::GetAnd`](super::Request::GetAnd) with its key and its group.
 pub struct GetAnd {
     pub group: Rc<Group>,
     pub key: Key,
@@ -22,17 +24,20 @@ pub struct GetAnd {
 }
 
 impl GetAnd {
+    /// Returns the op that does both the read and the change on the node.
     pub fn op(&self) -> Op {
         let action = match self.then {
             AndThen::Delete => Action::GetAndDelete,
             AndThen::Expire(ttl) => {
+                // A `ttl` of `None` means no expiry here, and must not become the group's TTL.
                 Action::GetAndExpire { terms: Terms { ttl, ..self.group.terms(ttl) } }
             }
         };
         self.group.op(self.key.clone(), action)
     }
 
-    /// Waits for the value, which has its new TTL if it stays. `writing` is that of [`Self::op`].
+    /// Waits for the value that was read. After a change of expiry, the value has its new TTL.
+    /// `writing` is the started [`Self::op`].
     pub async fn finish(&self, commands: &Commands, writing: Writing) -> Result<Lookup, Error> {
         match commands.loader.client.finish_write(writing).await? {
             Outcome::Found(entry) | Outcome::Taken { entry, .. } => return Ok(entry.into()),
@@ -42,8 +47,8 @@ impl GetAnd {
             other => return Err(unexpected(&other)),
         }
         let mut result = self.by_update(commands).await;
-        for _ in 1..TRIES_IN_DOUBT {
-            // Unlike most updates, this one may run twice.
+        for _ in 1..MAX_TRIES_IN_DOUBT {
+            // Unlike most updates, a change of expiry is harmless if it is applied twice.
             if let (Err(Error::InDoubt), AndThen::Expire(_)) = (&result, self.then) {
                 result = self.by_update(commands).await;
             }
@@ -51,6 +56,7 @@ impl GetAnd {
         result
     }
 
+    /// Does the read and the change as an update.
     async fn by_update(&self, commands: &Commands) -> Result<Lookup, Error> {
         let then = self.then;
         let update = Update::new(async move |draft: &mut Draft| {

@@ -1,4 +1,5 @@
-//! Stores entries that come from another server, unless their keys have values here.
+//! Stores entries that come from another server. A key that has a value in this cache keeps that
+//! value.
 
 use super::{Commands, Request, Running};
 use crate::group::Group;
@@ -11,38 +12,42 @@ use ringcache_common::table::{Put, Results, Step, Table, Target, Undo};
 use std::rc::Rc;
 use std::time::Duration;
 
-/// Entries in flight at once.
-const WINDOW: usize = 1024;
+/// How many writes are started together. The next writes start when all of these have ended.
+const MAX_IN_FLIGHT: usize = 1024;
 
-/// An entry on its way here.
+/// An entry that has been read from another server.
 #[derive(Clone, Debug, PartialEq)]
 pub struct ImportEntry {
     pub key: Bytes,
     pub kind: EntryKind,
     /// A string, or the packed list of a collection's members.
     pub content: Bytes,
+    /// The time that the entry has left, or `None` if it has no expiry on the other server.
     pub ttl: Option<Duration>,
 }
 
-/// What has become of a parcel that was not refused.
+/// What has become of an entry that was not refused.
 #[derive(Clone, Copy, Debug, PartialEq)]
 pub enum Imported {
+    /// The entry has been stored.
     Copied,
+    /// The key had a value already, and keeps that value.
     WasHere,
 }
 
 impl Commands {
-    /// The result for each parcel, in order. No copy lasts longer than `max_ttl`, except as [`ttl_of`] says.
+    /// Stores each of `entries` in `group` unless its key has a value, and returns the results in
+    /// the same order. `max_ttl` caps the TTL of every entry that is not an index.
     pub(crate) async fn import(
         &self,
         group: &Rc<Group>,
-        parcels: &[ImportEntry],
+        entries: &[ImportEntry],
         max_ttl: Option<Duration>,
     ) -> Vec<Result<Imported, Error>> {
-        let mut results = Vec::with_capacity(parcels.len());
-        for some in parcels.chunks(WINDOW) {
-            let start = |parcel| self.start_import(group, parcel, max_ttl);
-            for started in Vec::from_iter(some.iter().map(start)) {
+        let mut results = Vec::with_capacity(entries.len());
+        for chunk in entries.chunks(MAX_IN_FLIGHT) {
+            let start = |entry| self.start_import(group, entry, max_ttl);
+            for started in Vec::from_iter(chunk.iter().map(start)) {
                 let written = async { self.finish(started?).await?.into_written() };
                 results.push(written.await.map(|written| match written {
                     Written::Stored { .. } => Imported::Copied,
@@ -53,21 +58,23 @@ impl Commands {
         results
     }
 
+    /// Starts the write of one entry. Fails if its key is invalid, its value is too large, or it is
+    /// an empty collection.
     fn start_import(
         &self,
         group: &Rc<Group>,
-        parcel: &ImportEntry,
+        entry: &ImportEntry,
         max_ttl: Option<Duration>,
     ) -> Result<Running, Error> {
-        let key =
-            Key::new(parcel.key.clone()).map_err(|error| Error::Invalid(error.to_string()))?;
-        self.cache.limits.check_value(parcel.content.len())?;
-        let value = match parcel.kind {
-            EntryKind::String => parcel.content.clone(),
-            kind => table_of(kind, parcel.content.clone())?,
+        let key = Key::new(entry.key.clone()).map_err(|error| Error::Invalid(error.to_string()))?;
+        self.cache.limits.check_value(entry.content.len())?;
+        let value = match entry.kind {
+            EntryKind::String => entry.content.clone(),
+            kind => pack_table(kind, entry.content.clone())?,
         };
-        self.cache.note_written(parcel.kind, group);
-        let (ttl, flags) = (ttl_of(parcel, group, max_ttl), Flags::of(parcel.kind));
+        self.cache.warn_if_index_is_unprotected(entry.kind, group);
+        let ttl = ttl_of(entry, group, max_ttl);
+        let flags = Flags::of(entry.kind);
         let write = Request::Write(Write::Set { value, ttl, flags }, Condition::Absent);
         Ok(self.start(group, key, write, None))
     }
@@ -82,26 +89,28 @@ impl ImportEntry {
     }
 }
 
-/// An index keeps its own TTL. The application goes on to use it for new entries, and those would
-/// outlive an index that `max_ttl` has cut short.
-fn ttl_of(parcel: &ImportEntry, group: &Group, max_ttl: Option<Duration>) -> Ttl {
-    let is_exceeded =
-        |max_ttl: &Duration| parcel.ttl.or(group.ttl).is_none_or(|ttl| ttl > *max_ttl);
-    match max_ttl.filter(|max_ttl| is_exceeded(max_ttl) && !parcel.is_an_index_in(group)) {
-        // Up to a tenth less, so that the copies do not all expire at once.
+/// Returns the TTL to store `entry` with: its own TTL or else the group's, capped at `max_ttl`.
+///
+/// An index is not capped. The application goes on listing new entries in the index, and those
+/// entries would outlive an index that `max_ttl` had cut short.
+fn ttl_of(entry: &ImportEntry, group: &Group, max_ttl: Option<Duration>) -> Ttl {
+    let is_exceeded = |max_ttl: &Duration| entry.ttl.or(group.ttl).is_none_or(|ttl| ttl > *max_ttl);
+    match max_ttl.filter(|max_ttl| is_exceeded(max_ttl) && !entry.is_an_index_in(group)) {
+        // Up to a tenth less, so that the imported entries do not all expire at once.
         Some(max_ttl) => {
             Ttl::For(max_ttl.mul_f64(1.0 - fastrand::f64() / 10.0).max(Duration::from_millis(1)))
         }
-        None => parcel.ttl.into(),
+        None => entry.ttl.into(),
     }
 }
 
-fn table_of(kind: EntryKind, members: Bytes) -> Result<Bytes, Error> {
+/// Builds a packed table of `kind` from a packed list of `members`. Fails if the list is empty.
+fn pack_table(kind: EntryKind, members: Bytes) -> Result<Bytes, Error> {
     let mut table = Table::new(kind.sorting());
     let put = Step::on(Target::Put(Put { members, ..Put::default() }));
     table.run(&put, &mut Results::with_room(0), &mut Undo::default());
-    match table.is_empty() {
-        true => Err(Error::Invalid("a collection has no member".into())),
-        false => Ok(table.to_packed()),
+    if table.is_empty() {
+        return Err(Error::Invalid("a collection has no member".into()));
     }
+    Ok(table.to_packed())
 }

@@ -1,29 +1,39 @@
 //! Empties a protected group after a write of one of its indexes has failed.
 //!
-//! Many frameworks ignore that error, and go on to store the entry that the index was to list. No
-//! invalidation would then find that entry.
+//! An index is a key that lists other keys, so that an application can invalidate them together.
+//! Many frameworks ignore a failed write of an index, and go on to store the entry that the index
+//! was to list. No invalidation would ever find that entry.
 
-use super::gates::Scope;
+use super::gates::{ClosedGate, Scope};
 use super::{Cache, Commands, Effect, Request};
 use crate::cluster::rules::{Loss, LossKind};
 use crate::group::Group;
+use log::Level;
 use ringcache_common::command::{Ttl, Write};
 use ringcache_common::key::Key;
+use ringcache_common::link::EntryKind;
 use std::collections::BTreeMap;
 use std::fmt::Display;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 use tokio::time::{Instant, sleep_until};
 
-/// A group is emptied for refused writes at most this often. It is well within the quiet time, so no
-/// entry is kept while an emptying is put off.
-const SPACING: Duration = Duration::from_secs(1);
+/// A group is emptied for failed writes at most this often. A failure that comes sooner is acted on
+/// when the interval is over.
+///
+/// The delay is safe because nodes keep no ordinary entry of the group for two seconds after such
+/// an emptying. So no entry is stored while the next emptying is put off.
+const MIN_EMPTYING_INTERVAL: Duration = Duration::from_secs(1);
 
-/// The groups that a task is emptying, each with a further loss if there has been one meanwhile.
+/// Has an item for each group that has a task to empty it, by the group's name. The value is the
+/// first loss of an index that has come since the task began its latest emptying, if any.
 #[derive(Default)]
-pub struct Refusals(BTreeMap<String, Option<Loss>>);
+pub struct PendingLosses(BTreeMap<String, Option<Loss>>);
 
-impl Refusals {
-    /// The next loss for a group's task. The task must end if there is none.
+impl PendingLosses {
+    /// Takes the next loss for the task of `group`. After `None` the task must end, because the
+    /// next loss will spawn a new task.
     fn take(&mut self, group: &str) -> Option<Loss> {
         let loss = self.0.get_mut(group)?.take();
         if loss.is_none() {
@@ -34,23 +44,29 @@ impl Refusals {
 }
 
 impl<T> Request<T> {
-    /// Whether a protected `group` would lack a part of an index if this request on `key` failed.
+    /// Whether `group` is protected, and must be emptied if this request on `key` fails. That is so
+    /// if the failure could leave an index without something that the client takes it to have.
     #[inline]
     pub fn may_write_an_index(&self, group: &Group, key: &Key) -> bool {
-        let may_store_an_index = match self {
-            _ if !group.is_protected() => return false,
+        if !group.is_protected() {
+            return false;
+        }
+        match self {
             Self::Get | Self::GetAnyKind | Self::GetWhole | Self::Describe | Self::GetOr(_) => {
-                return false;
+                false
             }
-            Self::Members(members) => return members.effect() != Effect::OnlyRemoves,
-            Self::Update(update) => return update.effect() != Effect::OnlyRemoves,
-            Self::Write(write, _) => may_store_an_index(write, group),
-            Self::GetAnd(_) => false,
-        };
-        may_store_an_index || group.names_as_index(key.as_bytes())
+            Self::Members(members) => members.effect() != Effect::OnlyRemoves,
+            Self::Update(update) => update.effect() != Effect::OnlyRemoves,
+            Self::Write(write, _) => {
+                may_store_an_index(write, group) || group.names_as_index(key.as_bytes())
+            }
+            Self::GetAnd(_) => group.names_as_index(key.as_bytes()),
+        }
     }
 }
 
+/// Whether `write` may leave an entry that a protected group takes for an index whatever its key: a
+/// set, a sorted set, or an entry with no expiry.
 #[inline]
 fn may_store_an_index(write: &Write, group: &Group) -> bool {
     match write {
@@ -64,37 +80,74 @@ fn may_store_an_index(write: &Write, group: &Group) -> bool {
 }
 
 impl Commands {
-    /// Says that a write which may have been of an index has failed. A door calls this for what it
-    /// refuses by itself. No later command of the group runs through this router before the group is empty.
+    /// Has `group` emptied, if it is protected, because a write that may have been of an index has
+    /// failed with `cause`. A door calls this for the writes that it refuses by itself.
+    ///
+    /// The group's later commands through this router wait until the group is empty. If an emptying
+    /// for this reason began less than a second ago, the next emptying waits for the rest of that
+    /// second.
     pub fn note_refused_index(&self, group: &Group, cause: impl Display) {
         if !group.is_protected() {
             return;
         }
         let loss = LossKind::WriteRefused.because(format!("a write was refused ({cause})"));
-        let mut refusals = self.cache.refusals.lock();
-        if let Some(further) = refusals.0.get_mut(&group.name) {
-            further.get_or_insert(loss);
+        let mut pending_losses = self.cache.pending_losses.lock();
+        if let Some(pending) = pending_losses.0.get_mut(&group.name) {
+            pending.get_or_insert(loss);
             return;
         }
-        refusals.0.insert(group.name.clone(), None);
-        let (cache, name, scope) = (self.cache.clone(), group.name.clone(), Scope::all_of(group));
-        let mut gate = cache.gates.close(scope);
-        tokio::task::spawn_local(async move {
-            let mut loss = loss;
-            loop {
-                let next_at = Instant::now() + SPACING;
-                empty(&cache, &name, loss).await;
-                drop(gate);
-                sleep_until(next_at).await;
-                let Some(further) = cache.refusals.lock().take(&name) else { return };
-                (loss, gate) = (further, cache.gates.close(scope));
-            }
-        });
+        pending_losses.0.insert(group.name.clone(), None);
+        let scope = Scope::all_of(group);
+        let (gate, _earlier_gates) = self.cache.gates.close(scope);
+        tokio::task::spawn_local(empty_for_each_loss(
+            self.cache.clone(),
+            group.name.clone(),
+            scope,
+            loss,
+            gate,
+        ));
     }
 }
 
-async fn empty(cache: &Cache, group: &str, loss: Loss) {
-    if let Ok(serial) = cache.cluster.lose_indexes(group.into(), loss).await {
-        cache.cluster.settled(serial).await;
+/// The task that empties `group` for `loss`, and then for each further loss until an interval
+/// passes without one. A gate on `scope` is closed during each emptying, and `gate` is the first of
+/// these.
+async fn empty_for_each_loss(
+    cache: Arc<Cache>,
+    group: String,
+    scope: Scope,
+    mut loss: Loss,
+    mut gate: ClosedGate,
+) {
+    loop {
+        let next_at = Instant::now() + MIN_EMPTYING_INTERVAL;
+        if let Ok(serial) = cache.cluster.lose_indexes(group.clone(), loss).await {
+            cache.cluster.settled(serial).await;
+        }
+        drop(gate);
+        sleep_until(next_at).await;
+        let Some(next_loss) = cache.pending_losses.lock().take(&group) else { return };
+        loss = next_loss;
+        (gate, _) = cache.gates.close(scope);
+    }
+}
+
+impl Cache {
+    /// Logs a warning if a set or a sorted set is written in a `group` that is not protected. Such
+    /// a collection is often an index, which the group may lose. A router warns only once.
+    #[inline]
+    pub(super) fn warn_if_index_is_unprotected(&self, kind: EntryKind, group: &Group) {
+        if kind.is_always_an_index()
+            && !group.is_protected()
+            && !self.has_warned_of_sets.load(Relaxed)
+            && !self.has_warned_of_sets.swap(true, Relaxed)
+        {
+            let warning = format!(
+                "a set or a sorted set was written in group {}, which lacks protect_indexes: \
+                if it lists tagged entries, they can outlive it and be served stale",
+                group.name
+            );
+            self.cluster.journal.note(Level::Warn, warning);
+        }
     }
 }

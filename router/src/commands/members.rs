@@ -1,13 +1,12 @@
-//! Runs one step on a collection, as one op on the table where it lies.
+//! Runs one step on a collection, as one op on the node that has the table.
 //!
-//! Beside a node or a router that has no such op, the table is fetched, and written back if the step
-//! has changed it.
+//! While some node or router is too old to know such ops, the router fetches the whole table, runs
+//! the step itself, and writes the table back if the step has changed it.
 
 use super::{Commands, Draft, Effect, Update};
 use crate::data::{Reading, Writing};
 use crate::group::Group;
 use bytes::Bytes;
-use log::Level;
 use ringcache_common::budget::{Budget, SMALL};
 use ringcache_common::command::unexpected;
 use ringcache_common::error::Error;
@@ -15,28 +14,28 @@ use ringcache_common::key::Key;
 use ringcache_common::link::{Action, Edit, Edited, Entry, EntryKind, Op, Outcome, Query};
 use ringcache_common::table::{Put, Step, StepResult, Target};
 use std::rc::Rc;
-use std::sync::atomic::Ordering::Relaxed;
 
 /// A step, and the kind of collection that it is for.
 #[derive(Clone, Debug)]
 pub struct OnMembers {
     /// The kind that the key must have, if it has a value.
     pub kind: EntryKind,
-    /// What to do.
+    /// The step to run on the table.
     pub step: Step,
 }
 
-/// What such a step has found.
+/// The result of running a step on a key.
 #[derive(Clone, Debug, PartialEq)]
 pub enum Members {
-    /// Its result. For a key with no value, that is the result on an empty table.
+    /// The step's result. A key with no value counts as an empty table.
     Found(StepResult),
     /// The key has a value of another kind.
     WrongKind,
 }
 
 impl OnMembers {
-    /// Counts a long list of members against `budget`, for as long as the step lives.
+    /// Counts the step's list of members against `budget` for as long as the list lives, unless the
+    /// list is small.
     #[inline]
     pub fn charge_to(&mut self, budget: &Budget) {
         if let Some(Target::Put(Put { members: list, .. }) | Target::Names(list)) =
@@ -46,18 +45,20 @@ impl OnMembers {
         }
     }
 
-    /// What the step does, as far as an index is concerned.
+    /// Classifies the step by what its failure would mean for an index in a protected group.
     pub fn effect(&self) -> Effect {
         match &self.step {
             step if step.adds() => Effect::Sets,
-            // Its client was to invalidate the entries that those members name.
+            // A client that pops members goes on to invalidate the entries that they name. If the
+            // pop is applied but its reply is lost, those entries are in no index.
             step if step.removes && step.returns_names => Effect::Any,
             _ => Effect::OnlyRemoves,
         }
     }
 }
 
-/// These bytes are a copy of words that a client has sent, so it is too late to refuse them.
+/// Counts `bytes` against `budget` for as long as they live, unless they are small. This never
+/// fails: the bytes are a copy of what a client has sent already, so it is too late to refuse them.
 #[inline]
 pub(super) fn charged(bytes: Bytes, budget: &Budget) -> Bytes {
     match bytes.len() as u64 {
@@ -66,7 +67,7 @@ pub(super) fn charged(bytes: Bytes, budget: &Budget) -> Bytes {
     }
 }
 
-/// A step with its key.
+/// A step on a collection, with the key and the group of that collection.
 pub struct KeyStep {
     pub group: Rc<Group>,
     pub key: Key,
@@ -74,30 +75,35 @@ pub struct KeyStep {
 }
 
 impl KeyStep {
+    /// Returns the op that runs the step on the key's node: an edit if the step may change the
+    /// table, and otherwise a query.
     #[inline]
     pub fn op(&self, commands: &Commands) -> Op {
-        let (group, OnMembers { kind, step }) = (&self.group, &self.members);
+        let group = &self.group;
+        let OnMembers { kind, step } = &self.members;
         let steps = charged(Step::encode_all([step].into_iter()), &commands.cache.limits.budget);
-        let action = match step.writes() {
-            false => {
-                let counts_miss = group.counts_misses();
-                Action::Query(Query { kind: *kind, steps, room: None, counts_miss })
-            }
-            true => Action::Edit(Edit {
+        let action = if step.writes() {
+            Action::Edit(Edit {
                 steps,
                 terms: group.terms_of_collection(*kind),
                 keeps_ttl: true,
                 room: None,
                 max_size: commands.cache.limits.max_size(),
                 expects: None,
-                // A second run may miscount. That is better than an error only if that empties the group.
+                // An edit that is repeated after a failure may report a wrong count of changed
+                // members. That is better than an error only in a protected group, which an error
+                // would empty.
                 is_repeatable: group.is_protected() && step.is_repeatable(),
-            }),
+            })
+        } else {
+            let counts_miss = group.counts_misses();
+            Action::Query(Query { kind: *kind, steps, room: None, counts_miss })
         };
         group.op(self.key.clone(), action)
     }
 
-    /// Waits for the result of [`Self::op`], which is a read.
+    /// Waits for the result of a step that only reads. `reading` is the started [`Self::op`]. If
+    /// the node does not know that op, fetches the table instead.
     pub async fn finish_read(
         &self,
         commands: &Commands,
@@ -105,11 +111,15 @@ impl KeyStep {
     ) -> Result<Members, Error> {
         match commands.loader.client.finish_read(reading).await? {
             Outcome::Unsupported => Box::pin(self.read_whole(commands)).await,
-            outcome => members_in(outcome),
+            outcome => members_from(outcome),
         }
     }
 
-    /// The same, for an edit.
+    /// Waits for the result of a step that may change the table. `writing` is the started
+    /// [`Self::op`].
+    ///
+    /// If the result is larger than the reply could carry, reserves memory for it and sends the op
+    /// again. If the node does not know the op, runs the step as an update.
     pub async fn finish_edit(
         &self,
         commands: &Commands,
@@ -118,30 +128,32 @@ impl KeyStep {
         let client = &commands.loader.client;
         match client.finish_write(writing).await? {
             Outcome::NeedsRoom { size } => {
-                members_in(Box::pin(client.write_with_room(self.op(commands), size)).await?)
+                members_from(Box::pin(client.write_with_room(self.op(commands), size)).await?)
             }
             Outcome::Unsupported => Box::pin(self.by_update(commands)).await,
-            outcome => members_in(outcome),
+            outcome => members_from(outcome),
         }
     }
 
-    /// Fetches the table, and runs a step that changes nothing.
+    /// Fetches the whole table, and runs the step in the router. The step must change nothing.
     pub async fn read_whole(&self, commands: &Commands) -> Result<Members, Error> {
         let counts_miss = self.group.counts_misses();
         let get = Action::Get { room: None, counts_miss, wants_whole: true };
         let read = commands.loader.client.read(self.group.op(self.key.clone(), get));
         let mut draft = Draft::new(read.await?.into_entry()?, &self.group);
-        // One client may have queued many of these, and each can take milliseconds.
+        // Running the step can take milliseconds, and one client may have queued many such reads.
+        // Yielding lets other requests run between them.
         tokio::task::yield_now().await;
         draft.run(&self.members, &commands.cache.limits)
     }
 
-    /// Queues the step among the updates of its key.
+    /// Queues the step as an update of its key, and returns a future for its result.
     pub fn by_update(
         &self,
         commands: &Commands,
     ) -> impl Future<Output = Result<Members, Error>> + use<> {
-        let (members, limits) = (self.members.clone(), commands.cache.limits.clone());
+        let members = self.members.clone();
+        let limits = commands.cache.limits.clone();
         let update = Update::new(async move |draft: &mut Draft| draft.run(&members, &limits));
         let update = update.having(self.members.effect());
         let updated = commands.queue_update(&self.group, self.key.clone(), update);
@@ -149,8 +161,9 @@ impl KeyStep {
     }
 }
 
+/// Turns the outcome of a [`KeyStep::op`] into the step's result.
 #[inline]
-pub(super) fn members_in(outcome: Outcome) -> Result<Members, Error> {
+pub(super) fn members_from(outcome: Outcome) -> Result<Members, Error> {
     match outcome {
         Outcome::Found(Entry { mut value, .. })
         | Outcome::Edited(Edited { entry: Entry { mut value, .. }, .. }) => {
@@ -161,24 +174,5 @@ pub(super) fn members_in(outcome: Outcome) -> Result<Members, Error> {
         Outcome::Miss => Ok(Members::Found(StepResult::default())),
         Outcome::WrongKind => Ok(Members::WrongKind),
         other => Err(unexpected(&other)),
-    }
-}
-
-impl super::Cache {
-    /// Warns, once, that a collection of this `kind` is written in a group which may lose it.
-    #[inline]
-    pub(super) fn note_written(&self, kind: EntryKind, group: &Group) {
-        if kind.is_always_an_index()
-            && !group.is_protected()
-            && !self.has_warned_of_sets.load(Relaxed)
-            && !self.has_warned_of_sets.swap(true, Relaxed)
-        {
-            let warning = format!(
-                "a set or a sorted set was written in group {}, which lacks protect_indexes: \
-                if it lists tagged entries, they can outlive it and be served stale",
-                group.name
-            );
-            self.cluster.journal.note(Level::Warn, warning);
-        }
     }
 }

@@ -1,26 +1,31 @@
-//! All that a client or an operator can ask for, as typed calls and results.
+//! Everything that a client or an operator can ask for, as typed calls and results.
 //!
-//! A door parses a request, calls a method of [`Commands`], and writes the reply. It knows nothing
-//! of owners, views or retries, and nothing here knows a protocol.
+//! A door parses a request, calls a method of [`Commands`], and writes the reply. A door knows
+//! nothing of owners, views or retries, and nothing in this module knows a protocol.
 //!
 //! | module | commands |
 //! |---|---|
-//! | `request` | what can be asked of one key, and the answers |
-//! | `running` | starts and finishes each of those requests |
+//! | `request` | the requests on one key, and their responses |
+//! | `running` | start and finish a request on one key |
 //! | `get_and` | read a key, and remove it or change its expiry |
 //! | `members` | read or edit some members of a collection |
 //! | `update` | change one key or several in any way, atomically |
 //! | `leases` | read a key, or get the right to fill it |
-//! | `rename_without_locks` | copy or move an entry beside a program of version 0.3 |
+//! | `rename_without_locks` | copy or move an entry while a node or a router of version 0.3 runs |
 //! | `listing` | list and count a group's keys |
-//! | `usage` | say what takes a group's memory |
+//! | `usage` | report what takes a group's memory |
 //! | `import` | store entries from another server, unless their keys have values |
-//! | `admin` | add and drain nodes, empty a group, ask how things stand |
+//! | `admin` | add and drain nodes, empty a group, poll the nodes' status |
 //! | `flushes` | empty a group for a client that does not wait |
-//! | `gates` | none: it holds commands back while something must happen first |
-//! | `indexes` | none: it empties a protected group after a refused write of an index |
-//! | `hot_keys` | none: it counts the keys that the others are asked for |
-//! | `shared` | none: it holds what the threads' commands have in common |
+//!
+//! The remaining modules serve those commands:
+//!
+//! | module | job |
+//! |---|---|
+//! | `gates` | holds commands back while something must happen first |
+//! | `indexes` | empties a protected group after a failed write of an index |
+//! | `hot_keys` | finds the keys that get the most requests |
+//! | `shared` | the state that all threads of a router share |
 
 mod admin;
 mod flushes;
@@ -68,13 +73,13 @@ use std::cell::RefCell;
 use std::rc::Rc;
 use std::sync::Arc;
 
-/// The commands, for the doors of one thread.
+/// The commands that the doors of one thread can call.
 #[derive(Clone)]
 pub struct Commands {
-    /// What it shares with the other threads.
+    /// The state that is shared with the router's other threads.
     pub cache: Arc<Cache>,
     loader: Loader,
-    /// The door that its keys count for, among the hot ones.
+    /// The door to which the counts of hot keys attribute these requests.
     door: Protocol,
     groups: Rc<RefCell<ThreadGroups>>,
     sampler: Rc<Sampler>,
@@ -82,11 +87,11 @@ pub struct Commands {
 }
 
 impl Commands {
-    /// Makes them, and spawns their tasks on the current thread.
+    /// Makes the commands for the current thread, and spawns their background tasks on that thread.
     pub fn new(cache: Arc<Cache>, network: Rc<dyn Network>, origins: Rc<dyn Origins>) -> Rc<Self> {
         let client = Client::new(cache.cluster.clone(), network.clone(), cache.limits.clone());
         let sampler = Rc::<Sampler>::default();
-        tokio::task::spawn_local(sampler.clone().keep_time());
+        tokio::task::spawn_local(sampler.clone().renew_allowance());
         Rc::new(Self {
             loader: Loader { client, origins, loads: cache.loads.clone() },
             door: Protocol::Http,
@@ -97,28 +102,31 @@ impl Commands {
         })
     }
 
-    /// The same commands for another door of this thread. Their ops fill the same batches.
+    /// Returns a handle for another door of this thread. Both handles share their links, so their
+    /// ops fill the same batches.
     pub fn for_door(&self, door: Protocol) -> Rc<Self> {
         Rc::new(Self { door, ..self.clone() })
     }
 
-    /// The group that has this `database` number.
+    /// Returns the group that Redis clients select by this database `number`, if there is one.
     #[inline]
     pub fn database(&self, number: u32) -> Option<Rc<Group>> {
         self.groups.borrow_mut().current(&self.cache).by_number.get(&number).cloned()
     }
 
-    /// All groups that have one, in its order.
+    /// Returns all groups that have a database number, ordered by that number.
     pub fn databases(&self) -> Vec<Rc<Group>> {
         self.groups.borrow_mut().current(&self.cache).by_number.values().cloned().collect()
     }
 
-    /// The group that nodes call `name`.
+    /// Returns the group that nodes call `name`, where an empty name is the default group. Fails if
+    /// the config has no such group.
     pub fn group_of(&self, name: &GroupName) -> Result<Rc<Group>, Error> {
         self.group(if name.0.is_empty() { DEFAULT_GROUP.as_bytes() } else { &name.0 })
     }
 
-    /// The group called `name`, as the config has it now.
+    /// Returns the group called `name`, with its current settings. Fails if the config has no such
+    /// group.
     #[inline]
     pub fn group(&self, name: &[u8]) -> Result<Rc<Group>, Error> {
         let mut groups = self.groups.borrow_mut();

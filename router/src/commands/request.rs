@@ -1,4 +1,4 @@
-//! What a door can ask of one key, and what it gets back.
+//! The requests that a door can make on one key, and the responses that it gets.
 
 use super::members::{Members, OnMembers};
 use super::update::{Draft, Update, Updated};
@@ -11,21 +11,24 @@ use std::time::Duration;
 pub enum Request<T = ()> {
     /// Reads a string. In a group with an origin, a miss is loaded from there.
     Get,
-    /// Reads an entry of any kind, and asks no origin. A large collection comes with no value.
+    /// Reads an entry of any kind, and asks no origin. A large collection comes with an empty
+    /// value.
     GetAnyKind,
-    /// As `GetAnyKind`, but even a large collection comes whole.
+    /// Reads an entry of any kind with its whole value, even a large collection, and asks no
+    /// origin.
     GetWhole,
     /// Runs a step on a collection.
     Members(Box<OnMembers>),
-    /// As `GetAnyKind`, but the value stays on the node.
+    /// Reads an entry's description, such as its kind, size and TTL. The value stays on the node.
     Describe,
     /// Changes the key if the condition holds.
     Write(Write, Condition),
-    /// Reads a string, and in the same step removes it or changes its expiry.
+    /// Reads a string, and atomically removes it or changes its expiry.
     GetAnd(AndThen),
-    /// Changes the key in any other way.
+    /// Changes the key atomically, in a way for which nodes have no op.
     Update(Update<T>),
-    /// As `Get`, but a miss goes on to the update. A hit does not wait for other updates.
+    /// Reads a string as `Get` does, and runs the update only after a miss. A hit does not wait in
+    /// the key's queue of updates.
     GetOr(Update<T>),
 }
 
@@ -34,11 +37,12 @@ pub enum Request<T = ()> {
 pub enum AndThen {
     /// Removes the value.
     Delete,
-    /// Gives the value this TTL, or keeps it for ever.
+    /// Gives the value this TTL. With `None`, the value never expires.
     Expire(Option<Duration>),
 }
 
-/// The result of a [`Request`]. A write has reached all owners of its key by now.
+/// The result of a [`Request`]. A write gets its response only after it has reached all owners of
+/// its key.
 #[derive(Debug, PartialEq)]
 pub enum Response<T = ()> {
     /// Answers `Get`, `GetAnd`, and a `GetOr` that was a hit.
@@ -56,7 +60,8 @@ pub enum Response<T = ()> {
 }
 
 impl<T: Send + 'static> Request<T> {
-    /// An update that runs `edit`. See [`Update::new`].
+    /// Makes a request for an update that runs `edit`. See [`Update::new`] for the rules that
+    /// `edit` must follow.
     pub fn update(edit: impl AsyncFnMut(&mut Draft) -> T + Send + 'static) -> Self {
         Self::Update(Update::new(edit))
     }
@@ -74,7 +79,8 @@ impl<T> Request<T> {
     }
 }
 
-/// These are for callers that know which request they made.
+/// Accessors for callers that know which request they made. Each fails with [`Self::mismatch`] on
+/// any other variant.
 impl<T> Response<T> {
     /// The result of a `Get` or a `GetAnd`.
     #[inline]
@@ -82,7 +88,7 @@ impl<T> Response<T> {
         if let Self::Lookup(lookup) = self { Ok(lookup) } else { Err(Self::mismatch()) }
     }
 
-    /// The result of a `GetAnyKind` or an `GetWhole`.
+    /// The result of a `GetAnyKind` or a `GetWhole`.
     pub fn into_entry(self) -> Result<Option<Entry>, Error> {
         if let Self::Entry(entry) = self { Ok(entry) } else { Err(Self::mismatch()) }
     }

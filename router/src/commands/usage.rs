@@ -1,4 +1,5 @@
-//! What takes a group's memory: its keys and bytes by the prefix of the key, and its largest keys.
+//! Reports what takes a group's memory: its keys and bytes by key prefix, and its largest keys. The
+//! figures are estimated from a sample of the entries.
 
 use super::Commands;
 use crate::data::{Sample, Sampled};
@@ -7,29 +8,36 @@ use ringcache_common::error::Error;
 use serde::{Deserialize, Serialize};
 use std::cmp::Reverse;
 
-/// A prefix ends with one of these.
+/// The characters that can end a prefix.
 const SEPARATORS: [char; 6] = [':', '/', '|', '.', '_', '-'];
-/// A prefix gets a row of its own if it has this part of all keys, or of all bytes.
-const LEAST_SHARE: f64 = 0.01;
+/// A prefix needs at least this share of all keys, or of all bytes, to get a row of its own.
+const MIN_SHARE: f64 = 0.01;
+/// The most rows of prefixes. If there would be more, the share that a prefix needs is doubled
+/// until they fit.
 const MAX_ROWS: usize = 40;
+/// How many of the largest keys are reported.
 const LARGEST_KEYS: usize = 10;
 
-/// The figures count each key once, and the memory of one copy.
+/// The report on one group's memory. The figures count each key once, and the bytes of only one
+/// copy.
 #[derive(Debug, Serialize, Deserialize)]
 pub struct Usage {
     pub group: String,
     pub keys: u64,
     pub bytes: u64,
-    /// How many keys the figures rest on.
+    /// How many keys were in the sample.
     pub sampled_keys: u64,
-    /// The most bytes first. A key counts for only the longest prefix that it has here.
+    /// The rows, from the most bytes to the fewest. A key counts only towards the longest of its
+    /// prefixes that has a row.
     pub prefixes: Vec<Prefix>,
-    /// The largest that were seen.
+    /// The largest keys in the sample, the largest first.
     pub largest: Vec<LargeKey>,
-    /// The keys that only these members have are left out.
+    /// The members that are down or have not answered. The figures leave out the keys that only
+    /// these members have.
     pub absent_nodes: Vec<String>,
 }
 
+/// One row of the report: the estimated number and memory of the keys that count towards `prefix`.
 #[derive(Debug, Serialize, Deserialize)]
 pub struct Prefix {
     pub prefix: String,
@@ -37,6 +45,7 @@ pub struct Prefix {
     pub bytes: u64,
 }
 
+/// A key, and the memory of one copy of its entry.
 #[derive(Debug, Serialize, Deserialize)]
 pub struct LargeKey {
     pub key: String,
@@ -58,9 +67,9 @@ impl Amount {
         }
     }
 
-    /// The greater of its shares of the keys and of the bytes of `whole`.
-    fn share_of(self, whole: Self) -> f64 {
-        (self.keys / whole.keys).max(self.bytes / whole.bytes)
+    /// Returns the share of the keys of `total` or the share of its bytes, whichever is greater.
+    fn share_of(self, total: Self) -> f64 {
+        (self.keys / total.keys).max(self.bytes / total.bytes)
     }
 
     fn row(self, prefix: &str) -> Prefix {
@@ -70,7 +79,8 @@ impl Amount {
 }
 
 impl Commands {
-    /// Works it out from a sample. No entry counts as used, and no node that is out has to forget anything.
+    /// Estimates what takes the memory of `group`. Sampling marks no entry as recently used. Unlike
+    /// a listing, it does not make a node that is out forget the group.
     pub(crate) async fn usage(&self, group: &Group) -> Result<Usage, Error> {
         self.after_flushes().await?;
         let mut sample = self.loader.client.sample(group.name_on_nodes()).await?;
@@ -91,46 +101,53 @@ impl Commands {
     }
 }
 
-/// The rows for all `entries`. Where there would be too many, a prefix needs a greater share.
+/// Divides `entries` into at most [`MAX_ROWS`] rows by prefix, from the most bytes to the fewest.
 fn by_prefix(entries: &mut [Sampled]) -> Vec<Prefix> {
     entries.sort_unstable_by(|a, b| a.key.cmp(&b.key));
-    let mut division =
-        Division { whole: Amount::of(entries), least_share: LEAST_SHARE, rows: Vec::new() };
-    division.divide("", entries);
-    while division.rows.len() > MAX_ROWS {
-        division =
-            Division { least_share: 2.0 * division.least_share, rows: Vec::new(), ..division };
-        division.divide("", entries);
+    let mut builder =
+        RowBuilder { total: Amount::of(entries), min_share: MIN_SHARE, rows: Vec::new() };
+    builder.add_rows("", entries);
+    while builder.rows.len() > MAX_ROWS {
+        builder = RowBuilder { min_share: 2.0 * builder.min_share, rows: Vec::new(), ..builder };
+        builder.add_rows("", entries);
     }
-    division.rows.sort_by_key(|row| Reverse(row.bytes));
-    division.rows
+    builder.rows.sort_by_key(|row| Reverse(row.bytes));
+    builder.rows
 }
 
-struct Division {
-    whole: Amount,
-    least_share: f64,
+/// One attempt at dividing the sample into rows.
+struct RowBuilder {
+    /// The amount of the whole sample.
+    total: Amount,
+    /// The share of `total` that a prefix needs in this attempt to get a row.
+    min_share: f64,
     rows: Vec<Prefix>,
 }
 
-impl Division {
-    /// Adds the rows for `entries`, which are in order and all start with `prefix`.
-    fn divide(&mut self, prefix: &str, entries: &[Sampled]) {
+impl RowBuilder {
+    /// Adds the rows for `entries`, which are sorted by key and all start with `prefix`. Each
+    /// longer prefix that deserves a row is divided in turn, and the remaining entries make the row
+    /// of `prefix`.
+    fn add_rows(&mut self, prefix: &str, entries: &[Sampled]) {
         let mut rest = Amount::default();
-        for alike in entries.chunk_by(|a, b| longer_prefix(a, prefix) == longer_prefix(b, prefix)) {
-            let amount = Amount::of(alike);
+        for subset in entries.chunk_by(|a, b| longer_prefix(a, prefix) == longer_prefix(b, prefix))
+        {
+            let amount = Amount::of(subset);
             let deserves_a_row = |longer: &&str| {
-                // A part with a digit is mostly an id. One that most keys have is more likely a version.
+                // A part with a digit is usually an id, as in `user:17:`, and gets no row. But the
+                // first part of a key, or a part that most of `entries` share, is more likely a
+                // version.
                 let is_an_id = longer[prefix.len()..].contains(|c: char| c.is_ascii_digit())
                     && !prefix.is_empty()
-                    && alike.len() * 2 <= entries.len();
-                let is_shared = alike.len() > 1 || prefix.is_empty();
-                is_shared && !is_an_id && amount.share_of(self.whole) >= self.least_share
+                    && subset.len() * 2 <= entries.len();
+                let is_shared = subset.len() > 1 || prefix.is_empty();
+                is_shared && !is_an_id && amount.share_of(self.total) >= self.min_share
             };
-            match longer_prefix(&alike[0], prefix).filter(deserves_a_row) {
-                Some(longer) => self.divide(longer, alike),
+            match longer_prefix(&subset[0], prefix).filter(deserves_a_row) {
+                Some(longer) => self.add_rows(longer, subset),
                 None => {
-                    rest =
-                        Amount { keys: rest.keys + amount.keys, bytes: rest.bytes + amount.bytes }
+                    rest.keys += amount.keys;
+                    rest.bytes += amount.bytes;
                 }
             }
         }
@@ -140,10 +157,12 @@ impl Division {
     }
 }
 
-/// The entry's key up to the first separator after `prefix`.
+/// Returns the entry's key up to and including the first separator after `prefix`, or `None` if the
+/// key has no longer prefix.
 fn longer_prefix<'a>(entry: &'a Sampled, prefix: &str) -> Option<&'a str> {
     let separator = entry.key[prefix.len()..].find(SEPARATORS)?;
-    // The middle of a long key is left out, so what follows that gap is no prefix.
+    // The sample replaces the middle of a long key with `…`. Text that includes this gap is not a
+    // prefix of the real key.
     Some(&entry.key[..=prefix.len() + separator]).filter(|longer| !longer.contains('…'))
 }
 

@@ -1,81 +1,97 @@
 //! A key's entry while an update edits it. Nothing here does I/O.
 
 use super::collection::LocalTable;
-use super::remote::{KnownResults, Steps};
+use super::remote::{ANY_VERSION, KnownResults, Steps};
 use crate::group::Group;
 use bytes::Bytes;
 use ringcache_common::command::{Ttl, Value, Write};
 use ringcache_common::ids::Timestamp;
-use ringcache_common::link::{Condition, Entry, Flags};
+use ringcache_common::link::{Condition, Entry, EntryKind, Flags};
 use std::cell::Cell;
 use std::sync::Arc;
 use std::time::Duration;
 
-/// What a key had, and what it is to have.
+/// The entry that a key had, and the value that the edits so far want the key to have.
 #[derive(Clone)]
 pub struct Draft {
-    before: Option<Entry>,
-    pub(super) now: Option<DraftValue>,
-    /// How often the value has been changed or removed.
+    /// The entry that the edits started from, or `None` if the key had no value.
+    entry_before: Option<Entry>,
+    /// The value after the edits so far, or `None` if the key is to have no value.
+    pub(super) drafted: Option<DraftValue>,
+    /// How many times the value has been changed or removed. A change of expiry does not count.
     pub(super) revision: u64,
-    /// It was edited in a way that would have changed a value, had there been one.
+    /// Whether a draft with no value must be committed as a delete, even if the key had no value
+    /// before. See [`Self::count_as_write`].
     pub(super) counts_as_write: bool,
-    /// A step that writes has been run on its collection.
+    /// Whether a step that may add or remove members has run, even if the step changed nothing.
     pub(super) has_written_members: bool,
+    /// The group's default TTL.
     group_ttl: Option<Duration>,
-    /// The steps that were run on a table which has stayed on its node.
+    /// For a table that has stayed on its node, the steps of this run with their predicted results.
     pub(super) remote_steps: Option<Steps>,
-    /// Those steps will not do, and the edits must run again on the whole table.
+    /// Whether the node cannot check this run's steps, so that the edits must run again on the
+    /// whole table.
     pub(super) needs_whole_table: bool,
-    /// An edit has looked at the entry's expiry or its version, which no step's result shows.
+    /// Whether an edit has looked at the entry's expiry or version. The results of steps show
+    /// neither, so the node must then check the version too.
     depends_on_version: Cell<bool>,
-    /// A hash must stay within the limits of version 0.3.
+    /// Whether a hash must stay small enough for a node or a router of version 0.3.
     pub(super) has_old_limits: bool,
-    /// For the next random step, where each run must pick the same members.
+    /// The seed of the latest step that picks members at random. An update of several keys sets it,
+    /// so that each run picks the same members. With `None`, the draft leaves the seeds of steps
+    /// alone.
     pub(super) seed: Option<u64>,
 }
 
-/// A value of any kind with its flags and its expiry, on its way to another key.
+/// A value of any kind with its flags and its expiry, taken from one draft to be stored in another.
 pub struct Contents(DraftValue);
 
+/// A draft's value, with its expiry and its flags.
 #[derive(Clone)]
 pub(super) struct DraftValue {
+    /// A string, or a packed table. Empty if the value has stayed on the node.
     pub bytes: Bytes,
-    /// The collection, once a step has needed it here. It then stands in place of `bytes`.
+    /// The collection in editable form, once a step has run on it in the router. If this is set,
+    /// `bytes` is out of date.
     pub table: Option<Arc<LocalTable>>,
+    /// [`Ttl::Kept`] stands for the expiry of the entry that the edits started from.
     pub ttl: Ttl,
     pub flags: Flags,
 }
 
 impl DraftValue {
-    /// Whether it is a collection whose table has stayed on its node.
+    /// Whether the value is a collection whose table has stayed on its node.
     pub fn is_remote(&self) -> bool {
         self.flags.is_collection() && self.bytes.is_empty() && self.table.is_none()
     }
 }
 
-/// What makes a key as it is drafted.
+/// What the key's node must do to make the key match a draft.
 pub(super) enum Commit {
-    /// The draft has the whole value, or the edits have not looked at it.
-    Write(Option<Write>),
-    /// The node must run these steps, and the entry then gets this expiry.
+    /// The edits have changed nothing, and have relied on no predicted result.
+    Nothing,
+    /// The node must apply this write. The edits have relied on no predicted result.
+    Write(Write),
+    /// The node must run these steps on its table, and give the entry this expiry.
     Steps { steps: Steps, ttl: Ttl },
-    /// The node must confirm the results of these steps. The write then replaces their table.
+    /// The edits ran steps on the table, and then replaced or removed the table. The node must
+    /// confirm the results of the steps, and then apply the write.
     StepsAndWrite(Steps, Write),
 }
 
 impl Draft {
-    /// A draft of `entry`, which is in `group`.
+    /// Makes a draft of a key in `group` that has `entry`, or that has no value if `entry` is
+    /// `None`.
     pub fn new(entry: Option<Entry>, group: &Group) -> Self {
-        let held = |entry: &Entry| DraftValue {
+        let value_of = |entry: &Entry| DraftValue {
             bytes: entry.value.clone(),
             table: None,
             ttl: Ttl::Kept,
             flags: entry.flags,
         };
         Self {
-            now: entry.as_ref().map(held),
-            before: entry,
+            drafted: entry.as_ref().map(value_of),
+            entry_before: entry,
             revision: 0,
             counts_as_write: false,
             has_written_members: false,
@@ -88,164 +104,194 @@ impl Draft {
         }
     }
 
-    /// Has steps on a table that has stayed on its node be predicted from `known_results`.
-    pub(super) fn learn_from(&mut self, known_results: Option<Arc<KnownResults>>) {
-        if self.now.as_ref().is_some_and(DraftValue::is_remote) {
+    /// If the table has stayed on its node, has the results of this run's steps predicted from
+    /// `known_results`.
+    pub(super) fn predict_from(&mut self, known_results: Option<Arc<KnownResults>>) {
+        if self.drafted.as_ref().is_some_and(DraftValue::is_remote) {
             self.remote_steps = Some(Steps::new(known_results.unwrap_or_else(KnownResults::none)));
         }
     }
 
-    /// Says that an edit has failed on a copy of this draft, and that its failure is its result. That
-    /// must not rest on a prediction which the node never checks.
+    /// Records that an edit has failed on a clone of this draft, and that its caller will get that
+    /// failure.
+    ///
+    /// The clone's steps are discarded with the clone, so the node will never check their
+    /// predictions. Since the failure may be due to a wrong prediction, the edits must then run
+    /// again on the whole table.
     pub fn note_abandoned_copy(&mut self) {
         self.needs_whole_table |= self.remote_steps.as_ref().is_some_and(Steps::has_predicted);
     }
 
-    /// Whether the entry is at `version`, or missing if that is `None`, and no edit has changed it.
+    /// Whether the key is unchanged since a client saw it at `version`, where `None` means that it
+    /// had no value. A change of the value or the expiry by an edit of this run counts too.
     pub fn is_still(&self, version: Option<Timestamp>) -> bool {
         self.depends_on_version.set(true);
-        let keeps_its_expiry = self.now.as_ref().is_none_or(|held| held.ttl == Ttl::Kept);
-        self.before.as_ref().map(|entry| entry.version) == version
+        let keeps_its_expiry = self.drafted.as_ref().is_none_or(|value| value.ttl == Ttl::Kept);
+        self.entry_before.as_ref().map(|entry| entry.version) == version
             && self.revision == 0
             && keeps_its_expiry
     }
 
-    /// The string with all that belongs to it. One that an edit has made has no tag yet.
+    /// Returns the drafted string with its tag, TTL and flags, or `None` if the key has no value or
+    /// has a collection. A string that an edit has changed has no tag yet.
     pub fn current(&self) -> Option<Value> {
         let DraftValue { bytes, flags, .. } =
-            self.now.clone().filter(|held| !held.flags.is_collection())?;
-        let tag = self.before.as_ref().filter(|_| self.revision == 0).map(|entry| entry.tag);
+            self.drafted.clone().filter(|value| !value.flags.is_collection())?;
+        let tag = self.entry_before.as_ref().filter(|_| self.revision == 0).map(|entry| entry.tag);
         Some(Value { bytes, tag, ttl: self.ttl(), flags })
     }
 
-    /// The value with the edits so far, if it is a string.
+    /// Returns the bytes of the drafted string, or `None` if the key has no value or has a
+    /// collection.
     pub fn value(&self) -> Option<&Bytes> {
         self.content().filter(|(_, flags)| !flags.is_collection()).map(|(bytes, _)| bytes)
     }
 
-    /// The value of any kind, and its flags. The bytes of a collection are read by [`Self::run`] alone.
+    /// Returns the bytes and the flags of the drafted value, whatever its kind. A collection's
+    /// bytes may be missing or out of date, so read a collection only through [`Self::run`].
     pub fn content(&self) -> Option<(&Bytes, Flags)> {
-        self.now.as_ref().map(|held| (&held.bytes, held.flags))
+        self.drafted.as_ref().map(|value| (&value.bytes, value.flags))
     }
 
-    /// The bytes of the value that are here in the router.
+    /// The size in bytes of as much of the value as is in the router's memory. For a table that has
+    /// stayed on its node, that is the members which the node has sent as results.
     pub fn size(&self) -> usize {
-        match &self.now {
+        match &self.drafted {
             Some(DraftValue { table: Some(local), .. }) => local.table.size(),
-            Some(held) if !held.is_remote() => held.bytes.len(),
+            Some(value) if !value.is_remote() => value.bytes.len(),
             _ => self.remote_steps.as_ref().map_or(0, Steps::fetched_bytes),
         }
     }
 
-    /// How long the value lasts, if it is there and expires at all.
+    /// Returns the time until the drafted value expires, or `None` if there is no value or it never
+    /// expires.
     pub fn ttl(&self) -> Option<Duration> {
-        match self.now.as_ref()?.ttl {
+        match self.drafted.as_ref()?.ttl {
             Ttl::OfGroup => self.group_ttl,
             Ttl::For(ttl) => Some(ttl),
             Ttl::Unlimited => None,
             Ttl::Kept => {
                 self.depends_on_version.set(true);
-                self.before.as_ref()?.ttl
+                self.entry_before.as_ref()?.ttl
             }
         }
     }
 
-    /// Stores a new value.
+    /// Stores a new value. [`Ttl::Kept`] keeps the drafted expiry, or means the group's TTL if
+    /// there is no value.
     pub fn set(&mut self, bytes: Bytes, ttl: Ttl, flags: Flags) {
-        let ttl = match (ttl, &self.now) {
-            (Ttl::Kept, Some(held)) => held.ttl,
+        let ttl = match (ttl, &self.drafted) {
+            (Ttl::Kept, Some(value)) => value.ttl,
             (Ttl::Kept, None) => Ttl::OfGroup,
             (given, _) => given,
         };
-        self.now = Some(DraftValue { bytes, table: None, ttl, flags });
+        self.drafted = Some(DraftValue { bytes, table: None, ttl, flags });
         self.revision += 1;
     }
 
-    /// All that the key has. The caller must have asked for the whole value.
+    /// Returns the drafted value for copying to another key, or `None` if there is no value. The
+    /// caller must have asked for the whole value, with [`Need::Whole`](super::Need::Whole).
     pub fn contents(&self) -> Option<Contents> {
         let ttl = self.ttl().map_or(Ttl::Unlimited, Ttl::For);
-        let held = self.now.clone()?;
+        let value = self.drafted.clone()?;
         Some(Contents(DraftValue {
-            ttl: if held.ttl == Ttl::Kept { ttl } else { held.ttl },
-            ..held
+            ttl: if value.ttl == Ttl::Kept { ttl } else { value.ttl },
+            ..value
         }))
     }
 
-    /// Stores what another key has had.
-    pub fn replace_with(&mut self, Contents(held): Contents) {
-        self.now = Some(held);
+    /// Stores the [`Self::contents`] of another key.
+    pub fn replace_with(&mut self, Contents(value): Contents) {
+        self.drafted = Some(value);
         self.revision += 1;
     }
 
-    /// Changes the string, or makes one. It keeps its TTL and its flags.
+    /// Replaces the bytes of the string, and keeps its expiry and its flags. If the key has no
+    /// value, makes a string with the group's TTL.
     pub fn modify(&mut self, bytes: Bytes) {
-        let flags = self.now.as_ref().map_or(0, |held| held.flags.bits);
+        let flags = self.drafted.as_ref().map_or(0, |value| value.flags.bits);
         self.set(bytes, Ttl::Kept, flags.into());
     }
 
-    /// Changes the expiry alone. `None` is for ever.
+    /// Changes only the expiry. With `None`, the value never expires.
     pub fn expire(&mut self, ttl: Option<Duration>) {
         self.counts_as_write = true;
-        if let Some(held) = &mut self.now {
-            held.ttl = ttl.map_or(Ttl::Unlimited, Ttl::For);
+        if let Some(value) = &mut self.drafted {
+            value.ttl = ttl.map_or(Ttl::Unlimited, Ttl::For);
         }
     }
 
     /// Removes the value.
     pub fn delete(&mut self) {
-        self.revision += u64::from(self.now.is_some());
-        (self.now, self.counts_as_write) = (None, true);
+        self.revision += u64::from(self.drafted.is_some());
+        self.drafted = None;
+        self.counts_as_write = true;
     }
 
-    /// Says that the command would have changed a value. If it found none because the key's node
-    /// is out, the value there must not come back as if nothing had happened.
+    /// Records that the command would have changed a value, had the key had one. If the key ends
+    /// with no value, the commit then deletes the key.
+    ///
+    /// The key may lack a value only because its usual node is out. The delete is reported to that
+    /// node, so that its old value does not come back as if the command had never run.
     pub fn count_as_write(&mut self) {
         self.counts_as_write = true;
     }
 
-    /// Has a change of the expiry alone be written together with the value, which must be here.
-    pub(super) fn store_anew_if_retimed(&mut self) {
-        self.revision += u64::from(self.now.as_ref().is_some_and(|held| held.ttl != Ttl::Kept));
+    /// If the edits have changed the expiry, makes the commit store the whole value with the new
+    /// expiry. The draft must have the whole value.
+    pub(super) fn rewrite_value_if_expiry_changed(&mut self) {
+        self.revision +=
+            u64::from(self.drafted.as_ref().is_some_and(|value| value.ttl != Ttl::Kept));
     }
 
-    /// The entry that the edits have started from.
+    /// The entry that the edits started from, or `None` if the key had no value.
     pub(super) fn entry_before(&self) -> Option<&Entry> {
-        self.before.as_ref()
+        self.entry_before.as_ref()
     }
 
-    /// Whether an edit has changed the value, and all of the new value is here.
+    /// Whether an edit has changed or removed the value, and the draft needs nothing more of the
+    /// node's value.
     pub(super) fn has_own_value(&self) -> bool {
-        self.revision > 0 && !self.now.as_ref().is_some_and(DraftValue::is_remote)
+        self.revision > 0 && !self.drafted.as_ref().is_some_and(DraftValue::is_remote)
+    }
+
+    /// Returns the kind of the drafted value, if an edit has changed the value and left one.
+    pub(super) fn kind_if_changed(&self) -> Option<EntryKind> {
+        self.drafted.as_ref().filter(|_| self.revision > 0).map(|value| value.flags.kind)
     }
 
     pub(super) fn revision(&self) -> u64 {
         self.revision
     }
 
-    /// The condition that nobody else has changed the key.
+    /// Returns the condition that the key still has the entry that the edits started from.
     pub(super) fn condition(&self) -> Condition {
-        self.before.as_ref().map_or(Condition::Absent, |entry| Condition::Unchanged(entry.version))
+        self.entry_before
+            .as_ref()
+            .map_or(Condition::Absent, |entry| Condition::Unchanged(entry.version))
     }
 
-    /// The version that the entry must still have for the steps of a [`Commit`], or 0 if any will do.
+    /// Returns the version that the entry must still have when the node runs the steps of a
+    /// [`Commit`]. That is [`ANY_VERSION`] unless an edit has looked at the expiry or the version.
     pub(super) fn version_relied_on(&self) -> Timestamp {
-        let version = self.before.as_ref().map(|entry| entry.version);
-        version.filter(|_| self.depends_on_version.get()).unwrap_or_default()
+        let version = self.entry_before.as_ref().map(|entry| entry.version);
+        version.filter(|_| self.depends_on_version.get()).unwrap_or(ANY_VERSION)
     }
 
     pub(super) fn into_commit(mut self) -> Commit {
         let Some(steps) = self.remote_steps.take().filter(|steps| !steps.is_empty()) else {
-            return Commit::Write(self.into_write());
+            return self.into_write().map_or(Commit::Nothing, Commit::Write);
         };
-        match &self.now {
-            Some(held) if held.is_remote() => Commit::Steps { steps, ttl: held.ttl },
+        match &self.drafted {
+            Some(value) if value.is_remote() => Commit::Steps { steps, ttl: value.ttl },
             _ => Commit::StepsAndWrite(steps, self.into_write().unwrap_or(Write::Delete)),
         }
     }
 
-    /// The write that makes the key as drafted, if it needs one.
+    /// Returns the write that makes the key match the draft, or `None` if no write is needed. This
+    /// ignores any steps on a table that has stayed on its node.
     pub(super) fn into_write(self) -> Option<Write> {
-        match self.now {
+        match self.drafted {
             None => self.counts_as_write.then_some(Write::Delete),
             Some(DraftValue { bytes, table, ttl, flags }) if self.revision > 0 => {
                 let value = table.map_or(bytes, |table| Arc::unwrap_or_clone(table).into_packed());
@@ -269,7 +315,7 @@ mod tests {
         Some(Entry { value, tag: Tag(1), version: Timestamp(2), ttl: Some(MINUTE), flags })
     }
 
-    /// The write that `edit` calls for, and its condition.
+    /// Runs `edit` on a draft of `entry`, and returns the condition and the write of the commit.
     fn after(entry: Option<Entry>, edit: impl FnOnce(&mut Draft)) -> (Condition, Option<Write>) {
         let mut draft = Draft::new(entry, &Group::default());
         edit(&mut draft);
@@ -287,10 +333,13 @@ mod tests {
         assert_eq!(after(stored(), Draft::count_as_write), unchanged(None));
         assert_eq!(after(stored(), Draft::delete), unchanged(Some(Write::Delete)));
         assert_eq!(
-            after(stored(), |it| it.expire(None)),
+            after(stored(), |draft| draft.expire(None)),
             unchanged(Some(Write::Expire { ttl: None }))
         );
-        assert_eq!(after(stored(), |it| it.modify("new".into())), unchanged(set_new(Ttl::Kept, 7)));
+        assert_eq!(
+            after(stored(), |draft| draft.modify("new".into())),
+            unchanged(set_new(Ttl::Kept, 7))
+        );
     }
 
     #[test]
@@ -305,7 +354,10 @@ mod tests {
     #[test]
     fn an_edit_that_would_have_changed_a_value_deletes_a_missing_key() {
         assert_eq!(after(None, |_| ()), (Condition::Absent, None));
-        assert_eq!(after(None, |it| it.expire(None)), (Condition::Absent, Some(Write::Delete)));
+        assert_eq!(
+            after(None, |draft| draft.expire(None)),
+            (Condition::Absent, Some(Write::Delete))
+        );
     }
 
     #[test]
@@ -316,6 +368,9 @@ mod tests {
             draft.is_still(Some(Timestamp(version)))
         };
         assert!(is_still(|_| (), 2) && !is_still(|_| (), 1));
-        assert!(!is_still(|it| it.expire(None), 2) && !is_still(|it| it.modify("old".into()), 2));
+        assert!(
+            !is_still(|draft| draft.expire(None), 2)
+                && !is_still(|draft| draft.modify("old".into()), 2)
+        );
     }
 }

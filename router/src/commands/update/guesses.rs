@@ -1,5 +1,9 @@
-//! The entries that updates have seen last. Nothing is ever served from here: an update that starts
-//! from a guess ends only when the key's node has confirmed it.
+//! Remembers the entries that recent updates have left, so that the next update of a key can start
+//! without reading the key.
+//!
+//! A remembered entry is only a *guess*, since other writes do not change it. No client is ever
+//! served from here: an update that starts from a guess ends only after the key's node has
+//! confirmed the guess.
 
 use crate::data::UNCHARGED_VALUE;
 use bytes::Bytes;
@@ -7,13 +11,15 @@ use ringcache_common::link::Entry;
 use ringcache_common::table::MAX_PACKED;
 use tokio::time::Instant;
 
+/// The number of slots. Each key maps to one slot, and replaces another key's guess there.
 const SLOTS: usize = 16_384;
-/// The most that the values of all guesses take.
+/// The most bytes that the values of all guesses may take. At the limit, guesses are discarded.
 const MAX_BYTES: usize = 4 << 20;
 
-/// An entry, and when it was seen.
+/// An entry that a key probably still has.
 pub struct Guess {
     entry: Entry,
+    /// The moment from which the entry's TTL counts.
     seen_at: Instant,
 }
 
@@ -22,54 +28,68 @@ impl Guess {
         Self { entry, seen_at: Instant::now() }
     }
 
-    /// The entry as it would be by now, unless it has expired.
+    /// Returns the entry with the TTL that it has left now, or `None` if it has expired.
     pub fn into_entry(self) -> Option<Entry> {
         let Some(ttl) = self.entry.ttl else { return Some(self.entry) };
-        let left = ttl.checked_sub(self.seen_at.elapsed()).filter(|left| left.as_millis() > 0)?;
-        Some(Entry { ttl: Some(left), ..self.entry })
+        let time_left = ttl
+            .checked_sub(self.seen_at.elapsed())
+            .filter(|time_left| time_left.as_millis() > 0)?;
+        Some(Entry { ttl: Some(time_left), ..self.entry })
     }
 }
 
-/// Small entries, each with its key's fingerprint, which also picks its slot.
+/// The contents of an occupied slot.
+struct KeptGuess {
+    /// The fingerprint of the group and the key.
+    fingerprint: u64,
+    guess: Guess,
+}
+
+/// A bounded cache of guesses with small values, by the fingerprints of their keys.
 #[derive(Default)]
 pub struct Guesses {
-    slots: Vec<Option<Box<(u64, Guess)>>>,
+    /// Empty until the first guess is kept, and then [`SLOTS`] long.
+    slots: Vec<Option<Box<KeptGuess>>>,
+    /// The total size of the values in `slots`.
     bytes: usize,
-    /// Room is made by clearing the slots in turn, from this one on.
+    /// The next slot to clear when the values would exceed [`MAX_BYTES`]. It goes round all slots.
     next_to_clear: usize,
 }
 
-fn slot(key: u64) -> usize {
-    (key ^ key >> 32) as usize % SLOTS
+fn slot_of(fingerprint: u64) -> usize {
+    (fingerprint ^ fingerprint >> 32) as usize % SLOTS
 }
 
 impl Guesses {
-    /// Removes what is known of a key, and returns it.
-    pub fn take(&mut self, key: u64) -> Option<Guess> {
-        let (_, guess) = *self.slots.get_mut(slot(key))?.take_if(|known| known.0 == key)?;
+    /// Removes and returns the guess for the key with this `fingerprint`, if there is one.
+    pub fn take(&mut self, fingerprint: u64) -> Option<Guess> {
+        let slot = self.slots.get_mut(slot_of(fingerprint))?;
+        let guess = slot.take_if(|kept| kept.fingerprint == fingerprint)?.guess;
         self.bytes -= guess.entry.value.len();
         Some(guess)
     }
 
-    /// Keeps a copy of `guess`, if its value is small.
-    pub fn keep(&mut self, key: u64, Guess { entry, seen_at }: &Guess) {
+    /// Keeps a copy of a guess for the key with this `fingerprint`, unless the value is large.
+    pub fn keep(&mut self, fingerprint: u64, Guess { entry, seen_at }: &Guess) {
         let max_size = if entry.flags.is_collection() { MAX_PACKED } else { UNCHARGED_VALUE };
         if entry.value.len() > max_size {
             return;
         }
         self.slots.resize_with(SLOTS, || None);
-        self.clear(slot(key));
+        self.clear(slot_of(fingerprint));
         while self.bytes + entry.value.len() > MAX_BYTES {
             self.clear(self.next_to_clear);
             self.next_to_clear = (self.next_to_clear + 1) % SLOTS;
         }
         self.bytes += entry.value.len();
+        // The value is copied, because it may be a slice that keeps a larger buffer alive.
         let entry = Entry { value: Bytes::copy_from_slice(&entry.value), ..*entry };
-        self.slots[slot(key)] = Some(Box::new((key, Guess { entry, seen_at: *seen_at })));
+        let guess = Guess { entry, seen_at: *seen_at };
+        self.slots[slot_of(fingerprint)] = Some(Box::new(KeptGuess { fingerprint, guess }));
     }
 
-    fn clear(&mut self, slot: usize) {
-        self.bytes -= self.slots[slot].take().map_or(0, |known| known.1.entry.value.len());
+    fn clear(&mut self, slot_index: usize) {
+        self.bytes -= self.slots[slot_index].take().map_or(0, |kept| kept.guess.entry.value.len());
     }
 }
 
@@ -84,10 +104,10 @@ mod tests {
         let (mut guesses, value) = (Guesses::default(), Bytes::from(vec![0; MAX_PACKED]));
         let entry =
             Entry { value, tag: Tag(1), version: Timestamp(1), ttl: None, flags: Flags::HASH };
-        (0..5000).for_each(|key| guesses.keep(key, &Guess::of(entry.clone())));
+        (0..5000).for_each(|fingerprint| guesses.keep(fingerprint, &Guess::of(entry.clone())));
         assert!(guesses.take(4999).is_some());
         assert_eq!(
-            (0..5000).filter_map(|key| guesses.take(key)).count(),
+            (0..5000).filter_map(|fingerprint| guesses.take(fingerprint)).count(),
             MAX_BYTES / MAX_PACKED - 1
         );
         assert_eq!(guesses.bytes, 0);

@@ -1,19 +1,25 @@
-//! Changes a key in any way, atomically, with nodes that know nothing of the change.
+//! Changes a key atomically in any way, although nodes have no op for the change.
 //!
-//! An update edits a [`Draft`] of the entry here, and writes that back if the entry is unchanged.
-//! If another write came between, it starts over. The updates that wait for one key share that
-//! write, and the entry is guessed where it can be, so that one round trip may do.
+//! An update's *edit* is a closure that changes a [`Draft`] of the key's entry, in the router. The
+//! router then writes the draft back, on condition that the entry is unchanged. If another write
+//! has come between, the edit runs again on the new entry. Each execution of the edits is a *run*,
+//! and a run *counts* if its results are the ones that the callers get.
+//!
+//! All the updates that wait for one key run on one draft, and share one write. Where possible they
+//! start from a *guess*, which is the entry as an earlier update left it. A right guess saves the
+//! read, so that the update takes one round trip.
 //!
 //! | module | job |
 //! |---|---|
 //! | `draft` | an entry while it is edited |
-//! | `collection`, `remote` | the steps on its table, which may have stayed on the node |
-//! | `edit` | one update, and the way back to its caller |
-//! | `queue` | the edits that wait for each key, and whose turn it is |
-//! | `runner` | runs the edits of one turn, until their result is written |
-//! | `commit` | reads the entry for them, and writes their result if it is unchanged |
-//! | `guesses` | the entries that updates have seen last |
-//! | `several` | the same for an update of several keys |
+//! | `collection` | runs steps on a draft's collection |
+//! | `remote` | predicts the results of steps on a large table that stays on its node |
+//! | `edit` | one update's closure, and the channel for its result |
+//! | `queue` | the edits that wait for each key, and which task may run them |
+//! | `runner` | runs the waiting edits, and retries until their result is written |
+//! | `commit` | reads the entry, and writes the draft if the entry is unchanged |
+//! | `guesses` | remembers the entries that recent updates have left |
+//! | `several` | updates of several keys, which lock those keys |
 
 mod collection;
 mod commit;
@@ -43,7 +49,10 @@ use std::rc::Rc;
 use std::time::Duration;
 
 impl Commands {
-    /// The edits of one key run in the order of these calls, even if the result is dropped.
+    /// Adds an update to the queue of `key`, and returns a future for its result.
+    ///
+    /// The edits of one key run in the order of these calls. The update goes ahead even if the
+    /// future is dropped.
     pub(super) fn queue_update<T>(
         &self,
         group: &Rc<Group>,
@@ -55,14 +64,16 @@ impl Commands {
         let group = group.clone();
         tokio::task::spawn_local(async move {
             if let Ok(turn) = turn.await {
-                // Boxed, since most edits of a busy key never get a turn.
+                // Boxed to keep the task small. On a busy key most tasks never get a turn, because
+                // their edits are run during the turn of an earlier edit.
                 Box::pin(UpdateRunner::new(cache, client, group, turn).run()).await;
             }
         });
         async { result.await.unwrap_or(Err(Error::InDoubt)) }
     }
 
-    /// Does what [`Write::Expire`](ringcache_common::command::Write::Expire) would, as an update.
+    /// Does the work of [`Write::Expire`](ringcache_common::command::Write::Expire) as an update,
+    /// so that the new expiry is applied after the updates that are queued for `key`.
     pub(super) fn expire_by_update(
         &self,
         group: &Rc<Group>,
@@ -76,8 +87,11 @@ impl Commands {
         }
     }
 
-    /// Runs an edit that begins by replacing whatever is there. That needs no read, and can be
-    /// repeated after a failure.
+    /// Runs an `edit` whose first act is to replace whatever value the key has, and stores the
+    /// result.
+    ///
+    /// The edit gets an empty draft, so the key is not read. The write has no condition, so it can
+    /// be repeated after a node's failure.
     pub async fn overwrite<T>(
         &self,
         group: &Rc<Group>,

@@ -1,9 +1,12 @@
-//! The updates that wait for each key, from all threads. Nothing here does I/O.
+//! The edits that wait for each key, from all threads of a router. Nothing here does I/O.
 //!
-//! Whoever is first in a key's queue has its [`Turn`], and runs the waiting edits of the others too.
-//! The turn then passes to the first edit that is left. So the updates of one router never make
-//! each other start over, and the thread that writes always has a client of its own waiting, which
-//! keeps that thread running while the router stops.
+//! The first edit in a key's queue has the key's [`Turn`]. The task that queued this edit runs it,
+//! together with the edits that wait behind it. The turn then passes to the first edit that is
+//! left.
+//!
+//! This has two benefits. The updates of one router never make each other start over. And the
+//! thread that does the writing always has a client of its own waiting, which keeps that thread
+//! running while the router shuts down.
 
 use super::edit::{Edit, EditHints};
 use super::guesses::{Guess, Guesses};
@@ -17,82 +20,97 @@ use std::sync::Arc;
 use tokio::sync::oneshot;
 use tokio::time::Instant;
 
-/// The most edits that share a write.
-pub const MAX_SHARING: usize = 256;
+/// The most edits that share one write. Further edits wait for the next write.
+pub const MAX_EDITS_PER_WRITE: usize = 256;
 
-/// One router's. Each edit in them is a request of some connection, which bounds their length.
-/// The edits work on a `D`.
-pub struct Queues<D>(Mutex<Table<D>>);
+/// The queues of one router, for edits that work on a `D`.
+///
+/// A queue has no limit of its own. Each edit is a request of some connection, and the limits on
+/// connections and their requests bound the length.
+pub struct Queues<D>(Mutex<State<D>>);
 
 impl<D> Default for Queues<D> {
     fn default() -> Self {
-        Self(Mutex::new(Table { by_key: AHashMap::new(), guesses: Guesses::default() }))
+        Self(Mutex::new(State { by_key: AHashMap::new(), guesses: Guesses::default() }))
     }
 }
 
-struct Table<D> {
-    /// A key is here for as long as someone has its turn.
-    by_key: AHashMap<GroupKey, VecDeque<Waiting<D>>>,
-    /// For the keys that are not.
+struct State<D> {
+    /// A key has a queue here, perhaps an empty one, for as long as its [`Turn`] exists.
+    by_key: AHashMap<GroupKey, VecDeque<WaitingEdit<D>>>,
+    /// The guesses for keys that have no queue. The guess for any other key travels in its turn.
     guesses: Guesses,
 }
 
-/// An edit in a queue.
-pub struct Waiting<D> {
+/// An edit that has not ended yet.
+pub struct WaitingEdit<D> {
     pub edit: Box<dyn Edit<D>>,
     pub hints: EditHints,
-    /// It gets a write of its own, since the node has refused the one that it shared.
+    /// Whether the edit must have a write of its own. This is set after a shared write has failed
+    /// in a way that may be the fault of just one of its edits.
     pub runs_alone: bool,
+    /// When the edit was queued. The update's time limit counts from this moment.
     pub arrived: Instant,
-    /// Where to send the turn. It is `None` for the edit that has the turn.
-    next_turn: Option<oneshot::Sender<Turn<D>>>,
+    /// Sends the turn to the task that queued this edit. `None` if this edit has the turn.
+    turn_sender: Option<oneshot::Sender<Turn<D>>>,
 }
 
-impl<D> Waiting<D> {
-    /// An edit that joins no queue.
+impl<D> WaitingEdit<D> {
+    /// Makes an edit that is run without joining any queue.
     pub fn alone(edit: Box<dyn Edit<D>>, hints: EditHints) -> Self {
-        Self { edit, hints, runs_alone: true, arrived: Instant::now(), next_turn: None }
+        Self { edit, hints, runs_alone: true, arrived: Instant::now(), turn_sender: None }
     }
 }
 
-/// The right to run the edits of one key. It passes on when this is dropped.
+/// A summary of a queue, by which the runner decides how much of the entry to read.
+#[derive(Debug, Default, PartialEq)]
+pub struct Demand {
+    /// How many edits are in the queue.
+    pub edits: usize,
+    /// Whether any of the first [`MAX_EDITS_PER_WRITE`] edits needs the bytes of the value.
+    pub needs_value: bool,
+}
+
+/// The exclusive right to run the edits of one key. Dropping a turn passes it to the first edit
+/// that is left in the queue.
 pub struct Turn<D> {
-    /// `None` once the turn has passed on.
+    /// `None` if dropping this value must not pass the turn on.
     queues: Option<Arc<Queues<D>>>,
     group_key: GroupKey,
-    /// The entry as the last edits left it.
+    /// The key's entry as the previous edits left it, if that is known.
     pub guess: Option<Guess>,
 }
 
 impl<D> Queues<D> {
-    /// Adds an edit. Its turn never comes if the edit is run in an earlier one's.
+    /// Adds an edit to the queue of `group_key`, and returns the channel on which its turn arrives.
+    ///
+    /// If the edit is run during the turn of an earlier edit, the channel closes without a turn.
     pub fn join(
         self: &Arc<Self>,
         group_key: GroupKey,
         edit: Box<dyn Edit<D>>,
         hints: EditHints,
     ) -> oneshot::Receiver<Turn<D>> {
-        let ((sender, turn), arrived) = (oneshot::channel(), Instant::now());
-        let waiting = |next_turn| Waiting { edit, hints, runs_alone: false, arrived, next_turn };
-        let Table { by_key, guesses } = &mut *self.0.lock();
+        let (sender, receiver) = oneshot::channel();
+        let arrived = Instant::now();
+        let waiting =
+            |turn_sender| WaitingEdit { edit, hints, runs_alone: false, arrived, turn_sender };
+        let State { by_key, guesses } = &mut *self.0.lock();
         match by_key.entry(group_key) {
             Entry::Occupied(mut queue) => queue.get_mut().push_back(waiting(Some(sender))),
-            Entry::Vacant(free) => {
-                let (group_key, queues) = (free.key().clone(), Some(self.clone()));
-                free.insert([waiting(None)].into());
+            Entry::Vacant(vacant) => {
+                let group_key = vacant.key().clone();
+                vacant.insert([waiting(None)].into());
+                let guess = guesses.take(fingerprint_of(&group_key));
                 // This cannot fail, since the receiver is still here.
-                let _ = sender.send(Turn {
-                    guess: guesses.take(slot_key(&group_key)),
-                    queues,
-                    group_key,
-                });
+                let _ = sender.send(Turn { queues: Some(self.clone()), group_key, guess });
             }
         }
-        turn
+        receiver
     }
 }
 
-fn slot_key((group, key): &GroupKey) -> u64 {
+fn fingerprint_of((group, key): &GroupKey) -> u64 {
     fingerprint(&group.0, key.as_bytes())
 }
 
@@ -105,71 +123,99 @@ impl<D> Turn<D> {
         &self.group_key
     }
 
-    fn with_queue<T: Default>(&self, action: impl FnOnce(&mut VecDeque<Waiting<D>>) -> T) -> T {
+    fn with_queue<T: Default>(&self, action: impl FnOnce(&mut VecDeque<WaitingEdit<D>>) -> T) -> T {
         let Some(queues) = &self.queues else { return T::default() };
         queues.0.lock().by_key.get_mut(&self.group_key).map(action).unwrap_or_default()
     }
 
-    /// Whether the edit that has this turn has ended.
+    /// Whether the edit that owns this turn has left the queue. Ask only while no edits are taken
+    /// out: the answer then says whether that edit has ended.
     pub fn is_over(&self) -> bool {
-        self.with_queue(|queue| queue.front().is_none_or(|first| first.next_turn.is_some()))
+        self.with_queue(|queue| queue.front().is_none_or(|first| first.turn_sender.is_some()))
     }
 
-    /// How many edits wait, and whether any of those that could share a write needs the value.
-    pub fn demand(&self) -> (usize, bool) {
-        self.with_queue(|queue| {
-            (queue.len(), queue.iter().take(MAX_SHARING).any(|waiting| waiting.hints.needs_value))
+    pub fn demand(&self) -> Demand {
+        self.with_queue(|queue| Demand {
+            edits: queue.len(),
+            needs_value: queue
+                .iter()
+                .take(MAX_EDITS_PER_WRITE)
+                .any(|waiting| waiting.hints.needs_value),
         })
     }
 
-    /// Takes the first edits, as many as can share a write.
-    pub fn take(&self, has_value: bool) -> Vec<Waiting<D>> {
+    /// Takes as many edits from the front of the queue as can share one write.
+    pub fn take(&self) -> Vec<WaitingEdit<D>> {
+        self.take_while(|_| true)
+    }
+
+    /// Like [`Self::take`], but stops before an edit that needs the bytes of the value. Such an
+    /// edit may have arrived while the entry was being read without its value.
+    pub fn take_without_value(&self) -> Vec<WaitingEdit<D>> {
+        self.take_while(|hints| !hints.needs_value)
+    }
+
+    /// Takes the edits at the front that can share a write and satisfy `can_run`. If the first edit
+    /// is not such an edit, takes the first edit alone.
+    fn take_while(&self, can_run: impl Fn(EditHints) -> bool) -> Vec<WaitingEdit<D>> {
         self.with_queue(|queue| {
-            let can_share =
-                |next: &&Waiting<D>| !next.runs_alone && (has_value || !next.hints.needs_value);
-            let count = queue.iter().take(MAX_SHARING).take_while(can_share).count();
+            let can_share = |next: &&WaitingEdit<D>| !next.runs_alone && can_run(next.hints);
+            let count = queue.iter().take(MAX_EDITS_PER_WRITE).take_while(can_share).count();
             queue.drain(..count.max(1).min(queue.len())).collect()
         })
     }
 
-    /// Takes up to `most` further edits, for a write that others have begun.
-    pub fn take_sharing(&self, most: usize) -> Vec<Waiting<D>> {
+    /// Takes up to `max_count` further edits, to share the write of edits that were taken earlier.
+    /// Stops before an edit that must run alone.
+    pub fn take_more(&self, max_count: usize) -> Vec<WaitingEdit<D>> {
         self.with_queue(|queue| {
-            let count = queue.iter().take(most).take_while(|next| !next.runs_alone).count();
+            let count = queue.iter().take(max_count).take_while(|next| !next.runs_alone).count();
             queue.drain(..count).collect()
         })
     }
 
-    /// Puts `taken` back, so that each edit gets a write of its own.
-    pub fn part(&self, mut taken: Vec<Waiting<D>>) {
-        taken.iter_mut().for_each(|waiting| waiting.runs_alone = true);
+    /// Returns `taken` to the front of the queue, and marks each of these edits as needing a write
+    /// of its own.
+    pub fn put_back_to_run_alone(&self, mut taken: Vec<WaitingEdit<D>>) {
+        for waiting in &mut taken {
+            waiting.runs_alone = true;
+        }
         self.put_back(taken);
     }
 
-    /// Makes `taken` the first edits again.
-    pub fn put_back(&self, taken: Vec<Waiting<D>>) {
-        self.with_queue(|queue| taken.into_iter().rev().for_each(|it| queue.push_front(it)));
+    /// Returns `taken` to the front of the queue, in the same order.
+    pub fn put_back(&self, taken: Vec<WaitingEdit<D>>) {
+        self.with_queue(|queue| {
+            for waiting in taken.into_iter().rev() {
+                queue.push_front(waiting);
+            }
+        });
     }
 }
 
 impl<D> Drop for Turn<D> {
     fn drop(&mut self) {
         let Some(queues) = self.queues.take() else { return };
-        let Table { by_key, guesses } = &mut *queues.0.lock();
+        let State { by_key, guesses } = &mut *queues.0.lock();
         let Entry::Occupied(mut queue) = by_key.entry(self.group_key.clone()) else { return };
         while let Some(first) = queue.get_mut().front_mut() {
-            if let Some(sender) = first.next_turn.take() {
-                let (group_key, guess) = (self.group_key.clone(), self.guess.take());
+            if let Some(sender) = first.turn_sender.take() {
+                let group_key = self.group_key.clone();
+                let guess = self.guess.take();
                 match sender.send(Turn { queues: Some(queues.clone()), group_key, guess }) {
                     Ok(()) => return,
+                    // Dropping the refused turn must not lock the queues a second time.
                     Err(mut unwanted) => unwanted.queues = None,
                 }
             }
-            // The thread of that edit has ended, and nobody waits for it.
+            // The task that queued this edit is gone with its thread, so nobody waits for the
+            // edit's result.
             queue.get_mut().pop_front();
         }
         queue.remove();
-        self.guess.iter().for_each(|guess| guesses.keep(slot_key(&self.group_key), guess));
+        if let Some(guess) = &self.guess {
+            guesses.keep(fingerprint_of(&self.group_key), guess);
+        }
     }
 }
 
@@ -194,23 +240,24 @@ mod tests {
         let [mut first, mut sharing] = [(); 2].map(|()| join(&queues, "k", true));
         let turn = first.try_recv().unwrap();
         assert!(join(&queues, "other", true).try_recv().is_ok(), "keys have turns of their own");
-        assert_eq!((turn.is_over(), turn.take(true).len()), (false, 2));
+        assert_eq!((turn.is_over(), turn.take().len()), (false, 2));
 
         let [abandoned, mut last] = [(); 2].map(|()| join(&queues, "k", true));
         assert!(turn.is_over() && last.try_recv().is_err());
         drop((abandoned, turn));
         assert_eq!(sharing.try_recv().err(), Some(oneshot::error::TryRecvError::Closed));
-        assert_eq!(last.try_recv().unwrap().take(true).len(), 1);
+        assert_eq!(last.try_recv().unwrap().take().len(), 1);
         assert!(queues.0.lock().by_key.is_empty());
     }
 
     #[test]
     fn edits_share_a_write_up_to_the_limit_unless_they_lack_the_value_or_run_alone() {
         let queues = Arc::<Queues<Draft>>::default();
-        let mut turns = Vec::from_iter((0..MAX_SHARING + 5).map(|n| join(&queues, "k", n == 2)));
+        let mut turns =
+            Vec::from_iter((0..MAX_EDITS_PER_WRITE + 5).map(|n| join(&queues, "k", n == 2)));
         let turn = turns[0].try_recv().unwrap();
-        assert_eq!(turn.demand(), (MAX_SHARING + 5, true));
-        turn.part(turn.take(false));
-        assert_eq!([(); 5].map(|()| turn.take(true).len()), [1, 1, MAX_SHARING, 3, 0]);
+        assert_eq!(turn.demand(), Demand { edits: MAX_EDITS_PER_WRITE + 5, needs_value: true });
+        turn.put_back_to_run_alone(turn.take_without_value());
+        assert_eq!([(); 5].map(|()| turn.take().len()), [1, 1, MAX_EDITS_PER_WRITE, 3, 0]);
     }
 }

@@ -1,11 +1,13 @@
 //! Lets the edits of an update work on a table that stays on its node. Nothing here does I/O.
 //!
-//! An edit cannot wait for the node, so each of its steps gets a *predicted* result. The steps are then
-//! sent together, and the node keeps their changes only if every result was right. Otherwise it sends
-//! the true results, and the edits run again with better predictions.
+//! An edit cannot wait for the node, so each of its steps gets a *predicted* result. After the run,
+//! the steps are sent together, and the node keeps their changes only if every prediction was
+//! right. Otherwise the node sends the true results, and the edits run again with better
+//! predictions.
 //!
-//! `HINCRBY` reads a field and puts the sum. The first run takes the field to be missing, and puts 1.
-//! The node says that the field is 41. The second run puts 42, and is right.
+//! For example, `HINCRBY` by 1 reads a field and puts the sum. The first run predicts that the
+//! field is missing, and puts 1. The node answers that the field is 41. The second run predicts 41
+//! and puts 42, and the node keeps that change.
 
 use crate::commands::members::charged;
 use crate::data::Limits;
@@ -22,54 +24,67 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Duration;
 
-/// The most bytes of members in a result that is predicted from single members.
-const MAX_PREDICTED: usize = 256 * 1024;
+/// Stands in place of a version where the node need not check the entry's version. No entry has it.
+pub const ANY_VERSION: Timestamp = Timestamp(0);
 
-/// For so many steps, a member that is not known is taken to have the usual value.
-const MAX_TAKEN_FOR_USUAL: usize = 4096;
-/// The longest that edits are told one time.
-const TIME_STANDS_FOR: Duration = Duration::from_millis(100);
+/// Once the predicted result of a read by names has this many bytes, further members are left out.
+const MAX_PREDICTED_BYTES: usize = 256 * 1024;
 
-/// Values by name. `None` is a member that is not there.
-type Values = AHashMap<Bytes, Option<Bytes>>;
+/// In this many first steps of a run, an unknown member is predicted to have the typical value. In
+/// later steps it is predicted to be missing, so that a search for a free name comes to an end.
+const MAX_STEPS_WITH_TYPICAL_VALUE: usize = 4096;
+/// How far a [`SteadyTime`] may differ from the real time before it jumps to the real time.
+const MAX_CLOCK_LAG: Duration = Duration::from_millis(100);
 
-/// What the node has said of the steps of earlier runs.
+/// The values of members by their names. `None` means that the member is known to be missing.
+type ValuesByName = AHashMap<Bytes, Option<Bytes>>;
+
+/// What the node's answer to the previous run has shown of the table. The next run predicts from
+/// it.
 pub struct KnownResults {
     /// The steps of the last run, with their true results.
     last_run: Vec<(Step, StepResult)>,
-    /// The version of the table that gave those results.
+    /// The version of the table that gave the results in `last_run`.
     version: Timestamp,
-    /// The bytes of the members in those results.
+    /// The total size in bytes of the members in the results of `last_run`.
     fetched_bytes: usize,
-    /// The members that steps have read, as they were before any step.
-    members: Values,
-    /// The value of the last member that was asked for, if that was there. An edit that reads many
-    /// members often fails at the first that is missing, and would then learn of one in each run.
-    usual_value: Option<Bytes>,
-    constants: Arc<Constants>,
-    /// Some step has been given a prediction, also in an edit that was then abandoned.
-    is_used: AtomicBool,
+    /// The members that the last run read by name, as they were before that run changed any.
+    members: ValuesByName,
+    /// The value of the last member that the last run read by name, or `None` if that member was
+    /// missing.
+    ///
+    /// Unknown members are predicted to have this value. An edit that reads many members often
+    /// fails at the first missing one, so predicting them as missing would uncover only one member
+    /// in each run.
+    typical_value: Option<Bytes>,
+    constants: Arc<RunConstants>,
+    /// Whether any step has been given a prediction from these results. Clones of a draft share
+    /// this flag, so it also covers the steps of an edit whose clone was discarded.
+    has_predicted: AtomicBool,
 }
 
-/// What must be the same in each run, or else no result of one run would hold for the next.
-struct Constants {
-    /// For the random steps.
+/// The inputs that must be the same in each run. Otherwise each run would make different steps, and
+/// the results of one run would not predict the next.
+struct RunConstants {
+    /// The base of the seeds for steps that pick members at random.
     seed: u64,
     time: SteadyTime,
 }
 
-/// The time that the runs of an edit are told.
+/// A clock for edits that stands still for up to [`MAX_CLOCK_LAG`], so that the runs of one update
+/// usually read the same time.
 #[derive(Default)]
 pub struct SteadyTime(Mutex<Duration>);
 
 impl SteadyTime {
-    /// The time to tell an edit at `now`: that which earlier runs were told, unless that is long ago.
+    /// Returns the time to show an edit at `now`. That is the time which this clock showed last,
+    /// unless it is too far from `now`.
     pub fn at(&self, now: Duration) -> Duration {
-        let mut told = self.0.lock();
-        if now.abs_diff(*told) > TIME_STANDS_FOR {
-            *told = now;
+        let mut shown = self.0.lock();
+        if now.abs_diff(*shown) > MAX_CLOCK_LAG {
+            *shown = now;
         }
-        *told
+        *shown
     }
 }
 
@@ -78,33 +93,37 @@ impl SteadyTime {
 pub struct Steps {
     known_results: Arc<KnownResults>,
     run: Vec<(Step, StepResult)>,
-    /// The members that those steps have put or removed by name.
-    written: Values,
-    /// All the steps so far are those of the last run.
+    /// The members that the steps in `run` have put or removed by name, with their new values.
+    written: ValuesByName,
+    /// Whether every step so far equals the step at the same position in the last run. If so, the
+    /// true results of the last run serve as the predictions.
     repeats_last_run: bool,
-    /// Roughly the memory of `run`, besides what it shares with `known_results`.
-    bytes: usize,
+    /// Roughly the bytes that `run` and `written` take, besides what they share with
+    /// `known_results`.
+    memory: usize,
 }
 
-/// The members of a packed list, as parts of it.
-fn parts(list: &Bytes) -> impl Iterator<Item = (Bytes, Bytes)> {
+/// Returns the name and the value of each member of a packed `list`, as slices of that list.
+fn names_and_values(list: &Bytes) -> impl Iterator<Item = (Bytes, Bytes)> {
     Members::of(list).map(|member| (list.slice_ref(member.name), list.slice_ref(member.value)))
 }
 
-/// Notes what `step` does to the members that it names, where that does not depend on the table.
-fn note_writes(step: &Step, written: &mut Values) {
+/// Records in `written` the members that `step` puts or removes by name. Leaves out a put whose
+/// effect depends on the table's contents.
+fn note_writes(step: &Step, written: &mut ValuesByName) {
     match &step.target {
         Some(Target::Put(put)) if !(put.skips_new || put.skips_lower || put.skips_higher) => {
-            written.extend(parts(&put.members).map(|(name, value)| (name, Some(value))));
+            written.extend(names_and_values(&put.members).map(|(name, value)| (name, Some(value))));
         }
         Some(Target::Names(names)) if step.removes => {
-            written.extend(parts(names).map(|(name, _)| (name, None)));
+            written.extend(names_and_values(names).map(|(name, _)| (name, None)));
         }
         _ => {}
     }
 }
 
-/// The names that a step reads, if its result says which of them are there.
+/// Returns the packed list of names that `step` reads, if the step changes nothing and its result
+/// shows which of these names exist.
 fn names_read(step: &Step) -> Option<&Bytes> {
     match &step.target {
         Some(Target::Names(names)) if step.returns_names && !step.removes => Some(names),
@@ -112,72 +131,119 @@ fn names_read(step: &Step) -> Option<&Bytes> {
     }
 }
 
+/// What the true results of a run show of the table's members.
+#[derive(Default)]
+struct MembersRead {
+    /// Becomes [`KnownResults::members`].
+    members: ValuesByName,
+    /// Becomes [`KnownResults::typical_value`].
+    typical_value: Option<Bytes>,
+}
+
+impl MembersRead {
+    /// Collects the members that the steps of `run` have read by name.
+    fn in_run(run: &[(Step, StepResult)]) -> Self {
+        let mut read = Self::default();
+        let mut written = ValuesByName::default();
+        for (step, result) in run {
+            // The result lists the members that exist, in the order in which the step names them.
+            let mut found = names_and_values(&result.members).peekable();
+            for (name, _) in names_read(step).into_iter().flat_map(names_and_values) {
+                let value =
+                    found.next_if(|(found_name, _)| *found_name == name).map(|(_, value)| value);
+                // A read after the run's own write says nothing of the stored table. And a read of
+                // names alone must not replace a value that an earlier read has shown.
+                if !written.contains_key(&name)
+                    && (step.returns_values || !read.members.contains_key(&name))
+                {
+                    read.typical_value.clone_from(&value);
+                    read.members.insert(name, value);
+                }
+            }
+            note_writes(step, &mut written);
+        }
+        read
+    }
+}
+
 impl KnownResults {
-    /// Those from before the first run.
+    /// Returns what is known before the first run: no results, and a new random seed.
     pub fn none() -> Arc<Self> {
-        let constants = Constants { seed: fastrand::u64(..), time: SteadyTime::default() };
-        Self::of(Vec::new(), Timestamp::default(), Values::default(), None, Arc::new(constants))
+        let constants = RunConstants { seed: fastrand::u64(..), time: SteadyTime::default() };
+        Self::of(Vec::new(), Timestamp::default(), Arc::new(constants))
     }
 
     fn of(
         last_run: Vec<(Step, StepResult)>,
         version: Timestamp,
-        members: Values,
-        usual_value: Option<Bytes>,
-        constants: Arc<Constants>,
+        constants: Arc<RunConstants>,
     ) -> Arc<Self> {
+        let MembersRead { members, typical_value } = MembersRead::in_run(&last_run);
         let fetched_bytes = last_run.iter().map(|(_, result)| result.members.len()).sum();
         Arc::new(Self {
             last_run,
             version,
             fetched_bytes,
             members,
-            usual_value,
+            typical_value,
             constants,
-            is_used: false.into(),
+            has_predicted: false.into(),
         })
     }
 }
 
 impl Steps {
-    /// Begins a run.
+    /// Begins a run whose results will be predicted from `known_results`.
     pub fn new(known_results: Arc<KnownResults>) -> Self {
-        let (run, written) = Default::default();
-        Self { known_results, run, written, repeats_last_run: true, bytes: 0 }
+        Self {
+            known_results,
+            run: Vec::new(),
+            written: ValuesByName::default(),
+            repeats_last_run: true,
+            memory: 0,
+        }
     }
 
     /// Adds a step, and returns its predicted result.
     pub fn add(&mut self, mut step: Step) -> StepResult {
-        /// Roughly what a step takes, and what each member that it names takes in `written`.
+        /// Roughly the fixed memory of one step in `run`.
         const STEP_BYTES: usize = 256;
+        /// Roughly the memory of one member in `written`.
         const MEMBER_BYTES: usize = 128;
 
         if let Some(Target::Sample(sample)) = &mut step.target {
             sample.seed = self.known_results.constants.seed.wrapping_add(self.run.len() as u64);
         }
-        self.known_results.is_used.store(true, Relaxed);
-        let last_time = self.known_results.last_run.get(self.run.len());
-        self.repeats_last_run &= last_time.is_some_and(|(earlier, _)| *earlier == step);
-        let result = match last_time {
+        self.known_results.has_predicted.store(true, Relaxed);
+        let in_last_run = self.known_results.last_run.get(self.run.len());
+        self.repeats_last_run &= in_last_run.is_some_and(|(earlier, _)| *earlier == step);
+        let result = match in_last_run {
             Some((_, result)) if self.repeats_last_run => result.clone(),
-            _ => self.predict(&step, last_time),
+            _ => self.predict(&step, in_last_run),
         };
-        let named = self.written.len();
+        let written_before = self.written.len();
         note_writes(&step, &mut self.written);
-        let own_result = if self.repeats_last_run { 0 } else { result.members.len() };
-        self.bytes +=
-            STEP_BYTES + step.size() + own_result + MEMBER_BYTES * (self.written.len() - named);
+        let unshared_result_bytes = if self.repeats_last_run { 0 } else { result.members.len() };
+        self.memory += STEP_BYTES
+            + step.size()
+            + unshared_result_bytes
+            + MEMBER_BYTES * (self.written.len() - written_before);
         self.run.push((step, result.clone()));
         result
     }
 
-    /// `last_time` is the step that had this position in the last run.
-    fn predict(&self, step: &Step, last_time: Option<&(Step, StepResult)>) -> StepResult {
+    /// Predicts the result of `step` in a run that has departed from the last run. `in_last_run` is
+    /// the step that had the same position in the last run, with its true result.
+    ///
+    /// A read by names is answered from the known members. Any other step is given the result of
+    /// `in_last_run` if that step is of the same sort. Failing that, a put is taken to add all its
+    /// members, and any other step to find nothing.
+    fn predict(&self, step: &Step, in_last_run: Option<&(Step, StepResult)>) -> StepResult {
         if let Some(names) = names_read(step) {
             return self.predict_read(names, step.returns_values);
         }
         let shape = |step: &Step| (step.target.as_ref().map(discriminant), step.removes);
-        match (last_time, &step.target) {
+        match (in_last_run, &step.target) {
             (Some((earlier, result)), _) if shape(earlier) == shape(step) => result.clone(),
             (_, Some(Target::Put(put))) => {
                 let count = Members::of(&put.members).count() as u32;
@@ -187,15 +253,19 @@ impl Steps {
         }
     }
 
+    /// Predicts the result of reading the members in the packed list `names`.
     fn predict_read(&self, names: &Bytes, with_values: bool) -> StepResult {
-        let (mut found, mut count) = (Vec::new(), 0);
+        let mut found = Vec::new();
+        let mut count = 0;
         for Member { name, .. } in Members::of(names) {
             let known = self.written.get(name).or_else(|| self.known_results.members.get(name));
-            // In the end members are taken to be missing, so that a search for a free name ends.
-            let usual = Some(&self.known_results.usual_value)
-                .filter(|_| self.run.len() < MAX_TAKEN_FOR_USUAL);
-            // A name can be asked for any number of times. The node will say if that is too much.
-            if let Some(Some(value)) = known.or(usual).filter(|_| found.len() <= MAX_PREDICTED) {
+            let typical = Some(&self.known_results.typical_value)
+                .filter(|_| self.run.len() < MAX_STEPS_WITH_TYPICAL_VALUE);
+            // A step may name one large member any number of times, so the prediction needs a
+            // bound. If the true result is too large, the node will say so.
+            if let Some(Some(value)) =
+                known.or(typical).filter(|_| found.len() <= MAX_PREDICTED_BYTES)
+            {
                 Member { name, value: if with_values { value } else { &[] } }.write(&mut found);
                 count += 1;
             }
@@ -203,6 +273,7 @@ impl Steps {
         StepResult { count, members: found.into(), ..StepResult::default() }
     }
 
+    /// Returns the time to show an edit that reads the clock at `now`. See [`SteadyTime`].
     pub fn steady_time(&self, now: Duration) -> Duration {
         self.known_results.constants.time.at(now)
     }
@@ -215,22 +286,24 @@ impl Steps {
         self.run.len()
     }
 
-    /// Roughly the memory that the run has taken, which is more than its steps take in an op.
-    pub fn bytes(&self) -> usize {
-        self.bytes
+    /// Roughly the bytes of memory that the run has taken. This is more than its steps take in an
+    /// op.
+    pub fn memory(&self) -> usize {
+        self.memory
     }
 
-    /// The bytes of the results that the node has sent.
+    /// The size in bytes of the members that the node has sent as results of the last run.
     pub fn fetched_bytes(&self) -> usize {
         self.known_results.fetched_bytes
     }
 
-    /// Whether any step has been given a prediction, here or in a copy of this.
+    /// Whether any step has been given a prediction, in this value or in a clone of it.
     pub fn has_predicted(&self) -> bool {
-        self.known_results.is_used.load(Relaxed)
+        self.known_results.has_predicted.load(Relaxed)
     }
 
-    /// Whether every result is one that the node has given, for the table at `version`.
+    /// Whether every result of this run is a true result that the node gave for the table at
+    /// `version`.
     pub fn are_true_at(&self, version: Timestamp) -> bool {
         self.repeats_last_run && self.known_results.version == version
     }
@@ -244,19 +317,21 @@ impl Steps {
         Step::encode_all(self.run.iter().map(|(step, _)| step))
     }
 
-    /// The most bytes that the steps add to the table.
+    /// The most bytes that the steps can add to the table.
     pub fn added_bytes(&self) -> usize {
         self.run.iter().filter(|(step, _)| step.adds()).map(|(step, _)| step.size()).sum()
     }
 
-    /// Has a node try the steps on a table of `kind`, and change nothing.
+    /// Returns the action that has a node run the steps on a table of `kind`, send their results,
+    /// and keep no change.
     pub fn to_query(&self, kind: EntryKind, limits: &Limits) -> Action {
         let steps = charged(self.encode(), &limits.budget);
         Action::Query(Query { kind, steps, room: None, counts_miss: false })
     }
 
-    /// Has a node run the steps and give the entry `ttl`. That applies if the steps have the predicted
-    /// results, and the entry is at `version` unless that is 0.
+    /// Returns the edit that has a node run the steps and give the entry `ttl`. The node keeps the
+    /// changes only if the steps give the predicted results and the entry is at `version`, which
+    /// may be [`ANY_VERSION`].
     pub fn to_edit(
         &self,
         group: &Group,
@@ -265,10 +340,10 @@ impl Steps {
         version: Timestamp,
         limits: &Limits,
     ) -> Edit {
-        let given = if let Ttl::For(ttl) = ttl { Some(ttl) } else { None };
+        let given_ttl = if let Ttl::For(ttl) = ttl { Some(ttl) } else { None };
         Edit {
             steps: charged(self.encode(), &limits.budget),
-            terms: Terms { ttl: given, ..group.terms_of_collection(kind) },
+            terms: Terms { ttl: given_ttl, ..group.terms_of_collection(kind) },
             keeps_ttl: ttl == Ttl::Kept,
             room: None,
             max_size: limits.max_size(),
@@ -277,31 +352,17 @@ impl Steps {
         }
     }
 
-    /// The bytes of the predicted results.
+    /// Returns the predicted results, encoded as a node encodes true results.
     pub fn predictions(&self) -> Vec<u8> {
         Results::encode_all(self.run.iter().map(|(_, result)| result))
     }
 
-    /// What the next run can learn from the true `results` of this one, on the table at `version`.
-    pub fn learn(self, mut results: Bytes, version: Timestamp) -> Arc<KnownResults> {
+    /// Pairs the steps with their true `results`, which the node gave for the table at `version`,
+    /// for the next run to predict from.
+    pub fn into_known_results(self, mut results: Bytes, version: Timestamp) -> Arc<KnownResults> {
         let results = std::iter::from_fn(|| StepResult::take(&mut results));
         let run = Vec::from_iter(self.run.into_iter().map(|(step, _)| step).zip(results));
-        let (mut members, mut written, mut usual_value) =
-            (Values::default(), Values::default(), None);
-        for (step, result) in &run {
-            let mut found = parts(&result.members).peekable();
-            for (name, _) in names_read(step).into_iter().flat_map(parts) {
-                let value = found.next_if(|(other, _)| *other == name).map(|(_, value)| value);
-                if !written.contains_key(&name)
-                    && (step.returns_values || !members.contains_key(&name))
-                {
-                    usual_value.clone_from(&value);
-                    members.insert(name, value);
-                }
-            }
-            note_writes(step, &mut written);
-        }
-        KnownResults::of(run, version, members, usual_value, self.known_results.constants.clone())
+        KnownResults::of(run, version, self.known_results.constants.clone())
     }
 }
 
@@ -320,11 +381,12 @@ mod tests {
 
     fn increment(steps: &mut Steps, name: &str) {
         let read = steps.add(Step::on(Target::Names(list(name, ""))).with_names().with_values());
-        let old = read.members().next().map_or("0", |it| str::from_utf8(it.value).unwrap());
+        let old = read.members().next().map_or("0", |member| str::from_utf8(member.value).unwrap());
         steps.add(put(name, &(old.parse::<u32>().unwrap() + 1).to_string()));
     }
 
-    /// Runs `edit` until it has predicted rightly. Returns the number of runs, and the table then.
+    /// Runs `edit` until all its predictions are right. Returns the number of runs, and the table
+    /// after the last run.
     fn runs_of(edit: impl Fn(&mut Steps)) -> (usize, Table) {
         let (mut before, mut known_results) = (Table::new(Sorting::AsAdded), KnownResults::none());
         for name in 0..100 {
@@ -345,7 +407,7 @@ mod tests {
             if results == steps.predictions() {
                 return (runs, table);
             }
-            known_results = steps.learn(results, Timestamp(1));
+            known_results = steps.into_known_results(results, Timestamp(1));
         }
         unreachable!()
     }

@@ -1,7 +1,8 @@
 //! The entries of an update of several keys while they are edited. Nothing here does I/O.
 //!
-//! An edit cannot wait for a node. If it uses a key that is not held yet, it gets a made-up draft and
-//! goes on, so that one run names as many keys as it can. Such a run is *incomplete*, and does not count.
+//! An edit cannot wait for a node. If it uses a key that is not locked yet, it gets a made-up draft
+//! and goes on, so that one run reveals as many of the edit's keys as possible. A run that has
+//! lacked an entry, a value or a list of keys is *incomplete*, and does not count.
 
 use crate::commands::update::remote::SteadyTime;
 use crate::commands::{Draft, Pattern};
@@ -15,20 +16,24 @@ use ringcache_common::link::{Entry, EntryKind, GroupName};
 use std::sync::{Arc, LazyLock};
 use std::time::Duration;
 
-/// The most keys that one update may use.
+/// The most keys that one update may use. An update that uses more fails with [`too_many_keys`].
 pub const MAX_KEYS: usize = 16_384;
-/// For each held key that a run has read, so many further keys may be taken to have its value.
-const COPIES_OF_A_VALUE: usize = 32;
-/// The most steps that a list may spend on matching the keys of the update.
-const MAX_MATCHING: usize = 1 << 26;
+/// For each locked key whose value a run reads, this many more made-up drafts may be given the
+/// typical entry. Made-up drafts beyond that have no value, so that a search for a free key comes
+/// to an end.
+const TYPICAL_USES_PER_READ: usize = 32;
+/// The most work, in the units of [`Pattern::cost`], that one listing may spend on matching the
+/// update's own keys. Past the limit, the listing fails.
+const MAX_MATCHING_COST: usize = 1 << 26;
 
-/// The most patterns that one update may list keys by.
+/// The most different lists of keys that one update may ask for. An update that asks for more
+/// fails.
 pub(super) const MAX_LISTS: usize = 64;
 
 /// The group of the made-up drafts, whose settings do not matter.
 static NO_GROUP: LazyLock<Group> = LazyLock::new(Group::default);
 
-/// The error for an update that uses more than [`MAX_KEYS`].
+/// Returns the error for an update that uses more than [`MAX_KEYS`] keys.
 pub fn too_many_keys() -> Error {
     Error::TooLarge(format!("too many keys: one script or transaction may use {MAX_KEYS} at most"))
 }
@@ -38,7 +43,8 @@ pub fn too_many_keys() -> Error {
 pub enum Need {
     /// Whether the key has a value, and that value's kind and expiry.
     Description,
-    /// The same for now, but the value is worth bringing if it is small.
+    /// Only the description so far, but the edit may go on to read the value. A small value is
+    /// therefore brought with the lock's grant.
     PerhapsValue,
     /// The bytes of a string, or steps on a collection. The edit expects this kind.
     Value(EntryKind),
@@ -46,7 +52,7 @@ pub enum Need {
     Whole,
 }
 
-/// The same without the kind, from the least to the most.
+/// A [`Need`] without the expected kind, ordered from the least to the most.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(super) enum Extent {
     Description,
@@ -56,27 +62,29 @@ pub(super) enum Extent {
 }
 
 impl Extent {
-    /// Whether this calls for fetching a value of `kind` that has not come with its hold.
+    /// Whether a value of `kind` that has not come with its lock's grant must be fetched. For
+    /// [`Self::Value`] a collection need not be, because steps can run on its node.
     pub fn calls_for(self, kind: EntryKind) -> bool {
         self == Self::Whole || self == Self::Value && kind == EntryKind::String
     }
 }
 
-/// One key's part in a run.
+/// One key's draft, and how the run has used the key.
 pub(super) struct Slot {
     pub group_key: GroupKey,
     pub draft: Draft,
-    /// The kind of its value, if that has stayed on the node.
-    stayed_on_node: Option<EntryKind>,
-    /// The draft is of the key's true entry.
-    is_known: bool,
-    /// What the run has needed of the key, if it has used the key.
+    /// The kind of the key's value, if the value has stayed on the node.
+    kind_left_on_node: Option<EntryKind>,
+    /// Whether the draft began from the entry that the key's node has sent, and is not made up.
+    has_true_entry: bool,
+    /// The most that the run has needed of the key, or `None` if the run has not used the key.
     pub needed: Option<Extent>,
-    /// The latest savepoint for which the draft has been saved.
-    saved_at: u64,
+    /// The number of the latest savepoint for which the draft was copied to [`Drafts::saved`].
+    saved_for: u64,
 }
 
-/// The keys of a group that match a pattern and have a kind.
+/// Asks for the keys of a group that match a pattern, and that have a value of `kind` if that is
+/// given.
 #[derive(Clone, PartialEq)]
 pub(super) struct ListQuery {
     pub group: GroupName,
@@ -84,116 +92,134 @@ pub(super) struct ListQuery {
     pub kind: Option<EntryKind>,
 }
 
-/// What is the same in each run of an update.
+/// The inputs that are the same in each run of an update, so that each run uses the same keys and
+/// steps.
 #[derive(Clone, Default)]
-pub(super) struct Constants {
+pub(super) struct RunConstants {
     pub time: Arc<SteadyTime>,
+    /// The seed for steps that pick members at random.
     pub seed: u64,
-    /// The keys that have been listed, in order.
+    /// The lists that have been fetched so far, each with its keys in sorted order.
     pub lists: Vec<(ListQuery, Arc<[Bytes]>)>,
 }
 
-/// What the keys had, and what they are to have.
+/// The drafts of all the keys of an update, during one run.
 #[derive(Default)]
 pub struct Drafts {
+    /// A slot for each key whose entry is known, and for each further key that this run has used.
     pub(super) slots: Vec<Slot>,
-    /// Where each key is in `slots`.
+    /// The position of each key in `slots`.
     positions: AHashMap<GroupKey, usize>,
-    pub(super) constants: Constants,
-    /// The lists that the run has lacked.
+    pub(super) constants: RunConstants,
+    /// The lists that the run has asked for, and that have not been fetched yet.
     pub(super) lacking_lists: Vec<ListQuery>,
     /// How many slots the run has used.
-    used: usize,
+    used_count: usize,
+    /// Whether the run has tried to use more than [`MAX_KEYS`] keys.
     pub(super) is_over_limit: bool,
     is_incomplete: bool,
-    /// The sum of the sizes of the drafts.
+    /// The total size in bytes of the drafts and of the fetched lists.
     size: usize,
-    /// The number of the latest savepoint, and the drafts as they were then, by position.
+    /// The number of the latest savepoint, or 0 before the first.
     savepoint: u64,
+    /// The drafts that have been used since the savepoint, as they were then, each with its
+    /// position.
     saved: Vec<(usize, Draft)>,
-    /// The last entry that the run has read, and how many more keys may be taken to have its like.
-    /// A script that adds up many values fails at the first that is missing, and would otherwise
-    /// name one more key in each run.
-    usual: Option<Entry>,
-    copies_left: usize,
+    /// The entry of the last locked key whose value the run has read. Made-up drafts start from it.
+    ///
+    /// A script that adds up many values often fails at the first missing one. If made-up drafts
+    /// had no value, each run of such a script would reveal only one more key.
+    typical_entry: Option<Entry>,
+    /// How many more made-up drafts may start from `typical_entry`.
+    typical_uses_left: usize,
 }
 
 impl Drafts {
-    pub(super) fn new(constants: Constants) -> Self {
+    pub(super) fn new(constants: RunConstants) -> Self {
         Self { constants, ..Self::default() }
     }
 
-    /// Adds the draft of a held key.
+    /// Adds the draft of a locked key. `has_stayed_on_node` says that the key has a value which the
+    /// draft lacks.
     pub(super) fn add(&mut self, group_key: GroupKey, mut draft: Draft, has_stayed_on_node: bool) {
         draft.seed = Some(self.constants.seed);
         let kind = draft.content().map(|(_, flags)| flags.kind);
-        let at = self.add_slot(group_key, draft);
-        let slot = &mut self.slots[at];
-        (slot.is_known, slot.stayed_on_node) = (true, kind.filter(|_| has_stayed_on_node));
+        let position = self.add_slot(group_key, draft);
+        let slot = &mut self.slots[position];
+        slot.has_true_entry = true;
+        slot.kind_left_on_node = kind.filter(|_| has_stayed_on_node);
     }
 
-    /// Returns its position.
+    /// Adds an unused slot for `group_key`, and returns its position.
     fn add_slot(&mut self, group_key: GroupKey, draft: Draft) -> usize {
-        let at = self.slots.len();
+        let position = self.slots.len();
         self.size += draft.size();
-        self.positions.insert(group_key.clone(), at);
+        self.positions.insert(group_key.clone(), position);
         self.slots.push(Slot {
             group_key,
             draft,
-            stayed_on_node: None,
-            is_known: false,
+            kind_left_on_node: None,
+            has_true_entry: false,
             needed: None,
-            saved_at: 0,
+            saved_for: 0,
         });
-        at
+        position
     }
 
-    /// Runs `edit` on the draft of `group_key`. It fails only past [`MAX_KEYS`].
+    /// Runs `edit` on the draft of `group_key`, of which it needs `need`. Fails only if this key
+    /// would take the run past [`MAX_KEYS`].
     pub fn with<T>(
         &mut self,
         group_key: &GroupKey,
         need: Need,
         edit: impl FnOnce(&mut Draft) -> T,
     ) -> Result<T, Error> {
-        let at = self.use_key(group_key, need)?;
-        Ok(self.edit_at(at, edit))
+        let position = self.use_key(group_key, need)?;
+        Ok(self.edit_at(position, edit))
     }
 
-    fn edit_at<T>(&mut self, at: usize, edit: impl FnOnce(&mut Draft) -> T) -> T {
-        let slot = &mut self.slots[at];
-        if std::mem::replace(&mut slot.saved_at, self.savepoint) != self.savepoint {
-            self.saved.push((at, slot.draft.clone()));
+    /// Runs `edit` on the draft at `position`. Saves the draft first if this is its first use since
+    /// the savepoint.
+    fn edit_at<T>(&mut self, position: usize, edit: impl FnOnce(&mut Draft) -> T) -> T {
+        let slot = &mut self.slots[position];
+        if slot.saved_for != self.savepoint {
+            slot.saved_for = self.savepoint;
+            self.saved.push((position, slot.draft.clone()));
         }
         self.size -= slot.draft.size();
         let result = edit(&mut slot.draft);
         self.size += slot.draft.size();
         if slot.draft.will_run_again() {
-            (slot.needed, self.is_incomplete) = (Some(Extent::Whole), true);
+            slot.needed = Some(Extent::Whole);
+            self.is_incomplete = true;
         }
         result
     }
 
-    /// Says that the edit may come to use `group_key`, which is then held together with the other keys.
+    /// Declares that the edit may use `group_key`, so that the key is locked together with the
+    /// other keys. Fails only if this key would take the run past [`MAX_KEYS`].
     pub fn announce(&mut self, group_key: &GroupKey, need: Need) -> Result<(), Error> {
         self.use_key(group_key, need).map(drop)
     }
 
-    /// Notes what the run needs of `group_key`, and returns the position of its slot.
+    /// Records what the run needs of `group_key`, and returns the position of the key's slot. Marks
+    /// the run as incomplete if the draft lacks what is needed.
     fn use_key(&mut self, group_key: &GroupKey, need: Need) -> Result<usize, Error> {
-        let at = self.positions.get(group_key).copied();
-        let is_new = at.is_none_or(|at| self.slots[at].needed.is_none());
-        if is_new && self.used == MAX_KEYS {
+        let position = self.positions.get(group_key).copied();
+        let is_new = position.is_none_or(|position| self.slots[position].needed.is_none());
+        if is_new && self.used_count == MAX_KEYS {
             self.is_over_limit = true;
             return Err(too_many_keys());
         }
-        self.used += usize::from(is_new);
-        let at = at.unwrap_or_else(|| {
+        self.used_count += usize::from(is_new);
+        let position = position.unwrap_or_else(|| {
             let draft = self.made_up_draft(need);
             self.add_slot(group_key.clone(), draft)
         });
-        let slot = &mut self.slots[at];
+        let slot = &mut self.slots[position];
         let extent = match need {
-            // An earlier step has replaced what the node has.
+            // The run has changed or removed the value already, so it needs no more of the stored
+            // value.
             _ if slot.draft.has_own_value() => Extent::Description,
             Need::Description => Extent::Description,
             Need::PerhapsValue => Extent::PerhapsValue,
@@ -202,25 +228,34 @@ impl Drafts {
         };
         let is_first_read = extent == Extent::Value && slot.needed < Some(extent);
         slot.needed = slot.needed.max(Some(extent));
-        self.is_incomplete |=
-            !slot.is_known || slot.stayed_on_node.is_some_and(|kind| extent.calls_for(kind));
-        if is_first_read && slot.is_known && slot.stayed_on_node.is_none() {
-            self.usual = slot.draft.entry_before().cloned();
-            self.copies_left += COPIES_OF_A_VALUE;
+        self.is_incomplete |= !slot.has_true_entry
+            || slot.kind_left_on_node.is_some_and(|kind| extent.calls_for(kind));
+        if is_first_read && slot.has_true_entry && slot.kind_left_on_node.is_none() {
+            self.typical_entry = slot.draft.entry_before().cloned();
+            self.typical_uses_left += TYPICAL_USES_PER_READ;
         }
-        Ok(at)
+        Ok(position)
     }
 
-    /// A draft for a key that is not held yet. It has the usual value, or none.
+    /// Makes a draft for a key that is not locked yet. The draft has the typical entry if that is
+    /// of the kind that the edit expects and has uses left. Otherwise it has no value.
     fn made_up_draft(&mut self, need: Need) -> Draft {
-        let is_alike = |usual: &&Entry| need == Need::Value(usual.flags.kind);
-        let entry = self.usual.as_ref().filter(is_alike).filter(|_| self.copies_left > 0);
-        self.copies_left -= usize::from(entry.is_some());
+        let has_expected_kind = |entry: &&Entry| need == Need::Value(entry.flags.kind);
+        let entry = self
+            .typical_entry
+            .as_ref()
+            .filter(has_expected_kind)
+            .filter(|_| self.typical_uses_left > 0);
+        self.typical_uses_left -= usize::from(entry.is_some());
         Draft::new(entry.cloned(), &NO_GROUP)
     }
 
-    /// The keys of `group` that match `pattern`, in order, as the edits so far have left them. Other
-    /// clients may add and remove such keys meanwhile.
+    /// Returns the sorted keys of `group` that match `pattern`, and that have a value of `kind` if
+    /// that is given. The list includes the effects of the edits so far. Listing locks no keys, so
+    /// other clients may add and remove matching keys meanwhile.
+    ///
+    /// If the list has not been fetched yet, the result is empty and the run is incomplete. Fails
+    /// if matching the update's own keys would be too much work.
     pub fn list(
         &mut self,
         group: &GroupName,
@@ -228,65 +263,81 @@ impl Drafts {
         kind: Option<EntryKind>,
     ) -> Result<Vec<Bytes>, Error> {
         let query = ListQuery { group: group.clone(), pattern, kind };
-        let Some((_, listed)) = self.constants.lists.iter().find(|(other, _)| *other == query)
+        let Some((_, listed)) = self.constants.lists.iter().find(|(fetched, _)| *fetched == query)
         else {
+            // One query past the limit is kept, so that fetching the lists fails with the right
+            // error.
             if self.lacking_lists.len() <= MAX_LISTS && !self.lacking_lists.contains(&query) {
                 self.lacking_lists.push(query);
             }
             self.is_incomplete = true;
             return Ok(Vec::new());
         };
-        let is_not_drafted = |key: &&Bytes| {
-            let group_key = Key::new((*key).clone()).map(|key| (group.clone(), key));
-            let at = group_key.ok().and_then(|group_key| self.positions.get(&group_key));
-            at.is_none_or(|&at| self.slots[at].needed.is_none())
-        };
-        let (mut keys, mut steps) =
-            (Vec::from_iter(listed.iter().filter(is_not_drafted).cloned()), 0);
-        for ((_, key), draft, _) in self.used().filter(|((of, _), ..)| of == group) {
-            if draft.content().is_some_and(|(_, flags)| kind.is_none_or(|kind| kind == flags.kind))
-            {
-                steps += query.pattern.cost(key.as_bytes());
-                if steps > MAX_MATCHING {
-                    return Err(Error::TooLarge(
-                        "the pattern is too costly for so many keys".into(),
-                    ));
-                }
-                keys.extend(
-                    query.pattern.matches(key.as_bytes()).then(|| key.clone().into_bytes()),
-                );
-            }
-        }
+        // For a key that the run has used, the draft decides, and not the fetched list.
+        let mut keys =
+            Vec::from_iter(listed.iter().filter(|key| !self.has_used(group, key)).cloned());
+        self.add_drafted_matches(&query, &mut keys)?;
         keys.sort();
         Ok(keys)
     }
 
-    /// A number that is the same in each run of one update.
+    /// Whether the run has used this `key` of `group`.
+    fn has_used(&self, group: &GroupName, key: &Bytes) -> bool {
+        let Ok(key) = Key::new(key.clone()) else { return false };
+        let position = self.positions.get(&(group.clone(), key));
+        position.is_some_and(|&position| self.slots[position].needed.is_some())
+    }
+
+    /// Adds to `keys` each key that the run has used and whose draft matches `query`. Fails past
+    /// [`MAX_MATCHING_COST`].
+    fn add_drafted_matches(&self, query: &ListQuery, keys: &mut Vec<Bytes>) -> Result<(), Error> {
+        let mut cost = 0;
+        for ((group, key), draft, _) in self.used() {
+            let Some((_, flags)) = draft.content() else { continue };
+            if *group != query.group || query.kind.is_some_and(|kind| kind != flags.kind) {
+                continue;
+            }
+            cost += query.pattern.cost(key.as_bytes());
+            if cost > MAX_MATCHING_COST {
+                return Err(Error::TooLarge("the pattern is too costly for so many keys".into()));
+            }
+            if query.pattern.matches(key.as_bytes()) {
+                keys.push(key.clone().into_bytes());
+            }
+        }
+        Ok(())
+    }
+
+    /// Returns a random number that is the same in each run of one update, by which an edit can
+    /// tell a further run from a new update.
     pub fn update_id(&self) -> u64 {
         self.constants.seed
     }
 
-    /// Whether the run has lacked something, so that it does not count.
+    /// Whether the run has lacked an entry, a value or a list, so that it does not count.
     pub fn is_incomplete(&self) -> bool {
         self.is_incomplete
     }
 
-    /// Says that these drafts stand in for some that were lost with their thread. The edits run again.
+    /// Makes the run incomplete, so that the edits run again. This is for the empty drafts that are
+    /// left when a script has taken the real drafts to another thread and has not brought them
+    /// back.
     pub fn mark_as_lost(&mut self) {
         self.is_incomplete = true;
     }
 
-    /// The bytes of the values and the lists that are here in the router.
+    /// The total size in bytes of the values and the lists that are in the router's memory.
     pub fn size(&self) -> usize {
         self.size
     }
 
-    pub(super) fn count_lists(&mut self, bytes: usize) {
+    /// Counts the memory of the fetched lists towards [`Self::size`].
+    pub(super) fn add_list_bytes(&mut self, bytes: usize) {
         self.size += bytes;
     }
 
-    /// The time to tell an edit that asks at `now`. It stands still for a moment, so that each run
-    /// comes to the same keys and steps.
+    /// Returns the time to show an edit that reads the clock at `now`. This time stands still for a
+    /// moment, so that each run uses the same keys and steps.
     pub fn steady_time(&self, now: Duration) -> Duration {
         self.constants.time.at(now)
     }
@@ -297,33 +348,42 @@ impl Drafts {
         self.saved.clear();
     }
 
-    /// Takes back the edits since the savepoint. The keys that they have used stay a part of the update.
+    /// Takes back all changes to the drafts since the savepoint. The keys that were used meanwhile
+    /// remain a part of the update, and are locked with the others.
     pub fn roll_back(&mut self) {
-        for (at, draft) in self.saved.drain(..) {
-            self.size = self.size - self.slots[at].draft.size() + draft.size();
-            self.slots[at].draft = draft;
+        for (position, draft) in self.saved.drain(..) {
+            self.size = self.size - self.slots[position].draft.size() + draft.size();
+            self.slots[position].draft = draft;
         }
         self.savepoint += 1;
     }
 
-    /// As [`Self::roll_back`], for an edit whose failure is its result. That result must not rest on
-    /// a prediction which no node has checked.
+    /// Rolls back an edit that has failed, and whose caller will get that failure.
+    ///
+    /// The edit's steps are discarded, so no node will check their predictions. Since the failure
+    /// may be due to a wrong prediction, the edits must then run again on the whole tables.
     pub fn abandon_edit(&mut self) {
         if self.is_incomplete {
-            // Its steps are worth checking, for the next run.
+            // The run does not count anyway. The edit's steps stay, so that the nodes check them
+            // and the next run knows their true results.
             return;
         }
-        let positions = Vec::from_iter(self.saved.iter().map(|&(at, _)| at));
+        let positions = Vec::from_iter(self.saved.iter().map(|&(position, _)| position));
         self.roll_back();
-        positions.into_iter().for_each(|at| self.edit_at(at, Draft::note_abandoned_copy));
+        for position in positions {
+            self.edit_at(position, Draft::note_abandoned_copy);
+        }
     }
 
-    /// Does [`Draft::count_as_write`] for each key that was used since the savepoint.
+    /// Calls [`Draft::count_as_write`] on each draft that has been used since the savepoint.
     pub fn count_as_writes(&mut self) {
-        self.saved.iter().for_each(|&(at, _)| self.slots[at].draft.count_as_write());
+        for &(position, _) in &self.saved {
+            self.slots[position].draft.count_as_write();
+        }
     }
 
-    /// The slots that the run has used.
+    /// Returns each key that the run has used, with its draft and the most that the run has needed
+    /// of it.
     pub(super) fn used(&self) -> impl Iterator<Item = (&GroupKey, &Draft, Extent)> {
         self.slots.iter().filter_map(|slot| Some((&slot.group_key, &slot.draft, slot.needed?)))
     }
@@ -341,7 +401,7 @@ mod tests {
         (GroupName::default(), Key::new(number.to_string()).unwrap())
     }
 
-    /// Drafts in which key 0 is held, and has the value `old`.
+    /// Drafts in which key 0 is locked, and has the value `old`.
     fn drafts(has_stayed_on_node: bool) -> Drafts {
         let entry = Entry {
             value: "old".into(),
@@ -376,7 +436,7 @@ mod tests {
     fn only_some_further_keys_are_taken_to_be_like_the_one_that_was_read() {
         let mut drafts = drafts(false);
         let with_a_value = (0..100).take_while(|&number| read(&mut drafts, number).is_some());
-        assert_eq!(with_a_value.count(), 1 + COPIES_OF_A_VALUE);
+        assert_eq!(with_a_value.count(), 1 + TYPICAL_USES_PER_READ);
     }
 
     #[test]

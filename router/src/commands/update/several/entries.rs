@@ -1,6 +1,7 @@
-//! Holds the keys that a run has used, and fetches what that run has lacked.
+//! Locks the keys that a run has used, and fetches what the run has lacked: entries, large values,
+//! the true results of steps, and lists of keys.
 
-use super::drafts::{Constants, Drafts, Extent, ListQuery, MAX_KEYS, MAX_LISTS};
+use super::drafts::{Drafts, Extent, ListQuery, MAX_KEYS, MAX_LISTS, RunConstants};
 use crate::commands::update::remote::{KnownResults, Steps};
 use crate::commands::update::runner::TIME_LIMIT;
 use crate::commands::{Commands, Draft};
@@ -20,43 +21,67 @@ use std::sync::Arc;
 use std::time::Duration;
 use tokio::time::Instant;
 
-/// Roughly what a key of an update takes in memory, besides its bytes and its value.
+/// Roughly the bytes of memory that an update takes for each key, besides the key's own bytes and
+/// its value.
 const KEY_BYTES: u64 = 768;
-/// The values that come with the holds of one run take about this much at most.
-const VALUE_BYTES: usize = 16 * BATCH_BYTES;
-/// Steps that depend on each other take a run each. After so many, the edits get the whole table.
-const TRIES_AT_PREDICTING: u32 = 8;
+/// Roughly the bytes of memory that a listed key takes, besides the key's own bytes.
+const LISTED_KEY_BYTES: usize = 32;
+/// About the most bytes of values that come with the lock grants of one run. Each key gets an equal
+/// share, up to [`LARGE_VALUE`]. A larger value stays on its node, and is fetched separately if the
+/// run needs it.
+const MAX_GRANTED_BYTES: usize = 16 * BATCH_BYTES;
+/// A step that depends on the result of an earlier step costs one more run. After this many wrong
+/// predictions for one key, the edits get its whole table.
+const MAX_WRONG_PREDICTIONS: u32 = 8;
 
-/// A held key.
+/// What the router knows of a key that the update has locked.
 pub struct LockedEntry {
     pub group: Rc<Group>,
+    /// The lock's grant. If the value has been fetched separately, it has been added here.
     pub grant: LockGrant,
+    /// The moment from which the TTL of the grant's entry counts.
     seen_at: Instant,
-    /// What is known of a table that has stayed on its node.
+    /// For a table that has stayed on its node, the true results of the steps that were checked
+    /// last.
     known_results: Option<Arc<KnownResults>>,
+    /// How many runs have predicted the results of this key's steps wrongly.
     wrong_predictions: u32,
-    /// The next run is to have the whole value.
+    /// Whether the whole value must be fetched, even if it is a large table.
     needs_whole: bool,
 }
 
 impl LockedEntry {
+    fn new(group: Rc<Group>, grant: LockGrant) -> Self {
+        Self {
+            group,
+            grant,
+            seen_at: Instant::now(),
+            known_results: None,
+            wrong_predictions: 0,
+            needs_whole: false,
+        }
+    }
+
     fn version(&self) -> Option<Timestamp> {
         self.grant.entry.as_ref().map(|entry| entry.version)
     }
 
+    /// The kind of the value. A key with no value counts as a string.
     pub fn kind(&self) -> EntryKind {
         self.grant.entry.as_ref().map(|entry| entry.flags.kind).unwrap_or_default()
     }
 
-    /// How long the entry lasts from now on, if it expires at all.
+    /// Returns the time until the entry expires, or `None` if there is no entry or it never
+    /// expires.
     pub fn time_left(&self) -> Option<Duration> {
         let ttl = self.grant.entry.as_ref()?.ttl?;
-        // In whole milliseconds, as nodes count.
+        // The elapsed time is rounded down to whole milliseconds, the unit in which nodes count.
         Some(ttl.saturating_sub(Duration::from_millis(self.seen_at.elapsed().as_millis() as u64)))
     }
 
-    /// The read that the key needs, after a run that has made `draft` of it.
-    fn read_for(&self, draft: &Draft, extent: Extent) -> Option<Read> {
+    /// Returns what must be asked of the node after a run that has produced `draft` and has needed
+    /// `extent` of the entry. Returns `None` if the run had all that it needed.
+    fn read_needed(&self, draft: &Draft, extent: Extent) -> Option<Read> {
         if self.grant.lacks_value() && (self.needs_whole || extent.calls_for(self.kind())) {
             return Some(Read::Value);
         }
@@ -66,37 +91,43 @@ impl LockedEntry {
     }
 }
 
-/// What to ask a node about a held key.
+/// A question to a node about a locked key.
 enum Read {
+    /// Asks for the whole value.
     Value,
-    /// The true results of these steps.
+    /// Asks for the true results of these steps.
     Results(Steps),
 }
 
-/// The held keys of one update.
+/// The locks and the entries of an update of several keys, which last through all its runs.
 pub struct Entries {
     commands: Commands,
     pub locks: Locks,
-    pub known: BTreeMap<GroupKey, LockedEntry>,
-    constants: Constants,
+    /// The entry of each key that has been locked. An entry stays here if its lock is released
+    /// early. When the key is locked again, the entry's version shows whether the entry is still
+    /// true.
+    pub by_key: BTreeMap<GroupKey, LockedEntry>,
+    constants: RunConstants,
+    /// Roughly the memory of the lists of keys in `constants`, in bytes.
     list_bytes: usize,
-    /// When the oldest of its edits arrived.
+    /// When the oldest of the edits arrived. The update's time limit counts from this moment.
     began: Instant,
-    held: Reservation,
-    /// So many keys are covered by `held`.
-    keys_charged: usize,
+    /// The memory reserved in the budget for the keys and the lists.
+    reservation: Reservation,
+    /// How many keys `reservation` covers.
+    keys_reserved: usize,
 }
 
 impl Entries {
     pub fn new(commands: &Commands, began: Instant) -> Self {
         Self {
             locks: Locks::new(commands.loader.client.clone()),
-            known: BTreeMap::new(),
-            constants: Constants { seed: fastrand::u64(..), ..Constants::default() },
+            by_key: BTreeMap::new(),
+            constants: RunConstants { seed: fastrand::u64(..), ..RunConstants::default() },
             list_bytes: 0,
             began,
-            held: commands.cache.limits.budget.charge(0),
-            keys_charged: 0,
+            reservation: commands.cache.limits.budget.charge(0),
+            keys_reserved: 0,
             commands: commands.clone(),
         }
     }
@@ -105,74 +136,93 @@ impl Entries {
         &self.commands.loader.client
     }
 
-    /// The drafts for the next run.
+    /// Makes the drafts for the next run, from the entries that are known so far.
     pub fn drafts(&self) -> Drafts {
         let mut drafts = Drafts::new(self.constants.clone());
-        drafts.count_lists(self.list_bytes);
-        for (group_key, known) in &self.known {
-            let ttl = known.time_left().map(|left| left.max(Duration::from_millis(1)));
-            let entry = known.grant.entry.clone().map(|entry| Entry { ttl, ..entry });
-            let mut draft = Draft::new(entry, &known.group);
-            draft.learn_from(known.known_results.clone());
-            drafts.add(group_key.clone(), draft, known.grant.lacks_value());
+        drafts.add_list_bytes(self.list_bytes);
+        for (group_key, locked) in &self.by_key {
+            // An entry whose time has run out since it was locked still exists for this update.
+            let ttl = locked.time_left().map(|left| left.max(Duration::from_millis(1)));
+            let entry = locked.grant.entry.clone().map(|entry| Entry { ttl, ..entry });
+            let mut draft = Draft::new(entry, &locked.group);
+            draft.predict_from(locked.known_results.clone());
+            drafts.add(group_key.clone(), draft, locked.grant.lacks_value());
         }
         drafts
     }
 
-    /// Returns whether the run that has made `drafts` counts. If so, its keys have fresh holds, and
-    /// are as the run saw them. If not, the next run will know more.
-    pub async fn confirm(&mut self, drafts: &Drafts) -> Result<bool, Error> {
+    /// Returns whether the run that has produced `drafts` counts.
+    ///
+    /// If the run counts, all its keys have fresh locks, and are as the run saw them. If not, this
+    /// has locked and fetched what the run lacked, so the next run will know more.
+    pub async fn confirm_run(&mut self, drafts: &Drafts) -> Result<bool, Error> {
         for query in &drafts.lacking_lists {
-            self.list(query).await?;
+            self.fetch_list(query).await?;
         }
-        let wanted = self.keys_to_lock(drafts)?;
+        let wanted = keys_to_lock(drafts);
+        // Keys that only earlier runs have used may be of use again, so they are kept up to the
+        // limit.
+        if drafts.slots.len() > MAX_KEYS {
+            self.forget_all_but(&wanted);
+        }
+        self.reserve_memory_for_keys(&wanted, drafts.slots.len().min(MAX_KEYS))?;
         if wanted.is_empty() {
             return Ok(!drafts.is_incomplete());
         }
         self.commands.check_lock_support()?;
-        let were_known = self.lock(&wanted).await?;
+        let were_all_known = self.lock(&wanted).await?;
         let were_predicted = self.read_what_is_lacking(drafts).await?;
-        // The reads may have taken so long that the holds must be renewed.
-        Ok(!drafts.is_incomplete() && were_known && were_predicted && self.lock(&wanted).await?)
+        // The reads may have taken so long that the locks must be renewed.
+        Ok(!drafts.is_incomplete()
+            && were_all_known
+            && were_predicted
+            && self.lock(&wanted).await?)
     }
 
-    /// Whether keys have been listed. An edit that comes later must not be shown that list.
+    /// Whether the update has fetched a list of keys. An edit that arrives later must not join the
+    /// update then, because the list could lack a key that was written before that edit arrived.
     pub fn has_lists(&self) -> bool {
         !self.constants.lists.is_empty()
     }
 
-    /// Has the next run get the whole value of `group_key`.
+    /// Has the whole value of `group_key` fetched when the next run is confirmed.
     pub fn ask_for_whole(&mut self, group_key: &GroupKey) {
-        self.known.get_mut(group_key).into_iter().for_each(|known| known.needs_whole = true);
-    }
-
-    /// Releases `group_key`, so that it is read anew if a run uses it.
-    fn forget(&mut self, group_key: &GroupKey) {
-        self.known.remove(group_key);
-        self.locks.release(|other| other == group_key);
-    }
-
-    fn keys_to_lock(&mut self, drafts: &Drafts) -> Result<KeysToLock, Error> {
-        let count = drafts.used().count();
-        let room = (VALUE_BYTES / count.max(1)).clamp(UNCHARGED_VALUE, LARGE_VALUE) as u32;
-        let with_room = |(group_key, _, extent): (&GroupKey, _, _)| {
-            (group_key.clone(), if extent == Extent::Description { 0 } else { room })
-        };
-        let wanted = KeysToLock::from_iter(drafts.used().map(with_room));
-        // Keys that only earlier runs have used may be of use again, so they go only to make room.
-        if drafts.slots.len() > MAX_KEYS {
-            self.known.retain(|group_key, _| wanted.contains_key(group_key));
-            self.locks.release(|group_key| !wanted.contains_key(group_key));
+        if let Some(locked) = self.by_key.get_mut(group_key) {
+            locked.needs_whole = true;
         }
-        let new = wanted.keys().filter(|&group_key| !self.known.contains_key(group_key));
-        let to_charge = drafts.slots.len().min(MAX_KEYS).saturating_sub(self.keys_charged);
-        let sizes = new.take(to_charge).map(|(_, key)| KEY_BYTES + key.as_bytes().len() as u64);
-        self.held.grow_by(sizes.sum())?;
-        self.keys_charged += to_charge;
-        Ok(wanted)
     }
 
-    /// Returns whether each of the `wanted` keys has the entry that was known already.
+    /// Releases `group_key` and discards its entry, so that the key is locked and read anew if a
+    /// run uses it.
+    fn forget(&mut self, group_key: &GroupKey) {
+        self.by_key.remove(group_key);
+        self.locks.release(|locked_key| locked_key == group_key);
+    }
+
+    /// Releases every key that is not `wanted`, and discards its entry.
+    fn forget_all_but(&mut self, wanted: &KeysToLock) {
+        self.by_key.retain(|group_key, _| wanted.contains_key(group_key));
+        self.locks.release(|group_key| !wanted.contains_key(group_key));
+    }
+
+    /// Grows the reservation to cover `key_count` keys in all. The sizes of the additional keys are
+    /// taken from the `wanted` keys that have no entry yet.
+    fn reserve_memory_for_keys(
+        &mut self,
+        wanted: &KeysToLock,
+        key_count: usize,
+    ) -> Result<(), Error> {
+        let new_keys = wanted.keys().filter(|&group_key| !self.by_key.contains_key(group_key));
+        let additional = key_count.saturating_sub(self.keys_reserved);
+        let sizes =
+            new_keys.take(additional).map(|(_, key)| KEY_BYTES + key.as_bytes().len() as u64);
+        self.reservation.grow_by(sizes.sum())?;
+        self.keys_reserved += additional;
+        Ok(())
+    }
+
+    /// Takes or renews the locks of the `wanted` keys, and records their entries. Returns whether
+    /// all of these entries were known already, at the same versions.
     async fn lock(&mut self, wanted: &KeysToLock) -> Result<bool, Error> {
         let mut groups = BTreeMap::new();
         for (name, _) in wanted.keys() {
@@ -180,42 +230,35 @@ impl Entries {
                 groups.insert(name, self.commands.group_of(name)?);
             }
         }
-        let mut were_known = true;
-        let found = |group_key: &GroupKey, grant: LockGrant| {
+        let mut were_all_known = true;
+        let on_grant = |group_key: &GroupKey, grant: LockGrant| {
             let version = grant.entry.as_ref().map(|entry| entry.version);
-            if self.known.get(group_key).is_none_or(|known| known.version() != version)
+            if self.by_key.get(group_key).is_none_or(|locked| locked.version() != version)
                 && let Some(group) = groups.get(&group_key.0).cloned()
             {
-                let (seen_at, known_results) = (Instant::now(), None);
-                let known = LockedEntry {
-                    group,
-                    grant,
-                    seen_at,
-                    known_results,
-                    wrong_predictions: 0,
-                    needs_whole: false,
-                };
-                self.known.insert(group_key.clone(), known);
-                were_known = false;
+                self.by_key.insert(group_key.clone(), LockedEntry::new(group, grant));
+                were_all_known = false;
             }
         };
-        self.locks.take(wanted, (self.began, TIME_LIMIT), found).await?;
-        Ok(were_known)
+        self.locks.take(wanted, (self.began, TIME_LIMIT), on_grant).await?;
+        Ok(were_all_known)
     }
 
-    /// Fetches values, and checks predicted steps. Returns whether the run has had them all right.
+    /// Fetches the values that the run has lacked, and has the nodes check its predicted steps.
+    /// Returns true if no value was lacking and every prediction was right.
     async fn read_what_is_lacking(&mut self, drafts: &Drafts) -> Result<bool, Error> {
-        let (client, mut reads) = (self.client().clone(), Vec::new());
+        let client = self.client().clone();
+        let mut reads = Vec::new();
         for (group_key, draft, extent) in drafts.used() {
-            let Some(known) = self.known.get(group_key) else { continue };
-            let Some(read) = known.read_for(draft, extent) else { continue };
+            let Some(locked) = self.by_key.get(group_key) else { continue };
+            let Some(read) = locked.read_needed(draft, extent) else { continue };
             let action = match &read {
                 Read::Value => Action::Get { room: None, counts_miss: false, wants_whole: true },
-                Read::Results(steps) => steps.to_query(known.kind(), &client.limits),
+                Read::Results(steps) => steps.to_query(locked.kind(), &client.limits),
             };
             let op = Op {
                 lock: self.locks.id_of(group_key),
-                ..known.group.op(group_key.1.clone(), action)
+                ..locked.group.op(group_key.1.clone(), action)
             };
             let client = &client;
             reads.push(
@@ -228,29 +271,36 @@ impl Entries {
         let answers = stream::iter(reads).buffer_unordered(OPS_AT_A_TIME).try_collect::<Vec<_>>();
         let mut were_right = true;
         for (group_key, read, outcome) in self.locks.during(answers).await? {
-            were_right &= self.learn(group_key, read, outcome)?;
+            were_right &= self.note_read(group_key, read, outcome)?;
         }
         Ok(were_right)
     }
 
-    /// Takes in the `outcome` of `read`. Returns whether the run has foreseen it.
-    fn learn(&mut self, group_key: &GroupKey, read: Read, outcome: Outcome) -> Result<bool, Error> {
-        let Some(known) = self.known.get_mut(group_key) else { return Ok(false) };
-        let is_unchanged = |entry: &Entry| known.version() == Some(entry.version);
+    /// Records the `outcome` of `read` for the next run. Returns true only if the outcome has the
+    /// results that the run predicted.
+    fn note_read(
+        &mut self,
+        group_key: &GroupKey,
+        read: Read,
+        outcome: Outcome,
+    ) -> Result<bool, Error> {
+        let Some(locked) = self.by_key.get_mut(group_key) else { return Ok(false) };
+        let is_unchanged = |entry: &Entry| locked.version() == Some(entry.version);
         match (read, outcome) {
             (Read::Value, Outcome::Found(entry)) if is_unchanged(&entry) => {
-                known.grant.size = entry.value.len() as u32;
-                (known.grant.entry, known.seen_at) = (Some(entry), Instant::now());
+                locked.grant.size = entry.value.len() as u32;
+                locked.grant.entry = Some(entry);
+                locked.seen_at = Instant::now();
             }
             (Read::Results(steps), Outcome::Found(entry)) if is_unchanged(&entry) => {
                 let is_right = entry.value == steps.predictions();
-                known.known_results = Some(steps.learn(entry.value, entry.version));
-                known.wrong_predictions += u32::from(!is_right);
-                known.needs_whole = known.wrong_predictions >= TRIES_AT_PREDICTING;
+                locked.known_results = Some(steps.into_known_results(entry.value, entry.version));
+                locked.wrong_predictions += u32::from(!is_right);
+                locked.needs_whole = locked.wrong_predictions >= MAX_WRONG_PREDICTIONS;
                 return Ok(is_right);
             }
-            (Read::Results(_), Outcome::OverResults { .. }) => known.needs_whole = true,
-            // The entry has expired or been evicted, or the hold has ended.
+            (Read::Results(_), Outcome::OverResults { .. }) => locked.needs_whole = true,
+            // The entry has expired or been evicted, or the lock has ended.
             (
                 _,
                 Outcome::Found(_)
@@ -264,17 +314,30 @@ impl Entries {
         Ok(false)
     }
 
-    async fn list(&mut self, query: &ListQuery) -> Result<(), Error> {
+    /// Lists the keys that match `query`, and keeps the list for all further runs.
+    async fn fetch_list(&mut self, query: &ListQuery) -> Result<(), Error> {
         if self.constants.lists.len() == MAX_LISTS {
             let cause =
                 format!("a script or transaction may list keys by {MAX_LISTS} patterns at most");
             return Err(Error::TooLarge(cause));
         }
         let group = self.commands.group_of(&query.group)?;
-        let listing = self.commands.keys_of(query.kind, &group, &query.pattern, &mut self.held);
+        let listing =
+            self.commands.keys_of(query.kind, &group, &query.pattern, &mut self.reservation);
         let keys = self.locks.during(listing).await?;
-        self.list_bytes += keys.iter().map(|key| key.len() + 32).sum::<usize>();
+        self.list_bytes += keys.iter().map(|key| key.len() + LISTED_KEY_BYTES).sum::<usize>();
         self.constants.lists.push((query.clone(), keys.into()));
         Ok(())
     }
+}
+
+/// Returns the keys that the run has used, each with the size of the largest value that its lock's
+/// grant may carry.
+fn keys_to_lock(drafts: &Drafts) -> KeysToLock {
+    let count = drafts.used().count();
+    let share = (MAX_GRANTED_BYTES / count.max(1)).clamp(UNCHARGED_VALUE, LARGE_VALUE) as u32;
+    let with_max_value = |(group_key, _, extent): (&GroupKey, _, _)| {
+        (group_key.clone(), if extent == Extent::Description { 0 } else { share })
+    };
+    KeysToLock::from_iter(drafts.used().map(with_max_value))
 }
