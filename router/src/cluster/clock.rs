@@ -1,13 +1,15 @@
-//! The time that leases are measured in.
+//! The clock by which leases are measured.
 //!
-//! The system's monotonic clock, and so tokio's, stands still while the machine is suspended. By
-//! that clock, a router would wake up with a lease that others have long since waited out.
+//! The system's monotonic clock, which tokio uses, stands still while the machine is suspended. By
+//! that clock, a router would wake up and believe that its lease still runs, although the other
+//! routers have waited it out and written newer values.
 
 use ringcache_common::clock::since_boot;
 use std::sync::Arc;
 use std::time::Duration;
 
-/// Tells the time, counting suspends. The simulation brings its own.
+/// A monotonic clock that keeps running while the machine is suspended. The simulation supplies a
+/// virtual one.
 #[derive(Clone)]
 pub struct Clock(Arc<dyn Fn() -> Duration + Send + Sync>);
 
@@ -16,12 +18,12 @@ pub struct Clock(Arc<dyn Fn() -> Duration + Send + Sync>);
 pub(crate) struct Moment(Duration);
 
 impl Clock {
-    /// The machine's.
+    /// Returns the machine's clock, which counts the time since it booted.
     pub fn system() -> Self {
         Self::new(since_boot)
     }
 
-    /// One that reads `elapsed`, which must never go back.
+    /// Returns a clock that calls `elapsed` for the time. The results must never decrease.
     pub fn new(elapsed: impl Fn() -> Duration + Send + Sync + 'static) -> Self {
         Self(Arc::new(elapsed))
     }
@@ -39,12 +41,12 @@ impl std::fmt::Debug for Clock {
 }
 
 impl Moment {
-    /// The time from `earlier` to this, or zero.
+    /// The time from `earlier` to this moment, or zero if `earlier` is in fact later.
     pub fn since(self, earlier: Self) -> Duration {
         self.0.saturating_sub(earlier.0)
     }
 
-    /// As a number, which fits in an atomic.
+    /// The reading in microseconds, for storing in an atomic.
     #[inline]
     pub fn as_micros(self) -> u64 {
         self.0.as_micros() as u64

@@ -1,4 +1,4 @@
-//! What the coordinator is told.
+//! The messages that other tasks send to the coordinator.
 
 use super::change::Change;
 use super::clock::Moment;
@@ -10,7 +10,7 @@ use ringcache_common::error::Error;
 use ringcache_common::ids::{Epoch, Serial};
 use tokio::sync::oneshot;
 
-/// Takes the serial of a view that has the change.
+/// Answers a request for a change, with the serial number of a view that includes the change.
 pub type Reply = oneshot::Sender<Result<Serial, Error>>;
 
 pub enum Event {
@@ -19,16 +19,18 @@ pub enum Event {
     /// The mover has filled every owner of the view with this epoch.
     Filled(Epoch),
     /// An operator wants a change.
-    Asked(Request),
-    /// The config has these rules now.
-    Configured(RulesByGroup),
-    /// This group may have lost an index. `emptied` is told once a view has emptied it.
-    Lost { group: String, loss: Loss, emptied: Reply },
-    /// A probe has shown that these groups must be emptied, unless a view after this epoch has come.
+    ChangeRequested(Request),
+    /// The router's config has been loaded, and gives the groups these rules.
+    RulesConfigured(RulesByGroup),
+    /// `group` may have lost an index. `reply` is answered once a view has emptied the group.
+    IndexLost { group: String, loss: Loss, reply: Reply },
+    /// A probe under the view `epoch` has shown that `groups` must be emptied. The event is ignored
+    /// if the view has changed since, because the next probe checks again.
     MustEmpty { epoch: Epoch, groups: Vec<String>, loss: Loss },
-    /// etcd was read.
-    EtcdRead { asked: Moment, result: Result<Stored, String> },
-    /// `view` was offered to etcd, perhaps for an operator.
+    /// A read of etcd, which was sent at `sent_at`, has ended.
+    EtcdRead { sent_at: Moment, result: Result<Stored, String> },
+    /// An attempt to store `view` in etcd has ended. `request` is the operator's change that the
+    /// view carries out, if any.
     EtcdSwapped { view: View, request: Option<Request>, result: Result<Swap, String> },
 }
 
@@ -36,7 +38,8 @@ pub enum Event {
 pub struct Request {
     pub change: Change,
     pub reply: Reply,
-    /// The epoch of the last view that was offered to etcd for it.
+    /// The epoch of the last view that was offered to etcd for this change, if that swap was
+    /// reported as lost.
     pub offered: Option<Epoch>,
 }
 
@@ -45,10 +48,14 @@ impl Request {
         Self { change, reply, offered: None }
     }
 
-    /// Whether the offer was taken after all, and only etcd's reply was lost.
+    /// Whether the current `view` includes this change already, because it comes from the view that
+    /// was offered for it.
     ///
-    /// Another router may have offered the very same view, earlier. That is as good, except for
-    /// emptying a group, which must come after the request. It does no harm to do that again.
+    /// A swap that has stored its view can be reported as lost: etcd's reply goes missing, and the
+    /// repeated call finds a different epoch. Another router may also have stored an identical view
+    /// earlier. That is just as good, except for emptying a group, which must happen after the
+    /// request was made. So an emptying never counts as carried out, and is repeated, which does no
+    /// harm.
     pub fn was_carried_out(&self, view: &View) -> bool {
         !matches!(self.change, Change::Empty(_))
             && self.offered.is_some_and(|epoch| view.comes_from(epoch))

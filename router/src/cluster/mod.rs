@@ -1,22 +1,27 @@
-//! Membership: which nodes hold which keys, and when that may change.
+//! Cluster membership: which nodes own which keys, and when that may change.
+//!
+//! A supervisor probes each node, and sends what it finds to the coordinator. The coordinator asks
+//! `membership` whether the view must change, commits the new view (through etcd, if there is one),
+//! and publishes a [`Snapshot`] for the worker threads. The supervisors then take the new view to
+//! their nodes.
 //!
 //! | module | job |
 //! |---|---|
-//! | [`view`] | membership as a value |
-//! | `steps`, [`change`] | from one view to the next: by the router's own decision, or an operator's |
-//! | [`rules`] | the rules of groups, and which changes may lose an index |
-//! | `identity`, `foreign_node` | tell this cluster's views and nodes from another's |
-//! | [`placement`] | the owners of a key, and what a node may keep |
+//! | [`view`] | the members and their states, as one immutable value |
+//! | `steps`, [`change`] | edits of a view: those that a router decides on, and an operator's |
+//! | [`rules`] | the rules of groups, and which edits of a view may lose an index |
+//! | `identity`, `foreign_node` | tell this cluster's views and nodes from another cluster's |
+//! | [`placement`] | finds the owners of a key, and the entries that a node may keep |
 //! | `membership` | decides on the next view, with no I/O and no clock |
-//! | `coordinator` | feeds `membership` its `events`, commits views and publishes a [`Snapshot`] |
-//! | `supervisor`, `probe` | probes one node, and brings it up to date |
+//! | `coordinator`, `events` | the task that commits views and publishes snapshots, and its input |
+//! | `supervisor`, `probe` | the task that probes one node and brings it up to date |
 //! | [`etcd`], `follower` | where several routers keep the view, and the task that reads it |
-//! | `start` | finds the view to start from |
-//! | `peer` | the writes that a node misses while it is out, and its signs of life |
-//! | `shared` | what the threads of a router share |
-//! | `status_poll`, `journal` | tell the operator how things stand, and what has changed |
-//! | `ledger` | adds up the nodes' counters so that no sum falls |
-//! | `settings`, `clock` | how the router was started, and time that counts suspends |
+//! | `start` | finds the view that a router starts from |
+//! | `shared`, `snapshot` | what the threads of a router share, and what a request reads of that |
+//! | `peer` | the writes that a node misses while it is down, and the node's signs of life |
+//! | `status_poll`, `journal` | tell the operator the nodes' current state, and what has changed |
+//! | `node_counters` | adds up the nodes' counters so that no sum ever falls |
+//! | `settings`, `clock` | the router's settings, and a clock that runs on during a suspend |
 
 pub mod change;
 mod clock;
@@ -27,8 +32,8 @@ mod follower;
 mod foreign_node;
 mod identity;
 mod journal;
-mod ledger;
 mod membership;
+mod node_counters;
 mod peer;
 pub mod placement;
 mod probe;

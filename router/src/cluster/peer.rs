@@ -1,4 +1,7 @@
-//! What the threads of a router tell each other about one node.
+//! The state that a router's threads share about one node.
+//!
+//! Worker threads record here the writes that the node misses while it is down, and ask for probes.
+//! The node's supervisor acts on both.
 
 use crate::timeouts::Progress;
 use parking_lot::Mutex;
@@ -6,39 +9,46 @@ use ringcache_common::link::{GroupName, MAX_GROUPS, MAX_MISSED, Report};
 use std::collections::{BTreeSet, HashSet};
 use tokio::sync::Notify;
 
-/// One node, for as long as it is a member.
+/// The shared state of one node, for as long as it is a member. A node that is removed and added
+/// again gets a new `Peer`, and two `Peer`s are equal only if they are the same object.
 #[derive(Debug, Default)]
 pub struct Peer {
-    /// Bytes have moved on some link to it.
+    /// Advances whenever bytes move on any link to the node. That keeps a probe of a busy node from
+    /// timing out.
     pub(crate) heard: Progress,
+    /// Wakes the node's supervisor before its next probe is due.
     pub(super) probe_requested: Notify,
-    /// Why a link gave up on it.
+    /// Why a link has given up on the node, until the supervisor takes the reason.
     pub(super) reported_failure: Mutex<Option<String>>,
     missed: Mutex<Missed>,
 }
 
-/// The writes that went past the node, and that it has not been told of.
+/// What the node has missed while it was down, and has not yet been told in a report.
 #[derive(Debug, Default)]
 struct Missed {
+    /// The fingerprints of the keys that were written.
     keys: HashSet<u64>,
-    /// Those that were listed. A client may have deleted all that it was shown.
+    /// The groups whose keys were listed. A client may have deleted every listed key to empty the
+    /// group, so the node must not bring back keys that the listing lacked.
     groups: BTreeSet<GroupName>,
+    /// Whether there were too many keys or groups to record. The node must then forget everything.
     overflowed: bool,
 }
 
 impl Peer {
-    /// Has the node probed now.
+    /// Asks the supervisor to probe the node without waiting for the probe interval.
     pub(crate) fn request_probe(&self) {
         self.probe_requested.notify_one();
     }
 
-    /// Has the node taken as failed, although it may answer probes.
+    /// Makes the supervisor count the node's next probe as failed with `cause`. This is for a node
+    /// whose batches fail although it may answer probes.
     pub(crate) fn report_failure(&self, cause: String) {
         *self.reported_failure.lock() = Some(cause);
         self.request_probe();
     }
 
-    /// Notes that the node misses a write.
+    /// Records that the node misses a write of the key with this fingerprint.
     pub(crate) fn miss(&self, fingerprint: u64) {
         let mut missed = self.missed.lock();
         if !missed.overflowed && missed.keys.insert(fingerprint) && missed.keys.len() > MAX_MISSED {
@@ -46,7 +56,7 @@ impl Peer {
         }
     }
 
-    /// Notes that the node misses a listing of `group`.
+    /// Records that the keys of `group` were listed without the node's.
     pub(crate) fn miss_listing(&self, group: &GroupName) {
         let mut missed = self.missed.lock();
         if missed.groups.insert(group.clone()) && missed.groups.len() > MAX_GROUPS {
@@ -54,6 +64,7 @@ impl Peer {
         }
     }
 
+    /// Returns a report of all that the node has missed, and clears the record.
     pub(super) fn take_report(&self) -> Report {
         let Missed { keys, groups, overflowed } = std::mem::take(&mut *self.missed.lock());
         if overflowed {
@@ -62,7 +73,8 @@ impl Peer {
         Report::Known { keys: keys.into_iter().collect(), groups: groups.into_iter().collect() }
     }
 
-    /// Takes back a report that may not have arrived.
+    /// Puts the contents of a report back on record, because the node may not have applied the
+    /// report.
     pub(super) fn restore(&self, report: Report) {
         let Report::Known { keys, groups } = report else { return self.missed.lock().overflow() };
         keys.into_iter().for_each(|fingerprint| self.miss(fingerprint));
@@ -71,7 +83,7 @@ impl Peer {
 }
 
 impl Missed {
-    /// There is too much to remember, so the node must forget all that it has.
+    /// Replaces the record by a mark that the node must forget everything.
     fn overflow(&mut self) {
         *self = Self { overflowed: true, ..Self::default() };
     }

@@ -1,4 +1,7 @@
-//! One probe of a node, and what it can find.
+//! A single probe of a node, and its possible results.
+//!
+//! A *probe* is a `Control` call, which the node answers with its `Status`. It shows whether the
+//! node is alive, which process it is, and which view it has.
 
 use super::clock::Moment;
 use super::view::View;
@@ -9,37 +12,44 @@ use ringcache_common::ids::{BootId, Epoch, Serial};
 use ringcache_common::link::{CONTROL_BYTES, Control, Level, Message, Route, Status};
 use std::time::Duration;
 
-/// A finished probe.
+/// A finished probe, as a supervisor reports it to the coordinator.
 pub struct Probe {
-    /// The member's.
+    /// The name of the member that was probed.
     pub name: String,
-    /// Where it was looked for.
+    /// The address to which the probe was sent.
     pub address: Address,
-    pub asked: Moment,
-    /// The serial of this router's view at that time.
+    pub sent_at: Moment,
+    /// The serial number of this router's view when the probe was sent.
     pub serial: Serial,
     pub finding: Finding,
 }
 
+/// The result of a probe.
 pub enum Finding {
-    /// With the answer comes the node's view, if this router's is related to it but does not
-    /// come from it.
+    /// A node that this router may use has answered.
     Answered {
         answer: Answer,
+        /// The node's view, if it is related to this router's view but is neither that view nor a
+        /// known ancestor. It is then a newer view, a fork, or a very old view.
         unknown_view: Option<Box<View>>,
     },
+    /// No node has answered, or this router may not use the node that has.
     Failed(Failure),
 }
 
 /// A node's answer to a probe.
 #[derive(Clone, Copy, Debug)]
 pub struct Answer {
+    /// The boot id of the process that answered.
     pub boot: BootId,
-    /// The process whose last state it has read from a file.
+    /// The process whose state file the node has loaded, if any.
     pub resumes: Option<BootId>,
+    /// The epoch of the node's view.
     pub epoch: Epoch,
-    /// The node has this router's report for `epoch`, and needs no other.
+    /// Whether the node accepts batches: it has the view under which it was probed, has applied
+    /// this router's report, and waits for no other router's report.
     pub is_ready: bool,
+    /// The highest protocol level that both the node and this router know.
     pub level: Level,
 }
 
@@ -47,22 +57,25 @@ pub struct Answer {
 #[derive(Clone, Debug)]
 pub struct Failure {
     pub cause: String,
-    /// Its host says that nothing listens there, which a partition would not.
+    /// Whether the node is known not to be serving any router of this cluster, as when its host
+    /// refuses the connection. A node that is merely silent may be serving on the other side of a
+    /// partition.
     pub is_gone: bool,
 }
 
 impl Failure {
+    /// Returns a failure after which the node may still be serving other routers.
     pub fn because(cause: String) -> Self {
         Self { cause, is_gone: false }
     }
 }
 
-/// Sends `control`, and checks that a ringcache node answered within `limit` of its last sign of
-/// life.
-pub async fn ask(
+/// Sends `control`, and returns the node's status. Fails if the reply is not that of a ringcache
+/// node, or if `timeout` passes with no reply and no progress on `heard`.
+pub async fn send_probe(
     connection: &dyn Connection,
     control: &Control,
-    limit: Duration,
+    timeout: Duration,
     heard: &Progress,
 ) -> Result<Status, CallError> {
     let payload = Payload::from(control.encode());
@@ -74,22 +87,23 @@ pub async fn ask(
             result => result,
         }
     };
-    let silent = || CallError::Broken(format!("no answer in {limit:?}"));
-    let reply = until_stalled(limit, heard, attempts).await.ok_or_else(silent)??;
+    let silent = || CallError::Broken(format!("no answer in {timeout:?}"));
+    let reply = until_stalled(timeout, heard, attempts).await.ok_or_else(silent)??;
     Status::decode(&reply).map_err(|_| CallError::Rejected("it is not a ringcache node".into()))
 }
 
-/// Looks at the node at `address`, on a connection of its own and in no router's name.
+/// Returns the status of the node at `address`, using a new connection. The probe names no router,
+/// so it does not make the node count as in use.
 pub async fn look_at(
     network: &dyn Network,
     address: &Address,
-    limit: Duration,
+    timeout: Duration,
 ) -> Result<Status, CallError> {
-    ask(&*network.connect(address), &Control::default(), limit, &Progress::default()).await
+    send_probe(&*network.connect(address), &Control::default(), timeout, &Progress::default()).await
 }
 
-/// The view that came with `status`.
-pub fn view_in(status: &Status) -> Result<View, String> {
+/// Decodes the view in `status`, and checks that it has the epoch that the node reports.
+pub fn decode_view(status: &Status) -> Result<View, String> {
     let view = View::decode(&status.view)?;
     if view.epoch == status.epoch {
         Ok(view)

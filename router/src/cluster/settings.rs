@@ -1,4 +1,4 @@
-//! How a router was started.
+//! The settings with which a router was started, as far as membership needs them.
 
 use super::clock::Clock;
 use super::rules::RulesByGroup;
@@ -9,11 +9,12 @@ use std::time::Duration;
 /// What a router needs to know to take part in a cluster.
 #[derive(Clone, Debug)]
 pub struct Settings {
-    /// Names this router process.
+    /// Identifies this router process to the nodes and to the other routers.
     pub id: RouterId,
-    /// The nodes that it was given.
+    /// The nodes that the router was started with.
     pub nodes: Vec<NodeSpec>,
-    /// It has `--discover`, whose first answer is among `nodes`.
+    /// Whether the router has `--discover`. If so, `nodes` includes the nodes of the first DNS
+    /// answer.
     pub discovers: bool,
     /// `--vnodes`, if given.
     pub vnodes: Option<u32>,
@@ -21,20 +22,21 @@ pub struct Settings {
     pub copies: Option<u32>,
     /// `--strict`, if given.
     pub strict: Option<bool>,
-    /// The rules of the groups in its config.
+    /// The rules of the groups in the router's config at start.
     pub rules: RulesByGroup,
-    /// The name of the view in etcd, if it is kept there.
+    /// The `--cluster` name under which the view is kept in etcd, or `None` without etcd.
     pub cluster: Option<String>,
-    /// `--timeout`.
+    /// `--timeout`: how long a node may make no progress before a call to it fails.
     pub timeout: Duration,
-    /// `--startup-timeout`.
+    /// `--startup-timeout`: how long the router waits at start for the nodes, and for etcd.
     pub startup_timeout: Duration,
-    /// `--probe-interval`.
+    /// `--probe-interval`: the pause between two probes of a node.
     pub probe_interval: Duration,
-    /// `--require-all`.
+    /// `--require-all`: whether the router refuses to start unless every node answers.
     pub require_all: bool,
-    /// `--keep-running`.
+    /// Whether the router waits, instead of exiting, when no node answers. Both `--keep-running`
+    /// and `--discover` set this.
     pub keep_running: bool,
-    /// What its leases are measured by.
+    /// The clock by which leases are measured.
     pub clock: Clock,
 }

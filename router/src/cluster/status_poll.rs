@@ -1,10 +1,11 @@
-//! Asks the nodes how things stand just now.
+//! Polls the nodes for their current status, on behalf of an operator.
 //!
-//! The last probe of a node may be a quarter of a second old, and a script can restart a node in
-//! less. So whatever an operator is told rests on answers to questions that were sent after theirs.
+//! A node's last probe may be a quarter of a second old, and a script can restart a node in less
+//! time than that. So what an operator is told about the nodes comes from a *status poll*, which is
+//! sent after the operator's request has arrived.
 
-use super::ledger::Counted;
-use super::probe::ask;
+use super::node_counters::{CountsByGroup, without_counts};
+use super::probe::send_probe;
 use super::shared::Cluster;
 use super::snapshot::{Snapshot, State};
 use super::view::Role;
@@ -20,25 +21,28 @@ use std::sync::Arc;
 use std::time::Duration;
 use tokio::sync::Mutex;
 
-/// The longest wait for a node, however long `--timeout` is.
+/// The longest wait for a node's answer, however long `--timeout` is. A slower node is shown as
+/// down.
 const MAX_TIMEOUT: Duration = Duration::from_secs(1);
 
-/// Takes censuses on one thread.
+/// Runs the status polls of one thread.
 pub struct StatusPoller {
     cluster: Arc<Cluster>,
     network: Rc<dyn Network>,
-    /// The lock makes callers take turns, so one connection to each node is enough.
+    /// A connection for each member, with the address that it leads to. The lock makes concurrent
+    /// polls take turns, so one connection to each node is enough.
     connections: Mutex<Vec<(Address, Box<dyn Connection>)>>,
 }
 
-/// A snapshot, and what its nodes said afterwards.
+/// The result of a status poll: a snapshot, and the answers that its nodes gave after it was taken.
 pub struct StatusPoll {
-    /// The cluster when the questions were sent.
+    /// The snapshot that was current when the poll was sent.
     pub snapshot: Arc<Snapshot>,
-    /// By member. Those that are out of the ring, or known to have failed, were not asked.
+    /// Each member's answer. It is `None` for a member that was not asked, because it is down or
+    /// known to have failed.
     answers: Vec<Option<Result<Status, CallError>>>,
-    /// By group, what the nodes have counted since this router started.
-    counted: BTreeMap<String, Counted>,
+    /// The hits, misses, evictions and expiries of each group since this router started.
+    counts: CountsByGroup,
 }
 
 impl StatusPoller {
@@ -46,6 +50,8 @@ impl StatusPoller {
         Self { cluster, network, connections: Mutex::default() }
     }
 
+    /// Asks all live members for their status, in parallel. A member that fails to answer, or has
+    /// restarted, is probed at once so that the view catches up.
     pub async fn poll(&self) -> StatusPoll {
         let mut connections = self.connections.lock().await;
         let snapshot = self.cluster.snapshot();
@@ -62,12 +68,14 @@ impl StatusPoller {
             ..Control::default()
         };
         let time_limit = self.cluster.settings.timeout.min(MAX_TIMEOUT);
-        let ask_member = async |at: usize| {
-            let (member, node) = (&view.members[at], &snapshot.nodes[at]);
+        let ask_member = async |index: usize| {
+            let (member, node) = (&view.members[index], &snapshot.nodes[index]);
             if member.down || node.failed {
                 return None;
             }
-            let answer = ask(&*connections[at].1, &control, time_limit, &Progress::default()).await;
+            let (_, connection) = &connections[index];
+            let answer =
+                send_probe(&**connection, &control, time_limit, &Progress::default()).await;
             if !answer.as_ref().is_ok_and(|status| Some(status.boot) == member.boot) {
                 node.peer.request_probe();
             }
@@ -75,81 +83,90 @@ impl StatusPoller {
         };
         let answers = join_all((0..view.members.len()).map(ask_member)).await;
         let members = Vec::from_iter(view.members.iter().filter_map(|member| member.boot));
-        let mut poll = StatusPoll { snapshot, answers, counted: BTreeMap::new() };
-        poll.counted = self.cluster.ledger.lock().record(&members, poll.statuses());
+        let mut poll = StatusPoll { snapshot, answers, counts: CountsByGroup::new() };
+        poll.counts = self.cluster.node_counters.lock().record(&members, poll.statuses());
         poll
     }
 }
 
 impl StatusPoll {
-    /// The answer of member `at`, if it is still the process that the view names.
-    pub fn status(&self, at: usize) -> Option<&Status> {
-        let status = self.answers[at].as_ref()?.as_ref().ok()?;
-        (Some(status.boot) == self.snapshot.placement.view.members[at].boot).then_some(status)
+    /// The answer of member `index`. `None` if the member gave none, or if the answer came from
+    /// another process than the view names.
+    pub fn status(&self, index: usize) -> Option<&Status> {
+        let status = self.answers[index].as_ref()?.as_ref().ok()?;
+        (Some(status.boot) == self.snapshot.placement.view.members[index].boot).then_some(status)
     }
 
-    /// Why member `at` is down, if that is known.
-    pub fn error(&self, at: usize) -> Option<String> {
-        match &self.answers[at] {
-            None => self.snapshot.nodes[at].cause.clone(),
-            Some(Ok(_)) => self.status(at).is_none().then(|| "it has just restarted".into()),
+    /// Why member `index` is down. `None` if it is not, or if the reason is unknown.
+    pub fn error(&self, index: usize) -> Option<String> {
+        match &self.answers[index] {
+            None => self.snapshot.nodes[index].cause.clone(),
+            Some(Ok(_)) => self.status(index).is_none().then(|| "it has just restarted".into()),
             Some(Err(CallError::Overloaded(_))) => None,
             Some(Err(error)) => Some(error.to_string()),
         }
     }
 
-    /// The state of member `at`.
-    pub fn state(&self, at: usize) -> State {
-        match self.snapshot.state(at) {
-            State::Up | State::Joining if self.error(at).is_some() => State::Down,
+    /// The state of member `index`. A member that has failed this poll is down, even if the
+    /// snapshot does not show that yet.
+    pub fn state(&self, index: usize) -> State {
+        match self.snapshot.state(index) {
+            State::Up | State::Joining if self.error(index).is_some() => State::Down,
             state => state,
         }
     }
 
-    /// Whether every owner has all its keys, and no node is joining, leaving or about to.
+    /// Whether the cluster is at rest: the view has settled and is on every live node, every owner
+    /// has all its keys, and no node is joining, leaving or waiting for a new weight.
     pub fn is_synced(&self) -> bool {
         let view = &self.snapshot.placement.view;
-        let is_at_rest = |at: usize| {
-            let member = &view.members[at];
-            let has_this_view = self.status(at).is_some_and(|status| status.epoch == view.epoch);
-            ![State::Joining, State::Leaving].contains(&self.state(at))
+        let is_at_rest = |index: usize| {
+            let member = &view.members[index];
+            let has_this_view = self.status(index).is_some_and(|status| status.epoch == view.epoch);
+            ![State::Joining, State::Leaving].contains(&self.state(index))
                 && (member.down || has_this_view && member.next_weight.is_none())
         };
         self.snapshot.is_settled() && !view.needs_sync() && (0..view.members.len()).all(is_at_rest)
     }
 
     fn statuses(&self) -> impl Iterator<Item = &Status> {
-        (0..self.answers.len()).filter_map(|at| self.status(at))
+        (0..self.answers.len()).filter_map(|index| self.status(index))
     }
 
-    /// The figures of each group. Entries and bytes are those of the nodes that answered. Hits, misses,
-    /// evictions and expiries are all since this router started, and never fall.
+    /// The stats of each group, by its name.
+    ///
+    /// The numbers of entries and bytes are sums over the nodes that answered this poll. Hits,
+    /// misses, evictions and expiries are counted since this router started, and never fall.
     pub fn groups(&self) -> BTreeMap<String, Stats> {
         let mut groups = BTreeMap::<String, Stats>::new();
+        let mut add = |name: &String, stats: Stats| {
+            let sum = groups.entry(name.clone()).or_default();
+            *sum = [*sum, stats].into_iter().sum();
+        };
         for (name, stats) in self.statuses().flat_map(|status| &status.groups) {
-            let sum = groups.entry(name.clone()).or_default();
-            *sum = Counted::default().beside([*sum, *stats].into_iter().sum());
+            add(name, without_counts(*stats));
         }
-        for (name, counted) in &self.counted {
-            let sum = groups.entry(name.clone()).or_default();
-            *sum = counted.beside(*sum);
+        for (name, counts) in &self.counts {
+            add(name, counts.to_stats());
         }
         groups
     }
 
-    /// The same figures, of all groups together.
+    /// The stats of all groups together, summed in the same way as in [`Self::groups`].
     pub fn totals(&self) -> Stats {
-        let levels = self.statuses().filter_map(|status| status.stats);
-        let counted = self.counted.values().map(|counted| counted.beside(Stats::default()));
-        levels.map(|stats| Counted::default().beside(stats)).chain(counted).sum()
+        let gauges = self.statuses().filter_map(|status| status.stats).map(without_counts);
+        let counts = self.counts.values().map(|counts| counts.to_stats());
+        gauges.chain(counts).sum()
     }
 
-    /// The nodes' recent reads, and their estimates. `None` if a node is too old to make any.
+    /// The sum of the nodes' recent reads and of their hit-rate estimates for other capacities.
+    /// `None` if a node's version is too old to make estimates.
     pub fn sizing(&self) -> Option<Sizing> {
         self.statuses().map(|status| status.sizing).sum()
     }
 
-    /// The keys in each group, taking every key to have all its copies.
+    /// Estimates the number of keys in each group, on the assumption that every key has all its
+    /// copies.
     pub fn keys_by_group(&self) -> BTreeMap<String, u64> {
         let view = &self.snapshot.placement.view;
         let live = view.members.iter().filter(|member| !member.down).count() as u64;
@@ -160,36 +177,34 @@ impl StatusPoll {
             .collect()
     }
 
-    /// Whether some node still counts entries that it has forgotten.
+    /// Whether some node's stats still include entries that it has forgotten but not yet freed.
     pub fn is_any_forgetting(&self) -> bool {
         self.statuses().any(|status| status.is_forgetting)
     }
 
-    /// A warning, if the other nodes lack the room for the entries of node `name`.
+    /// Returns a warning if draining the node called `name` would make the other nodes evict
+    /// entries. `None` if its entries fit, or if that cannot be told.
     pub fn lack_of_room(&self, name: &str) -> Option<String> {
         let view = &self.snapshot.placement.view;
-        let leaver = view.position(name)?;
-        let status = self.status(leaver).filter(|_| view.members[leaver].role != Role::Joining)?;
-        let stays = |&at: &usize| at != leaver && view.members[at].stays();
-        let heirs = (0..view.members.len()).filter(stays);
-        let heirs: Vec<_> =
-            heirs.filter_map(|at| Some((view.members[at].weight, self.status(at)?))).collect();
-        if heirs.len() < view.copies as usize {
-            // Each of them has every key already.
+        let leaving_index = view.position(name)?;
+        let leaving = self.status(leaving_index)?;
+        if view.members[leaving_index].role == Role::Joining {
+            // A joining member hands nothing over.
             return None;
         }
-        let weights: u32 = heirs.iter().map(|(weight, _)| weight).sum();
-        let excess_on = |&(weight, heir): &(u32, &Status)| {
-            let excess = |leaving: &Stats, there: &Stats| {
-                let share = leaving.used_bytes / u64::from(weights) * u64::from(weight);
-                share.saturating_add(there.used_bytes).saturating_sub(there.capacity_bytes)
-            };
-            let in_group = |(name, leaving)| Some(excess(leaving, heir.groups.get(name)?));
-            let in_groups = status.groups.iter().filter_map(in_group).fold(0, u64::saturating_add);
-            in_groups
-                .max(excess(&status.stats.unwrap_or_default(), &heir.stats.unwrap_or_default()))
-        };
-        let excess = heirs.iter().map(excess_on).fold(0, u64::saturating_add);
+        let remaining: Vec<_> = (0..view.members.len())
+            .filter(|&index| index != leaving_index && view.members[index].stays())
+            .filter_map(|index| Some((view.members[index].weight, self.status(index)?)))
+            .collect();
+        if remaining.len() < view.copies as usize {
+            // Each remaining node has a copy of every key already.
+            return None;
+        }
+        let total_weight = remaining.iter().map(|(weight, _)| weight).sum();
+        let excess = remaining
+            .iter()
+            .map(|&(weight, receiver)| excess_bytes(leaving, receiver, weight, total_weight))
+            .fold(0, u64::saturating_add);
         (excess > 0).then(|| {
             let unit = if excess >= 10 << 20 { 1 << 20 } else { 1 << 10 };
             format!(
@@ -198,4 +213,24 @@ impl StatusPoll {
             )
         })
     }
+}
+
+/// Estimates how many bytes the node `receiver` must evict when it takes over its share of the
+/// entries of the node `leaving`. That share is `weight` out of `total_weight`.
+///
+/// Both the groups' budgets and the node's capacity bound its memory, so the result is the larger
+/// of the two excesses.
+fn excess_bytes(leaving: &Status, receiver: &Status, weight: u32, total_weight: u32) -> u64 {
+    let excess = |source: &Stats, target: &Stats| {
+        let share = source.used_bytes / u64::from(total_weight) * u64::from(weight);
+        share.saturating_add(target.used_bytes).saturating_sub(target.capacity_bytes)
+    };
+    let over_budgets = leaving
+        .groups
+        .iter()
+        .filter_map(|(name, stats)| Some(excess(stats, receiver.groups.get(name)?)))
+        .fold(0, u64::saturating_add);
+    let over_capacity =
+        excess(&leaving.stats.unwrap_or_default(), &receiver.stats.unwrap_or_default());
+    over_budgets.max(over_capacity)
 }

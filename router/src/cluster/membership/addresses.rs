@@ -1,30 +1,37 @@
-//! Where does this router reach each member?
+//! At which address does this router reach each member?
 //!
-//! Where it was told to, unless the member has turned up at another member's address. Nodes that
-//! restart together often swap theirs, and each says whose state it has.
+//! Normally that is the member's *listed* address: the one in this router's own node list, or else
+//! the one in the view. But nodes that restart together often come back at each other's addresses.
+//! Each says whose state file it has loaded, so the router can tell, and then looks for each member
+//! where it has turned up.
 
 use crate::address::{Address, NodeSpec};
 use crate::cluster::view::{Member, View};
 use ringcache_common::ids::BootId;
 use std::collections::BTreeMap;
 
-/// Both maps are by the member's name.
+/// The addresses that this router uses in place of those in the view.
 #[derive(Default)]
 pub struct Addresses {
-    /// With etcd, routers may reach one node by different addresses. These are this router's.
+    /// The addresses in this router's own node list, by the member's name. With etcd, different
+    /// routers may reach one node by different addresses.
     preferred: BTreeMap<String, Address>,
+    /// The members that are looked for at another address than their listed one, by name.
     moved: BTreeMap<String, Moved>,
 }
 
+/// The record of a member that is looked for at another address than its listed one.
 struct Moved {
-    /// Where this router was told that the member is.
+    /// The member's listed address at the time of the move.
     listed: Address,
+    /// The address at which the member is looked for instead.
     actual: Address,
-    /// The member's process, as of the last view.
+    /// The member's process in the last view, by which a restart is noticed.
     boot: Option<BootId>,
 }
 
 impl Addresses {
+    /// The address at which this router looks for `member`.
     pub fn of<'a>(&'a self, member: &'a Member) -> &'a Address {
         self.moved.get(&member.name).map_or_else(|| self.listed(member), |moved| &moved.actual)
     }
@@ -33,28 +40,37 @@ impl Addresses {
         self.preferred.get(&member.name).unwrap_or(&member.address)
     }
 
+    /// Makes the addresses in `nodes` the listed addresses of the members with those names.
     pub fn prefer(&mut self, nodes: &[NodeSpec]) {
-        // Where DNS found a node, the view decides: one router's answer may be out of date.
-        let by_hand = nodes.iter().filter(|node| !node.is_discovered);
-        self.preferred.extend(by_hand.map(|node| (node.name.clone(), node.address.clone())));
+        // A discovered node keeps the address in the view, because this router's DNS answer may be
+        // out of date.
+        let configured = nodes.iter().filter(|node| !node.is_discovered);
+        self.preferred.extend(configured.map(|node| (node.name.clone(), node.address.clone())));
     }
 
-    /// Looks for each of the two where the other was looked for.
-    pub fn swap(&mut self, one: &Member, other: &Member) {
-        for (member, actual) in [(one, self.of(other).clone()), (other, self.of(one).clone())] {
-            let listed = self.listed(member).clone();
-            if listed == actual {
-                self.moved.remove(&member.name);
-            } else {
-                self.moved.insert(member.name.clone(), Moved { listed, actual, boot: member.boot });
-            }
+    /// Looks for each of the two members at the address that the other has had so far.
+    pub fn swap(&mut self, first: &Member, second: &Member) {
+        let first_address = self.of(first).clone();
+        let second_address = self.of(second).clone();
+        self.move_to(first, second_address);
+        self.move_to(second, first_address);
+    }
+
+    fn move_to(&mut self, member: &Member, actual: Address) {
+        let listed = self.listed(member).clone();
+        if listed == actual {
+            self.moved.remove(&member.name);
+        } else {
+            self.moved.insert(member.name.clone(), Moved { listed, actual, boot: member.boot });
         }
     }
 
-    /// Forgets whatever `view` has outdated.
-    pub fn keep_to(&mut self, view: &View) {
+    /// Drops the addresses of nodes that are not members of `view`, and the moves that are invalid
+    /// in `view`.
+    pub fn drop_outdated(&mut self, view: &View) {
         self.preferred.retain(|name, _| view.position(name).is_some());
-        while let Some(name) = self.moved.keys().find(|name| !self.still_holds(name, view)) {
+        // Dropping one move changes which addresses are taken, and so can invalidate another move.
+        while let Some(name) = self.moved.keys().find(|name| !self.is_move_valid(name, view)) {
             self.moved.remove(&name.clone());
         }
         for (name, moved) in &mut self.moved {
@@ -62,20 +78,30 @@ impl Addresses {
         }
     }
 
-    fn still_holds(&self, name: &str, view: &View) -> bool {
+    /// Whether the member called `name` should still be looked for at the address that it has moved
+    /// to. That is never so if its listed address has changed, or if another member is looked for
+    /// at the same address.
+    fn is_move_valid(&self, name: &str, view: &View) -> bool {
         let (Some(member), Some(moved)) = (view.member(name), self.moved.get(name)) else {
             return false;
         };
         let is_taken = |address: &Address| {
             view.members.iter().any(|other| other.name != name && self.of(other) == address)
         };
-        // Once its own address is free, it stays away only as the process that it is. Another router
-        // may know nothing of the move, and the two would take turns to admit what each finds.
+        if *self.listed(member) != moved.listed || is_taken(&moved.actual) {
+            return false;
+        }
         let is_unchanged = !member.down && member.boot == moved.boot;
-        // The same goes for an address whose member has left, since no other router looks there.
-        let is_a_members = view.members.iter().any(|other| *self.listed(other) == moved.actual);
-        *self.listed(member) == moved.listed
-            && !is_taken(&moved.actual)
-            && (is_unchanged || is_taken(&moved.listed) && is_a_members)
+        if is_unchanged {
+            return true;
+        }
+        // The member is down or has a new process. Other routers may know nothing of the move, so
+        // this router returns to the listed address if that is free. Otherwise router A would admit
+        // the process at one address, router B the process at the other, and so on in turns. It
+        // also gives up an address that is no member's listed address, since no other router looks
+        // there.
+        let is_listed_for_a_member =
+            view.members.iter().any(|other| *self.listed(other) == moved.actual);
+        is_taken(&moved.listed) && is_listed_for_a_member
     }
 }

@@ -8,50 +8,58 @@ use ringcache_common::ids::{RouterId, Serial};
 /// A member that is to enter the ring, as the process that gave `answer`.
 #[derive(Clone, Copy)]
 pub struct Candidate {
-    pub at: usize,
+    /// The member's index in the view.
+    pub index: usize,
     pub answer: Answer,
 }
 
-/// What the rules need to know of this router.
+/// The facts about this router that decide which nodes it may admit.
 pub struct Admission {
     pub router: RouterId,
-    /// The serial of the view that it started with.
+    /// The serial number of the view that this router started with.
     pub first_serial: Serial,
 }
 
 impl Admission {
-    /// The members that answer, and are either down or a new process.
+    /// The members to admit now: those that answer, and are either down and allowed to return, or
+    /// in the ring with a new process or a higher epoch.
     pub fn candidates(&self, roster: &Roster, now: Moment) -> Vec<Candidate> {
-        // With no other node to serve, one that flaps is better than none.
+        // If no node of the ring answers, a flapping node is better than none.
         let waives_delays = roster.is_cut_off();
         let candidate = |row: Row| {
             let answer = row.health.answer()?;
             let is_due = if row.is_in_ring() {
-                // It has restarted, or has been under a view that the next one must go beyond.
+                // A member of the ring is admitted again if it has restarted. The same goes if its
+                // node has a higher epoch than this router, since the node accepts only a view
+                // whose epoch is higher still.
                 row.member.boot != Some(answer.boot) || answer.epoch > roster.view().epoch
             } else {
                 self.may_readmit(row) && (waives_delays || row.health.has_waited_out_delay(now))
             };
-            let is_duplicate = || roster.duplicate_of(row.at, answer.boot).is_some();
-            let may_enter = is_due && !is_duplicate() && !self.is_unannounced(roster, row);
-            may_enter.then_some(Candidate { at: row.at, answer })
+            let is_duplicate = || roster.duplicate_of(row.index, answer.boot).is_some();
+            let may_enter = is_due && !is_duplicate() && !self.is_unknown_to_the_ring(roster, row);
+            may_enter.then_some(Candidate { index: row.index, answer })
         };
         roster.rows().filter_map(candidate).collect()
     }
 
-    /// Only the router that ejected a node takes it back. Otherwise, with a node that one router
-    /// reaches and another does not, the two would take turns for ever.
+    /// Whether this router may readmit a member that is down.
+    ///
+    /// Only the router that ejected a node takes it back. Otherwise, if router A reaches the node
+    /// and router B does not, B would eject it and A readmit it, over and over.
     fn may_readmit(&self, row: Row) -> bool {
         row.member.ejected_by.is_none_or(|router| router == self.router)
     }
 
-    /// Whether a member was added to a strict lone router, and no node of the ring knows yet.
+    /// Whether the member was added to a strict cluster without etcd, and no node of the ring has a
+    /// view that includes it yet. Such a member must not be admitted.
     ///
-    /// If it took writes now, a router that restarts with the old list could find a view that
-    /// lists just those nodes, and take their values for current.
-    fn is_unannounced(&self, roster: &Roster, Row { member, .. }: Row) -> bool {
+    /// For example, node c is added to nodes a and b, and takes a write of key k before a or b has
+    /// heard of c. The router then restarts with its old list of a and b. It finds a view with
+    /// exactly those members, takes that for the latest, and serves the old value of k.
+    fn is_unknown_to_the_ring(&self, roster: &Roster, Row { member, .. }: Row) -> bool {
         let is_strict_and_alone = roster.view().strict && !roster.view().is_in_etcd();
-        // One that has never answered counts as ejected since it became a member.
+        // For a member that was never admitted, `ejected_at` is the view that added it.
         let was_added = member.boot.is_none() && member.ejected_at > self.first_serial;
         let mut answers = roster.rows().filter_map(|row| row.answer_from_ring());
         is_strict_and_alone

@@ -1,7 +1,7 @@
-//! Has everyone moved on to the current view?
+//! Have all nodes and routers moved on to the current view?
 //!
-//! A view is *settled* once all its nodes have it, and no router can still be serving from an
-//! older one in a way that matters. Writes of keys that changed owners wait for that.
+//! A view is *settled* once every node of its ring has it, and no router can still read a moved key
+//! from that key's former owner. Writes of the keys that have changed owners wait until then.
 
 use super::lease::LEASE;
 use super::roster::Roster;
@@ -11,16 +11,21 @@ use crate::cluster::view::View;
 use std::sync::Arc;
 use std::time::Duration;
 
-/// How long writes of keys that changed owners wait for the copies of earlier writes to land.
+/// The wait between all nodes having a view and the view settling, if no lease has to be waited
+/// out. It gives the copies of earlier writes time to arrive.
 const HANDOVER: Duration = Duration::from_millis(25);
+/// The most views in [`Settling::older_views`]. At the limit, each further view replaces the
+/// newest.
 const MAX_OLDER_VIEWS: usize = 16;
 
+/// Tracks the current view on its way to being settled.
 #[derive(Default)]
 pub struct Settling {
     stage: Stage,
     /// The latest view that has settled, if the current one comes from it.
     pub last_settled: Option<Arc<Placement>>,
-    /// The earlier views that another router may still hold.
+    /// The views that were replaced since a view last settled, oldest first. Another router may
+    /// still be using any of them.
     pub older_views: Vec<Arc<Placement>>,
 }
 
@@ -29,7 +34,7 @@ enum Stage {
     /// Some node of the ring does not have the view yet.
     #[default]
     Spreading,
-    /// They all have it, but work under an older one may go on until then.
+    /// Every node of the ring has the view, but work under an older view may go on until `until`.
     Waiting {
         until: Moment,
     },
@@ -37,12 +42,13 @@ enum Stage {
 }
 
 impl Settling {
-    /// `new` has taken the place of `old`.
+    /// Starts over for the view `new`, which has replaced `old`.
     pub fn begin(&mut self, old: Arc<Placement>, new: &View) {
         self.stage = Stage::Spreading;
         self.last_settled.take_if(|settled| !new.comes_from(settled.view.epoch));
-        // The oldest are kept, since a router that was cut off holds one of those. To lose one of
-        // the rest takes partitions in such quick succession that it is a documented gap.
+        // The oldest views are kept, since a router that was cut off is likely to have one of
+        // those. Dropping a later view matters only if partitions follow one another very fast,
+        // which `docs/routers.md` lists as a known gap.
         self.older_views.truncate(MAX_OLDER_VIEWS - 1);
         self.older_views.push(old);
     }
@@ -51,7 +57,8 @@ impl Settling {
         self.stage == Stage::Settled
     }
 
-    /// Goes as far as the probes and the time allow. Returns when to call again, if that is known.
+    /// Moves on to the furthest stage that the probes and the time allow. If only time has yet to
+    /// pass, this returns the moment at which the view settles.
     pub fn advance(&mut self, roster: &Roster, now: Moment) -> Option<Moment> {
         if self.stage == Stage::Spreading && roster.ring().all(|row| roster.is_ready(row)) {
             self.stage = Stage::Waiting { until: now + self.time_to_wait(roster.view()) };
@@ -68,9 +75,11 @@ impl Settling {
         None
     }
 
+    /// How long to wait, once all its nodes have `view`, before it counts as settled.
     fn time_to_wait(&self, view: &View) -> Duration {
         let settled = self.last_settled.as_ref().map(|settled| settled.view.serial());
-        // A node that was dropped has not been told, and serves another router until its lease ends.
+        // A node that has lost keys without being told goes on serving them to a router with an
+        // older view, until that router's lease ends.
         let a_node_was_dropped = view.dropped_at > settled.unwrap_or_default();
         if view.is_in_etcd() && a_node_was_dropped { LEASE } else { HANDOVER }
     }

@@ -7,16 +7,17 @@ use std::time::Duration;
 
 const SECOND: Duration = Duration::from_secs(1);
 
-/// A router with etcd on the nodes a, b and c, of which `leaving` are being drained.
+/// The membership of a router with etcd on the nodes a, b and c, of which `leaving` are being
+/// drained.
 fn draining(leaving: &[&str]) -> Membership {
     let mut view = View { cluster: Some("default".into()), ..View::default() }.draft();
-    view.restart(&NodeSpec::parse_list("a=h:1 b=h:2 c=h:3").unwrap(), 1, 1);
-    (0..3).for_each(|at| view.admit(at, BootId(at as u64 + 1), None));
+    view.apply_start_settings(&NodeSpec::parse_list("a=h:1 b=h:2 c=h:3").unwrap(), 1, 1);
+    (0..3).for_each(|index| view.admit(index, BootId(index as u64 + 1), None));
     leaving.iter().for_each(|&name| view.apply(&Change::Drain(name.into())).unwrap());
-    Membership::new(RouterId(1), view.conclude(), &[])
+    Membership::new(RouterId(1), view.finalize(), &[])
 }
 
-fn probe(membership: &mut Membership, name: &str, answers: bool, asked: Moment) {
+fn probe(membership: &mut Membership, name: &str, answers: bool, sent_at: Moment) {
     let view = membership.view();
     let answer = Answer {
         resumes: None,
@@ -31,22 +32,24 @@ fn probe(membership: &mut Membership, name: &str, answers: bool, asked: Moment) 
         Finding::Failed(Failure::because("silent".into()))
     };
     let (name, address) = (name.into(), view.member(name).unwrap().address.clone());
-    membership.probed(Probe { name, address, asked, serial: view.serial(), finding }, asked);
+    membership
+        .record_probe(Probe { name, address, sent_at, serial: view.serial(), finding }, sent_at);
 }
 
-/// Probes twice, so that each failure has an answer before it and after it.
+/// Returns the names of the members that are down in the next view, if the `silent` members fail
+/// their probes. Every member is probed twice, so that a failure has an answer before and after it.
 fn ejected(membership: &mut Membership, silent: &[&str], now: Moment) -> Vec<String> {
-    for asked in [now, now + SECOND] {
+    for sent_at in [now, now + SECOND] {
         for Member { name, .. } in membership.view().members.clone() {
-            probe(membership, &name, !silent.contains(&&*name), asked);
+            probe(membership, &name, !silent.contains(&&*name), sent_at);
         }
     }
-    let members = membership.next(now + SECOND).into_iter().flat_map(|view| view.members);
+    let members = membership.next_view(now + SECOND).into_iter().flat_map(|view| view.members);
     members.filter(|member| member.down).map(|member| member.name).collect()
 }
 
 #[test]
-fn a_member_at_whose_address_another_answers_has_failed_only_once_that_is_found_at_its_own() {
+fn a_member_whose_address_leads_to_another_member_fails_only_once_that_member_is_probed() {
     let (mut membership, now) = (draining(&[]), Moment::default());
     let has_failed_when_c_answers_for_b = |membership: &mut Membership| {
         let view = membership.view();
@@ -54,7 +57,7 @@ fn a_member_at_whose_address_another_answers_has_failed_only_once_that_is_found_
         let answer = Answer { resumes: None, boot, epoch, is_ready: true, level: Level::Full };
         let finding = Finding::Answered { answer, unknown_view: None };
         let (name, address) = ("b".into(), view.member("b").unwrap().address.clone());
-        membership.probed(Probe { name, address, asked: now, serial, finding }, now);
+        membership.record_probe(Probe { name, address, sent_at: now, serial, finding }, now);
         membership.roster.has_failure_in_ring()
     };
     assert!(!has_failed_when_c_answers_for_b(&mut membership));
@@ -85,11 +88,12 @@ fn a_node_that_has_just_left_counts_with_the_silent_ones() {
     let mut membership = draining(&["a"]);
     let mut next = membership.view().draft();
     next.finish_sync();
-    membership.adopt(next.conclude(), now);
+    membership.adopt(next.finalize(), now);
     assert_eq!(ejected(&mut membership, &["b"], now), [""; 0]);
 
     ejected(&mut membership, &[], now + 2 * SECOND);
-    [4, 5].into_iter().for_each(|seconds| _ = membership.settle(now + seconds * SECOND));
+    membership.try_to_settle(now + 4 * SECOND);
+    membership.try_to_settle(now + 5 * SECOND);
     assert_eq!(ejected(&mut membership, &["b"], now + 6 * SECOND), ["b"]);
 }
 
@@ -98,9 +102,9 @@ fn a_node_that_has_restarted_in_views_that_were_missed_counts_with_the_silent_on
     let (mut membership, now) = (draining(&["a"]), Moment::default());
     let mut later = membership.view().draft();
     later.admit(1, BootId(9), None);
-    let mut latest = later.conclude().draft();
+    let mut latest = later.finalize().draft();
     latest.finish_sync();
-    membership.adopt(latest.conclude(), now);
+    membership.adopt(latest.finalize(), now);
     assert!(membership.view().member("a").is_none());
     assert_eq!(ejected(&mut membership, &["b"], now), [""; 0]);
 }

@@ -1,28 +1,31 @@
-//! Finds the view to start from: in etcd, or else on the nodes.
+//! Finds the view that a router starts from: the view in etcd if there is one, and otherwise a
+//! successor of the views on the nodes.
 //!
 //! | module | question |
 //! |---|---|
 //! | `survey` | which of the listed nodes answer, and which of those may this router use? |
-//! | `resume` | which view follows from those that they have? |
+//! | `resume` | which view follows from the views that those nodes have? |
+//! | `join` | with etcd, does this router take the stored view, or store the first one? |
 
+mod join;
 mod resume;
 mod survey;
 
 use super::coordinator::Coordinator;
-use super::etcd::{Etcd, Registration, Swap};
+use super::etcd::Etcd;
 use super::settings::Settings;
 use super::view::View;
 use crate::address::NodeSpec;
 use crate::metrics::Counters;
 use crate::net::Network;
+use join::join;
 use resume::{newest_view, resume};
-use ringcache_common::ids::Epoch;
 use ringcache_common::program::Fatal;
 use std::rc::Rc;
-use survey::{RETRY, Survey};
-use tokio::time::{Instant, sleep};
+use survey::{ChosenCluster, Survey};
 
-/// Probes the nodes and joins the cluster. Nothing is served until the coordinator runs.
+/// Probes the nodes, finds the view to start from, and returns the coordinator for it. The router
+/// can serve nothing until the caller runs the coordinator.
 pub async fn start(
     mut settings: Settings,
     counters: Counters,
@@ -36,23 +39,26 @@ pub async fn start(
     Ok(Coordinator::new(settings, counters, view, network, etcd))
 }
 
-/// Works out a view from those that the nodes have.
+/// Works out the router's first view from the views that the nodes have.
 ///
-/// Where DNS has found the members before, they stay as they were, whatever it says just now.
-/// Discovery then adds and drains nodes in the way that loses no key.
+/// If the newest view has members that DNS found, they stay members whatever DNS says now, and
+/// `settings.nodes` is changed to match. A start would change the members at once and lose their
+/// keys, whereas discovery later adds and drains nodes with a handover.
 async fn view_from_nodes(settings: &mut Settings, network: &dyn Network) -> Result<View, Fatal> {
-    let survey = Survey::of(&settings.nodes, settings, network).await;
-    let (mut found, ours) = survey.choose_cluster().await?;
-    let mut newest = newest_view(ours, &found);
+    let survey = Survey::run(&settings.nodes, settings, network).await;
+    let ChosenCluster { usable: mut found, view } = survey.choose_cluster().await?;
+    let mut newest = newest_view(view, &found);
     if settings.discovers && newest.members.iter().any(|member| member.is_discovered) {
         let nodes = with_discovered_members(&settings.nodes, &newest);
         if nodes != settings.nodes {
-            let survey = Survey::of(&nodes, settings, network).await;
+            let survey = Survey::run(&nodes, settings, network).await;
             newest = survey.latest_seen(&newest).clone();
-            let second = survey.usable_by(Some(&newest))?;
-            // The newest view may be on a node that is no member by this name.
-            found.retain(|first| second.iter().all(|found| found.node.name != first.node.name));
-            found.extend(second);
+            let found_again = survey.usable_by(Some(&newest))?;
+            // Keep the nodes that only the first survey has found. They are not members under those
+            // names, but one of them may have the newest view.
+            found
+                .retain(|first| found_again.iter().all(|again| again.node.name != first.node.name));
+            found.extend(found_again);
             newest = newest_view(Some(newest), &found);
             settings.nodes = nodes;
         }
@@ -60,7 +66,8 @@ async fn view_from_nodes(settings: &mut Settings, network: &dyn Network) -> Resu
     Ok(resume(settings, &newest, &found))
 }
 
-/// The `listed` nodes, with those that DNS had found for `view` in place of those that it has now.
+/// Returns the `listed` nodes, but with the discovered members of `view` in place of the nodes that
+/// DNS gives now. A node that is both keeps its listed address.
 fn with_discovered_members(listed: &[NodeSpec], view: &View) -> Vec<NodeSpec> {
     let mut nodes = listed.to_vec();
     nodes.retain(|node| !node.is_discovered || view.member(&node.name).is_some());
@@ -71,79 +78,4 @@ fn with_discovered_members(listed: &[NodeSpec], view: &View) -> Vec<NodeSpec> {
         }
     }
     nodes
-}
-
-/// Takes the view in etcd, or seeds it.
-async fn join(
-    settings: &mut Settings,
-    network: &dyn Network,
-    etcd: &dyn Etcd,
-) -> Result<View, Fatal> {
-    let mut deadline = Instant::now() + settings.startup_timeout;
-    loop {
-        let cause = match etcd
-            .read(Epoch::default(), Registration::Renew)
-            .await
-            .map(|stored| stored.view)
-        {
-            Ok(Some(view)) => {
-                let nodes = agreed_nodes(settings, &view)?;
-                Survey::of(&nodes, settings, network).await.usable_by(Some(&view))?;
-                return Ok(view);
-            }
-            Ok(None) if settings.nodes.is_empty() => {
-                "etcd has no view for this --cluster yet: give the first router its nodes".into()
-            }
-            Ok(None) => {
-                let started = Instant::now();
-                let view = view_from_nodes(settings, network).await?;
-                deadline += started.elapsed();
-                match etcd.swap(Epoch::default(), &view).await {
-                    Ok(Swap::Won) => return Ok(view),
-                    Ok(Swap::Lost) if Instant::now() < deadline + RETRY => continue,
-                    Ok(Swap::Lost) => "etcd has an epoch but no view for this --cluster".into(),
-                    Err(cause) => cause,
-                }
-            }
-            Err(cause) => cause,
-        };
-        if Instant::now() >= deadline {
-            return Err(Fatal::Runtime(cause));
-        }
-        sleep(RETRY).await;
-    }
-}
-
-/// The members of `view` at the addresses that this router uses, if its settings agree.
-fn agreed_nodes(settings: &Settings, view: &View) -> Result<Vec<NodeSpec>, Fatal> {
-    for (flag, ours, theirs) in
-        [("--vnodes", settings.vnodes, view.vnodes), ("--copies", settings.copies, view.copies)]
-    {
-        if let Some(ours) = ours.filter(|&ours| ours != theirs) {
-            return Err(Fatal::Usage(format!(
-                "{flag} is {ours} here, but the cluster in etcd has {theirs}"
-            )));
-        }
-    }
-    if settings.strict.is_some_and(|ours| ours != view.strict) {
-        let (ours, theirs) = if view.strict { ("off", "strict") } else { ("on", "not") };
-        return Err(Fatal::Usage(format!(
-            "--strict is {ours} here, but the cluster in etcd is {theirs}"
-        )));
-    }
-    for node in settings.nodes.iter().filter(|node| !node.is_discovered) {
-        if view.member(&node.name).is_none_or(|member| member.weight != node.weight) {
-            log::warn!(
-                "etcd decides the members, and has no node {} of weight {}",
-                node.name,
-                node.weight
-            );
-        }
-    }
-    let nodes = view.members.iter().map(|member| {
-        let ours = settings.nodes.iter().find(|node| node.name == member.name);
-        let address = ours.map_or(&member.address, |node| &node.address).clone();
-        NodeSpec { address, ..member.spec() }
-    });
-    Ok(nodes.collect())
 }

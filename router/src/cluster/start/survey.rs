@@ -1,8 +1,11 @@
 //! Which of the listed nodes answer, and which of those may this router use?
+//!
+//! A *survey* is the round of probes that a router sends before it has a view. The probes name no
+//! router, so they do not make a node count as in use.
 
 use crate::address::NodeSpec;
 use crate::cluster::foreign_node::IN_USE;
-use crate::cluster::probe::{look_at, view_in};
+use crate::cluster::probe::{decode_view, look_at};
 use crate::cluster::settings::Settings;
 use crate::cluster::view::{Member, View};
 use crate::net::Network;
@@ -13,35 +16,41 @@ use ringcache_common::program::Fatal;
 use std::time::Duration;
 use tokio::time::{Instant, sleep};
 
+/// The pause before a starting router tries a node, or etcd, again.
 pub const RETRY: Duration = Duration::from_millis(50);
-/// How often to look again at a node that seems to be in use, in case its router has just ended.
-const SECOND_LOOKS: u32 = 2;
+/// How many times to wait and probe again while a node seems to be in use by another cluster. A
+/// node still says that it is in use for [`IN_USE_FOR`] after its router has ended.
+const IN_USE_RECHECKS: u32 = 2;
 
-/// A node that answered at start.
+/// A node that has answered the survey.
 #[derive(Clone)]
-pub struct Found {
-    /// Under which it is listed.
+pub struct FoundNode {
+    /// The entry of the node list at whose address the node has answered.
     pub node: NodeSpec,
     pub boot: BootId,
+    /// The process whose state file the node has loaded, if any.
     pub resumes: Option<BootId>,
+    /// The node's view, or `None` if no router has given it one.
     pub view: Option<View>,
-    /// Some router is using it.
+    /// Whether a router has used the node within [`IN_USE_FOR`].
     is_in_use: bool,
 }
 
-impl Found {
-    /// Whether it has the keys of `member`.
-    pub fn continues(&self, member: &Member) -> bool {
+impl FoundNode {
+    /// Whether this node is the process of `member`, or has loaded that process's state file.
+    pub fn has_entries_of(&self, member: &Member) -> bool {
         member.is_continued_by(self.boot, self.resumes)
     }
 
-    /// Whether it is in use by another cluster than that of `ours`.
-    fn is_taken(&self, ours: Option<&View>) -> bool {
+    /// Whether the node is in use by another cluster than that of the view `ours`. If `ours` is
+    /// `None`, every cluster is another.
+    fn is_used_by_another_cluster(&self, ours: Option<&View>) -> bool {
         let is_foreign = |theirs: &View| ours.is_none_or(|ours| !ours.is_same_cluster_as(theirs));
         self.is_in_use && self.view.as_ref().is_some_and(is_foreign)
     }
 
-    /// Fails if it is in use by the routers of an etcd cluster that this router is not of.
+    /// Fails if the node is in use by the routers of an etcd cluster, and this router has no
+    /// `--etcd` or another `--cluster`.
     fn check_cluster_name(&self, settings: &Settings) -> Result<(), Fatal> {
         match self.view.as_ref().and_then(|view| view.cluster.as_ref()) {
             Some(theirs) if self.is_in_use && Some(theirs) != settings.cluster.as_ref() => {
@@ -55,29 +64,45 @@ impl Found {
     }
 }
 
-/// What a look at the listed nodes has shown.
+/// The cluster that a starting router is to continue.
+pub struct ChosenCluster {
+    /// The nodes that the router may use.
+    pub usable: Vec<FoundNode>,
+    /// A view of the cluster, or `None` if the router starts a new cluster.
+    pub view: Option<View>,
+}
+
+/// The results of probing the listed nodes at start.
 pub struct Survey<'a> {
     settings: &'a Settings,
     network: &'a dyn Network,
     listed: &'a [NodeSpec],
-    found: Vec<Found>,
-    /// Why each of the others cannot be used.
+    found: Vec<FoundNode>,
+    /// For each listed node that was not found, its name and the reason.
     missing: Vec<String>,
-    /// The views of the processes that have answered, and have been replaced since.
-    departed: Vec<View>,
+    /// The views of the processes that answered the survey, and were replaced by another process
+    /// before it ended.
+    views_of_ended_processes: Vec<View>,
 }
 
 impl<'a> Survey<'a> {
-    /// Probes the nodes in parallel, each until it answers or the time is up.
-    pub async fn of(
+    /// Probes the `listed` nodes in parallel, each until it answers or `--startup-timeout` has
+    /// passed.
+    pub async fn run(
         listed: &'a [NodeSpec],
         settings: &'a Settings,
         network: &'a dyn Network,
     ) -> Self {
-        let (found, missing, departed) = Default::default();
-        let mut survey = Self { settings, network, listed, found, missing, departed };
+        let mut survey = Self {
+            settings,
+            network,
+            listed,
+            found: Vec::new(),
+            missing: Vec::new(),
+            views_of_ended_processes: Vec::new(),
+        };
         let started = Instant::now();
-        for result in join_all(listed.iter().map(|node| survey.find(node, started))).await {
+        for result in join_all(listed.iter().map(|node| survey.wait_for(node, started))).await {
             match result {
                 Ok(found) => survey.found.push(found),
                 Err(cause) => survey.missing.push(cause),
@@ -85,16 +110,17 @@ impl<'a> Survey<'a> {
         }
         // Another router may have changed the view while this one waited for the slowest node.
         if started.elapsed() > RETRY {
-            survey.look_again().await;
+            survey.probe_again().await;
         }
         survey
     }
 
-    async fn find(&self, node: &NodeSpec, started: Instant) -> Result<Found, String> {
-        let mut found = self.look(node).await;
+    /// Probes `node` until it answers or the survey's time is up, and logs the result.
+    async fn wait_for(&self, node: &NodeSpec, started: Instant) -> Result<FoundNode, String> {
+        let mut found = self.probe(node).await;
         while found.is_err() && started.elapsed() < self.settings.startup_timeout {
             sleep(RETRY).await;
-            found = self.look(node).await;
+            found = self.probe(node).await;
         }
         let NodeSpec { name, address, .. } = node;
         match &found {
@@ -104,58 +130,69 @@ impl<'a> Survey<'a> {
         found.map_err(|cause| format!("{name}: {cause}"))
     }
 
-    async fn look(&self, node: &NodeSpec) -> Result<Found, String> {
+    async fn probe(&self, node: &NodeSpec) -> Result<FoundNode, String> {
         let status = look_at(self.network, &node.address, self.settings.timeout).await;
         let status = status.map_err(|error| error.to_string())?;
-        Ok(Found {
+        Ok(FoundNode {
             node: node.clone(),
             boot: status.boot,
             resumes: status.resumes,
-            view: (status.epoch != Epoch::default()).then(|| view_in(&status)).transpose()?,
+            view: (status.epoch != Epoch::default()).then(|| decode_view(&status)).transpose()?,
             is_in_use: status.is_in_use,
         })
     }
 
-    async fn look_again(&mut self) {
-        let results = join_all(self.found.iter().map(|found| self.look(&found.node))).await;
+    /// Probes the found nodes once more, and updates what is known about those that answer.
+    async fn probe_again(&mut self) {
+        let results = join_all(self.found.iter().map(|found| self.probe(&found.node))).await;
         for (first, result) in self.found.iter_mut().zip(results) {
             let Ok(mut second) = result else { continue };
             if second.boot != first.boot {
-                self.departed.extend(first.view.clone());
+                self.views_of_ended_processes.extend(first.view.clone());
             }
-            // A node that has restarted meanwhile may have no view now, or an older one.
-            let epoch = |found: &Found| found.view.as_ref().map(|view| view.epoch);
+            // A node that has restarted meanwhile may have no view now, or an older one. Its first
+            // view is kept then, since it may be the only evidence of the cluster's latest view.
+            let epoch = |found: &FoundNode| found.view.as_ref().map(|view| view.epoch);
             if epoch(first) > epoch(&second) && !second.is_in_use {
-                (second.view, second.is_in_use) = (first.view.take(), first.is_in_use);
+                second.view = first.view.take();
+                second.is_in_use = first.is_in_use;
             }
             *first = second;
         }
     }
 
-    /// For a router that has no view yet: the nodes that it may use, and a view of their cluster.
-    pub async fn choose_cluster(mut self) -> Result<(Vec<Found>, Option<View>), Fatal> {
-        for _ in 0..SECOND_LOOKS {
+    /// Decides which cluster a router with no view yet continues, and which nodes it may use. Fails
+    /// as [`Self::usable_by`] does.
+    pub async fn choose_cluster(mut self) -> Result<ChosenCluster, Fatal> {
+        for _ in 0..IN_USE_RECHECKS {
             let ours = self.likeliest_view();
-            if !self.found.iter().any(|found| found.is_taken(ours)) {
+            if !self.found.iter().any(|found| found.is_used_by_another_cluster(ours)) {
                 break;
             }
             sleep(IN_USE_FOR + 2 * RETRY).await;
-            self.look_again().await;
+            self.probe_again().await;
         }
         let ours = self.likeliest_view().map(|view| self.latest_seen(view).clone());
-        Ok((self.usable_by(ours.as_ref())?, ours))
+        Ok(ChosenCluster { usable: self.usable_by(ours.as_ref())?, view: ours })
     }
 
-    /// `ours`, or a later view of its cluster whose node has gone during the survey. That node's address
-    /// may lead to another cluster by now, but its view still says which of the others are out of date.
+    /// Returns `ours`, or a later view of the same cluster that was on a process which ended during
+    /// the survey.
+    ///
+    /// That process's address may lead to another cluster's node by now, but its view still tells
+    /// which of the other nodes have stale entries.
     pub fn latest_seen<'v>(&'v self, ours: &'v View) -> &'v View {
-        let later =
-            self.departed.iter().filter(|view| view.epoch > ours.epoch && view.goes_on_from(ours));
+        let later = self
+            .views_of_ended_processes
+            .iter()
+            .filter(|view| view.epoch > ours.epoch && view.may_replace(ours));
         later.max_by_key(|view| view.epoch).unwrap_or(ours)
     }
 
-    /// Of the views on the nodes, the one that has the most members among the listed nodes. One
-    /// whose cluster is running and mostly elsewhere is not this router's to continue.
+    /// Of the views on the found nodes, the one that has the most members among the listed nodes.
+    ///
+    /// A view is passed over if its cluster is in use and at most half of its members are listed.
+    /// Such a view belongs to another cluster, which merely has some of the listed addresses.
     fn likeliest_view(&self) -> Option<&View> {
         let is_running = |view: &View| {
             let in_use = self.found.iter().filter(|found| found.is_in_use);
@@ -170,15 +207,24 @@ impl<'a> Survey<'a> {
         views.into_iter().max_by_key(|view| count_listed(view, self.listed, &self.found))
     }
 
-    /// The nodes that a router with the view `ours` may use, unless the findings rule out a start.
-    pub fn usable_by(self, ours: Option<&View>) -> Result<Vec<Found>, Fatal> {
+    /// Returns the found nodes that a router with the view `ours` may use, which are those that no
+    /// other cluster is using.
+    ///
+    /// Fails if two configured nodes are the same process, or if the nodes belong to an etcd
+    /// cluster that this router is not a part of. It also fails if a node is missing under
+    /// `--require-all`, or if no node is usable and the router is not to keep running.
+    pub fn usable_by(self, ours: Option<&View>) -> Result<Vec<FoundNode>, Fatal> {
         let Self { settings, found, mut missing, .. } = self;
-        let (taken, usable): (Vec<_>, Vec<_>) =
-            without_repeats(found)?.into_iter().partition(|found| found.is_taken(ours));
-        for found in if usable.is_empty() { &taken } else { &usable } {
+        let (taken, usable): (Vec<_>, Vec<_>) = without_duplicates(found)?
+            .into_iter()
+            .partition(|found| found.is_used_by_another_cluster(ours));
+        // Nodes that another cluster is using are simply left out. But if no node remains, the name
+        // of their etcd cluster makes for the more helpful error.
+        let to_check = if usable.is_empty() { &taken } else { &usable };
+        for found in to_check {
             found.check_cluster_name(settings)?;
         }
-        for Found { node, .. } in taken {
+        for FoundNode { node, .. } in taken {
             log::warn!("node {} is not used: {IN_USE}", node.name);
             missing.push(format!("{}: {IN_USE}", node.name));
         }
@@ -194,24 +240,28 @@ impl<'a> Survey<'a> {
     }
 }
 
-/// Whether most members of `view` are among the `listed` nodes.
-pub fn is_mostly_listed(view: &View, listed: &[NodeSpec], found: &[Found]) -> bool {
+/// Whether more than half of the members of `view` are among the `listed` nodes.
+pub fn is_mostly_listed(view: &View, listed: &[NodeSpec], found: &[FoundNode]) -> bool {
     2 * count_listed(view, listed, found) > view.members.len()
 }
 
-fn count_listed(view: &View, listed: &[NodeSpec], found: &[Found]) -> usize {
+/// The number of members of `view` whose address is listed, or whose entries a `found` node has.
+fn count_listed(view: &View, listed: &[NodeSpec], found: &[FoundNode]) -> usize {
     let is_listed = |member: &&Member| {
         listed.iter().any(|node| node.address == member.address)
-            || found.iter().any(|found| found.continues(member))
+            || found.iter().any(|found| found.has_entries_of(member))
     };
     view.members.iter().filter(is_listed).count()
 }
 
-fn without_repeats(all: Vec<Found>) -> Result<Vec<Found>, Fatal> {
-    let mut distinct = Vec::<Found>::new();
+/// Returns the nodes with each process only once. A configured node that repeats an earlier node's
+/// process is an error.
+fn without_duplicates(all: Vec<FoundNode>) -> Result<Vec<FoundNode>, Fatal> {
+    let mut distinct = Vec::<FoundNode>::new();
     for found in all {
         match distinct.iter().find(|other| other.boot == found.boot) {
-            // DNS may give two addresses of one node. The second is never admitted.
+            // DNS may give two addresses of one node. The second is dropped here, and its member is
+            // never admitted.
             Some(_) if found.node.is_discovered => {}
             Some(first) => {
                 let (first, second) = (&first.node.name, &found.node.name);
