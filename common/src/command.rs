@@ -1,7 +1,7 @@
-//! What a client can ask of one key, and what it gets, with no protocol in either.
+//! What a client can ask of one key, and the results, independent of any protocol.
 //!
-//! A door turns a request into one of these, and the result into a reply. The router and a node
-//! that is used alone share them.
+//! A door turns a client's write into a [`Write`], and turns a [`Written`] or a [`Lookup`] into its
+//! reply. The router uses these types, and so does a node that serves clients without a router.
 
 use crate::error::Error;
 use crate::ids::{Permit, Tag};
@@ -17,52 +17,53 @@ use std::time::Duration;
 pub enum Write {
     /// Stores a value.
     Set {
-        /// The value.
+        /// The value to store.
         value: Bytes,
-        /// How long it lasts.
+        /// How long the value stays fresh.
         ttl: Ttl,
-        /// What to keep with it.
+        /// The flags to store with the value.
         flags: Flags,
     },
     /// Stores a value under a lease, unless the key has been written since the lease was granted.
     Fill {
-        /// The value.
+        /// The value to store.
         value: Bytes,
-        /// Without one, the group's TTL applies.
+        /// How long the value stays fresh. With `None`, the group's TTL applies.
         ttl: Option<Duration>,
-        /// What to keep with the value.
+        /// The flags to store with the value.
         flags: Flags,
-        /// The lease.
+        /// The lease that the client was granted when its read missed.
         permit: Permit,
     },
     /// Removes the value.
     Delete,
-    /// Adds to a signed decimal value, which starts from 0.
+    /// Adds to a value that is a signed decimal integer. A missing key counts as 0.
     Increment {
-        /// What to add.
+        /// The amount to add, which may be negative.
         by: i64,
-        /// Which values count as numbers.
+        /// Which spellings of the stored value count as a number.
         digits: Digits,
-        /// Applies only if this creates the key. Without one, the group's does.
+        /// The TTL to use if the increment creates the key. With `None`, the group's TTL applies.
         ttl: Option<Duration>,
     },
-    /// Changes the expiry alone.
+    /// Changes when the value expires, and nothing else.
     Expire {
-        /// `None` is for ever.
+        /// The new TTL. With `None`, the value never expires.
         ttl: Option<Duration>,
     },
 }
 
-/// How long a value that is being stored lasts.
+/// How long a value that is being stored stays fresh.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Ttl {
-    /// For its group's `ttl`, or for ever if that has none.
+    /// The group's `ttl` applies. If the group has none, the value never expires.
     OfGroup,
-    /// This long.
+    /// The value expires after this time.
     For(Duration),
-    /// For ever.
+    /// The value never expires, even if the group has a `ttl`.
     Unlimited,
-    /// As long as the value that it replaces would have. With no such value, as its group says.
+    /// The value inherits the expiry of the value that it replaces. If the key has no value, the
+    /// group's `ttl` applies.
     Kept,
 }
 
@@ -73,12 +74,16 @@ impl From<Option<Duration>> for Ttl {
 }
 
 impl Write {
-    /// Stores `value`, with no flags.
+    /// Returns a write that stores `value` with no flags.
     pub fn set(value: Bytes, ttl: Ttl) -> Self {
         Self::Set { value, ttl, flags: Flags::NONE }
     }
 
-    /// The op's action. `terms` adds the group's settings to a TTL.
+    /// Converts the write into the action of an op, which applies only if `condition` is met. A
+    /// fill ignores `condition`, since its permit decides.
+    ///
+    /// `terms` is given the TTL that the client asked for, if any, and returns the terms that
+    /// follow from that TTL and the group's settings.
     #[inline(always)]
     pub fn into_action(
         self,
@@ -120,34 +125,35 @@ impl Write {
 pub enum Written {
     /// The value is stored, or has its new expiry.
     Stored {
-        /// Its tag.
+        /// The value's tag.
         tag: Tag,
-        /// How long it lasts.
+        /// How long the value stays fresh, or `None` if it never expires.
         ttl: Option<Duration>,
     },
-    /// The key has no value now.
+    /// The key has no value after the write.
     Deleted {
-        /// Whether it had one. A node of version 0.1 does not say.
+        /// Whether the key had a value before. It is `None` if the node is of version 0.1, which
+        /// does not say.
         had_value: Option<bool>,
     },
-    /// The counter is at `sum`.
+    /// The increment has run.
     Counted {
-        /// Its value.
+        /// The counter's new value.
         sum: i64,
-        /// Its tag.
+        /// The tag of the new value.
         tag: Tag,
-        /// How long it lasts.
+        /// How long the counter stays fresh, or `None` if it never expires.
         ttl: Option<Duration>,
     },
     /// Nothing has changed, since the write needs a value and there is none.
     NoValue,
-    /// Nothing has changed, since the condition does not hold.
+    /// Nothing has changed, since the condition is not met, or a fill's lease was cancelled.
     ConditionFailed,
     /// Nothing has changed, since the write needs a string and the value is a collection.
     WrongKind,
-    /// Nothing has changed, since the value is no 64-bit decimal integer.
+    /// Nothing has changed, since the value is not a 64-bit decimal integer.
     NotANumber,
-    /// Nothing has changed, since the sum would not be one.
+    /// Nothing has changed, since the sum would not fit in a signed 64-bit integer.
     Overflow,
 }
 
@@ -178,13 +184,13 @@ impl TryFrom<Outcome> for Written {
 /// A string that was read.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Value {
-    /// Its bytes.
+    /// The bytes of the value.
     pub bytes: Bytes,
-    /// It has none if it was loaded from the origin, and could not be stored.
+    /// The value's tag, or `None` if the value was loaded from the origin and could not be stored.
     pub tag: Option<Tag>,
-    /// How long it stays fresh, if it expires at all. That is zero for a stale one.
+    /// How long the value stays fresh, or `None` if it never expires. It is zero for a stale value.
     pub ttl: Option<Duration>,
-    /// What was kept with it.
+    /// The flags that were stored with the value.
     pub flags: Flags,
 }
 
@@ -193,17 +199,18 @@ pub struct Value {
 pub enum Lookup {
     /// The cache had the value.
     Hit(Value),
-    /// The origin gave it just now.
+    /// The cache lacked the value, and the origin has just supplied it.
     Loaded(Value),
-    /// The cache had it past its TTL, which the group allows.
+    /// The cache had an expired value, which the group's settings allow to be served.
     Stale(Value),
-    /// The key has a collection, whose bytes are not for clients.
+    /// The key has a collection, which a client cannot read as a string.
     WrongKind,
-    /// There is none, and no origin to ask.
+    /// The key has no value, and there is no origin to ask.
     Miss,
     /// The origin has no such key.
     NotAtOrigin {
-        /// It said so earlier, and was not asked again.
+        /// Whether the cache remembered this from an earlier load, so that the origin was not
+        /// asked.
         was_cached: bool,
     },
 }
@@ -219,7 +226,8 @@ impl From<Entry> for Lookup {
 }
 
 impl Lookup {
-    /// The answer where there is no origin, and so no use for expired values.
+    /// Converts the outcome of a read in a group with no origin, where an expired value is a miss.
+    /// Fails if the outcome is not the result of a read.
     #[inline(always)]
     pub fn without_origin(outcome: Outcome) -> Result<Self, Error> {
         match outcome {
@@ -229,7 +237,8 @@ impl Lookup {
         }
     }
 
-    /// The value, wherever it came from.
+    /// Returns the value, whether it was cached, loaded or stale, or `None` if the read found no
+    /// string.
     #[inline]
     pub fn into_value(self) -> Option<Value> {
         match self {
@@ -240,7 +249,8 @@ impl Lookup {
 }
 
 impl Outcome {
-    /// What a read has found, for a caller that has no use for expired values.
+    /// Returns the entry that a read has found, or `None` if the key has no fresh value. Fails if
+    /// the outcome is not the result of a read.
     pub fn into_entry(self) -> Result<Option<Entry>, Error> {
         match self {
             Self::Found(entry) => Ok(Some(entry)),
@@ -249,7 +259,8 @@ impl Outcome {
         }
     }
 
-    /// The same for [`Action::Describe`], which an older node answers with the whole entry.
+    /// Returns what an [`Action::Describe`] has found, or `None` if the key has no fresh value. An
+    /// outcome with the whole entry is accepted too. Fails for any other outcome.
     pub fn into_description(self) -> Result<Option<Description>, Error> {
         match self {
             Self::Described(description) => Ok(Some(description)),
@@ -258,7 +269,8 @@ impl Outcome {
     }
 }
 
-/// The error for an outcome that is no result of the command.
+/// Returns the error for an outcome that the caller cannot use as a result. That is
+/// [`Error::TooLarge`] if the op was over a limit, and otherwise [`Error::Unavailable`].
 pub fn unexpected(outcome: &Outcome) -> Error {
     match *outcome {
         Outcome::OverMaxValue { limit } => {

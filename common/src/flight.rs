@@ -1,4 +1,7 @@
 //! Singleflight: concurrent callers that want the same thing share one piece of work.
+//!
+//! A *flight* is one run of the work for one key. The first caller becomes the flight's [`Leader`]
+//! and does the work. Every caller, including the first, gets a [`Waiter`] for the result.
 
 use parking_lot::Mutex;
 use std::collections::HashMap;
@@ -6,28 +9,32 @@ use std::hash::Hash;
 use std::sync::{Arc, OnceLock};
 use tokio::sync::Notify;
 
-/// The work in progress, by key. Clones share it.
+/// The flights that are in progress, by key. All clones refer to the same flights.
 pub struct Flights<K, V>(Arc<Mutex<HashMap<K, Waiter<V>>>>);
 
-/// The duty to do the work. It usually moves into a task of its own, so that the work outlives
-/// the caller that started it. Dropping it, as a panic does, ends the flight without a result.
+/// The handle of the caller that must do a flight's work. It usually moves into a task of its own,
+/// so that the work goes on if that caller is cancelled. Dropping the leader, as a panic does, ends
+/// the flight without a result.
 pub struct Leader<K: Hash + Eq, V> {
     flights: Flights<K, V>,
     key: K,
     flight: Arc<Flight<V>>,
+    /// The result that `finish` has left for `drop` to publish.
     result: Option<V>,
 }
 
-/// The right to the result of one flight.
+/// A handle with which to wait for the result of one flight.
 pub struct Waiter<V>(Arc<Flight<V>>);
 
 struct Flight<V> {
+    /// Set when the flight ends: to `None` if the leader was dropped without a result.
     result: OnceLock<Option<V>>,
     finished: Notify,
 }
 
 impl<K: Hash + Eq + Clone, V> Flights<K, V> {
-    /// Boards the flight for `key`. If there was none, the caller also gets its [`Leader`].
+    /// Returns a waiter for the flight of `key`. If no such flight is in progress, this starts one
+    /// and also returns its [`Leader`], and the caller must do the work.
     pub fn join_or_start(&self, key: &K) -> (Waiter<V>, Option<Leader<K, V>>) {
         let mut flights = self.0.lock();
         if let Some(waiter) = flights.get(key) {
@@ -39,14 +46,14 @@ impl<K: Hash + Eq + Clone, V> Flights<K, V> {
         (waiter, Some(Leader { flights: self.clone(), key: key.clone(), flight, result: None }))
     }
 
-    /// Boards the flight for `key` if there is one.
+    /// Returns a waiter for the flight of `key`, or `None` if no such flight is in progress.
     pub fn join(&self, key: &K) -> Option<Waiter<V>> {
         self.0.lock().get(key).cloned()
     }
 }
 
 impl<K: Hash + Eq, V> Leader<K, V> {
-    /// Gives `result` to every passenger. Later callers start a new flight.
+    /// Ends the flight, and gives `result` to every waiter. Later callers start a new flight.
     pub fn finish(mut self, result: V) {
         self.result = Some(result);
     }
@@ -54,7 +61,8 @@ impl<K: Hash + Eq, V> Leader<K, V> {
 
 impl<K: Hash + Eq, V> Drop for Leader<K, V> {
     fn drop(&mut self) {
-        // Removed first, so that a passenger who sees a failure and asks again starts afresh.
+        // The flight is removed before its waiters are woken. A waiter that sees a failure and asks
+        // again then starts a new flight, and cannot rejoin this one.
         self.flights.0.lock().remove(&self.key);
         self.flight.result.get_or_init(|| self.result.take());
         self.flight.finished.notify_waiters();
@@ -62,9 +70,11 @@ impl<K: Hash + Eq, V> Drop for Leader<K, V> {
 }
 
 impl<V: Clone> Waiter<V> {
-    /// Waits for the result, which is `None` if the pilot was dropped without one.
+    /// Waits for the flight to end. Returns its result, or `None` if the leader was dropped without
+    /// a result.
     pub async fn wait(self) -> Option<V> {
         loop {
+            // This comes before the check, so that a notification between the two is not lost.
             let finished = self.0.finished.notified();
             if let Some(result) = self.0.result.get() {
                 return result.clone();
@@ -97,7 +107,7 @@ mod tests {
     use super::*;
 
     #[tokio::test]
-    async fn callers_share_one_flight_until_it_lands() {
+    async fn callers_share_one_flight_until_it_finishes() {
         let flights = Flights::default();
         let (first, leader) = flights.join_or_start(&"k");
         let (second, no_leader) = flights.join_or_start(&"k");

@@ -1,58 +1,78 @@
-//! Follows an HTTP/1 body as it passes, to tell where it ends.
+//! Tracks an HTTP/1 body as its bytes pass, to tell where the body ends.
 //!
-//! actix and awc parse and check the same bytes. This only keeps them from reading past the end.
+//! actix and awc parse and validate the same bytes, so nothing is validated here. The callers only
+//! need to keep those libraries from reading past the end of the body.
 
 /// What is left of a body.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Remaining {
-    /// This many bytes.
+    /// The body ends after this many more bytes.
     Bytes(u64),
-    /// The rest of a chunked body.
+    /// The body is chunked, and has been read up to this place.
     Chunks(Chunks),
-    /// Everything, until the connection closes.
+    /// The body goes on until the connection closes.
     Endless,
 }
 
 /// A place in a chunked body.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Chunks {
-    /// In the digits of a chunk's size, which so far make this number.
+    /// In the hexadecimal digits of a chunk's size. The digits so far make this number.
     Size(u64),
-    /// In the rest of the line, after this size.
+    /// In the rest of the size line, after the digits that gave this size.
     Extension(u64),
-    /// This many bytes from the next size, with the CRLF that ends the data.
+    /// In a chunk's data. This many bytes are left, including the CRLF that follows the data.
     Data(u64),
-    /// After the last chunk, where an empty line ends the body.
+    /// In the trailer that follows the last chunk. An empty line ends the body.
     Trailer { is_line_empty: bool },
 }
 
 impl Remaining {
+    /// The body has ended, or there is none.
     pub const NOTHING: Self = Self::Bytes(0);
+    /// The start of a chunked body, or of its next chunk.
     pub const CHUNKED: Self = Self::Chunks(Chunks::Size(0));
 
-    /// Moves past those of `bytes` that belong to the body, and returns how many they are.
+    /// Moves past the leading part of `bytes` that belongs to the body, and returns that part's
+    /// length.
     pub fn take(&mut self, bytes: &[u8]) -> usize {
         let mut taken = 0;
         while taken < bytes.len() && *self != Self::NOTHING {
-            let up_to = |left: u64| left.min((bytes.len() - taken) as u64);
-            let count;
-            (count, *self) = match *self {
-                Self::Endless => return bytes.len(),
-                Self::Bytes(left) => (up_to(left), Self::Bytes(left - up_to(left))),
-                Self::Chunks(Chunks::Data(left)) if up_to(left) == left => (left, Self::CHUNKED),
-                Self::Chunks(Chunks::Data(left)) => {
-                    (up_to(left), Self::Chunks(Chunks::Data(left - up_to(left))))
-                }
-                Self::Chunks(place) => (1, place.after(bytes[taken])),
-            };
-            taken += count as usize;
+            taken += self.take_one_part(&bytes[taken..]);
         }
         taken
+    }
+
+    /// Moves past a run of data, or else past one byte of a size line or of the trailer. Returns
+    /// how many of `bytes` that has taken. `bytes` must not be empty.
+    #[inline]
+    fn take_one_part(&mut self, bytes: &[u8]) -> usize {
+        let available = bytes.len() as u64;
+        match *self {
+            Self::Endless => bytes.len(),
+            Self::Bytes(left) => {
+                let count = left.min(available);
+                *self = Self::Bytes(left - count);
+                count as usize
+            }
+            Self::Chunks(Chunks::Data(left)) if left <= available => {
+                *self = Self::CHUNKED;
+                left as usize
+            }
+            Self::Chunks(Chunks::Data(left)) => {
+                *self = Self::Chunks(Chunks::Data(left - available));
+                bytes.len()
+            }
+            Self::Chunks(place) => {
+                *self = place.after(bytes[0]);
+                1
+            }
+        }
     }
 }
 
 impl Chunks {
-    /// Moves past one byte of a size line or of the trailer.
+    /// Returns what is left of the body after one more byte of a size line or of the trailer.
     fn after(self, byte: u8) -> Remaining {
         Remaining::Chunks(match (self, byte) {
             (Self::Trailer { is_line_empty: true }, b'\n') => return Remaining::NOTHING,

@@ -1,6 +1,6 @@
-//! The numbers that name things, each with a type of its own so that they cannot be swapped.
+//! The numbers that name things. Each has a type of its own, so that two cannot be mixed up.
 //!
-//! None of them is 0 once it has been given out, which lets the codec use 0 for "none".
+//! A number that has been given out is never 0, which lets the link's codec use 0 for "none".
 
 use serde::{Deserialize, Serialize};
 
@@ -15,47 +15,53 @@ macro_rules! numbers {
 }
 
 numbers! {
-    /// Names a view: its [`Serial`], then a checksum of it. Routers without etcd that make the
-    /// same change get the same epoch, and ones that make different changes can tell. The default
-    /// comes before every view.
+    /// Names a view. The high 32 bits are the view's [`Serial`], and the low 32 bits are a checksum
+    /// of the view. So routers without etcd arrive at the same epoch if they make the same change,
+    /// and can tell if they have made different changes. The default is lower than the epoch of any
+    /// view.
     Epoch(u64);
-    /// Counts the views of a cluster. The default comes before every view.
+    /// A view's serial number, which counts the views of a cluster. The default is lower than the
+    /// serial number of any view.
     Serial(u32);
-    /// Names a node process. A node that restarts has a new one.
+    /// Names a node process. A node that restarts gets a new boot id.
     BootId(u64);
     /// Names a router process.
     RouterId(u64);
-    /// Rises when a router gives up on its batches to a node, which then refuses the earlier ones.
+    /// A number that a router raises when it gives up on the batches that it has sent to a node.
+    /// Once the node has seen the higher number, it refuses any of those batches that arrives late.
     Session(u64);
-    /// Names one value of a key. Clients see it as the `ETag`.
+    /// Names one value of a key: a key never has the same tag twice. HTTP clients see it as the
+    /// `ETag`.
     Tag(u64);
     /// A reading of a node's clock, which puts the writes and copies of a key in order.
     Timestamp(u64);
-    /// The right to store one load of a key from its origin.
+    /// The right to store one loaded value under a key. Any write of the key cancels the permit, so
+    /// a slow load cannot overwrite a newer value.
     Permit(u64);
 }
 
 impl Epoch {
-    /// The lowest epoch with this serial.
+    /// Returns the lowest epoch that a view with this serial number can have.
     pub fn first_of(serial: Serial) -> Self {
         Self(u64::from(serial.0) << 32)
     }
 
-    /// The serial of its view.
+    /// Returns the serial number of the view that the epoch names.
     pub fn serial(self) -> Serial {
         Serial((self.0 >> 32) as u32)
     }
 }
 
 impl Serial {
-    /// The one after it.
+    /// Returns the serial number of the following view.
     pub fn next(self) -> Self {
         Self(self.0.saturating_add(1))
     }
 }
 
 impl Tag {
-    /// When the value was written: a tag is a reading of the same clock.
+    /// Returns when the value was written. A node makes a tag by reading its clock, so the tag is
+    /// also a timestamp.
     pub fn timestamp(self) -> Timestamp {
         Timestamp(self.0)
     }

@@ -7,28 +7,29 @@ use std::fmt::Display;
 /// The longest key, in bytes.
 pub const MAX_KEY: usize = 4096;
 
+/// The bytes that [`escape`] encodes.
 const RESERVED: &AsciiSet = &NON_ALPHANUMERIC.remove(b'-').remove(b'_').remove(b'.').remove(b'~');
 
-/// A key of a valid length.
+/// A cache key. Its length is checked when it is made, so every `Key` is valid.
 #[derive(Clone, Debug, PartialEq, Eq, Hash, PartialOrd, Ord)]
 pub struct Key(Bytes);
 
 /// Why some bytes are not a key.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum KeyError {
-    /// There are no bytes.
+    /// The key has no bytes.
     #[error("the key is empty")]
     Empty,
-    /// There are this many bytes, which is over [`MAX_KEY`].
+    /// The key has this many bytes, which is over [`MAX_KEY`].
     #[error("the key is {0} bytes long; the limit is {MAX_KEY}")]
     TooLong(usize),
-    /// The `%` at this offset starts no escape.
+    /// The `%` at this byte offset is not followed by two hexadecimal digits.
     #[error("malformed percent escape at byte {0}: write a literal % as %25")]
     BadEscape(usize),
 }
 
 impl Key {
-    /// Checks the length of `bytes`.
+    /// Makes a key of `bytes`. Fails if they are empty or longer than [`MAX_KEY`].
     pub fn new(bytes: impl Into<Bytes>) -> Result<Self, KeyError> {
         let bytes = bytes.into();
         match bytes.len() {
@@ -38,32 +39,33 @@ impl Key {
         }
     }
 
-    /// Reads a key from the rest of a URL path, as [`unescape`] does.
+    /// Makes a key of the part of a URL path that spells it, which [`unescape`] decodes.
     pub fn from_path(path: &str) -> Result<Self, KeyError> {
         Self::new(unescape(path)?)
     }
 
-    /// The key's bytes.
+    /// Returns the key's bytes.
     pub fn as_bytes(&self) -> &[u8] {
         &self.0
     }
 
-    /// Gives up the key's bytes.
+    /// Converts the key into its bytes, without a copy.
     pub fn into_bytes(self) -> Bytes {
         self.0
     }
 }
 
-/// Percent-decodes once. `+` stays a plus, and nothing is normalised.
+/// Percent-decodes `text` once. A `+` stays a plus sign, and nothing is normalised. Fails if a `%`
+/// is not followed by two hexadecimal digits.
 pub fn unescape(text: &str) -> Result<Vec<u8>, KeyError> {
     let bytes = text.as_bytes();
     if !bytes.contains(&b'%') {
         return Ok(bytes.to_vec());
     }
-    for (at, _) in text.match_indices('%') {
-        let digits = bytes.get(at + 1..at + 3);
+    for (offset, _) in text.match_indices('%') {
+        let digits = bytes.get(offset + 1..offset + 3);
         if !digits.is_some_and(|digits| digits.iter().all(u8::is_ascii_hexdigit)) {
-            return Err(KeyError::BadEscape(at));
+            return Err(KeyError::BadEscape(offset));
         }
     }
     Ok(percent_decode_str(text).collect())
@@ -74,9 +76,11 @@ pub fn escape(bytes: &[u8]) -> impl Display {
     percent_encode(bytes, RESERVED)
 }
 
-/// Names a key of a group in 64 bits (FNV-1a), the same on every machine.
+/// Returns a 64-bit hash (FNV-1a) of a group's name and a key, which is the same on every machine.
 ///
-/// It is only ever used to forget things, so a collision costs a miss.
+/// A fingerprint stands for a key where keeping or sending the whole key would cost too much, as in
+/// a report of missed writes. Two keys can collide, so use it only where confusing them is safe: a
+/// node that forgets the wrong key, for example, only causes a miss.
 pub fn fingerprint(group: &[u8], key: &[u8]) -> u64 {
     let bytes = group.iter().chain(&[0]).chain(key);
     bytes.fold(0xcbf2_9ce4_8422_2325, |hash, &byte| {
@@ -89,7 +93,7 @@ mod tests {
     use super::*;
     use proptest::prelude::*;
 
-    /// The decoder as the manual describes it, one byte at a time.
+    /// Decodes as the manual describes it, one byte at a time.
     fn model(text: &str) -> Option<Vec<u8>> {
         let mut bytes = text.bytes();
         let mut out = Vec::new();

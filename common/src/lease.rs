@@ -1,4 +1,8 @@
-//! A read that gets a lease on a miss, or waits for whoever has one. A lease is a permit to load.
+//! The parts of a leased read that the router and the node share.
+//!
+//! When a leased read misses, the client gets a *lease*: a permit to load the value and fill the
+//! key. If another client has the lease already, the read waits, and checks the key again at
+//! intervals.
 
 use crate::command::Lookup;
 use crate::error::Error;
@@ -6,27 +10,30 @@ use crate::ids::Permit;
 use std::time::Duration;
 use tokio::time::{Instant, sleep};
 
-/// The longest that a read waits while others have the lease. It is twice the longest lease.
+/// A read fails once it has waited this long while other clients have the lease. This is twice the
+/// longest lease.
 const MAX_WAIT: Duration = Duration::from_secs(120);
+/// The pause between two checks starts at 1 ms, and doubles up to this.
 const MAX_PAUSE: Duration = Duration::from_millis(20);
 
-/// How such a read ended.
+/// How a leased read ended.
 #[derive(Debug, PartialEq)]
 pub enum Leased {
     /// The key has a value.
     Found(Lookup),
-    /// It has none, and the reader may fill it.
+    /// The key has no value, and the reader may fill it with this permit.
     Granted(Permit),
 }
 
-/// Spaces out the looks of a read that waits.
+/// The deadline and the backoff of a read that waits for another client's lease to end.
 pub struct Waiting {
     deadline: Instant,
+    /// The length of the next pause.
     pause: Duration,
 }
 
 impl Waiting {
-    /// Begins the wait.
+    /// Starts the wait. The deadline counts from this call.
     pub fn begin() -> Self {
         Self { deadline: Instant::now() + MAX_WAIT, pause: Duration::from_millis(1) }
     }
@@ -41,7 +48,8 @@ impl Waiting {
         Err(Error::Unavailable(cause))
     }
 
-    /// Waits until the next look is due.
+    /// Sleeps until the key should be checked again. Fails if the read has then waited for too
+    /// long.
     pub async fn pause(&mut self) -> Result<(), Error> {
         sleep(self.pause).await;
         self.pause = MAX_PAUSE.min(2 * self.pause);

@@ -1,27 +1,30 @@
-//! What the parts of ringcache share.
+//! The code that ringcache's node, router and embedded library share.
 //!
 //! | module | job |
 //! |---|---|
-//! | [`key`] | what a key is, and how a URL spells it |
+//! | [`key`] | what a key is, and how a URL spells a key |
 //! | [`lru`] | the byte-bounded LRU |
 //! | [`ring`] | consistent hashing |
-//! | [`flight`] | singleflight |
+//! | [`flight`] | singleflight, by which concurrent callers share one piece of work |
 //!
 //! The `client` feature adds `client`, the HTTP calls of the router and the library. The `server`
 //! feature adds what the node and the router both need:
 //!
 //! | module | job |
 //! |---|---|
-//! | `command`, `lease`, `error` | what a client can ask of a key, and what it gets, in no protocol |
-//! | `link` | what a router and a node say to each other |
-//! | `table` | the members of a hash, a set or a sorted set, and the steps that read and edit them |
-//! | `ids`, `ranges` | the numbers that name things, and parts of the ring |
+//! | `command`, `lease`, `error` | requests on a key and their results, in no protocol |
+//! | `link` | the protocol between a router and a node |
+//! | `table` | hashes, sets and sorted sets, and the steps that read and edit them |
+//! | `ids` | a type for each number that names something, such as an epoch or a tag |
+//! | `ranges` | parts of the ring |
 //! | `pattern` | glob patterns for keys |
-//! | `http` | the HTTP server of both |
-//! | `pipeline` | the connection loop of their other protocols |
-//! | `program` | their flags, signals, secrets and metrics |
-//! | `budget` | the bytes in flight |
-//! | `clock`, `units`, `text` | time that counts suspends; sizes and durations; text from outside |
+//! | `http` | the HTTP server of both programs |
+//! | `pipeline` | the connection loop of every protocol that is not HTTP |
+//! | `program` | both programs' flags, signals, secrets and metrics |
+//! | `budget` | the limit on the memory that requests and replies take |
+//! | `clock` | a monotonic clock that keeps counting while the machine is suspended |
+//! | `units` | sizes and durations as people write them |
+//! | `text` | makes untrusted text safe to show |
 
 pub mod flight;
 pub mod key;
@@ -67,11 +70,12 @@ pub mod text;
 #[cfg(feature = "server")]
 pub mod units;
 
-/// An unpredictable number that is never 0.
+/// Returns an unpredictable number that is never 0.
 pub fn random_id() -> u64 {
     std::hash::BuildHasher::hash_one(&std::hash::RandomState::new(), ()).max(1)
 }
 
+/// Returns a proptest configuration with a fixed seed, so that every run tries the same cases.
 #[cfg(test)]
 fn seeded(cases: u32) -> proptest::test_runner::Config {
     use proptest::test_runner::{Config, RngSeed};

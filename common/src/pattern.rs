@@ -1,29 +1,40 @@
-//! Glob patterns for keys: `*`, `?`, `[a-c]`, `[^a]`, and `\` before any of them.
+//! Glob patterns for keys: `*`, `?`, `[a-c]` and `[^a]`. A `\` makes the next byte literal.
 
 use crate::error::Error;
 
+/// The longest pattern, in bytes. A longer one is refused, which bounds the cost of matching.
 const MAX_PATTERN: usize = 1024;
 
-/// A pattern. Matching takes at most its length times the key's, however it is written.
+/// A parsed glob pattern. However many stars it has, matching a key takes at most the pattern's
+/// length times the key's length.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Pattern(Vec<Part>);
 
 #[derive(Clone, Debug, PartialEq)]
 enum Part {
     Byte(u8),
-    /// Whether each byte is in it.
+    /// For each of the 256 bytes, whether the set matches that byte.
     Set(Box<[bool; 256]>),
     AnyByte,
     AnyBytes,
 }
 
+/// A `*` that matching has passed, and may come back to.
+struct Star {
+    /// The index of the part that follows the star.
+    next_part: usize,
+    /// The offset in the key up to which the star has taken bytes.
+    end: usize,
+}
+
 impl Pattern {
-    /// The one that matches every key.
+    /// Returns the pattern `*`, which matches every key.
     pub fn everything() -> Self {
         Self(vec![Part::AnyBytes])
     }
 
-    /// Reads one. Whatever is not special stands for itself.
+    /// Parses a pattern. A byte with no special meaning stands for itself, so the only error is a
+    /// pattern that is too long.
     pub fn new(mut text: &[u8]) -> Result<Self, Error> {
         if text.len() > MAX_PATTERN {
             return Err(Error::Invalid(format!("a pattern may have {MAX_PATTERN} bytes at most")));
@@ -41,20 +52,22 @@ impl Pattern {
         Ok(Self(parts))
     }
 
-    /// The most steps that matching `key` takes.
+    /// Returns an upper bound on the number of comparisons that matching `key` takes.
     pub fn cost(&self, key: &[u8]) -> usize {
         self.0.len() * key.len()
     }
 
-    /// Whether it matches all of `key`.
+    /// Returns whether the pattern matches the whole of `key`.
     pub fn matches(&self, key: &[u8]) -> bool {
-        // Only the latest star ever has to take more: an earlier one could only take the same.
-        let (mut part, mut at, mut latest_star) = (0, 0, None);
-        while let Some(&byte) = key.get(at) {
+        let (mut part, mut offset) = (0, 0);
+        // On a mismatch, the latest star takes one more byte, and matching resumes behind it. No
+        // earlier star has to be tried again: the latest can take whatever an earlier one could.
+        let mut latest_star: Option<Star> = None;
+        while let Some(&byte) = key.get(offset) {
             let fits = match self.0.get(part) {
                 Some(Part::AnyBytes) => {
                     part += 1;
-                    latest_star = Some((part, at));
+                    latest_star = Some(Star { next_part: part, end: offset });
                     continue;
                 }
                 Some(Part::Byte(wanted)) => byte == *wanted,
@@ -62,20 +75,23 @@ impl Pattern {
                 Some(Part::AnyByte) => true,
                 None => false,
             };
-            (part, at) = match (fits, &mut latest_star) {
-                (true, _) => (part + 1, at + 1),
-                (false, Some((after_star, taken_to))) => {
-                    *taken_to += 1;
-                    (*after_star, *taken_to)
-                }
-                (false, None) => return false,
-            };
+            if fits {
+                part += 1;
+                offset += 1;
+            } else if let Some(star) = &mut latest_star {
+                star.end += 1;
+                part = star.next_part;
+                offset = star.end;
+            } else {
+                return false;
+            }
         }
         self.0[part..].iter().all(|part| *part == Part::AnyBytes)
     }
 }
 
-/// Reads what follows a `[`. A set that is not closed ends with the pattern.
+/// Parses the set that follows a `[`, and moves `text` past the closing `]`. A set that is never
+/// closed runs to the end of the pattern.
 fn read_set(text: &mut &[u8]) -> Part {
     let is_negated = text.first() == Some(&b'^');
     *text = &text[usize::from(is_negated)..];
@@ -98,12 +114,11 @@ fn read_set(text: &mut &[u8]) -> Part {
 mod tests {
     use super::*;
     use proptest::prelude::*;
-    use proptest::test_runner::{Config, RngSeed};
 
-    /// Tries every way, as the definition does.
+    /// Matches by the definition, trying every length for every star.
     fn model(pattern: &[u8], key: &[u8]) -> bool {
         match (pattern, key) {
-            ([b'*', rest @ ..], _) => (0..=key.len()).any(|at| model(rest, &key[at..])),
+            ([b'*', rest @ ..], _) => (0..=key.len()).any(|taken| model(rest, &key[taken..])),
             ([wanted, pattern @ ..], [byte, key @ ..]) => {
                 (*wanted == b'?' || wanted == byte) && model(pattern, key)
             }
@@ -112,10 +127,10 @@ mod tests {
     }
 
     proptest! {
-        #![proptest_config(Config { cases: 2000, rng_seed: RngSeed::Fixed(1), failure_persistence: None, ..Config::default() })]
+        #![proptest_config(crate::seeded(2000))]
 
         #[test]
-        fn it_agrees_with_the_definition(pattern in "[ab*?]{0,7}", key in "[ab]{0,8}") {
+        fn matching_agrees_with_the_definition(pattern in "[ab*?]{0,7}", key in "[ab]{0,8}") {
             let (pattern, key) = (pattern.as_bytes(), key.as_bytes());
             prop_assert_eq!(Pattern::new(pattern).unwrap().matches(key), model(pattern, key));
         }

@@ -1,59 +1,62 @@
-//! Sets of ring hashes.
+//! Parts of the ring, as sets of hashes. Assignments and scans use them to name many keys at once.
 
 /// A set of hashes, as sorted inclusive ranges that neither overlap nor touch.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Ranges(Vec<(u32, u32)>);
 
 impl Ranges {
-    /// The whole ring.
+    /// Returns the whole ring.
     pub fn all() -> Self {
         Self(vec![(0, u32::MAX)])
     }
 
-    /// The ranges, in order.
+    /// Returns the first and the last hash of each range, in ascending order.
     pub fn as_slice(&self) -> &[(u32, u32)] {
         &self.0
     }
 
-    /// Whether the set holds `hash`.
+    /// Returns whether `hash` is in the set.
     pub fn contains(&self, hash: u32) -> bool {
-        let at = self.0.partition_point(|&(_, last)| last < hash);
-        self.0.get(at).is_some_and(|&(first, _)| first <= hash)
+        let index = self.0.partition_point(|&(_, last)| last < hash);
+        self.0.get(index).is_some_and(|&(first, _)| first <= hash)
     }
 
-    /// The part of the ring that the set covers, from 0 to 1.
+    /// Returns the fraction of the ring that the set covers, from 0 to 1.
     pub fn share(&self) -> f64 {
         let count: u64 = self.0.iter().map(|&(first, last)| u64::from(last - first) + 1).sum();
         count as f64 / 2f64.powi(32)
     }
 
-    /// The hashes in either set.
+    /// Returns the hashes that are in either set.
     pub fn union(&self, other: &Self) -> Self {
         self.0.iter().chain(&other.0).copied().collect()
     }
 
-    /// The hashes in this set and not in `other`.
+    /// Returns the hashes that are in this set and not in `other`.
     pub fn minus(&self, other: &Self) -> Self {
         self.complement().union(other).complement()
     }
 
-    /// The hashes in both sets.
+    /// Returns the hashes that are in both sets.
     pub fn intersect(&self, other: &Self) -> Self {
         self.minus(&other.complement())
     }
 
     fn complement(&self) -> Self {
         let mut gaps = Vec::with_capacity(self.0.len() + 1);
-        let mut next = Some(0);
+        // This is `None` once a range has reached the end of the ring.
+        let mut gap_start = Some(0);
         for &(first, last) in &self.0 {
-            gaps.extend(next.zip(first.checked_sub(1)));
-            next = last.checked_add(1);
+            gaps.extend(gap_start.zip(first.checked_sub(1)));
+            gap_start = last.checked_add(1);
         }
-        gaps.extend(next.zip(Some(u32::MAX)));
+        gaps.extend(gap_start.zip(Some(u32::MAX)));
         Self(gaps)
     }
 }
 
+/// Collects pairs of a first and a last hash, in any order. Ranges that overlap or touch are
+/// merged, and a pair whose first hash is above its last is dropped.
 impl FromIterator<(u32, u32)> for Ranges {
     fn from_iter<I: IntoIterator<Item = (u32, u32)>>(ranges: I) -> Self {
         let mut ranges: Vec<_> = ranges.into_iter().filter(|(first, last)| first <= last).collect();

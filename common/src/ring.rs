@@ -1,26 +1,31 @@
 //! The consistent-hash ring.
 //!
-//! Placement is part of the public interface: [`key_hash`] and [`point`] never change.
+//! Each member has many *points* (virtual nodes) on a circle of 32-bit hashes. A key belongs to the
+//! member of the first point at or after the key's hash.
+//!
+//! Placement is part of the public interface: [`key_hash`] and [`point`] must never change, or
+//! programs of different releases would disagree about the owner of a key.
 
-/// Points for a member of weight 1. With this many, the busiest of 50 members is within 5% of
-/// the mean by 4.5 standard deviations.
+/// The number of points for a member of weight 1. With this many, 5% of a member's share of the
+/// ring is 4.5 standard deviations, so even the busiest of 50 members is within 5% of the mean.
 pub const DEFAULT_POINTS: u32 = 8192;
 
-/// Where a key lies on the ring. CRC32 is linear, so similar keys clump unless it is mixed.
+/// Returns the position of `key` on the ring. CRC32 is linear, so similar keys would clump together
+/// if the checksum were not mixed.
 pub fn key_hash(key: &[u8]) -> u32 {
     mix(u64::from(crc32fast::hash(key)))
 }
 
-/// Where point number `index` of the member called `name` lies.
+/// Returns the position on the ring of point number `index` of the member called `name`.
 pub fn point(name: &str, index: u32) -> u32 {
     let mut crc = crc32fast::Hasher::new_with_initial(index);
     crc.update(name.as_bytes());
-    // The polynomial sum tells apart names of one CRC, which would otherwise share every point.
+    // Two names with the same CRC would share every point. This second hash tells them apart.
     let sum = name.bytes().fold(0u32, |sum, byte| sum.wrapping_mul(31).wrapping_add(byte.into()));
     mix(u64::from(crc.finalize()) << 32 | u64::from(sum))
 }
 
-/// The high half of the SplitMix64 finaliser.
+/// Scrambles `x` with the SplitMix64 finaliser, and returns the high half of the result.
 fn mix(mut x: u64) -> u32 {
     x = (x ^ (x >> 30)).wrapping_mul(0xbf58_476d_1ce4_e5b9);
     x = (x ^ (x >> 27)).wrapping_mul(0x94d0_49bb_1331_11eb);
@@ -30,24 +35,29 @@ fn mix(mut x: u64) -> u32 {
 /// One virtual node.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct Point {
-    /// Its position. It owns the hashes after the previous point, up to and including this.
+    /// The point's position on the ring. The point owns the hashes after the previous point's
+    /// position, up to and including this position.
     pub hash: u32,
-    /// The position of its member in the list that the ring was built from.
+    /// The index of the point's member in the list that the ring was built from.
     pub member: u32,
 }
 
-/// An immutable ring. Points that collide all stay, ordered by their members' names.
+/// An immutable ring. Points with the same hash are all kept, in the order of their members' names,
+/// so the order in which the members were listed does not affect placement.
 #[derive(Clone, Debug)]
 pub struct Ring {
+    /// All points, sorted by hash.
     points: Vec<Point>,
-    /// For each value of a hash's top bits, the first point at or after it, then the number of
-    /// points. It is small enough to stay in the CPU's cache.
+    /// An index into `points` by a hash's *prefix*, which is `hash >> shift`. `starts[prefix]` is
+    /// the first point with that prefix or a higher one, and the last item is the number of points.
+    /// The index is small enough to stay in the CPU's cache.
     starts: Vec<u32>,
     shift: u32,
 }
 
 impl Ring {
-    /// Builds a ring from each member's name and number of points, placed by `place`.
+    /// Builds a ring from each member's name and number of points. `place` gives the position of a
+    /// point from its member's name and its number, as [`point`] does.
     pub fn new(members: &[(&str, u32)], place: impl Fn(&str, u32) -> u32) -> Self {
         let mut points = Vec::new();
         for (member, &(name, count)) in (0..).zip(members) {
@@ -58,46 +68,51 @@ impl Ring {
 
         let bits = (points.len() / 32).max(2).ilog2();
         let shift = 32 - bits;
-        let mut at = 0;
+        let mut index = 0;
         let first_from = |prefix: u32| {
-            at += points[at..].iter().take_while(|point| point.hash >> shift < prefix).count();
-            at as u32
+            let has_lower_prefix = |point: &&Point| point.hash >> shift < prefix;
+            index += points[index..].iter().take_while(has_lower_prefix).count();
+            index as u32
         };
         let starts = (0..=1 << bits).map(first_from).collect();
         Self { points, starts, shift }
     }
 
-    /// All points, in ring order.
+    /// Returns all points, in ring order.
     pub fn points(&self) -> &[Point] {
         &self.points
     }
 
-    /// About where the first point at or after `hash` is. Points are evenly spread, so that is a few steps off at most.
+    /// Estimates the index of the first point at or after `hash`, by interpolating among the points
+    /// that have the hash's prefix. Points are evenly spread, so the estimate is only a few off.
     #[inline]
-    fn guess(&self, hash: u32) -> usize {
+    fn estimate_index(&self, hash: u32) -> usize {
         let prefix = (hash >> self.shift) as usize;
         let (low, high) = (self.starts[prefix] as usize, self.starts[prefix + 1] as usize);
         let within = u64::from(hash & ((1 << self.shift) - 1));
         low + ((within * (high - low) as u64) >> self.shift) as usize
     }
 
-    /// The members met on one lap clockwise from `hash`, with repeats.
+    /// Returns the member index of each point on one clockwise lap from `hash`. The owner of `hash`
+    /// comes first, and a member appears once for each of its points.
     pub fn walk(&self, hash: u32) -> impl Iterator<Item = usize> {
-        let mut at = self.guess(hash);
-        at += self.points[at..].iter().take_while(|point| point.hash < hash).count();
-        at -= self.points[..at].iter().rev().take_while(|point| point.hash >= hash).count();
-        let (before, after) = self.points.split_at(at);
+        let mut index = self.estimate_index(hash);
+        index += self.points[index..].iter().take_while(|point| point.hash < hash).count();
+        index -= self.points[..index].iter().rev().take_while(|point| point.hash >= hash).count();
+        let (before, after) = self.points.split_at(index);
         after.iter().chain(before).map(|point| point.member as usize)
     }
 
-    /// The member that owns `hash`, unless the ring is empty.
+    /// Returns the index of the member that owns `hash`, or `None` if the ring is empty.
     #[inline]
     pub fn owner(&self, hash: u32) -> Option<usize> {
-        // Counting a few points takes no branch, so the CPU can work on while it waits for their memory.
+        // The fast path counts the points below `hash` among those around the estimate. Counting
+        // needs no branch, so the CPU can work ahead while it waits for the points' memory. If none
+        // or all of them are below `hash`, the owner may lie outside them, and the walk finds it.
         const NEAR: usize = 6;
-        let guess = self.guess(hash);
+        let estimate = self.estimate_index(hash);
         let near =
-            guess.checked_sub(NEAR).and_then(|first| self.points.get(first..first + 2 * NEAR));
+            estimate.checked_sub(NEAR).and_then(|first| self.points.get(first..first + 2 * NEAR));
         if let Some(near) = near
             && let below @ 1.. = near.iter().filter(|point| point.hash < hash).count()
             && let Some(point) = near.get(below)
@@ -117,7 +132,8 @@ mod tests {
         Ring::new(&names.iter().map(|name| (&**name, points)).collect::<Vec<_>>(), place)
     }
 
-    fn busiest(names: &[String]) -> f64 {
+    /// Returns the largest share of the ring that a member has, as a multiple of the mean share.
+    fn busiest_over_mean(names: &[String]) -> f64 {
         let ring = ring(names, DEFAULT_POINTS, point);
         let mut shares = vec![0u64; names.len()];
         let mut previous = ring.points().last().unwrap().hash;
@@ -137,7 +153,7 @@ mod tests {
         for count in 3..=50 {
             let hosts: Vec<_> = (0..count).map(|n| format!("cache-{n}.internal:8001")).collect();
             for names in [local(count), hosts] {
-                let busiest = busiest(&names);
+                let busiest = busiest_over_mean(&names);
                 assert!(busiest <= 1.05, "{busiest} with {names:?}");
             }
         }
@@ -146,7 +162,7 @@ mod tests {
     #[test]
     fn names_with_one_crc_still_share_the_ring() {
         assert_eq!(crc32fast::hash(b"plumless"), crc32fast::hash(b"buckeroo"));
-        assert!(busiest(&["plumless".into(), "buckeroo".into()]) <= 1.05);
+        assert!(busiest_over_mean(&["plumless".into(), "buckeroo".into()]) <= 1.05);
     }
 
     #[test]
@@ -195,8 +211,9 @@ mod tests {
     proptest! {
         #![proptest_config(crate::seeded(128))]
 
-        // The mask makes most points collide. The model sees names, not their order, and is
-        // asked again without one member: only that member's keys may move.
+        // The second mask makes most points collide. The model depends on the members' names, and
+        // not on their order. The ring is also built without its first member, and only that
+        // member's keys may move.
         #[test]
         fn lookups_match_a_linear_search(
             names in prop::collection::btree_set("[a-e]{1,3}", 2..6)

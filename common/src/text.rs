@@ -1,18 +1,19 @@
-//! Text from outside, made safe to show.
+//! Makes untrusted text, such as a key or a client's argument, safe to show.
 
-/// Text from outside, cut short and with control characters escaped, for one line of a reply or
-/// a log.
+/// Returns `text` in a form that fits on one line of a reply or a log. Control characters are
+/// escaped, invalid UTF-8 is replaced, and anything after 200 bytes is replaced by an ellipsis.
 pub fn printable(text: impl AsRef<[u8]>) -> String {
-    const MOST: usize = 200;
+    const MAX_BYTES: usize = 200;
     let text = text.as_ref();
     let mut line = String::new();
-    for c in String::from_utf8_lossy(&text[..text.len().min(MOST)]).chars() {
-        match c.is_control() {
-            true => line.extend(c.escape_default()),
-            false => line.push(c),
+    for c in String::from_utf8_lossy(&text[..text.len().min(MAX_BYTES)]).chars() {
+        if c.is_control() {
+            line.extend(c.escape_default());
+        } else {
+            line.push(c);
         }
     }
-    if text.len() > MOST {
+    if text.len() > MAX_BYTES {
         line.push('…');
     }
     line

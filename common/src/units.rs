@@ -5,7 +5,8 @@ use std::time::Duration;
 /// The longest duration accepted anywhere, so that adding one to a clock cannot overflow.
 pub const MAX_DURATION: Duration = Duration::from_secs(100 * 365 * 86_400);
 
-/// Reads `1048576`, `64MiB`, `64M`, `64 mb` or `1.5GiB`. Every unit is a power of 1024.
+/// Parses a size such as `1048576`, `64MiB`, `64M`, `64 mb` or `1.5GiB` into bytes. Every unit is a
+/// power of 1024. The error is a message for the user.
 pub fn parse_size(text: &str) -> Result<u64, String> {
     let bad = || format!("{text:?} is not a size: write it like 1048576, 512KiB or 1.5GiB");
     let lower = text.trim().to_ascii_lowercase();
@@ -18,7 +19,7 @@ pub fn parse_size(text: &str) -> Result<u64, String> {
         "t" | "tb" | "ti" | "tib" => 40,
         _ => return Err(bad()),
     };
-    let number = decimal(number.trim_end()).ok_or_else(bad)?;
+    let number = parse_decimal(number.trim_end()).ok_or_else(bad)?;
     let bytes = number * (1u64 << shift) as f64;
     if shift == 0 && bytes.fract() != 0.0 {
         Err(format!("{text:?} is not a whole number of bytes"))
@@ -31,7 +32,7 @@ pub fn parse_size(text: &str) -> Result<u64, String> {
     }
 }
 
-/// Writes a size in the largest unit that divides it.
+/// Formats a size exactly, in the largest unit that divides it.
 pub fn format_size(bytes: u64) -> String {
     let units = [(30, "GiB"), (20, "MiB"), (10, "KiB")];
     match units.iter().find(|(shift, _)| bytes > 0 && bytes.trailing_zeros() >= *shift) {
@@ -40,15 +41,16 @@ pub fn format_size(bytes: u64) -> String {
     }
 }
 
-/// Reads `500ms`, `30s`, `5m`, `2h`, `7d` or a bare number of seconds. Zero is allowed.
+/// Parses a duration such as `500ms`, `30s`, `5m`, `2h`, `7d` or a bare number of seconds. Zero is
+/// allowed. The error is a message for the user.
 pub fn parse_duration_or_zero(text: &str) -> Result<Duration, String> {
     let trimmed = text.trim();
-    let duration = match decimal(trimmed) {
+    let duration = match parse_decimal(trimmed) {
         Some(seconds) => Duration::try_from_secs_f64(seconds).unwrap_or(Duration::MAX),
         None if trimmed.starts_with('-') => return Err(format!("{text:?} is negative")),
         // humantime panics on some sums of huge numbers.
         None if trimmed.bytes().filter(u8::is_ascii_digit).count() > 14 => Duration::MAX,
-        // To humantime, a capital M is months: a costly way to mistype minutes.
+        // humantime reads a capital M as months. Whoever writes `5M` most likely means minutes.
         None => humantime::parse_duration(&trimmed.to_ascii_lowercase()).map_err(|_| {
             format!("{text:?} is not a duration: write it like 500ms, 30s, 5m, 2h or 7d")
         })?,
@@ -59,7 +61,7 @@ pub fn parse_duration_or_zero(text: &str) -> Result<Duration, String> {
     Ok(duration)
 }
 
-/// Reads a duration of at least one millisecond.
+/// Parses a duration like [`parse_duration_or_zero`], but refuses one of under a millisecond.
 pub fn parse_duration(text: &str) -> Result<Duration, String> {
     let duration = parse_duration_or_zero(text)?;
     if duration < Duration::from_millis(1) {
@@ -68,9 +70,11 @@ pub fn parse_duration(text: &str) -> Result<Duration, String> {
     Ok(duration)
 }
 
-/// Digits and a point, without the signs, exponents and names that `f64` also takes.
-fn decimal(text: &str) -> Option<f64> {
-    text.bytes().all(|byte| byte.is_ascii_digit() || byte == b'.').then(|| text.parse().ok())?
+/// Parses a number that has only digits and a decimal point. Returns `None` for anything else,
+/// including the signs, exponents and names such as `inf` that `f64` would accept.
+fn parse_decimal(text: &str) -> Option<f64> {
+    let is_plain = text.bytes().all(|byte| byte.is_ascii_digit() || byte == b'.');
+    if is_plain { text.parse().ok() } else { None }
 }
 
 #[cfg(test)]

@@ -1,13 +1,14 @@
-//! What is kept with a value, and needed in order to read it.
+//! The kind and the flags of an entry, which are stored with its value and say how to read the
+//! value.
 
 use super::Level;
 use crate::table::Sorting;
 
-/// What the bytes of a value stand for. All kinds but a string are *collections*, and are kept as a
-/// [table](crate::table).
+/// What the bytes of a value stand for. Every kind but a string is a *collection*, and is stored as
+/// a [table](crate::table).
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub enum EntryKind {
-    /// Themselves.
+    /// Plain bytes, to which the cache gives no meaning.
     #[default]
     String,
     /// Fields with values.
@@ -19,16 +20,17 @@ pub enum EntryKind {
 }
 
 impl EntryKind {
-    /// The kinds of collection. A kind's position here is its number on the link and in a node's memory.
+    /// The kinds of collection. A kind's index here is its number on the link and in a node's
+    /// memory, so the order must not change.
     pub const COLLECTIONS: [Self; 3] = [Self::Hash, Self::Set, Self::SortedSet];
 
-    /// Its position in [`Self::COLLECTIONS`], or 0 for a string.
+    /// Returns the kind's index in [`Self::COLLECTIONS`], or 0 for a string.
     #[inline]
     pub fn number_as_collection(self) -> u32 {
         (self as u32).saturating_sub(1)
     }
 
-    /// The order of the members of such a collection.
+    /// Returns the order in which a collection of this kind gives its members.
     #[inline]
     pub fn sorting(self) -> Sorting {
         match self {
@@ -38,7 +40,8 @@ impl EntryKind {
         }
     }
 
-    /// The least that a program must be in order to know it. To others, such an entry is a miss.
+    /// Returns the lowest protocol level that knows this kind. To a router of a lower level, a node
+    /// reports such an entry as a miss.
     #[inline]
     pub fn level(self) -> Level {
         match self {
@@ -48,43 +51,46 @@ impl EntryKind {
         }
     }
 
-    /// Whether a protected group takes it for an index, whatever its key and its expiry.
+    /// Returns whether a protected group treats every entry of this kind as an index, whatever the
+    /// entry's key and expiry.
     #[inline]
     pub fn is_always_an_index(self) -> bool {
         matches!(self, Self::Set | Self::SortedSet)
     }
 }
 
-/// What is kept with a value.
+/// The kind of an entry, and the flags that are stored with its value.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Flags {
-    /// They mean nothing to the cache.
+    /// The client's own flags, as in the memcached protocol. They mean nothing to the cache.
     pub bits: u32,
-    /// The value only holds the place of one that some client is working out.
+    /// Whether the value only stands in for the real value, which some client is still computing.
+    /// memcached's meta commands create such a value on a miss.
     pub is_placeholder: bool,
-    /// A collection has no other flag.
+    /// The entry's kind. For a collection, `bits` is 0 and `is_placeholder` is false.
     pub kind: EntryKind,
 }
 
 impl Flags {
-    /// Those of most values.
+    /// The flags of a plain string, which is what most values are.
     pub const NONE: Self = Self::of(EntryKind::String);
-    /// Those of a hash.
+    /// The flags of a hash.
     pub const HASH: Self = Self::of(EntryKind::Hash);
 
-    /// Those of a plain value of this kind.
+    /// Returns the flags that give the kind and nothing else.
     #[inline]
     pub const fn of(kind: EntryKind) -> Self {
         Self { bits: 0, is_placeholder: false, kind }
     }
 
-    /// Whether the value is anything but a string.
+    /// Returns whether the value is anything but a string.
     #[inline]
     pub fn is_collection(self) -> bool {
         self.kind != EntryKind::String
     }
 
-    /// The least that a program must be in order to keep them.
+    /// Returns the lowest protocol level at which a program keeps these flags. A program of a lower
+    /// level would drop them.
     #[inline]
     pub fn level(self) -> Level {
         if self == Self::NONE { Level::Basic } else { self.kind.level().max(Level::Full) }

@@ -1,47 +1,53 @@
-//! The op that holds a key for an update of several keys.
+//! The op that locks a key for an update of several keys.
 //!
-//! While a key is held, its node runs only the ops that name the hold, and answers the others with
-//! [`Outcome::Locked`](super::Outcome::Held). The hold ends with its first write, with an
-//! [`Action::Release`](super::Action::Release), or when its term is over.
+//! While a key is locked, its node lets only the ops that name the lock read or change the value
+//! for a client. It answers the others with [`Outcome::Locked`](super::Outcome::Locked). The lock
+//! ends with the first write under it, with an [`Action::Release`](super::Action::Release), or when
+//! its term is over.
 
 use super::Entry;
 use std::num::NonZeroU64;
 use std::time::Duration;
 
-/// How long a hold lasts, unless its router renews it.
+/// How long a lock lasts unless its router renews it. The limit keeps a dead router from blocking a
+/// key for ever.
 pub const LOCK_TERM: Duration = Duration::from_millis(1500);
 
-/// After a hold that has kept others waiting, a key takes no new hold for up to this long.
+/// The longest *break*. After a lock has kept other ops waiting, its key takes no new lock for a
+/// short break, so that a series of locks cannot starve those ops.
 pub const LONGEST_BREAK: Duration = Duration::from_millis(24);
 
-/// Names one hold of one key. The router picks it at random.
+/// Names one lock on one key. The router picks the number at random.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct LockId(pub NonZeroU64);
 
-/// Takes the hold that its op names, or renews that hold, and reads the entry.
+/// Takes or renews the lock that the [`Op`](super::Op) names, and reads the entry.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Lock {
-    /// The size of the largest value that is to come with the entry.
+    /// The size in bytes of the largest value that the grant may carry.
     pub room: u32,
-    /// The node is not the key's primary, but may become that. Copies pass such a hold.
+    /// Whether this is a *spare* lock, on a node that is not the key's primary but may become the
+    /// primary. A spare lock lets the copies of other writes through.
     pub is_spare: bool,
-    /// Its update has waited for the key for longer than [`LONGEST_BREAK`].
+    /// Whether the update has waited for the key for longer than [`LONGEST_BREAK`]. An overdue lock
+    /// is granted halfway through a break, and so goes before the locks that are not overdue.
     pub is_overdue: bool,
 }
 
-/// What a [`Lock`] has found.
+/// A node's answer when it grants a [`Lock`].
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub struct LockGrant {
-    /// The entry. Its value is empty if that had no room, or is a large table.
+    /// The key's entry, or `None` if the key has no fresh value. The entry's value is left empty if
+    /// it is larger than the grant may carry, or is a large table.
     pub entry: Option<Entry>,
-    /// The size of the entry's value in bytes.
+    /// The size of the entry's value in bytes, even if the value was left out.
     pub size: u32,
-    /// The size of the largest value that the node would store under this key.
+    /// The size in bytes of the largest value that the node would store under this key.
     pub max_size: u32,
 }
 
 impl LockGrant {
-    /// Whether the entry has a value that has not come with it.
+    /// Returns whether the key has a value that the node left out of the grant.
     pub fn lacks_value(&self) -> bool {
         self.entry.as_ref().is_some_and(|entry| entry.value.len() < self.size as usize)
     }

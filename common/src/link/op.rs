@@ -1,97 +1,51 @@
-//! What can be done to one key.
+//! Ops: the things that a router can ask a node to do to one key.
+//!
+//! A router must reserve memory before it receives a large value, so a node sends no value that is
+//! larger than the router has allowed. That limit, in bytes, is called the *room*. An op that does
+//! not name a room of its own has [its batch's](super::BatchHead::room). If the value is larger,
+//! the node answers [`NeedsRoom`](super::Outcome::NeedsRoom), and the router reserves the memory
+//! and asks again.
 
-use super::{DEFAULT_GROUP, Edit, EditCopy, Flags, Lock, LockId, MAX_VALUE, Query};
+use super::{
+    Content, Edit, EditCopy, Flags, GroupName, Level, Lock, LockId, MAX_VALUE, Query, Replica,
+    Terms,
+};
 use crate::ids::{Permit, Tag, Timestamp};
 use crate::key::{Key, fingerprint};
-use crate::text::printable;
 use bytes::Bytes;
-use std::cmp::Ordering;
-use std::hash::{Hash, Hasher};
 use std::time::Duration;
-
-/// A group, as nodes know it. The group `default` has the empty name, which costs nothing to send.
-#[derive(Clone, Debug, Default, Eq)]
-pub struct GroupName(pub Bytes);
-
-/// Comparing two empty slices in the usual way is slow: the processor takes their dangling pointers
-/// for a fault.
-impl Ord for GroupName {
-    #[inline]
-    fn cmp(&self, other: &Self) -> Ordering {
-        match self.0.is_empty() || other.0.is_empty() {
-            true => self.0.len().cmp(&other.0.len()),
-            false => self.0.cmp(&other.0),
-        }
-    }
-}
-
-impl PartialOrd for GroupName {
-    #[inline]
-    fn partial_cmp(&self, other: &Self) -> Option<Ordering> {
-        Some(self.cmp(other))
-    }
-}
-
-impl PartialEq for GroupName {
-    #[inline]
-    fn eq(&self, other: &Self) -> bool {
-        self.cmp(other).is_eq()
-    }
-}
-
-impl Hash for GroupName {
-    #[inline]
-    fn hash<H: Hasher>(&self, state: &mut H) {
-        self.0.hash(state);
-    }
-}
-
-impl GroupName {
-    /// The group that users call `label`.
-    pub fn new(label: &str) -> Self {
-        match label {
-            DEFAULT_GROUP => Self::default(),
-            _ => Self(Bytes::copy_from_slice(label.as_bytes())),
-        }
-    }
-
-    /// What users call it.
-    pub fn label(&self) -> String {
-        if self.0.is_empty() { DEFAULT_GROUP.into() } else { printable(&self.0) }
-    }
-}
 
 /// One operation on one key.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Op {
     /// The key's group.
     pub group: GroupName,
-    /// The key.
+    /// The key that the op acts on.
     pub key: Key,
-    /// What to do with it.
+    /// What to do with the key.
     pub action: Action,
-    /// The hold that the op takes, ends, or runs under.
+    /// The lock that the op takes, releases or runs under, if any.
     pub lock: Option<LockId>,
 }
 
 impl Op {
-    /// An op under no hold.
+    /// Creates an op that names no lock.
     #[inline]
     pub fn new(group: GroupName, key: Key, action: Action) -> Self {
         Self { group, key, action, lock: None }
     }
 
-    /// Another op on the same key, under the same hold.
+    /// Returns an op with another action on the same key, under the same lock.
     pub fn with(&self, action: Action) -> Self {
         Self { group: self.group.clone(), key: self.key.clone(), action, lock: self.lock }
     }
 
-    /// The [`fingerprint`] of its key.
+    /// Returns the [`fingerprint`] of the op's group and key.
     pub fn fingerprint(&self) -> u64 {
         fingerprint(&self.group.0, self.key.as_bytes())
     }
 
-    /// Roughly the bytes that it adds to a batch.
+    /// Estimates how many bytes the op adds to a batch.
     #[inline]
     pub fn weight(&self) -> usize {
         let tags = match self.action.condition() {
@@ -105,31 +59,41 @@ impl Op {
 
 /// What an [`Op`] does.
 ///
-/// Wherever a wrong default would go unnoticed, matches on this list every variant. The compiler
-/// then leads whoever adds one to each place that needs a decision.
+/// Wherever a wrong default would go unnoticed, a `match` on an action lists every variant and has
+/// no wildcard. The compiler then shows whoever adds a variant each place that needs a decision.
 #[derive(Clone, Debug, PartialEq)]
 #[allow(missing_docs, reason = "each variant's line explains its fields")]
 pub enum Action {
-    /// Reads the value. One over [`LARGE_VALUE`](super::LARGE_VALUE) comes only if `room` allows.
-    /// With `counts_miss`, the reader may store the value after a miss, which `refill_window` notes.
-    /// A large table stays on the node unless the reader `wants_whole` tables: see [`Entry::value`].
+    /// Reads the value.
+    ///
+    /// - `room` is the size of the largest value that the reply may carry, in place of the batch's
+    ///   limit. A value of up to [`LARGE_VALUE`](super::LARGE_VALUE) bytes is always sent.
+    /// - `counts_miss` says that the reader may store a value after a miss, so a group with a
+    ///   `refill_window` must count the miss.
+    /// - `wants_whole` asks for the bytes of a large table too. Otherwise such a table comes with
+    ///   an empty [value](super::Entry::value).
     Get { room: Option<u64>, counts_miss: bool, wants_whole: bool },
-    /// Reads all but the bytes of the value. A node up to version 0.3 takes it for a plain read.
+    /// Reads the entry's metadata and the size of its value, without the value. A node up to
+    /// version 0.3 treats this as a plain read.
     Describe,
-    /// Stores a value under a new tag. With `keeps_ttl`, the TTL in `terms` applies only if that
-    /// creates the key.
+    /// Stores `value` under a new tag, if `condition` is met. With `keeps_ttl`, an existing value
+    /// passes its expiry on, and the TTL in `terms` applies only if the key has no value.
     Set { value: Bytes, terms: Terms, keeps_ttl: bool, condition: Condition },
-    /// Removes the value.
+    /// Removes the value, if `condition` is met.
     Delete { condition: Condition },
-    /// Adds to a decimal value. The TTL in `terms` applies only if that creates the key.
+    /// Adds `by` to a decimal value, if `condition` is met. The TTL in `terms` applies only if the
+    /// increment creates the key.
     Increment { by: i64, digits: Digits, terms: Terms, condition: Condition },
-    /// Gives the value the TTL in `terms`. It keeps its tag and its flags.
+    /// Gives the value the TTL in `terms`, if `condition` is met. The value keeps its tag and
+    /// flags.
     Expire { terms: Terms, condition: Condition },
-    /// Reads the value and removes it, if the batch has room for it.
+    /// Reads the value and removes it. Nothing changes if the value is larger than the batch's
+    /// room.
     GetAndDelete,
-    /// Reads the value and does as [`Self::Expire`], if the batch has room for it.
+    /// Reads the value and gives it the TTL in `terms`. Nothing changes if the value is larger than
+    /// the batch's room.
     GetAndExpire { terms: Terms },
-    /// Asks whether there is a value, and leaves no trace.
+    /// Asks whether the key has a value. This counts neither as a read nor as a use of the entry.
     Exists,
     /// Makes the entry the most recently used.
     MarkUsed,
@@ -138,35 +102,39 @@ pub enum Action {
     /// Changes some members of a table.
     Edit(Edit),
 
-    /// Keeps other ops off the key, and reads the entry.
+    /// Locks the key against other ops, and reads the entry.
     Lock(Lock),
-    /// Begins the term of a hold anew, if the key still has that hold.
+    /// Restarts the term of the op's lock, if the key still has that lock.
     Renew,
-    /// Ends a hold with no write.
+    /// Releases the op's lock without a write.
     Release,
 
-    /// Reads a fresh value, or else asks for a permit to load one, which lasts for `term`.
+    /// Reads a fresh value. If the key has none, asks for a permit to load one, which lasts for
+    /// `term`.
     AskToLoad { term: Duration },
-    /// Stores what was loaded, unless a write has cancelled the permit.
+    /// Stores what was loaded, unless `permit` has run out or a write has cancelled it.
     Fill { permit: Permit, content: Content, terms: Terms },
-    /// Hands a permit back unused.
+    /// Hands `permit` back unused, so that another caller may load the key.
     GiveUpLoad { permit: Permit },
 
-    /// Reads the value in order to copy it, if it fits in `room`.
+    /// Reads the entry in order to copy it to another owner. `room` is the size of the largest
+    /// value that the reply may carry.
     Fetch { room: u64 },
-    /// Stores a copy, unless the node knows of something later.
+    /// Stores a copy of an entry, unless the node knows of a later write or removal of the key.
     PutCopy(Replica),
-    /// Changes a copy of a table as the primary has changed its own.
+    /// Applies an edit that has run on the primary to this node's copy of the table.
     EditCopy(EditCopy),
-    /// Removes a copy as of `timestamp`, unless the node knows of something later.
+    /// Removes this node's copy, because the key had no value on the primary at `timestamp`. An
+    /// entry with a later version stays.
     DropCopy { timestamp: Timestamp },
 }
 
 impl Action {
-    /// A plain read.
+    /// A plain read, with no options.
     pub const GET: Self = Self::Get { room: None, counts_miss: false, wants_whole: false };
 
-    /// The value that it stores, or the steps that it runs.
+    /// Returns the bytes that the action carries: the value that it stores, or the encoded steps
+    /// that it runs. Returns `None` if the action carries neither.
     #[inline]
     pub fn value(&self) -> Option<&Bytes> {
         match self {
@@ -197,7 +165,7 @@ impl Action {
         }
     }
 
-    /// As [`Self::value`], to replace it.
+    /// Returns the same bytes as [`Self::value`], so that the caller can replace them.
     #[inline]
     pub fn value_mut(&mut self) -> Option<&mut Bytes> {
         match self {
@@ -228,7 +196,8 @@ impl Action {
         }
     }
 
-    /// The size of the largest value that it asks for, where that may be a large one.
+    /// Returns the size of the largest value or results that the reply to this action may carry, or
+    /// `None` if the action names no such size of its own.
     #[inline]
     pub fn room(&self) -> Option<u64> {
         match *self {
@@ -239,13 +208,17 @@ impl Action {
         }
     }
 
-    /// Whether it makes sense to ask for a value of `size` bytes, which a node has said it has.
+    /// Returns whether to send the action again after a node has said that the reply needs `size`
+    /// bytes. That is pointless if the action cannot ask for room, if it has asked for that much
+    /// already, or if no real reply could be so large.
     pub fn can_use_room(&self, size: u64) -> bool {
         let can_ask = self.is_a_read() || matches!(self, Self::Edit(_));
         can_ask && Some(size) > self.room() && size <= 2 * MAX_VALUE
     }
 
-    /// Has it ask for a value of `size` bytes, after [`Outcome::NeedsRoom`](super::Outcome::NeedsRoom).
+    /// Lets the reply carry a value of `size` bytes, after the node has answered
+    /// [`NeedsRoom`](super::Outcome::NeedsRoom). Does nothing unless the action is a `Get`, a
+    /// `Query` or an `Edit`.
     pub fn ask_for_room(&mut self, size: u64) {
         match self {
             Self::Get { room, .. } => *room = Some(size),
@@ -256,32 +229,35 @@ impl Action {
         }
     }
 
-    /// Whether it is a read that brings a value.
+    /// Returns whether the action is a `Get` or a `Query`, the reads that bring a client a value
+    /// and change nothing.
     #[inline]
     pub fn is_a_read(&self) -> bool {
         matches!(self, Self::Get { .. } | Self::Query(_))
     }
 
-    /// Says that it may have run once already.
+    /// Sets [`Terms::is_a_repeat`] on a `Set` or an `Edit`, to tell the node that the write may
+    /// have run once already. Does nothing to other actions.
     pub fn mark_as_a_repeat(&mut self) {
         if let Self::Set { terms, .. } | Self::Edit(Edit { terms, .. }) = self {
             terms.is_a_repeat = true;
         }
     }
 
-    /// Whether it brings the result of the key's primary to another.
+    /// Returns whether the action is a *copy*, which brings the result of a write on the key's
+    /// primary to another owner.
     #[inline]
     pub fn is_a_copy(&self) -> bool {
         matches!(self, Self::PutCopy(_) | Self::EditCopy(_) | Self::DropCopy { .. })
     }
 
-    /// Whether it is the copy of the edit that made its table. Like a whole value, that needs no
-    /// version before it.
+    /// Returns whether the action is the copy of an edit that created its table. Like the copy of a
+    /// whole value, such a copy does not need the receiver to have any earlier version.
     pub fn makes_a_table(&self) -> bool {
         matches!(self, Self::EditCopy(edit) if edit.base == Timestamp::default())
     }
 
-    /// When the write that it is the copy of ran on the primary.
+    /// Returns when the copied write ran on the primary, or `None` if the action is not a copy.
     pub fn version_of_copy(&self) -> Option<Timestamp> {
         match *self {
             Self::PutCopy(Replica { version, .. }) | Self::EditCopy(EditCopy { version, .. }) => {
@@ -292,7 +268,8 @@ impl Action {
         }
     }
 
-    /// The terms of the entry that it stores, if it is a copy.
+    /// Returns the terms of the entry that a copy stores, or `None` if the action is not a copy
+    /// that stores an entry.
     pub fn terms_of_copy(&self) -> Option<&Terms> {
         match self {
             Self::PutCopy(Replica { terms, .. }) | Self::EditCopy(EditCopy { terms, .. }) => {
@@ -302,7 +279,7 @@ impl Action {
         }
     }
 
-    /// The flags that it stores.
+    /// Returns the flags that the action stores, or [`Flags::NONE`] if it stores none.
     #[inline]
     pub fn flags(&self) -> Flags {
         match self {
@@ -315,11 +292,11 @@ impl Action {
         }
     }
 
-    /// The least that a node must be for this. One of an earlier level would drop a field that it
-    /// does not know, and so get it wrong without saying so.
+    /// Returns the lowest protocol level of a node that may be sent this action. A node of a lower
+    /// level would drop the fields that it does not know, and could silently do the wrong thing.
     #[inline]
     pub fn level(&self) -> Level {
-        let own = match self {
+        let level_of_action = match self {
             Self::Query(_)
             | Self::Edit(_)
             | Self::EditCopy(_)
@@ -331,10 +308,11 @@ impl Action {
             _ if matches!(self.condition(), Condition::Unchanged(_)) => Level::Full,
             _ => Level::Basic,
         };
-        own.max(self.flags().level())
+        level_of_action.max(self.flags().level())
     }
 
-    /// When it applies.
+    /// Returns the condition under which the action applies. It is [`Condition::Always`] for an
+    /// action that cannot have one.
     #[inline]
     pub fn condition(&self) -> &Condition {
         match self {
@@ -364,137 +342,31 @@ impl Action {
     }
 }
 
-/// When a write applies.
+/// What must be true of a key for a write to apply. An expired value counts as no value.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub enum Condition {
-    /// Always.
+    /// The write always applies.
     #[default]
     Always,
-    /// If the key has no value.
+    /// The key must have no value.
     Absent,
-    /// If the key has a value.
+    /// The key must have a value, of any kind.
     Present,
-    /// If the key has no value, or a collection.
+    /// The key must have either no value or a collection.
     NoString,
-    /// If the key has a string.
+    /// The key must have a string.
     AString,
-    /// If the value has one of these tags.
+    /// The value must have one of these tags.
     Matches(Vec<Tag>),
-    /// If the entry has this [version](Entry::version).
+    /// The entry must have this [version](super::Entry::version).
     Unchanged(Timestamp),
 }
 
-/// How much of the link a program knows.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
-pub enum Level {
-    /// That of version 0.1.
-    #[default]
-    Basic,
-    /// Also flags, versions, changes of expiry and lists of keys.
-    Full,
-    /// Also what saves round trips: ordered batches, reads that write, and room for large values.
-    OneTrip,
-    /// Also the [kind](super::EntryKind) of an entry. To a router that does not, a hash is a miss.
-    Hashes,
-    /// Also sets, sorted sets, edits of tables in place, holds, and the [rules](super::Rules) of groups.
-    Tables,
-}
-
-impl Level {
-    /// That of this version.
-    pub const LATEST: Self = Self::Tables;
-
-    /// The release that has it, for telling an operator what to upgrade.
-    pub fn release(self) -> &'static str {
-        match self {
-            Self::Basic => "0.1",
-            Self::Full => "0.2",
-            Self::OneTrip | Self::Hashes => "0.3",
-            Self::Tables => "0.4",
-        }
-    }
-}
-
-/// Which values count as numbers.
+/// Which spellings of a stored value an increment accepts as a number.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Digits {
-    /// Also ones such as `+5` and `007`.
+    /// A plus sign and leading zeros are accepted, as in `+5` and `007`.
     Loose,
-    /// Only those that are written as a sum would be.
+    /// A number must be written as an increment would write it, with no plus sign or leading zero.
     Canonical,
-}
-
-/// How an entry is kept.
-#[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
-pub struct Terms {
-    /// How long it is fresh, if not for ever.
-    pub ttl: Option<Duration>,
-    /// How long it is kept after that.
-    pub grace: Duration,
-    /// The memory that its group may take on the node, if that is limited.
-    pub budget: Option<u64>,
-    /// Its flags.
-    pub flags: Flags,
-    /// The write may have run once already, so a `refill_window` cannot tell which miss it answers.
-    pub is_a_repeat: bool,
-}
-
-/// What an entry holds.
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub enum Content {
-    /// A value.
-    Value(Bytes),
-    /// The fact that the origin has no such key.
-    Absence,
-}
-
-/// An entry on its way from the key's primary to another.
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Replica {
-    /// What it holds.
-    pub content: Content,
-    /// Its tag.
-    pub tag: Tag,
-    /// As in [`Entry::version`].
-    pub version: Timestamp,
-    /// The primary's clock when it had this entry.
-    pub timestamp: Timestamp,
-    /// What is left of its terms.
-    pub terms: Terms,
-}
-
-/// A fresh value, as a node has it.
-#[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Entry {
-    /// Its bytes. They are empty for a table that has stayed on the node, as no table's bytes are.
-    pub value: Bytes,
-    /// Its tag.
-    pub tag: Tag,
-    /// When it last changed: the order of its tag, unless its expiry has changed since.
-    pub version: Timestamp,
-    /// How long it stays fresh, if it expires at all.
-    pub ttl: Option<Duration>,
-    /// Its flags.
-    pub flags: Flags,
-}
-
-/// All that an [`Entry`] has, but the bytes of its value.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub struct Description {
-    /// The size of the value in bytes. For a table that has an index, the size of its memory.
-    pub size: u64,
-    /// As in [`Entry::tag`].
-    pub tag: Tag,
-    /// As in [`Entry::version`].
-    pub version: Timestamp,
-    /// As in [`Entry::ttl`].
-    pub ttl: Option<Duration>,
-    /// As in [`Entry::flags`].
-    pub flags: Flags,
-}
-
-impl From<&Entry> for Description {
-    fn from(&Entry { ref value, tag, version, ttl, flags }: &Entry) -> Self {
-        Self { size: value.len() as u64, tag, version, ttl, flags }
-    }
 }

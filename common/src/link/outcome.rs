@@ -1,4 +1,4 @@
-//! How an op can end.
+//! Outcomes: a node's answers to ops.
 
 use super::{Description, Edited, Entry, Flags, LockGrant};
 use crate::ids::{Permit, Tag, Timestamp};
@@ -9,39 +9,43 @@ use std::time::Duration;
 #[derive(Clone, Debug, PartialEq, Eq)]
 #[allow(missing_docs, reason = "each variant's line explains its fields")]
 pub enum Outcome {
-    /// A read found this.
+    /// A read found this fresh entry.
     Found(Entry),
-    /// [`Action::Describe`](super::Action::Describe) found such an entry.
+    /// An [`Action::Describe`](super::Action::Describe) found an entry with this metadata.
     Described(Description),
-    /// A read found a value that expired `ago`, and is in its grace.
+    /// A read found a value that expired `ago`, and that is still kept for its grace period.
     Expired { value: Bytes, tag: Tag, flags: Flags, ago: Duration },
     /// A read found nothing.
     Miss,
-    /// The origin had no such key a short while ago.
+    /// A read found a fresh record that the origin has no such key.
     KnownAbsent,
-    /// The value is larger than the read had room for.
+    /// The value or the steps' results are larger than the reply may carry, and nothing has
+    /// changed. The router may reserve `size` bytes and send the op again.
     NeedsRoom { size: u64 },
 
-    /// The value is stored.
+    /// The value is stored under `tag`, and stays fresh for `ttl`.
     Stored { tag: Tag, ttl: Option<Duration> },
-    /// The counter is at `sum`.
+    /// The increment has run, and the counter's new value is `sum`.
     Counted { sum: i64, tag: Tag, ttl: Option<Duration>, flags: Flags },
     /// The value has its new expiry.
     Retimed { tag: Tag, ttl: Option<Duration> },
-    /// The key has no value as of `timestamp`. A node of the basic level does not say if it had one.
+    /// The key has no value as of `timestamp`. `had_value` says whether the key had a value before,
+    /// and is `None` at the basic protocol level.
     Removed { timestamp: Timestamp, had_value: Option<bool> },
-    /// The key had this, and has no value as of `timestamp`.
+    /// The key had `entry`, which was read and then removed at `timestamp`.
     Taken { entry: Entry, timestamp: Timestamp },
-    /// The steps of an edit have run.
+    /// The steps of an edit have run, or a collection has its new expiry.
     Edited(Edited),
-    /// The entry is not the one that the condition names, but this. For an edit that is not as
-    /// expected, the steps' results are in place of the value.
+    /// Nothing was written, because the entry is not the version that the op expected. This is the
+    /// current entry, from which an update can start over. For an edit, the steps' true results are
+    /// in place of the value.
     Changed(Entry),
-    /// The op needs a value, and there is none. With `timestamp`, there is no expired entry either.
+    /// The op needs a value, and the key has none. `timestamp` is set if the key has no expired
+    /// entry either, so that the router can drop the other owners' copies as of that time.
     NoValue { timestamp: Option<Timestamp> },
-    /// It is done, and there is nothing to tell.
+    /// The op has succeeded, and has no result to report.
     Done,
-    /// The condition does not hold, or the permit was cancelled.
+    /// Nothing has changed, because the condition is not met or the permit is not valid any more.
     ConditionFailed,
     /// The value is not of the kind that the op needs.
     WrongKind,
@@ -49,52 +53,63 @@ pub enum Outcome {
     NotANumber,
     /// The sum does not fit in 64 bits.
     Overflow,
-    /// The value is over the node's `--max-value`.
+    /// The value is over the node's `--max-value`, or an edit would grow its table past
+    /// [`Edit::max_size`](super::Edit::max_size). `limit` is that limit in bytes.
     OverMaxValue { limit: u64 },
-    /// The results of the steps are over the node's `--max-value`.
+    /// The results of the steps are over the node's `--max-value`, which is `limit` bytes.
     OverResults { limit: u64 },
-    /// The entry is over the capacity of the node or of the group.
+    /// The entry is over the capacity of the node or of the group, which is `limit` bytes. In
+    /// answer to a lock, the node already has `limit` locks, which is the most that it grants.
     OverCapacity { limit: u64 },
-    /// The entry is an index, and the indexes would then take more than their share.
+    /// The entry is an index, and storing it would make the indexes take more than their share of
+    /// memory, which is `limit` bytes.
     OverIndexShare { limit: u64 },
 
-    /// The caller holds the key.
+    /// The caller has the lock on the key.
     LockGrant(LockGrant),
-    /// Another caller holds the key: send this op again in a moment.
+    /// The op has not run, because another caller has locked the key, or the key takes no new lock
+    /// just yet. Send the op again in a moment.
     Locked,
-    /// The hold that the op names has lapsed, or this node has never had it.
+    /// The op has not run, because the lock that it names has ended or was never granted by this
+    /// node.
     LockLost,
 
-    /// The caller may load the key.
+    /// The caller may load the key, and store the result with this permit.
     PermitGranted(Permit),
-    /// Another caller is loading it, with this permit.
+    /// Another caller is loading the key, with this permit.
     PermitHeld(Permit),
 
-    /// What the key had as of `timestamp`.
+    /// The key had `entry` at `timestamp`. The entry is `None` if the key had no fresh value, or
+    /// the value could not be sent.
     Fetched { entry: Option<Entry>, timestamp: Timestamp },
-    /// A later copy or removal arrived first.
+    /// The copy was not applied, because a later copy or removal of the key arrived first.
     Superseded,
-    /// The node has itself taken a later write of the key, as its primary.
+    /// The copy was not applied, because the node has itself run a later write as the key's
+    /// primary.
     Overtaken,
-    /// The node needs the entry as the primary has it now. Either the key has no entry, and a
-    /// later one may have been removed; or the edits before this one have not come.
+    /// The node cannot tell whether the copy is safe to apply, and needs the entry as the primary
+    /// has it now. Either the key has no entry and a later entry may have been removed, or the copy
+    /// is of an edit whose preceding edits have not arrived.
     Unsure,
-    /// The edit before this one has yet to come: send this one again.
+    /// The copy of an edit has arrived before the copy of the preceding edit. Send it again.
     Early,
 
-    /// The batch is a repeat, and the outcomes of reads are not kept: send this op again.
+    /// Send the op again in a new batch. This batch is a repeat, and the node keeps no outcome for
+    /// an op that is safe to run twice, such as a read. A router whose protocol level has no locks
+    /// also gets this in place of [`Self::Locked`].
     Again,
     /// The op is not valid, or not known to this version.
     Unsupported,
 }
 
 impl Outcome {
-    /// The same, without what a router of the basic level does not know.
+    /// Returns the outcome without the parts that a router of the basic protocol level does not
+    /// know.
     pub fn for_basic_level(self) -> Self {
         match self {
             Self::Removed { timestamp, .. } => Self::Removed { timestamp, had_value: None },
             Self::NoValue { .. } => Self::ConditionFailed,
-            // It would copy the value without its flags.
+            // Such a router would copy the value to other nodes without its flags.
             Self::Fetched { entry: Some(entry), timestamp } if entry.flags != Flags::NONE => {
                 Self::Fetched { entry: None, timestamp }
             }
@@ -102,8 +117,10 @@ impl Outcome {
         }
     }
 
-    /// Whether the op was turned down in a way that its router may make up for by other ops. Later
-    /// ops on its key must wait for those, so an ordered batch ends here.
+    /// Returns whether a node must stop running an ordered batch after this outcome.
+    ///
+    /// These outcomes turn an op down in a way that the router may make up for, by sending the op
+    /// again or by sending other ops. Later ops on the same key must not run before those do.
     #[inline]
     pub fn ends_an_ordered_batch(&self) -> bool {
         matches!(
@@ -119,7 +136,8 @@ impl Outcome {
         )
     }
 
-    /// Whether a write that has come to this has run. Such a write ends its hold.
+    /// Returns whether the outcome says that a store, a change of expiry, a delete or an edit has
+    /// run. Such a write releases the lock that it ran under.
     #[inline]
     pub fn is_written(&self) -> bool {
         matches!(
@@ -128,13 +146,15 @@ impl Outcome {
         )
     }
 
-    /// Whether the op may have to be sent again with more room, or be replaced by other ops.
+    /// Returns whether the router may have to try again before it has a result: by asking for a
+    /// larger reply, or by replacing the op with ops that the node knows.
     #[inline]
     pub fn calls_for_another_try(&self) -> bool {
         matches!(self, Self::NeedsRoom { .. } | Self::Unsupported)
     }
 
-    /// The value that it brings, if any.
+    /// Returns the value or the steps' results that the outcome carries, or `None` if it has
+    /// neither.
     #[inline]
     pub fn value_mut(&mut self) -> Option<&mut Bytes> {
         match self {

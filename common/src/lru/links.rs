@@ -1,4 +1,5 @@
-//! Keeps the two sets of pointers that run through the slots: the order of use, and the hash chains.
+//! Maintains the two structures that are linked through the slots: each list's order of use, which
+//! is a doubly linked list, and the singly linked chain of each hash bucket.
 
 use super::slab::{Id, NIL};
 use super::slot::{HEADER, Link, Shape};
@@ -25,7 +26,8 @@ impl<M: Meta> Lru<M> {
         Shape::read(self.slab.get(id)).list
     }
 
-    /// Makes two entries neighbours in the order of use. `NIL` stands for that end of it.
+    /// Makes two entries neighbours in the order of use. If `newer` is `NIL`, `older` becomes the
+    /// list's newest entry, and if `older` is `NIL`, `newer` becomes its oldest.
     #[inline]
     pub(super) fn join(&mut self, list: ListId, newer: Id, older: Id) {
         match newer {
@@ -44,6 +46,7 @@ impl<M: Meta> Lru<M> {
         self.join(list, self.link(id, Link::Newer), self.link(id, Link::Older));
     }
 
+    /// Adds an entry that is not in the order of use as the newest.
     #[inline]
     pub(super) fn push_newest(&mut self, list: ListId, id: Id) {
         self.join(list, id, self.lists[list.index()].newest);
@@ -55,14 +58,15 @@ impl<M: Meta> Lru<M> {
         self.lists[list.index()].buckets.of(self.hasher.hash_one(key))
     }
 
-    /// Puts an entry at the head of its bucket.
+    /// Puts an entry at the head of its bucket's chain.
     pub(super) fn chain(&mut self, list: ListId, id: Id) {
         let bucket = self.bucket_of(list, Self::key_in(self.slab.get(id)));
         let head = std::mem::replace(&mut self.lists[list.index()].buckets[bucket], id);
         self.set_link(id, Link::Chain, head);
     }
 
-    /// Puts each entry of the chain from `id` into its bucket, after the table has changed size.
+    /// Puts each entry of the detached chain that starts at `id` into its bucket, after the table
+    /// has changed size.
     pub(super) fn rechain(&mut self, list: ListId, mut id: Id) {
         while id != NIL {
             let next = self.link(id, Link::Chain);
@@ -71,7 +75,8 @@ impl<M: Meta> Lru<M> {
         }
     }
 
-    /// Makes a list's table large enough for `count` entries, which are about to be added.
+    /// Grows a list's hash table to at least `count` buckets, so that adding that many entries
+    /// splits no bucket.
     pub fn reserve(&mut self, list: ListId, count: usize) {
         while self.list(list).buckets.len() < count {
             let chain = self.lists[list.index()].buckets.grow();
@@ -79,26 +84,27 @@ impl<M: Meta> Lru<M> {
         }
     }
 
-    /// Makes a list's table no larger than its entries need.
+    /// Shrinks a list's hash table until it is not much larger than its entries need.
     #[inline]
     pub fn shrink_table(&mut self, list: ListId) {
         // The slack keeps a full cache from splitting and merging one bucket over and over.
-        let most_buckets = self.list(list).len * 5 / 4 + 16;
-        while self.list(list).buckets.len() > most_buckets {
+        let max_buckets = self.list(list).len * 5 / 4 + 16;
+        while self.list(list).buckets.len() > max_buckets {
             let chain = self.lists[list.index()].buckets.shrink();
             self.rechain(list, chain);
         }
     }
 
-    /// Takes an entry out of its bucket.
+    /// Takes an entry out of its bucket's chain.
     pub(super) fn unchain(&mut self, list: ListId, id: Id) {
         let bucket = self.bucket_of(list, Self::key_in(self.slab.get(id)));
         self.redirect_chain(list, bucket, id, self.link(id, Link::Chain));
     }
 
-    /// Points whatever led to slot `from` at slot `to`, where the slab has moved that entry.
+    /// Repairs the links to an entry that the slab has moved from slot `from` to slot `to`.
     pub(super) fn follow_move(&mut self, from: Id, to: Id) {
         let list = self.list_of(to);
+        // A pinned entry links to itself, and the moved bytes still have the old address.
         let was_pinned = self.link(to, Link::Newer) == from;
         if was_pinned {
             self.mark_pinned(to);
@@ -110,16 +116,18 @@ impl<M: Meta> Lru<M> {
         self.redirect_chain(list, bucket, from, to);
     }
 
+    /// Replaces the link to `from` in the chain of `bucket` by a link to `to`. The chain must have
+    /// such a link.
     fn redirect_chain(&mut self, list: ListId, bucket: usize, from: Id, to: Id) {
         let head = &mut self.lists[list.index()].buckets[bucket];
         if *head == from {
             *head = to;
             return;
         }
-        let mut at = *head;
-        while self.link(at, Link::Chain) != from {
-            at = self.link(at, Link::Chain);
+        let mut previous = *head;
+        while self.link(previous, Link::Chain) != from {
+            previous = self.link(previous, Link::Chain);
         }
-        self.set_link(at, Link::Chain, to);
+        self.set_link(previous, Link::Chain, to);
     }
 }

@@ -1,32 +1,36 @@
-//! One key space: its table, the ends of its order, and its totals.
+//! A list, which is one key space of the LRU: its hash table, the two ends of its order of use, and
+//! its totals.
 
 use super::buckets::Buckets;
 use super::slab::{Id, NEVER, NIL};
 
-/// Names a list. They are numbered from 0, in the order in which they were added.
+/// Names a list. Lists are numbered from 0, in the order in which they were added.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub struct ListId(pub(super) u16);
 
 impl ListId {
-    /// Its number.
+    /// Returns the list's number.
     #[inline]
     pub fn index(self) -> usize {
         self.0.into()
     }
 }
 
-/// One key space.
+/// One key space of an [`Lru`](super::Lru), with its own order of use and capacity.
 pub struct List {
     pub(super) buckets: Buckets,
+    /// The most recently used entry, or `NIL` if the list has no unpinned entry.
     pub(super) newest: Id,
+    /// The least recently used entry, or `NIL` if the list has no unpinned entry.
     pub(super) oldest: Id,
     pub(super) len: usize,
     pub(super) used: u64,
-    /// The part of `used` that cannot be evicted.
+    /// The part of `used` that belongs to pinned entries, and so cannot be evicted.
     pub(super) pinned: u64,
     pub(super) capacity: u64,
-    /// How many entries are ever [due](super::Meta::due), and the sum of those times.
+    /// The number of entries that have a [due time](super::Meta::due).
     timed: usize,
+    /// The sum of the entries' due times.
     due_sum: u128,
 }
 
@@ -46,54 +50,59 @@ impl List {
         }
     }
 
-    /// How many entries are ever [due](super::Meta::due), and when on average.
+    /// Returns the number of entries that have a [due time](super::Meta::due), and the mean of
+    /// those times. The mean is 0 if there is no such entry.
     pub fn timed(&self) -> (usize, u64) {
         (self.timed, self.due_sum.checked_div(self.timed as u128).unwrap_or(0) as u64)
     }
 
-    /// An entry that was due at `old` is now due at `new`. One that is not there is never due.
+    /// Updates the totals of due times for an entry whose due time changes from `old` to `new`.
+    /// Pass [`NEVER`] as `old` for an entry that is added, and as `new` for an entry that is
+    /// removed.
     #[inline]
-    pub(super) fn retime(&mut self, old: u64, new: u64) {
+    pub(super) fn replace_due(&mut self, old: u64, new: u64) {
         if new != NEVER {
-            (self.timed, self.due_sum) = (self.timed + 1, self.due_sum + u128::from(new));
+            self.timed += 1;
+            self.due_sum += u128::from(new);
         }
         if old != NEVER {
-            (self.timed, self.due_sum) = (self.timed - 1, self.due_sum - u128::from(old));
+            self.timed -= 1;
+            self.due_sum -= u128::from(old);
         }
     }
 
-    /// The number of entries.
+    /// Returns the number of entries, pinned or not.
     pub fn len(&self) -> usize {
         self.len
     }
 
-    /// Whether there are no entries.
+    /// Returns whether the list has no entries.
     pub fn is_empty(&self) -> bool {
         self.len == 0
     }
 
-    /// The sum of the entries' [charges](super::Lru::charge).
+    /// Returns the sum of the entries' [charges](super::Lru::charge), in bytes.
     pub fn used(&self) -> u64 {
         self.used
     }
 
-    /// The part of [`Self::used`] that is [pinned](super::Lru::pin).
+    /// Returns the part of [`Self::used`] that belongs to [pinned](super::Lru::pin) entries.
     #[inline]
     pub fn pinned(&self) -> u64 {
         self.pinned
     }
 
-    /// Whether at least one entry could be evicted.
+    /// Returns whether at least one entry could be evicted.
     pub fn has_unpinned(&self) -> bool {
         self.oldest != NIL
     }
 
-    /// Whether at least two could.
+    /// Returns whether at least two entries could be evicted.
     pub fn has_several_unpinned(&self) -> bool {
         self.oldest != self.newest
     }
 
-    /// The bound on [`Self::used`].
+    /// Returns the limit on [`Self::used`], in bytes.
     pub fn capacity(&self) -> u64 {
         self.capacity
     }

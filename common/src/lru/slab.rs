@@ -1,33 +1,44 @@
-//! Slots of bytes, packed by size class with no holes.
+//! The allocator of slots. A slot's size is rounded up to a *size class*, and the slots of each
+//! class are packed into *pages* with no holes.
 //!
-//! Freeing a slot moves the last slot of its class into the gap. A few long-lived entries can
-//! therefore never pin pages that are otherwise empty, and memory follows the mix of sizes.
+//! Freeing a slot moves the last slot of its class into the gap. So a few long-lived entries can
+//! never keep mostly empty pages alive, and memory passes from class to class as the mix of sizes
+//! changes.
+//!
+//! The slab also records when each page is next due for the [sweep](super::sweep).
 
 use std::collections::BTreeSet;
 
-/// The address of a slot: its page, then its position in the page.
+/// The address of a slot: the number of its page, and then [`SLOT_BITS`] bits for its index in the
+/// page.
 pub(super) type Id = u32;
-/// The address of no slot.
+/// The address that stands for no slot.
 pub(super) const NIL: Id = Id::MAX;
 
-/// A class's pages double in size, from the first to the last of these, every so many pages. Small
-/// ones keep a rare class cheap. Large ones fit no gap left by a buffer that came and went, where
-/// they would leave a remainder that nothing can use.
+/// The sizes of pages. A class starts with the first size, and moves to the next after every
+/// [`PAGES_PER_SIZE`] pages. Small pages keep a rarely used class cheap. Large pages avoid
+/// fragmenting the heap: they do not fit into the gap that a freed I/O buffer leaves, where a small
+/// page would leave a remainder that nothing can use.
 const PAGE_BYTES: [usize; 5] = [16 << 10, 32 << 10, 64 << 10, 128 << 10, 256 << 10];
-const PAGES_OF_A_SIZE: usize = 16;
+const PAGES_PER_SIZE: usize = 16;
+/// The low bits of an [`Id`] that give the slot within its page. They limit a page to 1,024 slots.
 const SLOT_BITS: u32 = 10;
+/// The size of the smallest slot, in bytes.
 pub(super) const MIN_SLOT: usize = 32;
-/// The `due` of a page that needs no sweep, and of one whose every slot needs a look.
+/// The `due` of a page or an entry that needs no sweep.
 pub(super) const NEVER: u64 = u64::MAX;
+/// The `due` of a page whose every slot must be looked at, after [`Slab::mark_all_due`].
 const MARKED: u64 = 0;
-/// Bytes in use that are sure to fit the address space: all but a few pages hold 32 KiB or more.
+/// The bytes of slots that are sure to have addresses. This allows 16 KiB for each page number,
+/// which is safe because all but a few pages hold about 32 KiB or more.
 pub(super) const MAX_BYTES: u64 = (16 << 10) << (Id::BITS - SLOT_BITS);
 
 struct Page {
     bytes: Box<[u8]>,
     slot_size: u32,
+    /// The number of slots in use. They are the first slots of the page.
     len: u32,
-    /// No slot here needs a sweep before this time.
+    /// No slot of the page needs a sweep before this time.
     due: u64,
 }
 
@@ -39,51 +50,58 @@ impl Page {
 
 #[derive(Default)]
 pub(super) struct Slab {
+    /// All pages by their number, including the vacant ones, which have no memory.
     pages: Vec<Page>,
+    /// The numbers of the vacant pages, for reuse.
     vacant: Vec<u32>,
-    /// The page freed last. A full cache may need it again for its very next entry.
+    /// The memory of the page that was freed last. A full cache frees and allocates in turn, and
+    /// may need such a page again for its very next entry.
     spare: Box<[u8]>,
-    /// The pages of each class, of which only the last has room.
+    /// The numbers of the pages of each size class. Only a class's last page can have free slots.
     classes: Vec<Vec<u32>>,
-    /// The `due` and the number of each page that will need a sweep.
+    /// The `due` and the number of each page that will need a sweep, with the earliest first.
     schedule: BTreeSet<(u64, usize)>,
 }
 
-/// The size of the slot that holds `bytes`: at most 3 bytes or 1/32 more.
+/// Rounds `bytes` up to the size of a slot. Above [`MIN_SLOT`], that adds at most 3 bytes or 1/32.
 pub(super) fn slot_size(bytes: usize) -> usize {
     let bytes = bytes.max(MIN_SLOT);
     bytes.next_multiple_of(1 << step_bits(bytes))
 }
 
+/// Returns the base-2 logarithm of the distance between slot sizes around `bytes`. The distance is
+/// 4 bytes up to a size of 256, and from there on each doubling is divided into 32 classes.
 fn step_bits(bytes: usize) -> u32 {
     (bytes - 1).ilog2().max(7) - 5
 }
 
+/// Returns the index of the size class whose slots have `slot_size` bytes.
 fn class(slot_size: usize) -> usize {
     let bits = step_bits(slot_size);
     (bits as usize - 2) * 32 + (slot_size >> bits)
 }
 
-fn split(id: Id) -> (usize, usize) {
+fn page_and_slot(id: Id) -> (usize, usize) {
     ((id >> SLOT_BITS) as usize, (id & ((1 << SLOT_BITS) - 1)) as usize)
 }
 
 impl Slab {
     #[inline]
     pub fn get(&self, id: Id) -> &[u8] {
-        let (page, slot) = split(id);
+        let (page, slot) = page_and_slot(id);
         let Page { bytes, slot_size, .. } = &self.pages[page];
         &bytes[slot * *slot_size as usize..][..*slot_size as usize]
     }
 
     #[inline]
     pub fn get_mut(&mut self, id: Id) -> &mut [u8] {
-        let (page, slot) = split(id);
+        let (page, slot) = page_and_slot(id);
         let Page { bytes, slot_size, .. } = &mut self.pages[page];
         &mut bytes[slot * *slot_size as usize..][..*slot_size as usize]
     }
 
-    /// Takes a slot of `size`, which must come from [`slot_size`].
+    /// Allocates a slot of `size` bytes, which must be a result of [`slot_size`]. The slot may
+    /// still contain old bytes.
     pub fn allocate(&mut self, size: usize) -> Id {
         let class = class(size);
         if self.classes.len() <= class {
@@ -99,14 +117,15 @@ impl Slab {
         number << SLOT_BITS | (page.len - 1)
     }
 
+    /// Adds an empty page to the class of slots of `size` bytes, and returns the page's number.
     fn add_page(&mut self, size: usize) -> u32 {
         let number = self.vacant.pop().unwrap_or_else(|| {
             self.pages.push(Page::vacant());
             self.pages.len() as u32 - 1
         });
         let class = &mut self.classes[class(size)];
-        let most = PAGE_BYTES[(class.len() / PAGES_OF_A_SIZE).min(PAGE_BYTES.len() - 1)];
-        let length = (most / size).min(1 << SLOT_BITS) * size;
+        let max_bytes = PAGE_BYTES[(class.len() / PAGES_PER_SIZE).min(PAGE_BYTES.len() - 1)];
+        let length = (max_bytes / size).min(1 << SLOT_BITS) * size;
         let bytes = if self.spare.len() == length {
             std::mem::take(&mut self.spare)
         } else {
@@ -117,10 +136,13 @@ impl Slab {
         number
     }
 
-    /// Frees `id`. If another slot moved there, returns the address that it had, and the caller
-    /// [marks](Self::mark_due) when that one is due.
+    /// Frees the slot `id`, and fills the gap with the last slot of the class. Returns the address
+    /// that the moved slot had, or `None` if `id` was itself the last.
+    ///
+    /// After a move, the caller must repair the links to the moved entry, and call
+    /// [`Self::mark_due`] with that entry's due time.
     pub fn free(&mut self, id: Id) -> Option<Id> {
-        let (page, slot) = split(id);
+        let (page, slot) = page_and_slot(id);
         let size = self.pages[page].slot_size as usize;
         let last_page = *self.classes[class(size)].last()? as usize;
         self.pages[last_page].len -= 1;
@@ -129,6 +151,8 @@ impl Slab {
         let source = last_slot * size..(last_slot + 1) * size;
         if let Ok([to, from]) = self.pages.get_disjoint_mut([page, last_page]) {
             to.bytes[slot * size..][..size].copy_from_slice(&from.bytes[source]);
+            // The moved entry must not escape a sweep of everything by landing on a page that has
+            // been swept already.
             if from.due == MARKED {
                 self.set_due(page, MARKED);
             }
@@ -144,15 +168,16 @@ impl Slab {
         (last != id).then_some(last)
     }
 
-    /// Has the page of `id` swept no later than `due`.
+    /// Makes sure that the page of `id` is due no later than `due`.
     #[inline]
     pub fn mark_due(&mut self, id: Id, due: u64) {
-        let page = split(id).0;
+        let page = page_and_slot(id).0;
         if due < self.pages[page].due {
             self.set_due(page, due);
         }
     }
 
+    /// Makes every page that is in use due at once.
     pub fn mark_all_due(&mut self) {
         let in_use = self.pages.iter_mut().enumerate().filter(|(_, page)| page.len > 0);
         let mark = |(number, page): (usize, &mut Page)| {
@@ -162,21 +187,23 @@ impl Slab {
         self.schedule = in_use.map(mark).collect();
     }
 
-    /// The first slot of the page that has been due for longest.
+    /// Returns the first slot of the page that has been due for longest, or `None` if no page is
+    /// due by `now`.
     #[inline]
     pub fn next_due(&self, now: u64) -> Option<Id> {
         let &(due, page) = self.schedule.first()?;
         (due <= now).then_some((page << SLOT_BITS) as Id)
     }
 
-    /// Whether `id` is in use. It may be one past the last slot of the page that `first` starts.
-    pub fn holds(&self, first: Id, id: Id) -> bool {
-        id - first < self.pages[split(first).0].len
+    /// Returns whether `id` is a slot in use on the page whose first slot is `first`. The page is
+    /// passed separately because `id` may be one past its last slot, which can be on the next page.
+    pub fn is_in_use(&self, first: Id, id: Id) -> bool {
+        id - first < self.pages[page_and_slot(first).0].len
     }
 
-    /// Records that the page of `id` was swept, and when it is next due.
-    pub fn swept(&mut self, id: Id, due: u64) {
-        self.set_due(split(id).0, due);
+    /// Records that the page of `id` has been swept, and is next due at `due`.
+    pub fn record_sweep(&mut self, id: Id, due: u64) {
+        self.set_due(page_and_slot(id).0, due);
     }
 
     fn set_due(&mut self, page: usize, due: u64) {

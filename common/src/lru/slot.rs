@@ -1,4 +1,4 @@
-//! The bytes of one entry.
+//! The layout of a slot, which holds one entry.
 //!
 //! ```text
 //! | newer u32 | older u32 | chain u32 | shape u32 | key | meta | value | padding |
@@ -7,25 +7,26 @@
 use super::ListId;
 use super::slab::Id;
 
-/// The bytes before the key.
+/// The size of the links and the shape, and so the offset of the key.
 pub(super) const HEADER: usize = 16;
+/// The offset of the [`Shape`].
 const SHAPE: usize = 12;
 
-/// A pointer from one slot to another. Its number is its offset.
+/// One of a slot's three pointers to other slots. The discriminant is the pointer's offset.
 #[derive(Clone, Copy)]
 pub(super) enum Link {
     /// The neighbour that was used later.
     Newer = 0,
     /// The neighbour that was used earlier.
     Older = 4,
-    /// The next entry in the same bucket.
+    /// The next entry in the same hash bucket.
     Chain = 8,
 }
 
 impl Link {
     #[inline]
     pub fn read(self, slot: &[u8]) -> Id {
-        word(slot, self as usize)
+        read_u32(slot, self as usize)
     }
 
     #[inline]
@@ -34,23 +35,24 @@ impl Link {
     }
 }
 
-/// What is needed to read the rest of a slot, in 32 bits.
+/// What is needed to read the rest of a slot. It is packed into 32 bits.
 #[derive(Clone, Copy)]
 pub(super) struct Shape {
-    /// 13 bits.
+    /// The length of the key in bytes. It takes 13 bits.
     pub key_length: usize,
-    /// The unused bytes at the end: 8 bits, where the value's length would take 14.
+    /// The number of unused bytes at the end of the slot, from which the value's length follows. It
+    /// takes 8 bits, where that length would take 14.
     pub padding: usize,
-    /// In place of the value, the slot holds the number of a shared one.
+    /// Whether the slot holds the index of a shared value, in place of the value itself.
     pub is_shared: bool,
-    /// 10 bits.
+    /// The list that the entry is in. It takes 10 bits.
     pub list: ListId,
 }
 
 impl Shape {
     #[inline]
     pub fn read(slot: &[u8]) -> Self {
-        let bits = word(slot, SHAPE) as usize;
+        let bits = read_u32(slot, SHAPE) as usize;
         Self {
             key_length: bits & 0x1fff,
             padding: bits >> 13 & 0xff,
@@ -68,7 +70,8 @@ impl Shape {
     }
 }
 
+/// Reads the little-endian number at `offset`.
 #[inline]
-pub(super) fn word(bytes: &[u8], at: usize) -> u32 {
-    u32::from_le_bytes([bytes[at], bytes[at + 1], bytes[at + 2], bytes[at + 3]])
+pub(super) fn read_u32(bytes: &[u8], offset: usize) -> u32 {
+    u32::from_le_bytes([bytes[offset], bytes[offset + 1], bytes[offset + 2], bytes[offset + 3]])
 }

@@ -1,7 +1,10 @@
+use super::sweep::SWEEP_STEP;
 use super::*;
+use bytes::Bytes;
 use proptest::prelude::*;
 use std::collections::HashSet;
 
+/// Meta data that is a due time. Its encoded size varies with the time.
 #[derive(Clone, Copy, Debug, PartialEq)]
 struct Due(u8);
 
@@ -28,6 +31,7 @@ fn lru<M: Meta>(capacity: u64) -> Lru<M> {
     lru
 }
 
+/// Stores a value of `length` zero bytes.
 fn put(lru: &mut Lru<()>, key: u32, length: usize) {
     lru.insert(LIST, &key.to_le_bytes(), &vec![0; length].into(), (), |_| ()).unwrap();
 }
@@ -59,17 +63,19 @@ proptest! {
         steps in prop::collection::vec(step(), 1..400),
     ) {
         let mut lru = lru::<Due>(capacity);
-        // Another list's entries share the pages, and are moved about with them.
-        let (sizes, other) = (self::lru::<Due>(0), lru.add_list(20_000).unwrap());
+        // The entries of a second list share the pages, so removals in one list move the other's.
+        let other = lru.add_list(20_000).unwrap();
+        // This LRU stays empty, and only works out charges for the model.
+        let sizes = self::lru::<Due>(0);
         let mut model: Vec<(u8, Bytes, Due)> = Vec::new();
         let used = |model: &[(u8, Bytes, Due)]| -> u64 {
             model.iter().map(|entry| sizes.charge(1, entry.1.len(), entry.2)).sum()
         };
         let own = |entry: Entry<Due>| (entry.key[0], entry.to_bytes(), entry.meta);
-        for (serial, step) in steps.into_iter().enumerate() {
+        for (step_number, step) in steps.into_iter().enumerate() {
             match step {
                 Step::Insert(key, length, due) => {
-                    let value: Bytes = (0..length).map(|n| (n + serial) as u8).collect();
+                    let value: Bytes = (0..length).map(|n| (n + step_number) as u8).collect();
                     let _ = lru.insert(other, &[key / 2], &value, Due(due), |_| ());
                     let (mut evicted, mut expected) = (Vec::new(), Vec::new());
                     let result = lru.insert(LIST, &[key], &value, Due(due), |e| evicted.push(own(e)));
@@ -114,19 +120,25 @@ proptest! {
 
 #[test]
 fn pinned_entries_outlast_any_eviction_and_are_moved_about_like_others() {
-    let (mut lru, mut random, mut pinned) =
-        (lru::<()>(20_000), fastrand::Rng::with_seed(1), HashSet::new());
+    let mut lru = lru::<()>(20_000);
+    let mut random = fastrand::Rng::with_seed(1);
+    let mut pinned = HashSet::new();
     for _ in 0..10_000 {
-        let (key, value) = ([random.u8(..)], vec![0; random.usize(..3) * 100].into());
+        let key = [random.u8(..)];
+        let value = vec![0; random.usize(..3) * 100].into();
         match random.u8(..10) {
-            0 => lru.find(LIST, &key).into_iter().for_each(|handle| lru.remove(handle)),
+            0 => {
+                if let Some(handle) = lru.find(LIST, &key) {
+                    lru.remove(handle);
+                }
+            }
             1..4 => {
                 lru.get(LIST, &key);
                 continue;
             }
             choice => {
-                let handle = lru
-                    .insert(LIST, &key, &value, (), |it| assert!(!pinned.contains(&[it.key[0]])));
+                let on_evict = |evicted: Entry<()>| assert!(!pinned.contains(&[evicted.key[0]]));
+                let handle = lru.insert(LIST, &key, &value, (), on_evict);
                 if choice == 4 {
                     lru.pin(handle.unwrap());
                     pinned.insert(key);
@@ -154,7 +166,7 @@ fn a_charge_is_the_entry_plus_a_small_overhead() {
 }
 
 #[test]
-fn scattered_survivors_pin_no_memory() {
+fn scattered_survivors_keep_no_extra_pages_alive() {
     let mut lru = lru(1 << 30);
     (0..100_000).for_each(|key| put(&mut lru, key, 20));
     for key in (0..100_000u32).filter(|key| key % 100 != 0) {
@@ -169,9 +181,10 @@ fn scattered_survivors_pin_no_memory() {
 fn a_scan_sees_every_lasting_entry_while_the_table_grows_and_shrinks() {
     let mut lru = lru(1 << 30);
     (0..500).for_each(|key| put(&mut lru, key, 0));
-    let (mut seen, mut cursor) = (HashSet::new(), 0);
+    let mut seen = HashSet::new();
+    let mut cursor = 0;
     for round in 0.. {
-        cursor = lru.scan(LIST, cursor, |entry| seen.extend([word(entry.key, 0)]));
+        cursor = lru.scan(LIST, cursor, |entry| seen.extend([read_u32(entry.key, 0)]));
         if cursor == 0 {
             break;
         }
@@ -192,7 +205,7 @@ fn marking_all_due_shows_the_sweep_every_entry() {
     (0..5000).for_each(|key| put(&mut lru, key, 0));
     assert!(!lru.sweep(0, |_| false));
     lru.mark_all_due();
-    while lru.sweep(0, |entry| word(entry.key, 0).is_multiple_of(3)) {}
+    while lru.sweep(0, |entry| read_u32(entry.key, 0).is_multiple_of(3)) {}
     assert_eq!(lru.list(LIST).len(), 1667);
 }
 

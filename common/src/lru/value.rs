@@ -1,26 +1,29 @@
-//! What an entry can hold: bytes, or a structure of its owner's.
+//! What an entry can hold: bytes, or an object of the owner's.
 
 use super::MAX_INLINE;
 use bytes::Bytes;
 use std::any::Any;
 use std::sync::Arc;
 
-/// A value that is no run of bytes. The LRU keeps it alive and charges it, and never looks inside.
+/// A value that is an object in memory, such as an indexed table, and not a run of bytes. The LRU
+/// keeps the object alive and charges for it, and never looks inside.
 #[derive(Clone, Debug)]
 pub struct Structure {
     object: Arc<dyn Any + Send + Sync>,
+    /// The bytes that the object is charged for.
     memory: usize,
 }
 
 impl Structure {
-    /// One that takes so many bytes of `memory`. If the owner changes the object, it stores a new
-    /// `Structure` with the new size.
+    /// Wraps an object that takes `memory` bytes. An owner that changes the object must store a new
+    /// `Structure` with the new size, or the charge is wrong.
     pub fn new(object: Arc<dyn Any + Send + Sync>, memory: usize) -> Self {
-        // It is laid out and charged like a value that is too large for a slot.
+        // The LRU tells inline from shared values by their size, so a structure must always count
+        // as too large for a slot.
         Self { object, memory: memory.max(MAX_INLINE + 1) }
     }
 
-    /// The object, if it is a `T`.
+    /// Returns the object, or `None` if it is not a `T`.
     pub fn object<T: Any + Send + Sync>(&self) -> Option<Arc<T>> {
         self.object.clone().downcast().ok()
     }
@@ -29,14 +32,15 @@ impl Structure {
 /// A value to store.
 #[derive(Clone, Copy)]
 pub enum Value<'a> {
-    /// Bytes over the inline limit are shared, so they should not be a slice of a larger buffer.
+    /// A run of bytes. Bytes over the inline limit are kept without a copy, so they should not be a
+    /// slice of a larger buffer.
     Bytes(&'a Bytes),
-    /// A structure.
+    /// An object, which is always kept outside the slot.
     Structure(&'a Structure),
 }
 
 impl Value<'_> {
-    /// The bytes that it is charged for.
+    /// Returns the length of the bytes, or the memory that the structure is charged for.
     #[inline]
     pub fn size(self) -> usize {
         match self {
@@ -54,6 +58,7 @@ pub(super) enum Shared {
 }
 
 impl Shared {
+    /// What fills an unused place in the LRU's array of shared values.
     pub const VACANT: Self = Self::Bytes(Bytes::new());
 
     pub fn of(value: Value) -> Self {

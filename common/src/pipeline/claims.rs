@@ -1,46 +1,57 @@
-//! Which requests of a round must not overlap?
+//! Finds the requests of a round that must not run at the same time.
+//!
+//! Before a request starts, it *claims* each key that it uses. Two claims of a key conflict unless
+//! both only read. Keys are compared by their hashes, so a collision at worst orders two requests
+//! that could have run together.
 
 use ahash::AHashMap;
 use std::collections::hash_map::Entry;
 
-/// The keys that the requests of a round use.
+/// The keys that the requests of a round have claimed.
 #[derive(Default)]
 pub struct Claims {
-    /// By a hash of the key. It is empty until a request of the round writes.
+    /// The claims, by the hash of the key. The map stays empty until a request of the round writes.
     keys: AHashMap<u64, Claim>,
-    /// The hashes that were read until then, each with its request. Most rounds need no table.
+    /// The key's hash and the request's position for each claim made while `keys` is empty. Reads
+    /// cannot conflict, so a round that only reads, as most do, never pays for the map.
     reads: Vec<(u64, Position)>,
-    /// That of the request that is claiming.
+    /// The position of the request that is making its claims.
     position: Position,
+    /// What that request's claims so far require.
     need: Need,
-    /// How many claims of a key there have been.
+    /// How many claims of keys the round's requests have made.
     pub(super) count: usize,
 }
 
-/// The place of a request in its round, which has far fewer than this can count.
+/// The index of a request in its round. A round has far fewer requests than this type can count.
 type Position = u16;
 
+/// The claims of one key.
 struct Claim {
+    /// Whether any request of the round writes the key.
     was_written: bool,
-    /// The last request on the key, unless some of those overlap.
+    /// The latest request on the key. It is `None` if several reads of the key are running at the
+    /// same time, since a write would have to wait for them all.
     last: Option<Position>,
 }
 
-/// What a request needs of the earlier ones of its round.
+/// How a request must be ordered against the other requests of its round.
 #[derive(Clone, Copy, Default, PartialEq)]
 pub(super) enum Need {
+    /// The request conflicts with no earlier request.
     #[default]
     Nothing,
-    /// That it runs after the one at this position.
+    /// The request must run after the request at this position.
     After(usize),
-    /// That it runs after several.
+    /// The request has several conflicts, so following one earlier request is not enough.
     AfterSeveral,
-    /// That it runs after all, and before any later one.
+    /// The request must run after all earlier requests, and before all later ones.
     Alone,
 }
 
 impl Claims {
-    /// The request uses `key`. It runs after earlier ones on that key, unless they all only read.
+    /// Claims `key` for the current request. The request will run after the earlier requests on
+    /// that key, unless it and they all only read.
     #[inline]
     pub fn key(&mut self, key: &[u8], writes: bool) {
         let hash = self.keys.hasher().hash_one(key);
@@ -54,6 +65,7 @@ impl Claims {
         self.note(hash, self.position, writes);
     }
 
+    /// Records a claim in the map, and updates `need` if the claim conflicts with an earlier one.
     #[inline]
     fn note(&mut self, hash: u64, position: Position, writes: bool) {
         let last = Some(position);
@@ -69,26 +81,28 @@ impl Claims {
             return;
         }
         self.need = match (self.need, earlier.last) {
-            (Need::Nothing, Some(at)) if at < position => Need::After(at.into()),
+            (Need::Nothing, Some(previous)) if previous < position => Need::After(previous.into()),
             _ => Need::AfterSeveral,
         };
         *earlier = Claim { was_written: true, last };
     }
 
-    /// The request runs after all those before it, and before all those after it.
+    /// Makes the current request run alone: after all earlier requests, and before all later ones.
     pub fn everything(&mut self) {
         self.need = Need::Alone;
     }
 
-    /// What the request at `position` needs, once `claim` has made its claims.
+    /// Calls `claim` to make the claims of the request at `position`, and returns how that request
+    /// must be ordered. Position 0 starts a new round, and drops the claims of the previous round.
     #[inline]
-    pub(super) fn of(&mut self, position: usize, claim: impl FnOnce(&mut Self)) -> Need {
+    pub(super) fn need_of(&mut self, position: usize, claim: impl FnOnce(&mut Self)) -> Need {
         if position == 0 {
             self.keys.clear();
             self.reads.clear();
             self.count = 0;
         }
-        (self.position, self.need) = (position as Position, Need::Nothing);
+        self.position = position as Position;
+        self.need = Need::Nothing;
         claim(self);
         self.need
     }

@@ -1,4 +1,4 @@
-//! Moves bytes between a connection and its buffers, and keeps the timeouts.
+//! Moves bytes between a connection and its buffers, and enforces the timeouts.
 
 use super::input::Input;
 use super::output::Output;
@@ -11,55 +11,68 @@ use std::time::Duration;
 use tokio::io::{AsyncReadExt, AsyncWrite, AsyncWriteExt};
 use tokio::time::{Instant, Sleep, sleep, timeout};
 
-/// The timeouts are looked at this many times in the shorter of them. No request sets a timer.
-const LOOKS: u32 = 4;
-/// Closing on unread input would reset the connection, and could take the last replies with it. So
-/// input is dropped until the client closes, falls quiet, or has lingered for too long.
+/// How many times a connection's timer ticks within the shorter of the client timeout and the idle
+/// timeout. Timeouts are measured by counting ticks, so that no request has to set a timer.
+const TICKS_PER_TIMEOUT: u32 = 4;
+/// Closing a socket that has unread input resets the connection, which can destroy the last replies
+/// on their way to the client. So [`Wire::close`] first reads and drops input, until the client
+/// closes or sends nothing for this long.
 const QUIET: Duration = Duration::from_millis(100);
+/// The longest that [`Wire::close`] keeps dropping the input of a client that goes on sending.
 const LINGER: Duration = Duration::from_millis(1250);
-/// A server that stops reads on for this long, since what has arrived may be unanswered deletes.
-const LAST_CALL: Duration = Duration::from_millis(250);
+/// A server that is stopping goes on reading requests for this long. The requests that have arrived
+/// may include deletes, and dropping those would leave stale values.
+const READ_WHILE_STOPPING: Duration = Duration::from_millis(250);
 
-/// What the loop needs before it can go on.
+/// What the connection loop is waiting for.
 #[derive(Clone, Copy, PartialEq)]
 pub enum Awaiting {
+    /// The first bytes of a new request.
     NextRequest,
+    /// More bytes of a request that has partly arrived.
     RestOfRequest,
-    /// It has requests at hand, and needs only that the output is not backed up.
-    Room,
-    /// The end of the output.
+    /// Only that the output is not backed up, since the loop has further requests to serve.
+    OutputSpace,
+    /// That all of the output has been sent.
     Flush,
 }
 
+/// A client's stream, and the state of its timeouts.
 pub struct Wire<'a> {
     stream: Box<dyn Stream>,
     context: &'a Context,
+    /// Completes when the server is stopping. It must not be polled again once `is_stopping` is
+    /// set.
     stopping: Pin<Box<dyn Future<Output = ()> + 'a>>,
     is_stopping: bool,
-    /// The server is stopping, and the last call is over.
-    has_read_enough: bool,
+    /// Whether the server has been stopping for over [`READ_WHILE_STOPPING`], so that no more input
+    /// is read.
+    has_stopped_reading: bool,
     timer: Pin<Box<Sleep>>,
+    /// The interval of `timer`.
     tick: Duration,
-    /// For how long the next request, or the rest of it, has been awaited.
+    /// For how long the next request, or the rest of a request, has been awaited.
     since_request: Duration,
-    /// For how long the client has taken no byte of its replies.
+    /// For how long replies have been waiting without the client taking a byte of them.
     since_write: Duration,
-    /// TLS may be holding some back.
+    /// Whether bytes have been written since the last flush. TLS may still have them in its buffer.
     needs_flush: bool,
-    /// Replies are dropped from now on. The requests that have arrived still run.
+    /// Whether a write has failed or timed out. Replies are dropped from then on, but the requests
+    /// that have arrived still run.
     cannot_write: bool,
 }
 
 impl<'a> Wire<'a> {
     pub fn new(stream: Box<dyn Stream>, context: &'a Context) -> Self {
         let flags = &context.shared.flags;
-        let tick = flags.client_timeout.min(flags.idle_timeout().unwrap_or(Duration::MAX)) / LOOKS;
+        let tick = flags.client_timeout.min(flags.idle_timeout().unwrap_or(Duration::MAX))
+            / TICKS_PER_TIMEOUT;
         Self {
             stream,
             context,
             stopping: Box::pin(context.closing_time()),
             is_stopping: false,
-            has_read_enough: false,
+            has_stopped_reading: false,
             timer: Box::pin(sleep(tick)),
             tick,
             since_request: Duration::ZERO,
@@ -69,28 +82,33 @@ impl<'a> Wire<'a> {
         }
     }
 
-    /// Requests that `began` then have been answered, so the client has its full time for the next.
+    /// Notes that a round which `began` at that time has been answered. The client gets its full
+    /// timeout for the next request, and a server that is stopping checks whether to read any
+    /// further.
     #[inline]
     pub fn note_round(&mut self, began: std::time::Instant) {
         self.since_request = Duration::ZERO;
         let stopping_since = self.context.shared.stopping_since.get();
-        self.has_read_enough = stopping_since.is_some_and(|&since| began > since + LAST_CALL);
+        self.has_stopped_reading =
+            stopping_since.is_some_and(|&since| began > since + READ_WHILE_STOPPING);
     }
 
-    /// Reads once more, with no timeout. Gives whether that brought anything. An error or the end of
-    /// the input shows again at the next read.
-    pub fn poll_top_up(&mut self, cx: &mut task::Context, input: &mut Input) -> Poll<bool> {
-        let read = input.fill(|room| pin!(self.stream.read_buf(room)).poll(cx));
+    /// Reads once, with no timeout, and returns whether any bytes came. An error or the end of the
+    /// input gives `false`, and shows again at the next read.
+    pub fn poll_read_more(&mut self, cx: &mut task::Context, input: &mut Input) -> Poll<bool> {
+        let read = input.fill(|buffer| pin!(self.stream.read_buf(buffer)).poll(cx));
         read.map(|read| matches!(read, Ok(1..)))
     }
 
-    /// Takes what the client has sent by now, without waiting for more.
-    pub async fn glance(&mut self, input: &mut Input, output: &mut Output) {
+    /// Reads what the client has sent so far, and waits only very briefly if that is nothing.
+    pub async fn read_first_bytes(&mut self, input: &mut Input, output: &mut Output) {
         let _ =
             Box::pin(timeout(QUIET / 4, self.exchange(input, output, Awaiting::NextRequest))).await;
     }
 
-    /// Sends what it can until what is awaited has come. Returns false if it never will.
+    /// Sends as much output as the client takes, until what is `awaiting` has happened. Returns
+    /// `false` if that will never happen: the client has gone or timed out, or the server is
+    /// stopping.
     pub async fn exchange(
         &mut self,
         input: &mut Input,
@@ -112,11 +130,11 @@ impl<'a> Wire<'a> {
             Awaiting::Flush if is_flushed => return Poll::Ready(true),
             Awaiting::Flush => {}
             _ if output.is_backed_up() => {}
-            Awaiting::Room => return Poll::Ready(true),
-            _ if self.has_read_enough => return Poll::Ready(false),
+            Awaiting::OutputSpace => return Poll::Ready(true),
+            _ if self.has_stopped_reading => return Poll::Ready(false),
             Awaiting::NextRequest | Awaiting::RestOfRequest => {
                 if let Poll::Ready(read) =
-                    input.fill(|room| pin!(self.stream.read_buf(room)).poll(cx))
+                    input.fill(|buffer| pin!(self.stream.read_buf(buffer)).poll(cx))
                 {
                     if awaiting == Awaiting::NextRequest {
                         self.since_request = Duration::ZERO;
@@ -132,6 +150,8 @@ impl<'a> Wire<'a> {
         self.poll_timeout(cx, awaiting, is_flushed).map(|()| false)
     }
 
+    /// Sends the output, or drops it if the connection cannot be written to. Is ready when none is
+    /// left.
     fn poll_send(&mut self, cx: &mut task::Context, output: &mut Output) -> Poll<()> {
         if !self.cannot_write {
             self.cannot_write = ready!(self.poll_write_all(cx, output)).is_err();
@@ -157,7 +177,8 @@ impl<'a> Wire<'a> {
                 0 => return Poll::Ready(Err(io::ErrorKind::WriteZero.into())),
                 count => output.advance(count),
             }
-            (self.since_write, self.needs_flush) = (Duration::ZERO, true);
+            self.since_write = Duration::ZERO;
+            self.needs_flush = true;
         }
         if self.needs_flush {
             ready!(stream.poll_flush(cx))?;
@@ -166,6 +187,8 @@ impl<'a> Wire<'a> {
         Poll::Ready(Ok(()))
     }
 
+    /// Counts the timer's ticks, and is ready once the client has taken too long. While output is
+    /// waiting, the limit is on reading that output, and otherwise on sending what is `awaiting`.
     fn poll_timeout(
         &mut self,
         cx: &mut task::Context,
@@ -195,7 +218,8 @@ impl<'a> Wire<'a> {
         }
     }
 
-    /// Sends the last replies, and ends the connection.
+    /// Sends the last replies and closes the connection, in a way that lets them reach the client.
+    /// See [`QUIET`].
     pub async fn close(mut self, input: &mut Input, output: &mut Output) {
         if !self.exchange(input, output, Awaiting::Flush).await || self.cannot_write {
             return;

@@ -1,17 +1,20 @@
-//! A table of members, each with a name and a value. Hashes, sets and sorted sets are all tables.
+//! A *table* is a collection of *members*, each with a name and a value. Hashes, sets and sorted
+//! sets are all tables.
 //!
-//! A node runs [`Step`]s on a table where it lies. A router runs the same steps on a small table that
-//! it has fetched. Nothing here knows Redis: a score is just a value whose bytes sort like the number.
+//! A [`Step`] is one operation on a table. A node runs steps on the tables that it stores, and a
+//! router runs the same steps on a small table that it has fetched. Nothing here knows Redis: a
+//! score is just a value whose bytes sort like the number. A member's *rank* is its position in the
+//! table, counted from 0.
 //!
 //! | module | job |
 //! |---|---|
-//! | `packed` | a table as one run of bytes, which is how a small table is kept and how any table travels |
-//! | `large` | a table with an index, for one that is too large to search from end to end |
-//! | `sorted` | the sorted list of records behind that index |
+//! | `packed` | a table as one run of bytes: how a small one is stored, and how any travels |
+//! | `large` | a table with an index, for when it is too large to search from end to end |
+//! | `sorted` | the sorted list of records of which such an index is made |
 //! | `step` | what can be asked of a table |
-//! | `results` | the answers |
+//! | `results` | the results of steps, and their encoding |
 //! | `run` | what each step does |
-//! | `undo` | takes steps back |
+//! | `undo` | takes the changes of steps back |
 
 mod large;
 mod packed;
@@ -34,42 +37,50 @@ use large::Large;
 use packed::FORMAT;
 use std::ops::Range;
 
-/// A table of up to so many bytes stays packed, and is searched from end to end.
+/// A table of up to this many bytes stays packed, and is searched from end to end. A larger table
+/// gets an index.
 pub const MAX_PACKED: usize = 4096;
 
 /// The order in which a table gives its members.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Sorting {
-    /// The order in which they were added, while there are at most [`MAX_IN_ORDER`].
+    /// The order in which the members were added, as long as there are at most [`MAX_IN_ORDER`].
     AsAdded,
-    /// Any order.
+    /// No particular order.
     Any,
     /// By value, and members with equal values by name.
     ByValue,
 }
 
-/// A table. Two tables that were opened from the same bytes give the same results for the same steps,
-/// which is what lets the copies of a table be edited apart.
+/// A table of members.
+///
+/// Two tables that were opened from the same bytes give the same results for the same steps. That
+/// lets each owner of a key edit its own copy of a table, and still end up with the same members.
 #[derive(Clone)]
 pub struct Table {
     sorting: Sorting,
     form: Form,
 }
 
+/// How a table is represented in memory.
 #[derive(Clone)]
 enum Form {
-    /// The bytes start with [`FORMAT`].
+    /// The table as one run of bytes, which starts with [`FORMAT`].
     Packed(Bytes),
+    /// The table with an index.
     Large(Box<Large>),
 }
 
 impl Table {
-    /// A table with no members.
+    /// Creates a table with no members.
     pub fn new(sorting: Sorting) -> Self {
         Self { sorting, form: Form::Packed(Bytes::from_static(&[FORMAT])) }
     }
 
-    /// Reads a packed table. `None` if the bytes are damaged, or of a later format.
+    /// Opens a table from its packed bytes, and indexes it if it is over [`MAX_PACKED`].
+    ///
+    /// Returns `None` if the bytes are of an unknown format, or are a large table that is damaged.
+    /// A small table is not checked, and seems to end at its first damaged member.
     pub fn open(sorting: Sorting, packed: Bytes) -> Option<Self> {
         let [FORMAT, members @ ..] = &packed[..] else { return None };
         let form = match packed.len() {
@@ -79,7 +90,7 @@ impl Table {
         Some(Self { sorting, form })
     }
 
-    /// The table as one run of bytes.
+    /// Returns the table as one run of bytes. For a large table, this copies every member.
     pub fn to_packed(&self) -> Bytes {
         if let Form::Packed(packed) = &self.form {
             return packed.clone();
@@ -90,7 +101,7 @@ impl Table {
         packed.into()
     }
 
-    /// The length of [`Self::to_packed`].
+    /// Returns the length in bytes of what [`Self::to_packed`] would return.
     pub fn size(&self) -> usize {
         match &self.form {
             Form::Packed(packed) => packed.len(),
@@ -98,7 +109,7 @@ impl Table {
         }
     }
 
-    /// The bytes of memory that the table takes, or a little more.
+    /// Returns the bytes of memory that the table takes, or slightly more.
     pub fn memory(&self) -> usize {
         match &self.form {
             Form::Packed(packed) => packed.len(),
@@ -106,7 +117,7 @@ impl Table {
         }
     }
 
-    /// The number of members.
+    /// Returns the number of members.
     pub fn len(&self) -> usize {
         match &self.form {
             Form::Packed(packed) => members_of(packed).count(),
@@ -114,12 +125,13 @@ impl Table {
         }
     }
 
-    /// Whether there is no member.
+    /// Returns whether the table has no members.
     pub fn is_empty(&self) -> bool {
+        // Only the format byte is left.
         self.size() == 1
     }
 
-    /// The value of the member called `name`.
+    /// Returns the value of the member called `name`, or `None` if there is no such member.
     pub fn get(&self, name: &[u8]) -> Option<&[u8]> {
         match &self.form {
             Form::Packed(packed) => packed::find(packed, name).map(|(_, value)| value),
@@ -127,23 +139,25 @@ impl Table {
         }
     }
 
-    /// Shows `visit` every member, in the order of the table's [`Sorting`].
-    pub fn visit_all(&self, visit: impl FnMut(Member)) {
+    /// Calls `visit` with every member, in the order of the table's [`Sorting`].
+    fn visit_all(&self, visit: impl FnMut(Member)) {
         match &self.form {
             Form::Packed(packed) => members_of(packed).for_each(visit),
             Form::Large(large) => large.visit_all(visit),
         }
     }
 
-    /// Shows `visit` the members with these ranks. Unless the table is sorted by value, a rank is
-    /// just a member's position in memory.
+    /// Calls `visit` with the members that have these ranks, from the highest rank down if
+    /// `is_reversed`. Unless the table is sorted by value, a rank is just a member's position in
+    /// memory.
     fn visit_ranks(&self, ranks: Range<usize>, is_reversed: bool, visit: impl FnMut(Member)) {
         match &self.form {
             Form::Packed(packed) => {
                 let members = members_of(packed).skip(ranks.start).take(ranks.len());
-                match is_reversed {
-                    true => Vec::from_iter(members).into_iter().rev().for_each(visit),
-                    false => members.for_each(visit),
+                if is_reversed {
+                    Vec::from_iter(members).into_iter().rev().for_each(visit);
+                } else {
+                    members.for_each(visit);
                 }
             }
             Form::Large(large) if is_reversed => large.with_ranks(ranks).rev().for_each(visit),
@@ -151,7 +165,8 @@ impl Table {
         }
     }
 
-    /// Shows `visit` the member with each of these ranks, after one walk of the table.
+    /// Calls `visit` with the member at each of `ranks`, which may come in any order and may
+    /// repeat. The table is walked once, however many ranks there are.
     fn visit_each_rank(&self, ranks: impl Iterator<Item = usize>, visit: impl FnMut(Member)) {
         match &self.form {
             Form::Packed(packed) => {
@@ -162,7 +177,7 @@ impl Table {
         }
     }
 
-    /// How many members sort before `bound`, in a table that is sorted by value.
+    /// Returns how many members sort before `bound`. The table must be sorted by value.
     fn count_before(&self, bound: Member) -> usize {
         match &self.form {
             Form::Packed(packed) => members_of(packed).take_while(|member| *member < bound).count(),
@@ -170,7 +185,8 @@ impl Table {
         }
     }
 
-    /// Adds a member or gives it a new value, if `approve` says so. That is shown the present value.
+    /// Adds `member`, or replaces the value of the member with its name, if `approve` returns
+    /// `true`. `approve` is given the member's present value, or `None` if the member is new.
     fn set(
         &mut self,
         member: Member,
@@ -193,20 +209,21 @@ impl Table {
         if !approve(old_value) {
             return;
         }
-        let new = packed::with(packed, old_range, member, self.sorting);
-        // Only a damaged table cannot be indexed. It then stays as it is.
+        let new = packed::with_member(packed, old_range, member, self.sorting);
+        // Opening fails only if a damaged table has grown large enough to be indexed. The table
+        // then stays as it is.
         if let Some(table) = Self::open(self.sorting, new.into()) {
             undo.note_replaced(std::mem::replace(self, table).form);
         }
     }
 
-    /// Removes a member. Returns whether it was there.
+    /// Removes the member called `name`. Returns whether there was such a member.
     fn remove(&mut self, name: &[u8], undo: &mut Undo) -> bool {
         match &mut self.form {
             Form::Large(large) => large.remove(name, |old| undo.note_member(name, Some(old))),
             Form::Packed(packed) => {
                 let Some((range, _)) = packed::find(packed, name) else { return false };
-                let rest = packed::without(packed, range).into();
+                let rest = packed::without_member(packed, range).into();
                 undo.note_replaced(Form::Packed(std::mem::replace(packed, rest)));
                 true
             }
@@ -214,6 +231,7 @@ impl Table {
     }
 }
 
+/// Returns the members of a packed table, which follow its format byte.
 fn members_of(packed: &[u8]) -> Members<'_> {
     Members::of(&packed[1..])
 }

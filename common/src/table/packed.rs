@@ -1,4 +1,6 @@
-//! A table as one run of bytes. Routers, nodes and state files all have these, so they have a format.
+//! A *packed table* is a table as one run of bytes. Routers, nodes and state files of different
+//! releases exchange packed tables, so each starts with the number of its format. A *packed list*
+//! is just the members, and is what steps and their results carry.
 //!
 //! ```text
 //! table    format u8, which is 1 | member ...            in the order of the table's sorting
@@ -10,34 +12,37 @@ use super::Sorting;
 use bytes::BufMut;
 use std::ops::Range;
 
+/// The first byte of every packed table.
 pub(super) const FORMAT: u8 = 1;
-/// Enough for any length up to the highest `--max-value`.
+/// The most bytes that an encoded length may take, which is enough for the highest `--max-value`. A
+/// longer encoding counts as damage.
 const MAX_LENGTH_BYTES: usize = 5;
 
 /// One member of a table. Members compare by value first, and then by name.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, PartialOrd, Ord)]
 pub struct Member<'a> {
-    /// Empty in a set.
+    /// The member's value, which is empty in a set. It is the first field so that the derived order
+    /// compares it first.
     pub value: &'a [u8],
-    /// No two members of a table have the same.
+    /// The member's name, which is unique within its table.
     pub name: &'a [u8],
 }
 
 impl<'a> Member<'a> {
-    /// A member with an empty value.
+    /// Returns a member with this name and an empty value.
     #[inline]
     pub fn named(name: &'a [u8]) -> Self {
         Self { name, value: &[] }
     }
 
-    /// The bytes that [`Self::write`] adds.
+    /// Returns the number of bytes that the member takes in a packed list.
     #[inline]
     pub fn size(self) -> usize {
         let with_length = |part: &[u8]| part.len().max(1).ilog2() as usize / 7 + 1 + part.len();
         with_length(self.name) + with_length(self.value)
     }
 
-    /// Adds the member to a packed list.
+    /// Appends the member to a packed list.
     #[inline]
     pub fn write(self, list: &mut impl BufMut) {
         for part in [self.name, self.value] {
@@ -59,7 +64,7 @@ pub fn pack<'a>(members: impl Iterator<Item = Member<'a>> + Clone) -> Vec<u8> {
     list
 }
 
-/// Reads a packed list. It ends early at a member that is damaged.
+/// An iterator over the members of a packed list. It ends early at a member that is damaged.
 #[derive(Clone)]
 pub struct Members<'a>(&'a [u8]);
 
@@ -70,7 +75,8 @@ impl<'a> Members<'a> {
         Self(list)
     }
 
-    /// The bytes that have yet to be read.
+    /// Returns the number of bytes that have not been read. If any are left when the iterator has
+    /// ended, the list is damaged.
     pub(super) fn unread(&self) -> usize {
         self.0.len()
     }
@@ -88,6 +94,8 @@ impl<'a> Iterator for Members<'a> {
     }
 }
 
+/// Takes a name or a value, with the length before it, off the front of `bytes`. Returns `None` if
+/// the bytes are cut short or the length is badly encoded.
 #[inline]
 fn take_part<'a>(bytes: &mut &'a [u8]) -> Option<&'a [u8]> {
     let mut length = 0;
@@ -95,15 +103,19 @@ fn take_part<'a>(bytes: &mut &'a [u8]) -> Option<&'a [u8]> {
         let &byte = bytes.split_off_first()?;
         length |= u64::from(byte & 0x7f) << (7 * place);
         if byte < 0x80 {
-            // A length has one spelling, so that a member's size follows from its parts.
+            // Only the shortest encoding of a length is valid. Otherwise `Member::size` could
+            // differ from the bytes that the member takes in the list.
             let is_padded = byte == 0 && place > 0;
-            return bytes.split_off(..usize::try_from(length).ok().filter(|_| !is_padded)?);
+            if is_padded {
+                return None;
+            }
+            return bytes.split_off(..usize::try_from(length).ok()?);
         }
     }
     None
 }
 
-/// The members of a packed table, each with the range of its bytes.
+/// Returns the members of a packed table, each with the range of its bytes in the table.
 fn with_ranges(table: &[u8]) -> impl Iterator<Item = (Range<usize>, Member<'_>)> {
     let mut members = Members::of(&table[1..]);
     std::iter::from_fn(move || {
@@ -113,16 +125,20 @@ fn with_ranges(table: &[u8]) -> impl Iterator<Item = (Range<usize>, Member<'_>)>
     })
 }
 
-/// Where the member called `name` lies in a packed table, and its value.
+/// Looks for the member called `name` in a packed table. Returns the range of the member's bytes in
+/// the table, and its value.
 #[inline]
 pub(super) fn find<'a>(table: &'a [u8], name: &[u8]) -> Option<(Range<usize>, &'a [u8])> {
-    // Names often differ only at the end, and a look at one byte is cheaper than a comparison.
-    let is_it = |other: &[u8]| other.last() == name.last() && other == name;
-    with_ranges(table).find(|(_, member)| is_it(member.name)).map(|(at, it)| (at, it.value))
+    // Names often differ only at the end, and checking one byte is cheaper than comparing the
+    // names.
+    let has_name = |member: &Member| member.name.last() == name.last() && member.name == name;
+    let (range, member) = with_ranges(table).find(|(_, member)| has_name(member))?;
+    Some((range, member.value))
 }
 
-/// A packed table with `member` in place of the `old` member of that name, if there is one.
-pub(super) fn with(
+/// Returns a copy of a packed table that has `member` at the place which `sorting` gives it. `old`
+/// is the range of the member with the same name, if there is one, which is left out.
+pub(super) fn with_member(
     table: &[u8],
     old: Option<Range<usize>>,
     member: Member,
@@ -138,14 +154,14 @@ pub(super) fn with(
     if sorting != Sorting::ByValue {
         return replacing(table, old.unwrap_or(table.len()..table.len()));
     }
-    let others = old.map(|old| without(table, old));
+    let others = old.map(|old| without_member(table, old));
     let others = others.as_deref().unwrap_or(table);
     let next = with_ranges(others).find(|(_, other)| *other > member);
-    let at = next.map_or(others.len(), |(range, _)| range.start);
-    replacing(others, at..at)
+    let offset = next.map_or(others.len(), |(range, _)| range.start);
+    replacing(others, offset..offset)
 }
 
-/// A packed table without the member that lies in `range`.
-pub(super) fn without(table: &[u8], range: Range<usize>) -> Vec<u8> {
+/// Returns a copy of a packed table without the member whose bytes are in `range`.
+pub(super) fn without_member(table: &[u8], range: Range<usize>) -> Vec<u8> {
     [&table[..range.start], &table[range.end..]].concat()
 }

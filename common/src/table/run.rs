@@ -8,19 +8,48 @@ use std::cmp::Ordering;
 use std::collections::BTreeSet;
 use std::ops::Range;
 
-/// To remove more members than this, and over an eighth of a table, it is quicker to build it anew.
-const MANY: usize = 1024;
-/// A sample of over one member in so many is taken in a single pass over the table.
-const SPARSE: usize = 64;
+/// A step that removes a range of more members than this, which is also over an eighth of the
+/// table, builds the table anew from the rest. That is quicker than removing the members one by
+/// one.
+const REBUILD_ABOVE: usize = 1024;
+/// A sample of up to one in this many members is taken by drawing ranks. A larger sample is taken
+/// in a single pass over the table.
+const SPARSE_SAMPLE: usize = 64;
+
+/// A range of members that a step picks.
+#[derive(Default)]
+struct Span {
+    /// The members' ranks, counted from the lowest value up even if `is_reversed` is set.
+    ranks: Range<usize>,
+    /// Whether the members are wanted from the highest rank down.
+    is_reversed: bool,
+}
+
+impl Span {
+    /// Returns the part of `candidates` at the positions `picked`. Those count from the start of
+    /// `candidates`, or back from its end if `is_reversed`.
+    #[inline]
+    fn within(candidates: Range<usize>, picked: Range<usize>, is_reversed: bool) -> Self {
+        let ranks = if picked.is_empty() {
+            0..0
+        } else if is_reversed {
+            candidates.end - picked.end..candidates.end - picked.start
+        } else {
+            candidates.start + picked.start..candidates.start + picked.end
+        };
+        Self { ranks, is_reversed }
+    }
+}
 
 impl Table {
-    /// Runs a step, and adds its answer to `results`. Returns whether the table has changed.
+    /// Runs a step, adds its result to `results`, and records in `undo` how to take its changes
+    /// back. Returns whether the step has changed the table.
     pub fn run(&mut self, step: &Step, results: &mut Results, undo: &mut Undo) -> bool {
         results.begin_step();
         let mut result = match &step.target {
             Some(Target::Put(put)) => self.put(put, undo),
             Some(Target::RankOf(wanted)) => self.rank_of(wanted),
-            Some(target) if step.removes => self.take(target, step, results, undo),
+            Some(target) if step.removes => self.remove_picked(target, step, results, undo),
             Some(target) => self.read(target, step, results),
             None => StepResult::default(),
         };
@@ -39,8 +68,14 @@ impl Table {
                     Some(Ordering::Equal) => put.skips_equal,
                     Some(Ordering::Greater) => put.skips_higher,
                 };
-                *(if old.is_none() { &mut added } else { &mut changed }) += u32::from(!is_skipped);
-                !is_skipped
+                if is_skipped {
+                    return false;
+                }
+                match old {
+                    None => added += 1,
+                    Some(_) => changed += 1,
+                }
+                true
             });
         }
         let has_changed = added + changed > 0;
@@ -54,54 +89,71 @@ impl Table {
         StepResult { count: 1, number: rank as u32, ..StepResult::default() }
     }
 
+    /// Runs a step that picks members and changes nothing.
     fn read(&self, target: &Target, step: &Step, results: &mut Results) -> StepResult {
-        let count_alone = match target {
-            _ if step.returns_names || step.returns_values => None,
-            Target::All(()) => Some(self.len()),
-            _ => self.span(target).map(|(ranks, _)| ranks.len()),
-        };
-        let (mut count, mut cursor) = (count_alone.unwrap_or(0) as u32, 0);
-        if count_alone.is_none() {
-            cursor = self.pick(target, |member| {
-                count += 1;
-                step.give(member, results);
-            });
+        if !step.returns_members()
+            && let Some(count) = self.count_without_visiting(target)
+        {
+            return StepResult { count: count as u32, ..StepResult::default() };
         }
+        let mut count = 0;
+        let cursor = self.pick(target, |member| {
+            count += 1;
+            step.add_to_results(member, results);
+        });
         StepResult { count, number: cursor, ..StepResult::default() }
     }
 
-    fn take(
+    /// Returns how many members `target` picks, or `None` if the only way to tell is to visit them.
+    #[inline]
+    fn count_without_visiting(&self, target: &Target) -> Option<usize> {
+        match target {
+            Target::All(()) => Some(self.len()),
+            _ => self.span(target).map(|span| span.ranks.len()),
+        }
+    }
+
+    /// Runs a step that removes the members which it picks.
+    fn remove_picked(
         &mut self,
         target: &Target,
         step: &Step,
         results: &mut Results,
         undo: &mut Undo,
     ) -> StepResult {
-        let is_most = |ranks: &Range<usize>| ranks.len() > MANY && ranks.len() > self.len() / 8;
-        let count = match self.span(target).filter(|(ranks, _)| is_most(ranks)) {
-            Some((ranks, is_reversed)) => {
-                self.visit_ranks(ranks.clone(), is_reversed, |member| step.give(member, results));
+        let is_worth_a_rebuild =
+            |span: &Span| span.ranks.len() > REBUILD_ABOVE && span.ranks.len() > self.len() / 8;
+        let count = match self.span(target).filter(is_worth_a_rebuild) {
+            Some(Span { ranks, is_reversed }) => {
+                self.visit_ranks(ranks.clone(), is_reversed, |member| {
+                    step.add_to_results(member, results)
+                });
                 self.rebuild_without(ranks, undo)
             }
             None if let Target::Names(names) = target
-                && !step.returns_names
-                && !step.returns_values =>
+                && !step.returns_members() =>
             {
-                Members::of(names).filter(|member| self.remove(member.name, undo)).count()
+                self.remove_named(names, undo)
             }
             None => {
                 let mut names = Vec::new();
                 self.pick(target, |member| {
                     Member::named(member.name).write(&mut names);
-                    step.give(member, results);
+                    step.add_to_results(member, results);
                 });
-                Members::of(&names).filter(|member| self.remove(member.name, undo)).count()
+                self.remove_named(&names, undo)
             }
         };
         StepResult { count: count as u32, has_changed: count > 0, ..StepResult::default() }
     }
 
-    /// Removes the members with these ranks. Returns their number.
+    /// Removes the members whose names are in a packed list, and returns how many the table had.
+    #[inline]
+    fn remove_named(&mut self, names: &[u8], undo: &mut Undo) -> usize {
+        Members::of(names).filter(|member| self.remove(member.name, undo)).count()
+    }
+
+    /// Removes the members with these ranks by building the table anew, and returns their number.
     fn rebuild_without(&mut self, ranks: Range<usize>, undo: &mut Undo) -> usize {
         let mut rest = vec![FORMAT];
         for kept in [0..ranks.start, ranks.end..self.len()] {
@@ -112,19 +164,22 @@ impl Table {
         ranks.len()
     }
 
-    /// Shows `visit` the members of `target`. Returns the next cursor of a scan, and otherwise 0.
+    /// Calls `visit` with each member that `target` picks. Returns the next cursor if the target is
+    /// a scan, and otherwise 0.
     fn pick(&self, target: &Target, mut visit: impl FnMut(Member)) -> u32 {
         match target {
             Target::Names(names) => {
                 for Member { name, .. } in Members::of(names) {
-                    self.get(name).into_iter().for_each(|value| visit(Member { name, value }));
+                    if let Some(value) = self.get(name) {
+                        visit(Member { name, value });
+                    }
                 }
             }
             Target::All(()) => self.visit_all(visit),
             Target::Scan(scan) => return self.scan(scan, visit),
             Target::Sample(sample) => self.sample(sample, visit),
             Target::Ranks(_) | Target::Values(_) => {
-                let (ranks, is_reversed) = self.span(target).unwrap_or_default();
+                let Span { ranks, is_reversed } = self.span(target).unwrap_or_default();
                 self.visit_ranks(ranks, is_reversed, visit);
             }
             Target::Put(_) | Target::RankOf(_) => {}
@@ -132,33 +187,30 @@ impl Table {
         0
     }
 
-    /// The ranks of `target`, from the lowest value up, and whether they are wanted in reverse.
-    /// `None` if the target is no range.
-    fn span(&self, target: &Target) -> Option<(Range<usize>, bool)> {
-        let (all, from_the_start, is_reversed) = match *target {
+    /// Returns the members that `target` picks as a range of ranks, or `None` if the target is
+    /// neither a range of ranks nor a range of values.
+    fn span(&self, target: &Target) -> Option<Span> {
+        match *target {
             Target::Ranks(Ranks { first, last, is_reversed }) => {
                 let len = self.len() as i64;
                 let from_zero = |rank: i64| if rank < 0 { rank + len } else { rank };
+                let start = from_zero(first).clamp(0, len) as usize;
                 let end = from_zero(last).saturating_add(1).clamp(0, len) as usize;
-                (0..len as usize, from_zero(first).clamp(0, len) as usize..end, is_reversed)
+                Some(Span::within(0..len as usize, start..end, is_reversed))
             }
             Target::Values(Values { ref from, ref below, is_reversed, skip, limit }) => {
                 let [start, end] =
                     [from, below].map(|value| self.count_before(Member { value, name: &[] }));
-                let within = |count: u64| count.min((start..end).len() as u64) as usize;
-                let picked = within(skip)..within(skip.saturating_add(limit.unwrap_or(u64::MAX)));
-                (start..end, picked, is_reversed)
+                let capped = |count: u64| count.min((start..end).len() as u64) as usize;
+                let picked = capped(skip)..capped(skip.saturating_add(limit.unwrap_or(u64::MAX)));
+                Some(Span::within(start..end, picked, is_reversed))
             }
-            _ => return None,
-        };
-        let ranks = match from_the_start {
-            picked if picked.is_empty() => 0..0,
-            picked if is_reversed => all.end - picked.end..all.end - picked.start,
-            picked => all.start + picked.start..all.start + picked.end,
-        };
-        Some((ranks, is_reversed))
+            _ => None,
+        }
     }
 
+    /// Calls `visit` with the members of one step of a scan. Returns the next cursor, or 0 at the
+    /// end.
     fn scan(&self, scan: &Scan, visit: impl FnMut(Member)) -> u32 {
         match &self.form {
             Form::Large(large)
@@ -174,21 +226,25 @@ impl Table {
         }
     }
 
+    /// Calls `visit` with each member of a random sample.
     fn sample(&self, sample: &Sample, mut visit: impl FnMut(Member)) {
-        let (len, mut wanted, mut dice) = (self.len(), sample.count as usize, Dice(sample.seed));
+        let len = self.len();
+        let mut wanted = sample.count as usize;
+        let mut random = SplitMix64(sample.seed);
         if sample.may_repeat {
-            let ranks = (0..sample.count.min(Sample::MAX_REPEATING)).map(|_| dice.below(len));
+            let ranks = (0..sample.count.min(Sample::MAX_REPEATING)).map(|_| random.below(len));
             self.visit_each_rank(ranks, visit);
-        } else if wanted <= len / SPARSE {
+        } else if wanted <= len / SPARSE_SAMPLE {
             let mut ranks = BTreeSet::new();
             while ranks.len() < wanted {
-                ranks.insert(dice.below(len));
+                ranks.insert(random.below(len));
             }
             self.visit_each_rank(ranks.into_iter(), visit);
         } else {
+            // Picking each member with the chance `wanted / left` makes all samples equally likely.
             let mut left = len;
             self.visit_ranks(0..len, false, |member| {
-                if dice.below(left) < wanted {
+                if random.below(left) < wanted {
                     wanted -= 1;
                     visit(member);
                 }
@@ -199,9 +255,14 @@ impl Table {
 }
 
 impl Step {
-    /// Adds the parts of `member` that this step returns.
     #[inline]
-    fn give(&self, member: Member, results: &mut Results) {
+    fn returns_members(&self) -> bool {
+        self.returns_names || self.returns_values
+    }
+
+    /// Adds the parts of `member` that this step returns to `results`.
+    #[inline]
+    fn add_to_results(&self, member: Member, results: &mut Results) {
         match (self.returns_names, self.returns_values) {
             (true, true) => results.add(member),
             (true, false) => results.add(Member::named(member.name)),
@@ -211,10 +272,12 @@ impl Step {
     }
 }
 
-/// SplitMix64. Nodes of different releases must draw the same numbers, which no crate promises.
-struct Dice(u64);
+/// The random number generator for samples. Nodes of different releases must draw the same numbers
+/// from a seed, or their copies of a table would differ, and no crate promises that.
+struct SplitMix64(u64);
 
-impl Dice {
+impl SplitMix64 {
+    /// Returns the next number in `0..bound`, or 0 if `bound` is 0.
     fn below(&mut self, bound: usize) -> usize {
         self.0 = self.0.wrapping_add(0x9e37_79b9_7f4a_7c15);
         let mut mixed = (self.0 ^ self.0 >> 30).wrapping_mul(0xbf58_476d_1ce4_e5b9);

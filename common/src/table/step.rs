@@ -1,96 +1,102 @@
-//! What can be asked of a table. These are messages of `link.proto`.
+//! Steps: what can be asked of a table. These types are also messages of `link.proto`, and
+//! `results.rs` says what each step answers.
 
 use bytes::{Buf, Bytes};
 use prost::Message;
 
-/// One operation on a table: it picks members, and may return them and remove them.
+/// One operation on a table. A step picks some members, and may return them, remove them or both.
 #[derive(Clone, PartialEq, Message)]
 pub struct Step {
-    /// It is `None` in a step that this version does not know.
+    /// Which members the step picks. It is `None` in a step that this version does not know.
     #[prost(oneof = "Target", tags = "1, 2, 3, 4, 5, 6, 7, 8")]
     pub target: Option<Target>,
-    /// The result has the names of the members that were picked.
+    /// Whether the result includes the names of the picked members.
     #[prost(bool, tag = "13")]
     pub returns_names: bool,
-    /// The result has their values.
+    /// Whether the result includes the values of the picked members.
     #[prost(bool, tag = "14")]
     pub returns_values: bool,
-    /// They are removed. This goes with names, ranks, values and samples.
+    /// Whether the picked members are removed. This is meant for the targets `Names`, `Ranks`,
+    /// `Values` and `Sample`.
     #[prost(bool, tag = "15")]
     pub removes: bool,
 }
 
-/// Which members a step is about.
+/// Which members a step picks.
 #[derive(Clone, PartialEq, prost::Oneof)]
 pub enum Target {
     /// Members to add or change.
     #[prost(message, tag = "1")]
     Put(Put),
-    /// Those with the names in this packed list.
+    /// The members whose names are in this packed list.
     #[prost(bytes, tag = "2")]
     Names(Bytes),
-    /// All, in the table's order.
+    /// All members, in the table's order.
     #[prost(message, tag = "3")]
     All(()),
-    /// A range of ranks.
+    /// The members in a range of ranks.
     #[prost(message, tag = "4")]
     Ranks(Ranks),
-    /// A range of values.
+    /// The members in a range of values.
     #[prost(message, tag = "5")]
     Values(Values),
     /// One member, whose rank is wanted.
     #[prost(message, tag = "6")]
     RankOf(RankOf),
-    /// The next few of a scan.
+    /// The next few members of a scan.
     #[prost(message, tag = "7")]
     Scan(Scan),
-    /// Random ones.
+    /// Members that are chosen at random.
     #[prost(message, tag = "8")]
     Sample(Sample),
 }
 
-/// Adds members, or changes their values. By default it does both.
+/// Adds members, or changes the values of existing members. By default it does both. Values are
+/// compared as bytes.
 #[derive(Clone, PartialEq, Message)]
 pub struct Put {
-    /// A packed list.
+    /// The members to store, as a packed list.
     #[prost(bytes = "bytes", tag = "1")]
     pub members: Bytes,
-    /// A name that the table lacks is not added.
+    /// If set, a member that the table lacks is not added.
     #[prost(bool, tag = "2")]
     pub skips_new: bool,
-    /// A member keeps its value if the new one is lower.
+    /// If set, an existing member keeps its value when the new value is lower.
     #[prost(bool, tag = "3")]
     pub skips_lower: bool,
-    /// An equal value does not count as a change.
+    /// If set, storing the value that a member already has does not count as a change.
     #[prost(bool, tag = "4")]
     pub skips_equal: bool,
-    /// A member keeps its value if the new one is higher.
+    /// If set, an existing member keeps its value when the new value is higher.
     #[prost(bool, tag = "5")]
     pub skips_higher: bool,
 }
 
 impl Put {
-    /// Adds those of `members` that are new, and leaves the others as they are.
+    /// Returns a put that adds the `members` which the table lacks, and leaves existing members
+    /// alone.
     pub fn only_new(members: Bytes) -> Self {
         Self { members, skips_new: false, skips_lower: true, skips_equal: true, skips_higher: true }
     }
 }
 
-/// Both ends are in the range. A negative rank counts from the other end, where -1 is the last.
+/// A range of ranks that includes both ends. A negative rank counts from the other end, so -1 is
+/// the last member.
 #[derive(Clone, Copy, PartialEq, Message)]
 pub struct Ranks {
-    /// The first rank.
+    /// The rank of the first member to pick.
     #[prost(sint64, tag = "1")]
     pub first: i64,
-    /// The last rank.
+    /// The rank of the last member to pick.
     #[prost(sint64, tag = "2")]
     pub last: i64,
-    /// Rank 0 is the highest value.
+    /// Whether ranks count down from the highest value, which then has rank 0.
     #[prost(bool, tag = "3")]
     pub is_reversed: bool,
 }
 
-/// The members whose values are at least `from`, and below `below`.
+/// The members whose values are at least `from` and less than `below`. The table must be sorted by
+/// value.
 #[derive(Clone, PartialEq, Message)]
 pub struct Values {
     /// The lowest value in the range.
@@ -99,13 +105,13 @@ pub struct Values {
     /// The lowest value past the range.
     #[prost(bytes = "bytes", tag = "2")]
     pub below: Bytes,
-    /// The highest value comes first.
+    /// Whether the members are picked from the highest value down.
     #[prost(bool, tag = "3")]
     pub is_reversed: bool,
-    /// So many of the first are left out.
+    /// How many members to pass over before the first is picked.
     #[prost(uint64, tag = "4")]
     pub skip: u64,
-    /// The most that are picked.
+    /// The most members to pick, or `None` for all that are left in the range.
     #[prost(uint64, optional, tag = "5")]
     pub limit: Option<u64>,
 }
@@ -113,27 +119,29 @@ pub struct Values {
 /// Asks for the rank of one member.
 #[derive(Clone, PartialEq, Message)]
 pub struct RankOf {
-    /// Its name.
+    /// The member's name.
     #[prost(bytes = "bytes", tag = "1")]
     pub name: Bytes,
-    /// Rank 0 is the highest value.
+    /// Whether ranks count down from the highest value, which then has rank 0.
     #[prost(bool, tag = "2")]
     pub is_reversed: bool,
 }
 
-/// A scan from cursor 0 back to 0 gives every member that was in the table throughout.
+/// One step of a scan. A scan that starts at cursor 0, and goes on until the next cursor is 0,
+/// gives every member that was in the table for that whole time.
 #[derive(Clone, Copy, PartialEq, Message)]
 pub struct Scan {
-    /// Where to go on.
+    /// 0 to start, or else the cursor that the previous step returned.
     #[prost(uint32, tag = "1")]
     pub cursor: u32,
-    /// About how many to pick.
+    /// Roughly how many members to pick. A packed table always comes whole.
     #[prost(uint32, tag = "2")]
     pub count: u32,
-    /// A table with no more members than this, and no more bytes than the next, comes in one step.
+    /// A table comes whole, in one step, if it has at most this many members and is also within
+    /// `whole_up_to_bytes`.
     #[prost(uint32, tag = "3")]
     pub whole_up_to_members: u32,
-    /// See the field before.
+    /// The largest packed size, in bytes, at which `whole_up_to_members` applies.
     #[prost(uint32, tag = "4")]
     pub whole_up_to_bytes: u32,
 }
@@ -141,60 +149,65 @@ pub struct Scan {
 /// Picks members at random.
 #[derive(Clone, Copy, PartialEq, Message)]
 pub struct Sample {
-    /// How many. Without repeats, a smaller table gives all that it has.
+    /// How many members to pick. Without `may_repeat`, a table with fewer gives all its members.
     #[prost(uint32, tag = "1")]
     pub count: u32,
-    /// A member may be picked several times.
+    /// Whether a member may be picked several times.
     #[prost(bool, tag = "2")]
     pub may_repeat: bool,
-    /// The same seed picks the same members on every copy of a table.
+    /// The seed of the random choice. The same seed picks the same members on every copy of a
+    /// table.
     #[prost(fixed64, tag = "3")]
     pub seed: u64,
 }
 
 impl Sample {
-    /// The most members that are picked with repeats.
+    /// The most members that a sample with repeats picks. A higher `count` is lowered to this.
     pub const MAX_REPEATING: u32 = 65_536;
 }
 
 impl Step {
-    /// The most steps in one op.
+    /// The most steps in one op. [`Self::decode_all`] fails at the step after that.
     pub const MAX_IN_AN_OP: usize = 16_384;
 
-    /// A step that returns no member, and so only counts them.
+    /// Returns a step that neither returns nor removes the members of `target`. Unless the target
+    /// is a put, such a step only counts them.
     pub fn on(target: Target) -> Self {
         Self { target: Some(target), ..Self::default() }
     }
 
-    /// The same step, returning the names of its members.
+    /// Makes the step return the names of the members that it picks.
     pub fn with_names(self) -> Self {
         Self { returns_names: true, ..self }
     }
 
-    /// The same step, returning their values.
+    /// Makes the step return the values of the members that it picks.
     pub fn with_values(self) -> Self {
         Self { returns_values: true, ..self }
     }
 
-    /// The same step, removing them.
+    /// Makes the step remove the members that it picks.
     pub fn removing(self) -> Self {
         Self { removes: true, ..self }
     }
 
-    /// Whether it may add a member.
+    /// Returns whether the step may add a member.
     pub fn adds(&self) -> bool {
         matches!(self.target, Some(Target::Put(_)))
     }
 
-    /// Whether it may change the table.
+    /// Returns whether the step may change the table.
     pub fn writes(&self) -> bool {
         self.removes || self.adds()
     }
 
-    /// Whether a second run leaves the table as the first run did.
+    /// Returns whether the step is safe to run again when it may have run already, because a second
+    /// run leaves the table as the first run did.
     pub fn is_repeatable(&self) -> bool {
         match &self.target {
-            // A removal that is repeated before this put may take a member that the put cannot add again.
+            // Earlier steps may be repeated too. Say one step removes the scores 10 to 20, and then
+            // a put changes a member's score from 5 to 15. The repeated removal takes that member,
+            // and a put that skips new members cannot bring it back.
             Some(Target::Put(put)) => !put.skips_new,
             Some(Target::Names(_)) => true,
             Some(Target::Values(values)) => values.limit.is_none() && values.skip == 0,
@@ -202,22 +215,23 @@ impl Step {
         }
     }
 
-    /// Roughly the bytes that it takes in an op.
+    /// Returns roughly the number of bytes that the step takes in an op.
     pub fn size(&self) -> usize {
         self.encoded_len()
     }
 
-    /// The bytes of several steps, for an op.
+    /// Encodes several steps for an op, each after its length.
     pub fn encode_all<'a>(steps: impl Iterator<Item = &'a Self> + Clone) -> Bytes {
         let lengths = steps.clone().map(Self::encoded_len);
         let size = lengths.map(|length| prost::length_delimiter_len(length) + length).sum();
         let mut bytes = Vec::with_capacity(size);
-        // A `Vec` never lacks room.
+        // Encoding fails only if the buffer is full, and a `Vec` grows.
         steps.for_each(|step| _ = step.encode_length_delimited(&mut bytes));
         bytes.into()
     }
 
-    /// Reads those bytes. A step is `None` if it is damaged, not known, or one too many.
+    /// Decodes what [`Self::encode_all`] has encoded. The iterator yields `None`, and then ends, at
+    /// a step that is damaged, not known, or past [`Self::MAX_IN_AN_OP`].
     pub fn decode_all(mut bytes: Bytes) -> impl Iterator<Item = Option<Self>> {
         (0..).map_while(move |number| {
             bytes.has_remaining().then(|| {

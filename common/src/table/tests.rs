@@ -4,7 +4,8 @@ use std::collections::BTreeSet;
 
 const SORTINGS: [Sorting; 3] = [Sorting::AsAdded, Sorting::Any, Sorting::ByValue];
 
-/// Names and values, in the order in which they were added.
+/// The reference that a table is compared with: names and values, in the order in which they were
+/// added.
 type Model = Vec<(Vec<u8>, Vec<u8>)>;
 
 fn list(members: &[(Vec<u8>, Vec<u8>)]) -> Bytes {
@@ -38,10 +39,11 @@ fn contents(table: &Table) -> Model {
 }
 
 fn sorted(mut model: Model) -> Model {
-    model.sort_by(|one, other| (&one.1, &one.0).cmp(&(&other.1, &other.0)));
+    model.sort_by(|a, b| (&a.1, &a.0).cmp(&(&b.1, &b.0)));
     model
 }
 
+/// Returns a table with a member `member:n` for each number, whose value sorts as `n` does.
 fn numbered(sorting: Sorting, numbers: Range<u32>) -> Table {
     let mut table = Table::new(sorting);
     let member = |n: u32| (format!("member:{n}").into_bytes(), n.to_be_bytes().to_vec());
@@ -49,23 +51,25 @@ fn numbered(sorting: Sorting, numbers: Range<u32>) -> Table {
     table
 }
 
-/// Some members, of which a few are larger than a leaf.
+/// Returns random members whose names are numbers below `names`. A few are larger than a leaf.
 fn random_members(random: &mut Rng, names: u32) -> Model {
     let count = [1, 3, 40][random.usize(..3)];
     let member = |_| {
-        let length = [random.usize(..20_000), random.usize(..200), 1, 1][match random.u8(..) {
-            0 => 0,
-            other => 1 + usize::from(other) % 3,
-        }];
+        let lengths = [random.usize(..20_000), random.usize(..200), 1, 1];
+        let length = match random.u8(..) {
+            0 => lengths[0],
+            draw => lengths[1 + usize::from(draw) % 3],
+        };
         (random.u32(..names).to_string().into_bytes(), vec![random.u8(..8); length])
     };
     (0..count).map(member).collect()
 }
 
-/// Runs a random write on both, and compares what it returns.
+/// Makes the same random edit to the table and to the model, and checks the step's result.
 fn edit_both(table: &mut Table, model: &mut Model, random: &mut Rng, names: u32, undo: &mut Undo) {
-    let (members, before) = (random_members(random, names), model.len());
-    let (step, gone) = match random.u8(..8) {
+    let members = random_members(random, names);
+    let before = model.len();
+    let (target, gone) = match random.u8(..8) {
         0..5 => {
             let result = run_with(table, &put(&members), undo);
             for (name, value) in members {
@@ -79,7 +83,8 @@ fn edit_both(table: &mut Table, model: &mut Model, random: &mut Rng, names: u32,
         5 if table.sorting == Sorting::ByValue => {
             let first = random.usize(..=before);
             let count = if random.u8(..30) == 0 { 1500 } else { random.usize(1..5) };
-            let (is_reversed, mut order) = (random.bool(), sorted(model.clone()));
+            let is_reversed = random.bool();
+            let mut order = sorted(model.clone());
             if is_reversed {
                 order.reverse();
             }
@@ -89,11 +94,11 @@ fn edit_both(table: &mut Table, model: &mut Model, random: &mut Rng, names: u32,
         }
         _ => (Target::Names(list(&members)), members),
     };
-    let result = run_with(table, &returning(step.clone()).removing(), undo);
+    let result = run_with(table, &returning(target.clone()).removing(), undo);
     model.retain(|(name, _)| !gone.iter().any(|(other, _)| other == name));
     assert_eq!(result.count as usize, before - model.len());
     assert_eq!(result.has_emptied, before > 0 && model.is_empty());
-    if let Target::Ranks(_) = step {
+    if let Target::Ranks(_) = target {
         assert_eq!(owned(result.members()), gone);
     }
 }
@@ -114,10 +119,14 @@ fn assert_agree(table: &Table, model: &Model) {
 #[test]
 fn random_edits_do_what_they_would_to_a_plain_list_and_an_undo_takes_them_back() {
     for seed in 0..9 {
-        let (mut random, names) = (Rng::with_seed(seed), [20, 300, 4000][seed as usize / 3]);
-        let (mut table, mut model) = (Table::new(SORTINGS[seed as usize % 3]), Model::new());
+        let mut random = Rng::with_seed(seed);
+        let names = [20, 300, 4000][seed as usize / 3];
+        let mut table = Table::new(SORTINGS[seed as usize % 3]);
+        let mut model = Model::new();
         for _ in 0..150 {
-            let (before, packed, mut undo) = (model.clone(), table.to_packed(), Undo::default());
+            let before = model.clone();
+            let packed = table.to_packed();
+            let mut undo = Undo::default();
             (0..4).for_each(|_| edit_both(&mut table, &mut model, &mut random, names, &mut undo));
             assert_agree(&table, &model);
             match random.u8(..10) {
@@ -139,7 +148,7 @@ fn ranges_and_ranks_are_right_in_both_forms() {
         let mut table = numbered(Sorting::ByValue, 0..len);
         let mut values = |target| {
             let result = run(&mut table, &returning(target));
-            let number = |it: Member| u32::from_be_bytes(it.value.try_into().unwrap());
+            let number = |member: Member| u32::from_be_bytes(member.value.try_into().unwrap());
             Vec::from_iter(result.members().map(number))
         };
         let ranks = |first, last, is_reversed| Target::Ranks(Ranks { first, last, is_reversed });
@@ -147,7 +156,8 @@ fn ranges_and_ranks_are_right_in_both_forms() {
         assert_eq!(values(ranks(i64::MIN, 1, true)), [len - 1, len - 2]);
         assert_eq!(values(ranks(3, 2, true)), [0; 0]);
         let between = |from: u32, below: u32, is_reversed, skip, limit| {
-            let [from, below] = [from, below].map(|it| Bytes::from(it.to_be_bytes().to_vec()));
+            let [from, below] =
+                [from, below].map(|bound| Bytes::from(bound.to_be_bytes().to_vec()));
             Target::Values(Values { from, below, is_reversed, skip, limit })
         };
         assert_eq!(values(between(10, 20, false, 8, None)), [18, 19]);
@@ -162,8 +172,10 @@ fn ranges_and_ranks_are_right_in_both_forms() {
 #[test]
 fn a_scan_gives_every_member_that_stays_while_others_come_and_go_and_the_table_moves() {
     for sorting in SORTINGS {
-        let (mut table, mut random) = (numbered(sorting, 0..3000), Rng::with_seed(1));
-        let (mut unseen, mut cursor) = (BTreeSet::from_iter(contents(&table)), 0);
+        let mut table = numbered(sorting, 0..3000);
+        let mut random = Rng::with_seed(1);
+        let mut unseen = BTreeSet::from_iter(contents(&table));
+        let mut cursor = 0;
         for steps in 1.. {
             let scan = Target::Scan(Scan { cursor, count: 20, ..Scan::default() });
             let result = run(&mut table, &returning(scan));
@@ -188,8 +200,8 @@ fn a_scan_gives_every_member_that_stays_while_others_come_and_go_and_the_table_m
 fn a_sample_is_even_has_no_repeats_and_is_the_same_on_a_copy() {
     for (len, count) in [(10, 3), (2000, 20), (2000, 700)] {
         let mut table = numbered(Sorting::Any, 0..len);
-        let (mut copy, mut seen) =
-            (Table::open(Sorting::Any, table.to_packed()).unwrap(), BTreeSet::new());
+        let mut copy = Table::open(Sorting::Any, table.to_packed()).unwrap();
+        let mut seen = BTreeSet::new();
         for seed in 0..u64::from(20 * len / count) {
             let step = returning(Target::Sample(Sample { count, may_repeat: false, seed }));
             let result = run(&mut table, &step);
@@ -222,7 +234,8 @@ fn format_1_is_pinned() {
 
 #[test]
 fn results_cursors_and_samples_are_pinned() {
-    let (mut table, mut results) = (numbered(Sorting::Any, 0..1000), Results::with_room(99));
+    let mut table = numbered(Sorting::Any, 0..1000);
+    let mut results = Results::with_room(99);
     let scan = Target::Scan(Scan { cursor: 1 << 31, count: 1, ..Scan::default() });
     let sample = Target::Sample(Sample { count: 1, may_repeat: false, seed: 7 });
     for step in [Step::on(scan).with_names(), Step::on(sample).with_names().removing()] {

@@ -1,50 +1,57 @@
-//! Takes steps back. A node learns only by running steps whether their result fits, and is the one
-//! that the router expects.
+//! Takes the changes of steps back.
+//!
+//! A node learns only by running an op's steps whether their results fit in the reply, and whether
+//! they are the results that the router predicted. If not, the node must leave the table as it was.
 
-use super::large::{Arrival, Old};
+use super::large::{Arrival, OldMember};
 use super::packed::Member;
 use super::{Form, Table};
 use smallvec::SmallVec;
 
-/// What a table was like before some steps.
+/// A record of what a table was like before some steps ran.
 #[derive(Default)]
 pub struct Undo {
-    /// The names and old values of the members of a large table that were changed, one after another.
-    /// Most edits change one member, and so allocate nothing.
+    /// The name and then the old value of each member in `changes`, one member after another. Most
+    /// edits change one short member, which fits inline, so they allocate nothing.
     bytes: SmallVec<[u8; 160]>,
+    /// The changes to single members of a large table, in the order in which they were made.
     changes: SmallVec<[Change; 1]>,
-    /// The whole table as it was after those changes. Later changes need no record.
+    /// The table as it was when it was first replaced as a whole, which was after all of `changes`.
+    /// A packed table is replaced by every edit. Once this is set, later changes need no record.
     whole: Option<Form>,
 }
 
-/// One change of a member.
+/// A change to one member of a large table.
 struct Change {
-    /// Where its name and its old value start in [`Undo::bytes`].
-    name_at: usize,
-    value_at: usize,
-    /// `None` if the member was missing.
+    /// The offset of the member's name in [`Undo::bytes`].
+    name_start: usize,
+    /// The offset of the member's old value, which runs up to the name of the next change.
+    value_start: usize,
+    /// The member's old arrival, or `None` if the change added the member.
     arrival: Option<Arrival>,
 }
 
 impl Undo {
-    /// The member called `name` of a large table is about to be added, changed or removed.
+    /// Records that the member called `name` of a large table is about to be added, changed or
+    /// removed. `old` is `None` if the table has no such member yet.
     #[inline]
-    pub(super) fn note_member(&mut self, name: &[u8], old: Option<Old>) {
+    pub(super) fn note_member(&mut self, name: &[u8], old: Option<OldMember>) {
         if self.whole.is_none() {
-            let (name_at, arrival) = (self.bytes.len(), old.map(|old| old.arrival));
-            self.changes.push(Change { name_at, value_at: name_at + name.len(), arrival });
+            let name_start = self.bytes.len();
+            let arrival = old.map(|old| old.arrival);
+            self.changes.push(Change { name_start, value_start: name_start + name.len(), arrival });
             self.bytes.extend_from_slice(name);
             self.bytes.extend_from_slice(old.map_or(&[], |old| old.value));
         }
     }
 
-    /// Whether there is nothing to take back.
+    /// Returns whether there is nothing to take back.
     #[inline]
     pub fn is_empty(&self) -> bool {
         self.whole.is_none() && self.changes.is_empty()
     }
 
-    /// The steps are to stay.
+    /// Drops the record, so that the changes made so far stay.
     #[inline]
     pub fn clear(&mut self) {
         self.bytes.clear();
@@ -52,26 +59,27 @@ impl Undo {
         self.whole = None;
     }
 
-    /// The table has been built anew, and was `old` before.
+    /// Records that the table has been replaced as a whole, and was `old` before.
     pub(super) fn note_replaced(&mut self, old: Form) {
         self.whole.get_or_insert(old);
     }
 }
 
 impl Table {
-    /// Takes back all the steps that were run with `undo`.
+    /// Takes back all the changes that an [`Undo`] has recorded.
     pub fn undo(&mut self, Undo { mut bytes, changes, whole }: Undo) {
         if let Some(whole) = whole {
             self.form = whole;
         }
         let Form::Large(large) = &mut self.form else { return };
-        for Change { name_at, value_at, arrival } in changes.into_iter().rev() {
-            let old = Member { name: &bytes[name_at..value_at], value: &bytes[value_at..] };
+        for Change { name_start, value_start, arrival } in changes.into_iter().rev() {
+            let old =
+                Member { name: &bytes[name_start..value_start], value: &bytes[value_start..] };
             match arrival {
                 Some(_) => large.set(old, arrival, |_| true),
                 None => _ = large.remove(old.name, |_| ()),
             }
-            bytes.truncate(name_at);
+            bytes.truncate(name_start);
         }
     }
 }

@@ -8,11 +8,12 @@ use bytes::Bytes;
 const OPS_FIELD: u64 = 8;
 const SHARED_READS_FIELD: u64 = 12;
 
-/// Encodes a batch from ops that stay where they are.
+/// Encodes a batch from borrowed ops, so that the ops need not be moved into a [`Batch`].
 pub struct BatchWriter(Vec<u8>);
 
 impl BatchWriter {
-    /// Starts one, with room for ops of about `weight` bytes.
+    /// Starts a batch. `weight` is the sum of the ops' [weights](Op::weight), which sizes the
+    /// buffer.
     pub fn new(head: &BatchHead, weight: usize) -> Self {
         let mut out = Vec::with_capacity(weight + 128);
         out.fixed(1, head.epoch.0);
@@ -34,17 +35,20 @@ impl BatchWriter {
         ops::write(op, OPS_FIELD, &mut self.0);
     }
 
-    /// Says that a further client waits for the read at `position`.
+    /// Records that one more client waits for the read that is op number `position`, counted from
+    /// 0.
     pub fn share_read(&mut self, position: usize) {
+        // The wire counts from 1, since a field that is 0 would be left out.
         self.0.varint(SHARED_READS_FIELD, position as u64 + 1);
     }
 
-    /// Its bytes.
+    /// Returns the bytes of the batch.
     pub fn finish(self) -> Vec<u8> {
         self.0
     }
 
-    /// Adds a last op without copying its value. The batch is the two parts, one after the other.
+    /// Adds a last op without copying its value. Returns the bytes of the batch up to that value,
+    /// and the value itself, which the caller must send straight after them.
     pub fn finish_with(mut self, op: &Op) -> (Vec<u8>, Bytes) {
         let value = ops::write_all_but_value(op, OPS_FIELD, &mut self.0);
         (self.0, value)
@@ -52,9 +56,11 @@ impl BatchWriter {
 }
 
 impl Batch {
-    /// As [`Message::decode`], but keeps the room of its list of ops.
+    /// Replaces this batch with the one in `bytes`. Unlike [`Message::decode`], this reuses the
+    /// memory of the batch's lists.
     pub fn decode_over(&mut self, bytes: &Bytes) -> Result<(), Malformed> {
-        let (mut reader, head) = (Reader(bytes), &mut self.head);
+        let mut reader = Reader(bytes);
+        let head = &mut self.head;
         *head = BatchHead::default();
         self.ops.clear();
         self.shared_reads.clear();
@@ -97,7 +103,8 @@ impl Message for Batch {
 }
 
 impl Reply {
-    /// Its bytes, given that its values have about `value_bytes` in all.
+    /// Returns the bytes of the reply. `value_bytes` is roughly the total size of the outcomes'
+    /// values, and sizes the buffer.
     pub fn encode(&self, value_bytes: usize) -> Vec<u8> {
         let mut out = Vec::with_capacity(value_bytes + 32 * self.outcomes.len() + 16);
         out.fixed(1, self.clock.0);
@@ -106,13 +113,16 @@ impl Reply {
         out
     }
 
-    /// Reads the reply to a batch with these actions. All but small values stay slices of `bytes`.
+    /// Decodes the reply to a batch whose ops had these `actions`. A value of more than
+    /// [`SMALL_VALUE`](crate::link::SMALL_VALUE) bytes is a slice of `bytes`, and a smaller value
+    /// is a copy.
     pub fn decode<'a>(
         bytes: &Bytes,
         mut actions: impl Iterator<Item = &'a Action>,
     ) -> Result<Self, Malformed> {
         let outcomes = Vec::with_capacity(actions.size_hint().1.unwrap_or(0));
-        let (mut reader, mut reply) = (Reader(bytes), Self { outcomes, ..Self::default() });
+        let mut reply = Self { outcomes, ..Self::default() };
+        let mut reader = Reader(bytes);
         while let Some((number, field)) = reader.field()? {
             match number {
                 1 => reply.clock.0 = field.number()?,
@@ -128,7 +138,7 @@ impl Reply {
     }
 }
 
-/// `None` is a node's refusal.
+/// `None` means that the node has refused the scan.
 impl Message for Option<Chunk> {
     fn encode(&self) -> Vec<u8> {
         let mut out = Vec::new();
@@ -145,7 +155,9 @@ impl Message for Option<Chunk> {
     }
 
     fn decode(bytes: &Bytes) -> Result<Self, Malformed> {
-        let (mut reader, mut chunk, mut is_accepted) = (Reader(bytes), Chunk::default(), false);
+        let mut reader = Reader(bytes);
+        let mut chunk = Chunk::default();
+        let mut is_accepted = false;
         while let Some((number, field)) = reader.field()? {
             match number {
                 1 => is_accepted = field.number()? != 0,
@@ -159,9 +171,9 @@ impl Message for Option<Chunk> {
             }
         }
         let is_copy = |op: &Op| matches!(op.action, Action::PutCopy(_));
-        match chunk.copies.iter().all(is_copy) {
-            true => Ok(is_accepted.then_some(chunk)),
-            false => Err(Malformed::Encoding),
+        if !chunk.copies.iter().all(is_copy) {
+            return Err(Malformed::Encoding);
         }
+        Ok(is_accepted.then_some(chunk))
     }
 }

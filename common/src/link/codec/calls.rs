@@ -1,4 +1,5 @@
-//! The messages of probes and scans.
+//! Encodes and decodes the messages of probes, scans and key listings. They are rare enough to go
+//! through prost.
 
 use super::{Malformed, Message, level_from, nonzero};
 use crate::ids::{BootId, Epoch, RouterId, Serial, Timestamp};
@@ -11,9 +12,11 @@ use crate::ranges::Ranges;
 use bytes::Bytes;
 use prost::Message as _;
 
-/// How a router tells a node from any other server that answers 200.
+/// Every status carries this name, by which a router tells a node from any other server that
+/// answers 200.
 const PRODUCT: &str = "ringcache-node";
 
+/// The messages with the fields that they have on the wire. `link.proto` describes each field.
 mod flat {
     use crate::link::{Rules, Sizing, Stats};
     use bytes::Bytes;
@@ -181,6 +184,7 @@ impl Message for Control {
         let report = |report: &Report| match report {
             Report::Known { keys, groups } => flat::Report {
                 missed: keys.clone(),
+                // A node up to version 0.3 drops `only_groups`, and then forgets everything.
                 anything: !groups.is_empty(),
                 only_groups: groups.iter().map(|group| group.0.clone()).collect(),
             },
@@ -340,7 +344,6 @@ impl Message for Scan {
 
 impl Message for ListKeys {
     fn encode(&self) -> Vec<u8> {
-        let (epoch, boot, cursor) = (self.epoch.0, self.boot.0, (&self.cursor).into());
         let kind = match self.kind {
             None => 0,
             Some(EntryKind::String) => 1,
@@ -348,8 +351,15 @@ impl Message for ListKeys {
             Some(EntryKind::Set) => 3,
             Some(EntryKind::SortedSet) => 4,
         };
-        flat::ListKeys { epoch, boot, cursor, count: self.count, kind, least_size: self.least_size }
-            .encode_to_vec()
+        let flat = flat::ListKeys {
+            epoch: self.epoch.0,
+            boot: self.boot.0,
+            cursor: (&self.cursor).into(),
+            count: self.count,
+            kind,
+            least_size: self.least_size,
+        };
+        flat.encode_to_vec()
     }
 
     fn decode(bytes: &Bytes) -> Result<Self, Malformed> {
@@ -374,7 +384,7 @@ impl Message for ListKeys {
     }
 }
 
-/// `None` is a node's refusal.
+/// `None` means that the node has refused the call.
 impl Message for Option<KeyList> {
     fn encode(&self) -> Vec<u8> {
         let Some(KeyList { keys, sizes, next }) = self else { return Vec::new() };
@@ -416,12 +426,13 @@ impl From<flat::Cursor> for Cursor {
     }
 }
 
-/// The first and last hash of each range.
+/// Returns the first and the last hash of each range, as one flat list.
 fn bounds_of(ranges: &Ranges) -> Vec<u32> {
     ranges.as_slice().iter().flat_map(|&(first, last)| [first, last]).collect()
 }
 
-/// Whatever in `bounds` is not a range is left out.
+/// Decodes what [`bounds_of`] has encoded. A pair in the wrong order, or an odd number at the end,
+/// is ignored.
 fn ranges_from(bounds: &[u32]) -> Ranges {
     bounds.chunks_exact(2).map(|pair| (pair[0], pair[1])).collect()
 }

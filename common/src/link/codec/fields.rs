@@ -1,10 +1,11 @@
 //! Reads and writes protobuf fields in place.
 //!
-//! prost's messages own their fields, which for every op would mean a second struct to fill, and
-//! reference counts to raise and lower.
+//! Ops and outcomes do not go through prost, because prost's messages own their fields. Every op
+//! would need a second struct to be filled, and reference counts to be raised and lowered.
 
 use super::Malformed;
 
+// The wire types of protobuf.
 const VARINT: u8 = 0;
 const FIXED_64: u8 = 1;
 const BYTES: u8 = 2;
@@ -13,9 +14,9 @@ const FIXED_32: u8 = 5;
 /// The value of a field.
 #[derive(Clone, Copy)]
 pub enum Field<'a> {
-    /// Of any width.
+    /// A varint, or a fixed-width number of 32 or 64 bits.
     Number(u64),
-    /// Also a nested message, or a packed list.
+    /// A length-delimited field: bytes, a nested message or a packed list.
     Bytes(&'a [u8]),
 }
 
@@ -35,7 +36,8 @@ impl<'a> Field<'a> {
 pub struct Reader<'a>(pub &'a [u8]);
 
 impl<'a> Reader<'a> {
-    /// The next field and its number, unless the message is over.
+    /// Reads the next field, and returns its field number and its value. Returns `None` at the end
+    /// of the message.
     #[inline(always)]
     pub fn field(&mut self) -> Result<Option<(u64, Field<'a>)>, Malformed> {
         if self.0.is_empty() {
@@ -58,7 +60,7 @@ impl<'a> Reader<'a> {
 
     #[inline(always)]
     fn varint(&mut self) -> Result<u64, Malformed> {
-        // Most keys and lengths are one byte.
+        // Most field keys and lengths take one byte.
         if let [byte @ ..0x80, ref rest @ ..] = *self.0 {
             self.0 = rest;
             return Ok(byte.into());
@@ -86,8 +88,9 @@ impl<'a> Reader<'a> {
     }
 }
 
-/// Where fields go. As in proto3, one that is 0 or empty is left out.
+/// A destination for protobuf fields. As in proto3, a field that is 0 or empty is left out.
 pub trait Writer {
+    /// Appends `bytes` as they are.
     fn raw(&mut self, bytes: &[u8]);
 
     #[inline]
@@ -99,12 +102,14 @@ pub trait Writer {
         self.raw(&[number as u8]);
     }
 
+    /// Writes the key that precedes a field's value.
     #[inline]
-    fn key(&mut self, field: u64, kind: u8) {
-        self.raw_varint(field << 3 | u64::from(kind));
+    fn key(&mut self, field: u64, wire_type: u8) {
+        self.raw_varint(field << 3 | u64::from(wire_type));
     }
 
-    // Most fields of an op are left out, and a call for each would be most of the cost of writing it.
+    // This is always inlined. Most fields of an op are left out, and a function call for each would
+    // be most of the cost of writing the op.
     #[inline(always)]
     fn varint(&mut self, field: u64, number: u64) {
         if number != 0 {
@@ -113,6 +118,7 @@ pub trait Writer {
         }
     }
 
+    /// Writes a `fixed64` field.
     #[inline(always)]
     fn fixed(&mut self, field: u64, number: u64) {
         if number != 0 {
@@ -144,7 +150,8 @@ impl Writer for Vec<u8> {
     }
 }
 
-/// Only counts, since a nested message's length comes before it.
+/// A writer that only counts bytes. A nested message is preceded by its length, so it is first
+/// written to a `Length`, and then to the real output.
 #[derive(Default)]
 pub struct Length(pub usize);
 

@@ -1,4 +1,4 @@
-//! The message `Op`.
+//! Encodes and decodes the message `Op`.
 
 use super::fields::{Field, Length, Reader, Writer};
 use super::{
@@ -16,6 +16,7 @@ use std::borrow::Cow;
 use std::num::NonZeroU64;
 use std::time::Duration;
 
+/// The values of `Op.Kind` in `link.proto`.
 mod kind {
     pub const GET: u64 = 0;
     pub const SET: u64 = 1;
@@ -40,6 +41,7 @@ mod kind {
     pub const RENEW: u64 = 20;
 }
 
+/// The values of `Op.Condition` in `link.proto`.
 mod condition {
     pub const ALWAYS: u64 = 0;
     pub const ABSENT: u64 = 1;
@@ -50,7 +52,8 @@ mod condition {
 
 const VALUE_FIELD: u64 = 4;
 
-/// `link.proto` says what each field means for each kind.
+/// An op with the fields that it has on the wire. `link.proto` says what each field means for each
+/// kind of op, and calls the field `timestamp` by the name `order`.
 #[derive(Default)]
 struct Flat<'a> {
     kind: u64,
@@ -85,13 +88,15 @@ struct Flat<'a> {
 /// Writes `op` as field number `field` of a message.
 #[inline]
 pub fn write(op: &Op, field: u64, out: &mut Vec<u8>) {
-    let (flat, mut length) = (Flat::from(op), Length::default());
+    let flat = Flat::from(op);
+    let mut length = Length::default();
     flat.write(&mut length);
     out.begin(field, length.0);
     flat.write(out);
 }
 
-/// As [`write`], but puts the value last and stops short of its bytes, which it returns.
+/// Writes `op` like [`write()`], but makes the value the last field and leaves out the value's
+/// bytes. Returns the value, which the caller must send straight after `out`.
 pub fn write_all_but_value(op: &Op, field: u64, out: &mut Vec<u8>) -> Bytes {
     let value = op.action.value().cloned().unwrap_or_default();
     let mut fields = Vec::new();
@@ -102,7 +107,9 @@ pub fn write_all_but_value(op: &Op, field: u64, out: &mut Vec<u8>) -> Bytes {
     value
 }
 
-/// Reads `bytes`, which lie in `buffer`. `None` is an op that is not valid, or not known.
+/// Decodes an op from `bytes`, which must be a part of `buffer`. The op's group, key and value are
+/// slices of `buffer`. Returns `Ok(None)` for a well-formed message whose op is invalid or not
+/// known.
 #[inline]
 pub fn read(bytes: &[u8], buffer: &Bytes) -> Result<Option<Op>, Malformed> {
     Ok(Flat::read(bytes)?.into_op(buffer))
@@ -114,119 +121,141 @@ impl<'a> From<&'a Op> for Flat<'a> {
         let mut flat = Self { group: &op.group.0, key: op.key.as_bytes(), ..Self::default() };
         flat.value = op.action.value().map_or(&[], |value| value);
         flat.lock = op.lock.map_or(0, |LockId(id)| id.get());
-        flat.condition = match op.action.condition() {
-            Condition::Always => condition::ALWAYS,
-            Condition::Absent => condition::ABSENT,
-            Condition::Present => condition::PRESENT,
-            Condition::NoString => {
-                flat.strings_only = true;
-                condition::ABSENT
-            }
-            Condition::AString => {
-                flat.strings_only = true;
-                condition::PRESENT
-            }
-            Condition::Matches(tags) => {
-                flat.tags = tags.into();
-                condition::MATCHES
-            }
-            Condition::Unchanged(version) => {
-                flat.version = version.0;
-                condition::UNCHANGED
-            }
-        };
-        flat.kind = match &op.action {
-            Action::Get { room, counts_miss, wants_whole } => {
-                flat.wants_whole = *wants_whole;
-                (flat.limit, flat.counts_miss) = (room.unwrap_or(0), *counts_miss);
-                kind::GET
-            }
-            Action::Describe => {
-                flat.omits_value = true;
-                kind::GET
-            }
-            Action::Set { terms, keeps_ttl, .. } => {
-                flat.keeps_ttl = *keeps_ttl;
-                flat.set_terms(terms);
-                kind::SET
-            }
-            Action::Delete { .. } => kind::DELETE,
-            Action::Increment { by, digits, terms, .. } => {
-                (flat.delta, flat.canonical) = (*by, *digits == Digits::Canonical);
-                flat.set_terms(terms);
-                kind::INCREMENT
-            }
-            Action::Expire { terms, .. } => {
-                flat.set_terms(terms);
-                kind::EXPIRE
-            }
-            Action::GetAndDelete => kind::GET_AND_DELETE,
-            Action::GetAndExpire { terms } => {
-                flat.set_terms(terms);
-                kind::GET_AND_EXPIRE
-            }
-            Action::Exists => kind::EXISTS,
-            Action::MarkUsed => kind::MARK_USED,
-            Action::Query(Query { kind, room, counts_miss, .. }) => {
-                (flat.size, flat.counts_miss) = (room.unwrap_or(0), *counts_miss);
-                flat.flags = flags_to_number(Flags::of(*kind));
-                kind::QUERY
-            }
-            Action::Edit(Edit { terms, keeps_ttl, room, max_size, expects, .. }) => {
-                flat.max_size = *max_size;
-                (flat.size, flat.keeps_ttl) = (room.unwrap_or(0), *keeps_ttl);
-                if let Some(Expectation { digest, version }) = expects {
-                    (flat.tag, flat.version) = (digest.get(), version.0);
-                }
-                flat.set_terms(terms);
-                kind::EDIT
-            }
-            Action::EditCopy(EditCopy { base, tag, version, terms, size, .. }) => {
-                flat.version = version_to_number(*version, *tag);
-                (flat.tag, flat.timestamp, flat.size) = (tag.0, base.0, *size);
-                flat.set_terms(terms);
-                kind::EDIT_COPY
-            }
-            Action::Lock(Lock { room, is_spare, is_overdue }) => {
-                (flat.size, flat.is_spare, flat.is_overdue) = (*room, *is_spare, *is_overdue);
-                kind::LOCK
-            }
-            Action::Renew => kind::RENEW,
-            Action::Release => kind::RELEASE,
-            Action::AskToLoad { term } => {
-                flat.ttl_ms = ttl_to_ms(Some(*term));
-                kind::ASK_TO_LOAD
-            }
-            Action::Fill { permit, content, terms } => {
-                (flat.tag, flat.negative) = (permit.0, *content == Content::Absence);
-                flat.set_terms(terms);
-                kind::FILL
-            }
-            Action::GiveUpLoad { permit } => {
-                flat.tag = permit.0;
-                kind::GIVE_UP_LOAD
-            }
-            Action::Fetch { room } => {
-                flat.limit = *room;
-                kind::FETCH
-            }
-            Action::PutCopy(Replica { content, tag, version, timestamp, terms }) => {
-                flat.version = version_to_number(*version, *tag);
-                (flat.tag, flat.timestamp) = (tag.0, timestamp.0);
-                flat.negative = *content == Content::Absence;
-                flat.set_terms(terms);
-                kind::PUT_COPY
-            }
-            Action::DropCopy { timestamp } => {
-                flat.timestamp = timestamp.0;
-                kind::DROP_COPY
-            }
-        };
+        flat.set_condition(op.action.condition());
+        flat.set_action(&op.action);
         flat
     }
 }
 
 impl<'a> Flat<'a> {
+    #[inline(always)]
+    fn set_condition(&mut self, condition: &'a Condition) {
+        self.condition = match condition {
+            Condition::Always => condition::ALWAYS,
+            Condition::Absent => condition::ABSENT,
+            Condition::Present => condition::PRESENT,
+            Condition::NoString => {
+                self.strings_only = true;
+                condition::ABSENT
+            }
+            Condition::AString => {
+                self.strings_only = true;
+                condition::PRESENT
+            }
+            Condition::Matches(tags) => {
+                self.tags = tags.into();
+                condition::MATCHES
+            }
+            Condition::Unchanged(version) => {
+                self.version = version.0;
+                condition::UNCHANGED
+            }
+        };
+    }
+
+    /// Sets the op's kind, and the fields that this kind uses besides the value and the condition.
+    #[inline(always)]
+    fn set_action(&mut self, action: &Action) {
+        self.kind = match action {
+            Action::Get { room, counts_miss, wants_whole } => {
+                self.wants_whole = *wants_whole;
+                self.limit = room.unwrap_or(0);
+                self.counts_miss = *counts_miss;
+                kind::GET
+            }
+            Action::Describe => {
+                self.omits_value = true;
+                kind::GET
+            }
+            Action::Set { terms, keeps_ttl, .. } => {
+                self.keeps_ttl = *keeps_ttl;
+                self.set_terms(terms);
+                kind::SET
+            }
+            Action::Delete { .. } => kind::DELETE,
+            Action::Increment { by, digits, terms, .. } => {
+                self.delta = *by;
+                self.canonical = *digits == Digits::Canonical;
+                self.set_terms(terms);
+                kind::INCREMENT
+            }
+            Action::Expire { terms, .. } => {
+                self.set_terms(terms);
+                kind::EXPIRE
+            }
+            Action::GetAndDelete => kind::GET_AND_DELETE,
+            Action::GetAndExpire { terms } => {
+                self.set_terms(terms);
+                kind::GET_AND_EXPIRE
+            }
+            Action::Exists => kind::EXISTS,
+            Action::MarkUsed => kind::MARK_USED,
+            Action::Query(Query { kind, room, counts_miss, .. }) => {
+                self.size = room.unwrap_or(0);
+                self.counts_miss = *counts_miss;
+                self.flags = flags_to_number(Flags::of(*kind));
+                kind::QUERY
+            }
+            Action::Edit(Edit { terms, keeps_ttl, room, max_size, expects, .. }) => {
+                self.max_size = *max_size;
+                self.size = room.unwrap_or(0);
+                self.keeps_ttl = *keeps_ttl;
+                if let Some(Expectation { digest, version }) = expects {
+                    self.tag = digest.get();
+                    self.version = version.0;
+                }
+                self.set_terms(terms);
+                kind::EDIT
+            }
+            Action::EditCopy(EditCopy { base, tag, version, terms, size, .. }) => {
+                self.version = version_to_number(*version, *tag);
+                self.tag = tag.0;
+                self.timestamp = base.0;
+                self.size = *size;
+                self.set_terms(terms);
+                kind::EDIT_COPY
+            }
+            Action::Lock(Lock { room, is_spare, is_overdue }) => {
+                self.size = *room;
+                self.is_spare = *is_spare;
+                self.is_overdue = *is_overdue;
+                kind::LOCK
+            }
+            Action::Renew => kind::RENEW,
+            Action::Release => kind::RELEASE,
+            Action::AskToLoad { term } => {
+                self.ttl_ms = ttl_to_ms(Some(*term));
+                kind::ASK_TO_LOAD
+            }
+            Action::Fill { permit, content, terms } => {
+                self.tag = permit.0;
+                self.negative = *content == Content::Absence;
+                self.set_terms(terms);
+                kind::FILL
+            }
+            Action::GiveUpLoad { permit } => {
+                self.tag = permit.0;
+                kind::GIVE_UP_LOAD
+            }
+            Action::Fetch { room } => {
+                self.limit = *room;
+                kind::FETCH
+            }
+            Action::PutCopy(Replica { content, tag, version, timestamp, terms }) => {
+                self.version = version_to_number(*version, *tag);
+                self.tag = tag.0;
+                self.timestamp = timestamp.0;
+                self.negative = *content == Content::Absence;
+                self.set_terms(terms);
+                kind::PUT_COPY
+            }
+            Action::DropCopy { timestamp } => {
+                self.timestamp = timestamp.0;
+                kind::DROP_COPY
+            }
+        };
+    }
+
     #[inline]
     fn set_terms(&mut self, terms: &Terms) {
         self.ttl_ms = ttl_to_ms(terms.ttl);
@@ -236,6 +265,22 @@ impl<'a> Flat<'a> {
         self.is_a_repeat = terms.is_a_repeat;
     }
 
+    /// Returns the op's condition, or `None` if this version does not know the condition.
+    #[inline(always)]
+    fn read_condition(&self) -> Option<Condition> {
+        Some(match self.condition {
+            condition::ALWAYS => Condition::Always,
+            condition::ABSENT if self.strings_only => Condition::NoString,
+            condition::PRESENT if self.strings_only => Condition::AString,
+            condition::ABSENT => Condition::Absent,
+            condition::PRESENT => Condition::Present,
+            condition::MATCHES => Condition::Matches(self.tags.to_vec()),
+            condition::UNCHANGED => Condition::Unchanged(Timestamp(self.version)),
+            _ => return None,
+        })
+    }
+
+    /// Returns the op, or `None` if the op is invalid or not known to this version.
     #[inline]
     fn into_op(self, buffer: &Bytes) -> Option<Op> {
         let value = || buffer.slice_ref(self.value);
@@ -247,17 +292,9 @@ impl<'a> Flat<'a> {
             flags: flags_from(self.flags),
             is_a_repeat: self.is_a_repeat,
         };
-        let condition = match self.condition {
-            condition::ALWAYS => Condition::Always,
-            condition::ABSENT if self.strings_only => Condition::NoString,
-            condition::PRESENT if self.strings_only => Condition::AString,
-            condition::ABSENT => Condition::Absent,
-            condition::PRESENT => Condition::Present,
-            condition::MATCHES => Condition::Matches(self.tags.to_vec()),
-            condition::UNCHANGED => Condition::Unchanged(Timestamp(self.version)),
-            _ => return None,
-        };
-        let (permit, timestamp) = (Permit(self.tag), Timestamp(self.timestamp));
+        let condition = self.read_condition()?;
+        let permit = Permit(self.tag);
+        let timestamp = Timestamp(self.timestamp);
         let room = (self.size != 0).then_some(self.size);
         let action = match self.kind {
             kind::GET if self.omits_value => Action::Describe,
@@ -369,7 +406,8 @@ impl<'a> Flat<'a> {
 
     #[inline]
     fn read(bytes: &'a [u8]) -> Result<Self, Malformed> {
-        let (mut flat, mut reader) = (Self::default(), Reader(bytes));
+        let mut flat = Self::default();
+        let mut reader = Reader(bytes);
         while let Some((number, field)) = reader.field()? {
             match number {
                 1 => flat.kind = field.number()?,
@@ -406,7 +444,7 @@ impl<'a> Flat<'a> {
     }
 }
 
-/// A list may come packed, or one number at a time.
+/// Adds the tags in `field` to `tags`. Protobuf lets a list come packed, or one number at a time.
 fn read_tags(field: Field, tags: &mut Vec<Tag>) -> Result<(), Malformed> {
     match field {
         Field::Number(tag) => tags.push(Tag(tag)),
@@ -418,7 +456,7 @@ fn read_tags(field: Field, tags: &mut Vec<Tag>) -> Result<(), Malformed> {
     Ok(())
 }
 
-/// `sint64`: 0, -1, 1, -2 become 0, 1, 2, 3.
+/// Encodes a number as protobuf's `sint64` does: 0, -1, 1 and -2 become 0, 1, 2 and 3.
 fn zigzag(number: i64) -> u64 {
     (number << 1 ^ number >> 63) as u64
 }

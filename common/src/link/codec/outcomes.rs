@@ -1,4 +1,7 @@
-//! The message `Outcome`. What its code `OK` means depends on the op that it answers.
+//! Encodes and decodes the message `Outcome`.
+//!
+//! Many outcomes share the code `OK` on the wire, so an outcome can be decoded only together with
+//! the action that it answers.
 
 use super::fields::{Length, Reader, Writer};
 use super::{
@@ -10,6 +13,7 @@ use crate::link::{Action, Description, Edited, Entry, LockGrant, Outcome, SMALL_
 use bytes::Bytes;
 use std::time::Duration;
 
+/// The values of `Outcome.Code` in `link.proto`.
 mod code {
     pub const UNSUPPORTED: u64 = 0;
     pub const OK: u64 = 1;
@@ -38,13 +42,15 @@ mod code {
     pub const LOCK_LOST: u64 = 24;
 }
 
+/// The values of `Outcome.Presence` in `link.proto`.
 mod presence {
     pub const UNSTATED: u64 = 0;
     pub const NO_VALUE: u64 = 1;
     pub const VALUE: u64 = 2;
 }
 
-/// `link.proto` says what each field means for each code.
+/// An outcome with the fields that it has on the wire. `link.proto` says what each field means for
+/// each code, and calls the field `timestamp` by the name `order`.
 #[derive(Default)]
 struct Flat<'a> {
     code: u64,
@@ -61,10 +67,21 @@ struct Flat<'a> {
 /// Writes `outcome` as field number `field` of a message.
 #[inline]
 pub fn write(outcome: &Outcome, field: u64, out: &mut Vec<u8>) {
+    let mut digits = itoa::Buffer::new();
+    let flat = flatten(outcome, &mut digits);
+    let mut length = Length::default();
+    flat.write(&mut length);
+    out.begin(field, length.0);
+    flat.write(out);
+}
+
+/// Returns the wire fields of `outcome`. A counter's sum travels as text, which is written into
+/// `digits`.
+#[inline(always)]
+fn flatten<'a>(outcome: &'a Outcome, digits: &'a mut itoa::Buffer) -> Flat<'a> {
     let bare = |code| Flat { code, ..Flat::default() };
     let stored = |tag: Tag, ttl| Flat { tag: tag.0, ttl_ms: ttl_to_ms(ttl), ..bare(code::OK) };
-    let mut digits = itoa::Buffer::new();
-    let flat = match *outcome {
+    match *outcome {
         Outcome::Found(ref entry) => Flat::from(entry),
         Outcome::Described(Description { size, tag, version, ttl, flags }) => Flat {
             size,
@@ -73,7 +90,8 @@ pub fn write(outcome: &Outcome, field: u64, out: &mut Vec<u8>) {
             ..stored(tag, ttl)
         },
         Outcome::Expired { ref value, tag, flags, ago } => {
-            let (ttl_ms, flags) = (ago.as_millis() as u64, flags_to_number(flags));
+            let ttl_ms = ago.as_millis() as u64;
+            let flags = flags_to_number(flags);
             Flat { value, tag: tag.0, ttl_ms, flags, ..bare(code::EXPIRED) }
         }
         Outcome::Miss => bare(code::MISS),
@@ -139,20 +157,19 @@ pub fn write(outcome: &Outcome, field: u64, out: &mut Vec<u8>) {
         Outcome::Early => bare(code::EARLY),
         Outcome::Again => bare(code::AGAIN),
         Outcome::Unsupported => bare(code::UNSUPPORTED),
-    };
-    let mut length = Length::default();
-    flat.write(&mut length);
-    out.begin(field, length.0);
-    flat.write(out);
+    }
 }
 
-/// Reads the outcome of `action` from `bytes`, which lie in `buffer`.
+/// Decodes the outcome of `action` from `bytes`, which must be a part of `buffer`. A value of more
+/// than [`SMALL_VALUE`] bytes is a slice of `buffer`, and a smaller value is a copy.
 #[inline]
 pub fn read(bytes: &[u8], buffer: &Bytes, action: &Action) -> Result<Outcome, Malformed> {
     let flat = Flat::read(bytes)?;
-    let (tag, ttl, timestamp) =
-        (Tag(flat.tag), ttl_from_ms(flat.ttl_ms), Timestamp(flat.timestamp));
-    let (flags, version) = (flags_from(flat.flags), version_from(flat.version, tag));
+    let tag = Tag(flat.tag);
+    let ttl = ttl_from_ms(flat.ttl_ms);
+    let timestamp = Timestamp(flat.timestamp);
+    let flags = flags_from(flat.flags);
+    let version = version_from(flat.version, tag);
     let value = || {
         if flat.value.len() <= SMALL_VALUE {
             Bytes::copy_from_slice(flat.value)
@@ -168,7 +185,7 @@ pub fn read(bytes: &[u8], buffer: &Bytes, action: &Action) -> Result<Outcome, Ma
             | Action::GetAndExpire { .. }
             | Action::AskToLoad { .. } => Outcome::Found(entry()),
             Action::Describe => {
-                // An older node sends the value in place of its size.
+                // A node up to version 0.3 sends the value in place of its size.
                 let size = flat.size.max(flat.value.len() as u64);
                 Outcome::Described(Description { size, tag, version, ttl, flags })
             }
@@ -200,12 +217,9 @@ pub fn read(bytes: &[u8], buffer: &Bytes, action: &Action) -> Result<Outcome, Ma
             Outcome::Fetched { entry: None, timestamp }
         }
         (code::MISS, _) => Outcome::Miss,
-        (code::EXPIRED, _) => Outcome::Expired {
-            value: entry().value,
-            tag,
-            flags,
-            ago: Duration::from_millis(flat.ttl_ms),
-        },
+        (code::EXPIRED, _) => {
+            Outcome::Expired { value: value(), tag, flags, ago: Duration::from_millis(flat.ttl_ms) }
+        }
         (code::KNOWN_ABSENT, _) => Outcome::KnownAbsent,
         (code::NEEDS_ROOM, _) => Outcome::NeedsRoom { size: flat.size },
         (code::CONDITION_FAILED, _) if flat.presence == presence::NO_VALUE => {
@@ -274,7 +288,8 @@ impl<'a> Flat<'a> {
 
     #[inline]
     fn read(bytes: &'a [u8]) -> Result<Self, Malformed> {
-        let (mut flat, mut reader) = (Self::default(), Reader(bytes));
+        let mut flat = Self::default();
+        let mut reader = Reader(bytes);
         while let Some((number, field)) = reader.field()? {
             match number {
                 1 => flat.code = field.number()?,
