@@ -1,4 +1,8 @@
-//! Groups: key spaces with their own budget, default TTL, origin and rules.
+//! Groups: separate key spaces, each with its own capacity, default TTL, origin and rules.
+//!
+//! A group's *origin* is the HTTP server from which the router loads the keys that the group lacks.
+//! Its *rules* are the settings that nodes enforce: `protect_indexes`, `index_keys` and
+//! `refill_window`. A group with `protect_indexes` is called *protected*.
 
 use crate::cluster::rules::RulesByGroup;
 use crate::origin_url::OriginUrl;
@@ -13,45 +17,48 @@ use ringcache_common::text::printable;
 use std::collections::BTreeMap;
 use std::time::Duration;
 
-/// The longest that an expired value is kept. Nodes store this in 32 bits of milliseconds.
+/// The longest [grace](Group::grace) that a group may be configured with. Nodes store the grace in
+/// 32 bits of milliseconds.
 pub const MAX_GRACE: Duration = Duration::from_secs(30 * 86_400);
-/// The longest wait for an origin.
+/// The longest `origin_timeout` that a group may be configured with.
 pub const MAX_ORIGIN_TIMEOUT: Duration = Duration::from_secs(300);
 
-/// Groups by name. There is always one called `default`.
+/// A router's groups, by name. There is always a group called `default`.
 pub type Groups = BTreeMap<String, Group>;
 
 /// The settings of one group.
 #[derive(Clone, Debug, PartialEq)]
 pub struct Group {
-    /// The name in its URLs.
+    /// The name that users know the group by, as in its URLs.
     pub name: String,
     name_on_nodes: GroupName,
-    /// The number by which Redis clients select it.
+    /// The database number by which Redis clients select the group.
     pub database: Option<u32>,
-    /// Its budget on each node.
+    /// The bytes of memory that the group may take on each node, if that is limited.
     pub capacity: Option<u64>,
-    /// Where a miss is loaded from.
+    /// The server from which a key is loaded after a miss.
     pub origin: Option<OriginUrl>,
-    /// The TTL of a value that is given none.
+    /// The TTL of a value that is written without one.
     pub ttl: Option<Duration>,
-    /// How long the origin's 404 is remembered.
+    /// How long a 404 from the origin is cached.
     pub negative_ttl: Duration,
-    /// How long after expiry a value is served while it is loaded again.
+    /// How long after its expiry a value is still served, while a load in the background replaces
+    /// it.
     pub stale_while_revalidate: Duration,
-    /// How long after expiry a value is served if the origin fails.
+    /// How long after its expiry a value is still served if the origin fails.
     pub stale_if_error: Duration,
-    /// How long a load may take.
+    /// How long a request to the origin may take.
     pub origin_timeout: Duration,
-    /// The origin's `Cache-Control` decides whether a value is stored, and for how long.
+    /// Whether the origin's `Cache-Control` header decides if a value is stored, and for how long.
     pub origin_cache_control: bool,
     rules: Rules,
-    /// Those of `rules`.
+    /// The `index_keys` patterns of `rules`, prepared for matching.
     index_keys: IndexKeys,
 }
 
 impl Group {
-    /// A group with no budget, TTL or origin.
+    /// Creates a group with no capacity, TTL, origin or rules. Fails with a message for the
+    /// operator if `name` is not a valid group name.
     pub fn new(name: &str) -> Result<Self, String> {
         let is_plain = |byte: u8| byte.is_ascii_alphanumeric() || b"-_.".contains(&byte);
         if !(1..=MAX_GROUP_NAME).contains(&name.len())
@@ -66,85 +73,98 @@ impl Group {
         Ok(Self { name: name.into(), name_on_nodes: GroupName::new(name), ..Self::default() })
     }
 
-    /// How long after expiry a value may still be of use.
+    /// The *grace*: how long nodes keep a value after its expiry, because it may still be served
+    /// stale.
     pub fn grace(&self) -> Duration {
         self.stale_while_revalidate.max(self.stale_if_error)
     }
 
-    /// Its budget, as nodes are told of it.
+    /// The group's capacity, in the form that is sent to nodes.
     pub fn budget(&self) -> GroupBudget {
         GroupBudget { group: self.name_on_nodes.clone(), bytes: self.capacity }
     }
 
-    /// What nodes call it.
+    /// The group's name as it travels on the link.
     pub fn name_on_nodes(&self) -> &GroupName {
         &self.name_on_nodes
     }
 
-    /// An op on one of its keys.
+    /// Builds the op that runs `action` on a key of this group.
     #[inline]
     pub fn op(&self, key: Key, action: Action) -> Op {
         Op::new(self.name_on_nodes.clone(), key, action)
     }
 
-    /// Gives it `protect_indexes`, `index_keys` and `refill_window`.
+    /// The group's `protect_indexes`, `index_keys` and `refill_window`.
+    pub fn rules(&self) -> &Rules {
+        &self.rules
+    }
+
+    /// Sets the group's `protect_indexes`, `index_keys` and `refill_window`. Fails, and changes
+    /// nothing, if the patterns of `index_keys` are not valid.
     pub fn set_rules(&mut self, rules: Rules) -> Result<(), Error> {
-        (self.index_keys, self.rules) = (IndexKeys::of(&rules)?, rules);
+        self.index_keys = IndexKeys::of(&rules)?;
+        self.rules = rules;
         Ok(())
     }
 
-    /// Whether it has `protect_indexes`.
+    /// Whether the group has `protect_indexes`.
     #[inline]
     pub fn is_protected(&self) -> bool {
         self.rules.protects_indexes
     }
 
-    /// Whether `index_keys` matches `key`.
+    /// Whether `key` matches one of the group's `index_keys` patterns.
     #[inline]
     pub fn names_as_index(&self, key: &[u8]) -> bool {
         self.index_keys.include(key)
     }
 
-    /// A client's read, after whose miss the client may store the value.
+    /// The action for a client's read. A client that misses may go on to store the value, so the
+    /// node counts the miss if the group has a `refill_window`.
     #[inline]
     pub fn lookup(&self) -> Action {
         Action::Get { room: None, counts_miss: self.counts_misses(), wants_whole: false }
     }
 
-    /// Whether it has a `refill_window`.
+    /// Whether the group has a `refill_window`, for which nodes count the misses of each key.
     #[inline]
     pub fn counts_misses(&self) -> bool {
         self.rules.refill_window_ms > 0
     }
 
-    /// How to keep a collection that was given no expiry.
+    /// The terms for storing a collection that was given no expiry. In a protected group, such a
+    /// collection is an index.
     #[inline]
     pub fn terms_of_collection(&self, kind: EntryKind) -> Terms {
         let terms = if self.is_protected() { self.terms_of_index(None) } else { self.terms(None) };
         Terms { flags: Flags::of(kind), ..terms }
     }
 
-    /// An index does not get the group's TTL, with which it would expire before the entries that it lists.
+    /// The terms for storing an index. An index never gets the group's default TTL, with which it
+    /// would expire before the entries that it lists.
     #[inline]
     fn terms_of_index(&self, ttl: Option<Duration>) -> Terms {
         Terms { ttl, ..self.terms(ttl) }
     }
 
-    /// The op for a write of `key`.
+    /// Builds the op for a client's write of `key`, with the terms that the group gives that write.
     #[inline(always)]
     pub fn write_op(&self, key: Key, write: Write, condition: Condition) -> Op {
-        let is_spared = self.ttl.is_some()
+        let skips_default_ttl = self.ttl.is_some()
             && self.is_protected()
             && (matches!(&write, Write::Set { flags, .. } if flags.is_collection())
                 || self.names_as_index(key.as_bytes()));
-        let terms = |ttl| if is_spared { self.terms_of_index(ttl) } else { self.terms(ttl) };
+        let terms =
+            |ttl| if skips_default_ttl { self.terms_of_index(ttl) } else { self.terms(ttl) };
         self.op(key, write.into_action(condition, terms))
     }
 
-    /// How to keep a value that was given `ttl`, or none.
+    /// The terms for storing a value. Without a `ttl`, the value gets the group's default TTL.
     #[inline]
     pub fn terms(&self, ttl: Option<Duration>) -> Terms {
-        // Up to a tenth shorter, so that keys loaded together do not expire together.
+        // The default TTL is cut by up to a tenth at random, so that keys which were loaded
+        // together do not expire together.
         let shortened = |ttl: Duration| {
             ttl - Duration::from_millis(fastrand::u64(..=ttl.as_millis() as u64 / 10))
         };
@@ -157,14 +177,16 @@ impl Group {
     }
 }
 
-/// The rules of those `groups` that have any.
+/// Collects the rules of `groups`, leaving out each group that has none.
 pub fn rules(groups: &Groups) -> RulesByGroup {
     let with_rules = groups.values().filter(|group| group.rules.are_any());
     with_rules.map(|group| (group.name.clone(), group.rules.clone())).collect()
 }
 
-/// Equal for routers whose groups are, however their configs are written. Later versions must give
-/// the same for the settings that exist now.
+/// A checksum of the groups' settings, which routers compare to find out that their configs differ.
+///
+/// Equal settings give equal checksums, however the config files are written. Routers of different
+/// releases compare checksums too, so the result for the existing settings must never change.
 pub fn checksum(groups: &Groups) -> u32 {
     let describe = |group: &Group| {
         let times = [

@@ -1,84 +1,40 @@
-//! One thread's way into the cluster.
+//! [`Client`] is one thread's handle on the cluster. This module holds its state, and puts each op
+//! on the right link. The other modules of `data` add the methods for reading, writing and listing.
 
+use super::limits::Limits;
 use super::link::{Link, LinkContext, Pending, QueuedOp};
 use super::routes::Routes;
-use crate::cluster::{Cluster, Snapshot};
+use super::waiting::FailedWait;
+use crate::cluster::Cluster;
 use crate::net::Network;
-use bytes::Bytes;
-use ringcache_common::budget::{Budget, Pace, Reservation};
 use ringcache_common::error::Error;
 use ringcache_common::link::{Action, BATCH_BYTES, LARGE_VALUE, Level, Op};
 use std::cell::{Cell, RefCell};
 use std::rc::Rc;
 use std::sync::Arc;
-use std::time::Duration;
-use tokio::time::{Instant, timeout};
 
-/// The longest single wait before an op looks again.
-const TICK: Duration = Duration::from_millis(50);
-
-/// The bounds on a client's work.
-#[derive(Clone, Debug)]
-pub struct Limits {
-    /// `--max-queue`.
-    pub max_queue: usize,
-    /// `--max-value`.
-    pub max_value: u64,
-    /// Values are read only with room in this.
-    pub budget: Budget,
-}
-
-impl Limits {
-    /// Refuses a value that is over `--max-value`.
-    #[inline]
-    pub fn check_value(&self, length: usize) -> Result<(), Error> {
-        if length as u64 > self.max_value {
-            return Err(Error::too_large("--max-value", self.max_value));
-        }
-        Ok(())
-    }
-
-    /// `--max-value`, which is never over 32 bits.
-    #[inline]
-    pub fn max_size(&self) -> u32 {
-        self.max_value.try_into().unwrap_or(u32::MAX)
-    }
-
-    /// Makes a value of `length` bytes, if that is allowed and there is room. `fill` gets zeros.
-    pub fn new_value(&self, length: usize, fill: impl FnOnce(&mut [u8])) -> Result<Bytes, Error> {
-        self.check_value(length)?;
-        let (reservation, mut value) = (self.budget.reserve(length as u64)?, vec![0; length]);
-        fill(&mut value);
-        Ok(reservation.attach(value))
-    }
-
-    /// Makes a value of two others, one after the other.
-    pub fn joined(&self, first: &[u8], second: &[u8]) -> Result<Bytes, Error> {
-        self.new_value(first.len() + second.len(), |value| {
-            value[..first.len()].copy_from_slice(first);
-            value[first.len()..].copy_from_slice(second);
-        })
-    }
-}
-
-/// One thread's way into the cluster.
+/// One thread's handle on the cluster, through which that thread sends all its ops to the nodes.
 pub struct Client {
     pub(super) cluster: Arc<Cluster>,
-    /// Its bounds.
+    /// The bounds on queues, values and memory.
     pub limits: Limits,
     pub(super) link_context: Rc<LinkContext>,
+    /// The routes as of their last use. [`Self::routes`] brings them up to date.
     routes: RefCell<Rc<Routes>>,
-    /// When an op last gave up, and how long it had waited.
-    last_given_up: Cell<Option<(Instant, Duration)>>,
+    /// The latest wait on this thread that failed its op. See [`Self::waited_in_line`].
+    pub(super) last_failed_wait: Cell<Option<FailedWait>>,
 }
 
-/// An op whose batch has yet to leave, so that a later op on its key can travel with it.
+/// A handle on an op that still waits for a batch. A later op on the same key can be queued behind
+/// that op, so that the two run in order and usually share a round trip.
 ///
-/// The caller must finish the two in order. If they are parted, the later one is sent only then.
+/// The caller must finish the earlier op before the later op. If the later op cannot travel behind
+/// its predecessor, it is *postponed*: it is sent only when the caller comes to finish it.
 #[derive(Clone, Copy)]
 pub struct Predecessor<'a>(pub(super) &'a Pending);
 
 impl<'a> Predecessor<'a> {
+    /// Returns `None` if the op has already left its link's queue.
     pub(super) fn of(pending: &'a Pending) -> Option<Self> {
         pending.is_queued().then_some(Self(pending))
     }
@@ -88,12 +44,9 @@ impl<'a> Predecessor<'a> {
     }
 }
 
-/// How long an op has waited for the cluster to be ready for it.
-#[derive(Default)]
-pub(super) struct Waited(Duration);
-
 impl Client {
-    /// Makes a client, and spawns the task that closes its links to failed nodes.
+    /// Creates a client. Also spawns a task that refreshes the client's routes at each new
+    /// snapshot, so that the links to a failed node are closed even if no further op comes.
     pub fn new(cluster: Arc<Cluster>, network: Rc<dyn Network>, limits: Limits) -> Rc<Self> {
         let routes = RefCell::new(Rc::new(Routes::new(cluster.snapshot(), None)));
         let link_context = Rc::new(LinkContext::new(
@@ -107,7 +60,7 @@ impl Client {
             limits,
             link_context,
             routes,
-            last_given_up: None.into(),
+            last_failed_wait: Cell::new(None),
         });
         let weak = Rc::downgrade(&client);
         tokio::task::spawn_local(async move {
@@ -119,7 +72,8 @@ impl Client {
         client
     }
 
-    /// The routes for the current snapshot.
+    /// Returns the routes for the current snapshot. If the snapshot has changed since the last
+    /// call, this also ends the links that the new snapshot has no use for.
     #[inline]
     pub(super) fn routes(&self) -> Rc<Routes> {
         let mut routes = self.routes.borrow_mut();
@@ -129,35 +83,15 @@ impl Client {
         routes.clone()
     }
 
-    /// Queues `op`, whose key has this ring hash, for member `at`.
-    #[inline(always)]
-    pub(super) fn send(&self, routes: &Routes, at: usize, op: Op, hash: u32) -> Pending {
-        self.send_after(None, routes, at, op, hash)
-    }
-
-    /// The same. With `earlier`, it runs after that op or is handed back unsent.
-    #[inline(always)]
-    pub(super) fn send_after(
-        &self,
-        earlier: Option<&Pending>,
-        routes: &Routes,
-        at: usize,
-        op: Op,
-        hash: u32,
-    ) -> Pending {
-        let (queued_op, pending) = QueuedOp::new(op, hash, routes.snapshot.placement.view.epoch);
-        self.queue(routes, at, queued_op, earlier);
-        pending
-    }
-
-    /// Whether the nodes know how to keep the ops of one key in order, and the other ways of saving
-    /// a round trip.
+    /// Whether every node is at [`Level::OneTrip`] or above. Such nodes keep the ops of one key in
+    /// order within a batch, and answer an update's wrong guess with the true entry.
     #[inline]
     pub fn has_one_trip_nodes(&self) -> bool {
         self.routes().snapshot.level >= Level::OneTrip
     }
 
-    /// Whether all nodes and routers know holds, and the ops that work on a table where it lies.
+    /// Whether every node and every router is at [`Level::Tables`] or above, and so supports locks
+    /// and the ops that read or edit a table on its node.
     #[inline]
     pub fn edits_in_place(&self) -> bool {
         let snapshot = &self.routes().snapshot;
@@ -165,29 +99,43 @@ impl Client {
             && snapshot.other_routers.lowest_level.is_none_or(|level| level >= Level::Tables)
     }
 
-    /// Refuses an update of several keys beside a program that knows no holds.
+    /// Fails if a node or a router of the cluster is too old to support locks, which an update of
+    /// several keys needs.
     pub fn check_lock_support(&self) -> Result<(), Error> {
         self.routes().snapshot.check_lock_support()
     }
 
-    /// Whether the edit of a table may have to reach a second owner.
+    /// Whether tables are edited on their nodes and a key may have more than one owner, so that an
+    /// edit may have to be copied.
     pub fn copies_edits(&self) -> bool {
         self.edits_in_place() && !self.routes().snapshot.placement.is_plain
     }
 
-    /// Waits for room for a value of `size` bytes that an op has asked for. While the budget is busy,
-    /// `pace` keeps other such ops waiting until it is dropped.
-    pub(super) async fn find_room(
-        &self,
-        size: u64,
-        pace: &mut Option<Pace>,
-    ) -> Result<Reservation, Error> {
-        *pace = None;
-        *pace = self.limits.budget.pace(size).await?;
-        Ok(self.limits.budget.reserve(size)?)
+    /// Queues `op` for the member at `member_index` in the view of `routes`. `hash` is the ring
+    /// hash of the op's key.
+    #[inline(always)]
+    pub(super) fn send(&self, routes: &Routes, member_index: usize, op: Op, hash: u32) -> Pending {
+        self.send_after(None, routes, member_index, op, hash)
     }
 
-    /// Queues `op` behind an `earlier` one on its key, or postpones it if that cannot be done.
+    /// Queues `op` as [`Self::send`] does. If an `earlier` op is given, `op` either runs after that
+    /// op or is postponed.
+    #[inline(always)]
+    pub(super) fn send_after(
+        &self,
+        earlier: Option<&Pending>,
+        routes: &Routes,
+        member_index: usize,
+        op: Op,
+        hash: u32,
+    ) -> Pending {
+        let (queued_op, pending) = QueuedOp::new(op, hash, routes.snapshot.placement.view.epoch);
+        self.queue(routes, member_index, queued_op, earlier);
+        pending
+    }
+
+    /// Queues `op` behind its predecessor. Postpones `op` instead unless its key has a single
+    /// owner, which is ready for writes and can keep the two ops in order.
     pub(super) fn follow(
         &self,
         Predecessor(earlier): Predecessor,
@@ -195,72 +143,39 @@ impl Client {
         op: Op,
         hash: u32,
     ) -> Pending {
-        let owner = routes.sole_writer(hash, &op);
-        if let Some(at) = owner.filter(|&at| routes.snapshot.nodes[at].level >= Level::OneTrip) {
-            return self.send_after(Some(earlier), routes, at, op, hash);
+        if let Some(owner) = routes.sole_writer(hash, &op)
+            && routes.snapshot.nodes[owner].level >= Level::OneTrip
+        {
+            return self.send_after(Some(earlier), routes, owner, op, hash);
         }
         let (queued_op, pending) = QueuedOp::new(op, hash, routes.snapshot.placement.view.epoch);
         queued_op.postpone();
         pending
     }
 
-    fn queue(&self, routes: &Routes, at: usize, queued_op: QueuedOp, earlier: Option<&Pending>) {
-        let Some(lanes) = routes.lanes(at) else { return queued_op.not_run() };
+    /// Puts an op on the member's link for small values or on its link for large values. The op
+    /// ends as not run if the member has no links.
+    fn queue(
+        &self,
+        routes: &Routes,
+        member_index: usize,
+        queued_op: QueuedOp,
+        earlier: Option<&Pending>,
+    ) {
+        let Some(links) = routes.links_to(member_index) else { return queued_op.not_run() };
         self.link_context.note_activity();
         let action = &queued_op.op().action;
+        // The larger of the value that the op sends and the value that it asks for.
         let size = action.room().max(action.value().map(|value| value.len() as u64));
-        let is_large = match earlier {
-            // The two must share a link in order to stay in order.
+        let uses_large_link = match earlier {
+            // Two ops stay in order only on the same link, so the op takes its predecessor's link.
             Some(earlier) if size <= Some(BATCH_BYTES as u64) => {
-                lanes.large.get().is_some_and(|link| link.has_queued(earlier))
+                links.large.get().is_some_and(|link| link.has_queued(earlier))
             }
             _ => size > Some(LARGE_VALUE as u64),
         };
-        let lane = if is_large { &lanes.large } else { &lanes.small };
-        lane.get_or_init(|| Link::open(&self.link_context, lanes.target.clone()))
+        let link = if uses_large_link { &links.large } else { &links.small };
+        link.get_or_init(|| Link::open(&self.link_context, links.target.clone()))
             .send(queued_op, earlier);
-    }
-
-    /// What an op that has been held up `since` then counts as having waited.
-    ///
-    /// A door finishes its ops one after another. Those that sat behind one that gave up have
-    /// waited with it, or a read of 100 keys could take 100 times as long to fail.
-    pub(super) fn waited_in_line(&self, since: Option<Instant>) -> Waited {
-        let overlap =
-            |(since, (at, waited)): (Instant, (Instant, Duration))| (at - since).min(waited);
-        Waited(since.zip(self.last_given_up.get()).map(overlap).unwrap_or_default())
-    }
-
-    /// Waits a little for a snapshot newer than that of `routes`, or gives up on the op.
-    pub(super) async fn wait(&self, routes: &Routes, waited: &mut Waited) -> Result<(), Error> {
-        if let Some(cause) = self.reason_to_give_up(&routes.snapshot, waited.0) {
-            self.last_given_up.set(Some((Instant::now(), waited.0)));
-            return Err(Error::Unavailable(cause));
-        }
-        self.cluster.counters.retries.inc();
-        let started = Instant::now();
-        // Boxed, because the future of every request would otherwise carry the timer.
-        let _ = Box::pin(timeout(TICK, self.cluster.changed(routes.snapshot.version))).await;
-        // Time for which the router itself was paused does not count.
-        waited.0 += started.elapsed().clamp(Duration::from_millis(1), TICK);
-        Ok(())
-    }
-
-    fn reason_to_give_up(&self, snapshot: &Snapshot, waited: Duration) -> Option<String> {
-        let timeout = self.cluster.settings.timeout;
-        let is_out_of_time = waited >= 2 * timeout + Duration::from_secs(2);
-        let lacks_strict_lease = snapshot.placement.view.strict && !snapshot.is_leased();
-        let needs_a_new_view =
-            !snapshot.is_healthy() || waited >= timeout && snapshot.has_failed_member();
-        let cause = match snapshot.stuck {
-            stuck if lacks_strict_lease && (stuck.is_some() || is_out_of_time) => {
-                "this router cannot confirm its view with etcd, and is --strict"
-            }
-            Some(stuck) if needs_a_new_view => return Some(stuck.to_string()),
-            _ if !is_out_of_time => return None,
-            _ if snapshot.is_leased() => "the key's node is not ready",
-            _ => "this router is cut off from etcd and from most nodes, so its view may be old",
-        };
-        Some(cause.into())
     }
 }

@@ -1,15 +1,20 @@
-//! Lists the keys of a group, one node after another, with a cursor that needs no state.
+//! Lists the keys of a group, one node after another. The client's cursor holds all the state, so
+//! any router can serve the next page.
 //!
-//! People empty a cache by listing its keys and deleting them. So a key that could not be listed
-//! must never come back: a node that is out during a listing forgets that group when it returns.
+//! People empty a cache by listing its keys and deleting them. A key that a listing could not show
+//! must therefore never come back. So a node that is out of the ring during a listing forgets the
+//! whole group when it returns.
 //!
-//! With copies it goes round the nodes twice: for the keys that each is primary of, and then for
-//! copies that their primary lacks, which a failover would bring back. In a single round, an
-//! owner could lose a key after its copy had been passed over, and before its own turn.
+//! When keys have copies, a listing goes through the nodes twice, in two *phases*. The first phase
+//! lists the keys that each node is the primary of. The second lists *orphans*: copies of keys that
+//! the primary lacks, which a failover would bring back. A single phase could miss a key. Say that
+//! node A has a copy of key k, whose primary is node B. The listing skips A's copy because B has k.
+//! Then B evicts k before its own turn, and k is never listed although A still has it.
 
-use super::client::{Client, Waited};
+use super::client::Client;
 use super::link::Delivery;
 use super::routes::Routes;
+use super::waiting::Waited;
 use crate::cluster::Snapshot;
 use crate::cluster::view::View;
 use crate::net::CallError;
@@ -22,95 +27,122 @@ use ringcache_common::link::{
 };
 use ringcache_common::ring::key_hash;
 
-/// The parts of a cursor. They come to 53 bits, which JavaScript's numbers hold exactly.
+// A client's cursor has three fields. Their 53 bits fit exactly in a JavaScript number.
+
+/// The lowest field of a client's cursor: the top bits of [`Bookmark::position`].
 const POSITION_BITS: u32 = 31;
+/// The middle field of a client's cursor: [`Bookmark::turn_index`].
 const TURN_BITS: u32 = 11;
+/// The highest field of a client's cursor: the result of [`owners_serial`].
 const SERIAL_BITS: u32 = 11;
 
-/// Which keys a step of a listing asks for.
+/// Which keys a page of a listing should have.
 #[derive(Clone, Copy)]
 pub struct Wanted<'a> {
-    /// Their group.
+    /// The group to list.
     pub group: &'a GroupName,
-    /// The kind of their values, unless any will do.
+    /// The kind of value that a key must have, or `None` for any kind.
     pub kind: Option<EntryKind>,
-    /// About how many.
+    /// About how many keys to ask the node for.
     pub count: u32,
 }
 
-/// One step of a listing.
+/// One page of a listing.
 pub struct Page {
-    /// Its keys.
+    /// The keys. A page may have none although the listing goes on.
     pub keys: Vec<Key>,
-    /// Where to go on, or 0 at the end. A listing starts from 0 too.
+    /// The cursor for the next page, or 0 if the listing has ended. A listing also starts from 0.
     pub cursor: u64,
-    /// How many keys it looked at, with those that it left out.
+    /// How many keys the node sent, including those that were left out of `keys`.
     pub looked_at: usize,
 }
 
-/// Which of a node's keys are listed in its turn.
+/// Which of a node's keys are being listed.
 #[derive(Clone, Copy)]
-enum Round {
-    /// Those that it is the primary of.
-    Owned,
-    /// Its copies of keys that their primary lacks.
+enum Phase {
+    /// The keys that the node is the primary of.
+    Primaries,
+    /// The node's copies of keys that their primary lacks.
     Orphans,
 }
 
-/// How far a listing has come.
+/// The part of a listing that goes through one member's keys in one phase.
+#[derive(Clone, Copy)]
+struct Turn {
+    member_index: usize,
+    phase: Phase,
+}
+
+/// How far a listing has come. This is a client's cursor in decoded form.
 #[derive(Clone, Copy, Default, PartialEq)]
-struct Place {
-    /// Its position in [`turns`].
-    turn: usize,
+struct Bookmark {
+    /// The index of the current turn in [`turns`].
+    turn_index: usize,
+    /// The position in the list of keys of that turn's node.
     position: u64,
 }
 
-impl Place {
-    /// After a change of owners, keys may have moved behind the cursor. It then starts again.
+impl Bookmark {
+    /// Decodes a client's cursor. If owners have changed since the cursor was made, keys may have
+    /// moved to a node that the listing has passed, so this returns the start of the listing.
     fn from_cursor(cursor: u64, view: &View) -> Self {
         if cursor >> (TURN_BITS + POSITION_BITS) != owners_serial(view) {
             return Self::default();
         }
-        let turn = (cursor >> POSITION_BITS) as usize % (1 << TURN_BITS);
-        Self { turn, position: cursor << (u64::BITS - POSITION_BITS) }
+        let turn_index = (cursor >> POSITION_BITS) as usize % (1 << TURN_BITS);
+        Self { turn_index, position: cursor << (u64::BITS - POSITION_BITS) }
     }
 
+    /// Encodes a client's cursor, which is 0 once the last turn is over.
     fn to_cursor(self, view: &View) -> u64 {
-        if self.turn >= turns(view).count() {
+        if self.turn_index >= turns(view).count() {
             return 0;
         }
-        let turn = owners_serial(view) << TURN_BITS | self.turn as u64;
-        turn << POSITION_BITS | self.position >> (u64::BITS - POSITION_BITS)
+        let serial_and_turn = owners_serial(view) << TURN_BITS | self.turn_index as u64;
+        serial_and_turn << POSITION_BITS | self.position >> (u64::BITS - POSITION_BITS)
     }
 }
 
-/// The members to ask, in order, and for what.
-fn turns(view: &View) -> impl Iterator<Item = (usize, Round)> {
-    let rounds: &[Round] =
-        if view.is_plain() { &[Round::Owned] } else { &[Round::Owned, Round::Orphans] };
-    rounds.iter().flat_map(|&round| holders(view).map(move |at| (at, round)))
+/// All turns of a listing, in order.
+fn turns(view: &View) -> impl Iterator<Item = Turn> {
+    let phases: &[Phase] =
+        if view.is_plain() { &[Phase::Primaries] } else { &[Phase::Primaries, Phase::Orphans] };
+    phases.iter().flat_map(|&phase| {
+        listed_members(view).map(move |member_index| Turn { member_index, phase })
+    })
 }
 
-/// The positions of the members that have ever held keys. Others come and go without changing owners.
-fn holders(view: &View) -> impl Iterator<Item = usize> {
-    (0..view.members.len()).filter(|&at| view.members[at].boot.is_some())
+/// The indexes of the members that get turns, which are those whose node has ever answered. The
+/// other members have no keys, and adding or removing them must not disturb a cursor.
+fn listed_members(view: &View) -> impl Iterator<Item = usize> {
+    (0..view.members.len()).filter(|&index| view.members[index].boot.is_some())
 }
 
-/// The low bits of the serial of the last view that changed any key's owners.
+/// The low bits of the serial number of the last view that changed the owners of any key.
 fn owners_serial(view: &View) -> u64 {
-    let latest =
-        holders(view).map(|at| view.members[at].changed_at).fold(view.reshaped_at, Ord::max);
+    let changes = listed_members(view).map(|index| view.members[index].changed_at);
+    let latest = changes.fold(view.reshaped_at, Ord::max);
     u64::from(latest.0) % (1 << SERIAL_BITS)
 }
 
+/// Whether a turn of this member can be skipped, because the member is out of the ring, or because
+/// its node is too old to store the wanted kind. Such a node would refuse the request, or list keys
+/// of other kinds.
+fn has_nothing_to_list(snapshot: &Snapshot, member_index: usize, wanted: Wanted) -> bool {
+    let node = &snapshot.nodes[member_index];
+    let is_too_old = node.ready && wanted.kind.is_some_and(|kind| node.level < kind.level());
+    snapshot.placement.view.members[member_index].down || is_too_old
+}
+
 impl Client {
-    /// Some keys from one node. A full listing has every key that was there throughout.
+    /// Returns the page of a listing that begins at `cursor`. A page has keys from one node only.
+    /// The pages of a complete listing include every key that existed from its start to its end.
     pub async fn list(&self, wanted: Wanted<'_>, cursor: u64) -> Result<Page, Error> {
         let mut waited = Waited::default();
         loop {
             let routes = self.routes();
             routes.snapshot.check_versions(&Action::Exists)?;
-            if self.void_on_absent_members(&routes.snapshot, wanted.group)
+            if self.note_listing_for_absent_members(&routes.snapshot, wanted.group)
                 && let Some(page) = self.try_to_list(&routes, wanted, cursor).await?
             {
                 return Ok(page);
@@ -119,89 +151,111 @@ impl Client {
         }
     }
 
-    /// Counts the keys by listing them. Nobody can delete by that, so no node has to forget.
+    /// Counts the keys of `group` by listing them. The client sees no keys that it could go on to
+    /// delete, so a node that is out of the ring need not forget the group.
     pub async fn count(&self, group: &GroupName) -> Result<u64, Error> {
-        let (mut count, mut cursor, mut waited) = (0, 0, Waited::default());
         let all = Wanted { group, kind: None, count: u32::MAX };
+        let mut count = 0;
+        let mut cursor = 0;
+        let mut waited = Waited::default();
         loop {
             let routes = self.routes();
             routes.snapshot.check_versions(&Action::Exists)?;
-            if Place::from_cursor(cursor, &routes.snapshot.placement.view) == Place::default() {
+            // A change of owners restarts the listing, and so must restart the count.
+            let bookmark = Bookmark::from_cursor(cursor, &routes.snapshot.placement.view);
+            if bookmark == Bookmark::default() {
                 count = 0;
             }
-            match self.try_to_list(&routes, all, cursor).await? {
-                Some(Page { keys, cursor: 0, .. }) => return Ok(count + keys.len() as u64),
-                Some(page) => (count, cursor) = (count + page.keys.len() as u64, page.cursor),
-                None => self.wait(&routes, &mut waited).await?,
+            let Some(page) = self.try_to_list(&routes, all, cursor).await? else {
+                self.wait(&routes, &mut waited).await?;
+                continue;
+            };
+            count += page.keys.len() as u64;
+            cursor = page.cursor;
+            if cursor == 0 {
+                return Ok(count);
             }
         }
     }
 
-    /// `None` if that should be tried again.
+    /// Tries once to get the page at `cursor`. Returns `None` if the cluster is not ready or a node
+    /// does not answer, in which case the caller should wait and try again.
     async fn try_to_list(
         &self,
         routes: &Routes,
         wanted: Wanted<'_>,
         cursor: u64,
     ) -> Result<Option<Page>, Error> {
-        let (snapshot, view) = (&routes.snapshot, &routes.snapshot.placement.view);
-        // A router that has reached no node cannot know which of them hold keys.
+        let snapshot = &routes.snapshot;
+        let view = &snapshot.placement.view;
+        // A router that has reached no node cannot know which nodes have keys, and would report an
+        // empty group.
         if !(snapshot.is_healthy() && snapshot.is_leased() && snapshot.is_settled()) {
             return Ok(None);
         }
-        let place = Place::from_cursor(cursor, view);
-        let next_turn = Place { turn: place.turn + 1, position: 0 };
-        // An older node has no entry of a later kind, and would list others or refuse.
-        let has_none = |at: usize| {
-            let node = &snapshot.nodes[at];
-            node.ready && wanted.kind.is_some_and(|kind| node.level < kind.level())
-        };
-        let turn = turns(view).nth(place.turn);
-        let turn = turn.filter(|&(at, _)| !view.members[at].down && !has_none(at));
-        let Some((at, round)) = turn else {
+        let bookmark = Bookmark::from_cursor(cursor, view);
+        let next_turn = Bookmark { turn_index: bookmark.turn_index + 1, position: 0 };
+        let turn = turns(view)
+            .nth(bookmark.turn_index)
+            .filter(|turn| !has_nothing_to_list(snapshot, turn.member_index, wanted));
+        let Some(turn) = turn else {
             let cursor = next_turn.to_cursor(view);
             return Ok(Some(Page { keys: Vec::new(), cursor, looked_at: 0 }));
         };
-        let cursor = Cursor { group: wanted.group.clone(), position: place.position };
-        let ask =
-            ListKeys { cursor, count: wanted.count, kind: wanted.kind, ..ListKeys::default() };
-        let Some(KeyList { keys, next, .. }) = self.ask_for_keys(routes, at, ask).await? else {
-            return Ok(None);
+        let request = ListKeys {
+            cursor: Cursor { group: wanted.group.clone(), position: bookmark.position },
+            count: wanted.count,
+            kind: wanted.kind,
+            ..ListKeys::default()
         };
-        let cursor = next.map_or(next_turn, |position| Place { position, ..place }).to_cursor(view);
+        let list = self.ask_for_keys(routes, turn.member_index, request).await?;
+        let Some(KeyList { keys, next, .. }) = list else { return Ok(None) };
+        let next = next.map_or(next_turn, |position| Bookmark { position, ..bookmark });
+        let cursor = next.to_cursor(view);
         let looked_at = keys.len();
-        let keys = self.of_this_round(routes, at, round, wanted.group, keys).await?;
+        let keys = self.keys_of_turn(routes, turn, wanted.group, keys).await?;
         Ok(keys.map(|keys| Page { keys, cursor, looked_at }))
     }
 
-    /// Notes that each member which is out must forget `group`. Returns whether it could.
-    fn void_on_absent_members(&self, snapshot: &Snapshot, group: &GroupName) -> bool {
+    /// Notes, for this router's reports, that each member which is out of the ring must forget
+    /// `group` when it returns. Returns false if a note might not reach its member, because the
+    /// view does not list this router or has changed meanwhile. The listing must then wait.
+    fn note_listing_for_absent_members(&self, snapshot: &Snapshot, group: &GroupName) -> bool {
         let view = &snapshot.placement.view;
-        let absent: Vec<_> = holders(view).filter(|&at| view.members[at].down).collect();
-        let note = || absent.iter().for_each(|&at| snapshot.nodes[at].peer.miss_listing(group));
-        absent.is_empty()
-            || snapshot.is_reporter && self.cluster.while_at(view.epoch, note).is_some()
+        let absent = Vec::from_iter(listed_members(view).filter(|&index| view.members[index].down));
+        if absent.is_empty() {
+            return true;
+        }
+        let note = || {
+            for &index in &absent {
+                snapshot.nodes[index].peer.miss_listing(group);
+            }
+        };
+        snapshot.is_reporter && self.cluster.while_at(view.epoch, note).is_some()
     }
 
-    /// Sends `ask` to member `at`, under the view of `routes`. `None` if it does not answer.
+    /// Asks a member for some of its keys, under the view of `routes`. Returns `None` if the node
+    /// is not ready, does not answer, or is at another epoch. Fails if the router or the node is
+    /// overloaded.
     pub(super) async fn ask_for_keys(
         &self,
         routes: &Routes,
-        at: usize,
-        ask: ListKeys,
+        member_index: usize,
+        request: ListKeys,
     ) -> Result<Option<KeyList>, Error> {
-        let Some(lanes) = routes.lanes(at).filter(|_| routes.is_ready(at)) else { return Ok(None) };
+        let links = routes.links_to(member_index).filter(|_| routes.is_ready(member_index));
+        let Some(links) = links else { return Ok(None) };
         let connection =
-            lanes.listing.get_or_init(|| self.link_context.network.connect(&lanes.target.address));
-        let ask = ListKeys {
+            links.listing.get_or_init(|| self.link_context.network.connect(&links.target.address));
+        let request = ListKeys {
             epoch: routes.snapshot.placement.view.epoch,
-            boot: lanes.target.boot,
-            ..ask
+            boot: links.target.boot,
+            ..request
         };
         let progress = Progress::default();
         let note_progress = || progress.note();
         let call =
-            connection.call(Route::Keys, ask.encode().into(), 2 * BATCH_BYTES, &note_progress);
+            connection.call(Route::Keys, request.encode().into(), 2 * BATCH_BYTES, &note_progress);
         match until_stalled(self.cluster.settings.timeout, &progress, call).await {
             Some(Ok(reply)) => {
                 let reply = self.limits.budget.reserve(reply.len() as u64)?.attach(reply);
@@ -209,38 +263,42 @@ impl Client {
             }
             Some(Err(CallError::Overloaded(cause))) => Err(Error::Overloaded(cause)),
             _ => {
-                lanes.target.peer.request_probe();
+                links.target.peer.request_probe();
                 Ok(None)
             }
         }
     }
 
-    /// Picks from the keys of member `at`. `None` if that should be tried again.
-    async fn of_this_round(
+    /// Of the `keys` that the turn's member has sent, returns those that belong to the turn's
+    /// phase. To find orphans, this asks each key's primary whether it has the key. Returns `None`
+    /// if a primary does not answer.
+    async fn keys_of_turn(
         &self,
         routes: &Routes,
-        at: usize,
-        round: Round,
+        turn: Turn,
         group: &GroupName,
         keys: Vec<Key>,
     ) -> Result<Option<Vec<Key>>, Error> {
         let placement = &routes.snapshot.placement;
-        let (mut kept, mut questions) = (Vec::new(), Vec::new());
+        let mut kept = Vec::new();
+        let mut questions = Vec::new();
         for key in keys {
             let hash = key_hash(key.as_bytes());
-            let first =
+            let primary =
                 placement.sole_owner(hash).or_else(|| placement.owners(hash).all.first().copied());
-            match (round, first.filter(|&first| first != at)) {
-                (Round::Owned, None) => kept.push(key),
-                (Round::Orphans, Some(first)) => {
+            let primary_elsewhere = primary.filter(|&primary| primary != turn.member_index);
+            match (turn.phase, primary_elsewhere) {
+                (Phase::Primaries, None) => kept.push(key),
+                (Phase::Orphans, Some(primary)) => {
                     let op = Op::new(group.clone(), key, Action::Exists);
-                    questions.push(self.send(routes, first, op, hash));
+                    questions.push(self.send(routes, primary, op, hash));
                 }
-                (Round::Owned, Some(_)) | (Round::Orphans, None) => {}
+                (Phase::Primaries, Some(_)) | (Phase::Orphans, None) => {}
             }
         }
         for question in questions {
             match question.delivery().await {
+                // The primary has the key, so the copy is no orphan.
                 Delivery::Answered { outcome: Outcome::Done, .. } => {}
                 Delivery::Answered { op, .. } => kept.push(op.key),
                 Delivery::Refused(error) => return Err(error),

@@ -1,15 +1,20 @@
-//! Takes the holds of one update of several keys, keeps them fresh, and releases them.
+//! Takes, renews and releases the locks of one update. A lock lives on its key's primary, and
+//! lapses after [`LOCK_TERM`] unless it is renewed.
 //!
-//! All keys are asked for at once. If some are held by others, the update keeps only the holds of the
-//! keys that sort before the first of those, and waits for that key. So no two updates wait for each
-//! other, and an update of many keys never needs them all to be free at one moment.
+//! An update asks for all its keys at once. If other updates have locked some of the keys, the
+//! update keeps only its locks on the keys that sort before the first such key, and waits for that
+//! key. A waiting update thus has locks only on keys before the one that it waits for, so no two
+//! updates can wait for each other. And an update of many keys never needs all of them to be free
+//! at the same moment.
 //!
-//! A key that is moving to other owners gets a *spare* hold on each of those too. Its write then
-//! succeeds, and nobody else gets in before it, whichever node is the primary by then.
+//! A key that is moving to other owners also gets a *spare* lock on each of those owners. Whichever
+//! node is the primary when the update writes the key, the write then finds its lock, and no other
+//! write can have come first.
 
-use super::client::{Client, Waited};
+use super::client::Client;
 use super::link::{Delivery, Pending, pause_while_locked};
 use super::routes::Routes;
+use super::waiting::Waited;
 use super::write::Plan;
 use crate::cluster::view::Role;
 use futures_util::future::{Either, select};
@@ -31,131 +36,162 @@ use std::time::Duration;
 use tokio::task::{JoinHandle, spawn_local};
 use tokio::time::{Instant, sleep_until, timeout, timeout_at};
 
-/// Writes begin only under holds that are at most this old, so that they have the rest of the term.
+/// A lock is *fresh* for this long after it was asked for. [`Locks::take`] renews older locks
+/// before it returns, so that the update's writes have the rest of the term in which to arrive.
 const FRESH_FOR: Duration = Duration::from_millis(500);
-/// Holds that are this old are released before they can lapse, which would empty a protected group.
+/// An update that is still waiting when its oldest lock reaches this age releases its locks. They
+/// must not be left to lapse, since a lapsed lock has a protected group emptied.
 const KEPT_FOR: Duration = Duration::from_millis(1000);
-/// While its keys are being written, an update renews their holds this often.
+/// How often an update renews its locks while its keys are being written.
 pub const RENEWAL_INTERVAL: Duration = Duration::from_millis(300);
-/// So many ops of one update wait on the links at a time.
+/// The most keys for which one update has ops on the links at a time. Its other keys wait.
 pub const OPS_AT_A_TIME: usize = 4096;
 
-/// A key of a group.
+/// A key, together with the group that it belongs to.
 pub type GroupKey = (GroupName, Key);
 
-/// The keys to hold, each with the size of the largest value that is to come with its entry.
+/// The keys to lock. Each maps to the size in bytes of the largest value that the lock's grant may
+/// carry.
 pub type KeysToLock = BTreeMap<GroupKey, u32>;
 
-/// The holds of one update, which must call [`Self::end`].
+/// The locks of one update. The update must call [`Self::end`], since dropping this releases
+/// nothing.
 pub struct Locks {
     client: Rc<Client>,
-    by_key: BTreeMap<GroupKey, Asked>,
-    /// The view under which they were all asked for.
+    by_key: BTreeMap<GroupKey, KeyLock>,
+    /// The epoch of the view under which all the locks in `by_key` were asked for.
     epoch: Epoch,
-    /// The tasks that are sending releases.
-    releases: Vec<JoinHandle<()>>,
+    /// The tasks that are sending releases, which [`Self::end`] waits for.
+    release_tasks: Vec<JoinHandle<()>>,
 }
 
-/// A hold that has been asked for, and that a node may therefore have.
-struct Asked {
+/// The lock of one key. It counts from the moment that it is asked for, since a node may have
+/// granted it even if no answer comes.
+struct KeyLock {
     id: LockId,
-    /// When its primary was last asked. The term there began later.
-    since: Instant,
+    /// When the primary was last asked for the lock. The term on the node began no earlier.
+    asked_at: Instant,
+    /// The processes that have been asked for the lock, and that must therefore be sent a release.
     nodes: SmallVec<[BootId; 2]>,
-    /// The primary has granted it, and the caller has been given the entry.
+    /// Whether the primary has granted the latest request, and the caller has been given the grant.
     is_granted: bool,
-    /// The key is moving, and its other owners have not all granted a spare hold.
+    /// Whether the key is moving, and its other owners have not all granted a spare lock.
     lacks_spares: bool,
 }
 
-/// How one round of asking has ended.
-enum Round {
+/// An op under a lock, and the process that the op is for.
+struct NodeOp {
+    node: BootId,
+    op: Op,
+}
+
+/// What the nodes have answered to a set of lock requests that were sent together.
+enum Answer {
+    /// Every lock was granted.
     Granted,
-    /// Another update holds this key, and perhaps later ones.
+    /// This is the first key whose lock was refused for now, usually because another update has it.
     BlockedAt(GroupKey),
-    /// A node has failed, or the view is changing.
+    /// A node has failed or is slow, the view is changing, or a lock has lapsed. The update must
+    /// release its locks and ask again.
     NotReady,
 }
 
-/// The error for an update that has waited for as long as it may.
+/// How other updates have kept one call of [`Locks::take`] waiting.
+#[derive(Default)]
+struct Contention {
+    /// The key to ask for next, by itself, because its lock has just been refused.
+    blocked_at: Option<GroupKey>,
+    /// When a lock was first refused.
+    since: Option<Instant>,
+    /// How many times the update has been blocked.
+    tries: u16,
+}
+
+impl Contention {
+    /// Whether the update has waited so long that nodes should prefer it to updates that have not.
+    fn is_overdue(&self) -> bool {
+        self.since.is_some_and(|since| since.elapsed() > LONGEST_BREAK)
+    }
+
+    /// Counts a refusal, and pauses before the next try.
+    async fn pause(&mut self) {
+        self.since.get_or_insert_with(Instant::now);
+        pause_while_locked(self.tries).await;
+        self.tries = self.tries.saturating_add(1);
+    }
+}
+
+/// The error for an update that other writes have kept waiting for its whole time `limit`.
 pub fn contended(limit: Duration) -> Error {
     Error::Overloaded(format!("other writes of this key kept this one waiting for {limit:?}"))
 }
 
 impl Locks {
-    /// No holds yet.
+    /// Creates an empty set of locks.
     pub fn new(client: Rc<Client>) -> Self {
-        Self { client, by_key: BTreeMap::new(), epoch: Epoch::default(), releases: Vec::new() }
+        Self { client, by_key: BTreeMap::new(), epoch: Epoch::default(), release_tasks: Vec::new() }
     }
 
-    /// The hold to name in an op on `group_key`.
+    /// The id that an op on `group_key` must carry in order to run under the key's lock, or `None`
+    /// if the update has no lock on the key.
     pub fn id_of(&self, group_key: &GroupKey) -> Option<LockId> {
-        self.by_key.get(group_key).map(|asked| asked.id)
+        self.by_key.get(group_key).map(|lock| lock.id)
     }
 
-    /// Whether the view has emptied `group` since the holds were taken, which has ended them.
+    /// Whether `group` has been emptied since the locks were taken. Emptying a group ends the locks
+    /// on its keys.
     pub fn has_been_emptied(&self, group: &GroupName) -> bool {
         let since = self.epoch.serial();
         self.client.routes().snapshot.placement.view.has_emptied(&group.label(), since)
     }
 
-    /// Returns once every `wanted` key has a fresh hold, under the current view. Each entry that comes
-    /// with a new or a renewed hold goes to `found`. Gives up once `limit` has passed since `began`.
+    /// Waits until every `wanted` key has a fresh lock under the current view. Fails with the error
+    /// of [`contended`] once `limit` has passed since `began`.
+    ///
+    /// `on_grant` is called each time that a primary grants or renews a lock. It may be called
+    /// several times for a key, and the entry may differ if the lock was released in between.
     pub async fn take(
         &mut self,
         wanted: &KeysToLock,
         (began, limit): (Instant, Duration),
-        mut found: impl FnMut(&GroupKey, LockGrant),
+        mut on_grant: impl FnMut(&GroupKey, LockGrant),
     ) -> Result<(), Error> {
-        let (mut blocked_at, mut tries, mut waited) = (None::<GroupKey>, 0, Waited::default());
-        let mut blocked_since = None::<Instant>;
+        let mut contention = Contention::default();
+        let mut waited = Waited::default();
         loop {
             let routes = self.client.routes();
-            let epoch = routes.snapshot.placement.view.epoch;
-            // Without a lease, another router may have moved the keys since they were held.
-            if std::mem::replace(&mut self.epoch, epoch) != epoch || !routes.snapshot.is_leased() {
-                self.release_all();
-            }
-            if blocked_at.is_some() {
-                // A long wait for one key must not keep the others blocked.
-                let now = Instant::now();
-                self.release_where(|_, asked| !asked.is_fresh(now));
-            }
-            let due = match blocked_at.take() {
-                Some(group_key) => vec![group_key],
-                None => self.due(wanted),
+            self.release_if_keys_may_have_moved(&routes);
+            let keys = match contention.blocked_at.take() {
+                Some(group_key) => {
+                    // A long wait for one key must not keep other clients off the other keys.
+                    self.release_stale();
+                    vec![group_key]
+                }
+                None => self.keys_to_ask_for(wanted),
             };
-            let is_all_granted = due.is_empty();
-            if is_all_granted && !self.by_key.values().any(|asked| asked.lacks_spares) {
+            let has_all_primaries = keys.is_empty();
+            if has_all_primaries && !self.by_key.values().any(|lock| lock.lacks_spares) {
                 return Ok(());
             } else if began.elapsed() >= limit {
                 return Err(contended(limit));
             }
-            let round = match is_all_granted {
-                true => self.ask_for_spares(&routes).await?,
-                false => {
-                    let is_overdue = blocked_since.is_some_and(|at| at.elapsed() > LONGEST_BREAK);
-                    let lock = |group_key: &GroupKey| Lock {
-                        room: wanted.get(group_key).copied().unwrap_or(0),
-                        is_spare: false,
-                        is_overdue,
-                    };
-                    self.ask_primaries(&routes, &due, lock, &mut found).await?
-                }
+            let answer = if has_all_primaries {
+                self.ask_for_spares(&routes).await?
+            } else {
+                let is_overdue = contention.is_overdue();
+                self.ask_primaries(&routes, &keys, wanted, is_overdue, &mut on_grant).await?
             };
-            match round {
-                Round::Granted => {}
-                Round::BlockedAt(group_key) => {
-                    // The update that has a spare hold waits for nothing more.
-                    if !is_all_granted {
-                        self.release_where(|other, _| *other >= group_key);
-                        blocked_at = Some(group_key);
-                    }
-                    blocked_since.get_or_insert_with(Instant::now);
-                    pause_while_locked(tries).await;
-                    tries = tries.saturating_add(1);
+            match answer {
+                Answer::Granted => {}
+                // An update that has a spare lock has all its other locks, and waits for nothing
+                // more. So this update can wait for that spare lock without releasing anything.
+                Answer::BlockedAt(_) if has_all_primaries => contention.pause().await,
+                Answer::BlockedAt(blocked) => {
+                    self.release_where(|group_key, _| *group_key >= blocked);
+                    contention.blocked_at = Some(blocked);
+                    contention.pause().await;
                 }
-                Round::NotReady => {
+                Answer::NotReady => {
                     self.release_all();
                     self.client.wait(&routes, &mut waited).await?;
                 }
@@ -163,11 +199,24 @@ impl Locks {
         }
     }
 
-    /// The keys to ask for next, in order.
-    fn due(&self, wanted: &KeysToLock) -> Vec<GroupKey> {
+    /// Adopts the view of `routes`, and releases all locks if they were taken under another view.
+    /// Also releases them if this router has no lease, since another router may then have changed
+    /// the view unnoticed.
+    fn release_if_keys_may_have_moved(&mut self, routes: &Routes) {
+        let epoch = routes.snapshot.placement.view.epoch;
+        let has_view_changed = self.epoch != epoch;
+        self.epoch = epoch;
+        if has_view_changed || !routes.snapshot.is_leased() {
+            self.release_all();
+        }
+    }
+
+    /// Returns, in order, the first [`OPS_AT_A_TIME`] of the `wanted` keys that have no granted and
+    /// fresh lock.
+    fn keys_to_ask_for(&self, wanted: &KeysToLock) -> Vec<GroupKey> {
         let now = Instant::now();
         let is_locked = |group_key| {
-            self.by_key.get(group_key).is_some_and(|it| it.is_granted && it.is_fresh(now))
+            self.by_key.get(group_key).is_some_and(|lock| lock.is_granted && lock.is_fresh(now))
         };
         wanted
             .keys()
@@ -177,104 +226,93 @@ impl Locks {
             .collect()
     }
 
+    /// Asks the primary of each of `keys` for the key's lock, and waits for the answers. A request
+    /// for a lock that the update already has renews that lock.
     async fn ask_primaries(
         &mut self,
         routes: &Rc<Routes>,
-        group_keys: &[GroupKey],
-        lock: impl Fn(&GroupKey) -> Lock,
-        found: &mut impl FnMut(&GroupKey, LockGrant),
-    ) -> Result<Round, Error> {
-        // No hold is sent unless all can be. A release could overtake one that nobody waits for.
-        let mut plans = Vec::with_capacity(group_keys.len());
-        for (group, key) in group_keys {
-            routes.snapshot.check_rules(group)?;
-            let hash = key_hash(key.as_bytes());
-            let plan = Plan::new(routes.clone(), hash);
-            if !plan.is_settled_for(group, hash) {
-                return Ok(Round::NotReady);
-            }
-            plans.push(plan);
-        }
-        let (now, mut sent) = (Instant::now(), Vec::with_capacity(group_keys.len()));
-        let members = &routes.snapshot.placement.view.members;
-        for (group_key, plan) in group_keys.iter().zip(plans) {
-            let asked = self.by_key.entry(group_key.clone()).or_insert_with(Asked::new);
-            let is_moving = plan.owners.all.iter().any(|&at| members[at].role != Role::Serving);
-            (asked.since, asked.is_granted) = (now, false);
-            asked.lacks_spares = is_moving && !plan.other_owners().is_empty();
-            let pending =
-                asked.send(&self.client, routes, plan.owners.all[0], group_key, lock(group_key));
+        keys: &[GroupKey],
+        wanted: &KeysToLock,
+        is_overdue: bool,
+        on_grant: &mut impl FnMut(&GroupKey, LockGrant),
+    ) -> Result<Answer, Error> {
+        // No request is sent unless all can be. Otherwise nobody would wait for the requests that
+        // were sent, and a release could overtake its request and leave the key locked.
+        let Some(plans) = settled_plans(routes, keys)? else { return Ok(Answer::NotReady) };
+        let now = Instant::now();
+        let mut sent = Vec::with_capacity(keys.len());
+        for (group_key, plan) in keys.iter().zip(plans) {
+            let lock = self.by_key.entry(group_key.clone()).or_insert_with(KeyLock::new);
+            lock.asked_at = now;
+            lock.is_granted = false;
+            lock.lacks_spares = needs_spares(&plan);
+            let room = wanted.get(group_key).copied().unwrap_or(0);
+            let request = Lock { room, is_spare: false, is_overdue };
+            let pending = lock.ask(&self.client, routes, plan.primary_index(), group_key, request);
             sent.push((group_key.clone(), pending));
         }
-        self.collect(sent, |group_key, asked, grant| {
-            asked.is_granted = true;
-            found(group_key, grant);
+        self.collect_answers(sent, |group_key, lock, grant| {
+            lock.is_granted = true;
+            on_grant(group_key, grant);
         })
         .await
     }
 
-    async fn ask_for_spares(&mut self, routes: &Rc<Routes>) -> Result<Round, Error> {
-        let (spare, mut sent) = (Lock { is_spare: true, ..Lock::default() }, Vec::new());
-        let lacking = self.by_key.iter_mut().filter(|(_, asked)| asked.lacks_spares);
-        for (group_key, asked) in lacking.take(OPS_AT_A_TIME) {
-            let plan = Plan::new(routes.clone(), key_hash(group_key.1.as_bytes()));
-            for &at in plan.other_owners() {
-                sent.push((
-                    group_key.clone(),
-                    asked.send(&self.client, routes, at, group_key, spare),
-                ));
+    /// Asks the other owners of up to [`OPS_AT_A_TIME`] moving keys for spare locks, and waits for
+    /// the answers.
+    async fn ask_for_spares(&mut self, routes: &Rc<Routes>) -> Result<Answer, Error> {
+        let request = Lock { is_spare: true, ..Lock::default() };
+        let mut sent = Vec::new();
+        let lacking = self.by_key.iter_mut().filter(|(_, lock)| lock.lacks_spares);
+        for (group_key @ (_, key), lock) in lacking.take(OPS_AT_A_TIME) {
+            let plan = Plan::new(routes.clone(), key_hash(key.as_bytes()));
+            for &owner in plan.other_owners() {
+                let pending = lock.ask(&self.client, routes, owner, group_key, request);
+                sent.push((group_key.clone(), pending));
             }
         }
-        let group_keys = Vec::from_iter(sent.iter().map(|(group_key, _)| group_key.clone()));
-        let round = self.collect(sent, |_, _, _| ()).await?;
-        if let Round::Granted = round {
-            for group_key in &group_keys {
-                self.by_key.entry(group_key.clone()).and_modify(|asked| asked.lacks_spares = false);
+        let keys = Vec::from_iter(sent.iter().map(|(group_key, _)| group_key.clone()));
+        let answer = self.collect_answers(sent, |_, _, _| ()).await?;
+        if let Answer::Granted = answer {
+            for group_key in &keys {
+                if let Some(lock) = self.by_key.get_mut(group_key) {
+                    lock.lacks_spares = false;
+                }
             }
         }
-        Ok(round)
+        Ok(answer)
     }
 
-    /// Waits for the answers to holds that were `sent` in the order of their keys.
-    async fn collect(
+    /// Waits for the answers to lock requests that were `sent` in the order of their keys, and
+    /// calls `on_grant` for each lock that is granted.
+    async fn collect_answers(
         &mut self,
         sent: Vec<(GroupKey, Pending)>,
-        mut granted: impl FnMut(&GroupKey, &mut Asked, LockGrant),
-    ) -> Result<Round, Error> {
+        mut on_grant: impl FnMut(&GroupKey, &mut KeyLock, LockGrant),
+    ) -> Result<Answer, Error> {
         if timeout_at(self.must_release_at(), all_ended(&sent)).await.is_err() {
-            // The releases that follow now may overtake these holds, so they are sent again later.
-            let asked = sent
-                .iter()
-                .filter_map(|(group_key, _)| Some((group_key, self.by_key.get(group_key)?)));
-            let releases =
-                asked.flat_map(|(group_key, asked)| asked.ops(group_key, Action::Release));
-            let (client, releases) = (self.client.clone(), Vec::from_iter(releases));
-            spawn_local(async move {
-                all_ended(&sent).await;
-                let _ = timeout(LOCK_TERM, send_releases(&client, releases)).await;
-            });
-            return Ok(Round::NotReady);
+            self.release_once_answered(sent);
+            return Ok(Answer::NotReady);
         }
-        let mut round = Round::Granted;
+        let mut first_blocked = None;
         for (group_key, pending) in sent {
             let outcome = match pending.delivery().await {
                 Delivery::Answered { outcome, .. } => outcome,
                 Delivery::Refused(error) => return Err(error),
-                Delivery::NotRun(_) | Delivery::Unknown(_) => return Ok(Round::NotReady),
+                Delivery::NotRun(_) | Delivery::Unknown(_) => return Ok(Answer::NotReady),
             };
             match (outcome, self.by_key.get_mut(&group_key)) {
-                (Outcome::LockGrant(grant), Some(asked)) => granted(&group_key, asked, grant),
-                (Outcome::Locked, asked) => {
-                    // There is nothing to release, unless this was to be a spare hold.
-                    if asked.is_some_and(|asked| !asked.is_granted && asked.nodes.len() == 1) {
+                (Outcome::LockGrant(grant), Some(lock)) => on_grant(&group_key, lock, grant),
+                (Outcome::Locked, lock) => {
+                    // If the only node that was ever asked has refused, there is nothing to
+                    // release.
+                    if lock.is_some_and(|lock| !lock.is_granted && lock.nodes.len() == 1) {
                         self.by_key.remove(&group_key);
                     }
-                    if let Round::Granted = round {
-                        round = Round::BlockedAt(group_key);
-                    }
+                    first_blocked.get_or_insert(group_key);
                 }
-                // An earlier term of this hold has lapsed. The next try has a new id.
-                (Outcome::LockLost, _) => return Ok(Round::NotReady),
+                // The lock ended before it could be renewed. The next request has a new id.
+                (Outcome::LockLost, _) => return Ok(Answer::NotReady),
                 (Outcome::OverCapacity { limit }, _) => {
                     let cause =
                         format!("updates of several keys have locked {limit} keys of one node");
@@ -283,16 +321,38 @@ impl Locks {
                 (other, _) => return Err(unexpected(&other)),
             }
         }
-        Ok(round)
+        Ok(first_blocked.map_or(Answer::Granted, Answer::BlockedAt))
     }
 
+    /// Spawns a task that releases the locks of the requests in `sent` once those requests have
+    /// ended.
+    ///
+    /// The update is about to release all its locks without waiting for these requests. Such a
+    /// release can overtake its request, and the node would then grant a lock that nobody releases.
+    fn release_once_answered(&self, sent: Vec<(GroupKey, Pending)>) {
+        let mut releases = Vec::new();
+        for (group_key, _) in &sent {
+            if let Some(lock) = self.by_key.get(group_key) {
+                releases.extend(lock.ops(group_key, Action::Release));
+            }
+        }
+        let client = self.client.clone();
+        spawn_local(async move {
+            all_ended(&sent).await;
+            let _ = timeout(LOCK_TERM, send_releases(&client, releases)).await;
+        });
+    }
+
+    /// When the oldest lock will be [`KEPT_FOR`] old.
     fn must_release_at(&self) -> Instant {
-        let oldest = self.by_key.values().map(|asked| asked.since).min();
+        let oldest = self.by_key.values().map(|lock| lock.asked_at).min();
         oldest.unwrap_or_else(Instant::now) + KEPT_FOR
     }
 
-    /// Waits for `work`, which can do without the holds. If that takes so long that the holds could lapse, they
-    /// are released meanwhile, and the next [`Self::take`] shows which entries have changed.
+    /// Runs `work`, which must not depend on the locks staying in place, and returns its result.
+    ///
+    /// If `work` takes so long that a lock could lapse, all locks are released meanwhile. The
+    /// grants of the next [`Self::take`] then show which entries have changed.
     pub async fn during<T>(&mut self, work: impl Future<Output = T>) -> T {
         match select(pin!(work), pin!(sleep_until(self.must_release_at()))).await {
             Either::Left((result, _)) => result,
@@ -303,67 +363,80 @@ impl Locks {
         }
     }
 
-    /// Renews the holds that are left, without waiting. This is for writes that take long to arrive.
+    /// Renews the remaining locks, without waiting for the answers. This keeps the locks from
+    /// lapsing while large writes are on their way to the nodes.
     pub fn renew(&self) {
         let routes = self.client.routes();
-        for (group_key, asked) in &self.by_key {
-            for (node, op) in asked.ops(group_key, Action::Renew) {
-                drop(send_to(&self.client, &routes, node, op));
+        for (group_key, lock) in &self.by_key {
+            for renewal in lock.ops(group_key, Action::Renew) {
+                drop(renewal.send(&self.client, &routes));
             }
         }
     }
 
-    /// Says that the write of `group_key` has run. That has ended the hold on one node.
+    /// Records that the write of `group_key` has run, which has ended the key's lock on the
+    /// primary. If other nodes have a spare lock, the key still has to be released.
     pub fn note_written(&mut self, group_key: &GroupKey) {
-        if self.by_key.get(group_key).is_some_and(|asked| asked.nodes.len() == 1) {
+        if self.by_key.get(group_key).is_some_and(|lock| lock.nodes.len() == 1) {
             self.by_key.remove(group_key);
         }
     }
 
-    /// Leaves `group_key` held until its hold lapses, or its group is emptied.
+    /// Forgets the lock of `group_key` without releasing it. The key stays locked until the lock
+    /// lapses or, in a protected group, until the group is emptied.
     pub fn abandon(&mut self, group_key: &GroupKey) {
         self.by_key.remove(group_key);
     }
 
-    /// Releases the keys that `is_done_with` picks, without waiting.
-    pub fn release(&mut self, is_done_with: impl Fn(&GroupKey) -> bool) {
-        self.release_where(|group_key, _| is_done_with(group_key));
+    /// Releases the keys for which `should_release` returns true, without waiting for the answers.
+    pub fn release(&mut self, should_release: impl Fn(&GroupKey) -> bool) {
+        self.release_where(|group_key, _| should_release(group_key));
     }
 
     fn release_all(&mut self) {
         self.release_where(|_, _| true);
     }
 
-    fn release_where(&mut self, is_done_with: impl Fn(&GroupKey, &Asked) -> bool) {
+    /// Releases the locks that are no longer fresh.
+    fn release_stale(&mut self) {
+        let now = Instant::now();
+        self.release_where(|_, lock| !lock.is_fresh(now));
+    }
+
+    /// Forgets the locks that `should_release` picks, and spawns a task that releases them. The
+    /// task gives up after [`LOCK_TERM`], by when the locks have lapsed.
+    fn release_where(&mut self, should_release: impl Fn(&GroupKey, &KeyLock) -> bool) {
         let mut releases = Vec::new();
-        for (group_key, asked) in
-            self.by_key.extract_if(.., |group_key, it| is_done_with(group_key, it))
+        for (group_key, lock) in
+            self.by_key.extract_if(.., |group_key, lock| should_release(group_key, lock))
         {
-            releases.extend(asked.ops(&group_key, Action::Release));
+            releases.extend(lock.ops(&group_key, Action::Release));
         }
         if !releases.is_empty() {
             let client = self.client.clone();
-            self.releases.retain(|task| !task.is_finished());
-            self.releases.push(spawn_local(async move {
+            self.release_tasks.retain(|task| !task.is_finished());
+            self.release_tasks.push(spawn_local(async move {
                 let _ = timeout(LOCK_TERM, send_releases(&client, releases)).await;
             }));
         }
     }
 
-    /// Releases all keys, and waits for that. A router that stops after its last reply must leave no hold.
+    /// Releases all locks, and waits for the nodes' answers. An update waits for this before its
+    /// task ends, so that a router which stops after its last request leaves no key locked.
     pub async fn end(&mut self) {
         self.release_all();
-        for task in self.releases.drain(..) {
+        for task in self.release_tasks.drain(..) {
             let _ = task.await;
         }
     }
 }
 
-impl Asked {
+impl KeyLock {
+    /// Creates a lock with a random id, which no node has been asked for yet.
     fn new() -> Self {
         Self {
             id: LockId(NonZeroU64::new(fastrand::u64(..)).unwrap_or(NonZeroU64::MIN)),
-            since: Instant::now(),
+            asked_at: Instant::now(),
             nodes: SmallVec::new(),
             is_granted: false,
             lacks_spares: false,
@@ -371,61 +444,87 @@ impl Asked {
     }
 
     fn is_fresh(&self, now: Instant) -> bool {
-        now < self.since + FRESH_FOR
+        now < self.asked_at + FRESH_FOR
     }
 
-    /// An op under this hold for each node that may have the hold.
-    fn ops(&self, (group, key): &GroupKey, action: Action) -> impl Iterator<Item = (BootId, Op)> {
+    /// Builds an op with `action` under this lock, for each node that may have the lock.
+    fn ops(&self, (group, key): &GroupKey, action: Action) -> impl Iterator<Item = NodeOp> {
         let op = Op { group: group.clone(), key: key.clone(), action, lock: Some(self.id) };
-        self.nodes.iter().map(move |&node| (node, op.clone()))
+        self.nodes.iter().map(move |&node| NodeOp { node, op: op.clone() })
     }
 
-    /// Asks member `at` for this hold.
-    fn send(
+    /// Asks a member for this lock, and remembers that the member's process may have the lock.
+    fn ask(
         &mut self,
         client: &Client,
         routes: &Routes,
-        at: usize,
+        member_index: usize,
         group_key: &GroupKey,
-        lock: Lock,
+        request: Lock,
     ) -> Pending {
-        let boot = routes.snapshot.placement.view.members[at].boot;
-        self.nodes.extend(boot.filter(|boot| !self.nodes.contains(boot)));
+        if let Some(boot) = routes.snapshot.placement.view.members[member_index].boot
+            && !self.nodes.contains(&boot)
+        {
+            self.nodes.push(boot);
+        }
         let (group, key) = group_key.clone();
         let hash = key_hash(key.as_bytes());
-        client.send(
-            routes,
-            at,
-            Op { group, key, action: Action::Lock(lock), lock: Some(self.id) },
-            hash,
-        )
+        let op = Op { group, key, action: Action::Lock(request), lock: Some(self.id) };
+        client.send(routes, member_index, op, hash)
     }
 }
 
+impl NodeOp {
+    /// Queues the op for its process. Returns `None` if that process is no longer in the ring.
+    fn send(self, client: &Client, routes: &Routes) -> Option<Pending> {
+        let members = &routes.snapshot.placement.view.members;
+        let member_index = members.iter().position(|member| member.is_in_ring_as(self.node))?;
+        let hash = key_hash(self.op.key.as_bytes());
+        Some(client.send(routes, member_index, self.op, hash))
+    }
+}
+
+/// Returns the plan for each of `keys`, or `None` if any of the keys cannot be written yet. Fails
+/// if a node or a router is too old for the rules of a key's group.
+fn settled_plans(routes: &Rc<Routes>, keys: &[GroupKey]) -> Result<Option<Vec<Plan>>, Error> {
+    let mut plans = Vec::with_capacity(keys.len());
+    for (group, key) in keys {
+        routes.snapshot.check_rules(group)?;
+        let hash = key_hash(key.as_bytes());
+        let plan = Plan::new(routes.clone(), hash);
+        if !plan.is_settled_for(group, hash) {
+            return Ok(None);
+        }
+        plans.push(plan);
+    }
+    Ok(Some(plans))
+}
+
+/// Whether the key of `plan` has several owners, of which one is joining or leaving.
+fn needs_spares(plan: &Plan) -> bool {
+    let members = &plan.placement().view.members;
+    let is_moving = plan.owners.all.iter().any(|&owner| members[owner].role != Role::Serving);
+    is_moving && !plan.other_owners().is_empty()
+}
+
+/// Waits until every request in `sent` has been answered or has failed.
 async fn all_ended(sent: &[(GroupKey, Pending)]) {
     for (_, pending) in sent {
         poll_fn(|cx| pending.poll_ended(cx)).await;
     }
 }
 
-/// Queues `op` for the process `node`, unless that has left the ring.
-fn send_to(client: &Client, routes: &Routes, node: BootId, op: Op) -> Option<Pending> {
-    let members = &routes.snapshot.placement.view.members;
-    let at = members.iter().position(|member| member.is_in_ring_as(node))?;
-    let hash = key_hash(op.key.as_bytes());
-    Some(client.send(routes, at, op, hash))
-}
-
-/// Sends each release to its node, through any changes of view, unless that node has left the ring.
-async fn send_releases(client: &Client, mut releases: Vec<(BootId, Op)>) {
+/// Sends each release to its node, and sends it again after a failure or a change of view. Gives up
+/// on a node that has left the ring, and on all nodes if the cluster stays unavailable.
+async fn send_releases(client: &Client, mut releases: Vec<NodeOp>) {
     let mut waited = Waited::default();
     loop {
         let routes = client.routes();
-        let send = |(node, op)| Some((node, send_to(client, &routes, node, op)?));
+        let send = |release: NodeOp| Some((release.node, release.send(client, &routes)?));
         let sent = Vec::from_iter(releases.drain(..).filter_map(send));
         for (node, pending) in sent {
             if let Delivery::NotRun(op) | Delivery::Unknown(op) = pending.delivery().await {
-                releases.push((node, op));
+                releases.push(NodeOp { node, op });
             }
         }
         if releases.is_empty() || client.wait(&routes, &mut waited).await.is_err() {

@@ -1,17 +1,21 @@
-//! Takes an op to the owners of its key. Each thread has its own [`Client`].
+//! The data path, which takes an op to the nodes that own its key. Each thread has its own
+//! [`Client`].
 //!
 //! | module | job |
 //! |---|---|
-//! | `load`, `backoff` | read through a group's origin, and spare one that fails |
-//! | `read`, `write` | send an op to its owners, and try again when the view changes |
-//! | `locks` | keeps other ops off the keys of an update of several keys |
-//! | `list`, `sample` | list a group's keys, or some of them with their sizes |
-//! | `mover`, `throttle` | fill new owners in the background, and leave room for clients |
-//! | `client`, `routes` | this thread's links, for the current snapshot |
+//! | `load`, `backoff` | load missing keys from a group's origin, and pause after it fails |
+//! | `read`, `write` | send an op to its key's owners, and try again when the view changes |
+//! | `locks` | locks the keys of an update, so that no other op can use them |
+//! | `list`, `sample` | list a group's keys, or a sample of them with their sizes |
+//! | `mover`, `throttle` | fill new owners in the background, at a pace that spares the clients |
+//! | `client`, `routes` | pick the link for an op, under the current snapshot |
+//! | `waiting` | how long an op waits for the cluster to be ready for it |
+//! | `limits` | the bounds on queues, values and memory |
 //! | `link` | batches the ops for one node |
 
 mod backoff;
 mod client;
+mod limits;
 mod link;
 mod list;
 mod load;
@@ -21,9 +25,11 @@ mod read;
 mod routes;
 mod sample;
 mod throttle;
+mod waiting;
 mod write;
 
-pub use client::{Client, Limits, Predecessor};
+pub use client::{Client, Predecessor};
+pub use limits::Limits;
 pub(crate) use link::UNCHARGED_VALUE;
 pub use list::Wanted;
 pub use load::{Loader, Loads};

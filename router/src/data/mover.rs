@@ -1,18 +1,21 @@
-//! Fills new owners in the background: after a crash, for a join, and for a drain.
+//! The mover fills new owners in the background: after a crash, for a join, and for a drain.
 //!
-//! It works under one settled view, in which every write already reaches all owners. It reads
-//! each key from its primary, a chunk at a time, and sends it on as a copy, which any later
-//! write or delete supersedes. If owners change it starts again, so it keeps no state that
-//! would have to survive it.
+//! The mover works only under a settled view, in which every write already reaches all owners. It
+//! reads the entries from their primaries, a chunk at a time, and sends each entry as a copy to the
+//! owners that may lack it. A later write or delete supersedes such a copy, so the mover needs no
+//! locks. If the owners of any key change, the mover starts again from the beginning. It therefore
+//! keeps no state that would have to survive its router.
 
 use super::client::Client;
 use super::routes::Routes;
-use super::throttle::Throttle;
+use super::throttle::{ClientWork, Throttle};
 use super::write::{Copied, KeyWriter};
 use crate::cluster::placement::Placement;
 use crate::cluster::view::View;
 use crate::cluster::{Cluster, Moving};
+use crate::net::Connection;
 use crate::timeouts::{Progress, until_stalled};
+use bytes::Bytes;
 use futures_util::future::join_all;
 use ringcache_common::ids::Serial;
 use ringcache_common::link::{Chunk, Cursor, Level, MAX_VALUE, Message, Op, Route, Scan};
@@ -23,55 +26,74 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 use tokio::time::{Instant, sleep, timeout};
 
-const RETRY: Duration = Duration::from_millis(100);
-const LOG_EVERY: Duration = Duration::from_secs(2);
+/// The longest pause before an interrupted pass is tried again. A new snapshot ends the pause.
+const RETRY_PAUSE: Duration = Duration::from_millis(100);
+/// How often the mover logs its progress.
+const LOG_INTERVAL: Duration = Duration::from_secs(2);
 
-/// The work of filling the owners of one placement, and how far it has come.
+/// One pass over the members, which fills all owners of one placement. After an interruption, a
+/// pass goes on where it stopped, provided that no key has changed owners.
 struct Pass {
-    /// The view that it began under.
+    /// The serial number of the view under which the pass began.
     serial: Serial,
-    /// What each member may lack.
+    /// For each member, the ranges of the ring in which it may lack keys.
     lacking: Vec<Ranges>,
-    /// What is to be read from each member.
+    /// For each member, the ranges to read from it. [`Self::plan_reads`] fills this in.
     to_read: Vec<Ranges>,
+    /// The index of the *source*, which is the member that is being read.
     source: usize,
+    /// Where the source's next chunk begins.
     cursor: Cursor,
-    /// The part of the source's entries that lie before the cursor.
+    /// The share of the source's entries that lie before the cursor, from 0 to 1.
     share_read: f64,
+    /// The progress that operators are shown.
     moving: Moving,
-    started: Instant,
-    logged: Instant,
+    started_at: Instant,
+    logged_at: Instant,
+}
+
+/// The pass cannot go on just now: a node has failed, the view has changed, or another router has
+/// become the mover.
+struct Interrupted;
+
+/// Asks one node for chunks of its entries, on a connection of its own.
+struct Scanner {
+    connection: Box<dyn Connection>,
+    scan: Scan,
+    progress: Progress,
 }
 
 impl Client {
-    /// Moves data whenever the view calls for it and it is this router's turn. Never returns.
+    /// Moves data whenever the view calls for it and this router is the mover. Never returns.
     pub async fn move_data(self: Rc<Self>) {
-        let (mut finished, mut paused) = (None, None::<Pass>);
+        let mut filled_epoch = None;
+        let mut current_pass: Option<Pass> = None;
         loop {
             let routes = self.routes();
-            let (snapshot, view) = (&routes.snapshot, &routes.snapshot.placement.view);
-            paused.take_if(|pass| !pass.suits(view));
+            let snapshot = &routes.snapshot;
+            let view = &snapshot.placement.view;
+            current_pass = current_pass.filter(|pass| pass.is_valid_under(view));
             *self.cluster.moving.lock() =
-                paused.as_ref().map(|pass| pass.moving).filter(|_| snapshot.is_mover);
-            if !(snapshot.is_mover
+                current_pass.as_ref().map(|pass| pass.moving).filter(|_| snapshot.is_mover);
+            let has_work = snapshot.is_mover
                 && snapshot.is_settled()
-                && Some(view.epoch) != finished
-                && view.needs_sync())
-            {
+                && Some(view.epoch) != filled_epoch
+                && view.needs_sync();
+            if !has_work {
                 self.cluster.changed(snapshot.version).await;
                 continue;
             }
-            let pass = paused.get_or_insert_with(|| Pass::new(&snapshot.placement));
-            if pass.run(&self, &routes).await.is_some() {
+            let pass = current_pass.get_or_insert_with(|| Pass::new(&snapshot.placement));
+            if pass.run(&self, &routes).await.is_ok() {
                 log::info!(
                     "moving data: done, {} entries in {:.1?}",
                     pass.moving.entries,
-                    pass.started.elapsed()
+                    pass.started_at.elapsed()
                 );
-                finished = Some(view.epoch);
+                filled_epoch = Some(view.epoch);
                 self.cluster.filled(view.epoch).await;
             } else {
-                let _ = timeout(RETRY, self.cluster.changed(snapshot.version)).await;
+                let _ = timeout(RETRY_PAUSE, self.cluster.changed(snapshot.version)).await;
             }
         }
     }
@@ -79,24 +101,25 @@ impl Client {
 
 impl Pass {
     fn new(placement: &Placement) -> Self {
-        let members = 0..placement.view.members.len();
-        let lacking = Vec::from_iter(members.clone().map(|at| placement.lacking(at)));
-        let (serial, now) = (placement.view.serial(), Instant::now());
+        let member_count = placement.view.members.len();
+        let lacking = Vec::from_iter((0..member_count).map(|index| placement.lacking(index)));
+        let now = Instant::now();
         Self {
-            serial,
+            serial: placement.view.serial(),
             lacking,
-            to_read: Vec::with_capacity(members.len()),
+            to_read: Vec::with_capacity(member_count),
             source: 0,
             cursor: Cursor::default(),
             share_read: 0.0,
             moving: Moving::default(),
-            started: now,
-            logged: now,
+            started_at: now,
+            logged_at: now,
         }
     }
 
-    /// Whether every key still has the owners that it had when this began.
-    fn suits(&self, view: &View) -> bool {
+    /// Whether, in `view`, every key still has the owners that it had when the pass began, and no
+    /// sync has been recorded since.
+    fn is_valid_under(&self, view: &View) -> bool {
         let changes = view
             .members
             .iter()
@@ -105,108 +128,176 @@ impl Pass {
         view.members.len() == self.lacking.len() && changes.max() <= Some(self.serial)
     }
 
-    /// `None` if it was interrupted.
-    async fn run(&mut self, client: &Client, routes: &Routes) -> Option<()> {
-        // One member at a time, since this takes long in a large cluster.
-        while self.to_read.len() < self.lacking.len() {
-            let source = self.to_read.len();
-            // A node's own gaps are no reason to read it.
-            let others = self.lacking.iter().enumerate().filter(|&(at, _)| at != source);
-            let wanted: Ranges =
-                others.flat_map(|(_, lacking)| lacking.as_slice()).copied().collect();
-            self.to_read.push(routes.snapshot.placement.served_by(source).intersect(&wanted));
-            tokio::task::yield_now().await;
-        }
+    /// Runs the pass from where it last stopped to its end.
+    async fn run(&mut self, client: &Client, routes: &Routes) -> Result<(), Interrupted> {
+        self.plan_reads(&routes.snapshot.placement).await;
         while let Some(ranges) = self.to_read.get(self.source).cloned() {
             if !ranges.as_slice().is_empty() {
-                self.read_out(client, routes, &ranges).await?;
+                self.copy_from_source(client, routes, ranges).await?;
             }
-            (self.source, self.cursor, self.share_read) = (self.source + 1, Cursor::default(), 0.0);
+            self.source += 1;
+            self.cursor = Cursor::default();
+            self.share_read = 0.0;
         }
-        // This stays on show until the view has taken note.
+        // Operators see the move as complete until a new view records the sync.
         self.moving.done = 1.0;
-        Some(())
+        Ok(())
     }
 
-    async fn read_out(&mut self, client: &Client, routes: &Routes, ranges: &Ranges) -> Option<()> {
-        let (cluster, view) = (&client.cluster, &routes.snapshot.placement.view);
-        let connection =
-            client.link_context.network.connect(&routes.snapshot.nodes[self.source].address);
-        let mut scan = Scan {
-            epoch: view.epoch,
-            boot: view.members[self.source].boot?,
-            ranges: ranges.clone(),
-            level: Level::LATEST,
-            ..Scan::default()
-        };
-        let (progress, mut throttle) = (Progress::default(), Throttle::default());
-        loop {
-            let (started, now) = (Instant::now(), cluster.snapshot());
-            if now.placement.view.epoch != view.epoch || !now.is_mover {
-                return None;
-            }
-            self.report(cluster);
-            (scan.clock, scan.cursor) = (cluster.latest_timestamp(), self.cursor.clone());
-            let note = || progress.note();
-            let call =
-                connection.call(Route::Scan, scan.encode().into(), 2 * MAX_VALUE as usize, &note);
-            let reply = until_stalled(2 * cluster.settings.timeout, &progress, call).await?.ok()?;
-            let reply = client.limits.budget.charge(reply.len() as u64).attach(reply);
-            let Chunk { copies, next, client_work, millionths_done } =
-                Option::decode(&reply).ok()??;
-            for some in copies.chunks(client.limits.max_queue.div_ceil(2)) {
-                join_all(some.iter().map(|copy| self.deliver(client, routes, copy)))
-                    .await
-                    .into_iter()
-                    .collect::<Option<()>>()?;
-            }
-            self.moving.entries += copies.len() as u64;
-            cluster.counters.moved.inc_by(copies.len() as u64);
+    /// Works out what to read from each member: the ranges that the member serves and that another
+    /// member may lack. That takes long in a large cluster, so this yields after each member.
+    async fn plan_reads(&mut self, placement: &Placement) {
+        for source in self.to_read.len()..self.lacking.len() {
+            let others = self.lacking.iter().enumerate().filter(|&(index, _)| index != source);
+            let wanted: Ranges =
+                others.flat_map(|(_, lacking)| lacking.as_slice()).copied().collect();
+            self.to_read.push(placement.served_by(source).intersect(&wanted));
+            tokio::task::yield_now().await;
+        }
+    }
 
-            let Some(next) = next else { return Some(()) };
-            self.share_read = match millionths_done {
-                // An older node does not say. This is right if it has one group.
-                0 if routes.snapshot.nodes[self.source].level < Level::Tables => {
-                    next.share_passed()
-                }
-                millionths => f64::from(millionths) / 1e6,
+    /// Copies the source's entries in `ranges`, from the cursor on, to the owners that may lack
+    /// them.
+    async fn copy_from_source(
+        &mut self,
+        client: &Client,
+        routes: &Routes,
+        ranges: Ranges,
+    ) -> Result<(), Interrupted> {
+        let cluster = &client.cluster;
+        let view = &routes.snapshot.placement.view;
+        let mut scanner = Scanner::new(client, routes, self.source, ranges)?;
+        let mut throttle = Throttle::default();
+        loop {
+            let began = Instant::now();
+            let latest = cluster.snapshot();
+            if latest.placement.view.epoch != view.epoch || !latest.is_mover {
+                return Err(Interrupted);
+            }
+            self.publish_progress(cluster);
+            let reply = scanner.ask_for_chunk(client, self.cursor.clone()).await?;
+            let Ok(Some(chunk)) = Option::<Chunk>::decode(&reply) else { return Err(Interrupted) };
+            self.deliver_all(client, routes, &chunk.copies).await?;
+
+            let Some(next) = chunk.next else { return Ok(()) };
+            self.advance(next, chunk.millionths_done, routes.snapshot.nodes[self.source].level);
+            let work = ClientWork {
+                of_this_router: cluster.client_work.load(Relaxed),
+                // The source counts the clients of every router, but only for its own keys.
+                of_all_routers: chunk.client_work.saturating_mul(view.members.len() as u64),
             };
-            self.cursor = next;
-            // The node also sees the clients of other routers, but only its own share of them.
-            let on_all_nodes = client_work.saturating_mul(view.members.len() as u64);
-            let work = [cluster.client_work.load(Relaxed), on_all_nodes];
-            if let Some(pause) = throttle.after_step(started, Instant::now(), work) {
-                sleep(pause).await;
+            if let Some(rest) = throttle.after_chunk(began, Instant::now(), work) {
+                sleep(rest).await;
             }
         }
     }
 
-    async fn deliver(&self, client: &Client, routes: &Routes, copy: &Op) -> Option<()> {
+    /// Moves the cursor to `next`, before which lie `millionths_done` of the source's entries.
+    fn advance(&mut self, next: Cursor, millionths_done: u32, source_level: Level) {
+        self.share_read = if millionths_done == 0 && source_level < Level::Tables {
+            // A node before version 0.4 does not send the share. The cursor's position within its
+            // group is used instead, which is right if the node has only one group.
+            next.share_passed()
+        } else {
+            f64::from(millionths_done) / 1e6
+        };
+        self.cursor = next;
+    }
+
+    /// Delivers and counts the copies of one chunk. They are sent in portions that take at most
+    /// half of a link's queue.
+    async fn deliver_all(
+        &mut self,
+        client: &Client,
+        routes: &Routes,
+        copies: &[Op],
+    ) -> Result<(), Interrupted> {
+        for portion in copies.chunks(client.limits.max_queue.div_ceil(2)) {
+            let deliveries = portion.iter().map(|copy| self.deliver(client, routes, copy));
+            if join_all(deliveries).await.iter().any(Result::is_err) {
+                return Err(Interrupted);
+            }
+        }
+        self.moving.entries += copies.len() as u64;
+        client.cluster.counters.moved.inc_by(copies.len() as u64);
+        Ok(())
+    }
+
+    /// Sends `copy` to each owner of its key that may lack the key.
+    async fn deliver(
+        &self,
+        client: &Client,
+        routes: &Routes,
+        copy: &Op,
+    ) -> Result<(), Interrupted> {
         let hash = key_hash(copy.key.as_bytes());
         let mut owners = routes.snapshot.placement.owners(hash).all;
-        owners.retain(|&mut at| at != self.source && self.lacking[at].contains(hash));
+        owners.retain(|&mut owner| owner != self.source && self.lacking[owner].contains(hash));
         let mut writer = KeyWriter::new(client, hash);
         match writer.copy_to(routes, &owners, copy).await {
-            Copied::Everywhere => Some(()),
-            Copied::Unsure => Box::pin(writer.repair(copy.clone())).await.ok(),
-            Copied::Interrupted => None,
+            Copied::Everywhere => Ok(()),
+            Copied::Unsure => Box::pin(writer.repair(copy.clone())).await.map_err(|_| Interrupted),
+            Copied::Interrupted => Err(Interrupted),
         }
     }
 
-    fn report(&mut self, cluster: &Cluster) {
+    /// Updates the progress that operators see, and logs it every [`LOG_INTERVAL`]. Each member
+    /// counts by the share of the ring that is to be read from it.
+    fn publish_progress(&mut self, cluster: &Cluster) {
         let shares = || self.to_read.iter().map(Ranges::share);
         let of_this_source = self.to_read[self.source].share() * self.share_read;
         let done =
             (shares().take(self.source).sum::<f64>() + of_this_source) / shares().sum::<f64>();
         self.moving.done = self.moving.done.max(done);
         *cluster.moving.lock() = Some(self.moving);
-        if self.logged.elapsed() >= LOG_EVERY {
-            self.logged = Instant::now();
+        if self.logged_at.elapsed() >= LOG_INTERVAL {
+            self.logged_at = Instant::now();
             log::info!(
                 "moving data: {:.0}%, {} entries",
                 self.moving.done * 100.0,
                 self.moving.entries
             );
+        }
+    }
+}
+
+impl Scanner {
+    /// Prepares to read the entries in `ranges` from the member at index `source`.
+    fn new(
+        client: &Client,
+        routes: &Routes,
+        source: usize,
+        ranges: Ranges,
+    ) -> Result<Self, Interrupted> {
+        let view = &routes.snapshot.placement.view;
+        let connection =
+            client.link_context.network.connect(&routes.snapshot.nodes[source].address);
+        let scan = Scan {
+            epoch: view.epoch,
+            boot: view.members[source].boot.ok_or(Interrupted)?,
+            ranges,
+            level: Level::LATEST,
+            ..Scan::default()
+        };
+        Ok(Self { connection, scan, progress: Progress::default() })
+    }
+
+    /// Asks for the chunk that begins at `cursor`. Returns the encoded reply, whose memory is
+    /// charged to the budget.
+    async fn ask_for_chunk(
+        &mut self,
+        client: &Client,
+        cursor: Cursor,
+    ) -> Result<Bytes, Interrupted> {
+        self.scan.clock = client.cluster.latest_timestamp();
+        self.scan.cursor = cursor;
+        let note_progress = || self.progress.note();
+        let payload = self.scan.encode().into();
+        let call =
+            self.connection.call(Route::Scan, payload, 2 * MAX_VALUE as usize, &note_progress);
+        match until_stalled(2 * client.cluster.settings.timeout, &self.progress, call).await {
+            Some(Ok(reply)) => Ok(client.limits.budget.charge(reply.len() as u64).attach(reply)),
+            Some(Err(_)) | None => Err(Interrupted),
         }
     }
 }

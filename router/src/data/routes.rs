@@ -1,6 +1,7 @@
-//! One thread's links, for one snapshot.
+//! Pairs a snapshot with one thread's links to the snapshot's nodes.
 
 use super::link::{Link, Target};
+use crate::cluster::view::Member;
 use crate::cluster::{NodeState, Snapshot};
 use crate::net::Connection;
 use ringcache_common::link::Op;
@@ -8,67 +9,89 @@ use std::cell::OnceCell;
 use std::rc::Rc;
 use std::sync::Arc;
 
+/// A snapshot, and the links by which one thread reaches its members. An op in progress may keep
+/// its routes after the snapshot has been replaced.
 pub(super) struct Routes {
     pub snapshot: Arc<Snapshot>,
-    /// For each member that is in the ring and has not failed.
-    nodes: Vec<Option<Rc<Lanes>>>,
+    /// The links to each member, in the view's order. `None` for a member that is out of the ring,
+    /// has failed, or has never answered.
+    links: Vec<Option<Rc<NodeLinks>>>,
 }
 
-/// The links to one node, each opened when first used.
-pub(super) struct Lanes {
+/// One thread's links to one node. Each is opened when it is first used.
+pub(super) struct NodeLinks {
     pub target: Target,
+    /// The link for most ops.
     pub small: OnceCell<Link>,
-    /// For large values, which would hold up the small ones.
+    /// The link for ops with large values, which would delay the other ops.
     pub large: OnceCell<Link>,
-    /// For lists of keys.
+    /// The connection on which the node is asked for lists of keys.
     pub listing: OnceCell<Box<dyn Connection>>,
 }
 
+impl NodeLinks {
+    /// Returns unopened links to `member`, or `None` if no op can be sent to the member.
+    fn new(member: &Member, node: &NodeState) -> Option<Self> {
+        let NodeState { peer, address, session, failed, .. } = node.clone();
+        let target = Target { peer, address, boot: member.boot?, session };
+        (!member.down && !failed).then(|| Self {
+            target,
+            small: OnceCell::new(),
+            large: OnceCell::new(),
+            listing: OnceCell::new(),
+        })
+    }
+
+    /// Ends both links with `end`. A link that was never opened is created closed, so that an op
+    /// which still has the old routes cannot open it.
+    fn end_with(&self, end: fn(&Link)) {
+        end(self.small.get_or_init(Link::closed));
+        end(self.large.get_or_init(Link::closed));
+    }
+}
+
 impl Routes {
-    /// Keeps the links of `old` that are still good, and ends the rest.
+    /// Builds the routes for `snapshot`. The links of `old` whose [`Target`] is unchanged are kept,
+    /// and its other links are ended.
     pub fn new(snapshot: Arc<Snapshot>, old: Option<&Self>) -> Self {
-        let view = &snapshot.placement.view;
-        let lanes = view.members.iter().zip(&snapshot.nodes).map(|(member, node)| {
-            let NodeState { peer, address, session, failed, .. } = node.clone();
-            let target = Target { peer, address, boot: member.boot?, session };
-            (!member.down && !failed).then(|| {
-                Rc::new(Lanes {
-                    target,
-                    small: OnceCell::new(),
-                    large: OnceCell::new(),
-                    listing: OnceCell::new(),
-                })
-            })
-        });
-        let mut nodes: Vec<_> = lanes.collect();
-        for (member, lanes) in
-            old.iter().flat_map(|old| old.snapshot.placement.view.members.iter().zip(&old.nodes))
-        {
-            let Some(lanes) = lanes else { continue };
-            let links =
-                [&lanes.small, &lanes.large].into_iter().map(|link| link.get_or_init(Link::closed));
-            match view.position(&member.name).map(|at| &mut nodes[at]) {
-                Some(Some(new)) if new.target == lanes.target => *new = lanes.clone(),
-                Some(_) => links.for_each(Link::close),
-                // It was drained, and may yet say how its last writes went.
-                None => links.for_each(Link::retire),
+        let members = snapshot.placement.view.members.iter().zip(&snapshot.nodes);
+        let links =
+            members.map(|(member, node)| NodeLinks::new(member, node).map(Rc::new)).collect();
+        let mut routes = Self { snapshot, links };
+        if let Some(old) = old {
+            routes.keep_or_end_links_of(old);
+        }
+        routes
+    }
+
+    fn keep_or_end_links_of(&mut self, old: &Self) {
+        let view = &self.snapshot.placement.view;
+        for (member, old_links) in old.snapshot.placement.view.members.iter().zip(&old.links) {
+            let Some(old_links) = old_links else { continue };
+            match view.position(&member.name).map(|index| &mut self.links[index]) {
+                Some(Some(links)) if links.target == old_links.target => *links = old_links.clone(),
+                Some(_) => old_links.end_with(Link::close),
+                // The member was drained. Its node may yet answer the batches in flight, which
+                // saves their writes from being left in doubt.
+                None => old_links.end_with(Link::retire),
             }
         }
-        Self { snapshot, nodes }
     }
 
-    /// The links to member `at`, unless it is out of the ring or has failed.
+    /// The links to a member, or `None` if it is out of the ring, has failed, or has never
+    /// answered.
     #[inline]
-    pub fn lanes(&self, at: usize) -> Option<&Lanes> {
-        self.nodes[at].as_deref()
+    pub fn links_to(&self, member_index: usize) -> Option<&NodeLinks> {
+        self.links[member_index].as_deref()
     }
 
-    /// The key's one owner, if all is well, so that a write is just one op.
+    /// Returns the index of the key's owner if a write can simply be sent there as one op: the key
+    /// has no other owner, and nothing makes the write wait or fail. Otherwise returns `None`.
     #[inline]
     pub fn sole_writer(&self, hash: u32, op: &Op) -> Option<usize> {
         let snapshot = &self.snapshot;
-        snapshot.placement.sole_owner(hash).filter(|&at| {
-            self.is_ready(at)
+        snapshot.placement.sole_owner(hash).filter(|&owner| {
+            self.is_ready(owner)
                 && snapshot.is_settled()
                 && snapshot.is_leased()
                 && !snapshot.holds_back(&op.group)
@@ -76,9 +99,9 @@ impl Routes {
         })
     }
 
-    /// Whether member `at` takes ops now.
+    /// Whether a member accepts batches under the snapshot's view.
     #[inline]
-    pub fn is_ready(&self, at: usize) -> bool {
-        self.snapshot.nodes[at].ready
+    pub fn is_ready(&self, member_index: usize) -> bool {
+        self.snapshot.nodes[member_index].ready
     }
 }

@@ -1,39 +1,64 @@
-//! How long the mover rests, which is in proportion to the clients' load. Nothing here does I/O.
+//! Decides how long the mover rests after each chunk of entries. The rest is proportional to the
+//! load from clients, so an idle cluster moves data at full speed. Nothing here does I/O.
 
 use std::time::Duration;
 use tokio::time::Instant;
 
-/// At this many client ops a second and above, the mover rests the most.
+/// The client ops a second at and above which the mover rests the most.
 const FULL_LOAD: f64 = 10_000.0;
-/// It then rests this many times as long as it works.
-const MOST_REST: f64 = 7.0;
-/// Shorter rests are saved up, since a timer would make them far longer.
-const SHORTEST: Duration = Duration::from_millis(5);
-const LONGEST: Duration = Duration::from_secs(1);
+/// At [`FULL_LOAD`], the mover rests this many times as long as it works.
+const REST_AT_FULL_LOAD: f64 = 7.0;
+/// Rests shorter than this are saved up and taken together, since a timer would make each of them
+/// far longer.
+const SHORTEST_REST: Duration = Duration::from_millis(5);
+/// A longer rest is cut to this length.
+const LONGEST_REST: Duration = Duration::from_secs(1);
+
+/// Two running counts of the work done for clients, in units of one small op. Either count can miss
+/// some of the load, so the throttle goes by the count that has risen more.
+#[derive(Clone, Copy)]
+pub struct ClientWork {
+    /// The work that this router has sent to all nodes.
+    pub of_this_router: u64,
+    /// The work of all routers, as estimated from the count of one node.
+    pub of_all_routers: u64,
+}
 
 #[derive(Default)]
 pub struct Throttle {
-    /// When the step before ended, and the counts then.
-    last_step: Option<(Instant, [u64; 2])>,
+    previous_chunk: Option<ChunkEnd>,
+    /// The rest that is due and has not been taken.
     saved_up: Duration,
 }
 
+/// When the work on a chunk ended, and the counts at that time.
+struct ChunkEnd {
+    time: Instant,
+    work: ClientWork,
+}
+
 impl Throttle {
-    /// The rest to take after a step. `client_work` has two running counts of the clients' ops, of
-    /// which the one that has risen more is believed.
-    pub fn after_step(
+    /// Returns the rest to take after a chunk on which the mover worked from `began` to `ended`, or
+    /// `None` if the mover should go on at once. The first chunk only sets the starting counts.
+    pub fn after_chunk(
         &mut self,
         began: Instant,
         ended: Instant,
-        client_work: [u64; 2],
+        work: ClientWork,
     ) -> Option<Duration> {
-        let (last_ended, before) = self.last_step.replace((ended, client_work))?;
-        let ops =
-            client_work.iter().zip(before).map(|(now, then)| now.saturating_sub(then)).max()?;
-        let ops_at_full_load = (ended - last_ended).as_secs_f64() * FULL_LOAD;
+        let previous = self.previous_chunk.replace(ChunkEnd { time: ended, work })?;
+        let ops = u64::max(
+            work.of_this_router.saturating_sub(previous.work.of_this_router),
+            work.of_all_routers.saturating_sub(previous.work.of_all_routers),
+        );
+        let ops_at_full_load = (ended - previous.time).as_secs_f64() * FULL_LOAD;
+        // From 0 for an idle cluster to 1 at full load and above.
         let load = ops as f64 / ops_at_full_load.max(ops as f64).max(1.0);
-        self.saved_up += (ended - began).mul_f64(MOST_REST * load);
-        (self.saved_up >= SHORTEST).then(|| std::mem::take(&mut self.saved_up).min(LONGEST))
+        self.saved_up += (ended - began).mul_f64(REST_AT_FULL_LOAD * load);
+        if self.saved_up < SHORTEST_REST {
+            return None;
+        }
+        Some(std::mem::take(&mut self.saved_up).min(LONGEST_REST))
     }
 }
 
@@ -41,16 +66,21 @@ impl Throttle {
 mod tests {
     use super::*;
 
-    /// How many times as long a thousand steps of 2 ms take, with this router's and the nodes' loads.
+    /// Returns the factor by which rests slow down a thousand chunks of 2 ms each. `ops_a_second`
+    /// has the load of this router, and the load of all routers.
     fn slowdown(ops_a_second: [f64; 2]) -> f64 {
-        let (start, step, mut throttle) =
-            (Instant::now(), Duration::from_millis(2), Throttle::default());
+        let start = Instant::now();
+        let chunk_time = Duration::from_millis(2);
+        let mut throttle = Throttle::default();
         let mut now = start;
         for _ in 0..1000 {
-            let work = ops_a_second.map(|rate| (rate * (now + step - start).as_secs_f64()) as u64);
-            now += step + throttle.after_step(now, now + step, work).unwrap_or_default();
+            let ended = now + chunk_time;
+            let [of_this_router, of_all_routers] =
+                ops_a_second.map(|rate| (rate * (ended - start).as_secs_f64()) as u64);
+            let work = ClientWork { of_this_router, of_all_routers };
+            now = ended + throttle.after_chunk(now, ended, work).unwrap_or_default();
         }
-        ((now - start).div_duration_f64(1000 * step) * 10.0).round() / 10.0
+        ((now - start).div_duration_f64(1000 * chunk_time) * 10.0).round() / 10.0
     }
 
     #[test]

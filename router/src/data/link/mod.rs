@@ -1,30 +1,32 @@
-//! Batches the ops for one node.
+//! A link queues one thread's ops for one node, and sends them in batches.
 //!
-//! A link sends whatever has queued as soon as the thread has no more requests at hand. It waits
-//! neither for a timer nor for its earlier batches, of which several may be in flight. It does not
-//! judge the node: it asks for a probe, and keeps trying until it is closed.
+//! A link sends whatever has queued up as soon as the thread has no more requests at hand. It waits
+//! neither for a timer nor for its earlier batches, of which several may be in flight. When a batch
+//! fails, the link asks for a probe of the node and sends the batch again, until the link is
+//! closed. Whether the node is ejected is decided in the `cluster` module.
 //!
 //! | module | job |
 //! |---|---|
-//! | `ticket` | an op, and the way back to whoever waits for it |
-//! | `window` | what waits and what is in flight, with no I/O |
+//! | `pending` | an op on a link, and the way back to whoever waits for its outcome |
+//! | `window` | the queue and the batches in flight, with no I/O |
 //! | `sender` | the task that sends the batches of one slot of the window |
-//! | `locked` | sends an op again whose key was held |
-//! | `state`, `context` | what a link's couriers share, and what a thread's links do |
-//! | `values` | finds room for what a reply brings |
+//! | `locked` | sends an op again if its key was locked |
+//! | `state` | what a link shares with its batch senders |
+//! | `context` | what all links of a thread share |
+//! | `values` | reserves memory in the budget for the values in a reply |
 
 mod context;
 mod locked;
+mod pending;
 mod sender;
 mod state;
-mod ticket;
 mod values;
 mod window;
 
 pub use context::LinkContext;
 pub use locked::pause_while_locked;
+pub use pending::{Delivery, Pending, QueuedOp};
 pub use state::Target;
-pub use ticket::{Delivery, Pending, QueuedOp};
 pub use values::UNCHARGED_VALUE;
 
 use ringcache_common::error::Error;
@@ -33,7 +35,8 @@ use sender::BatchSender;
 use state::LinkState;
 use std::rc::Rc;
 
-/// It has no state if it was closed before it was ever used.
+/// A link to one node. It holds `None` if it was closed before its first use. Dropping a link
+/// closes it.
 pub struct Link(Option<Rc<LinkState>>);
 
 impl Link {
@@ -41,19 +44,23 @@ impl Link {
         Self(Some(Rc::new(LinkState::new(context.clone(), target))))
     }
 
+    /// Returns a link on which every op ends as not run.
     pub fn closed() -> Self {
         Self(None)
     }
 
-    /// Queues an op. With `earlier`, it runs after that op or is handed back unsent.
+    /// Queues an op. If an `earlier` op is given, the op either runs after that op or is postponed.
+    /// The op ends at once if the link is no longer open, or if its queue is full.
     #[inline]
     pub fn send(&self, queued_op: QueuedOp, earlier: Option<&Pending>) {
         let Some(link) = self.0.as_ref().filter(|link| link.is_open.get()) else {
             return queued_op.not_run();
         };
-        let (mut window, max_queue) = (link.window.borrow_mut(), link.context.max_queue);
-        let queued = window.waiting();
-        // An update that has begun to write must finish. Its holds bound the number of its ops.
+        let mut window = link.window.borrow_mut();
+        let max_queue = link.context.max_queue;
+        let queued = window.queue_len();
+        // Ops that run under a lock are exempt from the limit, because an update that has begun to
+        // write must finish. The number of locks bounds the number of such ops.
         let finishes_an_update =
             || queued_op.op().lock.is_some() && !matches!(queued_op.op().action, Action::Lock(_));
         if queued >= max_queue && !finishes_an_update() {
@@ -62,34 +69,38 @@ impl Link {
         }
         match earlier {
             Some(earlier) => window.push_behind(earlier, queued_op),
-            // The writes that it is to make time for may fill the queue.
+            // A renewal goes first, since the queue may be full of the very writes for which it
+            // extends the lock.
             None if matches!(queued_op.op().action, Action::Renew) => window.push_first(queued_op),
             None => window.push(queued_op),
         }
         drop(window);
-        // If others wait, a courier has been called, or will be when the next batch lands.
+        // If other ops were already queued, a batch sender has been woken for them, or will be
+        // woken when the next batch completes.
         if queued == 0 {
-            BatchSender::call(link);
+            BatchSender::wake(link);
         }
     }
 
-    /// Whether `op` waits here for a batch.
+    /// Whether `op` is in this link's queue.
     pub fn has_queued(&self, op: &Pending) -> bool {
-        self.0.as_ref().is_some_and(|link| link.window.borrow().place_of(op).is_some())
+        self.0.as_ref().is_some_and(|link| link.window.borrow().index_in_queue(op).is_some())
     }
 
-    /// Takes no more ops, but lets the batches in flight finish.
+    /// Stops taking ops and fails the queued ops, but lets the batches in flight be answered.
     pub fn retire(&self) {
         if let Some(link) = &self.0 {
             link.is_open.set(false);
-            link.window.borrow_mut().fail_waiting();
+            link.window.borrow_mut().fail_queued();
         }
     }
 
-    /// Fails every op on the link.
+    /// Stops taking ops, and fails every op that is queued or in flight.
     pub fn close(&self) {
         if let Some(link) = &self.0 {
-            link.senders.borrow().iter().for_each(|(_, task)| task.abort());
+            for sender in link.senders.borrow().iter() {
+                sender.abort_handle.abort();
+            }
             link.window.borrow_mut().fail_in_flight();
         }
         self.retire();

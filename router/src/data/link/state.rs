@@ -1,4 +1,5 @@
-//! What a link and its couriers share, and how many batches of what size they may send.
+//! The state that a link shares with its batch senders, and the limits on the number and the size
+//! of its batches.
 
 use super::context::LinkContext;
 use super::window::Window;
@@ -14,63 +15,87 @@ use std::sync::Arc;
 use tokio::sync::Notify;
 use tokio::task::AbortHandle;
 
-/// The most batches that a link has in flight.
-const WIDTH: usize = 16;
+/// The most batches that a link has in flight. Further ops stay queued until a batch completes.
+const MAX_SLOTS: usize = 16;
 
-/// What a link is tied to. If any of it changes, the link is closed.
+/// The node process that a link leads to. If a new snapshot changes any field, the link is closed
+/// and replaced.
 #[derive(Clone, PartialEq)]
 pub struct Target {
     pub peer: Arc<Peer>,
     pub address: Address,
     pub boot: BootId,
+    /// Rises each time that the node begins to fail, so that the node can refuse late batches which
+    /// this router has given up on.
     pub session: Session,
+}
+
+/// The handles on the task of one batch sender.
+pub struct SenderTask {
+    /// Tells the task that its slot has been reserved for the queued ops.
+    pub wakeup: Rc<Notify>,
+    pub abort_handle: AbortHandle,
 }
 
 pub struct LinkState {
     pub context: Rc<LinkContext>,
     pub target: Target,
     pub connection: Box<dyn Connection>,
-    /// Of any batch, since each may be waiting behind another.
+    /// The progress of all the link's batches together. They share a connection, so a batch must
+    /// not time out while the batch ahead of it is moving.
     pub progress: Progress,
     pub window: RefCell<Window>,
-    /// For each slot that has been used, what wakes its task and what ends it.
-    pub senders: RefCell<Vec<(Rc<Notify>, AbortHandle)>>,
+    /// The task of each slot that has been used, by the slot's index.
+    pub senders: RefCell<Vec<SenderTask>>,
+    /// False once the link has been retired or closed.
     pub is_open: Cell<bool>,
-    /// The bytes of the last reply, for each of its outcomes.
-    outcome_bytes: Cell<usize>,
+    /// The average size of an outcome in the last reply, in bytes.
+    bytes_per_outcome: Cell<usize>,
 }
 
 impl LinkState {
     pub fn new(context: Rc<LinkContext>, target: Target) -> Self {
         let connection = context.network.connect(&target.address);
-        let (progress, window, senders, outcome_bytes) = Default::default();
-        let is_open = true.into();
-        Self { context, target, connection, progress, window, senders, is_open, outcome_bytes }
+        Self {
+            context,
+            target,
+            connection,
+            progress: Progress::default(),
+            window: RefCell::default(),
+            senders: RefCell::default(),
+            is_open: Cell::new(true),
+            bytes_per_outcome: Cell::new(0),
+        }
     }
 
-    /// How many batches may be in flight now.
+    /// How many batches may be in flight now. That is only one if the connection cannot overlap
+    /// batches, or if memory is short.
     #[inline]
-    pub fn width(&self) -> usize {
+    pub fn usable_slots(&self) -> usize {
         if self.connection.overlaps_batches() && !self.context.budget.is_half_used() {
-            WIDTH
+            MAX_SLOTS
         } else {
             1
         }
     }
 
+    /// Records the size of a reply and the number of its outcomes, which must not be zero.
     pub fn note_reply(&self, bytes: usize, outcomes: usize) {
-        self.outcome_bytes.set(bytes / outcomes);
+        self.bytes_per_outcome.set(bytes / outcomes);
     }
 
-    /// The ops that find no room in a reply must be sent again, which takes a further round trip.
-    /// So where outcomes are large, the ops that wait are spread over the free slots.
-    pub fn ops_for_one_batch(&self) -> usize {
+    /// Returns the most ops that the next batch should take.
+    ///
+    /// A node ends a reply at [`BATCH_BYTES`], and the ops that are left over cost another round
+    /// trip. So if the last reply suggests that the queued ops will not fit in one reply, they are
+    /// spread over the free slots.
+    pub fn max_ops_for_next_batch(&self) -> usize {
         let window = self.window.borrow();
-        let fitting = BATCH_BYTES.div_ceil(self.outcome_bytes.get().max(1));
-        if window.waiting() <= fitting {
-            return fitting;
+        let ops_per_reply = BATCH_BYTES.div_ceil(self.bytes_per_outcome.get().max(1));
+        if window.queue_len() <= ops_per_reply {
+            return ops_per_reply;
         }
-        let free_slots = self.width().saturating_sub(window.batches_in_flight()).max(1);
-        fitting.max(window.waiting().div_ceil(free_slots))
+        let free_slots = self.usable_slots().saturating_sub(window.batches_in_flight()).max(1);
+        ops_per_reply.max(window.queue_len().div_ceil(free_slots))
     }
 }

@@ -1,59 +1,62 @@
-//! Finds room in the budget for the values that a reply brings.
+//! Reserves memory in the budget for the values that a reply brings.
 
 use bytes::Bytes;
-use ringcache_common::budget::{Budget, OverBudget, SMALL};
+use ringcache_common::budget::{Budget, OverBudget, Reservation, SMALL};
 use ringcache_common::link::{Action, BATCH_BYTES, LARGE_VALUE, Outcome, SMALL_VALUE};
 
-/// Values up to this size are a part of what any op costs, and take no room in the budget.
+/// A value of up to this many bytes counts as part of the fixed cost of an op, and is not charged
+/// to the budget.
 pub const UNCHARGED_VALUE: usize = SMALL_VALUE;
-/// A value of this size is nearly all of its reply, so a copy would free nothing.
+/// A value of this many bytes or more stays in its reply's buffer. Such a value is most of the
+/// buffer, so copying it out would free little.
 const HUGE_VALUE: usize = 4 * BATCH_BYTES;
 
-/// The largest value that a node may send although no room has been reserved for it.
-pub fn room_to_offer(budget: &Budget) -> u64 {
+/// The size of the largest value that a reply may carry although no memory has been reserved for
+/// it. For a read, a node raises this to at least [`LARGE_VALUE`].
+pub fn largest_unreserved_value(budget: &Budget) -> u64 {
     if budget.is_busy() { UNCHARGED_VALUE as u64 } else { BATCH_BYTES as u64 }
 }
 
-/// The reply to a batch.
+/// The bytes of the reply to a batch, of which the values in the decoded outcomes are slices.
 pub struct ReplyBuffer<'a> {
     pub buffer: &'a [u8],
     pub budget: &'a Budget,
-    /// Its reads cannot be made again, since later writes may have run.
+    /// Whether the batch has ops that follow others on their keys. The reads of such a batch cannot
+    /// be repeated, since later writes of their keys may have run.
     pub is_ordered: bool,
 }
 
 impl ReplyBuffer<'_> {
-    /// Gives an outcome's value memory of its own, and charges that. As a slice of the buffer it
-    /// would keep all of that alive, for as long as its client takes.
+    /// Moves the value of `outcome` into memory of its own, and charges that memory to the budget.
+    /// As a slice, the value would keep the whole buffer alive until its client has read it.
+    ///
+    /// If memory is short, the outcome of a read that can be repeated is replaced by
+    /// [`Outcome::NeedsRoom`]. For other ops that have changed nothing, this fails.
     #[inline]
     pub fn detach(&self, outcome: &mut Outcome, action: &Action) -> Result<(), OverBudget> {
         let Some(value) = outcome.value_mut() else { return Ok(()) };
+        // A small value was copied when the reply was decoded, and the value of a shared read is
+        // detached only for the first of its ops.
         if !self.buffer.as_ptr_range().contains(&value.as_ptr()) {
             return Ok(());
         }
         let size = value.len() as u64;
         let reservation = match action {
-            // An op that asked for room made its reservation then.
+            // The caller reserved the memory when it asked for a value of this size.
             Action::Get { .. } | Action::Query(_) | Action::Edit(_) if action.room().is_some() => {
                 None
             }
-            // It has changed the key, so it is too late to refuse.
+            // The op has changed the key, so it is too late to refuse the value.
             Action::GetAndDelete | Action::GetAndExpire { .. } | Action::Edit(_) => {
                 Some(self.budget.charge(size))
             }
             Action::Get { .. } | Action::Query(_) if !self.is_ordered => {
-                let is_welcome = match size {
-                    ..=SMALL => true,
-                    _ if value.len() <= LARGE_VALUE => !self.budget.is_half_used(),
-                    _ => !self.budget.is_busy(),
-                };
-                let reservation = is_welcome.then(|| self.budget.reserve(size).ok()).flatten();
-                if reservation.is_none() {
-                    // It is read again when its client is ready for it.
+                let Some(reservation) = self.reserve_if_plentiful(size) else {
+                    // The key is read again when the door comes to finish this read.
                     *outcome = Outcome::NeedsRoom { size };
                     return Ok(());
-                }
-                reservation
+                };
+                Some(reservation)
             }
             _ => Some(self.budget.reserve(size)?),
         };
@@ -64,5 +67,19 @@ impl ReplyBuffer<'_> {
             *value = reservation.attach(std::mem::take(value));
         }
         Ok(())
+    }
+
+    /// Reserves `size` bytes for the value of a read that could be repeated later. Returns `None`
+    /// if memory is too short for that. The larger the value, the emptier the budget must be.
+    #[inline]
+    fn reserve_if_plentiful(&self, size: u64) -> Option<Reservation> {
+        let is_plentiful = if size <= SMALL {
+            true
+        } else if size <= LARGE_VALUE as u64 {
+            !self.budget.is_half_used()
+        } else {
+            !self.budget.is_busy()
+        };
+        if is_plentiful { self.budget.reserve(size).ok() } else { None }
     }
 }

@@ -1,4 +1,8 @@
-//! Sends the primary's result to the other owners.
+//! Builds the *copy* of a write, and sends it to the key's other owners.
+//!
+//! A copy is an op that gives another owner the primary's result: a whole entry, an edit of a
+//! table, or a removal. It carries the primary's timestamp, so that an owner can ignore a copy that
+//! arrives after a later one.
 
 use super::plan::KeyWriter;
 use crate::cluster::rules::LossKind;
@@ -7,74 +11,95 @@ use crate::data::routes::Routes;
 use bytes::Bytes;
 use futures_util::future::join_all;
 use ringcache_common::error::Error;
-use ringcache_common::ids::Timestamp;
+use ringcache_common::ids::{Tag, Timestamp};
 use ringcache_common::link::{
     Action, Content, Edit, EditCopy, Edited, Entry, Level, Op, Outcome, Replica, Terms,
 };
 use std::time::Duration;
 use tokio::time::{Instant, sleep, timeout};
 
-/// The pauses before an early edit is sent again grow from nothing to this.
+/// The copy of an edit is *early* if it reaches an owner ahead of the edit before it. An early copy
+/// is sent again at once, and then after pauses that double up to this length.
 const LONGEST_PAUSE: Duration = Duration::from_millis(16);
-/// A node asks for the whole table long before an edit has been early for this long.
+/// After a copy has been early for this long, its owner counts as unsure. This is only a safeguard,
+/// since a node asks for the whole table much sooner.
 const MAX_EARLY: Duration = Duration::from_secs(2);
 
-/// How copying ended, from the best to the worst.
+/// How the sending of a copy ended. The variants are ordered from best to worst, and the result for
+/// several owners is the worst of theirs.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Copied {
-    /// Every owner has this result or a later one, or cannot hold the value.
+    /// Every owner has this result or a later one, or cannot store the value and has dropped its
+    /// older value.
     Everywhere,
-    /// An owner needs the entry as the primary has it now.
+    /// An owner could not apply the copy, and needs the entry as the primary has it now.
     Unsure,
-    /// An owner failed, or the view changed.
+    /// An owner failed or turned the copy down, or the view changed.
     Interrupted,
 }
 
-/// What the other owners need in order to match the first, if that follows from `outcome`.
+impl Copied {
+    /// Interprets one owner's answer to a copy.
+    fn from_delivery(delivery: &Delivery) -> Self {
+        let Delivery::Answered { outcome, .. } = delivery else { return Self::Interrupted };
+        match outcome {
+            Outcome::Done | Outcome::Superseded | Outcome::Overtaken => Self::Everywhere,
+            Outcome::Unsure | Outcome::Early => Self::Unsure,
+            _ => Self::Interrupted,
+        }
+    }
+}
+
+/// Builds the copy that makes another owner match the primary, which has answered `op` with
+/// `outcome`. Returns `None` if there is nothing to copy, and also for [`Outcome::Retimed`], whose
+/// copy needs a value that neither the op nor the outcome has.
 pub fn copy_of(op: &Op, outcome: &Outcome) -> Option<Op> {
-    let (content, terms, tag, ttl) = match (&op.action, outcome) {
-        // Another owner may have kept what the first has evicted, and would bring it back.
+    let action = match (&op.action, outcome) {
+        // A removal is copied even if the primary had no entry. Another owner may have kept an
+        // entry that the primary has evicted, and would bring it back after a failover.
         (
             _,
             &Outcome::Removed { timestamp, .. }
             | &Outcome::Taken { timestamp, .. }
             | &Outcome::NoValue { timestamp: Some(timestamp) },
-        ) => {
-            return Some(op.with(Action::DropCopy { timestamp }));
-        }
+        ) => Action::DropCopy { timestamp },
         (
             Action::Edit(Edit { terms, .. }) | Action::Expire { terms, .. },
             Outcome::Edited(edited),
         ) => {
             let steps = op.action.value().cloned().unwrap_or_default();
-            return Some(op.with(copy_of_edit(steps, edited, *terms)));
+            copy_of_edit(steps, edited, *terms)
         }
         (Action::GetAndExpire { terms }, Outcome::Found(entry)) => {
-            return Some(op.with(put_copy(entry.clone(), entry.version, *terms)));
+            put_copy(entry.clone(), entry.version, *terms)
         }
         (Action::Set { value, terms, .. }, &Outcome::Stored { tag, ttl }) => {
-            (Content::Value(value.clone()), *terms, tag, ttl)
+            copy_of_new_entry(Content::Value(value.clone()), tag, Terms { ttl, ..*terms })
         }
         (Action::Fill { content, terms, .. }, &Outcome::Stored { tag, ttl }) => {
-            (content.clone(), *terms, tag, ttl)
+            copy_of_new_entry(content.clone(), tag, Terms { ttl, ..*terms })
         }
         (Action::Increment { terms, .. }, &Outcome::Counted { sum, tag, ttl, flags }) => {
-            (Content::Value(sum.to_string().into()), Terms { flags, ..*terms }, tag, ttl)
+            let content = Content::Value(sum.to_string().into());
+            copy_of_new_entry(content, tag, Terms { ttl, flags, ..*terms })
         }
         _ => return None,
     };
-    let replica = Replica {
-        content,
-        tag,
-        version: tag.timestamp(),
-        timestamp: tag.timestamp(),
-        terms: Terms { ttl, ..terms },
-    };
-    Some(op.with(Action::PutCopy(replica)))
+    Some(op.with(action))
 }
 
-/// An edit that has changed nothing is copied too, with no steps. The edit that made the table as it
-/// is may still be on its way, and "that member is there" must hold on every owner.
+/// Builds the copy of an entry that the primary has just stored. The new `tag` was read from the
+/// primary's clock, so it also gives the entry's version and the copy's timestamp.
+fn copy_of_new_entry(content: Content, tag: Tag, terms: Terms) -> Action {
+    let timestamp = tag.timestamp();
+    Action::PutCopy(Replica { content, tag, version: timestamp, timestamp, terms })
+}
+
+/// Builds the copy of an edit of a table, which is a removal if the edit has left no table.
+///
+/// An edit that has changed nothing is copied too, without its steps. Say that router A has added
+/// member m, and that A's copy is still on its way. Router B adds m too, and finds m in the table.
+/// B must not acknowledge before every owner has m, or a failover could lose the member.
 fn copy_of_edit(steps: Bytes, &Edited { ref entry, base, size }: &Edited, terms: Terms) -> Action {
     let &Entry { tag, version, ttl, flags, .. } = entry;
     if size == 0 {
@@ -91,16 +116,7 @@ fn copy_of_edit(steps: Bytes, &Edited { ref entry, base, size }: &Edited, terms:
     })
 }
 
-/// The primary's clock as of a copy that stores something.
-fn timestamp_of(copy: &Action) -> Option<Timestamp> {
-    match *copy {
-        Action::PutCopy(Replica { timestamp, .. }) => Some(timestamp),
-        Action::EditCopy(EditCopy { version, .. }) => Some(version),
-        _ => None,
-    }
-}
-
-/// Stores `entry`, which the primary had as of `timestamp`.
+/// Builds the copy that stores a whole entry, which the primary had as of `timestamp`.
 pub fn put_copy(
     Entry { value, tag, version, ttl, flags }: Entry,
     timestamp: Timestamp,
@@ -110,15 +126,70 @@ pub fn put_copy(
     Action::PutCopy(Replica { content: Content::Value(value), tag, version, timestamp, terms })
 }
 
+/// The primary's timestamp in a copy that stores or edits an entry, or `None` for any other action.
+fn timestamp_of(copy: &Action) -> Option<Timestamp> {
+    match *copy {
+        Action::PutCopy(Replica { timestamp, .. }) => Some(timestamp),
+        Action::EditCopy(EditCopy { version, .. }) => Some(version),
+        _ => None,
+    }
+}
+
 impl KeyWriter<'_> {
-    /// Sends `copy` to `members`.
-    pub async fn copy_to(&self, routes: &Routes, members: &[usize], copy: &Op) -> Copied {
-        let results = join_all(members.iter().map(|&at| self.copy_to_one(routes, at, copy))).await;
-        results.into_iter().max().unwrap_or(Copied::Everywhere)
+    /// Sends `copy` at the same time to all members whose indexes are in `owners`.
+    pub async fn copy_to(&self, routes: &Routes, owners: &[usize], copy: &Op) -> Copied {
+        let sends = owners.iter().map(|&owner| self.copy_to_one(routes, owner, copy));
+        join_all(sends).await.into_iter().max().unwrap_or(Copied::Everywhere)
     }
 
-    /// Accepts that an owner goes without `copy`. If that is of an index, it empties the group.
-    pub(super) async fn do_without(
+    async fn copy_to_one(&self, routes: &Routes, owner: usize, copy: &Op) -> Copied {
+        // The copy needs more than the basic protocol level, and the level of a node that is not
+        // ready is unknown.
+        if copy.action.level() >= Level::Full && !routes.is_ready(owner) {
+            return Copied::Interrupted;
+        }
+        if copy.action.level() > routes.snapshot.nodes[owner].level {
+            match copy.action {
+                // The node is too old to apply an edit, but may be able to store the whole table.
+                Action::EditCopy(_) => return Copied::Unsure,
+                // The node would store the value without its flags.
+                Action::PutCopy(Replica { timestamp, .. }) => {
+                    return self.drop_older_value(routes, owner, copy, timestamp).await;
+                }
+                _ => {}
+            }
+        }
+        let delivery = self.deliver_copy(routes, owner, copy).await;
+        match timestamp_of(&copy.action) {
+            Some(timestamp) if is_too_large(&delivery) => {
+                self.drop_older_value(routes, owner, copy, timestamp).await
+            }
+            _ => Copied::from_delivery(&delivery),
+        }
+    }
+
+    /// Has an owner that cannot store `copy` remove its value from before `timestamp`, which the
+    /// owner would otherwise serve after a failover.
+    async fn drop_older_value(
+        &self,
+        routes: &Routes,
+        owner: usize,
+        copy: &Op,
+        timestamp: Timestamp,
+    ) -> Copied {
+        let name = &routes.snapshot.placement.view.members[owner].name;
+        let cause = format!("node {name} has no room for its copy");
+        if self.accept_missing_copy(routes, copy, cause).await.is_err() {
+            return Copied::Interrupted;
+        }
+        let removal = copy.with(Action::DropCopy { timestamp });
+        Copied::from_delivery(&self.deliver_copy(routes, owner, &removal).await)
+    }
+
+    /// Accepts that an owner will not have `copy`. For an ordinary entry, that only risks a miss.
+    /// But an index of a protected group must not be lost in a failover, so this has the group
+    /// emptied, and `cause` tells the operator why. Fails if the view does not change in time.
+    pub(super) async fn accept_missing_copy(
         &self,
         routes: &Routes,
         copy: &Op,
@@ -127,54 +198,22 @@ impl KeyWriter<'_> {
         if !routes.snapshot.placement.is_an_index(copy) {
             return Ok(());
         }
-        let (cluster, loss) = (&self.client.cluster, LossKind::CopyRefused.because(cause));
+        let cluster = &self.client.cluster;
+        let loss = LossKind::CopyRefused.because(cause);
         let emptied =
             timeout(cluster.settings.timeout, cluster.lose_indexes(copy.group.label(), loss));
         // Boxed, because the future of every copy would otherwise carry the timer.
         Box::pin(emptied).await.unwrap_or(Err(Error::InDoubt)).map(drop)
     }
 
-    async fn copy_to_one(&self, routes: &Routes, at: usize, copy: &Op) -> Copied {
-        if copy.action.level() >= Level::Full && !routes.is_ready(at) {
-            // Its level is not known.
-            return Copied::Interrupted;
-        }
-        let is_too_old = copy.action.level() > routes.snapshot.nodes[at].level;
-        let delivered = match copy.action {
-            Action::EditCopy(_) if is_too_old => return Copied::Unsure,
-            // It would lose the flags.
-            Action::PutCopy(_) if is_too_old => None,
-            _ => Some(self.deliver_copy(routes, at, copy).await),
-        };
-        let delivery = match (delivered, timestamp_of(&copy.action)) {
-            (Some(delivery), timestamp) if timestamp.is_none() || !is_too_large(&delivery) => {
-                delivery
-            }
-            // It cannot hold this value, but must at least lose the older one.
-            (_, timestamp) => {
-                let name = &routes.snapshot.placement.view.members[at].name;
-                let cause = format!("node {name} has no room for its copy");
-                if self.do_without(routes, copy, cause).await.is_err() {
-                    return Copied::Interrupted;
-                }
-                let removal =
-                    copy.with(Action::DropCopy { timestamp: timestamp.unwrap_or_default() });
-                self.deliver_copy(routes, at, &removal).await
-            }
-        };
-        let Delivery::Answered { outcome, .. } = delivery else { return Copied::Interrupted };
-        match outcome {
-            Outcome::Done | Outcome::Superseded | Outcome::Overtaken => Copied::Everywhere,
-            Outcome::Unsure | Outcome::Early => Copied::Unsure,
-            _ => Copied::Interrupted,
-        }
-    }
-
-    /// Sends `copy` to member `at`, and again for as long as that is waiting for an earlier edit.
-    pub(super) async fn deliver_copy(&self, routes: &Routes, at: usize, copy: &Op) -> Delivery {
-        let (mut pause, mut early_since) = (Duration::ZERO, None);
+    /// Sends `copy` to the member at index `owner`. While that node answers that it is waiting for
+    /// an earlier edit, sends the copy again, for up to [`MAX_EARLY`]. Returns the last delivery.
+    pub(super) async fn deliver_copy(&self, routes: &Routes, owner: usize, copy: &Op) -> Delivery {
+        let mut pause = Duration::ZERO;
+        let mut early_since = None;
         loop {
-            let delivery = self.client.send(routes, at, copy.clone(), self.hash).delivery().await;
+            let pending = self.client.send(routes, owner, copy.clone(), self.hash);
+            let delivery = pending.delivery().await;
             let is_early = matches!(delivery, Delivery::Answered { outcome: Outcome::Early, .. });
             if !is_early || early_since.get_or_insert_with(Instant::now).elapsed() > MAX_EARLY {
                 return delivery;
@@ -188,6 +227,7 @@ impl KeyWriter<'_> {
     }
 }
 
+/// Whether the node has turned an op down because of the size of its value.
 fn is_too_large(delivery: &Delivery) -> bool {
     matches!(
         delivery,

@@ -1,28 +1,35 @@
-//! Writes run on a key's primary, whose result is then copied to the others.
+//! Runs a write on its key's primary, and then copies the result to the key's other owners.
 //!
-//! The primary gives each result an order from its clock, and the others keep the latest. So
-//! copies agree however writes interleave, also through different routers.
+//! The primary gives each result a timestamp from its clock, and every other owner keeps the result
+//! with the latest timestamp. So the owners end up agreeing however writes interleave, even if the
+//! writes come through different routers.
+//!
+//! In the usual case a key has one owner, and a write is a single op. The submodules deal with the
+//! other cases: several owners, failures, and changes of view.
 //!
 //! | module | question |
 //! |---|---|
-//! | `plan` | where may this write go now? |
-//! | `pipelined` | how do the edits of one key share a batch, although it has copies? |
-//! | `attempts` | after a failure, may it run again? |
-//! | `copies` | did every other owner get its result? |
-//! | `repair` | if not, how do they come to agree? |
+//! | `plan` | may the write be sent now, and to which nodes? |
+//! | `pipelined` | how do several edits of one key share a batch, although the key has copies? |
+//! | `attempts` | after a failure, may the write run again? |
+//! | `verdict` | once the primary has answered, can the write be acknowledged? |
+//! | `copies` | what is sent to the other owners, and did they all take it? |
+//! | `repair` | if they did not, how do the owners come to agree? |
 
 mod attempts;
 mod copies;
 mod pipelined;
 mod plan;
 mod repair;
+mod verdict;
 
 pub(super) use copies::Copied;
 pub(super) use plan::{KeyWriter, Plan};
 
-use super::client::{Client, Predecessor, Waited};
+use super::client::{Client, Predecessor};
 use super::link::{Delivery, Pending};
 use super::routes::Routes;
+use super::waiting::Waited;
 use attempts::FailedAttempt;
 use futures_util::FutureExt;
 use pipelined::Ending;
@@ -34,11 +41,13 @@ use std::rc::Rc;
 use std::task::{Context, Poll, ready};
 use tokio::task::{JoinHandle, spawn_local};
 
-/// A write that has begun. Dropping this does not cancel it.
+/// A write that has been started. [`Client::finish_write`] gives its outcome. Dropping this handle
+/// does not cancel an op that has been queued, nor the copying of its result.
 pub struct Writing(Stage);
 
 impl Writing {
-    /// The handle by which a later op on the key joins this write's batch, unless that has left.
+    /// Returns a handle that lets a later op on the same key join this write's batch. Returns
+    /// `None` if the write has left its link's queue, or is of a kind that no op may follow.
     pub fn predecessor(&self) -> Option<Predecessor<'_>> {
         match &self.0 {
             Stage::Direct { pending, .. } | Stage::Pipelined { pending: Some(pending), .. } => {
@@ -48,25 +57,27 @@ impl Writing {
         }
     }
 
-    /// Whether its result is copied to other owners, so that only a write can follow it in its batch.
+    /// Whether the write's op was queued at once although its result may have to be copied to other
+    /// owners. Only a write can follow such an op in its batch, and a read cannot.
     pub fn is_copied(&self) -> bool {
         matches!(self.0, Stage::Pipelined { .. })
     }
 
-    /// Takes the outcome of a write that is one op. After `None`, call [`Client::finish_write`].
+    /// Polls a write that is a single op, and takes its outcome if that is final. `None` means that
+    /// the write needs more work, for which the caller must call [`Client::finish_write`].
     #[inline]
     pub fn poll_usual_outcome(&self, cx: &Context) -> Poll<Option<Outcome>> {
         let Stage::Direct { pending, .. } = &self.0 else { return Poll::Ready(None) };
         pending.poll_usual_outcome(cx)
     }
 
-    /// Is ready once nothing further happens until [`Client::finish_write`] is called.
+    /// Is ready once the write can get no further without a call of [`Client::finish_write`].
     pub fn poll_ready(&mut self, cx: &mut Context) -> Poll<()> {
         match &mut self.0 {
             Stage::Direct { pending, .. } => ready!(pending.poll_ended(cx)),
             Stage::InTask(task) => {
                 let result = ready!(task.poll_unpin(cx)).unwrap_or(Err(Error::InDoubt));
-                self.0 = Stage::Ended(Box::new(Ending::Written(result)));
+                self.0 = Stage::Ended(Box::new(Ending::Finished(result)));
             }
             Stage::Pipelined { task, .. } => {
                 self.0 = Stage::Ended(Box::new(ready!(task.poll_unpin(cx)).unwrap_or(ABANDONED)));
@@ -77,49 +88,60 @@ impl Writing {
     }
 }
 
+/// How a write is being carried out.
 enum Stage {
-    /// The key has one owner and all is well, so one op does it.
+    /// The key has one owner, which is ready, so the write is a single op and needs no task.
     Direct { pending: Pending, routes: Rc<Routes>, hash: u32 },
-    /// It has a task of its own, or a client that hung up would leave the copies apart.
+    /// A task runs the write. Without a task, a client that hung up between the write on the
+    /// primary and the copying would leave the owners with different values.
     InTask(JoinHandle<Result<Outcome, Error>>),
-    /// The same, and its op is queued already. Later writes may follow that op if it is an edit.
+    /// The op has been queued for the primary, and a task will copy its result. `pending` is kept
+    /// only for an edit, since later writes may follow no other op of a key that has copies.
     Pipelined { pending: Option<Pending>, task: JoinHandle<Ending> },
-    /// Its task has ended.
+    /// Nothing is in progress: the write has finished, or is deferred until its caller finishes it.
     Ended(Box<Ending>),
 }
 
-const ABANDONED: Ending = Ending::Written(Err(Error::InDoubt));
+/// The ending of a write whose task has panicked or been cancelled.
+const ABANDONED: Ending = Ending::Finished(Err(Error::InDoubt));
 
 impl Client {
-    /// Runs an op that changes a key, and resolves once all its owners have the result.
+    /// Runs an op that changes a key, and returns its outcome once all owners have the result.
+    /// [`Error::InDoubt`] means that the write may or may not have happened.
     pub async fn write(self: &Rc<Self>, op: Op) -> Result<Outcome, Error> {
         self.finish_write(self.start_write(op, None)).await
     }
 
-    /// Begins a write without waiting, so that many can share a batch. It runs after `predecessor`.
+    /// Starts a write without waiting for it, so that many writes can share a batch. If there is a
+    /// `predecessor`, the write runs after that op.
     #[inline(always)]
     pub fn start_write(self: &Rc<Self>, op: Op, predecessor: Option<Predecessor>) -> Writing {
-        let (hash, routes) = (key_hash(op.key.as_bytes()), self.routes());
+        let hash = key_hash(op.key.as_bytes());
+        let routes = self.routes();
         let pending = match (routes.sole_writer(hash, &op), predecessor) {
-            (Some(at), None) => self.send(&routes, at, op, hash),
+            (Some(owner), None) => self.send(&routes, owner, op, hash),
             (Some(_), Some(predecessor)) => self.follow(predecessor, &routes, op, hash),
-            (None, _) => return Writing(self.start_with_copies(op, hash, predecessor)),
+            (None, _) => return Writing(self.start_indirect(op, hash, predecessor)),
         };
         Writing(Stage::Direct { pending, routes, hash })
     }
 
-    /// Begins a write of a key that has several owners, or whose owner is not ready.
-    fn start_with_copies(
+    /// Starts a write that cannot be [`Stage::Direct`], because its key may have several owners or
+    /// the cluster is not ready for the write.
+    fn start_indirect(
         self: &Rc<Self>,
         mut op: Op,
         hash: u32,
         predecessor: Option<Predecessor>,
     ) -> Stage {
-        // Any other op that is followed could not start over, and a single crash would fail it.
+        // Only an edit may be followed. Any other op loses the right to run again once a later op
+        // travels behind it, so the crash of a single node would leave it in doubt.
         let may_be_followed = matches!(op.action, Action::Edit(_));
-        if predecessor.map_or(may_be_followed, |predecessor| predecessor.is_an_edit())
-            && self.edits_in_place()
-        {
+        let may_pipeline = match predecessor {
+            Some(predecessor) => predecessor.is_an_edit(),
+            None => may_be_followed,
+        };
+        if may_pipeline && self.edits_in_place() {
             op = match self.start_pipelined(op, hash, predecessor) {
                 Ok((pending, task)) => {
                     return Stage::Pipelined { pending: may_be_followed.then_some(pending), task };
@@ -127,61 +149,69 @@ impl Client {
                 Err(op) => op,
             };
         }
-        match predecessor {
-            Some(_) => Stage::Ended(Box::new(Ending::InItsTurn(op, None, None))),
-            None => Stage::InTask(self.spawn_write(op, hash, None, Waited::default())),
+        if predecessor.is_some() {
+            Stage::Ended(Box::new(Ending::Deferred { op, failed_attempt: None, failed_at: None }))
+        } else {
+            Stage::InTask(self.spawn_write(op, hash, None, Waited::default()))
         }
     }
 
-    /// Waits until all owners have the result.
+    /// Waits until all owners have the result of a write, and returns the write's outcome.
     pub async fn finish_write(self: &Rc<Self>, writing: Writing) -> Result<Outcome, Error> {
         if let Some(outcome) = poll_fn(|cx| writing.poll_usual_outcome(cx)).await {
             return Ok(outcome);
         }
-        // Boxed, so that the usual write carries none of it.
+        // Boxed, to keep the state of the other cases out of the usual write's future.
         Box::pin(self.finish_in_task(writing.0)).await
     }
 
+    /// Finishes a write that needs more than one op. This waits for the write's task, and first
+    /// spawns a task if the write was deferred or its single op got no answer.
     async fn finish_in_task(self: &Rc<Self>, stage: Stage) -> Result<Outcome, Error> {
         let task = match stage {
-            Stage::Ended(ending) => return self.finish_in_turn(*ending).await,
+            Stage::Ended(ending) => return self.run_if_deferred(*ending).await,
             Stage::Pipelined { pending, task } => {
                 drop(pending);
-                return self.finish_in_turn(task.await.unwrap_or(ABANDONED)).await;
+                return self.run_if_deferred(task.await.unwrap_or(ABANDONED)).await;
             }
             Stage::InTask(task) => task,
             Stage::Direct { pending, routes, hash } => {
-                let (failed_at, is_followed) = (pending.failed_at(), pending.is_followed());
+                let failed_at = pending.failed_at();
+                let is_followed = pending.is_followed();
                 let (op, may_have_run) = match pending.delivery().await {
                     Delivery::Answered { outcome, .. } => return Ok(outcome),
                     Delivery::Refused(error) => return Err(error),
                     Delivery::NotRun(op) => (op, false),
                     Delivery::Unknown(op) => (op, true),
                 };
-                // One that was only postponed has had no setback.
-                let plan = failed_at.map(|_| Plan::new(routes, hash));
-                let failed_attempt =
-                    plan.map(|plan| FailedAttempt { plan, may_have_run, is_followed });
+                // An op that was only postponed has not failed, and need not wait before it runs.
+                let failed_attempt = failed_at.is_some().then(|| FailedAttempt {
+                    plan: Plan::new(routes, hash),
+                    may_have_run,
+                    is_followed,
+                });
                 self.spawn_write(op, hash, failed_attempt, self.waited_in_line(failed_at))
             }
         };
         task.await.unwrap_or(Err(Error::InDoubt))
     }
 
-    async fn finish_in_turn(self: &Rc<Self>, ending: Ending) -> Result<Outcome, Error> {
+    /// Returns the result of a finished write, or runs a deferred write. Callers finish the writes
+    /// of a key in order, so the writes that a deferred write had to wait for have ended.
+    async fn run_if_deferred(self: &Rc<Self>, ending: Ending) -> Result<Outcome, Error> {
         match ending {
-            Ending::Written(result) => result,
-            Ending::InItsTurn(op, failed_attempt, held_up_since) => {
-                let (hash, waited) =
-                    (key_hash(op.key.as_bytes()), self.waited_in_line(held_up_since));
-                self.spawn_write(op, hash, failed_attempt, waited)
-                    .await
-                    .unwrap_or(Err(Error::InDoubt))
+            Ending::Finished(result) => result,
+            Ending::Deferred { op, failed_attempt, failed_at } => {
+                let hash = key_hash(op.key.as_bytes());
+                let waited = self.waited_in_line(failed_at);
+                let task = self.spawn_write(op, hash, failed_attempt, waited);
+                task.await.unwrap_or(Err(Error::InDoubt))
             }
         }
     }
 
-    /// As [`Self::write`], but an edit whose results have had no room runs again with room.
+    /// Runs a write as [`Self::write`] does. If the write is an edit whose results are too large
+    /// for the reply, runs the edit again with [`Self::write_with_room`].
     pub async fn write_with_any_room(self: &Rc<Self>, op: Op) -> Result<Outcome, Error> {
         let edit = matches!(op.action, Action::Edit(_)).then(|| op.clone());
         match (self.write(op).await?, edit) {
@@ -192,7 +222,11 @@ impl Client {
         }
     }
 
-    /// Runs an edit whose results have had no room, once there is room for `size` bytes.
+    /// Runs an edit that the node has turned down because its results take `size` bytes.
+    ///
+    /// This reserves that much memory in the budget, and lets the reply carry that much. If the
+    /// results have grown meanwhile, it does so again. The outcome is [`Outcome::NeedsRoom`] only
+    /// if asking for `size` bytes cannot help.
     pub async fn write_with_room(
         self: &Rc<Self>,
         mut op: Op,
@@ -200,7 +234,7 @@ impl Client {
     ) -> Result<Outcome, Error> {
         let mut pace = None;
         while op.action.can_use_room(size) {
-            let reservation = self.find_room(size, &mut pace).await?;
+            let reservation = self.limits.reserve_in_turn(size, &mut pace).await?;
             op.action.ask_for_room(size);
             match self.write(op.clone()).await? {
                 Outcome::NeedsRoom { size: grown } => size = grown,
@@ -215,6 +249,7 @@ impl Client {
         Ok(Outcome::NeedsRoom { size })
     }
 
+    /// Spawns the task that runs [`KeyWriter::write`] for `op`.
     fn spawn_write(
         self: &Rc<Self>,
         op: Op,
@@ -224,7 +259,7 @@ impl Client {
     ) -> JoinHandle<Result<Outcome, Error>> {
         let client = self.clone();
         spawn_local(async move {
-            KeyWriter::new(&client, hash).having(waited).write(op, failed_attempt).await
+            KeyWriter::new(&client, hash).having_waited(waited).write(op, failed_attempt).await
         })
     }
 }

@@ -1,36 +1,44 @@
-//! Where may a write go now?
+//! Decides when a write may be sent, and to which nodes.
+//!
+//! A *plan* is the set of a key's owners under one snapshot. Each attempt at a write gets a new
+//! plan, and comparing two plans shows what has happened to the key between the attempts.
 
 use crate::cluster::placement::{Owners, Placement};
 use crate::cluster::view::Member;
-use crate::data::client::{Client, Waited};
+use crate::data::client::Client;
 use crate::data::link::Pending;
 use crate::data::routes::Routes;
+use crate::data::waiting::Waited;
 use ringcache_common::error::Error;
 use ringcache_common::ids::Serial;
 use ringcache_common::link::{Action, GroupName, Op};
 use std::rc::Rc;
 
-/// Sees the write of one key through any changes of view.
+/// Carries out one write of one key, through any failures and changes of view. The other modules of
+/// `write` add their own methods to this type.
 pub struct KeyWriter<'a> {
     pub(super) client: &'a Client,
+    /// The ring hash of the key.
     pub(super) hash: u32,
     waited: Waited,
 }
 
-/// The owners of the key in one view.
+/// The owners of a key under one snapshot, and the links to them.
 #[derive(Clone)]
 pub struct Plan {
     pub routes: Rc<Routes>,
     pub owners: Owners,
 }
 
-/// What a write waits for besides ready owners.
+/// What an op waits for before it is sent.
 #[derive(Clone, Copy, PartialEq)]
 pub enum Until {
-    /// No former owner of the key can be read any more. Only then may a write be acknowledged.
+    /// All owners are ready, and no router can read the key from a former owner any more. A write
+    /// may be acknowledged only then, or a later read could still find the old value.
     Settled,
-    /// Nothing more. This is for a result that is being handed from old owners to new ones, and
-    /// for a write under a hold, which could lapse meanwhile.
+    /// All owners are ready. This is for ops that cannot afford to wait for the view to settle: a
+    /// result that is being carried over to new owners, and a write under a lock, which could lapse
+    /// meanwhile.
     Ready,
 }
 
@@ -43,38 +51,55 @@ impl Plan {
         &self.routes.snapshot.placement
     }
 
-    pub fn primary(&self) -> &Member {
-        &self.placement().view.members[self.owners.all[0]]
+    /// The serial number of the plan's view.
+    pub fn serial(&self) -> Serial {
+        self.placement().view.serial()
     }
 
+    /// The primary's index among the view's members. Panics if the key has no owner, which cannot
+    /// be so in a plan that is ready.
+    pub fn primary_index(&self) -> usize {
+        self.owners.all[0]
+    }
+
+    pub fn primary(&self) -> &Member {
+        &self.placement().view.members[self.primary_index()]
+    }
+
+    /// The indexes of all owners but the primary.
     pub fn other_owners(&self) -> &[usize] {
         &self.owners.all[1..]
     }
 
-    /// Whether every owner takes ops, and this router may rely on its view.
+    /// Whether some owner serves, every owner accepts ops, and this router's lease on the view is
+    /// running.
     fn is_ready(&self) -> bool {
         let Self { routes, owners } = self;
-        let are_all_ready = owners.serving > 0 && owners.all.iter().all(|&at| routes.is_ready(at));
-        are_all_ready && routes.snapshot.is_leased()
+        owners.serving > 0
+            && owners.all.iter().all(|&owner| routes.is_ready(owner))
+            && routes.snapshot.is_leased()
     }
 
-    /// Whether it is ready, and no former owner of the key with this `hash` can be read any more.
+    /// Whether the plan meets [`Until::Settled`] for the key with this ring hash, and the commands
+    /// of `group` need not wait.
     pub fn is_settled_for(&self, group: &GroupName, hash: u32) -> bool {
         let snapshot = &self.routes.snapshot;
         let is_past_old_owners = snapshot.is_settled() || snapshot.is_unmoved(hash, &self.owners);
         self.is_ready() && is_past_old_owners && !snapshot.holds_back(group)
     }
 
-    /// The latest view that may have changed the key's owners, or emptied its group.
+    /// The serial number of the latest view that may have changed the key's owners, or that emptied
+    /// any group.
     pub fn last_change(&self) -> Serial {
         let view = &self.placement().view;
-        let marks = view.emptied_at.values().copied().chain([view.reshaped_at]);
-        marks.fold(self.owners.changed_at, Serial::max)
+        let changes = view.emptied_at.values().copied().chain([view.reshaped_at]);
+        changes.fold(self.owners.changed_at, Serial::max)
     }
 
-    /// Whether the process of `member`, which may be of another view, is an owner in this one.
+    /// Whether the process of `member` is an owner in this plan. `member` may be from another view.
     pub fn includes(&self, member: &Member) -> bool {
-        self.owners.all.iter().any(|&at| self.placement().view.members[at].boot == member.boot)
+        let members = &self.placement().view.members;
+        self.owners.all.iter().any(|&owner| members[owner].boot == member.boot)
     }
 }
 
@@ -83,32 +108,39 @@ impl<'a> KeyWriter<'a> {
         Self { client, hash, waited: Waited::default() }
     }
 
-    pub(super) fn having(self, waited: Waited) -> Self {
+    /// Counts time that the write has already waited against its time limit.
+    pub(super) fn having_waited(self, waited: Waited) -> Self {
         Self { waited, ..self }
     }
 
-    /// Waits a little for something newer than `plan`, or gives up.
+    /// Waits briefly for a snapshot newer than that of `plan`. Fails if the write should wait no
+    /// longer.
     pub(super) async fn wait(&mut self, plan: &Plan) -> Result<(), Error> {
         self.client.wait(&plan.routes, &mut self.waited).await
     }
 
-    /// Whether another node may have taken writes of the key since `plan`, as its primary.
-    pub(super) fn has_been_succeeded(&self, plan: &Plan) -> bool {
+    /// Whether a view later than that of `plan` has settled with another primary for the key. That
+    /// primary may already have acknowledged writes.
+    pub(super) fn has_new_primary(&self, plan: &Plan) -> bool {
         let routes = self.client.routes();
         let Some(settled) = &routes.snapshot.settled else { return false };
-        settled.view.serial() > plan.placement().view.serial()
+        settled.view.serial() > plan.serial()
             && settled
                 .owners(self.hash)
                 .all
                 .first()
-                .is_some_and(|&at| settled.view.members[at].name != plan.primary().name)
+                .is_some_and(|&primary| settled.view.members[primary].name != plan.primary().name)
     }
 
     pub(super) fn send_to_primary(&self, plan: &Plan, op: Op) -> Pending {
-        self.client.send(&plan.routes, plan.owners.all[0], op, self.hash)
+        self.client.send(&plan.routes, plan.primary_index(), op, self.hash)
     }
 
-    /// Waits until `op` may be sent, and notes it for the members that will miss it.
+    /// Waits until `op` may be sent, and returns the plan to send it under. By then the key has
+    /// been noted for the owners that are down, which will miss the write.
+    ///
+    /// Fails if the wait takes too long, or if a node or a router is too old for `op`. A copy that
+    /// stores an entry is not checked for that, since its write has already run.
     pub(super) async fn plan(&mut self, op: &Op, until: Until) -> Result<Plan, Error> {
         loop {
             let plan = Plan::new(self.client.routes(), self.hash);
@@ -123,7 +155,8 @@ impl<'a> KeyWriter<'a> {
         }
     }
 
-    /// The plan for `op`, if it may be sent at once. See [`Self::plan`].
+    /// Does what [`Self::plan`] does for [`Until::Settled`], but returns `None` where that function
+    /// would wait or fail.
     pub(super) fn plan_at_once(&self, op: &Op) -> Option<Plan> {
         let plan = Plan::new(self.client.routes(), self.hash);
         let may_send = plan.routes.snapshot.check_versions(&op.action).is_ok()
@@ -131,33 +164,38 @@ impl<'a> KeyWriter<'a> {
         may_send.then_some(plan)
     }
 
-    /// Returns whether `op` may be sent now. If so, it is noted for the members that will miss it.
+    /// Returns whether `op` may be sent now. If so, its key has been noted for the owners that are
+    /// down.
     fn prepare_to_send(&self, plan: &Plan, op: &Op, until: Until) -> bool {
-        self.may_send(plan, op, until) && self.note_for_absent_owners(plan, op)
-    }
-
-    fn may_send(&self, plan: &Plan, op: &Op, until: Until) -> bool {
-        match until {
+        let is_wait_over = match until {
             Until::Settled => plan.is_settled_for(&op.group, self.hash),
             Until::Ready => plan.is_ready(),
-        }
+        };
+        is_wait_over && self.note_for_absent_owners(plan, op)
     }
 
-    /// Notes the key for each member that would own it but is down, so that it forgets the key
-    /// when it returns. Returns false if the note might not reach it; the write must then wait.
+    /// Notes the key for each member that would own it but is down. The note goes into this
+    /// router's report, which makes the member forget the key when it returns.
+    ///
+    /// Returns false if a note might not reach its member, because the view does not list this
+    /// router or has changed meanwhile. The write must then wait.
     fn note_for_absent_owners(&self, Plan { routes, owners }: &Plan, op: &Op) -> bool {
         let changes_no_entry =
             matches!(op.action, Action::AskToLoad { .. } | Action::GiveUpLoad { .. });
         if owners.skipped.is_empty() || changes_no_entry {
             return true;
         }
-        let (snapshot, fingerprint) = (&routes.snapshot, op.fingerprint());
+        let snapshot = &routes.snapshot;
         // A returning node waits only for the reports of the routers that the view lists.
         if !snapshot.is_reporter {
             return false;
         }
-        let note =
-            || owners.skipped.iter().for_each(|&at| snapshot.nodes[at].peer.miss(fingerprint));
+        let fingerprint = op.fingerprint();
+        let note = || {
+            for &absent in &owners.skipped {
+                snapshot.nodes[absent].peer.miss(fingerprint);
+            }
+        };
         self.client.cluster.while_at(snapshot.placement.view.epoch, note).is_some()
     }
 }

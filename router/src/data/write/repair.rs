@@ -1,4 +1,11 @@
-//! Makes the owners of a key agree when plain copying did not.
+//! Makes the owners of a key agree after plain copying has failed. There are two ways.
+//!
+//! A *repair* sends the other owners the entry as the primary has it now. It is for an owner that
+//! is *unsure*, which means that the owner cannot tell whether it may apply a copy.
+//!
+//! To *carry over* a result is to keep delivering it while the view changes, until all owners of
+//! one view have it. If the key gets a new primary meanwhile, the result goes to that primary
+//! first. This is for a write that has run, and that cannot or should not run again.
 
 use super::copies::{Copied, put_copy};
 use super::plan::{KeyWriter, Plan, Until};
@@ -8,92 +15,141 @@ use ringcache_common::link::{Action, Level, Op, Outcome, Terms};
 use std::time::Duration;
 use tokio::time::{Instant, sleep};
 
-/// How often to read a key again for an owner that is unsure of its copy. It has none meanwhile.
+/// How often the whole entry is fetched and sent while an owner stays unsure. After that, the owner
+/// is left without the key. That is safe: an owner is unsure of a whole entry only if it has none.
 const TRIES_WHILE_UNSURE: u32 = 3;
-/// How long an edit that is handed to a new primary waits there for the edit before it.
+/// How long an edit that is carried over to a new primary waits there for the edit before it. After
+/// that, the write is in doubt.
 const WAIT_FOR_AN_EARLIER_EDIT: Duration = Duration::from_millis(250);
 
-impl KeyWriter<'_> {
-    /// An owner was unsure of `copy`. This sends all of them what the primary has now.
-    pub async fn repair(&mut self, copy: Op) -> Result<(), Error> {
-        self.reconcile(copy, None, true).await
-    }
+/// The state of a repair, or of carrying a result over.
+struct Reconciliation {
+    /// The copy that was last sent to the other owners.
+    copy: Op,
+    /// The terms for a copy that is built from a fetched entry.
+    terms: Terms,
+    /// When a result is carried over, the latest plan whose primary is known to have the result.
+    /// `None` in a repair, which accepts whatever the current primary has.
+    known_under: Option<Plan>,
+    /// Whether the other owners get the primary's whole current entry in place of `copy`.
+    needs_whole: bool,
+}
 
-    /// `copy` is the result of a write that cannot run again, and its copying was interrupted.
-    /// This hands it from view to view until all owners of one have it. A conditional change of
-    /// expiry can stand for its own result: an owner that meets the condition has not had it.
-    ///
-    /// The copy of an edit needs this even if it has `ended` as unsure. An owner that could not follow
-    /// the edit keeps its older table, and may be the primary by now, so [`Self::repair`] would
-    /// lose the edit.
-    pub(super) async fn carry_over(
-        &mut self,
-        copy: Op,
-        ran_under: Plan,
-        ended: Copied,
-    ) -> Result<(), Error> {
-        // An edit is handed on as it is, until an owner cannot follow it. Its table may be large. A whole
-        // value is fetched anew, or an owner that lacks the key could store what has been replaced by now.
-        let goes_as_it_is = matches!(copy.action, Action::EditCopy(_) | Action::DropCopy { .. });
-        let needs_whole = ended == Copied::Unsure || !goes_as_it_is;
-        self.reconcile(copy, Some(ran_under), needs_whole).await
-    }
-
-    /// `known_under` is the latest plan whose primary is known to have a result that must not
-    /// be lost. With `needs_whole`, the others get what that owner has now, in place of `copy`.
-    async fn reconcile(
-        &mut self,
-        mut copy: Op,
-        mut known_under: Option<Plan>,
-        mut needs_whole: bool,
-    ) -> Result<(), Error> {
-        // A result that is carried over does not wait for the view to settle, so that it reaches
-        // the new owners before the writes that do wait.
-        let until = if known_under.is_some() { Until::Ready } else { Until::Settled };
+impl Reconciliation {
+    fn new(copy: Op, known_under: Option<Plan>, needs_whole: bool) -> Self {
         let terms = match &copy.action {
             Action::Expire { terms, .. } => *terms,
             other => other.terms_of_copy().copied().unwrap_or_default(),
         };
+        Self { copy, terms, known_under, needs_whole }
+    }
+}
+
+/// Whether the current primary has a result that is being carried over.
+#[derive(PartialEq)]
+enum Handover {
+    /// The primary has the result, or a later result that includes it.
+    Done,
+    /// The primary did not answer, so the handover must be tried again.
+    Unanswered,
+}
+
+impl KeyWriter<'_> {
+    /// Sends all other owners the entry as the primary has it now, after an owner has been unsure
+    /// of `copy`.
+    pub async fn repair(&mut self, copy: Op) -> Result<(), Error> {
+        self.reconcile(&mut Reconciliation::new(copy, None, true)).await
+    }
+
+    /// Carries `copy` from view to view until all owners of one view have it. `copy` is the result
+    /// of a write that ran under the plan `ran_under`, and whose copying ended as `copied`. Fails
+    /// with [`Error::InDoubt`] if a new primary cannot safely be given the result.
+    ///
+    /// `copy` may also be a conditional [`Action::Expire`] whose entry could not be fetched. That
+    /// op can serve as its own copy, since an owner that meets the condition has not run it yet.
+    ///
+    /// An edit must be carried over even if an owner was only unsure. Say that the edit made
+    /// version 7 on primary P, and that owner Q, which has version 5, could not apply it. If P then
+    /// fails, Q becomes the primary. [`Self::repair`] would spread Q's version 5, and the edit
+    /// would be acknowledged although it is lost.
+    pub(super) async fn carry_over(
+        &mut self,
+        copy: Op,
+        ran_under: Plan,
+        copied: Copied,
+    ) -> Result<(), Error> {
+        // A removal is sent as it is. So is an edit, whose table may be large, until an owner
+        // cannot apply it. But a whole value is fetched anew. Say that `copy` has k = 1, and that
+        // another router has written k = 2 since. A new owner that lacks k would store the old 1.
+        let can_be_sent_as_it_is =
+            matches!(copy.action, Action::EditCopy(_) | Action::DropCopy { .. });
+        let needs_whole = copied == Copied::Unsure || !can_be_sent_as_it_is;
+        self.reconcile(&mut Reconciliation::new(copy, Some(ran_under), needs_whole)).await
+    }
+
+    /// Sends copies under one plan after another, until all owners of a plan have taken a copy or
+    /// an owner has been unsure [`TRIES_WHILE_UNSURE`] times. Then waits for the view to settle.
+    async fn reconcile(&mut self, state: &mut Reconciliation) -> Result<(), Error> {
+        // A result that is carried over does not wait for the view to settle. New writes do wait,
+        // so the result reaches the new owners first, and those writes build on it.
+        let until = if state.known_under.is_some() { Until::Ready } else { Until::Settled };
         let mut unsure_tries = 0;
         while unsure_tries < TRIES_WHILE_UNSURE {
-            let plan = self.plan(&copy, until).await?;
-            let primary_has_result = match &known_under {
-                Some(before) => self.bring_to_primary(&copy, before, &plan).await?,
-                None => true,
-            };
-            let may_have_new_owners =
-                |before: &Plan| plan.last_change() > before.placement().view.serial();
-            needs_whole |= copy.action.makes_a_table()
-                && known_under.as_ref().is_some_and(may_have_new_owners);
-            let latest = match (primary_has_result, needs_whole) {
-                (true, true) => self.fetch(&plan, &copy, terms).await,
-                (true, false) => Some(copy.clone()),
-                (false, _) => None,
-            };
-            let Some(latest) = latest else {
+            let plan = self.plan(&state.copy, until).await?;
+            let Some(copy) = self.next_copy(state, &plan).await? else {
                 self.wait(&plan).await?;
                 continue;
             };
-            copy = latest;
-            self.client.cluster.counters.whole_copies.inc_by(needs_whole.into());
-            match self.copy_to(&plan.routes, plan.other_owners(), &copy).await {
+            state.copy = copy;
+            if state.needs_whole {
+                self.client.cluster.counters.whole_copies.inc();
+            }
+            match self.copy_to(&plan.routes, plan.other_owners(), &state.copy).await {
                 Copied::Everywhere => break,
-                Copied::Unsure if !needs_whole => needs_whole = true,
+                Copied::Unsure if !state.needs_whole => state.needs_whole = true,
                 Copied::Unsure => unsure_tries += 1,
                 Copied::Interrupted => self.wait(&plan).await?,
             }
-            known_under = known_under.and(Some(plan));
+            if state.known_under.is_some() {
+                state.known_under = Some(plan);
+            }
         }
         if unsure_tries == TRIES_WHILE_UNSURE {
             let cause = "an owner could not tell whether its copy was the latest".into();
-            self.do_without(&self.client.routes(), &copy, cause).await?;
+            self.accept_missing_copy(&self.client.routes(), &state.copy, cause).await?;
         }
-        // Like any write, it is acknowledged only once no old owner can be read.
-        self.plan(&copy, Until::Settled).await.map(drop)
+        // Like any write, this write is acknowledged only once no former owner can be read.
+        self.plan(&state.copy, Until::Settled).await.map(drop)
     }
 
-    /// What the primary has now, as a copy for the others.
-    pub(super) async fn fetch(&self, plan: &Plan, op: &Op, terms: Terms) -> Option<Op> {
+    /// Returns the copy to send to the other owners of `plan`. A result that is being carried over
+    /// is first handed to the plan's primary. Returns `None` if the primary does not answer.
+    async fn next_copy(
+        &self,
+        state: &mut Reconciliation,
+        plan: &Plan,
+    ) -> Result<Option<Op>, Error> {
+        if let Some(before) = &state.known_under {
+            let handover = self.hand_to_primary(&state.copy, before, plan).await?;
+            // The edit that created a table needs no earlier version. As with a whole value, a new
+            // owner that lacks the key would store it even if it has been replaced by now.
+            let may_have_new_owners = plan.last_change() > before.serial();
+            state.needs_whole |= state.copy.action.makes_a_table() && may_have_new_owners;
+            if handover == Handover::Unanswered {
+                return Ok(None);
+            }
+        }
+        if state.needs_whole {
+            Ok(self.fetch_copy(plan, &state.copy, state.terms).await)
+        } else {
+            Ok(Some(state.copy.clone()))
+        }
+    }
+
+    /// Reads the key of `op` from the primary, and returns the copy that makes another owner match:
+    /// one that stores the entry, or one that removes the key if the primary has no entry. Returns
+    /// `None` if the primary does not answer the read.
+    pub(super) async fn fetch_copy(&self, plan: &Plan, op: &Op, terms: Terms) -> Option<Op> {
         let fetch = op.with(Action::Fetch { room: self.client.limits.max_value });
         let Delivery::Answered { outcome, .. } = self.send_to_primary(plan, fetch).delivery().await
         else {
@@ -102,55 +158,66 @@ impl KeyWriter<'_> {
         let Outcome::Fetched { entry, timestamp } = outcome else { return None };
         Some(op.with(match entry {
             Some(entry) => put_copy(entry, timestamp, terms),
-            // By the clock, this could remove a later result that is yet to be handed to the primary.
+            // The removal is dated by this write's version where there is one, and not by the
+            // primary's clock. Say that this write made version 6, that the new primary's clock
+            // reads 9, and that another router has yet to carry version 7 over to that primary. A
+            // removal as of 9 would wipe version 7 from the other owners.
             None => {
                 Action::DropCopy { timestamp: op.action.version_of_copy().unwrap_or(timestamp) }
             }
         }))
     }
 
-    /// Sees to it that the primary `now` has `copy` or a result that follows from it.
-    /// Returns false if that should be tried again.
-    async fn bring_to_primary(&self, copy: &Op, before: &Plan, now: &Plan) -> Result<bool, Error> {
-        let (view, then) = (&now.placement().view, before.placement().view.serial());
-        // Later views that have no bearing on this key, such as a router's arrival, do not count.
-        let (first, has_missed_no_change) = (now.primary(), now.last_change() <= then.next());
-        let is_same_process = first.boot == before.primary().boot;
-        let has_not_lost_the_key =
-            has_missed_no_change || first.changed_at <= then && view.synced_at <= then;
-        if is_same_process && has_not_lost_the_key {
-            return Ok(true);
+    /// Makes sure that the primary of the plan `now` has `copy`, or a later result that includes
+    /// it. The primary of the plan `before` is known to have `copy`.
+    ///
+    /// Fails with [`Error::InDoubt`] if the new primary must not be given the copy, or refuses it.
+    /// The new primary refuses if it has itself run a later write that knew nothing of this one.
+    async fn hand_to_primary(
+        &self,
+        copy: &Op,
+        before: &Plan,
+        now: &Plan,
+    ) -> Result<Handover, Error> {
+        if has_primary_kept_key(before, now) {
+            return Ok(Handover::Done);
         }
-        // Otherwise writes may have been made meanwhile that know nothing of this one.
-        let took_over_directly = has_missed_no_change && before.includes(first);
-        let level = now.routes.snapshot.nodes[now.owners.all[0]].level;
+        let level = now.routes.snapshot.nodes[now.primary_index()].level;
         let would_lose_flags = copy.action.level() > level;
-        let group = copy.group.label();
-        let would_outlive_its_index = view.protects(&group)
-            && view.has_emptied(&group, then)
-            && !now.placement().is_an_index(copy);
-        if !took_over_directly || would_lose_flags || would_outlive_its_index {
+        if !has_taken_over_directly(before, now)
+            || would_lose_flags
+            || would_outlive_its_index(copy, before, now)
+        {
             return Err(Error::InDoubt);
         }
-        // After a further view, a node before version 0.3 no longer tells its own later writes,
-        // which know nothing of this one, from later copies, which follow from it.
-        let knows_its_own_writes = level >= Level::OneTrip || view.serial() <= then.next();
+        // A node that has a later entry answers `Overtaken` if it ran that write itself, without
+        // this result. It answers `Superseded` if the entry came as a copy, and so includes this
+        // result. A node before version 0.3 can tell the two apart only until the view changes
+        // again.
+        let knows_its_own_writes =
+            level >= Level::OneTrip || now.serial() <= before.serial().next();
         match self.deliver_to_new_primary(copy, now).await {
-            Delivery::Answered { outcome: Outcome::Done | Outcome::Retimed { .. }, .. } => Ok(true),
+            Delivery::Answered { outcome: Outcome::Done | Outcome::Retimed { .. }, .. } => {
+                Ok(Handover::Done)
+            }
             Delivery::Answered { outcome: Outcome::Superseded, .. } if knows_its_own_writes => {
-                Ok(true)
+                Ok(Handover::Done)
             }
             Delivery::Answered { .. } | Delivery::Refused(_) => Err(Error::InDoubt),
-            Delivery::NotRun(_) | Delivery::Unknown(_) => Ok(false),
+            Delivery::NotRun(_) | Delivery::Unknown(_) => Ok(Handover::Unanswered),
         }
     }
 
-    /// A node that lacks the edit before `copy` soon asks for the whole table, which the old primary
-    /// can no longer give. But another router is handing that edit over too, so this waits for it.
+    /// Sends `copy` to the primary of `plan`. If that node lacks the edit before `copy`, keeps
+    /// sending for up to [`WAIT_FOR_AN_EARLIER_EDIT`].
+    ///
+    /// Say that routers A and B made versions 6 and 7 on the old primary, and that B's edit reaches
+    /// the new primary first. The new primary soon answers that it needs the whole table, which the
+    /// old primary can no longer give. But A is carrying its edit over too, so B waits for A.
     async fn deliver_to_new_primary(&self, copy: &Op, plan: &Plan) -> Delivery {
         let deadline = Instant::now() + WAIT_FOR_AN_EARLIER_EDIT;
         loop {
-            let delivery = self.deliver_copy(&plan.routes, plan.owners.all[0], copy).await;
+            let delivery = self.deliver_copy(&plan.routes, plan.primary_index(), copy).await;
             let lacks_an_edit = matches!(copy.action, Action::EditCopy(_))
                 && matches!(delivery, Delivery::Answered { outcome: Outcome::Unsure, .. });
             if !lacks_an_edit || Instant::now() >= deadline {
@@ -159,4 +226,42 @@ impl KeyWriter<'_> {
             sleep(Duration::from_millis(1)).await;
         }
     }
+}
+
+/// Whether nothing that bears on the key has changed between the two plans, except perhaps in the
+/// view that came right after `before`. Other views, such as one that adds a router, do not count.
+fn has_missed_no_change(before: &Plan, now: &Plan) -> bool {
+    now.last_change() <= before.serial().next()
+}
+
+/// Whether both plans have the same process as their primary, and that process cannot have lost the
+/// key in a view between them.
+fn has_primary_kept_key(before: &Plan, now: &Plan) -> bool {
+    let primary = now.primary();
+    let has_been_left_alone =
+        primary.changed_at <= before.serial() && now.placement().view.synced_at <= before.serial();
+    primary.boot == before.primary().boot
+        && (has_missed_no_change(before, now) || has_been_left_alone)
+}
+
+/// Whether the primary of `now` was an owner under `before`, and took over the key in the very next
+/// view. Only then can that primary tell whether a write has been made without the carried result.
+///
+/// Say that router A's `INCR k` takes k from 5 to 6 on node P, which fails before the result is
+/// copied. Node Q takes over, and router B's `INCR k` takes k from 5 to 6 there. Q would refuse A's
+/// copy as overtaken. But if Q fails too, node R has only a later copy from Q, and would answer
+/// that A's copy is superseded. Both increments would be acknowledged, and one would be lost.
+fn has_taken_over_directly(before: &Plan, now: &Plan) -> bool {
+    has_missed_no_change(before, now) && before.includes(now.primary())
+}
+
+/// Whether `copy` is for an ordinary entry of a protected group that has been emptied since the
+/// plan `before`. Delivering the copy could bring the entry back without the index that lists it,
+/// and the application could then never invalidate the entry.
+fn would_outlive_its_index(copy: &Op, before: &Plan, now: &Plan) -> bool {
+    let view = &now.placement().view;
+    let group = copy.group.label();
+    view.protects(&group)
+        && view.has_emptied(&group, before.serial())
+        && !now.placement().is_an_index(copy)
 }

@@ -16,10 +16,11 @@ fn push(window: &mut Window, key: u8, action: Action, earlier: Option<&Pending>)
     pending
 }
 
-/// Sends up to `most` ops in one of two slots. Returns the slot and their keys.
-fn send(window: &mut Window, most: usize) -> Option<(usize, String)> {
+/// Starts a batch of up to `max_ops` ops in one of two slots. Returns the slot, and the keys of the
+/// ops that are sent.
+fn send(window: &mut Window, max_ops: usize) -> Option<(usize, String)> {
     let slot = window.reserve_slot(2)?;
-    window.start_batch(most)?;
+    window.start_batch(max_ops)?;
     Some((slot, window.ops(slot).map(|op| char::from(op.key.as_bytes()[0])).collect()))
 }
 
@@ -39,8 +40,8 @@ fn status(pending: Pending) -> &'static str {
     }
 }
 
-/// A read of `a`, a write of `b` and a write of `a`, as one unit, and then a write of `c`.
-fn unit(window: &mut Window) -> [Pending; 4] {
+/// Queues a read of `a`, a write of `b` and a write of `a` as one sequence, then a write of `c`.
+fn push_sequence_and_one_more(window: &mut Window) -> [Pending; 4] {
     let first = push(window, b'a', Action::GET, None);
     let between = push(window, b'b', DELETE, None);
     let last = push(window, b'a', DELETE, Some(&first));
@@ -69,11 +70,11 @@ fn equal_reads_become_one_unless_a_write_must_come_between() {
 }
 
 #[test]
-fn the_rest_of_a_unit_waits_for_its_first_part_while_other_ops_go_on() {
+fn the_rest_of_a_sequence_waits_for_its_first_part_while_other_ops_go_on() {
     let window = &mut Window::default();
-    let _ops = unit(window);
+    let _ops = push_sequence_and_one_more(window);
     assert_eq!([send(window, 2), send(window, 9)], [Some((0, "ab".into())), Some((1, "c".into()))]);
-    // The reply had room for only one outcome.
+    // The reply was full after one outcome.
     complete_batch(window, 0, &[Outcome::Miss]);
     assert_eq!(send(window, 9), Some((0, "ba".into())));
 }
@@ -91,7 +92,7 @@ fn no_op_runs_behind_one_that_has_not_ended_well() {
     ];
     for (mishap, fates) in cases {
         let window = &mut Window::default();
-        let ops = unit(window);
+        let ops = push_sequence_and_one_more(window);
         send(window, 2);
         window.set_may_have_run(0, true);
         mishap(window);
