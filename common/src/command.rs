@@ -163,7 +163,7 @@ impl TryFrom<Outcome> for Written {
     #[inline]
     fn try_from(outcome: Outcome) -> Result<Self, Error> {
         match outcome {
-            Outcome::Stored { tag, ttl } | Outcome::Retimed { tag, ttl } => {
+            Outcome::Stored { tag, ttl } | Outcome::ExpiryChanged { tag, ttl } => {
                 Ok(Self::Stored { tag, ttl })
             }
             Outcome::Edited(Edited { entry: Entry { tag, ttl, .. }, .. }) => {

@@ -173,7 +173,8 @@ impl Cache {
                 return;
             }
             let _ = lru.insert(lists[index], key.as_bytes(), value, self.now(), &mut on_evict);
-            used[index] = used[index] - before + lru.used();
+            // `before` covers both sources, so it may be more than this source has used.
+            used[index] = used[index] + lru.used() - before;
             charge
         };
         while let Some(victim) = self.source_to_evict(*used, source, charge) {

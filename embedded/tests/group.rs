@@ -173,3 +173,14 @@ async fn hot_copies_spare_the_owner_within_an_eighth_of_the_capacity() {
     }
     assert!((800..=1000).contains(&group.stats().used_bytes));
 }
+
+#[tokio::test]
+async fn a_hot_copy_is_counted_beside_a_value_that_was_loaded_here() {
+    let group = Group::builder("g", echo).capacity(8000).peers(Scripted).hot_copies(true).build();
+    group.get("down").await.unwrap();
+    let loaded_bytes = group.stats().used_bytes;
+    for _ in 0..20 {
+        group.get("hot").await.unwrap();
+    }
+    assert!(loaded_bytes > 0 && group.stats().used_bytes > loaded_bytes);
+}

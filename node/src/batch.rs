@@ -64,7 +64,7 @@ fn count_shared_reads(
 /// the action names a limit of its own.
 #[inline]
 fn reply_limit_for(action: &Action, head: &BatchHead) -> u64 {
-    let limit = head.room.min(BATCH_BYTES as u64);
+    let limit = head.reply_limit.min(BATCH_BYTES as u64);
     if action.is_a_read() { at_least_large(limit) } else { limit }
 }
 
@@ -80,7 +80,7 @@ fn outcome_to_record<'a>(
         // If a read of an ordered batch were sent again, it could see a write that was meant to
         // come after it. A read that asks for a large value is still not recorded.
         (Action::Get { .. } | Action::Query(_) | Action::Describe, _) => {
-            (head.is_ordered && action.room().is_none()).then_some(outcome)
+            (head.is_ordered && action.reply_limit().is_none()).then_some(outcome)
         }
         (Action::Fetch { .. }, _) => None,
         (

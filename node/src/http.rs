@@ -97,7 +97,8 @@ impl Api {
         exchange: &mut Exchange<'_>,
     ) -> Result<HttpResponse, Refusal> {
         let (key, intent) = exchange.intent(key)?;
-        let get = Action::Get { room: Some(u64::MAX), counts_miss: false, wants_whole: false };
+        let get =
+            Action::Get { reply_limit: Some(u64::MAX), counts_miss: false, wants_whole: false };
         let get = Op::new(GroupName::default(), key, get);
         match intent {
             Intent::Read(conditions) => read_response(self.read(&get)?, conditions),

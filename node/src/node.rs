@@ -17,7 +17,7 @@ use ringcache_common::link::{
     Outcome, Reply, Report, Route, Scan, Stats, Status, work_of,
 };
 use ringcache_common::lru::MAX_INLINE;
-use ringcache_common::program::process::Rarely;
+use ringcache_common::program::process::RateLimitedWarning;
 use std::cell::Cell;
 use std::collections::BTreeMap;
 use std::io::{self, Read, Write};
@@ -345,7 +345,7 @@ fn to_forget(report: Report) -> Vec<Forget> {
 /// Returns the error for a batch whose link the fence cannot track, and logs a rate-limited
 /// warning.
 fn too_many_links() -> Error {
-    static REFUSING: Rarely = Rarely::new();
+    static REFUSING: RateLimitedWarning = RateLimitedWarning::new();
     let cause =
         format!("routers use all {MAX_LINKS} links: run fewer, or give them fewer --threads");
     REFUSING.warn(|| format!("refusing a batch, since {cause}"));

@@ -90,9 +90,15 @@ impl Group {
     }
 
     /// Builds the op that runs `action` on a key of this group.
-    #[inline]
+    #[inline(always)]
     pub fn op(&self, key: Key, action: Action) -> Op {
-        Op::new(self.name_on_nodes.clone(), key, action)
+        // Most ops are for the default group, whose name is empty and needs no call of `clone`.
+        let name = if self.name_on_nodes.0.is_empty() {
+            GroupName::default()
+        } else {
+            self.name_on_nodes.clone()
+        };
+        Op::new(name, key, action)
     }
 
     /// The group's `protect_indexes`, `index_keys` and `refill_window`.
@@ -116,15 +122,15 @@ impl Group {
 
     /// Whether `key` matches one of the group's `index_keys` patterns.
     #[inline]
-    pub fn names_as_index(&self, key: &[u8]) -> bool {
+    pub fn matches_index_keys(&self, key: &[u8]) -> bool {
         self.index_keys.include(key)
     }
 
     /// The action for a client's read. A client that misses may go on to store the value, so the
     /// node counts the miss if the group has a `refill_window`.
     #[inline]
-    pub fn lookup(&self) -> Action {
-        Action::Get { room: None, counts_miss: self.counts_misses(), wants_whole: false }
+    pub fn read_action(&self) -> Action {
+        Action::Get { reply_limit: None, counts_miss: self.counts_misses(), wants_whole: false }
     }
 
     /// Whether the group has a `refill_window`, for which nodes count the misses of each key.
@@ -154,7 +160,7 @@ impl Group {
         let skips_default_ttl = self.ttl.is_some()
             && self.is_protected()
             && (matches!(&write, Write::Set { flags, .. } if flags.is_collection())
-                || self.names_as_index(key.as_bytes()));
+                || self.matches_index_keys(key.as_bytes()));
         let terms =
             |ttl| if skips_default_ttl { self.terms_of_index(ttl) } else { self.terms(ttl) };
         self.op(key, write.into_action(condition, terms))
@@ -179,7 +185,7 @@ impl Group {
 
 /// Collects the rules of `groups`, leaving out each group that has none.
 pub fn rules(groups: &Groups) -> RulesByGroup {
-    let with_rules = groups.values().filter(|group| group.rules.are_any());
+    let with_rules = groups.values().filter(|group| group.rules.has_any());
     with_rules.map(|group| (group.name.clone(), group.rules.clone())).collect()
 }
 

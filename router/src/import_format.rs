@@ -39,6 +39,8 @@ pub struct Receipt {
     pub group: String,
     /// Whether the group has `protect_indexes`.
     pub is_protected: bool,
+    /// The group's `index_keys`.
+    pub index_keys: Vec<String>,
     /// The serial number of the router's view. The import passes the first one back with each later
     /// request, as the parameter `since`. The router refuses the request if the group is protected
     /// and has been emptied since that view: the indexes that were copied earlier are gone, so no

@@ -30,7 +30,7 @@ impl Counters {
     /// Creates the series of `loads` for `group` with the value 0. Prometheus sees no increase in a
     /// series that first appears with the value 1, so an alert would otherwise miss the first
     /// event.
-    pub fn expect_loads(&self, group: &str) {
+    pub fn init_load_series(&self, group: &str) {
         for result in ["ok", "not_found", "error", "timeout"] {
             self.loads.with_label_values(&[group, result]);
         }
@@ -38,7 +38,7 @@ impl Counters {
 
     /// Creates the series of `index_losses` for `group` with the value 0, so that an alert on their
     /// increase sees the first loss.
-    pub fn expect_losses(&self, group: &str) {
+    pub fn init_loss_series(&self, group: &str) {
         for kind in LossKind::ALL {
             self.index_losses.with_label_values(&[group, kind.name()]);
         }

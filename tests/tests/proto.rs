@@ -64,7 +64,7 @@ fn edit() -> Action {
         steps: VALUE,
         terms: Terms { flags: Flags::of(EntryKind::SortedSet), is_a_repeat: true, ..TERMS },
         keeps_ttl: true,
-        room: Some(9),
+        reply_limit: Some(9),
         max_size: 8,
         expects: Some(Expectation { digest: std::num::NonZeroU64::MIN, version: Timestamp(2) }),
         is_repeatable: false,
@@ -123,7 +123,7 @@ fn every_step() {
 }
 
 fn copy() -> Action {
-    Action::PutCopy(Replica {
+    Action::PutCopy(EntryCopy {
         content: Content::Value(VALUE),
         tag: Tag(8),
         version: Timestamp(8),
@@ -137,14 +137,14 @@ fn copy() -> Action {
 fn every_op() {
     let cases = [
         (
-            Action::Get { room: Some(70_000), counts_miss: true, wants_whole: true },
+            Action::Get { reply_limit: Some(70_000), counts_miss: true, wants_whole: true },
             "kind: GET limit: 70000 counts_miss: true wants_whole: true",
         ),
         (
             Action::Query(Query {
                 kind: EntryKind::Set,
                 steps: VALUE,
-                room: Some(9),
+                reply_limit: Some(9),
                 counts_miss: true,
             }),
             "kind: QUERY value: 'v' flags: 0x600000000 size: 9 counts_miss: true",
@@ -175,7 +175,7 @@ fn every_op() {
             "kind: FILL tag: 4 negative: true TERMS",
         ),
         (Action::GiveUpLoad { permit: Permit(4) }, "kind: GIVE_UP_LOAD tag: 4"),
-        (Action::Fetch { room: 9 }, "kind: FETCH limit: 9"),
+        (Action::Fetch { reply_limit: 9 }, "kind: FETCH limit: 9"),
         (copy(), "kind: PUT_COPY value: 'v' tag: 8 order: 9 TERMS"),
         (Action::DropCopy { timestamp: Timestamp(9) }, "kind: DROP_COPY order: 9"),
         (
@@ -193,7 +193,7 @@ fn every_op() {
         ),
         (Action::Exists, "kind: EXISTS"),
         (
-            Action::Lock(Lock { room: 9, is_spare: true, is_overdue: true }),
+            Action::Lock(Lock { reply_limit: 9, is_spare: true, is_overdue: true }),
             "kind: LOCK size: 9 is_spare: true is_overdue: true lock: 1",
         ),
         (Action::Renew, "kind: RENEW lock: 1"),
@@ -233,7 +233,7 @@ fn every_op() {
         number: 6,
         clock: Timestamp(7),
         level: Level::Hashes,
-        room: 8,
+        reply_limit: 8,
         is_ordered: true,
     };
     for (action, fields) in cases {
@@ -262,7 +262,7 @@ fn every_outcome() {
     let (tag, timestamp) = (Tag(3), Timestamp(4));
     let entry = Entry { value: VALUE, tag, version: tag.timestamp(), ttl: TTL, flags: Flags::NONE };
     let (delete, fetch) =
-        (Action::Delete { condition: Condition::Always }, Action::Fetch { room: 1 });
+        (Action::Delete { condition: Condition::Always }, Action::Fetch { reply_limit: 1 });
     let cases = [
         (Action::GET, Outcome::Found(entry.clone()), "code: OK value: 'v' tag: 3 ttl_ms: 5"),
         (
@@ -277,7 +277,7 @@ fn every_outcome() {
             "code: OK tag: 3 ttl_ms: 5 size: 1",
         ),
         (Action::GET, Outcome::KnownAbsent, "code: KNOWN_ABSENT"),
-        (Action::GET, Outcome::NeedsRoom { size: 6 }, "code: NEEDS_ROOM size: 6"),
+        (Action::GET, Outcome::OverReplyLimit { size: 6 }, "code: NEEDS_ROOM size: 6"),
         (Action::GET, Outcome::Again, "code: AGAIN"),
         (Action::GET, Outcome::Unsupported, "code: UNSUPPORTED"),
         (Action::GET, Outcome::PermitGranted(Permit(3)), "code: PERMIT_GRANTED tag: 3"),

@@ -1,6 +1,6 @@
 //! Warns the operator when a client of another protocol connects to the HTTP port.
 
-use crate::program::process::Rarely;
+use crate::program::process::RateLimitedWarning;
 
 /// The words with which a client of memcached's text protocol is likely to begin.
 const MEMCACHED_COMMANDS: [&str; 21] = [
@@ -36,7 +36,7 @@ enum OtherProtocol {
 
 /// Logs a warning if the first bytes of a connection look like Redis, memcached or TLS.
 pub(super) fn warn_if_not_http(first_bytes: &[u8]) {
-    static WARNINGS: [Rarely; 3] = [const { Rarely::new() }; 3];
+    static WARNINGS: [RateLimitedWarning; 3] = [const { RateLimitedWarning::new() }; 3];
     let Some(protocol) = recognise(first_bytes) else { return };
     WARNINGS[protocol as usize].warn(|| match protocol {
         OtherProtocol::Redis => {

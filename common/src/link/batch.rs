@@ -47,7 +47,7 @@ pub struct BatchHead {
     /// The size in bytes of the largest value that an outcome may carry, for ops that name no such
     /// size of their own. The node caps it at [`BATCH_BYTES`](super::BATCH_BYTES). A plain read may
     /// always bring [`LARGE_VALUE`](super::LARGE_VALUE) bytes.
-    pub room: u64,
+    pub reply_limit: u64,
     /// Whether some op must run after an earlier op on its key. Such a batch [may end
     /// early](Outcome::ends_an_ordered_batch). A repeat of it also gets the first outcomes of its
     /// reads, since a read that was sent again could see a write that was meant to come after the

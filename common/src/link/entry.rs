@@ -33,7 +33,7 @@ pub enum Content {
 
 /// A whole entry that is being copied to another owner of its key.
 #[derive(Clone, Debug, PartialEq, Eq)]
-pub struct Replica {
+pub struct EntryCopy {
     /// The entry's value, or the record of its absence.
     pub content: Content,
     /// The entry's tag, which is the same on every owner.

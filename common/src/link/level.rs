@@ -13,7 +13,7 @@ pub enum Level {
     Full,
     /// Adds what saves round trips: ordered batches, reads that also write, and large values that
     /// come without a second request.
-    OneTrip,
+    OrderedBatches,
     /// Adds the [kind](super::EntryKind) of an entry. To a router of a lower level, a node reports
     /// a hash as a miss.
     Hashes,
@@ -31,7 +31,7 @@ impl Level {
         match self {
             Self::Basic => "0.1",
             Self::Full => "0.2",
-            Self::OneTrip | Self::Hashes => "0.3",
+            Self::OrderedBatches | Self::Hashes => "0.3",
             Self::Tables => "0.4",
         }
     }

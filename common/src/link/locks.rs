@@ -15,7 +15,7 @@ pub const LOCK_TERM: Duration = Duration::from_millis(1500);
 
 /// The longest *break*. After a lock has kept other ops waiting, its key takes no new lock for a
 /// short break, so that a series of locks cannot starve those ops.
-pub const LONGEST_BREAK: Duration = Duration::from_millis(24);
+pub const MAX_COOLDOWN: Duration = Duration::from_millis(24);
 
 /// Names one lock on one key. The router picks the number at random.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -25,11 +25,11 @@ pub struct LockId(pub NonZeroU64);
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq)]
 pub struct Lock {
     /// The size in bytes of the largest value that the grant may carry.
-    pub room: u32,
+    pub reply_limit: u32,
     /// Whether this is a *spare* lock, on a node that is not the key's primary but may become the
     /// primary. A spare lock lets the copies of other writes through.
     pub is_spare: bool,
-    /// Whether the update has waited for the key for longer than [`LONGEST_BREAK`]. An overdue lock
+    /// Whether the update has waited for the key for longer than [`MAX_COOLDOWN`]. An overdue lock
     /// is granted halfway through a break, and so goes before the locks that are not overdue.
     pub is_overdue: bool,
 }

@@ -38,11 +38,11 @@ mod tables;
 pub use batch::{Batch, BatchHead, Reply, work_of};
 pub use codec::{BatchWriter, Malformed, Message};
 pub use control::{Assignment, Control, GroupBudget, IN_USE_FOR, Report, Status};
-pub use entry::{Content, Description, Entry, Replica, Terms};
+pub use entry::{Content, Description, Entry, EntryCopy, Terms};
 pub use flags::{EntryKind, Flags};
 pub use group::GroupName;
 pub use level::Level;
-pub use locks::{LOCK_TERM, LONGEST_BREAK, Lock, LockGrant, LockId};
+pub use locks::{LOCK_TERM, Lock, LockGrant, LockId, MAX_COOLDOWN};
 pub use op::{Action, Condition, Digits, Op};
 pub use outcome::Outcome;
 pub use route::Route;
@@ -63,7 +63,7 @@ pub const LARGE_VALUE: usize = 64 * 1024;
 pub const MAX_VALUE: u64 = 1 << 30;
 /// The most fingerprints in a [`Report`]. If a node misses writes of more keys, the router sends
 /// [`Report::Anything`].
-pub const MAX_MISSED: usize = 200_000;
+pub const MAX_REPORTED_KEYS: usize = 200_000;
 /// The size limit, in bytes, of a [`Control`], a [`Scan`] and a [`Status`].
 pub const CONTROL_BYTES: usize = 16 << 20;
 /// The most groups that a router's configuration may have. A node takes twice as many, since it may

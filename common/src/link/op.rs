@@ -1,13 +1,13 @@
 //! Ops: the things that a router can ask a node to do to one key.
 //!
 //! A router must reserve memory before it receives a large value, so a node sends no value that is
-//! larger than the router has allowed. That limit, in bytes, is called the *room*. An op that does
-//! not name a room of its own has [its batch's](super::BatchHead::room). If the value is larger,
-//! the node answers [`NeedsRoom`](super::Outcome::NeedsRoom), and the router reserves the memory
+//! larger than the router has allowed. That limit, in bytes, is called the *reply limit*. An op that does
+//! not name a reply limit of its own has [its batch's](super::BatchHead::reply_limit). If the value is larger,
+//! the node answers [`OverReplyLimit`](super::Outcome::NeedsRoom), and the router reserves the memory
 //! and asks again.
 
 use super::{
-    Content, Edit, EditCopy, Flags, GroupName, Level, Lock, LockId, MAX_VALUE, Query, Replica,
+    Content, Edit, EditCopy, EntryCopy, Flags, GroupName, Level, Lock, LockId, MAX_VALUE, Query,
     Terms,
 };
 use crate::ids::{Permit, Tag, Timestamp};
@@ -63,16 +63,18 @@ impl Op {
 /// no wildcard. The compiler then shows whoever adds a variant each place that needs a decision.
 #[derive(Clone, Debug, PartialEq)]
 #[allow(missing_docs, reason = "each variant's line explains its fields")]
+// With a tag of a whole word, moving the enum copies whole words, which is faster.
+#[repr(u64)]
 pub enum Action {
     /// Reads the value.
     ///
-    /// - `room` is the size of the largest value that the reply may carry, in place of the batch's
+    /// - `reply_limit` is the size of the largest value that the reply may carry, in place of the batch's
     ///   limit. A value of up to [`LARGE_VALUE`](super::LARGE_VALUE) bytes is always sent.
     /// - `counts_miss` says that the reader may store a value after a miss, so a group with a
     ///   `refill_window` must count the miss.
     /// - `wants_whole` asks for the bytes of a large table too. Otherwise such a table comes with
     ///   an empty [value](super::Entry::value).
-    Get { room: Option<u64>, counts_miss: bool, wants_whole: bool },
+    Get { reply_limit: Option<u64>, counts_miss: bool, wants_whole: bool },
     /// Reads the entry's metadata and the size of its value, without the value. A node up to
     /// version 0.3 treats this as a plain read.
     Describe,
@@ -88,10 +90,10 @@ pub enum Action {
     /// flags.
     Expire { terms: Terms, condition: Condition },
     /// Reads the value and removes it. Nothing changes if the value is larger than the batch's
-    /// room.
+    /// reply limit.
     GetAndDelete,
     /// Reads the value and gives it the TTL in `terms`. Nothing changes if the value is larger than
-    /// the batch's room.
+    /// the batch's reply limit.
     GetAndExpire { terms: Terms },
     /// Asks whether the key has a value. This counts neither as a read nor as a use of the entry.
     Exists,
@@ -117,11 +119,11 @@ pub enum Action {
     /// Hands `permit` back unused, so that another caller may load the key.
     GiveUpLoad { permit: Permit },
 
-    /// Reads the entry in order to copy it to another owner. `room` is the size of the largest
+    /// Reads the entry in order to copy it to another owner. `reply_limit` is the size of the largest
     /// value that the reply may carry.
-    Fetch { room: u64 },
+    Fetch { reply_limit: u64 },
     /// Stores a copy of an entry, unless the node knows of a later write or removal of the key.
-    PutCopy(Replica),
+    PutCopy(EntryCopy),
     /// Applies an edit that has run on the primary to this node's copy of the table.
     EditCopy(EditCopy),
     /// Removes this node's copy, because the key had no value on the primary at `timestamp`. An
@@ -131,7 +133,7 @@ pub enum Action {
 
 impl Action {
     /// A plain read, with no options.
-    pub const GET: Self = Self::Get { room: None, counts_miss: false, wants_whole: false };
+    pub const GET: Self = Self::Get { reply_limit: None, counts_miss: false, wants_whole: false };
 
     /// Returns the bytes that the action carries: the value that it stores, or the encoded steps
     /// that it runs. Returns `None` if the action carries neither.
@@ -143,7 +145,7 @@ impl Action {
             | Self::Edit(Edit { steps: value, .. })
             | Self::EditCopy(EditCopy { steps: value, .. })
             | Self::Fill { content: Content::Value(value), .. }
-            | Self::PutCopy(Replica { content: Content::Value(value), .. }) => Some(value),
+            | Self::PutCopy(EntryCopy { content: Content::Value(value), .. }) => Some(value),
             Self::Get { .. }
             | Self::Describe
             | Self::GetAndDelete
@@ -174,7 +176,7 @@ impl Action {
             | Self::Edit(Edit { steps: value, .. })
             | Self::EditCopy(EditCopy { steps: value, .. })
             | Self::Fill { content: Content::Value(value), .. }
-            | Self::PutCopy(Replica { content: Content::Value(value), .. }) => Some(value),
+            | Self::PutCopy(EntryCopy { content: Content::Value(value), .. }) => Some(value),
             Self::Get { .. }
             | Self::Describe
             | Self::GetAndDelete
@@ -199,31 +201,33 @@ impl Action {
     /// Returns the size of the largest value or results that the reply to this action may carry, or
     /// `None` if the action names no such size of its own.
     #[inline]
-    pub fn room(&self) -> Option<u64> {
+    pub fn reply_limit(&self) -> Option<u64> {
         match *self {
-            Self::Get { room, .. } => room,
-            Self::Query(Query { room, .. }) | Self::Edit(Edit { room, .. }) => room.map(u64::from),
-            Self::Fetch { room } => Some(room),
+            Self::Get { reply_limit, .. } => reply_limit,
+            Self::Query(Query { reply_limit, .. }) | Self::Edit(Edit { reply_limit, .. }) => {
+                reply_limit.map(u64::from)
+            }
+            Self::Fetch { reply_limit } => Some(reply_limit),
             _ => None,
         }
     }
 
     /// Returns whether to send the action again after a node has said that the reply needs `size`
-    /// bytes. That is pointless if the action cannot ask for room, if it has asked for that much
+    /// bytes. That is pointless if the action cannot raise its reply limit, if it has asked for that much
     /// already, or if no real reply could be so large.
-    pub fn can_use_room(&self, size: u64) -> bool {
+    pub fn can_raise_reply_limit(&self, size: u64) -> bool {
         let can_ask = self.is_a_read() || matches!(self, Self::Edit(_));
-        can_ask && Some(size) > self.room() && size <= 2 * MAX_VALUE
+        can_ask && Some(size) > self.reply_limit() && size <= 2 * MAX_VALUE
     }
 
     /// Lets the reply carry a value of `size` bytes, after the node has answered
-    /// [`NeedsRoom`](super::Outcome::NeedsRoom). Does nothing unless the action is a `Get`, a
+    /// [`OverReplyLimit`](super::Outcome::NeedsRoom). Does nothing unless the action is a `Get`, a
     /// `Query` or an `Edit`.
-    pub fn ask_for_room(&mut self, size: u64) {
+    pub fn raise_reply_limit(&mut self, size: u64) {
         match self {
-            Self::Get { room, .. } => *room = Some(size),
-            Self::Query(Query { room, .. }) | Self::Edit(Edit { room, .. }) => {
-                *room = Some(size.try_into().unwrap_or(u32::MAX));
+            Self::Get { reply_limit, .. } => *reply_limit = Some(size),
+            Self::Query(Query { reply_limit, .. }) | Self::Edit(Edit { reply_limit, .. }) => {
+                *reply_limit = Some(size.try_into().unwrap_or(u32::MAX));
             }
             _ => {}
         }
@@ -260,7 +264,7 @@ impl Action {
     /// Returns when the copied write ran on the primary, or `None` if the action is not a copy.
     pub fn version_of_copy(&self) -> Option<Timestamp> {
         match *self {
-            Self::PutCopy(Replica { version, .. }) | Self::EditCopy(EditCopy { version, .. }) => {
+            Self::PutCopy(EntryCopy { version, .. }) | Self::EditCopy(EditCopy { version, .. }) => {
                 Some(version)
             }
             Self::DropCopy { timestamp } => Some(timestamp),
@@ -272,7 +276,7 @@ impl Action {
     /// that stores an entry.
     pub fn terms_of_copy(&self) -> Option<&Terms> {
         match self {
-            Self::PutCopy(Replica { terms, .. }) | Self::EditCopy(EditCopy { terms, .. }) => {
+            Self::PutCopy(EntryCopy { terms, .. }) | Self::EditCopy(EditCopy { terms, .. }) => {
                 Some(terms)
             }
             _ => None,
@@ -287,7 +291,7 @@ impl Action {
             | Self::Fill { terms, .. }
             | Self::Edit(Edit { terms, .. })
             | Self::EditCopy(EditCopy { terms, .. })
-            | Self::PutCopy(Replica { terms, .. }) => terms.flags,
+            | Self::PutCopy(EntryCopy { terms, .. }) => terms.flags,
             _ => Flags::NONE,
         }
     }
@@ -303,7 +307,7 @@ impl Action {
             | Self::Lock(_)
             | Self::Renew
             | Self::Release => Level::Tables,
-            Self::GetAndDelete | Self::GetAndExpire { .. } => Level::OneTrip,
+            Self::GetAndDelete | Self::GetAndExpire { .. } => Level::OrderedBatches,
             Self::Expire { .. } | Self::Exists | Self::Set { keeps_ttl: true, .. } => Level::Full,
             _ if matches!(self.condition(), Condition::Unchanged(_)) => Level::Full,
             _ => Level::Basic,

@@ -21,14 +21,14 @@ pub enum Outcome {
     KnownAbsent,
     /// The value or the steps' results are larger than the reply may carry, and nothing has
     /// changed. The router may reserve `size` bytes and send the op again.
-    NeedsRoom { size: u64 },
+    OverReplyLimit { size: u64 },
 
     /// The value is stored under `tag`, and stays fresh for `ttl`.
     Stored { tag: Tag, ttl: Option<Duration> },
     /// The increment has run, and the counter's new value is `sum`.
     Counted { sum: i64, tag: Tag, ttl: Option<Duration>, flags: Flags },
     /// The value has its new expiry.
-    Retimed { tag: Tag, ttl: Option<Duration> },
+    ExpiryChanged { tag: Tag, ttl: Option<Duration> },
     /// The key has no value as of `timestamp`. `had_value` says whether the key had a value before,
     /// and is `None` at the basic protocol level.
     Removed { timestamp: Timestamp, had_value: Option<bool> },
@@ -125,7 +125,7 @@ impl Outcome {
     pub fn ends_an_ordered_batch(&self) -> bool {
         matches!(
             self,
-            Self::NeedsRoom { .. }
+            Self::OverReplyLimit { .. }
                 | Self::OverMaxValue { .. }
                 | Self::OverResults { .. }
                 | Self::OverCapacity { .. }
@@ -142,7 +142,10 @@ impl Outcome {
     pub fn is_written(&self) -> bool {
         matches!(
             self,
-            Self::Stored { .. } | Self::Retimed { .. } | Self::Removed { .. } | Self::Edited(_)
+            Self::Stored { .. }
+                | Self::ExpiryChanged { .. }
+                | Self::Removed { .. }
+                | Self::Edited(_)
         )
     }
 
@@ -150,7 +153,7 @@ impl Outcome {
     /// larger reply, or by replacing the op with ops that the node knows.
     #[inline]
     pub fn calls_for_another_try(&self) -> bool {
-        matches!(self, Self::NeedsRoom { .. } | Self::Unsupported)
+        matches!(self, Self::OverReplyLimit { .. } | Self::Unsupported)
     }
 
     /// Returns the value or the steps' results that the outcome carries, or `None` if it has

@@ -37,7 +37,7 @@ pub struct Rules {
 impl Rules {
     /// Returns whether the group has any rule.
     #[inline]
-    pub fn are_any(&self) -> bool {
+    pub fn has_any(&self) -> bool {
         self.protects_indexes || self.refill_window_ms > 0
     }
 
@@ -73,7 +73,7 @@ impl IndexKeys {
     /// Returns whether a protected group with these patterns treats an entry as an index. `expires`
     /// says whether the entry has a TTL.
     #[inline]
-    pub fn make_an_index_of(&self, key: &[u8], kind: EntryKind, expires: bool) -> bool {
+    pub fn is_index(&self, key: &[u8], kind: EntryKind, expires: bool) -> bool {
         !expires || kind.is_always_an_index() || self.include(key)
     }
 

@@ -16,7 +16,7 @@ pub struct Query {
     pub steps: Bytes,
     /// The most bytes of results that the reply may carry. With `None`, the limit is that of a
     /// plain read.
-    pub room: Option<u32>,
+    pub reply_limit: Option<u32>,
     /// Whether the reader may store a value after a miss, so that a group with a `refill_window`
     /// must count the miss.
     pub counts_miss: bool,
@@ -34,7 +34,7 @@ pub struct Edit {
     /// creates the key.
     pub keeps_ttl: bool,
     /// The most bytes of results that the reply may carry. With `None`, the batch's limit applies.
-    pub room: Option<u32>,
+    pub reply_limit: Option<u32>,
     /// The most bytes that the table may grow to, which is the router's `--max-value`.
     pub max_size: u32,
     /// What the router predicts the steps to find, if it has chosen the steps on that assumption.

@@ -19,6 +19,16 @@ pub trait Conversation: Starter {
     fn poll_ready(_pending: &mut Self::Pending, _cx: &mut task::Context) -> Poll<()> {
         Poll::Ready(())
     }
+    /// Writes the reply to a request that needs no wait and no further work, or else gives the
+    /// request back for [`Self::finish`]. Most reads of a pipeline have their value by the time
+    /// that their turn comes, and making a future for each would cost a twentieth of the speed.
+    fn finish_at_once(
+        &mut self,
+        pending: Self::Pending,
+        _output: &mut Output,
+    ) -> Result<Finished, Self::Pending> {
+        Err(pending)
+    }
     /// Waits for a started request to end, and writes its reply to `output`.
     fn finish(
         &mut self,

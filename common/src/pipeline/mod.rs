@@ -203,7 +203,12 @@ impl<C: Conversation> Connection<'_, C> {
         let mut waited_for_client = Duration::ZERO;
         for (position, pending) in self.round.started.drain(..).enumerate() {
             let (finished, has_waited) =
-                noting_wait(pin!(self.conversation.finish(pending, &mut self.output))).await;
+                match self.conversation.finish_at_once(pending, &mut self.output) {
+                    Ok(finished) => (finished, false),
+                    Err(pending) => {
+                        noting_wait(pin!(self.conversation.finish(pending, &mut self.output))).await
+                    }
+                };
             self.output.queue_tail_if_full();
             self.counts.extend(finished.counts_as);
             latest_reading = None;

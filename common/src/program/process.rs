@@ -138,9 +138,9 @@ pub fn say(line: impl std::fmt::Display) {
 
 /// A warning that is logged at most once a minute. It remembers when it was last logged.
 #[derive(Default)]
-pub struct Rarely(Mutex<Option<Instant>>);
+pub struct RateLimitedWarning(Mutex<Option<Instant>>);
 
-impl Rarely {
+impl RateLimitedWarning {
     const GAP: Duration = Duration::from_secs(60);
 
     /// Makes a warning that has not been logged yet.

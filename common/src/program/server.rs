@@ -5,7 +5,7 @@
 
 use super::clients::{Client, Endpoints, Metered};
 use super::metrics::Protocol;
-use super::process::{self, Fatal, Rarely};
+use super::process::{self, Fatal, RateLimitedWarning};
 use super::shared::Shared;
 use super::unix_socket::{SocketFile, UnixSocket};
 use crate::units::MAX_DURATION;
@@ -88,14 +88,14 @@ impl Incoming for UnixStream {
 
 /// Where the clients of one door connect.
 #[derive(Default)]
-pub struct Entrances {
+pub struct DoorListeners {
     /// The door's TCP port, if it has one.
     pub port: Option<TcpListener>,
     /// The door's Unix socket, if it has one.
     pub socket: Option<UnixSocket>,
 }
 
-impl Entrances {
+impl DoorListeners {
     /// Returns the number of the TCP port, or 0 if there is none.
     pub fn port_number(&self) -> u16 {
         let address = self.port.as_ref().and_then(|port| port.local_addr().ok());
@@ -103,7 +103,7 @@ impl Entrances {
     }
 }
 
-impl From<TcpListener> for Entrances {
+impl From<TcpListener> for DoorListeners {
     fn from(port: TcpListener) -> Self {
         Self { port: Some(port), socket: None }
     }
@@ -184,7 +184,7 @@ impl Server {
     pub fn door<D: Door, F: Future<Output = D> + 'static>(
         mut self,
         label: &str,
-        Entrances { port, socket }: Entrances,
+        DoorListeners { port, socket }: DoorListeners,
         make_door: impl Fn(Context) -> F + Clone + Send + 'static,
     ) -> Result<Self, Fatal> {
         if let Some(listener) = port {
@@ -251,7 +251,7 @@ async fn accept<D: Door>(
     door: Rc<D>,
     stream: impl Incoming,
 ) -> Result<(), ()> {
-    static REFUSING: Rarely = Rarely::new();
+    static REFUSING: RateLimitedWarning = RateLimitedWarning::new();
     let registration = context.shared.clients.add(D::PROTOCOL, stream.endpoints().map_err(drop)?);
     let client = registration.client.clone();
     let limit = &context.shared.connection_limit;

@@ -10,14 +10,14 @@ use super::meta::{EntryMeta, Via};
 use super::tombstones::Deleted;
 use super::{LiveEntry, Store};
 use ringcache_common::ids::Timestamp;
-use ringcache_common::link::{Action, Content, EditCopy, MAX_VALUE, Outcome, Replica};
+use ringcache_common::link::{Action, Content, EditCopy, EntryCopy, MAX_VALUE, Outcome};
 use ringcache_common::lru::Value;
 
 impl Store {
     /// Stores the copy of a whole entry, unless this node already has that version or knows of a
     /// later change. Then applies any edits that were waiting for the copy's version.
-    pub(super) fn put_copy(&mut self, context: &OpContext, replica: &Replica) -> Outcome {
-        let Replica { content, tag, version, timestamp, terms } = replica;
+    pub(super) fn put_copy(&mut self, context: &OpContext, replica: &EntryCopy) -> Outcome {
+        let EntryCopy { content, tag, version, timestamp, terms } = replica;
         self.tags.observe(*timestamp, context.now);
         let reason_to_skip = match context.found {
             Some(found) if found.meta.version == *version => Some(Outcome::Done),
@@ -25,7 +25,12 @@ impl Store {
             // which the copy was fetched. After a failover, a router may fetch version 5 from the
             // new primary at time 9, while version 7 is still being handed to that primary. The
             // fetched copy must not replace version 7 here.
-            Some(found) => self.check_for_later_entry(found, *version),
+            Some(found) => {
+                if (*version..=*timestamp).contains(&found.meta.version) {
+                    log::trace!("a fetched copy is older than the entry that it would replace");
+                }
+                self.check_for_later_entry(found, *version)
+            }
             None => self.check_for_later_removal(context, *timestamp),
         };
         if let Some(outcome) = reason_to_skip {
@@ -51,7 +56,10 @@ impl Store {
         let has_run = self.early_edits.take_applied(context.op, copy.version);
         match self.reason_to_skip_edit(context, copy) {
             // The edit has waited here and then run, so this node's own later write includes it.
-            Some(Outcome::Overtaken) if has_run => return Outcome::Done,
+            Some(Outcome::Overtaken) if has_run => {
+                log::trace!("an early edit has run, and a later write includes it");
+                return Outcome::Done;
+            }
             Some(outcome) => return outcome,
             None => {}
         }
@@ -120,10 +128,10 @@ impl Store {
         let Ok(mut table) = self.open_table(found, terms.flags.kind) else {
             return Outcome::Unsure;
         };
-        // Nobody needs the steps' results, so their limit is 0 bytes. `NeedsRoom` then means that
+        // Nobody needs the steps' results, so their limit is 0 bytes. `OverReplyLimit` then means that
         // all the steps have run.
         let ran = table.run(steps, 0, MAX_VALUE, &mut self.arena);
-        let has_run = matches!(ran, Ok(_) | Err(Outcome::NeedsRoom { .. }));
+        let has_run = matches!(ran, Ok(_) | Err(Outcome::OverReplyLimit { .. }));
         if !has_run || table.size() != *size as usize || *size == 0 {
             return Outcome::Unsure;
         }
@@ -173,7 +181,13 @@ impl Store {
         if meta.version <= timestamp {
             return None;
         }
-        Some(if meta.via == Via::Router { Outcome::Overtaken } else { Outcome::Superseded })
+        if meta.via != Via::Router {
+            return Some(Outcome::Superseded);
+        }
+        if meta.generation != self.generation {
+            log::trace!("a copy was overtaken by a write from an earlier view");
+        }
+        Some(Outcome::Overtaken)
     }
 
     /// Checks a copy as of `timestamp` for a key that has no entry. Storing the copy would bring an

@@ -9,7 +9,7 @@
 
 use super::meta::{EntryMeta, Via};
 use ringcache_common::key::fingerprint;
-use ringcache_common::link::{GroupName, MAX_GROUPS, MAX_MISSED};
+use ringcache_common::link::{GroupName, MAX_GROUPS, MAX_REPORTED_KEYS};
 use ringcache_common::ranges::Ranges;
 use ringcache_common::ring::key_hash;
 use std::collections::HashSet;
@@ -19,7 +19,7 @@ use std::collections::HashSet;
 const MAX_PENDING: usize = MAX_GROUPS + 64;
 /// The most fingerprints in all pending [`Forget::Keys`] together. Past this limit, all that is
 /// pending is replaced by [`Forget::Everything`].
-const MAX_KEYS: usize = 10 * MAX_MISSED;
+const MAX_KEYS: usize = 10 * MAX_REPORTED_KEYS;
 
 /// Selects the entries to forget, among those written before the current assignment.
 pub enum Forget {

@@ -33,6 +33,9 @@ pub struct Groups {
     by_list: Vec<Group>,
     /// The list of the default group, which is kept here to save a search of `by_name`.
     default_list: Option<ListId>,
+    /// The highest [`Group::latest_dropped_version`] of the groups that have been replaced. A new
+    /// group starts from this version, because it may be one of those groups coming back.
+    latest_version_of_replaced: Timestamp,
 }
 
 impl Groups {
@@ -61,7 +64,7 @@ impl Groups {
             name: name.clone(),
             budget: None,
             counts: Stats::default(),
-            latest_dropped_version: Timestamp::default(),
+            latest_dropped_version: self.latest_version_of_replaced,
             rules: None,
         };
         let list = if self.by_list.len() < 2 * MAX_GROUPS {
@@ -73,6 +76,8 @@ impl Groups {
                 .find(|&list| lru.list(list).is_empty() && self[list].rules.is_none())?;
             let old = std::mem::replace(&mut self[list], group);
             self.by_name.remove(&old.name);
+            self.latest_version_of_replaced =
+                self.latest_version_of_replaced.max(old.latest_dropped_version);
             lru.set_capacity(list, capacity);
             list
         };

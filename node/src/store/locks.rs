@@ -17,7 +17,7 @@ use crate::clock::Now;
 use ahash::AHashMap;
 use bytes::Bytes;
 use ringcache_common::link::{
-    Action, GroupName, LARGE_VALUE, LOCK_TERM, LONGEST_BREAK, Level, Lock, LockGrant, LockId,
+    Action, GroupName, LARGE_VALUE, LOCK_TERM, Level, Lock, LockGrant, LockId, MAX_COOLDOWN,
     Outcome,
 };
 use ringcache_common::lru::ListId;
@@ -30,7 +30,7 @@ use std::num::NonZeroU64;
 /// [`Outcome::OverCapacity`]. The full table takes under 11 MiB.
 const MAX_LOCKS: usize = 114_688;
 /// A break lasts for the time that ops have waited divided by this number, and at most for
-/// [`LONGEST_BREAK`].
+/// [`MAX_COOLDOWN`].
 const BREAK_DIVISOR: u64 = 4;
 /// The most breaks that are tracked at a time. At this limit, a lock ends without a break.
 const MAX_BREAKS: usize = 4096;
@@ -101,7 +101,7 @@ impl Locks {
         };
         let waited_ms =
             granted.contended_at_ms.map_or(0, |since| now_ms.saturating_sub(since.get()));
-        let length_ms = (waited_ms / BREAK_DIVISOR).min(LONGEST_BREAK.as_millis() as u64);
+        let length_ms = (waited_ms / BREAK_DIVISOR).min(MAX_COOLDOWN.as_millis() as u64);
         if length_ms > 0 && self.breaks.len() < MAX_BREAKS {
             let overdue_from_ms = now_ms + length_ms / 2;
             let until_ms = now_ms + length_ms;
@@ -207,7 +207,7 @@ impl Store {
         let size = unpacked_table(stored).map_or(stored.size(), |table| table.lock().size());
         let small_limit = if found.meta.flags.is_collection() { MAX_PACKED } else { LARGE_VALUE };
         let includes_value = stored.size() <= small_limit
-            && size as u64 <= context.reply_limit.min(lock.room.into());
+            && size as u64 <= context.reply_limit.min(lock.reply_limit.into());
         let value = if includes_value { stored.to_bytes_in(&mut self.arena) } else { Bytes::new() };
         let entry = found.meta.to_entry(value, found.meta.ttl(context.now.ms));
         LockGrant { entry: Some(entry), size: size as u32, max_size }

@@ -222,7 +222,9 @@ impl Store {
         // everything. That would lose indexes without any router knowing. So a node with indexes
         // finishes the sweep here, although that makes requests wait.
         if self.lru.pinned() > 0 && self.forgotten.is_too_full_for(&forget) {
-            while self.is_forgetting() && self.sweep(now) {}
+            // The first step runs in any case, since only `sweep` clears the list. Writes that
+            // needed memory may have swept the last pages already.
+            while self.sweep(now) && self.is_forgetting() {}
         }
         if self.forgotten.add(self.generation, forget) {
             self.lru.mark_all_due();

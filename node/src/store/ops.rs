@@ -39,9 +39,9 @@ impl Store {
         }
         let reads_before = self.reads_of(list);
         let outcome = self.run_action(context);
-        // After `NeedsRoom` the router sends the op again, and the estimator counts it then.
+        // After `OverReplyLimit` the router sends the op again, and the estimator counts it then.
         if let Some(hash) = self.estimator.hash_if_sampled(list, op.key.as_bytes())
-            && !matches!(outcome, Outcome::NeedsRoom { .. })
+            && !matches!(outcome, Outcome::OverReplyLimit { .. })
         {
             self.record_sample(context, hash, reads_before);
         }
@@ -61,7 +61,7 @@ impl Store {
             return outcome;
         }
         match &op.action {
-            Action::Get { room: own_limit, counts_miss, .. } => {
+            Action::Get { reply_limit: own_limit, counts_miss, .. } => {
                 let outcome = self.get(context, own_limit.map_or(reply_limit, at_least_large));
                 if *counts_miss && context.fresh_value().is_none() {
                     self.note_miss(context);
@@ -109,7 +109,9 @@ impl Store {
                 let was_valid = self.permits.redeem(op, *permit, now.ms);
                 if was_valid { Outcome::Done } else { Outcome::ConditionFailed }
             }
-            Action::Fetch { room: own_limit } => self.fetch(context, at_least_large(*own_limit)),
+            Action::Fetch { reply_limit: own_limit } => {
+                self.fetch(context, at_least_large(*own_limit))
+            }
             Action::PutCopy(replica) => self.put_copy(context, replica),
             Action::EditCopy(copy) => self.edit_copy(context, copy),
             Action::DropCopy { timestamp } => self.drop_copy(context, *timestamp),
@@ -190,7 +192,7 @@ impl Store {
         };
         let is_an_update = matches!(condition, Condition::Unchanged(_));
         if is_an_update
-            && context.level >= Level::OneTrip
+            && context.level >= Level::OrderedBatches
             && let Outcome::Found(entry) = self.read(context, found, context.reply_limit)
         {
             return Outcome::Changed(entry);
@@ -227,7 +229,7 @@ impl Store {
         };
         match self.expire(context, terms) {
             // `expire` has just taken the entry's new version from the tag clock.
-            Outcome::Retimed { ttl, .. } => {
+            Outcome::ExpiryChanged { ttl, .. } => {
                 Outcome::Found(Entry { ttl, version: self.tags.latest(), ..entry })
             }
             refusal => refusal,
@@ -284,7 +286,7 @@ impl Store {
     }
 
     /// Makes an entry the most recently used, and returns the outcome of reading it. A value over
-    /// `reply_limit` bytes gives [`Outcome::NeedsRoom`]. The caller counts the hit or miss.
+    /// `reply_limit` bytes gives [`Outcome::OverReplyLimit`]. The caller counts the hit or miss.
     fn read(
         &mut self,
         context: &OpContext,
@@ -307,7 +309,7 @@ impl Store {
                 Err(needs_room) => return needs_room,
             }
         } else if entry.size() as u64 > reply_limit {
-            return Outcome::NeedsRoom { size: entry.size() as u64 };
+            return Outcome::OverReplyLimit { size: entry.size() as u64 };
         } else {
             entry.to_bytes_in(&mut self.arena)
         };
@@ -410,7 +412,7 @@ impl Store {
                 let entry = meta.to_entry(Bytes::new(), ttl);
                 Outcome::Edited(Edited { entry, base: old.version, size: size as u32 })
             }
-            Outcome::Stored { tag, ttl } => Outcome::Retimed { tag, ttl },
+            Outcome::Stored { tag, ttl } => Outcome::ExpiryChanged { tag, ttl },
             refusal => refusal,
         }
     }
@@ -454,7 +456,7 @@ fn count_as_hit_or_miss(outcome: &Outcome, hits: &mut u64, misses: &mut u64) {
     match outcome {
         Outcome::Found(_) | Outcome::Expired { .. } => *hits += 1,
         // The router will send the read again, and it is counted then.
-        Outcome::NeedsRoom { .. } | Outcome::Locked => {}
+        Outcome::OverReplyLimit { .. } | Outcome::Locked => {}
         _ => *misses += 1,
     }
 }

@@ -58,8 +58,7 @@ impl GroupRules {
     #[inline]
     fn is_index(&self, key: &[u8], meta: EntryMeta, now_ms: u64) -> bool {
         let expires = meta.expires_in(now_ms).is_some();
-        self.settings.protects_indexes
-            && self.index_keys.make_an_index_of(key, meta.flags.kind, expires)
+        self.settings.protects_indexes && self.index_keys.is_index(key, meta.flags.kind, expires)
     }
 
     /// Returns whether an index counts as one only because it has no expiry. Such an entry may
@@ -67,8 +66,8 @@ impl GroupRules {
     /// expiry in a second command.
     #[inline]
     fn may_be_a_page(&self, key: &[u8], meta: EntryMeta) -> bool {
-        let is_index_even_with_expiry = self.settings.protects_indexes
-            && self.index_keys.make_an_index_of(key, meta.flags.kind, true);
+        let is_index_even_with_expiry =
+            self.settings.protects_indexes && self.index_keys.is_index(key, meta.flags.kind, true);
         !is_index_even_with_expiry
     }
 

@@ -10,7 +10,7 @@ use bytes::Bytes;
 use ringcache_common::ids::Timestamp;
 use ringcache_common::key::Key;
 use ringcache_common::link::{
-    Action, BATCH_BYTES, Chunk, Content, Cursor, KeyList, ListKeys, Op, Replica, Scan, Terms,
+    Action, BATCH_BYTES, Chunk, Content, Cursor, EntryCopy, KeyList, ListKeys, Op, Scan, Terms,
 };
 use ringcache_common::lru::Entry;
 use ringcache_common::ring::key_hash;
@@ -122,7 +122,7 @@ fn copy_of(group: &Group, entry: Entry<EntryMeta>, timestamp: Timestamp, now: No
     Some(Op {
         group: group.name.clone(),
         key: Key::new(Bytes::copy_from_slice(entry.key)).ok()?,
-        action: Action::PutCopy(Replica {
+        action: Action::PutCopy(EntryCopy {
             content,
             tag: meta.tag,
             version: meta.version,

@@ -37,7 +37,7 @@ pub(super) fn whole_value(entry: Entry<EntryMeta>) -> Bytes {
 /// router sends the op again.
 #[inline]
 pub(super) fn needs_room_to_grow(size: u64) -> Outcome {
-    Outcome::NeedsRoom { size: size + size / 8 }
+    Outcome::OverReplyLimit { size: size + size / 8 }
 }
 
 /// Returns the unpacked form of `value` if the op writes or copies a whole large table. Returns
@@ -115,7 +115,7 @@ impl OpenTable {
     ///
     /// The error is the op's outcome. A step that cannot be decoded, or results past the limit that
     /// follows from `max_value`, end the run early. Results over `reply_limit` bytes give
-    /// [`Outcome::NeedsRoom`], but only after all the steps have run.
+    /// [`Outcome::OverReplyLimit`], but only after all the steps have run.
     pub fn run(
         &mut self,
         steps: &Bytes,
@@ -257,7 +257,7 @@ impl Store {
         let found = context.fresh_value().ok_or(Outcome::Miss)?;
         let mut open = self.open_table(Some(found), query.kind)?;
         let reply_limit =
-            query.room.map_or(context.reply_limit, |limit| at_least_large(limit.into()));
+            query.reply_limit.map_or(context.reply_limit, |limit| at_least_large(limit.into()));
         let results = open.run(&query.steps, reply_limit, self.settings.max_value, &mut self.arena);
         self.finish_unchanged(context, found, open);
         Ok(Outcome::Found(found.meta.to_entry(results?, found.meta.ttl(context.now.ms))))
@@ -281,7 +281,7 @@ impl Store {
         }
         let mut open = self.open_table(found, edit.terms.flags.kind)?;
         let old_size = open.size() as u32;
-        let reply_limit = edit.room.map_or(context.reply_limit, u64::from);
+        let reply_limit = edit.reply_limit.map_or(context.reply_limit, u64::from);
         let mut results =
             open.run(&edit.steps, reply_limit, self.settings.max_value, &mut self.arena)?;
         let size = open.size() as u32;

@@ -3,11 +3,11 @@ use ringcache_common::command::{Ttl, Write};
 use ringcache_common::ids::{BootId, Tag, Timestamp};
 use ringcache_common::key::Key;
 use ringcache_common::link::{
-    Action, Condition, Content, LOCK_TERM, Level, Lock, LockId, Outcome, Replica, Rules, Terms,
+    Action, Condition, Content, EntryCopy, LOCK_TERM, Level, Lock, LockId, Outcome, Rules, Terms,
 };
 use ringcache_common::ranges::Ranges;
 
-const LOCK: Action = Action::Lock(Lock { room: 100, is_spare: false, is_overdue: false });
+const LOCK: Action = Action::Lock(Lock { reply_limit: 100, is_spare: false, is_overdue: false });
 
 /// A store, with a clock that the test advances and an assignment that keeps the whole ring.
 struct Fixture {
@@ -59,7 +59,7 @@ fn set() -> Action {
 }
 
 fn copy(value: &'static str, version: u64, timestamp: u64) -> Action {
-    Action::PutCopy(Replica {
+    Action::PutCopy(EntryCopy {
         content: Content::Value(value.into()),
         tag: Tag(version),
         version: Timestamp(version),
@@ -79,6 +79,38 @@ fn an_index_outlasts_more_flushes_of_other_groups_than_one_sweep_can_remember() 
             .forget(Forget::groups(&[GroupName::new(&format!("other-{other}"))]), fixture.now);
     }
     assert_eq!(fixture.run(0, Action::Exists), Outcome::Done);
+}
+
+#[test]
+fn an_index_outlasts_those_flushes_also_if_writes_have_done_the_sweeping() {
+    let mut fixture = Fixture::new(true);
+    fixture.run(0, set());
+    for other in 0..1000 {
+        fixture.store.begin_generation(&fixture.assignment);
+        fixture
+            .store
+            .forget(Forget::groups(&[GroupName::new(&format!("other-{other}"))]), fixture.now);
+        while fixture.store.sweep_page(fixture.now) {}
+    }
+    assert_eq!(fixture.run(0, Action::Exists), Outcome::Done);
+}
+
+#[test]
+fn a_group_that_was_replaced_while_empty_takes_no_copy_older_than_its_expired_entry() {
+    let mut fixture = Fixture::new(false);
+    let mut run_in = |group: &str, action: Action, ms: u64| {
+        let op = Op::new(GroupName::new(group), Key::new("k").unwrap(), action);
+        let caller = Caller { via: Via::Router, level: Level::LATEST, reply_limit: 100 };
+        fixture.store.run(&op, caller, Now { ms, wall_ns: 0 })
+    };
+    let Action::PutCopy(mut expiring) = copy("new", 2000, 2000) else { unreachable!() };
+    expiring.terms.ttl = Some(std::time::Duration::from_millis(1));
+    run_in("a", Action::PutCopy(expiring), 0);
+    assert_eq!(run_in("a", Action::GET, 5), Outcome::Miss);
+    for other in 0..1000 {
+        run_in(&format!("other-{other}"), Action::GET, 5);
+    }
+    assert_eq!(run_in("a", copy("old", 1000, 1000), 5), Outcome::Unsure);
 }
 
 #[test]

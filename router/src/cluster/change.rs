@@ -125,11 +125,11 @@ impl View {
 
     /// Records a drained node's weight in `former_weights`, unless it is the default.
     fn remember_weight(&mut self, name: &str, weight: u32) {
-        if weight != 1 {
+        if weight != 1 && !self.former_weights.contains_key(name) {
             if self.former_weights.len() >= MAX_FORMER_WEIGHTS {
                 self.former_weights.pop_first();
             }
-            self.former_weights.entry(name.into()).or_insert(weight);
+            self.former_weights.insert(name.into(), weight);
         }
     }
 

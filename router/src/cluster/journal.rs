@@ -9,7 +9,7 @@ use crate::metrics::Counters;
 use log::Level;
 use parking_lot::Mutex;
 use ringcache_common::ids::{Epoch, Serial};
-use ringcache_common::link::{Assignment, GroupName, MAX_MISSED, Report};
+use ringcache_common::link::{Assignment, GroupName, MAX_REPORTED_KEYS, Report};
 use std::collections::{BTreeMap, VecDeque};
 use std::sync::Once;
 use std::time::{Duration, Instant, SystemTime};
@@ -122,7 +122,7 @@ impl Journal {
                     .unwrap_or("the ring has changed in ways that it was not told of"),
             ),
             (_, Report::Anything) => {
-                note_empty(&format!("it has missed writes of over {MAX_MISSED} keys"))
+                note_empty(&format!("it has missed writes of over {MAX_REPORTED_KEYS} keys"))
             }
             (_, Report::Known { groups, .. }) => {
                 for group in groups.iter().map(GroupName::label) {
@@ -193,9 +193,10 @@ impl Journal {
     fn note_member_change(&self, before: &Member, member: &Member) {
         let name = &member.name;
         let state = match member.role {
+            Role::Leaving => "leaving",
+            _ if member.down => "down",
             Role::Serving => "up",
             Role::Joining => "joining",
-            Role::Leaving => "leaving",
         };
         if before.boot.is_some() && member.boot != before.boot {
             let how =

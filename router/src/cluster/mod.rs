@@ -50,7 +50,7 @@ pub mod view;
 pub use clock::Clock;
 pub use coordinator::Coordinator;
 pub use peer::Peer;
-pub(crate) use probe::look_at;
+pub(crate) use probe::fetch_status;
 pub use settings::Settings;
 pub use shared::{Cluster, Moving};
 pub use snapshot::{NodeState, Snapshot, State, Stuck};

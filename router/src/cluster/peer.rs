@@ -5,7 +5,7 @@
 
 use crate::timeouts::Progress;
 use parking_lot::Mutex;
-use ringcache_common::link::{GroupName, MAX_GROUPS, MAX_MISSED, Report};
+use ringcache_common::link::{GroupName, MAX_GROUPS, MAX_REPORTED_KEYS, Report};
 use std::collections::{BTreeSet, HashSet};
 use tokio::sync::Notify;
 
@@ -49,15 +49,18 @@ impl Peer {
     }
 
     /// Records that the node misses a write of the key with this fingerprint.
-    pub(crate) fn miss(&self, fingerprint: u64) {
+    pub(crate) fn record_missed_write(&self, fingerprint: u64) {
         let mut missed = self.missed.lock();
-        if !missed.overflowed && missed.keys.insert(fingerprint) && missed.keys.len() > MAX_MISSED {
+        if !missed.overflowed
+            && missed.keys.insert(fingerprint)
+            && missed.keys.len() > MAX_REPORTED_KEYS
+        {
             missed.overflow();
         }
     }
 
     /// Records that the keys of `group` were listed without the node's.
-    pub(crate) fn miss_listing(&self, group: &GroupName) {
+    pub(crate) fn record_missed_listing(&self, group: &GroupName) {
         let mut missed = self.missed.lock();
         if missed.groups.insert(group.clone()) && missed.groups.len() > MAX_GROUPS {
             missed.overflow();
@@ -77,8 +80,8 @@ impl Peer {
     /// report.
     pub(super) fn restore(&self, report: Report) {
         let Report::Known { keys, groups } = report else { return self.missed.lock().overflow() };
-        keys.into_iter().for_each(|fingerprint| self.miss(fingerprint));
-        groups.iter().for_each(|group| self.miss_listing(group));
+        keys.into_iter().for_each(|fingerprint| self.record_missed_write(fingerprint));
+        groups.iter().for_each(|group| self.record_missed_listing(group));
     }
 }
 

@@ -249,8 +249,16 @@ impl Placement {
         let since = assignment.from.serial();
         let has_served = |other: &Member| other.serves() || other.served_at > since;
         let copies = self.ranges_among_first(index, self.view.copies as usize, has_served);
-        let counted_on = self.served_by(index).union(&copies);
-        !counted_on.minus(&assignment.keep).as_slice().is_empty()
+        let forgets_some_of =
+            |ranges: Ranges| !ranges.minus(&assignment.keep).as_slice().is_empty();
+        if forgets_some_of(self.served_by(index)) {
+            return true;
+        }
+        let forgets_copies = forgets_some_of(copies);
+        if forgets_copies {
+            log::trace!("an assignment would make a node forget copies that it is counted on for");
+        }
+        forgets_copies
     }
 
     /// Says, for the log, why the node of member `index` must forget all its entries on its way
@@ -288,7 +296,7 @@ impl Placement {
         let rules = self.view.rules.get(&copy.group.label()).filter(|rules| rules.protects_indexes);
         let (key, kind, expires) = (copy.key.as_bytes(), terms.flags.kind, terms.ttl.is_some());
         rules.is_some_and(|rules| {
-            IndexKeys::of(rules).unwrap_or_default().make_an_index_of(key, kind, expires)
+            IndexKeys::of(rules).unwrap_or_default().is_index(key, kind, expires)
         })
     }
 

@@ -94,7 +94,7 @@ pub async fn send_probe(
 
 /// Returns the status of the node at `address`, using a new connection. The probe names no router,
 /// so it does not make the node count as in use.
-pub async fn look_at(
+pub async fn fetch_status(
     network: &dyn Network,
     address: &Address,
     timeout: Duration,

@@ -142,7 +142,7 @@ impl Cluster {
     }
 
     /// Raises [`Self::latest_timestamp`] to a timestamp that a node has sent.
-    pub(crate) fn observe(&self, timestamp: Timestamp) {
+    pub(crate) fn observe_timestamp(&self, timestamp: Timestamp) {
         if timestamp > self.latest_timestamp() {
             self.latest_timestamp.fetch_max(timestamp.0, Relaxed);
         }
@@ -160,7 +160,7 @@ impl Cluster {
     /// following race. A worker thread plans a write of key k under view 5, in which node a is
     /// down. View 6 readmits a, and a's supervisor takes the report. Only then does the worker
     /// record k, so a keeps serving its old value of k.
-    pub(crate) fn while_at<T>(&self, epoch: Epoch, action: impl FnOnce() -> T) -> Option<T> {
+    pub(crate) fn while_epoch_is<T>(&self, epoch: Epoch, action: impl FnOnce() -> T) -> Option<T> {
         let snapshot = self.snapshot.lock();
         (snapshot.placement.view.epoch == epoch).then(action)
     }

@@ -61,7 +61,7 @@ impl View {
         // A new process that has loaded the state file of the member's last process keeps its
         // entries, as if the last process had only been frozen. Any other state file is out of
         // date.
-        if !before.is_continued_by(boot, resumes) {
+        if !before.has_entries_in(boot, resumes) {
             member.voided_at = serial;
             if !member.down {
                 self.dropped_at = serial;
@@ -186,6 +186,7 @@ impl View {
         if self.is_in_etcd() || !has_unknown_ejection {
             return later;
         }
+        log::trace!("an adopted view has ejected nodes that no router will report to");
         let mut next = later.draft();
         next.router_left_at = next.serial();
         next.finalize()

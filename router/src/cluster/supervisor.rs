@@ -213,7 +213,8 @@ impl Supervisor {
             if seen.epoch < view.epoch {
                 control.assignment = Some(placement.assignment(index, seen.epoch));
             }
-            control.report = Some(self.cluster.while_at(view.epoch, || self.peer.take_report())?);
+            control.report =
+                Some(self.cluster.while_epoch_is(view.epoch, || self.peer.take_report())?);
             self.withhold_if_indexes_would_be_lost(&mut control, placement, index);
         }
         Some(control)
@@ -333,7 +334,7 @@ impl Supervisor {
             return Ok(theirs.filter(|theirs| ours.has_diverged_from(theirs)).map(Box::new));
         }
         self.foreign_node = None;
-        self.cluster.observe(status.clock);
+        self.cluster.observe_timestamp(status.clock);
         Ok(theirs.filter(|theirs| !ours.comes_from(theirs.epoch)).map(Box::new))
     }
 

@@ -105,7 +105,7 @@ impl Member {
     /// Whether the process `boot` has this member's entries: either it is the member's process, or
     /// it has loaded the state file of the member's process. `resumes` is the process whose state
     /// file `boot` has loaded, if any.
-    pub fn is_continued_by(&self, boot: BootId, resumes: Option<BootId>) -> bool {
+    pub fn has_entries_in(&self, boot: BootId, resumes: Option<BootId>) -> bool {
         self.boot.is_some_and(|own| own == boot || Some(own) == resumes)
     }
 

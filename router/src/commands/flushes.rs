@@ -63,7 +63,7 @@ impl Commands {
 
     /// Waits for the flushes that have been started, and fails if they take too long. This is for
     /// commands that name no key, since [`Self::start`] makes the other commands wait.
-    pub async fn after_flushes(&self) -> Result<(), Error> {
+    pub async fn wait_for_flushes(&self) -> Result<(), Error> {
         self.cache.gates.ahead_of_all().wait().await
     }
 }

@@ -43,13 +43,16 @@ impl GetAnd {
             Outcome::Found(entry) | Outcome::Taken { entry, .. } => return Ok(entry.into()),
             Outcome::WrongKind => return Ok(Lookup::WrongKind),
             Outcome::Removed { .. } | Outcome::NoValue { .. } => return Ok(Lookup::Miss),
-            Outcome::NeedsRoom { .. } | Outcome::Unsupported => {}
+            Outcome::OverReplyLimit { .. } | Outcome::Unsupported => {}
             other => return Err(unexpected(&other)),
         }
         let mut result = self.by_update(commands).await;
         for _ in 1..MAX_TRIES_IN_DOUBT {
             // Unlike most updates, a change of expiry is harmless if it is applied twice.
             if let (Err(Error::InDoubt), AndThen::Expire(_)) = (&result, self.then) {
+                log::trace!(
+                    "an update that only changes the expiry was left in doubt, and runs again"
+                );
                 result = self.by_update(commands).await;
             }
         }

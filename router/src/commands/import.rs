@@ -85,7 +85,9 @@ impl ImportEntry {
     pub fn is_an_index_in(&self, group: &Group) -> bool {
         let never_expires = self.ttl.or(group.ttl).is_none();
         group.is_protected()
-            && (self.kind != EntryKind::String || never_expires || group.names_as_index(&self.key))
+            && (self.kind != EntryKind::String
+                || never_expires
+                || group.matches_index_keys(&self.key))
     }
 }
 

@@ -5,7 +5,7 @@
 //! was to list. No invalidation would ever find that entry.
 
 use super::gates::{ClosedGate, Scope};
-use super::{Cache, Commands, Effect, Request};
+use super::{AndThen, Cache, Commands, Effect, Request};
 use crate::cluster::rules::{Loss, LossKind};
 use crate::group::Group;
 use log::Level;
@@ -58,9 +58,10 @@ impl<T> Request<T> {
             Self::Members(members) => members.effect() != Effect::OnlyRemoves,
             Self::Update(update) => update.effect() != Effect::OnlyRemoves,
             Self::Write(write, _) => {
-                may_store_an_index(write, group) || group.names_as_index(key.as_bytes())
+                may_store_an_index(write, group) || group.matches_index_keys(key.as_bytes())
             }
-            Self::GetAnd(_) => group.names_as_index(key.as_bytes()),
+            Self::GetAnd(AndThen::Expire(None)) => true,
+            Self::GetAnd(_) => group.matches_index_keys(key.as_bytes()),
         }
     }
 }

@@ -40,7 +40,7 @@ impl Commands {
                 // Either a value has been stored that is too large for this reply, or the node
                 // still has a "not found" from an origin that the group had. Read again after a
                 // pause.
-                Outcome::NeedsRoom { .. } | Outcome::KnownAbsent => waiting.pause().await?,
+                Outcome::OverReplyLimit { .. } | Outcome::KnownAbsent => waiting.pause().await?,
                 other => return Err(unexpected(&other)),
             }
         }

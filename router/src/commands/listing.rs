@@ -2,7 +2,7 @@
 
 use super::Commands;
 use super::Pattern;
-use crate::data::Wanted;
+use crate::data::KeyFilter;
 use crate::group::Group;
 use bytes::Bytes;
 use ringcache_common::budget::Reservation;
@@ -45,12 +45,12 @@ impl Commands {
         pattern: &Pattern,
         count: u32,
     ) -> Result<Matches, Error> {
-        self.scan_for(None, group, cursor, pattern, count).await
+        self.scan_kind(None, group, cursor, pattern, count).await
     }
 
     /// Like [`Self::scan`], but if `kind` is given, returns only keys whose values are of that
     /// kind.
-    pub async fn scan_for(
+    pub async fn scan_kind(
         &self,
         kind: Option<EntryKind>,
         group: &Group,
@@ -58,14 +58,14 @@ impl Commands {
         pattern: &Pattern,
         count: u32,
     ) -> Result<Matches, Error> {
-        self.after_flushes().await?;
+        self.wait_for_flushes().await?;
         let count = count.clamp(1, MAX_KEYS_PER_PAGE) as usize;
         let mut looked_at = 0;
         let mut keys = Vec::new();
         let mut matching_cost = 0;
         loop {
             let left = (count - looked_at) as u32;
-            let wanted = Wanted { group: group.name_on_nodes(), kind, count: left };
+            let wanted = KeyFilter { group: group.name_on_nodes(), kind, count: left };
             let page = self.loader.client.list(wanted, cursor).await?;
             cursor = page.cursor;
             looked_at += page.looked_at.max(1);
@@ -88,14 +88,14 @@ impl Commands {
     /// Returns every key that matches `pattern`, and has a value of `kind` if that is given, sorted
     /// and without repeats. Grows `reservation` to cover the keys. Fails if the group has over a
     /// million keys.
-    pub async fn keys_of(
+    pub async fn list_all_keys(
         &self,
         kind: Option<EntryKind>,
         group: &Group,
         pattern: &Pattern,
         reservation: &mut Reservation,
     ) -> Result<Vec<Bytes>, Error> {
-        self.after_flushes().await?;
+        self.wait_for_flushes().await?;
         if self.poll_nodes().await.keys_by_group().get(&group.name) > Some(&MAX_LISTED) {
             let cause =
                 format!("there are over {MAX_LISTED} keys to look at: scan them with a cursor");
@@ -104,7 +104,7 @@ impl Commands {
         let mut keys = Vec::new();
         let mut cursor = 0;
         loop {
-            let page = self.scan_for(kind, group, cursor, pattern, MAX_KEYS_PER_PAGE).await?;
+            let page = self.scan_kind(kind, group, cursor, pattern, MAX_KEYS_PER_PAGE).await?;
             reservation.grow_by(
                 page.keys.iter().map(|key| 2 * key.as_bytes().len() as u64 + KEY_BYTES).sum(),
             )?;
@@ -126,7 +126,7 @@ impl Commands {
     /// while keys are being moved, or while a node still counts entries that it has forgotten.
     /// Then, as for a small group, the keys are counted one by one.
     pub async fn count_keys(&self, group: &Group) -> Result<u64, Error> {
-        self.after_flushes().await?;
+        self.wait_for_flushes().await?;
         let poll = self.poll_nodes().await;
         let estimate = poll.keys_by_group().get(&group.name).copied().unwrap_or(0);
         if estimate > MAX_COUNTED && poll.is_synced() && !poll.is_any_forgetting() {

@@ -87,7 +87,7 @@ impl KeyStep {
                 steps,
                 terms: group.terms_of_collection(*kind),
                 keeps_ttl: true,
-                room: None,
+                reply_limit: None,
                 max_size: commands.cache.limits.max_size(),
                 expects: None,
                 // An edit that is repeated after a failure may report a wrong count of changed
@@ -97,7 +97,7 @@ impl KeyStep {
             })
         } else {
             let counts_miss = group.counts_misses();
-            Action::Query(Query { kind: *kind, steps, room: None, counts_miss })
+            Action::Query(Query { kind: *kind, steps, reply_limit: None, counts_miss })
         };
         group.op(self.key.clone(), action)
     }
@@ -127,9 +127,9 @@ impl KeyStep {
     ) -> Result<Members, Error> {
         let client = &commands.loader.client;
         match client.finish_write(writing).await? {
-            Outcome::NeedsRoom { size } => {
-                members_from(Box::pin(client.write_with_room(self.op(commands), size)).await?)
-            }
+            Outcome::OverReplyLimit { size } => members_from(
+                Box::pin(client.write_with_reserved_reply(self.op(commands), size)).await?,
+            ),
             Outcome::Unsupported => Box::pin(self.by_update(commands)).await,
             outcome => members_from(outcome),
         }
@@ -138,7 +138,7 @@ impl KeyStep {
     /// Fetches the whole table, and runs the step in the router. The step must change nothing.
     pub async fn read_whole(&self, commands: &Commands) -> Result<Members, Error> {
         let counts_miss = self.group.counts_misses();
-        let get = Action::Get { room: None, counts_miss, wants_whole: true };
+        let get = Action::Get { reply_limit: None, counts_miss, wants_whole: true };
         let read = commands.loader.client.read(self.group.op(self.key.clone(), get));
         let mut draft = Draft::new(read.await?.into_entry()?, &self.group);
         // Running the step can take milliseconds, and one client may have queued many such reads.
@@ -155,7 +155,7 @@ impl KeyStep {
         let members = self.members.clone();
         let limits = commands.cache.limits.clone();
         let update = Update::new(async move |draft: &mut Draft| draft.run(&members, &limits));
-        let update = update.having(self.members.effect());
+        let update = update.with_effect(self.members.effect());
         let updated = commands.queue_update(&self.group, self.key.clone(), update);
         async { updated.await?.result }
     }

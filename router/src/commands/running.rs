@@ -12,7 +12,7 @@ use crate::data::{Predecessor, Reading, Writing};
 use crate::group::Group;
 use futures_util::FutureExt;
 use futures_util::future::LocalBoxFuture;
-use ringcache_common::command::{Lookup, Write};
+use ringcache_common::command::{Lookup, Value, Write};
 use ringcache_common::error::Error;
 use ringcache_common::key::Key;
 use ringcache_common::link::{Action, Condition, Outcome};
@@ -103,7 +103,7 @@ impl<T> Running<T> {
             Request::Write(Write::Expire { .. }, Condition::Always) if is_an_update => true,
             Request::Members(members) if is_an_update => members.step.writes(),
             // Only a write can join the batch of an edit that is copied to other owners.
-            _ if matches!(&self.stage, Stage::Edit(writing, _) if writing.is_copied()) => {
+            _ if matches!(&self.stage, Stage::Edit(writing, _) if writing.is_pipelined()) => {
                 next.writes() && self.predecessor().is_some()
             }
             _ => self.predecessor().is_some(),
@@ -130,6 +130,14 @@ impl<T> Running<T> {
             }
             Stage::Update(_) | Stage::Slow(_) | Stage::Ended(_) => None,
         }
+    }
+
+    /// Takes the value of a [`Request::Get`] whose node has already answered with a hit. The request
+    /// is then over, and must not be finished. After `None`, call [`Commands::finish`] as usual.
+    #[inline(always)]
+    pub fn take_hit(&mut self) -> Option<Value> {
+        let Stage::Read(reading, ResponseKind::Lookup) = &self.stage else { return None };
+        reading.take_hit()
     }
 
     /// Returns `Ready` once the request can make no more progress until [`Commands::finish`] is
@@ -285,12 +293,12 @@ impl Commands {
     ) -> Stage<T> {
         let (client, predecessor) = (&self.loader.client, after.and_then(Running::predecessor));
         let (action, response_kind) = match request {
-            Request::Get if group.origin.is_none() => (group.lookup(), ResponseKind::Lookup),
+            Request::Get if group.origin.is_none() => (group.read_action(), ResponseKind::Lookup),
             Request::Get => return self.get_in_task(group, key, None),
             Request::GetOr(update) => return self.get_in_task(group, key, Some(update)),
-            Request::GetAnyKind => (group.lookup(), ResponseKind::Entry),
+            Request::GetAnyKind => (group.read_action(), ResponseKind::Entry),
             Request::GetWhole => (
-                Action::Get { room: None, counts_miss: false, wants_whole: true },
+                Action::Get { reply_limit: None, counts_miss: false, wants_whole: true },
                 ResponseKind::Entry,
             ),
             Request::Members(members) => {
@@ -343,7 +351,10 @@ impl Commands {
         if key_step.members.step.adds() {
             self.cache.warn_if_index_is_unprotected(key_step.members.kind, &key_step.group);
         }
-        match (client.edits_in_place() && (predecessor.is_some() || !follows_earlier), writes) {
+        match (
+            client.supports_tables_and_locks() && (predecessor.is_some() || !follows_earlier),
+            writes,
+        ) {
             (true, false) => {
                 Stage::Query(client.start_read(key_step.op(self), predecessor), Box::new(key_step))
             }

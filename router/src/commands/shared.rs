@@ -71,10 +71,10 @@ impl Cache {
     pub fn set_groups(&self, groups: Groups) {
         *self.cluster.budgets.lock() = groups.values().map(Group::budget).collect();
         for group in groups.values().filter(|group| group.origin.is_some()) {
-            self.cluster.counters.expect_loads(&group.name);
+            self.cluster.counters.init_load_series(&group.name);
         }
         for group in groups.values().filter(|group| group.is_protected()) {
-            self.cluster.counters.expect_losses(&group.name);
+            self.cluster.counters.init_loss_series(&group.name);
         }
         *self.groups.lock() = groups;
         self.groups_version.fetch_add(1, Release);

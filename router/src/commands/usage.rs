@@ -82,7 +82,7 @@ impl Commands {
     /// Estimates what takes the memory of `group`. Sampling marks no entry as recently used. Unlike
     /// a listing, it does not make a node that is out forget the group.
     pub(crate) async fn usage(&self, group: &Group) -> Result<Usage, Error> {
-        self.after_flushes().await?;
+        self.wait_for_flushes().await?;
         let mut sample = self.loader.client.sample(group.name_on_nodes()).await?;
         let Sample { entries, absent_nodes, .. } = &mut sample;
         entries.sort_unstable_by_key(|entry| Reverse(entry.bytes));

@@ -83,17 +83,17 @@ impl Client {
         routes.clone()
     }
 
-    /// Whether every node is at [`Level::OneTrip`] or above. Such nodes keep the ops of one key in
+    /// Whether every node is at [`Level::OrderedBatches`] or above. Such nodes keep the ops of one key in
     /// order within a batch, and answer an update's wrong guess with the true entry.
     #[inline]
-    pub fn has_one_trip_nodes(&self) -> bool {
-        self.routes().snapshot.level >= Level::OneTrip
+    pub fn nodes_keep_batch_order(&self) -> bool {
+        self.routes().snapshot.level >= Level::OrderedBatches
     }
 
     /// Whether every node and every router is at [`Level::Tables`] or above, and so supports locks
     /// and the ops that read or edit a table on its node.
     #[inline]
-    pub fn edits_in_place(&self) -> bool {
+    pub fn supports_tables_and_locks(&self) -> bool {
         let snapshot = &self.routes().snapshot;
         snapshot.level >= Level::Tables
             && snapshot.other_routers.lowest_level.is_none_or(|level| level >= Level::Tables)
@@ -108,7 +108,7 @@ impl Client {
     /// Whether tables are edited on their nodes and a key may have more than one owner, so that an
     /// edit may have to be copied.
     pub fn copies_edits(&self) -> bool {
-        self.edits_in_place() && !self.routes().snapshot.placement.is_plain
+        self.supports_tables_and_locks() && !self.routes().snapshot.placement.is_plain
     }
 
     /// Queues `op` for the member at `member_index` in the view of `routes`. `hash` is the ring
@@ -144,7 +144,7 @@ impl Client {
         hash: u32,
     ) -> Pending {
         if let Some(owner) = routes.sole_writer(hash, &op)
-            && routes.snapshot.nodes[owner].level >= Level::OneTrip
+            && routes.snapshot.nodes[owner].level >= Level::OrderedBatches
         {
             return self.send_after(Some(earlier), routes, owner, op, hash);
         }
@@ -166,7 +166,7 @@ impl Client {
         self.link_context.note_activity();
         let action = &queued_op.op().action;
         // The larger of the value that the op sends and the value that it asks for.
-        let size = action.room().max(action.value().map(|value| value.len() as u64));
+        let size = action.reply_limit().max(action.value().map(|value| value.len() as u64));
         let uses_large_link = match earlier {
             // Two ops stay in order only on the same link, so the op takes its predecessor's link.
             Some(earlier) if size <= Some(BATCH_BYTES as u64) => {

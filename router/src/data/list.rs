@@ -38,7 +38,7 @@ const SERIAL_BITS: u32 = 11;
 
 /// Which keys a page of a listing should have.
 #[derive(Clone, Copy)]
-pub struct Wanted<'a> {
+pub struct KeyFilter<'a> {
     /// The group to list.
     pub group: &'a GroupName,
     /// The kind of value that a key must have, or `None` for any kind.
@@ -128,7 +128,7 @@ fn owners_serial(view: &View) -> u64 {
 /// Whether a turn of this member can be skipped, because the member is out of the ring, or because
 /// its node is too old to store the wanted kind. Such a node would refuse the request, or list keys
 /// of other kinds.
-fn has_nothing_to_list(snapshot: &Snapshot, member_index: usize, wanted: Wanted) -> bool {
+fn has_nothing_to_list(snapshot: &Snapshot, member_index: usize, wanted: KeyFilter) -> bool {
     let node = &snapshot.nodes[member_index];
     let is_too_old = node.ready && wanted.kind.is_some_and(|kind| node.level < kind.level());
     snapshot.placement.view.members[member_index].down || is_too_old
@@ -137,7 +137,7 @@ fn has_nothing_to_list(snapshot: &Snapshot, member_index: usize, wanted: Wanted)
 impl Client {
     /// Returns the page of a listing that begins at `cursor`. A page has keys from one node only.
     /// The pages of a complete listing include every key that existed from its start to its end.
-    pub async fn list(&self, wanted: Wanted<'_>, cursor: u64) -> Result<Page, Error> {
+    pub async fn list(&self, wanted: KeyFilter<'_>, cursor: u64) -> Result<Page, Error> {
         let mut waited = Waited::default();
         loop {
             let routes = self.routes();
@@ -154,7 +154,7 @@ impl Client {
     /// Counts the keys of `group` by listing them. The client sees no keys that it could go on to
     /// delete, so a node that is out of the ring need not forget the group.
     pub async fn count(&self, group: &GroupName) -> Result<u64, Error> {
-        let all = Wanted { group, kind: None, count: u32::MAX };
+        let all = KeyFilter { group, kind: None, count: u32::MAX };
         let mut count = 0;
         let mut cursor = 0;
         let mut waited = Waited::default();
@@ -183,7 +183,7 @@ impl Client {
     async fn try_to_list(
         &self,
         routes: &Routes,
-        wanted: Wanted<'_>,
+        wanted: KeyFilter<'_>,
         cursor: u64,
     ) -> Result<Option<Page>, Error> {
         let snapshot = &routes.snapshot;
@@ -228,10 +228,10 @@ impl Client {
         }
         let note = || {
             for &index in &absent {
-                snapshot.nodes[index].peer.miss_listing(group);
+                snapshot.nodes[index].peer.record_missed_listing(group);
             }
         };
-        snapshot.is_reporter && self.cluster.while_at(view.epoch, note).is_some()
+        snapshot.is_reporter && self.cluster.while_epoch_is(view.epoch, note).is_some()
     }
 
     /// Asks a member for some of its keys, under the view of `routes`. Returns `None` if the node

@@ -178,7 +178,7 @@ impl LoadJob {
                 Outcome::PermitHeld(permit) => {
                     return self.lead_or_share_load(permit, Grantee::AnotherCaller).await;
                 }
-                Outcome::NeedsRoom { .. } => self.read_large_value().await?,
+                Outcome::OverReplyLimit { .. } => self.read_large_value().await?,
                 other => return fresh(other),
             };
             if let Some(lookup) = lookup {

@@ -23,7 +23,7 @@ use ringcache_common::error::Error;
 use ringcache_common::ids::{BootId, Epoch};
 use ringcache_common::key::Key;
 use ringcache_common::link::{
-    Action, GroupName, LOCK_TERM, LONGEST_BREAK, Lock, LockGrant, LockId, Op, Outcome,
+    Action, GroupName, LOCK_TERM, Lock, LockGrant, LockId, MAX_COOLDOWN, Op, Outcome,
 };
 use ringcache_common::ring::key_hash;
 use smallvec::SmallVec;
@@ -110,7 +110,7 @@ struct Contention {
 impl Contention {
     /// Whether the update has waited so long that nodes should prefer it to updates that have not.
     fn is_overdue(&self) -> bool {
-        self.since.is_some_and(|since| since.elapsed() > LONGEST_BREAK)
+        self.since.is_some_and(|since| since.elapsed() > MAX_COOLDOWN)
     }
 
     /// Counts a refusal, and pauses before the next try.
@@ -246,8 +246,8 @@ impl Locks {
             lock.asked_at = now;
             lock.is_granted = false;
             lock.lacks_spares = needs_spares(&plan);
-            let room = wanted.get(group_key).copied().unwrap_or(0);
-            let request = Lock { room, is_spare: false, is_overdue };
+            let reply_limit = wanted.get(group_key).copied().unwrap_or(0);
+            let request = Lock { reply_limit, is_spare: false, is_overdue };
             let pending = lock.ask(&self.client, routes, plan.primary_index(), group_key, request);
             sent.push((group_key.clone(), pending));
         }
@@ -353,7 +353,7 @@ impl Locks {
     ///
     /// If `work` takes so long that a lock could lapse, all locks are released meanwhile. The
     /// grants of the next [`Self::take`] then show which entries have changed.
-    pub async fn during<T>(&mut self, work: impl Future<Output = T>) -> T {
+    pub async fn release_if_slow<T>(&mut self, work: impl Future<Output = T>) -> T {
         match select(pin!(work), pin!(sleep_until(self.must_release_at()))).await {
             Either::Left((result, _)) => result,
             Either::Right(((), work)) => {

@@ -31,7 +31,7 @@ mod write;
 pub use client::{Client, Predecessor};
 pub use limits::Limits;
 pub(crate) use link::UNCHARGED_VALUE;
-pub use list::Wanted;
+pub use list::KeyFilter;
 pub use load::{Loader, Loads};
 pub use locks::GroupKey;
 pub(crate) use locks::{KeysToLock, Locks, OPS_AT_A_TIME, RENEWAL_INTERVAL, contended};

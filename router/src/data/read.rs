@@ -7,6 +7,7 @@ use super::client::{Client, Predecessor};
 use super::link::{Delivery, Pending};
 use super::routes::Routes;
 use ringcache_common::budget::Pace;
+use ringcache_common::command::Value;
 use ringcache_common::error::Error;
 use ringcache_common::link::{Action, Op, Outcome};
 use ringcache_common::ring::key_hash;
@@ -35,6 +36,14 @@ impl Reading {
     pub fn poll_usual_outcome(&self, cx: &Context) -> Poll<Option<Outcome>> {
         let Stage::Sent(pending) = &self.stage else { return Poll::Ready(None) };
         pending.poll_usual_outcome(cx)
+    }
+
+    /// Takes the string that the first try has found, if that answer has arrived. The read is then
+    /// over, and must not be finished.
+    #[inline(always)]
+    pub fn take_hit(&self) -> Option<Value> {
+        let Stage::Sent(pending) = &self.stage else { return None };
+        pending.take_hit()
     }
 
     /// Is ready once the read can get no further without a call of [`Client::finish_read`].
@@ -154,12 +163,12 @@ impl Client {
         let mut last_routes = None;
         loop {
             let op = match delivery {
-                Delivery::Answered { mut op, outcome: Outcome::NeedsRoom { size } }
-                    if op.action.can_use_room(size) =>
+                Delivery::Answered { mut op, outcome: Outcome::OverReplyLimit { size } }
+                    if op.action.can_raise_reply_limit(size) =>
                 {
                     drop(reservation.take());
                     reservation = Some(self.limits.reserve_in_turn(size, pace).await?);
-                    op.action.ask_for_room(size);
+                    op.action.raise_reply_limit(size);
                     op
                 }
                 Delivery::Answered { mut outcome, .. } => {

@@ -6,7 +6,7 @@
 //! node at each address for its boot id, and keeps one address for each boot id.
 
 use super::dns::{Answer, ListedNode, is_ipv6};
-use crate::cluster::look_at;
+use crate::cluster::fetch_status;
 use crate::cluster::view::View;
 use crate::net::Network;
 use futures_util::{StreamExt, stream};
@@ -69,7 +69,7 @@ async fn ask_for_boot_ids(
     timeout: Duration,
 ) -> Vec<Option<BootId>> {
     let ask = async |node: &ListedNode| {
-        Some(look_at(network, node.addresses.first()?, timeout).await.ok()?.boot)
+        Some(fetch_status(network, node.addresses.first()?, timeout).await.ok()?.boot)
     };
     stream::iter(nodes.iter().map(ask)).buffered(MAX_CONCURRENT_PROBES).collect().await
 }

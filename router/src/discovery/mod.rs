@@ -44,7 +44,7 @@ use dns::{Answer, Dns};
 use log::Level;
 use ringcache_common::client::KnownHosts;
 use ringcache_common::program::Fatal;
-use ringcache_common::program::process::Rarely;
+use ringcache_common::program::process::RateLimitedWarning;
 use std::net::SocketAddr;
 use std::rc::Rc;
 use std::sync::Arc;
@@ -103,7 +103,7 @@ impl Discovery {
         keep_running: bool,
     ) -> Result<(), Fatal> {
         let deadline = Instant::now() + settings.startup_timeout;
-        let warning = Rarely::new();
+        let warning = RateLimitedWarning::new();
         let has_other_nodes = !settings.nodes.is_empty() || settings.cluster.is_some();
         loop {
             let cause = match self.look_up(&View::default(), settings).await {
@@ -130,7 +130,7 @@ impl Discovery {
     pub async fn run(self, cluster: Arc<Cluster>, interval: Duration) {
         let mut tracker = ChangeTracker::new(interval);
         let mut was_failing = false;
-        let refusal_warning = Rarely::new();
+        let refusal_warning = RateLimitedWarning::new();
         loop {
             sleep(interval).await;
             let answer = self.look_up(&cluster.snapshot().placement.view, &cluster.settings).await;

@@ -10,7 +10,7 @@ use crate::doors::records::{Records, RefusedCommands, SlowLog};
 use crate::doors::redis::{self, RedisDoor};
 use ringcache_common::http;
 use ringcache_common::program::metrics::Protocol;
-use ringcache_common::program::server::{Entrances, Server};
+use ringcache_common::program::server::{DoorListeners, Server};
 use ringcache_common::program::unix_socket::UnixSocket;
 use ringcache_common::program::{Fatal, Shared};
 use std::future::ready;
@@ -20,9 +20,9 @@ use std::sync::Arc;
 /// The bound ports and Unix sockets of each door. The router binds them before it contacts any
 /// node, so that a port which is in use stops it before it has changed anything in the cluster.
 pub struct Listeners {
-    http: Entrances,
-    redis: Entrances,
-    memcached: Entrances,
+    http: DoorListeners,
+    redis: DoorListeners,
+    memcached: DoorListeners,
 }
 
 impl Listeners {
@@ -58,7 +58,7 @@ impl Listeners {
                     ))
                 })
             };
-            Ok::<_, Fatal>(Entrances {
+            Ok::<_, Fatal>(DoorListeners {
                 port: port
                     .map(|port| shared.bind(&format!("{flag_prefix}port"), port))
                     .transpose()?,

@@ -165,6 +165,13 @@ fn the_readme_and_the_api_page() {
 }
 
 #[test]
+fn a_failover() {
+    let ([freeze_and_thaw], mut terminal) = (blocks("docs/failover.md", "sh"), Terminal::new());
+    let printed = terminal.run(&freeze_and_thaw);
+    assert!(printed.contains("631") && printed.ends_with("cache miss\n"), "{printed}");
+}
+
+#[test]
 #[ignore = "needs redis-cli"]
 fn invalidation() {
     let ([config], [start, index, refill, lease]) =

@@ -331,7 +331,7 @@ impl Framework {
             // As beside an older node.
             false => {
                 let edit = async move |draft: &mut Draft| drop(draft.run(&add, &limits).unwrap());
-                Request::Update(Update::new(edit).having(Effect::Sets))
+                Request::Update(Update::new(edit).with_effect(Effect::Sets))
             }
         };
         let first = self.commands.start(&group, key("tag"), request, None);

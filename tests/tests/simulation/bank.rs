@@ -173,8 +173,8 @@ impl Read {
         keeps_all: bool,
     ) -> Result<(), String> {
         for (account, seen) in &self.accounts {
-            let distinct = BTreeSet::from_iter(seen.iter().copied());
-            if distinct.len() < seen.len() {
+            let mut is_seen = vec![false; transfers.len()];
+            if seen.iter().any(|&number| std::mem::replace(&mut is_seen[number], true)) {
                 return Err(format!("applied twice: {self:?}"));
             }
             let ends = seen.iter().filter_map(|&number| transfers[number].end.filter(|end| end.1));
@@ -186,8 +186,7 @@ impl Read {
                     && Some(it.start) > amnesty
                     && made_by.is_some_and(|made| made < it.start)
             };
-            let mut lacking =
-                transfers.iter().enumerate().filter(|(number, _)| !distinct.contains(number));
+            let mut lacking = transfers.iter().enumerate().filter(|&(number, _)| !is_seen[number]);
             if let Some((number, transfer)) = lacking.find(|(_, it)| is_due(it)) {
                 return Err(format!(
                     "lost: account {account} of {self:?} lacks {number}, {transfer:?}"
@@ -248,7 +247,12 @@ fn place(account: usize) -> GroupKey {
 }
 
 fn numbers<'a>(words: impl Iterator<Item = &'a [u8]>) -> Vec<usize> {
-    words.map(|word| str::from_utf8(word.trim_ascii_end()).unwrap().parse().unwrap()).collect()
+    // A word is a number and then spaces, of which there may be hundreds.
+    let number = |word: &[u8]| {
+        let digits = word.iter().take_while(|byte| byte.is_ascii_digit());
+        digits.fold(0, |number, digit| 10 * number + usize::from(digit - b'0'))
+    };
+    words.map(number).collect()
 }
 
 fn numbers_in_text(text: &[u8]) -> Vec<usize> {
@@ -273,7 +277,7 @@ impl Form {
         let Self::Set(width) = self else {
             let old = draft.value().cloned().unwrap_or_default();
             let new = [&old[..], format!("{number} ").as_bytes()].concat().into();
-            // A value that keeps its expiry is written on a condition, besides its hold.
+            // A value that keeps its expiry is written on a condition, besides its lock.
             let ttl = if number.is_multiple_of(3) { Ttl::Kept } else { Ttl::Unlimited };
             return draft.set(new, ttl, Flags::NONE);
         };
@@ -433,7 +437,7 @@ impl Run {
         }
     }
 
-    /// Reads all accounts once the holds of failed routers have ended, and checks the run.
+    /// Reads all accounts once the locks of failed routers have ended, and checks the run.
     pub async fn check_bank(&self, bank: &Rc<Bank>, promise: Promise) -> Result<(), String> {
         if promise != Promise::OneOrder {
             sleep(LONGEST_BLOCK).await;

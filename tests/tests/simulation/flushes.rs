@@ -33,11 +33,11 @@ impl Run {
             // A router that is behind would otherwise take an earlier flush for its own.
             let in_etcd =
                 etcd.and_then(|etcd| etcd.view.borrow().as_ref().map(|view| view.serial()));
-            let serial_before =
-                in_etcd.unwrap_or_default().max(cluster.snapshot().placement.view.serial());
+            let own_serial = cluster.snapshot().placement.view.serial();
+            let serial_before = in_etcd.unwrap_or_default().max(own_serial);
             // A flush fails in silence while etcd is away. A later emptying does not make up for that.
             let is_done_when_its_gate_opens = async {
-                let waited = user.commands.after_flushes().await;
+                let waited = user.commands.wait_for_flushes().await;
                 waited.is_ok()
                     && cluster.snapshot().placement.view.has_emptied("default", serial_before)
             };
@@ -45,6 +45,9 @@ impl Run {
             let (_, _, is_done) =
                 tokio::join!(write, user.read(&group, other), is_done_when_its_gate_opens);
             let view = cluster.snapshot().placement.view.clone();
+            if !is_done && view.has_emptied("default", own_serial) {
+                log::trace!("a flush has failed, and something else has emptied its group");
+            }
             cluster.settled(view.serial()).await;
             let has_failed = world.sabotage != Sabotage::NoFlushGate && !is_done;
             world

@@ -11,7 +11,9 @@ mod etcd;
 mod faults;
 mod flushes;
 mod history;
+mod logger;
 mod neighbour;
+mod pinned;
 mod pipelines;
 mod reboots;
 mod router;
@@ -30,10 +32,8 @@ use std::ops::Range;
 #[global_allocator]
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 
+/// The seeds that `SEEDS` names, or else `default`.
 fn seeds(default: Range<u64>) -> Range<u64> {
-    let _ = env_logger::Builder::from_env(env_logger::Env::default().default_filter_or("off"))
-        .format_timestamp(None)
-        .try_init();
     let Ok(text) = std::env::var("SEEDS") else { return default };
     let number = |text: &str| text.parse::<u64>().expect("SEEDS is N or N..M");
     text.split_once("..")
@@ -78,20 +78,8 @@ fn a_starting_router_keeps_the_newest_view_when_its_node_restarts_from_an_older_
 }
 
 #[test]
-fn a_starting_router_keeps_the_newest_view_when_another_cluster_takes_its_nodes_address() {
-    assert_all_pass(8493..8494, Scenario::Chaos(Sabotage::None));
-}
-
-#[test]
 fn joins_drains_and_single_crashes_fail_no_request_and_lose_no_key() {
     assert_all_pass(seeds(0..300), Scenario::Orderly(Sabotage::None));
-}
-
-#[test]
-fn a_read_that_changes_the_expiry_is_not_left_in_doubt_by_a_resize() {
-    for seed in [1276, 2197, 2636, 3527] {
-        assert_all_pass(seed..seed + 1, Scenario::Orderly(Sabotage::None));
-    }
 }
 
 #[test]
@@ -100,61 +88,13 @@ fn after_a_whole_cluster_has_started_in_any_order_nothing_old_is_served() {
 }
 
 #[test]
-fn a_router_that_adopts_the_view_of_the_router_before_it_empties_the_nodes_that_were_out() {
-    for seed in [1209, 2334, 14_244] {
-        assert_all_pass(seed..seed + 1, Scenario::Reboots(Sabotage::None));
-    }
-}
-
-#[test]
-fn a_change_of_expiry_that_goes_as_an_update_is_not_left_in_doubt_by_a_resize() {
-    assert_all_pass(4862..4863, Scenario::Orderly(Sabotage::None));
-}
-
-#[test]
-fn two_routers_agree_on_a_node_that_one_has_found_at_the_address_of_a_former_member() {
-    assert_all_pass(22_813..22_814, Scenario::Gaps { strict: true });
-}
-
-#[test]
 fn a_flush_with_no_reply_comes_before_every_later_command_through_its_router() {
     assert_all_pass(seeds(0..200), Scenario::Flushes(Sabotage::None));
 }
 
 #[test]
-fn the_checker_takes_no_other_emptying_for_a_flush_that_has_failed() {
-    assert_all_pass(24_370..24_371, Scenario::Chaos(Sabotage::None));
-    assert_all_pass(70_900..70_901, Scenario::Chaos(Sabotage::None));
-}
-
-#[test]
 fn users_see_no_old_page_under_any_faults() {
     assert_all_pass(seeds(0..500), Scenario::Pages(Sabotage::None));
-}
-
-#[test]
-fn a_node_that_has_missed_a_view_forgets_no_index_unless_its_group_is_emptied() {
-    assert_all_pass(13_079..13_080, Scenario::Pages(Sabotage::None));
-}
-
-#[test]
-fn an_edit_that_is_handed_to_a_new_primary_waits_there_for_the_edit_before_it() {
-    assert_all_pass(5308..5309, Scenario::OrderlyEdits(Sabotage::None));
-}
-
-#[test]
-fn an_edit_whose_table_was_deleted_before_it_could_move_is_not_left_in_doubt() {
-    assert_all_pass(5668..5669, Scenario::OrderlyEdits(Sabotage::None));
-}
-
-#[test]
-fn a_repair_from_a_new_primary_undoes_no_edit_that_is_still_being_handed_to_it() {
-    assert_all_pass(28_095..28_096, Scenario::OrderlyEdits(Sabotage::None));
-}
-
-#[test]
-fn an_early_edit_that_has_run_is_acknowledged_although_its_node_has_written_since() {
-    assert_all_pass(53_708..53_709, Scenario::OrderlyEdits(Sabotage::None));
 }
 
 #[test]
@@ -241,40 +181,6 @@ fn views_that_move_no_key_leave_no_write_in_doubt() {
 #[test]
 fn with_strict_the_faults_behind_the_gaps_give_nothing_stale() {
     assert_all_pass(seeds(0..500), Scenario::Gaps { strict: true });
-}
-
-#[test]
-fn a_value_that_shared_a_write_does_not_get_the_tag_of_one_from_the_view_before() {
-    for seed in [1258, 4036] {
-        assert_all_pass(seed..seed + 1, Scenario::Gaps { strict: true });
-    }
-}
-
-#[test]
-fn a_router_that_finds_only_an_idle_node_of_an_old_view_gives_no_tag_twice() {
-    assert_all_pass(19_014..19_015, Scenario::Gaps { strict: true });
-}
-
-#[test]
-fn a_router_that_was_paused_while_a_node_restarted_ejects_no_majority() {
-    assert_all_pass(27_414..27_415, Scenario::Edits(Sabotage::None));
-}
-
-#[test]
-fn an_update_that_reaches_a_drained_node_late_undoes_no_edit_of_the_next_owner() {
-    assert_all_pass(69_096..69_097, Scenario::Edits(Sabotage::None));
-}
-
-#[test]
-fn a_strict_router_admits_a_node_of_its_first_list_that_was_drained_before_it_answered() {
-    assert_all_pass(12_717..12_718, Scenario::Gaps { strict: true });
-}
-
-#[test]
-fn an_update_that_its_next_owner_overtook_two_views_ago_is_not_acknowledged() {
-    for seed in [55_526, 58_347] {
-        assert_all_pass(seed..seed + 1, Scenario::Chaos(Sabotage::None));
-    }
 }
 
 #[test]

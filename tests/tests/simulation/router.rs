@@ -189,15 +189,20 @@ impl Router {
             wires.surveyed.take();
         };
         if let (None, Some(latest)) = (&etcd, &*deployment.last_settled.borrow()) {
-            let mut took_part = latest.view.members.iter().filter(|member| !member.down);
+            let took_part = || latest.view.members.iter().filter(|member| !member.down);
+            let started = &coordinator.cluster.snapshot().placement.view;
+            let has_latest_view = took_part().any(|member| was_reached(member, &wires, started));
             let is_excused = if deployment.strict {
                 // With none of the last ring's nodes on its list, it is another cluster's router.
-                !took_part.any(|member| settings.nodes.iter().any(|node| node.name == member.name))
+                !took_part()
+                    .any(|member| settings.nodes.iter().any(|node| node.name == member.name))
             } else {
-                let started = &coordinator.cluster.snapshot().placement.view;
-                !took_part.any(|member| was_reached(member, &wires, started))
-                    && deployment.excuses_gaps
+                !has_latest_view && deployment.excuses_gaps
             };
+            let has_old_clock = wires.surveyed.borrow().values().any(|status| status.clock.0 > 0);
+            if deployment.strict && !is_excused && !has_latest_view && has_old_clock {
+                log::trace!("a strict router has started from nodes of an old view alone");
+            }
             if is_excused {
                 world.note(format_args!("no node of the latest view was reached"));
                 world.history.grant_amnesty();
@@ -245,6 +250,6 @@ impl Router {
 fn was_reached(member: &Member, wires: &Wires, started: &View) -> bool {
     wires.surveyed.borrow().values().any(|status| {
         let is_in_ring = started.members.iter().any(|member| member.is_in_ring_as(status.boot));
-        member.is_continued_by(status.boot, status.resumes) && (is_in_ring || !status.is_in_use)
+        member.has_entries_in(status.boot, status.resumes) && (is_in_ring || !status.is_in_use)
     })
 }

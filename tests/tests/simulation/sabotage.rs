@@ -74,13 +74,13 @@ pub enum Sabotage {
     NoCopyWithoutAChange,
     /// A node keeps an update's steps whatever their results.
     AnyPredictionWillDo,
-    /// A plain read is answered although its key is held.
+    /// A plain read is answered although its key is locked.
     ReadsPassLocks,
-    /// A write whose hold has lapsed is given a new hold.
+    /// A write whose lock has lapsed is given a new lock.
     LapsedLocksWillDo,
-    /// A key that is moving is held on its primary alone.
+    /// A key that is moving is locked on its primary alone.
     NoSpareLocks,
-    /// No node says that a hold has been abandoned.
+    /// No node says that a lock has been abandoned.
     SilentAbandonment,
 }
 
@@ -227,7 +227,7 @@ impl World {
             }
             (_, Route::Batch) if self.is_cramped.get() => {
                 let mut batch = Batch::decode(&body).unwrap();
-                batch.head.room = 0;
+                batch.head.reply_limit = 0;
                 // By its number, so that a repeat ends at the same op.
                 batch.ops.truncate(1 + batch.head.number as usize % 4);
                 batch.encode().into()
@@ -294,7 +294,7 @@ fn drop_repeat(op: &mut Op) {
 
 fn pass_locks(op: &mut Op) {
     if op.lock.is_none() && matches!(op.action, Action::Get { .. }) {
-        op.action = Action::Fetch { room: 0 };
+        op.action = Action::Fetch { reply_limit: 0 };
     }
 }
 

@@ -61,6 +61,7 @@ pub struct Run {
 
 /// Runs `body` on a virtual clock, with all randomness drawn from `seed`.
 pub fn simulate<T>(seed: u64, body: impl AsyncFnOnce(&Rc<LocalSet>) -> T) -> T {
+    crate::logger::install();
     fastrand::seed(seed);
     let runtime = tokio::runtime::Builder::new_current_thread()
         .enable_time()
@@ -271,7 +272,8 @@ impl Run {
         self.until_whole().await?;
         let snapshot = self.routers[0].cluster().unwrap().snapshot();
         for key in KEYS.filter(|&key| !is_in_doubt(key)) {
-            let get = Action::Get { room: Some(u64::MAX), counts_miss: false, wants_whole: true };
+            let get =
+                Action::Get { reply_limit: Some(u64::MAX), counts_miss: false, wants_whole: true };
             let get = Group::default().op(traffic::named(key), get);
             let owners = snapshot.placement.owners(key_hash(get.key.as_bytes()));
             let copies = owners.all.into_iter().map(|at| {

@@ -40,7 +40,7 @@ pub struct Machine {
     is_visitor: Cell<bool>,
 }
 
-/// The next batch of a router that has a write under a hold arrives late, however often it is sent.
+/// The next batch of a router that has a write under a lock arrives late, however often it is sent.
 /// That router's renewals are lost meanwhile.
 pub struct Straggler {
     pub slot: usize,
@@ -227,7 +227,7 @@ impl World {
         let is_a_locked_write = |op: &Op| {
             op.lock.is_some() && matches!(op.action, Action::Set { .. } | Action::Edit(_))
         };
-        // A client's read in that batch would be late too, and that would be no fault of any hold.
+        // A client's read in that batch would be late too, and that would be no fault of any lock.
         let is_a_clients_read = |op: &Op| op.lock.is_none() && op.action.is_a_read();
         let ops = Batch::decode(body).unwrap().ops;
         if straggler.batch.is_none()

@@ -24,7 +24,7 @@ impl BatchWriter {
         out.varint(6, head.number);
         out.fixed(7, head.clock.0);
         out.varint(9, head.level as u64);
-        out.varint(10, head.room);
+        out.varint(10, head.reply_limit);
         out.varint(11, head.is_ordered.into());
         Self(out)
     }
@@ -74,7 +74,7 @@ impl Batch {
                 6 => head.number = field.number()?,
                 7 => head.clock.0 = field.number()?,
                 9 => head.level = level_from(field.number()?),
-                10 => head.room = field.number()?,
+                10 => head.reply_limit = field.number()?,
                 11 => head.is_ordered = field.number()? != 0,
                 OPS_FIELD if self.ops.len() == BATCH_OPS => return Err(Malformed::TooManyOps),
                 OPS_FIELD => self.ops.push(ops::read(field.bytes()?, bytes)?),

@@ -86,7 +86,7 @@ fn level_from(number: u64) -> Level {
     match number {
         0 => Level::Basic,
         1 => Level::Full,
-        2 => Level::OneTrip,
+        2 => Level::OrderedBatches,
         3 => Level::Hashes,
         _ => Level::Tables,
     }

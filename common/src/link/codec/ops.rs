@@ -8,8 +8,8 @@ use super::{
 use crate::ids::{Permit, Tag, Timestamp};
 use crate::key::Key;
 use crate::link::{
-    Action, Condition, Content, Digits, Edit, EditCopy, Expectation, Flags, GroupName, Lock,
-    LockId, MAX_GROUP_NAME, Op, Query, Replica, Terms,
+    Action, Condition, Content, Digits, Edit, EditCopy, EntryCopy, Expectation, Flags, GroupName,
+    Lock, LockId, MAX_GROUP_NAME, Op, Query, Terms,
 };
 use bytes::Bytes;
 use std::borrow::Cow;
@@ -157,9 +157,9 @@ impl<'a> Flat<'a> {
     #[inline(always)]
     fn set_action(&mut self, action: &Action) {
         self.kind = match action {
-            Action::Get { room, counts_miss, wants_whole } => {
+            Action::Get { reply_limit, counts_miss, wants_whole } => {
                 self.wants_whole = *wants_whole;
-                self.limit = room.unwrap_or(0);
+                self.limit = reply_limit.unwrap_or(0);
                 self.counts_miss = *counts_miss;
                 kind::GET
             }
@@ -190,15 +190,15 @@ impl<'a> Flat<'a> {
             }
             Action::Exists => kind::EXISTS,
             Action::MarkUsed => kind::MARK_USED,
-            Action::Query(Query { kind, room, counts_miss, .. }) => {
-                self.size = room.unwrap_or(0);
+            Action::Query(Query { kind, reply_limit, counts_miss, .. }) => {
+                self.size = reply_limit.unwrap_or(0);
                 self.counts_miss = *counts_miss;
                 self.flags = flags_to_number(Flags::of(*kind));
                 kind::QUERY
             }
-            Action::Edit(Edit { terms, keeps_ttl, room, max_size, expects, .. }) => {
+            Action::Edit(Edit { terms, keeps_ttl, reply_limit, max_size, expects, .. }) => {
                 self.max_size = *max_size;
-                self.size = room.unwrap_or(0);
+                self.size = reply_limit.unwrap_or(0);
                 self.keeps_ttl = *keeps_ttl;
                 if let Some(Expectation { digest, version }) = expects {
                     self.tag = digest.get();
@@ -215,8 +215,8 @@ impl<'a> Flat<'a> {
                 self.set_terms(terms);
                 kind::EDIT_COPY
             }
-            Action::Lock(Lock { room, is_spare, is_overdue }) => {
-                self.size = *room;
+            Action::Lock(Lock { reply_limit, is_spare, is_overdue }) => {
+                self.size = *reply_limit;
                 self.is_spare = *is_spare;
                 self.is_overdue = *is_overdue;
                 kind::LOCK
@@ -237,11 +237,11 @@ impl<'a> Flat<'a> {
                 self.tag = permit.0;
                 kind::GIVE_UP_LOAD
             }
-            Action::Fetch { room } => {
-                self.limit = *room;
+            Action::Fetch { reply_limit } => {
+                self.limit = *reply_limit;
                 kind::FETCH
             }
-            Action::PutCopy(Replica { content, tag, version, timestamp, terms }) => {
+            Action::PutCopy(EntryCopy { content, tag, version, timestamp, terms }) => {
                 self.version = version_to_number(*version, *tag);
                 self.tag = tag.0;
                 self.timestamp = timestamp.0;
@@ -295,11 +295,11 @@ impl<'a> Flat<'a> {
         let condition = self.read_condition()?;
         let permit = Permit(self.tag);
         let timestamp = Timestamp(self.timestamp);
-        let room = (self.size != 0).then_some(self.size);
+        let reply_limit = (self.size != 0).then_some(self.size);
         let action = match self.kind {
             kind::GET if self.omits_value => Action::Describe,
             kind::GET => Action::Get {
-                room: nonzero(self.limit),
+                reply_limit: nonzero(self.limit),
                 counts_miss: self.counts_miss,
                 wants_whole: self.wants_whole,
             },
@@ -322,14 +322,14 @@ impl<'a> Flat<'a> {
             kind::QUERY => Action::Query(Query {
                 kind: terms().flags.kind,
                 steps: value(),
-                room,
+                reply_limit,
                 counts_miss: self.counts_miss,
             }),
             kind::EDIT => Action::Edit(Edit {
                 steps: value(),
                 terms: terms(),
                 keeps_ttl: self.keeps_ttl,
-                room,
+                reply_limit,
                 expects: NonZeroU64::new(self.tag)
                     .map(|digest| Expectation { digest, version: Timestamp(self.version) }),
                 max_size: self.max_size,
@@ -344,7 +344,7 @@ impl<'a> Flat<'a> {
                 size: self.size,
             }),
             kind::LOCK => Action::Lock(Lock {
-                room: self.size,
+                reply_limit: self.size,
                 is_spare: self.is_spare,
                 is_overdue: self.is_overdue,
             }),
@@ -353,8 +353,8 @@ impl<'a> Flat<'a> {
             kind::ASK_TO_LOAD => Action::AskToLoad { term: Duration::from_millis(self.ttl_ms) },
             kind::FILL => Action::Fill { permit, content: content(), terms: terms() },
             kind::GIVE_UP_LOAD => Action::GiveUpLoad { permit },
-            kind::FETCH => Action::Fetch { room: self.limit },
-            kind::PUT_COPY => Action::PutCopy(Replica {
+            kind::FETCH => Action::Fetch { reply_limit: self.limit },
+            kind::PUT_COPY => Action::PutCopy(EntryCopy {
                 content: content(),
                 tag: Tag(self.tag),
                 version: version_from(self.version, Tag(self.tag)),

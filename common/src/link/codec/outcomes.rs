@@ -96,8 +96,8 @@ fn flatten<'a>(outcome: &'a Outcome, digits: &'a mut itoa::Buffer) -> Flat<'a> {
         }
         Outcome::Miss => bare(code::MISS),
         Outcome::KnownAbsent => bare(code::KNOWN_ABSENT),
-        Outcome::NeedsRoom { size } => Flat { size, ..bare(code::NEEDS_ROOM) },
-        Outcome::Stored { tag, ttl } | Outcome::Retimed { tag, ttl } => stored(tag, ttl),
+        Outcome::OverReplyLimit { size } => Flat { size, ..bare(code::NEEDS_ROOM) },
+        Outcome::Stored { tag, ttl } | Outcome::ExpiryChanged { tag, ttl } => stored(tag, ttl),
         Outcome::Counted { sum, tag, ttl, flags } => Flat {
             value: digits.format(sum).as_bytes(),
             flags: flags_to_number(flags),
@@ -201,7 +201,7 @@ pub fn read(bytes: &[u8], buffer: &Bytes, action: &Action) -> Result<Outcome, Ma
                 let had_value = nonzero(flat.presence).map(|presence| presence == presence::VALUE);
                 Outcome::Removed { timestamp, had_value }
             }
-            Action::Expire { .. } => Outcome::Retimed { tag, ttl },
+            Action::Expire { .. } => Outcome::ExpiryChanged { tag, ttl },
             Action::Fetch { .. } => Outcome::Fetched { entry: Some(entry()), timestamp },
             Action::Exists
             | Action::MarkUsed
@@ -221,7 +221,7 @@ pub fn read(bytes: &[u8], buffer: &Bytes, action: &Action) -> Result<Outcome, Ma
             Outcome::Expired { value: value(), tag, flags, ago: Duration::from_millis(flat.ttl_ms) }
         }
         (code::KNOWN_ABSENT, _) => Outcome::KnownAbsent,
-        (code::NEEDS_ROOM, _) => Outcome::NeedsRoom { size: flat.size },
+        (code::NEEDS_ROOM, _) => Outcome::OverReplyLimit { size: flat.size },
         (code::CONDITION_FAILED, _) if flat.presence == presence::NO_VALUE => {
             Outcome::NoValue { timestamp: nonzero(flat.timestamp).map(Timestamp) }
         }

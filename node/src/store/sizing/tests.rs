@@ -36,7 +36,7 @@ impl Client {
     }
 
     fn read(&mut self, key: u64, size: usize, ttl: Ttl) {
-        let get = Action::Get { room: None, counts_miss: false, wants_whole: false };
+        let get = Action::Get { reply_limit: None, counts_miss: false, wants_whole: false };
         if !matches!(self.run(key, get), Outcome::Found(_)) {
             self.write(key, Write::set(vec![0; size].into(), ttl));
         }

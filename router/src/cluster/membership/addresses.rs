@@ -102,6 +102,10 @@ impl Addresses {
         // there.
         let is_listed_for_a_member =
             view.members.iter().any(|other| *self.listed(other) == moved.actual);
-        is_taken(&moved.listed) && is_listed_for_a_member
+        if !is_listed_for_a_member {
+            log::trace!("a moved member is no longer looked for at a former member's address");
+            return false;
+        }
+        is_taken(&moved.listed)
     }
 }

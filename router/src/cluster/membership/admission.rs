@@ -59,11 +59,19 @@ impl Admission {
     /// exactly those members, takes that for the latest, and serves the old value of k.
     fn is_unknown_to_the_ring(&self, roster: &Roster, Row { member, .. }: Row) -> bool {
         let is_strict_and_alone = roster.view().strict && !roster.view().is_in_etcd();
+        if !is_strict_and_alone || member.boot.is_some() {
+            return false;
+        }
         // For a member that was never admitted, `ejected_at` is the view that added it.
-        let was_added = member.boot.is_none() && member.ejected_at > self.first_serial;
+        if member.ejected_at <= self.first_serial {
+            if member.changed_at > self.first_serial {
+                log::trace!(
+                    "a node of the first list has changed its role before its first answer"
+                );
+            }
+            return false;
+        }
         let mut answers = roster.rows().filter_map(|row| row.answer_from_ring());
-        is_strict_and_alone
-            && was_added
-            && !answers.any(|answer| answer.epoch.serial() >= member.changed_at)
+        !answers.any(|answer| answer.epoch.serial() >= member.changed_at)
     }
 }

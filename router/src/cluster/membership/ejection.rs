@@ -70,7 +70,11 @@ fn is_not_on_the_other_side(roster: &Roster, member: &Member, failed: &Health) -
     } else if current.is_in_ring() {
         // For a member of the ring, a restart proves nothing. Its new process may be in a view that
         // this router has missed, and that a router on the other side still uses.
-        answered_throughout(current.health, failed)
+        let has_answered = answered_throughout(current.health, failed);
+        if !has_answered && current.member.boot != member.boot {
+            log::trace!("a member that has restarted may be on the other side of a partition");
+        }
+        has_answered
     } else {
         // The member is down. If it has had a new process since, the old process has ended.
         current.member.boot != member.boot

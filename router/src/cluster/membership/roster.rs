@@ -160,7 +160,7 @@ impl Roster {
     /// answer decide that, and the address does not.
     pub fn identify(&self, index: usize, answer: Answer) -> Answerer<'_> {
         let has_entries_of =
-            |row: &Row, answer: Answer| row.member.is_continued_by(answer.boot, answer.resumes);
+            |row: &Row, answer: Answer| row.member.has_entries_in(answer.boot, answer.resumes);
         let probed = self.row(index);
         if probed.member.boot.is_some()
             && !has_entries_of(&probed, answer)

@@ -5,7 +5,7 @@
 
 use crate::address::NodeSpec;
 use crate::cluster::foreign_node::IN_USE;
-use crate::cluster::probe::{decode_view, look_at};
+use crate::cluster::probe::{decode_view, fetch_status};
 use crate::cluster::settings::Settings;
 use crate::cluster::view::{Member, View};
 use crate::net::Network;
@@ -39,7 +39,7 @@ pub struct FoundNode {
 impl FoundNode {
     /// Whether this node is the process of `member`, or has loaded that process's state file.
     pub fn has_entries_of(&self, member: &Member) -> bool {
-        member.is_continued_by(self.boot, self.resumes)
+        member.has_entries_in(self.boot, self.resumes)
     }
 
     /// Whether the node is in use by another cluster than that of the view `ours`. If `ours` is
@@ -131,7 +131,7 @@ impl<'a> Survey<'a> {
     }
 
     async fn probe(&self, node: &NodeSpec) -> Result<FoundNode, String> {
-        let status = look_at(self.network, &node.address, self.settings.timeout).await;
+        let status = fetch_status(self.network, &node.address, self.settings.timeout).await;
         let status = status.map_err(|error| error.to_string())?;
         Ok(FoundNode {
             node: node.clone(),
@@ -186,7 +186,9 @@ impl<'a> Survey<'a> {
             .views_of_ended_processes
             .iter()
             .filter(|view| view.epoch > ours.epoch && view.may_replace(ours));
-        later.max_by_key(|view| view.epoch).unwrap_or(ours)
+        let Some(latest) = later.max_by_key(|view| view.epoch) else { return ours };
+        log::trace!("the newest view was on a node that has gone during the survey");
+        latest
     }
 
     /// Of the views on the found nodes, the one that has the most members among the listed nodes.

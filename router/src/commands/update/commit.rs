@@ -107,7 +107,11 @@ impl Committer {
     /// The extent for edits that need the value. A large table can stay on its node only if all
     /// nodes and routers know the ops that run steps there.
     fn extent_with_value(&self) -> ReadExtent {
-        if self.client.edits_in_place() { ReadExtent::Value } else { ReadExtent::WholeTable }
+        if self.client.supports_tables_and_locks() {
+            ReadExtent::Value
+        } else {
+            ReadExtent::WholeTable
+        }
     }
 
     /// Prepares for new edits, and returns `guess` as their starting entry. Returns `None` if there
@@ -116,8 +120,9 @@ impl Committer {
         self.extent = self.extent_with_value();
         // Newer nodes answer a failed condition with the true entry, so a wrong guess costs no more
         // round trips than a read. With older nodes it would cost one more.
-        let entry = guess
-            .filter(|entry| self.client.has_one_trip_nodes() && self.is_complete_enough(entry))?;
+        let entry = guess.filter(|entry| {
+            self.client.nodes_keep_batch_order() && self.is_complete_enough(entry)
+        })?;
         Some(StartingEntry { entry: Some(entry), is_confirmed: false, known_results: None })
     }
 
@@ -151,7 +156,7 @@ impl Committer {
     pub fn entry_to_guess(&self, latest: StartingEntry) -> Option<Entry> {
         let mut entry = latest.entry.filter(|_| self.extent != ReadExtent::NoValue)?;
         let is_a_large_table = entry.flags.is_collection() && entry.value.len() > MAX_PACKED;
-        if is_a_large_table && self.client.edits_in_place() {
+        if is_a_large_table && self.client.supports_tables_and_locks() {
             entry.value = Bytes::new();
         }
         Some(entry)
@@ -166,7 +171,7 @@ impl Committer {
     /// Makes the draft for one run of the edits.
     pub fn draft(&self, starting: &StartingEntry) -> Draft {
         let mut draft = Draft::new(starting.entry.clone(), &self.group);
-        draft.has_old_limits = !self.client.edits_in_place();
+        draft.has_old_limits = !self.client.supports_tables_and_locks();
         draft.predict_from(starting.known_results.clone());
         draft
     }
@@ -195,12 +200,12 @@ impl Committer {
     async fn send_write(&mut self, op: Op) -> Result<Outcome, Error> {
         if self.lock.is_some() {
             let locked_op = Op { lock: self.lock, ..op.clone() };
-            match Box::pin(self.client.write_with_any_room(locked_op)).await? {
+            match Box::pin(self.client.write_allowing_large_reply(locked_op)).await? {
                 Outcome::LockLost => self.lock = None,
                 outcome => return Ok(outcome),
             }
         }
-        self.client.write_with_any_room(op).await
+        self.client.write_allowing_large_reply(op).await
     }
 
     /// Reads as much of the entry as the current edits need.
@@ -217,7 +222,7 @@ impl Committer {
             return Ok(StartingEntry::confirmed(found.map(entry)));
         }
         let wants_whole = self.extent == ReadExtent::WholeTable;
-        let get = self.op(Action::Get { room: None, counts_miss: false, wants_whole });
+        let get = self.op(Action::Get { reply_limit: None, counts_miss: false, wants_whole });
         Ok(StartingEntry::confirmed(self.send_read(get).await?.into_entry()?))
     }
 
@@ -322,7 +327,7 @@ impl Committer {
                 (Some(Entry { value, tag, version, ttl, flags }), Written(version))
             }
             // These outcomes lack the entry's new version or its value, so they leave no guess.
-            Outcome::Retimed { tag, .. }
+            Outcome::ExpiryChanged { tag, .. }
             | Outcome::Edited(Edited { entry: Entry { tag, .. }, .. }) => {
                 (None, Written(tag.timestamp()))
             }

@@ -124,7 +124,7 @@ impl Draft {
 
     /// Whether the key is unchanged since a client saw it at `version`, where `None` means that it
     /// had no value. A change of the value or the expiry by an edit of this run counts too.
-    pub fn is_still(&self, version: Option<Timestamp>) -> bool {
+    pub fn is_unchanged_since(&self, version: Option<Timestamp>) -> bool {
         self.depends_on_version.set(true);
         let keeps_its_expiry = self.drafted.as_ref().is_none_or(|value| value.ttl == Ttl::Kept);
         self.entry_before.as_ref().map(|entry| entry.version) == version
@@ -362,15 +362,15 @@ mod tests {
 
     #[test]
     fn a_watched_entry_counts_as_changed_after_an_edit_of_its_value_or_its_expiry() {
-        let is_still = |edit: fn(&mut Draft), version| {
+        let is_unchanged_since = |edit: fn(&mut Draft), version| {
             let mut draft = Draft::new(stored(), &Group::default());
             edit(&mut draft);
-            draft.is_still(Some(Timestamp(version)))
+            draft.is_unchanged_since(Some(Timestamp(version)))
         };
-        assert!(is_still(|_| (), 2) && !is_still(|_| (), 1));
+        assert!(is_unchanged_since(|_| (), 2) && !is_unchanged_since(|_| (), 1));
         assert!(
-            !is_still(|draft| draft.expire(None), 2)
-                && !is_still(|draft| draft.modify("old".into()), 2)
+            !is_unchanged_since(|draft| draft.expire(None), 2)
+                && !is_unchanged_since(|draft| draft.modify("old".into()), 2)
         );
     }
 }

@@ -68,7 +68,7 @@ impl<T> Update<T> {
     }
 
     /// Declares what the edit does to the value. The default is [`Effect::Any`].
-    pub fn having(self, effect: Effect) -> Self {
+    pub fn with_effect(self, effect: Effect) -> Self {
         Self { hints: EditHints { effect, ..self.hints }, ..self }
     }
 

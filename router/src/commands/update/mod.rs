@@ -99,7 +99,7 @@ impl Commands {
         edit: impl AsyncFnOnce(&mut Draft) -> T,
     ) -> Result<T, Error> {
         let mut draft = Draft::new(None, group);
-        draft.has_old_limits = !self.loader.client.edits_in_place();
+        draft.has_old_limits = !self.loader.client.supports_tables_and_locks();
         let result = edit(&mut draft).await;
         if let Some(write) = draft.into_write() {
             self.run(group, key, Request::Write(write, Condition::Always)).await?.into_written()?;

@@ -326,7 +326,7 @@ impl Steps {
     /// and keep no change.
     pub fn to_query(&self, kind: EntryKind, limits: &Limits) -> Action {
         let steps = charged(self.encode(), &limits.budget);
-        Action::Query(Query { kind, steps, room: None, counts_miss: false })
+        Action::Query(Query { kind, steps, reply_limit: None, counts_miss: false })
     }
 
     /// Returns the edit that has a node run the steps and give the entry `ttl`. The node keeps the
@@ -345,7 +345,7 @@ impl Steps {
             steps: charged(self.encode(), &limits.budget),
             terms: Terms { ttl: given_ttl, ..group.terms_of_collection(kind) },
             keeps_ttl: ttl == Ttl::Kept,
-            room: None,
+            reply_limit: None,
             max_size: limits.max_size(),
             expects: Some(Expectation { digest: Results::digest(&self.predictions()), version }),
             is_repeatable: false,

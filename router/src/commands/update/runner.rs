@@ -17,7 +17,7 @@ use crate::data::{Client, KeysToLock, Locks, contended};
 use crate::group::Group;
 use ringcache_common::error::Error;
 use ringcache_common::ids::{Tag, Timestamp};
-use std::pin::pin;
+use std::pin::{Pin, pin};
 use std::rc::Rc;
 use std::sync::Arc;
 use std::time::Duration;
@@ -107,6 +107,7 @@ impl AfterEdit {
         if self.changes == total_changes {
             return Some(Tag(clock));
         }
+        log::trace!("a value that was never stored gets a tag of its own");
         let number = clock.wrapping_mul(MAX_EDITS_PER_WRITE as u64).wrapping_add(self.changes);
         Some(Tag(NEVER_STORED + number % NEVER_STORED))
     }
@@ -220,13 +221,14 @@ impl UpdateRunner {
         let starting_tag = starting.entry.as_ref().map(|entry| entry.tag);
         let mut draft = self.committer.draft(starting);
         let is_locked = self.committer.lock.is_some();
-        let states =
-            while_locked(is_locked, &mut self.locks, run_edits(&self.turn, edits, &mut draft))
-                .await;
+        let states = {
+            let running = pin!(run_edits(&self.turn, edits, &mut draft));
+            while_locked(is_locked, &mut self.locks, running).await
+        };
         if let Some(kind) = draft.kind_if_changed() {
             self.cache.warn_if_index_is_unprotected(kind, &self.committer.group);
         }
-        let commit = self.committer.commit(draft, starting);
+        let commit = pin!(self.committer.commit(draft, starting));
         let written_at = match while_locked(is_locked, &mut self.locks, commit).await? {
             CommitResult::Written(timestamp) => Some(timestamp),
             CommitResult::NothingToWrite => None,
@@ -250,7 +252,9 @@ impl UpdateRunner {
     /// Takes or renews a lock on the key. Does nothing if no edit is left, or if some node or
     /// router is too old to know locks.
     async fn lock_key(&mut self, edits: &[WaitingEdit]) -> Result<(), Error> {
-        let Some(oldest) = edits.first().filter(|_| self.committer.client.edits_in_place()) else {
+        let Some(oldest) =
+            edits.first().filter(|_| self.committer.client.supports_tables_and_locks())
+        else {
             return Ok(());
         };
         // The runner has an entry already, so the lock's grant is to bring no value, and is
@@ -271,7 +275,7 @@ impl UpdateRunner {
         if edits.len() > 1 {
             self.turn.put_back_to_run_alone(std::mem::take(edits));
         } else {
-            *starting = self.locks.during(self.committer.read_whole()).await?;
+            *starting = self.locks.release_if_slow(self.committer.read_whole()).await?;
         }
         Ok(())
     }
@@ -293,10 +297,13 @@ fn fail_overdue_edits(edits: &mut Vec<WaitingEdit>) {
 }
 
 /// Waits for `work`. If the key `is_locked` and `work` takes long, releases the lock before it can
-/// lapse.
-async fn while_locked<T>(is_locked: bool, locks: &mut Locks, work: impl Future<Output = T>) -> T {
-    let work = pin!(work);
-    if is_locked { Box::pin(locks.during(work)).await } else { work.await }
+/// lapse. `work` is passed by reference because it is large, and every update would copy it.
+async fn while_locked<T>(
+    is_locked: bool,
+    locks: &mut Locks,
+    work: Pin<&mut impl Future<Output = T>>,
+) -> T {
+    if is_locked { Box::pin(locks.release_if_slow(work)).await } else { work.await }
 }
 
 /// Runs `edits` in order on `draft`, and returns the draft's state after each edit that has run.

@@ -92,6 +92,7 @@ impl Reader {
     /// Reads the values of `keys`, and hands them to `sender`.
     pub async fn copy(&mut self, keys: &[Bytes], sender: &mut Sender) -> Result<(), Fatal> {
         let mut strings = Vec::new();
+        let mut oversized = Vec::new();
         let mut others = Vec::new();
         // One command tells both whether a key is a string, and how long that string is.
         for key in keys {
@@ -102,11 +103,19 @@ impl Reader {
                 Reply::Integer(length @ 0..) if length as u64 <= sender.max_value() => {
                     strings.push((key, length as u64))
                 }
-                Reply::Integer(_) => sender.note_skipped(key, sender.too_large_cause()),
+                Reply::Integer(_) => oversized.push(key),
                 Reply::Error(text) if text.starts_with("WRONGTYPE") => others.push(key),
-                Reply::Error(text) => sender.note_skipped(key, refusal_cause(&text)),
+                Reply::Error(text) => sender.note_skipped_possible_index(key, refusal_cause(&text)),
                 _ => return Err(self.redis.unexpected()),
             }
+        }
+        // The TTL of a string that is skipped tells whether the string is an index.
+        for key in &oversized {
+            self.redis.queue(&[b"PTTL", key]);
+        }
+        for key in oversized {
+            let content = Content::Skipped(sender.too_large_cause());
+            self.receive_ttl_and_send(key, EntryKind::String, content, sender).await?;
         }
         for chunk in into_chunks(strings) {
             self.copy_strings(&chunk, sender).await?;
@@ -222,7 +231,10 @@ impl Reader {
                     }
                     other => Err(format!("ringcache has no values of the type {other}")),
                 },
-                Reply::Error(text) => Err(refusal_cause(&text)),
+                Reply::Error(text) => {
+                    sender.note_skipped_possible_index(key, refusal_cause(&text));
+                    continue;
+                }
                 _ => return Err(self.redis.unexpected()),
             };
             match kind {
@@ -250,11 +262,17 @@ impl Reader {
                 let ttl = u64::try_from(ms).ok().map(Duration::from_millis);
                 sender.add(ImportEntry { key: key.clone(), kind, content, ttl }).await?
             }
-            (Content::Skipped(cause), Reply::Integer(_) | Reply::Error(_)) => match kind {
-                EntryKind::String => sender.note_skipped(key, cause),
-                _ => sender.note_skipped_collection(key, cause),
-            },
-            (_, Reply::Error(text)) => sender.note_skipped(key, refusal_cause(&text)),
+            (Content::Skipped(cause), Reply::Integer(0..))
+                if kind == EntryKind::String && !sender.is_named_as_an_index(key) =>
+            {
+                sender.note_skipped(key, cause)
+            }
+            (Content::Skipped(cause), Reply::Integer(-1..) | Reply::Error(_)) => {
+                sender.note_skipped_possible_index(key, cause)
+            }
+            (_, Reply::Error(text)) => {
+                sender.note_skipped_possible_index(key, refusal_cause(&text))
+            }
             (_, Reply::Integer(_)) => sender.note_gone(),
             _ => return Err(self.redis.unexpected()),
         }

@@ -4,6 +4,7 @@ use crate::commands::ImportEntry;
 use crate::ctl::admin::Admin;
 use crate::import_format::{self, MAX_BYTES, MAX_ENTRIES, Receipt};
 use actix_web::http::Method;
+use ringcache_common::pattern::Pattern;
 use ringcache_common::program::Fatal;
 use ringcache_common::program::process::say;
 use ringcache_common::text::printable;
@@ -62,7 +63,7 @@ pub struct Sender {
     gone: u64,
     /// The keys that could not be imported, by cause.
     skipped: BTreeMap<String, Skipped>,
-    /// Whether a collection was skipped in a protected group, where every collection is an index.
+    /// Whether a key that may be an index was skipped in a protected group.
     lacks_an_index: bool,
 }
 
@@ -107,11 +108,19 @@ impl Sender {
         keys.or_insert_with(|| Skipped { count: 0, first_key: printable(key) }).count += 1;
     }
 
-    /// As [`Self::note_skipped`], for a collection. In a protected group this also makes
-    /// [`Self::finish`] fail.
-    pub fn note_skipped_collection(&mut self, key: &[u8], cause: String) {
+    /// As [`Self::note_skipped`], for a key that may be an index: a collection, a string that is
+    /// named in `index_keys` or has no expiry, or a key of which the Redis has told too little. In a
+    /// protected group this also makes [`Self::finish`] fail.
+    pub fn note_skipped_possible_index(&mut self, key: &[u8], cause: String) {
         self.lacks_an_index |= self.is_protected();
         self.note_skipped(key, cause);
+    }
+
+    /// Returns whether one of the target group's `index_keys` matches `key`.
+    pub fn is_named_as_an_index(&self, key: &[u8]) -> bool {
+        let matches =
+            |text: &String| Pattern::new(text.as_bytes()).is_ok_and(|pattern| pattern.matches(key));
+        self.totals.index_keys.iter().any(matches)
     }
 
     /// Returns whether the target group has `protect_indexes`.
@@ -119,7 +128,7 @@ impl Sender {
         self.totals.is_protected
     }
 
-    /// Posts the remaining entries. In a protected group, fails if a collection was skipped or if
+    /// Posts the remaining entries. In a protected group, fails if an index was skipped, or if
     /// the group has been emptied during the import.
     pub async fn finish(&mut self) -> Result<(), Fatal> {
         self.flush().await?;
@@ -128,7 +137,7 @@ impl Sender {
         self.flush().await?;
         if self.lacks_an_index {
             return Err(Fatal::Runtime(
-                "the group is protected and lacks a collection, so no invalidation would find the \
+                "the group is protected and lacks an index, so no invalidation would find the \
                 entries that it lists: empty the group, and mend the cause"
                     .into(),
             ));

@@ -3,6 +3,7 @@
 //! The two ends work like a oneshot channel. The link keeps a [`QueuedOp`], through which it ends
 //! the op. The caller keeps a [`Pending`], from which it gets the [`Delivery`].
 
+use ringcache_common::command::Value;
 use ringcache_common::error::Error;
 use ringcache_common::ids::Epoch;
 use ringcache_common::link::{Op, Outcome};
@@ -88,6 +89,19 @@ impl Pending {
     #[inline]
     pub fn poll_usual_outcome(&self, cx: &Context) -> Poll<Option<Outcome>> {
         self.poll_outcome(cx, |outcome| !outcome.calls_for_another_try())
+    }
+
+    /// Takes the string that the op has found, if its answer has arrived and is such a hit.
+    #[inline(always)]
+    pub fn take_hit(&self) -> Option<Value> {
+        let Status::Answered(Outcome::Found(entry)) = &mut *self.0.status.borrow_mut() else {
+            return None;
+        };
+        if entry.flags.is_collection() {
+            return None;
+        }
+        let bytes = std::mem::take(&mut entry.value);
+        Some(Value { bytes, tag: Some(entry.tag), ttl: entry.ttl, flags: entry.flags })
     }
 
     /// Is ready once the op has ended. The outcome stays in place.

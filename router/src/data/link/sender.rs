@@ -27,7 +27,7 @@ const TRIES_UNDER_LOAD: u32 = 100;
 struct PackedBatch {
     payload: Payload,
     /// The size in bytes of the largest reply that the batch can have.
-    reply_limit: usize,
+    max_reply_bytes: usize,
 }
 
 /// How the sending of a batch ended.
@@ -118,7 +118,7 @@ impl BatchSender {
             epoch: summary.epoch,
             number: self.head.number + 1,
             clock: context.cluster.latest_timestamp(),
-            room: largest_unreserved_value(&context.budget),
+            reply_limit: largest_unreserved_value(&context.budget),
             is_ordered: summary.is_ordered,
             ..self.head
         };
@@ -150,21 +150,24 @@ impl BatchSender {
             let (head, tail) = BatchWriter::new(&self.head, 0).finish_with(only);
             return PackedBatch {
                 payload: Payload { head: head.into(), tail },
-                reply_limit: 3 * BATCH_BYTES + only.action.room().unwrap_or(0) as usize,
+                max_reply_bytes: 3 * BATCH_BYTES + only.action.reply_limit().unwrap_or(0) as usize,
             };
         }
         let mut batch = BatchWriter::new(&self.head, summary.weight);
         let mut largest_value = BATCH_BYTES;
         for op in ops {
             batch.push(op);
-            largest_value = largest_value.max(op.action.room().unwrap_or(0) as usize);
+            largest_value = largest_value.max(op.action.reply_limit().unwrap_or(0) as usize);
         }
         if summary.sent_ops < summary.taken_ops {
             for index in window.shared_reads(self.slot) {
                 batch.share_read(index);
             }
         }
-        PackedBatch { payload: batch.finish().into(), reply_limit: largest_value + 2 * BATCH_BYTES }
+        PackedBatch {
+            payload: batch.finish().into(),
+            max_reply_bytes: largest_value + 2 * BATCH_BYTES,
+        }
     }
 
     /// Sends a batch until it is answered or turned down, or the link is retired. Every try has the
@@ -180,7 +183,8 @@ impl BatchSender {
             let may_have_run_before = window.borrow_mut().set_may_have_run(self.slot, true);
             let payload = batch.payload.clone();
             let extra_time = time_to_send(window.borrow().weight_in_flight());
-            let call = connection.call(Route::Batch, payload, batch.reply_limit, &note_progress);
+            let call =
+                connection.call(Route::Batch, payload, batch.max_reply_bytes, &note_progress);
             let result = watchdog.watch(extra_time, progress, call).await;
             let result = result.unwrap_or_else(|| Err(CallError::Broken("no progress".into())));
             let result = result.and_then(|buffer| self.decode(buffer));
@@ -233,7 +237,7 @@ impl BatchSender {
     fn hand_out(&self, Reply { clock, outcomes, has_run_before }: Reply, buffer: &[u8]) {
         let context = &self.link.context;
         let mut window = self.link.window.borrow_mut();
-        context.cluster.observe(clock);
+        context.cluster.observe_timestamp(clock);
         context.note_activity();
         if outcomes.is_empty() {
             // The node may have run an earlier try of the batch, and not kept the outcomes.

@@ -31,7 +31,7 @@ impl ReplyBuffer<'_> {
     /// As a slice, the value would keep the whole buffer alive until its client has read it.
     ///
     /// If memory is short, the outcome of a read that can be repeated is replaced by
-    /// [`Outcome::NeedsRoom`]. For other ops that have changed nothing, this fails.
+    /// [`Outcome::OverReplyLimit`]. For other ops that have changed nothing, this fails.
     #[inline]
     pub fn detach(&self, outcome: &mut Outcome, action: &Action) -> Result<(), OverBudget> {
         let Some(value) = outcome.value_mut() else { return Ok(()) };
@@ -43,7 +43,9 @@ impl ReplyBuffer<'_> {
         let size = value.len() as u64;
         let reservation = match action {
             // The caller reserved the memory when it asked for a value of this size.
-            Action::Get { .. } | Action::Query(_) | Action::Edit(_) if action.room().is_some() => {
+            Action::Get { .. } | Action::Query(_) | Action::Edit(_)
+                if action.reply_limit().is_some() =>
+            {
                 None
             }
             // The op has changed the key, so it is too late to refuse the value.
@@ -53,7 +55,7 @@ impl ReplyBuffer<'_> {
             Action::Get { .. } | Action::Query(_) if !self.is_ordered => {
                 let Some(reservation) = self.reserve_if_plentiful(size) else {
                     // The key is read again when the door comes to finish this read.
-                    *outcome = Outcome::NeedsRoom { size };
+                    *outcome = Outcome::OverReplyLimit { size };
                     return Ok(());
                 };
                 Some(reservation)

@@ -90,7 +90,7 @@ impl KeyWriter<'_> {
             let plan = self.plan(&op, until).await?;
             // A node of version 0.3 may have joined since the lock was taken. Such a node would
             // ignore the lock, and run the write regardless.
-            let may_ignore_lock = is_locked && !self.client.edits_in_place();
+            let may_ignore_lock = is_locked && !self.client.supports_tables_and_locks();
             if may_ignore_lock || !history.allows_running_under(&plan) {
                 return Err(Error::InDoubt);
             }

@@ -13,7 +13,7 @@ use futures_util::future::join_all;
 use ringcache_common::error::Error;
 use ringcache_common::ids::{Tag, Timestamp};
 use ringcache_common::link::{
-    Action, Content, Edit, EditCopy, Edited, Entry, Level, Op, Outcome, Replica, Terms,
+    Action, Content, Edit, EditCopy, Edited, Entry, EntryCopy, Level, Op, Outcome, Terms,
 };
 use std::time::Duration;
 use tokio::time::{Instant, sleep, timeout};
@@ -51,7 +51,7 @@ impl Copied {
 }
 
 /// Builds the copy that makes another owner match the primary, which has answered `op` with
-/// `outcome`. Returns `None` if there is nothing to copy, and also for [`Outcome::Retimed`], whose
+/// `outcome`. Returns `None` if there is nothing to copy, and also for [`Outcome::ExpiryChanged`], whose
 /// copy needs a value that neither the op nor the outcome has.
 pub fn copy_of(op: &Op, outcome: &Outcome) -> Option<Op> {
     let action = match (&op.action, outcome) {
@@ -92,7 +92,7 @@ pub fn copy_of(op: &Op, outcome: &Outcome) -> Option<Op> {
 /// primary's clock, so it also gives the entry's version and the copy's timestamp.
 fn copy_of_new_entry(content: Content, tag: Tag, terms: Terms) -> Action {
     let timestamp = tag.timestamp();
-    Action::PutCopy(Replica { content, tag, version: timestamp, timestamp, terms })
+    Action::PutCopy(EntryCopy { content, tag, version: timestamp, timestamp, terms })
 }
 
 /// Builds the copy of an edit of a table, which is a removal if the edit has left no table.
@@ -123,13 +123,13 @@ pub fn put_copy(
     terms: Terms,
 ) -> Action {
     let terms = Terms { ttl, flags, ..terms };
-    Action::PutCopy(Replica { content: Content::Value(value), tag, version, timestamp, terms })
+    Action::PutCopy(EntryCopy { content: Content::Value(value), tag, version, timestamp, terms })
 }
 
 /// The primary's timestamp in a copy that stores or edits an entry, or `None` for any other action.
 fn timestamp_of(copy: &Action) -> Option<Timestamp> {
     match *copy {
-        Action::PutCopy(Replica { timestamp, .. }) => Some(timestamp),
+        Action::PutCopy(EntryCopy { timestamp, .. }) => Some(timestamp),
         Action::EditCopy(EditCopy { version, .. }) => Some(version),
         _ => None,
     }
@@ -153,7 +153,7 @@ impl KeyWriter<'_> {
                 // The node is too old to apply an edit, but may be able to store the whole table.
                 Action::EditCopy(_) => return Copied::Unsure,
                 // The node would store the value without its flags.
-                Action::PutCopy(Replica { timestamp, .. }) => {
+                Action::PutCopy(EntryCopy { timestamp, .. }) => {
                     return self.drop_older_value(routes, owner, copy, timestamp).await;
                 }
                 _ => {}

@@ -59,7 +59,7 @@ impl Writing {
 
     /// Whether the write's op was queued at once although its result may have to be copied to other
     /// owners. Only a write can follow such an op in its batch, and a read cannot.
-    pub fn is_copied(&self) -> bool {
+    pub fn is_pipelined(&self) -> bool {
         matches!(self.0, Stage::Pipelined { .. })
     }
 
@@ -141,7 +141,7 @@ impl Client {
             Some(predecessor) => predecessor.is_an_edit(),
             None => may_be_followed,
         };
-        if may_pipeline && self.edits_in_place() {
+        if may_pipeline && self.supports_tables_and_locks() {
             op = match self.start_pipelined(op, hash, predecessor) {
                 Ok((pending, task)) => {
                     return Stage::Pipelined { pending: may_be_followed.then_some(pending), task };
@@ -211,12 +211,12 @@ impl Client {
     }
 
     /// Runs a write as [`Self::write`] does. If the write is an edit whose results are too large
-    /// for the reply, runs the edit again with [`Self::write_with_room`].
-    pub async fn write_with_any_room(self: &Rc<Self>, op: Op) -> Result<Outcome, Error> {
+    /// for the reply, runs the edit again with [`Self::write_with_reserved_reply`].
+    pub async fn write_allowing_large_reply(self: &Rc<Self>, op: Op) -> Result<Outcome, Error> {
         let edit = matches!(op.action, Action::Edit(_)).then(|| op.clone());
         match (self.write(op).await?, edit) {
-            (Outcome::NeedsRoom { size }, Some(edit)) => {
-                Box::pin(self.write_with_room(edit, size)).await
+            (Outcome::OverReplyLimit { size }, Some(edit)) => {
+                Box::pin(self.write_with_reserved_reply(edit, size)).await
             }
             (outcome, _) => Ok(outcome),
         }
@@ -225,19 +225,19 @@ impl Client {
     /// Runs an edit that the node has turned down because its results take `size` bytes.
     ///
     /// This reserves that much memory in the budget, and lets the reply carry that much. If the
-    /// results have grown meanwhile, it does so again. The outcome is [`Outcome::NeedsRoom`] only
+    /// results have grown meanwhile, it does so again. The outcome is [`Outcome::OverReplyLimit`] only
     /// if asking for `size` bytes cannot help.
-    pub async fn write_with_room(
+    pub async fn write_with_reserved_reply(
         self: &Rc<Self>,
         mut op: Op,
         mut size: u64,
     ) -> Result<Outcome, Error> {
         let mut pace = None;
-        while op.action.can_use_room(size) {
+        while op.action.can_raise_reply_limit(size) {
             let reservation = self.limits.reserve_in_turn(size, &mut pace).await?;
-            op.action.ask_for_room(size);
+            op.action.raise_reply_limit(size);
             match self.write(op.clone()).await? {
-                Outcome::NeedsRoom { size: grown } => size = grown,
+                Outcome::OverReplyLimit { size: grown } => size = grown,
                 mut outcome => {
                     if let Some(results) = outcome.value_mut() {
                         *results = reservation.attach(std::mem::take(results));
@@ -246,7 +246,7 @@ impl Client {
                 }
             }
         }
-        Ok(Outcome::NeedsRoom { size })
+        Ok(Outcome::OverReplyLimit { size })
     }
 
     /// Spawns the task that runs [`KeyWriter::write`] for `op`.

@@ -193,9 +193,9 @@ impl<'a> KeyWriter<'a> {
         let fingerprint = op.fingerprint();
         let note = || {
             for &absent in &owners.skipped {
-                snapshot.nodes[absent].peer.miss(fingerprint);
+                snapshot.nodes[absent].peer.record_missed_write(fingerprint);
             }
         };
-        self.client.cluster.while_at(snapshot.placement.view.epoch, note).is_some()
+        self.client.cluster.while_epoch_is(snapshot.placement.view.epoch, note).is_some()
     }
 }

@@ -150,7 +150,7 @@ impl KeyWriter<'_> {
     /// one that stores the entry, or one that removes the key if the primary has no entry. Returns
     /// `None` if the primary does not answer the read.
     pub(super) async fn fetch_copy(&self, plan: &Plan, op: &Op, terms: Terms) -> Option<Op> {
-        let fetch = op.with(Action::Fetch { room: self.client.limits.max_value });
+        let fetch = op.with(Action::Fetch { reply_limit: self.client.limits.max_value });
         let Delivery::Answered { outcome, .. } = self.send_to_primary(plan, fetch).delivery().await
         else {
             return None;
@@ -195,11 +195,11 @@ impl KeyWriter<'_> {
         // result. A node before version 0.3 can tell the two apart only until the view changes
         // again.
         let knows_its_own_writes =
-            level >= Level::OneTrip || now.serial() <= before.serial().next();
+            level >= Level::OrderedBatches || now.serial() <= before.serial().next();
         match self.deliver_to_new_primary(copy, now).await {
-            Delivery::Answered { outcome: Outcome::Done | Outcome::Retimed { .. }, .. } => {
-                Ok(Handover::Done)
-            }
+            Delivery::Answered {
+                outcome: Outcome::Done | Outcome::ExpiryChanged { .. }, ..
+            } => Ok(Handover::Done),
             Delivery::Answered { outcome: Outcome::Superseded, .. } if knows_its_own_writes => {
                 Ok(Handover::Done)
             }
@@ -223,6 +223,7 @@ impl KeyWriter<'_> {
             if !lacks_an_edit || Instant::now() >= deadline {
                 return delivery;
             }
+            log::trace!("an edit waits at the new primary for the edit before it");
             sleep(Duration::from_millis(1)).await;
         }
     }

@@ -45,7 +45,7 @@ impl KeyWriter<'_> {
         }
         let has_new_primary = self.has_new_primary(plan);
         let recovery = self.choose_recovery(op, outcome, may_start_over);
-        let copy = if let (Action::Expire { terms, .. }, Outcome::Retimed { .. }) =
+        let copy = if let (Action::Expire { terms, .. }, Outcome::ExpiryChanged { .. }) =
             (&op.action, outcome)
         {
             // A new expiry is not enough for an owner that lacks the entry, or that is about to get
@@ -61,6 +61,9 @@ impl KeyWriter<'_> {
             match copy_of(op, outcome) {
                 None => return Ok(Verdict::Acknowledge),
                 Some(copy) if has_new_primary && could_undo_writes_of_new_primary(&copy.action) => {
+                    log::trace!(
+                        "a result has come from a former primary after its successor could take writes"
+                    );
                     return may_start_over.then_some(Verdict::StartOver).ok_or(Error::InDoubt);
                 }
                 Some(copy) => copy,
@@ -86,7 +89,7 @@ impl KeyWriter<'_> {
             // Q in vain. If B carries its delete over at once, Q tells A that the edit is
             // superseded. A second run of the delete would first wait for the view to settle, and
             // A's edit would end in doubt meanwhile.
-            Outcome::Removed { .. } if self.client.edits_in_place() => {
+            Outcome::Removed { .. } if self.client.supports_tables_and_locks() => {
                 Recovery::CarryOverAlways { may_start_over }
             }
             // A fill has used up its permit, so a second run would fail.
@@ -106,6 +109,9 @@ impl KeyWriter<'_> {
     ) -> Result<Verdict, Error> {
         match recovery {
             Recovery::CarryOverAlways { may_start_over } => {
+                if matches!(copy.action, Action::DropCopy { .. }) {
+                    log::trace!("a delete is carried over to the next view");
+                }
                 match self.carry_over(copy, plan.clone(), copied).await {
                     Err(Error::InDoubt) if may_start_over => return Ok(Verdict::StartOver),
                     result => result?,
@@ -113,7 +119,12 @@ impl KeyWriter<'_> {
             }
             _ if copied == Copied::Unsure => self.repair(copy).await?,
             Recovery::RepairOrStartOver => return Ok(Verdict::StartOver),
-            Recovery::RepairOrCarryOver => self.carry_over(copy, plan.clone(), copied).await?,
+            Recovery::RepairOrCarryOver => {
+                if matches!(copy.action, Action::Expire { .. }) {
+                    log::trace!("a change of expiry is carried over to the next view");
+                }
+                self.carry_over(copy, plan.clone(), copied).await?
+            }
         }
         Ok(Verdict::Acknowledge)
     }

@@ -87,6 +87,7 @@ pub async fn answer(
     let mut receipt = Receipt {
         group: group.name.clone(),
         is_protected: group.is_protected(),
+        index_keys: group.rules().index_keys.clone(),
         view_serial: placement.view.serial().0,
         max_value: limits.max_value,
         copied: 0,

@@ -58,6 +58,13 @@ pub enum Command {
     },
     /// A request that is answered with an error, after which the connection goes on.
     Refused(Failure),
+    /// An `add`, `replace`, `append`, `prepend` or `cas` whose value was refused with `error`, for
+    /// its size or for overload. `expiry` is `None` if the entry was to keep its own.
+    RefusedStore {
+        key: Key,
+        expiry: Option<Expiry>,
+        error: Error,
+    },
     /// A request whose end cannot be found. It is answered with an error, and the connection is
     /// closed.
     Broken(Failure),
@@ -76,7 +83,9 @@ impl Command {
             Self::Noop => "mn",
             Self::Quit => "quit",
             Self::ListMechanisms | Self::SignIn { .. } => "auth",
-            Self::OnKey(..) | Self::Refused(_) | Self::Broken(_) => "other",
+            Self::OnKey(..) | Self::Refused(_) | Self::RefusedStore { .. } | Self::Broken(_) => {
+                "other"
+            }
         }
     }
 }

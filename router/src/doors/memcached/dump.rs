@@ -25,7 +25,7 @@ pub async fn write_page(
     output: &mut Output,
 ) -> Result<u64, Error> {
     let Matches { mut keys, cursor } = commands
-        .scan_for(Some(EntryKind::String), group, cursor, &Pattern::everything(), PAGE)
+        .scan_kind(Some(EntryKind::String), group, cursor, &Pattern::everything(), PAGE)
         .await?;
     // Another door may have stored a key that is too long for a memcached client to use.
     keys.retain(|key| key.as_bytes().len() <= MAX_KEY);

@@ -109,6 +109,6 @@ impl Door for MemcachedDoor {
         pipeline::serve(session, accepted, &self.context, &self.tally).await;
         // This connection may have started a flush without waiting for it. A router that is
         // stopping waits only for its connections, so this task must last until the flush is done.
-        let _ = self.commands.after_flushes().await;
+        let _ = self.commands.wait_for_flushes().await;
     }
 }

@@ -1,7 +1,7 @@
 //! Cuts a client's bytes into requests, and enforces the limits on their size. Nothing here does
 //! I/O.
 
-use super::command::{Action, Command, Failure, Head};
+use super::command::{Action, Command, Failure, Head, Mode};
 use super::request::{Request, Style};
 use super::text::{KeyList, Line as TextLine};
 use super::{binary, meta, text};
@@ -222,6 +222,10 @@ fn with_refused_value(command: Command, error: Error) -> Command {
     match command {
         Command::OnKey(key, Action::Store(store)) if store.is_plain_set() => {
             Command::OnKey(key, Action::FailedSet(error, store.expiry))
+        }
+        Command::OnKey(key, Action::Store(store)) => {
+            let is_a_new_value = !matches!(store.mode, Mode::Append | Mode::Prepend);
+            Command::RefusedStore { key, expiry: is_a_new_value.then_some(store.expiry), error }
         }
         _ => Command::Refused(error.into()),
     }

@@ -13,7 +13,7 @@ use crate::commands::{self, Response, Running, Updated};
 use crate::doors::access::Rights;
 use crate::doors::records::{OTHER, Subject};
 use bytes::Bytes;
-use ringcache_common::command::Write;
+use ringcache_common::command::{Ttl, Write};
 use ringcache_common::error::Error;
 use ringcache_common::key::Key;
 use ringcache_common::link::Condition;
@@ -126,12 +126,13 @@ impl<'a> Session<'a> {
         Request { command, style }
     }
 
-    /// Handles a `set` whose value the parser has refused. If that `set` may have been a write of
-    /// an index in a protected group, has the group emptied.
-    fn note_failed_set(&self, key: &Key, expiry: Expiry, error: &Error) {
-        let (Ok(group), Some(ttl)) = (self.door.group(), expiry.ttl_for_new_value()) else {
-            return;
-        };
+    /// Handles a storage command whose value the parser has refused. If that command may have been a
+    /// write of an index in a protected group, has the group emptied. `expiry` is `None` for a
+    /// command that keeps the entry's own expiry.
+    #[cold]
+    fn note_refused_value(&self, key: &Key, expiry: Option<Expiry>, error: &Error) {
+        let ttl = expiry.map_or(Some(Ttl::Kept), Expiry::ttl_for_new_value);
+        let (Ok(group), Some(ttl)) = (self.door.group(), ttl) else { return };
         let set = <commands::Request>::Write(Write::set(Bytes::new(), ttl), Condition::Always);
         if set.may_write_an_index(&group, key) {
             self.door.commands.note_refused_index(&group, error);
@@ -155,7 +156,7 @@ impl<'a> Session<'a> {
         let access = &self.door.port.access;
         // These commands promise that all earlier ones are done, including a flush with no reply.
         if matches!(command, Command::Stats(_) | Command::Noop | Command::Quit) {
-            self.door.commands.after_flushes().await?;
+            self.door.commands.wait_for_flushes().await?;
         }
         match command {
             Command::EndOfKeys => {
@@ -182,6 +183,7 @@ impl<'a> Session<'a> {
             | Command::OnKey(..)
             | Command::Dump(_) => Ok(Done::Ok),
             Command::Refused(failure) | Command::Broken(failure) => Err(failure),
+            Command::RefusedStore { error, .. } => Err(error.into()),
         }
     }
 
@@ -224,6 +226,23 @@ impl<'a> Session<'a> {
         }
     }
 
+    /// Counts a command on a key that has ended with `answer`, and writes its reply.
+    #[inline(always)]
+    fn finish_on_key(
+        &mut self,
+        key: Key,
+        kind: CommandKind,
+        style: &Style,
+        answer: Answer,
+        output: &mut Output,
+    ) -> Finished {
+        self.door.counts.add(kind, &answer);
+        self.last_command = kind.name();
+        let ending = self.reply(style, key.as_bytes(), answer, output);
+        self.last_key = Some(key);
+        Finished::counted(kind.operation(), ending)
+    }
+
     /// Writes the reply for `answer`, and returns how the request counts in the metrics. The
     /// failure of one key of a text `get` is not written yet, but kept for the end of that `get`.
     #[inline]
@@ -260,7 +279,10 @@ impl Starter for Session<'_> {
             Task::Other(request) => match request.command {
                 // These may overlap with any request. They promise only that their replies come in
                 // order, which every reply does.
-                Command::EndOfKeys | Command::Refused(_) | Command::Version => {}
+                Command::EndOfKeys
+                | Command::Refused(_)
+                | Command::RefusedStore { .. }
+                | Command::Version => {}
                 _ => claims.everything(),
             },
         }
@@ -306,13 +328,20 @@ impl Conversation for Session<'_> {
         Some(match if may_be_signing_in { self.check_sign_in(request) } else { request } {
             Request { command: Command::OnKey(key, action), style } => {
                 if let Action::FailedSet(error, expiry) = &action {
-                    self.note_failed_set(&key, *expiry, error);
+                    self.note_refused_value(&key, Some(*expiry), error);
                 }
                 let kind = CommandKind::of(&action);
                 let (work, purpose) = request_for(action, &self.door.commands.cache.limits);
                 Task::OnKey { work, key, purpose, kind, style }
             }
-            other => Task::Other(other),
+            other => {
+                if let Command::RefusedStore { key, expiry, error } = &other.command
+                    && self.rights > Rights::None
+                {
+                    self.note_refused_value(key, *expiry, error);
+                }
+                Task::Other(other)
+            }
         })
     }
 
@@ -323,6 +352,18 @@ impl Conversation for Session<'_> {
     fn poll_ready(pending: &mut Pending, cx: &mut Context) -> Poll<()> {
         let Task::OnKey { work, .. } = pending else { return Poll::Ready(()) };
         work.poll_ready(cx)
+    }
+
+    #[inline(always)]
+    fn finish_at_once(
+        &mut self,
+        mut pending: Pending,
+        output: &mut Output,
+    ) -> Result<Finished, Pending> {
+        let Pending::OnKey { work, .. } = &mut pending else { return Err(pending) };
+        let Some(value) = work.take_hit() else { return Err(pending) };
+        let Pending::OnKey { key, kind, style, .. } = pending else { return Err(pending) };
+        Ok(self.finish_on_key(key, kind, &style, Ok(Done::Found(value)), output))
     }
 
     #[inline]
@@ -344,11 +385,7 @@ impl Conversation for Session<'_> {
                     }
                     (Err(error), _) => Err(error.into()),
                 };
-                self.door.counts.add(kind, &answer);
-                self.last_command = kind.name();
-                let ending = self.reply(&style, key.as_bytes(), answer, output);
-                self.last_key = Some(key);
-                Finished::counted(kind.operation(), ending)
+                self.finish_on_key(key, kind, &style, answer, output)
             }
             Pending::Other(Request { command: Command::Dump(cursor), style }) => {
                 Box::pin(self.dump(cursor, style, output)).await

@@ -130,8 +130,8 @@ impl Editor {
     async fn apply(&mut self, drafts: &mut Drafts) -> Result<Option<Applied>, Refusal> {
         let mut is_unchanged = true;
         for (group_key, &version) in &self.watched {
-            is_unchanged &=
-                drafts.with(group_key, Need::Description, |draft| draft.is_still(version))?;
+            is_unchanged &= drafts
+                .with(group_key, Need::Description, |draft| draft.is_unchanged_since(version))?;
         }
         // In an incomplete run, a watched key may not be locked yet, so the check means nothing.
         // The run goes on, so that the commands' keys are found and locked together with the

@@ -107,7 +107,7 @@ impl Chains {
             Editor::new(door, self.chains.pop().map(|chain| chain.edits).unwrap_or_default());
         let needs_value = editor.needs_value();
         let edit = async move |draft: &mut Draft| {
-            if draft.is_still(version) { Some(editor.apply(draft).await) } else { None }
+            if draft.is_unchanged_since(version) { Some(editor.apply(draft).await) } else { None }
         };
         let update = Update::new(edit).needing_value(needs_value);
         let applied = run_update(&door.commands, &group, key.clone(), update).await?;

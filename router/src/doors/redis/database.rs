@@ -123,7 +123,7 @@ async fn keys(
 ) -> Answer {
     let group = connection.group(door)?;
     let pattern = Pattern::new(&args.word()?)?;
-    let keys = door.commands.keys_of(None, &group, &pattern, reservation).await?;
+    let keys = door.commands.list_all_keys(None, &group, &pattern, reservation).await?;
     Ok(Reply::Array(keys.into_iter().map(Reply::Bulk).collect()))
 }
 
@@ -183,7 +183,7 @@ async fn scan(
         return Ok(scan_reply(0, std::iter::empty()));
     };
     let group = connection.group(door)?;
-    let page = door.commands.scan_for(kind, &group, cursor, &pattern, count).await?;
+    let page = door.commands.scan_kind(kind, &group, cursor, &pattern, count).await?;
     reservation.grow_by(page.keys.iter().map(|key| key.as_bytes().len() as u64).sum())?;
     Ok(scan_reply(page.cursor, page.keys.into_iter().map(Key::into_bytes)))
 }

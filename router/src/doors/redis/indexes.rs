@@ -36,7 +36,7 @@ pub fn may_have_added(words: &[Bytes], group: &Group) -> bool {
     let is_among =
         |names: &[&str]| names.iter().any(|listed| name.eq_ignore_ascii_case(listed.as_bytes()));
     if is_among(&STRING_WRITES) {
-        return words.get(1).is_some_and(|key| group.names_as_index(key));
+        return words.get(1).is_some_and(|key| group.matches_index_keys(key));
     }
     is_among(&UNSERVED_INDEX_WRITES)
         || table::find(name).is_some_and(|command| may_add(command.kind))

@@ -25,7 +25,7 @@ pub async fn info(door: &RedisDoor, connection: &Connection, args: Args) -> Answ
     let wants_default = args.rest().is_empty() || is_named("default");
     let is_wanted =
         |title: &str| wants_all || is_named(title) || wants_default && title != "Commandstats";
-    door.commands.after_flushes().await?;
+    door.commands.wait_for_flushes().await?;
     let sections = info_sections(door, connection).await;
     let wanted = sections.into_iter().filter(|(title, _)| is_wanted(title));
     let texts = wanted.map(|(title, lines)| {

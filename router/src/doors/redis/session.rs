@@ -444,6 +444,19 @@ impl Conversation for Session<'_> {
     }
 
     // This future is made for every request, so the large futures of the rarer paths are boxed.
+    #[inline(always)]
+    fn finish_at_once(
+        &mut self,
+        mut pending: Pending,
+        output: &mut Output,
+    ) -> Result<Finished, Pending> {
+        let Pending::OnKey(part, operation, _) = &mut pending else { return Err(pending) };
+        let Some(value) = part.running.take_hit() else { return Err(pending) };
+        self.tracker.begin_finishing(1);
+        Reply::Bulk(value.bytes).write(self.connection.resp(), output);
+        Ok(Finished::counted(*operation, Ending::Ok))
+    }
+
     #[inline]
     async fn finish(&mut self, pending: Pending, output: &mut Output) -> Finished {
         let commands = &self.door.commands;

@@ -43,6 +43,9 @@ fn each_refused_write_that_may_be_of_an_index_empties_the_group_before_the_next_
         "redis: SET generation HUGE EX 99",
         "memcached: set list 0 0 2097152·HUGE·",
         "memcached: set list 0 0 60000·LARGE·append list 0 0 60000·LARGE·",
+        "memcached: add list 0 0 2097152·HUGE·",
+        "memcached: append list 0 99 2097152·HUGE·",
+        "memcached: cas generation 0 99 2097152 1·HUGE·",
         "http: /cache/list",
         "batch: no ttl",
     ];
@@ -72,6 +75,7 @@ fn no_other_refusal_does() {
         ("redis: PUBLISH channel news", "UNSUPPORTED"),
         ("redis: EVAL error('own') 1 k", "own"),
         ("memcached: set k 0 99 2097152·HUGE·", "too large"),
+        ("memcached: add k 0 99 2097152·HUGE·", "too large"),
         ("http: /cache/k?ttl=99s", "--max-value"),
         ("http: /cache/k?ttl=soon", "ttl"),
         ("batch: 99s", "--max-value"),

@@ -188,7 +188,19 @@ fn an_import_into_a_protected_group_fails_if_an_index_is_lost_or_not_taken() {
     );
     assert_eq!(small.router.redis().call("EXISTS page"), ":0");
     let strict = cluster("--protect-indexes --max-value 10KiB");
-    assert_has(failed_import(&strict, &url(&source)).1, "is protected and lacks a collection");
+    assert_has(failed_import(&strict, &url(&source)).1, "is protected and lacks an index");
+    let files = Files::new();
+    let config = files.write("c.toml", "[groups.default]\nindex_keys = ['gen*']");
+    let named = cluster(&format!("--protect-indexes --max-value 10KiB --config {config}"));
+    let leave_only = |key: &str, expiry: &str| {
+        source.router.redis().call(&format!("FLUSHALL; SET {key} {}{expiry}", "x".repeat(20_000)))
+    };
+    for (key, expiry) in [("generation", " EX 999"), ("list", "")] {
+        leave_only(key, expiry);
+        assert_has(failed_import(&named, &url(&source)).1, "is protected and lacks an index");
+    }
+    leave_only("page", " EX 999");
+    assert_has(import(&named, &url(&source)), "1 could not be taken");
 
     let mut client = strict.client();
     let serial = client.post("/admin/import", [1]).json()["view_serial"].take();

@@ -114,7 +114,7 @@ fn plan_op(client: &Client, key: &Key, locked: &LockedEntry, draft: Draft) -> Op
         let mut edit = steps.to_edit(group, kind, ttl, ANY_VERSION, &client.limits);
         // The predictions have been checked under the lock, and a node does not send results that
         // are as predicted. So the op can allow their full size with no memory reserved for them.
-        edit.room = Some(steps.predictions().len().try_into().unwrap_or(u32::MAX));
+        edit.reply_limit = Some(steps.predictions().len().try_into().unwrap_or(u32::MAX));
         PlannedOp { op: group.op(key.clone(), Action::Edit(edit)), growth: steps.added_bytes() }
     };
     let has_written_members = draft.has_written_members && kind != EntryKind::String;

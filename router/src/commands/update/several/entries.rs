@@ -253,7 +253,9 @@ impl Entries {
             let Some(locked) = self.by_key.get(group_key) else { continue };
             let Some(read) = locked.read_needed(draft, extent) else { continue };
             let action = match &read {
-                Read::Value => Action::Get { room: None, counts_miss: false, wants_whole: true },
+                Read::Value => {
+                    Action::Get { reply_limit: None, counts_miss: false, wants_whole: true }
+                }
                 Read::Results(steps) => steps.to_query(locked.kind(), &client.limits),
             };
             let op = Op {
@@ -270,7 +272,7 @@ impl Entries {
         }
         let answers = stream::iter(reads).buffer_unordered(OPS_AT_A_TIME).try_collect::<Vec<_>>();
         let mut were_right = true;
-        for (group_key, read, outcome) in self.locks.during(answers).await? {
+        for (group_key, read, outcome) in self.locks.release_if_slow(answers).await? {
             were_right &= self.note_read(group_key, read, outcome)?;
         }
         Ok(were_right)
@@ -323,8 +325,8 @@ impl Entries {
         }
         let group = self.commands.group_of(&query.group)?;
         let listing =
-            self.commands.keys_of(query.kind, &group, &query.pattern, &mut self.reservation);
-        let keys = self.locks.during(listing).await?;
+            self.commands.list_all_keys(query.kind, &group, &query.pattern, &mut self.reservation);
+        let keys = self.locks.release_if_slow(listing).await?;
         self.list_bytes += keys.iter().map(|key| key.len() + LISTED_KEY_BYTES).sum::<usize>();
         self.constants.lists.push((query.clone(), keys.into()));
         Ok(())

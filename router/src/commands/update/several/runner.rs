@@ -73,7 +73,7 @@ impl SeveralKeysRunner {
         for run_number in 1.. {
             let mut drafts = entries.drafts();
             let run_began = Instant::now();
-            entries.locks.during(self.run_edits(edits, &mut drafts)).await;
+            entries.locks.release_if_slow(self.run_edits(edits, &mut drafts)).await;
             // A script's time limit covers all its runs. If slow edits kept running together, one
             // edit's need for further runs would use up the time of the others.
             let is_too_slow_to_share =

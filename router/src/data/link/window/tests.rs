@@ -84,7 +84,7 @@ fn no_op_runs_behind_one_that_has_not_ended_well() {
     type Mishap = fn(&mut Window);
     let cases: [(Mishap, [&str; 4]); 3] = [
         (
-            |window| complete_batch(window, 0, &[Outcome::NeedsRoom { size: 1 }]),
+            |window| complete_batch(window, 0, &[Outcome::OverReplyLimit { size: 1 }]),
             ["answered", "postponed", "postponed", "open"],
         ),
         (|window| window.refuse(0, &Error::InDoubt), ["refused", "refused", "postponed", "open"]),

@@ -201,19 +201,15 @@ impl Scripts {
         limits: &Limits,
         reservation: &mut Reservation,
     ) -> Answer {
-        let ran = self.run_on_a_copy(invocation, draft, limits).await;
-        let charged = ran.and_then(|(reply, edited)| {
-            reservation.grow_by(reply.weight())?;
-            Ok((reply, edited))
-        });
-        let (reply, edited) = charged.inspect_err(|refusal| {
+        let answer = self.run_on_a_copy(invocation, draft, limits, reservation).await;
+        if let Err(refusal) = &answer {
             if *refusal == Invocation::needs_other_keys() {
                 invocation.script.has_used_other_keys.store(true, Relaxed);
             } else {
                 draft.note_abandoned_copy();
             }
-        })?;
-        *draft = edited;
+            return answer;
+        }
         if invocation.may_write {
             // The script may have found nothing to change only because the key's node is out.
             // Counting a write keeps that node from bringing the old value back.
@@ -221,23 +217,27 @@ impl Scripts {
         }
         // A long queue of scripts on one key must let other tasks run too.
         tokio::task::coop::consume_budget().await;
-        Ok(reply)
+        answer
     }
 
-    /// Runs a script on a copy of `draft`, and returns the reply together with the edited copy.
+    /// Runs a script on a copy of `draft`. The copy replaces `draft` only if the script ends within
+    /// its limits and `reservation` can grow to cover the reply.
     async fn run_on_a_copy(
         &self,
         invocation: &Arc<Invocation>,
-        draft: &Draft,
+        draft: &mut Draft,
         limits: &Limits,
-    ) -> Result<(Reply, Draft), Refusal> {
+        reservation: &mut Reservation,
+    ) -> Answer {
         let key = invocation.sole_key().ok_or_else(Invocation::needs_other_keys)?;
         let mut keys = Keys::One(key.clone(), draft.clone());
         let reset = |keys: &mut Keys| *keys = Keys::One(key.clone(), draft.clone());
         let reply =
             self.run_once(invocation, &mut keys, reset, &mut TimeUsed::default(), limits).await?;
         let Keys::One(_, edited) = keys else { return Err(abandoned().into()) };
-        Ok((reply, edited))
+        reservation.grow_by(reply.weight())?;
+        *draft = edited;
+        Ok(reply)
     }
 
     /// Runs a script within an update of several keys, where it may use any key of `group`.
@@ -313,7 +313,8 @@ impl Scripts {
             time_used.time += began.elapsed().min(invocation::TIME_IN_PLACE);
             match result {
                 Some(result) => {
-                    return result.map_err(|failure| self.refusal_for(failure, script, BASE_MEMORY));
+                    return result
+                        .map_err(|failure| self.refusal_for(failure, script, BASE_MEMORY));
                 }
                 None => reset(keys),
             }

@@ -118,6 +118,10 @@ fn non_key_names_in<'a>(tokens: &[Token<'a>]) -> AHashSet<&'a [u8]> {
     let mut names = AHashSet::new();
     for index in 0..tokens.len() {
         match &tokens[index..] {
+            // In `key, list[1] = a, b` this check cannot tell which value goes where.
+            [Symbol(b'='), ..] if ends_with_several_targets_and_a_field(&tokens[..index]) => {
+                names.insert(&b"KEYS"[..]);
+            }
             [Symbol(b'='), values @ ..] => {
                 let mut values = values;
                 for name in names_before(&tokens[..index]) {
@@ -170,6 +174,34 @@ fn begins_with_a_bare_key(values: &[Token]) -> bool {
         Some([] | [Symbol(b',' | b';'), ..] | [Word(_), ..]) => true,
         _ => false,
     }
+}
+
+/// Whether `tokens`, which come before an `=`, end with a list of several targets of which at least
+/// one is a field of a table, such as `key, list[1]` or `totals.sum, key`.
+fn ends_with_several_targets_and_a_field(tokens: &[Token]) -> bool {
+    let mut has_comma = false;
+    let mut has_field = false;
+    let mut depth = 0;
+    for (index, token) in tokens.iter().enumerate().rev().take(MAX_EXPRESSION_TOKENS) {
+        match (token, tokens.get(index + 1)) {
+            (Symbol(b'(' | b'[' | b'{'), _) if depth > 0 => depth -= 1,
+            (Symbol(b')' | b']' | b'}'), _) if depth > 0 => depth += 1,
+            _ if depth > 0 => {}
+            (Symbol(b','), _) => has_comma = true,
+            (Symbol(b'.' | b':'), _) => has_field = true,
+            // These were the fields of a table constructor, as in `{a = list[1], b = 2}`.
+            (Symbol(b'='), _) => return false,
+            // The statement before the assignment ends here.
+            (_, Some(Word(_))) => return has_comma && has_field,
+            (Symbol(b']'), _) | (Symbol(b')' | b'}'), Some(Symbol(b'.' | b'[' | b':'))) => {
+                has_field = true;
+                depth = 1;
+            }
+            (Word(_), _) | (Text(_), Some(Symbol(b'.' | b'['))) => {}
+            _ => return has_comma && has_field,
+        }
+    }
+    tokens.len() > MAX_EXPRESSION_TOKENS || has_comma && has_field
 }
 
 /// Returns the comma-separated names, such as `a, b`, with which `tokens` end.
@@ -251,6 +283,7 @@ mod tests {
             "local limit, key = tonumber(ARGV[1], 10), KEYS[#KEYS]; redis.call('set', key, limit)",
             "for _, key in ipairs(KEYS) do redis.call('del', key) end",
             "return redis.call('mget', unpack(KEYS))",
+            "local t = {a = ARGV[1], b = 2} t.a = t[1] local n, m = 1, 2 redis.call('get', KEYS[1])",
             "-- redis.call('get', 'a')\n--[=[ ]] _G ]=] return 'redis', \"\\\" _G\", [[ redis ]]",
         ] {
             assert!(uses_only_declared_keys(code.as_bytes()), "{code}");
@@ -281,6 +314,10 @@ mod tests {
             "for key in ipairs(KEYS) do redis.call('del', key) end",
             "local function get(key) return redis.call('get', key) end",
             "KEYS[1] = 'a' redis.call('get', KEYS[1])",
+            "local n KEYS[1], n = 'a', 1 redis.call('get', KEYS[1])",
+            "local key, t = KEYS[1], {} key, t[1] = 'a', 1 redis.call('get', key)",
+            "local key, t = KEYS[1], {} t[1], key = KEYS[1], 'a' redis.call('get', key)",
+            "local key = KEYS[1] key, f(1, 2).x = 'a', 1 redis.call('get', key)",
             "local KEYS = ARGV redis.call('get', KEYS[1])",
             "table.insert(KEYS, 1, 'a') redis.call('get', KEYS[1])",
         ] {

@@ -113,8 +113,7 @@ pub struct ScriptCache(Mutex<Entries>);
 #[derive(Default)]
 struct Entries {
     scripts: AHashMap<Sha, Arc<Script>>,
-    /// Each script's SHA-1 and its size in bytes, in the order in which the scripts were added. A
-    /// script that [`ScriptCache::forget`] has removed stays in this list until it is the oldest.
+    /// Each script's SHA-1 and its size in bytes, in the order in which the scripts were added.
     oldest_first: VecDeque<(Sha, usize)>,
     /// The sum of the sizes in `oldest_first`.
     bytes: usize,
@@ -155,11 +154,36 @@ impl ScriptCache {
         Ok(script)
     }
 
+    /// Removes a script, and frees its share of the cache.
     pub fn forget(&self, sha: &Sha) {
-        self.0.lock().scripts.remove(sha);
+        let entries = &mut *self.0.lock();
+        if entries.scripts.remove(sha).is_none() {
+            return;
+        }
+        // The script was usually added a moment ago, so the search starts from the newest.
+        let position = entries.oldest_first.iter().rposition(|(other, _)| other == sha);
+        if let Some((_, weight)) = position.and_then(|index| entries.oldest_first.remove(index)) {
+            entries.bytes -= weight;
+        }
     }
 
     pub fn clear(&self) {
         *self.0.lock() = Entries::default();
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_script_that_is_forgotten_again_and_again_pushes_no_other_out() {
+        let cache = ScriptCache::default();
+        let valid = cache.keep(b"return 1").unwrap();
+        let broken = [b'('; 100_000];
+        for _ in 0..2 * MAX_CACHE_BYTES / broken.len() {
+            cache.forget(&cache.keep(&broken).unwrap().sha);
+        }
+        assert!(cache.find(&valid.sha).is_some());
     }
 }
