@@ -264,6 +264,7 @@ impl Store {
     }
 
     /// Looks up `key`, and returns its entry if that is live. A dead entry is removed on the spot.
+    #[inline(always)]
     fn find_live(&mut self, list: ListId, key: &[u8], now: Now) -> Option<LiveEntry> {
         let handle = self.lru.find(list, key)?;
         let entry = self.lru.peek(handle);

@@ -293,7 +293,11 @@ impl Commands {
     ) -> Stage<T> {
         let (client, predecessor) = (&self.loader.client, after.and_then(Running::predecessor));
         let (action, response_kind) = match request {
-            Request::Get if group.origin.is_none() => (group.read_action(), ResponseKind::Lookup),
+            Request::Get if group.origin.is_none() => {
+                // The commonest request builds its op in place, and does not join the others below.
+                let reading = client.start_read(group.op(key, group.read_action()), predecessor);
+                return Stage::Read(reading, ResponseKind::Lookup);
+            }
             Request::Get => return self.get_in_task(group, key, None),
             Request::GetOr(update) => return self.get_in_task(group, key, Some(update)),
             Request::GetAnyKind => (group.read_action(), ResponseKind::Entry),

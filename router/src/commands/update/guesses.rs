@@ -11,7 +11,8 @@ use ringcache_common::link::Entry;
 use ringcache_common::table::MAX_PACKED;
 use tokio::time::Instant;
 
-/// The number of slots. Each key maps to one slot, and replaces another key's guess there.
+/// The number of slots. Each key maps to a pair of slots. If both are taken, its guess replaces
+/// another key's.
 const SLOTS: usize = 16_384;
 /// The most bytes that the values of all guesses may take. At the limit, guesses are discarded.
 const MAX_BYTES: usize = 4 << 20;
@@ -56,27 +57,34 @@ pub struct Guesses {
     next_to_clear: usize,
 }
 
-fn slot_of(fingerprint: u64) -> usize {
-    (fingerprint ^ fingerprint >> 32) as usize % SLOTS
+/// Returns the two slots in which the key with this `fingerprint` can be.
+fn slots_of(fingerprint: u64) -> [usize; 2] {
+    let first = (fingerprint ^ fingerprint >> 32) as usize % SLOTS;
+    [first, first ^ 1]
 }
 
 impl Guesses {
     /// Removes and returns the guess for the key with this `fingerprint`, if there is one.
     pub fn take(&mut self, fingerprint: u64) -> Option<Guess> {
-        let slot = self.slots.get_mut(slot_of(fingerprint))?;
-        let guess = slot.take_if(|kept| kept.fingerprint == fingerprint)?.guess;
+        let take_from = |index: usize| {
+            self.slots.get_mut(index)?.take_if(|kept| kept.fingerprint == fingerprint)
+        };
+        let guess = slots_of(fingerprint).into_iter().find_map(take_from)?.guess;
         self.bytes -= guess.entry.value.len();
         Some(guess)
     }
 
     /// Keeps a copy of a guess for the key with this `fingerprint`, unless the value is large.
+    /// The key must have no guess here, which holds after [`Self::take`].
     pub fn keep(&mut self, fingerprint: u64, Guess { entry, seen_at }: &Guess) {
         let max_size = if entry.flags.is_collection() { MAX_PACKED } else { UNCHARGED_VALUE };
         if entry.value.len() > max_size {
             return;
         }
         self.slots.resize_with(SLOTS, || None);
-        self.clear(slot_of(fingerprint));
+        let [first, second] = slots_of(fingerprint);
+        let slot_index = if self.slots[second].is_none() { second } else { first };
+        self.clear(slot_index);
         while self.bytes + entry.value.len() > MAX_BYTES {
             self.clear(self.next_to_clear);
             self.next_to_clear = (self.next_to_clear + 1) % SLOTS;
@@ -85,7 +93,7 @@ impl Guesses {
         // The value is copied, because it may be a slice that keeps a larger buffer alive.
         let entry = Entry { value: Bytes::copy_from_slice(&entry.value), ..*entry };
         let guess = Guess { entry, seen_at: *seen_at };
-        self.slots[slot_of(fingerprint)] = Some(Box::new(KeptGuess { fingerprint, guess }));
+        self.slots[slot_index] = Some(Box::new(KeptGuess { fingerprint, guess }));
     }
 
     fn clear(&mut self, slot_index: usize) {
@@ -98,6 +106,19 @@ mod tests {
     use super::*;
     use ringcache_common::ids::{Tag, Timestamp};
     use ringcache_common::link::Flags;
+
+    #[test]
+    fn two_keys_that_map_to_the_same_slots_are_both_kept() {
+        let mut guesses = Guesses::default();
+        let fingerprints = [7, 7 + SLOTS as u64];
+        for fingerprint in fingerprints {
+            let (tag, version) = (Tag(fingerprint), Timestamp(1));
+            let entry = Entry { value: "v".into(), tag, version, ttl: None, flags: Flags::NONE };
+            guesses.keep(fingerprint, &Guess::of(entry));
+        }
+        let tags = fingerprints.map(|fingerprint| guesses.take(fingerprint).unwrap().entry.tag.0);
+        assert_eq!(tags, fingerprints);
+    }
 
     #[test]
     fn collections_take_bounded_memory_and_the_latest_is_known() {

@@ -66,7 +66,9 @@ impl Commands {
             if let Ok(turn) = turn.await {
                 // Boxed to keep the task small. On a busy key most tasks never get a turn, because
                 // their edits are run during the turn of an earlier edit.
-                Box::pin(UpdateRunner::new(cache, client, group, turn).run()).await;
+                // The box is allocated first, so that the large future is built in it, not copied.
+                let runner = UpdateRunner::new(cache, client, group, turn);
+                Box::into_pin(Box::write(Box::new_uninit(), runner.run())).await;
             }
         });
         async { result.await.unwrap_or(Err(Error::InDoubt)) }

@@ -121,13 +121,16 @@ impl UpdateRunner {
 
     /// Runs and commits waiting edits until the edit that owns the turn has ended.
     pub async fn run(mut self) {
-        while !self.turn.is_over() {
+        loop {
             let mut edits = Vec::new();
             let result = self.write_next(&mut edits).await;
             self.committer.lock = None;
             self.locks.end().await;
             if let Err(error) = result {
                 self.requeue_or_fail(edits, error);
+            }
+            if self.turn.is_over() {
+                return;
             }
         }
     }

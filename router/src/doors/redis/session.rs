@@ -365,7 +365,7 @@ impl Starter for Session<'_> {
         }
     }
 
-    #[inline]
+    #[inline(always)]
     fn start(&mut self, request: Request, earlier: Option<&Pending>) -> Pending {
         let commands = &self.door.commands;
         let earlier = earlier.and_then(Pending::only_part);

@@ -41,7 +41,7 @@ pub enum OnKeys {
 impl OnKeys {
     /// Parses the next key and its arguments, and returns the key with its action.
     #[inline]
-    fn parse_next(self, args: &mut Args, limits: &Limits) -> Result<(Key, KeyAction), Refusal> {
+    pub fn parse_next(self, args: &mut Args, limits: &Limits) -> Result<(Key, KeyAction), Refusal> {
         if matches!(self, Self::Set | Self::SetIfAllAbsent) && args.rest().len() % 2 == 1 {
             return Err(wrong_count(args.name));
         }

@@ -204,7 +204,10 @@ impl Window {
         mut accept: impl FnMut(&mut Outcome, &Action) -> Result<(), Error>,
     ) -> Vec<QueuedOp> {
         let Slot { in_flight, rest_of_sequence, .. } = &mut self.slots[slot];
-        let has_shared_reads = in_flight.iter().any(|queued_op| queued_op.shares_earlier_read);
+        // Only the outcomes that answer several reads are cloned. The rest are moved.
+        let sharing_reads = in_flight.iter().filter(|queued_op| queued_op.shares_earlier_read);
+        let mut shared_outcomes = Vec::from_iter(sharing_reads.map(|read| read.outcome_index));
+        shared_outcomes.sort_unstable();
         let mut unanswered = Vec::new();
         let mut locked = Vec::new();
         let mut is_sequence_stopped = false;
@@ -233,9 +236,10 @@ impl Window {
                 locked.push(queued_op);
                 continue;
             }
+            let is_shared = shared_outcomes.binary_search(&queued_op.outcome_index).is_ok();
             match accept(outcome, &queued_op.op().action) {
                 Err(error) => queued_op.refuse(error),
-                Ok(()) if has_shared_reads => queued_op.answer(outcome.clone()),
+                Ok(()) if is_shared => queued_op.answer(outcome.clone()),
                 Ok(()) => queued_op.answer(std::mem::replace(outcome, Outcome::Done)),
             }
         }

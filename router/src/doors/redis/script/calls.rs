@@ -180,12 +180,20 @@ fn apply_to_one(
     draft: &mut Draft,
     limits: &Limits,
 ) -> Answer {
-    let actions = on_keys.parse(args, limits)?;
-    if actions.iter().any(|(named_key, _)| named_key != key) {
-        return Err(Invocation::needs_other_keys());
-    }
-    let answer =
-        on_keys.combine(actions.iter().map(|(_, action)| action.apply(draft, limits)), limits);
+    let answer = if let OnKeys::One(_) = on_keys {
+        // Most calls have one key, and need no list of actions.
+        let (named_key, action) = on_keys.parse_next(args, limits)?;
+        if named_key != *key {
+            return Err(Invocation::needs_other_keys());
+        }
+        action.apply(draft, limits)
+    } else {
+        let actions = on_keys.parse(args, limits)?;
+        if actions.iter().any(|(named_key, _)| named_key != key) {
+            return Err(Invocation::needs_other_keys());
+        }
+        on_keys.combine(actions.iter().map(|(_, action)| action.apply(draft, limits)), limits)
+    };
     if draft.will_run_again() {
         // The update will run the script again with the whole collection, so no client sees this
         // error. It ends the script early, which might otherwise loop forever on a result that is
