@@ -4,7 +4,7 @@
 name: ringcache
 
 x-program: &program
-  image: ringcache:0.3.0
+  image: ringcache:0.4.0
   pull_policy: never
   restart: unless-stopped
   cap_drop: [ALL]

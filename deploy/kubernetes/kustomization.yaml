@@ -7,4 +7,4 @@ resources:
 images:
   # Add a newName for wherever you have pushed it.
   - name: ringcache
-    newTag: 0.3.0
+    newTag: 0.4.0

@@ -3,7 +3,7 @@
 //! A router must reserve memory before it receives a large value, so a node sends no value that is
 //! larger than the router has allowed. That limit, in bytes, is called the *reply limit*. An op that does
 //! not name a reply limit of its own has [its batch's](super::BatchHead::reply_limit). If the value is larger,
-//! the node answers [`OverReplyLimit`](super::Outcome::NeedsRoom), and the router reserves the memory
+//! the node answers [`OverReplyLimit`](super::Outcome::OverReplyLimit), and the router reserves the memory
 //! and asks again.
 
 use super::{
@@ -221,7 +221,7 @@ impl Action {
     }
 
     /// Lets the reply carry a value of `size` bytes, after the node has answered
-    /// [`OverReplyLimit`](super::Outcome::NeedsRoom). Does nothing unless the action is a `Get`, a
+    /// [`OverReplyLimit`](super::Outcome::OverReplyLimit). Does nothing unless the action is a `Get`, a
     /// `Query` or an `Edit`.
     pub fn raise_reply_limit(&mut self, size: u64) {
         match self {

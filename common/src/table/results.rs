@@ -84,11 +84,11 @@ pub struct Results {
 
 impl Results {
     /// Starts collecting results of up to `max_size` bytes in all.
-    pub fn with_room(max_size: usize) -> Self {
+    pub fn with_limit(max_size: usize) -> Self {
         Self { bytes: BytesMut::new(), size: 0, max_size, start: 0 }
     }
 
-    /// Starts collecting like [`Self::with_room`], but in the spare capacity of `arena`, which must
+    /// Starts collecting like [`Self::with_limit`], but in the spare capacity of `arena`, which must
     /// be empty. [`Self::into_bytes_in`] gives the unused capacity back.
     #[inline]
     pub fn in_arena(arena: &mut BytesMut, max_size: usize) -> Self {

@@ -25,7 +25,7 @@ fn returning(target: Target) -> Step {
 }
 
 fn run_with(table: &mut Table, step: &Step, undo: &mut Undo) -> StepResult {
-    let mut results = Results::with_room(usize::MAX);
+    let mut results = Results::with_limit(usize::MAX);
     table.run(step, &mut results, undo);
     StepResult::take(&mut results.into_bytes().unwrap()).unwrap()
 }
@@ -235,7 +235,7 @@ fn format_1_is_pinned() {
 #[test]
 fn results_cursors_and_samples_are_pinned() {
     let mut table = numbered(Sorting::Any, 0..1000);
-    let mut results = Results::with_room(99);
+    let mut results = Results::with_limit(99);
     let scan = Target::Scan(Scan { cursor: 1 << 31, count: 1, ..Scan::default() });
     let sample = Target::Sample(Sample { count: 1, may_repeat: false, seed: 7 });
     for step in [Step::on(scan).with_names(), Step::on(sample).with_names().removing()] {

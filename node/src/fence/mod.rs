@@ -141,8 +141,8 @@ impl Fence {
     ) -> Result<(), TooManyLinks> {
         let link = LinkId { router: head.router, link: head.link };
         match self.links.get(&link) {
-            // A repeat is answered whatever its epoch, because a refusal would tell the router that
-            // the batch never ran.
+            // A repeat is answered whatever its epoch, so that the router learns the outcomes.
+            // After a refusal, the batch's writes would be in doubt.
             Some(last) if head.number == last.number => {
                 self.answer_repeat(last, ops.len(), reply);
                 return Ok(());

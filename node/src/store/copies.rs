@@ -16,8 +16,8 @@ use ringcache_common::lru::Value;
 impl Store {
     /// Stores the copy of a whole entry, unless this node already has that version or knows of a
     /// later change. Then applies any edits that were waiting for the copy's version.
-    pub(super) fn put_copy(&mut self, context: &OpContext, replica: &EntryCopy) -> Outcome {
-        let EntryCopy { content, tag, version, timestamp, terms } = replica;
+    pub(super) fn put_copy(&mut self, context: &OpContext, copy: &EntryCopy) -> Outcome {
+        let EntryCopy { content, tag, version, timestamp, terms } = copy;
         self.tags.observe(*timestamp, context.now);
         let reason_to_skip = match context.found {
             Some(found) if found.meta.version == *version => Some(Outcome::Done),
@@ -56,10 +56,7 @@ impl Store {
         let has_run = self.early_edits.take_applied(context.op, copy.version);
         match self.reason_to_skip_edit(context, copy) {
             // The edit has waited here and then run, so this node's own later write includes it.
-            Some(Outcome::Overtaken) if has_run => {
-                log::trace!("an early edit has run, and a later write includes it");
-                return Outcome::Done;
-            }
+            Some(Outcome::Overtaken) if has_run => return Outcome::Done,
             Some(outcome) => return outcome,
             None => {}
         }

@@ -3,7 +3,7 @@
 
 use super::context::{Caller, OpContext, at_least_large};
 use super::meta::{EntryMeta, Via};
-use super::tables::{needs_room_to_grow, unpack_if_large, unpacked_table, whole_value};
+use super::tables::{over_reply_limit_with_margin, unpack_if_large, unpacked_table, whole_value};
 use super::{LiveEntry, Store};
 use crate::clock::Now;
 use bytes::Bytes;
@@ -112,7 +112,7 @@ impl Store {
             Action::Fetch { reply_limit: own_limit } => {
                 self.fetch(context, at_least_large(*own_limit))
             }
-            Action::PutCopy(replica) => self.put_copy(context, replica),
+            Action::PutCopy(copy) => self.put_copy(context, copy),
             Action::EditCopy(copy) => self.edit_copy(context, copy),
             Action::DropCopy { timestamp } => self.drop_copy(context, *timestamp),
         }
@@ -306,7 +306,7 @@ impl Store {
         let value = if meta.flags.is_collection() && entry.size() > MAX_PACKED {
             match read_large_table(context, entry, reply_limit) {
                 Ok(value) => value,
-                Err(needs_room) => return needs_room,
+                Err(over_limit) => return over_limit,
             }
         } else if entry.size() as u64 > reply_limit {
             return Outcome::OverReplyLimit { size: entry.size() as u64 };
@@ -445,7 +445,7 @@ fn read_large_table(
     if context.omits_large_tables() {
         Ok(Bytes::new())
     } else if size > reply_limit {
-        Err(needs_room_to_grow(size))
+        Err(over_reply_limit_with_margin(size))
     } else {
         Ok(whole_value(entry))
     }

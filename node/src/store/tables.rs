@@ -36,7 +36,7 @@ pub(super) fn whole_value(entry: Entry<EntryMeta>) -> Bytes {
 /// table. It asks for an eighth more, because a busy table will have grown by the time that the
 /// router sends the op again.
 #[inline]
-pub(super) fn needs_room_to_grow(size: u64) -> Outcome {
+pub(super) fn over_reply_limit_with_margin(size: u64) -> Outcome {
     Outcome::OverReplyLimit { size: size + size / 8 }
 }
 
@@ -133,7 +133,7 @@ impl OpenTable {
             }
         }
         let size = results.size() as u64;
-        results.into_bytes_in(arena).ok_or(needs_room_to_grow(size))
+        results.into_bytes_in(arena).ok_or(over_reply_limit_with_margin(size))
     }
 }
 

@@ -3,9 +3,11 @@ use ringcache_common::command::{Ttl, Write};
 use ringcache_common::ids::{BootId, Tag, Timestamp};
 use ringcache_common::key::Key;
 use ringcache_common::link::{
-    Action, Condition, Content, EntryCopy, LOCK_TERM, Level, Lock, LockId, Outcome, Rules, Terms,
+    Action, Condition, Content, EditCopy, EntryCopy, EntryKind, Flags, LOCK_TERM, Level, Lock,
+    LockId, Outcome, Rules, Terms,
 };
 use ringcache_common::ranges::Ranges;
+use ringcache_common::table::{Member, Put, Results, Step, Table, Target, Undo, pack};
 
 const LOCK: Action = Action::Lock(Lock { reply_limit: 100, is_spare: false, is_overdue: false });
 
@@ -119,6 +121,33 @@ fn a_copy_that_was_fetched_late_does_not_replace_a_later_version() {
     fixture.run(0, copy("new", 2000, 2000));
     assert_eq!(fixture.run(0, copy("old", 1000, 3000)), Outcome::Superseded);
     assert_eq!(fixture.run(0, Action::GET).into_entry().unwrap().unwrap().value, "new");
+}
+
+#[test]
+fn an_early_edit_that_has_run_is_acknowledged_although_the_node_has_written_since() {
+    let mut table = Table::new(EntryKind::Set.sorting());
+    let mut add_member = |base: u64, version: u64| {
+        let members = pack([Member::named(version.to_string().as_bytes())].into_iter()).into();
+        let step = Step::on(Target::Put(Put::only_new(members)));
+        table.run(&step, &mut Results::with_limit(0), &mut Undo::default());
+        Action::EditCopy(EditCopy {
+            steps: Step::encode_all([&step].into_iter()),
+            base: Timestamp(base),
+            tag: Tag(version),
+            version: Timestamp(version),
+            terms: Terms { flags: Flags::of(EntryKind::Set), ..Terms::default() },
+            size: table.size() as u32,
+        })
+    };
+    let (first, second) = (add_member(0, 1000), add_member(1000, 2000));
+    let mut fixture = Fixture::new(false);
+    assert_eq!(fixture.run(0, second.clone()), Outcome::Early);
+    assert_eq!(fixture.run(0, first.clone()), Outcome::Done);
+    assert!(fixture.run(0, set()).is_written());
+    assert_eq!(
+        [fixture.run(0, second), fixture.run(0, first)],
+        [Outcome::Done, Outcome::Overtaken]
+    );
 }
 
 #[test]

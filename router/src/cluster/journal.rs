@@ -179,8 +179,10 @@ impl Journal {
     fn note_ejection(&self, name: &str, health: &Health, counters: &Counters) {
         counters.ejections.with_label_values(&[name]).inc();
         self.ejections.lock().insert(name.into(), Instant::now());
-        let cause =
-            health.failure().map_or("another router cannot reach it", |failure| &failure.cause);
+        let cause = health.failure().map_or(
+            "an operator has forced it out, or another router cannot reach it",
+            |failure| &failure.cause,
+        );
         let mut text = format!("node {name} was ejected: {cause}");
         let delay = health.readmission_delay();
         if !delay.is_zero() {

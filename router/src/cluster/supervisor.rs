@@ -1,7 +1,8 @@
 //! The *supervisor* is the task that probes one node, and brings the node up to date with the view.
 //!
-//! Only a probe can find a node dead. Probes have their own connection and run on their own thread,
-//! so a long queue or a large value cannot be mistaken for a failure.
+//! A node counts as failed when a probe fails, or when a link reports that its batches keep failing
+//! ([`Peer::report_failure`]). Probes have their own connection and run on their own thread, so a
+//! long queue or a large value cannot be mistaken for a failure.
 //!
 //! A probe also carries whatever the node lacks: its assignment for the current view, this router's
 //! report of the writes that it has missed, and the groups' budgets.

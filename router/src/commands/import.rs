@@ -110,7 +110,7 @@ fn ttl_of(entry: &ImportEntry, group: &Group, max_ttl: Option<Duration>) -> Ttl 
 fn pack_table(kind: EntryKind, members: Bytes) -> Result<Bytes, Error> {
     let mut table = Table::new(kind.sorting());
     let put = Step::on(Target::Put(Put { members, ..Put::default() }));
-    table.run(&put, &mut Results::with_room(0), &mut Undo::default());
+    table.run(&put, &mut Results::with_limit(0), &mut Undo::default());
     if table.is_empty() {
         return Err(Error::Invalid("a collection has no member".into()));
     }

@@ -32,7 +32,7 @@ pub struct Running<T = ()> {
 enum Stage<T> {
     /// One op that reads the key is on its way.
     Read(Reading, ResponseKind),
-    /// One op that writes the key is on its way.
+    /// A write is under way: as one op, or in a task that also copies its result to other owners.
     Write(Writing),
     /// The op of a [`Request::GetAnd`] is on its way.
     GetAnd(Writing, Box<GetAnd>),
@@ -42,7 +42,8 @@ enum Stage<T> {
     Edit(Writing, Box<KeyStep>),
     /// The request is in its key's queue of updates.
     Update(LocalBoxFuture<'static, Result<Response<T>, Error>>),
-    /// The request must wait for a gate or an earlier request, or takes more than one op.
+    /// The request must wait for a gate or an earlier request, or is in a longer procedure such as
+    /// a load from an origin or a retry.
     Slow(LocalBoxFuture<'static, Result<Response<T>, Error>>),
     /// The result is known, and waits for [`Commands::finish`].
     Ended(Box<Result<Response<T>, Error>>),

@@ -17,7 +17,7 @@ libfuzzer_sys::fuzz_target!(|input: (u8, &[u8], &[u8])| {
     let _ = StepResult::take(&mut steps.to_vec().into());
     let Some(mut table) = Table::open(sorting, packed.into()) else { return };
     let (before, mut results, mut undo) =
-        (table.to_packed(), Results::with_room(1 << 20), Undo::default());
+        (table.to_packed(), Results::with_limit(1 << 20), Undo::default());
     let steps = Vec::from_iter(Step::decode_all(steps.to_vec().into()).flatten().take(20));
     steps.iter().for_each(|step| _ = table.run(step, &mut results, &mut undo));
     assert_eq!(table.size(), table.to_packed().len());

@@ -20,6 +20,7 @@ mod code {
     pub const MISS: u64 = 2;
     pub const EXPIRED: u64 = 3;
     pub const KNOWN_ABSENT: u64 = 4;
+    /// The name in `link.proto` of [`Outcome::OverReplyLimit`](super::Outcome::OverReplyLimit).
     pub const NEEDS_ROOM: u64 = 5;
     pub const CONDITION_FAILED: u64 = 6;
     pub const NOT_A_NUMBER: u64 = 7;

@@ -40,9 +40,9 @@ fn answered_throughout(other: &Health, failed: &Health) -> bool {
 /// Whether the failed node may belong to a majority of the ring that is cut off from this router,
 /// in the current view or in one of `older_views`. It must then not be ejected.
 ///
-/// For example, a partition leaves router A with node a, and router B with nodes b and c. Those two
-/// nodes are a majority, so they keep renewing B's lease. If A ejected them and wrote their keys to
-/// node a, B would go on serving the old values.
+/// For example, a partition leaves router A with etcd and node a, and router B with nodes b and c.
+/// Those two nodes are a majority, so they keep renewing B's lease. If A ejected them and wrote
+/// their keys to node a, B would go on serving the old values.
 fn may_be_on_the_larger_side(
     roster: &Roster,
     older_views: &[Arc<Placement>],

@@ -60,7 +60,7 @@ impl LocalTable {
         has_old_limits: bool,
         limits: &Limits,
     ) -> Result<StepResult, Error> {
-        let mut results = Results::with_room(Results::limit(limits.max_value));
+        let mut results = Results::with_limit(Results::limit(limits.max_value));
         let mut undo = Undo::default();
         let has_grown = self.table.run(step, &mut results, &mut undo) && step.adds();
         let within_limits =

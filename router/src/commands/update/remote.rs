@@ -392,14 +392,14 @@ mod tests {
         for name in 0..100 {
             before.run(
                 &put(&name.to_string(), "41"),
-                &mut Results::with_room(0),
+                &mut Results::with_limit(0),
                 &mut Undo::default(),
             );
         }
         for runs in 1.. {
             let (mut steps, mut table) = (Steps::new(known_results), before.clone());
             edit(&mut steps);
-            let mut results = Results::with_room(usize::MAX);
+            let mut results = Results::with_limit(usize::MAX);
             for step in Step::decode_all(steps.encode()) {
                 table.run(&step.unwrap(), &mut results, &mut Undo::default());
             }

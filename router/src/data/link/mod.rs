@@ -3,7 +3,8 @@
 //! A link sends whatever has queued up as soon as the thread has no more requests at hand. It waits
 //! neither for a timer nor for its earlier batches, of which several may be in flight. When a batch
 //! fails, the link asks for a probe of the node and sends the batch again, until the link is
-//! closed. Whether the node is ejected is decided in the `cluster` module.
+//! closed. After several failures of one batch, the link reports the node as failed. Whether the
+//! node is ejected is decided in the `cluster` module.
 //!
 //! | module | job |
 //! |---|---|

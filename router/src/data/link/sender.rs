@@ -244,8 +244,8 @@ impl BatchSender {
             if has_run_before {
                 window.set_may_have_run(self.slot, true);
             }
-            // Otherwise the node is at another epoch, or is another process. A probe will say
-            // which.
+            // Otherwise the node is at another epoch, is another process, still awaits reports, or
+            // has seen a later session. A probe will say which.
             self.link.target.peer.request_probe();
             return window.fail(self.slot);
         }

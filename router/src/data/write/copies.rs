@@ -39,7 +39,8 @@ pub enum Copied {
 }
 
 impl Copied {
-    /// Interprets one owner's answer to a copy.
+    /// Interprets one owner's answer to a copy. A copy that was stored is answered with `Done`,
+    /// since the codec decodes the node's `Stored` as that.
     fn from_delivery(delivery: &Delivery) -> Self {
         let Delivery::Answered { outcome, .. } = delivery else { return Self::Interrupted };
         match outcome {

@@ -134,7 +134,7 @@ impl KeyWriter<'_> {
 ///
 /// Say that node P is drained, and node Q takes over key k. Router B writes k on Q, and that write
 /// is acknowledged. Only then does router A's delayed op run on P, which knows nothing of B's
-/// write. P's result has the later timestamp, so its copy would replace B's write on Q.
+/// write. P's result has the later timestamp, so carrying it over would replace B's write on Q.
 ///
 /// The only harmless copy is an edit of an existing table, which applies to one exact version.
 fn could_undo_writes_of_new_primary(copy: &Action) -> bool {

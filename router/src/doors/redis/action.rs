@@ -8,7 +8,7 @@ use super::args::integer;
 use super::collections::{Form, Sum};
 use super::float;
 use super::reply::{Answer, Refusal, Reply};
-use crate::commands::{Draft, Drafts, Need, OnMembers};
+use crate::commands::{Draft, Drafts, Need, OnMembers, Response};
 use crate::data::{GroupKey, Limits};
 use crate::doors::words::unix_time;
 use bytes::Bytes;
@@ -19,9 +19,9 @@ use std::time::Duration;
 
 /// One key's share of a command, with its arguments parsed.
 ///
-/// A new variant needs an arm in [`Self::apply`] and in [`Self::counts_as`]. The other methods take
-/// a new variant for a write that looks at a string's bytes, so add an arm to them if it is
-/// something else. An action that changes nothing is a variant of [`Read`].
+/// A new variant needs an arm in [`Self::apply`] and in [`Self::counts_as`]. The other methods
+/// assume that a new variant is a write that looks at a string's bytes, so add an arm to them if it
+/// is something else. An action that changes nothing is a variant of [`Read`].
 #[derive(Clone, Debug)]
 pub enum KeyAction {
     Read(Read),
@@ -50,6 +50,9 @@ pub enum KeyAction {
 }
 
 /// An action that changes nothing.
+///
+/// A variant that looks at the value's bytes is answered in [`Self::answer`], and any other in
+/// [`Self::describe`]. [`Self::needs_value`] says which.
 #[derive(Clone, Debug)]
 pub enum Read {
     Value,
@@ -325,7 +328,14 @@ fn store_and_reply_with_length(draft: &mut Draft, value: Bytes) -> Reply {
 impl Read {
     /// Whether the reply depends on the bytes of the value.
     pub fn needs_value(&self) -> bool {
-        matches!(self, Self::Value | Self::Range { .. })
+        match self {
+            Self::Value | Self::Range { .. } => true,
+            Self::Exists
+            | Self::Length
+            | Self::Type
+            | Self::TimeLeft(_)
+            | Self::TimeOfExpiry(_) => false,
+        }
     }
 
     /// Returns the reply for a key that has this `content` and expires after `ttl`.
@@ -336,7 +346,13 @@ impl Read {
             Self::Range { start, end } => {
                 Reply::Bulk(string()?.map(|value| range(value, start, end)).unwrap_or_default())
             }
-            _ => self.describe(content.map(|(bytes, flags)| (bytes.len() as u64, flags)), ttl)?,
+            Self::Exists
+            | Self::Length
+            | Self::Type
+            | Self::TimeLeft(_)
+            | Self::TimeOfExpiry(_) => {
+                self.describe(content.map(|(bytes, flags)| (bytes.len() as u64, flags)), ttl)?
+            }
         })
     }
 
@@ -362,7 +378,8 @@ impl Read {
             Self::Type => Reply::status(kind.map_or("none", type_name)),
             Self::TimeLeft(unit) => Reply::Integer(time(Duration::ZERO, unit)),
             Self::TimeOfExpiry(unit) => Reply::Integer(time(unix_time(), unit)),
-            _ => Reply::yes_or_no(found.is_some()),
+            Self::Exists => Reply::yes_or_no(found.is_some()),
+            Self::Value | Self::Range { .. } => return Err(Response::<()>::mismatch().into()),
         })
     }
 }

@@ -33,11 +33,13 @@
 //! ```
 //!
 //! Its arm in `KeyAction::apply` edits the draft and returns the reply, and its arm in
-//! `KeyAction::counts_as` says how the metrics count the command.
+//! `KeyAction::counts_as` says how the metrics count the command. A command that only reads, such
+//! as `GETRANGE`, is a variant of `Read` in the same file, and the compiler asks for its arms.
 //!
 //! A command on keys then works in pipelines, transactions and scripts with no further code.
 //! Finally, take the command's name out of the lists in `unserved.rs` and, if it is there, out of
-//! `UNSERVED_INDEX_WRITES` in `indexes.rs`.
+//! `UNSERVED_INDEX_WRITES` in `indexes.rs`. Search `tests/` for the name too, since a test may use
+//! it as its example of a command that is not served.
 //!
 //! # Memory
 //!

@@ -443,7 +443,6 @@ impl Conversation for Session<'_> {
         first.map_or(Poll::Ready(()), |part| part.running.poll_ready(cx))
     }
 
-    // This future is made for every request, so the large futures of the rarer paths are boxed.
     #[inline(always)]
     fn finish_at_once(
         &mut self,
@@ -457,6 +456,7 @@ impl Conversation for Session<'_> {
         Ok(Finished::counted(*operation, Ending::Ok))
     }
 
+    // This future is made for most requests, so the large futures of the rarer paths are boxed.
     #[inline]
     async fn finish(&mut self, pending: Pending, output: &mut Output) -> Finished {
         let commands = &self.door.commands;
