@@ -15,7 +15,7 @@ pub const LOCK_TERM: Duration = Duration::from_millis(1500);
 
 /// The longest *break*. After a lock has kept other ops waiting, its key takes no new lock for a
 /// short break, so that a series of locks cannot starve those ops.
-pub const MAX_COOLDOWN: Duration = Duration::from_millis(24);
+pub const MAX_BREAK: Duration = Duration::from_millis(24);
 
 /// Names one lock on one key. The router picks the number at random.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -29,7 +29,7 @@ pub struct Lock {
     /// Whether this is a *spare* lock, on a node that is not the key's primary but may become the
     /// primary. A spare lock lets the copies of other writes through.
     pub is_spare: bool,
-    /// Whether the update has waited for the key for longer than [`MAX_COOLDOWN`]. An overdue lock
+    /// Whether the update has waited for the key for longer than [`MAX_BREAK`]. An overdue lock
     /// is granted halfway through a break, and so goes before the locks that are not overdue.
     pub is_overdue: bool,
 }

@@ -42,7 +42,7 @@ pub use entry::{Content, Description, Entry, EntryCopy, Terms};
 pub use flags::{EntryKind, Flags};
 pub use group::GroupName;
 pub use level::Level;
-pub use locks::{LOCK_TERM, Lock, LockGrant, LockId, MAX_COOLDOWN};
+pub use locks::{LOCK_TERM, Lock, LockGrant, LockId, MAX_BREAK};
 pub use op::{Action, Condition, Digits, Op};
 pub use outcome::Outcome;
 pub use route::Route;

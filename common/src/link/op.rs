@@ -1,10 +1,10 @@
 //! Ops: the things that a router can ask a node to do to one key.
 //!
 //! A router must reserve memory before it receives a large value, so a node sends no value that is
-//! larger than the router has allowed. That limit, in bytes, is called the *reply limit*. An op that does
-//! not name a reply limit of its own has [its batch's](super::BatchHead::reply_limit). If the value is larger,
-//! the node answers [`OverReplyLimit`](super::Outcome::OverReplyLimit), and the router reserves the memory
-//! and asks again.
+//! larger than the router has allowed. That limit, in bytes, is called the *reply limit*. An op
+//! that does not name a reply limit of its own has [its batch's](super::BatchHead::reply_limit). If
+//! the value is larger, the node answers [`OverReplyLimit`](super::Outcome::OverReplyLimit), and
+//! the router reserves the memory and asks again.
 
 use super::{
     Content, Edit, EditCopy, EntryCopy, Flags, GroupName, Level, Lock, LockId, MAX_VALUE, Query,
@@ -119,8 +119,8 @@ pub enum Action {
     /// Hands `permit` back unused, so that another caller may load the key.
     GiveUpLoad { permit: Permit },
 
-    /// Reads the entry in order to copy it to another owner. `reply_limit` is the size of the largest
-    /// value that the reply may carry.
+    /// Reads the entry in order to copy it to another owner. `reply_limit` is the size of the
+    /// largest value that the reply may carry.
     Fetch { reply_limit: u64 },
     /// Stores a copy of an entry, unless the node knows of a later write or removal of the key.
     PutCopy(EntryCopy),
@@ -213,8 +213,8 @@ impl Action {
     }
 
     /// Returns whether to send the action again after a node has said that the reply needs `size`
-    /// bytes. That is pointless if the action cannot raise its reply limit, if it has asked for that much
-    /// already, or if no real reply could be so large.
+    /// bytes. That is pointless if the action cannot raise its reply limit, if it has asked for
+    /// that much already, or if no real reply could be so large.
     pub fn can_raise_reply_limit(&self, size: u64) -> bool {
         let can_ask = self.is_a_read() || matches!(self, Self::Edit(_));
         can_ask && Some(size) > self.reply_limit() && size <= 2 * MAX_VALUE

@@ -88,8 +88,8 @@ impl Results {
         Self { bytes: BytesMut::new(), size: 0, max_size, start: 0 }
     }
 
-    /// Starts collecting like [`Self::with_limit`], but in the spare capacity of `arena`, which must
-    /// be empty. [`Self::into_bytes_in`] gives the unused capacity back.
+    /// Starts collecting like [`Self::with_limit`], but in the spare capacity of `arena`, which
+    /// must be empty. [`Self::into_bytes_in`] gives the unused capacity back.
     #[inline]
     pub fn in_arena(arena: &mut BytesMut, max_size: usize) -> Self {
         if arena.capacity() < USUAL_BYTES {

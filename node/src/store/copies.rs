@@ -125,8 +125,8 @@ impl Store {
         let Ok(mut table) = self.open_table(found, terms.flags.kind) else {
             return Outcome::Unsure;
         };
-        // Nobody needs the steps' results, so their limit is 0 bytes. `OverReplyLimit` then means that
-        // all the steps have run.
+        // Nobody needs the steps' results, so their limit is 0 bytes. `OverReplyLimit` then means
+        // that all the steps have run.
         let ran = table.run(steps, 0, MAX_VALUE, &mut self.arena);
         let has_run = matches!(ran, Ok(_) | Err(Outcome::OverReplyLimit { .. }));
         if !has_run || table.size() != *size as usize || *size == 0 {

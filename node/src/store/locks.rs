@@ -17,8 +17,7 @@ use crate::clock::Now;
 use ahash::AHashMap;
 use bytes::Bytes;
 use ringcache_common::link::{
-    Action, GroupName, LARGE_VALUE, LOCK_TERM, Level, Lock, LockGrant, LockId, MAX_COOLDOWN,
-    Outcome,
+    Action, GroupName, LARGE_VALUE, LOCK_TERM, Level, Lock, LockGrant, LockId, MAX_BREAK, Outcome,
 };
 use ringcache_common::lru::ListId;
 use ringcache_common::ring::key_hash;
@@ -30,7 +29,7 @@ use std::num::NonZeroU64;
 /// [`Outcome::OverCapacity`]. The full table takes under 11 MiB.
 const MAX_LOCKS: usize = 114_688;
 /// A break lasts for the time that ops have waited divided by this number, and at most for
-/// [`MAX_COOLDOWN`].
+/// [`MAX_BREAK`].
 const BREAK_DIVISOR: u64 = 4;
 /// The most breaks that are tracked at a time. At this limit, a lock ends without a break.
 const MAX_BREAKS: usize = 4096;
@@ -101,7 +100,7 @@ impl Locks {
         };
         let waited_ms =
             granted.contended_at_ms.map_or(0, |since| now_ms.saturating_sub(since.get()));
-        let length_ms = (waited_ms / BREAK_DIVISOR).min(MAX_COOLDOWN.as_millis() as u64);
+        let length_ms = (waited_ms / BREAK_DIVISOR).min(MAX_BREAK.as_millis() as u64);
         if length_ms > 0 && self.breaks.len() < MAX_BREAKS {
             let overdue_from_ms = now_ms + length_ms / 2;
             let until_ms = now_ms + length_ms;

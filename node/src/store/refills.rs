@@ -9,9 +9,9 @@
 //!
 //! A store does not say which miss it follows. So this module counts each key's misses, and takes
 //! any store as the *answer* to one of them. A miss stops counting after one window. A delete that
-//! finds an unanswered miss puts the key *in doubt* for one window. A value that is stored while
-//! its key is in doubt is removed as soon as every miss has been answered, and otherwise expires
-//! when the doubt ends.
+//! finds an unanswered miss makes the key *suspect* for one window. A value that is stored while
+//! its key is suspect is removed as soon as every miss has been answered, and otherwise expires
+//! when the suspicion ends.
 
 use ahash::AHashMap;
 use ringcache_common::link::{Assignment, Op, Terms};
@@ -22,13 +22,13 @@ use std::collections::hash_map::Entry;
 /// The most keys whose unanswered misses are counted. The misses of further keys are noted in the
 /// overflow slots. At their limits, all the tables of this module together take 2.3 MiB.
 const MAX_MISSED_KEYS: usize = 28_000;
-/// The most keys that have their own record of a doubt. The doubts of further keys are noted in the
-/// overflow slots.
-const MAX_DOUBTED_KEYS: usize = 14_000;
-/// The number of overflow slots. A miss or a doubt in a slot applies to all the keys that share the
-/// slot, so an overflow can put keys in doubt needlessly, but hides no race.
+/// The most keys that have their own record of a suspicion. The suspicions of further keys are
+/// noted in the overflow slots.
+const MAX_SUSPECT_KEYS: usize = 14_000;
+/// The number of overflow slots. A miss or a suspicion in a slot applies to all the keys that share
+/// the slot, so an overflow can make keys suspect needlessly, but hides no race.
 const OVERFLOW_SLOTS: usize = 4096;
-/// The shortest time between two searches for misses and doubts that have ended.
+/// The shortest time between two searches for misses and suspicions that have ended.
 const EXPIRY_CHECK_MS: u64 = 100;
 
 /// An op in a group that has a `refill_window`, with the current time and the length of that
@@ -43,13 +43,13 @@ pub struct RefillOp<'a> {
 impl RefillOp<'_> {
     /// Returns the verdict on a copy from the key's primary, which has the lifetime in `terms`.
     ///
-    /// The copy does not say whether the primary stored the value in doubt. That is possible if its
-    /// TTL is at most one window and it has no grace period. The TTL counts from the copy's
-    /// arrival, so the copy would outlast the doubt by its time in transit. To make up for that,
-    /// such a copy expires a tenth of the window early.
+    /// The copy does not say whether the primary stored the value as suspect. That is possible if
+    /// its TTL is at most one window and it has no grace period. The TTL counts from the copy's
+    /// arrival, so the copy would outlast the suspicion by its time in transit. To make up for
+    /// that, such a copy expires a tenth of the window early.
     pub fn judge_copy(self, terms: &Terms) -> Verdict {
-        let may_be_in_doubt = |&ttl_ms: &u64| ttl_ms <= self.window_ms && terms.grace.is_zero();
-        match terms.ttl.map(|ttl| ttl.as_millis() as u64).filter(may_be_in_doubt) {
+        let may_be_suspect = |&ttl_ms: &u64| ttl_ms <= self.window_ms && terms.grace.is_zero();
+        match terms.ttl.map(|ttl| ttl.as_millis() as u64).filter(may_be_suspect) {
             Some(ttl_ms) => {
                 Verdict::KeepUntil(self.now_ms + ttl_ms.saturating_sub(self.window_ms / 10))
             }
@@ -61,7 +61,7 @@ impl RefillOp<'_> {
 /// What the store should do with a value that is being written.
 #[derive(Debug, PartialEq)]
 pub enum Verdict {
-    /// The value is not in doubt, and keeps its own expiry.
+    /// The value is not suspect, and keeps its own expiry.
     Keep,
     /// The value may be stale, and must expire by this time in milliseconds. It is served until
     /// then, because removing it at once would send all the following readers to the database.
@@ -79,10 +79,10 @@ struct Misses {
 }
 
 /// The period in which a value that is stored under a key may be stale.
-struct Doubt {
+struct Suspicion {
     until_ms: u64,
     /// Whether every miss from before the delete is in the key's [`Misses`]. Only then can the
-    /// doubt end early, when the last miss is answered.
+    /// suspicion end early, when the last miss is answered.
     are_misses_counted: bool,
 }
 
@@ -91,26 +91,26 @@ struct Doubt {
 struct Overflow {
     /// Until when some key of the slot may have an unanswered miss.
     misses_until_ms: u64,
-    /// Until when all the keys of the slot are in doubt.
-    doubt_until_ms: u64,
+    /// Until when all the keys of the slot are suspect.
+    suspect_until_ms: u64,
 }
 
-/// The unanswered misses and the doubts of all groups.
+/// The unanswered misses and the suspicions of all groups.
 #[derive(Default)]
 pub struct Refills {
     /// The unanswered misses, by the key's fingerprint.
     misses: AHashMap<u64, Misses>,
-    /// The doubts, by the key's fingerprint.
-    doubts: AHashMap<u64, Doubt>,
+    /// The suspicions, by the key's fingerprint.
+    suspicions: AHashMap<u64, Suspicion>,
     /// The overflow slots, which are allocated when a table first overflows.
     overflows: Vec<Overflow>,
     /// The ranges of the ring that this node has recently taken over. It has not seen the earlier
-    /// misses and deletes of their keys, so those keys are in doubt until one window after
-    /// `gained_at_ms`.
+    /// misses and deletes of their keys, so those keys are suspect until one window after
+    /// `old_owner_until_ms`.
     gained: Ranges,
     /// Until when another node may have served the keys in `gained`, to routers that still had the
     /// previous view.
-    gained_at_ms: u64,
+    old_owner_until_ms: u64,
     /// The earliest time at which [`Self::expire`] searches the tables again.
     expiry_check_due_ms: u64,
 }
@@ -120,32 +120,33 @@ fn slot(fingerprint: u64) -> usize {
 }
 
 impl Refills {
-    /// Puts in doubt the keys that `assignment` gives to this node, and the keys that are affected
-    /// if it empties a group. `longest_window_ms` is the longest `refill_window` of any group.
+    /// Marks as suspect the keys that `assignment` gives to this node, and the keys that are
+    /// affected if it empties a group. `longest_window_ms` is the longest `refill_window` of any
+    /// group.
     pub fn begin_view(&mut self, assignment: &Assignment, longest_window_ms: u64, now_ms: u64) {
         if !assignment.gained.as_slice().is_empty() {
-            if now_ms >= self.gained_at_ms + longest_window_ms {
+            if now_ms >= self.old_owner_until_ms + longest_window_ms {
                 self.gained = Ranges::default();
             }
             self.gained = self.gained.union(&assignment.gained);
-            self.gained_at_ms = now_ms + u64::from(assignment.lease_ms);
+            self.old_owner_until_ms = now_ms + u64::from(assignment.lease_ms);
         }
         // Emptying a group counts as a delete of all its keys. A fingerprint does not reveal its
         // key's group, so the keys of the other groups are affected too.
         if assignment.emptied.iter().any(|group| assignment.rules.contains_key(&group.label())) {
-            self.doubt_all_missed_keys();
+            self.suspect_all_missed_keys();
         }
     }
 
-    /// Puts every key that has an unanswered miss in doubt, until that miss stops counting.
-    fn doubt_all_missed_keys(&mut self) {
+    /// Makes every key that has an unanswered miss suspect, until that miss stops counting.
+    fn suspect_all_missed_keys(&mut self) {
         let missed =
             Vec::from_iter(self.misses.iter().map(|(&key, misses)| (key, misses.until_ms)));
         for (key, until_ms) in missed {
-            self.add_doubt(key, Doubt { until_ms, are_misses_counted: false });
+            self.add_suspicion(key, Suspicion { until_ms, are_misses_counted: false });
         }
         for overflow in &mut self.overflows {
-            overflow.doubt_until_ms = overflow.doubt_until_ms.max(overflow.misses_until_ms);
+            overflow.suspect_until_ms = overflow.suspect_until_ms.max(overflow.misses_until_ms);
         }
     }
 
@@ -172,24 +173,24 @@ impl Refills {
         }
     }
 
-    /// Records a delete of the op's key. The key is put in doubt if it has an unanswered miss, or
+    /// Records a delete of the op's key. The key becomes suspect if it has an unanswered miss, or
     /// if it may have one that this node has not counted.
     pub fn note_delete(&mut self, refill @ RefillOp { op, now_ms, window_ms }: RefillOp) {
         let key = op.fingerprint();
         let are_misses_counted = now_ms >= self.overflow(key).misses_until_ms
-            && self.gained_doubt_until_ms(refill).is_none();
+            && self.gained_key_suspect_until_ms(refill).is_none();
         if !are_misses_counted
             || self.misses.get(&key).is_some_and(|misses| now_ms < misses.until_ms)
         {
-            let earlier = self.doubts.get(&key).filter(|doubt| now_ms < doubt.until_ms);
+            let earlier = self.suspicions.get(&key).filter(|suspicion| now_ms < suspicion.until_ms);
             let are_misses_counted =
-                are_misses_counted && earlier.is_none_or(|doubt| doubt.are_misses_counted);
-            self.add_doubt(key, Doubt { until_ms: now_ms + window_ms, are_misses_counted });
+                are_misses_counted && earlier.is_none_or(|suspicion| suspicion.are_misses_counted);
+            self.add_suspicion(key, Suspicion { until_ms: now_ms + window_ms, are_misses_counted });
         }
     }
 
     /// Counts a store as the answer to one of its key's misses, if the key has any, and returns the
-    /// verdict on the stored value. If that was the last miss of a key in doubt, the doubt ends
+    /// verdict on the stored value. If that was the last miss of a suspect key, the suspicion ends
     /// with [`Verdict::Remove`].
     #[inline]
     pub fn answer_miss(&mut self, refill: RefillOp) -> Verdict {
@@ -205,24 +206,24 @@ impl Refills {
             }
         }
         let verdict = self.judge(refill);
-        let ends_the_doubt = was_the_last
+        let ends_the_suspicion = was_the_last
             && verdict != Verdict::Keep
-            && self.doubts.get(&key).is_some_and(|doubt| doubt.are_misses_counted)
+            && self.suspicions.get(&key).is_some_and(|suspicion| suspicion.are_misses_counted)
             && refill.now_ms >= self.overflow(key).misses_until_ms;
-        if ends_the_doubt {
-            self.doubts.remove(&key);
+        if ends_the_suspicion {
+            self.suspicions.remove(&key);
             return Verdict::Remove;
         }
         verdict
     }
 
-    /// Keeps the key in doubt for a further window, which no answer can end early. This is for a
-    /// value that was stored in doubt but could not be given an earlier expiry, since it counts as
-    /// an index. A later write may turn it into an ordinary entry, whose expiry can be limited.
-    pub fn keep_in_doubt(&mut self, RefillOp { op, now_ms, window_ms }: RefillOp) {
-        self.add_doubt(
+    /// Keeps the key suspect for a further window, which no answer can end early. This is for a
+    /// value that was stored as suspect but could not be given an earlier expiry, since it counts
+    /// as an index. A later write may turn it into an ordinary entry, whose expiry can be limited.
+    pub fn keep_suspect(&mut self, RefillOp { op, now_ms, window_ms }: RefillOp) {
+        self.add_suspicion(
             op.fingerprint(),
-            Doubt { until_ms: now_ms + window_ms, are_misses_counted: false },
+            Suspicion { until_ms: now_ms + window_ms, are_misses_counted: false },
         );
     }
 
@@ -230,13 +231,13 @@ impl Refills {
     /// The verdict is never [`Verdict::Remove`].
     #[inline]
     pub fn judge(&self, refill @ RefillOp { op, now_ms, window_ms }: RefillOp) -> Verdict {
-        let mut until_ms = self.gained_doubt_until_ms(refill).unwrap_or(0);
-        if !self.doubts.is_empty() || !self.overflows.is_empty() {
+        let mut until_ms = self.gained_key_suspect_until_ms(refill).unwrap_or(0);
+        if !self.suspicions.is_empty() || !self.overflows.is_empty() {
             let key = op.fingerprint();
-            let own = self.doubts.get(&key).map_or(0, |doubt| doubt.until_ms);
-            until_ms = until_ms.max(own).max(self.overflow(key).doubt_until_ms);
+            let own = self.suspicions.get(&key).map_or(0, |suspicion| suspicion.until_ms);
+            until_ms = until_ms.max(own).max(self.overflow(key).suspect_until_ms);
         }
-        // The doubt may come from an overflow slot that is shared with a group whose window is
+        // The suspicion may come from an overflow slot that is shared with a group whose window is
         // longer, so it is limited to this group's window.
         if now_ms < until_ms {
             Verdict::KeepUntil(until_ms.min(now_ms + window_ms))
@@ -245,34 +246,38 @@ impl Refills {
         }
     }
 
-    /// Drops the misses and the doubts that have ended. Does nothing if the last search was less
-    /// than [`EXPIRY_CHECK_MS`] ago.
+    /// Drops the misses and the suspicions that have ended. Does nothing if the last search was
+    /// less than [`EXPIRY_CHECK_MS`] ago.
     pub fn expire(&mut self, now_ms: u64) {
         if now_ms >= self.expiry_check_due_ms {
             self.expiry_check_due_ms = now_ms + EXPIRY_CHECK_MS;
             self.misses.retain(|_, misses| now_ms < misses.until_ms);
-            self.doubts.retain(|_, doubt| now_ms < doubt.until_ms);
+            self.suspicions.retain(|_, suspicion| now_ms < suspicion.until_ms);
         }
     }
 
-    /// Returns until when the key is in doubt because this node has taken it over from another, or
-    /// `None` if it is not in doubt for that reason.
+    /// Returns until when the key is suspect because this node has taken it over from another, or
+    /// `None` if it is not suspect for that reason.
     #[inline]
-    fn gained_doubt_until_ms(&self, RefillOp { op, now_ms, window_ms }: RefillOp) -> Option<u64> {
-        let until_ms = self.gained_at_ms + window_ms;
+    fn gained_key_suspect_until_ms(
+        &self,
+        RefillOp { op, now_ms, window_ms }: RefillOp,
+    ) -> Option<u64> {
+        let until_ms = self.old_owner_until_ms + window_ms;
         (now_ms < until_ms && self.gained.contains(key_hash(op.key.as_bytes()))).then_some(until_ms)
     }
 
-    /// Records `doubt` for the key with the fingerprint `key`, or in the key's overflow slot if the
-    /// table is full. An existing doubt is never shortened.
-    fn add_doubt(&mut self, key: u64, doubt: Doubt) {
-        if let Some(earlier) = self.doubts.get_mut(&key) {
-            *earlier = Doubt { until_ms: earlier.until_ms.max(doubt.until_ms), ..doubt };
-        } else if self.doubts.len() < MAX_DOUBTED_KEYS {
-            self.doubts.insert(key, doubt);
+    /// Records `suspicion` for the key with the fingerprint `key`, or in the key's overflow slot if
+    /// the table is full. An existing suspicion is never shortened.
+    fn add_suspicion(&mut self, key: u64, suspicion: Suspicion) {
+        if let Some(earlier) = self.suspicions.get_mut(&key) {
+            *earlier =
+                Suspicion { until_ms: earlier.until_ms.max(suspicion.until_ms), ..suspicion };
+        } else if self.suspicions.len() < MAX_SUSPECT_KEYS {
+            self.suspicions.insert(key, suspicion);
         } else {
             let overflow = self.overflow_mut(key);
-            overflow.doubt_until_ms = overflow.doubt_until_ms.max(doubt.until_ms);
+            overflow.suspect_until_ms = overflow.suspect_until_ms.max(suspicion.until_ms);
         }
     }
 
@@ -319,7 +324,7 @@ mod tests {
     }
 
     #[test]
-    fn a_copy_that_may_be_of_a_value_in_doubt_allows_for_its_time_on_the_way() {
+    fn a_copy_that_may_be_of_a_suspect_value_allows_for_its_time_on_the_way() {
         let refill = RefillOp { op: &op("k"), now_ms: 10_000, window_ms: WINDOW_MS };
         let verdicts = [Some(2000), Some(50), Some(2001), None].map(|ttl_ms| {
             let ttl = ttl_ms.map(std::time::Duration::from_millis);
@@ -344,7 +349,7 @@ mod tests {
     }
 
     #[test]
-    fn a_key_that_has_come_from_another_owner_is_in_doubt_for_a_window() {
+    fn a_key_that_has_come_from_another_owner_is_suspect_for_a_window() {
         let mut refills = Refills::default();
         refills.begin_view(
             &Assignment { gained: Ranges::all(), ..Default::default() },
@@ -385,7 +390,7 @@ mod tests {
         flood(0..300_000, Refills::note_miss);
         flood(300_000..600_000, Refills::note_delete);
         let bytes = refills.misses.capacity() * 8 / 7 * (size_of::<(u64, Misses)>() + 1)
-            + refills.doubts.capacity() * 8 / 7 * (size_of::<(u64, Doubt)>() + 1);
+            + refills.suspicions.capacity() * 8 / 7 * (size_of::<(u64, Suspicion)>() + 1);
         assert!(bytes < 2 << 20, "{bytes}");
         assert_eq!(play(&mut refills, "mdsws"), [KeepUntil(12_000), Keep]);
     }

@@ -11,7 +11,7 @@
 //! 3. The client stores p. No index lists p, so nothing will ever invalidate it.
 //!
 //! With `refill_window`, this module reports misses, deletes and stores to [`super::refills`],
-//! which says whether a stored value is *in doubt*: possibly loaded before a delete of its key.
+//! which says whether a stored value is *suspect*: possibly loaded before a delete of its key.
 //! Such a value is kept only briefly, or not at all.
 
 use super::context::OpContext;
@@ -101,6 +101,7 @@ impl Store {
     ) {
         let old_rules = self.remove_all_rules();
         let quiet_until_ms = now.ms + u64::from(assignment.lease_ms) + QUIET_MS;
+        // A node keeps no more groups than this, whatever a router sends.
         for (name, settings) in assignment.rules.iter().take(2 * MAX_GROUPS) {
             let Some(list) = self.find_or_add_group(&GroupName::new(name)) else { continue };
             let old =
@@ -163,7 +164,8 @@ impl Store {
     }
 
     /// Stores a value in a group that has rules. An index is pinned. Any other value may get an
-    /// earlier expiry because it is in doubt, or be discarded because of a doubt or a quiet time.
+    /// earlier expiry because it is suspect, or be discarded because of a suspicion or a quiet
+    /// time. A quiet time also discards a string that is an index only because it has no expiry.
     pub(super) fn store_by_rules(
         &mut self,
         context: &OpContext,
@@ -186,10 +188,10 @@ impl Store {
             }
         }
         // An index cannot be made to expire early. If it may really be a page, the key stays in
-        // doubt, so that the value's life is cut short if a later write gives it an expiry.
-        let stays_in_doubt = is_index && verdict != Verdict::Keep && rules.may_be_a_page(key, meta);
-        if stays_in_doubt && let Some(refill) = self.refill(context) {
-            self.refills.keep_in_doubt(refill);
+        // suspicion, so that the value's life is cut short if a later write gives it an expiry.
+        let stays_suspect = is_index && verdict != Verdict::Keep && rules.may_be_a_page(key, meta);
+        if stays_suspect && let Some(refill) = self.refill(context) {
+            self.refills.keep_suspect(refill);
         }
         match verdict {
             _ if is_index => self.insert(context, value, meta, true),
@@ -222,9 +224,9 @@ impl Store {
         let Some(refill) = self.refill(context) else { return Verdict::Keep };
         let window_end_ms = refill.now_ms + refill.window_ms;
         match &context.op.action {
-            // A repeated store is always in doubt. Its first run may have answered its miss
+            // A repeated store is always suspect. Its first run may have answered its miss
             // already, so a delete between the two runs would have found no miss and raised no
-            // doubt.
+            // suspicion.
             Action::Set { terms, .. } if terms.is_a_repeat => Verdict::KeepUntil(window_end_ms),
             // An edit that creates its table is treated like the store of a whole value.
             Action::Edit(edit) if context.fresh_value().is_none() => {
@@ -243,7 +245,7 @@ impl Store {
             | Action::GetAndExpire { .. } => self.judge_modification(context, refill),
             Action::Set { .. } => self.refills.answer_miss(refill),
             Action::Fill { .. } => {
-                // The fill answers a miss, but its value is never in doubt: a delete since the miss
+                // The fill answers a miss, but its value is never suspect: a delete since the miss
                 // would have cancelled its permit.
                 self.refills.answer_miss(refill);
                 Verdict::Keep
@@ -253,13 +255,13 @@ impl Store {
     }
 
     /// Returns the verdict on a write that modifies the key's existing value, and so answers no
-    /// miss. The result is in doubt only if the existing value may be.
+    /// miss. The result is suspect only if the existing value may be.
     fn judge_modification(&mut self, context: &OpContext, refill: RefillOp) -> Verdict {
         let window_end_ms = refill.now_ms + refill.window_ms;
-        // A value that was stored in doubt expires within one window, unless it is an index.
-        let is_above_doubt =
+        // A value that was stored as suspect expires within one window, unless it is an index.
+        let is_above_suspicion =
             |old: LiveEntry| old.meta.is_fresh(window_end_ms) && !self.lru.is_pinned(old.handle);
-        if context.fresh_value().is_some_and(is_above_doubt) {
+        if context.fresh_value().is_some_and(is_above_suspicion) {
             Verdict::Keep
         } else {
             self.refills.judge(refill)
@@ -283,7 +285,7 @@ impl Store {
 
     /// Handles a write whose condition has failed. A "store if absent" answers its reader's miss
     /// even if another reader has stored a value first. If that was the last unanswered miss of a
-    /// key in doubt, the other reader's value is removed, unless it is an index.
+    /// suspect key, the other reader's value is removed, unless it is an index.
     pub(super) fn note_declined_store(&mut self, context: &OpContext) {
         let Action::Set { condition: Condition::Absent | Condition::NoString, .. } =
             context.op.action

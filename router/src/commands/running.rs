@@ -133,8 +133,9 @@ impl<T> Running<T> {
         }
     }
 
-    /// Takes the value of a [`Request::Get`] whose node has already answered with a hit. The request
-    /// is then over, and must not be finished. After `None`, call [`Commands::finish`] as usual.
+    /// Takes the value of a [`Request::Get`] whose node has already answered with a hit. The
+    /// request is then over, and must not be finished. After `None`, call [`Commands::finish`] as
+    /// usual.
     #[inline(always)]
     pub fn take_hit(&mut self) -> Option<Value> {
         let Stage::Read(reading, ResponseKind::Lookup) = &self.stage else { return None };

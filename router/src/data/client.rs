@@ -83,8 +83,8 @@ impl Client {
         routes.clone()
     }
 
-    /// Whether every node is at [`Level::OrderedBatches`] or above. Such nodes keep the ops of one key in
-    /// order within a batch, and answer an update's wrong guess with the true entry.
+    /// Whether every node is at [`Level::OrderedBatches`] or above. Such nodes keep the ops of one
+    /// key in order within a batch, and answer an update's wrong guess with the true entry.
     #[inline]
     pub fn nodes_keep_batch_order(&self) -> bool {
         self.routes().snapshot.level >= Level::OrderedBatches

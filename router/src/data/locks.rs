@@ -23,7 +23,7 @@ use ringcache_common::error::Error;
 use ringcache_common::ids::{BootId, Epoch};
 use ringcache_common::key::Key;
 use ringcache_common::link::{
-    Action, GroupName, LOCK_TERM, Lock, LockGrant, LockId, MAX_COOLDOWN, Op, Outcome,
+    Action, GroupName, LOCK_TERM, Lock, LockGrant, LockId, MAX_BREAK, Op, Outcome,
 };
 use ringcache_common::ring::key_hash;
 use smallvec::SmallVec;
@@ -110,7 +110,7 @@ struct Contention {
 impl Contention {
     /// Whether the update has waited so long that nodes should prefer it to updates that have not.
     fn is_overdue(&self) -> bool {
-        self.since.is_some_and(|since| since.elapsed() > MAX_COOLDOWN)
+        self.since.is_some_and(|since| since.elapsed() > MAX_BREAK)
     }
 
     /// Counts a refusal, and pauses before the next try.

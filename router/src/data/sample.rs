@@ -159,6 +159,7 @@ impl<'a> NodeSampler<'a> {
         for (key, &bytes) in list.keys.iter().zip(&list.sizes) {
             if placement.owners(key_hash(key.as_bytes())).all.first() == Some(&self.member_index) {
                 let key = shortened_key(key.as_bytes(), MAX_KEY_BYTES);
+                // A `Vec` that grows briefly has its old buffer and a new one of twice the size.
                 self.reservation.grow_by((key.capacity() + 3 * size_of::<Sampled>()) as u64)?;
                 self.entries.push(Sampled { key, bytes, weight: 1.0 });
             }

@@ -168,7 +168,7 @@ fn the_readme_and_the_api_page() {
 fn a_failover() {
     let ([freeze_and_thaw], mut terminal) = (blocks("docs/failover.md", "sh"), Terminal::new());
     let printed = terminal.run(&freeze_and_thaw);
-    assert!(printed.contains("631") && printed.ends_with("cache miss\n"), "{printed}");
+    assert!(printed.contains("631") && printed.ends_with("cache miss"), "{printed}");
 }
 
 #[test]

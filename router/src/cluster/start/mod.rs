@@ -42,8 +42,8 @@ pub async fn start(
 /// Works out the router's first view from the views that the nodes have.
 ///
 /// If the newest view has members that DNS found, they stay members whatever DNS says now, and
-/// `settings.nodes` is changed to match. A start would change the members at once and lose their
-/// keys, whereas discovery later adds and drains nodes with a handover.
+/// `settings.nodes` is changed to match. Following DNS at the start would change the members at
+/// once and lose their keys, whereas discovery later adds and drains nodes with a handover.
 async fn view_from_nodes(settings: &mut Settings, network: &dyn Network) -> Result<View, Fatal> {
     let survey = Survey::run(&settings.nodes, settings, network).await;
     let ChosenCluster { usable: mut found, view } = survey.choose_cluster().await?;

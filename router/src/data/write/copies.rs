@@ -52,8 +52,8 @@ impl Copied {
 }
 
 /// Builds the copy that makes another owner match the primary, which has answered `op` with
-/// `outcome`. Returns `None` if there is nothing to copy, and also for [`Outcome::ExpiryChanged`], whose
-/// copy needs a value that neither the op nor the outcome has.
+/// `outcome`. Returns `None` if there is nothing to copy, and also for [`Outcome::ExpiryChanged`],
+/// whose copy needs a value that neither the op nor the outcome has.
 pub fn copy_of(op: &Op, outcome: &Outcome) -> Option<Op> {
     let action = match (&op.action, outcome) {
         // A removal is copied even if the primary had no entry. Another owner may have kept an

@@ -225,8 +225,8 @@ impl Client {
     /// Runs an edit that the node has turned down because its results take `size` bytes.
     ///
     /// This reserves that much memory in the budget, and lets the reply carry that much. If the
-    /// results have grown meanwhile, it does so again. The outcome is [`Outcome::OverReplyLimit`] only
-    /// if asking for `size` bytes cannot help.
+    /// results have grown meanwhile, it does so again. The outcome is [`Outcome::OverReplyLimit`]
+    /// only if asking for `size` bytes cannot help.
     pub async fn write_with_reserved_reply(
         self: &Rc<Self>,
         mut op: Op,

@@ -126,8 +126,8 @@ impl<'a> Session<'a> {
         Request { command, style }
     }
 
-    /// Handles a storage command whose value the parser has refused. If that command may have been a
-    /// write of an index in a protected group, has the group emptied. `expiry` is `None` for a
+    /// Handles a storage command whose value the parser has refused. If that command may have been
+    /// a write of an index in a protected group, has the group emptied. `expiry` is `None` for a
     /// command that keeps the entry's own expiry.
     #[cold]
     fn note_refused_value(&self, key: &Key, expiry: Option<Expiry>, error: &Error) {

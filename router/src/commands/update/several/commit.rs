@@ -1,8 +1,9 @@
 //! Writes the drafts of a run that counts. Each write ends the lock on its key.
 //!
 //! A write cannot be taken back, so if a node refused one write, the update would stay half done.
-//! The router therefore looks for anything that could make a node refuse a write before it sends
-//! the first write.
+//! Before it sends the first write, the router therefore checks the sizes of the values, and
+//! whether an entry is about to expire. A write can still fail at a protected group's limit for
+//! indexes, or if its node has no memory to unpack a large table.
 
 use super::drafts::{Drafts, Slot};
 use super::entries::{Entries, LockedEntry};

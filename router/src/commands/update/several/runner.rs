@@ -90,6 +90,7 @@ impl SeveralKeysRunner {
                 break;
             }
             if began.elapsed() >= TIME_LIMIT || is_too_slow_to_share && edits.len() > 1 {
+                // If several edits share this run, the caller reruns them one by one.
                 return Err(contended(TIME_LIMIT));
             }
             if run_number == 1 && !entries.has_lists() {
