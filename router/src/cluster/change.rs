@@ -155,3 +155,18 @@ impl View {
         }
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn draining_a_node_again_forgets_no_other_nodes_weight() {
+        let mut view = View::default();
+        for node in 0..MAX_FORMER_WEIGHTS {
+            view.remember_weight(&format!("node-{node:03}"), 2);
+        }
+        view.remember_weight("node-001", 2);
+        assert_eq!(view.former_weight("node-000"), 2);
+    }
+}

@@ -152,3 +152,20 @@ impl Cache {
         }
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use ringcache_common::link::Rules;
+
+    #[test]
+    fn a_read_that_removes_the_expiry_makes_an_index_and_other_changing_reads_do_not() {
+        let mut group = Group::default();
+        group.set_rules(Rules { protects_indexes: true, ..Rules::default() }).unwrap();
+        let key = Key::new("k").unwrap();
+        let changes =
+            [AndThen::Expire(None), AndThen::Expire(Some(Duration::MAX)), AndThen::Delete];
+        let verdicts = changes.map(|then| <Request>::GetAnd(then).may_write_an_index(&group, &key));
+        assert_eq!(verdicts, [true, false, false]);
+    }
+}
