@@ -141,6 +141,9 @@ fn an_increment_in_flight_to_a_node_that_freezes_is_in_doubt() {
     let mut client = cluster.client();
     let key = client.key_on(&["a"]);
     client.set(&key, "10");
+    // A cluster with copies changes its view just after its start. A node that froze before it had
+    // that view would never be sent the increment, which would then safely run on the next owner.
+    client.until_synced();
     cluster.nodes[0].signal(ringcache_tests::Signal::SIGSTOP);
     client
         .post(&format!("/cache/{key}?incr=1"), "")
