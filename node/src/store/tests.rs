@@ -51,6 +51,12 @@ impl Fixture {
         matches!(self.run(number, LOCK), Outcome::LockGrant(_))
     }
 
+    /// Takes a new assignment that empties `group`.
+    fn flush(&mut self, group: &str) {
+        self.store.begin_generation(&self.assignment);
+        self.store.forget(Forget::groups(&[GroupName::new(group)]), self.now);
+    }
+
     fn let_locks_lapse(&mut self) {
         self.now.ms += LOCK_TERM.as_millis() as u64;
     }
@@ -75,10 +81,7 @@ fn an_index_outlasts_more_flushes_of_other_groups_than_one_sweep_can_remember() 
     let mut fixture = Fixture::new(true);
     fixture.run(0, set());
     for other in 0..1000 {
-        fixture.store.begin_generation(&fixture.assignment);
-        fixture
-            .store
-            .forget(Forget::groups(&[GroupName::new(&format!("other-{other}"))]), fixture.now);
+        fixture.flush(&format!("other-{other}"));
     }
     assert_eq!(fixture.run(0, Action::Exists), Outcome::Done);
 }
@@ -88,10 +91,7 @@ fn an_index_outlasts_those_flushes_also_if_writes_have_done_the_sweeping() {
     let mut fixture = Fixture::new(true);
     fixture.run(0, set());
     for other in 0..1000 {
-        fixture.store.begin_generation(&fixture.assignment);
-        fixture
-            .store
-            .forget(Forget::groups(&[GroupName::new(&format!("other-{other}"))]), fixture.now);
+        fixture.flush(&format!("other-{other}"));
         while fixture.store.sweep_page(fixture.now) {}
     }
     assert_eq!(fixture.run(0, Action::Exists), Outcome::Done);

@@ -4,7 +4,7 @@ use crate::commands::ImportEntry;
 use crate::ctl::admin::Admin;
 use crate::import_format::{self, MAX_BYTES, MAX_ENTRIES, Receipt};
 use actix_web::http::Method;
-use ringcache_common::pattern::Pattern;
+use ringcache_common::link::{IndexKeys, Rules};
 use ringcache_common::program::Fatal;
 use ringcache_common::program::process::say;
 use ringcache_common::text::printable;
@@ -56,6 +56,8 @@ pub struct Sender {
     /// The router's first receipt, which describes the router and the group. The counts of all
     /// later receipts are added to it.
     totals: Receipt,
+    /// The patterns of the target group's `index_keys`.
+    index_keys: IndexKeys,
     queue: Vec<Queued>,
     /// About how many bytes the queue takes in a request.
     queued_bytes: u64,
@@ -74,10 +76,15 @@ impl Sender {
         let totals: Receipt =
             admin.call(Method::POST, &path, import_format::encode([].iter())).await?;
         let path = format!("{path}&since={}", totals.view_serial);
+        let rules = Rules { index_keys: totals.index_keys.clone(), ..Rules::default() };
+        let index_keys = IndexKeys::of(&rules).map_err(|error| {
+            Fatal::Runtime(format!("the router's index_keys are unusable: {error}"))
+        })?;
         Ok(Self {
             admin,
             path,
             totals,
+            index_keys,
             queue: Vec::new(),
             queued_bytes: 0,
             gone: 0,
@@ -118,9 +125,7 @@ impl Sender {
 
     /// Returns whether one of the target group's `index_keys` matches `key`.
     pub fn is_named_as_an_index(&self, key: &[u8]) -> bool {
-        let matches =
-            |text: &String| Pattern::new(text.as_bytes()).is_ok_and(|pattern| pattern.matches(key));
-        self.totals.index_keys.iter().any(matches)
+        self.index_keys.include(key)
     }
 
     /// Returns whether the target group has `protect_indexes`.
