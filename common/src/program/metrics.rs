@@ -68,6 +68,9 @@ const RESULTS: [&str; 6] = ["ok", "miss", "conflict", "rejected", "unavailable",
 
 /// How a request ended, which is its `result` label in the metrics.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
+// An ending is part of errors on the fast path. As a whole word, it lets their results be moved
+// in whole words, which is faster.
+#[repr(u64)]
 pub enum Ending {
     /// The request was carried out.
     Ok,

@@ -23,6 +23,8 @@ use std::time::Duration;
 /// assume that a new variant is a write that looks at a string's bytes, so add an arm to them if it
 /// is something else. An action that changes nothing is a variant of [`Read`].
 #[derive(Clone, Debug)]
+// With a tag of a whole word, moving the enum copies whole words, which is faster.
+#[repr(u64)]
 pub enum KeyAction {
     Read(Read),
     /// `SET` and its variants, such as `SETEX`, `SETNX` and `GETSET`.
@@ -54,6 +56,8 @@ pub enum KeyAction {
 /// A variant that looks at the value's bytes is answered in [`Self::answer`], and any other in
 /// [`Self::describe`]. [`Self::needs_value`] says which.
 #[derive(Clone, Debug)]
+// With a tag of a whole word, moving the enum copies whole words, which is faster.
+#[repr(u64)]
 pub enum Read {
     Value,
     /// `GETRANGE`. Both offsets are inclusive, and a negative offset counts from the end of the

@@ -84,7 +84,7 @@ impl Connection {
     }
 }
 
-fn no_such_database() -> Refusal {
+pub fn no_such_database() -> Refusal {
     Refusal::new("DB index is out of range")
 }
 

@@ -8,6 +8,7 @@ use super::args::{Words, integer};
 use super::inline;
 use super::reply::Refusal;
 use crate::doors::words::{is_from_http, without_line_end};
+use bytes::Bytes;
 use ringcache_common::budget::{Reservation, SMALL};
 use ringcache_common::error::Error;
 use ringcache_common::pipeline::{Input, Line};
@@ -164,6 +165,10 @@ impl Parser {
             input.skip(length + 2);
         } else if length > self.max_value.max(ALWAYS_ALLOWED_LENGTH) {
             return Err(Stop::Refused(Error::too_large("--max-value", self.max_value)));
+        } else if let Some(name) = commonest_name(input.bytes(), length) {
+            input.skip(length + 2);
+            words.push(name);
+            self.unreserved_bytes += WORD_BYTES + length;
         } else {
             let word =
                 input.take(length as usize + 2).map_err(|error| Stop::Refused(error.into()))?;
@@ -226,6 +231,21 @@ impl Parser {
             .grow_by(std::mem::take(&mut self.unreserved_bytes))
             .map_err(|error| Stop::Refused(error.into()))
     }
+}
+
+/// Returns a constant for the word of `length` bytes at the start of `input`, if that word is `GET`
+/// or `SET` and has arrived with its line end.
+///
+/// Other words are slices of the input, and each slice costs two atomic updates of the buffer's
+/// reference count. Sparing them makes a pipeline of these commands about 1% faster.
+#[inline(always)]
+fn commonest_name(input: &[u8], length: u64) -> Option<Bytes> {
+    let name: &'static [u8] = match (length, input.first_chunk()?) {
+        (3, b"GET\r\n") => b"GET",
+        (3, b"SET\r\n") => b"SET",
+        _ => return None,
+    };
+    Some(Bytes::from_static(name))
 }
 
 /// Takes a header, whose first byte the caller has checked, and returns its number. Returns

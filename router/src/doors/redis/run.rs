@@ -38,6 +38,8 @@ pub struct Started {
 }
 
 /// The part of an action that is still needed when the response arrives, to make the reply.
+// With a tag of a whole word, moving the enum copies whole words, which is faster.
+#[repr(u64)]
 enum ReplyForm {
     /// The response alone determines the reply.
     Nothing,

@@ -17,7 +17,7 @@ use super::RedisDoor;
 use super::action::KeyAction;
 use super::args::Args;
 use super::atomic::Watched;
-use super::connection::{Connection, not_signed_in};
+use super::connection::{Connection, no_such_database, not_signed_in};
 use super::parser::{Parsed, Parser};
 use super::plan::{Plan, run_script};
 use super::reply::{Answer, Refusal, Reply};
@@ -30,7 +30,7 @@ use super::transaction::Transaction;
 use super::{indexes, unserved};
 use crate::doors::access::Rights;
 use ahash::AHashSet;
-use ringcache_common::budget::Reservation;
+use ringcache_common::budget::{Budget, Reservation};
 use ringcache_common::error::Error;
 use ringcache_common::pipeline::{
     Claims, Conversation, Finished, Input, Output, Starter, Timing, noting_wait,
@@ -198,11 +198,13 @@ impl<'a> Session<'a> {
         Ok(Request::OnKeys(on_keys, parts.collect(), reservation))
     }
 
-    /// Has a protected group emptied if refusing the request in `self.args` may have lost a write
-    /// of an index. Within a transaction any command counts, since the refusal discards the other
-    /// queued commands too.
+    /// Returns `refusal` as the answer to the request in `self.args`, and aborts any open
+    /// transaction.
+    ///
+    /// Has a protected group emptied if the refusal may have lost a write of an index. Within a
+    /// transaction any command counts, since the refusal discards the other queued commands too.
     #[cold]
-    fn note_refusal(&self, refusal: &Refusal) {
+    fn refuse(&mut self, refusal: Refusal, budget: &Budget) -> Answer {
         if let Ok(group) = self.connection.group(self.door)
             && self.connection.rights > Rights::None
             && refusal.is_ringcaches_own()
@@ -210,6 +212,8 @@ impl<'a> Session<'a> {
         {
             self.door.commands.note_refused_index(&group, &refusal.text);
         }
+        self.transaction.abort(budget);
+        Err(refusal)
     }
 
     /// Runs `script` as an update of several keys. If ringcache refuses a script that may write, a
@@ -369,28 +373,30 @@ impl Starter for Session<'_> {
     fn start(&mut self, request: Request, earlier: Option<&Pending>) -> Pending {
         let commands = &self.door.commands;
         let earlier = earlier.and_then(Pending::only_part);
-        match (request, self.connection.group(self.door)) {
-            (Request::OnKey(part, operation, reservation), Ok(group)) => {
+        let group = self.connection.group(self.door).ok();
+        // Guards are used because a match on the pair of request and group would copy the request.
+        match request {
+            Request::OnKey(part, operation, reservation) if let Some(group) = &group => {
                 self.tracker.note_started_key(&part.key);
-                Pending::OnKey(part.start(commands, &group, earlier), operation, reservation)
+                Pending::OnKey(part.start(commands, group, earlier), operation, reservation)
             }
-            (Request::OnKeys(on_keys, parts, reservation), Ok(group)) => {
+            Request::OnKeys(on_keys, parts, reservation) if let Some(group) = &group => {
                 for part in &parts {
                     self.tracker.note_started_key(&part.key);
                 }
-                let started = parts.into_iter().map(|part| part.start(commands, &group, earlier));
+                let started = parts.into_iter().map(|part| part.start(commands, group, earlier));
                 Pending::OnKeys(on_keys, started.collect(), reservation)
             }
-            (Request::Script(script, part, reservation), Ok(group)) => {
-                let started = part.map(|part| part.start(commands, &group, earlier));
+            Request::Script(script, part, reservation) if let Some(group) = &group => {
+                let started = part.map(|part| part.start(commands, group, earlier));
                 Pending::Script(script, started, reservation)
             }
-            (Request::OnKey(..) | Request::OnKeys(..) | Request::Script(..), Err(refusal)) => {
-                Pending::Answered(Err(refusal))
+            Request::OnKey(..) | Request::OnKeys(..) | Request::Script(..) => {
+                Pending::Answered(Err(no_such_database()))
             }
-            (Request::Alone(call, reservation), _) => Pending::Alone(call, reservation),
-            (Request::Answered(answer), _) => Pending::Answered(answer),
-            (Request::Broken(refusal), _) => Pending::Broken(refusal),
+            Request::Alone(call, reservation) => Pending::Alone(call, reservation),
+            Request::Answered(answer) => Pending::Answered(answer),
+            Request::Broken(refusal) => Pending::Broken(refusal),
         }
     }
 }
@@ -418,15 +424,11 @@ impl Conversation for Session<'_> {
         }
         let admitted = parsed.and_then(|reservation| Ok((self.admit(command)?, reservation)));
         self.tracker.note_parsed(Label { command: id, is_rejected: admitted.is_err() });
-        let request = admitted.and_then(|(kind, reservation)| self.classify(kind, reservation));
-        if let Err(refusal) = &request {
-            self.note_refusal(refusal);
-        }
+        let request = admitted
+            .and_then(|(kind, reservation)| self.classify(kind, reservation))
+            .unwrap_or_else(|refusal| Request::Answered(self.refuse(refusal, input.budget())));
         self.args.end();
-        Some(request.unwrap_or_else(|refusal| {
-            self.transaction.abort(input.budget());
-            Request::Answered(Err(refusal))
-        }))
+        Some(request)
     }
 
     fn is_in_a_request(&self) -> bool {

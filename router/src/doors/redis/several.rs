@@ -21,6 +21,8 @@ pub type ParseAction = fn(&mut Args) -> Result<KeyAction, Refusal>;
 
 /// What a command does with the keys that it names.
 #[derive(Clone, Copy)]
+// With a tag of a whole word, moving the enum copies whole words, which is faster.
+#[repr(u64)]
 pub enum OnKeys {
     /// The command has one key, and the function parses the arguments after that key.
     One(ParseAction),

@@ -77,6 +77,8 @@ struct Exception {
 
 /// How a command is run.
 #[derive(Clone, Copy)]
+// With a tag of a whole word, moving the enum copies whole words, which is faster.
+#[repr(u64)]
 pub enum Kind {
     /// The command reads keys and changes none, so a read-only script may call it.
     Reads(OnKeys),

@@ -14,6 +14,8 @@ const MAX_MATCHING: usize = 1 << 24;
 
 /// How the result of a step becomes a reply.
 #[derive(Clone, Debug)]
+// With a tag of a whole word, moving the enum copies whole words, which is faster.
+#[repr(u64)]
 pub enum Form {
     /// `OK`, whatever the result is.
     Ok,
