@@ -20,8 +20,9 @@ pub trait Conversation: Starter {
         Poll::Ready(())
     }
     /// Writes the reply to a request that needs no wait and no further work, or else gives the
-    /// request back for [`Self::finish`]. Most reads of a pipeline have their value by the time
-    /// that their turn comes, and making a future for each would cost a twentieth of the speed.
+    /// request back for [`Self::finish`]. Most requests of a pipeline have their result by the
+    /// time that their turn comes, and making a future for each would cost a twentieth of the
+    /// speed.
     fn finish_at_once(
         &mut self,
         pending: Self::Pending,

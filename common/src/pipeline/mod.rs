@@ -132,8 +132,23 @@ impl<C: Conversation> Connection<'_, C> {
         }
     }
 
-    /// Starts as many requests as the round can take, and grows `allowance` to cover them.
+    /// Starts as many requests as the round can take, and grows `allowance` to cover them. In a
+    /// long pipeline, these include requests that arrive while the first is with its node.
     async fn start_requests(&mut self, wire: &mut Wire<'_>, allowance: &mut Allowance) -> RoundEnd {
+        loop {
+            let end = self.start_requests_in_input(allowance);
+            let has_read_more = end == RoundEnd::NeedsInput
+                && self.is_in_a_long_pipeline()
+                && allowance.covers_bytes(self.input.received(), &self.context.shared.budget)
+                && self.read_while_waiting(wire).await;
+            if !has_read_more {
+                return end;
+            }
+        }
+    }
+
+    /// Starts the requests that have arrived already, until the round can take no more.
+    fn start_requests_in_input(&mut self, allowance: &mut Allowance) -> RoundEnd {
         let budget = &self.context.shared.budget;
         loop {
             if self.round.started.len() == MAX_REQUESTS
@@ -145,15 +160,7 @@ impl<C: Conversation> Connection<'_, C> {
                 Some(_) => self.postponed.take(),
                 None => self.conversation.parse(&mut self.input),
             };
-            let Some(request) = next else {
-                if self.is_in_a_long_pipeline()
-                    && allowance.covers_bytes(self.input.received(), budget)
-                    && self.read_while_waiting(wire).await
-                {
-                    continue;
-                }
-                return RoundEnd::NeedsInput;
-            };
+            let Some(request) = next else { return RoundEnd::NeedsInput };
             match self.round.offer(&mut self.conversation, request) {
                 Offered::Started => {}
                 Offered::StartedAlone => return RoundEnd::MayHaveMore,

@@ -142,6 +142,13 @@ impl<T> Running<T> {
         reading.take_hit()
     }
 
+    /// Whether this is a [`Request::Write`] whose value is known to be stored. The request is then
+    /// over, and need not be finished. After `false`, call [`Commands::finish`] as usual.
+    #[inline]
+    pub fn has_stored(&self) -> bool {
+        matches!(&self.stage, Stage::Write(writing) if writing.has_stored())
+    }
+
     /// Returns `Ready` once the request can make no more progress until [`Commands::finish`] is
     /// called.
     pub fn poll_ready(&mut self, cx: &mut Context) -> Poll<()> {

@@ -104,6 +104,12 @@ impl Pending {
         Some(Value { bytes, tag: Some(entry.tag), ttl: entry.ttl, flags: entry.flags })
     }
 
+    /// Whether the node's answer has arrived, and says that the op has stored its value.
+    #[inline]
+    pub fn has_stored(&self) -> bool {
+        matches!(*self.0.status.borrow(), Status::Answered(Outcome::Stored { .. }))
+    }
+
     /// Is ready once the op has ended. The outcome stays in place.
     pub fn poll_ended(&self, cx: &Context) -> Poll<()> {
         self.poll_outcome(cx, |_| false).map(drop)

@@ -71,6 +71,13 @@ impl Writing {
         pending.poll_usual_outcome(cx)
     }
 
+    /// Whether the write is a single op, and its key's only owner has stored the value. The write
+    /// is then over, and need not be finished.
+    #[inline]
+    pub fn has_stored(&self) -> bool {
+        matches!(&self.0, Stage::Direct { pending, .. } if pending.has_stored())
+    }
+
     /// Is ready once the write can get no further without a call of [`Client::finish_write`].
     pub fn poll_ready(&mut self, cx: &mut Context) -> Poll<()> {
         match &mut self.0 {

@@ -124,6 +124,12 @@ impl KeyRequest {
 }
 
 impl Started {
+    /// Whether this is a `SET` whose value has been stored already, and whose reply is `OK`.
+    #[inline]
+    pub fn is_answered_with_ok(&self) -> bool {
+        matches!(self.form, ReplyForm::Write(SetReply::OkOrNull)) && self.running.has_stored()
+    }
+
     /// Waits for the response, and returns the answer.
     ///
     /// No reservation covers the answer once it is returned. The caller must therefore write the

@@ -452,9 +452,13 @@ impl Conversation for Session<'_> {
         output: &mut Output,
     ) -> Result<Finished, Pending> {
         let Pending::OnKey(part, operation, _) = &mut pending else { return Err(pending) };
-        let Some(value) = part.running.take_hit() else { return Err(pending) };
+        let reply = match part.running.take_hit() {
+            Some(value) => Reply::Bulk(value.bytes),
+            None if part.is_answered_with_ok() => Reply::OK,
+            None => return Err(pending),
+        };
         self.tracker.begin_finishing(1);
-        Reply::Bulk(value.bytes).write(self.connection.resp(), output);
+        reply.write(self.connection.resp(), output);
         Ok(Finished::counted(*operation, Ending::Ok))
     }
 
