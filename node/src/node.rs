@@ -180,7 +180,8 @@ impl Node {
     ) -> Result<usize, TooManyLinks> {
         let State { fence, store, used_at_ms, client_work, .. } = &mut *self.state.lock();
         let mut value_bytes = 0;
-        if batch.head.boot == self.boot {
+        reply.is_from_another_process = batch.head.boot != self.boot;
+        if !reply.is_from_another_process {
             fence.pass(batch, now.ms, reply, |record, outcomes| {
                 *used_at_ms = Some(now.ms);
                 value_bytes = batch::run(batch, store, record, outcomes, now);

@@ -97,6 +97,10 @@ pub trait Connection {
     /// Whether a batch can be sent while other batches are in flight, without opening another
     /// socket.
     fn overlaps_batches(&self) -> bool;
+
+    /// Whether something between the router and the node, such as an HTTP proxy, may have sent a
+    /// call more than once without the router's knowledge.
+    fn may_repeat_calls(&self) -> bool;
 }
 
 /// An origin's answer.

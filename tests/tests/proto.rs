@@ -352,15 +352,19 @@ fn every_outcome() {
         (copy(), Outcome::Unsure, "code: UNSURE"),
     ];
     for (action, outcome, fields) in cases {
-        let ours = Reply { clock: Timestamp(1), outcomes: vec![outcome], has_run_before: false };
+        let ours = Reply { clock: Timestamp(1), outcomes: vec![outcome], ..Reply::default() };
         let theirs = protoc("Reply", &format!("clock: 1 outcomes {{ {fields} }}"));
         assert_eq!(Reply::decode(&theirs, [&action].into_iter()).as_ref(), Ok(&ours));
         assert_eq!(ours.encode(0), theirs, "{fields}");
     }
-    let repeat = Reply { clock: Timestamp(1), outcomes: Vec::new(), has_run_before: true };
+    let repeat = Reply { clock: Timestamp(1), has_run_before: true, ..Reply::default() };
     let theirs = protoc("Reply", "clock: 1 has_run_before: true");
     assert_eq!(Reply::decode(&theirs, [&Action::GET].into_iter()).as_ref(), Ok(&repeat));
     assert_eq!(repeat.encode(0), theirs);
+    let refusal = Reply { is_from_another_process: true, ..Reply::default() };
+    let theirs = protoc("Reply", "is_from_another_process: true");
+    assert_eq!(Reply::decode(&theirs, [&Action::GET].into_iter()).as_ref(), Ok(&refusal));
+    assert_eq!(refusal.encode(0), theirs);
 }
 
 #[test]

@@ -67,6 +67,9 @@ pub struct Reply {
     /// Whether the batch is a repeat that has run, and whose outcomes the node has since dropped
     /// for lack of memory. `outcomes` is then empty, although the batch was not refused.
     pub has_run_before: bool,
+    /// Whether the batch was refused because it is meant for another process, such as the one that
+    /// had this address before a restart.
+    pub is_from_another_process: bool,
 }
 
 /// Estimates the work of a batch that has `ops` ops and has moved `bytes` bytes. The unit is the

@@ -100,6 +100,11 @@ impl Connection for NodeConnection {
     fn overlaps_batches(&self) -> bool {
         self.frame_support.get() == FrameSupport::Accepted
     }
+
+    /// A proxy can repeat an HTTP request, but only passes on the bytes of an upgraded connection.
+    fn may_repeat_calls(&self) -> bool {
+        self.frame_support.get() != FrameSupport::Accepted
+    }
 }
 
 impl NodeConnection {

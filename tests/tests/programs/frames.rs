@@ -3,6 +3,7 @@
 use crate::setup::{Files, assert_all_kept, node, number, router};
 use ringcache_tests::{Client, Mock, Program};
 use std::io::Read;
+use std::sync::{Mutex, Once};
 
 /// Asks for the upgrade, and returns the status.
 fn upgrade(client: &mut Client, authorization: &str) -> u16 {
@@ -39,7 +40,8 @@ fn version_1_needs_the_token_and_bounds_its_frames() {
     let (too_large, malformed) =
         (exchange(&mut link, &vec![0; 2 << 20]), exchange(&mut link, &[0xff]));
     assert!(too_large.0 == 2 && too_large.1.contains("--max-value") && malformed.0 == 3);
-    assert_eq!(exchange(&mut link, &[]), (0, String::new()));
+    // An empty batch names no boot id, so the reply has only field 4, `is_from_another_process`.
+    assert_eq!(exchange(&mut link, &[]), (0, "\x20\x01".into()));
     link.send_raw([9; 5]).unwrap();
     assert_eq!(link.rest(), "");
 }
@@ -61,4 +63,31 @@ fn a_router_falls_back_behind_a_proxy_that_refuses_the_upgrade_and_says_so_once(
     }
     routers[0].until_logged("go by /link/v1/");
     assert_eq!(routers.each_ref().map(falls_back), [1, 0]);
+}
+
+#[test]
+fn an_increment_that_a_proxy_repeats_to_a_restarted_node_does_not_count_twice() {
+    let files = Files::new();
+    let flag = format!("--state-file {}", files.path("state"));
+    let behind = Mutex::new(node(&flag));
+    let first_increment = Once::new();
+    let proxy = Mock::new(move |request| {
+        if !request.target.starts_with("/link/v1/") {
+            return (403, Vec::new());
+        }
+        let mut behind = behind.lock().unwrap();
+        if String::from_utf8_lossy(&request.body).contains("counter") {
+            // The proxy loses the first reply as the node stops, and sends the request again.
+            first_increment.call_once(|| {
+                behind.client().post(&request.target, &request.body);
+                behind.stop();
+                *behind = node(&flag);
+            });
+        }
+        (200, behind.client().post(&request.target, request.body).body)
+    });
+    let router = router(&format!("{} --timeout 30s --redis-port 0", proxy.address));
+    let reply = router.redis().call("INCR counter");
+    assert!(reply.contains("may or may not have happened"), "{reply}");
+    assert_eq!(router.client().value("counter").as_deref(), Some("1"));
 }

@@ -57,6 +57,8 @@ pub struct World {
     pub straggler: RefCell<Option<Straggler>>,
     /// One message in this many is delayed for long, lost or repeated; 0 for none.
     pub mishap_odds: Cell<u32>,
+    /// Whether the network has repeated a call, as a proxy between routers and nodes may.
+    has_repeated_a_call: Cell<bool>,
     /// A message takes less than this.
     pub latency_ms: Cell<u64>,
     /// Batches offer no room for values, and often end early, as with large values.
@@ -118,6 +120,7 @@ impl World {
             cuts: RefCell::default(),
             straggler: None.into(),
             mishap_odds: 0.into(),
+            has_repeated_a_call: false.into(),
             latency_ms: 3.into(),
             is_cramped: false.into(),
             is_forgetful: false.into(),
@@ -305,6 +308,10 @@ impl Connection for Wire {
         true
     }
 
+    fn may_repeat_calls(&self) -> bool {
+        self.0.world.has_repeated_a_call.get()
+    }
+
     fn call<'a>(
         &'a self,
         route: Route,
@@ -327,6 +334,7 @@ impl Connection for Wire {
                 });
             }
             if world.has_mishap() {
+                world.has_repeated_a_call.set(true);
                 let (world, body) = (world.clone(), body.clone());
                 self.0.world.spawn(async move {
                     sleep(millis(0..2500)).await;

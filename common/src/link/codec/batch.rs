@@ -110,6 +110,7 @@ impl Reply {
         out.fixed(1, self.clock.0);
         self.outcomes.iter().for_each(|outcome| outcomes::write(outcome, 2, &mut out));
         out.varint(3, self.has_run_before.into());
+        out.varint(4, self.is_from_another_process.into());
         out
     }
 
@@ -131,6 +132,7 @@ impl Reply {
                     reply.outcomes.push(outcomes::read(field.bytes()?, bytes, action)?);
                 }
                 3 => reply.has_run_before = field.number()? != 0,
+                4 => reply.is_from_another_process = field.number()? != 0,
                 _ => {}
             }
         }

@@ -234,18 +234,22 @@ impl BatchSender {
     }
 
     /// Gives each op of the slot's batch its outcome. A reply with no outcomes fails all the ops.
-    fn hand_out(&self, Reply { clock, outcomes, has_run_before }: Reply, buffer: &[u8]) {
+    fn hand_out(&self, reply: Reply, buffer: &[u8]) {
+        let Reply { clock, outcomes, has_run_before, is_from_another_process } = reply;
         let context = &self.link.context;
         let mut window = self.link.window.borrow_mut();
         context.cluster.observe_timestamp(clock);
         context.note_activity();
         if outcomes.is_empty() {
-            // The node may have run an earlier try of the batch, and not kept the outcomes.
-            if has_run_before {
+            // Say that a proxy sends the batch to process P, which runs the batch and then stops.
+            // The proxy sends the batch again, and P's successor refuses it, knowing nothing of P.
+            let may_have_reached_its_process =
+                is_from_another_process && self.link.connection.may_repeat_calls();
+            if has_run_before || may_have_reached_its_process {
                 window.set_may_have_run(self.slot, true);
             }
-            // Otherwise the node is at another epoch, is another process, still awaits reports, or
-            // has seen a later session. A probe will say which.
+            // The node may also be at another epoch, still await reports, or have seen a later
+            // session. A probe will say which.
             self.link.target.peer.request_probe();
             return window.fail(self.slot);
         }
