@@ -117,3 +117,15 @@ fn an_update_that_its_next_owner_overtook_two_views_ago_is_not_acknowledged() {
     let line = "a copy was overtaken by a write from an earlier view";
     assert_reaches_and_passes(9, Scenario::Chaos(Sabotage::None), line);
 }
+
+#[test]
+fn an_index_from_before_its_group_was_emptied_is_not_handed_to_a_new_primary() {
+    let line = "a result is not carried over the emptying of its protected group";
+    assert_reaches_and_passes(62_187, Scenario::Transfers(Sabotage::None), line);
+}
+
+#[test]
+fn a_write_that_may_have_run_is_not_repeated_under_a_spare_lock() {
+    let line = "a write under a lock may have run, and is not repeated on another node";
+    assert_reaches_and_passes(50_466, Scenario::Transfers(Sabotage::None), line);
+}

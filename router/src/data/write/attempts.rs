@@ -33,17 +33,23 @@ impl FailedAttempt {
 struct History {
     /// The plan of the latest attempt that may have run, if the op must not take effect twice.
     doubtful_plan: Option<Plan>,
+    /// The plan of the latest attempt that may have run, if the op runs under a lock.
+    plan_of_locked_run: Option<Plan>,
     /// Whether an attempt at a delete has found a value and removed it.
     has_removed_a_value: bool,
 }
 
 impl History {
-    /// Records a failed attempt at `action`. If the attempt may have run, this also marks `action`
-    /// as a repeat.
-    fn note_failure(&mut self, attempt: FailedAttempt, action: &mut Action) {
+    /// Records a failed attempt at `op`. If the attempt may have run, this also marks the op's
+    /// action as a repeat.
+    fn note_failure(&mut self, attempt: FailedAttempt, op: &mut Op) {
         if !attempt.may_have_run {
             return;
         }
+        if op.lock.is_some() {
+            self.plan_of_locked_run = Some(attempt.plan.clone());
+        }
+        let action = &mut op.action;
         action.mark_as_a_repeat();
         // Say that the pipeline `SET k 1`, `INCR k` went in one batch, and both ops have run. A
         // second `SET` would undo the `INCR`. An edit is exempt: the ops that follow an edit are
@@ -56,6 +62,14 @@ impl History {
 
     /// Whether the op can run under `plan` with no risk of taking effect twice.
     fn allows_running_under(&self, plan: &Plan) -> bool {
+        // A write under a lock ends that lock only on the node that runs the write. Say that it has
+        // run on primary P, and that another router has then written the key. If P fails, its
+        // successor may still have the spare lock, and a second run would undo the later write.
+        let is_on_another_node = |before: &Plan| before.primary().boot != plan.primary().boot;
+        if self.plan_of_locked_run.as_ref().is_some_and(is_on_another_node) {
+            log::trace!("a write under a lock may have run, and is not repeated on another node");
+            return false;
+        }
         self.doubtful_plan.as_ref().is_none_or(|before| has_left_no_trace(before, plan))
     }
 
@@ -85,7 +99,7 @@ impl KeyWriter<'_> {
         loop {
             if let Some(attempt) = failed_attempt.take() {
                 self.wait(&attempt.plan).await?;
-                history.note_failure(attempt, &mut op.action);
+                history.note_failure(attempt, &mut op);
             }
             let plan = self.plan(&op, until).await?;
             // A node of version 0.3 may have joined since the lock was taken. Such a node would

@@ -184,10 +184,10 @@ impl KeyWriter<'_> {
         }
         let level = now.routes.snapshot.nodes[now.primary_index()].level;
         let would_lose_flags = copy.action.level() > level;
-        if !has_taken_over_directly(before, now)
-            || would_lose_flags
-            || would_outlive_its_index(copy, before, now)
-        {
+        if would_outlast_an_emptying(copy, before, now) {
+            log::trace!("a result is not carried over the emptying of its protected group");
+            return Err(Error::InDoubt);
+        } else if !has_taken_over_directly(before, now) || would_lose_flags {
             return Err(Error::InDoubt);
         }
         // A node that has a later entry answers `Overtaken` if it ran that write itself, without
@@ -256,13 +256,13 @@ fn has_taken_over_directly(before: &Plan, now: &Plan) -> bool {
     has_missed_no_change(before, now) && before.includes(now.primary())
 }
 
-/// Whether `copy` is for an ordinary entry of a protected group that has been emptied since the
-/// plan `before`. Delivering the copy could bring the entry back without the index that lists it,
-/// and the application could then never invalidate the entry.
-fn would_outlive_its_index(copy: &Op, before: &Plan, now: &Plan) -> bool {
+/// Whether `copy` is for a protected group that has been emptied since the plan `before`.
+///
+/// Delivering such a copy could bring an entry back without the index that lists it, and the
+/// application could then never invalidate the entry. An index must not come back either. Later
+/// writes of the index may have been acknowledged before the emptying, and the copy lacks them.
+fn would_outlast_an_emptying(copy: &Op, before: &Plan, now: &Plan) -> bool {
     let view = &now.placement().view;
     let group = copy.group.label();
-    view.protects(&group)
-        && view.has_emptied(&group, before.serial())
-        && !now.placement().is_an_index(copy)
+    view.protects(&group) && view.has_emptied(&group, before.serial())
 }
