@@ -136,6 +136,11 @@ pub fn run(seed: u64, scenario: Scenario) -> Result<String, String> {
         let needs_forgetting = sabotage == Sabotage::SilentForgetting;
         world.is_forgetful.set(needs_forgetting || !is_orderly && fastrand::u8(..5) == 0);
         world.has_hashes.set(fastrand::u8(..5) < 2);
+        if let Some(application) = deployment.application.clone() {
+            world
+                .batch_watcher
+                .get_or_init(|| Box::new(move |batch| application.note_suspect_copies(batch)));
+        }
         world.note(format_args!("{routers} routers, {copies} copies"));
         let has_neighbour = !is_orderly && fastrand::u8(..3) == 0;
         let neighbour = if has_neighbour { Some(Neighbour::start(tasks).await?) } else { None };

@@ -9,7 +9,7 @@ use ringcache_common::link::{Action, Batch, Message, Op, Route, Status};
 use ringcache_node::{Circumstances, Node, Now, Settings};
 use ringcache_router::address::{Address, NodeSpec};
 use ringcache_router::net::{CallError, Connection, Network, Payload};
-use std::cell::{Cell, RefCell};
+use std::cell::{Cell, OnceCell, RefCell};
 use std::collections::BTreeMap;
 use std::rc::{Rc, Weak};
 use std::time::Duration;
@@ -49,6 +49,8 @@ pub struct Straggler {
     pub batch: Option<Bytes>,
 }
 
+type BatchWatcher = Box<dyn Fn(&Batch)>;
+
 pub struct World {
     pub history: History,
     pub machines: Vec<Machine>,
@@ -67,6 +69,8 @@ pub struct World {
     pub is_forgetful: Cell<bool>,
     /// Clients store hashes too.
     pub has_hashes: Cell<bool>,
+    /// Is shown each batch that reaches a node.
+    pub batch_watcher: OnceCell<BatchWatcher>,
     pub calls: Cell<u64>,
     pub connections: Cell<u64>,
     /// Tasks here outlive a router's crash, as its packets do.
@@ -125,6 +129,7 @@ impl World {
             is_cramped: false.into(),
             is_forgetful: false.into(),
             has_hashes: false.into(),
+            batch_watcher: OnceCell::new(),
             calls: 0.into(),
             connections: 0.into(),
             tasks: Rc::downgrade(tasks),
@@ -265,6 +270,9 @@ impl World {
             sleep_until(machine.frozen_until.get() + millis(0..3)).await;
         }
         let (node, _) = machine.process.borrow().clone()?;
+        if let Some(watch) = self.batch_watcher.get().filter(|_| route == Route::Batch) {
+            watch(&Batch::decode(&body).unwrap());
+        }
         let now = self.now(path.1);
         let reply = node.handle(route, &self.tamper(&node, route, body.clone(), now), now).unwrap();
         let reply = self.tamper_with_reply(machine, route, &body, reply.into());
