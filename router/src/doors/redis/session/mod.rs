@@ -11,15 +11,15 @@
 //! Only reads and writes of independent keys, and scripts that stay on their one declared key, can
 //! overlap. Any other command runs *alone*: after all earlier requests have finished, and before
 //! the next request is parsed. So `SELECT`, `AUTH` and `MULTI` take effect exactly between their
-//! neighbours in the pipeline.
+//! neighbours in the pipeline. The module `alone` runs those commands.
+
+mod alone;
 
 use super::RedisDoor;
 use super::action::KeyAction;
 use super::args::Args;
-use super::atomic::Watched;
 use super::connection::{Connection, no_such_database, not_signed_in};
 use super::parser::{Parsed, Parser};
-use super::plan::{Plan, run_script};
 use super::reply::{Answer, Refusal, Reply};
 use super::run::{KeyRequest, Started};
 use super::script::Invocation;
@@ -214,103 +214,6 @@ impl<'a> Session<'a> {
         }
         self.transaction.abort(budget);
         Err(refusal)
-    }
-
-    /// Runs `script` as an update of several keys. If ringcache refuses a script that may write, a
-    /// protected group is emptied, since the script may have been about to write an index.
-    async fn run_on_several_keys(
-        &self,
-        script: Arc<Invocation>,
-        reservation: &mut Reservation,
-    ) -> Answer {
-        let group = self.connection.group(self.door)?;
-        let may_write = script.may_write;
-        let answer = run_script(self.door, group.name_on_nodes(), script, reservation).await;
-        if let Err(refusal) = &answer
-            && may_write
-            && refusal.is_ringcaches_own()
-        {
-            self.door.commands.note_refused_index(&group, &refusal.text);
-        }
-        answer
-    }
-
-    /// Runs a command that runs alone, and writes its reply.
-    async fn finish_alone(
-        &mut self,
-        call: Call,
-        reservation: Option<Reservation>,
-        output: &mut Output,
-    ) -> Finished {
-        let commands = &self.door.commands;
-        let closes = matches!(call.kind, Kind::Control(Control::Quit));
-        let operation = match call.kind {
-            Kind::Reads(on_keys) | Kind::Writes(on_keys) => on_keys.counts_as(),
-            Kind::Across(_) => Operation::Set,
-            Kind::Control(Control::Exec) => Operation::Batch,
-            _ => Operation::Other,
-        };
-        let mut reservation = reservation.unwrap_or_else(|| commands.cache.limits.budget.charge(0));
-        let group = self.connection.group(self.door).ok();
-        let group_at_risk =
-            group.filter(|group| group.is_protected() && indexes::may_add(call.kind));
-        self.tracker.note_named_keys(call.first_key().as_slice());
-        let answer = match call.kind {
-            Kind::Control(control) => self.run_control(control, call.args, &mut reservation).await,
-            _ => self.run_as_plan(call, &mut reservation).await,
-        };
-        self.connection.publish();
-        if let Some(group) = group_at_risk
-            && let Some(refusal) = indexes::ringcaches_own_refusal_in(&answer)
-        {
-            commands.note_refused_index(&group, &refusal.text);
-        }
-        Finished { closes, ..self.reply(answer, operation, output) }
-    }
-
-    /// Runs `call` in the same way as a transaction that has only this command.
-    async fn run_as_plan(&mut self, call: Call, reservation: &mut Reservation) -> Answer {
-        let plan = Plan::new(self.door, self.connection.clone(), [call]);
-        self.connection = plan.connection.clone();
-        let replies = plan.run(Watched::new(), reservation).await?;
-        Ok(replies.and_then(|mut replies| replies.pop()).unwrap_or(Reply::Null))
-    }
-
-    async fn run_control(
-        &mut self,
-        control: Control,
-        args: Args,
-        reservation: &mut Reservation,
-    ) -> Answer {
-        match control {
-            Control::Multi => self.transaction.multi(&self.door.commands.cache.limits.budget),
-            Control::Exec => self.exec(reservation).await,
-            Control::Discard => self.transaction.discard(),
-            Control::Watch => self.transaction.watch(self.door, &self.connection, args).await,
-            // Within a transaction `UNWATCH` is queued, so no open transaction is closed here.
-            Control::Unwatch => {
-                self.transaction.clear();
-                Ok(Reply::OK)
-            }
-            Control::Reset => {
-                self.transaction.clear();
-                self.connection = Connection::new(self.door, self.connection.client.clone());
-                Ok(Reply::status("RESET"))
-            }
-            Control::Quit => Ok(Reply::OK),
-        }
-    }
-
-    /// Runs the transaction, and counts the errors among its replies.
-    async fn exec(&mut self, reservation: &mut Reservation) -> Answer {
-        let replies = self.transaction.exec(self.door, &mut self.connection, reservation).await?;
-        let Some(replies) = replies else { return Ok(Reply::NullArray) };
-        for reply in &replies {
-            if let Reply::Error(refusal) = reply {
-                self.tracker.note_error(self.door, &self.connection, refusal);
-            }
-        }
-        Ok(Reply::Array(replies))
     }
 
     /// Writes `answer` to `output`, and returns how the metrics count the request.
