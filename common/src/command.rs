@@ -113,9 +113,11 @@ impl Write {
             Self::Increment { by, digits, ttl } => {
                 Action::Increment { by, digits, terms: terms(ttl), condition }
             }
-            Self::Expire { ttl } => {
-                Action::Expire { terms: Terms { ttl, ..terms(ttl) }, condition }
-            }
+            Self::Expire { ttl } => Action::Expire {
+                terms: Terms { ttl, ..terms(ttl) },
+                condition,
+                carried_version: None,
+            },
         }
     }
 }
@@ -163,7 +165,7 @@ impl TryFrom<Outcome> for Written {
     #[inline]
     fn try_from(outcome: Outcome) -> Result<Self, Error> {
         match outcome {
-            Outcome::Stored { tag, ttl } | Outcome::ExpiryChanged { tag, ttl } => {
+            Outcome::Stored { tag, ttl } | Outcome::ExpiryChanged { tag, ttl, .. } => {
                 Ok(Self::Stored { tag, ttl })
             }
             Outcome::Edited(Edited { entry: Entry { tag, ttl, .. }, .. }) => {

@@ -202,8 +202,12 @@ fn every_op() {
         (Action::GetAndDelete, "kind: GET_AND_DELETE"),
         (Action::GetAndExpire { terms: TERMS }, "kind: GET_AND_EXPIRE TERMS"),
         (
-            Action::Expire { terms: TERMS, condition: Condition::Unchanged(Timestamp(4)) },
-            "kind: EXPIRE TERMS condition: UNCHANGED version: 4",
+            Action::Expire {
+                terms: TERMS,
+                condition: Condition::Unchanged(Timestamp(4)),
+                carried_version: Some(Timestamp(5)),
+            },
+            "kind: EXPIRE TERMS condition: UNCHANGED order: 5 version: 4",
         ),
         (
             Action::Set {
@@ -348,6 +352,11 @@ fn every_outcome() {
         (fetch, Outcome::Fetched { entry: None, timestamp }, "code: MISS order: 4"),
         (copy(), Outcome::Done, "code: OK"),
         (copy(), Outcome::Superseded, "code: SUPERSEDED"),
+        (
+            Action::Expire { terms: TERMS, condition: Condition::Always, carried_version: None },
+            Outcome::ExpiryChanged { tag, ttl: None, version: Some(Timestamp(5)) },
+            "code: OK tag: 3 order: 5",
+        ),
         (copy(), Outcome::Overtaken, "code: OVERTAKEN"),
         (copy(), Outcome::Unsure, "code: UNSURE"),
     ];

@@ -88,7 +88,10 @@ pub enum Action {
     Increment { by: i64, digits: Digits, terms: Terms, condition: Condition },
     /// Gives the value the TTL in `terms`, if `condition` is met. The value keeps its tag and
     /// flags.
-    Expire { terms: Terms, condition: Condition },
+    ///
+    /// With a `carried_version`, the op has run on the key's former primary and made that version
+    /// there. The node then treats the op as a copy. This needs [`Condition::Unchanged`].
+    Expire { terms: Terms, condition: Condition, carried_version: Option<Timestamp> },
     /// Reads the value and removes it. Nothing changes if the value is larger than the batch's
     /// reply limit.
     GetAndDelete,

@@ -27,8 +27,9 @@ pub enum Outcome {
     Stored { tag: Tag, ttl: Option<Duration> },
     /// The increment has run, and the counter's new value is `sum`.
     Counted { sum: i64, tag: Tag, ttl: Option<Duration>, flags: Flags },
-    /// The value has its new expiry.
-    ExpiryChanged { tag: Tag, ttl: Option<Duration> },
+    /// The value has its new expiry, and a new `version`. A node before version 0.4 does not say
+    /// which.
+    ExpiryChanged { tag: Tag, ttl: Option<Duration>, version: Option<Timestamp> },
     /// The key has no value as of `timestamp`. `had_value` says whether the key had a value before,
     /// and is `None` at the basic protocol level.
     Removed { timestamp: Timestamp, had_value: Option<bool> },

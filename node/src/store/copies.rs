@@ -146,7 +146,7 @@ impl Store {
     /// until the next edit is missing or fails.
     fn apply_waiting_edits(&mut self, context: &OpContext, mut version: Timestamp) {
         while let Some(WaitingEdit { op, arrived_ms }) =
-            self.early_edits.take_next(context.op, version)
+            self.early_edits.take_next(context.op, version, context.now.ms)
             && let Action::EditCopy(copy) = &op.action
         {
             let found = self.find_live(context.list, op.key.as_bytes(), context.now);
@@ -170,7 +170,7 @@ impl Store {
     /// Returns the outcome for a copy as of `timestamp` if the existing entry is later, and
     /// otherwise `None`. The outcome is [`Outcome::Overtaken`] if this node wrote the entry as the
     /// key's primary, and [`Outcome::Superseded`] if the entry came in any other way.
-    fn check_for_later_entry(
+    pub(super) fn check_for_later_entry(
         &self,
         LiveEntry { meta, .. }: LiveEntry,
         timestamp: Timestamp,

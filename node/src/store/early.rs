@@ -138,30 +138,39 @@ impl EarlyEdits {
     }
 
     /// Removes and returns the waiting edit that applies to `version`, which the table under the
-    /// key of `op` has just reached. Returns `None` if there is no such edit. Edits that apply to
-    /// earlier versions are dropped.
+    /// key of `op` has just reached. Returns `None` if there is no such edit.
+    ///
+    /// Edits that apply to earlier versions are dropped. Those that `version` includes, because a
+    /// whole table has come in their place, are noted as applied.
     #[inline]
-    pub fn take_next(&mut self, op: &Op, version: Timestamp) -> Option<WaitingEdit> {
+    pub fn take_next(&mut self, op: &Op, version: Timestamp, now_ms: u64) -> Option<WaitingEdit> {
         if self.gaps.is_empty() {
             return None;
         }
         let key = op.fingerprint();
         let gap = self.gaps.get_mut(&key)?;
         let mut next = None;
+        let mut included_versions = Vec::new();
         while let Some(first) = gap.edits.first_entry().filter(|first| *first.key() <= version) {
             let (base, edit) = first.remove_entry();
             self.bytes -= memory_of(&edit.op);
+            let made_version = edit.op.action.version_of_copy();
+            included_versions.extend(made_version.filter(|&made| made <= version));
             next = (base == version).then_some(edit);
         }
         if gap.edits.is_empty() {
             self.gaps.remove(&key);
             self.bytes -= KEY_BYTES;
         }
+        for included in included_versions {
+            self.note_applied(op, included, now_ms);
+        }
         // Two keys can have the same fingerprint, and an edit must never run on the wrong table.
         next.filter(|edit| edit.op.group == op.group && edit.op.key == op.key)
     }
 
-    /// Notes that the edit `op`, which came from [`Self::take_next`], has run and made `version`.
+    /// Notes that the table under the key of `op` includes the edit that made `version`. That edit
+    /// must have waited here.
     pub fn note_applied(&mut self, op: &Op, version: Timestamp, now_ms: u64) {
         // No check against `MAX_BYTES` is needed: taking the edit has freed more memory than the
         // note takes.
@@ -235,9 +244,11 @@ mod tests {
         for base in [5, 3, 2, 3] {
             assert_eq!(add(&mut early, 0, base, base), Outcome::Early);
         }
-        let arrivals = [1, 3, 4, 5]
-            .map(|version| early.take_next(&op(0), Timestamp(version)).map(|edit| edit.arrived_ms));
+        let arrivals = [1, 3, 4, 5].map(|version| {
+            early.take_next(&op(0), Timestamp(version), 0).map(|edit| edit.arrived_ms)
+        });
         assert_eq!(arrivals, [None, Some(3), None, Some(5)]);
+        assert!(early.take_applied(&op(0), Timestamp(3)), "version 3 includes the dropped edit");
         assert_eq!((early.gaps.len(), early.bytes), (0, 0));
     }
 

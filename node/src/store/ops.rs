@@ -182,6 +182,12 @@ impl Store {
     /// read.
     fn condition_failed(&mut self, context: &OpContext) -> Outcome {
         let condition = context.op.action.condition();
+        if let Action::Expire { carried_version: Some(_), .. } = context.op.action
+            && let (Some(found), &Condition::Unchanged(base)) = (context.found, condition)
+            && let Some(outcome) = self.check_for_later_entry(found, base)
+        {
+            return outcome;
+        }
         // A client that compares tags or asks for a string does not know collections, so to that
         // client a key with a collection has no value.
         let sees_only_strings = matches!(condition, Condition::AString | Condition::Matches(_));
@@ -228,9 +234,8 @@ impl Store {
             refusal => return refusal,
         };
         match self.expire(context, terms) {
-            // `expire` has just taken the entry's new version from the tag clock.
-            Outcome::ExpiryChanged { ttl, .. } => {
-                Outcome::Found(Entry { ttl, version: self.tags.latest(), ..entry })
+            Outcome::ExpiryChanged { ttl, version: Some(version), .. } => {
+                Outcome::Found(Entry { ttl, version, ..entry })
             }
             refusal => refusal,
         }
@@ -394,9 +399,16 @@ impl Store {
             return self.no_value(context);
         };
         let mut meta = old.with_lifetime(terms, context.now.ms);
-        meta.version = self.tags.next(context.now);
         meta.generation = self.generation;
-        meta.via = context.via;
+        (meta.version, meta.via) = match context.op.action {
+            // A new version from this node's clock would shut out the copies of later writes that
+            // the former primary has run.
+            Action::Expire { carried_version: Some(version), .. } => {
+                self.tags.observe(version, context.now);
+                (version, Via::Copy)
+            }
+            _ => (self.tags.next(context.now), context.via),
+        };
         let entry = self.lru.peek(handle);
         let bytes = entry.to_bytes();
         let structure = entry.structure().cloned();
@@ -412,7 +424,9 @@ impl Store {
                 let entry = meta.to_entry(Bytes::new(), ttl);
                 Outcome::Edited(Edited { entry, base: old.version, size: size as u32 })
             }
-            Outcome::Stored { tag, ttl } => Outcome::ExpiryChanged { tag, ttl },
+            Outcome::Stored { tag, ttl } => {
+                Outcome::ExpiryChanged { tag, ttl, version: Some(meta.version) }
+            }
             refusal => refusal,
         }
     }

@@ -123,8 +123,8 @@ fn a_copy_that_was_fetched_late_does_not_replace_a_later_version() {
     assert_eq!(fixture.run(0, Action::GET).into_entry().unwrap().unwrap().value, "new");
 }
 
-#[test]
-fn an_early_edit_that_has_run_is_acknowledged_although_the_node_has_written_since() {
+/// The copies of two edits of a set, which make the versions 1000 and 2000.
+fn two_edits() -> (Action, Action) {
     let mut table = Table::new(EntryKind::Set.sorting());
     let mut add_member = |base: u64, version: u64| {
         let members = pack([Member::named(version.to_string().as_bytes())].into_iter()).into();
@@ -139,7 +139,57 @@ fn an_early_edit_that_has_run_is_acknowledged_although_the_node_has_written_sinc
             size: table.size() as u32,
         })
     };
-    let (first, second) = (add_member(0, 1000), add_member(1000, 2000));
+    (add_member(0, 1000), add_member(1000, 2000))
+}
+
+#[test]
+fn an_early_edit_is_acknowledged_if_a_whole_copy_has_included_it_before_the_nodes_own_write() {
+    for (version_of_whole_copy, expected) in [(1500, Outcome::Overtaken), (2000, Outcome::Done)] {
+        let (_, second) = two_edits();
+        let mut fixture = Fixture::new(false);
+        assert_eq!(fixture.run(0, second.clone()), Outcome::Early);
+        fixture.run(0, copy("whole", version_of_whole_copy, 3000));
+        assert!(fixture.run(0, set()).is_written());
+        assert_eq!(fixture.run(0, second), expected);
+    }
+}
+
+/// An update's change of expiry, which has turned version 1000 into 2000 at the former primary.
+fn carried_expiry() -> Action {
+    let terms = Terms { ttl: Some(LOCK_TERM), ..Terms::default() };
+    Action::Expire {
+        terms,
+        condition: Condition::Unchanged(Timestamp(1000)),
+        carried_version: Some(Timestamp(2000)),
+    }
+}
+
+#[test]
+fn a_carried_expiry_does_not_overtake_a_later_write_of_the_former_primary() {
+    let mut fixture = Fixture::new(false);
+    fixture.run(0, copy("5", 1000, 5000));
+    let changed = Outcome::ExpiryChanged {
+        tag: Tag(1000),
+        ttl: Some(LOCK_TERM),
+        version: Some(Timestamp(2000)),
+    };
+    assert_eq!(fixture.run(0, carried_expiry()), changed);
+    let stored = Outcome::Stored { tag: Tag(3000), ttl: None };
+    assert_eq!(fixture.run(0, copy("6", 3000, 3000)), stored);
+}
+
+#[test]
+fn a_carried_expiry_is_superseded_by_a_later_copy_and_overtaken_by_the_nodes_own_write() {
+    let mut fixture = Fixture::new(false);
+    fixture.run(0, copy("6", 3000, 3000));
+    assert_eq!(fixture.run(0, carried_expiry()), Outcome::Superseded);
+    fixture.run(0, set());
+    assert_eq!(fixture.run(0, carried_expiry()), Outcome::Overtaken);
+}
+
+#[test]
+fn an_early_edit_that_has_run_is_acknowledged_although_the_node_has_written_since() {
+    let (first, second) = two_edits();
     let mut fixture = Fixture::new(false);
     assert_eq!(fixture.run(0, second.clone()), Outcome::Early);
     assert_eq!(fixture.run(0, first.clone()), Outcome::Done);

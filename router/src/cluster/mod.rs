@@ -49,6 +49,7 @@ pub mod view;
 
 pub use clock::Clock;
 pub use coordinator::Coordinator;
+pub(crate) use membership::HANDOVER;
 pub use peer::Peer;
 pub(crate) use probe::fetch_status;
 pub use settings::Settings;

@@ -131,6 +131,19 @@ impl Placement {
         owners
     }
 
+    /// Whether member `index` has been the primary of the key with this hash, as the same process,
+    /// in every view from the serial number `since` on. The result is false if the current view
+    /// cannot show that.
+    pub fn has_been_primary_since(&self, index: usize, hash: u32, since: Serial) -> bool {
+        let members = &self.view.members;
+        let has_served =
+            |&other: &usize| members[other].serves() || members[other].served_at >= since;
+        let is_unchanged = members[index].changed_at.max(self.view.reshaped_at) <= since;
+        is_unchanged
+            && members[index].serves()
+            && self.layout.ring.walk(hash).find(has_served) == Some(index)
+    }
+
     /// The hashes whose reads go to member `index`.
     pub fn served_by(&self, index: usize) -> Ranges {
         if self.view.members[index].serves() {
@@ -427,6 +440,18 @@ mod tests {
                     prop_assert_eq!(served.contains(hash), primary == Some(&index));
                 }
                 for (from, first) in placements.iter().enumerate() {
+                    let since = first.view.serial();
+                    let is_unchanged = last.view.members[index].changed_at <= since;
+                    for &hash in &hashes {
+                        let is_primary = |placement: &Placement| {
+                            let owners = placement.owners(hash);
+                            owners.all[..owners.serving].first() == Some(&index)
+                        };
+                        prop_assert_eq!(
+                            last.has_been_primary_since(index, hash, since),
+                            is_unchanged && placements[from..].iter().all(is_primary)
+                        );
+                    }
                     let mut kept = last.owned_since(index, first.view.serial());
                     if !last.view.members[index].down {
                         let keep = last.assignment(index, first.view.epoch).keep;

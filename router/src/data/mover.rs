@@ -24,10 +24,18 @@ use ringcache_common::ring::key_hash;
 use std::rc::Rc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
-use tokio::time::{Instant, sleep, timeout};
+use tokio::time::{Instant, sleep, sleep_until, timeout};
 
 /// The longest pause before an interrupted pass is tried again. A new snapshot ends the pause.
 const RETRY_PAUSE: Duration = Duration::from_millis(100);
+/// The least time from the start of a pass until the mover reports that all owners are filled,
+/// however little there is to move.
+///
+/// Without this time, the views of a small resize would follow each other within milliseconds. A
+/// key could get a new primary while a result from the view before last was still on its way there,
+/// and a reader that had seen the result would then see the older value. An update of several keys
+/// could also wait through view after view, and never have time to take its locks.
+const SHORTEST_PASS: Duration = Duration::from_millis(100);
 /// How often the mover logs its progress.
 const LOG_INTERVAL: Duration = Duration::from_secs(2);
 
@@ -90,6 +98,7 @@ impl Client {
                     pass.moving.entries,
                     pass.started_at.elapsed()
                 );
+                sleep_until(pass.started_at + SHORTEST_PASS).await;
                 filled_epoch = Some(view.epoch);
                 self.cluster.filled(view.epoch).await;
             } else {

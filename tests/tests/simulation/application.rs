@@ -1,9 +1,9 @@
-//! Clients that cache as frameworks do, and the checks on the pages that their users see.
+//! Clients that cache as frameworks do. `pages` checks what their users see.
 //!
 //! They invalidate through a hash, through a counter, and by deleting a key that others refill.
 //! Like many frameworks, they ignore the errors of their writes.
 
-use crate::history::Moment;
+use crate::pages::{Application, Fill, Hit, Invalidation, REFILL_WINDOW, Subject, Time};
 use crate::router::Deployment;
 use crate::sabotage::Sabotage;
 use crate::traffic::number;
@@ -13,17 +13,12 @@ use futures_util::future::join_all;
 use ringcache_common::command::{Lookup, Ttl, Write, Written};
 use ringcache_common::error::Error;
 use ringcache_common::key::Key;
-use ringcache_common::link::{
-    Action, Batch, Condition, Content, Digits, EntryCopy, EntryKind, Flags, Rules,
-};
+use ringcache_common::link::{Condition, Digits, Flags, Rules};
 use ringcache_common::table::{Member, Put, Step, Target, pack};
 use ringcache_router::commands::{
     Commands, Draft, Effect, Leased, Members, OnMembers, Request, Response, Update,
 };
 use ringcache_router::group::{Group, Groups};
-use std::cell::RefCell;
-use std::collections::BTreeMap;
-use std::ops::Range;
 use std::rc::Rc;
 use std::time::Duration;
 use tokio::time::{Instant, sleep};
@@ -33,76 +28,6 @@ const ROWS: u32 = 2;
 /// What the group of the pages may take on a node. That is a few entries, so there is eviction.
 const CAPACITY: usize = 1600;
 const HOUR: Duration = Duration::from_secs(3600);
-const REFILL_WINDOW: Duration = Duration::from_secs(1);
-/// A page is promised to go with its index only if it is stored this soon after it was listed there.
-const QUIET_TIME: Duration = Duration::from_millis(1900);
-
-/// What an invalidation is meant to remove.
-#[derive(Clone, Copy, Debug, PartialEq)]
-enum Subject {
-    /// All the pages that a hash lists.
-    Tagged,
-    /// All the pages whose keys have a counter's value in them.
-    Counted,
-    /// A key in a group with a refill window.
-    Refilled(u32),
-    /// A key that is filled under leases.
-    Leased(u32),
-}
-
-#[derive(Clone, Copy, Debug)]
-struct Time {
-    moment: Moment,
-    clock: Instant,
-}
-
-/// The making of a value after a miss. The value is the number of this record.
-#[derive(Clone, Copy, Debug)]
-struct Fill {
-    subject: Subject,
-    /// Before the first of its commands.
-    start: Time,
-    /// When the database was read.
-    loaded: Moment,
-    /// When its store was acknowledged.
-    stored: Option<Time>,
-    /// When its store ended, in any way.
-    ended: Option<Instant>,
-}
-
-/// An invalidation, of which every command has succeeded.
-#[derive(Debug)]
-struct Invalidation {
-    subject: Subject,
-    start: Moment,
-    end: Moment,
-}
-
-#[derive(Debug)]
-struct Hit {
-    start: Time,
-    end: Moment,
-    fill: usize,
-}
-
-/// All that the clients of one run have done.
-#[derive(Default)]
-pub struct Application {
-    fills: RefCell<Vec<Fill>>,
-    invalidations: RefCell<Vec<Invalidation>>,
-    hits: RefCell<Vec<Hit>>,
-    /// The starts of the increments that have no answer. Those that stay here have lost their router.
-    unanswered: RefCell<Vec<Moment>>,
-    /// From when to when each increment ran that has ended in an error.
-    failed_increments: RefCell<Vec<Range<Moment>>>,
-    /// By the number of a fill, when the last of its copies ends that has come to a node with at
-    /// most one window left.
-    ends_of_suspect_copies: RefCell<BTreeMap<usize, Instant>>,
-    /// Whether an index sometimes outgrows its share of a node.
-    pub has_large_indexes: bool,
-    /// The kind of collection that lists the tagged pages.
-    index_kind: EntryKind,
-}
 
 /// The groups that the clients use.
 pub fn groups() -> Groups {
@@ -121,146 +46,6 @@ pub fn groups() -> Groups {
         group("leased", None, Rules::default()),
     ]
     .into()
-}
-
-impl Application {
-    pub fn new(has_large_indexes: bool) -> Rc<Self> {
-        let index_kind = EntryKind::COLLECTIONS[fastrand::usize(..3)];
-        Rc::new(Self { has_large_indexes, index_kind, ..Self::default() })
-    }
-
-    /// Records when the copies in `batch` end that may be of suspect values, if they are stored now.
-    pub fn note_suspect_copies(&self, batch: &Batch) {
-        for op in batch.ops.iter().flatten().filter(|op| op.group.0 == "rows") {
-            if let Action::PutCopy(EntryCopy { content: Content::Value(value), terms, .. }) =
-                &op.action
-                && let Some(ttl) = terms.ttl.filter(|&ttl| ttl <= REFILL_WINDOW)
-            {
-                let end = Instant::now() + ttl.saturating_sub(REFILL_WINDOW / 10);
-                let mut ends = self.ends_of_suspect_copies.borrow_mut();
-                let latest = ends.entry(number(value) as usize).or_insert(end);
-                *latest = end.max(*latest);
-            }
-        }
-    }
-
-    /// The manual's exception: a copy of a suspect value was held up on its way, and its time had not
-    /// run out when `hit` began.
-    fn may_have_read_a_late_copy(&self, hit: &Hit) -> bool {
-        self.ends_of_suspect_copies
-            .borrow()
-            .get(&hit.fill)
-            .is_some_and(|&end| hit.start.clock <= end)
-    }
-
-    /// No user sees a value that an invalidation was meant to remove, beyond what the manual allows.
-    pub fn check(&self, world: &World) -> Result<(), String> {
-        let (fills, invalidations) = (self.fills.borrow(), self.invalidations.borrow());
-        let has_lost_its_miss = fills_that_may_have_lost_their_misses(&fills);
-        for hit in self.hits.borrow().iter() {
-            let fill = fills[hit.fill];
-            let Some(since) = fill.must_go_at_invalidations_after(hit) else { continue };
-            let is_excused =
-                world.history.amnesty_between(hit.start.moment, hit.end) > Some(fill.start.moment);
-            let is_excused = is_excused
-                || has_lost_its_miss[hit.fill]
-                || self.may_have_read_a_late_copy(hit)
-                || self.may_have_read_an_uncopied_counter(&fill)
-                || self.may_have_read_a_failing_increment(&fill, hit);
-            let is_missed = |it: &&Invalidation| {
-                it.subject == fill.subject && it.start > since && it.end < hit.start.moment
-            };
-            if let Some(missed) = invalidations.iter().find(is_missed).filter(|_| !is_excused) {
-                return Err(format!("old page: {hit:?} came from {fill:?}, despite {missed:?}"));
-            }
-        }
-        Ok(())
-    }
-
-    /// The manual's exception: the latest increment before `fill` has lost its router half-way.
-    fn may_have_read_an_uncopied_counter(&self, fill: &Fill) -> bool {
-        let is_made_good = |start| {
-            let came_between = |it: &Invalidation| it.start > start && it.end < fill.start.moment;
-            self.invalidations
-                .borrow()
-                .iter()
-                .any(|it| it.subject == Subject::Counted && came_between(it))
-        };
-        fill.subject == Subject::Counted
-            && self
-                .unanswered
-                .borrow()
-                .iter()
-                .any(|&start| start < fill.loaded && !is_made_good(start))
-    }
-
-    /// The manual's exception: an increment that was to fail ran from before `fill` until after `hit`
-    /// had begun, so its group had not been emptied yet.
-    fn may_have_read_a_failing_increment(&self, fill: &Fill, hit: &Hit) -> bool {
-        let spans_both = |increment: &Range<Moment>| {
-            increment.start < fill.loaded && hit.start.moment < increment.end
-        };
-        fill.subject == Subject::Counted && self.failed_increments.borrow().iter().any(spans_both)
-    }
-
-    pub fn hits(&self) -> usize {
-        self.hits.borrow().len()
-    }
-}
-
-/// For each fill, whether another fill's store may have been taken for the answer to its miss.
-///
-/// This is the manual's exception for a load that takes longer than the window. It passes from fill
-/// to fill: a fill whose miss has been answered goes on to answer the miss of a later fill.
-fn fills_that_may_have_lost_their_misses(fills: &[Fill]) -> Vec<bool> {
-    let is_refilled = |&index: &usize| matches!(fills[index].subject, Subject::Refilled(_));
-    let mut by_start = Vec::from_iter((0..fills.len()).filter(is_refilled));
-    by_start.sort_by_key(|&index| fills[index].start.clock);
-    let mut has_lost = vec![false; fills.len()];
-    for (position, &later) in by_start.iter().enumerate() {
-        has_lost[later] = by_start[..position]
-            .iter()
-            .any(|&earlier| fills[earlier].may_answer_miss_of(&fills[later], has_lost[earlier]));
-    }
-    has_lost
-}
-
-impl Fill {
-    /// Whether this fill's store may have been taken for the answer to the miss of `other`, because
-    /// the node had forgotten this fill's own miss, or because this fill `has_lost_its_miss`.
-    fn may_answer_miss_of(&self, other: &Self, has_lost_its_miss: bool) -> bool {
-        /// The longest that a message is on its way, and that a router is paused.
-        const LATE: Duration = Duration::from_secs(3);
-        const PAUSED: Duration = Duration::from_secs(8);
-        let landed_by = match self.stored {
-            Some(stored)
-                if stored.clock < self.start.clock + REFILL_WINDOW && !has_lost_its_miss =>
-            {
-                return false;
-            }
-            Some(stored) => stored.clock,
-            None => self.ended.unwrap_or(self.start.clock + PAUSED) + LATE,
-        };
-        self.subject == other.subject
-            && self.start.clock < other.start.clock
-            && other.start.clock < landed_by
-    }
-
-    /// An invalidation that starts after this moment must keep `hit` from having this fill's value.
-    fn must_go_at_invalidations_after(&self, hit: &Hit) -> Option<Moment> {
-        let stored_within =
-            |limit| self.stored.filter(|stored| stored.clock < self.start.clock + limit);
-        match self.subject {
-            // One that overlaps the fill is the race that the other two subjects are about.
-            Subject::Tagged | Subject::Counted => Some(stored_within(QUIET_TIME)?.moment),
-            Subject::Refilled(_) => {
-                let is_past_window =
-                    hit.start.clock > stored_within(REFILL_WINDOW)?.clock + REFILL_WINDOW;
-                is_past_window.then_some(self.loaded)
-            }
-            Subject::Leased(_) => Some(self.loaded),
-        }
-    }
 }
 
 /// One client, of one router.

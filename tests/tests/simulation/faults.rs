@@ -20,7 +20,7 @@ struct Fault {
 }
 
 impl Run {
-    fn command(&self, command: Change) {
+    pub fn command(&self, command: Change) {
         let (router, world) =
             (&self.routers[fastrand::usize(..self.routers.len())], self.world().clone());
         let (Some(cluster), id) = (router.cluster().cloned(), router.id) else { return };

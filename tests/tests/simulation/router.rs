@@ -1,9 +1,10 @@
 //! A real router, without its HTTP, that can be paused and killed.
 
-use crate::application::{self, Application, Framework};
+use crate::application::{self, Framework};
 use crate::bank::{Bank, Teller};
 use crate::collections::{Collections, Editor};
 use crate::etcd::{Etcd, Session};
+use crate::pages::Application;
 use crate::sabotage::Sabotage;
 use crate::traffic::{self, Origin, User};
 use crate::world::{HOST, Wires, World, spec_on};

@@ -1,10 +1,10 @@
 //! One run: a deployment, random faults under traffic, recovery, and the checks.
 
-use crate::application::Application;
 use crate::bank::{Bank, Promise};
 use crate::collections::{self, Collections, Editor};
 use crate::history::Effect;
 use crate::neighbour::Neighbour;
+use crate::pages::Application;
 use crate::router::{Deployment, Router};
 use crate::sabotage::Sabotage;
 use crate::traffic::{self, KEYS, Mix, PLAIN};
@@ -92,11 +92,15 @@ pub fn run(seed: u64, scenario: Scenario) -> Result<String, String> {
         };
         let has_gaps = matches!(scenario, Scenario::Gaps { .. });
         let (is_shared, copies) = (
-            fastrand::u8(..if has_gaps { 2 } else { 3 }) == 0,
+            // A stopped clock does harm only if another router goes on meanwhile.
+            fastrand::u8(..if has_gaps { 2 } else { 3 }) == 0 || sabotage == Sabotage::StoppedClock,
             [1, 1, 2, 2, 3][fastrand::usize(..5)],
         );
         let crashes = is_orderly && copies > 1 && fastrand::bool();
         let routers = if is_shared { fastrand::usize(2..=3) } else { 1 };
+        // These sabotages show only if a request falls into a short moment.
+        let needs_busy_clients =
+            matches!(sabotage, Sabotage::StoppedClock | Sabotage::SilentForgetting);
         let deployment = Rc::new(Deployment {
             etcd: is_shared.then(Rc::default),
             copies,
@@ -111,7 +115,7 @@ pub fn run(seed: u64, scenario: Scenario) -> Result<String, String> {
             traffic: Mix {
                 is_running: true.into(),
                 has_unrepeatable_writes: !crashes,
-                pause_ms: [20, 80, 200][fastrand::usize(..3)],
+                pause_ms: if needs_busy_clients { 20 } else { [20, 80, 200][fastrand::usize(..3)] },
             },
             application: matches!(scenario, Scenario::Pages(_) | Scenario::OrderlyPages)
                 .then(|| Application::new(!is_orderly)),
@@ -137,9 +141,11 @@ pub fn run(seed: u64, scenario: Scenario) -> Result<String, String> {
         world.is_forgetful.set(needs_forgetting || !is_orderly && fastrand::u8(..5) == 0);
         world.has_hashes.set(fastrand::u8(..5) < 2);
         if let Some(application) = deployment.application.clone() {
-            world
-                .batch_watcher
-                .get_or_init(|| Box::new(move |batch| application.note_suspect_copies(batch)));
+            world.watcher.get_or_init(|| {
+                Box::new(move |route, call, reply| {
+                    application.late_copies.borrow_mut().watch(route, call, reply)
+                })
+            });
         }
         world.note(format_args!("{routers} routers, {copies} copies"));
         let has_neighbour = !is_orderly && fastrand::u8(..3) == 0;

@@ -49,7 +49,8 @@ pub struct Straggler {
     pub batch: Option<Bytes>,
 }
 
-type BatchWatcher = Box<dyn Fn(&Batch)>;
+/// Takes the route of a call, its body, and the node's reply.
+type Watcher = Box<dyn Fn(Route, &Bytes, &Bytes)>;
 
 pub struct World {
     pub history: History,
@@ -69,8 +70,8 @@ pub struct World {
     pub is_forgetful: Cell<bool>,
     /// Clients store hashes too.
     pub has_hashes: Cell<bool>,
-    /// Is shown each batch that reaches a node.
-    pub batch_watcher: OnceCell<BatchWatcher>,
+    /// Is shown each call that a node answers.
+    pub watcher: OnceCell<Watcher>,
     pub calls: Cell<u64>,
     pub connections: Cell<u64>,
     /// Tasks here outlive a router's crash, as its packets do.
@@ -129,7 +130,7 @@ impl World {
             is_cramped: false.into(),
             is_forgetful: false.into(),
             has_hashes: false.into(),
-            batch_watcher: OnceCell::new(),
+            watcher: OnceCell::new(),
             calls: 0.into(),
             connections: 0.into(),
             tasks: Rc::downgrade(tasks),
@@ -270,12 +271,12 @@ impl World {
             sleep_until(machine.frozen_until.get() + millis(0..3)).await;
         }
         let (node, _) = machine.process.borrow().clone()?;
-        if let Some(watch) = self.batch_watcher.get().filter(|_| route == Route::Batch) {
-            watch(&Batch::decode(&body).unwrap());
-        }
         let now = self.now(path.1);
         let reply = node.handle(route, &self.tamper(&node, route, body.clone(), now), now).unwrap();
         let reply = self.tamper_with_reply(machine, route, &body, reply.into());
+        if let Some(watch) = self.watcher.get() {
+            watch(route, &body, &reply);
+        }
         if self.is_forgetful.get() && fastrand::bool() {
             node.forget_outcomes();
         }

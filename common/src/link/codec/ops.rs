@@ -179,7 +179,8 @@ impl<'a> Flat<'a> {
                 self.set_terms(terms);
                 kind::INCREMENT
             }
-            Action::Expire { terms, .. } => {
+            Action::Expire { terms, carried_version, .. } => {
+                self.timestamp = carried_version.unwrap_or_default().0;
                 self.set_terms(terms);
                 kind::EXPIRE
             }
@@ -311,7 +312,10 @@ impl<'a> Flat<'a> {
                 let digits = if self.canonical { Digits::Canonical } else { Digits::Loose };
                 Action::Increment { by: self.delta, digits, terms: terms(), condition }
             }
-            kind::EXPIRE => Action::Expire { terms: terms(), condition },
+            kind::EXPIRE => {
+                let carried_version = nonzero(self.timestamp).map(Timestamp);
+                Action::Expire { terms: terms(), condition, carried_version }
+            }
             kind::GET_AND_DELETE => Action::GetAndDelete,
             kind::GET_AND_EXPIRE => Action::GetAndExpire { terms: terms() },
             kind::EXISTS => Action::Exists,

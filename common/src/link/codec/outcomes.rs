@@ -98,7 +98,10 @@ fn flatten<'a>(outcome: &'a Outcome, digits: &'a mut itoa::Buffer) -> Flat<'a> {
         Outcome::Miss => bare(code::MISS),
         Outcome::KnownAbsent => bare(code::KNOWN_ABSENT),
         Outcome::OverReplyLimit { size } => Flat { size, ..bare(code::NEEDS_ROOM) },
-        Outcome::Stored { tag, ttl } | Outcome::ExpiryChanged { tag, ttl } => stored(tag, ttl),
+        Outcome::Stored { tag, ttl } => stored(tag, ttl),
+        Outcome::ExpiryChanged { tag, ttl, version } => {
+            Flat { timestamp: version.unwrap_or_default().0, ..stored(tag, ttl) }
+        }
         Outcome::Counted { sum, tag, ttl, flags } => Flat {
             value: digits.format(sum).as_bytes(),
             flags: flags_to_number(flags),
@@ -202,7 +205,9 @@ pub fn read(bytes: &[u8], buffer: &Bytes, action: &Action) -> Result<Outcome, Ma
                 let had_value = nonzero(flat.presence).map(|presence| presence == presence::VALUE);
                 Outcome::Removed { timestamp, had_value }
             }
-            Action::Expire { .. } => Outcome::ExpiryChanged { tag, ttl },
+            Action::Expire { .. } => {
+                Outcome::ExpiryChanged { tag, ttl, version: nonzero(flat.timestamp).map(Timestamp) }
+            }
             Action::Fetch { .. } => Outcome::Fetched { entry: Some(entry()), timestamp },
             Action::Exists
             | Action::MarkUsed

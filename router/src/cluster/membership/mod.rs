@@ -31,6 +31,7 @@ mod tests;
 pub use health::Health;
 pub use lease::LEASE;
 pub use roster::Roster;
+pub use settling::HANDOVER;
 
 use super::clock::{Clock, Moment};
 use super::probe::{Failure, Finding, Probe};

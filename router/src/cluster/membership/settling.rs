@@ -13,7 +13,7 @@ use std::time::Duration;
 
 /// The wait between all nodes having a view and the view settling, if no lease has to be waited
 /// out. It gives the copies of earlier writes time to arrive.
-const HANDOVER: Duration = Duration::from_millis(25);
+pub const HANDOVER: Duration = Duration::from_millis(25);
 /// The most views in [`Settling::older_views`]. At the limit, each further view replaces the
 /// newest.
 const MAX_OLDER_VIEWS: usize = 16;

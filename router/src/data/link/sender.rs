@@ -245,6 +245,7 @@ impl BatchSender {
             // The proxy sends the batch again, and P's successor refuses it, knowing nothing of P.
             let may_have_reached_its_process =
                 is_from_another_process && self.link.connection.may_repeat_calls();
+            // With `has_run_before`, the node has run an earlier try, and not kept the outcomes.
             if has_run_before || may_have_reached_its_process {
                 window.set_may_have_run(self.slot, true);
             }

@@ -8,6 +8,7 @@ use super::plan::{KeyWriter, Plan, Until};
 use super::verdict::Verdict;
 use crate::data::link::Delivery;
 use ringcache_common::error::Error;
+use ringcache_common::ids::BootId;
 use ringcache_common::link::{Action, Condition, Op, Outcome};
 
 /// An attempt at a write that cannot be acknowledged: the primary did not answer, or its result
@@ -33,8 +34,8 @@ impl FailedAttempt {
 struct History {
     /// The plan of the latest attempt that may have run, if the op must not take effect twice.
     doubtful_plan: Option<Plan>,
-    /// The plan of the latest attempt that may have run, if the op runs under a lock.
-    plan_of_locked_run: Option<Plan>,
+    /// The process that may have run the latest attempt, if the op runs under a lock.
+    process_of_locked_run: Option<BootId>,
     /// Whether an attempt at a delete has found a value and removed it.
     has_removed_a_value: bool,
 }
@@ -47,7 +48,7 @@ impl History {
             return;
         }
         if op.lock.is_some() {
-            self.plan_of_locked_run = Some(attempt.plan.clone());
+            self.process_of_locked_run = attempt.plan.primary().boot;
         }
         let action = &mut op.action;
         action.mark_as_a_repeat();
@@ -65,8 +66,7 @@ impl History {
         // A write under a lock ends that lock only on the node that runs the write. Say that it has
         // run on primary P, and that another router has then written the key. If P fails, its
         // successor may still have the spare lock, and a second run would undo the later write.
-        let is_on_another_node = |before: &Plan| before.primary().boot != plan.primary().boot;
-        if self.plan_of_locked_run.as_ref().is_some_and(is_on_another_node) {
+        if self.process_of_locked_run.is_some_and(|boot| Some(boot) != plan.primary().boot) {
             log::trace!("a write under a lock may have run, and is not repeated on another node");
             return false;
         }
@@ -92,8 +92,8 @@ impl KeyWriter<'_> {
         mut failed_attempt: Option<FailedAttempt>,
     ) -> Result<Outcome, Error> {
         let is_locked = op.lock.is_some();
-        let until = if is_locked { Until::Ready } else { Until::Settled };
-        // A write under a lock ends that lock, so the node would refuse a second run.
+        // A write under a lock ends that lock, so the same node would refuse a second run. On
+        // another node, a second run could undo a later write.
         let may_start_over = is_repeatable(&op.action) && !is_locked;
         let mut history = History::default();
         loop {
@@ -101,7 +101,11 @@ impl KeyWriter<'_> {
                 self.wait(&attempt.plan).await?;
                 history.note_failure(attempt, &mut op);
             }
-            let plan = self.plan(&op, until).await?;
+            let plan = if is_locked {
+                self.plan_under_lock(&op).await?
+            } else {
+                self.plan(&op, Until::Settled).await?
+            };
             // A node of version 0.3 may have joined since the lock was taken. Such a node would
             // ignore the lock, and run the write regardless.
             let may_ignore_lock = is_locked && !self.client.supports_tables_and_locks();

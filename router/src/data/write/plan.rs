@@ -3,6 +3,7 @@
 //! A *plan* is the set of a key's owners under one snapshot. Each attempt at a write gets a new
 //! plan, and comparing two plans shows what has happened to the key between the attempts.
 
+use crate::cluster::HANDOVER;
 use crate::cluster::placement::{Owners, Placement};
 use crate::cluster::view::Member;
 use crate::data::client::Client;
@@ -13,6 +14,7 @@ use ringcache_common::error::Error;
 use ringcache_common::ids::Serial;
 use ringcache_common::link::{Action, GroupName, Op};
 use std::rc::Rc;
+use tokio::time::sleep;
 
 /// Carries out one write of one key, through any failures and changes of view. The other modules of
 /// `write` add their own methods to this type.
@@ -88,6 +90,12 @@ impl Plan {
         self.is_ready() && is_past_old_owners && !snapshot.holds_back(group)
     }
 
+    /// Whether the key with this ring hash had another primary in the latest view that has settled.
+    fn has_just_changed_primary(&self, hash: u32) -> bool {
+        let settled = self.routes.snapshot.settled.as_ref();
+        settled.is_some_and(|settled| has_other_primary(settled, hash, self.primary()))
+    }
+
     /// The serial number of the latest view that may have changed the key's owners, or that emptied
     /// any group.
     pub fn last_change(&self) -> Serial {
@@ -125,11 +133,7 @@ impl<'a> KeyWriter<'a> {
         let routes = self.client.routes();
         let Some(settled) = &routes.snapshot.settled else { return false };
         settled.view.serial() > plan.serial()
-            && settled
-                .owners(self.hash)
-                .all
-                .first()
-                .is_some_and(|&primary| settled.view.members[primary].name != plan.primary().name)
+            && has_other_primary(settled, self.hash, plan.primary())
     }
 
     pub(super) fn send_to_primary(&self, plan: &Plan, op: Op) -> Pending {
@@ -153,6 +157,24 @@ impl<'a> KeyWriter<'a> {
             }
             self.wait(&plan).await?;
         }
+    }
+
+    /// Does what [`Self::plan`] does, for a write under a lock. Such a write does not wait for the
+    /// view to settle, but a new primary first gets some time to take the results of earlier
+    /// writes.
+    ///
+    /// Say that `INCR k` has run on node P, and that an update has then locked k there. Node Q takes
+    /// over k. If the update's write ran on Q first, Q would refuse the increment's copy as
+    /// overtaken, and the increment would end in doubt.
+    pub(super) async fn plan_under_lock(&mut self, op: &Op) -> Result<Plan, Error> {
+        let plan = self.plan(op, Until::Ready).await?;
+        if plan.routes.snapshot.is_settled() || !plan.has_just_changed_primary(self.hash) {
+            return Ok(plan);
+        }
+        log::trace!("a write under a lock lets earlier results reach the new primary first");
+        // Boxed, because the future of every write would otherwise carry the timer.
+        Box::pin(sleep(HANDOVER)).await;
+        self.plan(op, Until::Ready).await
     }
 
     /// Does what [`Self::plan`] does for [`Until::Settled`], but returns `None` where that function
@@ -198,4 +220,11 @@ impl<'a> KeyWriter<'a> {
         };
         self.client.cluster.while_epoch_is(snapshot.placement.view.epoch, note).is_some()
     }
+}
+
+/// Whether, in `placement`, the key with this ring hash has a primary other than `member`, which may
+/// be from another view.
+fn has_other_primary(placement: &Placement, hash: u32, member: &Member) -> bool {
+    let owners = placement.owners(hash).all;
+    owners.first().is_some_and(|&primary| placement.view.members[primary].name != member.name)
 }

@@ -179,7 +179,7 @@ impl KeyWriter<'_> {
         before: &Plan,
         now: &Plan,
     ) -> Result<Handover, Error> {
-        if has_primary_kept_key(before, now) {
+        if has_primary_kept_key(before, now, self.hash) {
             return Ok(Handover::Done);
         }
         let level = now.routes.snapshot.nodes[now.primary_index()].level;
@@ -236,13 +236,19 @@ fn has_missed_no_change(before: &Plan, now: &Plan) -> bool {
 }
 
 /// Whether both plans have the same process as their primary, and that process cannot have lost the
-/// key in a view between them.
-fn has_primary_kept_key(before: &Plan, now: &Plan) -> bool {
-    let primary = now.primary();
-    let has_been_left_alone =
-        primary.changed_at <= before.serial() && now.placement().view.synced_at <= before.serial();
-    primary.boot == before.primary().boot
-        && (has_missed_no_change(before, now) || has_been_left_alone)
+/// key with this ring hash in a view between them.
+fn has_primary_kept_key(before: &Plan, now: &Plan, hash: u32) -> bool {
+    if now.primary().boot != before.primary().boot {
+        return false;
+    } else if has_missed_no_change(before, now) {
+        return true;
+    }
+    let has_stayed_primary =
+        now.placement().has_been_primary_since(now.primary_index(), hash, before.serial());
+    if has_stayed_primary {
+        log::trace!("a primary has kept its key through several changes of view");
+    }
+    has_stayed_primary
 }
 
 /// Whether the primary of `now` was an owner under `before`, and took over the key in the very next

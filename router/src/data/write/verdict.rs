@@ -7,7 +7,8 @@
 use super::copies::{Copied, copy_of};
 use super::plan::{KeyWriter, Plan};
 use ringcache_common::error::Error;
-use ringcache_common::link::{Action, Op, Outcome};
+use ringcache_common::ids::Timestamp;
+use ringcache_common::link::{Action, Condition, Op, Outcome};
 
 /// What to do with a write that the primary has answered.
 pub enum Verdict {
@@ -45,7 +46,7 @@ impl KeyWriter<'_> {
         }
         let has_new_primary = self.has_new_primary(plan);
         let recovery = self.choose_recovery(op, outcome, may_start_over);
-        let copy = if let (Action::Expire { terms, .. }, Outcome::ExpiryChanged { .. }) =
+        let copy = if let (Action::Expire { terms, .. }, Outcome::ExpiryChanged { version, .. }) =
             (&op.action, outcome)
         {
             // A new expiry is not enough for an owner that lacks the entry, or that is about to get
@@ -53,7 +54,8 @@ impl KeyWriter<'_> {
             match self.fetch_copy(plan, op, *terms).await {
                 Some(copy) => copy,
                 None => {
-                    let recover = self.recover(recovery, op.clone(), plan, Copied::Interrupted);
+                    let copy = expiry_as_its_own_copy(op.clone(), *version);
+                    let recover = self.recover(recovery, copy, plan, Copied::Interrupted);
                     return Box::pin(recover).await;
                 }
             }
@@ -128,6 +130,19 @@ impl KeyWriter<'_> {
         }
         Ok(Verdict::Acknowledge)
     }
+}
+
+/// Prepares the change of expiry `op`, which has made `version` on the primary, for a new primary.
+///
+/// Only an op that names the exact version before it may bring its own version along. Under any other
+/// condition the op could meet an older entry, which would then seem to include all earlier writes.
+fn expiry_as_its_own_copy(mut op: Op, version: Option<Timestamp>) -> Op {
+    if let Action::Expire { condition: Condition::Unchanged(_), carried_version, .. } =
+        &mut op.action
+    {
+        *carried_version = version;
+    }
+    op
 }
 
 /// Whether `copy`, which comes from a former primary, must be kept from the key's new primary.

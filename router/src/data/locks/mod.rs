@@ -11,6 +11,8 @@
 //! node is the primary when the update writes the key, the write then finds its lock, and no other
 //! write can have come first.
 
+mod key_lock;
+
 use super::client::Client;
 use super::link::{Delivery, Pending, pause_while_locked};
 use super::routes::Routes;
@@ -18,27 +20,23 @@ use super::waiting::Waited;
 use super::write::Plan;
 use crate::cluster::view::Role;
 use futures_util::future::{Either, select};
+use key_lock::{KeyLock, send_releases};
 use ringcache_common::command::unexpected;
 use ringcache_common::error::Error;
-use ringcache_common::ids::{BootId, Epoch};
+use ringcache_common::ids::Epoch;
 use ringcache_common::key::Key;
 use ringcache_common::link::{
-    Action, GroupName, LOCK_TERM, Lock, LockGrant, LockId, MAX_BREAK, Op, Outcome,
+    Action, GroupName, LOCK_TERM, Lock, LockGrant, LockId, MAX_BREAK, Outcome,
 };
 use ringcache_common::ring::key_hash;
-use smallvec::SmallVec;
 use std::collections::BTreeMap;
 use std::future::poll_fn;
-use std::num::NonZeroU64;
 use std::pin::pin;
 use std::rc::Rc;
 use std::time::Duration;
 use tokio::task::{JoinHandle, spawn_local};
 use tokio::time::{Instant, sleep_until, timeout, timeout_at};
 
-/// A lock is *fresh* for this long after it was asked for. [`Locks::take`] renews older locks
-/// before it returns, so that the update's writes have the rest of the term in which to arrive.
-const FRESH_FOR: Duration = Duration::from_millis(500);
 /// An update that is still waiting when its oldest lock reaches this age releases its locks. They
 /// must not be left to lapse, since a lapsed lock has a protected group emptied.
 const KEPT_FOR: Duration = Duration::from_millis(1000);
@@ -63,26 +61,6 @@ pub struct Locks {
     epoch: Epoch,
     /// The tasks that are sending releases, which [`Self::end`] waits for.
     release_tasks: Vec<JoinHandle<()>>,
-}
-
-/// The lock of one key. It counts from the moment that it is asked for, since a node may have
-/// granted it even if no answer comes.
-struct KeyLock {
-    id: LockId,
-    /// When the primary was last asked for the lock. The term on the node began no earlier.
-    asked_at: Instant,
-    /// The processes that have been asked for the lock, and that must therefore be sent a release.
-    nodes: SmallVec<[BootId; 2]>,
-    /// Whether the primary has granted the latest request, and the caller has been given the grant.
-    is_granted: bool,
-    /// Whether the key is moving, and its other owners have not all granted a spare lock.
-    lacks_spares: bool,
-}
-
-/// An op under a lock, and the process that the op is for.
-struct NodeOp {
-    node: BootId,
-    op: Op,
 }
 
 /// What the nodes have answered to a set of lock requests that were sent together.
@@ -181,6 +159,10 @@ impl Locks {
                 let is_overdue = contention.is_overdue();
                 self.ask_primaries(&routes, &keys, wanted, is_overdue, &mut on_grant).await?
             };
+            if let Answer::BlockedAt(_) = answer {
+                // The cluster has been ready, so earlier waits for it no longer count.
+                waited = Waited::default();
+            }
             match answer {
                 Answer::Granted => {}
                 // An update that has a spare lock has all its other locks, and waits for nothing
@@ -431,59 +413,6 @@ impl Locks {
     }
 }
 
-impl KeyLock {
-    /// Creates a lock with a random id, which no node has been asked for yet.
-    fn new() -> Self {
-        Self {
-            id: LockId(NonZeroU64::new(fastrand::u64(..)).unwrap_or(NonZeroU64::MIN)),
-            asked_at: Instant::now(),
-            nodes: SmallVec::new(),
-            is_granted: false,
-            lacks_spares: false,
-        }
-    }
-
-    fn is_fresh(&self, now: Instant) -> bool {
-        now < self.asked_at + FRESH_FOR
-    }
-
-    /// Builds an op with `action` under this lock, for each node that may have the lock.
-    fn ops(&self, (group, key): &GroupKey, action: Action) -> impl Iterator<Item = NodeOp> {
-        let op = Op { group: group.clone(), key: key.clone(), action, lock: Some(self.id) };
-        self.nodes.iter().map(move |&node| NodeOp { node, op: op.clone() })
-    }
-
-    /// Asks a member for this lock, and remembers that the member's process may have the lock.
-    fn ask(
-        &mut self,
-        client: &Client,
-        routes: &Routes,
-        member_index: usize,
-        group_key: &GroupKey,
-        request: Lock,
-    ) -> Pending {
-        if let Some(boot) = routes.snapshot.placement.view.members[member_index].boot
-            && !self.nodes.contains(&boot)
-        {
-            self.nodes.push(boot);
-        }
-        let (group, key) = group_key.clone();
-        let hash = key_hash(key.as_bytes());
-        let op = Op { group, key, action: Action::Lock(request), lock: Some(self.id) };
-        client.send(routes, member_index, op, hash)
-    }
-}
-
-impl NodeOp {
-    /// Queues the op for its process. Returns `None` if that process is no longer in the ring.
-    fn send(self, client: &Client, routes: &Routes) -> Option<Pending> {
-        let members = &routes.snapshot.placement.view.members;
-        let member_index = members.iter().position(|member| member.is_in_ring_as(self.node))?;
-        let hash = key_hash(self.op.key.as_bytes());
-        Some(client.send(routes, member_index, self.op, hash))
-    }
-}
-
 /// Returns the plan for each of `keys`, or `None` if any of the keys cannot be written yet. Fails
 /// if a node or a router is too old for the rules of a key's group.
 fn settled_plans(routes: &Rc<Routes>, keys: &[GroupKey]) -> Result<Option<Vec<Plan>>, Error> {
@@ -511,24 +440,5 @@ fn needs_spares(plan: &Plan) -> bool {
 async fn all_ended(sent: &[(GroupKey, Pending)]) {
     for (_, pending) in sent {
         poll_fn(|cx| pending.poll_ended(cx)).await;
-    }
-}
-
-/// Sends each release to its node, and sends it again after a failure or a change of view. Gives up
-/// on a node that has left the ring, and on all nodes if the cluster stays unavailable.
-async fn send_releases(client: &Client, mut releases: Vec<NodeOp>) {
-    let mut waited = Waited::default();
-    loop {
-        let routes = client.routes();
-        let send = |release: NodeOp| Some((release.node, release.send(client, &routes)?));
-        let sent = Vec::from_iter(releases.drain(..).filter_map(send));
-        for (node, pending) in sent {
-            if let Delivery::NotRun(op) | Delivery::Unknown(op) = pending.delivery().await {
-                releases.push(NodeOp { node, op });
-            }
-        }
-        if releases.is_empty() || client.wait(&routes, &mut waited).await.is_err() {
-            return;
-        }
     }
 }
