@@ -31,7 +31,9 @@ impl Store {
                 }
                 self.check_for_later_entry(found, *version)
             }
-            None => self.check_for_later_removal(context, *timestamp),
+            None => self
+                .check_for_later_removal(context, *timestamp)
+                .or_else(|| self.check_for_delete_before_fetch(context, *version)),
         };
         if let Some(outcome) = reason_to_skip {
             return outcome;
@@ -185,6 +187,24 @@ impl Store {
             log::trace!("a copy was overtaken by a write from an earlier view");
         }
         Some(Outcome::Overtaken)
+    }
+
+    /// Returns [`Outcome::Unsure`] if this node knows of a delete that is later than the copy's
+    /// `version`, although the primary still had that version when the copy was fetched.
+    ///
+    /// Say that k is deleted on node P at time 7, and that node Q takes over k before the delete
+    /// has been handed to Q. At time 9 the mover reads version 5 from Q. If that copy arrives here
+    /// after the delete, storing it would bring k back. The router must ask the primary again.
+    fn check_for_delete_before_fetch(
+        &self,
+        context: &OpContext,
+        version: Timestamp,
+    ) -> Option<Outcome> {
+        let deleted = self.tombstones.deleted_after(context.op.fingerprint(), version);
+        matches!(deleted, Deleted::Yes).then(|| {
+            log::trace!("a copy was fetched from a primary that had not yet been given a delete");
+            Outcome::Unsure
+        })
     }
 
     /// Checks a copy as of `timestamp` for a key that has no entry. Storing the copy would bring an

@@ -26,7 +26,8 @@ const MAX_MISSED_KEYS: usize = 28_000;
 /// noted in the overflow slots.
 const MAX_SUSPECT_KEYS: usize = 14_000;
 /// The number of overflow slots. A miss or a suspicion in a slot applies to all the keys that share
-/// the slot, so an overflow can make keys suspect needlessly, but hides no race.
+/// the slot, so an overflow can make keys suspect needlessly. It hides a race only if the store
+/// after such a miss is taken for the answer to a later, counted miss of the same key.
 const OVERFLOW_SLOTS: usize = 4096;
 /// The shortest time between two searches for misses and suspicions that have ended.
 const EXPIRY_CHECK_MS: u64 = 100;
@@ -192,9 +193,15 @@ impl Refills {
     /// Counts a store as the answer to one of its key's misses, if the key has any, and returns the
     /// verdict on the stored value. If that was the last miss of a suspect key, the suspicion ends
     /// with [`Verdict::Remove`].
+    ///
+    /// A store of a key that this node has just taken over answers no miss. The store may follow a
+    /// miss on the former node, and the reader that has missed here would then still be loading.
     #[inline]
     pub fn answer_miss(&mut self, refill: RefillOp) -> Verdict {
         if self.misses.is_empty() {
+            return self.judge(refill);
+        } else if self.gained_key_suspect_until_ms(refill).is_some() {
+            log::trace!("a store may follow a miss on the key's former node");
             return self.judge(refill);
         }
         let key = refill.op.fingerprint();

@@ -123,6 +123,15 @@ fn a_copy_that_was_fetched_late_does_not_replace_a_later_version() {
     assert_eq!(fixture.run(0, Action::GET).into_entry().unwrap().unwrap().value, "new");
 }
 
+#[test]
+fn a_copy_that_was_fetched_late_does_not_undo_a_delete_that_is_later_than_its_version() {
+    let mut fixture = Fixture::new(false);
+    fixture.run(0, Action::DropCopy { timestamp: Timestamp(7000) });
+    assert_eq!(fixture.run(0, copy("old", 5000, 9000)), Outcome::Unsure);
+    assert_eq!(fixture.run(0, Action::Exists), Outcome::Miss);
+    assert!(fixture.run(0, copy("new", 8000, 9000)).is_written());
+}
+
 /// The copies of two edits of a set, which make the versions 1000 and 2000.
 fn two_edits() -> (Action, Action) {
     let mut table = Table::new(EntryKind::Set.sorting());

@@ -147,3 +147,15 @@ fn views_that_leave_a_key_on_its_primary_leave_no_edit_of_it_in_doubt() {
     let line = "a primary has kept its key through several changes of view";
     assert_reaches_and_passes(43, Scenario::OrderlyEdits(Sabotage::None), line);
 }
+
+#[test]
+fn a_copy_from_a_new_primary_does_not_undo_a_delete_that_was_still_being_handed_to_it() {
+    let line = "a copy was fetched from a primary that had not yet been given a delete";
+    assert_reaches_and_passes(68_472, Scenario::Pages(Sabotage::None), line);
+}
+
+#[test]
+fn a_store_after_a_miss_on_the_former_node_hides_no_race_on_the_new_node() {
+    let line = "a store may follow a miss on the key's former node";
+    assert_reaches_and_passes(8986, Scenario::Pages(Sabotage::None), line);
+}
