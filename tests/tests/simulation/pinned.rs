@@ -159,3 +159,9 @@ fn a_store_after_a_miss_on_the_former_node_hides_no_race_on_the_new_node() {
     let line = "a store may follow a miss on the key's former node";
     assert_reaches_and_passes(8986, Scenario::Pages(Sabotage::None), line);
 }
+
+#[test]
+fn a_router_that_was_paused_does_not_admit_one_process_as_two_members() {
+    let line = "an answer has turned out to be from the process of another member";
+    assert_reaches_and_passes(64_751, Scenario::Transfers(Sabotage::None), line);
+}

@@ -1,6 +1,6 @@
 //! Which nodes may enter the ring now?
 
-use super::roster::{Roster, Row};
+use super::roster::{Answerer, Roster, Row};
 use crate::cluster::clock::Moment;
 use crate::cluster::probe::Answer;
 use ringcache_common::ids::{RouterId, Serial};
@@ -36,8 +36,9 @@ impl Admission {
             } else {
                 self.may_readmit(row) && (waives_delays || row.health.has_waited_out_delay(now))
             };
-            let is_duplicate = || roster.duplicate_of(row.index, answer.boot).is_some();
-            let may_enter = is_due && !is_duplicate() && !self.is_unknown_to_the_ring(roster, row);
+            let may_enter = is_due
+                && is_answer_of_this_member(roster, row, answer)
+                && !self.is_unknown_to_the_ring(roster, row);
             may_enter.then_some(Candidate { index: row.index, answer })
         };
         roster.rows().filter_map(candidate).collect()
@@ -74,4 +75,18 @@ impl Admission {
         let mut answers = roster.rows().filter_map(|row| row.answer_from_ring());
         !answers.any(|answer| answer.epoch.serial() >= member.changed_at)
     }
+}
+
+/// Whether the current view still allows that `answer` has come from the member of `row`.
+///
+/// The answer was checked when it arrived, but under the view of that time. Say that router A has
+/// been paused, and that router B has meanwhile admitted a new process as member c. A wakes, finds
+/// that process at the address of member d, and only then reads B's view. If A admitted the process
+/// as d too, the process would get the reports for d, and forget keys that it keeps as c.
+fn is_answer_of_this_member(roster: &Roster, row: Row, answer: Answer) -> bool {
+    let is_itself = matches!(roster.identify(row.index, answer), Answerer::Itself);
+    if !is_itself {
+        log::trace!("an answer has turned out to be from the process of another member");
+    }
+    is_itself
 }

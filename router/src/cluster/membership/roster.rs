@@ -188,7 +188,7 @@ impl Roster {
     ///
     /// Only one of them may be admitted. One node under two names would store two copies of a key,
     /// and get two conflicting assignments.
-    pub fn duplicate_of(&self, index: usize, boot: BootId) -> Option<&str> {
+    fn duplicate_of(&self, index: usize, boot: BootId) -> Option<&str> {
         if self.row(index).member.is_in_ring_as(boot) {
             return None;
         }
